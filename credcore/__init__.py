@@ -1,0 +1,20 @@
+"""Yearly experience rating for insurers."""
+
+from typing import TYPE_CHECKING
+
+from credcore.errors import CredcoreError, InputError
+
+if TYPE_CHECKING:
+    from credcore.panel import Panel
+
+__all__ = ["CredcoreError", "InputError", "Panel"]
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> object:
+    # Imported on first use, so that `credcore --help` does not wait for polars.
+    if name == "Panel":
+        from credcore.panel import Panel
+
+        return Panel
+    raise AttributeError(f"module 'credcore' has no attribute {name!r}")

@@ -1,0 +1,100 @@
+"""The commands that only read. They import neither Prefect nor polars."""
+
+from __future__ import annotations
+
+import csv
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from credcore.cli import terminal
+from credcore.cli.context import open_project
+from credcore.report.cells import as_text
+from credcore.warehouse import queries
+
+TABLE_ROWS = 100
+
+
+def runs(options: Namespace) -> None:
+    with open_project(options).warehouse.read() as session:
+        found = session.rows("select * exclude (config, versions) from runs")
+    if options.json:
+        terminal.print_json(found)
+        return
+    terminal.table(
+        [
+            "run",
+            "portfolio",
+            "year",
+            "status",
+            "model",
+            "contracts",
+            "total premium",
+            "started",
+            "note",
+        ],
+        [
+            [
+                *(
+                    run[name]
+                    for name in (
+                        "run_id",
+                        "portfolio",
+                        "rating_year",
+                        "status",
+                        "model",
+                        "contracts",
+                        "total_premium",
+                    )
+                ),
+                f"{run['started_at']:%Y-%m-%d %H:%M}",
+                _note(run),
+            ]
+            for run in found
+        ],
+    )
+
+
+def _note(run: dict[str, Any]) -> str:
+    if run["error"] or (run["held_back"] and run["status"] == "draft"):
+        note = (run["error"] or f"held back: {run['held_back']}").splitlines()[0]
+        return str(note if len(note) <= 70 else f"{note[:69]}…")
+    return (
+        f"rerun of {run['rerun_of']}"
+        if run["rerun_of"]
+        else "backtest" * (run["kind"] == "backtest")
+    )
+
+
+def sql(options: Namespace) -> None:
+    with (
+        open_project(options).warehouse.read() as session,
+        queries.users_query(session, options.query),
+    ):
+        columns, rows = queries.stream(session, options.query)
+        if options.json or options.format == "json":
+            _print_objects(columns, rows)
+        elif options.format == "csv":
+            writer = csv.writer(sys.stdout, lineterminator="\n")
+            writer.writerow(columns)
+            writer.writerows([as_text(v) if isinstance(v, str) else v for v in row] for row in rows)
+        else:
+            terminal.table(columns, islice(rows, TABLE_ROWS))
+            if next(rows, None):
+                terminal.error(
+                    f"These are the first {TABLE_ROWS} rows. --format csv gives them all."
+                )
+
+
+def _print_objects(columns: list[str], rows: Iterator[tuple[Any, ...]]) -> None:
+    names = [
+        name if name not in columns[:n] else f"{name}_{n + 1}" for n, name in enumerate(columns)
+    ]
+    opening = "["
+    for row in rows:
+        print(opening + json.dumps(terminal.plain(dict(zip(names, row, strict=True)))), end="")
+        opening = ",\n "
+    print("[]" if opening == "[" else "]")

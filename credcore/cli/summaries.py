@@ -1,0 +1,152 @@
+"""The closing summaries of the jobs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from credcore.cli.terminal import Figure, number, records, say, table
+from credcore.errors import counted, listed
+from credcore.pricing.data_checks import describe_reject
+from credcore.pricing.summary import Summary
+
+_SHOWN_REJECTS = 20
+
+
+def show_run(summary: Summary) -> None:
+    if summary["kind"] == "backtest":
+        say(
+            f"Scores on held-out years, best first; all are in the view backtests under {summary['run_id']}.\n"
+        )
+        show_scores(summary["scores"])
+    elif summary["kind"] == "rerun":
+        _show_rerun(summary)
+    else:
+        _show_pricing(summary)
+
+
+def show_scores(scores: list[dict[str, Any]]) -> None:
+    table(
+        ["model", "deviance", "behind the best", "squared error", "Gini", "actual/expected"],
+        [
+            [
+                score["model"],
+                score["deviance"],
+                Figure(
+                    f"{number(score['deviance_gap'])} ± {score['deviance_gap_se']:,.3g}"
+                    if score["deviance_gap"]
+                    else ""
+                ),
+                score["squared_error"],
+                Figure(f"{score['gini']:.3f}"),
+                Figure(f"{score['actual_to_expected'] or 0:.3f}"),
+            ]
+            for score in scores
+        ],
+        indent=2,
+    )
+
+
+def _show_pricing(summary: Summary) -> None:
+    years, run_id = summary["experience_years"], summary["run_id"]
+    unit = (
+        ""
+        if summary["is_money"]
+        else " expected claims (cost_per_claim in [premium] makes them money)"
+    )
+    say(f"{run_id}: {summary['portfolio']} for {summary['rating_year']}, {summary['status']}\n")
+    facts = [
+        ["model", f"{summary['model']} on {summary['target']}, {years[0]} to {years[-1]}"],
+        [
+            "contracts",
+            f"{summary['contracts']:,}, of which {summary['contracts_in_force']:,} in force",
+        ],
+        ["pure premium", f"{summary['total_pure_premium']:,.2f}"],
+        ["total premium", f"{summary['total_premium']:,.2f}{unit}"],
+        ["warnings", str(sum(warning["code"] != "auto_choice" for warning in summary["warnings"]))],
+    ]
+    table(
+        ["", ""],
+        facts + [["Prefect flow run", summary["flow_run_id"]]] * bool(summary["flow_run_id"]),
+        indent=2,
+    )
+    say("\nParameters")
+    # A blend's members have theirs in the view.
+    table(
+        ["", ""],
+        [[name, _parameter(v)] for name, v in summary["parameters"].items() if ": " not in name],
+        indent=2,
+    )
+    if summary["scores"]:
+        say("\nBacktest")
+        show_scores(summary["scores"])
+    if summary["status"] == "published":
+        say(
+            f'\nThe premiums are in {summary["warehouse"]}:\n  credcore sql "select * from premiums"'
+        )
+    else:
+        say(
+            f"\nThe draft is in the view premium_history of {summary['warehouse']}. To publish it:\n  credcore publish {run_id}"
+        )
+
+
+def _parameter(value: float | Mapping[str, float]) -> str:
+    if isinstance(value, Mapping):
+        return listed((f"{key}: {item:.4g}" for key, item in value.items()), most=5)
+    return number(value)
+
+
+def _show_rerun(summary: Summary) -> None:
+    verdict = "is identical to" if summary["identical"] else "DIFFERS from"
+    say(f"The rerun {summary['run_id']} {verdict} {summary['rerun_of']}. Nothing was published.")
+    for name, (then, now) in summary["versions_changed"].items():
+        say(f"  {name} was {then}, and is {now}.")
+    records(summary["differences"])
+
+
+def show_ingest(report: Mapping[str, Any], is_check: bool) -> None:
+    for file in report["files"]:
+        replaces = (
+            f", {'would replace' if is_check else 'replaces'} load {file['replaces']}"
+            if "replaces" in file
+            else ""
+        )
+        restores = f"; load {listed(file['restores'])} stands again" if file.get("restores") else ""
+        say(
+            f"{file['file']} ({file['kind']}, load {file['load_id']}): {file['action']}{replaces}{restores}"
+        )
+        if "rows_read" not in file:
+            continue
+        say(
+            "  read as: "
+            + ", ".join(
+                f"{key.replace('_', ' ')} {value}" for key, value in file["read_as"].items()
+            )
+        )
+        reasons = listed(f"{rows:,} {reason}" for reason, rows in file["skipped"].items())
+        say(
+            f"  {counted(file['rows_read'], 'row')} read = {file['rows_loaded']:,} loaded + "
+            f"{file['rows_skipped']:,} skipped{f' ({reasons})' if reasons else ''} + {file['rows_rejected']:,} rejected"
+        )
+        for reject in file.get("rejects", [])[:_SHOWN_REJECTS]:
+            say(f"    {describe_reject(file['file'], reject)}")
+        if len(file.get("rejects", [])) > _SHOWN_REJECTS:
+            say(
+                f"    and {file['rows_rejected'] - _SHOWN_REJECTS:,} more; --json lists the first {len(file['rejects']):,}."
+            )
+    if report.get("years"):
+        say()
+        records(report["years"])
+    if is_check:
+        say("\nThis was a check: nothing was changed.")
+
+
+def show_schedule(served: Mapping[str, Any]) -> None:
+    say(
+        f"Serving {served['deployment']} on {served['api_url'].removesuffix('/api')}. Stop with Ctrl-C."
+    )
+    if served["making_up"]:
+        say(f"The run due at {served['making_up']} was missed, and is made up now.")
+    say("Next runs:")
+    records(served["next_runs"])
+    say()

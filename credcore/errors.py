@@ -1,0 +1,54 @@
+"""What credcore tells its user when something is wrong."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+
+class CredcoreError(Exception):
+    """A failure whose message says all there is to say: no traceback is needed."""
+
+    exit_code = 1
+
+
+class InputError(CredcoreError, ValueError):
+    """The data, the config or an argument cannot be used. The message names the fix."""
+
+    exit_code = 2
+
+
+class Notice(NamedTuple):
+    """A warning: `code` is for programs and stays fixed, `message` is for people."""
+
+    code: str
+    message: str
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    by_folded = {name.casefold(): name for name in known}
+    if nearest := get_close_matches(word.casefold(), by_folded, n=1):
+        return f'Did you mean "{by_folded[nearest[0]]}"?'
+    return f"Choose from: {listed(by_folded.values(), most=40)}." if by_folded else "There is none."
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    words = [str(item) for item in items]
+    more = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def counted(number: float, noun: str) -> str:
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def describe_setting(key: str, problems: Iterable[Mapping[str, Any]]) -> str:
+    """One line for what pydantic found wrong with a setting (a union fails once a branch)."""
+    problems = list(problems)
+    if problems[0]["type"] == "missing":
+        return f"{key} is required."
+    rules = dict.fromkeys(problem["msg"].removeprefix("Value error, ") for problem in problems)
+    rule = "; or ".join(rules).replace("Input should", "it should").rstrip(".")
+    if isinstance(problems[0]["input"], dict) and problems[0]["type"] == "value_error":
+        return f"{key}: {rule}." if key else f"{rule}."
+    return f"{key} is {problems[0]['input']!r}: {rule}."

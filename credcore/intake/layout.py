@@ -1,0 +1,136 @@
+"""Which column of a file plays which role."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Literal, NamedTuple
+
+from credcore.config import Source
+from credcore.errors import InputError, listed, suggest
+from credcore.intake import limits
+from credcore.intake.dates import read_year
+
+Kind = Literal["policies", "claims", "renewals", "overrides"]
+NUMBERS = ("exposure", "claims", "amount", "ratio")
+DATES = ("start", "end")
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """All that decides which rows a file gives."""
+
+    kind: Kind
+    source: Source
+    contract: tuple[str, ...] = ()
+    roles: dict[str, str] = field(default_factory=dict)  # year, id, NUMBERS, DATES -> column
+    attributes: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()  # columns that a file may lack
+    wide: bool = False
+    dated: bool = False  # whether the day of a claim matters, or its year alone
+    empty_as_zero: bool = False
+    end_inclusive: bool | None = None
+    valuation_date: date | None = None
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Every role with its column; the parts of a key, filters and attributes are numbered."""
+        return {
+            **{f"contract {n}": name for n, name in enumerate(self.contract)},
+            **self.roles,
+            **{f"where {n}": name for n, name in enumerate(self.source.where)},
+            **{f"attribute {n}": name for n, name in enumerate(self.attributes)},
+        }
+
+
+class Slice(NamedTuple):
+    """Column positions by role: the only slice of a long file, or one year's of a wide file."""
+
+    positions: dict[str, int]
+    year: int | None = None
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())
+
+
+def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> tuple[int, tuple[int, int]]:
+    """The position of the header among a file's first rows, and a score to compare readings by.
+
+    It is the first row that holds the most mapped names or, with none, the first as full as most.
+    """
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if not any(filled):
+        return 0, (0, 0)
+    patterns = [_pattern(name) for name in mapping.columns.values()]
+    named = [
+        sum(any(map(pattern.fullmatch, cells)) for pattern in patterns)
+        for cells in ([folded(cell) for cell in row[: limits.COLUMNS]] for row in rows)
+    ]
+    widths = sorted(count for count in filled if count)
+    usual = widths[len(widths) // 2]
+    best = (
+        named.index(max(named))
+        if any(named)
+        else next(n for n, f in enumerate(filled) if f >= usual)
+    )
+    return best, (named[best], min(usual, filled[best]))
+
+
+def _pattern(name: str) -> re.Pattern[str]:
+    return re.compile(re.escape(folded(name)).replace(re.escape("{year}"), r"(.*\d.*?)", 1))
+
+
+def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
+    if len(header) > limits.COLUMNS:
+        raise InputError(
+            f"{file} has {len(header):,} columns; the limit is {limits.COLUMNS:,}. Export only the "
+            "columns that are needed."
+        )
+    fixed, by_year = {}, {}
+    for role, name in mapping.columns.items():
+        if mapping.wide and "{year}" in name:
+            by_year[role] = _year_columns(file, header, name)
+            found = list(by_year[role].values())
+        else:
+            found = [n for n, cell in enumerate(header) if cell.strip() == name]
+            found = found or [n for n, cell in enumerate(header) if folded(cell) == folded(name)]
+            if len(found) > 1:
+                raise InputError(
+                    f'{file} has {len(found)} columns called "{name}". Rename the others.'
+                )
+            fixed |= {role: found[0]} if found else {}
+        if not found and name not in mapping.optional:
+            names = [cell.strip() for cell in header if cell.strip()]
+            hint = suggest(name, names)
+            raise InputError(
+                f'{file} has no column "{name}", which [{mapping.kind}] needs as {role.split()[0]}. '
+                + (f"{hint} " if hint.startswith("Did") else "")
+                + f"Its columns are: {listed((name[:40] for name in names), most=40)}."
+            )
+    if not fixed.keys() >= set(DATES):  # one date alone is of no use
+        fixed = {role: n for role, n in fixed.items() if role not in DATES}
+    if not by_year:
+        return [Slice(fixed)]
+    years = sorted(set().union(*by_year.values()))
+    for role, columns in by_year.items():
+        if missing := [year for year in years if year not in columns]:
+            raise InputError(
+                f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, although it '
+                "has other columns for that year. Add it, or remove those."
+            )
+    return [Slice(fixed | {role: at[year] for role, at in by_year.items()}, year) for year in years]
+
+
+def _year_columns(file: str, header: Sequence[str], template: str) -> dict[int, int]:
+    columns: dict[int, int] = {}
+    for position, cell in enumerate(header):
+        match = _pattern(template).fullmatch(folded(cell))
+        if match and (year := read_year(match[1].strip(), "dmy")) is not None:
+            if year in columns:
+                raise InputError(f'{file} has two columns "{template}" for {year}. Rename one.')
+            columns[year] = position
+    return columns

@@ -1,0 +1,12 @@
+"""What a file may hold. Each limit is far above real books, and keeps a bad file from filling memory."""
+
+LINE_BYTES = 1_000_000
+COLUMNS = 5_000
+UNPACKED_BYTES = 100_000_000_000
+PACKING_RATIO = 100  # of a gzip file, once it has unpacked to more than UNCHECKED_BYTES
+UNCHECKED_BYTES = 256_000_000
+WORKBOOK_BYTES = 1_000_000_000
+WORKBOOK_CELLS = 50_000_000
+CLAIMS_IN_A_ROW = 10_000_000
+LARGEST_NUMBER = 1e18
+TITLE_ROWS = 100

@@ -1,0 +1,123 @@
+"""Numbers as people write them. A file has one decimal mark, which all its numbers must agree with."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal
+
+import polars as pl
+
+from credcore.errors import InputError
+
+Mark = Literal[".", ","]
+
+_EMPTY = ["", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none", "nil", "<na>", r"\n", "."]
+_EMPTY += ["-", "--", "–", "—", "?"]
+_CURRENCY = (
+    r"(?:US|NZ|HK|[ACRS])?\p{Sc}|USD|EUR|GBP|CHF|[CA][AU]D|JPY|[SND][EOK]K|PLN|Fr\.|kr\.?|zł|Kč"
+)
+_GAPS = r"\s'’"
+# Nobody groups digits before an exponent, so its mark is a decimal one in any file.
+_SCIENTIFIC = r"^\d+([.,]\d*)?[eE][+-]?\d+$"
+
+
+def _grammar(mark: Mark) -> str:
+    other = "," if mark == "." else r"\."
+    grouped = rf"[1-9]\d{{0,2}}(({other}\d{{3}})+|([{_GAPS}]\d{{3}})+)"
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" if mark == "." else ""
+    return rf"^(({grouped}{lakhs}|\d+)(\{mark}\d*)?|\{mark}\d+)$".replace(r"\,", ",")
+
+
+def is_empty(text: pl.Expr) -> pl.Expr:
+    return (
+        text.str.replace(_CURRENCY, "")
+        .str.strip_chars()
+        .str.to_lowercase()
+        .is_in(_EMPTY)
+        .fill_null(True)
+    )
+
+
+def _split_sign(texts: pl.Series) -> pl.DataFrame:
+    """Distinct texts as digits and a sign, without their currency."""
+    bare = pl.col("text").str.replace(_CURRENCY, "").str.replace("[−–]", "-").str.strip_chars()
+    negative = pl.col("bare").str.extract_groups(r"^(?:\((.*)\)|-(.*)|(.*)-)$").struct
+    inside = pl.coalesce(negative.field("1"), negative.field("2"), negative.field("3"))
+    return (
+        pl.DataFrame({"text": texts.drop_nulls().unique(maintain_order=True)})
+        .with_columns(bare=bare)
+        .with_columns(inside=inside)
+        .select(
+            "text",
+            digits=pl.coalesce("inside", pl.col("bare").str.strip_prefix("+")).str.strip_chars(),
+            sign=pl.when(pl.col("inside").is_null()).then(1.0).otherwise(-1.0),
+        )
+    )
+
+
+def parse_numbers(texts: pl.Series, mark: Mark | None) -> pl.Series:
+    """Null where a text is empty, NaN where it is no number."""
+    mark = mark or "."
+    digits = pl.col("digits")
+    ungrouped = digits.str.replace_all(f"[{_GAPS}{',' if mark == '.' else '.'}]", "")
+    plain = (
+        pl.when(digits.str.contains(_SCIENTIFIC))
+        .then(digits)
+        .when(digits.str.contains(_grammar(mark)))
+        .then(ungrouped)
+    )
+    value = plain.str.replace(",", ".").cast(pl.Float64, strict=False) * pl.col("sign") + 0.0
+    values = _split_sign(texts).select(
+        "text", value=pl.when(~is_empty(pl.col("text"))).then(value.fill_null(float("nan")))
+    )
+    return texts.replace_strict(
+        values["text"], values["value"], default=None, return_dtype=pl.Float64
+    )
+
+
+def detect_mark(
+    columns: Iterable[tuple[str, pl.Series, pl.Series]],
+    file: str,
+    section: str,
+    point_is_usual: bool,
+) -> Mark | None:
+    """The mark that most of the telling numbers have; None if no number has one.
+
+    `columns` gives names, lines and texts. Where a point is usual, as in a comma-separated file,
+    1.234 alone is no cause to ask.
+    """
+    votes = {".": 0, ",": 0}
+    either: dict[str, str] = {}
+    for name, lines, texts in columns:
+        digits = pl.col("digits")
+        marked = (
+            _split_sign(texts.filter(texts.str.contains("[.,]")))
+            .filter(digits.str.contains("[.,]"))
+            .with_columns(
+                point=digits.str.contains(_grammar(".")), comma=digits.str.contains(_grammar(","))
+            )
+        )
+        votes["."] += marked.filter(pl.col("point") & ~pl.col("comma")).height
+        votes[","] += marked.filter(pl.col("comma") & ~pl.col("point")).height
+        for mark in votes.keys() - either.keys():
+            found = marked.filter("point", "comma", digits.str.contains(mark, literal=True))["text"]
+            if len(found):
+                line = lines[texts.index_of(found[0]) or 0]
+                either[mark] = f'{file}, line {line}, column "{name}": found "{found[0].strip()}"'
+    point, comma = votes["."], votes[","]
+    # A stray mark is rejected later; but with two camps, an ambiguous number belongs to neither.
+    if point != comma and (not either or min(point, comma) * 20 < max(point, comma)):
+        return "." if point > comma else ","
+    if not either and not point:
+        return None
+    if point_is_usual and "," not in either and point >= comma:
+        return "."
+    cause = (
+        f"{either.get(',') or either['.']}. Its mark may be a decimal one or one between thousands"
+        if either
+        else f"{file} has as many numbers with a decimal point as with a decimal comma"
+    )
+    raise InputError(
+        f'{cause}, and the other numbers do not settle it. Set decimal = "." or decimal = "," in '
+        f"[{section}]."
+    )

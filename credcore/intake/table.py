@@ -1,0 +1,119 @@
+"""A source of rows under a header, whatever its format."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+from credcore.errors import InputError
+
+Types = dict[int, type[pl.DataType]]
+BATCH_ROWS = 1_000_000
+
+
+class NotPlain(Exception):
+    """Some value needs its conventions detected before it can be typed."""
+
+
+class Table(ABC):
+    name: str
+    header: list[str]
+    how: dict[str, object]
+    point_is_usual = False
+    has_typed_cells = False
+
+    @abstractmethod
+    def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
+        """The columns at these positions, named by position, with `line` and perhaps `fault`.
+
+        With `plain`, text is read straight into the types or NotPlain is raised.
+        """
+
+
+class Typed(Table):
+    """Parquet, or a frame. Its first row is line 2, as if it had a header line."""
+
+    has_typed_cells = True
+
+    def __init__(self, frame: pl.LazyFrame, name: str, format: str) -> None:
+        self.frame, self.name, self.how = frame, name, {"format": format}
+        self.schema = frame.collect_schema()
+        self.header = self.schema.names()
+
+    def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
+        wanted = self.frame.select(
+            self._column(n, dtype).alias(str(n)) for n, dtype in types.items()
+        )
+        for start in range(0, self.frame.select(pl.len()).collect().item(), BATCH_ROWS):
+            yield wanted.slice(start, BATCH_ROWS).collect().with_row_index("line", offset=start + 2)
+
+    def _column(self, position: int, wanted: type[pl.DataType]) -> pl.Expr:
+        column, dtype = pl.nth(position), self.schema.dtypes()[position]
+        if dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration, pl.Time):
+            raise InputError(
+                f'{self.name}, column "{self.header[position]}": its type is {dtype}. It must be '
+                "text, a number or a date."
+            )
+        if wanted == pl.Float64 and (dtype.is_numeric() or dtype == pl.Boolean):
+            # Through its digits, so that a single-precision 0.1 stays 0.1.
+            exact = column.cast(pl.String) if dtype == pl.Float32 or dtype.is_decimal() else column
+            return exact.cast(pl.Float64).fill_nan(None)
+        if wanted == pl.Int32 and (dtype.is_integer() or dtype.is_temporal()):
+            return column
+        return (
+            number_as_text(column)
+            if dtype.is_float() or dtype.is_decimal()
+            else column.cast(pl.String)
+        )
+
+
+def number_as_text(number: pl.Expr) -> pl.Expr:
+    """12, not 12.0; and 1.2340, which no one takes for 1234."""
+    text = (
+        number.cast(pl.String)
+        .str.replace(r"\.0+$", "")
+        .str.replace(r"^(-?[1-9]\d{0,2}\.\d{3})$", "${1}0")
+    )
+    return pl.when(text != "NaN").then(text)
+
+
+class Spool:
+    """Frames in order: in memory up to a budget, and beyond it in temporary files."""
+
+    def __init__(self, budget: float, frames: Iterable[pl.DataFrame] = ()) -> None:
+        self.budget = budget
+        self._items: list[pl.DataFrame | Path] = []
+        self._folder: TemporaryDirectory[str] | None = None
+        self._written = 0
+        for frame in frames:
+            self.append(frame)
+
+    def append(self, frame: pl.DataFrame) -> None:
+        size = frame.height * frame.width * 16
+        if size <= self.budget:
+            self.budget -= size
+            self._items.append(frame)
+            return
+        self._folder = self._folder or TemporaryDirectory(prefix="credcore-")
+        self._written += 1
+        path = Path(self._folder.name) / f"{self._written}.arrow"
+        frame.write_ipc(path, compression="lz4")
+        self._items.append(path)
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return (pl.read_ipc(item) if isinstance(item, Path) else item for item in self._items)
+
+    def drain(self) -> Iterator[pl.DataFrame]:
+        """Give each frame for the last time, and free it."""
+        while self._items:
+            item = self._items.pop(0)
+            if isinstance(item, Path):
+                frame = pl.read_ipc(item.read_bytes())
+                item.unlink()
+                yield frame
+            else:
+                yield item

@@ -1,0 +1,138 @@
+"""Bühlmann (1967) and Bühlmann and Straub (1970): own rate and collective rate, blended."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat
+
+from credcore.errors import InputError, Notice
+from credcore.models.base import Forecast, Model, Structure
+from credcore.models.book import Book, Facts, Means, contract_means, gather, has_equal_weights
+from credcore.models.levels import Estimator, credibility, fit_levels
+from credcore.panel import Floats, Panel
+
+Within = NonNegativeFloat | Literal["poisson"] | None
+
+EXPOSURE_IGNORED = Notice(
+    "exposure_ignored",
+    'Exposures differ, but "buhlmann" gives every year the same weight. "buhlmann-straub" uses them.',
+)
+
+
+def blend(
+    observed: Floats, z: Floats, base: Floats | float, between: float, error: Floats | float
+) -> Forecast:
+    """The credibility formula; `error` is the mean squared error of the base."""
+    mse = (1 - z) * between + (1 - z) ** 2 * error
+    return Forecast(base + z * (observed - base), mse, z, np.broadcast_to(base, z.shape))
+
+
+def within_variance(given: Within, means: Means, facts: Facts, model: str) -> float:
+    if given == "poisson":
+        if not facts.counts:
+            raise InputError('within_variance = "poisson" holds for claim counts, not amounts.')
+        return facts.ratio
+    if given is not None:
+        return given
+    facts.require_repeated_years(model, ', or give within_variance (a number, or "poisson")')
+    return means.squares / (facts.rows - facts.contracts)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Linear(Structure):
+    within: float
+    between: float
+    collective_error: float = 0.0
+
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        z = credibility(panel.contract_weight, self.within, self.between)
+        return blend(panel.contract_ratio, z, self.collective, self.between, self.collective_error)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Unweighted(Linear):
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        return super().forecast(_unweighted(panel), year)
+
+    def contributions(self, panel: Panel, year: int) -> Floats:
+        per_year = self.forecast(panel, year).credibility / panel.years_observed
+        return panel.repeat_by_year(per_year) * (panel.ratio - self.collective)
+
+
+class BuhlmannStraub(Model):
+    """Blend each contract's own rate with the collective rate.
+
+    credibility = weight / (weight + within_variance / between_variance). A structure parameter
+    that is given is not estimated.
+    """
+
+    name = "buhlmann-straub"
+    splits = True
+
+    estimator: Estimator = "buhlmann-gisler"
+    collective_rate: NonNegativeFloat | None = None
+    within_variance: Within = None
+    between_variance: NonNegativeFloat | None = None
+
+    def estimate(self, book: Book, facts: Facts) -> Structure:
+        return self._estimate(gather(book, contract_means), facts, Linear)
+
+    def _estimate(self, means: Means, facts: Facts, kind: type[Linear]) -> Linear:
+        within = within_variance(self.within_variance, means, facts, self.name)
+        tree = fit_levels(
+            means.weight,
+            means.mean,
+            within,
+            self.estimator,
+            known=[self.between_variance],
+            collective=self.collective_rate,
+        )
+        (between,), (raw,) = tree.variances, tree.raw_variances
+        parameters = {
+            "collective_rate": tree.collective,
+            "within_variance": within,
+            "between_variance": between,
+        }
+        if between > 0:
+            parameters["credibility_constant"] = within / between
+        if raw < 0:
+            parameters["raw_between_variance"] = raw
+        return kind(
+            collective=tree.collective,
+            collective_mse=between + tree.collective_error,
+            collective_error=tree.collective_error,
+            within=within,
+            between=between,
+            parameters=parameters,
+            warnings=tree.warnings(["contracts"]),
+        )
+
+
+class Buhlmann(BuhlmannStraub):
+    """Bühlmann–Straub with every year given the same weight, whatever its exposure."""
+
+    name = "buhlmann"
+
+    def estimate(self, book: Book, facts: Facts) -> Structure:
+        means = gather(book, _unweighted_means)
+        # Poisson noise in a ratio is rate / weight, so at weight 1 it is not the rate itself.
+        per_year = facts._replace(
+            loss=facts.ratio * sum(book.map(_inverse_weight)), weight=facts.rows
+        )
+        structure = self._estimate(means, per_year, Unweighted)
+        return structure if has_equal_weights(book) else structure.warn(EXPOSURE_IGNORED)
+
+
+def _unweighted(panel: Panel) -> Panel:
+    return replace(panel, exposure=np.ones(panel.n_rows), loss=panel.ratio, prior=None)
+
+
+def _unweighted_means(panel: Panel) -> Means:
+    return contract_means(_unweighted(panel))
+
+
+def _inverse_weight(panel: Panel) -> float:
+    return float(np.sum(1 / panel.weight))

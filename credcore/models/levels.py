@@ -1,0 +1,143 @@
+"""Variance components and credibility for nested levels; Bühlmann–Straub has one level.
+
+The three estimators are those of Belhadj, Goulet and Ouellet (2009), as R's actuar has them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from credcore.errors import Notice
+from credcore.panel import Floats, Ints
+
+Estimator = Literal["buhlmann-gisler", "ohlsson", "iterative"]
+
+TOLERANCE = 2.0**-26
+MAX_SWEEPS = 100
+
+
+class Level(NamedTuple):
+    """The nodes of one level. `noise` is the nearest variance below it that is not 0."""
+
+    weight: Floats
+    mean: Floats
+    noise: float
+    parent: Ints | None  # None at the top, where the book is the only parent
+
+    def sum_by_parent(self, values: Floats) -> Floats:
+        if self.parent is None:
+            return np.array([values.sum()])
+        return np.bincount(self.parent, values).astype(float, copy=False)
+
+    def of_parent(self, values: Floats) -> Floats:
+        return values if self.parent is None else values[self.parent]
+
+    def credibility(self, variance: float) -> Floats:
+        return credibility(self.weight, self.noise, variance)
+
+    def above(self, variance: float, parent: Ints | None) -> Level:
+        weight = self.credibility(variance) if variance > 0 else self.weight
+        total = self.sum_by_parent(weight)
+        mean = self.sum_by_parent(weight * self.mean) / total
+        return Level(total, mean, variance if variance > 0 else self.noise, parent)
+
+    def unbiased_variance(self, pooled: bool) -> float:
+        """The variance between siblings; NaN if there are none, and it may be negative."""
+        total = self.sum_by_parent(self.weight)
+        children = self.sum_by_parent(np.ones_like(self.weight))
+        deviation = self.mean - self.of_parent(self.sum_by_parent(self.weight * self.mean) / total)
+        excess = self.sum_by_parent(self.weight * deviation**2) - (children - 1) * self.noise
+        volume = total - self.sum_by_parent(self.weight**2) / total
+        usable = (children > 1) & (volume > 0)
+        if not usable.any():
+            return float("nan")
+        excess, volume = excess[usable], volume[usable]
+        if pooled or (excess <= 0).all():
+            return float(excess.sum() / volume.sum())
+        return float(np.maximum(excess / volume, 0).mean())
+
+    def reestimate(self, variance: float) -> float:
+        centre = self.above(variance, None).mean
+        squares = self.credibility(variance) @ (self.mean - self.of_parent(centre)) ** 2
+        return float(squares / (len(self.mean) - len(centre)))
+
+
+class Tree(NamedTuple):
+    """Fitted levels, bottom first."""
+
+    levels: list[Level]
+    variances: list[float]
+    raw_variances: list[float]
+    collective: float
+    collective_error: float  # the variance of the estimated collective rate
+    converged: bool
+
+    def warnings(self, names: Sequence[str]) -> tuple[Notice, ...]:
+        found = [variance_warning(*pair) for pair in zip(self.raw_variances, names, strict=True)]
+        return (*filter(None, found), *(() if self.converged else (NOT_CONVERGED,)))
+
+
+NOT_CONVERGED = Notice(
+    "not_converged", "The iterative estimate had not settled at its last round, which is used."
+)
+
+
+def credibility(weight: Floats, within: float, between: float) -> Floats:
+    return weight / (weight + within / between) if between > 0 else np.zeros_like(weight)
+
+
+def variance_warning(raw: float, nodes: str = "contracts") -> Notice | None:
+    if np.isnan(raw):
+        return Notice(
+            "too_few_contracts",
+            f"The variance between {nodes} needs two of them to compare, so it is taken as 0.",
+        )
+    if raw > 0:
+        return None
+    return Notice(
+        "no_heterogeneity",
+        f"The variance between {nodes} is estimated at {raw:.4g}: they differ no more than chance "
+        "explains, so their own experience gets no weight.",
+    )
+
+
+def fit_levels(
+    weight: Floats,
+    mean: Floats,
+    within: float,
+    estimator: Estimator,
+    parents: Sequence[Ints] = (),
+    known: Sequence[float | None] | None = None,
+    collective: float | None = None,
+) -> Tree:
+    """Estimate each level's variance from the bottom up; `known` ones are kept."""
+    links: list[Ints | None] = [*parents, None, None]
+    known = known or [None] * (len(parents) + 1)
+    levels, raw, variances = [Level(weight, mean, within, links[0])], [], []
+    for given, link in zip(known, links[1:], strict=True):
+        pooled = estimator != "buhlmann-gisler"
+        raw.append(levels[-1].unbiased_variance(pooled) if given is None else given)
+        variances.append(raw[-1] if raw[-1] > 0 else 0.0)
+        levels.append(levels[-1].above(variances[-1], link))
+
+    converged = estimator != "iterative"
+    for _ in range(0 if converged else MAX_SWEEPS):
+        before = np.array(variances)
+        for depth, given in enumerate(known):
+            if given is None and variances[depth] > 0:
+                variance = levels[depth].reestimate(variances[depth])
+                # Relative to the first estimate, so that the currency does not matter.
+                vanished = variance <= TOLERANCE**2 * raw[depth]
+                variances[depth] = 0.0 if vanished else variance
+            levels[depth + 1] = levels[depth].above(variances[depth], links[depth + 1])
+        if converged := bool(np.all(np.abs(variances - before) <= TOLERANCE * before)):
+            break
+
+    book = levels.pop()
+    if collective is not None:
+        return Tree(levels, variances, raw, collective, 0.0, converged)
+    error = book.noise / float(book.weight[0])
+    return Tree(levels, variances, raw, float(book.mean[0]), error, converged)

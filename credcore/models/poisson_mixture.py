@@ -1,0 +1,158 @@
+"""The Bayes premium for Poisson counts whose risk levels follow any distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, model_validator
+from scipy.special import gammaln, xlogy
+
+from credcore.errors import InputError, Notice
+from credcore.models.base import Forecast, Model, PairTable, Structure, numbered
+from credcore.models.book import Book, Facts, contract_means, gather
+from credcore.models.levels import NOT_CONVERGED, credibility, variance_warning
+from credcore.models.mixing import Mixture, fit_mixture, log_likelihood
+from credcore.models.pairs import observed_pairs
+from credcore.panel import Floats, Panel
+
+TOP_COUNT = 10  # p_ij is shown up to here, with higher counts pooled
+OVERDISPERSED = 1.5
+
+
+class CountModel(Model):
+    """The options and the fit that the models on a Poisson mixture share."""
+
+    splits = True
+
+    atoms: tuple[NonNegativeFloat, ...] | None = None
+    atom_weights: tuple[PositiveFloat, ...] | None = None
+
+    @model_validator(mode="after")
+    def _is_a_distribution(self) -> Self:
+        if len(self.atoms or ()) != len(self.atom_weights or ()):
+            raise ValueError("give atoms and atom_weights together, one weight for each atom")
+        if self.atom_weights and abs(sum(self.atom_weights) - 1) > 1e-4:
+            raise ValueError("atom_weights must add up to 1")
+        if self.atoms and max(self.atoms) == 0:
+            raise ValueError("at least one of the atoms must be above 0")
+        return self
+
+    @property
+    def for_counts(self) -> bool:
+        return True
+
+    @property
+    def knows_collective(self) -> bool:
+        return bool(self.atoms)
+
+    def _mixture_fields(self, book: Book, facts: Facts) -> dict[str, Any]:
+        """The fields of a `Mixed` structure."""
+        top = int(min(max(largest_count(book, self.name), 1), TOP_COUNT))
+        totals = gather(book, _totals)
+        warnings = []
+        if self.atoms and self.atom_weights:
+            weights = np.array(self.atom_weights)
+            mixture = Mixture(np.array(self.atoms), weights / weights.sum())
+            collective = mixture.mean
+        else:
+            mixture, converged = fit_mixture(totals.claims, totals.weight)
+            # A few small outliers can pull the mixture's own mean far from the book's rate.
+            collective = facts.ratio
+            warnings += [] if converged else [NOT_CONVERGED]
+            if mixture.variance <= 1e-12 * mixture.mean**2:
+                warnings += filter(None, [variance_warning(0.0 if facts.contracts > 1 else np.nan)])
+        parameters = {
+            "collective_rate": collective,
+            "mixture_mean": mixture.mean,
+            "between_variance": mixture.variance,
+            "atom": numbered(mixture.atoms, start=1),
+            "atom_weight": numbered(mixture.weights, start=1),
+            "log_likelihood": sum(book.map(partial(_log_likelihood, mixture))),
+            "top_count": top,
+        }
+        if facts.rows > facts.contracts and facts.has_losses:
+            dispersion = totals.squares / (facts.rows - facts.contracts) / facts.ratio
+            parameters["dispersion"] = dispersion
+            warnings += [_overdispersion(dispersion)] if dispersion > OVERDISPERSED else []
+        adjusted = mixture.pair_probabilities(facts.weight / facts.rows, top)
+        return {
+            "mixture": mixture,
+            "collective": collective,
+            "collective_mse": mixture.variance + (mixture.mean - collective) ** 2,
+            "parameters": parameters,
+            "warnings": tuple(warnings),
+            "pairs": PairTable(observed_pairs(book, top), adjusted),
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Mixed(Structure):
+    mixture: Mixture
+
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        return Forecast.join([self._bayes(block) for block in panel.blocks()])
+
+    def _bayes(self, panel: Panel) -> Forecast:
+        atoms = self.mixture.atoms
+        posterior = self.mixture.posterior(panel.contract_loss, panel.contract_weight)
+        rate = atoms @ posterior
+        return self._with_credibility(
+            panel, rate, np.sum(posterior * (atoms[:, None] - rate) ** 2, 0)
+        )
+
+    def _with_credibility(self, panel: Panel, rate: Floats, mse: Floats) -> Forecast:
+        """These premiums have no credibility factor: the linear premium's is shown."""
+        z = credibility(panel.contract_weight, self.mixture.mean, self.mixture.variance)
+        return Forecast(rate, mse, z, np.full_like(rate, self.mixture.mean))
+
+
+class PoissonMixture(CountModel):
+    """A contract's rate is its posterior mean under the likeliest mixture of Poisson risks."""
+
+    name = "poisson-mixture"
+
+    def estimate(self, book: Book, facts: Facts) -> Structure:
+        return Mixed(**self._mixture_fields(book, facts))
+
+
+def largest_count(book: Book, model: str) -> float:
+    return max(book.map(partial(_largest_count, model)))
+
+
+def _largest_count(model: str, panel: Panel) -> float:
+    if not panel.counts or not panel.has_whole_losses:
+        raise InputError(
+            f'The model "{model}" is for whole numbers of claims, and these losses are not. Use '
+            'target = "frequency" (in Python: a Panel with counts=True) or, for amounts, '
+            '"buhlmann-straub" or "kalman".'
+        )
+    return float(panel.loss.max(initial=0))
+
+
+class _Totals(NamedTuple):
+    claims: Floats
+    weight: Floats
+    squares: float
+
+
+def _totals(panel: Panel) -> _Totals:
+    return _Totals(panel.contract_loss, panel.contract_weight, contract_means(panel).squares)
+
+
+def _log_likelihood(mixture: Mixture, panel: Panel) -> float:
+    claimed = np.flatnonzero(panel.loss)
+    claims, weight = panel.loss[claimed], panel.weight[claimed]
+    constant = float(np.sum(xlogy(claims, weight) - gammaln(claims + 1)))
+    return constant + log_likelihood(mixture, panel.contract_loss, panel.contract_weight)
+
+
+def _overdispersion(dispersion: float) -> Notice:
+    return Notice(
+        "overdispersion",
+        f"Counts vary {dispersion:.1f} times as much from year to year as Poisson counts would. "
+        "A mixture takes that for lasting risk and trusts experience too far: compare it with "
+        '"buhlmann-straub".',
+    )

@@ -1,0 +1,51 @@
+"""Models by name: the built-in ones, and users' own from the entry-point group credcore.models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from credcore.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from credcore.models.base import Model
+
+# Imported when asked for: scipy alone would double the time that a small run takes.
+BUILT_IN = {
+    "buhlmann": ("buhlmann", "Buhlmann"),
+    "buhlmann-straub": ("buhlmann", "BuhlmannStraub"),
+    "hierarchical": ("hierarchical", "Hierarchical"),
+    "regression": ("regression", "Regression"),
+    "bayes": ("bayes", "Bayes"),
+    "limited-fluctuation": ("limited_fluctuation", "LimitedFluctuation"),
+    "semilinear": ("semilinear", "Semilinear"),
+    "hierarchical-semilinear": ("hierarchical_semilinear", "HierarchicalSemilinear"),
+    "optimal-semilinear": ("optimal", "OptimalSemilinear"),
+    "poisson-mixture": ("poisson_mixture", "PoissonMixture"),
+    "evolutionary": ("evolutionary", "Evolutionary"),
+    "kalman": ("kalman", "Kalman"),
+    "dependent": ("dependent", "Dependent"),
+    "james-stein": ("james_stein", "JamesStein"),
+}
+
+
+def built_in(name: str) -> type[Model]:
+    module, attribute = BUILT_IN[name]
+    model: type[Model] = getattr(import_module(f"credcore.models.{module}"), attribute)
+    return model
+
+
+def create(name: str, options: Mapping[str, Any]) -> Model:
+    if name in BUILT_IN:
+        return built_in(name)(**options)
+    from importlib.metadata import entry_points
+
+    from credcore.models.plugin import Plugin
+
+    plugins = {point.name: point for point in entry_points(group="credcore.models")}
+    if name not in plugins:
+        raise InputError(
+            f'There is no model "{name}". {suggest(name, [*BUILT_IN, *plugins, "auto"])}'
+        )
+    return Plugin.load(plugins[name], options)

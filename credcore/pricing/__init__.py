@@ -1,0 +1,1 @@
+"""The steps of a run, and the order in which they come (jobs.py)."""

@@ -1,0 +1,106 @@
+"""The options of `auto`, and the blend of fitted models that it prices with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from credcore.errors import InputError
+from credcore.models import registry
+from credcore.models.base import Forecast, Model, Options, Structure
+from credcore.panel import Floats, Panel
+
+Candidate = str | dict[str, Any]
+
+# Simplest first: in a tie the earlier one wins.
+FOR_COUNTS: tuple[Candidate, ...] = ("buhlmann-straub", "poisson-mixture", "evolutionary", "kalman")
+FOR_AMOUNTS: tuple[Candidate, ...] = ("buhlmann-straub", "kalman")
+
+
+def build(candidate: Candidate) -> Model:
+    options = {"name": candidate} if isinstance(candidate, str) else dict(candidate)
+    name = options.pop("name", None)
+    if not isinstance(name, str) or name == "auto":
+        raise InputError(
+            'A candidate is a model other than "auto": its name, or a table with name and its options.'
+        )
+    return registry.create(name, options)
+
+
+def label(candidate: Candidate) -> str:
+    if isinstance(candidate, str):
+        return candidate
+    options = ", ".join(f"{key}={value}" for key, value in candidate.items() if key != "name")
+    return f"{candidate.get('name')} ({options})" if options else str(candidate.get("name"))
+
+
+class Auto(Options):
+    """Choose or blend models by their scores on years that they did not see."""
+
+    name = "auto"
+    splits = True
+
+    candidates: Annotated[tuple[Candidate, ...], Field(min_length=1)] | None = None
+
+    @cached_property
+    def models(self) -> dict[str, Model]:
+        return {label(candidate): build(candidate) for candidate in self.candidates or ()}
+
+    @property
+    def attributes(self) -> tuple[str, ...]:
+        return tuple(
+            dict.fromkeys(name for model in self.models.values() for name in model.attributes)
+        )
+
+    def resolved(self, counts: bool, split: bool) -> Auto:
+        """With the default candidates written out, so that a rerun has the same ones."""
+        if self.candidates is None:
+            usual = FOR_COUNTS if counts else FOR_AMOUNTS
+            return Auto(candidates=[c for c in usual if not split or build(c).splits])
+        for name, model in self.models.items():
+            if split and not model.splits:
+                raise InputError(
+                    f'The candidate "{name}" cannot be split into partitions. Remove it.'
+                )
+        return self
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Blend(Structure):
+    """A weighted mean of forecasts. Their disagreement counts as error."""
+
+    members: tuple[Structure, ...]
+    weights: Floats
+
+    def _mix(self, ratios: Floats, errors: Floats) -> tuple[Floats, Floats]:
+        ratio = self.weights @ ratios
+        return ratio, self.weights @ (errors + (ratios - ratio) ** 2)
+
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        forecasts = [member.sound_forecast(panel, year)[0] for member in self.members]
+        ratio, mse, credibility, base = (
+            np.array(column) for column in zip(*forecasts, strict=True)
+        )
+        return Forecast(*self._mix(ratio, mse), self.weights @ credibility, self.weights @ base)
+
+    def newcomer(self, year: int) -> tuple[float, float]:
+        ratio, mse = self._mix(*np.array([member.newcomer(year) for member in self.members]).T)
+        return float(ratio), float(mse)
+
+    def contributions(self, panel: Panel, year: int) -> Floats:
+        return self.weights @ np.array(
+            [_contributions(member, panel, year) for member in self.members]
+        )
+
+
+def _contributions(structure: Structure, panel: Panel, year: int) -> Floats:
+    own = structure.contributions(panel, year)
+    if own is not None:
+        return own
+    forecast = structure.forecast(panel, year)
+    per_weight = panel.repeat_by_year(forecast.credibility / panel.contract_weight)
+    return per_weight * (panel.loss - panel.weight * panel.repeat_by_year(forecast.base))

@@ -1,0 +1,158 @@
+"""What is refused or pointed out about loads, alone and together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from credcore.config import Config
+from credcore.errors import InputError, Notice, counted, listed
+from credcore.intake.layout import Mapping
+from credcore.intake.reading import Reading
+from credcore.intake.rows import TOTAL_LABEL
+from credcore.warehouse import editions, loads
+from credcore.warehouse.session import Session
+
+SHOWN_REJECTS = 10
+FAR = 2.0  # times the volume of every neighbouring year
+
+
+def describe_reject(file: str, reject: dict[str, Any]) -> str:
+    found = (
+        f', column "{reject["column_name"]}": found "{reject["value"] or ""}"'
+        if reject["column_name"]
+        else ""
+    )
+    return f"{file}, line {reject['line']}{found}. {reject['reason']}"
+
+
+def check_rejects(file: str, reading: Reading, mapping: Mapping) -> list[Notice]:
+    rejects, loaded = reading.rejects, reading.tally.filter(outcome="loaded")
+    rows = int(loaded["rows"].sum()) + rejects.height
+    if not rows and mapping.kind in ("policies", "renewals"):
+        reasons = listed(
+            f"{n:,} {reason}" for reason, n in reading.tally["reason", "rows"].iter_rows()
+        )
+        raise InputError(
+            f"{file} has no row to load (skipped: {reasons or 'none'}). Check the mapping."
+        )
+    if rejects.is_empty():
+        return []
+    shares = {"rows": rejects.height / rows}
+    for loss in {"claims", "amount"} & {*mapping.roles, "amount" * ("ratio" in mapping.roles)}:
+        lost = float(rejects[loss].filter(rejects[loss].is_finite()).abs().sum())
+        shares[loss] = lost / (lost + float(loaded[loss].abs().sum())) if lost else 0
+    worst = max(sorted(shares), key=shares.__getitem__)
+    size = f"{rejects.height:,} of {counted(rows, 'row')} ({shares[worst]:.2%} of the {worst})"
+    shown = [
+        describe_reject(file, reject)
+        for reject in rejects.head(SHOWN_REJECTS).iter_rows(named=True)
+    ]
+    if shares[worst] > mapping.source.max_rejected:
+        raise _too_many(shown, size, mapping.source.max_rejected, mapping.kind)
+    return [
+        Notice(
+            "rejected_rows",
+            f"{file}: {size} were rejected; see the view rejected_rows. The first: {shown[0]}",
+        )
+    ]
+
+
+def _too_many(shown: list[str], size: str, limit: float, kind: str) -> InputError:
+    rule = "" if kind == "overrides" else f", above max_rejected ({limit:.2%}) of [{kind}]"
+    verdict = (
+        f"{size} were rejected{rule}. Nothing was loaded. `credcore ingest --check` lists them."
+    )
+    return InputError("\n".join([*shown, verdict]))
+
+
+def odd_contracts(contracts: pl.Series) -> Iterator[Notice]:
+    if (rounded := contracts.filter(contracts.str.contains(r"^\d[.,]\d+E\+\d\d$"))).len():
+        yield Notice(
+            "rounded_ids",
+            f"Ids such as {rounded[0]} look rounded by a spreadsheet, which merges contracts. "
+            "Export that column as text.",
+        )
+    if (totals := contracts.filter(contracts.str.contains(TOTAL_LABEL))).len():
+        yield Notice(
+            "total_as_contract",
+            f"{listed(totals)}: priced as a contract, since its figures are not the sums of the "
+            "other rows. If it is a subtotal, remove it from the file.",
+        )
+
+
+def check_edition(session: Session, edition: int, config: Config, refuse: bool) -> list[Notice]:
+    notices = [
+        Notice(
+            "overlapping_policies",
+            f"{row['file']} stands for {counted(row['cells'], 'contract-year')} that an earlier load gave too.",
+        )
+        for row in editions.contested(session, edition)
+    ]
+    notices += _uneven_years(editions.exposure_by_year(session, edition))
+    if config.claims:
+        notices += _orphans(session, edition, config.claims.max_rejected if refuse else 1)
+        notices += _claims_against_policies(session, edition)
+    return notices
+
+
+def _uneven_years(exposure: dict[int, float]) -> Iterator[Notice]:
+    years, volumes = list(exposure), list(exposure.values())
+    for n, (year, volume) in enumerate(exposure.items()):
+        around = [*volumes[max(n - 1, 0) : n], *volumes[n + 1 : n + 2]]
+        if around and not min(around) / FAR <= volume <= max(around) * FAR:
+            yield Notice(
+                "uneven_volume",
+                f"{year} has an exposure of {volume:,.6g}, against "
+                f"{' and '.join(f'{v:,.6g}' for v in around)} beside it. Check that it is complete, and loaded once.",
+            )
+    if missing := sorted(set(range(min(years, default=0), max(years, default=0))) - set(years)):
+        yield Notice(
+            "missing_years",
+            f"No contract has a row in {listed(missing)}. Check for a missing file or a mistyped year.",
+        )
+
+
+def _orphans(session: Session, edition: int, limit: float) -> Iterator[Notice]:
+    for load in editions.claim_rejects(session, edition):
+        if not load["orphans"]:
+            continue
+        share = max(load["rejected"] / load["rows"], load["loss_share"])
+        if share > limit:
+            shown = [
+                describe_reject(load["file"], r)
+                for r in loads.rejects(session, load["load_id"], SHOWN_REJECTS)
+            ]
+            size = f"{load['rejected']:,} of {counted(load['rows'], 'claim')} ({load['loss_share']:.2%} of the amount)"
+            raise _too_many(shown, size, limit, "claims")
+        worth = "" if load["orphan_amount"] is None else f", {load['orphan_amount']:,.2f} in all,"
+        yield Notice(
+            "orphan_claims",
+            f"{load['file']}: {counted(load['orphans'], 'claim')}{worth} without a policy-year left "
+            "out; see the view rejected_rows.",
+        )
+
+
+def _claims_against_policies(session: Session, edition: int) -> Iterator[Notice]:
+    if repeats := editions.repeated_claims(session, edition):
+        yield Notice(
+            "overlapping_claims",
+            f"Different claims files share {counted(repeats, 'claim')} of one contract, date and "
+            "amount, and all are counted. If they are the same claims, map id or retract a load.",
+        )
+    if years := editions.years_without_claims(session, edition):
+        yield Notice(
+            "years_without_claims",
+            f"The claims files have no claim in {listed(years)}, which counts as claim-free. If "
+            "they do not cover that time, list it in exclude_years.",
+        )
+    if found := editions.claim_differences(session, edition):
+        examples = listed(f"{row['contract']} in {row['year']}" for row in found)
+        yield Notice(
+            "claims_differ",
+            f"The claims files and the policy file differ on {counted(found[0]['cells'], 'contract-year')} "
+            f"({found[0]['counts']:,} in count, {found[0]['amounts']:,} in amount), such as {examples}. "
+            "The claims files are used.",
+        )

@@ -1,0 +1,210 @@
+"""A partition's source rows in order, with their claims; and whom a run prices."""
+
+from __future__ import annotations
+
+import calendar
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.config import Policies
+from credcore.errors import InputError, Notice, counted, listed
+from credcore.panel import Floats, Ints
+from credcore.warehouse.extract import Extract, Partition
+from credcore.warehouse.keys import by_contract_and_year
+
+FULL_YEAR = 1.01  # no contract-year of exposure in years is longer
+
+
+@dataclass(frozen=True)
+class History:
+    """Every frame is sorted by contract_key; `profile` is a row number of `profiles`."""
+
+    contracts: pl.DataFrame  # contract_key, contract
+    rows: pl.DataFrame  # contract_key, year, exposure, and any of claims, amount, profile
+    claims: pl.DataFrame | None  # contract_key, year, line of its policy row if known, amount
+    profiles: pl.DataFrame | None
+    renewals: pl.DataFrame  # contract_key, exposure, in_force, and perhaps profile
+
+    def ids(self, keys: Ints) -> pl.Series:
+        if len(keys) == self.contracts.height:
+            return self.contracts["contract"]
+        return self.contracts["contract"].gather(
+            np.searchsorted(self.contracts["contract_key"].to_numpy(), keys)
+        )
+
+
+def starts_of(*columns: pl.Series) -> Ints:
+    """The first row of each run of equal values."""
+    differs = [column.ne_missing(column.shift()) for column in columns]
+    return np.flatnonzero(pl.select(pl.any_horizontal(differs)).to_series().to_numpy())
+
+
+def cell_starts(rows: pl.DataFrame) -> Ints:
+    return starts_of(rows["contract_key"], rows["year"])
+
+
+def add_up(values: pl.Series, starts: Ints) -> Floats:
+    """Sums over runs of rows, in row order, so that they repeat bit for bit."""
+    column = values.to_numpy()
+    return column if len(starts) == len(column) else np.add.reduceat(column, starts)
+
+
+def build_history(
+    has_claims: bool, profiles: pl.DataFrame | Path | None, source: Extract | Partition
+) -> History:
+    contracts, rows, claims, renewals = source.read() if isinstance(source, Partition) else source
+    rows = by_contract_and_year(rows)
+    if len(cell_starts(rows)) < rows.height:
+        rows = rows.sort("contract_key", "year", pl.col("^first_day$"), "line")
+    renewals = renewals.sort("contract_key", "load_id", "line").select(
+        "contract_key", "exposure", "profile", in_force=True
+    )
+    if profiles is None:
+        renewals = renewals.drop("profile")
+    else:
+        if isinstance(profiles, Path):
+            used = pl.concat([rows["profile"], renewals["profile"]]).unique().implode()
+            profiles = (
+                pl.scan_parquet(profiles, glob=False)
+                .filter(pl.col("profile").is_in(used))
+                .collect()
+            )
+        profiles = profiles.sort("profile")
+        position = pl.lit(profiles["profile"]).search_sorted(pl.col("profile"))
+        rows = rows.with_columns(profile=position)
+        renewals = renewals.with_columns(
+            profile=pl.when(pl.col("profile").is_not_null()).then(position)
+        )
+        profiles = profiles.drop("profile")
+    rows = rows.drop("first_day", strict=False)
+    if not has_claims:
+        return History(contracts.sort("contract_key"), rows.drop("line"), None, profiles, renewals)
+    claims = claims.sort(claims.columns)
+    counts = {"claims": share_out(rows, claims, np.ones(claims.height))}
+    if "amount" not in rows and not claims["amount"].has_nulls():
+        counts["amount"] = share_out(rows, claims, claims["amount"].to_numpy())
+        return History(
+            contracts.sort("contract_key"), rows.with_columns(**counts), claims, profiles, renewals
+        )
+    return History(
+        contracts.sort("contract_key"), rows.with_columns(**counts), None, profiles, renewals
+    )
+
+
+def cell_of_claims(rows: pl.DataFrame, claims: pl.DataFrame) -> Ints:
+    def packed(frame: pl.DataFrame) -> Ints:
+        return frame["contract_key"].to_numpy().astype(np.int64) << 16 | frame["year"].to_numpy()
+
+    return np.searchsorted(packed(rows)[cell_starts(rows)], packed(claims))
+
+
+def share_out(rows: pl.DataFrame, claims: pl.DataFrame, values: Floats) -> Floats:
+    """Each claim's value goes to the row that covers it, or else to its year's rows by exposure."""
+    starts, cell = cell_starts(rows), cell_of_claims(rows, claims)
+    if len(starts) == rows.height:
+        return np.bincount(cell, values, rows.height).astype(float)
+    key = ["contract_key", "year", "line"]
+    numbered = rows.select(key).with_row_index("row").unique(key, keep="first")
+    row = claims.join(numbered, on=key, how="left", maintain_order="left")["row"]
+    dated = row.is_not_null().to_numpy()
+    size = np.diff(starts, append=rows.height)
+    per_exposure = np.bincount(cell[~dated], values[~dated], len(starts)) / add_up(
+        rows["exposure"], starts
+    )
+    own = np.bincount(row.drop_nulls().to_numpy(), values[dated], rows.height)
+    return np.asarray(own + np.repeat(per_exposure, size) * rows["exposure"].to_numpy())
+
+
+class Survey(NamedTuple):
+    longest: float  # exposure of a contract-year
+    shortest: float
+    identical_rows: int
+
+
+def survey(history: History) -> Survey:
+    rows = history.rows
+    exposure = add_up(rows["exposure"], cell_starts(rows))
+    identical = (
+        0
+        if len(exposure) == rows.height
+        else rows.height - rows.drop("line", strict=False).n_unique()
+    )
+    return Survey(exposure.max(initial=0), exposure.min(initial=np.inf), identical)
+
+
+def identical_rows_warning(count: int) -> Iterator[Notice]:
+    if count:
+        yield Notice(
+            "identical_rows",
+            f"{counted(count, 'policy row')} repeat another row of the same contract and year "
+            "exactly, and are added to it. If they are duplicates, remove them.",
+        )
+
+
+class Terms(NamedTuple):
+    """How the renewal's exposure follows from the past."""
+
+    in_years: bool
+    last_year: int
+    annualiser: float  # of the last year's volume
+    from_file: bool
+
+    @classmethod
+    def of(cls, policies: Policies, longest: float, last_year: int, from_file: bool) -> Terms:
+        is_time = longest <= FULL_YEAR or not policies.exposure
+        in_years = policies.exposure_unit == "years" if policies.exposure_unit else is_time
+        day, annualiser = policies.valuation_date, 1.0
+        if day and day.year == last_year:
+            annualiser = (365 + calendar.isleap(day.year)) / day.timetuple().tm_yday
+        return cls(in_years, last_year, annualiser, from_file)
+
+
+def with_renewals(terms: Terms, history: History) -> History:
+    """Every contract seen, or those of the renewals file with its blanks filled from the past."""
+    rows = history.rows
+    last = np.append(starts_of(rows["contract_key"]), rows.height)[1:] - 1
+    is_current = pl.col("year") == terms.last_year
+    exposure = pl.lit(1.0)
+    if not terms.in_years:
+        starts = cell_starts(rows)
+        volume = add_up(rows["exposure"], starts)[np.searchsorted(starts, last, side="right") - 1]
+        exposure = pl.lit(volume) * pl.when(is_current).then(terms.annualiser).otherwise(1.0)
+    latest = rows[last].select(
+        "contract_key", exposure.alias("exposure"), pl.col("^profile$"), in_force=is_current
+    )
+    if not terms.from_file:
+        return replace(history, renewals=latest)
+
+    renewals = history.renewals.join(
+        latest, on="contract_key", how="left", suffix="_latest", maintain_order="left"
+    )
+    # Listed twice without an exposure, a contract still renews once.
+    share = 1 / pl.len().over("contract_key")
+    usual = pl.lit(1.0) if terms.in_years else pl.col("exposure_latest")
+    renewals = renewals.with_columns(pl.col("exposure").fill_null(usual * share))
+    if renewals["exposure"].has_nulls():
+        new = history.ids(
+            renewals.filter(pl.col("exposure").is_null())["contract_key"].unique().sort().to_numpy()
+        )
+        raise InputError(
+            f"The renewals {listed(new)} are new, and have no volume to be priced at. Give the "
+            "renewals file the exposure column of [policies]."
+        )
+    profiles = history.profiles
+    if profiles is not None:
+        filled = pl.DataFrame(
+            column.gather(renewals["profile"])
+            .fill_null(column.gather(renewals["profile_latest"]))
+            .fill_null("" if column.dtype == pl.String else float("nan"))
+            for column in profiles
+        )
+        renewals = renewals.with_columns(
+            profile=pl.int_range(pl.len(), dtype=pl.UInt32) + profiles.height
+        )
+        profiles = pl.concat([profiles, filled])
+    return replace(history, renewals=renewals.select(latest.columns), profiles=profiles)

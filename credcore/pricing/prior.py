@@ -1,0 +1,152 @@
+"""The a-priori rate of each profile: from a GLM, or from the user's own tariff column."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import polars as pl
+
+from credcore.config import Prior
+from credcore.errors import InputError, Notice, counted, listed
+from credcore.models.base import Parameters, one_thread
+from credcore.panel import Floats
+from credcore.pricing.attributes import category, number
+from credcore.pricing.history import History
+from credcore.pricing.parts import Parts
+from credcore.pricing.plan import SEVERITY, Leg
+
+if TYPE_CHECKING:
+    from credcore.models.glm import Cells, Tariff
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class FittedPrior:
+    settings: Prior
+    tariff: Tariff | None = None
+    warnings: tuple[Notice, ...] = ()
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.tariff.parameters if self.tariff else {}
+
+    def rates(self, history: History) -> Floats:
+        """For each row of `history.profiles`."""
+        assert history.profiles is not None
+        if self.tariff:
+            return self.tariff.rate(
+                *_regressors(self.settings, history.profiles), history.profiles.height
+            )
+        assert self.settings.column
+        rates = history.profiles[number(self.settings.column)].to_numpy()
+        unrated = history.renewals.filter(np.isnan(rates[history.renewals["profile"].to_numpy()]))
+        if unrated.height:
+            raise InputError(
+                f"The renewals {listed(history.ids(unrated['contract_key'].unique().sort().to_numpy()))} have no tariff "
+                f'rate. Give the renewals file the column "{self.settings.column}".'
+            )
+        return rates
+
+
+def fit_prior(parts: Parts[History], settings: Prior, leg: Leg) -> FittedPrior | None:
+    if not settings.columns:
+        return None
+    if settings.column:
+        return FittedPrior(settings)
+    from credcore.models.glm import fit_tariff  # which loads scipy
+
+    cells = _Occupied(parts.apply(partial(_cells, settings, leg)))
+    with one_thread():
+        tariff = fit_tariff(cells, "gamma" if leg == SEVERITY else "poisson")
+    gaps = parts.map(partial(_gaps, settings, tariff))
+    return FittedPrior(settings, tariff, (*tariff.warnings, *_gap_warnings(gaps)))
+
+
+def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, pl.Series]:
+    logs = {f"log({name})": profiles[number(name)].log() for name in settings.log}
+    values = {name: profiles[number(name)] for name in settings.numeric} | logs
+    return {
+        name: column.set(~column.is_finite().fill_null(False), float("nan"))
+        for name, column in values.items()
+    }
+
+
+def _regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """A missing number stands at the mean, with a relativity of its own."""
+    values = _values(settings, profiles)
+    categories = {name: profiles[category(name)].fill_null("") for name in settings.factors}
+    for name, column in values.items():
+        categories[f"{name} is"] = column.is_nan().replace_strict({True: "missing", False: "given"})
+    return pl.DataFrame(categories), pl.DataFrame(values)
+
+
+def _cells(settings: Prior, leg: Leg, history: History) -> Cells | None:
+    from credcore.models.glm import Cells
+
+    assert history.profiles is not None
+    rows = history.rows.filter(pl.col(leg.weight) > 0)
+    if rows.is_empty():
+        return None
+    evidence = rows["claims"] if "claims" in rows else rows[leg.loss] > 0
+    profile = rows["profile"].to_numpy()
+    sums = [
+        np.bincount(profile, c.to_numpy(), history.profiles.height)
+        for c in (rows[leg.weight], rows[leg.loss], evidence)
+    ]
+    used = np.flatnonzero(sums[0])
+    return Cells(
+        *_regressors(settings, history.profiles[used]),
+        *(column[used].astype(float) for column in sums),
+    )
+
+
+@dataclass(frozen=True)
+class _Occupied:
+    parts: Parts[Cells | None]
+
+    def map(self, statistic: Callable[[Cells], T]) -> list[T]:
+        found = [
+            result for results in self.parts.map(partial(_if_any, statistic)) for result in results
+        ]
+        if not found:
+            raise InputError("A prior cannot be fitted to a book without claims. Remove [prior].")
+        return found
+
+
+def _if_any(statistic: Callable[[Cells], T], cells: Cells | None) -> list[T]:
+    return [] if cells is None else [statistic(cells)]
+
+
+def _gaps(settings: Prior, tariff: Tariff, history: History) -> tuple[list[str], dict[str, int]]:
+    """Levels of the renewals that the tariff has not seen; rows whose number is of no use."""
+    assert history.profiles is not None
+    categories, _ = _regressors(settings, history.profiles[history.renewals["profile"].unique()])
+    unseen = [
+        f"{name}={level or '(empty)'}"
+        for name, is_new in tariff.unseen(categories).items()
+        for level in categories[name].filter(is_new).unique()
+    ]
+    missing = {
+        name: int(v.is_nan().gather(history.rows["profile"]).sum())
+        for name, v in _values(settings, history.profiles).items()
+    }
+    return unseen, missing
+
+
+def _gap_warnings(gaps: list[tuple[list[str], dict[str, int]]]) -> Iterator[Notice]:
+    if unseen := sorted({level for levels, _ in gaps for level in levels}):
+        yield Notice(
+            "unseen_levels",
+            f"The experience holds no {listed(unseen)}; the factor's average relativity is used.",
+        )
+    for name in gaps[0][1]:
+        if rows := sum(missing[name] for _, missing in gaps):
+            yield Notice(
+                "missing_numbers",
+                f"{name} is empty or undefined in {counted(rows, 'row')}, which get a relativity of their own.",
+            )

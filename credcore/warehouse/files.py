@@ -1,0 +1,163 @@
+"""A warehouse on disk: opening it, and the lock that keeps a portfolio's runs apart."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from credcore.config import PUBLISHED
+from credcore.errors import InputError
+from credcore.warehouse import schema
+from credcore.warehouse.session import Busy, Session, connect
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Warehouse:
+    path: Path
+    patience: float = 30
+    memory_bytes: float | None = None
+
+    @property
+    def published(self) -> Path:
+        return self.path.with_name(PUBLISHED)
+
+    @property
+    def work(self) -> Path:
+        """Locks and files in the making. None of it matters while no command runs."""
+        return self.path.with_name(f"{self.path.name}.work")
+
+    def scratch(self, portfolio: str) -> Path:
+        return self.work / hashlib.sha256(portfolio.encode()).hexdigest()[:16]
+
+    @contextmanager
+    def read(self) -> Iterator[Session]:
+        if not self.path.exists():
+            raise InputError(f"There is no warehouse at {self.path} yet. Run `credcore reprice`.")
+        with self._connect(self.path, read_only=True) as session:
+            if schema.version_of(session, self.path) == schema.latest_version():
+                yield session
+                return
+        with self.write():
+            pass
+        with self.read() as session:
+            yield session
+
+    @contextmanager
+    def write(self) -> Iterator[Session]:
+        """Creates or migrates the file first, if need be."""
+        if not self.path.exists():
+            self._create()
+        with self._connect(self.path, read_only=False) as session:
+            if schema.version_of(session, self.path) == schema.latest_version():
+                yield session
+                return
+        self._migrate()
+        with self.write() as session:
+            yield session
+
+    @contextmanager
+    def trial_copy(self) -> Iterator[Warehouse]:
+        with TemporaryDirectory(prefix="credcore-") as folder:
+            copy = replace(self, path=Path(folder) / self.path.name)
+            if self.path.exists():
+                with self._connect(self.path, read_only=True):
+                    _copy(self.path, copy.path)
+            yield copy
+
+    @contextmanager
+    def exclusive(self, portfolio: str, wait: bool = True) -> Iterator[None]:
+        """The system frees the lock when its holder dies, so there is never one to clean up."""
+        scratch = self.scratch(portfolio)
+        with self._lock(
+            scratch.name, f'Another command is at work on portfolio "{portfolio}"', wait
+        ):
+            try:
+                shutil.rmtree(scratch, ignore_errors=True)
+                yield
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
+
+    @contextmanager
+    def _lock(self, name: str, holder: str, wait: bool = True) -> Iterator[None]:
+        from filelock import FileLock, Timeout
+
+        self.work.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.work / f"{name}.lock")
+        try:
+            try:
+                lock.acquire(timeout=0)
+            except Timeout:
+                if not wait:
+                    raise
+                log.info("%s; waiting up to %g s", holder, self.patience)
+                lock.acquire(timeout=self.patience)
+        except Timeout:
+            raise Busy(
+                f"{holder}, and still was after {self.patience:g} s. Nothing was changed. Run again "
+                "when it has ended, or raise lock_timeout in [compute]."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def _connect(self, path: Path, read_only: bool) -> Iterator[Session]:
+        # A third is DuckDB's; the rest is for the frames on their way in or out.
+        share = {"memory_limit": f"{self.memory_bytes / 3e6:.0f}MB"} if self.memory_bytes else {}
+        with connect(path, read_only=read_only, patience=self.patience, settings=share) as session:
+            yield session
+
+    def _create(self) -> None:
+        """Built aside and moved into place, so that a half-made file never has the name."""
+        with self._lock("format", "Another command is creating the warehouse"):
+            if not self.path.exists():
+                new = self.work / self.path.name
+                remove_database(new)
+                with self._connect(new, read_only=False) as session:
+                    schema.migrate(session, 0)
+                    session.execute("checkpoint")
+                remove_database(self.path)  # a log without its file would be replayed on this one
+                new.replace(self.path)
+
+    def _migrate(self) -> None:
+        backup = self.path.with_name(f"{self.path.name}.before-migration")
+        with self._lock("format", "Another command is migrating the warehouse"):
+            with self._connect(self.path, read_only=True):
+                _copy(self.path, backup)
+            with self._connect(self.path, read_only=False) as session:
+                version = schema.version_of(session, self.path)
+                log.info(
+                    "Migrating %s from format %d; its copy is %s",
+                    self.path.name,
+                    version,
+                    backup.name,
+                )
+                schema.migrate(session, version)
+                session.execute("checkpoint")
+            remove_database(backup)
+
+
+def _log_of(database: Path) -> Path:
+    return database.with_name(f"{database.name}.wal")
+
+
+def _copy(database: Path, to: Path) -> None:
+    """The file itself goes last: closing it ends this process's lock on it."""
+    remove_database(to)
+    if _log_of(database).exists():
+        shutil.copyfile(_log_of(database), _log_of(to))
+    shutil.copyfile(database, to)
+
+
+def remove_database(database: Path) -> None:
+    database.unlink(missing_ok=True)
+    _log_of(database).unlink(missing_ok=True)

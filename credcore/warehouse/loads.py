@@ -1,0 +1,170 @@
+"""Append-only loads: their ledger, their rows, and the keys of their contracts."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from credcore.errors import Notice
+from credcore.panel import Ints
+from credcore.warehouse.keys import by_contract_and_year, factorize
+from credcore.warehouse.session import Session, current_user
+
+_STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id"}
+
+
+@dataclass(frozen=True)
+class Load:
+    load_id: int
+    source_id: int
+    kind: str
+    file: str
+    sha256: str
+    mapping: str
+    read_as: str
+    attributes: list[str]
+    decimal_mark: str | None
+    retracted: bool
+    years: list[int]
+
+
+def ledger(session: Session, portfolio: str) -> list[Load]:
+    rows = session.rows(
+        """
+        select load_id, source_id, kind, file, sha256, mapping, read_as, attributes, decimal_mark,
+            load_id in (select load_id from _store.retractions) as retracted,
+            (
+                select coalesce(list(year order by year), []) from _store.load_tallies
+                where load_tallies.load_id = named_loads.load_id and outcome = 'loaded'
+            ) as years
+        from _store.named_loads where portfolio = $portfolio order by load_id
+        """,
+        portfolio=portfolio,
+    )
+    return [Load(**row) for row in rows]
+
+
+def add_load(
+    session: Session,
+    source_id: int | None,
+    tally: pl.DataFrame,
+    rejects: pl.DataFrame,
+    warnings: list[Notice],
+    **record: object,
+) -> int:
+    load_id = session.next_id("loads", "load_id")
+    session.add(
+        "loads", load_id=load_id, source_id=source_id or load_id, loaded_by=current_user(), **record
+    )
+    session.add_frame("load_tallies", tally, load_id=load_id)
+    session.add_frame("rejects", rejects.fill_nan(None), load_id=load_id)
+    session.add_frame("data_warnings", warning_frame(warnings), load_id=load_id)
+    return load_id
+
+
+def warning_frame(warnings: Iterable[Notice]) -> pl.DataFrame:
+    schema = {"code": pl.String, "message": pl.String}
+    return pl.DataFrame(list(map(tuple, warnings)), schema, orient="row").with_row_index("position")
+
+
+def rejects(session: Session, load_id: int, most: int) -> list[dict[str, Any]]:
+    return session.rows(
+        f"from rejected_rows where load_id = {load_id:d} order by line limit {most:d}"
+    )
+
+
+def describe(session: Session, load_id: int) -> dict[str, Any]:
+    (load,) = session.rows(
+        f"""
+        select rows_read, rows_loaded, rows_skipped, rows_rejected, read_as
+        from loads where load_id = {load_id:d}
+        """
+    )
+    skipped = session.rows(
+        f"select reason, rows from load_totals where load_id = {load_id:d} and outcome = 'skipped'"
+    )
+    return load | {
+        "read_as": json.loads(load["read_as"]),
+        "skipped": {row["reason"]: row["rows"] for row in skipped},
+    }
+
+
+def retract(session: Session, load_id: int) -> None:
+    session.add("retractions", load_id=load_id, retracted_by=current_user())
+
+
+def rename(session: Session, load_id: int, file: str) -> None:
+    session.add(
+        "renames", rename_id=session.next_id("renames", "rename_id"), load_id=load_id, file=file
+    )
+
+
+class RowWriter:
+    """Stores a portfolio's rows under integer keys, sorted, so that runs need not sort them."""
+
+    def __init__(self, session: Session, portfolio: str, chunk_rows: int) -> None:
+        self.session, self.portfolio, self.chunk_rows = session, portfolio, chunk_rows
+        known = "select contract_key, contract from _store.contracts where portfolio = $portfolio"
+        self.known = session.frame(known, portfolio=portfolio)
+        self._known_before = self.known.height
+
+    @property
+    def new_contracts(self) -> pl.Series:
+        return self.known["contract"][self._known_before :]
+
+    def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
+        for rows in self._chunks(batches):
+            rows.insert_column(
+                0, pl.Series("contract_key", self._keys(rows.drop_in_place("contract")))
+            )
+            if attributes:
+                profiles = self._profiles(load_id, rows.select(attributes).fill_null(""))
+                rows = rows.drop(attributes).with_columns(profile=profiles)
+            if "year" not in rows:
+                rows = rows.with_columns(year=pl.lit(0, pl.Int32))
+            rows = by_contract_and_year(rows).rename(_STORED_AS, strict=False)
+            self.session.add_frame("source_rows", rows, load_id=load_id)
+
+    def _chunks(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        waiting: list[pl.DataFrame] = []
+
+        def take() -> pl.DataFrame:
+            chunk = pl.concat(waiting).rechunk()
+            waiting.clear()
+            return chunk
+
+        for batch in batches:
+            waiting += [batch] if batch.height else []
+            if sum(frame.height for frame in waiting) >= self.chunk_rows:
+                yield take()
+        if waiting:
+            yield take()
+
+    def _keys(self, contracts: pl.Series) -> Ints:
+        """New contracts are numbered in the order of their ids."""
+        n_known = self.known.height
+        ids = pl.concat([self.known["contract"], contracts], rechunk=True)
+        codes, firsts = factorize(ids.to_frame())
+        new = ids.gather(firsts[n_known:]).to_frame().with_row_index("code").sort("contract")
+        first_key = self.session.next_id("contracts", "contract_key")
+        new_keys = np.arange(first_key, first_key + new.height, dtype=np.int32)
+        added = pl.DataFrame({"contract_key": new_keys, "contract": new["contract"]})
+        self.session.add_frame("contracts", added.with_columns(portfolio=pl.lit(self.portfolio)))
+        keys = np.append(self.known["contract_key"].to_numpy(), new_keys)
+        keys[n_known + new["code"].to_numpy()] = new_keys
+        self.known = pl.concat([self.known, added])
+        return keys[codes[n_known:]]
+
+    def _profiles(self, load_id: int, attributes: pl.DataFrame) -> Ints:
+        codes, firsts = factorize(attributes)
+        first = self.session.next_id("profiles", "profile")
+        distinct = attributes[firsts].select(cells=pl.concat_list(pl.all()))
+        self.session.add_frame(
+            "profiles", distinct.with_row_index("profile", first), load_id=load_id
+        )
+        return codes + first

@@ -1,0 +1,98 @@
+"""Publishing a run, in the warehouse and in published.duckdb together."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from credcore.errors import CredcoreError
+from credcore.warehouse import schema
+from credcore.warehouse.files import Warehouse, remove_database
+from credcore.warehouse.runs import Record
+from credcore.warehouse.session import Session, current_user, quoted
+
+_COPIED = ("premiums", "runs", "parameters")
+
+
+def publish(warehouse: Warehouse, session: Session, run: Record, note: str | None) -> None:
+    """Write the new published.duckdb aside, commit, and only then move it into place.
+
+    A failure before the commit publishes nothing. After it, `settle` completes the move.
+    """
+    settle(warehouse, session)
+    publication = session.next_id("publications", "publication_id")
+    others = session.rows(
+        """
+        select run_id from main.runs
+        where status = 'published' and (portfolio != $portfolio or rating_year != $year)
+        """,
+        portfolio=run["portfolio"],
+        year=run["rating_year"],
+    )
+    staged = _staged(warehouse, publication)
+    _write_snapshot(session, staged, [*(other["run_id"] for other in others), run["run_id"]])
+    session.add(
+        "publications",
+        publication_id=publication,
+        run_no=run["run_no"],
+        note=note,
+        published_by=current_user(),
+    )
+    settle(warehouse, session)
+
+
+def is_unsettled(warehouse: Warehouse) -> bool:
+    return any(warehouse.work.glob("published-*"))
+
+
+def settle(warehouse: Warehouse, session: Session) -> None:
+    """Move a staged file into place if its publication was committed, and drop any other."""
+    latest = _staged(warehouse, session.next_id("publications", "publication_id") - 1)
+    if latest.exists():
+        try:
+            latest.replace(warehouse.published)
+        except PermissionError:
+            raise CredcoreError(
+                f"The run is published, but {warehouse.published} could not be replaced. Close the "
+                "programs that hold it; the next command replaces it."
+            ) from None
+    for stale in warehouse.work.glob("published-*.duckdb"):
+        remove_database(stale)
+
+
+def _staged(warehouse: Warehouse, publication: int) -> Path:
+    return warehouse.work / f"published-{publication}.duckdb"
+
+
+def _write_snapshot(session: Session, path: Path, run_ids: list[str]) -> None:
+    home = '"' + session.value("select current_database()").replace('"', '""') + '"'
+    chosen = f"where run_id in ({', '.join(map(quoted, run_ids))})"
+    comments = session.rows(
+        """
+        select view_name as name, null as column_name, comment from duckdb_views()
+        where list_contains($names, view_name) and schema_name = 'main'
+        union all
+        select table_name, column_name, comment from duckdb_columns()
+        where list_contains($names, table_name) and schema_name = 'main'
+        """,
+        names=list(_COPIED),
+    )
+    session.execute(f"attach {quoted(path)} as _snapshot (storage_version 'v1.2.0')")
+    session.execute("use _snapshot")
+    with session.transaction():
+        session.execute(
+            f"""
+            create table premiums as from {home}.main.premium_history {chosen};
+            create table runs as select * replace ('published' as status) from {home}.main.runs {chosen};
+            create table parameters as from {home}.main.parameters {chosen};
+            create schema _store;
+            create table _store.premium_steps as from {home}._store.premium_steps {chosen};
+            """
+        )
+        session.execute(schema.scripts("views")["50_premium_components.sql"])
+        for name, column, comment in (row.values() for row in comments):
+            subject = f'column {name}."{column}"' if column else f"table {name}"
+            session.execute(f"comment on {subject} is {quoted(comment)}")
+    session.execute(f"checkpoint _snapshot; use {home}; detach _snapshot")
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())

@@ -1,0 +1,68 @@
+"""Users' own SQL and users' own DuckDB files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import duckdb
+
+from credcore.errors import InputError, suggest
+from credcore.warehouse.session import Session, connect
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_BATCH = 10_000
+_READING = {duckdb.StatementType.SELECT, duckdb.StatementType.EXPLAIN}
+
+
+@contextmanager
+def users_query(session: Session, sql: str) -> Iterator[None]:
+    """Let through one statement that only reads the warehouse, and make its faults plain."""
+    try:
+        statements = session.connection.extract_statements(sql)
+        if len(statements) != 1 or statements[0].type not in _READING:
+            raise InputError("Give one query that only reads, such as: select * from premiums")
+        session.execute("set enable_external_access = false")
+        yield
+    except duckdb.Error as error:
+        raise InputError(f"The query failed. {error}") from None
+
+
+def stream(session: Session, sql: str) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
+    result = session.connection.execute(sql)
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        while batch := result.fetchmany(_BATCH):
+            yield from batch
+
+    return [column[0] for column in result.description], rows()
+
+
+def view_names(session: Session) -> list[str]:
+    views = "select view_name from duckdb_views() where schema_name = 'main' and not internal"
+    return sorted(row["view_name"] for row in session.rows(views))
+
+
+def is_database(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(12)[8:] == b"DUCK"
+
+
+def read_table(path: Path, name: str, table: str | None, patience: float) -> pl.DataFrame:
+    """The table or view named, or the only one."""
+    with connect(path, read_only=True, patience=patience) as session:
+        found = session.rows("select table_schema, table_name from information_schema.tables")
+        known = {".".join(row.values()).removeprefix("main."): row.values() for row in found}
+        table = table or (next(iter(known)) if len(known) == 1 else "")
+        if table not in known:
+            cause = f'has no table "{table}"' if table else "needs the key table"
+            raise InputError(f"{name} {cause}. {suggest(table, known)}")
+        identifier = ".".join('"' + part.replace('"', '""') + '"' for part in known[table])
+        try:
+            return session.frame(f"from {identifier}")
+        except duckdb.Error as error:
+            raise InputError(f'{name}, table "{table}" cannot be read. {error}') from None

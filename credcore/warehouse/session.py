@@ -1,0 +1,146 @@
+"""One short connection to a DuckDB file."""
+
+from __future__ import annotations
+
+import getpass
+import logging
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import duckdb
+
+from credcore.errors import CredcoreError, InputError
+
+if TYPE_CHECKING:
+    import polars as pl
+
+log = logging.getLogger(__name__)
+
+# Files stay readable by DuckDB 1.2 clients, and nothing is downloaded.
+_SETTINGS = {"storage_compatibility_version": "v1.2.0", "autoinstall_known_extensions": False}
+
+
+class Busy(CredcoreError):
+    """Someone else holds the warehouse; trying again later may work."""
+
+
+class _Stream:
+    """Hands DuckDB a polars frame without pyarrow."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self.__arrow_c_stream__ = frame.__arrow_c_stream__
+
+
+class Session:
+    """Statements take named parameters ($name), so users' text never becomes SQL."""
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+
+    def execute(self, sql: str, **values: object) -> None:
+        self.connection.execute(sql, values or None).fetchall()
+
+    def rows(self, sql: str, **values: object) -> list[dict[str, Any]]:
+        result = self.connection.execute(sql, values or None)
+        names = [column[0] for column in result.description]
+        return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
+
+    def value(self, sql: str, **values: object) -> Any:
+        """The first cell, or None if there is no row."""
+        rows = self.connection.execute(sql, values or None).fetchall()
+        return rows[0][0] if rows else None
+
+    def frame(self, sql: str, **values: object) -> pl.DataFrame:
+        import polars as pl
+
+        return pl.DataFrame(self.connection.sql(sql, params=values or None))
+
+    def add(self, table: str, **row: object) -> None:
+        places = ", ".join(f"${name}" for name in row)
+        self.execute(f"insert into _store.{table} ({', '.join(row)}) values ({places})", **row)
+
+    def add_frame(self, table: str, frame: pl.DataFrame, **constants: int) -> None:
+        if frame.is_empty():
+            return
+        self.connection.register("incoming", _Stream(frame))
+        extra = "".join(f", {int(value)} as {name}" for name, value in constants.items())
+        self.execute(f"insert into _store.{table} by name select *{extra} from incoming")
+        self.connection.unregister("incoming")
+
+    def next_id(self, table: str, column: str) -> int:
+        return int(self.value(f"select coalesce(max({column}), 0) + 1 from _store.{table}"))
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """An error leaves the transaction open, and closing the connection undoes it."""
+        self.execute("begin")
+        yield
+        self.execute("commit")
+
+
+@contextmanager
+def connect(
+    path: Path, *, read_only: bool, patience: float, settings: Mapping[str, str] | None = None
+) -> Iterator[Session]:
+    """Wait up to `patience` seconds for whoever holds the file."""
+    connection = _open(path, read_only, patience)
+    try:
+        for name, value in {"enable_progress_bar": "false", **(settings or {})}.items():
+            connection.execute(f"set {name} = {quoted(value)}")
+        yield Session(connection)
+    except (duckdb.IOException, duckdb.TransactionException, duckdb.FatalException) as error:
+        raise CredcoreError(
+            f"{path} could not be {'read' if read_only else 'written'}: {first_line(error)}\n"
+            "What was committed before is intact. Check the free disk space, and run again."
+        ) from None
+    except duckdb.OutOfMemoryException as error:
+        raise CredcoreError(f"{first_line(error)}\nRaise memory_limit in [compute].") from None
+    finally:
+        connection.close()
+
+
+def _open(path: Path, read_only: bool, patience: float) -> duckdb.DuckDBPyConnection:
+    deadline, announced = time.monotonic() + patience, False
+    while True:
+        try:
+            return duckdb.connect(path, read_only=read_only, config=dict(_SETTINGS))  # type: ignore[arg-type]
+        except duckdb.ConnectionException:
+            holder = "this same program"
+        except duckdb.Error as error:
+            if not re.search("Could not set lock|already open|used by another", str(error)):
+                raise InputError(
+                    f"{path} cannot be opened with DuckDB: {first_line(error)}"
+                ) from None
+            process = re.search(r"PID (\d+)", str(error))
+            holder = f"process {process[1]}" if process else "another process"
+        left = deadline - time.monotonic()
+        if left <= 0:
+            raise Busy(
+                f"{path} is held open by {holder}, and still was after {patience:g} s. Close it "
+                "there and run again. Dashboards and analysts can keep published.duckdb open "
+                "instead: that never blocks a run."
+            )
+        if not announced and left < patience - 1:
+            log.info("%s is held open by %s; waiting up to %g s", path.name, holder, patience)
+            announced = True
+        time.sleep(min(0.1, left))
+
+
+def quoted(text: object) -> str:
+    """A string literal, for the few statements that take no parameters."""
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def current_user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return "unknown"

@@ -1,0 +1,127 @@
+"""The flows. Each runs a job of credcore.pricing, with every step as a task."""
+
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from prefect import flow
+from prefect.runtime import flow_run
+from prefect.states import Completed
+
+from credcore.config import DEFAULT_FILE
+from credcore.errors import InputError
+from credcore.pricing import jobs
+from credcore.pricing.project import Project
+from credcore.pricing.summary import summarise
+from credcore.tasks import artifacts
+from credcore.tasks.cluster import runner_for
+from credcore.tasks.runner import TaskRunner
+
+HELD_BACK = "HeldBack"
+
+
+@flow(persist_result=False)
+def ingest(
+    config: Path = DEFAULT_FILE,
+    check: bool = False,
+    retract: int | None = None,
+    policies: Any = None,
+    claims: Any = None,
+    renewals: Any = None,
+) -> dict[str, Any]:
+    """Load new and changed files, and return what was done with each.
+
+    Args:
+        config: The project's credcore.toml.
+        check: Only report; change nothing.
+        retract: Withdraw this load instead.
+        policies: A polars or pandas frame, in place of the policy files.
+        claims: Likewise, for the claims files.
+        renewals: Likewise, for the renewals file.
+    """
+    project = Project.open(config)
+    frames: jobs.Frames = {"policies": policies, "claims": claims, "renewals": renewals}
+    report = jobs.load(project, TaskRunner(), check=check, retract=retract, frames=frames)
+    artifacts.post_ingest(project.config.portfolio, report)
+    return report
+
+
+@flow(persist_result=False)
+def reprice(
+    config: Path = DEFAULT_FILE,
+    year: int | None = None,
+    draft: bool = False,
+    policies: Any = None,
+    claims: Any = None,
+    renewals: Any = None,
+) -> str:
+    """Ingest, fit, price and publish, and return the run's id.
+
+    Args:
+        config: The project's credcore.toml.
+        year: The year to price; by default the one after the last observed.
+        draft: Price, but do not publish.
+        policies: A polars or pandas frame, in place of the policy files.
+        claims: Likewise, for the claims files.
+        renewals: Likewise, for the renewals file.
+    """
+    project = Project.open(config)
+    frames: jobs.Frames = {"policies": policies, "claims": claims, "renewals": renewals}
+    with runner_for(project.config.compute) as runner:
+        return _conclude(
+            project, jobs.reprice(project, runner, year=year, draft=draft, frames=frames)
+        )
+
+
+@flow(persist_result=False)
+def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
+    """The scheduled repricing, which refuses stale data. Returns the run's id.
+
+    Args:
+        config: The project's credcore.toml.
+        year: The year to price; by default it follows from when the run was due.
+        draft: Price, but do not publish.
+    """
+    project = Project.open(config)
+    schedule = project.config.schedule
+    if schedule is None:
+        raise InputError(f"{config} has no [schedule]. Add one, or use the flow reprice.")
+    # The time that it was due, not the time that it started; and Prefect gives it in UTC.
+    due = flow_run.scheduled_start_time.astimezone(ZoneInfo(schedule.timezone))
+    year = due.year + schedule.years_ahead if year is None else year
+    with runner_for(project.config.compute) as runner:
+        return _conclude(
+            project,
+            jobs.reprice(project, runner, year=year, draft=draft, data_lag=schedule.data_lag),
+        )
+
+
+@flow(persist_result=False)
+def backtest(config: Path = DEFAULT_FILE) -> str:
+    """Score models on years that they did not see, and return the id under which `backtests` has them."""
+    project = Project.open(config)
+    with runner_for(project.config.compute) as runner:
+        return _conclude(project, jobs.score(project, runner))
+
+
+@flow(persist_result=False)
+def rerun(run: str, config: Path = DEFAULT_FILE, warehouse: Path | None = None) -> str:
+    """Replay a run from the warehouse alone, and return the replay's id. Publishes nothing.
+
+    Args:
+        run: The id of the run to replay.
+        config: Only says where the warehouse is.
+        warehouse: The warehouse itself, where there is no config.
+    """
+    project = Project.for_reading(config, warehouse)
+    with runner_for(project.config.compute) as runner:
+        return _conclude(project, jobs.rerun(project, runner, run))
+
+
+def _conclude(project: Project, run_id: str) -> str:
+    summary = summarise(project.warehouse, run_id)
+    artifacts.post_run(summary)
+    if summary["held_back"]:
+        # Prefect makes this the flow's state, and hands its data to the caller.
+        return Completed(name=HELD_BACK, message=summary["held_back"], data=run_id)  # type: ignore[return-value]
+    return run_id

@@ -1,0 +1,1 @@
+"""Migrations and views of the warehouse, as .sql files."""

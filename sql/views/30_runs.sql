@@ -1,0 +1,192 @@
+create or replace view _store.published_runs as
+select runs.portfolio, runs.rating_year, arg_max(run_no, publications.publication_id) as run_no
+from _store.publications
+join _store.runs using (run_no)
+group by runs.portfolio, runs.rating_year;
+
+create or replace view runs as
+select
+    stored.run_id,
+    stored.portfolio,
+    stored.rating_year,
+    case
+        when stored.outcome != 'finished' then stored.outcome
+        when stored.run_no in (select run_no from _store.published_runs) then 'published'
+        when stored.run_no in (select run_no from _store.publications) then 'superseded'
+        else 'draft'
+    end as status,
+    stored.kind,
+    stored.model,
+    stored.target,
+    stored.contracts,
+    stored.contracts_in_force,
+    stored.total_pure_premium,
+    stored.total_premium,
+    stored.is_money,
+    stored.experience_years,
+    stored.last_year_run,
+    stored.held_back,
+    stored.config,
+    stored.versions,
+    stored.input_hash,
+    stored.result_hash,
+    stored.flow_run_id,
+    stored.rerun_of,
+    stored.started_by,
+    stored.started_at,
+    stored.finished_at,
+    stored.error
+from _store.runs as stored
+order by stored.run_no;
+
+comment on view runs is 'One row per run.';
+comment on column runs.run_id is 'The run''s id; later ones have higher numbers.';
+comment on column runs.portfolio is 'The portfolio, from the config.';
+comment on column runs.rating_year is
+    'The year priced; NULL if the run failed before it was known.';
+comment on column runs.status is 'running, failed, draft, published or superseded.';
+comment on column runs.kind is 'reprice, rerun or backtest. Only a reprice can be published.';
+comment on column runs.model is 'The model''s name.';
+comment on column runs.target is 'frequency, severity, cost or frequency-severity.';
+comment on column runs.contracts is 'The number of contracts priced.';
+comment on column runs.contracts_in_force is 'Those of them that are in force.';
+comment on column runs.total_pure_premium is 'The pure premium of the contracts in force.';
+comment on column runs.total_premium is 'The premium of the contracts in force.';
+comment on column runs.is_money is
+    'False if premiums are expected numbers of claims, for want of amounts.';
+comment on column runs.experience_years is 'The years whose experience was used.';
+comment on column runs.last_year_run is
+    'The published run that limits on the change were measured against.';
+comment on column runs.held_back is 'Why a guardrail kept the run a draft, if one did.';
+comment on column runs.config is 'The config with every default filled in, as JSON.';
+comment on column runs.versions is
+    'The versions of credcore, Python and the numeric libraries, as JSON.';
+comment on column runs.input_hash is
+    'SHA-256 of the loads, the pricing settings and the rating year.';
+comment on column runs.result_hash is 'SHA-256 of every contract''s id, rates and premium.';
+comment on column runs.flow_run_id is 'The Prefect flow run; NULL with --direct.';
+comment on column runs.rerun_of is 'The run that this one replayed.';
+comment on column runs.started_by is 'The user who started it.';
+comment on column runs.started_at is 'When it started.';
+comment on column runs.finished_at is 'When it ended, or was found dead.';
+comment on column runs.error is 'Why it failed.';
+
+create or replace view publications as
+select
+    publications.publication_id,
+    runs.run_id,
+    runs.portfolio,
+    runs.rating_year,
+    publications.published_by,
+    publications.published_at,
+    publications.note
+from _store.publications
+join _store.runs using (run_no)
+order by publications.publication_id;
+
+comment on view publications is 'One row each time a run was published, roll-backs included.';
+comment on column publications.publication_id is
+    'The latest of a portfolio and rating year stands.';
+comment on column publications.run_id is 'The run, as in runs.';
+comment on column publications.portfolio is 'The portfolio, from the config.';
+comment on column publications.rating_year is 'The year priced.';
+comment on column publications.published_by is 'The user who published it.';
+comment on column publications.published_at is 'When.';
+comment on column publications.note is 'The note given with it.';
+
+create or replace view parameters as
+select
+    runs.run_id,
+    parameters.name,
+    parameters.key,
+    parameters.value
+from _store.parameters
+join _store.runs using (run_no)
+order by run_no, parameters.position;
+
+comment on view parameters is
+    'One row per structure parameter, relativity of the prior or pricing constant of a run.';
+comment on column parameters.run_id is 'The run, as in runs.';
+comment on column parameters.name is
+    'The parameter. With a prior, rates and variances are relative to it.';
+comment on column parameters.key is
+    'Which of its values, such as a count or a category; NULL if it has one.';
+comment on column parameters.value is 'The value.';
+
+create or replace view pair_probabilities as
+select
+    runs.run_id,
+    pair_probabilities.i,
+    pair_probabilities.j,
+    pair_probabilities.observed,
+    pair_probabilities.adjusted
+from _store.pair_probabilities
+join _store.runs using (run_no)
+order by run_no, pair_probabilities.i, pair_probabilities.j;
+
+comment on view pair_probabilities is
+    'p_ij: the chance of i claims in one year and j in another. The highest count pools all above it.';
+comment on column pair_probabilities.run_id is 'The run, as in runs.';
+comment on column pair_probabilities.i is 'Claims in one year.';
+comment on column pair_probabilities.j is 'Claims in another year of the same contract.';
+comment on column pair_probabilities.observed is
+    'The raw estimate over all pairs of years; NULL if no contract has two.';
+comment on column pair_probabilities.adjusted is
+    'The model''s, at the book''s mean exposure and prior.';
+
+create or replace view backtests as
+select
+    runs.run_id,
+    backtests.model,
+    backtests.year,
+    backtests.metric,
+    backtests.value,
+    backtests.contracts
+from _store.backtests
+join _store.runs using (run_no)
+order by run_no, backtests.model, backtests.year, backtests.metric;
+
+comment on view backtests is 'One row per run, model, held-out year and metric.';
+comment on column backtests.run_id is 'The run, as in runs.';
+comment on column backtests.model is 'The model scored; flat and prior are the benchmarks.';
+comment on column backtests.year is 'The year held out; NULL for all of them together.';
+comment on column backtests.metric is
+    'deviance, squared_error, gini, actual_to_expected, and their kin.';
+comment on column backtests.value is 'The score.';
+comment on column backtests.contracts is 'The number of contract-years scored.';
+
+create or replace view run_warnings as
+select
+    runs.run_id,
+    run_warnings.code,
+    run_warnings.message
+from _store.run_warnings
+join _store.runs using (run_no)
+order by run_no, run_warnings.position;
+
+comment on view run_warnings is 'One row per warning of a run.';
+comment on column run_warnings.run_id is 'The run, as in runs.';
+comment on column run_warnings.code is 'The kind of warning, for programs.';
+comment on column run_warnings.message is 'What happened and what to do, for people.';
+
+create or replace view lineage as
+select
+    runs.run_id,
+    load_id,
+    loads.kind,
+    loads.file,
+    loads.sha256,
+    list(edition_loads.year order by edition_loads.year) filter (edition_loads.year > 0) as years
+from _store.runs
+join _store.edition_loads using (edition_id)
+join _store.loads using (load_id)
+group by runs.run_no, runs.run_id, load_id, loads.kind, loads.file, loads.sha256
+order by runs.run_no, load_id;
+
+comment on view lineage is 'One row per load that a run read.';
+comment on column lineage.run_id is 'The run, as in runs.';
+comment on column lineage.load_id is 'The load, as in loads.';
+comment on column lineage.kind is 'policies, claims, renewals or overrides.';
+comment on column lineage.file is 'The file, as it was called when it was loaded.';
+comment on column lineage.sha256 is 'The hash of the file.';
+comment on column lineage.years is 'The years for which the load stood.';

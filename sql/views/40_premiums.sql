@@ -1,0 +1,142 @@
+create or replace view premium_history as
+select
+    runs.portfolio,
+    runs.rating_year,
+    contracts.contract,
+    runs.run_id,
+    runs.model,
+    priced.in_force,
+    priced.exposure,
+    priced.observed_rate,
+    priced.prior_rate,
+    priced.credibility,
+    priced.rate,
+    priced.rate_se,
+    priced.pure_premium,
+    priced.premium
+from _store.premiums as priced
+join _store.runs using (run_no)
+join _store.contracts using (contract_key)
+where runs.outcome = 'finished';
+
+comment on view premium_history is
+    'One row per contract of every finished run, drafts and reruns included.';
+comment on column premium_history.portfolio is 'The portfolio, from the config.';
+comment on column premium_history.rating_year is 'The year priced.';
+comment on column premium_history.contract is
+    'The contract''s id. The parts of a compound key are joined by |.';
+comment on column premium_history.run_id is 'The run, as in runs.';
+comment on column premium_history.model is 'The model''s name.';
+comment on column premium_history.in_force is
+    'Whether it renews: it is in the renewals file or, without one, in the last year.';
+comment on column premium_history.exposure is
+    'The exposure priced (for severity: the claims expected at the book''s frequency).';
+comment on column premium_history.observed_rate is
+    'Its own adjusted losses per unit of exposure; NULL without experience.';
+comment on column premium_history.prior_rate is
+    'The a-priori rate or, without a prior, the collective rate.';
+comment on column premium_history.credibility is 'The weight of its own experience.';
+comment on column premium_history.rate is
+    'The expected target per unit of exposure in the rating year.';
+comment on column premium_history.rate_se is 'The root mean squared error of rate.';
+comment on column premium_history.pure_premium is
+    'rate × exposure, × the cost per claim for frequency.';
+comment on column premium_history.premium is
+    'pure_premium after loadings, limits, the minimum, overrides and rounding.';
+
+create or replace view premiums as
+select premium_history.*
+from premium_history
+where premium_history.run_id in (
+    select runs.run_id from _store.published_runs join _store.runs using (run_no)
+);
+
+comment on view premiums is
+    'One row per contract of the published run of each portfolio and rating year.';
+comment on column premiums.portfolio is 'The portfolio, from the config.';
+comment on column premiums.rating_year is 'The year priced.';
+comment on column premiums.contract is
+    'The contract''s id. The parts of a compound key are joined by |.';
+comment on column premiums.run_id is 'The run, as in runs.';
+comment on column premiums.model is 'The model''s name.';
+comment on column premiums.in_force is
+    'Whether it renews: it is in the renewals file or, without one, in the last year.';
+comment on column premiums.exposure is
+    'The exposure priced (for severity: the claims expected at the book''s frequency).';
+comment on column premiums.observed_rate is
+    'Its own adjusted losses per unit of exposure; NULL without experience.';
+comment on column premiums.prior_rate is
+    'The a-priori rate or, without a prior, the collective rate.';
+comment on column premiums.credibility is 'The weight of its own experience.';
+comment on column premiums.rate is 'The expected target per unit of exposure in the rating year.';
+comment on column premiums.rate_se is 'The root mean squared error of rate.';
+comment on column premiums.pure_premium is 'rate × exposure, × the cost per claim for frequency.';
+comment on column premiums.premium is
+    'pure_premium after loadings, limits, the minimum, overrides and rounding.';
+
+-- published.duckdb holds these rows as a table, under the same premium_components view.
+create or replace view _store.premium_steps as
+select
+    runs.run_id,
+    contracts.contract,
+    priced.pure_premium,
+    priced.risk,
+    priced.fixed,
+    priced.expenses,
+    priced.profit,
+    priced.limits,
+    priced.rebalancing,
+    priced.minimum,
+    priced.override,
+    priced.rounding
+from _store.premiums as priced
+join _store.runs using (run_no)
+join _store.contracts using (contract_key)
+where runs.outcome = 'finished';
+
+create or replace view premium_sources as
+with editions as (
+    select list(distinct edition_id) as ids from _store.runs where outcome = 'finished'
+),
+behind as (
+    select 'policies' as kind, year as policy_year, *
+    from _store.policy_rows((select ids from editions))
+    union all by name
+    select 'claims' as kind, * from _store.claim_rows((select ids from editions))
+    union all by name
+    select 'renewals' as kind, * from _store.rows_of((select ids from editions), 'renewals')
+    union all by name
+    select 'overrides' as kind, * from _store.rows_of((select ids from editions), 'overrides')
+)
+select
+    runs.run_id,
+    contracts.contract,
+    behind.kind,
+    behind.load_id,
+    loads.file,
+    behind.line,
+    behind.policy_year as year,
+    behind.exposure,
+    behind.claims::bigint as claims,
+    behind.amount
+from behind
+join _store.runs using (edition_id)
+join _store.contracts using (contract_key)
+join _store.loads using (load_id)
+where runs.outcome = 'finished'
+    and (behind.kind in ('renewals', 'overrides') or list_contains(runs.experience_years, behind.policy_year));
+
+comment on view premium_sources is
+    'One row per run and source row of a contract''s own that the run used.';
+comment on column premium_sources.run_id is 'The run, as in runs.';
+comment on column premium_sources.contract is
+    'The contract''s id. The parts of a compound key are joined by |.';
+comment on column premium_sources.kind is 'policies, claims, renewals or overrides.';
+comment on column premium_sources.load_id is 'The load, as in loads.';
+comment on column premium_sources.file is 'The file, as it was called when it was loaded.';
+comment on column premium_sources.line is
+    'The line of the file, or the row of the sheet; the first is 1.';
+comment on column premium_sources.year is 'The policy year; NULL for a renewal or an override.';
+comment on column premium_sources.exposure is 'The row''s exposure.';
+comment on column premium_sources.claims is 'The row''s number of claims.';
+comment on column premium_sources.amount is 'The row''s amount; for an override, its premium.';

@@ -1,0 +1,83 @@
+"""Sends partitions to a Dask cluster as Prefect tasks. Dask does the scheduling and the retrying."""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+from prefect import task
+from prefect.cache_policies import NO_CACHE
+
+from credcore.config import Compute
+from credcore.errors import InputError
+from credcore.models.base import one_thread
+from credcore.pricing.runner import Runner
+from credcore.tasks.runner import TaskRunner
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+class Sealed:
+    """Keeps Prefect from searching a job or its result, array by array, for futures."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+@task(cache_policy=NO_CACHE, persist_result=False)
+def work_on_partition(job: Sealed) -> Sealed:
+    return Sealed(job.content())
+
+
+class ClusterRunner(TaskRunner):
+    def __init__(self, dask: Any) -> None:
+        super().__init__()
+        self.dask = dask
+
+    def scatter(self, work: Callable[[S], T], items: Sequence[S], name: str) -> list[T]:
+        named = work_on_partition.with_options(name=name)
+        futures = [self.dask.submit(named, {"job": Sealed(partial(work, item))}) for item in items]
+        return [future.result().content for future in futures]
+
+    def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        with one_thread(), ThreadPoolExecutor(len(jobs)) as threads:
+            started = [threads.submit(contextvars.copy_context().run, job) for job in jobs]
+            return [job.result() for job in started]
+
+
+@contextmanager
+def runner_for(compute: Compute) -> Iterator[Runner]:
+    if compute.scheduler is None:
+        yield TaskRunner()
+        return
+    try:
+        from prefect_dask import DaskTaskRunner
+    except ImportError:
+        raise InputError(
+            "[compute] scheduler needs Dask. Install credcore with its extra, [dask]."
+        ) from None
+    local = {
+        "n_workers": compute.workers or 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "memory_limit": 0,
+    }
+    is_local = compute.scheduler == "local"
+    with (
+        DaskTaskRunner(cluster_kwargs=local)
+        if is_local
+        else DaskTaskRunner(address=compute.scheduler) as dask
+    ):
+        try:
+            dask.client  # noqa: B018 - connects
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f'No Dask scheduler answers at "{compute.scheduler}" ({error}). Check [compute] scheduler.'
+            ) from None
+        yield ClusterRunner(dask)
