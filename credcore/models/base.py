@@ -71,6 +71,9 @@ class Structure(ABC):
         """What each row adds to the base; None where years count by their weight alone."""
         return None
 
+    def describe(self, parameters: Parameters) -> Self:
+        return replace(self, parameters={**self.parameters, **parameters})
+
     def warn(self, *notices: Notice) -> Self:
         return replace(self, warnings=(*notices, *self.warnings))
 
@@ -127,6 +130,10 @@ class Options(BaseModel):
     def attributes(self) -> tuple[str, ...]:
         """The attributes of a contract that the model reads."""
         return ()
+
+    @property
+    def why_not_a_price(self) -> str | None:
+        return None
 
     @property
     def settings(self) -> dict[str, Any]:

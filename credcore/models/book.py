@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from credcore.errors import InputError
-from credcore.panel import Floats, Panel
+from credcore.panel import Floats, Ints, Panel
 
 T = TypeVar("T")
 Columns = TypeVar("Columns", bound=tuple[Any, ...])
@@ -93,3 +93,21 @@ def has_equal_weights(book: Book) -> bool:
 
 def _weight_range(panel: Panel) -> Floats:
     return np.array([panel.weight.min(), panel.weight.max()])
+
+
+def year_range(book: Book) -> range:
+    ends = np.concatenate(book.map(_year_ends))
+    return range(int(ends.min()), int(ends.max()) + 1)
+
+
+def _year_ends(panel: Panel) -> Ints:
+    return np.array([panel.year.min(), panel.year.max()])
+
+
+def by_year(panel: Panel, years: range, *columns: Floats) -> Floats:
+    """Each column as a years × contracts table, with 0 in the gaps. Meant for a block."""
+    tables = np.zeros((len(columns), len(years) * panel.n_contracts))
+    cell = (panel.year - years.start).astype(np.intp) * panel.n_contracts + panel.contract_of_row
+    for table, column in zip(tables, columns, strict=True):
+        table[cell] = column
+    return tables.reshape(len(columns), len(years), -1)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat
 
 from credcore.errors import InputError, Notice
-from credcore.models.base import Forecast, Model, Structure
+from credcore.models.base import Forecast, Model, Parameters, Structure
 from credcore.models.book import Book, Facts, Means, contract_means, gather, has_equal_weights
-from credcore.models.levels import Estimator, credibility, fit_levels
+from credcore.models.levels import Estimator, Level, credibility, fit_levels, variance_warning
 from credcore.panel import Floats, Panel
 
 Within = NonNegativeFloat | Literal["poisson"] | None
@@ -60,6 +61,40 @@ class Unweighted(Linear):
     def contributions(self, panel: Panel, year: int) -> Floats:
         per_year = self.forecast(panel, year).credibility / panel.years_observed
         return panel.repeat_by_year(per_year) * (panel.ratio - self.collective)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ByRule(Linear):
+    """Credibility by another rule than the least error; its error is that under Bühlmann–Straub."""
+
+    @classmethod
+    def of(
+        cls, means: Means, within: float, known: float | None, shown: Parameters, **fields: Any
+    ) -> Self:
+        raw = Level(means.weight, means.mean, within, None).unbiased_variance(pooled=True)
+        between, share = raw if raw > 0 else 0.0, means.weight / means.weight.sum()
+        collective = float(share @ means.mean) if known is None else known
+        error = between * float(share @ share) + within / float(means.weight.sum())
+        error = error if known is None else 0.0
+        return cls(
+            collective=collective,
+            collective_mse=between + error,
+            collective_error=error,
+            within=within,
+            between=between,
+            parameters={"collective_rate": collective, "within_variance": within, **shown},
+            warnings=tuple(filter(None, [variance_warning(raw) if np.isnan(raw) else None])),
+            **fields,
+        )
+
+    @abstractmethod
+    def credibility(self, panel: Panel) -> Floats: ...
+
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        z = self.credibility(panel)
+        mse = z**2 * self.within / panel.contract_weight + (1 - z) ** 2 * self.collective_mse
+        base = np.full_like(z, self.collective)
+        return Forecast(base + z * (panel.contract_ratio - base), mse, z, base)
 
 
 class BuhlmannStraub(Model):

@@ -5,18 +5,19 @@ De Vylder (1976); De Vylder and Ballegeer (1979).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
 import numpy as np
 import polars as pl
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from credcore.errors import InputError, Notice
 from credcore.models import pairs
 from credcore.models.base import Forecast, PairTable, Parameters, Structure, numbered
 from credcore.models.book import Book, Facts, has_equal_weights
 from credcore.models.mixing import Mixture
+from credcore.models.optimal_amounts import estimate_for_amounts
 from credcore.models.poisson_mixture import CountModel, Mixed, largest_count
 from credcore.panel import MAX_YEAR_SPAN, Floats, Panel
 
@@ -37,13 +38,14 @@ DIAGONAL_FAILED = Notice(
 
 
 class OptimalSemilinear(CountModel):
-    """Price by the optimal function f* of each year's claims."""
+    """Price by the optimal function f* of each year's claims, or of its amounts."""
 
     name = "optimal-semilinear"
 
     adjustment: Literal["mixture", "diagonal", "none"] = "mixture"
     beta: Annotated[float, Field(gt=1)] | None = None
     k0: Annotated[int, Field(ge=1)] | None = None
+    knots: tuple[PositiveFloat, ...] | None = None
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
@@ -54,6 +56,10 @@ class OptimalSemilinear(CountModel):
         return self
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
+        if not facts.counts and self.adjustment == "mixture" and not self.atoms:
+            return estimate_for_amounts(book, facts, self.knots)
+        if self.knots:
+            raise InputError('knots are for amounts. Remove them, or set target = "cost".')
         top = int(largest_count(book, self.name))
         limit = MAX_COUNT if self.adjustment == "mixture" else MAX_TABLE_COUNT
         if top > limit:
@@ -97,7 +103,7 @@ class OptimalSemilinear(CountModel):
             forecast.ratio / years, forecast.mse[0], z, (1 - z) * mixture.variance
         )
         shown_for = {"years": years, "mean_weight": weight}
-        return replace(structure, parameters={**structure.parameters, **shown_for, **_named(shown)})
+        return structure.describe({**shown_for, **_named(shown)})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -45,23 +45,27 @@ class Moments(NamedTuple):
     covariance: float  # between two years of one contract
 
 
-def moments(p: Floats) -> Moments:
-    x, margin = np.arange(len(p)), p.sum(axis=1)
+def moments(p: Floats, values: Floats | None = None) -> Moments:
+    x, margin = np.arange(len(p)) if values is None else values, p.sum(axis=1)
     mean = float(margin @ x)
     return Moments(mean, float(margin @ x**2) - mean**2, float(x @ p @ x) - mean**2)
 
 
-def solve(p: Floats, years: int) -> Solution:
-    """The best premium f(X_1) + ... + f(X_t): (I + (t - 1) T) f = T x, with T_ij = p_ij / p_i."""
+def solve(p: Floats, years: int, values: Floats | None = None) -> Solution:
+    """The best premium f(X_1) + ... + f(X_t): (I + (t - 1) T) f = T x, with T_ij = p_ij / p_i.
+
+    `values` are the x_i, by default the counts 0, 1, ... With bins or quadrature points of an
+    amount, this solves the Fredholm equation.
+    """
     margin = p.sum(axis=1)
-    x = np.flatnonzero(margin > 0)
-    seen = p[np.ix_(x, x)]
-    transition = seen / margin[x, None]
+    (used,) = np.nonzero(margin > 0)
+    x, seen = used if values is None else values[used], p[np.ix_(used, used)]
+    transition = seen / margin[used, None]
     f = np.linalg.lstsq(np.eye(len(x)) + (years - 1) * transition, transition @ x)[0]
-    _, variance, covariance = moments(p)
+    _, variance, covariance = moments(p, values)
     z = years * covariance / (variance + (years - 1) * covariance) if covariance > 0 else 0.0
     mse = float(x @ seen @ x - years * x @ seen @ f)
-    return Solution(np.interp(np.arange(len(p)), x, f), mse, z, (1 - z) * covariance)
+    return Solution(np.interp(np.arange(len(p)), used, f), mse, z, (1 - z) * covariance)
 
 
 class Smoothed(NamedTuple):

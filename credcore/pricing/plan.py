@@ -45,6 +45,8 @@ class Plan:
             if choice.name == "auto"
             else registry.create(choice.name, choice.options)
         )
+        if model.why_not_a_price:
+            raise InputError(f'Model "{choice.name}": {model.why_not_a_price}.')
         counts = config.has_counts and (model.for_counts or not config.has_amounts)
         target = choice.target or ("frequency" if counts else "cost")
         _check_target(config, target)

@@ -1,0 +1,167 @@
+"""Albrecht (1985): claim counts whose intensity drifts, so that old years count for less."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from scipy.linalg import toeplitz
+
+from credcore.errors import InputError, Notice
+from credcore.models.autocovariance import Autocovariance, earma_correlation
+from credcore.models.base import Model, Structure, numbered
+from credcore.models.book import Book, Facts, year_range
+from credcore.models.levels import variance_warning
+from credcore.models.state_space import Filtering, StateSpace, YearByYear, fading
+from credcore.panel import MAX_YEAR_SPAN, Floats
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+_OPTIONS = {
+    "ar1-mixture": {"variances", "correlations", "autocovariance"},
+    "ear": {"between_variance", "rho"},
+    "ema": {"between_variance", "beta"},
+    "earma": {"between_variance", "beta", "rho"},
+}
+SHORT_HISTORY = Notice(
+    "short_history",
+    "Fewer than three years cannot show how fast old experience fades, so the fit assumes it.",
+)
+INADMISSIBLE = Notice(
+    "autocovariance_repaired",
+    "No process has the autocovariance given. The nearest sum of AR(1) processes is used.",
+)
+
+
+class Evolutionary(Model):
+    """The best linear forecast under a stationary intensity.
+
+    The default process is a sum of AR(1) terms, among them lasting risk (correlation 1) and one
+    year's noise (correlation 0). Variances are in the units of the rate, squared.
+    """
+
+    name = "evolutionary"
+    splits = True
+
+    process: Literal["ar1-mixture", "ear", "ema", "earma"] = "ar1-mixture"
+    collective_rate: PositiveFloat | None = None
+    variances: tuple[NonNegativeFloat, ...] | None = None
+    correlations: tuple[Share, ...] | None = None
+    autocovariance: Annotated[tuple[float, ...], Field(min_length=2)] | None = None
+    between_variance: NonNegativeFloat | None = None
+    beta: Share | None = None
+    rho: Share | None = None
+
+    @model_validator(mode="after")
+    def _options_belong(self) -> Self:
+        for name in self.settings.keys() - _OPTIONS[self.process] - {"process", "collective_rate"}:
+            raise ValueError(f'{name} does not belong to process = "{self.process}"')
+        if len(self.variances or ()) != len(self.correlations or ()):
+            raise ValueError("give variances and correlations together, as many of each")
+        if self.variances and self.autocovariance:
+            raise ValueError("give variances or autocovariance, not both")
+        return self
+
+    @property
+    def for_counts(self) -> bool:
+        return True
+
+    def estimate(self, book: Book, facts: Facts) -> Structure:
+        if not facts.counts:
+            raise InputError(
+                '"evolutionary" is for numbers of claims. Use target = "frequency" (in Python: a '
+                'Panel with counts=True) or, for amounts, the model "kalman".'
+            )
+        years, rate = year_range(book), self.collective_rate or facts.ratio
+        common: dict[str, Any] = {"years": years, "collective": rate, "within": rate}
+        observed = Autocovariance.of(book, years, rate)
+        structure: Structure
+        if self.autocovariance:
+            structure = _given(np.array(self.autocovariance), common)
+        elif self.variances:
+            structure = _mixture(np.array(self.variances), np.array(self.correlations), common)
+        elif self.process == "ar1-mixture":
+            structure = _mixture(*observed.as_mixture(), common)
+        else:
+            structure = self._named(observed, common)
+
+        if not (self.autocovariance or self.variances or self.between_variance is not None):
+            if len(observed.lags) < 3:
+                structure = structure.warn(SHORT_HISTORY)
+            if structure.collective_mse <= 1e-12 * rate**2:
+                raw = np.nan if facts.contracts == 1 else min(float(observed.values[0]), 0)
+                structure = structure.warn(*filter(None, [variance_warning(raw)]))
+        lags = (f"{lag:.0f}" for lag in observed.lags)
+        shown = dict(zip(lags, observed.values.tolist(), strict=True))
+        return structure.describe({"observed_autocovariance": shown})
+
+    def _named(self, observed: Autocovariance, common: dict[str, Any]) -> Structure:
+        # An EMA's beta and 1 - beta are the same process; Albrecht takes the larger.
+        beta = {"ear": (0.0, 0.0), "ema": (0.5, 1.0)}.get(self.process, (0.0, 1.0))
+        rho = (0.0, 0.0) if self.process == "ema" else (0.0, 1.0)
+        if len(observed.lags) < (3 if self.process == "earma" else 2):
+            beta = (beta[0], beta[0])
+        r0, found_beta, found_rho = observed.as_earma(
+            self.between_variance,
+            beta if self.beta is None else (self.beta, self.beta),
+            rho if self.rho is None else (self.rho, self.rho),
+        )
+        values = r0 * earma_correlation(np.arange(2.0 * MAX_YEAR_SPAN), found_beta, found_rho)
+        shown = {"between_variance": r0, "beta": found_beta, "rho": found_rho}
+        return _stationary(values, common).describe(
+            {name: value for name, value in shown.items() if name in _OPTIONS[self.process]}
+        )
+
+
+def _mixture(variances: Floats, correlations: Floats, common: dict[str, Any]) -> Structure:
+    lags = np.arange(len(common["years"]) + 1)
+    return Filtering(
+        collective=common["collective"],
+        collective_mse=float(variances.sum()),
+        space=StateSpace(**common, **fading(variances, correlations)),
+        parameters={
+            "collective_rate": common["collective"],
+            "variance_by_correlation": {
+                f"{rho:g}": float(variances[correlations == rho].sum()) for rho in correlations
+            },
+            "autocovariance": numbered(correlations ** lags[:, None] @ variances),
+        },
+    )
+
+
+def _given(values: Floats, common: dict[str, Any]) -> Structure:
+    if np.linalg.eigvalsh(toeplitz(values))[0] >= -1e-10 * abs(values[0]):
+        return _stationary(values, common)
+    given = Autocovariance(np.arange(float(len(values))), values, np.ones_like(values))
+    return _mixture(*given.as_mixture(), common).warn(INADMISSIBLE)
+
+
+def _stationary(values: Floats, common: dict[str, Any]) -> Structure:
+    states = len(common["years"]) + 1
+    fixed = {"persistence": np.ones(states), "shock": np.zeros(states), "start": np.zeros(0)}
+    return Stationary(
+        collective=common["collective"],
+        collective_mse=float(values[0]),
+        space=YearByYear(**common, **fixed),
+        autocovariance=values,
+        parameters={
+            "collective_rate": common["collective"],
+            "autocovariance": numbered(values[:states]),
+        },
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Stationary(Filtering):
+    autocovariance: Floats
+
+    def space_for(self, year: int) -> StateSpace:
+        years = np.append(self.space.years, year)
+        if year - years[0] >= len(self.autocovariance):
+            raise InputError(
+                f"To forecast {year} from {years[0]} on, autocovariance needs the lags from 0 to "
+                f"{year - years[0]}. Give them all."
+            )
+        return replace(self.space, start=self.autocovariance[np.abs(years - years[:, None])])

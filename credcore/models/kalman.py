@@ -1,0 +1,174 @@
+"""Zehnwirth (1985): credibility as a Kalman filter, with its variances by likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Self
+
+import numpy as np
+import polars as pl
+from pydantic import Field, NonNegativeFloat, model_validator
+
+from credcore.errors import InputError, Notice
+from credcore.models.base import Fit, Forecast, Model, Structure, one_thread
+from credcore.models.book import Book, Facts, has_equal_weights, whole, year_range
+from credcore.models.buhlmann import BuhlmannStraub
+from credcore.models.kalman_fitting import PROCESSES, Likelihood, Process, fit_process, space_of
+from credcore.models.levels import NOT_CONVERGED, variance_warning
+from credcore.models.state_space import Filtering, State, StateSpace
+from credcore.panel import Panel
+
+SHORT_HISTORY = Notice(
+    "short_history",
+    "Fewer than three years cannot show how risk moves, so it is taken as constant.",
+)
+
+
+class Kalman(Model):
+    """Filter each contract's hidden risk level through its years.
+
+    The default process has a lasting part, a part that fades at `rho` a year, and one year's noise.
+    A parameter that is given is not estimated. Counts are taken to have Poisson noise.
+    """
+
+    name = "kalman"
+
+    process: Process = "ar1-mixture"
+    likelihood: Likelihood | None = None
+    collective_rate: NonNegativeFloat | None = None
+    within_variance: NonNegativeFloat | None = None
+    between_variance: NonNegativeFloat | None = None
+    fading_variance: NonNegativeFloat | None = None
+    rho: Annotated[float, Field(ge=0, le=1)] | None = None
+    yearly_variance: NonNegativeFloat | None = None
+    drift_variance: NonNegativeFloat | None = None
+    base_year: float | None = None
+    collective_slope: float | None = None
+    slope_variance: NonNegativeFloat | None = None
+    slope_correlation: Annotated[float, Field(ge=-1, le=1)] | None = None
+
+    @model_validator(mode="after")
+    def _options_belong(self) -> Self:
+        for name in self._given.keys() - {*PROCESSES[self.process]}:
+            raise ValueError(f'{name} does not belong to process = "{self.process}"')
+        return self
+
+    @property
+    def has_slope(self) -> bool:  # type: ignore[override]
+        return self.process == "trend"
+
+    @property
+    def _given(self) -> dict[str, float]:
+        return self.model_dump(exclude={"process", "likelihood"}, exclude_none=True)
+
+    def estimate(self, book: Book, facts: Facts) -> Structure:
+        panel, years, known = whole(book), year_range(book), self._given
+        likelihood: Likelihood = self.likelihood or (
+            "negative-binomial" if facts.counts else "gaussian"
+        )
+        if likelihood == "negative-binomial" and not facts.counts:
+            raise InputError('likelihood = "negative-binomial" is for counts. Use "gaussian".')
+        if facts.counts:
+            known.setdefault("within_variance", self.collective_rate or facts.ratio)
+        elif has_equal_weights(book):  # which make one year's noise and the other noise the same
+            known.setdefault("yearly_variance", 0.0)
+        if "within_variance" not in known:
+            facts.require_repeated_years(self.name)
+        known.setdefault("base_year", float(np.average(panel.year, weights=panel.weight)))
+
+        names, warnings = PROCESSES[self.process], []
+        moving = {*names} - {"collective_rate", "within_variance", "between_variance", *known}
+        if moving and panel.years_observed.max() < 3:
+            lasting = {"rho": 1.0} if self.process == "ar1" else {}
+            known |= {
+                name: lasting.get(name, 0.0)
+                for name in moving - {"fading_variance" * bool(lasting)}
+            }
+            warnings.append(SHORT_HISTORY)
+        static = BuhlmannStraub(within_variance=known.get("within_variance")).estimate(book, facts)
+        found = fit_process(self.process, likelihood, panel, years, known, static.parameters)
+        space = space_of(self.process, years, found.values)
+        structure = Filtering(
+            collective=space.collective,
+            collective_mse=0,
+            space=space,
+            parameters={
+                **{name: found.values[name] for name in names},
+                "log_likelihood": found.log_likelihood,
+                "contracts_in_likelihood": found.contracts,
+            },
+        )
+        variance = structure.newcomer(years.stop)[1]
+        if facts.contracts == 1 or variance <= 1e-6 * space.within * facts.contracts / facts.weight:
+            warnings += filter(None, [variance_warning(np.nan if facts.contracts == 1 else 0)])
+        warnings += [] if found.converged else [NOT_CONVERGED]
+        return replace(structure, collective_mse=variance).warn(*warnings)
+
+    def fit(self, panel: Panel) -> KalmanFit:
+        return KalmanFit(self, panel, self.learn(panel))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KalmanFit(Fit):
+    def update(self, new_year: Panel) -> KalmanFit:
+        """Take in one later year, from each contract's state alone. The parameters stay as they are.
+
+        The new fit's panel has one row for each contract, with its totals.
+        """
+        year, structure = int(new_year.year.min()), self._structure
+        if not isinstance(structure, Filtering):
+            raise InputError("A fit to a book without losses cannot be updated. Fit it anew.")
+        if year <= self._last_year or new_year.year.max() > year:
+            raise InputError(f"An update takes a panel of one year, after {self._last_year}.")
+        if (new_year.prior is None) != (self.panel.prior is None):
+            raise InputError("Give the new year a prior if the fit has one, and not otherwise.")
+        totals, old, new = _merged(self.panel, new_year, year)
+        space = structure.space
+        with one_thread():
+            unseen = space.advance(space.first_state(totals.n_contracts), self._state.year)
+            for known, all_of in zip(self._state[1:], unseen[1:], strict=True):
+                all_of[..., old] = known
+            weight, ratio = np.zeros((2, totals.n_contracts))
+            weight[new], ratio[new] = new_year.weight, new_year.ratio
+            state, _ = space.update(space.advance(unseen, year), weight, ratio)
+        kept = {name: getattr(structure, name) for name in Structure.__dataclass_fields__}
+        return KalmanFit(self.model, totals, Filtered(**kept, space=space, state=state))
+
+    @cached_property
+    def _state(self) -> State:
+        structure = self._structure
+        assert isinstance(structure, Filtering)
+        if isinstance(structure, Filtered):
+            return structure.state
+        return structure.space.last_state(self.panel)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Filtered(Filtering):
+    space: StateSpace
+    state: State
+
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        return self.space.forecast(self.state, year)
+
+
+def _merged(old: Panel, new: Panel, year: int) -> tuple[Panel, np.ndarray, np.ndarray]:
+    """Each contract's totals and latest prior, and where the two panels' contracts stand in them."""
+    contracts = pl.concat([old.contracts, new.contracts]).unique().sort()
+    places = [contracts.search_sorted(panel.contracts).to_numpy() for panel in (old, new)]
+    exposure, loss, prior = np.zeros((3, len(contracts)))
+    for panel, place in zip((old, new), places, strict=True):
+        exposure[place] += panel.sum_by_contract(panel.exposure)
+        loss[place] += panel.contract_loss
+        prior[place] = panel.latest_prior
+    totals = Panel(
+        contracts,
+        np.arange(len(contracts) + 1),
+        np.full(len(contracts), year),
+        exposure,
+        loss,
+        old.counts,
+        None if old.prior is None else prior,
+    )
+    return totals, places[0], places[1]

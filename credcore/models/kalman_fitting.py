@@ -1,0 +1,175 @@
+"""The processes of the model "kalman", and their parameters by the likelihood of the innovations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import gammaln, xlogy
+
+from credcore.models.book import by_year
+from credcore.models.state_space import StateSpace, Trending, fading
+from credcore.panel import Floats, Panel
+
+Process = Literal["ar1-mixture", "ar1", "random-walk", "trend", "constant"]
+Likelihood = Literal["gaussian", "negative-binomial"]
+
+_LEVEL = ("collective_rate", "within_variance")
+PROCESSES: dict[Process, tuple[str, ...]] = {
+    "ar1-mixture": (*_LEVEL, "between_variance", "fading_variance", "rho", "yearly_variance"),
+    "ar1": (*_LEVEL, "fading_variance", "rho"),
+    "random-walk": (*_LEVEL, "between_variance", "drift_variance"),
+    "trend": (
+        *_LEVEL,
+        "between_variance",
+        "base_year",
+        "collective_slope",
+        "slope_variance",
+        "slope_correlation",
+    ),
+    "constant": (*_LEVEL, "between_variance"),
+}
+MOST_CELLS = 200_000  # years × contracts in the likelihood; a larger book is sampled evenly
+_BLOCK = 4_096
+
+
+def space_of(process: Process, years: range, values: Mapping[str, float]) -> StateSpace:
+    common: dict[str, Any] = {
+        "years": years,
+        "collective": values["collective_rate"],
+        "within": values["within_variance"],
+    }
+    between = values.get("between_variance", 0.0)
+    if process == "random-walk":
+        shock = np.array([values["drift_variance"]])
+        return StateSpace(
+            **common, persistence=np.ones(1), shock=shock, start=np.array([[between]])
+        )
+    if process == "trend":
+        both = values["slope_correlation"] * np.sqrt(between * values["slope_variance"])
+        return Trending(
+            **common,
+            persistence=np.ones(2),
+            shock=np.zeros(2),
+            start=np.array([[between, both], [both, values["slope_variance"]]]),
+            slope=values["collective_slope"],
+            base_year=values["base_year"],
+        )
+    variances = [between, values.get("fading_variance", 0), values.get("yearly_variance", 0)]
+    common |= fading(np.array(variances), np.array([1, values.get("rho", 0), 0]))
+    return StateSpace(**common)
+
+
+class Fitted(NamedTuple):
+    values: dict[str, float]
+    log_likelihood: float
+    contracts: int
+    converged: bool
+
+
+class _Search(NamedTuple):
+    """A parameter is `unit` times its coordinate or, for a variance, times its exponential."""
+
+    unit: float
+    start: float
+    bounds: tuple[float, float]
+
+
+def fit_process(
+    process: Process,
+    likelihood: Likelihood,
+    panel: Panel,
+    years: range,
+    known: Mapping[str, float],
+    static: Mapping[str, Any],
+) -> Fitted:
+    """The search starts from `static`, the Bühlmann–Straub parameters."""
+    sample = _sample(panel, max(MOST_CELLS // len(years), 2_000))
+    tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
+    terms = _gaussian if likelihood == "gaussian" else _negative_binomial
+    searches = _searches(process, static, sample)
+    free = {name: searches[name] for name in PROCESSES[process] if name not in known}
+
+    def values(point: Floats) -> dict[str, float]:
+        found = {
+            name: search.unit * (np.exp(x) if name.endswith("_variance") else x)
+            for (name, search), x in zip(free.items(), point.tolist(), strict=True)
+        }
+        return {name: float(value) for name, value in {**known, **found}.items()}
+
+    def log_likelihood(point: Floats) -> float:
+        space = space_of(process, years, values(point))
+        return sum(terms(space, weights, ratios) for weights, ratios in tables)
+
+    point, converged = np.array([search.start for search in free.values()]), True
+    if free:
+        at_start = log_likelihood(point)  # taken off, so that the currency does not move the stop
+        result = minimize(
+            lambda point: (at_start - log_likelihood(point)) / sample.n_rows,
+            point,
+            method="L-BFGS-B",
+            bounds=[search.bounds for search in free.values()],
+            options={"eps": 1e-6, "ftol": 1e-9, "gtol": 1e-6, "maxiter": 200},
+        )
+        point, converged = result.x, result.status != 1
+    return Fitted(values(point), log_likelihood(point), sample.n_contracts, converged)
+
+
+def _searches(process: Process, static: Mapping[str, Any], panel: Panel) -> dict[str, _Search]:
+    rate, usual_weight = static["collective_rate"], float(panel.contract_weight.mean())
+    within = max(static["within_variance"], 1e-12 * rate**2 * usual_weight, 1e-100)
+    between = max(static["between_variance"], 0.05 * within / usual_weight)
+    sd, logs = float(np.sqrt(between)), (-16.0, 8.0)
+    least = 1e-3 * rate / sd if panel.counts else -np.inf
+    return {
+        "collective_rate": _Search(sd, rate / sd, (least, np.inf)),
+        "within_variance": _Search(within, 0, logs),
+        "between_variance": _Search(between, -0.7 * (process == "ar1-mixture"), logs),
+        "fading_variance": _Search(between, -0.7 * (process == "ar1-mixture"), logs),
+        "rho": _Search(0.2, 3.5, (1e-3, 5)),
+        "yearly_variance": _Search(between, -2.5, logs),
+        "drift_variance": _Search(between, -2.5, logs),
+        "collective_slope": _Search(sd / 3, 0, (-np.inf, np.inf)),
+        "slope_variance": _Search(between, -4, logs),
+        "slope_correlation": _Search(0.25, 0, (-4, 4)),
+    }
+
+
+def _sample(panel: Panel, most: int) -> Panel:
+    """Evenly through the contracts in order of their experience, so that names do not matter."""
+    timing = panel.sum_by_contract((panel.year - panel.year.min()) * (panel.loss != 0) + 0.0)
+    first = panel.year[panel.offsets[:-1]] + panel.years_observed / np.pi
+    weight, loss = panel.contract_weight, panel.contract_loss
+    key = loss / (np.abs(loss).mean() or 1) + 1e-3 * weight / weight.mean()
+    order = np.argsort(key + 1e-6 * timing / np.e + 1e-8 * first)
+    if panel.n_contracts > most:
+        order = order[((np.arange(most) + 0.5) * panel.n_contracts / most).astype(np.intp)]
+    return panel.take(order)
+
+
+def _gaussian(space: StateSpace, weights: Floats, ratios: Floats) -> float:
+    total = 0.0
+    for ratio, (_, year) in zip(ratios, space.filter(weights, ratios), strict=True):
+        seen = year.precision > 0
+        total += np.log(year.precision[seen] / (2 * np.pi)).sum()
+        total -= year.precision @ (ratio - year.expected) ** 2
+    return total / 2
+
+
+def _negative_binomial(space: StateSpace, weights: Floats, ratios: Floats) -> float:
+    """Each count against the filter's mean and variance: heavy tails mislead the Gaussian."""
+    total, floor = 0.0, 1e-3 * space.collective
+    for weight, ratio, (_, year) in zip(
+        weights, ratios, space.filter(weights, ratios), strict=True
+    ):
+        level = np.maximum(year.expected, floor)
+        shape = level**2 / np.maximum(year.risk_variance, 1e-7 * level**2)
+        odds = weight * level / shape
+        total -= shape @ np.log1p(odds)
+        (claimed,) = np.nonzero(ratio)
+        claims, shape, odds = (ratio * weight)[claimed], shape[claimed], odds[claimed]
+        ways = gammaln(claims + shape) - gammaln(shape) - gammaln(claims + 1)
+        total += np.sum(ways + xlogy(claims, odds / (1 + odds)))
+    return total

@@ -1,0 +1,68 @@
+"""The nodes of a hierarchy. A node is its whole path, so a label may repeat under other parents."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.errors import InputError
+from credcore.panel import Ints, Panel
+
+
+class Grouping(NamedTuple):
+    """Distinct paths in order of their labels, and the path of each member."""
+
+    paths: pl.DataFrame
+    path_of: Ints
+
+    @classmethod
+    def of(cls, labels: pl.DataFrame) -> Grouping:
+        code = np.zeros(labels.height, np.int64)
+        for column in labels:
+            distinct = column.unique().sort()
+            code = code * len(distinct) + column.cast(pl.Enum(distinct)).to_physical().to_numpy()
+            code = _dense(code)
+        member = np.empty(code.max() + 1, np.intp)
+        member[code] = np.arange(labels.height)
+        return cls(labels[member], code)
+
+    @classmethod
+    def of_contracts(cls, levels: Sequence[str], panel: Panel) -> Grouping:
+        for level in levels:
+            if panel.attributes is None or level not in panel.attributes:
+                raise InputError(f'The panel has no attribute "{level}". List it in attributes.')
+        assert panel.attributes is not None
+        return cls.of(panel.attributes.select(levels).cast(pl.String).fill_null(""))
+
+    @classmethod
+    def merge(cls, parts: Sequence[Grouping]) -> Grouping:
+        merged = cls.of(pl.concat(part.paths for part in parts))
+        starts = np.cumsum([0, *(part.paths.height for part in parts)])
+        own = [part.path_of + start for part, start in zip(parts, starts, strict=False)]
+        return cls(merged.paths, merged.path_of[np.concatenate(own)])
+
+    def upwards(self) -> list[Grouping]:
+        """This grouping, then that of its paths by their parents, and so on to the top level."""
+        if self.paths.width == 1:
+            return [self]
+        return [self, *Grouping.of(self.paths[:, :-1]).upwards()]
+
+    @property
+    def names(self) -> list[str]:
+        escaped = pl.all().str.replace_all(r"[\\|]", r"\$0")
+        return self.paths.select(pl.concat_str(escaped, separator="|")).to_series().to_list()
+
+
+def locate(paths: pl.DataFrame, panel: Panel) -> Ints:
+    """Each contract's row in `paths`, which were fitted on a book that holds the panel."""
+    own = Grouping.of_contracts(paths.columns, panel)
+    return Grouping.of(pl.concat([paths, own.paths])).path_of[paths.height :][own.path_of]
+
+
+def _dense(code: Ints) -> Ints:
+    if code.max() > 8 * len(code):
+        return np.unique(code, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(code) > 0) - 1)[code]

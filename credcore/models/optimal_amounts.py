@@ -1,0 +1,63 @@
+"""The optimal function of amounts: De Vylder's (1976) Fredholm equation, solved on a basis of hinges."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from credcore.errors import Notice
+from credcore.models.base import Structure
+from credcore.models.book import Book, Facts, has_equal_weights
+from credcore.models.semilinear import Semilinear, has_claim_counts
+from credcore.panel import Floats, Panel
+
+KNOTS = np.array([0.25, 1, 4, 16])  # times the mean of the amounts that are above 0
+WELL_OBSERVED = 30  # amounts on either side of a knot
+
+ONLY_LINEAR = Notice(
+    "unequal_exposure",
+    "Exposures or priors differ, so no bent function of a year's amount has one mean for all. The "
+    "premium is linear instead. A [claims] file would allow an optimal function of each claim.",
+)
+
+
+def estimate_for_amounts(book: Book, facts: Facts, knots: Sequence[float] | None) -> Structure:
+    """Of each claim where claims are known; else of the year's amount and its number of claims."""
+    counts = ["count"] if all(book.map(has_claim_counts)) else []
+    if all(book.map(_has_claim_sizes)):
+        hinges = [f"claim:cap:{knot!r}" for knot in knots or _knots(book)]
+    elif has_equal_weights(book):
+        hinges = [f"cap:{knot!r}" for knot in knots or _knots(book)]
+        hinges += ["over:0", *(f"{count}:sqrt" for count in counts)]
+    else:
+        return Semilinear(functions=["identity", *counts]).estimate(book, facts).warn(ONLY_LINEAR)
+    return Semilinear(functions=["identity", *counts, *hinges]).estimate(book, facts)
+
+
+def _has_claim_sizes(panel: Panel) -> bool:
+    return panel.claim_sizes is not None
+
+
+def _amounts(panel: Panel) -> Floats:
+    amounts = panel.ratio if panel.claim_sizes is None else panel.claim_sizes.amount
+    return amounts[amounts > 0]
+
+
+def _total(panel: Panel) -> tuple[float, int]:
+    amounts = _amounts(panel)
+    return float(amounts.sum()), len(amounts)
+
+
+def _above(knots: Floats, panel: Panel) -> list[int]:
+    amounts = _amounts(panel)
+    return [int(np.count_nonzero(amounts > knot)) for knot in knots]
+
+
+def _knots(book: Book) -> list[float]:
+    total, count = np.sum(book.map(_total), axis=0)
+    knots = KNOTS * total / max(count, 1)
+    above = np.sum(book.map(partial(_above, knots)), axis=0)
+    usable = knots[np.minimum(above, count - above) >= WELL_OBSERVED]
+    return [float(f"{knot:.12g}") for knot in usable]

@@ -1,0 +1,167 @@
+"""The Kalman filter for all contracts at once (Zehnwirth 1985). Arrays have contracts last."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from credcore.models.base import Forecast, Structure
+from credcore.models.book import by_year
+from credcore.panel import Floats, Panel
+
+
+class State(NamedTuple):
+    """What is known of the hidden states at the start of `year`."""
+
+    year: int
+    mean: Floats  # states × contracts
+    response: Floats  # the mean if every year had been 1 above the collective: the credibility
+    covariance: Floats
+
+
+class Innovation(NamedTuple):
+    """One year against its forecast; the precision is 0 in a gap."""
+
+    expected: Floats
+    risk_variance: Floats  # of the risk level about `expected`
+    precision: Floats  # of the observed ratio about it
+    gain: Floats
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StateSpace:
+    """ratio = collective line + loading · state + yearly noise + noise of variance within / weight.
+
+    Each year a state keeps the share `persistence` of itself, and takes a shock.
+    """
+
+    years: range  # those observed; `start` is the states' covariance in the first
+    collective: float
+    within: float
+    persistence: Floats
+    shock: Floats
+    start: Floats
+    yearly: float = 0.0
+    slope: float = 0.0
+    base_year: float = 0.0
+
+    def loading(self, year: int) -> Floats:
+        return np.ones(len(self.start))
+
+    def level(self, year: int) -> float:
+        return self.collective + self.slope * (year - self.base_year)
+
+    def first_state(self, contracts: int) -> State:
+        zeros = np.zeros((2, len(self.start), contracts))
+        return State(self.years.start, *zeros, np.repeat(self.start[:, :, None], contracts, axis=2))
+
+    def advance(self, state: State, year: int) -> State:
+        _, mean, response, covariance = state
+        kept = self.persistence[:, None]
+        for _ in range(state.year, year):
+            mean, response = mean * kept, response * kept
+            covariance = covariance * np.outer(kept, kept)[:, :, None]
+            covariance += np.diag(self.shock)[:, :, None]
+        return State(year, mean, response, covariance)
+
+    def update(self, state: State, weight: Floats, ratio: Floats) -> tuple[State, Innovation]:
+        loading = self.loading(state.year)
+        with_risk = np.tensordot(loading, state.covariance, 1)
+        risk_variance = loading @ with_risk + self.yearly
+        precision = weight / np.maximum(weight * risk_variance + self.within, 1e-200)
+        gain, expected = with_risk * precision, self.level(state.year) + loading @ state.mean
+        updated = State(
+            state.year,
+            state.mean + gain * (ratio - expected),
+            state.response + gain * (1 - loading @ state.response),
+            state.covariance - gain * with_risk[:, None],
+        )
+        return updated, Innovation(expected, risk_variance, precision, gain)
+
+    def filter(self, weights: Floats, ratios: Floats) -> Iterator[tuple[State, Innovation]]:
+        """Over years × contracts tables. In a gap the weight is 0, and the update does nothing."""
+        state = self.first_state(weights.shape[1])
+        for year, weight, ratio in zip(self.years, weights, ratios, strict=True):
+            state, innovation = self.update(self.advance(state, year), weight, ratio)
+            yield state, innovation
+
+    def last_state(self, panel: Panel) -> State:
+        *_, (state, _) = self.filter(*by_year(panel, self.years, panel.weight, panel.ratio))
+        return state
+
+    def forecast(self, state: State, year: int) -> Forecast:
+        state, loading = self.advance(state, year), self.loading(year)
+        base = np.full(state.mean.shape[1], self.level(year))
+        mse = loading @ np.tensordot(loading, state.covariance, 1) + self.yearly
+        return Forecast(base + loading @ state.mean, mse, loading @ state.response, base)
+
+    def contributions(self, panel: Panel, year: int) -> Floats:
+        """Each year's weight in the forecast, found backwards, times its distance from the line."""
+        weights, ratios = by_year(panel, self.years, panel.weight, panel.ratio)
+        gains = [innovation.gain for _, innovation in self.filter(weights, ratios)]
+        influence = (self.loading(year) * self.persistence ** (year - self.years[-1]))[:, None]
+        for row, seen in reversed(list(enumerate(self.years))):
+            share = np.sum(influence * gains[row], axis=0)
+            ratios[row] = share * (ratios[row] - self.level(seen))
+            influence = (influence - self.loading(seen)[:, None] * share) * self.persistence[
+                :, None
+            ]
+        return np.asarray(ratios[panel.year - self.years.start, panel.contract_of_row])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Trending(StateSpace):
+    """The states are a level and a slope."""
+
+    def loading(self, year: int) -> Floats:
+        return np.array([1, year - self.base_year])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class YearByYear(StateSpace):
+    """A state for each observed year and one for the year to forecast: any covariance will do."""
+
+    def loading(self, year: int) -> Floats:
+        return np.eye(len(self.start))[min(year - self.years.start, len(self.years))]
+
+
+def fading(variances: Floats, correlations: Floats) -> dict[str, Floats | float]:
+    """The fields of a sum of stationary AR(1) states. One that keeps nothing needs no state."""
+    lasts = (correlations > 0) & (variances > 0)
+    variance, rho = variances[lasts], correlations[lasts]
+    return {
+        "persistence": rho,
+        "shock": variance * (1 - rho**2),
+        "start": np.diag(variance),
+        "yearly": float(variances[~lasts].sum()),
+    }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Filtering(Structure):
+    space: StateSpace
+
+    def space_for(self, year: int) -> StateSpace:
+        return self.space
+
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        space = self.space_for(year)
+        return Forecast.join(
+            [space.forecast(space.last_state(b), year) for b in _blocks(space, panel)]
+        )
+
+    def contributions(self, panel: Panel, year: int) -> Floats:
+        space = self.space_for(year)
+        return np.concatenate([space.contributions(b, year) for b in _blocks(space, panel)])
+
+    def newcomer(self, year: int) -> tuple[float, float]:
+        space = self.space_for(year)
+        forecast = space.forecast(space.first_state(1), year)
+        return float(forecast.ratio[0]), float(forecast.mse[0])
+
+
+def _blocks(space: StateSpace, panel: Panel) -> list[Panel]:
+    return panel.blocks(max(8, 40_000 // (space.start.size + 4)))
