@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from credcore.errors import InputError, suggest
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 T = TypeVar("T")
 

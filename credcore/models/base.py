@@ -6,16 +6,17 @@ panel. So a book can be fitted and priced a partition at a time.
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import polars as pl
 from pydantic import BaseModel, ConfigDict, ValidationError
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from credcore.errors import InputError, Notice, counted, describe_setting, listed, suggest
 from credcore.models.book import Book, Facts
@@ -159,7 +160,7 @@ class Model(Options, ABC):
             level = {"collective_rate": 0.0}
             return Flat(collective=0, collective_mse=0, parameters=level, warnings=(NO_CLAIMS,))
         with one_thread():
-            return self.estimate(book, facts)
+            return self.estimate(book, facts).warn(*_dominant_loss(facts))
 
     def fit(self, panel: Panel) -> Fit:
         return Fit(self, panel, self.learn(panel))
@@ -233,7 +234,24 @@ class Fit:
 
 def one_thread() -> Any:
     """Hold BLAS to one thread: its sums change in the last bits with the number of threads."""
-    return threadpool_limits(1, user_api="blas")
+    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+@lru_cache(1)
+def _libraries(_modules: int) -> Any:
+    """Finding them is slow, and only an import can bring a new one."""
+    return ThreadpoolController()
+
+
+def _dominant_loss(facts: Facts) -> tuple[Notice, ...]:
+    largest = float(facts.largest_losses.max())
+    if facts.rows < 20 or largest < 10 or not 0 < facts.loss < 2 * largest:
+        return ()
+    message = (
+        f"One contract-year's loss, {largest:,.0f}, is more than all the others together, and sways "
+        "every estimate. Check it, or cap it."
+    )
+    return (Notice("dominant_loss", message),)
 
 
 def floor_warning(contracts: int) -> tuple[Notice, ...]:

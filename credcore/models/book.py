@@ -45,6 +45,7 @@ class Facts(NamedTuple):
     loss: float
     has_losses: bool
     counts: bool
+    largest_losses: Floats  # of a contract-year, in each partition
 
     @classmethod
     def of(cls, book: Book) -> Facts:
@@ -65,7 +66,9 @@ class Facts(NamedTuple):
 
 def _facts(panel: Panel) -> Facts:
     totals = float(panel.contract_weight.sum()), float(panel.contract_loss.sum())
-    return Facts(1, panel.n_contracts, panel.n_rows, *totals, bool(panel.loss.any()), panel.counts)
+    largest = np.array([panel.loss.max()])
+    has_losses = bool(largest[0] or panel.loss.any())
+    return Facts(1, panel.n_contracts, panel.n_rows, *totals, has_losses, panel.counts, largest)
 
 
 class Means(NamedTuple):

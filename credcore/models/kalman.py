@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Self
 
@@ -88,22 +88,26 @@ class Kalman(Model):
             warnings.append(SHORT_HISTORY)
         static = BuhlmannStraub(within_variance=known.get("within_variance")).estimate(book, facts)
         found = fit_process(self.process, likelihood, panel, years, known, static.parameters)
-        space = space_of(self.process, years, found.values)
-        structure = Filtering(
-            collective=space.collective,
-            collective_mse=0,
-            space=space,
+        values = found.values
+        space = space_of(self.process, years, values)
+        variance = float(space.forecast(space.first_state(1), years.stop).mse[0])
+        spreads = {name for name in names if name.endswith("_variance")} - {"within_variance"}
+        is_faint = variance * facts.weight / facts.contracts <= 1e-3 * space.within
+        if spreads - known.keys() and (facts.contracts == 1 or is_faint or np.ptp(panel.ratio) == 0):
+            level = {} if self.has_slope else {"collective_rate": facts.ratio}
+            values = values | dict.fromkeys(spreads, 0.0) | level | known
+            warnings += filter(None, [variance_warning(np.nan if facts.contracts == 1 else 0)])
+        return Filtering(
+            collective=values["collective_rate"],
+            collective_mse=variance,
+            space=space_of(self.process, years, values),
             parameters={
-                **{name: found.values[name] for name in names},
+                **{name: values[name] for name in names},
                 "log_likelihood": found.log_likelihood,
                 "contracts_in_likelihood": found.contracts,
             },
+            warnings=(*warnings, *(() if found.converged else (NOT_CONVERGED,))),
         )
-        variance = structure.newcomer(years.stop)[1]
-        if facts.contracts == 1 or variance <= 1e-6 * space.within * facts.contracts / facts.weight:
-            warnings += filter(None, [variance_warning(np.nan if facts.contracts == 1 else 0)])
-        warnings += [] if found.converged else [NOT_CONVERGED]
-        return replace(structure, collective_mse=variance).warn(*warnings)
 
     def fit(self, panel: Panel) -> KalmanFit:
         return KalmanFit(self, panel, self.learn(panel))

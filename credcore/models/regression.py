@@ -18,6 +18,7 @@ from credcore.models.levels import (
     Estimator,
     credibility,
     fit_levels,
+    variance_warning,
 )
 from credcore.panel import Floats, Panel
 
@@ -180,7 +181,7 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
     level_noise = within / lines.weight + lines.centre**2 * slope_noise
     noise = np.array([level_noise, -lines.centre * slope_noise, slope_noise])
     line, between = own.mean(axis=1), _semidefinite(np.cov(own))
-    contracts = own.shape[1]
+    contracts, warnings = own.shape[1], [NOT_CONVERGED]
     for _ in range(MAX_SWEEPS):
         precision, pull, moments = _weighted_sums(between, noise, own - line[:, None])
         step = np.linalg.solve(precision, pull[:, 0, 0] + pull[:, 1, 1])
@@ -192,8 +193,11 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
         scale = np.diag(before) + noise[::2].min(axis=1) / contracts
         settled = np.abs(step) <= TOLERANCE * np.maximum(np.abs(line), np.sqrt(scale))
         if settled.all() and np.all(np.abs(np.diag(between - before)) <= 1e-6 * scale):
-            return Estimate(line, between, np.linalg.inv(precision))
-    return Estimate(line, between, np.linalg.inv(precision), (NOT_CONVERGED,))
+            warnings = []
+            break
+    if np.all(np.diag(between) <= 1e-4 * noise[::2].min(axis=1)):
+        warnings = [*filter(None, [variance_warning(0, "contracts' lines")])]
+    return Estimate(line, between, np.linalg.inv(precision), tuple(warnings))
 
 
 def _weighted_sums(between: Floats, noise: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:

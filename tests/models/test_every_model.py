@@ -1,0 +1,183 @@
+"""What every model promises."""
+
+import pickle
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+import pytest
+
+from credcore import InputError
+from credcore.models import registry
+from credcore.pricing.auto import build, label
+from tests.books import gamma_book, panel_of, rates
+
+LEVELS = {"levels": ["region", "sector"]}
+CANDIDATES = [
+    *({"name": name} | (LEVELS if "hierarchical" in name else {}) for name in registry.BUILT_IN),
+    {"name": "buhlmann-straub", "estimator": "iterative"},
+    {"name": "regression", "intercept": "origin"},
+    {"name": "semilinear", "functions": ["identity", "sqrt"]},
+    {"name": "hierarchical-semilinear", "functions": ["identity", "sqrt"], **LEVELS},
+    *({"name": "evolutionary", "process": process} for process in ("ear", "ema", "earma")),
+    *({"name": "kalman", "process": process} for process in ("ar1", "random-walk", "trend")),
+]
+pytestmark = pytest.mark.parametrize(
+    "model", [*map(build, CANDIDATES)], ids=[*map(label, CANDIDATES)]
+)
+
+COUNTS = gamma_book(0, contracts=120).frame
+AMOUNTS = COUNTS.with_columns(
+    pl.col("loss") * np.random.default_rng(0).gamma(20, 50, COUNTS.height)
+)
+
+
+def fit(model, frame, **columns):
+    return model.fit(panel_of(frame, attributes=LEVELS["levels"], **columns))
+
+
+def precision(model):
+    """A search for the likeliest parameters ends at a tolerance."""
+    return 1e-3 if model.name == "kalman" else 1e-6
+
+
+def assert_sound(found):
+    table = found.predict()
+    assert table.columns == ["contract", "observed_rate", "credibility", "rate", "rate_se"]
+    assert np.isfinite(table.drop("contract").to_numpy()).all()
+    assert table["rate"].min() >= 0
+
+
+def test_row_order_and_names_do_not_matter(model):
+    shuffled = COUNTS.sample(fraction=1, shuffle=True, seed=1).with_columns(
+        -pl.col("contract", "sector")
+    )
+    assert rates(fit(model, shuffled))[::-1] == pytest.approx(
+        rates(fit(model, COUNTS)), rel=precision(model)
+    )
+
+
+def test_where_the_years_start_does_not_matter(model):
+    earlier = COUNTS.with_columns(pl.col("year") - 2010)
+    assert rates(fit(model, earlier)) == pytest.approx(
+        rates(fit(model, COUNTS)), rel=precision(model)
+    )
+
+
+@pytest.mark.parametrize("exchange_rate", [1e-6, 1e6])
+def test_a_change_of_currency_scales_the_rates(model, exchange_rate):
+    if model.name in ("poisson-mixture", "evolutionary"):
+        with pytest.raises(InputError, match='"kalman"'):
+            fit(model, AMOUNTS)
+        return
+    home = fit(model, AMOUNTS).predict().select("rate", "rate_se").to_numpy()
+    abroad = fit(model, AMOUNTS.with_columns(pl.col("loss") * exchange_rate)).predict()
+    assert abroad.select("rate", "rate_se").to_numpy() / exchange_rate == pytest.approx(
+        home, rel=precision(model)
+    )
+
+
+def test_a_prior_is_exposure_in_another_unit(model):
+    frame = COUNTS.with_columns(tariff=0.3 + pl.col("sector") / 10)
+    relative = fit(model, frame.with_columns(pl.col("weight") * pl.col("tariff")))
+    tariff = 0.3 + np.arange(120) % 6 / 10
+    assert rates(fit(model, frame, prior="tariff")) == pytest.approx(rates(relative) * tariff)
+
+
+HARD_BOOKS = {
+    "one contract": COUNTS.filter(contract=3),
+    "one year": COUNTS.filter(year=2012),
+    "one row": COUNTS.filter(pl.col("loss") > 0).head(1),
+    "no claims": COUNTS.with_columns(loss=0),
+    "all alike": COUNTS.with_columns(weight=1.0, loss=2),
+    "no variance between contracts": gamma_book(0, gaps=0).frame.with_columns(
+        weight=1.0, loss=(pl.col("contract") + pl.col("year")) % 2
+    ),
+}
+
+
+@pytest.mark.parametrize("counts", [True, False], ids=["counts", "amounts"])
+@pytest.mark.parametrize("book", HARD_BOOKS)
+def test_a_hard_book_gets_sound_rates_or_a_refusal_with_advice(model, book, counts):
+    try:
+        found = fit(model, HARD_BOOKS[book], counts=counts)
+    except InputError as refusal:
+        assert any(f'"{name}"' in str(refusal).partition(". ")[2] for name in registry.BUILT_IN)
+        return
+    assert_sound(found)
+    # Poisson noise makes one year enough, and a fixed standard asks for no variance.
+    if book != "one year" and (model.name != "limited-fluctuation" or book == "no claims"):
+        assert found.warnings
+
+
+@pytest.mark.parametrize(
+    ("frame", "outlier"), [(COUNTS, 50_000), (AMOUNTS, 1e15)], ids=["counts", "amounts"]
+)
+def test_a_huge_outlier_gives_sound_rates_and_a_warning(model, frame, outlier):
+    is_count = frame is COUNTS
+    if model.for_counts and not is_count and model.name != "optimal-semilinear":
+        return
+    found = fit(
+        model, frame.with_columns(frame["loss"].clone().scatter(7, outlier)), counts=is_count
+    )
+    assert_sound(found)
+    assert "dominant_loss" in {warning.code for warning in found.warnings}
+
+
+def test_the_years_contributions_add_up_to_the_rate(model):
+    found = fit(model, COUNTS)
+    panel, structure = found.panel, found._structure
+    forecast, contributions = structure.forecast(panel, 2018), structure.contributions(panel, 2018)
+    own = (
+        forecast.credibility * (panel.contract_ratio - forecast.base)
+        if contributions is None
+        else panel.sum_by_contract(contributions)
+    )
+    if (
+        contributions is None and model.name == "poisson-mixture"
+    ):  # whose premium is not a sum over years
+        assert np.corrcoef(forecast.base + own, forecast.ratio)[0, 1] > 0.9
+    else:
+        assert forecast.base + own == pytest.approx(forecast.ratio)
+
+
+@dataclass
+class Split:
+    panels: list
+
+    def map(self, statistic):
+        return [pickle.loads(pickle.dumps(statistic))(panel) for panel in self.panels]
+
+
+def test_partitions_give_the_rates_of_the_whole_book(model):
+    book = Split(
+        [
+            panel_of(COUNTS.filter(pl.col("contract") % 4 == n), attributes=LEVELS["levels"])
+            for n in range(4)
+        ]
+    )
+    if not model.splits:
+        with pytest.raises(InputError, match="cannot be split"):
+            model.learn(book)
+        return
+    structure, whole = pickle.loads(pickle.dumps(model.learn(book))), rates(fit(model, COUNTS))
+    for n, panel in enumerate(book.panels):
+        assert structure.sound_forecast(panel, 2017)[0].ratio == pytest.approx(
+            whole[n::4], rel=1e-6
+        )
+
+
+def test_the_summary_names_the_model_and_its_parameters(model):
+    found = fit(model, COUNTS)
+    assert_sound(found)
+    assert f"{model.name}: 120 contracts" in str(found)
+    assert all(name in str(found) for name in found.parameters)
+
+
+def test_settings_rebuild_the_model_and_a_typo_is_named(model):
+    assert (
+        rates(fit(type(model)(**model.settings), COUNTS)).tolist()
+        == rates(fit(model, COUNTS)).tolist()
+    )
+    with pytest.raises(InputError, match='no option "estimatr"'):
+        type(model)(**model.settings, estimatr="ohlsson")
