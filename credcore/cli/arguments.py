@@ -145,7 +145,7 @@ def parser() -> argparse.ArgumentParser:
     command("runs", "reading:runs", "list the runs", uses="warehouse")
 
     diff = command(
-        "diff", "explaining:diff", "show what moved between two runs, and why", uses="warehouse"
+        "diff", "diff:diff", "show what moved between two runs, and why", uses="warehouse"
     )
     diff.add_argument("before", metavar="A", help="a run's id or number")
     diff.add_argument("after", metavar="B")
@@ -156,7 +156,7 @@ def parser() -> argparse.ArgumentParser:
     )
 
     explain = command(
-        "explain", "explaining:explain", "explain one premium, step by step", uses="warehouse run"
+        "explain", "explain:explain", "explain one premium, step by step", uses="warehouse run"
     )
     explain.add_argument(
         "contract", metavar="CONTRACT", help="its id; the parts of a compound key are joined by |"

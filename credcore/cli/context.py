@@ -11,6 +11,7 @@ from types import ModuleType
 
 from credcore.pricing.project import Project
 from credcore.pricing.recovery import recover
+from credcore.warehouse import runs
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +24,11 @@ def open_project(options: Namespace) -> Project:
     if not getattr(options, "check", False):
         recover(project.warehouse)
     return project
+
+
+def chosen_run(project: Project, options: Namespace) -> runs.Record:
+    with project.warehouse.read() as session:
+        return runs.find_priced(session, project.config.portfolio, options.run, options.year)
 
 
 def import_flows() -> ModuleType:

@@ -27,15 +27,16 @@ def say(text: str = "") -> None:
     print(_harmless(text), flush=True)
 
 
-def paragraph(text: str) -> None:
-    say(
-        textwrap.fill(
-            text,
-            min(shutil.get_terminal_size((100, 0)).columns, 100),
-            break_on_hyphens=False,
-            break_long_words=False,
-        )
+def paragraph(text: str, opening: str = "") -> None:
+    lines = textwrap.wrap(
+        text,
+        min(shutil.get_terminal_size((100, 0)).columns, 100),
+        initial_indent=opening,
+        subsequent_indent=" " * len(opening),
+        break_on_hyphens=False,
+        break_long_words=False,
     )
+    say("\n".join(lines))
 
 
 def error(message: str) -> None:
@@ -71,6 +72,10 @@ def number(value: float) -> str:
 
 class Figure(str):
     """A number that is formatted already, and still lines up on the right."""
+
+
+def money(value: float | None, decimals: int = 2, signed: bool = False) -> Figure:
+    return Figure("" if value is None else f"{value:{'+' * signed}z,.{decimals}f}")
 
 
 def cell(value: object) -> str:

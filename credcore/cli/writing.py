@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from credcore.cli import terminal
-from credcore.cli.context import open_project
+from credcore.cli.context import chosen_run, open_project
 from credcore.errors import InputError, counted
 from credcore.pricing.project import Project
 from credcore.report import files
@@ -18,10 +18,9 @@ def _chosen(options: Namespace, *suffixes: str) -> tuple[Project, runs.Record]:
     project = open_project(options)
     with project.warehouse.read() as session:
         loaded = {row["file"] for row in session.rows("select file from loads")}
-        record = runs.find_priced(session, project.config.portfolio, options.run, options.year)
     if options.file.exists() and project.name_of(options.file.absolute()) in loaded:
         raise InputError(f"{options.file} is one of the book's source files. Choose another name.")
-    return project, record
+    return project, chosen_run(project, options)
 
 
 def _written(options: Namespace, record: runs.Record) -> None:
@@ -47,7 +46,9 @@ def export(options: Namespace) -> None:
         elif suffix == ".xlsx":
             from credcore.report import exhibits, workbook
 
-            workbook.write(exhibits.gather(project.warehouse, record), premiums, path)
+            workbook.write(
+                exhibits.gather(project.warehouse, record), premiums, record["is_money"], path
+            )
         elif guarded := files.write_csv(premiums, path):
             terminal.error(
                 f"Warning: {counted(guarded, 'id')} would run as a formula, and got an apostrophe in front. .xlsx and .parquet keep ids as they are."

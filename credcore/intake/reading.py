@@ -133,7 +133,7 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
     return Reading(
         rows,
         others.filter(outcome="rejected")
-        .select(*REJECT_COLUMNS, pl.col("^(claims|amount)$"))
+        .select(*REJECT_COLUMNS, pl.col("^(year|claims|amount)$"))
         .sort("line", maintain_order=True),
         tally,
         {name: role for name, role in attributes.items() if role in slices[0].positions},

@@ -206,6 +206,8 @@ class TwoWay(Structure):
     errors: Floats  # the covariance of the collective rate and the years' effects
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
+        if not {*year_range(panel)} <= {*self.years}:
+            raise InputError("The model has no effect for a year that it was not fitted on.")
         return Forecast.join([self._forecast(block) for block in panel.blocks()])
 
     def contributions(self, panel: Panel, year: int) -> Floats:

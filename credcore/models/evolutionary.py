@@ -139,16 +139,14 @@ def _given(values: Floats, common: dict[str, Any]) -> Structure:
 
 
 def _stationary(values: Floats, common: dict[str, Any]) -> Structure:
-    states = len(common["years"]) + 1
-    fixed = {"persistence": np.ones(states), "shock": np.zeros(states), "start": np.zeros(0)}
     return Stationary(
         collective=common["collective"],
         collective_mse=float(values[0]),
-        space=YearByYear(**common, **fixed),
+        space=YearByYear(**common, **fading(np.zeros(0), np.zeros(0))),
         autocovariance=values,
         parameters={
             "collective_rate": common["collective"],
-            "autocovariance": numbered(values[:states]),
+            "autocovariance": numbered(values[: len(common["years"]) + 1]),
         },
     )
 
@@ -157,11 +155,15 @@ def _stationary(values: Floats, common: dict[str, Any]) -> Structure:
 class Stationary(Filtering):
     autocovariance: Floats
 
-    def space_for(self, year: int) -> StateSpace:
-        years = np.append(self.space.years, year)
+    def space_for(self, observed: range, year: int) -> StateSpace:
+        space = super().space_for(observed, year)
+        years = np.append(space.years, year)
         if year - years[0] >= len(self.autocovariance):
             raise InputError(
                 f"To forecast {year} from {years[0]} on, autocovariance needs the lags from 0 to "
                 f"{year - years[0]}. Give them all."
             )
-        return replace(self.space, start=self.autocovariance[np.abs(years - years[:, None])])
+        start = self.autocovariance[np.abs(years - years[:, None])]
+        return replace(
+            space, start=start, persistence=np.ones(len(years)), shock=np.zeros(len(years))
+        )

@@ -14,7 +14,14 @@ from credcore.errors import InputError, Notice
 from credcore.models.base import Fit, Forecast, Model, Structure, one_thread
 from credcore.models.book import Book, Facts, has_equal_weights, whole, year_range
 from credcore.models.buhlmann import BuhlmannStraub
-from credcore.models.kalman_fitting import PROCESSES, Likelihood, Process, fit_process, space_of
+from credcore.models.kalman_fitting import (
+    PROCESSES,
+    VARIANCES,
+    Likelihood,
+    Process,
+    fit_process,
+    space_of,
+)
 from credcore.models.levels import NOT_CONVERGED, variance_warning
 from credcore.models.state_space import Filtering, State, StateSpace
 from credcore.panel import Panel
@@ -69,7 +76,9 @@ class Kalman(Model):
         )
         if likelihood == "negative-binomial" and not facts.counts:
             raise InputError('likelihood = "negative-binomial" is for counts. Use "gaussian".')
-        if facts.counts:
+        if likelihood == "quasi-poisson" and facts.ratio <= 0:
+            raise InputError('likelihood = "quasi-poisson" needs a positive mean. Use "gaussian".')
+        if facts.counts and (likelihood != "quasi-poisson" or facts.rows == facts.contracts):
             known.setdefault("within_variance", self.collective_rate or facts.ratio)
         elif has_equal_weights(book):  # which make one year's noise and the other noise the same
             known.setdefault("yearly_variance", 0.0)
@@ -91,9 +100,11 @@ class Kalman(Model):
         values = found.values
         space = space_of(self.process, years, values)
         variance = float(space.forecast(space.first_state(1), years.stop).mse[0])
-        spreads = {name for name in names if name.endswith("_variance")} - {"within_variance"}
+        spreads = VARIANCES.intersection(names) - {"within_variance"}
         is_faint = variance * facts.weight / facts.contracts <= 1e-3 * space.within
-        if spreads - known.keys() and (facts.contracts == 1 or is_faint or np.ptp(panel.ratio) == 0):
+        if spreads - known.keys() and (
+            facts.contracts == 1 or is_faint or np.ptp(panel.ratio) == 0
+        ):
             level = {} if self.has_slope else {"collective_rate": facts.ratio}
             values = values | dict.fromkeys(spreads, 0.0) | level | known
             warnings += filter(None, [variance_warning(np.nan if facts.contracts == 1 else 0)])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from credcore.models.state_space import StateSpace, Trending, fading
 from credcore.panel import Floats, Panel
 
 Process = Literal["ar1-mixture", "ar1", "random-walk", "trend", "constant"]
-Likelihood = Literal["gaussian", "negative-binomial"]
+Likelihood = Literal["gaussian", "negative-binomial", "quasi-poisson"]
 
 _LEVEL = ("collective_rate", "within_variance")
 PROCESSES: dict[Process, tuple[str, ...]] = {
@@ -31,6 +32,7 @@ PROCESSES: dict[Process, tuple[str, ...]] = {
     ),
     "constant": (*_LEVEL, "between_variance"),
 }
+VARIANCES = {name for names in PROCESSES.values() for name in names if name.endswith("_variance")}
 MOST_CELLS = 200_000  # years × contracts in the likelihood; a larger book is sampled evenly
 _BLOCK = 4_096
 
@@ -70,7 +72,7 @@ class Fitted(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """A parameter is `unit` times its coordinate or, for a variance, times its exponential."""
+    """A parameter is `unit` times its coordinate or, for a variance, times its square."""
 
     unit: float
     start: float
@@ -88,52 +90,67 @@ def fit_process(
     """The search starts from `static`, the Bühlmann–Straub parameters."""
     sample = _sample(panel, max(MOST_CELLS // len(years), 2_000))
     tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
-    terms = _gaussian if likelihood == "gaussian" else _negative_binomial
     searches = _searches(process, static, sample)
     free = {name: searches[name] for name in PROCESSES[process] if name not in known}
+    # The deviance sees only the ratios of the variances; the size of the errors gives their scale.
+    rescale = likelihood == "quasi-poisson" and not any(known.get(name) for name in VARIANCES)
+    if rescale:
+        known = {**known, "within_variance": free.pop("within_variance").unit}
+    dispersion = searches["within_variance"].unit / static["collective_rate"]
+    terms = {"gaussian": _gaussian, "negative-binomial": _negative_binomial}.get(
+        likelihood, partial(_quasi_poisson, dispersion)
+    )
 
     def values(point: Floats) -> dict[str, float]:
         found = {
-            name: search.unit * (np.exp(x) if name.endswith("_variance") else x)
+            name: search.unit * (x**2 if name in VARIANCES else x)
             for (name, search), x in zip(free.items(), point.tolist(), strict=True)
         }
         return {name: float(value) for name, value in {**known, **found}.items()}
 
-    def log_likelihood(point: Floats) -> float:
+    def total(terms: Callable[[StateSpace, Floats, Floats], float], point: Floats) -> float:
         space = space_of(process, years, values(point))
         return sum(terms(space, weights, ratios) for weights, ratios in tables)
 
     point, converged = np.array([search.start for search in free.values()]), True
     if free:
-        at_start = log_likelihood(point)  # taken off, so that the currency does not move the stop
+        at_start = total(terms, point)  # taken off, so that the currency does not move the stop
         result = minimize(
-            lambda point: (at_start - log_likelihood(point)) / sample.n_rows,
+            lambda point: (at_start - total(terms, point)) / sample.n_rows,
             point,
             method="L-BFGS-B",
             bounds=[search.bounds for search in free.values()],
-            options={"eps": 1e-6, "ftol": 1e-9, "gtol": 1e-6, "maxiter": 200},
+            options=_stopping(sample.n_rows),
         )
         point, converged = result.x, result.status != 1
-    return Fitted(values(point), log_likelihood(point), sample.n_contracts, converged)
+    scale = total(_standardised_squares, point) / sample.n_rows if rescale else 1.0
+    found = {name: v * (scale if name in VARIANCES else 1) for name, v in values(point).items()}
+    return Fitted(found, total(terms, point), sample.n_contracts, converged)
+
+
+def _stopping(rows: int) -> Any:
+    """When a step adds a thousandth to the log-likelihood."""
+    return {"eps": 1e-6, "ftol": 1e-3 / rows, "gtol": 1e-7, "maxiter": 200}
 
 
 def _searches(process: Process, static: Mapping[str, Any], panel: Panel) -> dict[str, _Search]:
     rate, usual_weight = static["collective_rate"], float(panel.contract_weight.mean())
     within = max(static["within_variance"], 1e-12 * rate**2 * usual_weight, 1e-100)
     between = max(static["between_variance"], 0.05 * within / usual_weight)
-    sd, logs = float(np.sqrt(between)), (-16.0, 8.0)
-    least = 1e-3 * rate / sd if panel.counts else -np.inf
+    # Without bounds at 0, a variance that the search has sent there can come back.
+    sd, roots = float(np.sqrt(between)), (-50.0, 50.0)
+    least = 1e-3 * rate / sd if panel.loss.min() >= 0 else -np.inf
     return {
         "collective_rate": _Search(sd, rate / sd, (least, np.inf)),
-        "within_variance": _Search(within, 0, logs),
-        "between_variance": _Search(between, -0.7 * (process == "ar1-mixture"), logs),
-        "fading_variance": _Search(between, -0.7 * (process == "ar1-mixture"), logs),
-        "rho": _Search(0.2, 3.5, (1e-3, 5)),
-        "yearly_variance": _Search(between, -2.5, logs),
-        "drift_variance": _Search(between, -2.5, logs),
+        "within_variance": _Search(within, 1, (1e-4, 50)),
+        "between_variance": _Search(between, 0.8 if process == "ar1-mixture" else 1, roots),
+        "fading_variance": _Search(between, 0.6 if process == "ar1-mixture" else 1, roots),
+        "rho": _Search(0.5, 1.4, (1e-3, 2)),
+        "yearly_variance": _Search(between, 0.3, roots),
+        "drift_variance": _Search(between / 4, 0.5, roots),
         "collective_slope": _Search(sd / 3, 0, (-np.inf, np.inf)),
-        "slope_variance": _Search(between, -4, logs),
-        "slope_correlation": _Search(0.25, 0, (-4, 4)),
+        "slope_variance": _Search(between / 9, 0.4, roots),
+        "slope_correlation": _Search(0.5, 0, (-2, 2)),
     }
 
 
@@ -173,3 +190,21 @@ def _negative_binomial(space: StateSpace, weights: Floats, ratios: Floats) -> fl
         ways = gammaln(claims + shape) - gammaln(shape) - gammaln(claims + 1)
         total += np.sum(ways + xlogy(claims, odds / (1 + odds)))
     return total
+
+
+def _quasi_poisson(dispersion: float, space: StateSpace, weights: Floats, ratios: Floats) -> float:
+    """Minus half the deviance of each year's forecast: the score that a backtest takes."""
+    total, floor = 0.0, 1e-3 * space.collective
+    for weight, ratio, (_, year) in zip(
+        weights, ratios, space.filter(weights, ratios), strict=True
+    ):
+        level = np.maximum(year.expected, floor)
+        (claimed,) = np.nonzero(ratio > 0)
+        own = ratio[claimed]
+        total += (weight[claimed] * own) @ (np.log(level[claimed] / own) + 1) - weight @ level
+    return total / dispersion
+
+
+def _standardised_squares(space: StateSpace, weights: Floats, ratios: Floats) -> float:
+    years = zip(ratios, space.filter(weights, ratios), strict=True)
+    return sum(float(year.precision @ (ratio - year.expected) ** 2) for ratio, (_, year) in years)

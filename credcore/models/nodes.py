@@ -20,7 +20,7 @@ class Grouping(NamedTuple):
 
     @classmethod
     def of(cls, labels: pl.DataFrame) -> Grouping:
-        code = np.zeros(labels.height, np.int64)
+        code: Ints = np.zeros(labels.height, np.int64)
         for column in labels:
             distinct = column.unique().sort()
             code = code * len(distinct) + column.cast(pl.Enum(distinct)).to_physical().to_numpy()
@@ -57,9 +57,12 @@ class Grouping(NamedTuple):
 
 
 def locate(paths: pl.DataFrame, panel: Panel) -> Ints:
-    """Each contract's row in `paths`, which were fitted on a book that holds the panel."""
+    """Each contract's row in `paths`."""
     own = Grouping.of_contracts(paths.columns, panel)
-    return Grouping.of(pl.concat([paths, own.paths])).path_of[paths.height :][own.path_of]
+    together = Grouping.of(pl.concat([paths, own.paths]))
+    if together.paths.height > paths.height:
+        raise InputError("The hierarchy has nodes that the model was not fitted on.")
+    return together.path_of[paths.height :][own.path_of]
 
 
 def _dense(code: Ints) -> Ints:

@@ -114,6 +114,8 @@ class FromTable(Structure):
     weight: float
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
+        if panel.loss.max() >= len(self.p):
+            raise InputError("A contract has more claims than any that p_ij was estimated on.")
         lengths, which = np.unique(panel.years_observed, return_inverse=True)
         solutions = [pairs.solve(self.p, int(years)) for years in lengths]
         base = np.full(panel.n_contracts, self.collective)

@@ -51,7 +51,8 @@ class Plugin(Model):
         return self.options
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
-        fit = self.model.fit(whole(book))
+        panel = whole(book)
+        fit = self.model.fit(panel)
         parameters = {
             name: {str(key): float(item) for key, item in value.items()}
             if isinstance(value, Mapping)
@@ -67,6 +68,7 @@ class Plugin(Model):
             warnings=tuple(w for w in getattr(fit, "warnings", ()) if isinstance(w, Notice)),
             title=self.title,
             fit=fit,
+            panel=panel,
         )
 
 
@@ -74,8 +76,13 @@ class Plugin(Model):
 class Foreign(Structure):
     title: str
     fit: Any
+    panel: Panel
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
+        if not np.array_equal(panel.loss, self.panel.loss):
+            raise InputError(
+                f'The model "{self.title}" prices only the book that it was fitted on.'
+            )
         takes_year = "year" in inspect.signature(self.fit.predict).parameters
         given = as_polars(self.fit.predict(**{"year": year} if takes_year else {}))
         if missing := {"contract", "rate"} - {*given.columns}:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from credcore.models.base import Forecast, Structure
-from credcore.models.book import by_year
+from credcore.models.book import by_year, year_range
 from credcore.panel import Floats, Panel
 
 
@@ -55,8 +55,9 @@ class StateSpace:
         return self.collective + self.slope * (year - self.base_year)
 
     def first_state(self, contracts: int) -> State:
-        zeros = np.zeros((2, len(self.start), contracts))
-        return State(self.years.start, *zeros, np.repeat(self.start[:, :, None], contracts, axis=2))
+        mean, response = np.zeros((2, len(self.start), contracts))
+        covariance = np.repeat(self.start[:, :, None], contracts, axis=2)
+        return State(self.years.start, mean, response, covariance)
 
     def advance(self, state: State, year: int) -> State:
         _, mean, response, covariance = state
@@ -125,10 +126,10 @@ class YearByYear(StateSpace):
     """A state for each observed year and one for the year to forecast: any covariance will do."""
 
     def loading(self, year: int) -> Floats:
-        return np.eye(len(self.start))[min(year - self.years.start, len(self.years))]
+        return 1.0 * (np.arange(len(self.start)) == min(year - self.years.start, len(self.years)))
 
 
-def fading(variances: Floats, correlations: Floats) -> dict[str, Floats | float]:
+def fading(variances: Floats, correlations: Floats) -> dict[str, Any]:
     """The fields of a sum of stationary AR(1) states. One that keeps nothing needs no state."""
     lasts = (correlations > 0) & (variances > 0)
     variance, rho = variances[lasts], correlations[lasts]
@@ -144,21 +145,22 @@ def fading(variances: Floats, correlations: Floats) -> dict[str, Floats | float]
 class Filtering(Structure):
     space: StateSpace
 
-    def space_for(self, year: int) -> StateSpace:
-        return self.space
+    def space_for(self, observed: range, year: int) -> StateSpace:
+        years = self.space.years
+        years = range(min(years.start, observed.start), max(years.stop, observed.stop))
+        return replace(self.space, years=years)
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
-        space = self.space_for(year)
-        return Forecast.join(
-            [space.forecast(space.last_state(b), year) for b in _blocks(space, panel)]
-        )
+        space = self.space_for(year_range(panel), year)
+        blocks = _blocks(space, panel)
+        return Forecast.join([space.forecast(space.last_state(block), year) for block in blocks])
 
     def contributions(self, panel: Panel, year: int) -> Floats:
-        space = self.space_for(year)
+        space = self.space_for(year_range(panel), year)
         return np.concatenate([space.contributions(b, year) for b in _blocks(space, panel)])
 
     def newcomer(self, year: int) -> tuple[float, float]:
-        space = self.space_for(year)
+        space = self.space_for(self.space.years, year)
         forecast = space.forecast(space.first_state(1), year)
         return float(forecast.ratio[0]), float(forecast.mse[0])
 

@@ -17,23 +17,38 @@ from credcore.panel import Floats, Panel
 Candidate = str | dict[str, Any]
 
 # Simplest first: in a tie the earlier one wins.
-FOR_COUNTS: tuple[Candidate, ...] = ("buhlmann-straub", "poisson-mixture", "evolutionary", "kalman")
-FOR_AMOUNTS: tuple[Candidate, ...] = ("buhlmann-straub", "kalman")
+_FILTERS: tuple[Candidate, ...] = tuple(
+    {
+        "label": f"kalman-{process}",
+        "name": "kalman",
+        "process": process,
+        "likelihood": "quasi-poisson",
+    }
+    for process in ("random-walk", "ar1-mixture")
+)
+FOR_COUNTS = ("buhlmann-straub", "poisson-mixture", "evolutionary", *_FILTERS)
+FOR_AMOUNTS = ("buhlmann-straub", "dependent", *_FILTERS)
 
 
 def build(candidate: Candidate) -> Model:
     options = {"name": candidate} if isinstance(candidate, str) else dict(candidate)
     name = options.pop("name", None)
+    options.pop("label", None)
     if not isinstance(name, str) or name == "auto":
         raise InputError(
             'A candidate is a model other than "auto": its name, or a table with name and its options.'
         )
-    return registry.create(name, options)
+    model = registry.create(name, options)
+    if model.why_not_a_price:
+        raise InputError(f'Candidate "{name}": {model.why_not_a_price}.')
+    return model
 
 
 def label(candidate: Candidate) -> str:
     if isinstance(candidate, str):
         return candidate
+    if "label" in candidate:
+        return str(candidate["label"])
     options = ", ".join(f"{key}={value}" for key, value in candidate.items() if key != "name")
     return f"{candidate.get('name')} ({options})" if options else str(candidate.get("name"))
 
@@ -48,7 +63,12 @@ class Auto(Options):
 
     @cached_property
     def models(self) -> dict[str, Model]:
-        return {label(candidate): build(candidate) for candidate in self.candidates or ()}
+        models = {label(candidate): build(candidate) for candidate in self.candidates or ()}
+        if len(models.keys() - {"auto", "flat", "prior"}) < len(self.candidates or ()):
+            raise InputError(
+                "Each candidate needs a label of its own, other than auto, flat or prior."
+            )
+        return models
 
     @property
     def attributes(self) -> tuple[str, ...]:
@@ -60,7 +80,7 @@ class Auto(Options):
         """With the default candidates written out, so that a rerun has the same ones."""
         if self.candidates is None:
             usual = FOR_COUNTS if counts else FOR_AMOUNTS
-            return Auto(candidates=[c for c in usual if not split or build(c).splits])
+            return Auto(candidates=tuple(c for c in usual if not split or build(c).splits))
         for name, model in self.models.items():
             if split and not model.splits:
                 raise InputError(
@@ -92,9 +112,8 @@ class Blend(Structure):
         return float(ratio), float(mse)
 
     def contributions(self, panel: Panel, year: int) -> Floats:
-        return self.weights @ np.array(
-            [_contributions(member, panel, year) for member in self.members]
-        )
+        members = zip(self.weights, self.members, strict=True)
+        return np.asarray(sum(w * _contributions(member, panel, year) for w, member in members))
 
 
 def _contributions(structure: Structure, panel: Panel, year: int) -> Floats:

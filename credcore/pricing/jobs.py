@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from credcore.config import Config
 from credcore.errors import InputError
 from credcore.intake.layout import Kind
 from credcore.panel import as_polars
@@ -76,6 +75,11 @@ def reprice(
             )
         for step in (*steps.STEPS, approval.publish):
             runner.step(step, run)
+        if run.config.risk or run.config.reinsurance:
+            from credcore.pricing import outlook  # which loads scipy.stats
+
+            for step in outlook.steps_for(run.config):
+                runner.step(step, run)
     return run.id
 
 
@@ -97,7 +101,7 @@ def rerun(project: Project, runner: Runner, run_id: str) -> str:
     """Replay a run from the warehouse alone; returns the id of the replay."""
     with project.warehouse.read() as session:
         replayed = runs.find_priced(session, project.config.portfolio, run_id)
-    plan = Plan.of(Config.model_validate_json(replayed["config"]))
+    plan = Plan.recorded(replayed["config"])
     with open_run(project.warehouse, plan, runner, "rerun", rerun_of=replayed["run_id"]) as run:
         run.freeze(replayed["edition_id"], replayed["rating_year"], replayed)
         for step in steps.STEPS:

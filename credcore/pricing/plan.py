@@ -52,7 +52,7 @@ class Plan:
         _check_target(config, target)
         if isinstance(model, Auto):
             model = model.resolved(
-                counts=LEGS[target][0] is FREQUENCY, split=config.compute.is_split
+                counts=LEGS[target][0] == FREQUENCY, split=config.compute.is_split
             )
         settled = ModelChoice(name=choice.name, target=target, **model.settings)
         plan = cls(config.model_copy(update={"model": settled}), model, target)
@@ -63,6 +63,10 @@ class Plan:
                 'can be, such as "buhlmann-straub".'
             )
         return plan
+
+    @classmethod
+    def recorded(cls, config: str) -> Plan:
+        return cls.of(Config.model_validate_json(config))
 
     @property
     def legs(self) -> tuple[Leg, ...]:

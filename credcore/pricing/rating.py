@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -62,18 +62,25 @@ def _of_panel(statistic: Callable[[Panel], T], portion: Portion) -> list[T]:
     return [] if portion.panel is None else [statistic(portion.panel)]
 
 
-def leg_books(plan: Plan, adjusted: Adjusted, whole_counts: bool) -> list[LegBook]:
+def leg_books(
+    plan: Plan,
+    adjusted: Adjusted,
+    whole_counts: bool,
+    priors: Sequence[FittedPrior | None] | None = None,
+) -> list[LegBook]:
     """With `whole_counts`, development shrinks an immature year's exposure and leaves its count."""
     books = []
-    for leg in plan.legs:
-        # A tariff column is one rate, so it belongs to one leg.
-        has_prior = not (books and plan.config.prior.column)
-        prior = fit_prior(adjusted.parts, plan.config.prior, leg) if has_prior else None
-        undo = (
-            {y: 1 / f for y, f in adjusted.adjustment.on_counts.items()}
-            if whole_counts and leg is FREQUENCY
-            else None
-        )
+    for n, leg in enumerate(plan.legs):
+        if priors:
+            prior = priors[n]
+        elif (
+            n and plan.config.prior.column
+        ):  # A tariff column is one rate, so it belongs to one leg.
+            prior = None
+        else:
+            prior = fit_prior(adjusted.parts, plan.config.prior, leg)
+        undo = {year: 1 / factor for year, factor in adjusted.adjustment.on_counts.items()}
+        undo = undo if whole_counts and leg == FREQUENCY else {}
         portions = adjusted.parts.apply(partial(_portion, leg, prior, plan.model.attributes, undo))
         books.append(LegBook(leg, prior, portions))
     return books
@@ -83,7 +90,7 @@ def _portion(
     leg: Leg,
     prior: FittedPrior | None,
     levels: tuple[str, ...],
-    undo: dict[int, float] | None,
+    undo: dict[int, float],
     history: History,
 ) -> Portion:
     rows = history.rows

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib.metadata import version
@@ -15,7 +15,7 @@ import polars as pl
 
 from credcore import __version__
 from credcore.errors import CredcoreError, InputError, Notice, listed
-from credcore.models.base import Parameters, Structure
+from credcore.models.base import Structure
 from credcore.pricing.experience import Adjusted, Adjustment
 from credcore.pricing.history import History
 from credcore.pricing.parts import Parts
@@ -25,10 +25,11 @@ from credcore.pricing.runner import Runner
 from credcore.warehouse import editions, loads, publication, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.loads import Load
+from credcore.warehouse.session import Session
 
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
 ROWS_PER_PARTITION = 5_000_000
-_PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium"}
+PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium"}
 
 
 class Store:
@@ -41,7 +42,7 @@ class Store:
     priced: pl.DataFrame
 
     def __init__(self) -> None:
-        self.parameters: dict[str, float | Parameters] = {}
+        self.parameters: dict[str, float | Mapping[str, float]] = {}
         self.warnings: list[Notice] = []
         self.scores: pl.DataFrame | None = None
 
@@ -65,36 +66,14 @@ class Run:
         self.id: str = record["run_id"]
         self.number: int = record["run_no"]
         self.store = Store()
+        self.scratch = warehouse.scratch(plan.config.portfolio)
         self.draft = False
         self.year_was_asked = False
 
     def freeze(self, edition: int, year: int | None, replayed: runs.Record | None = None) -> None:
         """Fix the loads, the rating year and last year's run; a rerun takes those it replays."""
         with self.warehouse.write() as session:
-            rows = editions.rows_by_year(session, edition)
-            self.edition, self.year_was_asked = edition, year is not None
-            self.rating_year = _rating_year(list(rows), year)
-            self.observed_years = [seen for seen in rows if seen < self.rating_year]
-            self.adjustment = Adjustment.of(
-                self.config.experience,
-                self.observed_years,
-                self.rating_year,
-                self.observed_years[-1],
-            )
-            contents = editions.contents(session, edition)
-            self.loads = [
-                x
-                for x in loads.ledger(session, self.config.portfolio)
-                if x.load_id in contents.load_ids
-            ]
-            if replayed is None:
-                self.partitions = self._partitions(sum(rows[seen] for seen in self.observed_years))
-                self.last_year_run = runs.published(session, self.config.portfolio).get(
-                    self.rating_year - 1
-                )
-            else:
-                self.partitions, last = replayed["partitions"], replayed["last_year_run"]
-                self.last_year_run = runs.find(session, last) if last else None
+            contents = self.settle(session, edition, year, replayed)
             runs.update(
                 session,
                 self.number,
@@ -105,6 +84,24 @@ class Run:
                 last_year_run=self.last_year_run and self.last_year_run["run_id"],
                 input_hash=self._input_hash(contents),
             )
+
+    def settle(
+        self, session: Session, edition: int, year: int | None, replayed: runs.Record | None
+    ) -> editions.Contents:
+        rows, portfolio = editions.rows_by_year(session, edition), self.config.portfolio
+        self.edition, self.year_was_asked = edition, year is not None
+        self.rating_year = _rating_year(list(rows), year)
+        years = self.observed_years = [seen for seen in rows if seen < self.rating_year]
+        self.adjustment = Adjustment.of(self.config.experience, years, self.rating_year, years[-1])
+        contents = editions.contents(session, edition)
+        self.loads = [x for x in loads.ledger(session, portfolio) if x.load_id in contents.load_ids]
+        if replayed is None:
+            self.partitions = self._partitions(sum(rows[seen] for seen in years))
+            self.last_year_run = runs.published(session, portfolio).get(self.rating_year - 1)
+        else:
+            self.partitions, last = replayed["partitions"], replayed["last_year_run"]
+            self.last_year_run = runs.find(session, last) if last else None
+        return contents
 
     def _partitions(self, rows: int) -> int:
         compute = self.config.compute
@@ -134,7 +131,7 @@ class Run:
                 ]
                 for x in self.loads
             ],
-            self.config.model_dump(mode="json", include=_PRICING_SECTIONS, exclude_defaults=True),
+            self.config.model_dump(mode="json", include=PRICING_SECTIONS, exclude_defaults=True),
             [self.rating_year, policies.exposure_unit, str(policies.valuation_date)],
             self.last_year_run["result_hash"]
             if self.last_year_run and self.config.premium.has_limits

@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from credcore.pricing.scores import Fold, contract_numbers, standard_error
+from credcore.errors import listed
+from credcore.panel import Floats
+from credcore.pricing.scores import Fold, contract_numbers
 
-CLEARLY_WORSE = 2.0  # standard errors behind the best
+BAD_YEAR = 0.25  # more deviance than the simplest candidate's, in any one year
 TIE = 1e-3  # of the deviance: too little to pay for a less simple model
+LEAST_WEIGHT = 0.05
+_DRAWS = 20_000
 
 
 class Choice(NamedTuple):
@@ -19,49 +23,55 @@ class Choice(NamedTuple):
 
 
 def weigh(folds: Sequence[Fold], candidates: Sequence[str]) -> Choice:
-    """Average the candidates that are not clearly worse than the best; in a tie, take the simplest.
+    """Weigh each candidate by its chance of having the least deviance. The simplest comes first.
 
-    Weights fitted to a few years would follow their luck, so those that stay count equally.
+    Weights fitted to a few years would follow their luck. Chances allow for it: they come from the
+    standard errors of the differences, as in the pseudo-BMA+ of Yao et al. (2018).
     """
     simplest = candidates[0]
     if not folds:
-        return Choice(
-            {simplest: 1},
-            f"No year could be held out, so the first candidate, {simplest}, is used.",
-        )
+        return Choice({simplest: 1}, f"No year could be held out, so {simplest} is used.")
+    terms = {name: [fold.deviance(fold.rates[name]) for fold in folds] for name in candidates}
+    by_year = {name: np.array([year.sum() for year in years]) for name, years in terms.items()}
+    erratic = [n for n in candidates if np.any(by_year[n] > (1 + BAD_YEAR) * by_year[simplest])]
 
-    def deviance(names: Sequence[str]) -> np.ndarray:
-        means = (np.mean([fold.rates[name] for name in names], axis=0) for fold in folds)
-        return np.concatenate(
-            [fold.deviance(fold.levelled(rate)) for fold, rate in zip(folds, means, strict=True)]
-        )
-
-    alone = {name: deviance([name]) for name in candidates}
-    best = min(alone, key=lambda name: alone[name].sum())
     contract = contract_numbers(folds)
-    gaps = {name: terms - alone[best] for name, terms in alone.items()}
-    kept = [
-        name
-        for name, gap in gaps.items()
-        if gap.sum() <= CLEARLY_WORSE * standard_error(gap, contract)
-    ]
-    blended = deviance(kept).sum()
-    years = ", ".join(str(fold.year) for fold in folds)
-    for name in candidates:
-        if alone[name].sum() <= min(blended, alone[best].sum()) * (1 + TIE) and (
-            name == simplest or len(kept) == 1
+    kept: dict[str, Floats] = {}
+    tied = []
+    for name in (name for name in candidates if name not in erratic):
+        own = np.concatenate(terms[name])
+        own = np.bincount(contract, own - own.mean())
+        total = by_year[name].sum()
+        # Neither the gain nor its standard error is worth having.
+        if any(
+            max(by_year[simpler].sum() - total, np.linalg.norm(own - theirs)) <= TIE * total
+            for simpler, theirs in kept.items()
         ):
-            return Choice(
-                {name: 1},
-                f"On {years}, no less simple candidate or blend did {TIE:.1%} better than {name}, which is used.",
-            )
-    dropped = [name for name in candidates if name not in kept]
-    behind = (
-        f" {', '.join(dropped)} fell over {CLEARLY_WORSE:g} standard errors behind."
-        if dropped
-        else ""
-    )
-    return Choice(
-        dict.fromkeys(kept, 1 / len(kept)),
-        f"On {years}, {best} had the least deviance.{behind} The mean of {', '.join(kept)} is used.",
-    )
+            tied.append(name)
+        else:
+            kept[name] = own
+
+    chances = _chances(np.array([by_year[name].sum() for name in kept]), np.array([*kept.values()]))
+    chances = np.where(chances >= min(LEAST_WEIGHT, chances.max()), chances.round(2), 0)
+    weights = {
+        name: w for name, w in zip(kept, (chances / chances.sum()).tolist(), strict=True) if w
+    }
+    best = min(candidates, key=lambda name: by_year[name].sum())
+    reasons = [
+        f"On {listed(fold.year for fold in folds)}, {best} had the least deviance.",
+        f"Left out for a year over {BAD_YEAR:.0%} worse than {simplest}: {listed(erratic)}."
+        * bool(erratic),
+        f"Left out for a tie with a simpler model: {listed(tied)}." * bool(tied),
+        f"By the chance of being the best: {listed(f'{w:.0%} {n}' for n, w in weights.items())}.",
+    ]
+    return Choice(weights, " ".join(filter(None, reasons)))
+
+
+def _chances(totals: Floats, by_contract: Floats) -> Floats:
+    """Of each total being the least, were the contracts drawn anew."""
+    gaps = by_contract - by_contract[0]
+    variances, directions = np.linalg.eigh(gaps @ gaps.T)
+    root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
+    # The legacy generator, because numpy promises that its numbers never change.
+    draws = totals + np.random.RandomState(0).standard_normal((_DRAWS, len(totals))) @ root
+    return np.bincount(draws.argmin(axis=1), minlength=len(totals)) / _DRAWS

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from credcore.errors import InputError, Notice, counted, listed
-from credcore.models.base import floor_warning, pair_frame
+from credcore.models.base import Parameters, floor_warning, pair_frame
 from credcore.pricing import attributes, backtest, history, premium, rating
 from credcore.pricing.auto import Auto
 from credcore.pricing.experience import adjust
@@ -39,8 +39,7 @@ RESULT_COLUMNS = (
 
 def build_panel(run: Run) -> None:
     """Read the run's rows in order of contract and year, and settle whom it prices."""
-    config, store = run.config, run.store
-    scratch = run.warehouse.scratch(config.portfolio)
+    config, store, scratch = run.config, run.store, run.scratch
     sources: Parts[extract.Extract] | Parts[extract.Partition]
     with run.warehouse.read() as session:
         store.warnings += editions.warnings(session, run.edition)
@@ -143,7 +142,7 @@ def fit_model(run: Run) -> None:
 
 
 def _record(
-    run: Run, book: rating.LegBook, parameters: Mapping[str, object], notices: tuple[Notice, ...]
+    run: Run, book: rating.LegBook, parameters: Parameters, notices: tuple[Notice, ...]
 ) -> None:
     is_second = book is not run.store.books[0]
     run.store.parameters |= {

@@ -32,20 +32,20 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
         summary = {name: record[name] for name in _FACTS.split()} | {
             "parameters": runs.parameters(session, record["run_no"]),
             "warnings": [notice._asdict() for notice in runs.warnings(session, record["run_no"])],
-            "scores": pooled_scores(session, record),
+            "scores": pooled_scores(session, run_id),
             "warehouse": str(warehouse.path),
         }
         return summary | (_against_original(session, record) if record["rerun_of"] else {})
 
 
-def pooled_scores(session: Session, record: runs.Record) -> list[dict[str, Any]]:
+def pooled_scores(session: Session, run_id: str) -> list[dict[str, Any]]:
     """A row for each model, best first."""
     columns = ", ".join(
         f"max(value) filter (metric = '{metric}') as {metric}" for metric in _SCORES
     )
     return session.rows(
         f"select model, {columns} from backtests where run_id = $run and year is null group by model order by deviance, model",
-        run=record["run_id"],
+        run=run_id,
     )
 
 

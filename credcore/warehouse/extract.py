@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import polars as pl
 
@@ -105,14 +105,5 @@ def overrides(session: Session, edition: int) -> pl.DataFrame:
         from _store.rows_of([{edition:d}], 'overrides')
         join _store.contracts using (contract_key) join _store.named_loads using (load_id)
         order by load_id, line
-        """
-    )
-
-
-def contract_years(session: Session, edition: int, key: int) -> list[dict[str, Any]]:
-    return session.rows(
-        f"""
-        select year, exposure, claims, amount from _store.cells([{edition:d}])
-        where contract_key = {key:d} order by year
         """
     )

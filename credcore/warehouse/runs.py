@@ -14,6 +14,18 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]
 
+COMPONENTS = (
+    "pure_premium",
+    "risk",
+    "fixed",
+    "expenses",
+    "profit",
+    "limits",
+    "rebalancing",
+    "minimum",
+    "override",
+    "rounding",
+)
 DIED = "The process ended before the run did: it was killed, or the machine went down."
 _RECORDS = """
     select stored.*, runs.status from _store.runs as stored join main.runs as runs using (run_id)
@@ -69,6 +81,12 @@ def parameters(session: Session, run_no: int) -> dict[str, Any]:
     return found
 
 
+def parameter(session: Session, run_no: int, name: str) -> float | None:
+    stored = f"select value from _store.parameters where run_no = {run_no:d} and name = $name"
+    value: float | None = session.value(stored, name=name)
+    return value
+
+
 def premiums(session: Session, run_no: int, columns: str = "* exclude (run_no)") -> pl.DataFrame:
     return session.frame(f"select {columns} from _store.premiums where run_no = {run_no:d}").sort(
         "contract_key"
@@ -117,6 +135,13 @@ def published(session: Session, portfolio: str) -> dict[int, Record]:
     standing = f"{_RECORDS} where stored.portfolio = $portfolio and status = 'published'"
     found = session.rows(f"{standing} order by stored.rating_year", portfolio=portfolio)
     return {record["rating_year"]: record for record in found}
+
+
+def year_before(session: Session, run: Record) -> Record | None:
+    """The run that this one's limits were held against, or else the one published since."""
+    if run["last_year_run"]:
+        return find(session, run["last_year_run"])
+    return published(session, run["portfolio"]).get(run["rating_year"] - 1)
 
 
 def bury(session: Session, portfolio: str) -> None:

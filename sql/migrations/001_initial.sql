@@ -69,6 +69,7 @@ create table _store.rejects (
     column_name varchar,
     value varchar,
     reason varchar not null,
+    year integer,
     claims double,
     amount double
 );
@@ -217,4 +218,41 @@ create table _store.publications (
     note varchar,
     published_by varchar not null,
     published_at timestamptz not null default current_timestamp
+);
+
+-- Next year's total loss. A run's latest assessment stands, and likewise its latest retention.
+create table _store.risks (
+    risk_id integer primary key,
+    run_no integer not null,
+    unit varchar not null,  -- money or claims
+    mean double not null,
+    sd double not null,
+    premium double not null,
+    chance_of_loss double not null,
+    expected_claims double not null,
+    lost_mass double not null,
+    assumptions varchar[] not null,
+    levels double[] not null,
+    var double[] not null,
+    tvar double[] not null,
+    losses double[] not null,  -- points of the curve
+    exceedance double[] not null,
+    assessed_at timestamptz not null default current_timestamp
+);
+
+create table _store.retentions (
+    retention_id integer not null,
+    run_no integer not null,
+    position integer not null,
+    cover varchar not null,
+    quota double not null,
+    retention double,
+    ceded_premium double not null,
+    expected_profit double not null,
+    mean double not null,
+    sd double not null,
+    skewness double not null,
+    var_995 double not null,
+    unmet varchar,
+    terms varchar not null  -- JSON
 );

@@ -1,0 +1,123 @@
+"""The exhibits on the model: its parameters, its credibility, and how well it forecasts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from credcore.pricing.summary import pooled_scores
+from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
+from credcore.warehouse import figures
+from credcore.warehouse.runs import Record
+from credcore.warehouse.session import Session
+
+_SHOWN_COUNTS = 11
+_MOST_KEYS = 20
+
+
+def parameters(found: Mapping[str, Any], most: int) -> Exhibit:
+    # A blend's members have theirs in the view.
+    own = {
+        name: v if isinstance(v, dict) else {None: v}
+        for name, v in found.items()
+        if ": " not in name
+    }
+    rows = [
+        [name, *item] for name, values in own.items() for item in [*values.items()][:_MOST_KEYS]
+    ][:most]
+    is_cut = len(own) < len(found) or len(rows) < sum(map(len, own.values()))
+    return Exhibit(
+        "Parameters",
+        "With a prior, the model's own parameters are relative to it."
+        + " The view parameters has more." * is_cut,
+        [Column("name", "text"), Column("of", "text"), Column("value")],
+        rows,
+    )
+
+
+def credibility(session: Session, run: Record) -> Exhibit:
+    bands = figures.credibility_by_exposure(session, run)
+    spread = [Column(title, "percent") for title in ("lowest tenth", "median", "highest tenth")]
+    return Exhibit(
+        "Credibility against exposure",
+        "How far a contract's own experience counts, by the exposure behind it.",
+        [Column("past exposure"), Column("contracts", "whole"), *spread],
+        rows_of(bands, "exposure contracts low median high"),
+        Chart(
+            "line",
+            [3, 2, 4],
+            "credibility",
+            bool(bands) and bands[-1]["exposure"] > 20 * bands[0]["exposure"],
+        ),
+        chart_only=len(bands) > 2,
+    )
+
+
+def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
+    scored = figures.scored_run(session, run)
+    if scored is None:
+        return
+    scores = pooled_scores(session, scored)
+    titles = ["deviance", "behind the best", "± standard error", "squared error", "Gini"]
+    yield Exhibit(
+        "Scores on held-out years",
+        f"Each year was forecast from the years before it alone ({scored}). Less deviance is better. {choice}",
+        [Column("model", "text"), *map(Column, titles), Column("actual / expected", "percent")],
+        rows_of(
+            scores,
+            "model deviance deviance_gap deviance_gap_se squared_error gini actual_to_expected",
+        ),
+    )
+    model = (
+        run["model"] if run["model"] in {score["model"] for score in scores} else scores[0]["model"]
+    )
+    pooled = {
+        row["metric"]: row["value"]
+        for row in figures.of_run(session, "backtests", scored)
+        if row["model"] == model and row["year"] is None
+    }
+    yield Exhibit(
+        "Lift",
+        f"Tenths of the exposure, in order of the rate that {model} forecast. The steeper, the more "
+        "it tells good risks from bad; the closer the lines, the truer its rates.",
+        [Column("decile", "year"), Column("forecast"), Column("actual")],
+        [
+            [n, rate, rate * pooled[f"actual_to_expected_decile_{n}"]]
+            for n in range(1, 11)
+            if (rate := pooled.get(f"expected_rate_decile_{n}"))
+        ],
+        Chart("line", [1, 2], "rate"),
+        chart_only=True,
+    )
+
+
+def pairs(session: Session, run: Record, found: Mapping[str, Any]) -> Iterator[Exhibit]:
+    if "f_star" in found:
+        years, z = found["years"], found["linear_credibility"]
+        mean = found.get("mixture_mean", found["collective_rate"])
+        yield Exhibit(
+            "The optimal function against the linear premium",
+            f"What one of {years:g} years adds to the rate, by its claims. The mean squared error is "
+            f"{found['mse_optimal']:.4g}, against {found['mse_linear']:.4g} for the linear premium.",
+            [Column("claims in the year", "year"), Column("optimal, f*"), Column("linear")],
+            [
+                [int(count), f, (mean + z * (int(count) / found["mean_weight"] - mean)) / years]
+                for count, f in [*found["f_star"].items()][:_SHOWN_COUNTS]
+            ],
+            Chart("line", [1, 2], "part of the rate"),
+        )
+    cells = {
+        (c["i"], c["j"]): c for c in figures.of_run(session, "pair_probabilities", run["run_id"])
+    }
+    counts = [count for count in range(_SHOWN_COUNTS - 4) if (count, 0) in cells]
+    for kind, note in (
+        ("observed", "As observed."),
+        ("adjusted", "As the model has it, at the book's mean exposure."),
+    ):
+        if counts and cells[0, 0][kind] is not None:
+            yield Exhibit(
+                f"p_ij, {kind}",
+                f"The chance of i claims in one year and j in another. {note}",
+                [Column("i", "year"), *(Column(f"j = {j}") for j in counts)],
+                [[i, *(cells[i, j][kind] for j in counts)] for i in counts],
+            )

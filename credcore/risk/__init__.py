@@ -1,0 +1,20 @@
+"""Next year's total loss, and the reinsurance that suits it."""
+
+from credcore.risk.aggregate import AggregateLoss, aggregate
+from credcore.risk.compounding import compound
+from credcore.risk.reinsurance import Cover, Infeasible, Terms, best_cover, compare_covers
+from credcore.risk.severity import discretise
+from credcore.risk.tail import negative_binomial_tail
+
+__all__ = [
+    "AggregateLoss",
+    "Cover",
+    "Infeasible",
+    "Terms",
+    "aggregate",
+    "best_cover",
+    "compare_covers",
+    "compound",
+    "discretise",
+    "negative_binomial_tail",
+]
