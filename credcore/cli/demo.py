@@ -46,7 +46,7 @@ def demo(options: Namespace) -> int:
             terminal.say(f"\nThe book is simulated. Its report is {folder / 'report.html'}.")
         else:
             _show_against_linear(project, summary)
-        _show_next_steps(folder, "F0007" if options.fleet else "car1091")
+        _show_next_steps(folder, "F0139" if options.fleet else "car1091")
     return code
 
 

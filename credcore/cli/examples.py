@@ -60,6 +60,7 @@ factors = ["trade", "region"]
 [model]
 name = "auto"
 target = "frequency-severity"
+candidates = ["buhlmann-straub", "optimal-semilinear", "evolutionary", "kalman"]
 
 [premium]
 expenses = 0.22
@@ -143,13 +144,13 @@ def fleet(fleets: int = 3_000, years: int = 8) -> dict[str, str]:
     sizes = (
         rng.lognormal(7.3, 1.35, len(row)) * reported[column[row]] * (1 + 0.15 * trade[number[row]])
     )
-    day = pl.date(pl.col("year"), 1, 1) + pl.duration(
-        days=pl.Series(rng.integers(365, size=len(row)))
-    )
+    sizes *= rng.gamma(12, 1 / 12, fleets)[number[row]]
+    days = pl.lit(pl.Series(rng.integers(365, size=len(row))))
+    day = pl.date(pl.col("year"), 1, 1) + pl.duration(days=days)
     claims = policies[row].select("fleet", loss_date=day, incurred=sizes.round(2))
     return {
         "credcore.toml": _FLEET_CONFIG,
         "policies.csv": policies.write_csv(),
-        "claims.csv": claims.write_csv(),
+        "claims.csv": claims.write_csv() + "F9999,2024-03-14,1830.00\nF0001,2023-07-02,pending\n",
         "overrides.csv": "contract,premium,reason\nF0012,9500,Three-year agreement\n",
     }

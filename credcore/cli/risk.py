@@ -45,7 +45,7 @@ def risk(options: Namespace) -> None:
     ]
     terminal.table(["level", "VaR", "TVaR"], tail, indent=2)
     _show_assumptions(
-        [*found["assumptions"], f"A probability of {found['lost_mass']:.1g} lies beyond the grid."]
+        [*found["assumptions"], f"The grid misses a probability of at most {max(found['lost_mass'], 1e-9):.1g}."]
     )
 
 

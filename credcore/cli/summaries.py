@@ -33,7 +33,7 @@ def show_scores(scores: list[dict[str, Any]]) -> None:
                 score["model"],
                 score["deviance"],
                 Figure(
-                    f"{number(score['deviance_gap'])} ± {score['deviance_gap_se']:,.3g}"
+                    f"{number(score['deviance_gap'])} ± {number(score['deviance_gap_se'])}"
                     if score["deviance_gap"]
                     else ""
                 ),

@@ -70,7 +70,7 @@ def choose(run: Run, auto: Auto, book: rating.LegBook) -> tuple[Structure, pl.Da
     members = {name: sound[name] for name in choice.weights}
     parameters = {
         f"{name}: {key}": value
-        for name, s in members.items()
+        for name, s in sound.items()
         for key, value in s.parameters.items()
     }
     blend = Blend(
@@ -90,7 +90,7 @@ def choose(run: Run, auto: Auto, book: rating.LegBook) -> tuple[Structure, pl.Da
                 for code, message in s.warnings
             ),
         ),
-        pairs=next((s.pairs for s in members.values() if s.pairs is not None), None),
+        pairs=next((s.pairs for s in sound.values() if s.pairs is not None), None),
     )
     return blend, _table(folds, usable) if folds else None
 

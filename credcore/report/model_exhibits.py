@@ -92,7 +92,8 @@ def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
 
 
 def pairs(session: Session, run: Record, found: Mapping[str, Any]) -> Iterator[Exhibit]:
-    if "f_star" in found:
+    for owner in [name.removesuffix("f_star") for name in found if name.endswith("f_star")][:1]:
+        found = {name.removeprefix(owner): v for name, v in found.items() if name.startswith(owner)}
         years, z = found["years"], found["linear_credibility"]
         mean = found.get("mixture_mean", found["collective_rate"])
         yield Exhibit(
