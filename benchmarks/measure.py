@@ -22,7 +22,9 @@ class Cost(NamedTuple):
 def measure(*command, cwd=None, env=None):
     with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        process = subprocess.Popen(map(str, command), cwd=cwd, env=env, stdout=output, stderr=errors)
+        process = subprocess.Popen(
+            map(str, command), cwd=cwd, env=env, stdout=output, stderr=errors
+        )
         _, status, usage = os.wait4(process.pid, 0)
         wall, process.returncode = time.perf_counter() - began, status
         output.seek(0)
@@ -51,6 +53,8 @@ def print_table(header, rows):
 
 def hardware():
     names = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
-    name = next((n.partition(": ")[2] for n in names if n.startswith("model name")), platform.machine())
+    name = next(
+        (n.partition(": ")[2] for n in names if n.startswith("model name")), platform.machine()
+    )
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     return f"{os.cpu_count()} cores of {name}, {memory:.0f} GiB, Python {platform.python_version()}"

@@ -52,7 +52,8 @@ def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -
     schedule = project.config.schedule
     if schedule is None:
         raise InputError(
-            f'{config} has no [schedule]. Add one, such as:\n[schedule]\ncron = "0 6 1 11 *"\ntimezone = "Europe/Brussels"'
+            f'{config} has no [schedule]. Add one, such as:\n[schedule]\ncron = "0 6 1 11 '
+            '*"\ntimezone = "Europe/Brussels"'
         )
     upcoming = due_times(schedule, datetime.now(UTC), 3)
     name = re.sub(r"[/%&><]", "-", project.config.portfolio)
@@ -109,23 +110,21 @@ def _missed_run(deployment_name: str, schedule: Schedule) -> datetime | None:
         except prefect.exceptions.ObjectNotFound:
             return None
         (last_due,) = due_times(schedule, now, 1, backwards=True)
-        own = DeploymentFilter(id={"any_": [deployment.id]})
-        waiting = FlowRunFilter(
-            state={"type": {"any_": ["SCHEDULED"]}},
-            expected_start_time={"before_": now},
-            tags={"all_": ["auto-scheduled"]},
+        own = DeploymentFilter.model_validate({"id": {"any_": [deployment.id]}})
+        waiting = FlowRunFilter.model_validate(
+            {
+                "state": {"type": {"any_": ["SCHEDULED"]}},
+                "expected_start_time": {"before_": now},
+                "tags": {"all_": ["auto-scheduled"]},
+            }
         )
         while overdue := client.read_flow_runs(deployment_filter=own, flow_run_filter=waiting):
             for run in overdue:
                 client.set_flow_run_state(
                     run.id, Cancelled(message="Missed; the last one due is made up."), force=True
                 )
-        since = FlowRunFilter(
-            expected_start_time={
-                "after_": last_due - timedelta(microseconds=1),
-                "before_": last_due,
-            }
-        )
+        moment = {"after_": last_due - timedelta(microseconds=1), "before_": last_due}
+        since = FlowRunFilter.model_validate({"expected_start_time": moment})
         taken = [
             run
             for run in client.read_flow_runs(deployment_filter=own, flow_run_filter=since)

@@ -56,7 +56,7 @@ def runner_for(compute: Compute) -> Iterator[Runner]:
         yield TaskRunner()
         return
     try:
-        from prefect_dask import DaskTaskRunner
+        from prefect_dask.task_runners import DaskTaskRunner
     except ImportError:
         raise InputError(
             "[compute] scheduler needs Dask. Install credcore with its extra, [dask]."
@@ -78,6 +78,7 @@ def runner_for(compute: Compute) -> Iterator[Runner]:
             dask.client  # noqa: B018 - connects
         except (OSError, ValueError) as error:
             raise InputError(
-                f'No Dask scheduler answers at "{compute.scheduler}" ({error}). Check [compute] scheduler.'
+                f'No Dask scheduler answers at "{compute.scheduler}" ({error}). Check [compute] '
+                "scheduler."
             ) from None
         yield ClusterRunner(dask)

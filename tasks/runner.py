@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from prefect import Task, get_run_logger, task
+from prefect import Task, get_run_logger
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 
@@ -29,11 +29,11 @@ RETRIES: dict[str, tuple[list[float], tuple[type[Exception], ...]]] = {
 def as_task(work: Callable[..., Any], name: str) -> Task[..., Any]:
     delays, passing = RETRIES.get(name, ([], ()))
 
-    def may_pass(_task: object, _task_run: object, state: Any) -> bool:
+    def may_pass(task: object, task_run: object, state: Any) -> bool:
         return isinstance(state.data, passing)
 
     # No cache: the warehouse knows what is already done.
-    return task(
+    return Task(
         work,
         name=name,
         task_run_name=name,

@@ -54,7 +54,8 @@ def _write(folder: Path, files: dict[str, str]) -> None:
     for name, text in files.items():
         if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
             raise InputError(
-                f"{folder / name} exists and is not the demo's own. Name another folder: credcore demo DIR."
+                f"{folder / name} exists and is not the demo's own. Name another folder: credcore "
+                "demo DIR."
             )
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():

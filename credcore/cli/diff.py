@@ -24,7 +24,8 @@ def diff(options: Namespace) -> None:
         return
     before, after = found["before"], found["after"]
     say(
-        f"From {before['run_id']} ({before['rating_year']}) to {after['run_id']} ({after['rating_year']})\n"
+        f"From {before['run_id']} ({before['rating_year']}) to {after['run_id']} "
+        f"({after['rating_year']})\n"
     )
     old, new = before["total_premium"], after["total_premium"]
     shares = [

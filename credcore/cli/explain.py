@@ -21,7 +21,8 @@ def explain(options: Namespace) -> None:
         return
     unit = "" if found["is_money"] else " expected claims"
     say(
-        f"Contract {found['contract']} in {found['rating_year']}: a premium of {_amount(found, found['premium'])}{unit}"
+        f"Contract {found['contract']} in {found['rating_year']}: a premium of "
+        f"{_amount(found, found['premium'])}{unit}"
     )
     lapsed = "" if found["in_force"] else " It is not in force, so totals leave it out."
     say(f"From {found['run_id']} ({found['status']}), by the model {found['model']}.{lapsed}")
@@ -70,12 +71,14 @@ def _show_history(found: dict[str, Any]) -> None:
     table(list(columns), zip(*columns.values(), strict=True), indent=2)
     actual, expected = (sum(year[name] for year in used) for name in ("loss", "expected"))
     had = counted(actual, "claim") if of_counts else f"losses of {actual:,.2f}"
-    words = f"In {counted(len(used), 'year')} it had {had}, where {expected:,.2f} would be usual for a risk like it."
+    words = f"In {counted(len(used), 'year')} it had {had}, "
+    words += f"where {expected:,.2f} would be usual for a risk like it."
     if is_restated:
         words += " Losses are adjusted to the rating year: developed, trended or capped."
     if found["credibility"] is not None:
         words += (
-            f" Chance plays a part in any record, so its own counts for about {found['credibility']:.0%} "
+            " Chance plays a part in any record, so its own counts for about "
+            f"{found['credibility']:.0%} "
             "(the credibility), and the starting rate for the rest."
         )
     say()

@@ -71,7 +71,8 @@ def init(options: Namespace) -> None:
     )
     terminal.say("".join(f"\n{note}" for note in guess.notes))
     terminal.say(
-        "Check them. Then see how the file reads, and price it:\n  credcore ingest --check\n  credcore reprice"
+        "Check them. Then see how the file reads, and price it:\n  credcore ingest --check\n  "
+        "credcore reprice"
     )
 
 

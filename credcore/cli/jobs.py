@@ -102,7 +102,8 @@ def publish(options: Namespace) -> None:
         terminal.print_json(summary)
     else:
         terminal.say(
-            f"{summary['run_id']} is now the published run of {summary['portfolio']} for {summary['rating_year']}."
+            f"{summary['run_id']} is now the published run of {summary['portfolio']} for "
+            f"{summary['rating_year']}."
         )
 
 

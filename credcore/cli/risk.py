@@ -45,7 +45,10 @@ def risk(options: Namespace) -> None:
     ]
     terminal.table(["level", "VaR", "TVaR"], tail, indent=2)
     _show_assumptions(
-        [*found["assumptions"], f"The grid misses a probability of at most {max(found['lost_mass'], 1e-9):.1g}."]
+        [
+            *found["assumptions"],
+            f"The grid misses a probability of at most {max(found['lost_mass'], 1e-9):.1g}.",
+        ]
     )
 
 
@@ -62,7 +65,8 @@ def retention(options: Namespace) -> None:
         return
     limit = f", up to {found['retention']:,.0f}" if found["retention"] else ""
     say(
-        f"{found['run_id']}: in {found['rating_year']}, keep {found['quota']:.1%} of each claim{limit}.\n"
+        f"{found['run_id']}: in {found['rating_year']}, keep {found['quota']:.1%} of each "
+        f"claim{limit}.\n"
     )
     covers = found["covers"]
     amounts = {
@@ -73,7 +77,7 @@ def retention(options: Namespace) -> None:
         "  standard deviation": "sd",
         "  VaR 99.5%": "var_995",
     }
-    rows: list[list[object]] = [
+    rows = [
         ["quota kept", *(Figure(f"{cover['quota']:.1%}") for cover in covers)],
         *([label, *(money(cover[name], 0) for cover in covers)] for label, name in amounts.items()),
         ["  skewness", *(Figure(f"{cover['skewness']:.3f}") for cover in covers)],

@@ -16,7 +16,8 @@ _SHOWN_REJECTS = 20
 def show_run(summary: Summary) -> None:
     if summary["kind"] == "backtest":
         say(
-            f"Scores on held-out years, best first; all are in the view backtests under {summary['run_id']}.\n"
+            "Scores on held-out years, best first; all are in the view backtests under "
+            f"{summary['run_id']}.\n"
         )
         show_scores(summary["scores"])
     elif summary["kind"] == "rerun":
@@ -82,11 +83,13 @@ def _show_pricing(summary: Summary) -> None:
         show_scores(summary["scores"])
     if summary["status"] == "published":
         say(
-            f'\nThe premiums are in {summary["warehouse"]}:\n  credcore sql "select * from premiums"'
+            f'\nThe premiums are in {summary["warehouse"]}:\n  credcore sql "select * from '
+            'premiums"'
         )
     else:
         say(
-            f"\nThe draft is in the view premium_history of {summary['warehouse']}. To publish it:\n  credcore publish {run_id}"
+            f"\nThe draft is in the view premium_history of {summary['warehouse']}. To publish "
+            f"it:\n  credcore publish {run_id}"
         )
 
 
@@ -113,7 +116,8 @@ def show_ingest(report: Mapping[str, Any], is_check: bool) -> None:
         )
         restores = f"; load {listed(file['restores'])} stands again" if file.get("restores") else ""
         say(
-            f"{file['file']} ({file['kind']}, load {file['load_id']}): {file['action']}{replaces}{restores}"
+            f"{file['file']} ({file['kind']}, load {file['load_id']}): "
+            f"{file['action']}{replaces}{restores}"
         )
         if "rows_read" not in file:
             continue
@@ -126,13 +130,15 @@ def show_ingest(report: Mapping[str, Any], is_check: bool) -> None:
         reasons = listed(f"{rows:,} {reason}" for reason, rows in file["skipped"].items())
         say(
             f"  {counted(file['rows_read'], 'row')} read = {file['rows_loaded']:,} loaded + "
-            f"{file['rows_skipped']:,} skipped{f' ({reasons})' if reasons else ''} + {file['rows_rejected']:,} rejected"
+            f"{file['rows_skipped']:,} skipped{f' ({reasons})' if reasons else ''} + "
+            f"{file['rows_rejected']:,} rejected"
         )
         for reject in file.get("rejects", [])[:_SHOWN_REJECTS]:
             say(f"    {describe_reject(file['file'], reject)}")
         if len(file.get("rejects", [])) > _SHOWN_REJECTS:
             say(
-                f"    and {file['rows_rejected'] - _SHOWN_REJECTS:,} more; --json lists the first {len(file['rejects']):,}."
+                f"    and {file['rows_rejected'] - _SHOWN_REJECTS:,} more; --json lists the first "
+                f"{len(file['rejects']):,}."
             )
     if report.get("years"):
         say()
@@ -143,7 +149,8 @@ def show_ingest(report: Mapping[str, Any], is_check: bool) -> None:
 
 def show_schedule(served: Mapping[str, Any]) -> None:
     say(
-        f"Serving {served['deployment']} on {served['api_url'].removesuffix('/api')}. Stop with Ctrl-C."
+        f"Serving {served['deployment']} on {served['api_url'].removesuffix('/api')}. Stop "
+        "with Ctrl-C."
     )
     if served["making_up"]:
         say(f"The run due at {served['making_up']} was missed, and is made up now.")

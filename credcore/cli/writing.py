@@ -31,7 +31,8 @@ def _written(options: Namespace, record: runs.Record) -> None:
     else:
         contracts = counted(record["contracts"], "contract")
         terminal.say(
-            f"Wrote {options.file}: {record['run_id']} ({record['status']}), {contracts} for {record['rating_year']}."
+            f"Wrote {options.file}: {record['run_id']} ({record['status']}), {contracts} for "
+            f"{record['rating_year']}."
         )
 
 
@@ -51,7 +52,8 @@ def export(options: Namespace) -> None:
             )
         elif guarded := files.write_csv(premiums, path):
             terminal.error(
-                f"Warning: {counted(guarded, 'id')} would run as a formula, and got an apostrophe in front. .xlsx and .parquet keep ids as they are."
+                f"Warning: {counted(guarded, 'id')} would run as a formula, and got an apostrophe "
+                "in front. .xlsx and .parquet keep ids as they are."
             )
     _written(options, record)
 

@@ -19,7 +19,8 @@ from credcore.intake.table import Table
 
 # Likeliest first, matched against a name's letters and digits alone.
 _NAMES = {
-    "contract": r"contract(id|no|nr|num|number|ref)? (id)?pol(icy|ice|is|iza)?(id|no|nr|num|number|nummer|ref)? "
+    "contract": r"contract(id|no|nr|num|number|ref)? "
+    r"(id)?pol(icy|ice|is|iza)?(id|no|nr|num|number|nummer|ref)? "
     r"id (risk|fleet|account|customer|client|insured|group|car|member|entity)(id|no|code)? "
     r"contrat|vertrag\w*|grcode|class|cl|state|company",
     "year": r"year|yr (policy|accident|underwriting|uw|calendar|fiscal|loss)(year|yr) "
@@ -67,10 +68,7 @@ def guess_mapping(
                 for name in sample.columns
                 if not any(name in group for group in templates.values())
             ),
-            **{
-                template: pl.concat(pl.col(group)).drop_nulls().first()
-                for template, group in templates.items()
-            },
+            **{template: pl.coalesce(group) for template, group in templates.items()},
         )
     for role in _NAMES:
         free = [c for c in sample.columns if c not in guess.roles.values()]

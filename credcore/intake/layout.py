@@ -90,7 +90,8 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
             f"{file} has {len(header):,} columns; the limit is {limits.COLUMNS:,}. Export only the "
             "columns that are needed."
         )
-    fixed, by_year = {}, {}
+    fixed: dict[str, int] = {}
+    by_year = {}
     for role, name in mapping.columns.items():
         if mapping.wide and "{year}" in name:
             by_year[role] = _year_columns(file, header, name)
@@ -107,7 +108,8 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
             names = [cell.strip() for cell in header if cell.strip()]
             hint = suggest(name, names)
             raise InputError(
-                f'{file} has no column "{name}", which [{mapping.kind}] needs as {role.split()[0]}. '
+                f'{file} has no column "{name}", which [{mapping.kind}] needs as '
+                f"{role.split()[0]}. "
                 + (f"{hint} " if hint.startswith("Did") else "")
                 + f"Its columns are: {listed((name[:40] for name in names), most=40)}."
             )
@@ -119,7 +121,8 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
     for role, columns in by_year.items():
         if missing := [year for year in years if year not in columns]:
             raise InputError(
-                f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, although it '
+                f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, '
+                "although it "
                 "has other columns for that year. Add it, or remove those."
             )
     return [Slice(fixed | {role: at[year] for role, at in by_year.items()}, year) for year in years]

@@ -92,11 +92,12 @@ def open_table(
 
 @contextmanager
 def _damaged(name: str, format: str, *errors: type[BaseException]) -> Iterator[None]:
+    errors += ValueError, OSError
     try:
         yield
     except InputError:
         raise
-    except (*errors, ValueError, OSError) as error:
+    except errors as error:
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"{name} is not a sound {format} ({cause}). Export it again.") from None
 

@@ -15,7 +15,10 @@ from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, folded
 from credcore.intake.numbers import Mark, parse_numbers
 
 MEASURES = ("exposure", "claims", "amount")
-TOTAL_LABEL = r"(?i)^((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)([\s:(].*)?$"
+TOTAL_LABEL = (
+    r"(?i)^((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|"
+    r"sum(me|a|ma)?|somme|gesamt\w*|insgesamt)([\s:(].*)?$"
+)
 
 
 class Conventions(NamedTuple):

@@ -83,7 +83,8 @@ def settle_totals(
         if measures
         else in_file.clear()
     )
-    totals, notices = [], []
+    totals = []
+    notices: list[Notice] = []
     last_line = others["line"].max()
     for row in candidates.iter_rows(named=True):
         scope = by_year if row["at_year"] is None else by_year.filter(year=row["at_year"])

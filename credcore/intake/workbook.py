@@ -68,7 +68,7 @@ class Workbook(Table):
         texts, numbers, truths = (
             self._cells(self.sheet, t) for t in ("string", "float", "boolean")
         )
-        columns = {}
+        columns = []
         for n, dtype in types.items():
             text, number = pl.lit(texts.to_series(n)), pl.lit(numbers.to_series(n))
             is_number = pl.lit(truths.to_series(n)).is_not_null() & number.is_not_null()
@@ -76,8 +76,8 @@ class Workbook(Table):
             # An exponent marks the number as the workbook's own, whatever its texts look like.
             spelt = number.cast(pl.String).str.replace(r"^([^e]*)$", "${1}e0")
             spelt = spelt if dtype == pl.Float64 else number_as_text(number)
-            columns[str(n)] = pl.when(is_number).then(spelt).otherwise(text)
-        yield pl.select(**columns).with_row_index("line", offset=1).slice(self.position + 1)
+            columns.append(pl.when(is_number).then(spelt).otherwise(text).alias(str(n)))
+        yield pl.select(columns).with_row_index("line", offset=1).slice(self.position + 1)
 
 
 def _check_size(path: Path, name: str) -> None:

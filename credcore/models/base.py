@@ -248,8 +248,8 @@ def _dominant_loss(facts: Facts) -> tuple[Notice, ...]:
     if facts.rows < 20 or largest < 10 or not 0 < facts.loss < 2 * largest:
         return ()
     message = (
-        f"One contract-year's loss, {largest:,.0f}, is more than all the others together, and sways "
-        "every estimate. Check it, or cap it."
+        f"One contract-year's loss, {largest:,.0f}, is more than all the others together, "
+        "and sways every estimate. Check it, or cap it."
     )
     return (Notice("dominant_loss", message),)
 

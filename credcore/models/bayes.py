@@ -93,9 +93,9 @@ class Bayes(Model):
         needed = {*takes} if given & {*prior} or own == "min" else {own} & {"size"}
         if not needed <= given <= {*takes}:
             raise ValueError(f'likelihood = "{self.likelihood}" takes {", ".join(takes)}')
-        if self.likelihood in ("exponential", "gamma", "geometric", "negative-binomial"):
-            if (self.shape or self.shape1 or 2) <= 1:
-                raise ValueError(f"{prior[0]} must be above 1, or the prior has no finite mean")
+        inverted = self.likelihood in ("exponential", "gamma", "geometric", "negative-binomial")
+        if inverted and (self.shape or self.shape1 or 2) <= 1:
+            raise ValueError(f"{prior[0]} must be above 1, or the prior has no finite mean")
         return self
 
     @property
@@ -162,7 +162,7 @@ class Bayes(Model):
         if kind == "gamma" and not self.shape_lik:
             within = within_variance(None, means, facts, self.name)
             return VarianceFunction(
-                quadratic=within / np.average(means.mean**2, weights=means.weight)
+                quadratic=within / float(np.average(means.mean**2, weights=means.weight))
             )
         if kind in _OF_AMOUNTS:
             return VarianceFunction(quadratic=1 / (self.shape_lik or 1))

@@ -25,7 +25,7 @@ def gather(book: Book, statistic: Callable[[Panel], Columns]) -> Columns:
     parts = book.map(statistic)
     if len(parts) == 1:
         return parts[0]
-    merged = (np.concatenate(f) if np.ndim(f[0]) else sum(f) for f in zip(*parts, strict=True))
+    merged: Any = (np.concatenate(f) if np.ndim(f[0]) else sum(f) for f in zip(*parts, strict=True))
     return type(parts[0])(*merged)
 
 

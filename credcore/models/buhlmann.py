@@ -19,7 +19,8 @@ Within = NonNegativeFloat | Literal["poisson"] | None
 
 EXPOSURE_IGNORED = Notice(
     "exposure_ignored",
-    'Exposures differ, but "buhlmann" gives every year the same weight. "buhlmann-straub" uses them.',
+    'Exposures differ, but "buhlmann" gives every year the same weight. "buhlmann-straub" '
+    "uses them.",
 )
 
 

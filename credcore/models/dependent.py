@@ -41,9 +41,8 @@ class Dependent(Model):
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
         years = year_range(book)
-        sums = _Sums(
-            *(sum(part) for part in zip(*book.map(partial(_sums, years, facts.ratio)), strict=True))
-        )
+        parts = book.map(partial(_sums, years, facts.ratio))
+        sums = _Sums(*(np.sum(terms, axis=0) for terms in zip(*parts, strict=True)))
         raw = self._variances(sums, facts)
         weight, n_years = facts.weight / facts.rows, int(np.count_nonzero(sums.year_weight))
         # Without any noise the equations below would be singular.
@@ -158,7 +157,9 @@ class AboutKnownMean(Structure):
         return Forecast(base + z * (panel.contract_ratio - self.book_rate), mse, z, base)
 
     def contributions(self, panel: Panel, year: int) -> Floats:
-        return self.z * (panel.ratio - self.book_rate) * panel.n_contracts / panel.n_rows
+        return np.asarray(
+            self.z * (panel.ratio - self.book_rate) * panel.n_contracts / panel.n_rows
+        )
 
 
 def _two_way(

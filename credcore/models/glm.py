@@ -118,7 +118,7 @@ def fit_tariff(book: Partitioned, family: Family) -> Tariff:
         for name in summaries[0].levels
     }
     design = _design(by_level, summaries)
-    names = {n: name for n, name in enumerate(design.centres, start=1)}
+    names = dict(enumerate(design.centres, start=1))
     imagined = np.zeros((2, design.width))  # weight and loss of each rare level's imagined claim
     for name, table in by_level.items():
         for level, _, level_loss, level_claims in table.iter_rows():
@@ -139,8 +139,8 @@ def fit_tariff(book: Partitioned, family: Family) -> Tariff:
         )
         for name, table in by_level.items()
     }
-    rare = [names[column] for column in np.flatnonzero(imagined[0])]
-    collinear = [names[column] for column in np.flatnonzero(~used)]
+    rare = [names[column] for column in np.flatnonzero(imagined[0]).tolist()]
+    collinear = [names[column] for column in np.flatnonzero(~used).tolist()]
     return Tariff(design, coefficients, averages, _warnings(rare, collinear, converged))
 
 
@@ -187,8 +187,9 @@ def _design(by_level: dict[str, pl.DataFrame], summaries: Sequence[_Summary]) ->
     for name, table in by_level.items():
         if width + table.height > MAX_COLUMNS:
             raise InputError(
-                f'The factor "{name}" has {table.height:,} levels; a prior takes {MAX_COLUMNS:,} in '
-                'all. If it is a number, list it under numeric or log; else use the model "hierarchical".'
+                f'The factor "{name}" has {table.height:,} levels, and a prior takes at most '
+                f"{MAX_COLUMNS:,} in all. If it is a number, list it under numeric or log; else "
+                'use the model "hierarchical".'
             )
         base = int(table["claims"].to_numpy().argmax())
         columns = np.insert(np.arange(width, width + table.height - 1), base, -1)

@@ -122,7 +122,8 @@ def _posteriors(
     damping = np.linalg.inv(np.eye(precision.shape[1]) + precision @ between[1:, 1:])
     precision, evidence = damping @ precision, np.einsum("npq,nq->np", damping, evidence)
     above: list[tuple[Floats, Floats]] = []
-    shift, error = np.zeros((1, len(between))), np.zeros((1, *between.shape))
+    shift: Floats = np.zeros((1, len(between)))
+    error: Floats = np.zeros((1, *between.shape))
     if parents[1:]:
         above = _posteriors(
             _add_by(parent, precision), _add_by(parent, evidence), parents[1:], covariances[1:]

@@ -115,8 +115,12 @@ def fit_process(
     point, converged = np.array([search.start for search in free.values()]), True
     if free:
         at_start = total(terms, point)  # taken off, so that the currency does not move the stop
+
+        def shortfall(point: Any) -> float:
+            return (at_start - total(terms, point)) / sample.n_rows
+
         result = minimize(
-            lambda point: (at_start - total(terms, point)) / sample.n_rows,
+            shortfall,
             point,
             method="L-BFGS-B",
             bounds=[search.bounds for search in free.values()],

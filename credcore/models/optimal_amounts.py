@@ -32,8 +32,8 @@ def estimate_for_amounts(book: Book, facts: Facts, knots: Sequence[float] | None
         hinges = [f"cap:{knot!r}" for knot in knots or _knots(book)]
         hinges += ["over:0", *(f"{count}:sqrt" for count in counts)]
     else:
-        return Semilinear(functions=["identity", *counts]).estimate(book, facts).warn(ONLY_LINEAR)
-    return Semilinear(functions=["identity", *counts, *hinges]).estimate(book, facts)
+        return Semilinear(functions=("identity", *counts)).estimate(book, facts).warn(ONLY_LINEAR)
+    return Semilinear(functions=("identity", *counts, *hinges)).estimate(book, facts)
 
 
 def _has_claim_sizes(panel: Panel) -> bool:

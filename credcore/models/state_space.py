@@ -126,7 +126,7 @@ class YearByYear(StateSpace):
     """A state for each observed year and one for the year to forecast: any covariance will do."""
 
     def loading(self, year: int) -> Floats:
-        return 1.0 * (np.arange(len(self.start)) == min(year - self.years.start, len(self.years)))
+        return np.eye(1, len(self.start), min(year - self.years.start, len(self.years))).ravel()
 
 
 def fading(variances: Floats, correlations: Floats) -> dict[str, Any]:

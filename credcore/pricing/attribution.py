@@ -81,5 +81,4 @@ def _total(run: Run) -> float:
 
 def _settings(record: Record) -> dict[str, Any]:
     config = Plan.recorded(record["config"]).config
-    unit = {"policies": {"exposure_unit"}}
-    return config.model_dump(include=dict.fromkeys(PRICING_SECTIONS, True) | unit)  # type: ignore[arg-type]
+    return config.model_dump(include=PRICING_SECTIONS) | {"unit": config.policies.exposure_unit}

@@ -36,7 +36,8 @@ def build(candidate: Candidate) -> Model:
     options.pop("label", None)
     if not isinstance(name, str) or name == "auto":
         raise InputError(
-            'A candidate is a model other than "auto": its name, or a table with name and its options.'
+            'A candidate is a model other than "auto": its name, or a table with name and its '
+            "options."
         )
     model = registry.create(name, options)
     if model.why_not_a_price:

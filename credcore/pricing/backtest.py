@@ -69,9 +69,7 @@ def choose(run: Run, auto: Auto, book: rating.LegBook) -> tuple[Structure, pl.Da
     choice = selection.weigh(folds, usable or list(sound))
     members = {name: sound[name] for name in choice.weights}
     parameters = {
-        f"{name}: {key}": value
-        for name, s in sound.items()
-        for key, value in s.parameters.items()
+        f"{name}: {key}": value for name, s in sound.items() for key, value in s.parameters.items()
     }
     blend = Blend(
         members=tuple(members.values()),

@@ -52,7 +52,7 @@ def compare(warehouse: Warehouse, first: str, second: str, split: bool = True) -
 
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in nested.items():
         is_table = isinstance(value, Mapping)
         flat |= flattened(value, f"{prefix}{name}.") if is_table else {prefix + name: value}

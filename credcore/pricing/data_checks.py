@@ -87,7 +87,8 @@ def check_edition(session: Session, edition: int, config: Config, refuse: bool) 
     notices = [
         Notice(
             "overlapping_policies",
-            f"{row['file']} stands for {counted(row['cells'], 'contract-year')} that an earlier load gave too.",
+            f"{row['file']} stands for {counted(row['cells'], 'contract-year')} that an earlier "
+            "load gave too.",
         )
         for row in editions.contested(session, edition)
     ]
@@ -106,12 +107,14 @@ def _uneven_years(exposure: dict[int, float]) -> Iterator[Notice]:
             yield Notice(
                 "uneven_volume",
                 f"{year} has an exposure of {volume:,.6g}, against "
-                f"{' and '.join(f'{v:,.6g}' for v in around)} beside it. Check that it is complete, and loaded once.",
+                f"{' and '.join(f'{v:,.6g}' for v in around)} beside it. Check that it is "
+                "complete, and loaded once.",
             )
     if missing := sorted(set(range(min(years, default=0), max(years, default=0))) - set(years)):
         yield Notice(
             "missing_years",
-            f"No contract has a row in {listed(missing)}. Check for a missing file or a mistyped year.",
+            f"No contract has a row in {listed(missing)}. Check for a missing file or a "
+            "mistyped year.",
         )
 
 
@@ -125,12 +128,16 @@ def _orphans(session: Session, edition: int, limit: float) -> Iterator[Notice]:
                 describe_reject(load["file"], r)
                 for r in loads.rejects(session, load["load_id"], SHOWN_REJECTS)
             ]
-            size = f"{load['rejected']:,} of {counted(load['rows'], 'claim')} ({load['loss_share']:.2%} of the amount)"
+            size = (
+                f"{load['rejected']:,} of {counted(load['rows'], 'claim')} "
+                f"({load['loss_share']:.2%} of the amount)"
+            )
             raise _too_many(shown, size, limit, "claims")
         worth = "" if load["orphan_amount"] is None else f", {load['orphan_amount']:,.2f} in all,"
         yield Notice(
             "orphan_claims",
-            f"{load['file']}: {counted(load['orphans'], 'claim')}{worth} without a policy-year left "
+            f"{load['file']}: {counted(load['orphans'], 'claim')}{worth} without a "
+            "policy-year left "
             "out; see the view rejected_rows.",
         )
 
@@ -152,7 +159,9 @@ def _claims_against_policies(session: Session, edition: int) -> Iterator[Notice]
         examples = listed(f"{row['contract']} in {row['year']}" for row in found)
         yield Notice(
             "claims_differ",
-            f"The claims files and the policy file differ on {counted(found[0]['cells'], 'contract-year')} "
-            f"({found[0]['counts']:,} in count, {found[0]['amounts']:,} in amount), such as {examples}. "
+            "The claims files and the policy file differ on "
+            f"{counted(found[0]['cells'], 'contract-year')} "
+            f"({found[0]['counts']:,} in count, {found[0]['amounts']:,} in amount), such as "
+            f"{examples}. "
             "The claims files are used.",
         )

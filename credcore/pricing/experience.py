@@ -53,7 +53,8 @@ def experience_years(settings: Experience, observed: Sequence[int]) -> list[int]
     years = [year for year in observed if year >= first and year not in settings.exclude_years]
     if not years:
         raise InputError(
-            f"[experience] leaves none of the years {listed(observed)}. Widen years or exclude fewer."
+            f"[experience] leaves none of the years {listed(observed)}. Widen years or "
+            "exclude fewer."
         )
     return years
 
@@ -65,7 +66,8 @@ def _trend(
         return {year: (1 + (trend or 0)) ** (rating_year - year) for year in years}
     if missing := [year for year in (*years, rating_year) if year not in trend]:
         raise InputError(
-            f"[experience] trend has no index for {listed(missing)}. Give one for each year, and the rating year."
+            f"[experience] trend has no index for {listed(missing)}. Give one for each year, and "
+            "the rating year."
         )
     return {year: trend[rating_year] / trend[year] for year in years}
 

@@ -29,7 +29,9 @@ def explain(warehouse: Warehouse, record: Record, contract: str) -> dict[str, An
         cost = runs.parameter(session, record["run_no"], "cost_per_claim")
         last_run = runs.year_before(session, record)
         last = last_run and contracts.premium(session, last_run, key)
-        last_cost = last_run and runs.parameter(session, last_run["run_no"], "cost_per_claim")
+        last_cost = (
+            runs.parameter(session, last_run["run_no"], "cost_per_claim") if last_run else None
+        )
 
     history = _history(record, priced, years)
     start = priced["base_ratio"] * priced["scale"]

@@ -98,7 +98,7 @@ def build_history(
 
 def cell_of_claims(rows: pl.DataFrame, claims: pl.DataFrame) -> Ints:
     def packed(frame: pl.DataFrame) -> Ints:
-        return frame["contract_key"].to_numpy().astype(np.int64) << 16 | frame["year"].to_numpy()
+        return (frame["contract_key"].cast(pl.Int64) * 2**16 + frame["year"]).to_numpy()
 
     return np.searchsorted(packed(rows)[cell_starts(rows)], packed(claims))
 

@@ -161,7 +161,8 @@ def _absent_columns(change: sources.Change, reading: Reading) -> Iterator[Notice
     if absent:
         yield Notice(
             "renewal_columns",
-            f"{change.file.name} has no column {listed(absent)}. Each contract is priced on its latest "
+            f"{change.file.name} has no column {listed(absent)}. Each contract is priced on "
+            "its latest "
             "attributes, and for a full year or its latest volume, where the file gives none.",
         )
 

@@ -78,8 +78,8 @@ def reprice(
         if run.config.risk or run.config.reinsurance:
             from credcore.pricing import outlook  # which loads scipy.stats
 
-            for step in outlook.steps_for(run.config):
-                runner.step(step, run)
+            for assessment in outlook.steps_for(run.config):
+                runner.step(assessment, run)
     return run.id
 
 

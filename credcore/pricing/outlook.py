@@ -94,7 +94,8 @@ def _sizes(
         source = "each contract-year's total loss, counted as one claim"
     notes = [
         f"All contracts draw their claims from {source}: developed and trended, not capped, and "
-        f"with a mean of {np.average(sizes, weights=claims):,.2f}. None can be larger than {sizes.max():,.2f}."
+        f"with a mean of {np.average(sizes, weights=claims):,.2f}. None can be larger than "
+        f"{sizes.max():,.2f}."
     ]
     if amount.min() < 0:
         notes.append("Recoveries count as claims of 0, and lower all other claims in proportion.")

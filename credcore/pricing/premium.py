@@ -31,7 +31,8 @@ def price(
     if settings.risk:
         if rates["rate_se"].has_nulls() or not rates["rate_se"].is_finite().all():
             raise InputError(
-                "A risk loading needs a finite rate_se, which this model does not give. Remove risk."
+                "A risk loading needs a finite rate_se, which this model does not give. "
+                "Remove risk."
             )
         steps["risk"] = settings.risk * rates["rate_se"].to_numpy() * volume
     if settings.fixed:
@@ -102,7 +103,8 @@ def _rebalancing_warning(shortfall: float) -> Iterator[Notice]:
         yield Notice(
             "cannot_rebalance",
             "The limits and the book's total cannot both hold. The limits do, without rebalancing, "
-            f"and the total is {abs(shortfall):,.2f} {'below' if shortfall > 0 else 'above'} what the rates call for.",
+            f"and the total is {abs(shortfall):,.2f} {'below' if shortfall > 0 else 'above'} what "
+            "the rates call for.",
         )
 
 
@@ -111,11 +113,13 @@ def _check_overrides(overrides: pl.DataFrame, priced: pl.Series) -> Iterator[Not
     if twice.height:
         lines = twice.filter(contract=twice["contract"][0])["line"]
         raise InputError(
-            f"{twice['file'][0]}, lines {listed(lines)}: contract {twice['contract'][0]} has several overrides. Keep one."
+            f"{twice['file'][0]}, lines {listed(lines)}: contract {twice['contract'][0]} has "
+            "several overrides. Keep one."
         )
     unknown = overrides.filter(~pl.col("contract_key").is_in(priced.implode()))["contract"]
     if len(unknown):
         yield Notice(
             "override_unused",
-            f"{counted(len(unknown), 'override')} for contracts that are not priced: {listed(unknown)}.",
+            f"{counted(len(unknown), 'override')} for contracts that are not priced: "
+            f"{listed(unknown)}.",
         )

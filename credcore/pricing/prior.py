@@ -47,7 +47,9 @@ class FittedPrior:
         unrated = history.renewals.filter(np.isnan(rates[history.renewals["profile"].to_numpy()]))
         if unrated.height:
             raise InputError(
-                f"The renewals {listed(history.ids(unrated['contract_key'].unique().sort().to_numpy()))} have no tariff "
+                "The renewals "
+                f"{listed(history.ids(unrated['contract_key'].unique().sort().to_numpy()))} have "
+                "no tariff "
                 f'rate. Give the renewals file the column "{self.settings.column}".'
             )
         return rates
@@ -148,5 +150,6 @@ def _gap_warnings(gaps: list[tuple[list[str], dict[str, int]]]) -> Iterator[Noti
         if rows := sum(missing[name] for _, missing in gaps):
             yield Notice(
                 "missing_numbers",
-                f"{name} is empty or undefined in {counted(rows, 'row')}, which get a relativity of their own.",
+                f"{name} is empty or undefined in {counted(rows, 'row')}, which get a relativity "
+                "of their own.",
             )

@@ -139,7 +139,7 @@ def _portion(
 def _mean_prior(renewals: pl.DataFrame, rates: Floats, starts: Ints) -> Floats:
     own = rates[renewals["profile"].to_numpy()]
     if len(starts) == len(own):
-        return own
+        return np.asarray(own)
     weight = renewals["exposure"].clip(lower_bound=1e-200)
     return add_up(weight * own, starts) / add_up(weight, starts)
 
@@ -212,7 +212,7 @@ def renewing_contracts(history: History) -> pl.DataFrame:
     sums = {
         c.name: add_up(c, starts) for c in renewals.select(pl.col("^(exposure|claims|amount)$"))
     }
-    last = np.append(starts, renewals.height)[1:] - 1
+    last: Ints = np.append(starts, renewals.height)[1:] - 1
     return renewals[last].with_columns(**sums)
 
 

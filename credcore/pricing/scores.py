@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -63,7 +64,7 @@ class Fold:
         rank, weight, loss = self.ranked(rate)
         position = (np.cumsum(weight) - weight / 2) / weight.sum()
         decile = np.minimum(position * DECILES, DECILES - 1).astype(np.intp)[rank]
-        deciles = np.array(
+        deciles: Any = np.array(
             [np.bincount(decile, v, DECILES) for v in (self.weight, self.loss, self.weight * rate)]
         )
         if loss.sum() <= 0:

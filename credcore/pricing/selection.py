@@ -39,8 +39,8 @@ def weigh(folds: Sequence[Fold], candidates: Sequence[str]) -> Choice:
     kept: dict[str, Floats] = {}
     tied = []
     for name in (name for name in candidates if name not in erratic):
-        own = np.concatenate(terms[name])
-        own = np.bincount(contract, own - own.mean())
+        joined = np.concatenate(terms[name])
+        own = np.bincount(contract, joined - joined.mean()).astype(float)
         total = by_year[name].sum()
         # Neither the gain nor its standard error is worth having.
         if any(

@@ -133,7 +133,8 @@ def find_files(project: Project, mapping: Mapping, loaded: Iterable[Load]) -> li
     """In name order. A path that finds nothing is an error, unless it once found something."""
     if not mapping.source.path:
         raise InputError(f"[{mapping.kind}] path is required.")
-    warehouse, paths = project.warehouse, {}
+    warehouse = project.warehouse
+    paths: dict[str, Path] = {}
     for pattern in mapping.source.path:
         found = {project.name_of(path): path for path in _matches(project, pattern)}
         found = {name: path for name, path in found.items() if path.resolve() != warehouse.path}

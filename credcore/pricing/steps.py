@@ -79,7 +79,8 @@ def _columns(session: Session, run: Run, with_profiles: bool) -> list[str]:
     for kind in {"claims", "renewals"} - {load.kind for load in run.loads}:
         if getattr(config, kind):
             raise InputError(
-                f"[{kind}] is configured, but no row of it stands. Load a file with rows, or remove the section."
+                f"[{kind}] is configured, but no row of it stands. Load a file with rows, or "
+                "remove the section."
             )
     losses = {
         "claims": config.has_counts and not config.claims,
@@ -116,7 +117,8 @@ def adjust_experience(run: Run) -> None:
 
 _TREND_TWICE = Notice(
     "trend_and_slope",
-    "A trend is set, and the model has a slope of its own, which now follows only what the trend leaves.",
+    "A trend is set, and the model has a slope of its own, which now follows only what the "
+    "trend leaves.",
 )
 
 

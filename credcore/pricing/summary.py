@@ -44,7 +44,8 @@ def pooled_scores(session: Session, run_id: str) -> list[dict[str, Any]]:
         f"max(value) filter (metric = '{metric}') as {metric}" for metric in _SCORES
     )
     return session.rows(
-        f"select model, {columns} from backtests where run_id = $run and year is null group by model order by deviance, model",
+        f"select model, {columns} from backtests where run_id = $run and year is null group by "
+        "model order by deviance, model",
         run=run_id,
     )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -14,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from credcore.report.exhibit import Chart, Exhibit, Style, shown
 
 COLOURS = ["#1f5f8b", "#d9822b", "#7a9e7e"]
-_LOOK = {
+_LOOK: Any = {
     "svg.fonttype": "none",
     "text.parse_math": False,
     "font.size": 9,

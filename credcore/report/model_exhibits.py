@@ -61,7 +61,8 @@ def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
     titles = ["deviance", "behind the best", "± standard error", "squared error", "Gini"]
     yield Exhibit(
         "Scores on held-out years",
-        f"Each year was forecast from the years before it alone ({scored}). Less deviance is better. {choice}",
+        f"Each year was forecast from the years before it alone ({scored}). Less deviance is "
+        f"better. {choice}",
         [Column("model", "text"), *map(Column, titles), Column("actual / expected", "percent")],
         rows_of(
             scores,
@@ -78,7 +79,8 @@ def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
     }
     yield Exhibit(
         "Lift",
-        f"Tenths of the exposure, in order of the rate that {model} forecast. The steeper, the more "
+        f"Tenths of the exposure, in order of the rate that {model} forecast. The steeper, "
+        "the more "
         "it tells good risks from bad; the closer the lines, the truer its rates.",
         [Column("decile", "year"), Column("forecast"), Column("actual")],
         [
@@ -98,8 +100,10 @@ def pairs(session: Session, run: Record, found: Mapping[str, Any]) -> Iterator[E
         mean = found.get("mixture_mean", found["collective_rate"])
         yield Exhibit(
             "The optimal function against the linear premium",
-            f"What one of {years:g} years adds to the rate, by its claims. The mean squared error is "
-            f"{found['mse_optimal']:.4g}, against {found['mse_linear']:.4g} for the linear premium.",
+            f"What one of {years:g} years adds to the rate, by its claims. The mean squared "
+            "error is "
+            f"{found['mse_optimal']:.4g}, against {found['mse_linear']:.4g} for the linear "
+            "premium.",
             [Column("claims in the year", "year"), Column("optimal, f*"), Column("linear")],
             [
                 [int(count), f, (mean + z * (int(count) / found["mean_weight"] - mean)) / years]

@@ -17,7 +17,7 @@ def total_loss(session: Session, run: Record) -> Iterator[Exhibit]:
     risk, curve = levels[0], figures.of_run(session, "risk_curve", run["run_id"])
     what = "total loss" if risk["unit"] == "money" else "number of claims"
     marks = {"mean": risk["mean"], "premium": risk["premium"]}
-    marks |= {"VaR 99.5%": level["var"] for level in levels if level["level"] == 0.995}
+    marks |= {"VaR 99.5%": next(level["var"] for level in levels if level["level"] == 0.995)}
     yield Exhibit(
         f"The {what} in {run['rating_year']}",
         f"The mean is {risk['mean']:,.0f} and the standard deviation {risk['sd']:,.0f}. The chance "

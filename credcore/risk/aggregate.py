@@ -44,7 +44,8 @@ class AggregateLoss:
         """The least total that is not exceeded with this probability."""
         if not 0 < level < 1 - self.lost_mass:
             raise InputError(
-                f"The level {level} must be between 0 and {1 - self.lost_mass:.9g}, where the grid ends."
+                f"The level {level} must be between 0 and {1 - self.lost_mass:.9g}, where the "
+                "grid ends."
             )
         return float(self.losses[np.searchsorted(self._cumulative, level)])
 

@@ -23,7 +23,8 @@ class Frequency(NamedTuple):
         name = getattr(getattr(frozen, "dist", None), "name", None)
         if name not in ("poisson", "nbinom", "binom"):
             raise InputError(
-                "frequency must be a frozen scipy.stats poisson, nbinom or binom, such as poisson(3)."
+                "frequency must be a frozen scipy.stats poisson, nbinom or binom, such as "
+                "poisson(3)."
             )
         names = ("mu", "loc") if name == "poisson" else ("n", "p", "loc")
         given = dict(zip(names, frozen.args, strict=False)) | frozen.kwds

@@ -65,7 +65,8 @@ def _of_lattice(claim: Floats) -> tuple[Tilted, float]:
     (amounts,) = np.nonzero(claim)
     if np.gcd.reduce(amounts) != 1 or claim.sum() < 1 - 1e-9:
         raise InputError(
-            "The tail formula needs probabilities that add up to 1, on amounts without a common divisor."
+            "The tail formula needs probabilities that add up to 1, on amounts without a common "
+            "divisor."
         )
 
     def tilted(kappa: float, order: int) -> float:

@@ -62,7 +62,8 @@ def restated(session: Session, before: Record, after: Record) -> dict[str, Any]:
         select contract_key from {cells[0]} as a full join {cells[1]} as b using (contract_key, year)
         where a.exposure is null or b.exposure is null or {differs}
         union
-        select contract_key from {attributes[0]} as a join {attributes[1]} as b using (contract_key, year, name)
+        select contract_key from {attributes[0]} as a
+        join {attributes[1]} as b using (contract_key, year, name)
         group by contract_key, year, name
         having list_sort(list(distinct a.cell)) != list_sort(list(distinct b.cell))
         """,

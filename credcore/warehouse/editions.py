@@ -46,7 +46,8 @@ def add(session: Session, portfolio: str, new: Contents) -> int:
     )
     standing = sorted(new.standing)
     session.execute(
-        "insert into _store.edition_loads select $edition, unnest($loads::int[]), unnest($years::int[])",
+        "insert into _store.edition_loads select $edition, unnest($loads::int[]), "
+        "unnest($years::int[])",
         edition=edition,
         loads=[load_id for load_id, _ in standing],
         years=[year for _, year in standing],

@@ -44,7 +44,8 @@ def _queries(edition: int, years: Sequence[int], columns: Sequence[str]) -> list
         from _store.policy_rows([{edition:d}]) where year {in_years}""",
         f"""select contract_key, policy_year as year, policy_line as line, amount
         from _store.claim_rows([{edition:d}]) where policy_year {in_years}""",
-        f"select contract_key, load_id, line, exposure, profile from _store.rows_of([{edition:d}], 'renewals')",
+        f"select contract_key, load_id, line, exposure, profile from _store.rows_of([{edition:d}], "
+        "'renewals')",
     ]
 
 
