@@ -148,3 +148,10 @@ def _settle(guess: Guess, sample: pl.DataFrame, name: str) -> None:
         )
     if not roles.keys() & {"exposure", "start"}:
         guess.notes.append("exposure: no column was found, so every row counts as 1.")
+        key = {roles["contract"], roles.get("year", "")}
+        if key <= {*sample.columns} and sample.select(key).is_duplicated().any():
+            guess.notes.append(
+                "Some contracts have several rows in a year, which add up. If they should not, "
+                "list more columns under contract, or keep some rows with where. If each row is a "
+                "claim, the file belongs under [claims]."
+            )

@@ -48,9 +48,7 @@ class Project:
         return self.root / Path(path).expanduser()
 
     def name_of(self, path: Path) -> str:
-        """Relative to the warehouse, so that moving the project's folder changes no name."""
-        path = path.parent.resolve() / path.name
-        try:
-            return Path(os.path.relpath(path, self.warehouse.path.parent)).as_posix()
-        except ValueError:  # on another drive
-            return path.as_posix()
+        """Relative to the warehouse if it is near, so that moving the project changes no name."""
+        path, home = path.parent.resolve() / path.name, self.warehouse.path.parent
+        is_near = path.is_relative_to(home.parent)
+        return Path(os.path.relpath(path, home) if is_near else path).as_posix()

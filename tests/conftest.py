@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from tests.folder import Folder, simulated_files
+
+# No test talks to the developer's own Prefect server, or to anyone's analytics.
+for name in [name for name in os.environ if name.startswith("PREFECT_")]:
+    del os.environ[name]
+os.environ |= {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--kills", type=int, default=8, help="moments at which a run is killed")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Folder(tmp_path)
+
+
+@pytest.fixture
+def policies():
+    return simulated_files()[0]
+
+
+@pytest.fixture
+def book(folder, policies):
+    """A small simulated book, configured but not yet loaded."""
+    return folder.write(policies).write(simulated_files()[1], "claims.csv").configure()
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("CREDCORE_DATA"):
+        pytest.skip("CREDCORE_DATA does not name the folder of public data sets")
+    return Path(os.environ["CREDCORE_DATA"]).absolute()

@@ -1,0 +1,148 @@
+"""A project folder, worked as a user would: through files, commands and a plain DuckDB client."""
+
+import io
+import json
+import subprocess
+import sys
+import time
+from contextlib import redirect_stderr, redirect_stdout
+from datetime import date
+from typing import NamedTuple
+
+import duckdb
+import numpy as np
+import polars as pl
+
+from credcore.cli import main
+
+POLICIES = {
+    "path": "policies.csv",
+    "contract": "contract",
+    "year": "year",
+    "exposure": "exposure",
+    "claims": "claims",
+    "amount": "amount",
+}
+CLAIMS = {"path": "claims.csv", "contract": "contract", "year": "year", "amount": "amount"}
+FLOWS = {"ingest", "reprice", "backtest", "rerun", "demo"}
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{toml(str(k))} = {toml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml, value))}]"
+    return str(value) if isinstance(value, date) else json.dumps(value, ensure_ascii=False)
+
+
+class Folder:
+    def __init__(self, path):
+        path.mkdir(parents=True, exist_ok=True)
+        self.path, self.config = path, path / "credcore.toml"
+        self.warehouse = path / "warehouse.duckdb"
+
+    def write(self, content, name="policies.csv"):
+        content = content.write_csv() if isinstance(content, pl.DataFrame) else content
+        (self.path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return self
+
+    def configure(self, policies=None, **sections):
+        """`policies` changes the usual mapping; None leaves a key out."""
+        mapping = {k: v for k, v in (POLICIES | (policies or {})).items() if v is not None}
+        lines = (f"{k} = {toml(v)}\n" for k, v in (sections | {"policies": mapping}).items())
+        return self.write("".join(lines), "credcore.toml")
+
+    def _arguments(self, arguments, direct):
+        direct = ["--direct"] * (direct and arguments[0] in FLOWS)
+        return [*map(str, arguments), "--config", str(self.config), *direct]
+
+    def run(self, *arguments):
+        """In this process, so that a traceback fails the test."""
+        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+            code = main(self._arguments(arguments, direct=True))
+        return Result(code, out.getvalue(), err.getvalue())
+
+    def text(self, *arguments):
+        result = self.run(*arguments)
+        assert result.code == 0, result.err
+        return result.out
+
+    def json(self, *arguments):
+        return json.loads(self.text(*arguments, "--json"))
+
+    def refusal(self, *arguments):
+        result = self.run(*arguments or ["reprice"])
+        assert result.code == 2, result
+        return result.err
+
+    def start(self, *arguments, direct=True, **options):
+        """In a process of its own."""
+        command = [sys.executable, "-P", "-m", "credcore", *self._arguments(arguments, direct)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        return subprocess.Popen(command, text=True, cwd=self.path, **pipes | options)
+
+    def spawn(self, *arguments, **options):
+        return finish(self.start(*arguments, **options))
+
+    def sql(self, query, file="warehouse.duckdb"):
+        with duckdb.connect(self.path / file, read_only=True) as connection:
+            return pl.DataFrame(connection.sql(query))
+
+    def premiums(self, run_id=None):
+        source = f"premium_history where run_id = '{run_id}'" if run_id else "premiums"
+        return self.sql(f"select * exclude (run_id) from {source} order by rating_year, contract")
+
+    def reprice(self, *arguments):
+        return self.premiums(self.json("reprice", *arguments)["run_id"])
+
+    def warnings(self):
+        """Of the latest run, by code."""
+        latest = "run_id = (select max(run_id) from runs)"
+        return dict(self.sql(f"select code, message from run_warnings where {latest}").rows())
+
+
+def finish(process):
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert "Traceback" not in err, err
+    return Result(process.returncode, out, err)
+
+
+def wait_for(condition, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "It never happened."
+        time.sleep(0.05)
+    return found
+
+
+def simulated_files(seed=0, contracts=60, years=range(2018, 2023)):
+    """Policy rows with gaps and attributes, and the claims behind them."""
+    rng = np.random.default_rng(seed)
+    contract, year = np.nonzero(rng.random((contracts, len(years))) > 0.15)
+    exposure = (rng.uniform(2, 30, contracts)[contract] * rng.uniform(0.8, 1.2, len(year))).round(2)
+    risk = rng.gamma(3, 0.05, contracts) * (1 + np.arange(contracts) % 3 / 2)
+    counts = rng.poisson(exposure * risk[contract])
+    row = np.repeat(np.arange(len(year)), counts)
+    sizes = rng.lognormal(7, 0.8, len(row)).round(2)
+    policies = pl.DataFrame(
+        {
+            "contract": [f"{n:03d}" for n in contract],
+            "year": year + years[0],
+            "exposure": exposure,
+            "claims": counts,
+            "amount": np.bincount(row, sizes, len(year)).round(2),
+            "region": np.array(["north", "south", "east"])[contract % 3],
+            "sector": [f"s{n % 6}" for n in contract],
+            "size": rng.lognormal(3, 1, contracts).round(1)[contract] + 1,
+        }
+    )
+    return policies, policies[row].select("contract", "year", amount=sizes)

@@ -1,0 +1,239 @@
+"""A file as people save it gives the premiums of the clean file."""
+
+import gzip
+import re
+from datetime import date
+
+import duckdb
+import openpyxl
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from tests.folder import CLAIMS, Folder, simulated_files
+
+BOOK, CLAIM_ROWS = (
+    frame.with_columns(pl.col("contract").replace({"001": "Müller & fils", "002": "1000431.10a"}))
+    for frame in simulated_files(contracts=14)
+)
+BOOK = BOOK.select("contract", "year", "exposure", "claims", "amount")
+CLEAN = BOOK.write_csv()
+HEADER, *LINES = CLEAN.splitlines()
+SUMS = BOOK.select(pl.sum("exposure", "claims", "amount").round(2)).row(0)
+
+
+def spelt(separator=",", **spellings):
+    columns = {name: pl.Series([spell(v) for v in BOOK[name]]) for name, spell in spellings.items()}
+    return BOOK.with_columns(**columns).write_csv(separator=separator)
+
+
+def grouped(thousands, mark):
+    return lambda value: f"{value:,.2f}".translate({ord(","): thousands, ord("."): mark})
+
+
+def with_marks(thousands, mark, separator=";"):
+    return spelt(separator, exposure=grouped(thousands, mark), amount=grouped(thousands, mark))
+
+
+TEXTS = {
+    "semicolon": BOOK.write_csv(separator=";"),
+    "tab": BOOK.write_csv(separator="\t"),
+    "pipe": BOOK.write_csv(separator="|"),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "sep line": "sep=;\n" + BOOK.write_csv(separator=";"),
+    "utf-8 with mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": BOOK.write_csv(separator="\t").encode("utf-16"),
+    "utf-16 without mark": CLEAN.encode("utf-16-be"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.rstrip(),
+    "all quoted": BOOK.write_csv(quote_style="always"),
+    "quoted line breaks": BOOK.with_columns(note=pl.lit('a,\n"b"')).write_csv(),
+    "title rows": f"Motor book\nAs at 31 December, 2022\n\n{CLEAN}",
+    "empty rows": "\n".join([HEADER, "", *LINES[:5], ",,,,", *LINES[5:], "", ",,,,"]),
+    "empty columns": "\n".join(f",{line},," for line in [HEADER, *LINES]),
+    "totals row": CLEAN + "Total,,{},{},{}\n".format(*SUMS),
+    "totals row without label": CLEAN + ",,{},{},{}\n".format(*SUMS),
+    "header in another case": "\n".join([" CONTRACT ,Year, Exposure,CLAIMS ,Amount", *LINES]),
+    "header repeated": "\n".join([HEADER, *LINES[:9], HEADER, *LINES[9:]]),
+    "spaces around values": CLEAN.replace(",", " , "),
+    "rows in another order": BOOK.reverse().write_csv(),
+    "decimal comma": with_marks("", ","),
+    "decimal comma in quotes": with_marks("", ",", separator=","),
+    "thousands by point": with_marks(".", ","),
+    "thousands by comma": with_marks(",", ".", separator=","),
+    "thousands by space": with_marks(" ", ","),
+    "thousands by narrow space": with_marks("\u202f", ","),
+    "thousands by apostrophe": with_marks("'", "."),
+    "currency before": spelt(amount="${:,.2f}".format),
+    "currency after": spelt(";", amount="{:.2f} €".format),
+    "exponents": spelt(amount="{:.8e}".format),
+    "counts as decimals": spelt(claims="{:.1f}".format),
+    "NA as empty": CLEAN + "003,2016,NA,NA,NA\n003,2017,#N/A,null,-\n",
+    "year 2019.0": spelt(year="{}.0".format),
+    "year FY2019": spelt(year="FY{}".format),
+    "year 2019/20": spelt(year=lambda year: f"{year}/{year % 100 + 1}"),
+    "year as ISO date": spelt(year="{}-07-01 00:00:00".format),
+    "year as European date": spelt(year="31.12.{}".format),
+    "year as American date": spelt(year="1/2/{}".format),
+    "year with a month's name": spelt(year="5 Mar {}".format),
+}
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    premiums = Folder(tmp_path_factory.mktemp("clean")).write(CLEAN).configure().reprice()
+    assert {"000", "Müller & fils", "1000431.10a"} < {*premiums["contract"]}
+    assert premiums["rate"].n_unique() == 14
+    return premiums
+
+
+def assert_same(folder, clean):
+    assert_frame_equal(folder.reprice(), clean, rel_tol=1e-12)
+    assert folder.sql("from rejected_rows").is_empty()
+
+
+@pytest.mark.parametrize("form", TEXTS)
+def test_text_file(folder, clean, form):
+    assert_same(folder.write(TEXTS[form]).configure(), clean)
+    assert folder.warnings().keys() <= {"encoding_guessed"}
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+
+
+def test_workbook_with_title_and_totals_on_the_sheet_that_has_the_columns(folder, clean):
+    rows = [["Motor book"], [], BOOK.columns, *BOOK.rows(), ["Total", None, *SUMS]]
+    workbook(folder.path / "book.xlsx", notes=[["Made by the pricing team"]], data=rows)
+    assert_same(folder.configure({"path": "book.xlsx"}), clean)
+
+
+def test_workbook_with_two_such_sheets_needs_the_name(folder, clean):
+    rows = [BOOK.columns, *BOOK.rows()]
+    workbook(folder.path / "book.xlsx", old=rows[:9], new=rows)
+    assert "Set sheet in [policies]" in folder.configure({"path": "book.xlsx"}).refusal()
+    assert_same(folder.configure({"path": "book.xlsx", "sheet": "new"}), clean)
+
+
+def test_workbook_cells_keep_their_kind(folder):
+    rows = [[12, date(2020, 5, 1), 1.234, 1, 0.1 + 0.2], ["012", 2020, "2.5", 0, 0]]
+    workbook(folder.path / "book.xlsx", data=[BOOK.columns, *rows])
+    folder.configure({"path": "book.xlsx"}).json("ingest")
+    loaded = folder.sql("select contract, year, exposure from panel order by contract")
+    assert loaded.rows() == [("012", 2020, 2.5), ("12", 2020, 1.234)]
+
+
+def test_parquet(folder, clean):
+    BOOK.cast({"exposure": pl.Float32, "amount": pl.Decimal(12, 2)}).write_parquet(
+        folder.path / "book.parquet"
+    )
+    assert_same(folder.configure({"path": "book.parquet"}), clean)
+
+
+def test_table_of_a_duckdb_file(folder, clean):
+    folder.write(CLEAN)
+    with duckdb.connect(folder.path / "source.duckdb") as source:
+        source.execute(f"create table rows as from '{folder.path}/policies.csv'")
+        source.execute("create table other as select 1")
+    assert "needs the key table" in folder.configure({"path": "source.duckdb"}).refusal()
+    assert_same(folder.configure({"path": "source.duckdb", "table": "rows"}), clean)
+
+
+def test_glob_with_columns_in_another_order_in_each_file(folder, clean):
+    for n, part in enumerate(BOOK.partition_by("year")):
+        folder.write(part.select(BOOK.columns[n:] + BOOK.columns[:n]), f"policies{n}.csv")
+    assert_same(folder.configure({"path": "policies*.csv"}), clean)
+
+
+def test_wide_layout(folder, clean):
+    folder.write(BOOK.pivot("year", index="contract"))
+    columns = {name: f"{name}_{{year}}" for name in ("exposure", "claims", "amount")}
+    assert_same(folder.configure({"layout": "wide", "year": None, **columns}), clean)
+
+
+def test_claims_file_makes_years_without_claims_zeros(folder, clean):
+    folder.write(BOOK.drop("claims", "amount"))
+    folder.write(CLAIM_ROWS.with_columns(year=pl.format("15/06/{}", "year")), "claims.csv")
+    assert_same(folder.configure({"claims": None, "amount": None}, claims=CLAIMS), clean)
+
+
+def test_rows_of_one_contract_year_add_up(folder, clean):
+    first = BOOK.with_columns(exposure=1.0, claims=0 * pl.col("claims"), amount=0.0)
+    folder.write(pl.concat([first, BOOK.with_columns(pl.col("exposure") - 1)]))
+    assert_same(folder.configure(), clean)
+
+
+def test_row_filter(folder, clean):
+    folder.write(pl.concat(BOOK.with_columns(line=pl.lit(line)) for line in ("Motor", "Fire")))
+    assert_same(folder.configure({"where": {"line": "motor"}}), clean)
+
+
+@pytest.mark.parametrize("negative", ["(1,200.50)", "1,200.50-", "-$1,200.50", "−1200.5"])
+def test_recoveries_stay(folder, negative):
+    folder.write(f'{HEADER}\nA,2020,1.5,0,"{negative}"\n').configure().json("ingest")
+    assert folder.sql("select amount from panel").item() == -1200.5
+
+
+def test_a_mark_that_could_be_either_is_asked_about(folder):
+    folder.write("contract;year;exposure;claims;amount\nA;2020;1;1;1,234\nB;2020;1;0;0\n")
+    message = folder.configure().refusal("ingest")
+    assert re.search(r'line 2, column "amount": found "1,234".*decimal = ","', message)
+    for mark, amount in ((",", 1.234), (".", 1234)):
+        folder.configure({"decimal": mark}).json("ingest")
+        assert folder.sql("select sum(amount) from panel").item() == amount
+
+
+def test_the_last_of_many_rows_settles_the_mark(folder):
+    rows = "".join(f"{n};2020;1;1;1.000\n" for n in range(30_000))
+    folder.write(f"{HEADER.replace(',', ';')}\n{rows}Z;2020;1;1;0,5\n").configure().json("ingest")
+    assert folder.sql("select sum(amount) from panel").item() == 30_000_000.5
+
+
+def test_a_totals_row_that_differs_is_reported(folder):
+    folder.write(CLEAN + f"Total,,{SUMS[0]},{SUMS[1] + 1},{SUMS[2]}\n").configure().reprice()
+    assert f"line {len(LINES) + 2}" in folder.warnings()["totals_differ"]
+
+
+def test_ids_stay_text_and_compound_keys_cannot_collide(folder):
+    keys = [("007", "x"), ("7", "x"), ("a|b", "c"), ("a", "b|c"), ("a\\", "|c"), ("東京", "é")]
+    rows = "".join(f"{a},{b},2020,1,0,0\n" for a, b in keys)
+    folder.write(f"part,{HEADER}\n{rows}").configure({"contract": ["part", "contract"]})
+    folder.json("ingest")
+    assert folder.sql("from panel")["contract"].n_unique() == len(keys)
+
+
+DATED = {"year": None, "exposure": None, "start": "from", "end": "to"}
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "A,2020-01-01,2020-12-31\nA,2021-01-01,2021-03-14\nB,2021-07-01,2022-06-30",
+        "A,01/01/2020,31/12/2020\nA,01/01/2021,14/03/2021\nB,01/07/2021,30/06/2022",
+        "A,1/1/2020,1/1/2021\nA,1/1/2021,3/15/2021\nB,7/1/2021,7/1/2022",
+    ],
+)
+def test_exposure_from_dates_is_earned_to_the_valuation_date(folder, terms):
+    folder.write("contract,from,to,claims,amount\n" + terms.replace("\n", ",0,0\n") + ",0,0\n")
+    folder.configure(DATED | {"valuation_date": date(2021, 12, 31)}).json("ingest")
+    exposure = folder.sql("select exposure from panel order by contract, year").to_series()
+    assert exposure.to_list() == pytest.approx([1, 73 / 365, 184 / 365])
+
+
+def test_dates_that_could_be_either_are_asked_about(folder):
+    folder.write("contract,from,to,claims,amount\nA,01/02/2020,01/08/2020,0,0\n")
+    assert "date_order" in folder.configure(DATED).refusal("ingest")
+
+
+def test_a_dated_claim_joins_the_term_that_covers_it(folder):
+    folder.write("contract,from,to\nA,2020-07-01,2021-06-30\nA,2021-07-01,2022-06-30\n")
+    folder.write("contract,year,amount\nA,2021-06-30,10\nA,2021-07-01,5\n", "claims.csv")
+    folder.configure(DATED | {"claims": None, "amount": None}, claims=CLAIMS).json("ingest")
+    assert folder.sql("select year, amount from panel order by 1").rows() == [(2020, 10), (2021, 5)]

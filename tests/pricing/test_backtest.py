@@ -1,0 +1,99 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from credcore import Panel
+from credcore.models import BuhlmannStraub
+from credcore.pricing import scores, selection
+from credcore.pricing.scores import Fold
+from tests.folder import CLAIMS, simulated_files
+
+EVERYTHING = {
+    "claims": CLAIMS,
+    "experience": {"trend": 0.03, "cap": 3000},
+    "prior": {"factors": ["region"], "log": ["size"]},
+    "model": {"name": "auto", "target": "frequency-severity"},
+    "backtest": {"years": 2},
+}
+
+
+def with_other_losses_in_2022(book):
+    claims = simulated_files()[1]
+    more = claims.filter(year=2022).head(40).with_columns(amount=50_000.0)
+    return book.write(pl.concat([claims, more]), "claims.csv")
+
+
+def test_the_scored_years_losses_change_no_forecast_for_it(book, monkeypatch):
+    folds, table = [], scores.table
+    monkeypatch.setattr(scores, "table", lambda all: folds.append(all[-1]) or table(all))
+    book.configure(**EVERYTHING).json("backtest")
+    with_other_losses_in_2022(book).json("backtest")
+    before, after = folds
+    assert before.year == 2022
+    assert after.loss.sum() > 2 * before.loss.sum()
+    assert {"flat", "prior", "auto", "buhlmann-straub"} < before.rates.keys()
+    for model, rates in before.rates.items():
+        assert np.array_equal(rates, after.rates[model]), model
+
+
+def test_a_backfill_sees_only_the_years_before_it(book):
+    before = book.configure(**EVERYTHING).reprice("--year", 2022)
+    assert with_other_losses_in_2022(book).reprice("--year", 2022).equals(before)
+
+
+def test_scores_are_those_of_a_fit_by_hand(book, policies):
+    book.configure(model={"target": "frequency"}).json("backtest")
+    columns = {"contract": "contract", "year": "year", "exposure": "exposure", "loss": "claims"}
+    fit = BuhlmannStraub().fit(Panel.from_frame(policies.filter(pl.col("year") < 2022), **columns))
+    scored = policies.filter(year=2022).join(fit.predict(), on="contract")
+    y, w, rate = (scored[name].to_numpy() for name in ("claims", "exposure", "rate"))
+    # The Gini is the weighted mean gap in losses between the higher and the lower rated of a pair.
+    pairs = np.sign(rate[:, None] - rate) * np.outer(y, w)
+    expected = {
+        "deviance": 2 * np.sum(y * np.log(np.maximum(y, 1) / (w * rate)) - y + w * rate),
+        "squared_error": np.average((y / w - rate) ** 2, weights=w),
+        "actual_to_expected": y.sum() / (w @ rate),
+        "gini": pairs.sum() / y.sum() / w.sum(),
+    }
+    own = "select metric, value from backtests where model = 'buhlmann-straub' and year = 2022"
+    found = dict(book.sql(own).rows())
+    assert {name: found[name] for name in expected} == pytest.approx(expected)
+    assert book.premiums().is_empty()
+
+
+def test_the_standard_error_of_a_gap_is_its_spread_over_books():
+    rng, gaps = np.random.default_rng(1), []
+    for _ in range(150):
+        risk = rng.gamma(2, 0.5, 400)
+        rates = {"good": risk, "poor": np.sqrt(risk)}
+        fold = Fold(2020, np.arange(400), np.ones(400), rng.poisson(risk) * 1.0, rates)
+        found = dict(scores.table([fold]).filter(model="poor", year=2020)["metric", "value"].rows())
+        gaps.append((found["deviance_gap"], found["deviance_gap_se"]))
+    gap, error = np.transpose(gaps)
+    assert error.mean() == pytest.approx(gap.std(), rel=0.15)
+
+
+@pytest.mark.parametrize(("power", "winner"), [(1.0001, "simple"), (2, "rival")])
+def test_auto_takes_a_clear_winner_and_the_simpler_model_in_a_tie(power, winner):
+    rng = np.random.default_rng(2)
+    risk = rng.gamma(2, 0.5, 5_000)
+    rates = {"simple": risk**0.5, "rival": risk ** (power / 2)}
+    fold = Fold(2020, np.arange(5_000), np.ones(5_000), rng.poisson(risk) * 1.0, rates)
+    assert selection.weigh([fold], ["simple", "rival"]).weights == {winner: 1}
+
+
+def test_auto_prices_with_its_recorded_weights(book):
+    names = ["buhlmann-straub", "poisson-mixture"]
+    rates = [book.configure(model={"name": n, "target": "frequency"}).reprice()["rate"] for n in names]
+    book.configure(model={"name": "auto", "candidates": names, "target": "frequency"})
+    weights = book.json("reprice")["parameters"]["model_weight"]
+    assert 0 < weights[names[0]] < 1
+    blend = sum(weights[name] * rate for name, rate in zip(names, rates, strict=True))
+    assert book.premiums()["rate"].to_numpy() == pytest.approx(blend.to_numpy())
+    assert "least deviance" in book.warnings()["auto_choice"]
+
+
+def test_auto_copes_with_two_years(book, policies):
+    simplest = book.write(policies.filter(pl.col("year") > 2020)).reprice()
+    assert book.configure(model={"name": "auto"}).reprice()["rate"].equals(simplest["rate"])
+    assert "No year could be held out" in book.warnings()["auto_choice"]
