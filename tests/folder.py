@@ -90,6 +90,12 @@ class Folder:
     def spawn(self, *arguments, **options):
         return finish(self.start(*arguments, **options))
 
+    def python(self, script, **options):
+        command = [sys.executable, "-c", script]
+        done = subprocess.run(command, cwd=self.path, capture_output=True, text=True, **options)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
     def sql(self, query, file="warehouse.duckdb"):
         with duckdb.connect(self.path / file, read_only=True) as connection:
             return pl.DataFrame(connection.sql(query))

@@ -11,10 +11,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import duckdb
+
 from credcore.config import PUBLISHED
-from credcore.errors import InputError
+from credcore.errors import CredcoreError, InputError
 from credcore.warehouse import schema
-from credcore.warehouse.session import Busy, Session, connect
+from credcore.warehouse.session import Busy, Session, connect, first_line
 
 log = logging.getLogger(__name__)
 
@@ -142,7 +144,13 @@ class Warehouse:
                     version,
                     backup.name,
                 )
-                schema.migrate(session, version)
+                try:
+                    schema.migrate(session, version)
+                except duckdb.Error as error:
+                    raise CredcoreError(
+                        f"{self.path} could not be migrated ({first_line(error)}). It still has "
+                        f"format {version}, and so has its copy, {backup.name}."
+                    ) from None
                 session.execute("checkpoint")
             remove_database(backup)
 

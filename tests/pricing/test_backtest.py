@@ -84,7 +84,9 @@ def test_auto_takes_a_clear_winner_and_the_simpler_model_in_a_tie(power, winner)
 
 def test_auto_prices_with_its_recorded_weights(book):
     names = ["buhlmann-straub", "poisson-mixture"]
-    rates = [book.configure(model={"name": n, "target": "frequency"}).reprice()["rate"] for n in names]
+    rates = [
+        book.configure(model={"name": n, "target": "frequency"}).reprice()["rate"] for n in names
+    ]
     book.configure(model={"name": "auto", "candidates": names, "target": "frequency"})
     weights = book.json("reprice")["parameters"]["model_weight"]
     assert 0 < weights[names[0]] < 1

@@ -79,7 +79,13 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
     rates = pl.DataFrame({"contract_key": range(40), "in_force": in_force, **columns})
     up, down = rng.uniform(0.02, 0.3, 2)
     settings = Premium(
-        expenses=0.2, profit=0.03, fixed=9, risk=0.2, max_increase=up, max_decrease=down, rebalance=True
+        expenses=0.2,
+        profit=0.03,
+        fixed=9,
+        risk=0.2,
+        max_increase=up,
+        max_decrease=down,
+        rebalance=True,
     )
     priced, notices = price(rates, settings, 1, pl.DataFrame(), is_money=True)
 
@@ -87,7 +93,9 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
     steps = priced.drop(*rates.columns, "premium")
     assert steps.sum_horizontal().to_numpy() == pytest.approx(premium, rel=1e-12)
     before = last * exposure
-    assert not np.any((premium > before * (1 + up) + 0.005) | (premium < before * (1 - down) - 0.005))
+    assert not np.any(
+        (premium > before * (1 + up) + 0.005) | (premium < before * (1 - down) - 0.005)
+    )
     technical = (1.05 * rate * exposure + 9) / 0.77
     is_kept = abs(premium[in_force].sum() - technical[in_force].sum()) < 0.2
     assert [notice.code for notice in notices] == ([] if is_kept else ["cannot_rebalance"])
@@ -107,7 +115,9 @@ def test_limits_are_against_last_years_published_premium_and_overrides_come_last
     last = book.reprice("--year", 2022)
     limits = {"max_increase": 0.05, "max_decrease": 0.02, "overrides": "overrides.csv"}
     both = book.configure(premium=limits).reprice().join(last, on="contract")
-    change = pl.col("premium") / pl.col("exposure") * pl.col("exposure_right") / pl.col("premium_right")
+    change = (
+        pl.col("premium") / pl.col("exposure") * pl.col("exposure_right") / pl.col("premium_right")
+    )
     changes = both.filter(pl.col("contract") != "003").select(change).to_series()
     assert (changes.min(), changes.max()) == pytest.approx((0.98, 1.05), abs=1e-4)
     assert both.filter(contract="003")["premium"].item() == 1234.5

@@ -25,7 +25,9 @@ def test_glm_agrees_with_an_independent_fit(book, policies, target, loss, weight
     x = np.column_stack([np.ones(rows.height), dummies, rows["age"], rows["size"].log()])
     y, w = rows[loss].to_numpy(), rows[weight].to_numpy()
     start = np.eye(x.shape[1])[0] * np.log(y.sum() / w.sum())
-    fit = root(lambda b: (y - w * np.exp(x @ b)) / np.exp(x @ b) ** (power - 1) @ x, start, tol=1e-12)
+    fit = root(
+        lambda b: (y - w * np.exp(x @ b)) / np.exp(x @ b) ** (power - 1) @ x, start, tol=1e-12
+    )
     latest = rows.select(pl.col("contract").is_last_distinct()).to_series().to_numpy()
     assert priced["prior_rate"].to_numpy() == pytest.approx(np.exp(x[latest] @ fit.x), rel=1e-8)
 

@@ -1,0 +1,212 @@
+import csv
+import io
+import json
+import os
+import tomllib
+
+import openpyxl
+import polars as pl
+import pytest
+
+from tests.books import REFERENCE, actuar_fits, thyrion_claims
+from tests.folder import CLAIMS
+
+HEADER = "contract,year,exposure,claims,amount\n"
+AWKWARD = ["007", "=1+1", "@x", "[red]a'; drop--", "\x1b[2J", "Zoë"]
+
+
+def test_thyrions_cars_get_the_papers_premiums(folder):
+    rows = (f"{n},{t},{k}" for n, car in enumerate(thyrion_claims()) for t, k in enumerate(car))
+    folder.write("\n".join(["contract,year,claims", *rows]))
+    model = {"name": "optimal-semilinear", "adjustment": "diagonal", "beta": 2.9, "k0": 3}
+    folder.configure({"exposure": None, "amount": None}, model=model).reprice()
+    by_history = "select list(claims)::varchar, max(rate) from premiums join panel using (contract) group by contract"
+    rates = dict(folder.sql(by_history).rows())
+    # The paper adds two values of f* that are rounded to six decimals.
+    assert (rates["[0, 0]"], rates["[2, 2]"]) == pytest.approx((0.140330, 0.771330), abs=1e-6)
+    pairs = folder.sql("select sum(observed), sum(adjusted) from pair_probabilities")
+    assert pairs.row(0) == pytest.approx((1, 1))
+
+
+@pytest.mark.parametrize("book", ["hachemeister", "ragged3"])
+def test_actuars_premiums_come_through_the_pipeline(folder, book):
+    columns = {"path": str(REFERENCE / "actuar" / f"{book}.csv"), "claims": None, "amount": None}
+    fits = [
+        f for f in actuar_fits(book).values() if f["method"] == "Buhlmann-Gisler" and f["target"]
+    ]
+    assert len(fits) > 1
+    for fit in fits:
+        *levels, _ = fit["levels"]
+        model = {"name": fit["model"].split("-")[0] if "regr" in fit["model"] else fit["model"]}
+        model = {"name": "hierarchical", "levels": levels} if levels else model
+        priced = folder.configure(
+            columns | {"exposure": "weight", "ratio": "ratio"}, model=model
+        ).reprice()
+        expected = fit["nodes"]["contract"]["premium"]
+        assert dict(priced["contract", "rate"].rows()) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "policies.csv is empty"),
+        (HEADER, "a header but no rows"),
+        (HEADER.replace("amount", "amout") + "A,2020,1,0,0\n", 'Did you mean "amout"'),
+        (HEADER + "A,2020,one,0,0\n", 'line 2, column "exposure": found "one"'),
+        (b"\x89PNG\r\n\x1a\n\0\0", "policies.csv"),
+    ],
+)
+def test_a_bad_file_is_refused_and_the_warehouse_keeps_what_it_had(book, content, words):
+    premiums, panel = book.reprice(), book.sql("from panel order by all")
+    assert words in book.write(content).refusal()
+    assert book.premiums().equals(premiums)
+    assert book.sql("from panel order by all").equals(panel)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"policies": {"path": "nowhere.csv"}}, '"nowhere.csv" finds no file'),
+        ({"policies": {"exposur": "x"}}, 'Did you mean "exposure"'),
+        ({"policies": {"contract": None}}, "[policies] contract is required"),
+        ({"premiums": {}}, 'Did you mean "premium"'),
+        ({"premium": {"cap": 5}}, "It belongs in [experience]"),
+        ({"premium": {"expenses": 25}}, "[premium] expenses is 25"),
+        ({"model": {"name": "bulmann"}}, 'Did you mean "buhlmann"'),
+        ({"model": {"estimater": "ohlsson"}}, 'Did you mean "estimator"'),
+        ({"model": {"name": "hierarchical"}}, "levels is required"),
+        ({"experience": {"trend": {2020: 1}}}, "no index for 2018"),
+        ({"experience": {"years": 1}}, "within_variance"),
+        ({"schedule": {"cron": "* * * * *", "timezone": "Mars"}}, "time zone"),
+    ],
+)
+def test_a_bad_config_names_the_cause(book, settings, words):
+    assert words in book.configure(**settings).refusal()
+
+
+@pytest.mark.parametrize(
+    ("rows", "rates", "warning"),
+    [
+        ("A,2020,1,1,30\nA,2021,2,0,0\n", [10], "too_few_contracts"),
+        ("A,2020,1,0,0\nA,2021,1,0,0\nB,2021,1,0,0\n", [0, 0], "no_claims"),
+        ("A,2020,1,1,8\nA,2021,1,0,0\nB,2020,1,0,0\nB,2021,1,1,8\n", [4, 4], "no_heterogeneity"),
+    ],
+)
+def test_a_thin_book_is_priced_with_a_warning(folder, rows, rates, warning):
+    result = folder.write(HEADER + rows).configure().run("reprice")
+    assert folder.premiums()["rate"].to_list() == pytest.approx(rates)
+    assert folder.warnings()[warning] in result.err
+
+
+def test_init_finds_the_columns_and_takes_no_premium_for_a_loss(folder):
+    folder.write("Policy No;Premium;Year;Sum Insured;Incurred;NbClaims\nA;9,5;2020;100;3,5;1\n")
+    folder.text("init", folder.path / "policies.csv")
+    assert tomllib.loads(folder.config.read_text())["policies"] == {
+        "path": "policies.csv",
+        "contract": "Policy No",
+        "year": "Year",
+        "claims": "NbClaims",
+        "amount": "Incurred",
+    }
+    assert "--force" in folder.refusal("init", folder.path / "policies.csv")
+    folder.write("Policy,Year,Premium,SumInsured\nA,2020,5,100\n")
+    assert "--claims or --amount" in folder.refusal("init", folder.path / "policies.csv", "--force")
+
+
+def test_sql_only_reads(book):
+    count, query = book.reprice().height, "select contract, rate from premiums"
+    assert len(json.loads(book.text("sql", query, "--format", "json"))) == count
+    assert pl.read_csv(io.StringIO(book.text("sql", query, "--format", "csv"))).height == count
+    for query in ("drop view premiums", f"copy premiums to '{book.path}/x.csv'", "selec 1"):
+        book.refusal("sql", query)
+    assert book.premiums().height == count
+
+
+def test_ids_stay_text_in_exports_and_on_the_terminal(book, policies):
+    book.write(
+        policies.with_columns(pl.col("contract").replace([f"00{n}" for n in range(5)], AWKWARD[1:]))
+    )
+    ids = {*book.reprice()["contract"]}
+    assert ids > {*AWKWARD}
+    for name in ("out.csv", "out.xlsx", "out.parquet"):
+        book.text("export", book.path / name)
+    assert {*pl.read_parquet(book.path / "out.parquet")["contract"]} == ids
+    with (book.path / "out.csv").open(encoding="utf-8-sig") as file:
+        assert {row["contract"] for row in csv.DictReader(file)} - ids == {"'=1+1", "'@x"}
+    cells = [
+        c for sheet in openpyxl.load_workbook(book.path / "out.xlsx") for row in sheet for c in row
+    ]
+    assert {"007", "=1+1", "Zoë"} < {cell.value for cell in cells}
+    assert "f" not in {cell.data_type for cell in cells}
+    assert "\x1b" not in book.text("sql", "from premiums")
+    assert f"Contract {AWKWARD[3]} in 2023" in book.text("explain", AWKWARD[3])
+    assert "source files" in book.refusal("export", book.path / "policies.csv")
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"model": {"name": "evolutionary"}, "prior": {"factors": ["region"]}},
+        {"model": {"name": "hierarchical", "levels": ["region"]}, "experience": {"trend": 0.1}},
+        {"model": {"name": "auto", "target": "frequency-severity"}, "claims": CLAIMS},
+    ],
+)
+def test_an_explanation_adds_up(book, policies, settings):
+    book.configure(**settings, premium={"expenses": 0.2, "max_increase": 0.01, "fixed": 10})
+    last, now = (book.reprice("--year", year).filter(contract="005") for year in (2022, 2023))
+    found = book.json("explain", "005")
+    history = found["history"]
+    assert [year["claims"] for year in history] == policies.filter(contract="005")[
+        "claims"
+    ].to_list()
+    assert found["starting_rate"] + sum(y["effect"] for y in history) == pytest.approx(
+        now["rate"][0]
+    )
+    assert sum(found["components"].values()) == pytest.approx(now["premium"][0])
+    moved = now["premium"][0] - last["premium"][0]
+    assert sum(found["last_year"]["changes"].values()) == pytest.approx(moved)
+    assert f"{now['premium'][0]:,.2f}" in book.text("explain", "005")
+    assert "The nearest are" in book.refusal("explain", "5")
+
+
+def test_commands_that_read_import_no_prefect(book):
+    book.reprice()
+    script = """
+import sys
+from credcore.cli import main
+for command in (["runs"], ["sql", "select 1"], ["explain", "005"], ["diff", "1", "1"], ["export", "x.csv"]):
+    assert main(command) == 0
+print("prefect" in sys.modules)
+"""
+    assert book.python(script).endswith("False\n")
+
+
+PLUGIN = """
+import polars as pl
+
+class Fit:
+    def __init__(self, panel, share):
+        self.parameters = {"share": share}
+        self.rates = pl.DataFrame({"contract": panel.contracts, "rate": share * panel.observed_rate})
+
+    def predict(self):
+        return self.rates
+
+class OwnRate:
+    def __init__(self, share):
+        self.share = share
+
+    def fit(self, panel):
+        return Fit(panel, self.share)
+"""
+
+
+def test_a_users_own_model_runs_in_the_pipeline(book):
+    (book.path / "own-1.dist-info").mkdir()
+    book.write("Name: own\nVersion: 1\n", "own-1.dist-info/METADATA").write(PLUGIN, "own.py")
+    book.write("[credcore.models]\nown-rate = own:OwnRate\n", "own-1.dist-info/entry_points.txt")
+    book.configure(model={"name": "own-rate", "share": 0.5})
+    result = book.spawn("reprice", "--json", env=os.environ | {"PYTHONPATH": str(book.path)})
+    assert json.loads(result.out)["parameters"] == {"share": 0.5}
+    assert book.premiums()["rate"].equals(book.premiums()["observed_rate"] / 2)

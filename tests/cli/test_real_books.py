@@ -1,0 +1,69 @@
+"""Public data sets, against their published control totals."""
+
+import numpy as np
+import pytest
+
+from credcore.models import registry
+
+WISCONSIN = {
+    "contract": "PolicyNum",
+    "year": "Year",
+    "exposure": None,
+    "claims": "Freq",
+    "amount": "BCClaim",
+}
+FOR_COUNTS = {"poisson-mixture", "evolutionary"}
+BOOKS = {  # file, attribute, and the totals of rows, claims and amount
+    "wisconsin": ("lgpif/WiscPropFund.csv", "EntityType", (5_639, 6_255, 97_483_101.18)),
+    "french": ("fremotor/fremotor2freq9907b.csv", "Usage", (366_354, 58_490, None)),
+    "french wide": ("fremotor/fremotor2freq9907u.csv", "Usage", (366_354, 58_490, None)),
+    "workers": ("workerscomp/WorkersComp.csv", None, (845, None, 1_325_165_164)),
+}
+
+
+@pytest.mark.parametrize("name", BOOKS)
+def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, folder, name):
+    file, attribute, totals = BOOKS[name]
+    folder.text("init", real_data / file)
+    config = folder.config.read_text()
+    models = ["buhlmann-straub"] if "wide" in name else registry.BUILT_IN
+    for model in models:
+        if (model in FOR_COUNTS and not totals[1]) or ("hierarchical" in model and not attribute):
+            continue
+        levels = f'\nlevels = "{attribute}"' * ("hierarchical" in model)
+        folder.config.write_text(config.replace('"buhlmann-straub"', f'"{model}"{levels}'))
+        rates = folder.reprice("--draft")["rate"].to_numpy()
+        assert np.isfinite(rates).all(), model
+        assert rates.min() >= 0 < rates.max(), model
+    loaded = folder.sql("select count(*), sum(claims)::bigint, sum(amount) from panel").row(0)
+    assert loaded == pytest.approx(totals, rel=1e-12)
+
+
+def test_wisconsins_claims_file_with_risk_and_retention(real_data, folder):
+    claims = {"contract": "PolicyNum", "year": "Year", "amount": "Claim"}
+    folder.configure(
+        WISCONSIN | {"path": str(real_data / "lgpif/WiscPropFund.csv")},
+        claims=claims | {"path": str(real_data / "lgpif/CLAIMLEVEL.csv")},
+        experience={"cap": 250_000, "trend": 0.03},
+        premium={"expenses": 0.2, "profit": 0.12},
+        reinsurance={"loading": 0.4, "commission": 0.15, "min_profit": 2e6, "max_sd": 4e6},
+    )
+    in_force = folder.reprice().filter("in_force")
+    assert folder.sql("select value, amount from rejected_rows").rows() == [("160856", 3_383.71)]
+    loaded = folder.sql("select sum(claims)::bigint, sum(amount) from panel").row(0)
+    assert loaded == pytest.approx((6_257, 97_536_585.35 - 3_383.71), rel=1e-12)
+    assert "12 contract-years (10 in count, 6 in amount)" in folder.warnings()["claims_differ"]
+    assert folder.json("risk")["mean"] == pytest.approx(in_force["pure_premium"].sum(), rel=1e-3)
+    assert folder.json("retention")["covers"][-1]["sd"] <= 4e6 * (1 + 1e-9)
+
+
+def test_schedule_p_accounts_for_every_row(real_data, folder):
+    columns = {"contract": ["GRCODE", "LOB"], "year": "AccidentYear", "claims": None}
+    columns |= {"path": str(real_data / "schedule_p/clrd.csv"), "max_rejected": 0.05}
+    columns |= {"exposure": "EarnedPremNet", "amount": "IncurLoss"}
+    folder.configure(columns | {"where": {"DevelopmentLag": 1}}).reprice()
+    totals = folder.sql("from load_totals")
+    assert (totals["rows"].sum(), totals["amount"].sum()) == (42_845, 814_451_371)
+    assert totals["exposure"].sum() == 1_004_551_660
+    assert totals.filter(reason="outside `where`")["rows"].item() == 42_845 - 7_790
+    assert folder.sql("from rejected_rows where reason like '%negative%'").height == 72
