@@ -195,6 +195,13 @@ class Schedule(Section):
     years_ahead: NonNegativeInt = 1
     data_lag: PositiveInt = 2
 
+    @field_validator("cron")
+    @classmethod
+    def _has_five_fields(cls, cron: str) -> str:
+        if len(cron.split()) != 5:
+            raise ValueError('it should have five fields; "0 6 1 11 *" is 06:00 on 1 November')
+        return cron
+
     @field_validator("timezone")
     @classmethod
     def _is_a_zone(cls, name: str) -> str:

@@ -26,6 +26,7 @@ from credcore.pricing.plan import Plan
 from credcore.pricing.project import Project
 
 POLL_SECONDS = 5
+MISSED = "Missed; the last one due is made up."
 
 
 def due_times(
@@ -99,7 +100,7 @@ def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -
 def _missed_run(deployment_name: str, schedule: Schedule) -> datetime | None:
     """Cancel the scheduled runs that are overdue, and say which one time is still to be run.
 
-    That is the last time due, if the deployment existed by then and no run has started for it. It
+    That is the last time due, if the deployment existed by then and nobody ran or cancelled it. It
     does not rely on the server having created the run: one that was down, or does not look a year
     ahead, has not.
     """
@@ -120,15 +121,13 @@ def _missed_run(deployment_name: str, schedule: Schedule) -> datetime | None:
         )
         while overdue := client.read_flow_runs(deployment_filter=own, flow_run_filter=waiting):
             for run in overdue:
-                client.set_flow_run_state(
-                    run.id, Cancelled(message="Missed; the last one due is made up."), force=True
-                )
+                client.set_flow_run_state(run.id, Cancelled(message=MISSED), force=True)
         moment = {"after_": last_due - timedelta(microseconds=1), "before_": last_due}
         since = FlowRunFilter.model_validate({"expected_start_time": moment})
         taken = [
             run
             for run in client.read_flow_runs(deployment_filter=own, flow_run_filter=since)
-            if run.start_time or not (run.state and run.state.is_cancelled())
+            if not (run.state and run.state.message == MISSED)
         ]
     was_scheduled = any(
         s.active and getattr(s.schedule, "cron", None) == schedule.cron

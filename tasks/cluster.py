@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from prefect import task
 from prefect.cache_policies import NO_CACHE
+from prefect.context import EngineContext
 
 from credcore.config import Compute
 from credcore.errors import InputError
@@ -38,10 +39,17 @@ class ClusterRunner(TaskRunner):
     def __init__(self, dask: Any) -> None:
         super().__init__()
         self.dask = dask
+        # Prefect sends a task's context along. Neither the step at work nor a frame handed to the
+        # flow may be in it: they hold the whole book.
+        flow = EngineContext.get()
+        assert flow is not None
+        self.context = contextvars.copy_context()
+        self.context.run(EngineContext.__var__.set, flow.model_copy(update={"parameters": {}}))
 
     def scatter(self, work: Callable[[S], T], items: Sequence[S], name: str) -> list[T]:
         named = work_on_partition.with_options(name=name)
-        futures = [self.dask.submit(named, {"job": Sealed(partial(work, item))}) for item in items]
+        submit = partial(self.context.copy().run, self.dask.submit, named)
+        futures = [submit({"job": Sealed(partial(work, item))}) for item in items]
         return [future.result().content for future in futures]
 
     def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:

@@ -144,7 +144,9 @@ class _Problem:
                 break
             grid = np.linspace(grid[first - 1], grid[first], 64)
             found = np.append(holds(grid[:-1]), True)
-        return float(grid[found.argmax()])
+        # At the very edge, rounding may undo the condition when it is worked out again.
+        nudged = grid[found.argmax()] * (1 + np.array([0, 1e-12, 1e-10, 1e-8, 1e-6]))
+        return float(next((z for z in nudged if holds(np.array([z]))[0]), nudged[0]))
 
     def best(self) -> Cover:
         terms = self.terms

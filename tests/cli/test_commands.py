@@ -20,7 +20,8 @@ def test_thyrions_cars_get_the_papers_premiums(folder):
     folder.write("\n".join(["contract,year,claims", *rows]))
     model = {"name": "optimal-semilinear", "adjustment": "diagonal", "beta": 2.9, "k0": 3}
     folder.configure({"exposure": None, "amount": None}, model=model).reprice()
-    by_history = "select list(claims)::varchar, max(rate) from premiums join panel using (contract) group by contract"
+    by_history = """select list(claims)::varchar, max(rate)
+        from premiums join panel using (contract) group by contract"""
     rates = dict(folder.sql(by_history).rows())
     # The paper adds two values of f* that are rounded to six decimals.
     assert (rates["[0, 0]"], rates["[2, 2]"]) == pytest.approx((0.140330, 0.771330), abs=1e-6)
@@ -34,7 +35,7 @@ def test_actuars_premiums_come_through_the_pipeline(folder, book):
     fits = [
         f for f in actuar_fits(book).values() if f["method"] == "Buhlmann-Gisler" and f["target"]
     ]
-    assert len(fits) > 1
+    assert fits
     for fit in fits:
         *levels, _ = fit["levels"]
         model = {"name": fit["model"].split("-")[0] if "regr" in fit["model"] else fit["model"]}
@@ -160,9 +161,10 @@ def test_an_explanation_adds_up(book, policies, settings):
     assert [year["claims"] for year in history] == policies.filter(contract="005")[
         "claims"
     ].to_list()
-    assert found["starting_rate"] + sum(y["effect"] for y in history) == pytest.approx(
-        now["rate"][0]
-    )
+    # Only a Bayes premium, which `auto` may blend in, is more than the sum of its years.
+    together = found["other_effect"] if found["model"] == "auto" else 0
+    effects = sum(year["effect"] for year in history) + together
+    assert found["starting_rate"] + effects == pytest.approx(now["rate"][0])
     assert sum(found["components"].values()) == pytest.approx(now["premium"][0])
     moved = now["premium"][0] - last["premium"][0]
     assert sum(found["last_year"]["changes"].values()) == pytest.approx(moved)

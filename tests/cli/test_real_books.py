@@ -36,7 +36,7 @@ def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, fold
         assert np.isfinite(rates).all(), model
         assert rates.min() >= 0 < rates.max(), model
     loaded = folder.sql("select count(*), sum(claims)::bigint, sum(amount) from panel").row(0)
-    assert loaded == pytest.approx(totals, rel=1e-12)
+    assert [total and round(total, 2) for total in loaded] == list(totals)
 
 
 def test_wisconsins_claims_file_with_risk_and_retention(real_data, folder):

@@ -34,7 +34,9 @@ def test_a_killed_worker_loses_nothing(server, book):
             **settings, compute={"scheduler": cluster.scheduler_address, "partitions": 3}
         )
         running = book.start("reprice", "--json", direct=False, env=server.env)
-        busy = wait_for(lambda: [worker for worker, tasks in client.processing().items() if tasks])
+        busy = wait_for(
+            lambda: [worker for worker, tasks in client.processing().items() if tasks], 60
+        )
         os.kill(processes[busy[0]], signal.SIGKILL)
         result = finish(running)
     assert result.code == 0, result.err

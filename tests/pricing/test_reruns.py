@@ -38,7 +38,9 @@ def test_price_restate_price_delete_and_rerun(book, policies):
     diff = book.json("diff", 1, 2)
     assert diff["restated"]["contracts"] == ["007", "011", "020"]
     assert diff["gone"]["contracts"] == ["020"]
-    assert {mover["contract"] for mover in diff["movers"][:2]} == {"007", "011"}
+    both = book.premiums("run-0001").join(published, on="contract").filter("in_force")
+    largest = both.sort((pl.col("premium_right") - pl.col("premium")).abs(), descending=True)
+    assert [mover["contract"] for mover in diff["movers"]] == largest["contract"][:10].to_list()
     assert "007, 011" in book.text("diff", 1, 2)
 
 
@@ -74,7 +76,7 @@ def test_a_rerun_that_differs_says_what_and_by_how_much(book):
 def test_one_query_leads_from_a_premium_to_its_lines(book):
     book.configure(claims=CLAIMS).reprice()
     behind = book.sql(
-        "from premiums join premium_sources using (run_id, contract) where contract = '005'"
+        "select file, line from premiums join premium_sources using (run_id, contract) where contract = '005'"
     )
     for file in ("policies.csv", "claims.csv"):
         lines = enumerate((book.path / file).read_text().splitlines(), start=1)
