@@ -5,8 +5,10 @@ import platform
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
+from timeit import timeit
 from typing import NamedTuple
 
 CREDCORE = [sys.executable, "-m", "credcore"]
@@ -35,14 +37,15 @@ def measure(*command, cwd=None, env=None):
         return Cost(wall, usage.ru_utime + usage.ru_stime, peak, output.read())
 
 
-def best_time(work, repeats=3):
-    """The least of a few timings, and the result."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+def median_costs(rivals, repeats=3):
+    """The median run of each. They take turns, since a machine's speed drifts."""
+    rounds = [{name: run() for name, run in rivals.items()} for _ in range(repeats)]
+    return {name: sorted(costs[name] for costs in rounds)[repeats // 2] for name in rivals}
+
+
+def median_times(rivals, repeats=3):
+    """Likewise, in seconds, for functions in this process."""
+    return median_costs({name: partial(timeit, f, number=1) for name, f in rivals.items()}, repeats)
 
 
 def print_table(header, rows):

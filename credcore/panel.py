@@ -229,9 +229,10 @@ class Panel:
     def latest_prior(self) -> Floats | float:
         return 1.0 if self.prior is None else self.prior[self.offsets[1:] - 1]
 
-    @property
+    @cached_property
     def has_whole_losses(self) -> bool:
-        return bool(np.all((self.loss >= 0) & (self.loss == np.floor(self.loss))))
+        losses = self.loss[self.loss != 0]
+        return bool(np.all((losses > 0) & (losses == np.floor(losses))))
 
     def sum_by_contract(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.offsets[:-1], axis=0)
@@ -271,14 +272,19 @@ class Panel:
 
         Every ordered pair of different years of a contract counts 1 / (its years - 1).
         """
-        years_at_count = (
-            pl.DataFrame(
-                {"contract": self.contract_of_row, "i": np.minimum(self.loss, top).astype(np.int32)}
-            )
-            .lazy()
-            .group_by("contract", "i")
+        # Most years have no claim: those are counted as what is left over.
+        (claimed,) = np.nonzero(self.loss > 0)
+        contract = np.searchsorted(self.offsets, claimed, side="right") - 1
+        with_claims = (
+            pl.LazyFrame({"contract": contract, "i": np.minimum(self.loss[claimed], top)})
+            .group_by("contract", pl.col("i").cast(pl.Int32))
             .agg(years=pl.len().cast(pl.Int64))
-            .with_columns(others=pl.col("years").sum().over("contract") - 1)
+        )
+        claim_free = self.years_observed - np.bincount(contract, minlength=self.n_contracts)
+        without = pl.LazyFrame({"contract": np.arange(self.n_contracts), "years": claim_free})
+        years_at_count = (
+            pl.concat([with_claims, without.select("contract", pl.lit(0).alias("i"), "years")])
+            .with_columns(others=pl.lit(self.years_observed - 1).gather("contract"))
             .filter(pl.col("others") > 0)
         )
         other_year = years_at_count.select("contract", j="i", other_years="years")

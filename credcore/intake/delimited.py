@@ -15,7 +15,8 @@ import polars as pl
 from credcore.errors import InputError
 from credcore.intake import limits, text
 from credcore.intake.layout import Mapping, find_header
-from credcore.intake.table import NotPlain, Table, Types
+from credcore.intake.table import NotPlain, Table, Types, trimmed
+from credcore.parallel import in_parallel
 
 SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe"}
 _ODD_ROWS = 200_000
@@ -48,13 +49,17 @@ class Delimited(Table):
         }
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
-        blocks, line = self._blocks_after_header(), self.header_line + 1
-        for block in blocks:
-            frame = self._read_regular(block, types if plain else dict.fromkeys(types, pl.String))
+        read_as = types if plain else dict.fromkeys(types, pl.String)
+        line = self.header_line + 1
+        blocks = in_parallel(
+            lambda block: (block, self._read_regular(block, read_as)), self._blocks_after_header()
+        )
+        for block, frame in blocks:
             if frame is None and plain:
                 raise NotPlain
             if frame is None:
-                yield from self._read_odd(chain([block], blocks), line, list(types))
+                rest = chain([block], (later for later, _ in blocks))
+                yield from map(trimmed, self._read_odd(rest, line, list(types)))
                 return
             yield frame.with_row_index("line", offset=line)
             line += frame.height
@@ -73,8 +78,9 @@ class Delimited(Table):
         width = len(self.header)
         last = str(width - 1)
         # polars drops a byte order mark, and takes a quote after a space for text.
+        has_quotes = b'"' in block
         if block.startswith((b"\n", b"\xef\xbb\xbf")) or (
-            b'"' in block and self._has_loose_quotes(block)
+            has_quotes and self._has_loose_quotes(block)
         ):
             return None
         try:
@@ -87,15 +93,18 @@ class Delimited(Table):
             )
         except pl.exceptions.PolarsError:
             return None
-        if b'"' in block or frame[last].has_nulls():
+        if has_quotes or frame[last].has_nulls():
             marks = f'{self.separator}"\n'.encode()
             skeleton = block.translate(None, bytes(set(range(256)) - set(marks)))
             skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
             regular = skeleton == (self.separator * (width - 1) + "\n").encode() * frame.height
         else:  # No row is short, so the right number of separators means that none is long.
-            separators = np.count_nonzero(np.frombuffer(block, np.uint8) == ord(self.separator))
-            regular = bool(separators == frame.height * (width - 1))
-        return frame.select(map(str, types)) if regular else None
+            regular = _count(block, np.equal, self.separator) == frame.height * (width - 1)
+        if not regular:
+            return None
+        frame = frame.select(map(str, types))
+        # As signed bytes, blanks and all that is not ASCII are no greater than a space.
+        return frame if _count(block, np.less_equal, " ") == frame.height else trimmed(frame)
 
     def _has_loose_quotes(self, block: bytes) -> bool:
         """Whether a quote opens or closes anywhere but at the edge of a field."""
@@ -156,6 +165,11 @@ class Delimited(Table):
                 "Close it, "
                 'and write a quote inside quotes twice ("").'
             ) from None
+
+
+def _count(block: bytes, compare: np.ufunc, character: str) -> int:
+    pieces = np.array_split(np.frombuffer(block, np.int8), 1 + len(block) // 1_000_000)
+    return sum(int(np.count_nonzero(compare(piece, ord(character)))) for piece in pieces)
 
 
 def _first_rows(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:

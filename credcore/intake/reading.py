@@ -20,6 +20,7 @@ from credcore.intake.rows import MEASURES, Conventions, RowReader
 from credcore.intake.table import NotPlain, Spool, Table, Typed, Types
 from credcore.intake.totals import merge_tallies, settle_totals, tally_set_aside, tally_years
 from credcore.panel import MAX_YEAR_SPAN
+from credcore.parallel import in_parallel
 
 DEFAULT_BUDGET = 1e9
 REJECT_COLUMNS = ["line", "column_name", "value", "reason"]
@@ -108,13 +109,17 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
     conventions = _detect(table, slices, mapping, raw)
     readers = [RowReader(mapping, table.header, part, conventions) for part in slices]
 
+    def read(piece: tuple[RowReader, pl.DataFrame]) -> tuple[pl.DataFrame, ...]:
+        reader, batch = piece
+        sound, others = reader.read(batch)
+        return sound, others, tally_years(sound)
+
     rows, set_aside, tallies = Spool(budget), [], []
-    for batch in raw.drain():
-        for reader in readers:
-            sound, others = reader.read(batch)
-            rows.append(sound)
-            set_aside.append(others)
-            tallies.append(tally_years(sound))
+    pieces = ((reader, batch) for batch in raw.drain() for reader in readers)
+    for sound, others, tally in in_parallel(read, pieces):
+        rows.append(sound)
+        set_aside.append(others)
+        tallies.append(tally)
     if not set_aside:
         raise InputError(f"{table.name} has a header but no rows. Export it again.")
     stated = [m for m in MEASURES if m in slices[0].positions]

@@ -21,6 +21,9 @@ TOTAL_LABEL = (
 )
 
 
+_WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.String))
+
+
 class Conventions(NamedTuple):
     """What was decided for the file as a whole."""
 
@@ -53,6 +56,8 @@ class RowReader:
         flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
         is_flagged = flagged.collect().to_series()
         sound = rows.select(stored)
+        if not is_flagged.any():
+            return sound, sound.clear().hstack(_WHY.to_frame())
 
         def first(choices: list[pl.Expr]) -> pl.Expr:
             found = pl.lit(None, pl.String)
@@ -76,7 +81,7 @@ class RowReader:
                 [shown.get(rule.role, pl.lit(None, pl.String)) for rule in rules]
             ).str.slice(0, 200),
         )
-        return (sound.filter(~is_flagged) if others.height else sound), others
+        return sound.filter(~is_flagged), others
 
     def _typed(self, batch: pl.DataFrame) -> pl.DataFrame:
         mark, order, _ = self.conventions
@@ -96,7 +101,7 @@ class RowReader:
                 if self.mapping.dated:
                     typed["start"] = parse_dates(column, order)
             else:
-                typed[role] = _trimmed(column.cast(pl.String))
+                typed[role] = column.cast(pl.String)
         rows = batch.select(
             "line",
             *batch.select(pl.col("^fault$")),
@@ -145,7 +150,7 @@ class RowReader:
         numbers = [role for role in NUMBERS if role in roles]
         losses = [role for role in numbers if role != "exposure"]
         keys = [f"contract {n}" for n in range(len(self.mapping.contract))]
-        rules = self._skipping_rules(numbers)
+        rules = self._skipping_rules(numbers, rows.schema)
         if "fault" in rows.columns:
             rules.append(Rule(pl.col("fault").is_not_null(), pl.col("fault")))
         for n, values in enumerate(self.mapping.source.where.values()):
@@ -194,7 +199,7 @@ class RowReader:
         rules.append(Rule(pl.col("raw contract 0").str.contains(TOTAL_LABEL), "", outcome="loaded"))
         return rules
 
-    def _skipping_rules(self, numbers: list[str]) -> list[Rule]:
+    def _skipping_rules(self, numbers: list[str], schema: pl.Schema) -> list[Rule]:
         roles = self.slice.positions
         figures = [role for role in (*numbers, "year", *DATES) if role in roles]
         no_figures = pl.all_horizontal(pl.lit(True), *(pl.col(role).is_null() for role in figures))
@@ -204,7 +209,10 @@ class RowReader:
             no_figures = pl.all_horizontal(pl.col(role).fill_null(0) == 0 for role in figures)
             no_figures &= pl.col("raw contract 0").fill_null("") == ""
         elif "year" in roles:  # A mistyped year is no blank.
-            no_figures &= pl.col("raw year").cast(pl.String).str.strip_chars().fill_null("") == ""
+            year = pl.col("raw year")
+            no_figures &= (
+                year.fill_null("") == "" if schema["raw year"] == pl.String else year.is_null()
+            )
         is_header = pl.col("raw contract 0") == self.header[roles["contract 0"]].strip()
         return [
             Rule(
@@ -247,12 +255,6 @@ class RowReader:
                 Rule(value > most, f"A row may hold {most:,} claims. Is this an amount?", role),
             ]
         return rules
-
-
-def _trimmed(texts: pl.Series) -> pl.Series:
-    texts = texts.str.strip_chars()
-    is_ascii = texts.str.len_bytes().sum() == texts.str.len_chars().sum()
-    return texts if is_ascii else texts.str.normalize("NFC")
 
 
 def _joined(parts: list[str]) -> pl.Expr:

@@ -30,7 +30,7 @@ class Table(ABC):
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
         """The columns at these positions, named by position, with `line` and perhaps `fault`.
 
-        With `plain`, text is read straight into the types or NotPlain is raised.
+        Text is `trimmed`. With `plain`, it is read straight into the types or NotPlain is raised.
         """
 
 
@@ -49,7 +49,8 @@ class Typed(Table):
             self._column(n, dtype).alias(str(n)) for n, dtype in types.items()
         )
         for start in range(0, self.frame.select(pl.len()).collect().item(), BATCH_ROWS):
-            yield wanted.slice(start, BATCH_ROWS).collect().with_row_index("line", offset=start + 2)
+            batch = wanted.slice(start, BATCH_ROWS).collect()
+            yield trimmed(batch).with_row_index("line", offset=start + 2)
 
     def _column(self, position: int, wanted: type[pl.DataType]) -> pl.Expr:
         column, dtype = pl.nth(position), self.schema.dtypes()[position]
@@ -69,6 +70,17 @@ class Typed(Table):
             if dtype.is_float() or dtype.is_decimal()
             else column.cast(pl.String)
         )
+
+
+def trimmed(frame: pl.DataFrame) -> pl.DataFrame:
+    """Without spaces around its texts, and with one spelling for each accented letter."""
+
+    def tidy(texts: pl.Series) -> pl.Series:
+        texts = texts.str.strip_chars()
+        is_ascii = texts.str.len_bytes().sum() == texts.str.len_chars().sum()
+        return texts if is_ascii else texts.str.normalize("NFC")
+
+    return frame.with_columns(tidy(column) for column in frame if column.dtype == pl.String)
 
 
 def number_as_text(number: pl.Expr) -> pl.Expr:

@@ -12,7 +12,7 @@ from pathlib import Path
 from credcore.errors import InputError
 from credcore.intake import limits
 
-BLOCK_BYTES = 16_000_000
+BLOCK_BYTES = 12_000_000
 FALLBACK_ENCODING = "cp1252"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -16,7 +16,7 @@ import polars as pl
 from credcore.errors import InputError, listed, suggest
 from credcore.intake import limits
 from credcore.intake.layout import Mapping, find_header
-from credcore.intake.table import Table, Types, number_as_text
+from credcore.intake.table import Table, Types, number_as_text, trimmed
 
 UNREADABLE = (
     fastexcel.FastExcelError,
@@ -77,7 +77,7 @@ class Workbook(Table):
             spelt = number.cast(pl.String).str.replace(r"^([^e]*)$", "${1}e0")
             spelt = spelt if dtype == pl.Float64 else number_as_text(number)
             columns.append(pl.when(is_number).then(spelt).otherwise(text).alias(str(n)))
-        yield pl.select(columns).with_row_index("line", offset=1).slice(self.position + 1)
+        yield trimmed(pl.select(columns)).with_row_index("line", offset=1).slice(self.position + 1)
 
 
 def _check_size(path: Path, name: str) -> None:

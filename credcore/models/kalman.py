@@ -84,7 +84,8 @@ class Kalman(Model):
             known.setdefault("yearly_variance", 0.0)
         if "within_variance" not in known:
             facts.require_repeated_years(self.name)
-        known.setdefault("base_year", float(np.average(panel.year, weights=panel.weight)))
+        if self.has_slope:
+            known.setdefault("base_year", float(np.average(panel.year, weights=panel.weight)))
 
         names, warnings = PROCESSES[self.process], []
         moving = {*names} - {"collective_rate", "within_variance", "between_variance", *known}

@@ -129,7 +129,7 @@ def fit_process(
         point, converged = result.x, result.status != 1
     scale = total(_standardised_squares, point) / sample.n_rows if rescale else 1.0
     found = {name: v * (scale if name in VARIANCES else 1) for name, v in values(point).items()}
-    return Fitted(found, total(terms, point), sample.n_contracts, converged)
+    return Fitted(found, float(total(terms, point)), sample.n_contracts, converged)
 
 
 def _stopping(rows: int) -> Any:

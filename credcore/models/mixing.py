@@ -88,7 +88,8 @@ def fit_mixture(claims: Floats, weight: Floats) -> tuple[Mixture, bool]:
 def _group(claims: Floats, expected: Floats) -> _Groups:
     """Merge equal contracts or, in a large book, nearly equal ones at their mean."""
     contracts = pl.DataFrame({"claims": claims, "band": expected})
-    if contracts.n_unique() > MOST_EXACT_GROUPS:
+    first = contracts.head(10 * MOST_EXACT_GROUPS)  # which mostly settle it
+    if first.n_unique() > MOST_EXACT_GROUPS or contracts.n_unique() > MOST_EXACT_GROUPS:
         # The likelihood narrows with the root of the count, and so do the bands.
         contracts = contracts.with_columns(
             band=np.round(np.log(expected) * 10 * np.sqrt(claims + 4))
@@ -145,5 +146,8 @@ def _polish(mixture: Mixture, groups: _Groups) -> Mixture:
 
 def log_likelihood(mixture: Mixture, claims: Floats, weight: Floats) -> float:
     """Of contract totals, without the terms that the mixture does not touch."""
-    scaled, peak = _scaled_likelihood(mixture.atoms, claims, weight)
-    return float(np.sum(np.log(mixture.weights @ scaled) + peak))
+    total = 0.0
+    for block in (slice(start, start + 8_192) for start in range(0, len(claims), 8_192)):
+        scaled, peak = _scaled_likelihood(mixture.atoms, claims[block], weight[block])
+        total += float(np.sum(np.log(mixture.weights @ scaled) + peak))
+    return total

@@ -11,6 +11,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 import polars as pl
 from pydantic import Field, PositiveFloat, model_validator
+from scipy.sparse import csr_array
 
 from credcore.errors import InputError, Notice
 from credcore.models import pairs
@@ -19,7 +20,8 @@ from credcore.models.book import Book, Facts, has_equal_weights
 from credcore.models.mixing import Mixture
 from credcore.models.optimal_amounts import estimate_for_amounts
 from credcore.models.poisson_mixture import CountModel, Mixed, largest_count
-from credcore.panel import MAX_YEAR_SPAN, Floats, Panel
+from credcore.panel import MAX_YEAR_SPAN, Floats, Ints, Panel
+from credcore.parallel import in_parallel
 
 MAX_COUNT = 100_000
 MAX_TABLE_COUNT = 500
@@ -89,7 +91,7 @@ class OptimalSemilinear(CountModel):
         fields = self._mixture_fields(book, facts)
         mixture: Mixture = fields["mixture"]
         exposures = np.unique(np.concatenate(book.map(_distinct_weights)))
-        if len(exposures) > MOST_EXPOSURES:
+        if len(exposures) >= MOST_EXPOSURES:
             exposures = np.geomspace(exposures[0], exposures[-1], MOST_EXPOSURES)
         structure = ByExposure.build(exposures, **fields)
 
@@ -165,7 +167,7 @@ class ByExposure(Mixed):
     """Each year has its own function, by its exposure; solved in the space of the atoms.
 
     `precisions[n]` is what one year at `exposures[n]` tells about the risk level. A year takes the
-    nearest exposure's: its own, unless the book has more than MOST_EXPOSURES different ones.
+    nearest exposure's: its own, unless the book has so many that a geometric grid stands in.
     """
 
     exposures: Floats
@@ -179,28 +181,40 @@ class ByExposure(Mixed):
         return cls(exposures=exposures, precisions=precisions, **fields)  # type: ignore[arg-type]
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
-        forecasts = []
-        for block in self._blocks(panel):
+        def of_block(block: Panel) -> Forecast:
             by_year, mse = self._solve(block)
             rate = self.mixture.mean + block.sum_by_contract(by_year)
-            forecasts.append(self._with_credibility(block, rate, mse))
-        return Forecast.join(forecasts)
+            return self._with_credibility(block, rate, mse)
+
+        return Forecast.join(list(in_parallel(of_block, self._blocks(panel))))
 
     def contributions(self, panel: Panel, year: int) -> Floats:
-        return np.concatenate([self._solve(block)[0] for block in self._blocks(panel)])
+        return np.concatenate([rows for rows, _ in in_parallel(self._solve, self._blocks(panel))])
 
     def _blocks(self, panel: Panel) -> list[Panel]:
-        return panel.blocks(max(16, 50_000 // self.precisions[0].size))
+        return panel.blocks(max(16, 100_000 // self.precisions[0].size))
+
+    def _nearest(self, weight: Floats) -> Ints:
+        logs, wanted = np.log(self.exposures), np.log(weight)
+        if len(logs) < MOST_EXPOSURES:
+            return np.searchsorted((logs[1:] + logs[:-1]) / 2, wanted)
+        steps = np.rint((wanted - logs[0]) * (len(logs) - 1) / (logs[-1] - logs[0]))
+        return np.asarray(np.clip(steps, 0, len(logs) - 1), np.intp)
 
     def _solve(self, panel: Panel) -> tuple[Floats, Floats]:
         atoms, weights = self.mixture
-        midpoints = np.sqrt(self.exposures[1:] * self.exposures[:-1])
-        precision = self.precisions[np.searchsorted(midpoints, panel.weight)]
-        overlap = (panel.years_observed - 1)[:, None, None] * np.eye(len(atoms))
+        nearest, n = self._nearest(panel.weight), len(atoms)
+        years_at = csr_array(
+            (np.ones(panel.n_rows), nearest, panel.offsets),
+            shape=(panel.n_contracts, len(self.exposures)),
+        )
+        precision = years_at @ self.precisions.reshape(-1, n * n)
+        precision[:, :: n + 1] -= (panel.years_observed - 1)[:, None]  # each year counts the prior
         target = np.sqrt(weights) * (atoms - self.mixture.mean)
-        error = np.linalg.solve(panel.sum_by_contract(precision) - overlap, target)
+        error = np.linalg.solve(precision.reshape(-1, n, n), target)
         surprise = (self.mixture.posterior(panel.loss, panel.weight).T - weights) / np.sqrt(weights)
-        loading = np.einsum("rgh,rh->rg", precision, panel.repeat_by_year(error))
+        own = self.precisions.take(nearest, axis=0)
+        loading = np.einsum("rgh,rh->rg", own, panel.repeat_by_year(error))
         return np.einsum("rg,rg->r", surprise, loading), error @ target
 
 

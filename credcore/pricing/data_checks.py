@@ -92,7 +92,7 @@ def check_edition(session: Session, edition: int, config: Config, refuse: bool) 
         )
         for row in editions.contested(session, edition)
     ]
-    notices += _uneven_years(editions.exposure_by_year(session, edition))
+    notices += _uneven_years(editions.exposure_by_year(session, edition, bool(notices)))
     if config.claims:
         notices += _orphans(session, edition, config.claims.max_rejected if refuse else 1)
         notices += _claims_against_policies(session, edition)

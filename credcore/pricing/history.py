@@ -38,10 +38,18 @@ class History:
         )
 
 
+def _opens(*columns: pl.Series) -> pl.Series:
+    differs = [column.ne_missing(column.shift()) for column in columns]
+    return pl.select(pl.any_horizontal(differs)).to_series()
+
+
 def starts_of(*columns: pl.Series) -> Ints:
     """The first row of each run of equal values."""
-    differs = [column.ne_missing(column.shift()) for column in columns]
-    return np.flatnonzero(pl.select(pl.any_horizontal(differs)).to_series().to_numpy())
+    return np.flatnonzero(_opens(*columns).to_numpy())
+
+
+def has_split_years(rows: pl.DataFrame) -> bool:
+    return not _opens(rows["contract_key"], rows["year"]).all()
 
 
 def cell_starts(rows: pl.DataFrame) -> Ints:
@@ -59,7 +67,7 @@ def build_history(
 ) -> History:
     contracts, rows, claims, renewals = source.read() if isinstance(source, Partition) else source
     rows = by_contract_and_year(rows)
-    if len(cell_starts(rows)) < rows.height:
+    if has_split_years(rows):
         rows = rows.sort("contract_key", "year", pl.col("^first_day$"), "line")
     renewals = renewals.sort("contract_key", "load_id", "line").select(
         "contract_key", "exposure", "profile", in_force=True
@@ -128,12 +136,10 @@ class Survey(NamedTuple):
 
 def survey(history: History) -> Survey:
     rows = history.rows
-    exposure = add_up(rows["exposure"], cell_starts(rows))
-    identical = (
-        0
-        if len(exposure) == rows.height
-        else rows.height - rows.drop("line", strict=False).n_unique()
-    )
+    exposure, identical = rows["exposure"].to_numpy(), 0
+    if has_split_years(rows):
+        exposure = add_up(rows["exposure"], cell_starts(rows))
+        identical = rows.height - rows.drop("line", strict=False).n_unique()
     return Survey(exposure.max(initial=0), exposure.min(initial=np.inf), identical)
 
 

@@ -83,8 +83,12 @@ def rows_by_year(session: Session, edition: int) -> dict[int, int]:
     return {row["year"]: row["rows"] for row in rows}
 
 
-def exposure_by_year(session: Session, edition: int) -> dict[int, float]:
-    sums = f"select year, sum(exposure) as exposure from _store.policy_rows([{edition:d}])"
+def exposure_by_year(session: Session, edition: int, is_contested: bool) -> dict[int, float]:
+    """From the tallies if they count no contract-year twice, so that old years are not read again."""
+    tallies = f"""_store.standing([{edition:d}], 'policies')
+        join _store.load_tallies using (load_id, year) where outcome = 'loaded'"""
+    source = f"_store.policy_rows([{edition:d}])" if is_contested else tallies
+    sums = f"select year, sum(exposure) as exposure from {source}"
     return {
         row["year"]: row["exposure"] for row in session.rows(f"{sums} group by year order by year")
     }

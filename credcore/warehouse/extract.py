@@ -35,13 +35,29 @@ class Partition(NamedTuple):
         return Extract(*map(table, Extract._fields))
 
 
-def _queries(edition: int, years: Sequence[int], columns: Sequence[str]) -> list[str]:
+def _policy_rows(session: Session, edition: int) -> str:
+    """Where no year has two loads, a plain scan gives the same rows, and keeps their order."""
+    standing = session.rows(f"select load_id, year from _store.standing([{edition:d}], 'policies')")
+    if len({row["year"] for row in standing}) < len(standing):
+        return f"_store.policy_rows([{edition:d}])"
+    load_of_year = " ".join("when {year:d} then {load_id:d}".format(**row) for row in standing)
+    loads = [row["load_id"] for row in standing]
+    return f"""(
+        from _store.source_rows
+        where load_id between {min(loads):d} and {max(loads):d}
+            and load_id = case year {load_of_year} end
+    )"""
+
+
+def _queries(
+    session: Session, edition: int, years: Sequence[int], columns: Sequence[str]
+) -> list[str]:
     in_years = f"in ({', '.join(map('{:d}'.format, years))})"
     return [
         f"""select contract_key, contract from _store.contracts
         where portfolio = (select portfolio from _store.editions where edition_id = {edition:d})""",
         f"""select contract_key, year, line, {", ".join(columns)}
-        from _store.policy_rows([{edition:d}]) where year {in_years}""",
+        from {_policy_rows(session, edition)} where year between {years[0]:d} and {years[-1]:d}""",
         f"""select contract_key, policy_year as year, policy_line as line, amount
         from _store.claim_rows([{edition:d}]) where policy_year {in_years}""",
         f"select contract_key, load_id, line, exposure, profile from _store.rows_of([{edition:d}], "
@@ -52,7 +68,7 @@ def _queries(edition: int, years: Sequence[int], columns: Sequence[str]) -> list
 def extract(
     session: Session, edition: int, years: Sequence[int], columns: Sequence[str]
 ) -> Extract:
-    return Extract(*map(session.frame, _queries(edition, years, columns)))
+    return Extract(*map(session.frame, _queries(session, edition, years, columns)))
 
 
 def write_partitions(
@@ -66,7 +82,9 @@ def write_partitions(
     """Keys are dense and never change, so their remainder is an even and stable hash."""
     folder.mkdir(parents=True, exist_ok=True)
     session.execute("set preserve_insertion_order = false")
-    for name, query in zip(Extract._fields, _queries(edition, years, columns), strict=True):
+    for name, query in zip(
+        Extract._fields, _queries(session, edition, years, columns), strict=True
+    ):
         session.execute(f"copy ({query} limit 0) to {quoted(folder / f'{name}.parquet')}")
         session.execute(
             f"copy (select *, contract_key % {count:d} as part from ({query})) to "
@@ -100,6 +118,8 @@ def lacking(session: Session, edition: int, kind: str, column: str) -> list[str]
 
 
 def overrides(session: Session, edition: int) -> pl.DataFrame:
+    if not session.value(f"select count(*) from _store.standing([{edition:d}], 'overrides')"):
+        return pl.DataFrame()
     return session.frame(
         f"""
         select contract_key, contract, amount as premium, line, file

@@ -12,7 +12,7 @@ import polars as pl
 
 from credcore.errors import Notice
 from credcore.panel import Ints
-from credcore.warehouse.keys import by_contract_and_year, factorize
+from credcore.warehouse.keys import Codebook, by_contract_and_year
 from credcore.warehouse.session import Session, current_user
 
 _STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id"}
@@ -109,62 +109,61 @@ class RowWriter:
 
     def __init__(self, session: Session, portfolio: str, chunk_rows: int) -> None:
         self.session, self.portfolio, self.chunk_rows = session, portfolio, chunk_rows
-        known = "select contract_key, contract from _store.contracts where portfolio = $portfolio"
-        self.known = session.frame(known, portfolio=portfolio)
-        self._known_before = self.known.height
+        own = "select contract_key, contract from _store.contracts where portfolio = $portfolio"
+        known = session.frame(own, portfolio=portfolio)
+        self._contracts = Codebook(known.select("contract"))
+        self._keys = known["contract_key"].to_numpy()  # by code
+        self._known_before = known.height
 
     @property
     def new_contracts(self) -> pl.Series:
-        return self.known["contract"][self._known_before :]
+        return self._contracts.values["contract"][self._known_before :]
 
     def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
-        for rows in self._chunks(batches):
-            rows.insert_column(
-                0, pl.Series("contract_key", self._keys(rows.drop_in_place("contract")))
-            )
-            if attributes:
-                profiles = self._profiles(load_id, rows.select(attributes).fill_null(""))
-                rows = rows.drop(attributes).with_columns(profile=profiles)
+        batches = (batch for batch in batches if batch.height)
+        no_profiles = pl.DataFrame(schema=dict.fromkeys(attributes, pl.String))
+        while True:
+            profiles = Codebook(no_profiles) if attributes else None
+            rows = self._next_chunk(batches, profiles)
+            if rows is None:
+                return
+            keys = self._add_contracts()[rows.drop_in_place("contract").to_numpy()]
+            rows = rows.with_columns(contract_key=keys)
+            if profiles:
+                first = self._add_profiles(load_id, profiles.values)
+                rows = rows.with_columns(pl.col("profile") + first)
             if "year" not in rows:
                 rows = rows.with_columns(year=pl.lit(0, pl.Int32))
             rows = by_contract_and_year(rows).rename(_STORED_AS, strict=False)
             self.session.add_frame("source_rows", rows, load_id=load_id)
 
-    def _chunks(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        waiting: list[pl.DataFrame] = []
-
-        def take() -> pl.DataFrame:
-            chunk = pl.concat(waiting).rechunk()
-            waiting.clear()
-            return chunk
-
+    def _next_chunk(
+        self, batches: Iterator[pl.DataFrame], profiles: Codebook | None
+    ) -> pl.DataFrame | None:
+        """With codes in place of text, which takes several times their memory."""
+        chunk = []
         for batch in batches:
-            waiting += [batch] if batch.height else []
-            if sum(frame.height for frame in waiting) >= self.chunk_rows:
-                yield take()
-        if waiting:
-            yield take()
+            codes = {"contract": self._contracts.codes(batch.select("contract"))}
+            attributes = profiles.values.columns if profiles else []
+            if profiles:
+                codes["profile"] = profiles.codes(batch.select(attributes).fill_null(""))
+            chunk.append(batch.drop(attributes).with_columns(**codes))
+            if sum(rows.height for rows in chunk) >= self.chunk_rows:
+                break
+        return pl.concat(chunk, rechunk=True) if chunk else None
 
-    def _keys(self, contracts: pl.Series) -> Ints:
-        """New contracts are numbered in the order of their ids."""
-        n_known = self.known.height
-        ids = pl.concat([self.known["contract"], contracts], rechunk=True)
-        codes, firsts = factorize(ids.to_frame())
-        new = ids.gather(firsts[n_known:]).to_frame().with_row_index("code").sort("contract")
-        first_key = self.session.next_id("contracts", "contract_key")
-        new_keys = np.arange(first_key, first_key + new.height, dtype=np.int32)
-        added = pl.DataFrame({"contract_key": new_keys, "contract": new["contract"]})
-        self.session.add_frame("contracts", added.with_columns(portfolio=pl.lit(self.portfolio)))
-        keys = np.append(self.known["contract_key"].to_numpy(), new_keys)
-        keys[n_known + new["code"].to_numpy()] = new_keys
-        self.known = pl.concat([self.known, added])
-        return keys[codes[n_known:]]
+    def _add_contracts(self) -> Ints:
+        """Keys by code. New contracts are numbered in the order of their ids."""
+        ids = self._contracts.values["contract"][len(self._keys) :].sort().to_frame()
+        first = self.session.next_id("contracts", "contract_key")
+        new = ids.with_row_index("contract_key", first)
+        self.session.add_frame("contracts", new.with_columns(portfolio=pl.lit(self.portfolio)))
+        self._keys = np.append(self._keys, np.empty(new.height, np.int32))
+        self._keys[self._contracts.codes(ids)] = new["contract_key"].to_numpy()
+        return self._keys
 
-    def _profiles(self, load_id: int, attributes: pl.DataFrame) -> Ints:
-        codes, firsts = factorize(attributes)
+    def _add_profiles(self, load_id: int, distinct: pl.DataFrame) -> int:
         first = self.session.next_id("profiles", "profile")
-        distinct = attributes[firsts].select(cells=pl.concat_list(pl.all()))
-        self.session.add_frame(
-            "profiles", distinct.with_row_index("profile", first), load_id=load_id
-        )
-        return codes + first
+        cells = distinct.select(cells=pl.concat_list(pl.all())).with_row_index("profile", first)
+        self.session.add_frame("profiles", cells, load_id=load_id)
+        return first

@@ -23,14 +23,14 @@ def publish(warehouse: Warehouse, session: Session, run: Record, note: str | Non
     publication = session.next_id("publications", "publication_id")
     others = session.rows(
         """
-        select run_id from main.runs
-        where status = 'published' and (portfolio != $portfolio or rating_year != $year)
+        select run_no from main.runs as runs join _store.runs as stored using (run_id)
+        where status = 'published' and (runs.portfolio != $portfolio or runs.rating_year != $year)
         """,
         portfolio=run["portfolio"],
         year=run["rating_year"],
     )
     staged = _staged(warehouse, publication)
-    _write_snapshot(session, staged, [*(other["run_id"] for other in others), run["run_id"]])
+    _write_snapshot(session, staged, [record["run_no"] for record in (*others, run)])
     session.add(
         "publications",
         publication_id=publication,
@@ -64,9 +64,10 @@ def _staged(warehouse: Warehouse, publication: int) -> Path:
     return warehouse.work / f"published-{publication}.duckdb"
 
 
-def _write_snapshot(session: Session, path: Path, run_ids: list[str]) -> None:
+def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
     home = '"' + session.value("select current_database()").replace('"', '""') + '"'
-    chosen = f"where run_id in ({', '.join(map(quoted, run_ids))})"
+    numbered = f"where run_no in ({', '.join(map('{:d}'.format, numbers))})"
+    chosen = "where run_id in (select run_id from _store.runs)"
     comments = session.rows(
         """
         select view_name as name, null as column_name, comment from duckdb_views()
@@ -82,16 +83,22 @@ def _write_snapshot(session: Session, path: Path, run_ids: list[str]) -> None:
     with session.transaction():
         session.execute(
             f"""
-            create table premiums as from {home}.main.premium_history {chosen};
+            create schema _store;
+            create table _store.runs as
+            select run_no, run_id, portfolio, rating_year, model from {home}._store.runs {numbered};
+            create table _store.priced as
+            select contracts.contract, priced.* exclude (contract_key, base_ratio, scale)
+            from {home}._store.premiums as priced join {home}._store.contracts using (contract_key)
+            {numbered};
             create table runs as select * replace ('published' as status) from {home}.main.runs {chosen};
             create table parameters as from {home}.main.parameters {chosen};
-            create schema _store;
-            create table _store.premium_steps as from {home}._store.premium_steps {chosen};
             """
         )
+        session.execute(schema.scripts(".")["published.sql"])
         session.execute(schema.scripts("views")["50_premium_components.sql"])
         for name, column, comment in (row.values() for row in comments):
-            subject = f'column {name}."{column}"' if column else f"table {name}"
+            kind = "view" if name == "premiums" else "table"
+            subject = f'column {name}."{column}"' if column else f"{kind} {name}"
             session.execute(f"comment on {subject} is {quoted(comment)}")
     session.execute(f"checkpoint _snapshot; use {home}; detach _snapshot")
     with path.open("rb+") as file:

@@ -74,7 +74,7 @@ comment on column premiums.pure_premium is 'rate × exposure, × the cost per cl
 comment on column premiums.premium is
     'pure_premium after loadings, limits, the minimum, overrides and rounding.';
 
--- published.duckdb holds these rows as a table, under the same premium_components view.
+-- published.duckdb has a view of this name too, under the same premium_components.
 create or replace view _store.premium_steps as
 select
     runs.run_id,

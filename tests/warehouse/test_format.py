@@ -8,8 +8,8 @@ from credcore.warehouse import keys, schema
 
 def with_migration(monkeypatch, script):
     scripts = schema.scripts
-    later = {"migrations": {"999_later.sql": script}, "views": {}}
-    monkeypatch.setattr(schema, "scripts", lambda folder: scripts(folder) | later[folder])
+    later = {"migrations": {"999_later.sql": script}}
+    monkeypatch.setattr(schema, "scripts", lambda folder: scripts(folder) | later.get(folder, {}))
 
 
 def test_every_view_and_column_has_a_comment(book):
@@ -57,11 +57,14 @@ def test_someone_elses_file_is_not_taken_for_a_warehouse(book):
     assert "cannot be opened" in book.write("just text", "warehouse.duckdb").refusal()
 
 
-@pytest.mark.parametrize("hash_bits", [64, 3])
-def test_equal_ids_and_only_those_share_a_key_even_where_hashes_collide(monkeypatch, hash_bits):
+@pytest.mark.parametrize("bad_seeds", [0, 2])
+def test_equal_ids_and_only_those_share_a_code_even_where_hashes_collide(monkeypatch, bad_seeds):
     real = pl.Series.hash
-    monkeypatch.setattr(pl.Series, "hash", lambda s, seed: real(s, seed) * 2 ** (64 - hash_bits))
+    monkeypatch.setattr(
+        pl.Series, "hash", lambda s, seed: real(s, seed) * (2**61 if seed < bad_seeds else 1)
+    )
     ids = np.random.default_rng(0).integers(80, size=500).astype(str)
-    codes, firsts = keys.factorize(pl.DataFrame({"id": ids}))
-    assert ids[firsts].tolist() == list(dict.fromkeys(ids))
-    assert np.array_equal(ids[firsts][codes], ids)
+    book = keys.Codebook(pl.DataFrame({"id": ["79"]}))
+    codes = [book.codes(batch) for batch in pl.DataFrame({"id": ids}).iter_slices(70)]
+    assert book.values["id"].to_list() == list(dict.fromkeys(["79", *ids]))
+    assert book.values["id"][np.concatenate(codes)].to_list() == ids.tolist()

@@ -1,0 +1,24 @@
+"""Threads for work that numpy or polars would do on one core."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import polars as pl
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def in_parallel(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+    """Like map, in order, and with only a few items in memory at a time."""
+    ahead = min(pl.thread_pool_size(), 8)
+    with ThreadPoolExecutor(ahead) as threads:
+        started: deque[Future[T]] = deque()
+        for item in items:
+            started.append(threads.submit(work, item))
+            if len(started) > ahead:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
