@@ -7,6 +7,7 @@ renewals. The last year's losses are in no file that it reads.
 import json
 import os
 import sys
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -62,7 +63,7 @@ def split(book, data, folder):
     past = rows.filter(year < year.max())
     last = rows.filter(year == year.max()).join(past, on=columns["contract"], how="semi")
     past.write_csv(folder / "past.csv")
-    known = [columns["contract"], columns.get("exposure"), *sum(book.prior.values(), [])]
+    known = [columns["contract"], columns.get("exposure"), *chain(*book.prior.values())]
     last.select(filter(None, known)).write_csv(folder / "renewals.csv")
     exposure = pl.col(columns["exposure"]).cast(float) if "exposure" in columns else 1.0
     return last.select(contract=columns["contract"], loss=pl.col(loss).cast(float), weight=exposure)

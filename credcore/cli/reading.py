@@ -74,10 +74,12 @@ def sql(options: Namespace) -> None:
         open_project(options).warehouse.read() as session,
         queries.users_query(session, options.query),
     ):
-        columns, rows = queries.stream(session, options.query)
-        if options.json or options.format == "json":
+        form = "json" if options.json else options.format
+        most = TABLE_ROWS + 1 if form == "table" else None
+        columns, rows = queries.stream(session, options.query, most)
+        if form == "json":
             _print_objects(columns, rows)
-        elif options.format == "csv":
+        elif form == "csv":
             writer = csv.writer(sys.stdout, lineterminator="\n")
             writer.writerow(columns)
             writer.writerows([as_text(v) if isinstance(v, str) else v for v in row] for row in rows)

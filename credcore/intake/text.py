@@ -60,7 +60,7 @@ def read_blocks(path: Path, name: str, encoding: str | None, size: int) -> Itera
     """Blocks that end in a line feed, without the blank lines at the end of the file."""
     decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
     is_utf8 = codecs.lookup(encoding or "utf-8").name == "utf-8"
-    rest, start, seen_utf8 = b"", True, False
+    rest, returns, start, seen_utf8 = b"", b"", True, False
     try:
         for chunk in _chunks(path, name, size):
             if not (is_utf8 and chunk.isascii() and not decoder.getstate()[0]):
@@ -73,18 +73,19 @@ def read_blocks(path: Path, name: str, encoding: str | None, size: int) -> Itera
                     f"{name} is not text: it holds zero bytes. Save it as CSV or .xlsx, or state "
                     "its encoding."
                 )
-            chunk = rest + chunk
+            chunk, returns = returns + chunk, b""
             if b"\r" in chunk:
                 # A return at the very end may be half of a line end: it waits for the next chunk.
                 body = chunk.rstrip(b"\r")
-                tail = chunk[len(body) :]
+                returns = chunk[len(body) :]
                 body = body.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
-                chunk = body.replace(b"\r", b"\n") + tail
-            _check_line_lengths(chunk, name)
-            last = chunk.rfind(b"\n", 0, len(chunk) - _trailing_breaks(chunk)) + 1
-            rest = chunk[last:]
-            if last:
-                yield chunk[:last]
+                chunk = body.replace(b"\r", b"\n")
+            if last := chunk.rfind(b"\n", 0, len(chunk) - _trailing_breaks(chunk)) + 1:
+                block, rest = rest + memoryview(chunk)[:last], b""
+                _check_line_lengths(block, name)
+                yield block
+            rest += chunk[last:]
+            _check_line_lengths(rest, name)
         decoder.decode(b"", final=True)
     except UnicodeError as error:
         before = getattr(error, "object", b"")[: getattr(error, "start", 0)]

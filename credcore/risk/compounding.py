@@ -54,7 +54,9 @@ def by_fft(count: Frequency, claim: Floats, size: int, start: int = 0) -> Floats
     padded = next_fast_len(2 * max(size, len(claim)), real=True)
     damping = np.exp(np.arange(padded // 2) * (-_TILT / padded))
     log = count.log_generating(rfft(claim * damping[: len(claim)], padded))
-    circle = irfft(np.exp(log + _TILT * start / padded), padded)
+    log += _TILT * start / padded
+    # Most of the transform is far below rounding, and a complex exp is the dearest step.
+    circle = irfft(np.exp(log, out=np.zeros_like(log), where=log.real > -70), padded)
     return np.asarray(np.maximum(np.roll(circle, -start)[:size] / damping[:size], 0))
 
 

@@ -32,8 +32,15 @@ def users_query(session: Session, sql: str) -> Iterator[None]:
         raise InputError(f"The query failed. {error}") from None
 
 
-def stream(session: Session, sql: str) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
-    result = session.connection.execute(sql)
+def stream(
+    session: Session, sql: str, most: int | None
+) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
+    """The names of the columns, and the rows. Any beyond `most` may be left out."""
+    connection = session.connection
+    if most and connection.extract_statements(sql)[0].type == duckdb.StatementType.SELECT:
+        first = connection.sql(sql).limit(most)
+        return first.columns, iter(first.fetchall())
+    result = connection.execute(sql)
 
     def rows() -> Iterator[tuple[Any, ...]]:
         while batch := result.fetchmany(_BATCH):

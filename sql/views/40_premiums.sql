@@ -45,11 +45,26 @@ comment on column premium_history.premium is
     'pure_premium after loadings, limits, the minimum, overrides and rounding.';
 
 create or replace view premiums as
-select premium_history.*
-from premium_history
-where premium_history.run_id in (
-    select runs.run_id from _store.published_runs join _store.runs using (run_no)
-);
+-- Not a filter on premium_history: by run_no, the rows of other runs are never read.
+select
+    runs.portfolio,
+    runs.rating_year,
+    contracts.contract,
+    runs.run_id,
+    runs.model,
+    priced.in_force,
+    priced.exposure,
+    priced.observed_rate,
+    priced.prior_rate,
+    priced.credibility,
+    priced.rate,
+    priced.rate_se,
+    priced.pure_premium,
+    priced.premium
+from _store.premiums as priced
+join _store.runs using (run_no)
+join _store.contracts using (contract_key)
+where priced.run_no in (select run_no from _store.published_runs);
 
 comment on view premiums is
     'One row per contract of the published run of each portfolio and rating year.';
