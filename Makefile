@@ -8,7 +8,7 @@ demo: .venv/run-ready
 	$(BIN)/credcore demo
 
 test: .venv/dev-ready
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .

@@ -113,7 +113,7 @@ class Spool:
         self._folder = self._folder or TemporaryDirectory(prefix="credcore-")
         self._written += 1
         path = Path(self._folder.name) / f"{self._written}.arrow"
-        frame.write_ipc(path, compression="lz4")
+        frame.write_ipc(path)
         self._items.append(path)
 
     def __iter__(self) -> Iterator[pl.DataFrame]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import pickle
 import shutil
 import uuid
 import weakref
@@ -14,6 +12,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from credcore.models.base import one_thread
+from credcore.pricing import spill
 from credcore.pricing.runner import Runner
 
 T = TypeVar("T")
@@ -64,7 +63,7 @@ class OnDisk(Parts[T]):
     def of(cls, items: Sequence[T], scratch: Path, runner: Runner) -> OnDisk[T]:
         parts = cls(scratch, len(items), runner)
         for path, item in zip(parts.paths, items, strict=True):
-            _save(path, item)
+            spill.save(path, item)
         return parts
 
     def map(self, work: Callable[[T], U]) -> list[U]:
@@ -76,7 +75,7 @@ class OnDisk(Parts[T]):
         return made
 
     def __iter__(self) -> Iterator[T]:
-        return map(_load, self.paths)
+        return map(spill.load, self.paths)
 
 
 def _name(work: Any) -> str:
@@ -85,24 +84,11 @@ def _name(work: Any) -> str:
     return str(work.__name__).strip("_").replace("_", "-")
 
 
-def _load(path: Path) -> Any:
-    with path.open("rb") as file:
-        return pickle.load(file)
-
-
-def _save(path: Path, item: object) -> None:
-    """Whole or not at all, should the worker be killed."""
-    unfinished = path.with_suffix(f".{os.getpid()}")
-    with unfinished.open("wb") as file:
-        pickle.dump(item, file, pickle.HIGHEST_PROTOCOL)
-    unfinished.replace(path)
-
-
 def _work_on(work: Callable[[Any], U], path: Path) -> U:
-    item = _load(path)
+    item = spill.load(path)
     with one_thread():
         return work(item)
 
 
 def _make(work: Callable[[Any], object], folder: Path, path: Path) -> None:
-    _save(folder / path.name, _work_on(work, path))
+    spill.save(folder / path.name, _work_on(work, path))

@@ -120,7 +120,7 @@ class RowWriter:
         return self._contracts.values["contract"][self._known_before :]
 
     def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
-        batches = (batch for batch in batches if batch.height)
+        batches = self._merged(batches)
         no_profiles = pl.DataFrame(schema=dict.fromkeys(attributes, pl.String))
         while True:
             profiles = Codebook(no_profiles) if attributes else None
@@ -136,6 +136,17 @@ class RowWriter:
                 rows = rows.with_columns(year=pl.lit(0, pl.Int32))
             rows = by_contract_and_year(rows).rename(_STORED_AS, strict=False)
             self.session.add_frame("source_rows", rows, load_id=load_id)
+
+    def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """A batch with a new contract copies the known ones, so batches grow with those."""
+        waiting: list[pl.DataFrame] = []
+        for batch in batches:
+            waiting += [batch] if batch.height else []
+            if sum(rows.height for rows in waiting) > self._contracts.values.height / 3:
+                yield pl.concat(waiting, rechunk=True)
+                waiting = []
+        if waiting:
+            yield pl.concat(waiting, rechunk=True)
 
     def _next_chunk(
         self, batches: Iterator[pl.DataFrame], profiles: Codebook | None
