@@ -48,8 +48,8 @@ class ClusterRunner(TaskRunner):
 
     def scatter(self, work: Callable[[S], T], items: Sequence[S], name: str) -> list[T]:
         named = work_on_partition.with_options(name=name)
-        submit = partial(self.context.copy().run, self.dask.submit, named)
-        futures = [submit({"job": Sealed(partial(work, item))}) for item in items]
+        jobs = ({"job": Sealed(partial(work, item))} for item in items)
+        futures = [self.context.copy().run(self.dask.submit, named, job) for job in jobs]
         return [future.result().content for future in futures]
 
     def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:

@@ -9,6 +9,7 @@ from credcore.cli.terminal import Figure, number, records, say, table
 from credcore.errors import counted, listed
 from credcore.pricing.data_checks import describe_reject
 from credcore.pricing.summary import Summary
+from credcore.report.words import is_in_use
 
 _SHOWN_REJECTS = 20
 
@@ -72,10 +73,10 @@ def _show_pricing(summary: Summary) -> None:
         indent=2,
     )
     say("\nParameters")
-    # A blend's members have theirs in the view.
+    found = summary["parameters"]
     table(
         ["", ""],
-        [[name, _parameter(v)] for name, v in summary["parameters"].items() if ": " not in name],
+        [[name, _parameter(v)] for name, v in found.items() if is_in_use(name, found)],
         indent=2,
     )
     if summary["scores"]:

@@ -49,7 +49,7 @@ class Delimited(Table):
         }
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
-        read_as = types if plain else dict.fromkeys(types, pl.String)
+        read_as: Types = types if plain else dict.fromkeys(types, pl.String)
         line = self.header_line + 1
         blocks = in_parallel(
             lambda block: (block, self._read_regular(block, read_as)), self._blocks_after_header()

@@ -102,7 +102,14 @@ class Kalman(Model):
         space = space_of(self.process, years, values)
         variance = float(space.forecast(space.first_state(1), years.stop).mse[0])
         spreads = VARIANCES.intersection(names) - {"within_variance"}
-        is_faint = variance * facts.weight / facts.contracts <= 1e-3 * space.within
+        signal = variance * facts.weight / facts.contracts
+        is_faint = signal <= 1e-3 * space.within
+        if (
+            not is_faint and signal <= 0.05 * space.within
+        ):  # The search may have stopped short of 0.
+            alike = dict.fromkeys(spreads, 0.0) | known
+            flat = fit_process(self.process, likelihood, panel, years, alike, static.parameters)
+            is_faint = flat.log_likelihood >= found.log_likelihood
         if spreads - known.keys() and (
             facts.contracts == 1 or is_faint or np.ptp(panel.ratio) == 0
         ):

@@ -208,7 +208,7 @@ class ByExposure(Mixed):
             (np.ones(panel.n_rows), nearest, panel.offsets),
             shape=(panel.n_contracts, len(self.exposures)),
         )
-        precision = years_at @ self.precisions.reshape(-1, n * n)
+        precision = np.asarray(years_at @ self.precisions.reshape(-1, n * n))
         precision[:, :: n + 1] -= (panel.years_observed - 1)[:, None]  # each year counts the prior
         target = np.sqrt(weights) * (atoms - self.mixture.mean)
         error = np.linalg.solve(precision.reshape(-1, n, n), target)

@@ -45,7 +45,8 @@ def check_rejects(file: str, reading: Reading, mapping: Mapping) -> list[Notice]
         lost = float(rejects[loss].filter(rejects[loss].is_finite()).abs().sum())
         shares[loss] = lost / (lost + float(loaded[loss].abs().sum())) if lost else 0
     worst = max(sorted(shares), key=shares.__getitem__)
-    size = f"{rejects.height:,} of {counted(rows, 'row')} ({shares[worst]:.2%} of the {worst})"
+    share = f"{shares[worst]:.2%}" if shares[worst] >= 1e-4 else "under 0.01%"
+    size = f"{rejects.height:,} of {counted(rows, 'row')} ({share} of the {worst})"
     shown = [
         describe_reject(file, reject)
         for reject in rejects.head(SHOWN_REJECTS).iter_rows(named=True)
@@ -55,7 +56,7 @@ def check_rejects(file: str, reading: Reading, mapping: Mapping) -> list[Notice]
     return [
         Notice(
             "rejected_rows",
-            f"{file}: {size} were rejected; see the view rejected_rows. The first: {shown[0]}",
+            f"{file}: rejected {size}; see the view rejected_rows. The first: {shown[0]}",
         )
     ]
 

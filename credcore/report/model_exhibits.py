@@ -7,6 +7,7 @@ from typing import Any
 
 from credcore.pricing.summary import pooled_scores
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
+from credcore.report.words import is_in_use
 from credcore.warehouse import figures
 from credcore.warehouse.runs import Record
 from credcore.warehouse.session import Session
@@ -16,11 +17,10 @@ _MOST_KEYS = 20
 
 
 def parameters(found: Mapping[str, Any], most: int) -> Exhibit:
-    # A blend's members have theirs in the view.
     own = {
         name: v if isinstance(v, dict) else {None: v}
         for name, v in found.items()
-        if ": " not in name
+        if is_in_use(name, found)
     }
     rows = [
         [name, *item] for name, values in own.items() for item in [*values.items()][:_MOST_KEYS]

@@ -1,4 +1,7 @@
-"""What the steps of a premium are called, for readers who are not actuaries."""
+"""What a reader is shown: the steps of a premium in plain words, and the parameters that count."""
+
+from collections.abc import Mapping
+from typing import Any
 
 STEPS = {
     "exposure": "exposure",
@@ -16,3 +19,9 @@ STEPS = {
     "override": "set by hand",
     "rounding": "rounding",
 }
+
+
+def is_in_use(name: str, parameters: Mapping[str, Any]) -> bool:
+    """False for the parameter of a candidate that `auto` gave no weight."""
+    candidate = name.rpartition(": ")[0]
+    return not candidate or bool(parameters.get("model_weight", {}).get(candidate, 1))
