@@ -1,0 +1,71 @@
+"""The manual's examples run, and it names all that a user can set or query."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from credcore import config
+from credcore.cli import main
+from credcore.models import registry
+from tests.folder import Folder
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+def blocks(name):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page(name), re.MULTILINE | re.DOTALL)
+
+
+def unnamed(names, name):
+    return [word for word in names if f"`{word}`" not in page(name)]
+
+
+def test_the_tutorial_and_the_queries(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shell = {
+        "credcore": lambda *arguments: main(arguments) and pytest.fail(capsys.readouterr().err),
+        "mkdir": lambda folder: Path(folder).mkdir(),
+        "cp": lambda *paths: [shutil.copy(path, paths[-1]) for path in paths[:-1]],
+        "cd": monkeypatch.chdir,
+    }
+    for language, text in blocks("tutorial"):
+        if language == "toml":
+            with Path("credcore.toml").open("a") as file:
+                file.write(text)
+        else:
+            for command, *arguments in map(shlex.split, text.splitlines()):
+                shell[command](*arguments)
+    assert "run-0004 is identical to run-0003" in capsys.readouterr().out
+    folder = Folder(Path.cwd())
+    assert all(folder.sql(query).height for _, query in blocks("views"))
+    assert unnamed(folder.sql("show tables")["name"], "views") == []
+
+
+def test_the_python_examples(capsys):
+    exec("\n".join(text for language, text in blocks("library") if language == "python"), {})
+    assert "retention=1.6757" in capsys.readouterr().out
+
+
+def test_every_key_and_option_is_in_the_manual():
+    keys = [key for section in config.SECTIONS.values() for key in section.model_fields]
+    assert unnamed(keys, "config") == []
+    options = [key for name in registry.BUILT_IN for key in registry.built_in(name).model_fields]
+    assert unnamed([*registry.BUILT_IN, *options], "models") == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    for file, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", path.read_text(encoding="utf-8")):
+        target = path.parent / file if file else path
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
