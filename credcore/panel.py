@@ -15,6 +15,7 @@ from credcore.errors import InputError, suggest
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
 T = TypeVar("T")
 
 MAX_YEAR_SPAN = 200

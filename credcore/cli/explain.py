@@ -78,8 +78,13 @@ def _show_history(found: dict[str, Any]) -> None:
     if found["credibility"] is not None:
         words += (
             " Chance plays a part in any record, so its own counts for about "
-            f"{found['credibility']:.0%} "
-            "(the credibility), and the starting rate for the rest."
+            f"{found['credibility']:.0%} (the credibility), and the starting rate for the rest."
+        )
+    if found["severity"] is not None:
+        words += (
+            f" That is for the number of claims. Each is taken to cost {found['severity']:,.2f}, "
+            f"where {found['base_severity']:,.2f} is usual: the size of its own claims counts for "
+            f"about {found['severity_credibility']:.0%}."
         )
     say()
     paragraph(words, "  ")

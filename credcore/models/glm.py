@@ -82,12 +82,14 @@ class Tariff:
         }
 
     @property
+    def slopes(self) -> dict[str, float]:
+        numbers = enumerate(self.design.centres.items(), start=1)
+        return {name: float(self.coefficients[n] / sd) for n, (name, (_, sd)) in numbers}
+
+    @property
     def parameters(self) -> Parameters:
         """rate = exp(prior_intercept + each prior_coefficient × its number) × each relativity."""
-        slopes = {
-            name: self.coefficients[n] / sd
-            for n, (name, (_, sd)) in enumerate(self.design.centres.items(), 1)
-        }
+        slopes = self.slopes
         shift = sum(slopes[name] * mean for name, (mean, _) in self.design.centres.items())
         relativities = {
             f"{name}={level or EMPTY}": float(np.exp(self.coefficients[column]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Self
 
@@ -91,10 +91,9 @@ class Kalman(Model):
         moving = {*names} - {"collective_rate", "within_variance", "between_variance", *known}
         if moving and panel.years_observed.max() < 3:
             lasting = {"rho": 1.0} if self.process == "ar1" else {}
-            known |= {
-                name: lasting.get(name, 0.0)
-                for name in moving - {"fading_variance" * bool(lasting)}
-            }
+            # An AR(1) that keeps all of itself is the constant risk, so its variance stays free.
+            fixed = moving - {"fading_variance"} if lasting else moving
+            known |= {name: lasting.get(name, 0.0) for name in fixed}
             warnings.append(SHORT_HISTORY)
         static = BuhlmannStraub(within_variance=known.get("within_variance")).estimate(book, facts)
         found = fit_process(self.process, likelihood, panel, years, known, static.parameters)
@@ -104,9 +103,8 @@ class Kalman(Model):
         spreads = VARIANCES.intersection(names) - {"within_variance"}
         signal = variance * facts.weight / facts.contracts
         is_faint = signal <= 1e-3 * space.within
-        if (
-            not is_faint and signal <= 0.05 * space.within
-        ):  # The search may have stopped short of 0.
+        if not is_faint and signal <= 0.05 * space.within:
+            # The search may have stopped short of 0.
             alike = dict.fromkeys(spreads, 0.0) | known
             flat = fit_process(self.process, likelihood, panel, years, alike, static.parameters)
             is_faint = flat.log_likelihood >= found.log_likelihood
@@ -116,10 +114,12 @@ class Kalman(Model):
             level = {} if self.has_slope else {"collective_rate": facts.ratio}
             values = values | dict.fromkeys(spreads, 0.0) | level | known
             warnings += filter(None, [variance_warning(np.nan if facts.contracts == 1 else 0)])
+            error = 0.0 if "collective_rate" in known else space.within / facts.weight
+            space = replace(space_of(self.process, years, values), collective_error=error)
         return Filtering(
             collective=values["collective_rate"],
             collective_mse=variance,
-            space=space_of(self.process, years, values),
+            space=space,
             parameters={
                 **{name: values[name] for name in names},
                 "log_likelihood": found.log_likelihood,

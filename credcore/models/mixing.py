@@ -147,7 +147,12 @@ def _polish(mixture: Mixture, groups: _Groups) -> Mixture:
 def log_likelihood(mixture: Mixture, claims: Floats, weight: Floats) -> float:
     """Of contract totals, without the terms that the mixture does not touch."""
     total = 0.0
-    for block in (slice(start, start + 8_192) for start in range(0, len(claims), 8_192)):
+    for block in in_blocks(len(claims)):
         scaled, peak = _scaled_likelihood(mixture.atoms, claims[block], weight[block])
         total += float(np.sum(np.log(mixture.weights @ scaled) + peak))
     return total
+
+
+def in_blocks(contracts: int, size: int = 8_192) -> list[slice]:
+    """So that a table of atoms × contracts stays in the cache."""
+    return [slice(start, start + size) for start in range(0, contracts, size)]

@@ -14,7 +14,7 @@ from credcore.errors import InputError, Notice
 from credcore.models.base import Forecast, Model, PairTable, Structure, numbered
 from credcore.models.book import Book, Facts, contract_means, gather
 from credcore.models.levels import NOT_CONVERGED, credibility, variance_warning
-from credcore.models.mixing import Mixture, fit_mixture, log_likelihood
+from credcore.models.mixing import Mixture, fit_mixture, in_blocks, log_likelihood
 from credcore.models.pairs import observed_pairs
 from credcore.panel import Floats, Panel
 
@@ -56,11 +56,13 @@ class CountModel(Model):
         if self.atoms and self.atom_weights:
             weights = np.array(self.atom_weights)
             mixture = Mixture(np.array(self.atoms), weights / weights.sum())
-            collective = mixture.mean
+            collective, atom_errors = mixture.mean, np.zeros_like(weights)
         else:
             mixture, converged = fit_mixture(totals.claims, totals.weight)
             # A few small outliers can pull the mixture's own mean far from the book's rate.
             collective = facts.ratio
+            weight_at_atom = np.sum(book.map(partial(_weight_by_atom, mixture)), axis=0)
+            atom_errors = mixture.atoms / weight_at_atom
             warnings += [] if converged else [NOT_CONVERGED]
             if mixture.variance <= 1e-12 * mixture.mean**2:
                 warnings += filter(None, [variance_warning(0.0 if facts.contracts > 1 else np.nan)])
@@ -80,6 +82,7 @@ class CountModel(Model):
         adjusted = mixture.pair_probabilities(facts.weight / facts.rows, top)
         return {
             "mixture": mixture,
+            "atom_errors": atom_errors,
             "collective": collective,
             "collective_mse": mixture.variance + (mixture.mean - collective) ** 2,
             "parameters": parameters,
@@ -91,6 +94,7 @@ class CountModel(Model):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Mixed(Structure):
     mixture: Mixture
+    atom_errors: Floats  # the variance of each estimated atom
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         return Forecast.join([self._bayes(block) for block in panel.blocks()])
@@ -99,9 +103,9 @@ class Mixed(Structure):
         atoms = self.mixture.atoms
         posterior = self.mixture.posterior(panel.contract_loss, panel.contract_weight)
         rate = atoms @ posterior
-        return self._with_credibility(
-            panel, rate, np.sum(posterior * (atoms[:, None] - rate) ** 2, 0)
-        )
+        mse = np.sum(posterior * (atoms[:, None] - rate) ** 2, axis=0)
+        # A large contract settles on one atom, and is then as uncertain as that atom.
+        return self._with_credibility(panel, rate, mse + self.atom_errors @ posterior**2)
 
     def _with_credibility(self, panel: Panel, rate: Floats, mse: Floats) -> Forecast:
         """These premiums have no credibility factor: the linear premium's is shown."""
@@ -140,6 +144,13 @@ class _Totals(NamedTuple):
 
 def _totals(panel: Panel) -> _Totals:
     return _Totals(panel.contract_loss, panel.contract_weight, contract_means(panel).squares)
+
+
+def _weight_by_atom(mixture: Mixture, panel: Panel) -> Floats:
+    totals = (
+        (panel.contract_loss[b], panel.contract_weight[b]) for b in in_blocks(panel.n_contracts)
+    )
+    return np.asarray(sum(mixture.posterior(claims, weight) @ weight for claims, weight in totals))
 
 
 def _log_likelihood(mixture: Mixture, panel: Panel) -> float:

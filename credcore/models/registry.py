@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib import import_module
+from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING, Any
 
 from credcore.errors import InputError, suggest
@@ -39,13 +40,21 @@ def built_in(name: str) -> type[Model]:
 def create(name: str, options: Mapping[str, Any]) -> Model:
     if name in BUILT_IN:
         return built_in(name)(**options)
-    from importlib.metadata import entry_points
-
     from credcore.models.plugin import Plugin
 
-    plugins = {point.name: point for point in entry_points(group="credcore.models")}
+    plugins = _plugins()
     if name not in plugins:
         raise InputError(
             f'There is no model "{name}". {suggest(name, [*BUILT_IN, *plugins, "auto"])}'
         )
     return Plugin.load(plugins[name], options)
+
+
+def plugin_versions(names: Iterable[str]) -> dict[str, str]:
+    """The packages behind those of these models that are not built in."""
+    packages = (_plugins()[name].dist for name in names if name not in BUILT_IN)
+    return {package.name: package.version for package in packages if package}
+
+
+def _plugins() -> dict[str, EntryPoint]:
+    return {point.name: point for point in entry_points(group="credcore.models")}

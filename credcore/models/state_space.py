@@ -45,6 +45,7 @@ class StateSpace:
     shock: Floats
     start: Floats
     yearly: float = 0.0
+    collective_error: float = 0.0  # counted only where it is all the error there is
     slope: float = 0.0
     base_year: float = 0.0
 
@@ -97,6 +98,7 @@ class StateSpace:
         state, loading = self.advance(state, year), self.loading(year)
         base = np.full(state.mean.shape[1], self.level(year))
         mse = loading @ np.tensordot(loading, state.covariance, 1) + self.yearly
+        mse += self.collective_error
         return Forecast(base + loading @ state.mean, mse, loading @ state.response, base)
 
     def contributions(self, panel: Panel, year: int) -> Floats:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from credcore.errors import InputError, Notice
+from credcore.errors import InputError, Notice, listed
 from credcore.warehouse import publication, runs
 from credcore.warehouse.files import Warehouse
 
@@ -33,7 +34,18 @@ def publish(run: Run) -> None:
         if reason:
             runs.add_warnings(session, run.number, [Notice("held_back", reason)])
         elif not (run.draft or settings.approval):
+            runs.add_warnings(session, run.number, _shared_folder(run.warehouse))
             publication.publish(run.warehouse, session, record, note=None)
+
+
+def _shared_folder(warehouse: Warehouse) -> Iterator[Notice]:
+    if others := [path.name for path in warehouse.neighbours]:
+        yield Notice(
+            "shared_folder",
+            f"{warehouse.published.name} now holds the prices of {warehouse.path.name} alone, and "
+            f"none of {listed(others)} beside it. Give each warehouse a folder of its own, or let "
+            "the portfolios share one warehouse.",
+        )
 
 
 def _change_of_total(record: runs.Record, before: runs.Record, limit: float | None) -> str | None:

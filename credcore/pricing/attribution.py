@@ -8,11 +8,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from credcore.config import Config
 from credcore.errors import InputError
 from credcore.pricing import rating, steps
 from credcore.pricing.plan import Plan
 from credcore.pricing.run import PRICING_SECTIONS, Run
 from credcore.pricing.runner import Runner
+from credcore.warehouse import comparisons
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import Record
 
@@ -31,16 +33,18 @@ def attribute(warehouse: Warehouse, before: Record, after: Record) -> dict[str, 
     with TemporaryDirectory(prefix="credcore-") as folder:
 
         def trial(data: Record, work: Iterable[Callable[[Run], None]]) -> Run:
-            run = Run(warehouse, Plan.recorded(before["config"]), Runner(), before)
+            run = Run(warehouse, Plan.of(_old_settings(before, data)), Runner(), before)
             run.scratch = Path(folder) / str(data["run_no"])
             with warehouse.read() as session:
                 replayed = data | {"partitions": before["partitions"]}
                 run.settle(session, data["edition_id"], data["rating_year"], replayed)
+            run.overrides_edition = before["edition_id"]
             return _after(run, work)
 
         try:
             new = trial(after, _PREPARE)
-            refitted = end if _settings(before) == _settings(after) else _total(_after(new, _FIT))
+            is_alike = _settings(warehouse, before) == _settings(warehouse, after)
+            refitted = end if is_alike else _total(_after(new, _FIT))
         except InputError as refusal:
             return {
                 "split": None,
@@ -79,6 +83,24 @@ def _total(run: Run) -> float:
     return float(run.store.priced.filter("in_force")["premium"].to_numpy().sum())
 
 
-def _settings(record: Record) -> dict[str, Any]:
-    config = Plan.recorded(record["config"]).config
-    return config.model_dump(include=PRICING_SECTIONS) | {"unit": config.policies.exposure_unit}
+def _old_settings(before: Record, data: Record) -> Config:
+    """With what belongs to the data: its valuation date, and the years that a trend's index gained."""
+    old, new = (Config.model_validate_json(run["config"]) for run in (before, data))
+    index, longer = old.experience.trend, new.experience.trend
+    if isinstance(index, dict) and isinstance(longer, dict) and max(index) in longer:
+        link = index[max(index)] / longer[max(index)]
+        index = {year: level * link for year, level in longer.items()} | index
+    valuation = {"valuation_date": new.policies.valuation_date}
+    return old.model_copy(
+        update={
+            "policies": old.policies.model_copy(update=valuation),
+            "experience": old.experience.model_copy(update={"trend": index}),
+        }
+    )
+
+
+def _settings(warehouse: Warehouse, record: Record) -> list[object]:
+    config = Config.model_validate_json(record["config"])
+    with warehouse.read() as session:
+        overrides = [f for f in comparisons.files(session, record) if f["kind"] == "overrides"]
+    return [config.model_dump(include=PRICING_SECTIONS), config.policies.exposure_unit, overrides]

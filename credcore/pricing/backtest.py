@@ -112,13 +112,10 @@ def _folds(run: Run, models: dict[str, Model]) -> tuple[list[Fold], list[str]]:
 
     Two years to fit on are preferred. A book of two years has one fold, for the models that can.
     """
-    in_use = run.adjustment.years
-    earlier = [
-        year for year in run.observed_years if year not in run.config.experience.exclude_years
-    ]
-    years = [year for year in in_use if year in earlier[2:]][-run.config.backtest.years :] or [
-        y for y in in_use if y in earlier[1:]
-    ]
+    in_use, usable_years = run.adjustment.years, _usable_years(run)
+    earlier = [year for year in usable_years if year not in run.config.experience.exclude_years]
+    years = [year for year in in_use if year in earlier[2:]] or in_use[-1:]
+    years = [year for year in years if year in earlier[1:]][-run.config.backtest.years :]
     found = [result for year in years if (result := _fold(run, models, year))]
     refusals = {name: cause for _, refused in found for name, cause in refused.items()}
     usable = [name for name in models if name not in refusals]
@@ -136,12 +133,18 @@ def _folds(run: Run, models: dict[str, Model]) -> tuple[list[Fold], list[str]]:
     return (folds, usable) if usable else ([], [])
 
 
+def _usable_years(run: Run) -> list[int]:
+    """A fold's window reaches further back than the run's, but not beyond an index of the trend."""
+    trend = run.config.experience.trend
+    return [year for year in run.observed_years if not isinstance(trend, dict) or year in trend]
+
+
 def _fold(run: Run, models: dict[str, Model], year: int) -> tuple[Fold, dict[str, str]] | None:
     log.info("Holding out %d", year)
-    settings, newest, plan = run.config.experience, run.observed_years[-1], run.plan
+    settings, newest, plan = run.config.experience, run.newest_year, run.plan
     developed = Adjustment.of(settings.model_copy(update={"trend": None}), [year], year + 1, newest)
     held_out = run.store.history.apply(partial(_hold_out, year, developed))
-    adjusted = adjust(held_out, Adjustment.of(settings, run.observed_years, year, newest))
+    adjusted = adjust(held_out, Adjustment.of(settings, _usable_years(run), year, newest))
     actual = pl.concat(adjusted.parts.map(rating.renewing_contracts))
     weight, loss = actual[plan.legs[0].weight].to_numpy(), actual[plan.legs[-1].loss].to_numpy()
     scored = np.flatnonzero(weight > 0)

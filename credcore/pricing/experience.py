@@ -105,7 +105,7 @@ def adjust(parts: Parts[History], adjustment: Adjustment) -> Adjusted:
 
 
 def scaled(frame: pl.DataFrame, column: str, factors: dict[int, float]) -> pl.DataFrame:
-    if column not in frame or set(factors.values()) == {1}:
+    if column not in frame or set(factors.values()) <= {1}:
         return frame
     return frame.with_columns(
         pl.col(column) * pl.col("year").replace_strict(factors, return_dtype=pl.Float64)

@@ -47,6 +47,7 @@ def explain(warehouse: Warehouse, record: Record, contract: str) -> dict[str, An
         "starting_rate": start,
         "other_effect": rest if abs(rest) > 1e-9 * max(abs(start), priced["rate"]) else 0.0,
         "cost_per_claim": cost,
+        **{name: priced[name] for name in ("severity", "base_severity", "severity_credibility")},
         "components": {name: priced[name] for name in COMPONENTS if priced[name] is not None},
         "override_reason": reason,
         "last_year": None,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import calendar
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from credcore.config import Policies
-from credcore.errors import InputError, Notice, counted, listed
+from credcore.errors import InputError, listed
 from credcore.panel import Floats, Ints
 from credcore.warehouse.extract import Extract, Partition
 from credcore.warehouse.keys import by_contract_and_year
@@ -46,6 +45,11 @@ def _opens(*columns: pl.Series) -> pl.Series:
 def starts_of(*columns: pl.Series) -> Ints:
     """The first row of each run of equal values."""
     return np.flatnonzero(_opens(*columns).to_numpy())
+
+
+def last_rows(frame: pl.DataFrame) -> Ints:
+    """Of each contract."""
+    return np.asarray(np.append(starts_of(frame["contract_key"]), frame.height)[1:] - 1)
 
 
 def has_split_years(rows: pl.DataFrame) -> bool:
@@ -129,9 +133,18 @@ def share_out(rows: pl.DataFrame, claims: pl.DataFrame, values: Floats) -> Float
 
 
 class Survey(NamedTuple):
-    longest: float  # exposure of a contract-year
+    """Of the exposure of contract-years."""
+
+    longest: float
     shortest: float
+    contract_years: int
+    over_a_year: int
     identical_rows: int
+
+    @classmethod
+    def merge(cls, parts: list[Survey]) -> Survey:
+        longest, shortest, *counts = zip(*parts, strict=True)
+        return cls(max(longest), min(shortest), *map(sum, counts))
 
 
 def survey(history: History) -> Survey:
@@ -140,16 +153,8 @@ def survey(history: History) -> Survey:
     if has_split_years(rows):
         exposure = add_up(rows["exposure"], cell_starts(rows))
         identical = rows.height - rows.drop("line", strict=False).n_unique()
-    return Survey(exposure.max(initial=0), exposure.min(initial=np.inf), identical)
-
-
-def identical_rows_warning(count: int) -> Iterator[Notice]:
-    if count:
-        yield Notice(
-            "identical_rows",
-            f"{counted(count, 'policy row')} repeat another row of the same contract and year "
-            "exactly, and are added to it. If they are duplicates, remove them.",
-        )
+    ends = exposure.max(initial=0), exposure.min(initial=np.inf)
+    return Survey(*ends, len(exposure), int(np.count_nonzero(exposure > FULL_YEAR)), identical)
 
 
 class Terms(NamedTuple):
@@ -173,7 +178,7 @@ class Terms(NamedTuple):
 def with_renewals(terms: Terms, history: History) -> History:
     """Every contract seen, or those of the renewals file with its blanks filled from the past."""
     rows = history.rows
-    last = np.append(starts_of(rows["contract_key"]), rows.height)[1:] - 1
+    last = last_rows(rows)
     is_current = pl.col("year") == terms.last_year
     exposure = pl.lit(1.0)
     if not terms.in_years:

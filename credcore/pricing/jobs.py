@@ -8,7 +8,7 @@ from typing import Any
 from credcore.errors import InputError
 from credcore.intake.layout import Kind
 from credcore.panel import as_polars
-from credcore.pricing import approval, backtest, ingest, steps
+from credcore.pricing import approval, backtest, ingest, results, steps
 from credcore.pricing.plan import Plan
 from credcore.pricing.project import Project
 from credcore.pricing.run import Run, open_run
@@ -87,14 +87,9 @@ def score(project: Project, runner: Runner, *, frames: Frames | None = None) -> 
     """Score the model and its rivals on years that they did not see; returns the run's id."""
     with open_run(project.warehouse, Plan.of(project.config), runner, "backtest") as run:
         _load_and_freeze(run, project, None, frames)
-        for step in (steps.build_panel, backtest.score_models, save_scores):
+        for step in (steps.build_panel, backtest.score_models, results.save_scores):
             runner.step(step, run)
     return run.id
-
-
-def save_scores(run: Run) -> None:
-    with run.warehouse.write() as session, session.transaction():
-        steps.finish(session, run)
 
 
 def rerun(project: Project, runner: Runner, run_id: str) -> str:

@@ -13,6 +13,9 @@ import polars as pl
 
 from credcore.config import Config, Reinsurance, Risk
 from credcore.errors import InputError, Notice, counted
+from credcore.models.book import contract_means
+from credcore.panel import Panel
+from credcore.pricing.experience import scaled
 from credcore.pricing.run import Run
 from credcore.risk import Terms, aggregate, compare_covers
 from credcore.risk.frequency import Frequency
@@ -90,8 +93,12 @@ def _sizes(
         source = (
             "each contract-year's mean claim, which hides large claims (a [claims] file has them)"
         )
+    elif dispersion := _dispersion(session, record, factors):
+        # A large contract's year is many claims. Its variance says how large they are.
+        sizes *= dispersion * sizes.sum() / (sizes @ sizes)
+        source = "the contract-years' totals, scaled to give the variance seen from year to year"
     else:
-        source = "each contract-year's total loss, counted as one claim"
+        source = "each contract-year's total, counted as one claim, which overstates the spread"
     notes = [
         f"All contracts draw their claims from {source}: developed and trended, not capped, and "
         f"with a mean of {np.average(sizes, weights=claims):,.2f}. None can be larger than "
@@ -100,6 +107,16 @@ def _sizes(
     if amount.min() < 0:
         notes.append("Recoveries count as claims of 0, and lower all other claims in proportion.")
     return Observed(sizes, claims), notes
+
+
+def _dispersion(session: Session, record: runs.Record, factors: dict[int, float]) -> float | None:
+    """A year's variance per unit of its expected loss, which is E claim² / E claim."""
+    cells = scaled(outlook.cells(session, record), "amount", factors)
+    panel = Panel._from_rows(cells.rename({"amount": "loss"}), counts=False)
+    if panel.n_rows == panel.n_contracts:
+        return None
+    within = contract_means(panel).squares / (panel.n_rows - panel.n_contracts)
+    return within * float(panel.exposure.sum() / panel.loss.sum())
 
 
 def assess_risk_of(
@@ -139,9 +156,13 @@ def choose_retention_of(
     """Calculate and store the best cover for a run's book, beside the simpler ones."""
     with warehouse.read() as session:
         book = _exposure(session, record)
-    if book.unit != "money":
-        raise InputError("Reinsurance needs claim amounts. Map amount, best in a [claims] file.")
-    loadings = Config.model_validate_json(record["config"]).premium
+    config = Config.model_validate_json(record["config"])
+    if not (config.has_amounts and config.has_counts):
+        raise InputError(
+            "Reinsurance needs claim amounts and the number of claims. Map both, best in a "
+            "[claims] file."
+        )
+    loadings = config.premium
     premium = settings.gross_premium or book.premium
     spent = loadings.expenses + loadings.fixed * record["contracts_in_force"] / (premium or 1)
     terms = Terms(
@@ -185,7 +206,7 @@ def choose_retention_of(
 
 
 def steps_for(config: Config) -> list[Callable[[Run], None]]:
-    return [assess_risk, *([choose_retention] if config.reinsurance else [])]
+    return [assess_risk, choose_retention] if config.reinsurance else [assess_risk]
 
 
 def assess_risk(run: Run) -> None:

@@ -73,6 +73,12 @@ class Plan:
         return LEGS[self.target]
 
     @property
+    def model_names(self) -> list[str]:
+        if isinstance(self.model, Auto):
+            return [c if isinstance(c, str) else c["name"] for c in self.model.candidates or ()]
+        return [self.config.model.name]
+
+    @property
     def categories(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys([*self.config.prior.factors, *self.model.attributes]))
 

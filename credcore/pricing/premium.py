@@ -9,7 +9,9 @@ import polars as pl
 
 from credcore.config import Premium
 from credcore.errors import InputError, Notice, counted, listed
-from credcore.panel import Floats
+from credcore.panel import Flags, Floats
+
+FAR = 3
 
 
 def price(
@@ -18,15 +20,16 @@ def price(
     cost_per_unit: float,
     overrides: pl.DataFrame,
     is_money: bool,
-) -> tuple[pl.DataFrame, list[Notice]]:
+) -> tuple[pl.DataFrame, dict[str, float], list[Notice]]:
     """Add pure_premium, premium, and a column for each step between them that is configured.
 
-    `rates` has contract_key, in_force, exposure, rate, rate_se and, for limits, last_rate: last
-    year's premium per unit of exposure.
+    `rates` has contract_key, contract, in_force, exposure, rate, rate_se and, for limits, last_rate:
+    last year's premium per unit of exposure. Parameters and warnings are returned with the frame.
     """
     volume = rates["exposure"].to_numpy() * cost_per_unit
     pure = rates["rate"].to_numpy() * volume
     steps: dict[str, Floats] = {}
+    parameters: dict[str, float] = {}
     notices: list[Notice] = []
     if settings.risk:
         if rates["rate_se"].has_nulls() or not rates["rate_se"].is_finite().all():
@@ -46,13 +49,17 @@ def price(
         steps[step], premium = to - premium, to
 
     if "last_rate" in rates:
-        technical, (low, high) = premium, _bounds(rates, settings)
-        in_force = rates["in_force"].to_numpy()
+        has_limits = (rates["last_rate"].fill_nan(0).fill_null(0) > 0).to_numpy()
+        technical, (low, high) = premium, _bounds(rates, has_limits, settings)
+        limited = has_limits & rates["in_force"].to_numpy()
         move("limits", np.clip(technical, low, high))
         if settings.rebalance:
-            factor, shortfall = _rebalancing(technical[in_force], low[in_force], high[in_force])
-            move("rebalancing", np.clip(factor * technical, low, high))
+            # Only among contracts with limits: the few without would bear all that those cost.
+            factor, shortfall = _rebalancing(technical[limited], low[limited], high[limited])
+            move("rebalancing", np.clip(np.where(has_limits, factor, 1) * technical, low, high))
+            parameters["rebalancing_factor"] = factor
             notices += _rebalancing_warning(shortfall)
+        notices += _far_from_technical(rates["contract"], limited & (premium > FAR * technical))
     if settings.minimum:
         move("minimum", np.maximum(premium, settings.minimum))
     if overrides.height:
@@ -63,20 +70,28 @@ def price(
         move("override", stated["premium"].fill_null(pl.Series(premium)).to_numpy())
     if is_money:
         move("rounding", pl.Series(premium).round(2, mode="half_away_from_zero").to_numpy())
-    return rates.with_columns(pure_premium=pure, premium=premium, **steps), notices
+    return rates.with_columns(pure_premium=pure, premium=premium, **steps), parameters, notices
 
 
-def _bounds(rates: pl.DataFrame, settings: Premium) -> tuple[Floats, Floats]:
-    """A contract without a positive rate last year has none."""
-    last_rate = rates["last_rate"].fill_null(0).fill_nan(0).to_numpy()
-    unchanged = last_rate * rates["exposure"].to_numpy()
-    low = unchanged * (0 if settings.max_decrease is None else 1 - settings.max_decrease)
-    high = (
-        np.full_like(low, np.inf)
-        if settings.max_increase is None
-        else unchanged * (1 + settings.max_increase)
-    )
-    return np.where(last_rate > 0, low, 0), np.where(last_rate > 0, high, np.inf)
+def _bounds(rates: pl.DataFrame, has_limits: Flags, settings: Premium) -> tuple[Floats, Floats]:
+    unchanged = (rates["last_rate"] * rates["exposure"]).to_numpy()
+    low, high = np.zeros(rates.height), np.full(rates.height, np.inf)
+    if settings.max_decrease is not None:
+        low = np.where(has_limits, unchanged * (1 - settings.max_decrease), low)
+    if settings.max_increase is not None:
+        high = np.where(has_limits, unchanged * (1 + settings.max_increase), high)
+    return low, high
+
+
+def _far_from_technical(contracts: pl.Series, is_far: Flags) -> Iterator[Notice]:
+    if count := int(is_far.sum()):
+        yield Notice(
+            "held_up_by_limits",
+            f"The limits keep {counted(count, 'contract')} at over {FAR} times the premium that "
+            f"the rate calls for, such as {listed(contracts.filter(is_far).head(3))}. A minimum, "
+            "fixed cost or override on a small exposure last year can do that; an override "
+            "corrects it.",
+        )
 
 
 def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, float]:

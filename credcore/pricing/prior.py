@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from credcore.models.glm import Cells, Tariff
 
 T = TypeVar("T")
+
+FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,10 @@ class FittedPrior:
         rates = history.profiles[number(self.settings.column)].to_numpy()
         unrated = history.renewals.filter(np.isnan(rates[history.renewals["profile"].to_numpy()]))
         if unrated.height:
+            contracts = history.ids(unrated["contract_key"].unique().sort().to_numpy())
             raise InputError(
-                "The renewals "
-                f"{listed(history.ids(unrated['contract_key'].unique().sort().to_numpy()))} have "
-                "no tariff "
-                f'rate. Give the renewals file the column "{self.settings.column}".'
+                f"The renewals {listed(contracts)} have no tariff rate. Give the renewals file "
+                f'the column "{self.settings.column}".'
             )
         return rates
 
@@ -66,7 +67,7 @@ def fit_prior(parts: Parts[History], settings: Prior, leg: Leg) -> FittedPrior |
     with one_thread():
         tariff = fit_tariff(cells, "gamma" if leg == SEVERITY else "poisson")
     gaps = parts.map(partial(_gaps, settings, tariff))
-    return FittedPrior(settings, tariff, (*tariff.warnings, *_gap_warnings(gaps)))
+    return FittedPrior(settings, tariff, (*tariff.warnings, *_gap_warnings(gaps, tariff)))
 
 
 def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, pl.Series]:
@@ -124,32 +125,50 @@ def _if_any(statistic: Callable[[Cells], T], cells: Cells | None) -> list[T]:
     return [] if cells is None else [statistic(cells)]
 
 
-def _gaps(settings: Prior, tariff: Tariff, history: History) -> tuple[list[str], dict[str, int]]:
-    """Levels of the renewals that the tariff has not seen; rows whose number is of no use."""
+class _Gaps(NamedTuple):
+    """Where the experience says nothing about a renewal, or a row says nothing about a number."""
+
+    unseen: list[str]
+    missing: dict[str, int]
+    ranges: dict[str, Floats]  # least and largest of the experience, then of the renewals
+
+
+def _gaps(settings: Prior, tariff: Tariff, history: History) -> _Gaps:
     assert history.profiles is not None
-    categories, _ = _regressors(settings, history.profiles[history.renewals["profile"].unique()])
+    past, renewing = history.rows["profile"], history.renewals["profile"]
+    categories, _ = _regressors(settings, history.profiles[renewing.unique()])
     unseen = [
         f"{name}={level or '(empty)'}"
         for name, is_new in tariff.unseen(categories).items()
         for level in categories[name].filter(is_new).unique()
     ]
-    missing = {
-        name: int(v.is_nan().gather(history.rows["profile"]).sum())
-        for name, v in _values(settings, history.profiles).items()
-    }
-    return unseen, missing
+    missing, ranges = {}, {}
+    for name, values in _values(settings, history.profiles).items():
+        missing[name] = int(values.is_nan().gather(past).sum())
+        given = (values.gather(profiles).drop_nans().to_numpy() for profiles in (past, renewing))
+        ranges[name] = np.array([[v.min(initial=np.inf), v.max(initial=-np.inf)] for v in given])
+    return _Gaps(unseen, missing, ranges)
 
 
-def _gap_warnings(gaps: list[tuple[list[str], dict[str, int]]]) -> Iterator[Notice]:
-    if unseen := sorted({level for levels, _ in gaps for level in levels}):
+def _gap_warnings(gaps: list[_Gaps], tariff: Tariff) -> Iterator[Notice]:
+    if unseen := sorted({level for part in gaps for level in part.unseen}):
         yield Notice(
             "unseen_levels",
             f"The experience holds no {listed(unseen)}; the factor's average relativity is used.",
         )
-    for name in gaps[0][1]:
-        if rows := sum(missing[name] for _, missing in gaps):
+    for name, slope in tariff.slopes.items():
+        if rows := sum(part.missing[name] for part in gaps):
             yield Notice(
                 "missing_numbers",
                 f"{name} is empty or undefined in {counted(rows, 'row')}, which get a relativity "
                 "of their own.",
+            )
+        ranges = np.array([part.ranges[name] for part in gaps])
+        (low, least), (high, largest) = ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)
+        beyond, value = max((low - least, least), (largest - high, largest))
+        if slope and beyond * abs(slope) > np.log(FAR_BEYOND):
+            yield Notice(
+                "prior_extrapolated",
+                f"A renewal has {name} = {value:,.6g}, and the experience only {low:,.6g} to "
+                f"{high:,.6g}. Its prior rate rests on no data: check that value.",
             )

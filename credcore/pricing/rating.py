@@ -17,7 +17,14 @@ from credcore.models.buhlmann import BuhlmannStraub
 from credcore.panel import ClaimSizes, Floats, Ints, Panel
 from credcore.pricing.attributes import category
 from credcore.pricing.experience import Adjusted, scaled
-from credcore.pricing.history import History, add_up, cell_of_claims, cell_starts, starts_of
+from credcore.pricing.history import (
+    History,
+    add_up,
+    cell_of_claims,
+    cell_starts,
+    last_rows,
+    starts_of,
+)
 from credcore.pricing.parts import Parts
 from credcore.pricing.plan import FREQUENCY, SEVERITY, Leg, Plan
 from credcore.pricing.prior import FittedPrior, fit_prior
@@ -73,10 +80,8 @@ def leg_books(
     for n, leg in enumerate(plan.legs):
         if priors:
             prior = priors[n]
-        elif (
-            n and plan.config.prior.column
-        ):  # A tariff column is one rate, so it belongs to one leg.
-            prior = None
+        elif n and plan.config.prior.column:
+            prior = None  # A tariff column is one rate, so it belongs to one leg.
         else:
             prior = fit_prior(adjusted.parts, plan.config.prior, leg)
         undo = {year: 1 / factor for year, factor in adjusted.adjustment.on_counts.items()}
@@ -116,13 +121,8 @@ def _portion(
     keys = panel.contracts.to_numpy()
     panel = replace(panel, contracts=history.ids(keys))
     if levels and history.profiles is not None:
-        latest = rows["profile"].gather(
-            np.append(starts_of(rows["contract_key"]), rows.height)[1:] - 1
-        )
-        panel = replace(
-            panel,
-            attributes=history.profiles.select(**{n: pl.col(category(n)) for n in levels})[latest],
-        )
+        labels = history.profiles.select(**{level: pl.col(category(level)) for level in levels})
+        panel = replace(panel, attributes=labels[_latest_profiles(rows, history.renewals)])
     if leg.loss == "amount" and history.claims is not None:
         panel = replace(
             panel,
@@ -134,6 +134,14 @@ def _portion(
         return Portion(panel, keys, np.arange(len(keys)), renewal_prior)
     nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return Portion(panel, keys, np.where(keys[nearest] == wanted, nearest, -1), renewal_prior)
+
+
+def _latest_profiles(rows: pl.DataFrame, renewals: pl.DataFrame) -> pl.Series:
+    """For each contract of `rows`: that of its renewal or, if it has none, of its last row."""
+    past, renewed = (
+        frame.select("contract_key", "profile")[last_rows(frame)] for frame in (rows, renewals)
+    )
+    return past.update(renewed, on="contract_key", maintain_order="left")["profile"]
 
 
 def _mean_prior(renewals: pl.DataFrame, rates: Floats, starts: Ints) -> Floats:
@@ -184,6 +192,9 @@ def times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataFr
         observed_rate=pl.col("observed_rate") * severity["observed_rate"].fill_null(0),
         prior_rate=pl.col("prior_rate") * severity["prior_rate"],
         scale=pl.col("scale") * size,
+        severity=size,
+        base_severity=severity["base_ratio"] * severity["scale"],
+        severity_credibility=severity["credibility"],
         rate=rate * size,
         rate_se=((se * size) ** 2 + (rate * size_se) ** 2 + (se * size_se) ** 2).sqrt(),
     )
@@ -212,8 +223,7 @@ def renewing_contracts(history: History) -> pl.DataFrame:
     sums = {
         c.name: add_up(c, starts) for c in renewals.select(pl.col("^(exposure|claims|amount)$"))
     }
-    last: Ints = np.append(starts, renewals.height)[1:] - 1
-    return renewals[last].with_columns(**sums)
+    return renewals[last_rows(renewals)].with_columns(**sums)
 
 
 def years_seen(

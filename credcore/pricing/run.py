@@ -15,9 +15,10 @@ import polars as pl
 
 from credcore import __version__
 from credcore.errors import CredcoreError, InputError, Notice, listed
+from credcore.models import registry
 from credcore.models.base import Structure
 from credcore.pricing.experience import Adjusted, Adjustment
-from credcore.pricing.history import History
+from credcore.pricing.history import History, Terms
 from credcore.pricing.parts import Parts
 from credcore.pricing.plan import Plan
 from credcore.pricing.rating import LegBook
@@ -36,6 +37,7 @@ class Store:
     """Each step fills in its part. Nothing here goes through Prefect."""
 
     history: Parts[History]
+    terms: Terms
     adjusted: Adjusted
     books: list[LegBook]
     structures: list[Structure]
@@ -51,8 +53,10 @@ class Run:
     """Steps work from this record alone, never from the config file or the source files."""
 
     edition: int
+    overrides_edition: int  # the same, but for the trials of a diff
     loads: list[Load]
-    observed_years: list[int]
+    observed_years: list[int]  # before the rating year
+    newest_year: int  # of age 0 in development: a backfill's years are older than that
     rating_year: int
     adjustment: Adjustment
     partitions: int
@@ -89,10 +93,17 @@ class Run:
         self, session: Session, edition: int, year: int | None, replayed: runs.Record | None
     ) -> editions.Contents:
         rows, portfolio = editions.rows_by_year(session, edition), self.config.portfolio
-        self.edition, self.year_was_asked = edition, year is not None
+        self.edition = self.overrides_edition = edition
+        self.year_was_asked = year is not None
         self.rating_year = _rating_year(list(rows), year)
         years = self.observed_years = [seen for seen in rows if seen < self.rating_year]
-        self.adjustment = Adjustment.of(self.config.experience, years, self.rating_year, years[-1])
+        valuation = self.config.policies.valuation_date
+        self.newest_year = (
+            max(min(max(rows), valuation.year), years[-1]) if valuation else max(rows)
+        )
+        self.adjustment = Adjustment.of(
+            self.config.experience, years, self.rating_year, self.newest_year
+        )
         contents = editions.contents(session, edition)
         self.loads = [x for x in loads.ledger(session, portfolio) if x.load_id in contents.load_ids]
         if replayed is None:
@@ -153,12 +164,13 @@ def _rating_year(years: list[int], asked: int | None) -> int:
     return years[-1] + 1 if asked is None else asked
 
 
-def library_versions() -> dict[str, str]:
+def library_versions(plan: Plan) -> dict[str, str]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "polars", "duckdb")}
     return {
         "credcore": __version__,
         "python": platform.python_version(),
         **libraries,
+        **registry.plugin_versions(plan.model_names),
         "machine": platform.machine(),
     }
 
@@ -184,7 +196,7 @@ def open_run(
                 model=config.model.name,
                 target=plan.target,
                 config=config.model_dump_json(exclude_none=True),
-                versions=json.dumps(library_versions()),
+                versions=json.dumps(library_versions(plan)),
                 flow_run_id=runner.flow_run_id,
                 rerun_of=rerun_of,
             )

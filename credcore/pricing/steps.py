@@ -2,39 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
-import logging
-from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
-from credcore.errors import InputError, Notice, counted, listed
-from credcore.models.base import Parameters, floor_warning, pair_frame
-from credcore.pricing import attributes, backtest, history, premium, rating
+from credcore.errors import InputError, Notice, listed
+from credcore.models.base import Parameters, floor_warning
+from credcore.pricing import attributes, backtest, cautions, history, premium, rating
 from credcore.pricing.auto import Auto
 from credcore.pricing.experience import adjust
 from credcore.pricing.parts import InMemory, OnDisk, Parts
 from credcore.pricing.plan import SEVERITY
+from credcore.pricing.results import save_results
 from credcore.pricing.run import Run
 from credcore.warehouse import editions, extract, runs
 from credcore.warehouse.session import Session
-
-log = logging.getLogger(__name__)
-
-RESULT_COLUMNS = (
-    "in_force",
-    "exposure",
-    "observed_rate",
-    "prior_rate",
-    "credibility",
-    "rate",
-    "rate_se",
-    "pure_premium",
-    "premium",
-)
 
 
 def build_panel(run: Run) -> None:
@@ -57,21 +40,13 @@ def build_panel(run: Run) -> None:
             if isinstance(profiles, pl.DataFrame):
                 profiles.write_parquet(profiles := scratch / "profiles.parquet")
     parts = sources.apply(partial(history.build_history, bool(config.claims), profiles))
-    longest, shortest, identical = zip(*parts.map(history.survey), strict=True)
-    store.warnings += history.identical_rows_warning(sum(identical))
-    if config.experience.cap and not config.has_claim_sizes and max(longest) > 1.05 * min(shortest):
-        store.warnings.append(_CAP_ON_YEARS)
-    terms = history.Terms.of(
-        config.policies, max(longest), run.observed_years[-1], bool(config.renewals)
+    survey = history.Survey.merge(parts.map(history.survey))
+    store.terms = history.Terms.of(
+        config.policies, survey.longest, run.observed_years[-1], bool(config.renewals)
     )
-    store.history = parts.apply(partial(history.with_renewals, terms))
-
-
-_CAP_ON_YEARS = Notice(
-    "cap_on_years",
-    "Without a [claims] file the cap applies to each contract's year. Exposures differ, so it cuts "
-    "large contracts more than small ones, whatever their risk.",
-)
+    store.history = parts.apply(partial(history.with_renewals, store.terms))
+    store.warnings += cautions.about_rows(run.plan, survey, store.terms)
+    store.warnings += cautions.about_adjustments(run.plan, survey)
 
 
 def _columns(session: Session, run: Run, with_profiles: bool) -> list[str]:
@@ -83,18 +58,24 @@ def _columns(session: Session, run: Run, with_profiles: bool) -> list[str]:
                 "remove the section."
             )
     losses = {
-        "claims": config.has_counts and not config.claims,
-        "amount": config.has_amounts and not config.has_claim_sizes,
+        ("policies", "claims"): config.has_counts and not config.claims,
+        ("policies", "amount"): config.has_amounts and not config.has_claim_sizes,
+        ("claims", "amount"): config.has_claim_sizes,
     }
-    wanted = [("policies", name) for name, needed in losses.items() if needed]
-    for kind, column in wanted + [("claims", "amount")] * config.has_claim_sizes:
-        if files := extract.lacking(session, run.edition, kind, column):
+    for (kind, column), is_needed in losses.items():
+        if is_needed and (files := extract.lacking(session, run.edition, kind, column)):
             raise InputError(
                 f"{listed(files)} was loaded without {column}, and is not there to be read again. "
                 "Bring it back, or retract its load."
             )
-    others = ["profile"] * with_profiles + ["first_day"] * bool(config.policies.start)
-    return ["exposure", *(name for _, name in wanted), *others]
+    columns = {
+        "exposure": True,
+        "claims": losses["policies", "claims"],
+        "amount": losses["policies", "amount"],
+        "profile": with_profiles,
+        "first_day": bool(config.policies.start),
+    }
+    return [name for name, is_needed in columns.items() if is_needed]
 
 
 def adjust_experience(run: Run) -> None:
@@ -102,24 +83,9 @@ def adjust_experience(run: Run) -> None:
     store = run.store
     store.adjusted = adjust(store.history, run.adjustment)
     store.parameters |= store.adjusted.parameters
-    if run.config.experience.trend and run.plan.model.has_slope:
-        store.warnings.append(_TREND_TWICE)
-    if SEVERITY in run.plan.legs and (
-        amount := sum(store.adjusted.parts.map(rating.unattached_amount))
-    ):
-        message = (
-            f"Amounts of {amount:,.2f} stand in years without a claim count, and are not priced."
-        )
-        store.warnings.append(
-            Notice("amount_without_claims", f'{message} target = "cost" takes them in.')
-        )
-
-
-_TREND_TWICE = Notice(
-    "trend_and_slope",
-    "A trend is set, and the model has a slope of its own, which now follows only what the "
-    "trend leaves.",
-)
+    if SEVERITY in run.plan.legs:
+        unattached = sum(store.adjusted.parts.map(rating.unattached_amount))
+        store.warnings += cautions.about_severity(unattached)
 
 
 def fit_prior(run: Run) -> None:
@@ -146,10 +112,8 @@ def fit_model(run: Run) -> None:
 def _record(
     run: Run, book: rating.LegBook, parameters: Parameters, notices: tuple[Notice, ...]
 ) -> None:
-    is_second = book is not run.store.books[0]
-    run.store.parameters |= {
-        "severity_" * is_second + name: value for name, value in parameters.items()
-    }
+    prefix, opening = ("", "") if book is run.store.books[0] else ("severity_", "Severity: ")
+    run.store.parameters |= {prefix + name: value for name, value in parameters.items()}
     for code, message in notices:
         if (
             code == "no_heterogeneity"
@@ -157,7 +121,7 @@ def _record(
             and not run.config.experience.cap
         ):
             message += " A few large claims may hide real differences: try cap in [experience]."
-        run.store.warnings.append(Notice(code, "Severity: " * is_second + message))
+        run.store.warnings.append(Notice(code, opening + message))
 
 
 def price_contracts(run: Run) -> None:
@@ -183,9 +147,10 @@ def price_contracts(run: Run) -> None:
         store.parameters["book_frequency"] = frequency = totals["claims"] / totals["exposure"]
         rates = rates.with_columns(pl.col("exposure") * frequency)
     with run.warehouse.read() as session:
-        overrides = extract.overrides(session, run.edition)
+        overrides = extract.overrides(session, run.overrides_edition)
         rates = _with_last_rates(session, run, rates) if settings.has_limits else rates
-    priced, notices = premium.price(rates, settings, cost, overrides, run.plan.is_money)
+    priced, parameters, notices = premium.price(rates, settings, cost, overrides, run.plan.is_money)
+    store.parameters |= parameters
     store.priced = priced.drop("last_rate", "current_rate", strict=False)
     store.warnings += notices
 
@@ -222,58 +187,6 @@ def _with_last_rates(session: Session, run: Run, rates: pl.DataFrame) -> pl.Data
         )
     )
     return rates
-
-
-def save_results(run: Run) -> None:
-    """Store the premiums with all that explains them, in one transaction. The run is then a draft."""
-    store, priced = run.store, run.store.priced
-    book, structure = store.books[0], store.structures[0]
-    restated = run.adjustment.changes_losses or book.prior is not None
-    years = book.portions.apply(partial(rating.years_seen, structure, run.rating_year, restated))
-    in_force = priced["in_force"].to_numpy()
-    with run.warehouse.write() as session, session.transaction():
-        session.add_frame("premiums", priced.drop("contract"), run_no=run.number)
-        for frame in years:
-            if frame is not None:
-                session.add_frame("run_years", frame, run_no=run.number)
-        if structure.pairs is not None:
-            session.add_frame("pair_probabilities", pair_frame(structure.pairs), run_no=run.number)
-        finish(
-            session,
-            run,
-            result_hash=result_hash(priced),
-            contracts=priced.height,
-            contracts_in_force=int(in_force.sum()),
-            total_pure_premium=float(priced["pure_premium"].to_numpy()[in_force].sum()),
-            total_premium=float(priced["premium"].to_numpy()[in_force].sum()),
-            is_money=run.plan.is_money,
-        )
-    log.info("Priced %s for %d", counted(priced.height, "contract"), run.rating_year)
-
-
-def finish(session: Session, run: Run, **fields: object) -> None:
-    schema = {"name": pl.String, "key": pl.String, "value": pl.Float64}
-    parameters = pl.DataFrame(list(_flattened(run.store.parameters)), schema, orient="row")
-    session.add_frame("parameters", parameters.with_row_index("position"), run_no=run.number)
-    if run.store.scores is not None:
-        session.add_frame("backtests", run.store.scores, run_no=run.number)
-    runs.add_warnings(session, run.number, run.store.warnings)
-    runs.finish(session, run.number, **fields)
-
-
-def _flattened(parameters: Mapping[str, object]) -> Iterator[tuple[str, str | None, object]]:
-    for name, value in parameters.items():
-        values = value.items() if isinstance(value, Mapping) else [(None, value)]
-        yield from ((name, key, number) for key, number in values)
-
-
-def result_hash(priced: pl.DataFrame) -> str:
-    digest = hashlib.sha256(priced["contract"].str.join("\0").item().encode())
-    for name in RESULT_COLUMNS:
-        digest.update(
-            np.ascontiguousarray(priced[name].cast(pl.Float64).fill_null(-1).to_numpy(), "<f8").data
-        )
-    return digest.hexdigest()
 
 
 STEPS = (build_panel, adjust_experience, fit_prior, fit_model, price_contracts, save_results)

@@ -36,6 +36,12 @@ class Warehouse:
         """Locks and files in the making. None of it matters while no command runs."""
         return self.path.with_name(f"{self.path.name}.work")
 
+    @property
+    def neighbours(self) -> list[Path]:
+        """Other warehouses in its folder, which publish to the same file."""
+        others = {work.with_suffix("") for work in self.path.parent.glob("*.work")} - {self.path}
+        return sorted(other for other in others if other.is_file())
+
     def scratch(self, portfolio: str) -> Path:
         return self.work / hashlib.sha256(portfolio.encode()).hexdigest()[:16]
 

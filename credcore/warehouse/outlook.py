@@ -23,6 +23,15 @@ def losses(session: Session, run: Record, by_claim: bool) -> pl.DataFrame:
     return session.frame(in_use, years=run["experience_years"])
 
 
+def cells(session: Session, run: Record) -> pl.DataFrame:
+    """The exposure and amount of each contract-year in use, in order."""
+    return session.frame(
+        f"""select contract_key as contract, year, exposure, amount
+        from _store.cells([{run["edition_id"]:d}]) where list_contains($years, year) order by all""",
+        years=run["experience_years"],
+    )
+
+
 def rate_errors(session: Session, run: Record) -> pl.Series:
     """Standard error × exposure, for the contracts in force."""
     return session.frame(

@@ -11,6 +11,7 @@ from credcore.warehouse.files import Warehouse, remove_database
 from credcore.warehouse.runs import Record
 from credcore.warehouse.session import Session, current_user, quoted
 
+_PRIVATE = "contract_key, base_ratio, scale, severity, base_severity, severity_credibility"
 _COPIED = ("premiums", "runs", "parameters")
 
 
@@ -87,7 +88,7 @@ def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
             create table _store.runs as
             select run_no, run_id, portfolio, rating_year, model from {home}._store.runs {numbered};
             create table _store.priced as
-            select contracts.contract, priced.* exclude (contract_key, base_ratio, scale)
+            select contracts.contract, priced.* exclude ({_PRIVATE})
             from {home}._store.premiums as priced join {home}._store.contracts using (contract_key)
             {numbered};
             create table runs as select * replace ('published' as status) from {home}.main.runs {chosen};

@@ -136,6 +136,7 @@ create table _store.runs (
     total_pure_premium double,
     total_premium double,
     is_money boolean,
+    exposure_unit varchar,  -- years or volume
     held_back varchar,
     error varchar,
     started_by varchar not null,
@@ -153,6 +154,9 @@ create table _store.premiums (
     prior_rate double not null,
     base_ratio double not null,  -- the forecast before its own years, in units of scale
     scale double not null,  -- turns the model's ratios into rates: the prior, times any severity
+    severity double,  -- these three are of the second leg of frequency-severity
+    base_severity double,
+    severity_credibility double,
     credibility double,
     rate double not null,
     rate_se double,

@@ -23,6 +23,7 @@ select
     stored.total_pure_premium,
     stored.total_premium,
     stored.is_money,
+    stored.exposure_unit,
     stored.experience_years,
     stored.last_year_run,
     stored.held_back,
@@ -54,6 +55,8 @@ comment on column runs.total_pure_premium is 'The pure premium of the contracts 
 comment on column runs.total_premium is 'The premium of the contracts in force.';
 comment on column runs.is_money is
     'False if premiums are expected numbers of claims, for want of amounts.';
+comment on column runs.exposure_unit is
+    'years: a contract renews for a full year; volume: at its latest exposure.';
 comment on column runs.experience_years is 'The years whose experience was used.';
 comment on column runs.last_year_run is
     'The published run that limits on the change were measured against.';

@@ -255,3 +255,9 @@ def test_the_basis_for_amounts_comes_near_the_fredholm_solution():
 def test_the_papers_adjustment_refuses_unequal_exposure_and_names_the_way_out():
     with pytest.raises(InputError, match='adjustment = "mixture"'):
         AS_PRINTED.fit(Panel.from_arrays([[0, 1], [2, 0]], [0.5, 1]))
+
+
+def test_a_contract_alone_on_its_atom_keeps_its_poisson_error():
+    claims = np.vstack([np.random.default_rng(0).poisson(0.3, (200, 4)), [230, 250, 210, 210]])
+    last = PoissonMixture().fit(Panel.from_arrays(claims)).predict().row(-1, named=True)
+    assert (last["rate"], last["rate_se"]) == pytest.approx((225, np.sqrt(900) / 4))

@@ -84,14 +84,17 @@ def test_auto_takes_a_clear_winner_and_the_simpler_model_in_a_tie(power, winner)
 
 def test_auto_prices_with_its_recorded_weights(book):
     names = ["buhlmann-straub", "poisson-mixture"]
-    rates = [
-        book.configure(model={"name": n, "target": "frequency"}).reprice()["rate"] for n in names
-    ]
+    alone = [book.configure(model={"name": n, "target": "frequency"}).reprice() for n in names]
     book.configure(model={"name": "auto", "candidates": names, "target": "frequency"})
     weights = book.json("reprice")["parameters"]["model_weight"]
     assert 0 < weights[names[0]] < 1
-    blend = sum(weights[name] * rate for name, rate in zip(names, rates, strict=True))
+    members = [(weights[name], priced) for name, priced in zip(names, alone, strict=True)]
+    blend = sum(weight * own["rate"] for weight, own in members)
+    squares = sum(weight * (own["rate"] ** 2 + own["rate_se"] ** 2) for weight, own in members)
     assert book.premiums()["rate"].to_numpy() == pytest.approx(blend.to_numpy())
+    assert book.premiums()["rate_se"].to_numpy() == pytest.approx(
+        np.sqrt(squares - blend**2).to_numpy()
+    )
     assert "least deviance" in book.warnings()["auto_choice"]
 
 
@@ -99,3 +102,11 @@ def test_auto_copes_with_two_years(book, policies):
     simplest = book.write(policies.filter(pl.col("year") > 2020)).reprice()
     assert book.configure(model={"name": "auto"}).reprice()["rate"].equals(simplest["rate"])
     assert "No year could be held out" in book.warnings()["auto_choice"]
+
+
+def test_folds_stay_within_an_index_of_the_trend(book):
+    trend = {2020: 100, 2021: 104, 2022: 107, 2023: 111}
+    book.configure(experience={"years": 3, "trend": trend}, model={"name": "auto"}).reprice()
+    assert book.sql("select distinct year from backtests where year > 0")["year"].to_list() == [
+        2022
+    ]

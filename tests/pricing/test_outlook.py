@@ -46,3 +46,14 @@ def test_terms_that_cannot_be_met_do_not_stop_the_prices(book):
     assert not book.premiums().is_empty()
     assert "min_profit" in book.warnings()["no_retention"]
     assert "min_profit" in book.refusal("retention")
+
+
+def test_without_counts_the_variance_is_that_of_the_claims_behind_the_totals(book):
+    policies, claims = simulated_files(contracts=600)
+    sizes = claims["amount"].to_numpy()
+    book.write(policies).configure({"claims": None}, reinsurance=TERMS)
+    priced = book.reprice().filter("in_force")
+    variance = priced["pure_premium"].sum() * (sizes @ sizes) / sizes.sum()
+    variance += ((priced["rate_se"] * priced["exposure"]) ** 2).sum()
+    assert book.json("risk")["sd"] == pytest.approx(variance**0.5, rel=0.05)
+    assert "the number of claims" in book.refusal("retention")

@@ -76,7 +76,9 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
     last[: rng.choice([0, 5])] = np.nan
     in_force = rng.random(40) < 0.9
     columns = {"rate": rate, "rate_se": rate / 4, "exposure": exposure, "last_rate": last}
-    rates = pl.DataFrame({"contract_key": range(40), "in_force": in_force, **columns})
+    rates = pl.DataFrame(
+        {"contract_key": range(40), "contract": "x", "in_force": in_force, **columns}
+    )
     up, down = rng.uniform(0.02, 0.3, 2)
     settings = Premium(
         expenses=0.2,
@@ -87,7 +89,7 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
         max_decrease=down,
         rebalance=True,
     )
-    priced, notices = price(rates, settings, 1, pl.DataFrame(), is_money=True)
+    priced, _, notices = price(rates, settings, 1, pl.DataFrame(), is_money=True)
 
     premium = priced["premium"].to_numpy()
     steps = priced.drop(*rates.columns, "premium")
@@ -97,8 +99,19 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
         (premium > before * (1 + up) + 0.005) | (premium < before * (1 - down) - 0.005)
     )
     technical = (1.05 * rate * exposure + 9) / 0.77
-    is_kept = abs(premium[in_force].sum() - technical[in_force].sum()) < 0.2
-    assert [notice.code for notice in notices] == ([] if is_kept else ["cannot_rebalance"])
+    is_new = np.isnan(last)
+    assert premium[is_new] == pytest.approx(technical[is_new], abs=0.005)
+    limited = in_force & ~is_new
+    is_possible = 1 - down <= technical[limited].sum() / before[limited].sum() <= 1 + up
+    assert (abs(premium[in_force].sum() - technical[in_force].sum()) < 0.2) == is_possible
+    assert ("cannot_rebalance" in dict(notices)) == (not is_possible)
+
+
+def test_a_limit_that_holds_a_premium_far_above_its_rate_is_pointed_out(book, policies):
+    today = pl.when(pl.col("contract") == "005").then(9_000).otherwise(300)
+    book.write(policies.with_columns(today=today))
+    book.configure(premium={"max_decrease": 0.1, "current_rate": "today"}).reprice()
+    assert "005" in book.warnings()["held_up_by_limits"]
 
 
 @pytest.mark.parametrize("cap", [300, 2_000, 1e9])
@@ -170,7 +183,62 @@ def test_a_tariff_column_that_equals_the_glm_gives_its_premiums(book, policies):
 
 def test_frequency_severity_is_the_product_of_its_legs(book):
     frequency, severity, both = (
-        book.configure(model={"target": target}).reprice()["rate"].to_numpy()
+        book.configure(model={"target": target}).reprice()
         for target in ("frequency", "severity", "frequency-severity")
     )
-    assert both == pytest.approx(frequency * severity)
+    for name in ("rate", "prior_rate", "observed_rate"):
+        product = frequency[name] * severity[name].fill_null(0)
+        assert both[name].to_numpy() == pytest.approx(product.to_numpy())
+    # Second moments of independent factors multiply.
+    first, second, joint = (
+        (p["rate"] ** 2 + p["rate_se"] ** 2) for p in (frequency, severity, both)
+    )
+    assert joint.to_numpy() == pytest.approx((first * second).to_numpy())
+    explained, own = book.json("explain", "005"), severity.filter(contract="005")
+    assert explained["severity"] == pytest.approx(own["rate"].item())
+    assert explained["severity_credibility"] == pytest.approx(own["credibility"].item())
+
+
+def test_one_leg_alone_takes_the_other_from_the_book(book, policies):
+    exposure, claims, amount = policies.select(pl.sum("exposure", "claims", "amount")).row(0)
+    volume = policies.group_by("contract", maintain_order=True).last()["exposure"].to_numpy()
+    for target, other in (("frequency", amount / claims), ("severity", claims / exposure)):
+        priced = book.configure(model={"target": target}).reprice()
+        expected = priced["rate"].to_numpy() * volume * other
+        assert priced["pure_premium"].to_numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "column", "factor"),
+    [("buhlmann-straub", "claims", 2), ("poisson-mixture", "exposure", 0.5)],
+)
+def test_count_development_raises_the_count_or_shortens_the_year(
+    book, policies, model, column, factor
+):
+    settings = {"policies": {"amount": None}, "model": {"name": model}}
+    developed = book.configure(**settings, experience={"count_development": [2]}).reprice()
+    by_hand = pl.col(column) * pl.when(pl.col("year") == 2022).then(factor).otherwise(1)
+    expected = book.write(policies.with_columns(by_hand)).configure(**settings).reprice()
+    assert developed["rate"].to_numpy() == pytest.approx(expected["rate"].to_numpy())
+
+
+def test_a_backfill_develops_each_year_by_its_age_in_the_data(book):
+    book.configure(experience={"development": [1.5, 1.1]})
+    factors = book.json("reprice", "--year", 2022)["parameters"]["amount_factor"]
+    assert factors == {"2018": 1, "2019": 1, "2020": 1, "2021": 1.1}
+
+
+def test_a_tariff_in_another_unit_changes_no_rate_and_no_error(book, policies):
+    plain = book.reprice()
+    book.write(policies.with_columns(tariff=7)).configure(prior={"column": "tariff"})
+    columns = ["rate", "rate_se", "credibility"]
+    assert book.reprice()[columns].to_numpy() == pytest.approx(plain[columns].to_numpy())
+
+
+def test_a_renewal_in_another_sector_is_priced_there(book, policies):
+    model = {"name": "hierarchical", "levels": ["region"], "target": "frequency"}
+    book.write("contract,region\n000,east\n", "renewals.csv")
+    moved = book.configure(model=model, renewals={"path": "renewals.csv"}).reprice()
+    region = pl.when(pl.col("contract") == "000").then(pl.lit("east")).otherwise("region")
+    always = book.write(policies.with_columns(region=region)).configure(model=model).reprice()
+    assert moved["rate"].item() == pytest.approx(always["rate"][0])
