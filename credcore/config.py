@@ -38,7 +38,7 @@ OneOrMore = Annotated[Names, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Values = Annotated[tuple[str | bool | int | float, ...], BeforeValidator(_as_list)]
 Target = Literal["frequency", "severity", "cost", "frequency-severity"]
-DateOrder = Literal["dmy", "mdy", "ymd"]
+DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
 
 
 class Section(BaseModel):
@@ -120,6 +120,13 @@ class Experience(Section):
     development: tuple[PositiveFloat, ...] = ()
     count_development: tuple[PositiveFloat, ...] = ()
     cap: PositiveFloat | None = None
+
+    @field_validator("trend", mode="before")
+    @classmethod
+    def _is_no_percentage(cls, trend: object) -> object:
+        if isinstance(trend, int | float) and abs(trend) > 1:
+            raise ValueError(f"it is a share; for {trend:g}% a year, write {trend / 100:g}")
+        return trend
 
 
 class Prior(Section):
@@ -282,6 +289,11 @@ class Config(Section):
                 "trend, development and cap in [experience] act on amounts, and none are mapped. "
                 "Counts take count_development"
             )
+        policies = self.policies
+        if losses := {*self.prior.columns} & {policies.claims, policies.amount, policies.ratio}:
+            raise ValueError(
+                f'[prior] cannot rate on "{min(losses)}": it is the loss to be forecast'
+            )
         if Path(self.warehouse).name.casefold() == PUBLISHED:
             raise ValueError(f"the warehouse cannot be called {PUBLISHED}: publishing replaces it")
         return self
@@ -319,7 +331,8 @@ SECTIONS: dict[str, type[Section]] = {
 def load_config(path: Path) -> Config:
     try:
         raw = path.read_bytes()
-        settings = tomllib.loads(raw.decode("utf-16" if raw[:2] == b"\xff\xfe" else "utf-8-sig"))
+        text = raw.decode("utf-16" if raw[:2] == b"\xff\xfe" else "utf-8-sig")
+        settings = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except FileNotFoundError:
         raise InputError(
             f"There is no config at {path}. Write one with `credcore init FILE`, or name yours "
@@ -332,7 +345,7 @@ def load_config(path: Path) -> Config:
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text goes in quotes, and a Windows path in "
-            "single quotes."
+            "single quotes." + (" It has a no-break space: retype it." if "\xa0" in text else "")
         ) from None
     try:
         return Config.model_validate(settings)

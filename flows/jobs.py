@@ -1,10 +1,12 @@
 """The flows. Each runs a job of credcore.pricing, with every step as a task."""
 
+import sys
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from prefect import flow
+from prefect.client.schemas.objects import FlowRun, State
 from prefect.runtime import flow_run
 from prefect.states import Completed
 
@@ -73,7 +75,13 @@ def reprice(
         )
 
 
-@flow(persist_result=False)
+def _say_outcome(flow: object, flow_run: FlowRun, state: State[Any]) -> None:
+    """A line for whoever reads the output of `serve`; the logs go to the server."""
+    outcome = ": ".join(filter(None, [state.name, state.message]))
+    print(f"{state.timestamp:%Y-%m-%d %H:%M %Z} {flow_run.name}: {outcome}", file=sys.stderr)
+
+
+@flow(persist_result=False, on_completion=[_say_outcome], on_failure=[_say_outcome])
 def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
     """The scheduled repricing, which refuses stale data. Returns the run's id.
 

@@ -179,6 +179,9 @@ def parser() -> argparse.ArgumentParser:
         "warehouse",
     )
     publish.add_argument("run_id", metavar="RUN")
+    publish.add_argument(
+        "--withdraw", action="store_true", help="take it back, and leave its year without prices"
+    )
     publish.add_argument("--note", help="why; kept with who and when in the view `publications`")
 
     sql = command(

@@ -59,7 +59,9 @@ def _show_history(found: dict[str, Any]) -> None:
         "claims": [year["claims"] for year in history],
         "amount": [money(year["amount"]) for year in history],
         "adjusted": [money(year["loss"]) if is_restated else None for year in history],
-        "expected" + " claims" * of_counts: [money(year["expected"]) for year in history],
+        "expected claims" if of_counts else "expected": [
+            money(year["expected"]) for year in history
+        ],
         "effect on the rate": [
             "not used" if year["effect"] is None else _rate(found, year["effect"], True)
             for year in history

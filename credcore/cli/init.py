@@ -102,5 +102,6 @@ def _config(path: str, settings: Source, guess: Guess) -> str:
         for role, meaning in _MEANINGS.items()
         if role in guess.roles
     ]
-    lines += [f"# attributes = {toml(guess.others[:30])}"] * bool(guess.others)
+    if guess.others:
+        lines.append(f"# attributes = {toml(guess.others[:30])}")
     return "\n".join(lines) + "\n" + _REST

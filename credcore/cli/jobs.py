@@ -95,15 +95,14 @@ def rerun(options: Namespace) -> int:
 
 def publish(options: Namespace) -> None:
     warehouse = open_project(options).warehouse
-    summary = summarise(
-        warehouse, approval.publish_by_hand(warehouse, options.run_id, options.note)
-    )
+    run_id = approval.publish_by_hand(warehouse, options.run_id, options.note, options.withdraw)
+    summary = summarise(warehouse, run_id)
     if options.json:
         terminal.print_json(summary)
     else:
         terminal.say(
-            f"{summary['run_id']} is now the published run of {summary['portfolio']} for "
-            f"{summary['rating_year']}."
+            f"{run_id} is {'no longer' if options.withdraw else 'now'} the published run of "
+            f"{summary['portfolio']} for {summary['rating_year']}."
         )
 
 

@@ -24,49 +24,20 @@ def runs(options: Namespace) -> None:
     if options.json:
         terminal.print_json(found)
         return
-    terminal.table(
-        [
-            "run",
-            "portfolio",
-            "year",
-            "status",
-            "model",
-            "contracts",
-            "total premium",
-            "started",
-            "note",
-        ],
-        [
-            [
-                *(
-                    run[name]
-                    for name in (
-                        "run_id",
-                        "portfolio",
-                        "rating_year",
-                        "status",
-                        "model",
-                        "contracts",
-                        "total_premium",
-                    )
-                ),
-                f"{run['started_at']:%Y-%m-%d %H:%M}",
-                _note(run),
-            ]
-            for run in found
-        ],
+    header = ["run", "portfolio", "year", "status", "model", "contracts", "total premium"]
+    shown = ["run_id", "portfolio", "rating_year", "status", "model", "contracts", "total_premium"]
+    rows = (
+        [*(run[name] for name in shown), f"{run['started_at']:%Y-%m-%d %H:%M}", _note(run)]
+        for run in found
     )
+    terminal.table([*header, "started", "note"], rows)
 
 
 def _note(run: dict[str, Any]) -> str:
     if run["error"] or (run["held_back"] and run["status"] == "draft"):
         note = (run["error"] or f"held back: {run['held_back']}").splitlines()[0]
         return str(note if len(note) <= 70 else f"{note[:69]}…")
-    return (
-        f"rerun of {run['rerun_of']}"
-        if run["rerun_of"]
-        else "backtest" * (run["kind"] == "backtest")
-    )
+    return {"rerun": f"rerun of {run['rerun_of']}", "backtest": "backtest"}.get(run["kind"], "")
 
 
 def sql(options: Namespace) -> None:

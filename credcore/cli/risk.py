@@ -34,7 +34,7 @@ def risk(options: Namespace) -> None:
     facts = [
         ["mean", money(found["mean"])],
         ["standard deviation", money(found["sd"])],
-        ["premium" + ", in claims" * (found["unit"] != "money"), money(found["premium"])],
+        ["premium" if found["unit"] == "money" else "premium, in claims", money(found["premium"])],
         ["chance that losses exceed it", Figure(f"{chance:.2%}" if chance > 1e-4 else "< 0.01%")],
     ]
     terminal.table(["", ""], facts, indent=2)

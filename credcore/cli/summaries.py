@@ -67,11 +67,9 @@ def _show_pricing(summary: Summary) -> None:
         ["total premium", f"{summary['total_premium']:,.2f}{unit}"],
         ["warnings", str(sum(warning["code"] != "auto_choice" for warning in summary["warnings"]))],
     ]
-    table(
-        ["", ""],
-        facts + [["Prefect flow run", summary["flow_run_id"]]] * bool(summary["flow_run_id"]),
-        indent=2,
-    )
+    if summary["flow_run_id"]:
+        facts.append(["Prefect flow run", summary["flow_run_id"]])
+    table(["", ""], facts, indent=2)
     say("\nParameters")
     found = summary["parameters"]
     table(

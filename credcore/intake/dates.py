@@ -5,12 +5,13 @@ from __future__ import annotations
 import calendar
 import re
 from collections.abc import Callable, Iterable
-from datetime import date
+from datetime import date, timedelta
 
 import polars as pl
 
 from credcore.config import DateOrder
 from credcore.errors import InputError
+from credcore.intake.numbers import NARROWED
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -23,6 +24,9 @@ _MONTHS = {
 _TIME = r"(?i)[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?$"
 _YEAR = re.compile(r"(?:[facup]y|uwy)?[ -]?(\d{1,4})(?:[.,]0+)?", re.ASCII)
 _SPLIT_YEAR = re.compile(r"(?:[facup]y|uwy)? ?(\d{4}) ?[/–-] ?(\d\d|\d{4})", re.ASCII)
+# Days as a spreadsheet counts them, from 1968 to 2064: so no year with a digit too many is one.
+_SERIAL = r"(2[5-9]|[3-5]\d)\d{3}([.,]\d+)?"
+_DAY_0 = date(1899, 12, 30)
 _GROUPED_YEAR = re.compile(r"(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?", re.ASCII)
 
 
@@ -32,6 +36,9 @@ def _full_year(digits: str) -> int:
 
 def read_date(text: str, order: DateOrder) -> date | None:
     text = text.lower()
+    if order == "serial" and re.fullmatch(_SERIAL, text, re.ASCII):
+        return _DAY_0 + timedelta(int(text[:5]))
+    order = "dmy" if order == "serial" else order
     if re.fullmatch(r"(19|20)\d{6}", text, re.ASCII):
         parts = [text[:4], text[4:6], text[6:]]
     elif re.fullmatch(r"[a-z\d ,./-]+", text, re.ASCII):
@@ -70,7 +77,7 @@ def read_year(text: str, order: DateOrder) -> int | None:
 
 
 def _without_time(texts: pl.Series) -> pl.Series:
-    return texts.str.strip_chars().str.replace(_TIME, "")
+    return texts.str.replace_many(NARROWED).str.strip_chars().str.replace(_TIME, "")
 
 
 def _distinct(texts: pl.Series) -> list[str]:
@@ -108,13 +115,23 @@ def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
 def detect_order(
     columns: Iterable[tuple[str, pl.Series, pl.Series]], file: str, section: str, days_matter: bool
 ) -> DateOrder:
-    """The order under which most texts are dates, unless another reads as many, differently."""
+    """The order under which most texts are dates, unless another reads as many, differently.
+
+    Where most are a spreadsheet's numbers of days, it is "serial".
+    """
     places: dict[str, tuple[str, int]] = {}
+    serials = 0
     for name, lines, texts in columns:
+        if texts.dtype.is_integer():
+            serials += 2 * int(texts.is_between(25_000, 59_999).sum()) - texts.count()
+            continue
         firsts = pl.DataFrame({"text": _without_time(texts), "line": lines})
+        serials += 2 * int(firsts["text"].str.contains(f"^{_SERIAL}$").sum()) - texts.count()
         firsts = firsts.filter(pl.col("text").str.contains(r"^\d\d?[ ./-]+\w+[ ./-]+\d{2,4}$"))
         for text, line in firsts.unique("text", keep="first", maintain_order=True).iter_rows():
             places.setdefault(text, (name, line))
+    if serials > 0 and not places:
+        return "serial"
     orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
     readings = {order: [read_date(text, order) for text in places] for order in orders}
     if any(day and day.year > date.today().year + 1 for day in readings["ymd"]):

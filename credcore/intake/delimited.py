@@ -161,9 +161,8 @@ class Delimited(Table):
                 line = first + reader.line_num
         except csv.Error:
             raise InputError(
-                f"{self.name}, line {line}: a quote is not closed at the end of its field. "
-                "Close it, "
-                'and write a quote inside quotes twice ("").'
+                f"{self.name}, line {line}: a quote is not closed at the end of its field. Close "
+                'it, and write a quote inside quotes twice ("").'
             ) from None
 
 

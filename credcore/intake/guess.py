@@ -31,7 +31,8 @@ _NAMES = {
     r"claims|frequency|sinistres|nbsin\w*|sch(ä|ae)den|anzahl\w*",
     "amount": r"(total|gross)?(incurred|incur)(loss|losses|amount|claims)? "
     r"(claims?|loss)(amount|amounts|amt|cost|costs|total)|amount|(total)?loss(es)? "
-    r"cost|paid|montant|charge|schaden(aufwand|summe)|aufwand bcclaim|y|claim",
+    r"cost|(total)?paid(loss|losses|amount|claims)?"
+    r"|montant|charge|schaden(aufwand|summe)|aufwand bcclaim|y|claim",
     "ratio": r"ratios?|lossratio",
     "start": r"(cover|policy)?(start|inception|effective|begin)(date)?|(date)?from|d[eé]but|beginn",
     "end": r"(cover|policy)?(end|expiry|expiration)(date)?|(date)?to|fin|ende",
@@ -76,9 +77,8 @@ def guess_mapping(
             free = [column for column in free if column in templates]
         if role not in guess.roles and (found := _named(role, free)):
             guess.roles[role] = found[0]
-            guess.notes += [f'{role}: "{found[0]}" is used, not {listed(found[1:])}.'] * (
-                len(found) > 1
-            )
+            if found[1:]:
+                guess.notes.append(f'{role}: "{found[0]}" is used, not {listed(found[1:])}.')
     _settle(guess, sample, name)
     guess.others = [c for c in sample.columns if c not in guess.roles.values()]
     return guess
@@ -137,6 +137,11 @@ def _settle(guess: Guess, sample: pl.DataFrame, name: str) -> None:
             roles["amount"] = roles.pop("claims")
             guess.notes.append(
                 f'amount: "{roles["amount"]}" is used because its values are not counts.'
+            )
+        elif (values >= 1_000).any():
+            guess.notes.append(
+                f'claims: "{roles["claims"]}" is taken as a number of claims, although it reaches '
+                "1,000 or more. If it is money, name it with --amount."
             )
     missing = [] if "contract" in roles else ["--contract"]
     missing += [] if guess.wide or roles.keys() & {"year", "start"} else ["--year"]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal, NamedTuple
 
 from credcore.config import Source
-from credcore.errors import InputError, listed, suggest
+from credcore.errors import InputError, Notice, listed, suggest
 from credcore.intake import limits
 from credcore.intake.dates import read_year
 
@@ -36,6 +36,11 @@ class Mapping:
     valuation_date: date | None = None
 
     @property
+    def section(self) -> str:
+        """Where the config says how the file is written."""
+        return "policies" if self.kind == "overrides" else self.kind
+
+    @property
     def columns(self) -> dict[str, str]:
         """Every role with its column; the parts of a key, filters and attributes are numbered."""
         return {
@@ -54,7 +59,9 @@ class Slice(NamedTuple):
 
 
 def folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())
+    """Without what people vary in a header: case, spacing, and _ for a space."""
+    plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("_", " ")
+    return " ".join(plain.casefold().split())
 
 
 def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> tuple[int, tuple[int, int]]:
@@ -108,7 +115,7 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
             names = [cell.strip() for cell in header if cell.strip()]
             hint = suggest(name, names)
             raise InputError(
-                f'{file} has no column "{name}", which [{mapping.kind}] needs as '
+                f'{file} has no column "{name}", which the {mapping.kind} need as '
                 f"{role.split()[0]}. "
                 + (f"{hint} " if hint.startswith("Did") else "")
                 + f"Its columns are: {listed((name[:40] for name in names), most=40)}."
@@ -121,11 +128,25 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
     for role, columns in by_year.items():
         if missing := [year for year in years if year not in columns]:
             raise InputError(
-                f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, '
-                "although it "
-                "has other columns for that year. Add it, or remove those."
+                f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, although '
+                "it has other columns for that year. Add it, or remove those."
             )
     return [Slice(fixed | {role: at[year] for role, at in by_year.items()}, year) for year in years]
+
+
+def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Notice]:
+    """Columns of a wide file that name a year which no pattern found."""
+    years = {part.year for part in slices if part.year}
+    read = {position for part in slices for position in part.positions.values()}
+    others = (cell for position, cell in enumerate(header) if position not in read)
+    named = ((cell, re.search(r"(?<!\d)(19|20)\d\d(?!\d)", cell)) for cell in others)
+    unread = [cell.strip() for cell, year in named if year and int(year[0]) not in years]
+    if years and unread:
+        yield Notice(
+            "unread_years",
+            f"{file}: the columns {listed(unread)} name a year that is not read, since they do not "
+            "match the names in [policies]. If they hold experience, rename them.",
+        )
 
 
 def _year_columns(file: str, header: Sequence[str], template: str) -> dict[int, int]:

@@ -16,6 +16,7 @@ _EMPTY += ["-", "--", "–", "—", "?"]
 _CURRENCY = (
     r"(?:US|NZ|HK|[ACRS])?\p{Sc}|USD|EUR|GBP|CHF|[CA][AU]D|JPY|[SND][EOK]K|PLN|Fr\.|kr\.?|zł|Kč"
 )
+NARROWED = {chr(ord(c) + 0xFEE0): c for c in "0123456789.,-/"}  # as East Asian keyboards type them
 _GAPS = r"\s'’"
 # Nobody groups digits before an exponent, so its mark is a decimal one in any file.
 _SCIENTIFIC = r"^\d+([.,]\d*)?[eE][+-]?\d+$"
@@ -40,7 +41,8 @@ def is_empty(text: pl.Expr) -> pl.Expr:
 
 def _split_sign(texts: pl.Series) -> pl.DataFrame:
     """Distinct texts as digits and a sign, without their currency."""
-    bare = pl.col("text").str.replace(_CURRENCY, "").str.replace("[−–]", "-").str.strip_chars()
+    bare = pl.col("text").str.replace_many(NARROWED).str.replace(_CURRENCY, "")
+    bare = bare.str.replace("[−–]", "-").str.strip_chars()
     negative = pl.col("bare").str.extract_groups(r"^(?:\((.*)\)|-(.*)|(.*)-)$").struct
     inside = pl.coalesce(negative.field("1"), negative.field("2"), negative.field("3"))
     return (
@@ -75,6 +77,11 @@ def parse_numbers(texts: pl.Series, mark: Mark | None) -> pl.Series:
     )
 
 
+def currencies(texts: pl.Series) -> set[str]:
+    """The signs among these numbers. Codes such as USD are left out: $ may mean the same."""
+    return set(texts.str.extract(r"(\p{Sc})").drop_nulls().unique())
+
+
 def detect_mark(
     columns: Iterable[tuple[str, pl.Series, pl.Series]],
     file: str,
@@ -91,7 +98,7 @@ def detect_mark(
     for name, lines, texts in columns:
         digits = pl.col("digits")
         marked = (
-            _split_sign(texts.filter(texts.str.contains("[.,]")))
+            _split_sign(texts.filter(texts.str.contains("[.,．，]")))
             .filter(digits.str.contains("[.,]"))
             .with_columns(
                 point=digits.str.contains(_grammar(".")), comma=digits.str.contains(_grammar(","))

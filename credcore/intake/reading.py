@@ -14,15 +14,22 @@ from credcore.errors import InputError, Notice
 from credcore.intake import text
 from credcore.intake.dates import detect_order, parse_dates
 from credcore.intake.delimited import Delimited
-from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, find_slices
-from credcore.intake.numbers import Mark, detect_mark
+from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, find_slices, unread_years
+from credcore.intake.numbers import Mark, currencies, detect_mark
 from credcore.intake.rows import MEASURES, Conventions, RowReader
 from credcore.intake.table import NotPlain, Spool, Table, Typed, Types
-from credcore.intake.totals import merge_tallies, settle_totals, tally_set_aside, tally_years
+from credcore.intake.totals import (
+    NO_ROWS,
+    merge_tallies,
+    settle_totals,
+    tally_set_aside,
+    tally_years,
+)
 from credcore.panel import MAX_YEAR_SPAN
 from credcore.parallel import in_parallel
 
 DEFAULT_BUDGET = 1e9
+_PLAIN_TYPES = dict.fromkeys(NUMBERS, pl.Float64) | dict.fromkeys(("year", *DATES), pl.Int32)
 REJECT_COLUMNS = ["line", "column_name", "value", "reason"]
 
 
@@ -106,7 +113,13 @@ def _damaged(name: str, format: str, *errors: type[BaseException]) -> Iterator[N
 def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
     slices = find_slices(table.name, table.header, mapping)
     raw = _spool(table, slices, mapping, budget)
+    if not any(batch.height for batch in raw):
+        if mapping.kind != "overrides":  # of which a year may have none
+            raise InputError(f"{table.name} has a header but no rows. Export it again.")
+        texts = dict.fromkeys(map(str, slices[0].positions.values()), pl.String)
+        raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
     conventions = _detect(table, slices, mapping, raw)
+    signs = _currency_signs(slices, raw)
     readers = [RowReader(mapping, table.header, part, conventions) for part in slices]
 
     def read(piece: tuple[RowReader, pl.DataFrame]) -> tuple[pl.DataFrame, ...]:
@@ -120,21 +133,26 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
         rows.append(sound)
         set_aside.append(others)
         tallies.append(tally)
-    if not set_aside:
-        raise InputError(f"{table.name} has a header but no rows. Export it again.")
     stated = [m for m in MEASURES if m in slices[0].positions]
     others, warnings = settle_totals(
         pl.concat(set_aside), merge_tallies(tallies), stated, table.name, mapping.wide
     )
+    warnings += _mixed_currencies(table.name, signs)
+    warnings += unread_years(table.name, table.header, slices)
     kept = others.filter(outcome="loaded").select(sound.columns)
     rows.append(kept)
     others = others.filter(pl.col("outcome") != "loaded")
     tally = merge_tallies([*tallies, tally_years(kept), tally_set_aside(others)])
-    _check_span(table.name, tally, rows)
+    if mapping.kind == "overrides" and tally.is_empty():
+        tally = NO_ROWS
+    if mapping.kind != "renewals":
+        _check_span(table.name, tally, rows)
 
     how = table.how | ({"decimal": conventions.mark} if conventions.mark else {})
+    if "end" in mapping.roles or mapping.dated or conventions.order == "serial":
+        how |= {"date_order": conventions.order}
     if "end" in mapping.roles:
-        how |= {"date_order": conventions.order, "end_inclusive": conventions.end_inclusive}
+        how |= {"end_inclusive": conventions.end_inclusive}
     attributes = {name: f"attribute {n}" for n, name in enumerate(mapping.attributes)}
     return Reading(
         rows,
@@ -153,13 +171,7 @@ def _spool(table: Table, slices: list[Slice], mapping: Mapping, budget: float) -
     types: Types = {}
     for part in slices:
         for role, position in part.positions.items():
-            wanted = (
-                pl.Float64
-                if role in NUMBERS
-                else pl.Int32
-                if role in ("year", *DATES)
-                else pl.String
-            )
+            wanted = _PLAIN_TYPES.get(role, pl.String)
             types[position] = wanted if types.get(position, wanted) == wanted else pl.String
     if isinstance(table, Delimited):
         if table.point_is_usual and mapping.source.decimal != ",":
@@ -173,7 +185,7 @@ def _spool(table: Table, slices: list[Slice], mapping: Mapping, budget: float) -
 
 
 def _detect(table: Table, slices: list[Slice], mapping: Mapping, raw: Spool) -> Conventions:
-    def texts(*roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
+    def texts(*roles: str, whole: bool = False) -> Iterator[tuple[str, pl.Series, pl.Series]]:
         positions = sorted(
             {p.positions[role] for p in slices for role in roles if role in p.positions}
         )
@@ -181,18 +193,35 @@ def _detect(table: Table, slices: list[Slice], mapping: Mapping, raw: Spool) -> 
             # The fields of a row of the wrong width are no evidence.
             batch = batch.filter(pl.col("fault").is_null()) if "fault" in batch else batch
             for n in positions:
-                if batch.schema[str(n)] == pl.String:
+                if batch.schema[str(n)] == pl.String or (
+                    whole and batch.schema[str(n)].is_integer()
+                ):
                     yield table.header[n].strip(), batch["line"], batch[str(n)]
 
-    source, where = mapping.source, (table.name, mapping.kind)
+    source, where = mapping.source, (table.name, mapping.section)
     mark = source.decimal or detect_mark(texts(*NUMBERS), *where, table.point_is_usual)
     has_term = "end" in slices[0].positions
     order = source.date_order or detect_order(
-        texts("year", *DATES), *where, has_term or mapping.dated
+        texts("year", *DATES, whole=True), *where, has_term or mapping.dated
     )
     if has_term and mapping.end_inclusive is None:
         return Conventions(mark, order, _ends_are_inclusive(raw, slices[0], order))
     return Conventions(mark, order, mapping.end_inclusive is not False)
+
+
+def _currency_signs(slices: list[Slice], raw: Spool) -> set[str]:
+    amounts = [str(part.positions["amount"]) for part in slices if "amount" in part.positions]
+    texts = (batch[n] for batch in raw for n in amounts if batch.schema[n] == pl.String)
+    return set().union(*map(currencies, texts))
+
+
+def _mixed_currencies(name: str, signs: set[str]) -> Iterator[Notice]:
+    if len(signs) > 1:
+        yield Notice(
+            "mixed_currencies",
+            f"{name} has amounts in {' and '.join(sorted(signs))}, which are added as they stand. "
+            "Convert them to one currency.",
+        )
 
 
 def _ends_are_inclusive(raw: Spool, part: Slice, order: DateOrder) -> bool:

@@ -11,17 +11,22 @@ import polars as pl
 from credcore.config import DateOrder
 from credcore.intake import limits
 from credcore.intake.dates import parse_dates, parse_years
-from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, folded
+from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice
 from credcore.intake.numbers import Mark, parse_numbers
 
 MEASURES = ("exposure", "claims", "amount")
-TOTAL_LABEL = (
-    r"(?i)^((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|"
-    r"sum(me|a|ma)?|somme|gesamt\w*|insgesamt)([\s:(].*)?$"
-)
-
-
+_TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
+TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
+SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
 _WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.String))
+
+
+def is_subtotal(label: pl.Expr) -> pl.Expr:
+    return pl.any_horizontal(label.str.ends_with(ending) for ending in SUBTOTAL_ENDINGS)
+
+
+def is_total(label: pl.Expr) -> pl.Expr:
+    return label.str.contains(TOTAL_LABEL) | is_subtotal(label)
 
 
 class Conventions(NamedTuple):
@@ -113,6 +118,8 @@ class RowReader:
         rows = rows.drop(f"raw {part}" for part in parts).rename({p: f"raw {p}" for p in parts})
         if self.slice.year is not None:
             rows = rows.with_columns(year=pl.lit(self.slice.year, pl.Int32))
+        if self.mapping.kind == "renewals" and "year" in raw:
+            rows = rows.with_columns(pl.col("year").fill_null(0))  # any year
         if self.mapping.empty_as_zero:
             rows = rows.with_columns(pl.col(r"^(claims|amount|ratio)$").fill_null(0))
         if "end" in raw:
@@ -156,6 +163,10 @@ class RowReader:
         for n, values in enumerate(self.mapping.source.where.values()):
             inside = _is_one_of(rows[f"where {n}"], values, self.conventions.mark)
             rules.append(Rule(~inside, "outside `where`", outcome="skipped"))
+        if self.mapping.dated and (valuation := self.mapping.valuation_date):
+            rules.append(
+                Rule(pl.col("start") > valuation, "after valuation_date", outcome="skipped")
+            )
         if kind == "policies":
             no_loss = pl.all_horizontal(
                 pl.lit(True), *(pl.col(r).fill_null(0) == 0 for r in losses)
@@ -196,12 +207,14 @@ class RowReader:
                 Rule(pl.col("exposure") == 0, how, "exposure" if "exposure" in roles else "start")
             )
         # Whether these are totals is settled once the sums are known.
-        rules.append(Rule(pl.col("raw contract 0").str.contains(TOTAL_LABEL), "", outcome="loaded"))
+        rules.append(Rule(is_total(pl.col("raw contract 0")), "", outcome="loaded"))
         return rules
 
     def _skipping_rules(self, numbers: list[str], schema: pl.Schema) -> list[Rule]:
         roles = self.slice.positions
         figures = [role for role in (*numbers, "year", *DATES) if role in roles]
+        if self.mapping.kind == "renewals":
+            figures = [role for role in figures if role != "year"]
         no_figures = pl.all_horizontal(pl.lit(True), *(pl.col(role).is_null() for role in figures))
         if self.mapping.kind in ("renewals", "overrides"):
             no_figures &= pl.col("raw contract 0").fill_null("") == ""
@@ -267,10 +280,14 @@ def _joined(parts: list[str]) -> pl.Expr:
 
 
 def _is_one_of(texts: pl.Series, values: Sequence[str | float], mark: Mark | None) -> pl.Expr:
-    words = [folded(str(v)) for v in values if isinstance(v, str | bool)]
+    words = pl.Series(
+        [str(v).strip() for v in values if isinstance(v, str | bool)], dtype=pl.String
+    )
     numbers = [float(v) for v in values if not isinstance(v, str | bool)]
     distinct = texts.fill_null("").unique()
-    matches = distinct.str.to_lowercase().is_in(words)
+    matches = distinct.str.to_lowercase().is_in(
+        words.str.normalize("NFC").str.to_lowercase().implode()
+    )
     matches |= (
         parse_numbers(distinct, mark)
         .is_in(pl.Series(numbers, dtype=pl.Float64).implode())

@@ -113,7 +113,6 @@ def _check_line_lengths(chunk: bytes, name: str) -> None:
             opening = re.sub(r"\s", " ", chunk[start : start + 30].decode(errors="ignore"))
             raise InputError(
                 f"{name} has a line of more than {limits.LINE_BYTES:,} bytes, which starts "
-                f'"{opening}". '
-                "Check that it is a CSV file with a line for each row."
+                f'"{opening}". Check that it is a CSV file with a line for each row.'
             )
         start = last_break + 1

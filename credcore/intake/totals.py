@@ -8,12 +8,13 @@ import numpy as np
 import polars as pl
 
 from credcore.errors import Notice
-from credcore.intake.rows import MEASURES, TOTAL_LABEL
+from credcore.intake.rows import MEASURES, TOTAL_LABEL, is_subtotal, is_total
 
 TALLY = pl.Schema(
     {"outcome": pl.String, "reason": pl.String, "year": pl.Int32, "rows": pl.Int64}
     | dict.fromkeys(MEASURES, pl.Float64)
 )
+NO_ROWS = pl.DataFrame([{"outcome": "loaded", "year": 0, "rows": 0}], TALLY)
 _MOST_TOTALS_ROWS = 10_000
 
 
@@ -61,13 +62,19 @@ def settle_totals(
     """
     contract = pl.col("contract").fill_null("")
     year = pl.col("year") if "year" in others else pl.lit(None, pl.Int32)
+    label = pl.when(contract == "").then("value").otherwise(contract)
     others = others.with_columns(
-        labelled=contract.str.contains(TOTAL_LABEL)
-        | pl.col("value").str.contains(TOTAL_LABEL).fill_null(False) & (contract == ""),
+        labelled=is_total(label).fill_null(False),
+        of_a_group=(is_subtotal(label) & ~label.str.contains(TOTAL_LABEL)).fill_null(False),
         at_year=year,
     ).with_row_index("position")
     maybe = (pl.col("labelled") | (contract == "")) & (pl.col("reason") != "blank")
-    candidates = others.filter(maybe).tail(_MOST_TOTALS_ROWS)
+    # There may be one of these for each contract; only their sum can be checked.
+    is_group = pl.col("of_a_group") & pl.col("at_year").is_null()
+    candidates = others.filter(maybe & ~is_group).tail(_MOST_TOTALS_ROWS)
+    if (groups := others.filter(maybe & is_group)).height:
+        added = groups.head(1).with_columns(groups.select(pl.col(measures).fill_nan(None).sum()))
+        candidates = pl.concat([added, candidates])
     in_file = pl.concat(
         [
             tally.select("year", *measures, filtered=False),
@@ -107,11 +114,11 @@ def settle_totals(
                     f"({differences}). Check that no row is missing."
                 )
                 notices.append(Notice("totals_differ", message))
-    is_total = pl.col("position").is_in(totals)
+    skipped = pl.col("position").is_in(totals) | (maybe & is_group)
     return others.with_columns(
-        outcome=pl.when(is_total).then(pl.lit("skipped")).otherwise("outcome"),
-        reason=pl.when(is_total).then(pl.lit("totals")).otherwise("reason"),
-    ).drop("position", "labelled", "at_year"), notices
+        outcome=pl.when(skipped).then(pl.lit("skipped")).otherwise("outcome"),
+        reason=pl.when(skipped).then(pl.lit("totals")).otherwise("reason"),
+    ).drop("position", "labelled", "of_a_group", "at_year"), notices
 
 
 def _agree(stated: float, summed: float) -> bool:

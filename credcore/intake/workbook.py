@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from functools import partial, reduce
 from pathlib import Path
 from typing import Literal
+from xml.etree import ElementTree
 
 import fastexcel
 import polars as pl
@@ -25,13 +26,14 @@ UNREADABLE = (
     EOFError,
     NotImplementedError,
 )
+_ERROR_CELL = rb'c r="([A-Z]+)(\d+)"[^>]* t="e"[^#]*?v>(#[^<]*)<'
 
 
 class Workbook(Table):
     has_typed_cells = True
 
     def __init__(self, path: Path, name: str, mapping: Mapping) -> None:
-        self.name = name
+        self.path, self.name = path, name
         _check_size(path, name)
         self.book = fastexcel.read_excel(path.read_bytes())
         sheets, stated = self.book.sheet_names, mapping.source.sheet
@@ -61,16 +63,19 @@ class Workbook(Table):
         loaded = self.book.load_sheet(
             sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype
         )
-        return pl.DataFrame(loaded) if loaded.width else pl.DataFrame()
+        places = [str(column.absolute_index + 1) for column in loaded.available_columns()]
+        return pl.DataFrame(pl.DataFrame(loaded), places) if loaded.width else pl.DataFrame()
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
         # As text a number loses digits, and as a number a text is guessed at: so ask which it is.
         texts, numbers, truths = (
             self._cells(self.sheet, t) for t in ("string", "float", "boolean")
         )
-        columns = []
+        columns, errors = [], _error_cells(self.path, self.sheet)
         for n, dtype in types.items():
-            text, number = pl.lit(texts.to_series(n)), pl.lit(numbers.to_series(n))
+            own = errors.filter(pl.col("row") < texts.height, column=texts.columns[n])
+            text = pl.lit(texts.to_series(n).scatter(own["row"], own["error"]))
+            number = pl.lit(numbers.to_series(n))
             is_number = pl.lit(truths.to_series(n)).is_not_null() & number.is_not_null()
             is_number &= ~text.is_in(["true", "false"])
             # An exponent marks the number as the workbook's own, whatever its texts look like.
@@ -78,6 +83,26 @@ class Workbook(Table):
             spelt = spelt if dtype == pl.Float64 else number_as_text(number)
             columns.append(pl.when(is_number).then(spelt).otherwise(text).alias(str(n)))
         yield trimmed(pl.select(columns)).with_row_index("line", offset=1).slice(self.position + 1)
+
+
+def _error_cells(path: Path, sheet: str) -> pl.DataFrame:
+    """Such as #REF!, which the reader gives as empty: and empty may stand for no loss."""
+    with zipfile.ZipFile(path) as archive:
+        listing = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        entry = next(entry for entry in listing if entry.get("name") == sheet)
+        link = next(value for key, value in entry.items() if key.endswith("}id"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        part = next(found.attrib["Target"] for found in links if found.get("Id") == link)
+        xml = archive.read(part[1:] if part.startswith("/") else f"xl/{part}")
+    found = re.findall(_ERROR_CELL, xml) if b't="e"' in xml else []
+    return pl.DataFrame(
+        [
+            (int(row) - 1, str(_column_number(letters)), text.decode())
+            for letters, row, text in found
+        ],
+        {"row": pl.Int64, "column": pl.String, "error": pl.String},
+        orient="row",
+    )
 
 
 def _check_size(path: Path, name: str) -> None:

@@ -111,7 +111,8 @@ class Options(BaseModel):
 
     def __init__(self, **options: Any) -> None:
         known = type(self).model_fields
-        for key in options.keys() - known.keys():
+        if stray := sorted(options.keys() - known.keys()):
+            key = stray[0]
             advice = suggest(key, known) if known else "It takes none."
             raise InputError(f'The model "{self.name}" has no option "{key}". {advice}')
         try:

@@ -13,7 +13,7 @@ from credcore.errors import InputError
 from credcore.models.base import Flat, Forecast, Model, Structure
 from credcore.models.book import Book, Facts, Means, contract_means, gather
 from credcore.models.buhlmann import within_variance
-from credcore.models.levels import Level, variance_warning
+from credcore.models.levels import Level, variance_warnings
 from credcore.panel import Floats, Panel
 
 Likelihood = Literal[
@@ -134,12 +134,12 @@ class Bayes(Model):
                 between = float(variance.at(collective)) / (constant - variance.quadratic)
         else:
             collective, between = facts.ratio, _moment_estimate(means, variance)
-            if warning := variance_warning(between):
+            if warnings := variance_warnings(between):
                 return Flat(
                     collective=collective,
                     collective_mse=float(variance.at(collective)) / facts.weight,
                     parameters={"collective_rate": collective, "between_variance": 0.0},
-                    warnings=(warning,),
+                    warnings=warnings,
                 )
             constant = max(float(variance.at(collective)) / between + variance.quadratic, 0)
         return Conjugate(

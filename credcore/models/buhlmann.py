@@ -12,7 +12,7 @@ from pydantic import NonNegativeFloat
 from credcore.errors import InputError, Notice
 from credcore.models.base import Forecast, Model, Parameters, Structure
 from credcore.models.book import Book, Facts, Means, contract_means, gather, has_equal_weights
-from credcore.models.levels import Estimator, Level, credibility, fit_levels, variance_warning
+from credcore.models.levels import Estimator, Level, credibility, fit_levels, variance_warnings
 from credcore.panel import Floats, Panel
 
 Within = NonNegativeFloat | Literal["poisson"] | None
@@ -84,7 +84,7 @@ class ByRule(Linear):
             within=within,
             between=between,
             parameters={"collective_rate": collective, "within_variance": within, **shown},
-            warnings=tuple(filter(None, [variance_warning(raw) if np.isnan(raw) else None])),
+            warnings=variance_warnings(raw) if np.isnan(raw) else (),
             **fields,
         )
 

@@ -12,7 +12,7 @@ from pydantic import NonNegativeFloat
 from credcore.errors import InputError
 from credcore.models.base import Forecast, Model, Structure
 from credcore.models.book import Book, Facts, by_year, has_equal_weights, year_range
-from credcore.models.levels import credibility, variance_warning
+from credcore.models.levels import credibility, variance_warnings
 from credcore.panel import Floats, Panel
 
 
@@ -65,7 +65,7 @@ class Dependent(Model):
             "covariance": covariance,
             **effects,
         }
-        return structure.describe(parameters).warn(*filter(None, [variance_warning(raw.between)]))
+        return structure.describe(parameters).warn(*variance_warnings(raw.between))
 
     def _variances(self, sums: _Sums, facts: Facts) -> Variances:
         """Three sums of squares (within contracts, within years, in all), equated to their means."""

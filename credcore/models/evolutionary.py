@@ -13,7 +13,7 @@ from credcore.errors import InputError, Notice
 from credcore.models.autocovariance import Autocovariance, earma_correlation
 from credcore.models.base import Model, Structure, numbered
 from credcore.models.book import Book, Facts, year_range
-from credcore.models.levels import variance_warning
+from credcore.models.levels import variance_warnings
 from credcore.models.state_space import Filtering, StateSpace, YearByYear, fading
 from credcore.panel import MAX_YEAR_SPAN, Floats
 
@@ -56,8 +56,8 @@ class Evolutionary(Model):
 
     @model_validator(mode="after")
     def _options_belong(self) -> Self:
-        for name in self.settings.keys() - _OPTIONS[self.process] - {"process", "collective_rate"}:
-            raise ValueError(f'{name} does not belong to process = "{self.process}"')
+        if stray := self.settings.keys() - _OPTIONS[self.process] - {"process", "collective_rate"}:
+            raise ValueError(f'{min(stray)} does not belong to process = "{self.process}"')
         if len(self.variances or ()) != len(self.correlations or ()):
             raise ValueError("give variances and correlations together, as many of each")
         if self.variances and self.autocovariance:
@@ -92,7 +92,7 @@ class Evolutionary(Model):
                 structure = structure.warn(SHORT_HISTORY)
             if structure.collective_mse <= 1e-12 * rate**2:
                 raw = np.nan if facts.contracts == 1 else min(float(observed.values[0]), 0)
-                structure = structure.warn(*filter(None, [variance_warning(raw)]))
+                structure = structure.warn(*variance_warnings(raw))
         lags = (f"{lag:.0f}" for lag in observed.lags)
         shown = dict(zip(lags, observed.values.tolist(), strict=True))
         return structure.describe({"observed_autocovariance": shown})

@@ -55,7 +55,9 @@ class Function:
         claims = panel.loss if panel.counts else panel.claims
         if claims is None:
             raise InputError(f'The function "{self.name}" needs claim counts beside the amounts.')
-        return self._checked(claims / panel.weight, *[panel.ratio] * (self.of == "pair"))
+        if self.of == "pair":
+            return self._checked(claims / panel.weight, panel.ratio)
+        return self._checked(claims / panel.weight)
 
     def by_claim(self, panel: Panel) -> Floats:
         if panel.claim_sizes is None:

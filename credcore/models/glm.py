@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple, Protocol, TypeVar
@@ -143,7 +143,8 @@ def fit_tariff(book: Partitioned, family: Family) -> Tariff:
     }
     rare = [names[column] for column in np.flatnonzero(imagined[0]).tolist()]
     collinear = [names[column] for column in np.flatnonzero(~used).tolist()]
-    return Tariff(design, coefficients, averages, _warnings(rare, collinear, converged))
+    warnings = _warnings(rare, collinear, _respelt(by_level), converged)
+    return Tariff(design, coefficients, averages, tuple(warnings))
 
 
 class _Summary(NamedTuple):
@@ -266,15 +267,33 @@ def _bounded_exp(linear: Floats, centre: float) -> Floats:
     return np.asarray(np.exp(np.clip(linear, centre - 30, centre + 30)))
 
 
-def _warnings(rare: list[str], collinear: list[str], converged: bool) -> tuple[Notice, ...]:
-    found = {
-        "rare_levels": rare
-        and f"These levels of the prior have fewer than {FEW_CLAIMS} claims, so their relativities "
-        f"are drawn towards 1: {listed(rare)}. Consider merging them with others.",
-        "collinear": collinear
-        and f"The prior leaves out {listed(collinear)}: its other columns already say the same.",
-        "prior_not_converged": not converged
-        and "The prior did not converge: some number separates the contracts with losses from those "
-        "without. Remove it from [prior].",
-    }
-    return tuple(Notice(code, message) for code, message in found.items() if message)
+def _respelt(by_level: dict[str, pl.DataFrame]) -> list[str]:
+    twins = pl.col("level").str.to_lowercase().is_duplicated()
+    return [f"{name}={level}" for name, t in by_level.items() for level in t.filter(twins)["level"]]
+
+
+def _warnings(
+    rare: list[str], collinear: list[str], respelt: list[str], converged: bool
+) -> Iterator[Notice]:
+    if rare:
+        yield Notice(
+            "rare_levels",
+            f"These levels of the prior have fewer than {FEW_CLAIMS} claims, so their relativities "
+            f"are drawn towards 1: {listed(rare)}. Consider merging them with others.",
+        )
+    if collinear:
+        yield Notice(
+            "collinear",
+            f"The prior leaves out {listed(collinear)}: its other columns already say the same.",
+        )
+    if respelt:
+        yield Notice(
+            "respelt_levels",
+            f"These levels differ only in case, and are rated apart: {listed(respelt)}.",
+        )
+    if not converged:
+        yield Notice(
+            "prior_not_converged",
+            "The prior did not converge: some number separates the contracts with losses from "
+            "those without. Remove it from [prior].",
+        )

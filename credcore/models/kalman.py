@@ -22,7 +22,7 @@ from credcore.models.kalman_fitting import (
     fit_process,
     space_of,
 )
-from credcore.models.levels import NOT_CONVERGED, variance_warning
+from credcore.models.levels import NOT_CONVERGED, variance_warnings
 from credcore.models.state_space import Filtering, State, StateSpace
 from credcore.panel import Panel
 
@@ -57,8 +57,8 @@ class Kalman(Model):
 
     @model_validator(mode="after")
     def _options_belong(self) -> Self:
-        for name in self._given.keys() - {*PROCESSES[self.process]}:
-            raise ValueError(f'{name} does not belong to process = "{self.process}"')
+        if stray := self._given.keys() - {*PROCESSES[self.process]}:
+            raise ValueError(f'{min(stray)} does not belong to process = "{self.process}"')
         return self
 
     @property
@@ -113,7 +113,7 @@ class Kalman(Model):
         ):
             level = {} if self.has_slope else {"collective_rate": facts.ratio}
             values = values | dict.fromkeys(spreads, 0.0) | level | known
-            warnings += filter(None, [variance_warning(np.nan if facts.contracts == 1 else 0)])
+            warnings += variance_warnings(np.nan if facts.contracts == 1 else 0)
             error = 0.0 if "collective_rate" in known else space.within / facts.weight
             space = replace(space_of(self.process, years, values), collective_error=error)
         return Filtering(

@@ -76,8 +76,8 @@ class Tree(NamedTuple):
     converged: bool
 
     def warnings(self, names: Sequence[str]) -> tuple[Notice, ...]:
-        found = [variance_warning(*pair) for pair in zip(self.raw_variances, names, strict=True)]
-        return (*filter(None, found), *(() if self.converged else (NOT_CONVERGED,)))
+        found = sum(map(variance_warnings, self.raw_variances, names), ())
+        return found if self.converged else (*found, NOT_CONVERGED)
 
 
 NOT_CONVERGED = Notice(
@@ -89,19 +89,16 @@ def credibility(weight: Floats, within: float, between: float) -> Floats:
     return weight / (weight + within / between) if between > 0 else np.zeros_like(weight)
 
 
-def variance_warning(raw: float, nodes: str = "contracts") -> Notice | None:
+def variance_warnings(raw: float, nodes: str = "contracts") -> tuple[Notice, ...]:
+    """None for an estimate above 0."""
     if np.isnan(raw):
-        return Notice(
-            "too_few_contracts",
-            f"The variance between {nodes} needs two of them to compare, so it is taken as 0.",
-        )
-    if raw > 0:
-        return None
-    return Notice(
-        "no_heterogeneity",
+        message = f"The variance between {nodes} needs two of them to compare, so it is taken as 0."
+        return (Notice("too_few_contracts", message),)
+    message = (
         f"The variance between {nodes} is estimated at {raw:.4g}: they differ no more than chance "
-        "explains, so their own experience gets no weight.",
+        "explains, so their own experience gets no weight."
     )
+    return () if raw > 0 else (Notice("no_heterogeneity", message),)
 
 
 def fit_levels(

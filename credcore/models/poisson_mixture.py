@@ -13,7 +13,7 @@ from scipy.special import gammaln, xlogy
 from credcore.errors import InputError, Notice
 from credcore.models.base import Forecast, Model, PairTable, Structure, numbered
 from credcore.models.book import Book, Facts, contract_means, gather
-from credcore.models.levels import NOT_CONVERGED, credibility, variance_warning
+from credcore.models.levels import NOT_CONVERGED, credibility, variance_warnings
 from credcore.models.mixing import Mixture, fit_mixture, in_blocks, log_likelihood
 from credcore.models.pairs import observed_pairs
 from credcore.panel import Floats, Panel
@@ -65,7 +65,7 @@ class CountModel(Model):
             atom_errors = mixture.atoms / weight_at_atom
             warnings += [] if converged else [NOT_CONVERGED]
             if mixture.variance <= 1e-12 * mixture.mean**2:
-                warnings += filter(None, [variance_warning(0.0 if facts.contracts > 1 else np.nan)])
+                warnings += variance_warnings(0.0 if facts.contracts > 1 else np.nan)
         parameters = {
             "collective_rate": collective,
             "mixture_mean": mixture.mean,

@@ -18,7 +18,7 @@ from credcore.models.levels import (
     Estimator,
     credibility,
     fit_levels,
-    variance_warning,
+    variance_warnings,
 )
 from credcore.panel import Floats, Panel
 
@@ -159,14 +159,14 @@ class Regression(Model):
 def _at_the_barycentre(lines: Lines, within: float, estimator: Estimator) -> Estimate:
     levels = fit_levels(lines.weight, lines.mean - lines.slope * lines.centre, within, estimator)
     slopes = fit_levels(_about_base(lines), lines.slope, within, estimator)
-    is_uneven = np.mean(lines.weight * lines.centre**2 / lines.spread) > 0.5
+    warnings = levels.warnings(["contracts' levels"]) + slopes.warnings(["contracts' slopes"])
+    if np.mean(lines.weight * lines.centre**2 / lines.spread) > 0.5:
+        warnings += (UNEVEN_HISTORIES,)
     return Estimate(
         np.array([levels.collective, slopes.collective]),
         np.diag([*levels.variances, *slopes.variances]),
         np.diag([levels.collective_error, slopes.collective_error]),
-        levels.warnings(["contracts' levels"])
-        + slopes.warnings(["contracts' slopes"])
-        + (UNEVEN_HISTORIES,) * bool(is_uneven),
+        warnings,
     )
 
 
@@ -196,7 +196,7 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
             warnings = []
             break
     if np.all(np.diag(between) <= 1e-4 * noise[::2].min(axis=1)):
-        warnings = [*filter(None, [variance_warning(0, "contracts' lines")])]
+        warnings = [*variance_warnings(0, "contracts' lines")]
     return Estimate(line, between, np.linalg.inv(precision), tuple(warnings))
 
 

@@ -15,7 +15,7 @@ from credcore.models.base import Flat, Forecast, Model, Parameters, Structure
 from credcore.models.book import Book, Facts, has_equal_weights
 from credcore.models.covariances import Canonical, Nodes, repaired
 from credcore.models.functions import TARGET, Function, resolve
-from credcore.models.levels import variance_warning
+from credcore.models.levels import variance_warnings
 from credcore.panel import Floats, Panel
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -135,14 +135,13 @@ def estimated_between(
     if given:
         return np.array(given), []
     if raw is None:
-        return np.zeros_like(total), [*filter(None, [variance_warning(np.nan, nodes)])]
+        return np.zeros_like(total), [*variance_warnings(np.nan, nodes)]
     between, was_repaired = repaired(raw, total)
     if between[0, 0] <= 1e-12 * total[0, 0]:
-        flat = variance_warning(min(float(raw[0, 0]), 0), nodes)
-        return between * (1 - np.eye(len(raw))[0]) * (1 - np.eye(len(raw))[0, :, None]), [
-            *filter(None, [flat])
-        ]
-    return between, [REPAIRED] * was_repaired
+        flat = variance_warnings(min(float(raw[0, 0]), 0), nodes)
+        between[0, :] = between[:, 0] = 0
+        return between, [*flat]
+    return between, [REPAIRED] if was_repaired else []
 
 
 def exposure_warnings(book: Book, functions: Sequence[Function]) -> list[Notice]:

@@ -28,7 +28,10 @@ def publish(run: Run) -> None:
             if run.year_was_asked:
                 runs.add_warnings(session, run.number, [Notice("backfill", later)])
                 return
-            reason = f"{later} Has the newest year's data gone?"
+            reason = (
+                f"{later} Has the newest year's data gone? If that run was a mistake: credcore "
+                f"publish --withdraw {standing[max(standing)]['run_id']}"
+            )
         if reason and not run.draft:
             runs.update(session, run.number, held_back=reason)
         if reason:
@@ -59,8 +62,8 @@ def _change_of_total(record: runs.Record, before: runs.Record, limit: float | No
     )
 
 
-def publish_by_hand(warehouse: Warehouse, run: str, note: str | None) -> str:
-    """Approve a draft, or roll back to a superseded run. Guardrails are for unwatched runs."""
+def publish_by_hand(warehouse: Warehouse, run: str, note: str | None, withdraw: bool) -> str:
+    """Approve a draft, roll back, or withdraw. Guardrails are for unwatched runs."""
     with warehouse.read() as session:
         record = runs.find_priced(session, "", run)
     if record["kind"] == "rerun":
@@ -68,5 +71,7 @@ def publish_by_hand(warehouse: Warehouse, run: str, note: str | None) -> str:
             f"{record['run_id']} is a rerun, and publishes nothing. Publish {record['rerun_of']}."
         )
     with warehouse.exclusive(record["portfolio"]), warehouse.write() as session:
-        publication.publish(warehouse, session, record, note)
+        if withdraw and runs.find(session, run)["status"] != "published":
+            raise InputError(f"{record['run_id']} is not published, so it cannot be withdrawn.")
+        publication.publish(warehouse, session, record, note, withdraw)
     return str(record["run_id"])

@@ -32,20 +32,20 @@ def read_profiles(session: Session, plan: Plan, standing: list[Load]) -> pl.Data
             continue
         stored = extract.profiles(session, load.load_id)
         texts = {name: stored["cells"].list.get(n) for n, name in enumerate(load.attributes)}
-        for name in (
-            {*plan.categories, *plan.numbers} - texts.keys() if load.kind == "policies" else ()
-        ):
+        absent = sorted({*plan.categories, *plan.numbers} - texts.keys())
+        if absent and load.kind == "policies":
             raise InputError(
-                f'{load.file} was loaded without the column "{name}", and is not there to be read '
-                f"again. Bring it back, or run `credcore ingest --retract {load.load_id}`."
+                f'{load.file} was loaded without the column "{absent[0]}", and that version is '
+                "not there to be read again. Bring it back, or run `credcore ingest --retract "
+                f"{load.load_id}`."
             )
         columns = {
             category(name): texts.get(name, pl.lit(None, pl.String)) for name in plan.categories
         }
         for name in plan.numbers:
-            absent = pl.lit(None, pl.Float64)
+            unknown = pl.lit(None, pl.Float64)
             columns[number(name)] = (
-                _numbers(session, plan, load, texts[name], name) if name in texts else absent
+                _numbers(session, plan, load, texts[name], name) if name in texts else unknown
             )
         frames.append(stored.select("profile", **columns))
     return pl.concat(frames)

@@ -4,14 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from credcore.errors import Notice, counted
+from credcore.errors import Notice, counted, listed
 from credcore.pricing.history import FULL_YEAR, Survey, Terms
 from credcore.pricing.plan import SEVERITY, Plan
+from credcore.pricing.run import Run
+from credcore.warehouse import editions
+from credcore.warehouse.session import Session
 
 FEW = 0.2  # of the contract-years: too small a share to show that exposure is a volume
+ABSURD_SHARE = 5  # a limit of 500% is a percentage that was meant
 
 
-def about_rows(plan: Plan, survey: Survey, terms: Terms) -> Iterator[Notice]:
+def about(run: Run, survey: Survey) -> Iterator[Notice]:
+    yield from _rows(run.plan, survey, run.store.terms)
+    yield from _renewals(run, survey)
+    yield from _adjustments(run.plan, survey)
+    yield from _idle_settings(run)
+
+
+def _rows(plan: Plan, survey: Survey, terms: Terms) -> Iterator[Notice]:
     policies = plan.config.policies
     if survey.identical_rows:
         yield Notice(
@@ -37,7 +48,59 @@ def about_rows(plan: Plan, survey: Survey, terms: Terms) -> Iterator[Notice]:
         )
 
 
-def about_adjustments(plan: Plan, survey: Survey) -> Iterator[Notice]:
+def _renewals(run: Run, survey: Survey) -> Iterator[Notice]:
+    if survey.identical_renewals:
+        yield Notice(
+            "identical_renewals",
+            f"{counted(survey.identical_renewals, 'renewal row')} repeat another exactly, and "
+            "their exposures add up. If they are duplicates, remove them.",
+        )
+    files = [load for load in run.loads if load.kind == "renewals"]
+    years = {year for load in files for year in load.years} - {0}
+    is_backfill = run.rating_year < run.newest_year
+    if files and run.rating_year not in years and (years or is_backfill):
+        yield Notice(
+            "renewals_of_another_year",
+            f"The renewals are those of {listed(sorted(years)) or 'today'}, and are priced for "
+            f"{run.rating_year} as they stand. Check that they are the right ones.",
+        )
+
+
+def _idle_settings(run: Run) -> Iterator[Notice]:
+    config, idle = run.config, []
+    if unknown := {y for y in config.experience.exclude_years if y < run.rating_year} - {
+        *run.observed_years
+    }:
+        idle.append(f"exclude_years has {listed(sorted(unknown))}, and the data does not.")
+    day = config.policies.valuation_date
+    if day and not config.policies.start and day.year != run.newest_year:
+        idle.append(f"valuation_date is not in the data's last year, {run.newest_year}.")
+    limits = {
+        "max_increase": config.premium.max_increase,
+        "max_total_change": config.publish.max_total_change,
+    }
+    idle += [
+        f"{key} = {share:g} allows {share:.0%}; for {share:g}%, write {share / 100:g}."
+        for key, share in limits.items()
+        if share and share >= ABSURD_SHARE
+    ]
+    for message in idle:
+        yield Notice("idle_setting", f"A setting has no effect: {message}")
+
+
+def about_overrides(session: Session, run: Run) -> Iterator[Notice]:
+    files = [load for load in run.loads if load.kind == "overrides"]
+    if last := run.last_year_run:
+        used = editions.contents(session, last["edition_id"]).load_ids
+        if reused := [load.file for load in files if load.load_id in used]:
+            yield Notice(
+                "overrides_reused",
+                f"{listed(reused)} set the same premiums for {last['rating_year']}. Check that "
+                "they still hold.",
+            )
+
+
+def _adjustments(plan: Plan, survey: Survey) -> Iterator[Notice]:
     config, experience = plan.config, plan.config.experience
     sizes_differ = SEVERITY in plan.legs or survey.longest > 1.05 * survey.shortest
     if experience.cap and not config.has_claim_sizes and sizes_differ:

@@ -11,11 +11,14 @@ from credcore.config import Config
 from credcore.errors import InputError, Notice, counted, listed
 from credcore.intake.layout import Mapping
 from credcore.intake.reading import Reading
-from credcore.intake.rows import TOTAL_LABEL
+from credcore.intake.rows import is_total
 from credcore.warehouse import editions, loads
 from credcore.warehouse.session import Session
 
 SHOWN_REJECTS = 10
+_LOSS_OF = {"claims": "claims", "amount": "amount", "ratio": "amount"}
+SHRUNK = 0.9  # of the rows that a file had for the same years
+UNEARNED = 0.02  # of the exposure
 FAR = 2.0  # times the volume of every neighbouring year
 
 
@@ -41,7 +44,7 @@ def check_rejects(file: str, reading: Reading, mapping: Mapping) -> list[Notice]
     if rejects.is_empty():
         return []
     shares = {"rows": rejects.height / rows}
-    for loss in {"claims", "amount"} & {*mapping.roles, "amount" * ("ratio" in mapping.roles)}:
+    for loss in {_LOSS_OF[role] for role in mapping.roles if role in _LOSS_OF}:
         lost = float(rejects[loss].filter(rejects[loss].is_finite()).abs().sum())
         shares[loss] = lost / (lost + float(loaded[loss].abs().sum())) if lost else 0
     worst = max(sorted(shares), key=shares.__getitem__)
@@ -76,11 +79,38 @@ def odd_contracts(contracts: pl.Series) -> Iterator[Notice]:
             f"Ids such as {rounded[0]} look rounded by a spreadsheet, which merges contracts. "
             "Export that column as text.",
         )
-    if (totals := contracts.filter(contracts.str.contains(TOTAL_LABEL))).len():
+    if (totals := contracts.filter(pl.select(is_total(pl.lit(contracts))).to_series())).len():
         yield Notice(
             "total_as_contract",
             f"{listed(totals)}: priced as a contract, since its figures are not the sums of the "
             "other rows. If it is a subtotal, remove it from the file.",
+        )
+
+
+def respelt_contracts(file: str, new: pl.Series, known: pl.Series) -> Iterator[Notice]:
+    """They stay different contracts; but a spreadsheet drops zeros without being asked."""
+    if new.is_empty() or known.is_empty():
+        return
+    bare = pl.col("contract").str.strip_chars_start("0").str.to_lowercase()
+    twins = new.to_frame().join(known.to_frame(), on=bare).sort("contract", "contract_right")
+    if twins.height:
+        one, other = twins.row(0)
+        yield Notice(
+            "respelt_ids",
+            f"{file} has {counted(twins.height, 'id')} that differ from known ones only in leading "
+            f'zeros or case, such as "{one}" and "{other}". They count as new contracts, without '
+            "history. If they are not, export that column as text.",
+        )
+
+
+def shrunk(file: str, before: dict[int, int], now: dict[int, int]) -> Iterator[Notice]:
+    """Rows by year, of a file's last version and of its new one."""
+    old, new = (sum(rows[year] for year in before.keys() & now.keys()) for rows in (before, now))
+    if new < SHRUNK * old:
+        yield Notice(
+            "file_shrank",
+            f"{file} has {counted(new, 'row')} for years in which its last version had {old:,}. "
+            "Check that it is complete.",
         )
 
 
@@ -94,8 +124,12 @@ def check_edition(session: Session, edition: int, config: Config, refuse: bool) 
         for row in editions.contested(session, edition)
     ]
     notices += _uneven_years(editions.exposure_by_year(session, edition, bool(notices)))
+    if config.policies.start and not config.policies.valuation_date:
+        notices += _unearned(session, edition)
     if config.claims:
-        notices += _orphans(session, edition, config.claims.max_rejected if refuse else 1)
+        limit = config.claims.max_rejected if refuse else 1
+        notices += _restated_claims(session, edition, limit)
+        notices += _orphans(session, edition, limit)
         notices += _claims_against_policies(session, edition)
     return notices
 
@@ -119,6 +153,35 @@ def _uneven_years(exposure: dict[int, float]) -> Iterator[Notice]:
         )
 
 
+def _unearned(session: Session, edition: int) -> Iterator[Notice]:
+    day, share = editions.unearned(session, edition)
+    if share > UNEARNED:
+        yield Notice(
+            "unearned_exposure",
+            f"{share:.0%} of the exposure is for cover after {day}, beyond which no claim is "
+            "known. It counts as claim-free, which lowers the rates. Set valuation_date in "
+            "[policies].",
+        )
+
+
+def _restated_claims(session: Session, edition: int, limit: float) -> Iterator[Notice]:
+    found = editions.restated_claims(session, edition)
+    if found["moved"] > max(2, limit * found["rows"]):
+        raise InputError(
+            f"{found['moved']:,} of {counted(found['rows'], 'claim')} share their id with a claim "
+            f'of another contract, such as "{found["example"]}", which would replace them. Nothing '
+            "was loaded. id in [claims] must name one claim of the whole book: map another column, "
+            "or none."
+        )
+    if found["restated"]:
+        worth = "" if found["amount"] is None else f" ({found['amount']:,.2f} in all)"
+        yield Notice(
+            "claims_restated",
+            f"Later rows of the same id replace {counted(found['restated'], 'claim row')}{worth}. "
+            "If they are payments that should add up, remove id or add them up first.",
+        )
+
+
 def _orphans(session: Session, edition: int, limit: float) -> Iterator[Notice]:
     for load in editions.claim_rejects(session, edition):
         if not load["orphans"]:
@@ -137,9 +200,8 @@ def _orphans(session: Session, edition: int, limit: float) -> Iterator[Notice]:
         worth = "" if load["orphan_amount"] is None else f", {load['orphan_amount']:,.2f} in all,"
         yield Notice(
             "orphan_claims",
-            f"{load['file']}: {counted(load['orphans'], 'claim')}{worth} without a "
-            "policy-year left "
-            "out; see the view rejected_rows.",
+            f"{load['file']}: {counted(load['orphans'], 'claim')}{worth} without a policy-year "
+            "left out; see the view rejected_rows.",
         )
 
 
@@ -161,8 +223,6 @@ def _claims_against_policies(session: Session, edition: int) -> Iterator[Notice]
         yield Notice(
             "claims_differ",
             "The claims files and the policy file differ on "
-            f"{counted(found[0]['cells'], 'contract-year')} "
-            f"({found[0]['counts']:,} in count, {found[0]['amounts']:,} in amount), such as "
-            f"{examples}. "
-            "The claims files are used.",
+            f"{counted(found[0]['cells'], 'contract-year')} ({found[0]['counts']:,} in count, "
+            f"{found[0]['amounts']:,} in amount), such as {examples}. The claims files are used.",
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.config import Policies
+from credcore.config import Config
 from credcore.errors import InputError, listed
 from credcore.panel import Floats, Ints
 from credcore.warehouse.extract import Extract, Partition
@@ -74,7 +74,7 @@ def build_history(
     if has_split_years(rows):
         rows = rows.sort("contract_key", "year", pl.col("^first_day$"), "line")
     renewals = renewals.sort("contract_key", "load_id", "line").select(
-        "contract_key", "exposure", "profile", in_force=True
+        "contract_key", "year", "exposure", "profile", in_force=True
     )
     if profiles is None:
         renewals = renewals.drop("profile")
@@ -140,6 +140,7 @@ class Survey(NamedTuple):
     contract_years: int
     over_a_year: int
     identical_rows: int
+    identical_renewals: int
 
     @classmethod
     def merge(cls, parts: list[Survey]) -> Survey:
@@ -154,7 +155,11 @@ def survey(history: History) -> Survey:
         exposure = add_up(rows["exposure"], cell_starts(rows))
         identical = rows.height - rows.drop("line", strict=False).n_unique()
     ends = exposure.max(initial=0), exposure.min(initial=np.inf)
-    return Survey(*ends, len(exposure), int(np.count_nonzero(exposure > FULL_YEAR)), identical)
+    over_a_year = int(np.count_nonzero(exposure > FULL_YEAR))
+    renewals = history.renewals.drop_nulls("exposure")
+    return Survey(
+        *ends, len(exposure), over_a_year, identical, renewals.height - renewals.n_unique()
+    )
 
 
 class Terms(NamedTuple):
@@ -164,15 +169,18 @@ class Terms(NamedTuple):
     last_year: int
     annualiser: float  # of the last year's volume
     from_file: bool
+    year_to_renew: int | None  # None where terms of cover may straddle years
 
     @classmethod
-    def of(cls, policies: Policies, longest: float, last_year: int, from_file: bool) -> Terms:
+    def of(cls, config: Config, longest: float, last_year: int, rating_year: int) -> Terms:
+        policies = config.policies
         is_time = longest <= FULL_YEAR or not policies.exposure
         in_years = policies.exposure_unit == "years" if policies.exposure_unit else is_time
         day, annualiser = policies.valuation_date, 1.0
         if day and day.year == last_year:
             annualiser = (365 + calendar.isleap(day.year)) / day.timetuple().tm_yday
-        return cls(in_years, last_year, annualiser, from_file)
+        year_to_renew = None if policies.start else rating_year
+        return cls(in_years, last_year, annualiser, bool(config.renewals), year_to_renew)
 
 
 def with_renewals(terms: Terms, history: History) -> History:
@@ -191,7 +199,12 @@ def with_renewals(terms: Terms, history: History) -> History:
     if not terms.from_file:
         return replace(history, renewals=latest)
 
-    renewals = history.renewals.join(
+    renewals = history.renewals
+    if terms.year_to_renew:
+        # A contract that is listed for several years renews as in the rating year, or its latest.
+        year = pl.col("year").replace(terms.year_to_renew, 10_000)
+        renewals = renewals.filter(year == year.max().over("contract_key"))
+    renewals = renewals.join(
         latest, on="contract_key", how="left", suffix="_latest", maintain_order="left"
     )
     # Listed twice without an exposure, a contract still renews once.

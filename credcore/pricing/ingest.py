@@ -49,8 +49,8 @@ class Ingest:
         self.edition: int | None = None
         self.warnings: list[Notice] = []
         self.report: Report = {"files": []}
-        for kind in self.frames.keys() - self.mappings.keys():
-            raise InputError(f"A {kind} frame needs a [{kind}] section in the config.")
+        if stray := sorted(self.frames.keys() - self.mappings.keys()):
+            raise InputError(f"A {stray[0]} frame needs a [{stray[0]}] section in the config.")
 
 
 def read_files(ingest: Ingest) -> None:
@@ -144,38 +144,44 @@ def _store_readings(session: Session, ingest: Ingest) -> dict[int, int]:
             attributes=list(reading.attributes),
             decimal_mark=reading.mark,
         )
+        known = writer.contracts
         writer.write(stored[position], reading.rows.drain(), list(reading.attributes.values()))
-        ingest.warnings += _vanished_years(change, reading)
-    ingest.warnings += data_checks.odd_contracts(writer.new_contracts)
+        new = writer.contracts[len(known) :]
+        ingest.warnings += data_checks.odd_contracts(new)
+        ingest.warnings += data_checks.respelt_contracts(change.file.name, new, known)
+        if change.replaces and change.mapping.kind in ("policies", "claims"):
+            versions = change.replaces.load_id, stored[position]
+            ingest.warnings += _what_it_lacks(
+                change, *(loads.rows_by_year(session, v) for v in versions)
+            )
     return stored
 
 
 def _absent_columns(change: sources.Change, reading: Reading) -> Iterator[Notice]:
     absent = [name for name in change.mapping.attributes if name not in reading.attributes]
-    if (
-        change.mapping.roles
-        and change.mapping.kind == "renewals"
-        and reading.tally["exposure"].is_null().all()
-    ):
-        absent += change.mapping.roles.values()
+    if change.mapping.kind == "renewals" and reading.tally["exposure"].is_null().all():
+        absent += [name for role, name in change.mapping.roles.items() if role != "year"]
     if absent:
         yield Notice(
             "renewal_columns",
-            f"{change.file.name} has no column {listed(absent)}. Each contract is priced on "
-            "its latest "
-            "attributes, and for a full year or its latest volume, where the file gives none.",
+            f"{change.file.name} has no column {listed(absent)}. Each contract is priced on its "
+            "latest attributes, and for a full year or its latest volume, where the file gives "
+            "none.",
         )
 
 
-def _vanished_years(change: sources.Change, reading: Reading) -> Iterator[Notice]:
-    if change.replaces and not getattr(change.mapping.source, "keep_years", True):
-        vanished = sorted(set(change.replaces.years) - set(reading.tally["year"]))
-        if vanished:
-            yield Notice(
-                "years_vanished",
-                f"{change.file.name} no longer holds {listed(vanished)}, so those rows no longer "
-                f"count. Set keep_years = true in [{change.mapping.kind}] to keep them.",
-            )
+def _what_it_lacks(
+    change: sources.Change, before: dict[int, int], now: dict[int, int]
+) -> Iterator[Notice]:
+    """What a file's new version lacks, from the rows by year of both."""
+    yield from data_checks.shrunk(change.file.name, before, now)
+    vanished = sorted(before.keys() - now.keys())
+    if vanished and not getattr(change.mapping.source, "keep_years", False):
+        yield Notice(
+            "years_vanished",
+            f"{change.file.name} no longer holds {listed(vanished)}, so those rows no longer "
+            f"count. Set keep_years = true in [{change.mapping.kind}] to keep them.",
+        )
 
 
 def _renew_edition(session: Session, ingest: Ingest, refuse: bool) -> None:

@@ -107,9 +107,8 @@ def _check_target(config: Config, target: Target) -> None:
     for column, mapped in (("claims", config.has_counts), ("amount", config.has_amounts)):
         if column in needs and not mapped:
             raise InputError(
-                f'target = "{target}" needs the key {column} in [policies], or a [claims] '
-                "file that "
-                "gives it. Map it, or choose another target."
+                f'target = "{target}" needs the key {column} in [policies], or a [claims] file '
+                "that gives it. Map it, or choose another target."
             )
     if config.premium.cost_per_claim and target != "frequency":
         raise InputError(

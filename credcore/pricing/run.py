@@ -125,9 +125,8 @@ class Run:
             if not self.plan.model.splits:
                 raise InputError(
                     f"{rows:,} rows do not fit in memory_limit, and the model "
-                    f'"{self.config.model.name}" '
-                    "cannot be split. Raise the limit, or choose one that can, such as "
-                    '"buhlmann-straub".'
+                    f'"{self.config.model.name}" cannot be split. Raise the limit, or choose one '
+                    'that can, such as "buhlmann-straub".'
                 )
             count = max(count, int(2 * rows * BYTES_PER_ROW / compute.memory_bytes) + 1)
         return compute.partitions or count

@@ -57,14 +57,15 @@ def weigh(folds: Sequence[Fold], candidates: Sequence[str]) -> Choice:
         name: w for name, w in zip(kept, (chances / chances.sum()).tolist(), strict=True) if w
     }
     best = min(candidates, key=lambda name: by_year[name].sum())
-    reasons = [
-        f"On {listed(fold.year for fold in folds)}, {best} had the least deviance.",
-        f"Left out for a year over {BAD_YEAR:.0%} worse than {simplest}: {listed(erratic)}."
-        * bool(erratic),
-        f"Left out for a tie with a simpler model: {listed(tied)}." * bool(tied),
-        f"By the chance of being the best: {listed(f'{w:.0%} {n}' for n, w in weights.items())}.",
-    ]
-    return Choice(weights, " ".join(filter(None, reasons)))
+    reasons = [f"On {listed(fold.year for fold in folds)}, {best} had the least deviance."]
+    if erratic:
+        reasons.append(
+            f"Left out for a year over {BAD_YEAR:.0%} worse than {simplest}: {listed(erratic)}."
+        )
+    if tied:
+        reasons.append(f"Left out for a tie with a simpler model: {listed(tied)}.")
+    shares = listed(f"{weight:.0%} {name}" for name, weight in weights.items())
+    return Choice(weights, " ".join([*reasons, f"By the chance of being the best: {shares}."]))
 
 
 def _chances(totals: Floats, by_contract: Floats) -> Floats:

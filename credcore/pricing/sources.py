@@ -50,10 +50,17 @@ def mappings(plan: Plan) -> dict[Kind, Mapping]:
     if claims := config.claims:
         columns = roles(claims, "year", "amount", "id")
         found.append(
-            Mapping("claims", claims, claims.contract, columns, dated=bool(policies.start))
+            Mapping(
+                "claims",
+                claims,
+                claims.contract,
+                columns,
+                dated=bool(policies.start),
+                valuation_date=found[0].valuation_date,
+            )
         )
     if config.renewals:
-        columns = roles(policies, "exposure", *DATES)
+        columns = roles(policies, "exposure", *(DATES if policies.start else ["year"]))
         columns = {role: name.replace("{year}", "").strip(" ._-") for role, name in columns.items()}
         optional = (*columns.values(), *plan.attributes)
         found.append(

@@ -41,12 +41,9 @@ def build_panel(run: Run) -> None:
                 profiles.write_parquet(profiles := scratch / "profiles.parquet")
     parts = sources.apply(partial(history.build_history, bool(config.claims), profiles))
     survey = history.Survey.merge(parts.map(history.survey))
-    store.terms = history.Terms.of(
-        config.policies, survey.longest, run.observed_years[-1], bool(config.renewals)
-    )
+    store.terms = history.Terms.of(config, survey.longest, run.observed_years[-1], run.rating_year)
     store.history = parts.apply(partial(history.with_renewals, store.terms))
-    store.warnings += cautions.about_rows(run.plan, survey, store.terms)
-    store.warnings += cautions.about_adjustments(run.plan, survey)
+    store.warnings += cautions.about(run, survey)
 
 
 def _columns(session: Session, run: Run, with_profiles: bool) -> list[str]:
@@ -65,8 +62,8 @@ def _columns(session: Session, run: Run, with_profiles: bool) -> list[str]:
     for (kind, column), is_needed in losses.items():
         if is_needed and (files := extract.lacking(session, run.edition, kind, column)):
             raise InputError(
-                f"{listed(files)} was loaded without {column}, and is not there to be read again. "
-                "Bring it back, or retract its load."
+                f"{listed(files)} was loaded without {column}, and that version is not there to "
+                "be read again. Bring it back, or retract its load."
             )
     columns = {
         "exposure": True,
@@ -148,6 +145,8 @@ def price_contracts(run: Run) -> None:
         rates = rates.with_columns(pl.col("exposure") * frequency)
     with run.warehouse.read() as session:
         overrides = extract.overrides(session, run.overrides_edition)
+        if overrides.height:
+            store.warnings += cautions.about_overrides(session, run)
         rates = _with_last_rates(session, run, rates) if settings.has_limits else rates
     priced, parameters, notices = premium.price(rates, settings, cost, overrides, run.plan.is_money)
     store.parameters |= parameters

@@ -13,7 +13,8 @@ Summary = dict[str, Any]
 
 _FACTS = (
     "run_id portfolio kind status rating_year model target experience_years contracts "
-    "contracts_in_force total_pure_premium total_premium is_money exposure_unit held_back flow_run_id"
+    "contracts_in_force total_pure_premium total_premium is_money exposure_unit held_back "
+    "flow_run_id"
 )
 _COMPARED = ("exposure", "rate", "rate_se", "credibility", "pure_premium", "premium")
 _SCORES = (

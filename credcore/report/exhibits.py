@@ -160,11 +160,12 @@ def _changes(session: Session, run: Record, before: Record | None) -> Iterator[E
 
 def _lineage(session: Session, run: Record) -> Iterator[Exhibit]:
     files = comparisons.files(session, run)
+    note = f"`credcore rerun {run['run_id']}` replays the run from the warehouse's copies of these."
+    if len(files) > MOST_ROWS:
+        note += f" The latest {MOST_ROWS} are shown; the view lineage has all."
     yield Exhibit(
         "Files",
-        f"`credcore rerun {run['run_id']}` replays the run from the warehouse's copies of these."
-        + f" The latest {MOST_ROWS} are shown; the view lineage has all."
-        * (len(files) > MOST_ROWS),
+        note,
         [Column("load", "year"), *(Column(title, "text") for title in ("kind", "file", "SHA-256"))],
         rows_of(files[-MOST_ROWS:], "load_id kind file sha256"),
     )

@@ -26,10 +26,10 @@ def parameters(found: Mapping[str, Any], most: int) -> Exhibit:
         [name, *item] for name, values in own.items() for item in [*values.items()][:_MOST_KEYS]
     ][:most]
     is_cut = len(own) < len(found) or len(rows) < sum(map(len, own.values()))
+    note = "With a prior, the model's own parameters are relative to it."
     return Exhibit(
         "Parameters",
-        "With a prior, the model's own parameters are relative to it."
-        + " The view parameters has more." * is_cut,
+        f"{note} The view parameters has more." if is_cut else note,
         [Column("name", "text"), Column("of", "text"), Column("value")],
         rows,
     )
@@ -79,9 +79,8 @@ def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
     }
     yield Exhibit(
         "Lift",
-        f"Tenths of the exposure, in order of the rate that {model} forecast. The steeper, "
-        "the more "
-        "it tells good risks from bad; the closer the lines, the truer its rates.",
+        f"Tenths of the exposure, in order of the rate that {model} forecast. The steeper, the "
+        "more it tells good risks from bad; the closer the lines, the truer its rates.",
         [Column("decile", "year"), Column("forecast"), Column("actual")],
         [
             [n, rate, rate * pooled[f"actual_to_expected_decile_{n}"]]
@@ -100,9 +99,8 @@ def pairs(session: Session, run: Record, found: Mapping[str, Any]) -> Iterator[E
         mean = found.get("mixture_mean", found["collective_rate"])
         yield Exhibit(
             "The optimal function against the linear premium",
-            f"What one of {years:g} years adds to the rate, by its claims. The mean squared "
-            "error is "
-            f"{found['mse_optimal']:.4g}, against {found['mse_linear']:.4g} for the linear "
+            f"What one of {years:g} years adds to the rate, by its claims. The mean squared error "
+            f"is {found['mse_optimal']:.4g}, against {found['mse_linear']:.4g} for the linear "
             "premium.",
             [Column("claims in the year", "year"), Column("optimal, f*"), Column("linear")],
             [

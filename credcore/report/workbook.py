@@ -89,7 +89,7 @@ class _Writer:
                 sheet.insert_chart(
                     top + 2, len(exhibit.columns) + 1, self._chart(name, top + 2, exhibit)
                 )
-            top += max(len(exhibit.rows), _CHART_ROWS * bool(exhibit.chart)) + 5
+            top += max(len(exhibit.rows), _CHART_ROWS if exhibit.chart else 0) + 5
 
     def _table(
         self, sheet: Any, top: int, columns: Sequence[Column], rows: Iterable[Sequence[Any]]

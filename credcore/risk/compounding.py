@@ -42,9 +42,8 @@ def lattice(severity: ArrayLike) -> Floats:
         claim = np.empty(0)
     if claim.ndim != 1 or not claim.size or not (claim.min() >= 0 and claim.sum() <= 1 + 1e-9):
         raise InputError(
-            "severity must list the probabilities of 0, 1, 2, …: none negative, together at "
-            "most 1. "
-            "`discretise` makes them from a distribution or from claims."
+            "severity must list the probabilities of 0, 1, 2, …: none negative, together at most "
+            "1. `discretise` makes them from a distribution or from claims."
         )
     return claim
 

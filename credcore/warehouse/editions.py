@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date
 from typing import Any, NamedTuple
 
 from credcore.errors import Notice
@@ -135,6 +136,42 @@ def claim_rejects(session: Session, edition: int) -> list[dict[str, Any]]:
         group by load_id, file order by load_id
         """
     )
+
+
+def restated_claims(session: Session, edition: int) -> dict[str, Any]:
+    """Claim rows that a later one of the same id replaces; `moved` if that is another contract's."""
+    (found,) = session.rows(
+        f"""
+        with claims as (
+            select claim_id, amount, row_number() over latest > 1 as restated,
+                contract_key != first(contract_key) over latest as moved
+            from _store.rows_of([{edition:d}], 'claims') where claim_id is not null
+            window latest as (partition by claim_id order by load_id desc, line desc)
+        )
+        select count(*) as rows, count(*) filter (restated) as restated,
+            sum(amount) filter (restated) as amount,
+            count(*) filter (moved) as moved, min(claim_id) filter (moved) as example
+        from claims
+        """
+    )
+    return found
+
+
+def unearned(session: Session, edition: int) -> tuple[date, float]:
+    """The day of the latest claim or else today, and the share of exposure for cover after it."""
+    (found,) = session.rows(
+        f"""
+        with known as (
+            select least(max(first_day), current_date) as day
+            from _store.rows_of([{edition:d}], 'claims')
+        )
+        select max(day) as day,
+            sum(exposure * least((last_day - day) / (last_day - first_day + 1), 1))
+                filter (last_day > day + 90) / sum(exposure) as share
+        from _store.policy_rows([{edition:d}]) cross join known
+        """
+    )
+    return found["day"], found["share"] or 0
 
 
 def repeated_claims(session: Session, edition: int) -> int:

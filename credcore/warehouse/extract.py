@@ -60,8 +60,8 @@ def _queries(
         from {_policy_rows(session, edition)} where year between {years[0]:d} and {years[-1]:d}""",
         f"""select contract_key, policy_year as year, policy_line as line, amount
         from _store.claim_rows([{edition:d}]) where policy_year {in_years}""",
-        f"select contract_key, load_id, line, exposure, profile from _store.rows_of([{edition:d}], "
-        "'renewals')",
+        f"""select contract_key, year, load_id, line, exposure, profile
+        from _store.rows_of([{edition:d}], 'renewals')""",
     ]
 
 

@@ -109,9 +109,8 @@ class Warehouse:
                 lock.acquire(timeout=self.patience)
         except Timeout:
             raise Busy(
-                f"{holder}, and still was after {self.patience:g} s. Nothing was changed. "
-                "Run again "
-                "when it has ended, or raise lock_timeout in [compute]."
+                f"{holder}, and still was after {self.patience:g} s. Nothing was changed. Run "
+                "again when it has ended, or raise lock_timeout in [compute]."
             ) from None
         try:
             yield

@@ -67,6 +67,11 @@ def add_load(
     return load_id
 
 
+def rows_by_year(session: Session, load_id: int) -> dict[int, int]:
+    tallies = f"_store.load_tallies where load_id = {load_id:d} and outcome = 'loaded'"
+    return {row["year"]: row["rows"] for row in session.rows(f"select year, rows from {tallies}")}
+
+
 def warning_frame(warnings: Iterable[Notice]) -> pl.DataFrame:
     schema = {"code": pl.String, "message": pl.String}
     return pl.DataFrame(list(map(tuple, warnings)), schema, orient="row").with_row_index("position")
@@ -113,11 +118,11 @@ class RowWriter:
         known = session.frame(own, portfolio=portfolio)
         self._contracts = Codebook(known.select("contract"))
         self._keys = known["contract_key"].to_numpy()  # by code
-        self._known_before = known.height
 
     @property
-    def new_contracts(self) -> pl.Series:
-        return self._contracts.values["contract"][self._known_before :]
+    def contracts(self) -> pl.Series:
+        """All that are known, in the order in which they came."""
+        return self._contracts.values["contract"]
 
     def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
         batches = self._merged(batches)

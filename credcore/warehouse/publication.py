@@ -15,7 +15,9 @@ _PRIVATE = "contract_key, base_ratio, scale, severity, base_severity, severity_c
 _COPIED = ("premiums", "runs", "parameters")
 
 
-def publish(warehouse: Warehouse, session: Session, run: Record, note: str | None) -> None:
+def publish(
+    warehouse: Warehouse, session: Session, run: Record, note: str | None, withdraw: bool = False
+) -> None:
     """Write the new published.duckdb aside, commit, and only then move it into place.
 
     A failure before the commit publishes nothing. After it, `settle` completes the move.
@@ -31,11 +33,13 @@ def publish(warehouse: Warehouse, session: Session, run: Record, note: str | Non
         year=run["rating_year"],
     )
     staged = _staged(warehouse, publication)
-    _write_snapshot(session, staged, [record["run_no"] for record in (*others, run)])
+    standing = others if withdraw else [*others, run]
+    _write_snapshot(session, staged, [record["run_no"] for record in standing])
     session.add(
         "publications",
         publication_id=publication,
         run_no=run["run_no"],
+        withdrawn=withdraw,
         note=note,
         published_by=current_user(),
     )
@@ -67,7 +71,7 @@ def _staged(warehouse: Warehouse, publication: int) -> Path:
 
 def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
     home = '"' + session.value("select current_database()").replace('"', '""') + '"'
-    numbered = f"where run_no in ({', '.join(map('{:d}'.format, numbers))})"
+    numbered = f"where run_no in ({', '.join(map('{:d}'.format, numbers or [0]))})"
     chosen = "where run_id in (select run_id from _store.runs)"
     comments = session.rows(
         """

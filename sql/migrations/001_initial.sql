@@ -215,10 +215,11 @@ create table _store.run_warnings (
     message varchar not null
 );
 
--- The latest publication of a portfolio and rating year stands.
+-- The latest publication of a portfolio and rating year stands, unless it is a withdrawal.
 create table _store.publications (
     publication_id integer primary key,
     run_no integer not null,
+    withdrawn boolean not null,
     note varchar,
     published_by varchar not null,
     published_at timestamptz not null default current_timestamp

@@ -2,7 +2,8 @@ create or replace view _store.published_runs as
 select runs.portfolio, runs.rating_year, arg_max(run_no, publications.publication_id) as run_no
 from _store.publications
 join _store.runs using (run_no)
-group by runs.portfolio, runs.rating_year;
+group by runs.portfolio, runs.rating_year
+having not arg_max(publications.withdrawn, publications.publication_id);
 
 create or replace view runs as
 select
@@ -80,6 +81,7 @@ select
     runs.run_id,
     runs.portfolio,
     runs.rating_year,
+    publications.withdrawn,
     publications.published_by,
     publications.published_at,
     publications.note
@@ -87,12 +89,14 @@ from _store.publications
 join _store.runs using (run_no)
 order by publications.publication_id;
 
-comment on view publications is 'One row each time a run was published, roll-backs included.';
+comment on view publications is 'One row each time a run was published or withdrawn.';
 comment on column publications.publication_id is
     'The latest of a portfolio and rating year stands.';
 comment on column publications.run_id is 'The run, as in runs.';
 comment on column publications.portfolio is 'The portfolio, from the config.';
 comment on column publications.rating_year is 'The year priced.';
+comment on column publications.withdrawn is
+    'True if the run was withdrawn, which leaves its year without prices.';
 comment on column publications.published_by is 'The user who published it.';
 comment on column publications.published_at is 'When.';
 comment on column publications.note is 'The note given with it.';

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import httpx
 import pytest
 
-from tests.folder import Folder, simulated_files
+from tests.folder import Folder, simulated_files, wait_for
 
 
 def free_port():
@@ -26,7 +26,12 @@ class Server(NamedTuple):
     def ask(self, path, body=None):
         url = f"{self.env['PREFECT_API_URL']}/{path}"
         method = "GET" if body is None else "POST"
-        return httpx.request(method, url, json=body, trust_env=False, timeout=60).json()
+
+        def answer():
+            response = httpx.request(method, url, json=body, trust_env=False, timeout=60)
+            return response.status_code != 503 and response  # its SQLite file is busy
+
+        return wait_for(answer, 60).raise_for_status().json()
 
     def state(self, flow_run_id):
         return self.ask(f"flow_runs/{flow_run_id}")["state"]

@@ -21,6 +21,11 @@ def ended(server, deployment, count):
     return wait_for(found)
 
 
+def logged(folder, words):
+    lines = (folder.path / "serve.log").read_text().splitlines()
+    return next((line for line in lines if words in line), None)
+
+
 def test_a_schedule_fires_and_a_missed_run_is_made_up_once(server, folder):
     first = (datetime.now(UTC) + timedelta(seconds=85)).replace(second=0, microsecond=0)
     second = first + timedelta(minutes=1)
@@ -60,3 +65,4 @@ def test_a_late_run_takes_its_year_from_its_zone_and_stale_data_fails(server):
     assert "data_lag = 2" in stale["state"]["message"]
     runs = server.folder.sql("select rating_year, status from runs order by 1")
     assert runs.rows() == [(2024, "published"), (2030, "failed")]
+    assert "Failed: " in wait_for(lambda: logged(server.folder, "data_lag = 2"))

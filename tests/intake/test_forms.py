@@ -35,6 +35,15 @@ def with_marks(thousands, mark, separator=";"):
     return spelt(separator, exposure=grouped(thousands, mark), amount=grouped(thousands, mark))
 
 
+def widened(value):
+    return "".join(chr(ord(character) + 0xFEE0) for character in str(value))
+
+
+def subtotals(by, labels):
+    sums = BOOK.group_by(by).agg(pl.sum("exposure", "claims", "amount").round(2)).sort(by)
+    return "".join(",".join(map(str, [*labels(key), *rest])) + "\n" for key, *rest in sums.rows())
+
+
 TEXTS = {
     "semicolon": BOOK.write_csv(separator=";"),
     "tab": BOOK.write_csv(separator="\t"),
@@ -55,6 +64,9 @@ TEXTS = {
     "empty columns": "\n".join(f",{line},," for line in [HEADER, *LINES]),
     "totals row": CLEAN + "Total,,{},{},{}\n".format(*SUMS),
     "totals row without label": CLEAN + ",,{},{},{}\n".format(*SUMS),
+    "subtotals by year": CLEAN + subtotals("year", lambda year: [f"{year} Total", year]),
+    "subtotals called All": CLEAN + subtotals("year", lambda year: ["All", year]),
+    "subtotals by contract": CLEAN + subtotals("contract", lambda name: [f"{name} Total", ""]),
     "header in another case": "\n".join([" CONTRACT ,Year, Exposure,CLAIMS ,Amount", *LINES]),
     "header repeated": "\n".join([HEADER, *LINES[:9], HEADER, *LINES[9:]]),
     "spaces around values": CLEAN.replace(",", " , "),
@@ -71,6 +83,10 @@ TEXTS = {
     "exponents": spelt(amount="{:.8e}".format),
     "counts as decimals": spelt(claims="{:.1f}".format),
     "NA as empty": CLEAN + "003,2016,NA,NA,NA\n003,2017,#N/A,null,-\n",
+    "wide digits": spelt(amount=widened, year=widened),
+    "year as a spreadsheet's day": spelt(
+        year=lambda y: (date(y, 12, 31) - date(1899, 12, 30)).days
+    ),
     "year 2019.0": spelt(year="{}.0".format),
     "year FY2019": spelt(year="FY{}".format),
     "year 2019/20": spelt(year=lambda year: f"{year}/{year % 100 + 1}"),
@@ -237,3 +253,33 @@ def test_a_dated_claim_joins_the_term_that_covers_it(folder):
     folder.write("contract,year,amount\nA,2021-06-30,10\nA,2021-07-01,5\n", "claims.csv")
     folder.configure(DATED | {"claims": None, "amount": None}, claims=CLAIMS).json("ingest")
     assert folder.sql("select year, amount from panel order by 1").rows() == [(2020, 10), (2021, 5)]
+
+
+def test_a_space_in_a_header_may_be_an_underscore(folder, clean):
+    folder.write(BOOK.rename({"amount": "Incurred Loss"})).configure({"amount": "incurred_loss"})
+    assert_same(folder, clean)
+
+
+def test_an_error_in_a_cell_is_never_a_zero(folder):
+    rows = [[None, *row] for row in (BOOK.columns, *BOOK.rows())]
+    rows[3][-1] = "#REF!"
+    workbook(folder.path / "book.xlsx", data=[[], *rows])
+    folder.configure({"path": "book.xlsx", "empty_as_zero": True})
+    assert 'line 5, column "amount": found "#REF!"' in folder.refusal()
+
+
+def test_a_mistyped_year_is_not_a_spreadsheets_day(folder):
+    folder.write(CLEAN + "003,45000,1,0,0\n").configure()
+    assert 'found "45000". This is not a year' in folder.refusal()
+
+
+def test_two_currencies_are_pointed_out(folder):
+    folder.write(spelt(amount=lambda v: f"{'$' if v > 2000 else '€'}{v}")).configure().reprice()
+    assert "$ and €" in folder.warnings()["mixed_currencies"]
+
+
+def test_a_wide_files_year_that_no_pattern_finds_is_pointed_out(folder):
+    folder.write("contract,n2020,n2021,count 2022\nA,1,0,1\nB,4,6,5\n")
+    wide = {"layout": "wide", "year": None, "exposure": None, "amount": None, "claims": "n{year}"}
+    folder.configure(wide).reprice()
+    assert "count 2022" in folder.warnings()["unread_years"]

@@ -12,6 +12,9 @@ NO_EXPOSURE = {"exposure": None}
     ("code", "settings"),
     [
         ("unearned_exposure", {"policies": NO_EXPOSURE | {"valuation_date": date(2022, 3, 31)}}),
+        ("idle_setting", {"experience": {"exclude_years": [2002]}}),
+        ("idle_setting", {"policies": {"valuation_date": date(2021, 6, 30)}}),
+        ("idle_setting", {"publish": {"max_total_change": 15}}),
         ("amounts_not_developed", {"experience": {"count_development": [1.2]}}),
         ("trend_and_slope", {"experience": {"trend": 0.1}, "model": {"name": "regression"}}),
         (
@@ -53,3 +56,31 @@ def test_two_warehouses_in_one_folder_are_pointed_out(book):
     book.reprice()
     (warning,) = book.configure(warehouse="fire.duckdb").json("reprice")["warnings"]
     assert "none of warehouse.duckdb" in warning["message"]
+
+
+def test_renewals_of_several_years_do_not_add_up(book):
+    book.configure(renewals={"path": "r.csv"})
+    rows = "contract,year,exposure\n000,2023,120\n000,2024,9\n001,2021,5\n001,2022,6\n002,,7\n"
+    assert book.write(rows, "r.csv").reprice()["exposure"].to_list() == [120, 6, 7]
+    assert book.warnings() == {}
+    book.write("contract,year,exposure\n000,2022,4\n000,2022,4\n", "r.csv").reprice()
+    assert book.warnings().keys() == {"renewals_of_another_year", "identical_renewals"}
+
+
+def test_last_years_overrides_are_pointed_out_until_the_file_is_emptied(book):
+    book.write("contract,premium,reason\n003,10,Agreed\n", "o.csv")
+    book.configure(premium={"overrides": "o.csv"}).reprice("--year", 2022)
+    assert book.reprice().filter(contract="003")["premium"].item() == 10
+    assert book.warnings().keys() == {"overrides_reused"}
+    assert book.write("contract,premium,reason\n", "o.csv").reprice()["premium"].min() > 10
+    assert book.warnings() == {}
+
+
+def test_a_prior_cannot_rate_on_the_loss(book):
+    assert "the loss to be forecast" in book.configure(prior={"numeric": ["claims"]}).refusal()
+
+
+def test_levels_that_differ_in_case_are_pointed_out(book, policies):
+    book.write(policies.with_columns(pl.col("region").replace({"east": "North"})))
+    book.configure(prior={"factors": ["region"]}).reprice()
+    assert "region=North, region=north" in book.warnings()["respelt_levels"]

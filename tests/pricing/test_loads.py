@@ -1,9 +1,11 @@
 """What a second ingest makes of files that are the same, changed, renamed, gone or retracted."""
 
+from datetime import date
+
 import polars as pl
 import pytest
 
-from tests.folder import CLAIMS
+from tests.folder import CLAIMS, simulated_files
 
 HEADER = "contract,year,exposure,claims,amount\n"
 GLOB = {"path": "p*.csv"}
@@ -116,3 +118,32 @@ def test_portfolios_share_a_warehouse_and_nothing_else(book, policies):
     assert fire["rate"].to_list() == pytest.approx((2 * motor["rate"]).to_list())
     for file in ("warehouse.duckdb", "published.duckdb"):
         assert book.sql("from premiums", file).height == 2 * motor.height
+
+
+def test_a_file_cut_short_is_pointed_out(book, policies):
+    ingest(book)
+    assert ingest(book.write(policies.head(policies.height // 2)))[1] == {"file_shrank"}
+
+
+def test_ids_that_lost_their_zeros_are_pointed_out(folder):
+    ingest(folder.write(HEADER + "007,2020,1,1,5\n", "p1.csv").configure(GLOB))
+    assert ingest(folder.write(HEADER + "7,2021,1,1,5\n", "p2.csv"))[1] == {"respelt_ids"}
+    assert cells(folder) == [("007", 2020, 1), ("7", 2021, 1)]
+
+
+def test_a_claim_id_that_is_not_unique_over_the_book_is_refused(book):
+    claims = simulated_files()[1].with_columns(id=pl.int_range(pl.len()).over("contract"))
+    book.write(claims, "claims.csv").configure(claims=CLAIMS | {"id": "id"})
+    assert "share their id with a claim of another contract" in book.refusal()
+
+
+def test_cover_beyond_the_claims_asks_for_a_valuation_date_which_skips_later_claims(folder):
+    folder.write("contract,from,to\nA,2020-07-01,2021-06-30\nA,2021-07-01,2022-06-30\n")
+    folder.write("contract,year,amount\nA,2020-08-01,5\nA,2021-12-20,7\n", "claims.csv")
+    dated = dict.fromkeys(["year", "exposure", "claims", "amount"]) | {"start": "from", "end": "to"}
+    assert ingest(folder.configure(dated, claims=CLAIMS))[1] == {"unearned_exposure"}
+    ingest(folder.configure(dated | {"valuation_date": date(2021, 11, 30)}, claims=CLAIMS))
+    assert cells(folder) == [("A", 2020, 1), ("A", 2021, 0)]
+    assert (
+        folder.sql("from load_totals where reason = 'after valuation_date'")["amount"].item() == 7
+    )

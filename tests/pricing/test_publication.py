@@ -48,3 +48,16 @@ def test_a_failed_run_and_a_rerun_cannot_be_published(book):
     assert "is a rerun" in book.refusal("publish", 2)
     assert "it is failed" in book.refusal("publish", 3)
     assert "no run" in book.refusal("publish", 4)
+
+
+def test_a_year_published_by_mistake_can_be_withdrawn(book, policies):
+    book.write(policies.write_csv() + "000,2042,1,0,0,north,s0,1\n").reprice()
+    held = book.write(policies).run("reprice")
+    assert (held.code, "publish --withdraw run-0001" in held.err) == (3, True)
+    assert "not published" in book.refusal("publish", "--withdraw", 2)
+    book.text("publish", "--withdraw", 1)
+    assert book.premiums().is_empty()
+    assert book.sql("from premiums", "published.duckdb").is_empty()
+    book.reprice()
+    assert {*book.premiums()["rating_year"]} == {2023}
+    assert book.sql("from publications")["withdrawn"].to_list() == [False, True, False]
