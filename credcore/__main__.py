@@ -1,4 +1,4 @@
-from credcore.cli import main
+from credcore.cli import command_line
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(command_line())

@@ -17,8 +17,3 @@ select
     priced.premium
 from _store.priced
 join _store.runs using (run_no);
-
-create view _store.premium_steps as
-select runs.run_id, priced.*
-from _store.priced
-join _store.runs using (run_no);

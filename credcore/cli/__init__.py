@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -9,6 +10,17 @@ from importlib import import_module
 
 from credcore.cli.arguments import parser
 from credcore.errors import CredcoreError
+
+
+def command_line() -> int:
+    """`main` in a process of its own, which can be tuned to start and end sooner."""
+    # Fits hold BLAS to one thread anyway, and its idle threads spin when they start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)  # Imports make many objects, and no garbage.
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

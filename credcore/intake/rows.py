@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from credcore.config import DateOrder
@@ -18,6 +19,14 @@ MEASURES = ("exposure", "claims", "amount")
 _TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
 TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
 SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
+_IN_ANY_TOTAL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
+_PLAIN_RANGES = {
+    "year": (0, 9999),
+    "exposure": (1e-300, limits.LARGEST_NUMBER),
+    "claims": (0, limits.CLAIMS_IN_A_ROW),
+    "amount": (-limits.LARGEST_NUMBER, limits.LARGEST_NUMBER),
+}
+_PLAIN_ROLES = {"contract 0", *_PLAIN_RANGES}
 _WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.String))
 
 
@@ -56,13 +65,13 @@ class RowReader:
     def read(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The sound rows; and the others, with outcome, reason, column_name and value."""
         rows = self._typed(batch)
-        rules = self._rules(rows)
         stored = [c for c in rows.columns if not c.startswith(("raw ", "where ", "ratio", "fault"))]
+        sound = rows.select(stored)
+        if self._is_plain(rows):
+            return sound, sound.clear().hstack(_WHY.to_frame())
+        rules = self._rules(rows)
         flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
         is_flagged = flagged.collect().to_series()
-        sound = rows.select(stored)
-        if not is_flagged.any():
-            return sound, sound.clear().hstack(_WHY.to_frame())
 
         def first(choices: list[pl.Expr]) -> pl.Expr:
             found = pl.lit(None, pl.String)
@@ -87,6 +96,25 @@ class RowReader:
             ).str.slice(0, 200),
         )
         return sound.filter(~is_flagged), others
+
+    def _is_plain(self, rows: pl.DataFrame) -> bool:
+        """Whether the ends of each column show that no rule applies, at a third of their cost."""
+        roles, ids = self.slice.positions.keys(), rows["raw contract 0"]
+        if self.mapping.kind != "policies" or "fault" in rows or rows.is_empty():
+            return False
+        if any(not role.startswith("attribute") for role in roles - _PLAIN_ROLES):
+            return False
+        for role in roles & _PLAIN_RANGES.keys():
+            values, (least, most) = rows[role].to_numpy(), _PLAIN_RANGES[role]
+            if not (least <= values.min() and values.max() <= most):  # null is NaN here
+                return False
+            if role == "claims" and np.any(values != np.floor(values)):
+                return False
+        return (
+            not ids.has_nulls()
+            and bool(ids.str.len_bytes().min())
+            and not ids.str.join("").str.contains(_IN_ANY_TOTAL).item()
+        )
 
     def _typed(self, batch: pl.DataFrame) -> pl.DataFrame:
         mark, order, _ = self.conventions

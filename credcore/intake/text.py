@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from credcore.errors import InputError
 from credcore.intake import limits
@@ -32,7 +33,7 @@ def _chunks(path: Path, name: str, size: int) -> Iterator[bytes]:
         limit = max(limits.UNCHECKED_BYTES, limits.PACKING_RATIO * path.stat().st_size)
         limit, total = min(limit, limits.UNPACKED_BYTES), 0
         try:
-            while chunk := file.read(size):
+            while chunk := file.read(size if packed else _to_a_line_end(raw, size)):
                 total += len(chunk)
                 if total > limit:
                     raise InputError(
@@ -42,6 +43,15 @@ def _chunks(path: Path, name: str, size: int) -> Iterator[bytes]:
                 yield chunk
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:
             raise InputError(f"{name} is a damaged gzip file ({error}). Export it again.") from None
+
+
+def _to_a_line_end(file: BinaryIO, size: int) -> int:
+    """A little more than `size`: a chunk of whole lines is passed on without being copied."""
+    start = file.tell()
+    file.seek(start + size)
+    size += file.read(1024).find(b"\n") + 1
+    file.seek(start)
+    return size
 
 
 def marked_encoding(path: Path, name: str) -> str | None:
@@ -80,8 +90,8 @@ def read_blocks(path: Path, name: str, encoding: str | None, size: int) -> Itera
                 returns = chunk[len(body) :]
                 body = body.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
                 chunk = body.replace(b"\r", b"\n")
-            if last := chunk.rfind(b"\n", 0, len(chunk) - _trailing_breaks(chunk)) + 1:
-                block, rest = rest + memoryview(chunk)[:last], b""
+            if last := chunk.rfind(b"\n", 0, len(chunk) - _trailing_breaks(chunk) + 1) + 1:
+                block, rest = rest + chunk[:last], b""
                 _check_line_lengths(block, name)
                 yield block
             rest += chunk[last:]

@@ -40,7 +40,12 @@ def save_results(run: Run) -> None:
     years = book.portions.apply(partial(rating.years_seen, structure, run.rating_year, restated))
     in_force = priced["in_force"].to_numpy()
     with run.warehouse.write() as session, session.transaction():
-        session.add_frame("premiums", priced.drop("contract"), run_no=run.number)
+        severity = pl.selectors.contains("severity")
+        session.add_frame("premiums", priced.drop("contract", severity), run_no=run.number)
+        if "severity" in priced:
+            session.add_frame(
+                "severities", priced.select("contract_key", severity), run_no=run.number
+            )
         for frame in years:
             if frame is not None:
                 session.add_frame("run_years", frame, run_no=run.number)

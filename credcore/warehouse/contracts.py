@@ -27,7 +27,8 @@ def key_of(session: Session, portfolio: str, contract: str) -> int:
 
 def premium(session: Session, run: Record, key: int) -> Record | None:
     found = session.rows(
-        f"from _store.premiums where run_no = {run['run_no']:d} and contract_key = {key:d}"
+        f"""from _store.premiums left join _store.severities using (run_no, contract_key)
+        where run_no = {run["run_no"]:d} and contract_key = {key:d}"""
     )
     return found[0] if found else None
 

@@ -36,17 +36,19 @@ class Partition(NamedTuple):
 
 
 def _policy_rows(session: Session, edition: int) -> str:
-    """Where no year has two loads, a plain scan gives the same rows, and keeps their order."""
-    standing = session.rows(f"select load_id, year from _store.standing([{edition:d}], 'policies')")
-    if len({row["year"] for row in standing}) < len(standing):
+    """Where whole loads stand and share no year, a plain scan gives the same rows, in order."""
+    years = session.rows(
+        f"""
+        with standing as (from _store.standing([{edition:d}], 'policies'))
+        select load_id, year, edition_id is not null as stands
+        from _store.load_tallies left join standing using (load_id, year)
+        where outcome = 'loaded' and load_id in (select load_id from standing)
+        """
+    )
+    if len({row["year"] for row in years if row["stands"]}) < len(years):
         return f"_store.policy_rows([{edition:d}])"
-    load_of_year = " ".join("when {year:d} then {load_id:d}".format(**row) for row in standing)
-    loads = [row["load_id"] for row in standing]
-    return f"""(
-        from _store.source_rows
-        where load_id between {min(loads):d} and {max(loads):d}
-            and load_id = case year {load_of_year} end
-    )"""
+    loads = ", ".join(map("{:d}".format, {row["load_id"] for row in years}))
+    return f"(from _store.source_rows where load_id in ({loads}))"
 
 
 def _queries(

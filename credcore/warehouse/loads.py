@@ -139,8 +139,9 @@ class RowWriter:
                 rows = rows.with_columns(pl.col("profile") + first)
             if "year" not in rows:
                 rows = rows.with_columns(year=pl.lit(0, pl.Int32))
+            table = "dated_rows" if _STORED_AS.keys() & rows.columns else "plain_rows"
             rows = by_contract_and_year(rows).rename(_STORED_AS, strict=False)
-            self.session.add_frame("source_rows", rows, load_id=load_id)
+            self.session.add_frame(table, rows, load_id=load_id)
 
     def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """A batch with a new contract copies the known ones, so batches grow with those."""

@@ -8,10 +8,10 @@ from pathlib import Path
 from credcore.errors import CredcoreError
 from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse, remove_database
-from credcore.warehouse.runs import Record
+from credcore.warehouse.runs import COMPONENTS, Record
 from credcore.warehouse.session import Session, current_user, quoted
 
-_PRIVATE = "contract_key, base_ratio, scale, severity, base_severity, severity_credibility"
+_FIGURES = "in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se, premium"
 _COPIED = ("premiums", "runs", "parameters")
 
 
@@ -83,8 +83,15 @@ def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
         """,
         names=list(_COPIED),
     )
+    # Even an empty column takes time to store, so the steps that no run took are left to a view.
+    counts = ", ".join(f"count({step}) as {step}" for step in COMPONENTS)
+    (taken,) = session.rows(f"select {counts} from _store.premiums {numbered}")
+    steps = [step for step in COMPONENTS if taken[step] or step == "pure_premium"]
+    every_step = (step if step in steps else f"null::double as {step}" for step in COMPONENTS)
     session.execute(f"attach {quoted(path)} as _snapshot (storage_version 'v1.2.0')")
     session.execute("use _snapshot")
+    # Rates hardly compress, and trying costs more than writing them.
+    session.execute("set force_compression = 'uncompressed'")
     with session.transaction():
         session.execute(
             f"""
@@ -92,9 +99,12 @@ def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
             create table _store.runs as
             select run_no, run_id, portfolio, rating_year, model from {home}._store.runs {numbered};
             create table _store.priced as
-            select contracts.contract, priced.* exclude ({_PRIVATE})
+            select contracts.contract, run_no, {_FIGURES}, {", ".join(steps)}
             from {home}._store.premiums as priced join {home}._store.contracts using (contract_key)
             {numbered};
+            create view _store.premium_steps as
+            select run_id, contract, {", ".join(every_step)}
+            from _store.priced join _store.runs using (run_no);
             create table runs as select * replace ('published' as status) from {home}.main.runs {chosen};
             create table parameters as from {home}.main.parameters {chosen};
             """
@@ -106,5 +116,6 @@ def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
             subject = f'column {name}."{column}"' if column else f"{kind} {name}"
             session.execute(f"comment on {subject} is {quoted(comment)}")
     session.execute(f"checkpoint _snapshot; use {home}; detach _snapshot")
+    session.execute("reset force_compression")
     with path.open("rb+") as file:
         os.fsync(file.fileno())

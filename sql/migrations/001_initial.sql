@@ -41,8 +41,21 @@ create table _store.load_tallies (
     amount double
 );
 
--- Rows as they came. A claim's date is its first_day; an override's premium is its amount.
-create table _store.source_rows (
+-- Rows as they came; an override's premium is its amount. The view source_rows joins these two
+-- tables, which are apart because even an empty column adds a tenth to the time of a load.
+create table _store.plain_rows (
+    load_id integer not null,
+    line integer not null,
+    contract_key integer not null,
+    year integer not null,
+    exposure double,
+    claims double,
+    amount double,
+    profile integer
+);
+
+-- A claim's date is its first_day.
+create table _store.dated_rows (
     load_id integer not null,
     line integer not null,
     contract_key integer not null,
@@ -154,9 +167,6 @@ create table _store.premiums (
     prior_rate double not null,
     base_ratio double not null,  -- the forecast before its own years, in units of scale
     scale double not null,  -- turns the model's ratios into rates: the prior, times any severity
-    severity double,  -- these three are of the second leg of frequency-severity
-    base_severity double,
-    severity_credibility double,
     credibility double,
     rate double not null,
     rate_se double,
@@ -171,6 +181,15 @@ create table _store.premiums (
     minimum double,
     override double,
     rounding double
+);
+
+-- The second leg of a frequency-severity rate.
+create table _store.severities (
+    run_no integer not null,
+    contract_key integer not null,
+    severity double not null,
+    base_severity double not null,  -- before the contract's own claims
+    severity_credibility double not null
 );
 
 -- Experience as the model saw it. Not kept where it is the panel itself and years count alike.

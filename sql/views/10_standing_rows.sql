@@ -1,5 +1,10 @@
 -- Which source rows count in an edition. Runs and the public views both read these.
 
+create or replace view _store.source_rows as
+select * from _store.plain_rows
+union all by name
+select * from _store.dated_rows;
+
 create or replace view _store.current_editions as
 select portfolio, max(edition_id) as edition_id
 from _store.editions

@@ -157,3 +157,22 @@ def test_a_reject_has_its_line_column_value_and_reason(tmp_path, row, column, va
     (reject,) = reading.rejects.iter_rows(named=True)
     assert (reject["line"], reject["column_name"], reject["value"] or None) == (3, column, value)
     assert words in reject["reason"]
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        *(f"A,2020,{numbers}" for numbers in ["0,0,0", "-1,0,0", "1,0.5,0", "1,1e8,0", "1,-1,0"]),
+        *(f"A,2020,{numbers}" for numbers in [",0,0", "1,,0", "1,0,", "1,0,inf", "1,0,1e19"]),
+        *(
+            f"{id},2020,2,2,10"
+            for id in ["", "TOTAL", "Summe", "Insgesamt", "All", "2020 Ergebnis"]
+        ),
+        "A,,1,0,0",
+        "A,20200,1,0,0",
+    ],
+)
+def test_the_shortcut_for_plain_rows_lets_no_other_through(folder, row):
+    folder.write(f"contract,year,exposure,claims,amount\nB,2020,1,1,5\nC,2020,1,1,5\n{row}\n")
+    (load,) = folder.configure({"max_rejected": 1}).json("ingest")["files"]
+    assert (load["rows_read"], load["rows_loaded"]) == (3, 2)
