@@ -100,6 +100,8 @@ def _show_rate(found: dict[str, Any]) -> None:
         [STEPS["starting_rate"], _rate(found, found["starting_rate"])],
         ["its own years", _rate(found, own, True)],
     ]
+    if found["severity_effect"]:
+        rows.append([STEPS["own_severity"], _rate(found, found["severity_effect"], True)])
     if found["other_effect"]:
         why = "a rate cannot be below 0" if found["rate"] == 0 else "its years taken together"
         rows.append([why, _rate(found, found["other_effect"], True)])

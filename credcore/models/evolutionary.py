@@ -15,7 +15,7 @@ from credcore.models.base import Model, Structure, numbered
 from credcore.models.book import Book, Facts, year_range
 from credcore.models.levels import variance_warnings
 from credcore.models.state_space import Filtering, StateSpace, YearByYear, fading
-from credcore.panel import MAX_YEAR_SPAN, Floats
+from credcore.panel import MAX_YEAR_SPAN, Floats, Panel
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -28,6 +28,12 @@ _OPTIONS = {
 SHORT_HISTORY = Notice(
     "short_history",
     "Fewer than three years cannot show how fast old experience fades, so the fit assumes it.",
+)
+FEW = 5
+FEW_LARGE = Notice(
+    "few_large_contracts",
+    "The autocovariance rests on a few very large contracts, so credibility and rate_se may be far "
+    'off for the others. Compare it with "kalman", which weighs contracts by what they tell.',
 )
 INADMISSIBLE = Notice(
     "autocovariance_repaired",
@@ -90,6 +96,8 @@ class Evolutionary(Model):
         if not (self.autocovariance or self.variances or self.between_variance is not None):
             if len(observed.lags) < 3:
                 structure = structure.warn(SHORT_HISTORY)
+            if _effective_contracts(book) < min(FEW, facts.contracts / 10):
+                structure = structure.warn(FEW_LARGE)
             if structure.collective_mse <= 1e-12 * rate**2:
                 raw = np.nan if facts.contracts == 1 else min(float(observed.values[0]), 0)
                 structure = structure.warn(*variance_warnings(raw))
@@ -113,6 +121,16 @@ class Evolutionary(Model):
         return _stationary(values, common).describe(
             {name: value for name, value in shown.items() if name in _OPTIONS[self.process]}
         )
+
+
+def _effective_contracts(book: Book) -> float:
+    """How many of equal size would say as much: the estimate weighs each by its size squared."""
+    squares = np.concatenate(book.map(_contract_weights)) ** 2
+    return float(1 / np.sum((squares / squares.sum()) ** 2))
+
+
+def _contract_weights(panel: Panel) -> Floats:
+    return panel.contract_weight
 
 
 def _mixture(variances: Floats, correlations: Floats, common: dict[str, Any]) -> Structure:

@@ -15,7 +15,7 @@ _SHOWN = "in_force exposure observed_rate prior_rate credibility rate rate_se pu
 
 
 def explain(warehouse: Warehouse, record: Record, contract: str) -> dict[str, Any]:
-    """`starting_rate`, each year's `effect` and `other_effect` add up to `rate`."""
+    """`starting_rate`, each year's `effect`, `severity_effect` and `other_effect` add up to `rate`."""
     with warehouse.read() as session:
         key = contracts.key_of(session, record["portfolio"], contract.strip())
         priced = contracts.premium(session, record, key)
@@ -44,7 +44,8 @@ def explain(warehouse: Warehouse, record: Record, contract: str) -> dict[str, An
         },
         **{name: priced[name] for name in _SHOWN.split()},
         "history": history,
-        "starting_rate": start,
+        "starting_rate": start / _own_severity(priced),
+        "severity_effect": start - start / _own_severity(priced),
         "other_effect": rest if abs(rest) > 1e-9 * max(abs(start), priced["rate"]) else 0.0,
         "cost_per_claim": cost,
         **{name: priced[name] for name in ("severity", "base_severity", "severity_credibility")},
@@ -60,6 +61,12 @@ def explain(warehouse: Warehouse, record: Record, contract: str) -> dict[str, An
             "changes": dict(_changes(last, last_cost, priced, cost, is_alike)),
         }
     return explained
+
+
+def _own_severity(priced: Record) -> float:
+    """What the size of its own claims multiplies a frequency-severity rate by."""
+    size, usual = priced["severity"], priced["base_severity"]
+    return float(size / usual) if size and usual else 1.0
 
 
 def _history(record: Record, priced: Record, years: list[Record]) -> list[Record]:
@@ -95,7 +102,8 @@ def _changes(
         return {
             "exposure": priced["exposure"],
             "cost_per_claim": 1.0 if cost is None else cost,
-            "starting_rate": start if start > 0 else priced["rate"],
+            "starting_rate": (start if start > 0 else priced["rate"]) / _own_severity(priced),
+            "own_severity": _own_severity(priced),
             "own_experience": priced["rate"] / start if start > 0 else 1.0,
         }
 

@@ -37,7 +37,7 @@ def gather(warehouse: Warehouse, run: Record) -> Report:
             "Result": [_components(session, run)],
             "Data": [*_data(session, run)],
             "Model": [
-                model_exhibits.parameters(parameters, MOST_ROWS),
+                *model_exhibits.parameters(parameters, MOST_ROWS),
                 model_exhibits.credibility(session, run),
             ],
             "Changes": [*_changes(session, run, before)],

@@ -5,33 +5,47 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from credcore.errors import listed
 from credcore.pricing.summary import pooled_scores
-from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
+from credcore.report.exhibit import Chart, Column, Exhibit, rows_of, shown
 from credcore.report.words import is_in_use
 from credcore.warehouse import figures
 from credcore.warehouse.runs import Record
 from credcore.warehouse.session import Session
 
 _SHOWN_COUNTS = 11
-_MOST_KEYS = 20
+_MOST_KEYS = 12
+_MORE = " The view parameters has them in full."
 
 
-def parameters(found: Mapping[str, Any], most: int) -> Exhibit:
-    own = {
-        name: v if isinstance(v, dict) else {None: v}
-        for name, v in found.items()
-        if is_in_use(name, found)
-    }
-    rows = [
-        [name, *item] for name, values in own.items() for item in [*values.items()][:_MOST_KEYS]
-    ][:most]
-    is_cut = len(own) < len(found) or len(rows) < sum(map(len, own.values()))
-    note = "With a prior, the model's own parameters are relative to it."
-    return Exhibit(
+def parameters(found: Mapping[str, Any], most: int) -> Iterator[Exhibit]:
+    own = {name: value for name, value in found.items() if is_in_use(name, found)}
+    yield Exhibit(
         "Parameters",
-        f"{note} The view parameters has more." if is_cut else note,
-        [Column("name", "text"), Column("of", "text"), Column("value")],
-        rows,
+        "With a prior, the model's own parameters are relative to it.",
+        [Column("name", "text"), Column("value")],
+        [[name, value] for name, value in own.items() if not isinstance(value, dict)],
+    )
+    legs = {name: own.pop(name) for name in ("relativity", "severity_relativity") if name in own}
+    levels = list(dict.fromkeys(level for leg in legs.values() for level in leg))
+    yield Exhibit(
+        "Relativities of the prior",
+        "Against each factor's base level." + (_MORE if len(levels) > most else ""),
+        [Column("level", "text"), *(Column(name.replace("_", " ")) for name in legs)],
+        [[level, *(leg.get(level) for leg in legs.values())] for level in levels[:most]],
+    )
+    series = {name: values for name, values in own.items() if isinstance(values, dict)}
+    yield Exhibit(
+        "Parameters with several values",
+        f"To four digits.{_MORE}",
+        [Column("name", "text"), Column("values", "text")],
+        [
+            [
+                name,
+                listed((f"{key}: {shown(v, 'number')}" for key, v in values.items()), _MOST_KEYS),
+            ]
+            for name, values in series.items()
+        ],
     )
 
 

@@ -7,6 +7,7 @@ STEPS = {
     "exposure": "exposure",
     "cost_per_claim": "cost of a claim",
     "starting_rate": "starting rate for a risk like it",
+    "own_severity": "the size of its own claims",
     "own_experience": "its own claims record",
     "pure_premium": "expected claims",
     "risk": "margin for the uncertainty of the rate",

@@ -163,7 +163,7 @@ def test_an_explanation_adds_up(book, policies, settings):
     ].to_list()
     # Only a Bayes premium, which `auto` may blend in, is more than the sum of its years.
     together = found["other_effect"] if found["model"] == "auto" else 0
-    effects = sum(year["effect"] for year in history) + together
+    effects = sum(year["effect"] for year in history) + found["severity_effect"] + together
     assert found["starting_rate"] + effects == pytest.approx(now["rate"][0])
     assert sum(found["components"].values()) == pytest.approx(now["premium"][0])
     moved = now["premium"][0] - last["premium"][0]

@@ -246,3 +246,12 @@ def test_the_autocovariance_of_counts_is_recovered(model, kernel):
 def test_evolutionary_refuses_amounts_and_names_the_filter():
     with pytest.raises(InputError, match='"kalman"'):
         Evolutionary().fit(gamma_book(0, within=1).panel())
+
+
+@pytest.mark.parametrize("largest", [3, 3_000])
+def test_evolutionary_says_when_one_contract_sets_its_estimate(largest):
+    rng = np.random.default_rng(0)
+    exposure = np.append(np.full(400, 3), largest)[:, None]
+    claims = rng.poisson(exposure * rng.gamma(4, 0.05, (401, 1)), (401, 5))
+    fit = Evolutionary().fit(Panel.from_arrays(claims, exposure, counts=True))
+    assert ("few_large_contracts" in dict(fit.warnings)) == (largest > 3)

@@ -195,6 +195,7 @@ def test_frequency_severity_is_the_product_of_its_legs(book):
     )
     assert joint.to_numpy() == pytest.approx((first * second).to_numpy())
     explained, own = book.json("explain", "005"), severity.filter(contract="005")
+    assert explained["starting_rate"] == pytest.approx(both["prior_rate"][0])
     assert explained["severity"] == pytest.approx(own["rate"].item())
     assert explained["severity_credibility"] == pytest.approx(own["credibility"].item())
 

@@ -1,0 +1,84 @@
+"""A warehouse of each released format opens, whole. Their book is simulated.
+
+Run this module to add the current format's.
+"""
+
+import json
+import lzma
+import os
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pytest
+
+from credcore.warehouse import schema
+from tests.folder import CLAIMS, Folder, simulated_files
+
+FORMATS = Path(__file__).with_name("formats")
+SETTINGS = {
+    "claims": CLAIMS,
+    "experience": {"trend": 0.03, "cap": 4000},
+    "prior": {"factors": ["region"]},
+    "model": {"target": "frequency-severity"},
+    "premium": {"expenses": 0.2, "profit": 0.1, "max_increase": 0.1, "overrides": "overrides.csv"},
+    "reinsurance": {"loading": 0.5, "commission": 0.15, "min_profit": 3_000},
+}
+COLUMNS = """select table_schema, table_name, column_name, data_type
+    from information_schema.columns order by table_schema, table_name, ordinal_position"""
+
+
+def with_files(folder):
+    policies, claims = simulated_files(contracts=20)
+    folder.write(policies).write(claims.write_csv() + "ZZ,2020,5\n", "claims.csv")
+    folder.write("contract,premium,reason\n003,1234.5,Agreed\n", "overrides.csv")
+    return folder.configure(**SETTINGS)
+
+
+def contents(folder):
+    """Each view's columns and number of rows, and the published total of each year."""
+    views = {view: folder.json("sql", f"from {view}") for view in folder.sql("show tables")["name"]}
+    totals = "select rating_year, round(sum(premium), 2) from premiums group by all order by all"
+    return {
+        "rows": {view: len(rows) for view, rows in views.items()},
+        "columns": {
+            view: folder.sql(f"describe {view}")["column_name"].to_list() for view in views
+        },
+        "totals": [list(row) for row in folder.sql(totals).rows()],
+    }
+
+
+def opened(version, path):
+    stored = lzma.decompress((FORMATS / f"{version}.duckdb.xz").read_bytes())
+    folder = Folder(path).write(stored, "warehouse.duckdb")
+    folder.text("runs")  # which migrates it
+    return folder
+
+
+@pytest.mark.parametrize("version", range(1, schema.latest_version() + 1))
+def test_a_released_warehouse_opens_whole_and_carries_on(version, tmp_path):
+    folder = opened(version, tmp_path)
+    then, now = json.loads((FORMATS / f"{version}.json").read_text()), contents(folder)
+    assert then["rows"].items() <= now["rows"].items()
+    assert all({*names} <= {*now["columns"][view]} for view, names in then["columns"].items())
+    assert then["totals"] == now["totals"]
+    # Another processor may differ in the last bits.
+    assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 2)["differences"])
+    assert {file["action"] for file in with_files(folder).json("ingest")["files"]} == {"unchanged"}
+    assert folder.json("reprice")["status"] == "published"
+
+
+def test_the_stored_form_changes_only_by_a_migration(book):
+    book.reprice()
+    assert opened(1, book.path / "old").sql(COLUMNS).equals(book.sql(COLUMNS))
+
+
+if __name__ == "__main__":
+    os.environ["LOGNAME"] = "user"
+    with TemporaryDirectory() as path:
+        folder = with_files(Folder(Path(path)))
+        for command in (["reprice", "--year", 2022], ["reprice"], ["backtest"]):
+            folder.text(*command)
+        name = FORMATS / str(schema.latest_version())
+        with name.with_suffix(".duckdb.xz").open("xb") as file:
+            file.write(lzma.compress(folder.warehouse.read_bytes()))
+        name.with_suffix(".json").write_text(json.dumps(contents(folder)) + "\n")
