@@ -25,7 +25,7 @@ _TIME = r"(?i)[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?
 _YEAR = re.compile(r"(?:[facup]y|uwy)?[ -]?(\d{1,4})(?:[.,]0+)?", re.ASCII)
 _SPLIT_YEAR = re.compile(r"(?:[facup]y|uwy)? ?(\d{4}) ?[/–-] ?(\d\d|\d{4})", re.ASCII)
 # Days as a spreadsheet counts them, from 1968 to 2064: so no year with a digit too many is one.
-_SERIAL = r"(2[5-9]|[3-5]\d)\d{3}([.,]\d+)?"
+_SERIAL = r"((?:2[5-9]|[3-5]\d)\d{3}|2958465)([.,]\d+)?"  # the last is 9999-12-31, for no end
 _DAY_0 = date(1899, 12, 30)
 _GROUPED_YEAR = re.compile(r"(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?", re.ASCII)
 
@@ -36,8 +36,8 @@ def _full_year(digits: str) -> int:
 
 def read_date(text: str, order: DateOrder) -> date | None:
     text = text.lower()
-    if order == "serial" and re.fullmatch(_SERIAL, text, re.ASCII):
-        return _DAY_0 + timedelta(int(text[:5]))
+    if order == "serial" and (serial := re.fullmatch(_SERIAL, text, re.ASCII)):
+        return _DAY_0 + timedelta(int(serial[1]))
     order = "dmy" if order == "serial" else order
     if re.fullmatch(r"(19|20)\d{6}", text, re.ASCII):
         parts = [text[:4], text[4:6], text[6:]]
@@ -123,7 +123,10 @@ def detect_order(
     serials = 0
     for name, lines, texts in columns:
         if texts.dtype.is_integer():
-            serials += 2 * int(texts.is_between(25_000, 59_999).sum()) - texts.count()
+            serials += (
+                2 * int((texts.is_between(25_000, 59_999) | (texts == 2_958_465)).sum())
+                - texts.count()
+            )
             continue
         firsts = pl.DataFrame({"text": _without_time(texts), "line": lines})
         serials += 2 * int(firsts["text"].str.contains(f"^{_SERIAL}$").sum()) - texts.count()

@@ -24,6 +24,7 @@ from credcore.intake.totals import (
     settle_totals,
     tally_set_aside,
     tally_years,
+    totals_as_contracts,
 )
 from credcore.panel import MAX_YEAR_SPAN
 from credcore.parallel import in_parallel
@@ -141,6 +142,8 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
     warnings += unread_years(table.name, table.header, slices)
     kept = others.filter(outcome="loaded").select(sound.columns)
     rows.append(kept)
+    warnings += totals_as_contracts(table.name, kept)
+    warnings += _time_zones(table, slices[0])
     others = others.filter(pl.col("outcome") != "loaded")
     tally = merge_tallies([*tallies, tally_years(kept), tally_set_aside(others)])
     if mapping.kind == "overrides" and tally.is_empty():
@@ -222,6 +225,19 @@ def _mixed_currencies(name: str, signs: set[str]) -> Iterator[Notice]:
             f"{name} has amounts in {' and '.join(sorted(signs))}, which are added as they stand. "
             "Convert them to one currency.",
         )
+
+
+def _time_zones(table: Table, part: Slice) -> Iterator[Notice]:
+    """Midnight on 1 January in one zone is last year in the next."""
+    for role in ("year", *DATES):
+        if isinstance(table, Typed) and role in part.positions:
+            column, dtype = list(table.schema.items())[part.positions[role]]
+            if isinstance(dtype, pl.Datetime) and dtype.time_zone:
+                yield Notice(
+                    "time_zone",
+                    f'{table.name}, column "{column}": its times are taken as days in '
+                    f"{dtype.time_zone}. If that is not their zone, give them as dates.",
+                )
 
 
 def _ends_are_inclusive(raw: Spool, part: Slice, order: DateOrder) -> bool:

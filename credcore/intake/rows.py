@@ -18,6 +18,7 @@ from credcore.intake.numbers import Mark, parse_numbers
 MEASURES = ("exposure", "claims", "amount")
 _TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
 TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
+BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
 SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
 _IN_ANY_TOTAL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
 _PLAIN_RANGES = {
@@ -146,8 +147,6 @@ class RowReader:
         rows = rows.drop(f"raw {part}" for part in parts).rename({p: f"raw {p}" for p in parts})
         if self.slice.year is not None:
             rows = rows.with_columns(year=pl.lit(self.slice.year, pl.Int32))
-        if self.mapping.kind == "renewals" and "year" in raw:
-            rows = rows.with_columns(pl.col("year").fill_null(0))  # any year
         if self.mapping.empty_as_zero:
             rows = rows.with_columns(pl.col(r"^(claims|amount|ratio)$").fill_null(0))
         if "end" in raw:
@@ -213,7 +212,10 @@ class RowReader:
         rules += [Rule(pl.col(f"raw {key}").fill_null("") == "", empty_key, key) for key in keys]
         if "year" in roles:
             how = "This is not a year. Write it as 2019, FY2019, 2019/20 or a date."
-            rules.append(Rule(pl.col("year").is_null(), how, "year"))
+            unreadable = pl.col("year").is_null()
+            if kind == "renewals":  # whose year may be left empty
+                unreadable &= pl.col("raw year").cast(pl.String).fill_null("") != ""
+            rules.append(Rule(unreadable, how, "year"))
         if "end" in roles:
             how = "This is not a date. Write it as 2019-12-31."
             rules += [Rule(pl.col(role).is_null(), how, role) for role in DATES]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,6 +14,7 @@ from credcore.errors import InputError
 
 Types = dict[int, type[pl.DataType]]
 BATCH_ROWS = 1_000_000
+_UUID = r"(.{8})(.{4})(.{4})(.{4})(.{12})"  # which Parquet stores as 16 bytes
 
 
 class NotPlain(Exception):
@@ -54,6 +56,13 @@ class Typed(Table):
 
     def _column(self, position: int, wanted: type[pl.DataType]) -> pl.Expr:
         column, dtype = pl.nth(position), self.schema.dtypes()[position]
+        if (
+            dtype == pl.Binary
+            and self.frame.select((column.bin.size() == 16).all()).collect().item()
+        ):
+            return column.bin.encode("hex").str.replace(_UUID, "$1-$2-$3-$4-$5")
+        if dtype == pl.Date:  # 'infinity' is a day that no calendar has
+            column = column.clip(date.min, date.max)
         if dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration, pl.Time):
             raise InputError(
                 f'{self.name}, column "{self.header[position]}": its type is {dtype}. It must be '

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
 
-from credcore.errors import Notice
-from credcore.intake.rows import MEASURES, TOTAL_LABEL, is_subtotal, is_total
+from credcore.errors import Notice, listed
+from credcore.intake.rows import BARE_TOTAL, MEASURES, TOTAL_LABEL, is_subtotal, is_total
 
 TALLY = pl.Schema(
     {"outcome": pl.String, "reason": pl.String, "year": pl.Int32, "rows": pl.Int64}
@@ -20,7 +20,7 @@ _MOST_TOTALS_ROWS = 10_000
 
 def tally_years(rows: pl.DataFrame) -> pl.DataFrame:
     years = (
-        rows["year"].to_numpy().astype(np.intp)
+        rows["year"].fill_null(0).to_numpy().astype(np.intp)
         if "year" in rows
         else np.zeros(rows.height, np.intp)
     )
@@ -57,68 +57,82 @@ def settle_totals(
 ) -> tuple[pl.DataFrame, list[Notice]]:
     """Mark the totals rows among those set aside as skipped, and check them against the sums.
 
-    A row is a total if it has no contract, or one called "Total", and its figures are the sums
-    of the file or of its year. With such a name and no year, it is one even if they are not.
+    A row is a total if it has no contract, or a name like "Total", and its figures are the sums of
+    the file or of its year. With such a name and no year it is one even if they are not, unless it
+    could be a sound row of a contract called "Total Security".
     """
     contract = pl.col("contract").fill_null("")
+    label = pl.when(contract == "").then("value").otherwise(contract).fill_null("")
     year = pl.col("year") if "year" in others else pl.lit(None, pl.Int32)
-    label = pl.when(contract == "").then("value").otherwise(contract)
-    others = others.with_columns(
-        labelled=is_total(label).fill_null(False),
-        of_a_group=(is_subtotal(label) & ~label.str.contains(TOTAL_LABEL)).fill_null(False),
+    is_last = pl.col("line") == pl.col("line").max()
+    is_no_contract = (pl.col("outcome") != "loaded") | label.str.contains(BARE_TOTAL)
+    marked = others.with_row_index("position").with_columns(
         at_year=year,
-    ).with_row_index("position")
-    maybe = (pl.col("labelled") | (contract == "")) & (pl.col("reason") != "blank")
-    # There may be one of these for each contract; only their sum can be checked.
-    is_group = pl.col("of_a_group") & pl.col("at_year").is_null()
-    candidates = others.filter(maybe & ~is_group).tail(_MOST_TOTALS_ROWS)
-    if (groups := others.filter(maybe & is_group)).height:
-        added = groups.head(1).with_columns(groups.select(pl.col(measures).fill_nan(None).sum()))
-        candidates = pl.concat([added, candidates])
-    in_file = pl.concat(
-        [
-            tally.select("year", *measures, filtered=False),
-            others.filter(~maybe).select(
-                year.alias("year"),
-                *(pl.col(m).fill_nan(None) for m in measures),
-                filtered=pl.col("outcome") == "skipped",
-            ),
-        ]
+        labelled=is_total(label),
+        maybe=(is_total(label) | (contract == "")) & (pl.col("reason") != "blank"),
+        certain=is_total(label) & is_no_contract & (year.is_null() | (is_last & wide)),
+        of_a_group=is_subtotal(label) & ~label.str.contains(TOTAL_LABEL) & year.is_null(),
     )
-    by_year = (
-        in_file.group_by("year", "filtered").agg(pl.col(measures).sum())
-        if measures
-        else in_file.clear()
-    )
-    totals = []
+    sums = _sums_by_year(tally, marked.filter(~pl.col("maybe")), measures)
+    candidates = marked.filter("maybe", ~pl.col("of_a_group")).tail(_MOST_TOTALS_ROWS)
+    # There may be a subtotal for each contract, and only their sum can be checked.
+    if (groups := marked.filter("maybe", "of_a_group")).height:
+        added = groups.select(pl.col(measures).fill_nan(None).sum())
+        candidates = pl.concat([groups.head(1).with_columns(added), candidates])
+    totals: list[int] = []
     notices: list[Notice] = []
-    last_line = others["line"].max()
     for row in candidates.iter_rows(named=True):
-        scope = by_year if row["at_year"] is None else by_year.filter(year=row["at_year"])
         stated = {m: row[m] for m in measures if row[m] is not None and np.isfinite(row[m])}
+        scope = sums if row["at_year"] is None else sums.filter(year=row["at_year"])
         scopes = [scope, scope.filter(~pl.col("filtered"))]
         if row["at_year"] is None and row["labelled"]:
-            scopes += by_year.partition_by("year")  # such as "Total 2019"
+            scopes += sums.partition_by("year")  # such as "Total 2019"
         agrees = any(all(_agree(v, float(s[m].sum())) for m, v in stated.items()) for s in scopes)
-        certain = row["labelled"] and (
-            row["at_year"] is None or (wide and row["line"] == last_line)
-        )
-        if certain or (agrees and any(stated.values())):
-            totals.append(row["position"])
+        if row["certain"] or (agrees and any(stated.values())):
+            totals += groups["position"].to_list() if row["of_a_group"] else [row["position"]]
             if not agrees and len(notices) < 3:
-                differences = "; ".join(
-                    f"{m} {v:,.2f} against {scope[m].sum():,.2f}" for m, v in stated.items()
-                )
-                message = (
-                    f"{file}, line {row['line']}: the totals row differs from the sum of the rows "
-                    f"({differences}). Check that no row is missing."
-                )
-                notices.append(Notice("totals_differ", message))
-    skipped = pl.col("position").is_in(totals) | (maybe & is_group)
+                notices.append(_differing(file, row["line"], stated, scope))
+    skipped = pl.int_range(pl.len()).is_in(totals)
     return others.with_columns(
         outcome=pl.when(skipped).then(pl.lit("skipped")).otherwise("outcome"),
         reason=pl.when(skipped).then(pl.lit("totals")).otherwise("reason"),
-    ).drop("position", "labelled", "of_a_group", "at_year"), notices
+    ), notices
+
+
+def _sums_by_year(
+    tally: pl.DataFrame, set_aside: pl.DataFrame, measures: list[str]
+) -> pl.DataFrame:
+    """Of all rows that are no totals. A file's own total may or may not count the filtered ones."""
+    figures = (pl.col(m).fill_nan(None) for m in measures)
+    rows = pl.concat(
+        [
+            tally.select("year", *measures, filtered=False),
+            set_aside.select(
+                pl.col("at_year").alias("year"), *figures, filtered=pl.col("outcome") == "skipped"
+            ),
+        ]
+    )
+    return (
+        rows.group_by("year", "filtered").agg(pl.col(measures).sum()) if measures else rows.clear()
+    )
+
+
+def _differing(file: str, line: int, stated: dict[str, float], sums: pl.DataFrame) -> Notice:
+    differences = "; ".join(f"{m} {v:,.2f} against {sums[m].sum():,.2f}" for m, v in stated.items())
+    return Notice(
+        "totals_differ",
+        f"{file}, line {line}: the totals row differs from the sum of the rows ({differences}). "
+        "Check that no row is missing.",
+    )
+
+
+def totals_as_contracts(file: str, kept: pl.DataFrame) -> Iterator[Notice]:
+    if kept.height:
+        yield Notice(
+            "total_as_contract",
+            f"{file}: {listed(kept['contract'].unique(maintain_order=True))} counts as a contract, "
+            "since its figures are not the sums of the other rows. If it is a subtotal, remove it.",
+        )
 
 
 def _agree(stated: float, summed: float) -> bool:

@@ -72,8 +72,9 @@ class Workbook(Table):
             self._cells(self.sheet, t) for t in ("string", "float", "boolean")
         )
         columns, errors = [], _error_cells(self.path, self.sheet)
+        errors = errors.filter(pl.col("row") < texts.height, pl.col("error") != "#N/A")
         for n, dtype in types.items():
-            own = errors.filter(pl.col("row") < texts.height, column=texts.columns[n])
+            own = errors.filter(column=texts.columns[n])
             text = pl.lit(texts.to_series(n).scatter(own["row"], own["error"]))
             number = pl.lit(numbers.to_series(n))
             is_number = pl.lit(truths.to_series(n)).is_not_null() & number.is_not_null()
@@ -82,6 +83,15 @@ class Workbook(Table):
             spelt = number.cast(pl.String).str.replace(r"^([^e]*)$", "${1}e0")
             spelt = spelt if dtype == pl.Float64 else number_as_text(number)
             columns.append(pl.when(is_number).then(spelt).otherwise(text).alias(str(n)))
+        # A number or a date rejects an error by itself; an id or a category would take it as text.
+        as_text = [texts.columns[n] for n, dtype in types.items() if dtype == pl.String]
+        if (bad := errors.filter(pl.col("column").is_in(as_text))).height:
+            fault = "A cell holds the error " + bad["error"] + ". Mend it."
+            columns.append(
+                pl.lit(
+                    pl.Series("fault", [None] * texts.height, pl.String).scatter(bad["row"], fault)
+                )
+            )
         yield trimmed(pl.select(columns)).with_row_index("line", offset=1).slice(self.position + 1)
 
 

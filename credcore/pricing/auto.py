@@ -79,9 +79,9 @@ class Auto(Options):
 
     def resolved(self, counts: bool, split: bool) -> Auto:
         """With the default candidates written out, so that a rerun has the same ones."""
-        if self.candidates is None:
-            usual = FOR_COUNTS if counts else FOR_AMOUNTS
-            return Auto(candidates=tuple(c for c in usual if not split or build(c).splits))
+        usual = FOR_COUNTS if counts else FOR_AMOUNTS
+        if self.candidates in (None, usual):
+            return Auto(candidates=usual)  # Any that cannot be split are left out, with a warning.
         for name, model in self.models.items():
             if split and not model.splits:
                 raise InputError(

@@ -57,12 +57,16 @@ def _renewals(run: Run, survey: Survey) -> Iterator[Notice]:
         )
     files = [load for load in run.loads if load.kind == "renewals"]
     years = {year for load in files for year in load.years} - {0}
-    is_backfill = run.rating_year < run.newest_year
-    if files and run.rating_year not in years and (years or is_backfill):
+    if run.store.terms.year_to_renew and (others := sorted(years - {run.rating_year})):
         yield Notice(
             "renewals_of_another_year",
-            f"The renewals are those of {listed(sorted(years)) or 'today'}, and are priced for "
-            f"{run.rating_year} as they stand. Check that they are the right ones.",
+            f"The renewals have rows for {listed(others)}. They price the contracts that have none "
+            f"for {run.rating_year}. Check that they are the right ones.",
+        )
+    elif files and run.rating_year not in years and run.rating_year < run.newest_year:
+        yield Notice(
+            "renewals_of_another_year",
+            f"Today's renewals are priced for {run.rating_year} as they stand.",
         )
 
 
@@ -86,6 +90,16 @@ def _idle_settings(run: Run) -> Iterator[Notice]:
     ]
     for message in idle:
         yield Notice("idle_setting", f"A setting has no effect: {message}")
+
+
+def about_late_claims(session: Session, run: Run) -> Iterator[Notice]:
+    day = run.config.policies.valuation_date
+    if day and run.config.claims and (late := editions.claims_after(session, run.edition, day)):
+        yield Notice(
+            "claims_after_valuation",
+            f"{counted(late, 'claim')} after valuation_date count against exposure that ends on "
+            "it. Move the date, or leave them out.",
+        )
 
 
 def about_overrides(session: Session, run: Run) -> Iterator[Notice]:

@@ -11,7 +11,6 @@ from credcore.config import Config
 from credcore.errors import InputError, Notice, counted, listed
 from credcore.intake.layout import Mapping
 from credcore.intake.reading import Reading
-from credcore.intake.rows import is_total
 from credcore.warehouse import editions, loads
 from credcore.warehouse.session import Session
 
@@ -72,18 +71,12 @@ def _too_many(shown: list[str], size: str, limit: float, kind: str) -> InputErro
     return InputError("\n".join([*shown, verdict]))
 
 
-def odd_contracts(contracts: pl.Series) -> Iterator[Notice]:
+def rounded_contracts(contracts: pl.Series) -> Iterator[Notice]:
     if (rounded := contracts.filter(contracts.str.contains(r"^\d[.,]\d+E\+\d\d$"))).len():
         yield Notice(
             "rounded_ids",
             f"Ids such as {rounded[0]} look rounded by a spreadsheet, which merges contracts. "
             "Export that column as text.",
-        )
-    if (totals := contracts.filter(pl.select(is_total(pl.lit(contracts))).to_series())).len():
-        yield Notice(
-            "total_as_contract",
-            f"{listed(totals)}: priced as a contract, since its figures are not the sums of the "
-            "other rows. If it is a subtotal, remove it from the file.",
         )
 
 

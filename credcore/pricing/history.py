@@ -93,7 +93,6 @@ def build_history(
             profile=pl.when(pl.col("profile").is_not_null()).then(position)
         )
         profiles = profiles.drop("profile")
-    rows = rows.drop("first_day", strict=False)
     if not has_claims:
         return History(contracts.sort("contract_key"), rows.drop("line"), None, profiles, renewals)
     claims = claims.sort(claims.columns)
@@ -203,7 +202,7 @@ def with_renewals(terms: Terms, history: History) -> History:
     if terms.year_to_renew:
         # A contract that is listed for several years renews as in the rating year, or its latest.
         year = pl.col("year").replace(terms.year_to_renew, 10_000)
-        renewals = renewals.filter(year == year.max().over("contract_key"))
+        renewals = renewals.filter((year == 0) | (year == year.max().over("contract_key")))
     renewals = renewals.join(
         latest, on="contract_key", how="left", suffix="_latest", maintain_order="left"
     )

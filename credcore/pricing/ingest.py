@@ -74,10 +74,12 @@ def read_files(ingest: Ingest) -> None:
         ingest.changes += changes
         for versions in gone:
             kept = [load for load in versions if load.load_id in standing]
-            # Experience accumulates; last year's list of renewals or overrides does not.
-            if kind in ("renewals", "overrides") and (files or not kept):
+            is_frame = versions[-1].file == sources.FRAME
+            # Files of experience accumulate. A frame, renewals and overrides give way to the next.
+            gives_way = is_frame or kind in ingest.frames or kind in ("renewals", "overrides")
+            if (files and gives_way) or not (files or kept):
                 ingest.dropped.add(versions[0].source_id)
-            elif kept:
+            elif kept and not is_frame:
                 ingest.warnings.append(_gone(versions[-1].file, kept[-1].load_id))
 
     to_read = {n: c for n, c in enumerate(ingest.changes) if c.action in ("new", "changed")}
@@ -147,7 +149,7 @@ def _store_readings(session: Session, ingest: Ingest) -> dict[int, int]:
         known = writer.contracts
         writer.write(stored[position], reading.rows.drain(), list(reading.attributes.values()))
         new = writer.contracts[len(known) :]
-        ingest.warnings += data_checks.odd_contracts(new)
+        ingest.warnings += data_checks.rounded_contracts(new)
         ingest.warnings += data_checks.respelt_contracts(change.file.name, new, known)
         if change.replaces and change.mapping.kind in ("policies", "claims"):
             versions = change.replaces.load_id, stored[position]
@@ -240,9 +242,7 @@ def retract(ingest: Ingest, load_id: int) -> None:
         ingest.edition = editions.current(session, ingest.portfolio)
         before = editions.contents(session, ingest.edition).load_ids if ingest.edition else set()
         active = {other.source_id for other in ledger if other.load_id in before}
-        ingest.dropped = {
-            o.source_id for o in ledger if o.kind in ("renewals", "overrides")
-        } - active
+        ingest.dropped = {other.source_id for other in ledger} - active
         loads.retract(session, load_id)
         _renew_edition(session, ingest, refuse=False)
         restored = (

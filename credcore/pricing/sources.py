@@ -55,7 +55,7 @@ def mappings(plan: Plan) -> dict[Kind, Mapping]:
                 claims,
                 claims.contract,
                 columns,
-                dated=bool(policies.start),
+                dated=bool(policies.start or policies.valuation_date),
                 valuation_date=found[0].valuation_date,
             )
         )
@@ -138,7 +138,7 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 def find_files(project: Project, mapping: Mapping, loaded: Iterable[Load]) -> list[File]:
     """In name order. A path that finds nothing is an error, unless it once found something."""
-    if not mapping.source.path:
+    if not mapping.source.path and not any(load.file == FRAME for load in loaded):
         raise InputError(f"[{mapping.kind}] path is required.")
     warehouse = project.warehouse
     paths: dict[str, Path] = {}

@@ -26,6 +26,7 @@ def build_panel(run: Run) -> None:
     sources: Parts[extract.Extract] | Parts[extract.Partition]
     with run.warehouse.read() as session:
         store.warnings += editions.warnings(session, run.edition)
+        store.warnings += cautions.about_late_claims(session, run)
         profiles: pl.DataFrame | Path | None = attributes.read_profiles(
             session, run.plan, run.loads
         )

@@ -174,6 +174,11 @@ def unearned(session: Session, edition: int) -> tuple[date, float]:
     return found["day"], found["share"] or 0
 
 
+def claims_after(session: Session, edition: int, day: date) -> int:
+    claims = f"_store.rows_of([{edition:d}], 'claims')"
+    return int(session.value(f"select count(*) from {claims} where first_day > $day", day=day))
+
+
 def repeated_claims(session: Session, edition: int) -> int:
     """Claims without an id that another file seems to hold too."""
     return int(

@@ -137,8 +137,8 @@ class RowWriter:
             if profiles:
                 first = self._add_profiles(load_id, profiles.values)
                 rows = rows.with_columns(pl.col("profile") + first)
-            if "year" not in rows:
-                rows = rows.with_columns(year=pl.lit(0, pl.Int32))
+            year = pl.col("year").fill_null(0) if "year" in rows else pl.lit(0, pl.Int32)
+            rows = rows.with_columns(year=year)  # 0 is any year
             table = "dated_rows" if _STORED_AS.keys() & rows.columns else "plain_rows"
             rows = by_contract_and_year(rows).rename(_STORED_AS, strict=False)
             self.session.add_frame(table, rows, load_id=load_id)

@@ -9,7 +9,7 @@ from credcore.errors import CredcoreError
 from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse, remove_database
 from credcore.warehouse.runs import COMPONENTS, Record
-from credcore.warehouse.session import Session, current_user, quoted
+from credcore.warehouse.session import Session, current_user, identifier, quoted
 
 _FIGURES = "in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se, premium"
 _COPIED = ("premiums", "runs", "parameters")
@@ -70,7 +70,7 @@ def _staged(warehouse: Warehouse, publication: int) -> Path:
 
 
 def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
-    home = '"' + session.value("select current_database()").replace('"', '""') + '"'
+    home = identifier(session.value("select current_database()"))
     numbered = f"where run_no in ({', '.join(map('{:d}'.format, numbers or [0]))})"
     chosen = "where run_id in (select run_id from _store.runs)"
     comments = session.rows(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from credcore.errors import InputError, suggest
-from credcore.warehouse.session import Session, connect
+from credcore.warehouse.session import Session, connect, identifier
 
 if TYPE_CHECKING:
     import polars as pl
@@ -68,8 +69,21 @@ def read_table(path: Path, name: str, table: str | None, patience: float) -> pl.
         if table not in known:
             cause = f'has no table "{table}"' if table else "needs the key table"
             raise InputError(f"{name} {cause}. {suggest(table, known)}")
-        identifier = ".".join('"' + part.replace('"', '""') + '"' for part in known[table])
+        source = ".".join(map(identifier, known[table]))
         try:
-            return session.frame(f"from {identifier}")
+            columns = session.rows(f"describe {source}")
+            readable = (_readable(c["column_name"], c["column_type"]) for c in columns)
+            return session.frame(f"select {', '.join(readable)} from {source}")
         except duckdb.Error as error:
             raise InputError(f'{name}, table "{table}" cannot be read. {error}') from None
+
+
+def _readable(name: str, kind: str) -> str:
+    """polars takes neither every type nor an infinite date, even in a column that is not used."""
+    column = identifier(name)
+    if re.fullmatch(r"DATE|TIMESTAMP( WITH TIME ZONE)?", kind):
+        return f"if(isinf({column}), '9999-12-31'::{kind}, {column}) as {column}"
+    is_plain = re.fullmatch(
+        r"U?(TINY|SMALL|BIG)?INT(EGER)?|FLOAT|DOUBLE|DECIMAL[(\d,)]*|BOOLEAN", kind
+    )
+    return column if is_plain else f"{column}::varchar as {column}"

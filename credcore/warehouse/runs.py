@@ -116,6 +116,7 @@ def find_priced(
     found = session.rows(
         f"""{_RECORDS}
         where stored.portfolio = $portfolio and outcome = 'finished' and stored.kind = 'reprice'
+            and status != 'superseded'
             and stored.rating_year = coalesce($year, stored.rating_year)
         order by status = 'published' desc, stored.rating_year desc, run_no desc limit 1
         """,

@@ -283,3 +283,41 @@ def test_a_wide_files_year_that_no_pattern_finds_is_pointed_out(folder):
     wide = {"layout": "wide", "year": None, "exposure": None, "amount": None, "claims": "n{year}"}
     folder.configure(wide).reprice()
     assert "count 2022" in folder.warnings()["unread_years"]
+
+
+@pytest.mark.parametrize("foot", ["Total,,9", ",,9", "000 Total,,4\n003 Total,,5\nGrand Total,,9"])
+def test_totals_among_the_renewals_are_skipped(folder, foot):
+    folder.write(f"contract,year,exposure\n000,2023,4\n003,2023,5\n{foot}\n", "r.csv")
+    priced = folder.write(CLEAN).configure(renewals={"path": "r.csv"}).reprice()
+    assert priced["contract", "exposure"].rows() == [("000", 4), ("003", 5)]
+
+
+@pytest.mark.parametrize("name", ["Garage Total", "ALL", "Sum Insurance Ltd"])
+def test_a_contract_named_like_a_total_is_priced_with_a_warning(folder, name):
+    folder.write(CLEAN.replace("\n003,", f"\n{name},")).write(f"contract\n000\n{name}\n", "r.csv")
+    folder.write(f"contract,premium,reason\n{name},500,Agreed\n", "o.csv")
+    folder.configure(renewals={"path": "r.csv"}, premium={"overrides": "o.csv"}).reprice()
+    assert folder.reprice().filter(contract=name)["premium"].item() == 500
+    assert name in folder.warnings()["total_as_contract"]
+
+
+@pytest.mark.parametrize(("error", "reason"), [("#REF!", "error #REF!"), ("#N/A", "is empty")])
+def test_an_error_in_a_cell_is_never_a_contract(folder, error, reason):
+    workbook(folder.path / "book.xlsx", data=[BOOK.columns, *BOOK.rows(), [error, 2020, 1, 0, 0]])
+    assert reason in folder.configure({"path": "book.xlsx"}).refusal()
+
+
+@pytest.mark.parametrize("file", ["book.duckdb", "book.parquet"])
+def test_types_of_a_database(folder, file):
+    uuid = "0f8fad5b-d9cb-469f-a165-70867728950e"
+    with duckdb.connect(folder.path / "book.duckdb") as database:
+        database.execute(
+            f"""create table book as select '{uuid}'::uuid as contract, 2::hugeint as claims,
+                timestamptz '2021-01-01 12:00:00+00' as starts, 'infinity'::date as ends;
+            copy book to '{folder.path / "book.parquet"}';
+            alter table book add column term interval default interval 1 year"""
+        )
+    dates = {"start": "starts", "end": "ends", "valuation_date": date(2021, 3, 14)}
+    folder.configure(dict.fromkeys(["year", "exposure", "amount"]) | dates | {"path": file})
+    assert [warning["code"] for warning in folder.json("ingest")["warnings"]] == ["time_zone"]
+    assert folder.sql("select contract, exposure, claims from panel").rows() == [(uuid, 0.2, 2)]

@@ -5,6 +5,8 @@ from datetime import date
 import polars as pl
 import pytest
 
+from tests.folder import CLAIMS
+
 NO_EXPOSURE = {"exposure": None}
 
 
@@ -60,9 +62,10 @@ def test_two_warehouses_in_one_folder_are_pointed_out(book):
 
 def test_renewals_of_several_years_do_not_add_up(book):
     book.configure(renewals={"path": "r.csv"})
-    rows = "contract,year,exposure\n000,2023,120\n000,2024,9\n001,2021,5\n001,2022,6\n002,,7\n"
-    assert book.write(rows, "r.csv").reprice()["exposure"].to_list() == [120, 6, 7]
-    assert book.warnings() == {}
+    rows = "contract,year,exposure\n000,2023,120\n000,2024,9\n001,2021,5\n001,2022,6\n002,,7\n002,2023,1\n"
+    assert book.write(rows, "r.csv").reprice()["exposure"].to_list() == [120, 6, 8]
+    assert "2021, 2022, 2024" in book.warnings()["renewals_of_another_year"]
+    assert '"2O23"' in book.write(rows + "003,2O23,1\n", "r.csv").refusal()
     book.write("contract,year,exposure\n000,2022,4\n000,2022,4\n", "r.csv").reprice()
     assert book.warnings().keys() == {"renewals_of_another_year", "identical_renewals"}
 
@@ -84,3 +87,23 @@ def test_levels_that_differ_in_case_are_pointed_out(book, policies):
     book.write(policies.with_columns(pl.col("region").replace({"east": "North"})))
     book.configure(prior={"factors": ["region"]}).reprice()
     assert "region=North, region=north" in book.warnings()["respelt_levels"]
+
+
+def test_claims_after_the_valuation_date_are_pointed_out(book):
+    book.write("contract,year,amount\n005,2022-03-01,5\n005,2022-09-01,7\n", "claims.csv")
+    book.configure({"valuation_date": date(2022, 6, 30)}, claims=CLAIMS).reprice()
+    assert book.warnings()["claims_after_valuation"].startswith("1 claim ")
+
+
+def test_rows_that_differ_only_in_their_dates_are_no_duplicates(folder):
+    halves = ["{0}-01-01,{0}-06-30", "{0}-07-01,{0}-12-31"]
+    rows = [f"{c},{h.format(y)},0.5,{c}" for c in "19" for y in (2020, 2021) for h in halves]
+    folder.write("\n".join(["contract,from,to,exposure,claims", *rows]))
+    folder.configure({"year": None, "amount": None, "start": "from", "end": "to"}).reprice()
+    assert folder.warnings() == {}
+
+
+def test_auto_says_what_it_does_without_in_partitions(book):
+    book.configure(model={"name": "auto"}, compute={"partitions": 2}).reprice()
+    assert "cannot be split" in book.warnings()["candidate_left_out"]
+    assert book.json("rerun", 1)["identical"]

@@ -5,6 +5,9 @@ from datetime import date
 import polars as pl
 import pytest
 
+from credcore.pricing import jobs
+from credcore.pricing.project import Project
+from credcore.pricing.runner import Runner
 from tests.folder import CLAIMS, simulated_files
 
 HEADER = "contract,year,exposure,claims,amount\n"
@@ -147,3 +150,12 @@ def test_cover_beyond_the_claims_asks_for_a_valuation_date_which_skips_later_cla
     assert (
         folder.sql("from load_totals where reason = 'after valuation_date'")["amount"].item() == 7
     )
+
+
+def test_a_frame_and_the_files_replace_each_other(book, policies):
+    from_files = book.reprice()
+    fewer = policies.filter(pl.col("contract") != "005")
+    jobs.load(Project.open(book.config), Runner(), frames={"policies": fewer})
+    assert book.sql("from panel").height == fewer.height
+    assert book.configure({"path": None}).reprice().height == from_files.height - 1
+    assert book.configure().reprice().equals(from_files)

@@ -57,6 +57,7 @@ def test_a_year_published_by_mistake_can_be_withdrawn(book, policies):
     assert "not published" in book.refusal("publish", "--withdraw", 2)
     book.text("publish", "--withdraw", 1)
     assert book.premiums().is_empty()
+    assert book.json("explain", "000")["run_id"] == "run-0002"
     assert book.sql("from premiums", "published.duckdb").is_empty()
     book.reprice()
     assert {*book.premiums()["rating_year"]} == {2023}
