@@ -273,20 +273,15 @@ class Panel:
 
         Every ordered pair of different years of a contract counts 1 / (its years - 1).
         """
-        # Most years have no claim: those are counted as what is left over.
         (claimed,) = np.nonzero(self.loss > 0)
-        contract = np.searchsorted(self.offsets, claimed, side="right") - 1
-        with_claims = (
-            pl.LazyFrame({"contract": contract, "i": np.minimum(self.loss[claimed], top)})
-            .group_by("contract", pl.col("i").cast(pl.Int32))
-            .agg(years=pl.len().cast(pl.Int64))
-        )
-        claim_free = self.years_observed - np.bincount(contract, minlength=self.n_contracts)
-        without = pl.LazyFrame({"contract": np.arange(self.n_contracts), "years": claim_free})
+        contract = self.contract_of_row[claimed]
+        count = np.minimum(self.loss[claimed], top).astype(np.int32)
+        others = self.years_observed - 1
         years_at_count = (
-            pl.concat([with_claims, without.select("contract", pl.lit(0).alias("i"), "years")])
-            .with_columns(others=pl.lit(self.years_observed - 1).gather("contract"))
+            pl.LazyFrame({"contract": contract, "i": count, "others": others[contract]})
             .filter(pl.col("others") > 0)
+            .group_by("contract", "i")
+            .agg(pl.first("others"), years=pl.len().cast(pl.Int64))
         )
         other_year = years_at_count.select("contract", j="i", other_years="years")
         same = (pl.col("i") == pl.col("j")).cast(pl.Int64)
@@ -297,7 +292,12 @@ class Panel:
             .sort("i", "j", "others")
             .collect()
         )
+        # Most years have no claim, and their pairs need no join.
+        claim_free = self.years_observed - np.bincount(contract, minlength=self.n_contracts)
+        per_other = claim_free / np.maximum(others, 1)
         table = np.zeros((top + 1, top + 1))
+        table[0] = table[:, 0] = np.bincount(count, per_other[contract], top + 1)
+        table[0, 0] = np.sum(per_other * (claim_free - 1))
         cell = pairs["i"].to_numpy(), pairs["j"].to_numpy()
         np.add.at(table, cell, (pairs["pairs"] / pairs["others"]).to_numpy())
         return table

@@ -52,6 +52,8 @@ class ClusterRunner(TaskRunner):
         futures = [self.context.copy().run(self.dask.submit, named, job) for job in jobs]
         return [future.result().content for future in futures]
 
+    scatter_partitions = scatter
+
     def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
         with one_thread(), ThreadPoolExecutor(len(jobs)) as threads:
             started = [threads.submit(contextvars.copy_context().run, job) for job in jobs]

@@ -26,7 +26,7 @@ def _checked_project(options: Namespace) -> Project:
     project = open_project(options)
     Plan.of(project.config)  # A typo need not wait for a server to start.
     if options.direct and project.config.compute.scheduler:
-        log.info("--direct uses no cluster: the partitions run here, one after another")
+        log.info("--direct uses no cluster: the partitions run here")
     return project
 
 

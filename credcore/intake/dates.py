@@ -127,6 +127,7 @@ def detect_order(
                 2 * int((texts.is_between(25_000, 59_999) | (texts == 2_958_465)).sum())
                 - texts.count()
             )
+        if texts.dtype != pl.String:
             continue
         firsts = pl.DataFrame({"text": _without_time(texts), "line": lines})
         serials += 2 * int(firsts["text"].str.contains(f"^{_SERIAL}$").sum()) - texts.count()

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import polars as pl
 
-from credcore.config import DateOrder
 from credcore.errors import InputError, Notice
 from credcore.intake import text
-from credcore.intake.dates import detect_order, parse_dates
+from credcore.intake.conventions import Evidence
 from credcore.intake.delimited import Delimited
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, find_slices, unread_years
-from credcore.intake.numbers import Mark, currencies, detect_mark
+from credcore.intake.numbers import Mark
 from credcore.intake.rows import MEASURES, Conventions, RowReader
 from credcore.intake.table import NotPlain, Spool, Table, Typed, Types
 from credcore.intake.totals import (
@@ -113,14 +113,58 @@ def _damaged(name: str, format: str, *errors: type[BaseException]) -> Iterator[N
 
 def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
     slices = find_slices(table.name, table.header, mapping)
-    raw = _spool(table, slices, mapping, budget)
+    source, types = mapping.source, Types()
+    may_be_plain = (
+        table.point_is_usual and source.decimal != "," and "end" not in slices[0].positions
+    )
+    for role, n in (column for part in slices for column in part.positions.items()):
+        wanted = _PLAIN_TYPES.get(role, pl.String)
+        if types.setdefault(n, wanted) != wanted:  # a column in two roles
+            types[n], may_be_plain = pl.String, False
+    if may_be_plain:
+        # Plain numbers and years leave nothing to detect, so they are parsed as they are read.
+        with suppress(NotPlain):
+            given = Conventions(source.decimal, source.date_order or "dmy")
+            return _parse(table, mapping, slices, _plain_batches(table, types), given, budget)
+    raw = _spool(table, types, budget)
     if not any(batch.height for batch in raw):
         if mapping.kind != "overrides":  # of which a year may have none
             raise InputError(f"{table.name} has a header but no rows. Export it again.")
-        texts = dict.fromkeys(map(str, slices[0].positions.values()), pl.String)
+        texts = dict.fromkeys(map(str, types), pl.String)
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
-    conventions = _detect(table, slices, mapping, raw)
-    signs = _currency_signs(slices, raw)
+    evidence = Evidence(table, slices, raw)
+    conventions, warnings = evidence.conventions(mapping), list(evidence.warnings())
+    reading = _parse(table, mapping, slices, raw.drain(), conventions, budget)
+    reading.warnings.extend(warnings)
+    return reading
+
+
+def _plain_batches(table: Table, types: Types) -> Iterator[pl.DataFrame]:
+    years, batch = [str(n) for n, dtype in types.items() if dtype == pl.Int32], None
+    for batch in table.batches(types, plain=True):
+        if any(cast(int, batch[n].max() or 0) > 9999 for n in years):  # dates, perhaps
+            raise NotPlain
+        yield batch
+    if batch is None:
+        raise NotPlain
+
+
+def _spool(table: Table, types: Types, budget: float) -> Spool:
+    if isinstance(table, Delimited):
+        return Spool(budget, table.batches(types, plain=False))
+    format = f"{table.how['format']} file"
+    with _damaged(table.name, format, Exception, pl.exceptions.PanicException):
+        return Spool(budget, table.batches(types, plain=False))
+
+
+def _parse(
+    table: Table,
+    mapping: Mapping,
+    slices: list[Slice],
+    batches: Iterable[pl.DataFrame],
+    conventions: Conventions,
+    budget: float,
+) -> Reading:
     readers = [RowReader(mapping, table.header, part, conventions) for part in slices]
 
     def read(piece: tuple[RowReader, pl.DataFrame]) -> tuple[pl.DataFrame, ...]:
@@ -129,21 +173,20 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
         return sound, others, tally_years(sound)
 
     rows, set_aside, tallies = Spool(budget), [], []
-    pieces = ((reader, batch) for batch in raw.drain() for reader in readers)
+    pieces = ((reader, batch) for batch in batches for reader in readers)
     for sound, others, tally in in_parallel(read, pieces):
         rows.append(sound)
         set_aside.append(others)
         tallies.append(tally)
+
     stated = [m for m in MEASURES if m in slices[0].positions]
     others, warnings = settle_totals(
         pl.concat(set_aside), merge_tallies(tallies), stated, table.name, mapping.wide
     )
-    warnings += _mixed_currencies(table.name, signs)
-    warnings += unread_years(table.name, table.header, slices)
     kept = others.filter(outcome="loaded").select(sound.columns)
     rows.append(kept)
     warnings += totals_as_contracts(table.name, kept)
-    warnings += _time_zones(table, slices[0])
+    warnings += unread_years(table.name, table.header, slices)
     others = others.filter(pl.col("outcome") != "loaded")
     tally = merge_tallies([*tallies, tally_years(kept), tally_set_aside(others)])
     if mapping.kind == "overrides" and tally.is_empty():
@@ -151,103 +194,26 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
     if mapping.kind != "renewals":
         _check_span(table.name, tally, rows)
 
-    how = table.how | ({"decimal": conventions.mark} if conventions.mark else {})
-    if "end" in mapping.roles or mapping.dated or conventions.order == "serial":
-        how |= {"date_order": conventions.order}
-    if "end" in mapping.roles:
-        how |= {"end_inclusive": conventions.end_inclusive}
+    rejects = others.filter(outcome="rejected").sort("line", maintain_order=True)
     attributes = {name: f"attribute {n}" for n, name in enumerate(mapping.attributes)}
     return Reading(
         rows,
-        others.filter(outcome="rejected")
-        .select(*REJECT_COLUMNS, pl.col("^(year|claims|amount)$"))
-        .sort("line", maintain_order=True),
+        rejects.select(*REJECT_COLUMNS, pl.col("^(year|claims|amount)$")),
         tally,
         {name: role for name, role in attributes.items() if role in slices[0].positions},
-        how,
+        table.how | dict(_decided(mapping, conventions)),
         mapping.source.decimal if table.has_typed_cells else conventions.mark,
         warnings,
     )
 
 
-def _spool(table: Table, slices: list[Slice], mapping: Mapping, budget: float) -> Spool:
-    types: Types = {}
-    for part in slices:
-        for role, position in part.positions.items():
-            wanted = _PLAIN_TYPES.get(role, pl.String)
-            types[position] = wanted if types.get(position, wanted) == wanted else pl.String
-    if isinstance(table, Delimited):
-        if table.point_is_usual and mapping.source.decimal != ",":
-            with suppress(NotPlain):
-                return Spool(budget, table.batches(types, plain=True))
-        return Spool(budget, table.batches(types, plain=False))
-    with _damaged(
-        table.name, f"{table.how['format']} file", Exception, pl.exceptions.PanicException
-    ):
-        return Spool(budget, table.batches(types, plain=False))
-
-
-def _detect(table: Table, slices: list[Slice], mapping: Mapping, raw: Spool) -> Conventions:
-    def texts(*roles: str, whole: bool = False) -> Iterator[tuple[str, pl.Series, pl.Series]]:
-        positions = sorted(
-            {p.positions[role] for p in slices for role in roles if role in p.positions}
-        )
-        for batch in raw:
-            # The fields of a row of the wrong width are no evidence.
-            batch = batch.filter(pl.col("fault").is_null()) if "fault" in batch else batch
-            for n in positions:
-                if batch.schema[str(n)] == pl.String or (
-                    whole and batch.schema[str(n)].is_integer()
-                ):
-                    yield table.header[n].strip(), batch["line"], batch[str(n)]
-
-    source, where = mapping.source, (table.name, mapping.section)
-    mark = source.decimal or detect_mark(texts(*NUMBERS), *where, table.point_is_usual)
-    has_term = "end" in slices[0].positions
-    order = source.date_order or detect_order(
-        texts("year", *DATES, whole=True), *where, has_term or mapping.dated
-    )
-    if has_term and mapping.end_inclusive is None:
-        return Conventions(mark, order, _ends_are_inclusive(raw, slices[0], order))
-    return Conventions(mark, order, mapping.end_inclusive is not False)
-
-
-def _currency_signs(slices: list[Slice], raw: Spool) -> set[str]:
-    amounts = [str(part.positions["amount"]) for part in slices if "amount" in part.positions]
-    texts = (batch[n] for batch in raw for n in amounts if batch.schema[n] == pl.String)
-    return set().union(*map(currencies, texts))
-
-
-def _mixed_currencies(name: str, signs: set[str]) -> Iterator[Notice]:
-    if len(signs) > 1:
-        yield Notice(
-            "mixed_currencies",
-            f"{name} has amounts in {' and '.join(sorted(signs))}, which are added as they stand. "
-            "Convert them to one currency.",
-        )
-
-
-def _time_zones(table: Table, part: Slice) -> Iterator[Notice]:
-    """Midnight on 1 January in one zone is last year in the next."""
-    for role in ("year", *DATES):
-        if isinstance(table, Typed) and role in part.positions:
-            column, dtype = list(table.schema.items())[part.positions[role]]
-            if isinstance(dtype, pl.Datetime) and dtype.time_zone:
-                yield Notice(
-                    "time_zone",
-                    f'{table.name}, column "{column}": its times are taken as days in '
-                    f"{dtype.time_zone}. If that is not their zone, give them as dates.",
-                )
-
-
-def _ends_are_inclusive(raw: Spool, part: Slice, order: DateOrder) -> bool:
-    """1 January to 31 December, unless more terms run from a day of the month to that same day."""
-    votes = 0
-    for batch in raw:
-        start, end = (parse_dates(batch[str(part.positions[role])], order) for role in DATES)
-        votes += int((end.dt.offset_by("1d").dt.day() == start.dt.day()).sum())
-        votes -= int(((end.dt.day() == start.dt.day()) & (end > start)).sum())
-    return votes >= 0
+def _decided(mapping: Mapping, conventions: Conventions) -> Iterator[tuple[str, object]]:
+    if conventions.mark:
+        yield "decimal", conventions.mark
+    if "end" in mapping.roles or mapping.dated or conventions.order == "serial":
+        yield "date_order", conventions.order
+    if "end" in mapping.roles:
+        yield "end_inclusive", conventions.end_inclusive
 
 
 def _check_span(name: str, tally: pl.DataFrame, rows: Spool) -> None:

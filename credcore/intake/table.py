@@ -128,6 +128,13 @@ class Spool:
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return (pl.read_ipc(item) if isinstance(item, Path) else item for item in self._items)
 
+    def columns(self, names: Iterable[str]) -> Iterator[pl.DataFrame]:
+        """Those of these that each frame has, without reading the others."""
+        wanted = pl.selectors.by_name(*names, require_all=False)
+        for item in self._items:
+            frame = pl.scan_ipc(item, glob=False) if isinstance(item, Path) else item.lazy()
+            yield frame.select(wanted).collect()
+
     def drain(self) -> Iterator[pl.DataFrame]:
         """Give each frame for the last time, and free it."""
         while self._items:

@@ -11,7 +11,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 import polars as pl
 from pydantic import Field, PositiveFloat, model_validator
-from scipy.sparse import csr_array
+from scipy.sparse import bsr_array, csr_array
 
 from credcore.errors import InputError, Notice
 from credcore.models import pairs
@@ -213,8 +213,15 @@ class ByExposure(Mixed):
         target = np.sqrt(weights) * (atoms - self.mixture.mean)
         error = np.linalg.solve(precision.reshape(-1, n, n), target)
         surprise = (self.mixture.posterior(panel.loss, panel.weight).T - weights) / np.sqrt(weights)
-        own = self.precisions.take(nearest, axis=0)
-        loading = np.einsum("rgh,rh->rg", own, panel.repeat_by_year(error))
+        # Each year's precision times its contract's error, as one sparse product.
+        blocks = (
+            self.precisions.take(nearest, axis=0),
+            panel.contract_of_row,
+            np.arange(panel.n_rows + 1),
+        )
+        loading = (bsr_array(blocks, shape=(panel.n_rows * n, error.size)) @ error.ravel()).reshape(
+            -1, n
+        )
         return np.einsum("rg,rg->r", surprise, loading), error @ target
 
 

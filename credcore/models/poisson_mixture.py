@@ -56,13 +56,11 @@ class CountModel(Model):
         if self.atoms and self.atom_weights:
             weights = np.array(self.atom_weights)
             mixture = Mixture(np.array(self.atoms), weights / weights.sum())
-            collective, atom_errors = mixture.mean, np.zeros_like(weights)
+            collective = mixture.mean
         else:
             mixture, converged = fit_mixture(totals.claims, totals.weight)
             # A few small outliers can pull the mixture's own mean far from the book's rate.
             collective = facts.ratio
-            weight_at_atom = np.sum(book.map(partial(_weight_by_atom, mixture)), axis=0)
-            atom_errors = mixture.atoms / weight_at_atom
             warnings += [] if converged else [NOT_CONVERGED]
             if mixture.variance <= 1e-12 * mixture.mean**2:
                 warnings += variance_warnings(0.0 if facts.contracts > 1 else np.nan)
@@ -82,7 +80,6 @@ class CountModel(Model):
         adjusted = mixture.pair_probabilities(facts.weight / facts.rows, top)
         return {
             "mixture": mixture,
-            "atom_errors": atom_errors,
             "collective": collective,
             "collective_mse": mixture.variance + (mixture.mean - collective) ** 2,
             "parameters": parameters,
@@ -94,6 +91,15 @@ class CountModel(Model):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Mixed(Structure):
     mixture: Mixture
+
+    def _with_credibility(self, panel: Panel, rate: Floats, mse: Floats) -> Forecast:
+        """These premiums have no credibility factor: the linear premium's is shown."""
+        z = credibility(panel.contract_weight, self.mixture.mean, self.mixture.variance)
+        return Forecast(rate, mse, z, np.full_like(rate, self.mixture.mean))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Posterior(Mixed):
     atom_errors: Floats  # the variance of each estimated atom
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
@@ -107,11 +113,6 @@ class Mixed(Structure):
         # A large contract settles on one atom, and is then as uncertain as that atom.
         return self._with_credibility(panel, rate, mse + self.atom_errors @ posterior**2)
 
-    def _with_credibility(self, panel: Panel, rate: Floats, mse: Floats) -> Forecast:
-        """These premiums have no credibility factor: the linear premium's is shown."""
-        z = credibility(panel.contract_weight, self.mixture.mean, self.mixture.variance)
-        return Forecast(rate, mse, z, np.full_like(rate, self.mixture.mean))
-
 
 class PoissonMixture(CountModel):
     """A contract's rate is its posterior mean under the likeliest mixture of Poisson risks."""
@@ -119,7 +120,12 @@ class PoissonMixture(CountModel):
     name = "poisson-mixture"
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
-        return Mixed(**self._mixture_fields(book, facts))
+        fields = self._mixture_fields(book, facts)
+        mixture: Mixture = fields["mixture"]
+        if self.atoms:
+            return Posterior(**fields, atom_errors=np.zeros_like(mixture.atoms))
+        weight = np.sum(book.map(partial(_weight_by_atom, mixture)), axis=0)
+        return Posterior(**fields, atom_errors=mixture.atoms / weight)
 
 
 def largest_count(book: Book, model: str) -> float:

@@ -23,6 +23,7 @@ class Adjustment:
     on_amounts: dict[int, float]  # factors by year
     on_counts: dict[int, float]
     cap: float | None
+    drops_years: bool
 
     @classmethod
     def of(
@@ -41,7 +42,8 @@ class Adjustment:
         on_amounts = {
             year: factor * trend[year] for year, factor in developed(settings.development).items()
         }
-        return cls(years, on_amounts, developed(settings.count_development), settings.cap)
+        on_counts = developed(settings.count_development)
+        return cls(years, on_amounts, on_counts, settings.cap, len(years) < len(observed))
 
     @property
     def changes_losses(self) -> bool:
@@ -97,7 +99,8 @@ def adjust(parts: Parts[History], adjustment: Adjustment) -> Adjusted:
             )
         spread = full / capped if capped > 0 else 1.0
         parameters |= {"excess_over_cap": full - capped, "excess_spread": spread}
-    parts = parts.apply(partial(_adjusted, adjustment, spread))
+    if adjustment.changes_losses or adjustment.drops_years:
+        parts = parts.apply(partial(_adjusted, adjustment, spread))
     sums = parts.map(_totals)
     return Adjusted(
         parts, adjustment, parameters, {name: sum(part[name] for part in sums) for name in sums[0]}

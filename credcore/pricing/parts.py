@@ -67,11 +67,11 @@ class OnDisk(Parts[T]):
         return parts
 
     def map(self, work: Callable[[T], U]) -> list[U]:
-        return self.runner.scatter(partial(_work_on, work), self.paths, _name(work))
+        return self.runner.scatter_partitions(partial(_work_on, work), self.paths, _name(work))
 
     def apply(self, work: Callable[[T], U]) -> Parts[U]:
         made: OnDisk[U] = OnDisk(self.folder.parent, len(self.paths), self.runner)
-        self.runner.scatter(partial(_make, work, made.folder), self.paths, _name(work))
+        self.runner.scatter_partitions(partial(_make, work, made.folder), self.paths, _name(work))
         return made
 
     def __iter__(self) -> Iterator[T]:

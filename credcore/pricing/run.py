@@ -22,7 +22,7 @@ from credcore.pricing.history import History, Terms
 from credcore.pricing.parts import Parts
 from credcore.pricing.plan import Plan
 from credcore.pricing.rating import LegBook
-from credcore.pricing.runner import Runner
+from credcore.pricing.runner import PARTITIONS_AT_ONCE, Runner
 from credcore.warehouse import editions, loads, publication, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.loads import Load
@@ -128,7 +128,8 @@ class Run:
                     f'"{self.config.model.name}" cannot be split. Raise the limit, or choose one '
                     'that can, such as "buhlmann-straub".'
                 )
-            count = max(count, int(2 * rows * BYTES_PER_ROW / compute.memory_bytes) + 1)
+            at_once = PARTITIONS_AT_ONCE * rows * BYTES_PER_ROW
+            count = max(count, int(at_once / compute.memory_bytes) + 1)
         return compute.partitions or count
 
     def _input_hash(self, contents: editions.Contents) -> str:

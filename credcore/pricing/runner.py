@@ -5,12 +5,17 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+from credcore.models.base import one_thread
 
 S = TypeVar("S")
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
+
+PARTITIONS_AT_ONCE = 2
 
 
 class Runner:
@@ -26,6 +31,11 @@ class Runner:
     def scatter(self, work: Callable[[S], T], items: Sequence[S], name: str) -> list[T]:
         """Independent pieces of work, which another runner may send to a cluster."""
         return [work(item) for item in items]
+
+    def scatter_partitions(self, work: Callable[[S], T], items: Sequence[S], name: str) -> list[T]:
+        """Likewise, for work that is light enough on memory to run beside itself."""
+        with one_thread(), ThreadPoolExecutor(PARTITIONS_AT_ONCE) as threads:
+            return list(threads.map(work, items))
 
     def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
         """Jobs that scatter work of their own, which another runner may interleave."""

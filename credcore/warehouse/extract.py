@@ -90,7 +90,8 @@ def write_partitions(
         session.execute(f"copy ({query} limit 0) to {quoted(folder / f'{name}.parquet')}")
         session.execute(
             f"copy (select *, contract_key % {count:d} as part from ({query})) to "
-            f"{quoted(folder / name)} (format parquet, partition_by part, overwrite)"
+            f"{quoted(folder / name)} (format parquet, compression uncompressed, partition_by "
+            "part, overwrite)"
         )
     return [Partition(folder, number) for number in range(count)]
 

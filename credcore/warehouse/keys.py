@@ -1,4 +1,4 @@
-"""Integer codes for text, and order by them. Both sort packed 64-bit words, which numpy does fastest."""
+"""Integer codes for text, and order by them."""
 
 from __future__ import annotations
 
@@ -6,12 +6,17 @@ import numpy as np
 import polars as pl
 
 from credcore.panel import Ints
+from credcore.parallel import in_parallel
 
+_FREE = -1
 _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
 
 
 class Codebook:
-    """Numbers distinct rows as they first come, a batch at a time: `values[code]` is the row."""
+    """Numbers distinct rows as they first come, a batch at a time: `values[code]` is the row.
+
+    It is a hash table with linear probing. A join would build its table anew for every batch.
+    """
 
     def __init__(self, distinct: pl.DataFrame) -> None:
         self.values = distinct.rechunk()
@@ -20,59 +25,63 @@ class Codebook:
 
     def codes(self, batch: pl.DataFrame) -> Ints:
         # Hashes only propose; the values decide.
+        known = self.values
         while (codes := self._by_hash(batch)) is None:
+            self.values = known
             self._rehash()
         return codes
 
     def _hash(self, rows: pl.DataFrame) -> Ints:
         seed = self._seed
-        return (rows.to_series().hash(seed) if rows.width == 1 else rows.hash_rows(seed)).to_numpy()
+        hashes = rows.to_series().hash(seed) if rows.width == 1 else rows.hash_rows(seed)
+        return hashes.to_numpy().view(np.int64)
 
     def _rehash(self) -> None:
         self._seed += 1
-        hashes = self._hash(self.values)
-        self._codes = np.argsort(hashes).astype(np.uint32)
-        self._hashes = hashes[self._codes]
+        self._slots, self._hashes = np.full(1, _FREE, np.int32), np.zeros(1, np.int64)
+        self._enter(self._hash(self.values))
 
     def _by_hash(self, batch: pl.DataFrame) -> Ints | None:
-        """None, with nothing added, if two different rows share a hash."""
+        """None if two different rows share a hash."""
         hashes = self._hash(batch)
-        order = _rough_order(hashes)  # A search in order stays in the cache.
-        hashes = hashes[order]
-        found, is_new = np.empty(len(hashes), np.uint32), np.ones(len(hashes), bool)
-        if len(self._hashes):
-            place = np.searchsorted(self._hashes[:-1], hashes)
-            found, is_new = self._codes[place], self._hashes[place] != hashes
+        blocks = [slice(start, start + _BLOCK) for start in range(0, len(hashes) or 1, _BLOCK)]
+        codes = np.concatenate(list(in_parallel(lambda b: self._find(hashes[b]), blocks)))
+        if len(new := np.flatnonzero(codes == _FREE)):
+            first = new[pl.Series(hashes[new]).arg_unique().to_numpy()]
+            self.values = self.values.vstack(batch[first]).rechunk()
+            self._enter(hashes[first])
+            codes[new] = self._find(hashes[new])
+        codes = codes.view(np.uint32)
+        is_same = in_parallel(lambda b: self.values[codes[b]].equals(batch[b]), blocks)
+        return codes if all(is_same) else None
 
-        new_hashes, first, which = np.unique(hashes[is_new], return_index=True, return_inverse=True)
-        rows = order[is_new][first]
-        new_codes = np.empty(len(rows), np.uint32)
-        new_codes[np.argsort(rows)] = np.arange(len(rows)) + self.values.height
-        found[is_new] = new_codes[which]
-        codes = np.empty_like(found)
-        codes[order] = found
-
-        values = self.values.vstack(batch[np.sort(rows)]).rechunk() if len(rows) else self.values
-        if not values[codes].equals(batch):
-            return None
-        if len(rows):
-            place = np.searchsorted(self._hashes, new_hashes)
-            self._hashes = np.insert(self._hashes, place, new_hashes)
-            self._codes, self.values = np.insert(self._codes, place, new_codes), values
+    def _find(self, hashes: Ints, step: int = 0) -> Ints:
+        codes = self._slots.take((hashes + step) & (len(self._slots) - 1))
+        (taken,) = np.nonzero((self._hashes.take(codes) != hashes) & (codes != _FREE))
+        if len(taken):
+            codes[taken] = self._find(hashes[taken], step + 1)
         return codes
 
-
-def _rough_order(hashes: Ints) -> Ints:
-    """By all but the last bits, and then by position."""
-    low = np.uint64((1 << len(hashes).bit_length()) - 1)
-    packed = hashes.astype(np.uint64) & ~low
-    packed |= np.arange(len(hashes), dtype=np.uint64)
-    packed.sort()
-    return (packed & low).view(np.int64)
+    def _enter(self, hashes: Ints) -> None:
+        """Under the next codes. `_hashes` ends in a spare entry, which _FREE picks."""
+        first = len(self._hashes) - 1
+        self._hashes = np.concatenate([self._hashes[:-1], hashes, [0]])
+        if len(self._slots) < 2 * len(self._hashes):
+            first, self._slots = 0, np.full(2 << len(self._hashes).bit_length(), _FREE, np.int32)
+        codes, places = np.arange(first, len(self._hashes) - 1), self._hashes[first:-1]
+        while len(codes):
+            places = places & (len(self._slots) - 1)
+            is_free = self._slots.take(places) == _FREE
+            self._slots[places[is_free]] = codes[is_free]  # of several for one slot, one stays
+            moves_on = self._slots.take(places) != codes
+            codes, places = codes[moves_on], places[moves_on] + 1
 
 
 def by_contract_and_year(rows: pl.DataFrame) -> pl.DataFrame:
-    """A stable sort, which costs next to nothing if the rows are in order."""
+    """A stable sort, which costs next to nothing if the rows are in order.
+
+    Key, year and position are packed into one word, which numpy sorts fastest.
+    """
     rows = rows.rechunk()
     keys, years = rows["contract_key"].to_numpy(), rows["year"].to_numpy()
     same = keys[1:] == keys[:-1]

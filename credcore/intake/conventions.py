@@ -1,0 +1,76 @@
+"""What is decided, or pointed out, for a file as a whole: from all its rows, before any is parsed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from credcore.config import DateOrder
+from credcore.errors import Notice
+from credcore.intake.dates import detect_order, parse_dates
+from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice
+from credcore.intake.numbers import currencies, detect_mark
+from credcore.intake.rows import Conventions
+from credcore.intake.table import Spool, Table, Typed
+
+
+class Evidence:
+    """A file's columns by role, each with its name and lines, a batch at a time."""
+
+    def __init__(self, table: Table, slices: list[Slice], raw: Spool) -> None:
+        self.table, self.slices, self.raw = table, slices, raw
+
+    def of(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
+        positions = {part.positions.get(role) for part in self.slices for role in roles}
+        wanted = sorted(n for n in positions if n is not None)
+        for batch in self.raw.columns(["line", "fault", *map(str, wanted)]):
+            # The fields of a row of the wrong width are no evidence.
+            batch = batch.filter(pl.col("fault").is_null()) if "fault" in batch else batch
+            for n in wanted:
+                yield self.table.header[n].strip(), batch["line"], batch[str(n)]
+
+    def texts(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
+        return (found for found in self.of(*roles) if found[2].dtype == pl.String)
+
+    def conventions(self, mapping: Mapping) -> Conventions:
+        source, where = mapping.source, (self.table.name, mapping.section)
+        mark = source.decimal or detect_mark(
+            self.texts(*NUMBERS), *where, self.table.point_is_usual
+        )
+        has_term = "end" in self.slices[0].positions
+        order = source.date_order or detect_order(
+            self.of("year", *DATES), *where, has_term or mapping.dated
+        )
+        if has_term and mapping.end_inclusive is None:
+            return Conventions(mark, order, self._ends_are_inclusive(order))
+        return Conventions(mark, order, mapping.end_inclusive is not False)
+
+    def _ends_are_inclusive(self, order: DateOrder) -> bool:
+        """1 January to 31 December, unless more terms run from a day of the month to that same day."""
+        votes = 0
+        for (*_, starts), (*_, ends) in zip(self.of("start"), self.of("end"), strict=True):
+            start, end = parse_dates(starts, order), parse_dates(ends, order)
+            votes += int((end.dt.offset_by("1d").dt.day() == start.dt.day()).sum())
+            votes -= int(((end.dt.day() == start.dt.day()) & (end > start)).sum())
+        return votes >= 0
+
+    def warnings(self) -> Iterator[Notice]:
+        table, positions = self.table, self.slices[0].positions
+        signs = sorted({sign for *_, texts in self.texts("amount") for sign in currencies(texts)})
+        if len(signs) > 1:
+            yield Notice(
+                "mixed_currencies",
+                f"{table.name} has amounts in {' and '.join(signs)}, which are added as they "
+                "stand. Convert them to one currency.",
+            )
+        types = table.schema.dtypes() if isinstance(table, Typed) else []
+        for n, dtype in enumerate(types):
+            is_day = n in map(positions.get, ("year", *DATES))
+            # Midnight on 1 January in one zone is last year in the next.
+            if is_day and isinstance(dtype, pl.Datetime) and dtype.time_zone:
+                yield Notice(
+                    "time_zone",
+                    f'{table.name}, column "{table.header[n]}": its times are taken as days in '
+                    f"{dtype.time_zone}. If that is not their zone, give them as dates.",
+                )
