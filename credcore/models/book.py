@@ -114,3 +114,10 @@ def by_year(panel: Panel, years: range, *columns: Floats) -> Floats:
     for table, column in zip(tables, columns, strict=True):
         table[cell] = column
     return tables.reshape(len(columns), len(years), -1)
+
+
+def dense(codes: Ints) -> Ints:
+    """Codes from 0 on, in the same order and without gaps."""
+    if codes.max() > 8 * len(codes):
+        return np.unique(codes, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]

@@ -12,7 +12,8 @@ import polars as pl
 from scipy.optimize import nnls
 from scipy.special import gammaln, pdtrc, xlogy
 
-from credcore.panel import Floats
+from credcore.models.book import dense
+from credcore.panel import Floats, Ints
 
 GRID_POINTS = 240
 MOST_EXACT_GROUPS = 3_000
@@ -89,12 +90,13 @@ def _group(claims: Floats, expected: Floats) -> _Groups:
     """Merge equal contracts or, in a large book, nearly equal ones at their mean."""
     contracts = pl.DataFrame({"claims": claims, "band": expected})
     first = contracts.head(10 * MOST_EXACT_GROUPS)  # which mostly settle it
+    group: Ints
     if first.n_unique() > MOST_EXACT_GROUPS or contracts.n_unique() > MOST_EXACT_GROUPS:
         # The likelihood narrows with the root of the count, and so do the bands.
-        contracts = contracts.with_columns(
-            band=np.round(np.log(expected) * 10 * np.sqrt(claims + 4))
-        )
-    group = contracts.select(pl.struct(pl.all()).rank("dense") - 1).to_series().to_numpy()
+        band = np.round(np.log(expected) * 10 * np.sqrt(claims + 4))
+        group = dense((claims * (np.ptp(band) + 1) + band - band.min()).astype(np.int64))
+    else:
+        group = contracts.select(pl.struct(pl.all()).rank("dense") - 1).to_series().to_numpy()
     size = np.bincount(group)
     means = np.bincount(group, claims) / size, np.bincount(group, expected) / size
     return _Groups(*means, size / size.sum())

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from credcore.errors import InputError
+from credcore.models.book import dense
 from credcore.panel import Ints, Panel
 
 
@@ -24,7 +25,7 @@ class Grouping(NamedTuple):
         for column in labels:
             distinct = column.unique().sort()
             code = code * len(distinct) + column.cast(pl.Enum(distinct)).to_physical().to_numpy()
-            code = _dense(code)
+            code = dense(code)
         member = np.empty(code.max() + 1, np.intp)
         member[code] = np.arange(labels.height)
         return cls(labels[member], code)
@@ -63,9 +64,3 @@ def locate(paths: pl.DataFrame, panel: Panel) -> Ints:
     if together.paths.height > paths.height:
         raise InputError("The hierarchy has nodes that the model was not fitted on.")
     return together.path_of[paths.height :][own.path_of]
-
-
-def _dense(code: Ints) -> Ints:
-    if code.max() > 8 * len(code):
-        return np.unique(code, return_inverse=True)[1]
-    return (np.cumsum(np.bincount(code) > 0) - 1)[code]

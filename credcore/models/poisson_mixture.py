@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln
 
 from credcore.errors import InputError, Notice
 from credcore.models.base import Forecast, Model, PairTable, Structure, numbered
@@ -162,7 +162,7 @@ def _weight_by_atom(mixture: Mixture, panel: Panel) -> Floats:
 def _log_likelihood(mixture: Mixture, panel: Panel) -> float:
     claimed = np.flatnonzero(panel.loss)
     claims, weight = panel.loss[claimed], panel.weight[claimed]
-    constant = float(np.sum(xlogy(claims, weight) - gammaln(claims + 1)))
+    constant = float(claims @ np.log(weight) - gammaln(claims[claims > 1] + 1).sum())
     return constant + log_likelihood(mixture, panel.contract_loss, panel.contract_weight)
 
 

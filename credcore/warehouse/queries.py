@@ -50,11 +50,6 @@ def stream(
     return [column[0] for column in result.description], rows()
 
 
-def view_names(session: Session) -> list[str]:
-    views = "select view_name from duckdb_views() where schema_name = 'main' and not internal"
-    return sorted(row["view_name"] for row in session.rows(views))
-
-
 def is_database(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(12)[8:] == b"DUCK"
