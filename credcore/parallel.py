@@ -1,4 +1,4 @@
-"""Threads for work that numpy or polars would do on one core."""
+"""Work in blocks, and on threads where numpy or polars would do it on one core."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -22,3 +22,8 @@ def in_parallel(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
+
+
+def in_blocks(length: int, size: int = 8_192) -> list[slice]:
+    """Consecutive slices, so that the arrays made for each stay in the cache."""
+    return [slice(start, start + size) for start in range(0, length, size)]

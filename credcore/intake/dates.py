@@ -122,15 +122,14 @@ def detect_order(
     places: dict[str, tuple[str, int]] = {}
     serials = 0
     for name, lines, texts in columns:
-        if texts.dtype.is_integer():
-            serials += (
-                2 * int((texts.is_between(25_000, 59_999) | (texts == 2_958_465)).sum())
-                - texts.count()
-            )
+        if not (texts.dtype == pl.String or texts.dtype.is_integer()):
+            continue
+        values, rows = texts.drop_nulls().rename("value").value_counts().get_columns()
+        is_serial = _without_time(values.cast(pl.String)).str.contains(f"^{_SERIAL}$")
+        serials += 2 * int(rows.filter(is_serial).sum()) - texts.count()
         if texts.dtype != pl.String:
             continue
         firsts = pl.DataFrame({"text": _without_time(texts), "line": lines})
-        serials += 2 * int(firsts["text"].str.contains(f"^{_SERIAL}$").sum()) - texts.count()
         firsts = firsts.filter(pl.col("text").str.contains(r"^\d\d?[ ./-]+\w+[ ./-]+\d{2,4}$"))
         for text, line in firsts.unique("text", keep="first", maintain_order=True).iter_rows():
             places.setdefault(text, (name, line))

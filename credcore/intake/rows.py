@@ -214,7 +214,7 @@ class RowReader:
             how = "This is not a year. Write it as 2019, FY2019, 2019/20 or a date."
             unreadable = pl.col("year").is_null()
             if kind == "renewals":  # whose year may be left empty
-                unreadable &= pl.col("raw year").cast(pl.String).fill_null("") != ""
+                unreadable &= ~_has_no_year(rows.schema)
             rules.append(Rule(unreadable, how, "year"))
         if "end" in roles:
             how = "This is not a date. Write it as 2019-12-31."
@@ -252,10 +252,7 @@ class RowReader:
             no_figures = pl.all_horizontal(pl.col(role).fill_null(0) == 0 for role in figures)
             no_figures &= pl.col("raw contract 0").fill_null("") == ""
         elif "year" in roles:  # A mistyped year is no blank.
-            year = pl.col("raw year")
-            no_figures &= (
-                year.fill_null("") == "" if schema["raw year"] == pl.String else year.is_null()
-            )
+            no_figures &= _has_no_year(schema)
         is_header = pl.col("raw contract 0") == self.header[roles["contract 0"]].strip()
         return [
             Rule(
@@ -298,6 +295,11 @@ class RowReader:
                 Rule(value > most, f"A row may hold {most:,} claims. Is this an amount?", role),
             ]
         return rules
+
+
+def _has_no_year(schema: pl.Schema) -> pl.Expr:
+    year = pl.col("raw year")
+    return year.fill_null("") == "" if schema["raw year"] == pl.String else year.is_null()
 
 
 def _joined(parts: list[str]) -> pl.Expr:

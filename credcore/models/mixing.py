@@ -14,6 +14,7 @@ from scipy.special import gammaln, pdtrc, xlogy
 
 from credcore.models.book import dense
 from credcore.panel import Floats, Ints
+from credcore.parallel import in_blocks
 
 GRID_POINTS = 240
 MOST_EXACT_GROUPS = 3_000
@@ -153,8 +154,3 @@ def log_likelihood(mixture: Mixture, claims: Floats, weight: Floats) -> float:
         scaled, peak = _scaled_likelihood(mixture.atoms, claims[block], weight[block])
         total += float(np.sum(np.log(mixture.weights @ scaled) + peak))
     return total
-
-
-def in_blocks(contracts: int, size: int = 8_192) -> list[slice]:
-    """So that a table of atoms × contracts stays in the cache."""
-    return [slice(start, start + size) for start in range(0, contracts, size)]

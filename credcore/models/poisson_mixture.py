@@ -14,9 +14,10 @@ from credcore.errors import InputError, Notice
 from credcore.models.base import Forecast, Model, PairTable, Structure, numbered
 from credcore.models.book import Book, Facts, contract_means, gather
 from credcore.models.levels import NOT_CONVERGED, credibility, variance_warnings
-from credcore.models.mixing import Mixture, fit_mixture, in_blocks, log_likelihood
+from credcore.models.mixing import Mixture, fit_mixture, log_likelihood
 from credcore.models.pairs import observed_pairs
 from credcore.panel import Floats, Panel
+from credcore.parallel import in_blocks
 
 TOP_COUNT = 10  # p_ij is shown up to here, with higher counts pooled
 OVERDISPERSED = 1.5

@@ -21,8 +21,7 @@ from credcore.models.levels import (
     variance_warnings,
 )
 from credcore.panel import Floats, Panel
-
-_BLOCK = 8_192
+from credcore.parallel import in_blocks
 
 UNEVEN_HISTORIES = Notice(
     "uneven_histories",
@@ -203,8 +202,7 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
 def _weighted_sums(between: Floats, noise: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:
     """Σ W, Σ W_ij b_k and Σ W b b', where W is the inverse of each own line's covariance."""
     total, pull, moments = np.zeros(3), np.zeros((3, 2)), np.zeros((2, 2))
-    for start in range(0, own.shape[1], _BLOCK):
-        block = slice(start, start + _BLOCK)
+    for block in in_blocks(own.shape[1]):
         a, b, c = noise[:, block] + between[[0, 0, 1], [0, 1, 1], None]
         inverse, lines = np.array([c, -b, a]) / (a * c - b * b), own[:, block]
         total += inverse.sum(axis=1)

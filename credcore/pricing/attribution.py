@@ -17,6 +17,7 @@ from credcore.pricing.runner import Runner
 from credcore.warehouse import comparisons
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import Record
+from credcore.warehouse.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,8 @@ def attribute(warehouse: Warehouse, before: Record, after: Record) -> dict[str, 
 
         try:
             new = trial(after, _PREPARE)
-            is_alike = _settings(warehouse, before) == _settings(warehouse, after)
+            with warehouse.read() as session:
+                is_alike = _settings(session, before) == _settings(session, after)
             refitted = end if is_alike else _total(_after(new, _FIT))
         except InputError as refusal:
             return {
@@ -99,8 +101,7 @@ def _old_settings(before: Record, data: Record) -> Config:
     )
 
 
-def _settings(warehouse: Warehouse, record: Record) -> list[object]:
+def _settings(session: Session, record: Record) -> list[object]:
     config = Config.model_validate_json(record["config"])
-    with warehouse.read() as session:
-        overrides = [f for f in comparisons.files(session, record) if f["kind"] == "overrides"]
+    overrides = [f for f in comparisons.files(session, record) if f["kind"] == "overrides"]
     return [config.model_dump(include=PRICING_SECTIONS), config.policies.exposure_unit, overrides]

@@ -96,7 +96,9 @@ def respelt_contracts(file: str, new: pl.Series, known: pl.Series) -> Iterator[N
         )
 
 
-def shrunk(file: str, before: dict[int, int], now: dict[int, int]) -> Iterator[Notice]:
+def lost_rows(
+    file: str, mapping: Mapping, before: dict[int, int], now: dict[int, int]
+) -> Iterator[Notice]:
     """Rows by year, of a file's last version and of its new one."""
     old, new = (sum(rows[year] for year in before.keys() & now.keys()) for rows in (before, now))
     if new < SHRUNK * old:
@@ -104,6 +106,13 @@ def shrunk(file: str, before: dict[int, int], now: dict[int, int]) -> Iterator[N
             "file_shrank",
             f"{file} has {counted(new, 'row')} for years in which its last version had {old:,}. "
             "Check that it is complete.",
+        )
+    vanished = sorted(before.keys() - now.keys())
+    if vanished and not getattr(mapping.source, "keep_years", False):
+        yield Notice(
+            "years_vanished",
+            f"{file} no longer holds {listed(vanished)}, so those rows no longer count. Set "
+            f"keep_years = true in [{mapping.kind}] to keep them.",
         )
 
 

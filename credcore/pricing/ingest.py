@@ -152,10 +152,9 @@ def _store_readings(session: Session, ingest: Ingest) -> dict[int, int]:
         ingest.warnings += data_checks.rounded_contracts(new)
         ingest.warnings += data_checks.respelt_contracts(change.file.name, new, known)
         if change.replaces and change.mapping.kind in ("policies", "claims"):
-            versions = change.replaces.load_id, stored[position]
-            ingest.warnings += _what_it_lacks(
-                change, *(loads.rows_by_year(session, v) for v in versions)
-            )
+            before = loads.rows_by_year(session, change.replaces.load_id)
+            now = loads.rows_by_year(session, stored[position])
+            ingest.warnings += data_checks.lost_rows(change.file.name, change.mapping, before, now)
     return stored
 
 
@@ -169,20 +168,6 @@ def _absent_columns(change: sources.Change, reading: Reading) -> Iterator[Notice
             f"{change.file.name} has no column {listed(absent)}. Each contract is priced on its "
             "latest attributes, and for a full year or its latest volume, where the file gives "
             "none.",
-        )
-
-
-def _what_it_lacks(
-    change: sources.Change, before: dict[int, int], now: dict[int, int]
-) -> Iterator[Notice]:
-    """What a file's new version lacks, from the rows by year of both."""
-    yield from data_checks.shrunk(change.file.name, before, now)
-    vanished = sorted(before.keys() - now.keys())
-    if vanished and not getattr(change.mapping.source, "keep_years", False):
-        yield Notice(
-            "years_vanished",
-            f"{change.file.name} no longer holds {listed(vanished)}, so those rows no longer "
-            f"count. Set keep_years = true in [{change.mapping.kind}] to keep them.",
         )
 
 

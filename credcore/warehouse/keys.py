@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from credcore.panel import Ints
-from credcore.parallel import in_parallel
+from credcore.parallel import in_blocks, in_parallel
 
 _FREE = -1
 _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
@@ -44,7 +44,7 @@ class Codebook:
     def _by_hash(self, batch: pl.DataFrame) -> Ints | None:
         """None if two different rows share a hash."""
         hashes = self._hash(batch)
-        blocks = [slice(start, start + _BLOCK) for start in range(0, len(hashes) or 1, _BLOCK)]
+        blocks = in_blocks(len(hashes) or 1, _BLOCK)
         codes = np.concatenate(list(in_parallel(lambda b: self._find(hashes[b]), blocks)))
         if len(new := np.flatnonzero(codes == _FREE)):
             first = new[pl.Series(hashes[new]).arg_unique().to_numpy()]
@@ -92,8 +92,7 @@ def by_contract_and_year(rows: pl.DataFrame) -> pl.DataFrame:
     if ((int(np.ptp(keys)) + 1) * span).bit_length() + bits > 63:
         return rows.sort("contract_key", "year", maintain_order=True)
     packed = np.arange(rows.height)
-    for start in range(0, rows.height, _BLOCK):
-        block = slice(start, start + _BLOCK)
+    for block in in_blocks(rows.height, _BLOCK):
         cell = (keys[block] - first_key).astype(np.int64) * span + (years[block] - first_year)
         packed[block] |= cell << bits
     packed.sort()
