@@ -12,7 +12,7 @@ os.environ |= {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--kills", type=int, default=5, help="moments at which a run is killed")
+    parser.addoption("--kills", type=int, default=8, help="moments at which a run is killed")
 
 
 @pytest.fixture

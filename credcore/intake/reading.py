@@ -191,8 +191,9 @@ def _parse(
     tally = merge_tallies([*tallies, tally_years(kept), tally_set_aside(others)])
     if mapping.kind == "overrides" and tally.is_empty():
         tally = NO_ROWS
-    if mapping.kind != "renewals":
-        _check_span(table.name, tally, rows)
+    # Among renewals, 0 stands for any year.
+    dated = tally.filter(pl.col("year") != 0) if mapping.kind == "renewals" else tally
+    _check_span(table.name, dated, rows)
 
     rejects = others.filter(outcome="rejected").sort("line", maintain_order=True)
     attributes = {name: f"attribute {n}" for n, name in enumerate(mapping.attributes)}

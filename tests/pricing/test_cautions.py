@@ -65,6 +65,7 @@ def test_renewals_of_several_years_do_not_add_up(book):
     rows = "contract,year,exposure\n000,2023,120\n000,2024,9\n001,2021,5\n001,2022,6\n002,,7\n002,2023,1\n"
     assert book.write(rows, "r.csv").reprice()["exposure"].to_list() == [120, 6, 8]
     assert "2021, 2022, 2024" in book.warnings()["renewals_of_another_year"]
+    assert "found the year 1023" in book.write(rows + "003,1023,1\n", "r.csv").refusal()
     assert '"2O23"' in book.write(rows + "003,2O23,1\n", "r.csv").refusal()
     book.write("contract,year,exposure\n000,2022,4\n000,2022,4\n", "r.csv").reprice()
     assert book.warnings().keys() == {"renewals_of_another_year", "identical_renewals"}

@@ -104,7 +104,10 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
     limited = in_force & ~is_new
     is_possible = 1 - down <= technical[limited].sum() / before[limited].sum() <= 1 + up
     assert (abs(premium[in_force].sum() - technical[in_force].sum()) < 0.2) == is_possible
-    assert ("cannot_rebalance" in dict(notices)) == (not is_possible)
+    expected = [] if is_possible else ["cannot_rebalance"]
+    if np.any(premium[limited] > 3 * technical[limited]):
+        expected.append("held_up_by_limits")
+    assert [notice.code for notice in notices] == expected
 
 
 def test_a_limit_that_holds_a_premium_far_above_its_rate_is_pointed_out(book, policies):
