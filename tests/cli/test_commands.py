@@ -29,13 +29,13 @@ def test_thyrions_cars_get_the_papers_premiums(folder):
     assert pairs.row(0) == pytest.approx((1, 1))
 
 
-@pytest.mark.parametrize("book", ["hachemeister", "ragged3"])
-def test_actuars_premiums_come_through_the_pipeline(folder, book):
+@pytest.mark.parametrize(("book", "fit_count"), [("hachemeister", 4), ("ragged3", 1)])
+def test_actuars_premiums_come_through_the_pipeline(folder, book, fit_count):
     columns = {"path": str(REFERENCE / "actuar" / f"{book}.csv"), "claims": None, "amount": None}
     fits = [
         f for f in actuar_fits(book).values() if f["method"] == "Buhlmann-Gisler" and f["target"]
     ]
-    assert fits
+    assert len(fits) == fit_count
     for fit in fits:
         *levels, _ = fit["levels"]
         model = {"name": fit["model"].split("-")[0] if "regr" in fit["model"] else fit["model"]}
