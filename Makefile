@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 
-.PHONY: demo test lint
+.PHONY: demo test test-services lint venv
 
 demo: .venv/run-ready
 	$(BIN)/credcore demo
 
 test: .venv/dev-ready
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup
+	$(BIN)/pytest --numprocesses 2 -m "not services"
+
+# These need a Prefect server, Dask or the clock.
+test-services: .venv/dev-ready
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m services
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .
@@ -16,13 +21,18 @@ lint: .venv/dev-ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# A .venv that is missing, broken or of too old a Python is made anew.
+venv:
+	@$(BIN)/python $(IS_RECENT) 2>/dev/null || { \
+		$(PYTHON) $(IS_RECENT) || { \
+			echo "credcore needs Python 3.11 or later, and $(PYTHON) is $$($(PYTHON) --version 2>&1)."; \
+			echo "Name another one, as in: make demo PYTHON=python3.12"; exit 1; }; \
+		$(PYTHON) -m venv --clear .venv; }
 
-.venv/run-ready: pyproject.toml constraints.txt | $(BIN)/python
+.venv/run-ready: pyproject.toml constraints.txt | venv
 	$(INSTALL) .
 	touch $@
 
-.venv/dev-ready: pyproject.toml constraints.txt | $(BIN)/python
+.venv/dev-ready: pyproject.toml constraints.txt | venv
 	$(INSTALL) ".[dev]"
 	touch $@ .venv/run-ready

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from credcore.panel import Panel
 
 __all__ = ["CredcoreError", "InputError", "Panel"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> object:

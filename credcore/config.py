@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tomllib
+from contextlib import suppress
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -11,12 +12,14 @@ from zoneinfo import ZoneInfo
 from pydantic import (
     BaseModel,
     BeforeValidator,
+    ByteSize,
     ConfigDict,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    TypeAdapter,
     ValidationError,
     field_validator,
     model_validator,
@@ -46,7 +49,7 @@ class Section(BaseModel):
 
 
 class Source(Section):
-    """Where a file is, and what settles how to read it where it is ambiguous."""
+    """Where a file is, and how to read it where it is ambiguous."""
 
     path: Names = ()  # only a frame handed to a flow needs none
     sheet: Name | None = None
@@ -244,7 +247,7 @@ class Compute(Section):
     scheduler: Name | None = None
     workers: PositiveInt | None = None
     partitions: Annotated[int, Field(ge=1, le=1024)] | None = None
-    memory_limit: Annotated[str, Field(pattern=r"^\d+(\.\d+)? ?[MGT]B$")] | None = None
+    memory_limit: str | None = None
     lock_timeout: NonNegativeFloat = 30
 
     @property
@@ -252,12 +255,18 @@ class Compute(Section):
         return self.partitions > 1 if self.partitions else bool(self.scheduler)
 
     @property
-    def memory_bytes(self) -> float | None:
-        if self.memory_limit is None:
-            return None
+    def memory_bytes(self) -> int | None:
         return (
-            float(self.memory_limit[:-2]) * {"M": 1e6, "G": 1e9, "T": 1e12}[self.memory_limit[-2]]
+            TypeAdapter(ByteSize).validate_python(self.memory_limit) if self.memory_limit else None
         )
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _is_a_size(cls, size: str | None) -> str | None:
+        with suppress(ValidationError):
+            if size is None or not 0 < TypeAdapter(ByteSize).validate_python(size) < 1e5:
+                return size
+        raise ValueError('it should be a size, such as "8GB"')
 
 
 class Config(Section):
@@ -309,6 +318,13 @@ class Config(Section):
     @property
     def has_claim_sizes(self) -> bool:
         return bool(self.claims and self.claims.amount)
+
+    @property
+    def loss_sources(self) -> dict[str, str]:
+        """For `claims` and `amount`, where they are known: the section whose files give them."""
+        counts = {"claims": "claims" if self.claims else "policies"} if self.has_counts else {}
+        amounts = {"amount": "claims" if self.has_claim_sizes else "policies"}
+        return counts | (amounts if self.has_amounts else {})
 
 
 SECTIONS: dict[str, type[Section]] = {

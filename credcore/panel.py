@@ -5,21 +5,40 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike, NDArray
+from pydantic import PlainSerializer, PlainValidator
 
+from credcore.compute.frames import add_up, opens_group
 from credcore.errors import InputError, suggest
 
-Floats = NDArray[np.floating[Any]]
+Floats = Annotated[  # The annotations are its form in a stored fit.
+    NDArray[np.floating[Any]],
+    PlainValidator(lambda stored: np.array(stored["values"], float).reshape(stored["shape"])),
+    PlainSerializer(lambda array: {"shape": array.shape, "values": array.ravel().tolist()}),
+]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 T = TypeVar("T")
 
+CONTRACT_YEAR = ("contract_key", "year")
+MEASURES = ("exposure", "claims", "amount")
 MAX_YEAR_SPAN = 200
 _LARGEST_PLAUSIBLE_COUNT = 1_000
+
+
+def contract_years(rows: pl.DataFrame) -> pl.DataFrame:
+    """Add up rows that are sorted by CONTRACT_YEAR. A `prior` is averaged by exposure."""
+    if opens_group(rows, CONTRACT_YEAR).all():
+        return rows
+    prior = pl.col("^prior$")
+    sums = add_up(
+        rows.with_columns(prior * pl.col("exposure")), CONTRACT_YEAR, (*MEASURES, "loss", "prior")
+    )
+    return sums.with_columns(prior / pl.col("exposure"))
 
 
 class ClaimSizes(NamedTuple):
@@ -76,8 +95,11 @@ class Panel:
         rows = rows.filter(pl.col("exposure") > 0).sort("contract", "year", "exposure", "loss")
         if rows.is_empty():
             raise InputError("The frame has no row with exposure.")
-        described = frame.select(attributes)[rows["source_row"]] if attributes else None
-        panel = cls._from_rows(rows, counts=False, attributes=described)
+        cells = contract_years(rows.rename({"contract": "contract_key"}))
+        panel = cls._from_contract_years(cells, counts=False)
+        if attributes:
+            latest = cells["source_row"].gather(panel.offsets[1:] - 1)
+            panel = replace(panel, attributes=frame.select(attributes)[latest])
         if counts is None:
             plausible = panel.loss.max() <= _LARGEST_PLAUSIBLE_COUNT
             counts = bool(claims is None and plausible and panel.has_whole_losses)
@@ -127,44 +149,12 @@ class Panel:
         )
 
     @classmethod
-    def _from_rows(
-        cls, rows: pl.DataFrame, *, counts: bool, attributes: pl.DataFrame | None = None
-    ) -> Panel:
-        """Add up checked rows, sorted by contract and year, into contract-years."""
-        opens_contract = rows["contract"].ne_missing(rows["contract"].shift()).to_numpy()
-        year = rows["year"].to_numpy()
-        opens_cell = opens_contract.copy()
-        opens_cell[1:] |= year[1:] != year[:-1]
-        values = {
-            name: rows[name].to_numpy()
-            for name in ("exposure", "loss", "prior", "claims")
-            if name in rows.columns
-        }
-        first_rows = np.flatnonzero(opens_contract)
-        offsets = first_rows
-        if not opens_cell.all():
-            # Summed by numpy, in row order: a parallel sum would not repeat bit for bit.
-            cells = np.flatnonzero(opens_cell)
-            if "prior" in values:
-                values["prior"] = values["prior"] * values["exposure"]
-            values = {name: np.add.reduceat(column, cells) for name, column in values.items()}
-            if "prior" in values:
-                values["prior"] /= values["exposure"]
-            if counts:
-                values["loss"] = values["loss"].round(9)  # claims shared between rows add up again
-            year, offsets = year[cells], np.flatnonzero(opens_contract[cells])
-        last_rows = np.append(first_rows, rows.height)[1:] - 1
-        return cls(
-            contracts=rows["contract"].gather(first_rows),
-            offsets=np.append(offsets, len(year)),
-            year=year,
-            exposure=values["exposure"],
-            loss=values["loss"],
-            counts=counts,
-            prior=values.get("prior"),
-            claims=values.get("claims"),
-            attributes=None if attributes is None else attributes[last_rows],
-        )
+    def _from_contract_years(cls, cells: pl.DataFrame, *, counts: bool) -> Panel:
+        first_rows = opens_group(cells, ["contract_key"]).arg_true()
+        names = {"year", "exposure", "loss", "prior", "claims"}.intersection(cells.columns)
+        arrays: dict[str, Any] = {name: cells[name].to_numpy() for name in names}
+        offsets = np.append(first_rows.cast(pl.Int64), cells.height)
+        return cls(cells["contract_key"].gather(first_rows), offsets, counts=counts, **arrays)
 
     def _locate(self, sizes: pl.DataFrame) -> ClaimSizes:
         cells = pl.DataFrame(
@@ -273,33 +263,37 @@ class Panel:
 
         Every ordered pair of different years of a contract counts 1 / (its years - 1).
         """
-        (claimed,) = np.nonzero(self.loss > 0)
-        contract = self.contract_of_row[claimed]
-        count = np.minimum(self.loss[claimed], top).astype(np.int32)
-        others = self.years_observed - 1
-        years_at_count = (
-            pl.LazyFrame({"contract": contract, "i": count, "others": others[contract]})
-            .filter(pl.col("others") > 0)
+        # Pairs are counted as integers, whose sums are exact in any order. Most years have no
+        # claim, so those are counted for each contract and stay out of the join.
+        has_claim = self.loss > 0
+        free = self.years_observed - np.add.reduceat(has_claim, self.offsets[:-1], dtype=np.int64)
+        contracts = pl.DataFrame({"free": free, "others": self.years_observed - 1})
+        owner = self.contract_of_row[has_claim]
+        counts = np.minimum(self.loss[has_claim], top).astype(np.int32)
+        claimed = (
+            contracts[owner]
+            .lazy()
+            .with_columns(contract=owner, i=counts)
             .group_by("contract", "i")
-            .agg(pl.first("others"), years=pl.len().cast(pl.Int64))
-        )
-        other_year = years_at_count.select("contract", j="i", other_years="years")
-        same = (pl.col("i") == pl.col("j")).cast(pl.Int64)
-        pairs = (
-            years_at_count.join(other_year, on="contract")
-            .group_by("i", "j", "others")
-            .agg(pairs=(pl.col("years") * (pl.col("other_years") - same)).sum())
-            .sort("i", "j", "others")
+            .agg(pl.first("free", "others"), years=pl.len().cast(pl.Int64))
             .collect()
+            .lazy()
         )
-        # Most years have no claim, and their pairs need no join.
-        claim_free = self.years_observed - np.bincount(contract, minlength=self.n_contracts)
-        per_other = claim_free / np.maximum(others, 1)
+        years, free_years, same = pl.col("years"), pl.col("free"), pl.col("i") == pl.col("j")
+        both = claimed.join(claimed.select("contract", j="i", other="years"), on="contract")
+        kinds = [
+            both.select("others", "i", "j", pairs=years * (pl.col("other") - same.cast(pl.Int64))),
+            claimed.select("others", "i", j=0, pairs=years * free_years),
+            claimed.select("others", i=0, j="i", pairs=years * free_years),
+            contracts.lazy().select("others", i=0, j=0, pairs=free_years * (free_years - 1)),
+        ]
+        pairs = pl.concat(kinds).filter(pl.col("others") > 0).group_by("i", "j", "others").sum()
+        weights = pairs.sort("i", "j", "others").select(
+            "i", "j", pl.col("pairs") / pl.col("others")
+        )
+        i, j, weight = add_up(weights.collect(), ["i", "j"], ["pairs"])
         table = np.zeros((top + 1, top + 1))
-        table[0] = table[:, 0] = np.bincount(count, per_other[contract], top + 1)
-        table[0, 0] = np.sum(per_other * (claim_free - 1))
-        cell = pairs["i"].to_numpy(), pairs["j"].to_numpy()
-        np.add.at(table, cell, (pairs["pairs"] / pairs["others"]).to_numpy())
+        table[i.to_numpy(), j.to_numpy()] = weight
         return table
 
 
@@ -366,12 +360,12 @@ def _checked(
             row, column = bad["source_row"][0], names[role]
             raise InputError(
                 f'Row {row}, column "{column}": found {frame[column][row]!r}. {rule}. '
-                f"Mend or leave out such rows ({bad.height:,} in all)."
+                f"Correct or leave out such rows ({bad.height:,} in all)."
             )
     years = rows["year"].to_numpy()
     if years.size and np.ptp(years) > MAX_YEAR_SPAN:
         raise InputError(
             f'Column "{year}" runs from {years.min():.0f} to {years.max():.0f}, over more than '
-            f"{MAX_YEAR_SPAN} years. Mend the year that is mistyped."
+            f"{MAX_YEAR_SPAN} years. Correct the year that is mistyped."
         )
     return rows.cast({"year": pl.Int32})

@@ -1,27 +1,48 @@
-"""The flows. Each runs a job of credcore.pricing, with every step as a task."""
+"""The flows. Each runs a job of credcore.run, with every step as a task."""
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 from zoneinfo import ZoneInfo
 
-from prefect import flow
+from prefect import Flow, flow
 from prefect.client.schemas.objects import FlowRun, State
 from prefect.runtime import flow_run
 from prefect.states import Completed
 
 from credcore.config import DEFAULT_FILE
 from credcore.errors import InputError
-from credcore.pricing import jobs
-from credcore.pricing.project import Project
-from credcore.pricing.summary import summarise
+from credcore.loading.delivery import Frames
+from credcore.loading.project import Project
+from credcore.review.summary import summarise
+from credcore.run import jobs
 from credcore.tasks import artifacts
-from credcore.tasks.cluster import runner_for
-from credcore.tasks.runner import TaskRunner
+from credcore.tasks.runner import TaskRunner, runner_for
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 HELD_BACK = "HeldBack"
 
 
+class _KeepsFramesLocal(Flow[P, T]):
+    """Prefect stores a flow's parameters on its server. Of a frame, this one stores only the type."""
+
+    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        frames = {name: parameters.get(name) for name in ("policies", "claims", "renewals")}
+        hidden = {name: f"<{type(f).__name__}>" for name, f in frames.items() if f is not None}
+        return super().serialize_parameters(parameters | hidden)
+
+    def with_options(self, **options: Any) -> Flow[P, T]:
+        return _takes_frames(super().with_options(**options))
+
+
+def _takes_frames(plain: Flow[P, T]) -> Flow[P, T]:
+    plain.__class__ = _KeepsFramesLocal
+    return plain
+
+
+@_takes_frames
 @flow(persist_result=False)
 def ingest(
     config: Path = DEFAULT_FILE,
@@ -42,12 +63,13 @@ def ingest(
         renewals: Likewise, for the renewals file.
     """
     project = Project.open(config)
-    frames: jobs.Frames = {"policies": policies, "claims": claims, "renewals": renewals}
-    report = jobs.load(project, TaskRunner(), check=check, retract=retract, frames=frames)
+    frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
+    report = jobs.ingest(project, TaskRunner(), check=check, retract=retract, frames=frames)
     artifacts.post_ingest(project.config.portfolio, report)
-    return report
+    return dict(report)
 
 
+@_takes_frames
 @flow(persist_result=False)
 def reprice(
     config: Path = DEFAULT_FILE,
@@ -68,7 +90,7 @@ def reprice(
         renewals: Likewise, for the renewals file.
     """
     project = Project.open(config)
-    frames: jobs.Frames = {"policies": policies, "claims": claims, "renewals": renewals}
+    frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
     with runner_for(project.config.compute) as runner:
         return _conclude(
             project, jobs.reprice(project, runner, year=year, draft=draft, frames=frames)
@@ -76,7 +98,7 @@ def reprice(
 
 
 def _say_outcome(flow: object, flow_run: FlowRun, state: State[Any]) -> None:
-    """A line for whoever reads the output of `serve`; the logs go to the server."""
+    """Print a line for whoever reads the output of `serve`; the logs go to the server."""
     outcome = ": ".join(filter(None, [state.name, state.message]))
     print(f"{state.timestamp:%Y-%m-%d %H:%M %Z} {flow_run.name}: {outcome}", file=sys.stderr)
 
@@ -109,7 +131,7 @@ def backtest(config: Path = DEFAULT_FILE) -> str:
     """Score models on years that they did not see, and return the id under which `backtests` has them."""
     project = Project.open(config)
     with runner_for(project.config.compute) as runner:
-        return _conclude(project, jobs.score(project, runner))
+        return _conclude(project, jobs.backtest(project, runner))
 
 
 @flow(persist_result=False)
@@ -129,7 +151,7 @@ def rerun(run: str, config: Path = DEFAULT_FILE, warehouse: Path | None = None) 
 def _conclude(project: Project, run_id: str) -> str:
     summary = summarise(project.warehouse, run_id)
     artifacts.post_run(summary)
-    if summary["held_back"]:
+    if summary.held_back:
         # Prefect makes this the flow's state, and hands its data to the caller.
-        return Completed(name=HELD_BACK, message=summary["held_back"], data=run_id)  # type: ignore[return-value]
+        return Completed(name=HELD_BACK, message=summary.held_back, data=run_id)  # type: ignore[return-value]
     return run_id

@@ -22,8 +22,8 @@ from credcore.config import Schedule
 from credcore.errors import InputError
 from credcore.flows.jobs import yearly
 from credcore.flows.server import real_server
+from credcore.loading.project import Project
 from credcore.pricing.plan import Plan
-from credcore.pricing.project import Project
 
 POLL_SECONDS = 5
 MISSED = "Missed; the last one due is made up."

@@ -1,4 +1,26 @@
--- published.duckdb. Its own tables are filled from the warehouse, for the published runs alone.
+-- published.duckdb, filled from the warehouse for the published runs alone.
+create schema _store;
+
+create table _store.runs as
+select run_no, run_id, portfolio, rating_year, model from {home}._store.runs where run_no in ({runs});
+
+create table _store.priced as
+select contract, run_no, in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se,
+    premium, {components_in_use}
+from {home}._store.premiums
+join {home}._store.contracts using (contract_key)
+where run_no in ({runs});
+
+create view _store.premium_steps as
+select run_id, contract, {components_or_null} from _store.priced join _store.runs using (run_no);
+
+create table runs as
+select * replace ('published' as status) from {home}.main.runs
+where run_id in (select run_id from _store.runs);
+
+create table parameters as
+from {home}.main.parameters where run_id in (select run_id from _store.runs);
+
 create view premiums as
 select
     runs.portfolio,

@@ -1,1 +1,75 @@
-"""The steps of a job as Prefect tasks. They hold no logic, and pass handles, never frames."""
+"""The steps of a job as Prefect tasks. They hold no logic, and no row of data goes to the server."""
+
+import logging
+import os
+import sys
+
+if "prefect" not in sys.modules:  # Prefect reads its settings when it is imported.
+    # The embedded server's first start takes longer than Prefect waits by default.
+    os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
+    os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
+    os.environ.setdefault("DO_NOT_TRACK", "1")
+
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
+
+from prefect import Task
+from prefect.cache_policies import NO_CACHE
+from prefect.context import FlowRunContext
+from prefect.logging.handlers import APILogHandler
+
+from credcore.experience import adjustment, book
+from credcore.loading import delivery, ingest
+from credcore.loading.project import Project as Project
+from credcore.loading.sources import StillBeingWritten
+from credcore.pricing import backtest, estimate, forecast, premium, rating
+from credcore.run import aggregate_loss, approval, inputs, results
+from credcore.run.record import open_run as open_run
+from credcore.warehouse.session import Busy
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _task(
+    step: Callable[P, T], retry: Sequence[float] = (), on: tuple[type, ...] = ()
+) -> Task[P, T]:
+    """`retry` has the seconds before each further try. Bad input is never worth one."""
+    name = step.__name__.replace("_", "-")
+    return Task(
+        step,
+        name=name,
+        task_run_name=name,
+        cache_policy=NO_CACHE,  # The warehouse knows what is already done.
+        persist_result=False,
+        retries=len(retry),
+        retry_delay_seconds=list(retry) or 0,
+        retry_condition_fn=lambda task, task_run, state: isinstance(state.data, on),
+    )
+
+
+read_files = _task(delivery.read_files, retry=[2, 10], on=(OSError, StillBeingWritten))
+store_loads = _task(ingest.store_loads)
+retract_load = _task(ingest.retract_load)
+freeze_inputs = _task(inputs.freeze_inputs)
+read_rows = _task(inputs.read_rows)
+build_panel = _task(book.build_panel)
+adjust_experience = _task(adjustment.adjust_experience)
+fit_prior = _task(rating.fit_prior)
+fit_model = _task(estimate.fit_model)
+forecast_rates = _task(forecast.forecast_rates)
+read_agreed_prices = _task(inputs.read_agreed_prices)
+price_contracts = _task(premium.price_contracts)
+save_results = _task(results.save_results, retry=[2], on=(Busy,))
+publish = _task(approval.publish, retry=[2], on=(Busy,))
+assess_risk = _task(aggregate_loss.assess_risk)
+choose_retention = _task(aggregate_loss.choose_retention)
+score_models = _task(backtest.score_models)
+save_scores = _task(results.save_scores)
+
+# This is what PREFECT_LOGGING_EXTRA_LOGGERS does, but it also works where Prefect was imported first.
+_log = logging.getLogger("credcore")
+if not any(isinstance(handler, APILogHandler) for handler in _log.handlers):
+    _log.addHandler(_handler := APILogHandler(logging.INFO))
+    _handler.addFilter(lambda record: FlowRunContext.get() is not None)
+    _log.setLevel(_log.level or logging.INFO)

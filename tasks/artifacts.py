@@ -1,59 +1,42 @@
-"""Summaries for Prefect's UI."""
+"""Summaries for Prefect's UI, as tables."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 
 from prefect import get_run_logger
-from prefect.artifacts import create_markdown_artifact
+from prefect.artifacts import create_table_artifact
 
+from credcore.loading.report import IngestReport
 from credcore.models.base import format_parameter
-from credcore.pricing.ingest import Report
-from credcore.pricing.summary import Summary
+from credcore.review.summary import Summary
 
 
 def post_run(summary: Summary) -> None:
-    facts = {name: value for name, value in summary.items() if isinstance(value, str | int | float)}
-    parameters = ((name, format_parameter(value)) for name, value in summary["parameters"].items())
-    sections = [
-        f"# {_text(summary['portfolio'])}: {summary['kind']} for {summary['rating_year']}",
-        _table(
-            ["", ""],
-            ((name, f"{v:,.2f}" if isinstance(v, float) else v) for name, v in facts.items()),
-        ),
-        _table(["parameter", "value"], parameters),
-        _table(
-            ["model", "deviance"],
-            ((s["model"], f"{s['deviance']:,.6g}") for s in summary["scores"]),
-        ),
-    ]
-    _post(f"{summary['portfolio']}-{summary['kind']}", sections, summary["warnings"])
+    facts = {name: v for name, v in vars(summary).items() if isinstance(v, str | int | float)}
+    sections: dict[str, Mapping[str, object]] = {
+        "result": {name: f"{v:,.2f}" if isinstance(v, float) else v for name, v in facts.items()},
+        "parameter": {name: format_parameter(value) for name, value in summary.parameters.items()},
+        "deviance": {score["model"]: f"{score['deviance']:,.6g}" for score in summary.scores},
+    }
+    _post(f"{summary.portfolio}-{summary.kind}", sections, summary.warnings)
 
 
-def post_ingest(portfolio: str, report: Report) -> None:
-    columns = ["file", "action", "load_id", "rows_loaded", "rows_skipped", "rows_rejected"]
-    files = _table(columns, ([file.get(name, "") for name in columns] for file in report["files"]))
-    _post(f"{portfolio}-ingest", [f"# {_text(portfolio)}: ingest", files], report["warnings"])
+def post_ingest(portfolio: str, report: IngestReport) -> None:
+    shown = ("action", "load_id", "rows_loaded", "rows_skipped", "rows_rejected")
+    files = {
+        f["file"]: {name: v for name, v in f.items() if name in shown} for f in report["files"]
+    }
+    _post(f"{portfolio}-ingest", files, report["warnings"])
 
 
-def _post(key: str, sections: list[str], warnings: list[dict[str, str]]) -> None:
+def _post(
+    key: str, sections: Mapping[str, Mapping[str, object]], warnings: list[dict[str, str]]
+) -> None:
+    rows = [(title, *entry) for title, section in sections.items() for entry in section.items()]
     for warning in warnings:
         get_run_logger().warning("%s", warning["message"])
-    sections.append(_table(["warning", ""], (warning.values() for warning in warnings)))
-    key = re.sub("[^a-z0-9]+", "-", f"credcore-{key}".lower())
-    create_markdown_artifact("\n\n".join(filter(None, sections)), key=key)
-
-
-def _table(header: list[str], rows: Iterable[Iterable[object]]) -> str:
-    lines = [f"| {' | '.join(map(_text, row))} |" for row in rows]
-    return (
-        "\n".join([f"| {' | '.join(header)} |", "|---" * len(header) + "|", *lines])
-        if lines
-        else ""
-    )
-
-
-def _text(value: object) -> str:
-    """Users' text, with no meaning as Markdown or HTML."""
-    return re.sub(r"[\\`*_\[\]<>|&#!~\n\r]", lambda match: f"&#{ord(match[0])};", str(value))
+        rows.append(("warning", warning["code"], warning["message"]))
+    table = [{"section": title, "name": name, "value": str(value)} for title, name, value in rows]
+    create_table_artifact(table, key=re.sub("[^a-z0-9]+", "-", f"credcore-{key}".lower()))

@@ -6,20 +6,18 @@ import contextvars
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.context import EngineContext
 
+from credcore.compute.partitions import LOCAL, Workers
+from credcore.compute.progress import track
+from credcore.compute.threads import one_thread
 from credcore.config import Compute
 from credcore.errors import InputError
-from credcore.models.base import one_thread
-from credcore.pricing.runner import Runner
-from credcore.tasks.runner import TaskRunner
 
-S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -35,9 +33,8 @@ def work_on_partition(job: Sealed) -> Sealed:
     return Sealed(job.content())
 
 
-class ClusterRunner(TaskRunner):
+class Cluster(Workers):
     def __init__(self, dask: Any) -> None:
-        super().__init__()
         self.dask = dask
         # Prefect sends a task's context along. Neither the step at work nor a frame handed to the
         # flow may be in it: they hold the whole book.
@@ -46,24 +43,23 @@ class ClusterRunner(TaskRunner):
         self.context = contextvars.copy_context()
         self.context.run(EngineContext.__var__.set, flow.model_copy(update={"parameters": {}}))
 
-    def scatter(self, work: Callable[[S], T], items: Sequence[S], name: str) -> list[T]:
+    def run(self, jobs: Sequence[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
         named = work_on_partition.with_options(name=name)
-        jobs = ({"job": Sealed(partial(work, item))} for item in items)
-        futures = [self.context.copy().run(self.dask.submit, named, job) for job in jobs]
-        return [future.result().content for future in futures]
+        futures = [
+            self.context.copy().run(self.dask.submit, named, {"job": Sealed(j)}) for j in jobs
+        ]
+        return [future.result().content for future in track(futures, name, len(jobs))]
 
-    scatter_partitions = scatter
-
-    def together(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+    def interleave(self, jobs: Sequence[Callable[[], T]], name: str) -> list[T]:
         with one_thread(), ThreadPoolExecutor(len(jobs)) as threads:
             started = [threads.submit(contextvars.copy_context().run, job) for job in jobs]
             return [job.result() for job in started]
 
 
 @contextmanager
-def runner_for(compute: Compute) -> Iterator[Runner]:
+def workers_for(compute: Compute) -> Iterator[Workers]:
     if compute.scheduler is None:
-        yield TaskRunner()
+        yield LOCAL
         return
     try:
         from prefect_dask.task_runners import DaskTaskRunner
@@ -91,4 +87,4 @@ def runner_for(compute: Compute) -> Iterator[Runner]:
                 f'No Dask scheduler answers at "{compute.scheduler}" ({error}). Check [compute] '
                 "scheduler."
             ) from None
-        yield ClusterRunner(dask)
+        yield Cluster(dask)

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.folder import Folder, simulated_files
+from tests.server import server  # noqa: F401 - a fixture
 
 # No test talks to the developer's own Prefect server, or to anyone's analytics.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
@@ -13,6 +14,15 @@ os.environ |= {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"}
 
 def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=8, help="moments at which a run is killed")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests of the one Prefect server share a worker."""
+    for item in items:
+        if "server" in item.fixturenames:
+            item.add_marker(pytest.mark.services)
+            item.add_marker(pytest.mark.xdist_group("prefect"))
 
 
 @pytest.fixture
@@ -26,9 +36,14 @@ def policies():
 
 
 @pytest.fixture
-def book(folder, policies):
+def claims():
+    return simulated_files()[1]
+
+
+@pytest.fixture
+def book(folder, policies, claims):
     """A small simulated book, configured but not yet loaded."""
-    return folder.write(policies).write(simulated_files()[1], "claims.csv").configure()
+    return folder.write(policies).write(claims, "claims.csv").configure()
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""The credcore command."""
+"""The credcore command. Each command imports what it needs when it runs, so that all start quickly."""
 
 from __future__ import annotations
 
@@ -8,12 +8,24 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from credcore.cli.arguments import parser
-from credcore.errors import CredcoreError
+from cyclopts import App, CycloptsError, Parameter
+
+from credcore import __version__
+from credcore.cli import terminal
+from credcore.errors import CredcoreError, InputError
+
+_ABOUT = """Yearly experience rating: claim files in, a premium for each contract out.
+
+Start with `credcore demo`, or with `credcore init policies.csv` and then `credcore reprice`."""
+_EXIT_CODES = """`credcore COMMAND --help` says more. Exit codes: 0 done, 2 bad input or config, \
+3 priced but held back by a guardrail, 1 anything else."""
+_COMMANDS = """demo:demo init:init jobs:ingest jobs:reprice jobs:backtest reading:runs diff:diff
+    explain:explain jobs:rerun jobs:publish reading:sql writing:export writing:report risk:risk
+    risk:retention jobs:serve"""
 
 
 def command_line() -> int:
-    """`main` in a process of its own, which can be tuned to start and end sooner."""
+    """Run `main` in a process of its own, which can be tuned to start and end sooner."""
     # Fits hold BLAS to one thread anyway, and its idle threads spin when they start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # Imports make many objects, and no garbage.
@@ -24,18 +36,16 @@ def command_line() -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
-    from credcore.cli import terminal
-
-    # A command's module is imported only now: reading never waits for Prefect, nor --help for polars.
-    module, function = options.handler.split(":")
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with terminal.progress():
-            command = getattr(import_module(f"credcore.cli.{module}"), function)
-            return int(command(options) or 0)
+            code = _app(arguments[:1])(arguments, exit_on_error=False, print_error=False) or 0
+        return int(code) if arguments else InputError.exit_code
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except CycloptsError as error:
+        message, code = f"{error}\n--help lists the commands and their flags.", InputError.exit_code
     except CredcoreError as error:
         message, code = str(error), error.exit_code
     except OSError as error:
@@ -46,6 +56,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         message, code = "Interrupted. What was committed before is intact.", 1
     terminal.error(message)
-    if options.json:
+    if "--json" in arguments:
         terminal.print_json({"error": message})
     return code
+
+
+def _app(named: list[str]) -> App:
+    """Only the command that is named is imported or, for the list of them, every one."""
+    app = App(
+        "credcore",
+        help=_ABOUT,
+        help_epilogue=_EXIT_CODES,
+        help_format="plaintext",
+        version=f"credcore {__version__}",
+        version_format="plaintext",
+        default_parameter=Parameter(negative=(), allow_repeating=True, show_default=False),
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+    )
+    modules = {
+        command: module for module, command in (name.split(":") for name in _COMMANDS.split())
+    }
+    for position, name in enumerate([name for name in named if name in modules] or modules):
+        app.command(
+            getattr(import_module(f"credcore.cli.{modules[name]}"), name), sort_key=position
+        )
+    return app

@@ -1,54 +1,101 @@
-"""What every command does first."""
+"""The flags that commands share, and what they make of them."""
 
 from __future__ import annotations
 
 import logging
 import os
-from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING, Annotated
 
-from credcore.pricing.project import Project
-from credcore.pricing.recovery import recover
-from credcore.warehouse import runs
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from credcore.loading.project import Project
+    from credcore.warehouse.runs import PricedRun
+    from credcore.warehouse.session import Session
 
 log = logging.getLogger(__name__)
 
-
-def open_project(options: Namespace) -> Project:
-    if hasattr(options, "warehouse"):
-        project = Project.for_reading(options.config, options.warehouse)
-    else:
-        project = Project.open(options.config)
-    if not getattr(options, "check", False):
-        recover(project.warehouse)
-    return project
+Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
+Whole = Annotated[int, Parameter(converter=lambda _, tokens: int(tokens[-1].value))]  # not rounded
+Direct = Annotated[bool, Parameter(help="Run the same steps without Prefect.")]
 
 
-def chosen_run(project: Project, options: Namespace) -> runs.Record:
-    with project.warehouse.read() as session:
-        return runs.find_priced(session, project.config.portfolio, options.run, options.year)
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    config: Annotated[Path, Parameter(help="The default is credcore.toml.")] = Path("credcore.toml")
+    json: Annotated[bool, Parameter(help="Print one JSON value, and nothing else.")] = False
+
+    def project(self) -> Project:
+        from credcore.loading.project import Project
+
+        return Project.open(self.config)
+
+    @contextmanager
+    def reading(self) -> Iterator[tuple[Project, Session]]:
+        from credcore.run.recovery import recovered
+
+        with recovered((project := self.project()).warehouse) as session:
+            yield project, session
+
+    def recovered_project(self) -> Project:
+        if (project := self.project()).warehouse.path.exists():
+            with self.reading():
+                pass
+        return project
 
 
-def import_flows() -> ModuleType:
-    """The terminal gets credcore's own progress and errors. Prefect's logs still go to its server."""
-    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
-    os.environ.setdefault("PREFECT_SERVER_LOGGING_LEVEL", "CRITICAL")
-    from credcore import flows
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class WarehouseOptions(Options):
+    warehouse: Annotated[Path | None, Parameter(help="Use this warehouse, without a config.")] = (
+        None
+    )
 
-    return flows
+    def project(self) -> Project:
+        from credcore.loading.project import Project
+
+        return Project.for_reading(self.config, self.warehouse)
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(WarehouseOptions):
+    run: Annotated[
+        str | None,
+        Parameter(help="By default the latest year's published run, or the latest draft."),
+    ] = None
+    year: Annotated[Whole | None, Parameter(help="Take the run of this rating year.")] = None
+
+    @contextmanager
+    def reading_run(self) -> Iterator[tuple[Project, Session, PricedRun]]:
+        from credcore.warehouse import runs
+
+        with self.reading() as (project, session):
+            if self.run is None:
+                yield project, session, runs.latest(session, project.config.portfolio, self.year)
+            else:
+                yield project, session, runs.find(session, self.run)
+
+
+OPTIONS, OF_WAREHOUSE, OF_RUN = Options(), WarehouseOptions(), RunOptions()
 
 
 @contextmanager
-def under_prefect(project: Project) -> Iterator[ModuleType]:
-    flows = import_flows()
+def under_prefect(needs_server: bool = False, serving: bool = False) -> Iterator[ModuleType]:
+    """Give the flows. The terminal gets credcore's own progress, and Prefect's logs go to its server."""
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ.setdefault("PREFECT_SERVER_LOGGING_LEVEL", "CRITICAL")
+    from credcore import flows
     from credcore.flows import server
 
     server.require_reachable()
-    # Dask's workers are processes of their own, which an embedded server does not serve.
-    needs_server = project.config.compute.scheduler is not None
-    if not needs_server and not server.configured_url():
+    if not (needs_server or serving or server.configured_url()):
         log.info("Starting Prefect's embedded server, which takes a while; --direct does without")
     with server.real_server() if needs_server else nullcontext():
         yield flows

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import shlex
 import sys
-from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from shutil import which
+from typing import TYPE_CHECKING
 
-from credcore.cli import examples, jobs, terminal
+from credcore.cli import jobs, terminal
+from credcore.cli.context import OPTIONS, Direct, Options
 from credcore.cli.terminal import Figure
-from credcore.errors import InputError
-from credcore.pricing.project import Project
-from credcore.pricing.summary import Summary
+
+if TYPE_CHECKING:
+    from credcore.review.summary import Summary
+    from credcore.warehouse.session import Session
 
 _HISTORIES = """
     with cars as (
@@ -23,50 +26,50 @@ _HISTORIES = """
 """
 
 
-def demo(options: Namespace) -> int:
-    folder: Path = options.folder or Path("credcore-fleet" if options.fleet else "credcore-demo")
-    _write(folder, examples.fleet() if options.fleet else examples.thyrion())
-    options.config, options.draft = folder / "credcore.toml", False
-    if options.fleet:  # last year's prices first, for this year's to move from
-        jobs.run_reprice(Namespace(**vars(options), year=examples.FLEET_LAST_YEAR))
-    summary = jobs.run_reprice(Namespace(**vars(options), year=None))
-    code = jobs.conclude(summary, options.json)
-    project = Project.open(options.config)
-    if options.fleet:
-        from credcore.report import exhibits, page
-        from credcore.warehouse import runs
+def demo(
+    folder: Path | None = None,
+    /,
+    *,
+    fleet: bool = False,
+    direct: Direct = False,
+    options: Options = OPTIONS,
+) -> int:
+    """Write an example project and price it.
 
-        with project.warehouse.read() as session:
-            record = runs.find(session, summary["run_id"])
-        (folder / "report.html").write_text(
-            page.render(exhibits.gather(project.warehouse, record)), encoding="utf-8"
-        )
+    By default it has Thyrion's 1,094 real cars, with the optimal premium beside the linear one.
+
+    Args:
+        folder: By default credcore-demo, or credcore-fleet.
+        fleet: A larger simulated book, with a tariff, caps, limits and a report.
+    """
+    from credcore import examples
+    from credcore.report import files
+    from credcore.warehouse import runs
+
+    folder = folder or Path("credcore-fleet" if fleet else "credcore-demo")
+    examples.write(folder, examples.fleet() if fleet else examples.thyrion())
+    options = replace(options, config=folder / "credcore.toml")
+    if fleet:  # Last year's prices come first, for this year's to move from.
+        jobs.run("reprice", options, direct, year=examples.FLEET_LAST_YEAR)
+    summary = jobs.run("reprice", options, direct)
+    code = jobs.conclude(summary, options.json)
+    with options.reading() as (project, session):
+        run = runs.find(session, summary.run_id)
+        if not (fleet or options.json):
+            _show_against_linear(session, summary)
+    if fleet:
+        files.write(project.warehouse, run, folder / "report.html")
     if not options.json:
-        if options.fleet:
+        if fleet:
             terminal.say(f"\nThe book is simulated. Its report is {folder / 'report.html'}.")
-        else:
-            _show_against_linear(project, summary)
-        _show_next_steps(folder, "F0139" if options.fleet else "car1091")
+        _show_next_steps(folder, "F0139" if fleet else "car1091")
     return code
 
 
-def _write(folder: Path, files: dict[str, str]) -> None:
-    for name, text in files.items():
-        if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
-            raise InputError(
-                f"{folder / name} exists and is not the demo's own. Name another folder: credcore "
-                "demo DIR."
-            )
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, text in files.items():
-        (folder / name).write_bytes(text.encode())
-
-
-def _show_against_linear(project: Project, summary: Summary) -> None:
-    parameters = summary["parameters"]
+def _show_against_linear(session: Session, summary: Summary) -> None:
+    parameters = summary.parameters
     z, mean = parameters["linear_credibility"], parameters["collective_rate"]
-    with project.warehouse.read() as session:
-        histories = [row.values() for row in session.rows(_HISTORIES)]
+    histories = [row.values() for row in session.rows(_HISTORIES)]
     terminal.say("\nNext year's expected claims, by a car's claims in its two years:\n")
     terminal.table(
         ["claims", "cars", "optimal", "linear"],

@@ -2,68 +2,75 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
-from typing import Any
+import math
+from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
-from credcore.cli.context import chosen_run, open_project
+from credcore.cli.context import OF_RUN, RunOptions, Text
 from credcore.cli.terminal import Figure, money, paragraph, say, table
 from credcore.errors import counted
-from credcore.pricing import explanation
 from credcore.report.words import STEPS
 
+if TYPE_CHECKING:
+    from credcore.review.explanation import Explanation, LastYear
 
-def explain(options: Namespace) -> None:
-    project = open_project(options)
-    found = explanation.explain(project.warehouse, chosen_run(project, options), options.contract)
+
+def explain(contract: Text, /, *, options: RunOptions = OF_RUN) -> None:
+    """Explain one premium, step by step.
+
+    Args:
+        contract: Its id; the parts of a compound key are joined by |.
+    """
+    from credcore.review import explanation
+
+    with options.reading_run() as (_, session, run):
+        found = explanation.explain(session, run, contract)
     if options.json:
         terminal.print_json(found)
         return
-    unit = "" if found["is_money"] else " expected claims"
+    unit = "" if found.is_money else " expected claims"
     say(
-        f"Contract {found['contract']} in {found['rating_year']}: a premium of "
-        f"{_amount(found, found['premium'])}{unit}"
+        f"Contract {found.contract} in {found.rating_year}: a premium of "
+        f"{_amount(found, found.premium)}{unit}"
     )
-    lapsed = "" if found["in_force"] else " It is not in force, so totals leave it out."
-    say(f"From {found['run_id']} ({found['status']}), by the model {found['model']}.{lapsed}")
+    lapsed = "" if found.in_force else " It is not in force, so totals leave it out."
+    say(f"From {found.run_id} ({found.status}), by the model {found.model}.{lapsed}")
     _show_history(found)
     _show_rate(found)
     _show_premium(found)
-    if found["last_year"]:
-        _show_move(found)
+    if found.last_year:
+        _show_move(found, found.last_year)
 
 
-def _amount(found: dict[str, Any], value: float, signed: bool = False) -> Figure:
-    return money(value, 2 if found["is_money"] else 4, signed)
+def _amount(found: Explanation, value: float, signed: bool = False) -> Figure:
+    return money(value, 2 if found.is_money else 4, signed)
 
 
-def _rate(found: dict[str, Any], value: float, signed: bool = False) -> Figure:
+def _rate(found: Explanation, value: float, signed: bool = False) -> Figure:
     """All rates to the same decimals, so that the column adds up by eye."""
-    largest = max(found["rate"], abs(found["starting_rate"]))
+    largest = max(found.rate, abs(found.starting_rate))
     return money(value, next((d for d in range(2, 10) if largest * 10**d >= 1_000), 4), signed)
 
 
-def _show_history(found: dict[str, Any]) -> None:
+def _show_history(found: Explanation) -> None:
     say("\nIts history")
-    history = found["history"]
-    used = [year for year in history if year["expected"] is not None]
+    history = found.history
+    used = [year for year in history if year.expected is not None]
     if not used:
         say("  It has no experience that the model can use, so it gets the starting rate.")
         return
-    of_counts = found["target"].startswith("frequency")
-    loss = "claims" if of_counts else "amount"
-    is_restated = any(abs(year["loss"] - year[loss]) > 1e-9 * abs(year[loss]) for year in used)
+    of_counts = found.target.startswith("frequency")
+    loaded = [(year.loss, year.claims if of_counts else year.amount) for year in used]
+    is_restated = not all(math.isclose(seen or 0, given or 0) for seen, given in loaded)
     columns: dict[str, list[object]] = {
-        "year": [year["year"] for year in history],
-        "exposure": [year["exposure"] for year in history],
-        "claims": [year["claims"] for year in history],
-        "amount": [money(year["amount"]) for year in history],
-        "adjusted": [money(year["loss"]) if is_restated else None for year in history],
-        "expected claims" if of_counts else "expected": [
-            money(year["expected"]) for year in history
-        ],
+        "year": [year.year for year in history],
+        "exposure": [year.exposure for year in history],
+        "claims": [year.claims for year in history],
+        "amount": [money(year.amount) for year in history],
+        "adjusted": [money(year.loss) if is_restated else None for year in history],
+        "expected claims" if of_counts else "expected": [money(year.expected) for year in history],
         "effect on the rate": [
-            "not used" if year["effect"] is None else _rate(found, year["effect"], True)
+            "not used" if year.effect is None else _rate(found, year.effect, True)
             for year in history
         ],
     }
@@ -71,73 +78,73 @@ def _show_history(found: dict[str, Any]) -> None:
         name: cells for name, cells in columns.items() if any(c not in (None, "") for c in cells)
     }
     table(list(columns), zip(*columns.values(), strict=True), indent=2)
-    actual, expected = (sum(year[name] for year in used) for name in ("loss", "expected"))
+    actual, expected = (sum(getattr(year, name) for year in used) for name in ("loss", "expected"))
     had = counted(actual, "claim") if of_counts else f"losses of {actual:,.2f}"
     words = f"In {counted(len(used), 'year')} it had {had}, "
     words += f"where {expected:,.2f} would be usual for a risk like it."
     if is_restated:
         words += " Losses are adjusted to the rating year: developed, trended or capped."
-    if found["credibility"] is not None:
+    if found.credibility is not None:
         words += (
             " Chance plays a part in any record, so its own counts for about "
-            f"{found['credibility']:.0%} (the credibility), and the starting rate for the rest."
+            f"{found.credibility:.0%} (the credibility), and the starting rate for the rest."
         )
-    if found["severity"] is not None:
+    if found.severity is not None:
         words += (
-            f" That is for the number of claims. Each is taken to cost {found['severity']:,.2f}, "
-            f"where {found['base_severity']:,.2f} is usual: the size of its own claims counts for "
-            f"about {found['severity_credibility']:.0%}."
+            f" That is for the number of claims. Each is taken to cost {found.severity:,.2f}, "
+            f"where {found.base_severity:,.2f} is usual: the size of its own claims counts for "
+            f"about {found.severity_credibility:.0%}."
         )
     say()
     paragraph(words, "  ")
 
 
-def _show_rate(found: dict[str, Any]) -> None:
+def _show_rate(found: Explanation) -> None:
     per = {"frequency": "claims per unit of exposure", "severity": "cost per claim"}
-    say(f"\nIts rate ({per.get(found['target'], 'cost per unit of exposure')})")
-    own = sum(year["effect"] or 0 for year in found["history"])
+    say(f"\nIts rate ({per.get(found.target, 'cost per unit of exposure')})")
+    own = sum(year.effect or 0 for year in found.history)
     rows = [
-        [STEPS["starting_rate"], _rate(found, found["starting_rate"])],
+        [STEPS["starting_rate"], _rate(found, found.starting_rate)],
         ["its own years", _rate(found, own, True)],
     ]
-    if found["severity_effect"]:
-        rows.append([STEPS["own_severity"], _rate(found, found["severity_effect"], True)])
-    if found["other_effect"]:
-        why = "a rate cannot be below 0" if found["rate"] == 0 else "its years taken together"
-        rows.append([why, _rate(found, found["other_effect"], True)])
-    doubt = f", give or take {_rate(found, found['rate_se'])}" if found["rate_se"] else ""
-    table(["", ""], [*rows, [f"rate{doubt}", _rate(found, found["rate"])]], indent=2)
+    if found.severity_effect:
+        rows.append([STEPS["own_severity"], _rate(found, found.severity_effect, True)])
+    if found.other_effect:
+        why = "a rate cannot be below 0" if found.rate == 0 else "its years taken together"
+        rows.append([why, _rate(found, found.other_effect, True)])
+    doubt = f", give or take {_rate(found, found.rate_se)}" if found.rate_se else ""
+    table(["", ""], [*rows, [f"rate{doubt}", _rate(found, found.rate)]], indent=2)
 
 
-def _show_premium(found: dict[str, Any]) -> None:
+def _show_premium(found: Explanation) -> None:
     say("\nIts premium")
-    volume = "expected claims" if found["target"] == "severity" else "of exposure"
-    factors = f"rate × {terminal.number(found['exposure'])} {volume}"
-    factors += f" × {found['cost_per_claim']:,.2f} a claim" if found["cost_per_claim"] else ""
-    notes = {"pure_premium": factors, "override": found["override_reason"]}
+    volume = "expected claims" if found.target == "severity" else "of exposure"
+    factors = f"rate × {terminal.number(found.exposure)} {volume}"
+    factors += f" × {found.cost_per_claim:,.2f} a claim" if found.cost_per_claim else ""
+    notes = {"pure_premium": factors, "override": found.override_reason}
     rows = [
         [
             STEPS[name] + (f": {notes[name]}" if notes.get(name) else ""),
             _amount(found, value, name != "pure_premium"),
         ]
-        for name, value in found["components"].items()
+        for name, value in found.components.items()
         if name == "pure_premium" or abs(value) >= 0.005
     ]
-    table(["", ""], [*rows, ["premium", _amount(found, found["premium"])]], indent=2)
+    table(["", ""], [*rows, ["premium", _amount(found, found.premium)]], indent=2)
 
 
-def _show_move(found: dict[str, Any]) -> None:
-    last, year = found["last_year"], found["rating_year"]
-    change = f" ({found['premium'] / last['premium'] - 1:+.1%})" if last["premium"] else ""
+def _show_move(found: Explanation, last: LastYear) -> None:
+    year = found.rating_year
+    change = f" ({found.premium / last.premium - 1:+.1%})" if last.premium else ""
     say(f"\nWhy it moved since {year - 1}{change}")
-    least = 0.005 if found["is_money"] else 5e-5
+    least = 0.005 if found.is_money else 5e-5
     rows = [
-        [f"premium for {year - 1}, from {last['run_id']}", _amount(found, last["premium"])],
+        [f"premium for {year - 1}, from {last.run_id}", _amount(found, last.premium)],
         *(
             [STEPS[name], _amount(found, v, True)]
-            for name, v in last["changes"].items()
+            for name, v in last.changes.items()
             if abs(v) >= least
         ),
-        [f"premium for {year}", _amount(found, found["premium"])],
+        [f"premium for {year}", _amount(found, found.premium)],
     ]
     table(["", ""], rows, indent=2)

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import json
 import os
-from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
 
 from credcore.cli import terminal
-from credcore.config import Source
+from credcore.cli.context import OPTIONS, Options, Text
 from credcore.errors import InputError
-from credcore.intake.guess import Guess, guess_mapping
-from credcore.intake.reading import plain_errors
-from credcore.warehouse import queries
+
+if TYPE_CHECKING:
+    from credcore.config import Source
+    from credcore.intake.guess import Guess
+
+Column = Annotated[Text | None, Parameter(help="The column to use for this, in place of a guess.")]
 
 _MEANINGS = {
     "contract": "or a list of columns, for a compound key",
@@ -45,20 +50,49 @@ name = "buhlmann-straub"  # or auto, optimal-semilinear, poisson-mixture, hierar
 """
 
 
-def init(options: Namespace) -> None:
-    if options.config.exists() and not options.force:
+def init(
+    file: Path,
+    /,
+    *,
+    contract: Column = None,
+    year: Column = None,
+    exposure: Column = None,
+    claims: Column = None,
+    amount: Column = None,
+    sheet: Text | None = None,
+    table: Text | None = None,
+    force: bool = False,
+    options: Options = OPTIONS,
+) -> None:
+    """Write a commented config from a file's header, and say what was guessed.
+
+    Args:
+        file: CSV, .xlsx, Parquet or DuckDB.
+        sheet: The sheet of a workbook.
+        table: The table of a DuckDB file.
+        force: Overwrite an existing config.
+    """
+    from credcore.config import Source
+    from credcore.intake.guess import guess_mapping
+    from credcore.intake.reading import plain_errors
+    from credcore.warehouse import queries
+
+    if options.config.exists() and not force:
         raise InputError(f"{options.config} exists already. Edit it, or overwrite it with --force.")
-    name, settings = str(options.file), Source(sheet=options.sheet, table=options.table)
+    name, settings = str(file), Source(sheet=sheet, table=table)
     with plain_errors(name):
-        is_database = queries.is_database(options.file)
-    content = (
-        queries.read_table(options.file, name, options.table, 5) if is_database else options.file
-    )
-    stated = {role: column for role in _MEANINGS if (column := getattr(options, role, None))}
-    guess = guess_mapping(content, name, settings, stated)
+        content = queries.read_table(file, name, table, 5) if queries.is_database(file) else file
+    given = {
+        "contract": contract,
+        "year": year,
+        "exposure": exposure,
+        "claims": claims,
+        "amount": amount,
+    }
+    guess = guess_mapping(content, name, settings, {role: c for role, c in given.items() if c})
     options.config.parent.mkdir(parents=True, exist_ok=True)
     options.config.write_text(
-        _config(_path(options.file, options.config), settings, guess), encoding="utf-8"
+        _config(_path(file, options.config), settings, guess), encoding="utf-8"
     )
     if options.json:
         terminal.print_json(

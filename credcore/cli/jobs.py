@@ -4,118 +4,162 @@ from __future__ import annotations
 
 import logging
 import signal
-from argparse import Namespace
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from credcore.cli import summaries, terminal
-from credcore.cli.context import import_flows, open_project, under_prefect
+from credcore.cli.context import (
+    OF_WAREHOUSE,
+    OPTIONS,
+    Direct,
+    Options,
+    Text,
+    WarehouseOptions,
+    Whole,
+    under_prefect,
+)
 from credcore.errors import InputError
-from credcore.pricing import approval, jobs
-from credcore.pricing.plan import Plan
-from credcore.pricing.project import Project
-from credcore.pricing.runner import Runner
-from credcore.pricing.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from credcore.loading.project import Project
+    from credcore.loading.report import IngestReport
+    from credcore.review.summary import Summary
 
 HELD_BACK = 3
 
 log = logging.getLogger(__name__)
 
 
-def _checked_project(options: Namespace) -> Project:
-    project = open_project(options)
-    Plan.of(project.config)  # A typo need not wait for a server to start.
-    if options.direct and project.config.compute.scheduler:
-        log.info("--direct uses no cluster: the partitions run here")
-    return project
+def _job(name: str, project: Project, options: Options, direct: bool, **arguments: Any) -> Any:
+    """Run a job of `credcore.run.jobs` here, or the flow of that name."""
+    from credcore.pricing.plan import Plan
+    from credcore.run import jobs
+    from credcore.run.runner import Runner
 
-
-def ingest(options: Namespace) -> int:
-    project = _checked_project(options)
-    if options.direct:
-        report = jobs.load(project, Runner(), check=options.check, retract=options.retract)
+    has_cluster = project.config.compute.scheduler is not None
+    if direct:
+        if has_cluster:
+            log.info("--direct uses no cluster: the partitions run here")
+        return getattr(jobs, name)(project, Runner(), **arguments)
+    if isinstance(options, WarehouseOptions):
+        arguments["warehouse"] = options.warehouse
     else:
-        with under_prefect(project) as flows:
-            report = flows.ingest(options.config, check=options.check, retract=options.retract)
+        Plan.of(project.config)  # A typo need not wait for a server to start.
+    # Dask's workers are processes of their own, which an embedded server does not serve.
+    with under_prefect(needs_server=has_cluster) as flows:
+        return getattr(flows, name)(config=options.config, **arguments)
+
+
+def run(name: str, options: Options, direct: bool, **arguments: Any) -> Summary:
+    from credcore.review.summary import summarise
+
+    project = options.recovered_project()
+    return summarise(project.warehouse, _job(name, project, options, direct, **arguments))
+
+
+def conclude(summary: Summary, as_json: bool) -> int:
+    terminal.warn(summary.warnings)
+    (terminal.print_json if as_json else summaries.show_run)(summary)
+    return HELD_BACK if summary.held_back and summary.status == "draft" else 0
+
+
+def ingest(
+    *,
+    check: bool = False,
+    retract: Whole | None = None,
+    direct: Direct = False,
+    options: Options = OPTIONS,
+) -> int:
+    """Load new and changed files.
+
+    An unchanged file changes nothing, and earlier versions are kept.
+
+    Args:
+        check: Show how each file reads and what would change, and change nothing.
+        retract: Withdraw this load; the version that it replaced is current again.
+    """
+    project = options.project() if check else options.recovered_project()
+    report: IngestReport = _job("ingest", project, options, direct, check=check, retract=retract)
     terminal.warn(report["warnings"])
     if options.json:
         terminal.print_json(report)
     else:
-        summaries.show_ingest(report, options.check)
+        summaries.show_ingest(report, check)
     if "refusal" in report:
-        terminal.error(
-            report["refusal"].partition(" Nothing was")[0] + " An ingest would load nothing."
-        )
+        terminal.error(f"{report['refusal']} An ingest would load nothing.")
         return InputError.exit_code
     return 0
 
 
-def run_reprice(options: Namespace) -> Summary:
-    project = _checked_project(options)
-    if options.direct:
-        run_id = jobs.reprice(project, Runner(), year=options.year, draft=options.draft)
-    else:
-        with under_prefect(project) as flows:
-            run_id = flows.reprice(options.config, year=options.year, draft=options.draft)
-    return summarise(project.warehouse, run_id)
+def reprice(
+    *,
+    year: Whole | None = None,
+    draft: bool = False,
+    direct: Direct = False,
+    options: Options = OPTIONS,
+) -> int:
+    """The main job: ingest, fit, price and publish.
+
+    Args:
+        year: The year to price, from the years before it; by default the last observed + 1.
+        draft: Price, but do not publish.
+    """
+    return conclude(run("reprice", options, direct, year=year, draft=draft), options.json)
 
 
-def conclude(summary: Summary, as_json: bool) -> int:
-    terminal.warn(summary["warnings"])
-    if as_json:
-        terminal.print_json(summary)
-    else:
-        summaries.show_run(summary)
-    return HELD_BACK if summary["held_back"] and summary["status"] == "draft" else 0
+def backtest(*, direct: Direct = False, options: Options = OPTIONS) -> int:
+    """Score models on years that they did not see. No price changes."""
+    return conclude(run("backtest", options, direct), options.json)
 
 
-def reprice(options: Namespace) -> int:
-    return conclude(run_reprice(options), options.json)
+def rerun(
+    run_id: str, /, *, direct: Direct = False, options: WarehouseOptions = OF_WAREHOUSE
+) -> int:
+    """Replay a run from its recorded inputs, and say whether the result is identical."""
+    return conclude(run("rerun", options, direct, run=run_id), options.json)
 
 
-def backtest(options: Namespace) -> int:
-    project = _checked_project(options)
-    if options.direct:
-        run_id = jobs.score(project, Runner())
-    else:
-        with under_prefect(project) as flows:
-            run_id = flows.backtest(options.config)
-    return conclude(summarise(project.warehouse, run_id), options.json)
+def publish(
+    run_id: str,
+    /,
+    *,
+    withdraw: bool = False,
+    note: Text | None = None,
+    options: WarehouseOptions = OF_WAREHOUSE,
+) -> None:
+    """Make a run the current one: approve a draft, or roll back.
 
+    Args:
+        withdraw: Take it back, and leave its year without prices.
+        note: Why; it is kept with who and when in the view publications.
+    """
+    from credcore.review.summary import summarise
+    from credcore.run.approval import publish_by_hand
 
-def rerun(options: Namespace) -> int:
-    project = open_project(options)
-    if options.direct:
-        run_id = jobs.rerun(project, Runner(), options.run_id)
-    else:
-        with under_prefect(project) as flows:
-            run_id = flows.rerun(options.run_id, options.config, options.warehouse)
-    return conclude(summarise(project.warehouse, run_id), options.json)
-
-
-def publish(options: Namespace) -> None:
-    warehouse = open_project(options).warehouse
-    run_id = approval.publish_by_hand(warehouse, options.run_id, options.note, options.withdraw)
-    summary = summarise(warehouse, run_id)
+    warehouse = options.recovered_project().warehouse
+    summary = summarise(warehouse, publish_by_hand(warehouse, run_id, note, withdraw))
     if options.json:
         terminal.print_json(summary)
     else:
         terminal.say(
-            f"{run_id} is {'no longer' if options.withdraw else 'now'} the published run of "
-            f"{summary['portfolio']} for {summary['rating_year']}."
+            f"{summary.run_id} is {'no longer' if withdraw else 'now'} the published run of "
+            f"{summary.portfolio} for {summary.rating_year}."
         )
 
 
-def serve(options: Namespace) -> None:
-    open_project(options)
-    import_flows()
-    from credcore.flows import schedule, server
+def serve(*, port: Whole = 4200, options: Options = OPTIONS) -> None:
+    """Run the yearly schedule.
 
-    def announce(served: dict[str, Any]) -> None:
-        (terminal.print_json if options.json else summaries.show_schedule)(served)
+    It uses the configured Prefect server, or else starts one with its UI on 127.0.0.1.
 
-    server.require_reachable()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt):
-        schedule.serve(options.config, options.port, announce)
+    Args:
+        port: Of the server that it starts; by default 4200.
+    """
+    options.recovered_project()
+    with under_prefect(serving=True), suppress(KeyboardInterrupt):
+        from credcore.flows import schedule
+
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        announce = terminal.print_json if options.json else summaries.show_schedule
+        schedule.serve(options.config, port, announce)
     log.info("Stopped. A run that falls due from now on is made up at the next start")

@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import csv
-import json
 import sys
-from argparse import Namespace
 from collections.abc import Iterator
+from decimal import Decimal
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 from credcore.cli import terminal
-from credcore.cli.context import open_project
+from credcore.cli.context import OF_WAREHOUSE, Text, WarehouseOptions
 from credcore.report.cells import as_text
-from credcore.warehouse import queries
 
 TABLE_ROWS = 100
 
 
-def runs(options: Namespace) -> None:
-    with open_project(options).warehouse.read() as session:
+def runs(*, options: WarehouseOptions = OF_WAREHOUSE) -> None:
+    """List the runs."""
+    with options.reading() as (_, session):
         found = session.rows("select * exclude (config, versions) from runs")
     if options.json:
-        terminal.print_json(found)
+        terminal.print_json(_cell(found))
         return
     header = ["run", "portfolio", "year", "status", "model", "contracts", "total premium"]
     shown = ["run_id", "portfolio", "rating_year", "status", "model", "contracts", "total_premium"]
@@ -40,14 +39,26 @@ def _note(run: dict[str, Any]) -> str:
     return {"rerun": f"rerun of {run['rerun_of']}", "backtest": "backtest"}.get(run["kind"], "")
 
 
-def sql(options: Namespace) -> None:
-    with (
-        open_project(options).warehouse.read() as session,
-        queries.users_query(session, options.query),
-    ):
-        form = "json" if options.json else options.format
+def sql(
+    query: Text,
+    /,
+    *,
+    format: Literal["table", "csv", "json"] = "table",
+    options: WarehouseOptions = OF_WAREHOUSE,
+) -> None:
+    """Query the warehouse, read-only.
+
+    For example: credcore sql "select * from premiums". "show tables" lists the views.
+
+    Args:
+        format: A table shows the first 100 rows; the others show all.
+    """
+    from credcore.warehouse import queries
+
+    with options.reading() as (_, session), queries.users_query(session, query):
+        form = "json" if options.json else format
         most = TABLE_ROWS + 1 if form == "table" else None
-        columns, rows = queries.stream(session, options.query, most)
+        columns, rows = queries.stream(session, query, most)
         if form == "json":
             _print_objects(columns, rows)
         elif form == "csv":
@@ -68,6 +79,17 @@ def _print_objects(columns: list[str], rows: Iterator[tuple[Any, ...]]) -> None:
     ]
     opening = "["
     for row in rows:
-        print(opening + json.dumps(terminal.plain(dict(zip(names, row, strict=True)))), end="")
+        print(opening + terminal.as_json(_cell(dict(zip(names, row, strict=True)))), end="")
         opening = ",\n "
     print("[]" if opening == "[" else "]")
+
+
+def _cell(value: object) -> object:
+    """In JSON a decimal is a number, and a date or any other type of SQL's is the text that it prints as."""
+    if isinstance(value, dict):
+        return {str(key): _cell(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_cell(item) for item in value]
+    if isinstance(value, Decimal):
+        return float(value)
+    return value if isinstance(value, str | int | float | None) else str(value)

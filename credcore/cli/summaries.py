@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
-from credcore.cli.terminal import Figure, number, records, say, table
+from credcore.cli.terminal import Figure, number, paragraph, records, say, table
 from credcore.errors import counted, listed
-from credcore.pricing.data_checks import describe_reject
-from credcore.pricing.summary import Summary
+from credcore.loading.report import IngestReport, describe_reject
 from credcore.report.words import is_in_use
+
+if TYPE_CHECKING:
+    from credcore.review.summary import RerunSummary, Summary
 
 _SHOWN_REJECTS = 20
 
 
 def show_run(summary: Summary) -> None:
-    if summary["kind"] == "backtest":
+    if summary.kind == "backtest":
         say(
             "Scores on held-out years, best first; all are in the view backtests under "
-            f"{summary['run_id']}.\n"
+            f"{summary.run_id}.\n"
         )
-        show_scores(summary["scores"])
-    elif summary["kind"] == "rerun":
-        _show_rerun(summary)
+        show_scores(summary.scores)
+    elif summary.kind == "rerun":
+        _show_rerun(cast("RerunSummary", summary))
     else:
         _show_pricing(summary)
 
@@ -50,44 +52,41 @@ def show_scores(scores: list[dict[str, Any]]) -> None:
 
 
 def _show_pricing(summary: Summary) -> None:
-    years, run_id = summary["experience_years"], summary["run_id"]
+    years, run_id = summary.experience_years, summary.run_id
     unit = (
         ""
-        if summary["is_money"]
+        if summary.is_money
         else " expected claims (cost_per_claim in [premium] makes them money)"
     )
-    say(f"{run_id}: {summary['portfolio']} for {summary['rating_year']}, {summary['status']}\n")
+    say(f"{run_id}: {summary.portfolio} for {summary.rating_year}, {summary.status}\n")
     facts = [
-        ["model", f"{summary['model']} on {summary['target']}, {years[0]} to {years[-1]}"],
+        ["model", f"{summary.model} on {summary.target}, {years[0]} to {years[-1]}"],
         [
             "contracts",
-            f"{summary['contracts']:,}, of which {summary['contracts_in_force']:,} in force",
+            f"{summary.contracts:,}, of which {summary.contracts_in_force:,} in force",
         ],
-        ["pure premium", f"{summary['total_pure_premium']:,.2f}"],
-        ["total premium", f"{summary['total_premium']:,.2f}{unit}"],
-        ["warnings", str(sum(warning["code"] != "auto_choice" for warning in summary["warnings"]))],
+        ["pure premium", f"{summary.total_pure_premium:,.2f}"],
+        ["total premium", f"{summary.total_premium:,.2f}{unit}"],
+        ["warnings", str(sum(warning["code"] != "auto_choice" for warning in summary.warnings))],
     ]
-    if summary["flow_run_id"]:
-        facts.append(["Prefect flow run", summary["flow_run_id"]])
+    if summary.flow_run_id:
+        facts.append(["Prefect flow run", summary.flow_run_id])
     table(["", ""], facts, indent=2)
     say("\nParameters")
-    found = summary["parameters"]
+    found = summary.parameters
     table(
         ["", ""],
         [[name, _parameter(v)] for name, v in found.items() if is_in_use(name, found)],
         indent=2,
     )
-    if summary["scores"]:
+    if summary.scores:
         say("\nBacktest")
-        show_scores(summary["scores"])
-    if summary["status"] == "published":
-        say(
-            f'\nThe premiums are in {summary["warehouse"]}:\n  credcore sql "select * from '
-            'premiums"'
-        )
+        show_scores(summary.scores)
+    if summary.status == "published":
+        say(f'\nThe premiums are in {summary.warehouse}:\n  credcore sql "select * from premiums"')
     else:
         say(
-            f"\nThe draft is in the view premium_history of {summary['warehouse']}. To publish "
+            f"\nThe draft is in the view premium_history of {summary.warehouse}. To publish "
             f"it:\n  credcore publish {run_id}"
         )
 
@@ -98,22 +97,26 @@ def _parameter(value: float | Mapping[str, float]) -> str:
     return number(value)
 
 
-def _show_rerun(summary: Summary) -> None:
-    verdict = "is identical to" if summary["identical"] else "DIFFERS from"
-    say(f"The rerun {summary['run_id']} {verdict} {summary['rerun_of']}. Nothing was published.")
-    for name, (then, now) in summary["versions_changed"].items():
+def _show_rerun(summary: RerunSummary) -> None:
+    verdict = "is identical to" if summary.identical else "DIFFERS from"
+    say(f"The rerun {summary.run_id} {verdict} {summary.rerun_of}. Nothing was published.")
+    for name, (then, now) in summary.versions_changed.items():
         say(f"  {name} was {then}, and is {now}.")
-    records(summary["differences"])
+    records(summary.differences)
+    if summary.reason:
+        paragraph(summary.reason)
 
 
-def show_ingest(report: Mapping[str, Any], is_check: bool) -> None:
+def show_ingest(report: IngestReport, is_check: bool) -> None:
     for file in report["files"]:
         replaces = (
             f", {'would replace' if is_check else 'replaces'} load {file['replaces']}"
             if "replaces" in file
             else ""
         )
-        restores = f"; load {listed(file['restores'])} stands again" if file.get("restores") else ""
+        restores = (
+            f"; load {listed(file['restores'])} is current again" if file.get("restores") else ""
+        )
         say(
             f"{file['file']} ({file['kind']}, load {file['load_id']}): "
             f"{file['action']}{replaces}{restores}"
@@ -133,7 +136,7 @@ def show_ingest(report: Mapping[str, Any], is_check: bool) -> None:
             f"{file['rows_rejected']:,} rejected"
         )
         for reject in file.get("rejects", [])[:_SHOWN_REJECTS]:
-            say(f"    {describe_reject(file['file'], reject)}")
+            say(f"    {describe_reject(reject)}")
         if len(file.get("rejects", [])) > _SHOWN_REJECTS:
             say(
                 f"    and {file['rows_rejected'] - _SHOWN_REJECTS:,} more; --json lists the first "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import math
 import re
@@ -10,16 +9,19 @@ import shutil
 import sys
 import textwrap
 import time
-import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def _harmless(text: str) -> str:
-    """A contract's name cannot move the cursor or change colours."""
+    """Escape control characters, so that a contract's name cannot move the cursor."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
@@ -48,19 +50,14 @@ def warn(warnings: Iterable[Mapping[str, str]]) -> None:
         error(f"{'Note' if warning['code'] == 'auto_choice' else 'Warning'}: {warning['message']}")
 
 
-def plain(value: object) -> object:
-    """What JSON can hold: it has no NaN, no infinity, no dates."""
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float | Decimal):
-        return float(value) if math.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else str(value)
+def as_json(value: object) -> str:
+    from pydantic_core import to_json
+
+    return to_json(value, ensure_ascii=True, inf_nan_mode="null").decode()
 
 
 def print_json(value: object) -> None:
-    print(json.dumps(plain(value)), flush=True)
+    print(as_json(value), flush=True)
 
 
 def number(value: float) -> str:
@@ -84,20 +81,20 @@ def cell(value: object) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: int = 0) -> None:
-    rows = list(rows)
-    is_numeric = [
-        any(isinstance(row[n], int | float | Decimal | Figure) for row in rows)
-        for n in range(len(header))
-    ]
-    lines = [[cell(value) for value in row] for row in ([header, *rows] if any(header) else rows)]
-    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        gaps = (" " * (width - _width(text)) for text, width in zip(line, widths, strict=True))
-        cells = (
-            gap + text if right else text + gap
-            for text, gap, right in zip(line, gaps, is_numeric, strict=True)
-        )
-        print((" " * indent + "  ".join(cells)).rstrip())
+    from rich.console import Console
+    from rich.table import Table
+
+    rows, grid = list(rows), Table(*header, box=None, show_header=False, pad_edge=False)
+    columns = [[row[n] for row in rows] for n in range(len(header))]
+    for column, values in zip(grid.columns, columns, strict=True):
+        if any(isinstance(value, int | float | Decimal | Figure) for value in values):
+            column.justify = "right"
+    # No line is wrapped or cut, so each column can be one cell, which rich lays out far sooner.
+    titles = [[title] if any(header) else [] for title in header]
+    grid.add_row(*("\n".join(map(cell, t + c)) for t, c in zip(titles, columns, strict=True)))
+    console = Console(width=10**7, markup=False, emoji=False, highlight=False)
+    for line in console.render_lines(grid, pad=False):
+        print((" " * indent + "".join(segment.text for segment in line)).rstrip())
 
 
 def records(rows: Sequence[Mapping[str, object]], indent: int = 2) -> None:
@@ -109,11 +106,7 @@ def records(rows: Sequence[Mapping[str, object]], indent: int = 2) -> None:
         )
 
 
-def _width(text: str) -> int:
-    return len(text) + sum(unicodedata.east_asian_width(character) in "WF" for character in text)
-
-
-class _Progress(logging.Handler):
+class _Lines(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self.began = time.monotonic()
@@ -122,16 +115,50 @@ class _Progress(logging.Handler):
         error(f"{time.monotonic() - self.began:6.1f} s  {record.getMessage()}")
 
 
+class _Bars(logging.Handler):
+    """Draws the records of `credcore.compute.progress`, for as long as any work is under way."""
+
+    bars: Progress | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from rich.console import Console
+        from rich.progress import Progress, TextColumn
+
+        if self.bars is None:
+            columns = (
+                TextColumn("{task.description}", markup=False),
+                *Progress.get_default_columns()[1:],
+            )
+            console = Console(stderr=True, emoji=False, soft_wrap=True)
+            self.bars = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+            self.bars.start()
+        title, done, total = cell(record.getMessage()), vars(record)["done"], vars(record)["total"]
+        bar = next((task.id for task in self.bars.tasks if task.description == title), None)
+        bar = self.bars.add_task(title, total=total) if bar is None else bar
+        self.bars.remove_task(bar) if done is None else self.bars.update(bar, completed=done)
+        if not self.bars.tasks:
+            self.close()
+
+    def close(self) -> None:
+        if self.bars is not None:
+            self.bars.stop()
+        self.bars = None
+
+
 @contextmanager
 def progress() -> Iterator[None]:
+    """Show credcore's log as plain lines and, on a terminal, its long work as bars."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    logger, handler = logging.getLogger("credcore"), _Progress()
+    logger, bars = logging.getLogger("credcore"), logging.getLogger("credcore.compute.progress")
+    bars.setLevel(logging.DEBUG if sys.stderr.isatty() else logging.INFO)
+    bars.handlers, lines = [_Bars()], _Lines()
     logger.setLevel(logging.INFO)
     logger.propagate = False
-    logger.addHandler(handler)
+    logger.addHandler(lines)
     try:
         yield
     finally:
-        logger.removeHandler(handler)
+        logger.removeHandler(lines)
+        bars.handlers.pop().close()

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from credcore.compute.spill import Spool
 from credcore.config import DateOrder
 from credcore.errors import Notice
 from credcore.intake.dates import detect_order, parse_dates
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice
 from credcore.intake.numbers import currencies, detect_mark
 from credcore.intake.rows import Conventions
-from credcore.intake.table import Spool, Table, Typed
+from credcore.intake.table import Table, Typed
 
 
 class Evidence:
@@ -24,7 +25,7 @@ class Evidence:
     def of(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
         positions = {part.positions.get(role) for part in self.slices for role in roles}
         wanted = sorted(n for n in positions if n is not None)
-        for batch in self.raw.columns(["line", "fault", *map(str, wanted)]):
+        for batch in self.raw if wanted else ():
             # The fields of a row of the wrong width are no evidence.
             batch = batch.filter(pl.col("fault").is_null()) if "fault" in batch else batch
             for n in wanted:

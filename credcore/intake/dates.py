@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import calendar
-import re
 from collections.abc import Callable, Iterable
-from datetime import date, timedelta
+from datetime import date
 
 import polars as pl
 
@@ -17,81 +16,87 @@ _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
 _MONTHS = {
-    spelling: number
+    spelling: str(number)
     for number, name in enumerate(_MONTH_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
 }
 _TIME = r"(?i)[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?$"
-_YEAR = re.compile(r"(?:[facup]y|uwy)?[ -]?(\d{1,4})(?:[.,]0+)?", re.ASCII)
-_SPLIT_YEAR = re.compile(r"(?:[facup]y|uwy)? ?(\d{4}) ?[/–-] ?(\d\d|\d{4})", re.ASCII)
-# Days as a spreadsheet counts them, from 1968 to 2064: so no year with a digit too many is one.
-_SERIAL = r"((?:2[5-9]|[3-5]\d)\d{3}|2958465)([.,]\d+)?"  # the last is 9999-12-31, for no end
-_DAY_0 = date(1899, 12, 30)
-_GROUPED_YEAR = re.compile(r"(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?", re.ASCII)
+_PLAUSIBLE = r"^[\p{L} ]{0,10}[ ./-]?\d.{0,24}$"
+_IN_DOUBT = r"^\d\d?[ ./-]+\w+[ ./-]+\d{2,4}$"
+_KIND_OF_YEAR = "(?:[facup]y|uwy)"
+# Days as a spreadsheet counts them, from 1968 to 2064, so that no year with a digit too many is one.
+_SERIAL = r"^((?:2[5-9]|[3-5]\d)\d{3}|2958465)(?:[.,]\d+)?$"  # The last is 9999-12-31, for no end.
+_TEXT = pl.col("text")
 
 
-def _full_year(digits: str) -> int:
-    return int(digits) if len(digits) != 2 else int(digits) + (2000 if int(digits) < 69 else 1900)
+def _whole(digits: pl.Expr) -> pl.Expr:
+    return digits.cast(pl.Int32, strict=False)
 
 
-def read_date(text: str, order: DateOrder) -> date | None:
-    text = text.lower()
-    if order == "serial" and (serial := re.fullmatch(_SERIAL, text, re.ASCII)):
-        return _DAY_0 + timedelta(int(serial[1]))
-    order = "dmy" if order == "serial" else order
-    if re.fullmatch(r"(19|20)\d{6}", text, re.ASCII):
-        parts = [text[:4], text[4:6], text[6:]]
-    elif re.fullmatch(r"[a-z\d ,./-]+", text, re.ASCII):
-        parts = re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
-    else:
-        return None
-    if len(parts) != 3:
-        return None
-    roles: str = order if order != "ymd" or len(parts[2]) != 4 else "dmy"
-    if len(parts[0]) == 4 and parts[0].isdigit():
-        roles = "ymd"
-    elif parts[0] in _MONTHS:
-        roles = "mdy"
-    elif parts[1] in _MONTHS and roles == "mdy":
-        roles = "dmy"
-    year, month, day = (parts[roles.index(role)] for role in "ymd")
-    try:
-        found = date(_full_year(year), _MONTHS.get(month) or int(month), int(day))
-    except (ValueError, OverflowError):
-        return None
-    return found if len(year) in (2, 4) and found.year > 1000 else None
+def _full_year(digits: pl.Expr) -> pl.Expr:
+    century = pl.when(_whole(digits) < 69).then(2000).otherwise(1900)
+    return _whole(digits) + (digits.str.len_bytes() == 2) * century
 
 
-def read_year(text: str, order: DateOrder) -> int | None:
-    text = text.lower()
-    if (match := _GROUPED_YEAR.fullmatch(text)) and text != "2.000":
-        return int(match[1][0] + match[1][2:])
-    if match := _YEAR.fullmatch(text):
-        if text[0].isalpha():
-            return _full_year(match[1])
-        return int(match[1]) if text[0].isdigit() else None
-    if match := _SPLIT_YEAR.fullmatch(text):
-        return int(match[1]) if str(int(match[1]) + 1).endswith(match[2]) else None
-    found = read_date(text, order)
-    return found.year if found else None
+def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
+    """Add the column `date`. A year of four digits or a month's name in front outranks the order."""
+    spaced = _TEXT.str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", "$1 $2 $3")
+    words = spaced.str.replace_all(r"(\d)(?:st|nd|rd|th)\b", "$1").str.replace_all(
+        r"[a-z]+|\d+", " $0 "
+    )
+    parts = words.str.extract_groups(
+        r"^[ ,./-]*(?<a>\w+)[ ,./-]+(?<b>\w+)[ ,./-]+(?<c>\w+)[ ,./-]*$"
+    )
+    a, b, c = map(pl.col, "abc")
+    named_first, named_second = a.is_in(list(_MONTHS)), b.is_in(list(_MONTHS))
+    year_first = a.str.contains(r"^\d{4}$") | (
+        (c.str.len_bytes() != 4) & ~named_first & (order == "ymd")
+    )
+    month_first = ~year_first & (named_first | (~named_second & (order == "mdy")))
+    year = pl.when(year_first).then(a).otherwise(c)
+    month = pl.when(month_first).then(a).otherwise(b).replace(_MONTHS)
+    day = pl.when(year_first).then(c).when(month_first).then(b).otherwise(a)
+    found = pl.format("{}-{}-{}", _full_year(year), _whole(month), _whole(day))
+    is_year = year.str.len_bytes().is_in([2, 4]) & (_full_year(year) > 1000)
+    written = pl.when(is_year).then(found.str.to_date("%Y-%m-%d", strict=False))
+    serial = pl.lit(date(1899, 12, 30)) + pl.duration(days=_whole(_TEXT.str.extract(_SERIAL)))
+    read = pl.coalesce(serial, written) if order == "serial" else written
+    return texts.with_columns(parts.struct.unnest()).with_columns(date=read)
+
+
+def _years(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
+    grouped = _TEXT.replace("2.000", "").str.extract(
+        r"^(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?$"
+    )
+    first, second = (
+        _TEXT.str.extract(rf"^{_KIND_OF_YEAR}? ?(\d{{4}}) ?[/–-] ?(\d\d|\d{{4}})$", n)
+        for n in (1, 2)
+    )
+    year = pl.coalesce(
+        _whole(grouped.str.replace(r"\D", "")),
+        _whole(_TEXT.str.extract(r"^(\d{1,4})(?:[.,]0+)?$")),
+        _full_year(_TEXT.str.extract(rf"^{_KIND_OF_YEAR}[ -]?(\d{{1,4}})(?:[.,]0+)?$")),
+        pl.when((_whole(first) + 1).cast(pl.String).str.ends_with(second)).then(_whole(first)),
+        pl.col("date").dt.year(),
+    )
+    return _dates(texts, order).with_columns(date=year)
 
 
 def _without_time(texts: pl.Series) -> pl.Series:
     return texts.str.replace_many(NARROWED).str.strip_chars().str.replace(_TIME, "")
 
 
-def _distinct(texts: pl.Series) -> list[str]:
-    plausible = texts.filter(texts.str.contains(r"^[\p{L} ]{0,10}[ ./-]?\d.{0,24}$"))
-    return plausible.unique(maintain_order=True).to_list()
-
-
-def _each(texts: pl.Series, read: Callable[[str], object], dtype: type[pl.DataType]) -> pl.Series:
-    texts = _without_time(texts)
-    distinct = _distinct(texts)
-    values = pl.Series([read(text) for text in distinct], dtype=dtype)
-    return texts.replace_strict(
-        pl.Series(distinct, dtype=pl.String), values, default=None, return_dtype=dtype
+def _each(
+    texts: pl.Series, read: Callable[[pl.LazyFrame, DateOrder], pl.LazyFrame], order: DateOrder
+) -> pl.Series:
+    distinct = texts.drop_nulls().unique().rename("given")
+    bare = distinct.to_frame().with_columns(text=_without_time(distinct).str.to_lowercase())
+    given, found = (
+        read(bare.lazy().filter(_TEXT.str.contains(_PLAUSIBLE)), order)
+        .select("given", "date")
+        .collect()
     )
+    return texts.replace_strict(given, found, default=None, return_dtype=found.dtype)
 
 
 def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
@@ -100,16 +105,17 @@ def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
         return column.dt.year()
     if column.dtype.is_integer():
         years = column.cast(pl.Int32, strict=False)
-        valid = years.is_between(0, 9999)
-        if valid.all():
+        if years.is_between(0, 9999).all():
             return years
-    return _each(column.cast(pl.String), lambda text: read_year(text, order), pl.Int32)
+    return _each(column.cast(pl.String), _years, order)
 
 
 def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
-    if column.dtype.is_temporal():
-        return column.dt.date()
-    return _each(column.cast(pl.String), lambda text: read_date(text, order), pl.Date)
+    return (
+        column.dt.date()
+        if column.dtype.is_temporal()
+        else _each(column.cast(pl.String), _dates, order)
+    )
 
 
 def detect_order(
@@ -119,38 +125,36 @@ def detect_order(
 
     Where most are a spreadsheet's numbers of days, it is "serial".
     """
-    places: dict[str, tuple[str, int]] = {}
-    serials = 0
+    places, serials = [], 0
     for name, lines, texts in columns:
-        if not (texts.dtype == pl.String or texts.dtype.is_integer()):
-            continue
-        values, rows = texts.drop_nulls().rename("value").value_counts().get_columns()
-        is_serial = _without_time(values.cast(pl.String)).str.contains(f"^{_SERIAL}$")
-        serials += 2 * int(rows.filter(is_serial).sum()) - texts.count()
-        if texts.dtype != pl.String:
-            continue
-        firsts = pl.DataFrame({"text": _without_time(texts), "line": lines})
-        firsts = firsts.filter(pl.col("text").str.contains(r"^\d\d?[ ./-]+\w+[ ./-]+\d{2,4}$"))
-        for text, line in firsts.unique("text", keep="first", maintain_order=True).iter_rows():
-            places.setdefault(text, (name, line))
-    if serials > 0 and not places:
-        return "serial"
+        if texts.dtype == pl.String or texts.dtype.is_integer():
+            seen = pl.DataFrame({"text": texts, "line": lines}).drop_nulls().group_by("text")
+            given, line, rows = seen.agg(pl.min("line"), pl.len()).sort("line")
+            bare = _without_time(given.cast(pl.String))
+            serials += 2 * int(rows.filter(bare.str.contains(_SERIAL)).sum()) - texts.count()
+            places.append(
+                pl.select(bare, line, name=pl.lit(name)).filter(_TEXT.str.contains(_IN_DOUBT))
+            )
+    if not any(found.height for found in places):
+        return "serial" if serials > 0 else "dmy"
+    doubtful = pl.concat(places).unique("text", keep="first", maintain_order=True)
     orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
-    readings = {order: [read_date(text, order) for text in places] for order in orders}
-    if any(day and day.year > date.today().year + 1 for day in readings["ymd"]):
-        del readings["ymd"]  # 31/12/19 is not in 2031
-    most = max(sum(map(bool, days)) for days in readings.values())
-    best, *rivals = (order for order, days in readings.items() if sum(map(bool, days)) == most)
+    readings = {order: parse_dates(doubtful["text"], order) for order in orders}
+    if (readings["ymd"].dt.year() > date.today().year + 1).any():
+        del readings["ymd"]  # 31/12/19 is not in 2031.
+    most = max(days.count() for days in readings.values())
+    best, *rivals = (order for order, days in readings.items() if days.count() == most)
     for rival in rivals:
-        for text, one, other in zip(places, readings[best], readings[rival], strict=True):
-            if one != other and (days_matter or not (one and other and one.year == other.year)):
-                name, line = places[text]
-                spelt = (
-                    f"{d.day} {calendar.month_name[d.month]} {d.year}" for d in (one, other) if d
-                )
-                raise InputError(
-                    f'{file}, line {line}, column "{name}": found "{text}", which may be '
-                    f"{' or '.join(spelt)}, and the other dates do not settle it. Set date_order = "
-                    f'"{best}" or "{rival}" in [{section}].'
-                )
+        one, other = readings[best], readings[rival]
+        differ = one.ne_missing(other) if days_matter else one.dt.year().ne_missing(other.dt.year())
+        for n in differ.arg_true().head(1):
+            text, line, name = doubtful.row(n)
+            spelt = (
+                f"{d.day} {calendar.month_name[d.month]} {d.year}" for d in (one[n], other[n]) if d
+            )
+            raise InputError(
+                f'{file}, line {line}, column "{name}": found "{text}", which may be '
+                f"{' or '.join(spelt)}, and the other dates do not show which. Set date_order = "
+                f'"{best}" or "{rival}" in [{section}].'
+            )
     return best

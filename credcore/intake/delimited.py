@@ -12,21 +12,21 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from credcore.errors import InputError
+from credcore.compute.threads import in_parallel
+from credcore.errors import InputError, Notice
 from credcore.intake import limits, text
 from credcore.intake.layout import Mapping, find_header
 from credcore.intake.table import NotPlain, Table, Types, trimmed
-from credcore.parallel import in_parallel
 
 SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe"}
 _ODD_ROWS = 200_000
 
 
 class Delimited(Table):
-    def __init__(self, path: Path, name: str, mapping: Mapping, encoding: str | None) -> None:
-        self.path, self.name, self.encoding = path, name, encoding
+    def __init__(self, path: Path, name: str, mapping: Mapping) -> None:
+        self.name, self.file = name, text.TextFile(path, name, mapping.source.encoding)
         self.pad = mapping.source.pad_short_rows
-        start = b"".join(islice(text.read_blocks(path, name, encoding, 256_000), 2)).decode()
+        start = b"".join(islice(self.file.blocks(256_000), 2)).decode()
         lines = io.StringIO(start).readlines()
         declared = re.fullmatch(r'"?sep=([,;\t|])"?[,;\t]*\s*', "".join(lines[:1]), re.IGNORECASE)
         stated = mapping.source.separator or (declared and declared[1])
@@ -41,12 +41,23 @@ class Delimited(Table):
             raise InputError(f"{name} is empty. It needs a header and at least one row.")
         _, self.separator, self.header, self.header_line = max(readings, key=lambda r: r[0])
         self.point_is_usual = self.separator == ","
-        self.how = {
+
+    @property
+    def how(self) -> dict[str, object]:  # type: ignore[override]
+        return {
             "format": "text",
-            "encoding": encoding or "utf-8",
+            "encoding": self.file.encoding or "utf-8",
             "separator": SEPARATORS[self.separator],
             "header_line": self.header_line,
         }
+
+    def warnings(self) -> Iterator[Notice]:
+        if self.file.encoding == "cp1252" != self.file.stated:
+            advice = "Set encoding to confirm or change that."
+            yield Notice(
+                "encoding_guessed",
+                f"{self.name} is not UTF-8, so it is read as Windows-1252. {advice}",
+            )
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
         read_as: Types = types if plain else dict.fromkeys(types, pl.String)
@@ -66,7 +77,7 @@ class Delimited(Table):
 
     def _blocks_after_header(self) -> Iterator[bytes]:
         to_skip = self.header_line
-        for block in text.read_blocks(self.path, self.name, self.encoding, text.BLOCK_BYTES):
+        for block in self.file.blocks(text.BLOCK_BYTES):
             if to_skip:
                 *skipped, block = block.split(b"\n", to_skip)
                 to_skip -= len(skipped)

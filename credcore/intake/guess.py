@@ -10,7 +10,6 @@ import polars as pl
 
 from credcore.config import Source
 from credcore.errors import InputError, listed
-from credcore.intake import text
 from credcore.intake.dates import parse_years
 from credcore.intake.layout import Mapping, folded
 from credcore.intake.numbers import parse_numbers
@@ -55,10 +54,7 @@ def guess_mapping(
     """`stated` roles are the user's own, and are not guessed."""
     mapping = Mapping("policies", settings)
     with plain_errors(name):
-        try:
-            sample = _sample(open_table(source, name, mapping))
-        except text.NotUtf8:
-            sample = _sample(open_table(source, name, mapping, text.FALLBACK_ENCODING))
+        sample = _sample(open_table(source, name, mapping))
     guess = Guess(roles=dict(stated))
     templates = _year_templates(sample.columns)
     if "year" not in stated and not _named("year", sample.columns) and templates:
@@ -79,7 +75,7 @@ def guess_mapping(
             guess.roles[role] = found[0]
             if found[1:]:
                 guess.notes.append(f'{role}: "{found[0]}" is used, not {listed(found[1:])}.')
-    _settle(guess, sample, name)
+    _complete(guess, sample, name)
     guess.others = [c for c in sample.columns if c not in guess.roles.values()]
     return guess
 
@@ -107,7 +103,7 @@ def _year_templates(columns: list[str]) -> dict[str, list[str]]:
     return {template: group for template, group in groups.items() if len(group) > 1}
 
 
-def _settle(guess: Guess, sample: pl.DataFrame, name: str) -> None:
+def _complete(guess: Guess, sample: pl.DataFrame, name: str) -> None:
     """Fill what the names left open from the values, saying so each time."""
     roles = guess.roles
     if not ("start" in roles and "end" in roles):

@@ -9,10 +9,12 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal, NamedTuple
 
+import polars as pl
+
 from credcore.config import Source
 from credcore.errors import InputError, Notice, listed, suggest
 from credcore.intake import limits
-from credcore.intake.dates import read_year
+from credcore.intake.dates import parse_years
 
 Kind = Literal["policies", "claims", "renewals", "overrides"]
 NUMBERS = ("exposure", "claims", "amount", "ratio")
@@ -151,9 +153,12 @@ def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Itera
 
 def _year_columns(file: str, header: Sequence[str], template: str) -> dict[int, int]:
     columns: dict[int, int] = {}
-    for position, cell in enumerate(header):
-        match = _pattern(template).fullmatch(folded(cell))
-        if match and (year := read_year(match[1].strip(), "dmy")) is not None:
+    matches = (_pattern(template).fullmatch(folded(cell)) for cell in header)
+    years = parse_years(
+        pl.Series([match and match[1] for match in matches], dtype=pl.String), "dmy"
+    )
+    for position, year in enumerate(years):
+        if year is not None:
             if year in columns:
                 raise InputError(f'{file} has two columns "{template}" for {year}. Rename one.')
             columns[year] = position

@@ -125,6 +125,6 @@ def detect_mark(
         else f"{file} has as many numbers with a decimal point as with a decimal comma"
     )
     raise InputError(
-        f'{cause}, and the other numbers do not settle it. Set decimal = "." or decimal = "," in '
+        f'{cause}, and the other numbers do not show which. Set decimal = "." or decimal = "," in '
         f"[{section}]."
     )

@@ -10,24 +10,24 @@ from typing import cast
 
 import polars as pl
 
+from credcore.compute.spill import Spool
+from credcore.compute.threads import in_parallel
 from credcore.errors import InputError, Notice
-from credcore.intake import text
 from credcore.intake.conventions import Evidence
 from credcore.intake.delimited import Delimited
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, find_slices, unread_years
 from credcore.intake.numbers import Mark
-from credcore.intake.rows import MEASURES, Conventions, RowReader
-from credcore.intake.table import NotPlain, Spool, Table, Typed, Types
+from credcore.intake.rows import Conventions, RowReader
+from credcore.intake.table import NotPlain, Table, Typed, Types
 from credcore.intake.totals import (
     NO_ROWS,
+    classify_totals,
     merge_tallies,
-    settle_totals,
     tally_set_aside,
     tally_years,
     totals_as_contracts,
 )
-from credcore.panel import MAX_YEAR_SPAN
-from credcore.parallel import in_parallel
+from credcore.panel import MAX_YEAR_SPAN, MEASURES
 
 DEFAULT_BUDGET = 1e9
 _PLAIN_TYPES = dict.fromkeys(NUMBERS, pl.Float64) | dict.fromkeys(("year", *DATES), pl.Int32)
@@ -52,15 +52,7 @@ def read_file(
 ) -> Reading:
     """`budget` is how many bytes of rows may stay in memory."""
     with plain_errors(name):
-        try:
-            return _read(open_table(source, name, mapping), mapping, budget)
-        except text.NotUtf8:
-            reading = _read(
-                open_table(source, name, mapping, text.FALLBACK_ENCODING), mapping, budget
-            )
-    guess = f"{name} is not UTF-8, so it is read as Windows-1252. Set encoding to confirm or change that."
-    reading.warnings.append(Notice("encoding_guessed", guess))
-    return reading
+        return _read(open_table(source, name, mapping), mapping, budget)
 
 
 @contextmanager
@@ -71,9 +63,7 @@ def plain_errors(name: str) -> Iterator[None]:
         raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from None
 
 
-def open_table(
-    source: Path | pl.DataFrame, name: str, mapping: Mapping, encoding: str | None = None
-) -> Table:
+def open_table(source: Path | pl.DataFrame, name: str, mapping: Mapping) -> Table:
     """The format is told by a file's first bytes, not by its name."""
     if isinstance(source, pl.DataFrame):
         return Typed(source.lazy(), name, "table")
@@ -95,8 +85,7 @@ def open_table(
         raise InputError(
             f"{name} is an old or password-protected workbook. Save it as plain .xlsx."
         )
-    encoding = text.marked_encoding(source, name) or mapping.source.encoding or encoding
-    return Delimited(source, name, mapping, encoding)
+    return Delimited(source, name, mapping)
 
 
 @contextmanager
@@ -108,7 +97,7 @@ def _damaged(name: str, format: str, *errors: type[BaseException]) -> Iterator[N
         raise
     except errors as error:
         cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"{name} is not a sound {format} ({cause}). Export it again.") from None
+        raise InputError(f"{name} is not a valid {format} ({cause}). Export it again.") from None
 
 
 def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
@@ -127,14 +116,16 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
             given = Conventions(source.decimal, source.date_order or "dmy")
             return _parse(table, mapping, slices, _plain_batches(table, types), given, budget)
     raw = _spool(table, types, budget)
-    if not any(batch.height for batch in raw):
+    if not raw.height:
         if mapping.kind != "overrides":  # of which a year may have none
             raise InputError(f"{table.name} has a header but no rows. Export it again.")
         texts = dict.fromkeys(map(str, types), pl.String)
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
     evidence = Evidence(table, slices, raw)
     conventions, warnings = evidence.conventions(mapping), list(evidence.warnings())
-    reading = _parse(table, mapping, slices, raw.drain(), conventions, budget)
+    reading = _parse(
+        table, mapping, slices, raw.drain(f"Checking {table.name}"), conventions, budget
+    )
     reading.warnings.extend(warnings)
     return reading
 
@@ -169,21 +160,21 @@ def _parse(
 
     def read(piece: tuple[RowReader, pl.DataFrame]) -> tuple[pl.DataFrame, ...]:
         reader, batch = piece
-        sound, others = reader.read(batch)
-        return sound, others, tally_years(sound)
+        valid, others = reader.read(batch)
+        return valid, others, tally_years(valid)
 
     rows, set_aside, tallies = Spool(budget), [], []
     pieces = ((reader, batch) for batch in batches for reader in readers)
-    for sound, others, tally in in_parallel(read, pieces):
-        rows.append(sound)
+    for valid, others, tally in in_parallel(read, pieces):
+        rows.append(valid)
         set_aside.append(others)
         tallies.append(tally)
 
     stated = [m for m in MEASURES if m in slices[0].positions]
-    others, warnings = settle_totals(
+    others, warnings = classify_totals(
         pl.concat(set_aside), merge_tallies(tallies), stated, table.name, mapping.wide
     )
-    kept = others.filter(outcome="loaded").select(sound.columns)
+    kept = others.filter(outcome="loaded").select(valid.columns)
     rows.append(kept)
     warnings += totals_as_contracts(table.name, kept)
     warnings += unread_years(table.name, table.header, slices)
@@ -204,7 +195,7 @@ def _parse(
         {name: role for name, role in attributes.items() if role in slices[0].positions},
         table.how | dict(_decided(mapping, conventions)),
         mapping.source.decimal if table.has_typed_cells else conventions.mark,
-        warnings,
+        [*warnings, *table.warnings()],
     )
 
 
@@ -226,5 +217,5 @@ def _check_span(name: str, tally: pl.DataFrame, rows: Spool) -> None:
         )
         raise InputError(
             f"{name}, line {line}: found the year {stray}, more than {MAX_YEAR_SPAN} years from "
-            f"others in the file, such as {years[-1]}. Mend it."
+            f"others in the file, such as {years[-1]}. Correct it."
         )

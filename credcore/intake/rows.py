@@ -15,7 +15,6 @@ from credcore.intake.dates import parse_dates, parse_years
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice
 from credcore.intake.numbers import Mark, parse_numbers
 
-MEASURES = ("exposure", "claims", "amount")
 _TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
 TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
 BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
@@ -64,12 +63,12 @@ class RowReader:
     conventions: Conventions
 
     def read(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The sound rows; and the others, with outcome, reason, column_name and value."""
+        """The valid rows; and the others, with outcome, reason, column_name and value."""
         rows = self._typed(batch)
         stored = [c for c in rows.columns if not c.startswith(("raw ", "where ", "ratio", "fault"))]
-        sound = rows.select(stored)
+        valid = rows.select(stored)
         if self._is_plain(rows):
-            return sound, sound.clear().hstack(_WHY.to_frame())
+            return valid, valid.clear().hstack(_WHY.to_frame())
         rules = self._rules(rows)
         flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
         is_flagged = flagged.collect().to_series()
@@ -96,7 +95,7 @@ class RowReader:
                 [shown.get(rule.role, pl.lit(None, pl.String)) for rule in rules]
             ).str.slice(0, 200),
         )
-        return sound.filter(~is_flagged), others
+        return valid.filter(~is_flagged), others
 
     def _is_plain(self, rows: pl.DataFrame) -> bool:
         """Whether the ends of each column show that no rule applies, at a third of their cost."""
@@ -220,7 +219,9 @@ class RowReader:
             how = "This is not a date. Write it as 2019-12-31."
             rules += [Rule(pl.col(role).is_null(), how, role) for role in DATES]
             backwards = pl.col("raw last day") < pl.col("start").dt.offset_by("-1d")
-            rules.append(Rule(backwards, "The cover ends before it starts. Mend the dates.", "end"))
+            rules.append(
+                Rule(backwards, "The cover ends before it starts. Correct the dates.", "end")
+            )
         if "id" in roles:
             rules.append(
                 Rule(pl.col("id").fill_null("") == "", "The claim's id is empty. Fill it in.", "id")
@@ -236,7 +237,7 @@ class RowReader:
             rules.append(
                 Rule(pl.col("exposure") == 0, how, "exposure" if "exposure" in roles else "start")
             )
-        # Whether these are totals is settled once the sums are known.
+        # Whether these are totals is decided once the sums are known.
         rules.append(Rule(is_total(pl.col("raw contract 0")), "", outcome="loaded"))
         return rules
 
@@ -275,8 +276,16 @@ class RowReader:
         empty = "Write 0 for no loss, or set empty_as_zero = true." if zero else "Fill it in."
         rules = [
             Rule(value.is_null(), f"The number is missing. {empty}", role),
-            Rule(value.is_nan(), f"This is not a number with a decimal {mark}. Mend it.", role),
-            Rule(value.abs() > limits.LARGEST_NUMBER, "The number is too large. Mend it.", role),
+            Rule(
+                value.is_nan(),
+                f"Expected a number with a decimal {mark}. Correct the cell, or set decimal.",
+                role,
+            ),
+            Rule(
+                value.abs() > limits.LARGEST_NUMBER,
+                "The number is too large. Correct the cell.",
+                role,
+            ),
         ]
         if role == "exposure":
             how = "Exposure cannot be negative. Net a cancellation against the row that it cancels."
@@ -303,7 +312,7 @@ def _has_no_year(schema: pl.Schema) -> pl.Expr:
 
 
 def _joined(parts: list[str]) -> pl.Expr:
-    """Parts are joined by a bar; a bar or backslash inside one is escaped, so keys cannot collide."""
+    """Partitions are joined by a bar; a bar or backslash inside one is escaped, so keys cannot collide."""
     if len(parts) == 1:
         return pl.col(parts[0])
     return pl.concat_str(

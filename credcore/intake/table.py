@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import date
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from credcore.errors import InputError
+from credcore.errors import InputError, Notice
 
 Types = dict[int, type[pl.DataType]]
 BATCH_ROWS = 1_000_000
@@ -34,6 +32,10 @@ class Table(ABC):
 
         Text is `trimmed`. With `plain`, it is read straight into the types or NotPlain is raised.
         """
+
+    def warnings(self) -> Iterator[Notice]:
+        """What there is to say of the format, once all rows are read."""
+        yield from ()
 
 
 class Typed(Table):
@@ -100,48 +102,3 @@ def number_as_text(number: pl.Expr) -> pl.Expr:
         .str.replace(r"^(-?[1-9]\d{0,2}\.\d{3})$", "${1}0")
     )
     return pl.when(text != "NaN").then(text)
-
-
-class Spool:
-    """Frames in order: in memory up to a budget, and beyond it in temporary files."""
-
-    def __init__(self, budget: float, frames: Iterable[pl.DataFrame] = ()) -> None:
-        self.budget = budget
-        self._items: list[pl.DataFrame | Path] = []
-        self._folder: TemporaryDirectory[str] | None = None
-        self._written = 0
-        for frame in frames:
-            self.append(frame)
-
-    def append(self, frame: pl.DataFrame) -> None:
-        size = frame.height * frame.width * 16
-        if size <= self.budget:
-            self.budget -= size
-            self._items.append(frame)
-            return
-        self._folder = self._folder or TemporaryDirectory(prefix="credcore-")
-        self._written += 1
-        path = Path(self._folder.name) / f"{self._written}.arrow"
-        frame.write_ipc(path)
-        self._items.append(path)
-
-    def __iter__(self) -> Iterator[pl.DataFrame]:
-        return (pl.read_ipc(item) if isinstance(item, Path) else item for item in self._items)
-
-    def columns(self, names: Iterable[str]) -> Iterator[pl.DataFrame]:
-        """Those of these that each frame has, without reading the others."""
-        wanted = pl.selectors.by_name(*names, require_all=False)
-        for item in self._items:
-            frame = pl.scan_ipc(item, glob=False) if isinstance(item, Path) else item.lazy()
-            yield frame.select(wanted).collect()
-
-    def drain(self) -> Iterator[pl.DataFrame]:
-        """Give each frame for the last time, and free it."""
-        while self._items:
-            item = self._items.pop(0)
-            if isinstance(item, Path):
-                frame = pl.read_ipc(item.read_bytes())
-                item.unlink()
-                yield frame
-            else:
-                yield item

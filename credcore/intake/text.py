@@ -7,81 +7,32 @@ import gzip
 import re
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
+from credcore.compute.progress import progress
 from credcore.errors import InputError
 from credcore.intake import limits
 
 BLOCK_BYTES = 12_000_000
-FALLBACK_ENCODING = "cp1252"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
-class NotUtf8(Exception):
-    """The encoding was not stated, and the file turned out not to be UTF-8."""
+@dataclass
+class TextFile:
+    path: Path
+    name: str
+    stated: str | None
+    encoding: str | None = None  # It is not known for as long as the text is plain ASCII.
 
-
-def _chunks(path: Path, name: str, size: int) -> Iterator[bytes]:
-    with path.open("rb") as raw:
-        packed = raw.peek(2)[:2] == b"\x1f\x8b"
-        file = gzip.GzipFile(fileobj=raw) if packed else raw
-        limit = max(limits.UNCHECKED_BYTES, limits.PACKING_RATIO * path.stat().st_size)
-        limit, total = min(limit, limits.UNPACKED_BYTES), 0
-        try:
-            while chunk := file.read(size if packed else _to_a_line_end(raw, size)):
-                total += len(chunk)
-                if total > limit:
-                    raise InputError(
-                        f"{name} holds more than {limit / 1e6:,.0f} MB of text, the limit for a "
-                        "file of its size. If it is sound, unpack or split it."
-                    )
-                yield chunk
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise InputError(f"{name} is a damaged gzip file ({error}). Export it again.") from None
-
-
-def _to_a_line_end(file: BinaryIO, size: int) -> int:
-    """A little more than `size`: a chunk of whole lines is passed on without being copied."""
-    start = file.tell()
-    file.seek(start + size)
-    size += file.read(1024).find(b"\n") + 1
-    file.seek(start)
-    return size
-
-
-def marked_encoding(path: Path, name: str) -> str | None:
-    """The encoding that a file's first bytes give away."""
-    start = next(_chunks(path, name, 4096), b"")
-    for mark, encoding in {**_MARKS, codecs.BOM_UTF8: "utf-8"}.items():
-        if start.startswith(mark):
-            return encoding
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > len(high_bytes) / 2 > start.count(0) - high_bytes.count(0):
-            return encoding
-    return None
-
-
-def read_blocks(path: Path, name: str, encoding: str | None, size: int) -> Iterator[bytes]:
-    """Blocks that end in a line feed, without the blank lines at the end of the file."""
-    decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
-    is_utf8 = codecs.lookup(encoding or "utf-8").name == "utf-8"
-    rest, returns, start, seen_utf8 = b"", b"", True, False
-    try:
-        for chunk in _chunks(path, name, size):
-            if not (is_utf8 and chunk.isascii() and not decoder.getstate()[0]):
-                chunk = decoder.decode(chunk).encode()
-                seen_utf8 = True
-            if start:
-                chunk, start = chunk.removeprefix(codecs.BOM_UTF8), False
+    def blocks(self, size: int) -> Iterator[bytes]:
+        """Blocks that end in a line feed, without the blank lines at the end of the file."""
+        rest, returns = b"", b""
+        for chunk in self._as_utf8(size):
             if b"\0" in chunk:
                 raise InputError(
-                    f"{name} is not text: it holds zero bytes. Save it as CSV or .xlsx, or state "
-                    "its encoding."
+                    f"{self.name} is not text: it holds zero bytes. Save it as CSV or .xlsx, or "
+                    "state its encoding."
                 )
             chunk, returns = returns + chunk, b""
             if b"\r" in chunk:
@@ -92,22 +43,87 @@ def read_blocks(path: Path, name: str, encoding: str | None, size: int) -> Itera
                 chunk = body.replace(b"\r", b"\n")
             if last := chunk.rfind(b"\n", 0, len(chunk) - _trailing_breaks(chunk) + 1) + 1:
                 block, rest = rest + chunk[:last], b""
-                _check_line_lengths(block, name)
+                _check_line_lengths(block, self.name)
                 yield block
             rest += chunk[last:]
-            _check_line_lengths(rest, name)
-        decoder.decode(b"", final=True)
-    except UnicodeError as error:
-        before = getattr(error, "object", b"")[: getattr(error, "start", 0)]
-        if encoding is None and not seen_utf8 and before.isascii():
-            raise NotUtf8 from None
-        near = before[-60:].decode(encoding or "utf-8", "ignore").splitlines()[-1:]
-        raise InputError(
-            f'{name} is not valid {encoding or "UTF-8"} after "{"".join(near)}". Set encoding to '
-            "the one it was saved in, or save it as UTF-8."
-        ) from None
-    if rest := rest.rstrip(b"\r\n\x1a"):
-        yield rest + b"\n"
+            _check_line_lengths(rest, self.name)
+        if rest := rest.rstrip(b"\r\n\x1a"):
+            yield rest + b"\n"
+
+    def _as_utf8(self, size: int) -> Iterator[bytes]:
+        decoder = None
+        try:
+            for number, chunk in enumerate(self._chunks(size)):
+                self.encoding = self.encoding or _encoding_of(chunk, self.stated)
+                if self.encoding:
+                    decoder = decoder or codecs.getincrementaldecoder(self.encoding)()
+                    if not (
+                        self.encoding == "utf-8" and chunk.isascii() and not decoder.getstate()[0]
+                    ):
+                        chunk = decoder.decode(chunk).encode()
+                yield chunk if number else chunk.removeprefix(codecs.BOM_UTF8)
+            if decoder:
+                decoder.decode(b"", final=True)
+        except UnicodeError as error:
+            before = getattr(error, "object", b"")[: getattr(error, "start", 0)]
+            near = before[-60:].decode(self.encoding or "utf-8", "ignore").splitlines()[-1:]
+            raise InputError(
+                f'{self.name} is not valid {self.encoding} after "{"".join(near)}". Set encoding to '
+                "the one it was saved in, or save it as UTF-8."
+            ) from None
+
+    def _chunks(self, size: int) -> Iterator[bytes]:
+        stored, total = self.path.stat().st_size, 0
+        limit = min(
+            max(limits.UNCHECKED_BYTES, limits.PACKING_RATIO * stored), limits.UNPACKED_BYTES
+        )
+        with self.path.open("rb") as raw, progress(f"Reading {self.name}", stored) as report:
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else None
+            try:
+                while (
+                    chunk := file.read(size) + file.readline(1024)
+                    if file
+                    else raw.read(_to_a_line_end(raw, size))
+                ):
+                    if (total := total + len(chunk)) > limit:
+                        raise InputError(
+                            f"{self.name} holds more than {limit / 1e6:,.0f} MB of text, the limit "
+                            "for a file of its size. If it is what you meant, unpack or split it."
+                        )
+                    yield chunk
+                    report(raw.tell())
+            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                raise InputError(
+                    f"{self.name} is a damaged gzip file ({error}). Export it again."
+                ) from None
+
+
+def _encoding_of(chunk: bytes, stated: str | None) -> str | None:
+    """Ask charset-normalizer about the first bytes that are not plain ASCII, not the whole file.
+
+    A file that shows itself to be Unicode is read as such, whatever is stated for its section.
+    """
+    is_wide = b"\0" in chunk[:4096]
+    if not (is_wide or chunk.startswith(codecs.BOM_UTF8)) and (stated or chunk.isascii()):
+        return stated
+    from charset_normalizer import from_bytes
+
+    # Both patterns end on a whole character.
+    sample = re.search(rb"(?s)^(.{4}){0,16}..(\0.|.\0)" if is_wide else rb"[\x80-\xff]+", chunk)
+    known = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"] if is_wide else ["cp1252"]
+    found = from_bytes(sample[0] if sample else chunk, cp_isolation=["utf_8", *known], threshold=99)
+    # Nearly any bytes are valid Windows-1252, so it is the last choice however well it scores.
+    best = min((match.encoding for match in found), key="cp1252".__eq__, default="utf-8")
+    return codecs.lookup(best).name
+
+
+def _to_a_line_end(file: BinaryIO, size: int) -> int:
+    """A little more than `size`: a chunk of whole lines is passed on without being copied."""
+    start = file.tell()
+    file.seek(start + size)
+    size += file.read(1024).find(b"\n") + 1
+    file.seek(start)
+    return size
 
 
 def _trailing_breaks(chunk: bytes) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 
 from credcore.errors import Notice, listed
-from credcore.intake.rows import BARE_TOTAL, MEASURES, TOTAL_LABEL, is_subtotal, is_total
+from credcore.intake.rows import BARE_TOTAL, TOTAL_LABEL, is_subtotal, is_total
+from credcore.panel import MEASURES
 
 TALLY = pl.Schema(
     {"outcome": pl.String, "reason": pl.String, "year": pl.Int32, "rows": pl.Int64}
@@ -52,14 +53,14 @@ def merge_tallies(tallies: Iterable[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat([TALLY.to_frame(), *tallies]).group_by(keys).agg(sums).sort(keys)
 
 
-def settle_totals(
+def classify_totals(
     others: pl.DataFrame, tally: pl.DataFrame, measures: list[str], file: str, wide: bool
 ) -> tuple[pl.DataFrame, list[Notice]]:
     """Mark the totals rows among those set aside as skipped, and check them against the sums.
 
     A row is a total if it has no contract, or a name like "Total", and its figures are the sums of
     the file or of its year. With such a name and no year it is one even if they are not, unless it
-    could be a sound row of a contract called "Total Security".
+    could be a valid row of a contract called "Total Security".
     """
     contract = pl.col("contract").fill_null("")
     label = pl.when(contract == "").then("value").otherwise(contract).fill_null("")

@@ -86,7 +86,7 @@ class Workbook(Table):
         # A number or a date rejects an error by itself; an id or a category would take it as text.
         as_text = [texts.columns[n] for n, dtype in types.items() if dtype == pl.String]
         if (bad := errors.filter(pl.col("column").is_in(as_text))).height:
-            fault = "A cell holds the error " + bad["error"] + ". Mend it."
+            fault = "A cell holds the error " + bad["error"] + ". Correct the cell."
             columns.append(
                 pl.lit(
                     pl.Series("fault", [None] * texts.height, pl.String).scatter(bad["row"], fault)

@@ -6,20 +6,20 @@ panel. So a book can be fitted and priced a partition at a time.
 
 from __future__ import annotations
 
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
-from typing import Any, ClassVar, NamedTuple, Self
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import polars as pl
 from pydantic import BaseModel, ConfigDict, ValidationError
-from threadpoolctl import ThreadpoolController
 
+from credcore.compute.threads import one_thread
 from credcore.errors import InputError, Notice, counted, describe_setting, listed, suggest
 from credcore.models.book import Book, Facts
+from credcore.models.stored import AS_FLOATS
 from credcore.panel import Floats, Panel
 
 Parameters = Mapping[str, float | Mapping[str, float]]
@@ -37,7 +37,7 @@ class Forecast(NamedTuple):
     ratio: Floats
     mse: Floats
     credibility: Floats
-    base: Floats  # the forecast before the contract's own years are heard
+    base: Floats  # the forecast before the contract's own years count
 
     @classmethod
     def join(cls, blocks: list[Forecast]) -> Forecast:
@@ -57,7 +57,7 @@ class Structure(ABC):
 
     collective: float
     collective_mse: float  # of the collective rate as a forecast for a contract never seen
-    parameters: Parameters = field(default_factory=dict)
+    parameters: Annotated[Parameters, AS_FLOATS] = field(default_factory=dict)
     warnings: tuple[Notice, ...] = ()
     pairs: PairTable | None = None
 
@@ -78,7 +78,7 @@ class Structure(ABC):
     def warn(self, *notices: Notice) -> Self:
         return replace(self, warnings=(*notices, *self.warnings))
 
-    def sound_forecast(self, panel: Panel, year: int) -> tuple[Forecast, int]:
+    def floored_forecast(self, panel: Panel, year: int) -> tuple[Forecast, int]:
         """The forecast floored at 0, and the number of contracts that the floor lifted."""
         with one_thread():
             raw = self.forecast(panel, year)
@@ -196,7 +196,7 @@ class Fit:
 
     @cached_property
     def _next_year(self) -> tuple[Forecast, int]:
-        return self._structure.sound_forecast(self.panel, self._last_year + 1)
+        return self._structure.floored_forecast(self.panel, self._last_year + 1)
 
     def predict(self, year: int | None = None) -> pl.DataFrame:
         """Each contract's rate for `year` (default: the year after the last), at its latest prior."""
@@ -204,7 +204,7 @@ class Fit:
             raise InputError(f"The year to predict must be after {self._last_year}, not {year}.")
         panel = self.panel
         forecast, _ = (
-            self._next_year if year is None else self._structure.sound_forecast(panel, year)
+            self._next_year if year is None else self._structure.floored_forecast(panel, year)
         )
         return pl.DataFrame(
             {
@@ -231,17 +231,6 @@ class Fit:
             spread = np.quantile(rates[name].to_numpy(), [0, 0.5, 1], method="nearest")
             lines.append(f"  {name:<14}" + "".join(f"{value:>12.6g}" for value in spread))
         return "\n".join(lines + [f"\nWarning: {notice.message}" for notice in self.warnings])
-
-
-def one_thread() -> Any:
-    """Hold BLAS to one thread: its sums change in the last bits with the number of threads."""
-    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
-
-
-@lru_cache(1)
-def _libraries(_modules: int) -> Any:
-    """Finding them is slow, and only an import can bring a new one."""
-    return ThreadpoolController()
 
 
 def _dominant_loss(facts: Facts) -> tuple[Notice, ...]:

@@ -13,6 +13,7 @@ from credcore.errors import InputError
 from credcore.models.base import Forecast, Model, Structure
 from credcore.models.book import Book, Facts, by_year, has_equal_weights, year_range
 from credcore.models.levels import credibility, variance_warnings
+from credcore.models.stored import YearRange
 from credcore.panel import Floats, Panel
 
 
@@ -202,7 +203,7 @@ def _year_equations(years: range, variances: Variances, centre: float, panel: Pa
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TwoWay(Structure):
     variances: Variances
-    years: range
+    years: YearRange
     year_effects: Floats
     errors: Floats  # the covariance of the collective rate and the years' effects
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Annotated, Self
 
 import numpy as np
-import polars as pl
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeFloat, model_validator
 
 from credcore.models.base import Forecast, Model, Structure
@@ -15,12 +14,13 @@ from credcore.models.book import Book, Facts, contract_means, gather
 from credcore.models.buhlmann import Within, blend, within_variance
 from credcore.models.levels import Estimator, credibility, fit_levels
 from credcore.models.nodes import Grouping, locate
+from credcore.models.stored import Labels
 from credcore.panel import Floats, Panel
 
 
 def _distinct(levels: tuple[str, ...]) -> tuple[str, ...]:
     if len(set(levels)) < len(levels):
-        raise ValueError("each level may stand only once")
+        raise ValueError("each level may be listed only once")
     return levels
 
 
@@ -115,7 +115,7 @@ def node_words(levels: tuple[str, ...]) -> list[str]:
 class Nested(Structure):
     within: float
     between: float
-    paths: pl.DataFrame  # of the lowest nodes
+    paths: Labels  # of the lowest nodes
     node_rate: Floats
     node_error: Floats
 

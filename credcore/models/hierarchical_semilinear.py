@@ -7,7 +7,6 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-import polars as pl
 from pydantic import model_validator
 
 from credcore.models.base import Structure
@@ -24,6 +23,7 @@ from credcore.models.semilinear import (
     exposure_warnings,
     require_covariance,
 )
+from credcore.models.stored import Labels
 from credcore.panel import Floats, Ints, Panel
 
 
@@ -136,7 +136,7 @@ def _posteriors(
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InSectors(ByFunctions):
-    paths: pl.DataFrame  # of the lowest nodes
+    paths: Labels  # of the lowest nodes
     node_shift: Floats
     node_error: Floats
 

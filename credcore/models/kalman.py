@@ -10,8 +10,9 @@ import numpy as np
 import polars as pl
 from pydantic import Field, NonNegativeFloat, model_validator
 
+from credcore.compute.threads import one_thread
 from credcore.errors import InputError, Notice
-from credcore.models.base import Fit, Forecast, Model, Structure, one_thread
+from credcore.models.base import Fit, Forecast, Model, Structure
 from credcore.models.book import Book, Facts, has_equal_weights, whole, year_range
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.models.kalman_fitting import (

@@ -12,9 +12,9 @@ import polars as pl
 from scipy.optimize import nnls
 from scipy.special import gammaln, pdtrc, xlogy
 
+from credcore.compute.threads import in_blocks
 from credcore.models.book import dense
 from credcore.panel import Floats, Ints
-from credcore.parallel import in_blocks
 
 GRID_POINTS = 240
 MOST_EXACT_GROUPS = 3_000
@@ -90,7 +90,7 @@ def fit_mixture(claims: Floats, weight: Floats) -> tuple[Mixture, bool]:
 def _group(claims: Floats, expected: Floats) -> _Groups:
     """Merge equal contracts or, in a large book, nearly equal ones at their mean."""
     contracts = pl.DataFrame({"claims": claims, "band": expected})
-    first = contracts.head(10 * MOST_EXACT_GROUPS)  # which mostly settle it
+    first = contracts.head(10 * MOST_EXACT_GROUPS)  # These are usually enough to tell.
     group: Ints
     if first.n_unique() > MOST_EXACT_GROUPS or contracts.n_unique() > MOST_EXACT_GROUPS:
         # The likelihood narrows with the root of the count, and so do the bands.

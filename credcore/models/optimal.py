@@ -13,6 +13,7 @@ import polars as pl
 from pydantic import Field, PositiveFloat, model_validator
 from scipy.sparse import bsr_array, csr_array
 
+from credcore.compute.threads import in_parallel
 from credcore.errors import InputError, Notice
 from credcore.models import pairs
 from credcore.models.base import Forecast, PairTable, Parameters, Structure, numbered
@@ -21,7 +22,6 @@ from credcore.models.mixing import Mixture
 from credcore.models.optimal_amounts import estimate_for_amounts
 from credcore.models.poisson_mixture import CountModel, Mixed, largest_count
 from credcore.panel import MAX_YEAR_SPAN, Floats, Ints, Panel
-from credcore.parallel import in_parallel
 
 MAX_COUNT = 100_000
 MAX_TABLE_COUNT = 500

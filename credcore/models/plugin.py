@@ -61,7 +61,7 @@ class Plugin(Model):
             if isinstance(value, Mapping | Real)
         }
         collective = parameters.get("collective_rate")
-        return Foreign(
+        return PluginFit(
             collective=collective if isinstance(collective, float) else facts.ratio,
             collective_mse=np.nan,
             parameters=parameters,
@@ -73,7 +73,7 @@ class Plugin(Model):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Foreign(Structure):
+class PluginFit(Structure):
     title: str
     fit: Any
     panel: Panel

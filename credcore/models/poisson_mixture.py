@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from scipy.special import gammaln
 
+from credcore.compute.threads import in_blocks
 from credcore.errors import InputError, Notice
 from credcore.models.base import Forecast, Model, PairTable, Structure, numbered
 from credcore.models.book import Book, Facts, contract_means, gather
@@ -17,7 +18,6 @@ from credcore.models.levels import NOT_CONVERGED, credibility, variance_warnings
 from credcore.models.mixing import Mixture, fit_mixture, log_likelihood
 from credcore.models.pairs import observed_pairs
 from credcore.panel import Floats, Panel
-from credcore.parallel import in_blocks
 
 TOP_COUNT = 10  # p_ij is shown up to here, with higher counts pooled
 OVERDISPERSED = 1.5

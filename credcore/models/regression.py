@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from pydantic import NonNegativeFloat, model_validator
 
+from credcore.compute.threads import in_blocks
 from credcore.errors import InputError, Notice
 from credcore.models.base import Forecast, Model, Structure
 from credcore.models.book import Book, Facts, gather
@@ -21,7 +22,6 @@ from credcore.models.levels import (
     variance_warnings,
 )
 from credcore.panel import Floats, Panel
-from credcore.parallel import in_blocks
 
 UNEVEN_HISTORIES = Notice(
     "uneven_histories",
@@ -188,10 +188,10 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
         # Σ W (b - m)(b - m)' at the new m; its other terms vanish, as Σ W (b - m) is now 0.
         squares = moments - np.einsum("ijk,j->ik", pull, step)
         before, between = between, _semidefinite(between @ squares / (contracts - 1))
-        # A variance on its way to 0 never settles relative to itself, so the noise is its scale.
+        # A variance on its way to 0 never converges relative to itself, so the noise is its scale.
         scale = np.diag(before) + noise[::2].min(axis=1) / contracts
-        settled = np.abs(step) <= TOLERANCE * np.maximum(np.abs(line), np.sqrt(scale))
-        if settled.all() and np.all(np.abs(np.diag(between - before)) <= 1e-6 * scale):
+        converged = np.abs(step) <= TOLERANCE * np.maximum(np.abs(line), np.sqrt(scale))
+        if converged.all() and np.all(np.abs(np.diag(between - before)) <= 1e-6 * scale):
             warnings = []
             break
     if np.all(np.diag(between) <= 1e-4 * noise[::2].min(axis=1)):

@@ -219,7 +219,7 @@ class Semilinear(FunctionModel):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByFunctions(Structure):
-    functions: Sequence[Function]
+    functions: Functions
     mean: Floats
     canonical: Canonical
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from credcore.models.base import Forecast, Structure
 from credcore.models.book import by_year, year_range
+from credcore.models.stored import ANY_SUBCLASS, YearRange
 from credcore.panel import Floats, Panel
 
 
@@ -38,7 +39,7 @@ class StateSpace:
     Each year a state keeps the share `persistence` of itself, and takes a shock.
     """
 
-    years: range  # those observed; `start` is the states' covariance in the first
+    years: YearRange  # those observed; `start` is the states' covariance in the first
     collective: float
     within: float
     persistence: Floats
@@ -145,7 +146,7 @@ def fading(variances: Floats, correlations: Floats) -> dict[str, Any]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Filtering(Structure):
-    space: StateSpace
+    space: Annotated[StateSpace, ANY_SUBCLASS]
 
     def space_for(self, observed: range, year: int) -> StateSpace:
         years = self.space.years

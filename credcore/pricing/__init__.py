@@ -1,1 +1,1 @@
-"""The steps of a run, and the order in which they come (jobs.py)."""
+"""Experience to a fit, to rates, to premiums. Pure: no warehouse, file, clock or Prefect."""

@@ -1,28 +1,16 @@
-"""The config with its model built and its defaults settled: what a run freezes."""
+"""The config with its model built and its defaults filled in: what a run freezes."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from credcore.config import Config, ModelChoice, Target
 from credcore.errors import InputError
+from credcore.experience.panels import COST, FREQUENCY, SEVERITY, Leg
 from credcore.models import registry
+from credcore.models.auto import Auto
 from credcore.models.base import Model
-from credcore.pricing.auto import Auto
 
-
-class Leg(NamedTuple):
-    """One thing to forecast: a loss column per unit of a weight column."""
-
-    name: str
-    loss: str
-    weight: str
-
-
-FREQUENCY = Leg("frequency", "claims", "exposure")
-SEVERITY = Leg("severity", "amount", "claims")
-COST = Leg("cost", "amount", "exposure")
 LEGS: dict[Target, tuple[Leg, ...]] = {
     "frequency": (FREQUENCY,),
     "severity": (SEVERITY,),
@@ -54,8 +42,8 @@ class Plan:
             model = model.resolved(
                 counts=LEGS[target][0] == FREQUENCY, split=config.compute.is_split
             )
-        settled = ModelChoice(name=choice.name, target=target, **model.settings)
-        plan = cls(config.model_copy(update={"model": settled}), model, target)
+        resolved = ModelChoice(name=choice.name, target=target, **model.settings)
+        plan = cls(config.model_copy(update={"model": resolved}), model, target)
         if config.compute.is_split and not model.splits:
             raise InputError(
                 f'The model "{choice.name}" needs the whole book in one process, so it cannot be '
@@ -63,10 +51,6 @@ class Plan:
                 'can be, such as "buhlmann-straub".'
             )
         return plan
-
-    @classmethod
-    def recorded(cls, config: str) -> Plan:
-        return cls.of(Config.model_validate_json(config))
 
     @property
     def legs(self) -> tuple[Leg, ...]:
@@ -77,6 +61,11 @@ class Plan:
         if isinstance(self.model, Auto):
             return [c if isinstance(c, str) else c["name"] for c in self.model.candidates or ()]
         return [self.config.model.name]
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the fit can be stored. A user's own model may hold anything."""
+        return set(self.model_names) <= registry.BUILT_IN.keys()
 
     @property
     def categories(self) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -10,22 +11,47 @@ import polars as pl
 from credcore.config import Premium
 from credcore.errors import InputError, Notice, counted, listed
 from credcore.panel import Flags, Floats
+from credcore.pricing.forecast import Rates
+from credcore.pricing.plan import Plan
 
 FAR = 3
+
+
+@dataclass(frozen=True)
+class AgreedPrices:
+    """What was charged last year, and what is set by hand."""
+
+    last_rates: pl.DataFrame | None = None  # contract_key, last_rate: premium per unit of exposure
+    overrides: pl.DataFrame | None = None  # contract_key, contract, premium, file, line
+    warnings: list[Notice] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Premiums:
+    table: pl.DataFrame  # the rates, with premium and each component that is configured
+    parameters: dict[str, float]
+    warnings: list[Notice]
+
+
+def price_contracts(rates: Rates, plan: Plan, agreed: AgreedPrices) -> Premiums:
+    """Take each rate to a premium."""
+    table = rates.table.rename({"current_rate": "last_rate"}, strict=False)
+    if agreed.last_rates is not None:
+        table = table.drop("last_rate", strict=False).join(
+            agreed.last_rates, on="contract_key", how="left", maintain_order="left"
+        )
+    priced = price(table, plan.config.premium, rates.cost_per_unit, agreed.overrides, plan.is_money)
+    return replace(priced, warnings=agreed.warnings + priced.warnings)
 
 
 def price(
     rates: pl.DataFrame,
     settings: Premium,
     cost_per_unit: float,
-    overrides: pl.DataFrame,
+    overrides: pl.DataFrame | None,
     is_money: bool,
-) -> tuple[pl.DataFrame, dict[str, float], list[Notice]]:
-    """Add pure_premium, premium, and a column for each step between them that is configured.
-
-    `rates` has contract_key, contract, in_force, exposure, rate, rate_se and, for limits, last_rate:
-    last year's premium per unit of exposure. Parameters and warnings are returned with the frame.
-    """
+) -> Premiums:
+    """`rates` has contract_key, contract, in_force, exposure, rate, rate_se and perhaps last_rate."""
     volume = rates["exposure"].to_numpy() * cost_per_unit
     pure = rates["rate"].to_numpy() * volume
     steps: dict[str, Floats] = {}
@@ -48,7 +74,7 @@ def price(
         nonlocal premium
         steps[step], premium = to - premium, to
 
-    if "last_rate" in rates:
+    if settings.has_limits and "last_rate" in rates:
         has_limits = (rates["last_rate"].fill_nan(0).fill_null(0) > 0).to_numpy()
         technical, (low, high) = premium, _bounds(rates, has_limits, settings)
         limited = has_limits & rates["in_force"].to_numpy()
@@ -62,7 +88,7 @@ def price(
         notices += _far_from_technical(rates["contract"], limited & (premium > FAR * technical))
     if settings.minimum:
         move("minimum", np.maximum(premium, settings.minimum))
-    if overrides.height:
+    if overrides is not None and overrides.height:
         notices += _check_overrides(overrides, rates["contract_key"])
         stated = rates.select("contract_key").join(
             overrides, on="contract_key", how="left", maintain_order="left"
@@ -70,7 +96,8 @@ def price(
         move("override", stated["premium"].fill_null(pl.Series(premium)).to_numpy())
     if is_money:
         move("rounding", pl.Series(premium).round(2, mode="half_away_from_zero").to_numpy())
-    return rates.with_columns(pure_premium=pure, premium=premium, **steps), parameters, notices
+    table = rates.with_columns(pure_premium=pure, premium=premium, **steps)
+    return Premiums(table.drop("last_rate", strict=False), parameters, notices)
 
 
 def _bounds(rates: pl.DataFrame, has_limits: Flags, settings: Premium) -> tuple[Floats, Floats]:

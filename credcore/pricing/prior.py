@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from credcore.compute.partitions import Occupied, Partitions
+from credcore.compute.threads import one_thread
 from credcore.config import Prior
 from credcore.errors import InputError, Notice, counted, listed
-from credcore.models.base import Parameters, one_thread
+from credcore.experience.history import CATEGORY, NUMBER, History
+from credcore.experience.panels import SEVERITY, Leg
+from credcore.models.base import Parameters
 from credcore.panel import Floats
-from credcore.pricing.attributes import category, number
-from credcore.pricing.history import History
-from credcore.pricing.parts import Parts
-from credcore.pricing.plan import SEVERITY, Leg
-
-if TYPE_CHECKING:
-    from credcore.models.glm import Cells, Tariff
-
-T = TypeVar("T")
+from credcore.pricing.glm import Cells, Tariff, fit_tariff
 
 FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on
 
@@ -38,17 +34,17 @@ class FittedPrior:
         return self.tariff.parameters if self.tariff else {}
 
     def rates(self, history: History) -> Floats:
-        """For each row of `history.profiles`."""
+        """The rate of each row of `history.profiles`."""
         assert history.profiles is not None
         if self.tariff:
             return self.tariff.rate(
                 *_regressors(self.settings, history.profiles), history.profiles.height
             )
         assert self.settings.column
-        rates = history.profiles[number(self.settings.column)].to_numpy()
+        rates = history.profiles[NUMBER.format(self.settings.column)].to_numpy()
         unrated = history.renewals.filter(np.isnan(rates[history.renewals["profile"].to_numpy()]))
         if unrated.height:
-            contracts = history.ids(unrated["contract_key"].unique().sort().to_numpy())
+            contracts = history.ids(unrated["contract_key"].unique().sort())
             raise InputError(
                 f"The renewals {listed(contracts)} have no tariff rate. Give the renewals file "
                 f'the column "{self.settings.column}".'
@@ -56,23 +52,20 @@ class FittedPrior:
         return rates
 
 
-def fit_prior(parts: Parts[History], settings: Prior, leg: Leg) -> FittedPrior | None:
-    if not settings.columns:
-        return None
+def estimate_prior(history: Partitions[History], settings: Prior, leg: Leg) -> FittedPrior:
     if settings.column:
         return FittedPrior(settings)
-    from credcore.models.glm import fit_tariff  # which loads scipy
-
-    cells = _Occupied(parts.apply(partial(_cells, settings, leg)))
+    no_claims = "A prior cannot be fitted to a book without claims. Remove [prior]."
+    cells = Occupied[Cells](history.apply(partial(_cells, settings, leg)), no_claims)
     with one_thread():
         tariff = fit_tariff(cells, "gamma" if leg == SEVERITY else "poisson")
-    gaps = parts.map(partial(_gaps, settings, tariff))
+    gaps = history.map(partial(_gaps, settings, tariff))
     return FittedPrior(settings, tariff, (*tariff.warnings, *_gap_warnings(gaps, tariff)))
 
 
 def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, pl.Series]:
-    logs = {f"log({name})": profiles[number(name)].log() for name in settings.log}
-    values = {name: profiles[number(name)] for name in settings.numeric} | logs
+    logs = {f"log({name})": profiles[NUMBER.format(name)].log() for name in settings.log}
+    values = {name: profiles[NUMBER.format(name)] for name in settings.numeric} | logs
     return {
         name: column.set(~column.is_finite().fill_null(False), float("nan"))
         for name, column in values.items()
@@ -80,17 +73,15 @@ def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, pl.Series]:
 
 
 def _regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """A missing number stands at the mean, with a relativity of its own."""
+    """A missing number is taken at the mean, with a relativity of its own."""
     values = _values(settings, profiles)
-    categories = {name: profiles[category(name)].fill_null("") for name in settings.factors}
+    categories = {name: profiles[CATEGORY.format(name)].fill_null("") for name in settings.factors}
     for name, column in values.items():
         categories[f"{name} is"] = column.is_nan().replace_strict({True: "missing", False: "given"})
     return pl.DataFrame(categories), pl.DataFrame(values)
 
 
 def _cells(settings: Prior, leg: Leg, history: History) -> Cells | None:
-    from credcore.models.glm import Cells
-
     assert history.profiles is not None
     rows = history.rows.filter(pl.col(leg.weight) > 0)
     if rows.is_empty():
@@ -106,23 +97,6 @@ def _cells(settings: Prior, leg: Leg, history: History) -> Cells | None:
         *_regressors(settings, history.profiles[used]),
         *(column[used].astype(float) for column in sums),
     )
-
-
-@dataclass(frozen=True)
-class _Occupied:
-    parts: Parts[Cells | None]
-
-    def map(self, statistic: Callable[[Cells], T]) -> list[T]:
-        found = [
-            result for results in self.parts.map(partial(_if_any, statistic)) for result in results
-        ]
-        if not found:
-            raise InputError("A prior cannot be fitted to a book without claims. Remove [prior].")
-        return found
-
-
-def _if_any(statistic: Callable[[Cells], T], cells: Cells | None) -> list[T]:
-    return [] if cells is None else [statistic(cells)]
 
 
 class _Gaps(NamedTuple):

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from credcore.errors import Notice, listed
-from credcore.pricing.comparison import flattened
 from credcore.report import model_exhibits, risk_exhibits
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
 from credcore.report.words import STEPS
+from credcore.review.comparison import flattened
 from credcore.warehouse import comparisons, editions, figures, runs
 from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import Record
+from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session
 
 MOST_ROWS = 60
@@ -27,12 +27,12 @@ class Report(NamedTuple):
     sections: dict[str, list[Exhibit]]
 
 
-def gather(warehouse: Warehouse, run: Record) -> Report:
+def gather(warehouse: Warehouse, run: PricedRun) -> Report:
     with warehouse.read() as session:
         before = runs.year_before(session, run)
-        before = before if before and before["is_money"] == run["is_money"] else None
-        parameters = runs.parameters(session, run["run_no"])
-        warnings = runs.warnings(session, run["run_no"])
+        before = before if before and before.is_money == run.is_money else None
+        parameters = runs.parameters(session, run)
+        warnings = runs.warnings(session, run)
         sections = {
             "Result": [_components(session, run)],
             "Data": [*_data(session, run)],
@@ -48,19 +48,19 @@ def gather(warehouse: Warehouse, run: Record) -> Report:
             "Risk": [*risk_exhibits.total_loss(session, run), *risk_exhibits.covers(session, run)],
             "Lineage": [*_lineage(session, run)],
         }
-    unit, decimals = ("", 0) if run["is_money"] else (", in expected claims", 2)
+    unit, decimals = ("", 0) if run.is_money else (", in expected claims", 2)
     headlines = [
-        (f"Total premium{unit}", f"{run['total_premium']:,.{decimals}f}"),
-        ("Pure premium", f"{run['total_pure_premium']:,.{decimals}f}"),
-        ("Contracts in force", f"{run['contracts_in_force']:,}"),
+        (f"Total premium{unit}", f"{run.total_premium:,.{decimals}f}"),
+        ("Pure premium", f"{run.total_pure_premium:,.{decimals}f}"),
+        ("Contracts in force", f"{run.contracts_in_force:,}"),
     ]
-    if before and before["total_premium"]:
-        change = run["total_premium"] / before["total_premium"] - 1
-        headlines.insert(1, (f"Against {before['rating_year']}", f"{change:+.1%}"))
-    years = run["experience_years"]
+    if before and before.total_premium:
+        change = run.total_premium / before.total_premium - 1
+        headlines.insert(1, (f"Against {before.rating_year}", f"{change:+.1%}"))
+    years = run.experience_years
     return Report(
-        f"{run['portfolio']}: premiums for {run['rating_year']}",
-        f"{run['run_id']}, {run['status']}. The model {run['model']} on {run['target']}, from the "
+        f"{run.portfolio}: premiums for {run.rating_year}",
+        f"{run.run_id}, {run.status}. The model {run.model} on {run.target}, from the "
         f"experience of {years[0]} to {years[-1]}.",
         headlines,
         [notice for notice in warnings if notice.code != "auto_choice"],
@@ -72,8 +72,8 @@ def gather(warehouse: Warehouse, run: Record) -> Report:
     )
 
 
-def _components(session: Session, run: Record) -> Exhibit:
-    total = run["total_premium"]
+def _components(session: Session, run: PricedRun) -> Exhibit:
+    total = run.total_premium
     steps = [(STEPS[name], value) for name, value in figures.component_totals(session, run).items()]
     return Exhibit(
         "From expected claims to the premium",
@@ -86,16 +86,16 @@ def _components(session: Session, run: Record) -> Exhibit:
     )
 
 
-def _data(session: Session, run: Record) -> Iterator[Exhibit]:
+def _data(session: Session, run: PricedRun) -> Iterator[Exhibit]:
     rejects = figures.rejects_by_year(session, run)
-    years = editions.totals_by_year(session, run["edition_id"])
-    loss = "claims" if run["target"].startswith("frequency") else "amount"
+    years = editions.totals_by_year(session, run.edition_id)
+    loss = "claims" if run.target.startswith("frequency") else "amount"
     rows = [
         [
             *year.values(),
             year[loss] / year["exposure"],
             rejects.pop(year["year"], 0),
-            "yes" if year["year"] in run["experience_years"] else "no",
+            "yes" if year["year"] in run.experience_years else "no",
         ]
         for year in years
     ]
@@ -131,20 +131,19 @@ def _data(session: Session, run: Record) -> Iterator[Exhibit]:
     )
 
 
-def _changes(session: Session, run: Record, before: Record | None) -> Iterator[Exhibit]:
-    pairs = figures.changes(run, before)
-    against = f"{before['rating_year']} ({before['run_id']})" if before else "the prior rate"
+def _changes(session: Session, run: PricedRun, before: PricedRun | None) -> Iterator[Exhibit]:
+    against = f"{before.rating_year} ({before.run_id})" if before else "the prior rate"
     yield Exhibit(
         "Spread of rate changes",
         f"The {'premium per unit of exposure' if before else 'rate'} against {against}. The outer "
         "bars hold all beyond them."
         + ("" if before else " No run is published for the year before."),
         [Column("change", "change"), Column("contracts", "whole")],
-        rows_of(figures.change_bands(session, pairs), "change contracts"),
+        rows_of(figures.change_bands(session, before, run), "change contracts"),
         Chart("bar", [1], "contracts"),
         chart_only=True,
     )
-    style: Column = Column("", "money" if run["is_money"] else "number")
+    style: Column = Column("", "money" if run.is_money else "number")
     titles = ["before", "now"] if before else ["at the prior rate", "pure premium"]
     yield Exhibit(
         "Largest movers",
@@ -154,13 +153,15 @@ def _changes(session: Session, run: Record, before: Record | None) -> Iterator[E
             *(style._replace(title=t) for t in (*titles, "difference")),
             Column("per unit of exposure", "change"),
         ],
-        rows_of(comparisons.movers(session, pairs), "contract before after difference change"),
+        rows_of(
+            comparisons.movers(session, before, run), "contract before after difference change"
+        ),
     )
 
 
-def _lineage(session: Session, run: Record) -> Iterator[Exhibit]:
-    files = comparisons.files(session, run)
-    note = f"`credcore rerun {run['run_id']}` replays the run from the warehouse's copies of these."
+def _lineage(session: Session, run: PricedRun) -> Iterator[Exhibit]:
+    files = figures.of_run(session, "lineage", run.run_id)
+    note = f"`credcore rerun {run.run_id}` replays the run from the warehouse's copies of these."
     if len(files) > MOST_ROWS:
         note += f" The latest {MOST_ROWS} are shown; the view lineage has all."
     yield Exhibit(
@@ -170,15 +171,15 @@ def _lineage(session: Session, run: Record) -> Iterator[Exhibit]:
         rows_of(files[-MOST_ROWS:], "load_id kind file sha256"),
     )
     facts = {
-        "started": f"{run['started_at']:%Y-%m-%d %H:%M %Z} by {run['started_by']}",
-        "Prefect flow run": run["flow_run_id"],
-        "hash of the inputs": run["input_hash"],
-        "hash of the result": run["result_hash"],
-        "versions": listed(map(" ".join, json.loads(run["versions"]).items())),
+        "started": f"{run.started_at:%Y-%m-%d %H:%M %Z} by {run.started_by}",
+        "Prefect flow run": run.flow_run_id,
+        "hash of the inputs": run.input_hash,
+        "hash of the result": run.result_hash,
+        "versions": listed(map(" ".join, run.versions.items())),
     }
     text = [Column("name", "text"), Column("value", "text")]
     yield Exhibit("The run", "", text, [[name, value] for name, value in facts.items() if value])
-    settings = flattened(json.loads(run["config"]))
+    settings = flattened(json.loads(run.config))
     yield Exhibit(
         "Settings",
         "As the run froze them; those that are empty, 0 or false are left out.",

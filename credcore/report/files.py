@@ -1,4 +1,4 @@
-"""Premiums as files. A file appears whole or not at all."""
+"""A run as a file. A file appears whole or not at all."""
 
 from __future__ import annotations
 
@@ -10,12 +10,35 @@ from pathlib import Path
 import polars as pl
 
 from credcore.errors import InputError
+from credcore.report import exhibits, workbook
 from credcore.report.cells import FORMULA
-from credcore.warehouse.session import Session
+from credcore.warehouse.files import Warehouse
+from credcore.warehouse.runs import PricedRun
+
+
+def write(warehouse: Warehouse, run: PricedRun, file: Path) -> int:
+    """Write the form that the suffix names. Return how many ids got an apostrophe against formulas."""
+    suffix = file.suffix.lower()
+    with _replacing(file) as path:
+        if suffix in (".html", ".htm"):
+            from credcore.report import page  # Only the page waits for matplotlib.
+
+            path.write_text(page.render(exhibits.gather(warehouse, run)), encoding="utf-8")
+            return 0
+        with warehouse.read() as session:
+            priced = session.frame("from premium_history where run_id = $run", run=run.run_id)
+        premiums = priced.sort("contract")
+        if suffix == ".csv":
+            return _write_csv(premiums, path)
+        if suffix == ".xlsx":
+            workbook.write(exhibits.gather(warehouse, run), premiums, run.is_money, path)
+        else:
+            premiums.write_parquet(path)
+    return 0
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def _replacing(path: Path) -> Iterator[Path]:
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{path} cannot be written: name a file in a folder that exists.")
     unfinished = path.with_name(f".{os.getpid()}-{path.name}")
@@ -26,12 +49,7 @@ def replacing(path: Path) -> Iterator[Path]:
         unfinished.unlink(missing_ok=True)
 
 
-def premiums_of(session: Session, run_id: str) -> pl.DataFrame:
-    return session.frame("from premium_history where run_id = $run", run=run_id).sort("contract")
-
-
-def write_csv(premiums: pl.DataFrame, path: Path) -> int:
-    """Returns how many ids got an apostrophe, so that no spreadsheet runs them."""
+def _write_csv(premiums: pl.DataFrame, path: Path) -> int:
     text = pl.col(pl.String)
     guarded = premiums.with_columns(
         pl.when(text.str.contains(FORMULA)).then("'" + text).otherwise(text).name.keep()

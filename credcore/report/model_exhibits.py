@@ -6,11 +6,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from credcore.errors import listed
-from credcore.pricing.summary import pooled_scores
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of, shown
 from credcore.report.words import is_in_use
 from credcore.warehouse import figures
-from credcore.warehouse.runs import Record
+from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session
 
 _SHOWN_COUNTS = 11
@@ -49,7 +48,7 @@ def parameters(found: Mapping[str, Any], most: int) -> Iterator[Exhibit]:
     )
 
 
-def credibility(session: Session, run: Record) -> Exhibit:
+def credibility(session: Session, run: PricedRun) -> Exhibit:
     bands = figures.credibility_by_exposure(session, run)
     spread = [Column(title, "percent") for title in ("lowest tenth", "median", "highest tenth")]
     return Exhibit(
@@ -67,11 +66,11 @@ def credibility(session: Session, run: Record) -> Exhibit:
     )
 
 
-def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
+def backtest(session: Session, run: PricedRun, choice: str) -> Iterator[Exhibit]:
     scored = figures.scored_run(session, run)
     if scored is None:
         return
-    scores = pooled_scores(session, scored)
+    scores = figures.pooled_scores(session, scored)
     titles = ["deviance", "behind the best", "± standard error", "squared error", "Gini"]
     yield Exhibit(
         "Scores on held-out years",
@@ -83,9 +82,7 @@ def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
             "model deviance deviance_gap deviance_gap_se squared_error gini actual_to_expected",
         ),
     )
-    model = (
-        run["model"] if run["model"] in {score["model"] for score in scores} else scores[0]["model"]
-    )
+    model = run.model if run.model in {score["model"] for score in scores} else scores[0]["model"]
     pooled = {
         row["metric"]: row["value"]
         for row in figures.of_run(session, "backtests", scored)
@@ -106,7 +103,7 @@ def backtest(session: Session, run: Record, choice: str) -> Iterator[Exhibit]:
     )
 
 
-def pairs(session: Session, run: Record, found: Mapping[str, Any]) -> Iterator[Exhibit]:
+def pairs(session: Session, run: PricedRun, found: Mapping[str, Any]) -> Iterator[Exhibit]:
     for owner in [name.removesuffix("f_star") for name in found if name.endswith("f_star")][:1]:
         found = {name.removeprefix(owner): v for name, v in found.items() if name.startswith(owner)}
         years, z = found["years"], found["linear_credibility"]
@@ -123,9 +120,7 @@ def pairs(session: Session, run: Record, found: Mapping[str, Any]) -> Iterator[E
             ],
             Chart("line", [1, 2], "part of the rate"),
         )
-    cells = {
-        (c["i"], c["j"]): c for c in figures.of_run(session, "pair_probabilities", run["run_id"])
-    }
+    cells = {(c["i"], c["j"]): c for c in figures.of_run(session, "pair_probabilities", run.run_id)}
     counts = [count for count in range(_SHOWN_COUNTS - 4) if (count, 0) in cells]
     for kind, note in (
         ("observed", "As observed."),

@@ -6,20 +6,20 @@ from collections.abc import Iterator
 
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
 from credcore.warehouse import figures
-from credcore.warehouse.runs import Record
+from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session
 
 
-def total_loss(session: Session, run: Record) -> Iterator[Exhibit]:
-    levels = figures.of_run(session, "risk", run["run_id"])
+def total_loss(session: Session, run: PricedRun) -> Iterator[Exhibit]:
+    levels = figures.of_run(session, "risk", run.run_id)
     if not levels:
         return
-    risk, curve = levels[0], figures.of_run(session, "risk_curve", run["run_id"])
+    risk, curve = levels[0], figures.of_run(session, "risk_curve", run.run_id)
     what = "total loss" if risk["unit"] == "money" else "number of claims"
     marks = {"mean": risk["mean"], "premium": risk["premium"]}
     marks |= {"VaR 99.5%": next(level["var"] for level in levels if level["level"] == 0.995)}
     yield Exhibit(
-        f"The {what} in {run['rating_year']}",
+        f"The {what} in {run.rating_year}",
         f"The mean is {risk['mean']:,.0f} and the standard deviation {risk['sd']:,.0f}. The chance "
         f"that losses exceed the premium is {risk['chance_of_loss']:.2%}.",
         [Column(what), Column("chance of more", "percent")],
@@ -37,7 +37,7 @@ def total_loss(session: Session, run: Record) -> Iterator[Exhibit]:
     )
 
 
-def covers(session: Session, run: Record) -> Iterator[Exhibit]:
+def covers(session: Session, run: PricedRun) -> Iterator[Exhibit]:
     amounts = [
         "retention",
         "ceded premium",
@@ -58,7 +58,7 @@ def covers(session: Session, run: Record) -> Iterator[Exhibit]:
             Column("breaks", "text"),
         ],
         rows_of(
-            figures.of_run(session, "retention", run["run_id"]),
+            figures.of_run(session, "retention", run.run_id),
             "cover quota retention ceded_premium expected_profit mean sd var_995 skewness unmet",
         ),
         Chart("bar", [5, 7], "retained claims"),

@@ -2,9 +2,34 @@
 
 from __future__ import annotations
 
+from credcore.components import COMPONENTS
 from credcore.errors import InputError, listed
-from credcore.warehouse.runs import Record
-from credcore.warehouse.session import Session
+from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.session import Record, Row, Session, script
+
+
+class Price(Record):
+    """A contract's rate and premium, as its run stored them."""
+
+    in_force: bool
+    exposure: float
+    observed_rate: float | None
+    prior_rate: float
+    credibility: float | None
+    rate: float
+    rate_se: float | None
+    pure_premium: float
+    premium: float
+    cost_per_claim: float | None
+    severity: float | None
+    base_severity: float | None
+    severity_credibility: float | None
+    components: dict[str, float]
+
+
+class StoredPrice(Price):
+    base_ratio: float  # the forecast before its own years, in units of scale
+    scale: float
 
 
 def key_of(session: Session, portfolio: str, contract: str) -> int:
@@ -15,43 +40,28 @@ def key_of(session: Session, portfolio: str, contract: str) -> int:
     )
     if key is None:
         likeness = "jaro_winkler_similarity(lower(contract), lower($contract))"
-        nearest = session.rows(
-            f"select contract {own} order by {likeness} desc, contract limit 3", **names
-        )
+        nearest = f"select contract {own} order by {likeness} desc, contract limit 3"
         raise InputError(
             f'Portfolio "{portfolio}" has no contract "{contract}". The nearest are: '
-            f"{listed(row['contract'] for row in nearest)}."
+            f"{listed(session.column(nearest, **names))}."
         )
     return int(key)
 
 
-def premium(session: Session, run: Record, key: int) -> Record | None:
-    found = session.rows(
-        f"""from _store.premiums left join _store.severities using (run_no, contract_key)
-        where run_no = {run["run_no"]:d} and contract_key = {key:d}"""
-    )
-    return found[0] if found else None
+def price(session: Session, run: PricedRun, key: int) -> StoredPrice | None:
+    for row in session.rows(script("queries/contract_price"), run=run.run_no, key=key):
+        return StoredPrice(**row, components={c: row[c] for c in COMPONENTS if row[c] is not None})
+    return None
 
 
-def years(session: Session, run: Record, key: int) -> list[Record]:
-    """As loaded and, where the run kept them, as the model saw them."""
-    return session.rows(
-        f"""
-        select year, exposure, claims, amount, loss, weight, contribution
-        from (from _store.cells([{run["edition_id"]:d}]) where contract_key = {key:d})
-        left join (
-            from _store.run_years where run_no = {run["run_no"]:d} and contract_key = {key:d}
-        ) using (year)
-        where year < {run["rating_year"]:d} order by year
-        """
-    )
+def years(session: Session, run: PricedRun, key: int) -> list[Row]:
+    values = {"run": run.run_no, "edition": run.edition_id, "before": run.rating_year, "key": key}
+    return session.rows(script("queries/contract_years"), **values)
 
 
-def override_reason(session: Session, run: Record, key: int) -> str | None:
+def override_reason(session: Session, run: PricedRun, key: int) -> str | None:
     reason: str | None = session.value(
-        f"""
-        select cells[1] from _store.rows_of([{run["edition_id"]:d}], 'overrides')
-        join _store.profiles using (load_id, profile) where contract_key = {key:d}
-        """
+        f"""select cells[1] from _store.rows_of([{run.edition_id:d}], 'overrides')
+        join _store.profiles using (load_id, profile) where contract_key = {key:d}"""
     )
     return reason

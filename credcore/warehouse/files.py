@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Warehouse:
     path: Path
-    patience: float = 30
+    lock_timeout: float = 30
     memory_bytes: float | None = None
 
     @property
@@ -105,11 +105,11 @@ class Warehouse:
             except Timeout:
                 if not wait:
                     raise
-                log.info("%s; waiting up to %g s", holder, self.patience)
-                lock.acquire(timeout=self.patience)
+                log.info("%s; waiting up to %g s", holder, self.lock_timeout)
+                lock.acquire(timeout=self.lock_timeout)
         except Timeout:
             raise Busy(
-                f"{holder}, and still was after {self.patience:g} s. Nothing was changed. Run "
+                f"{holder}, and still was after {self.lock_timeout:g} s. Nothing was changed. Run "
                 "again when it has ended, or raise lock_timeout in [compute]."
             ) from None
         try:
@@ -121,11 +121,13 @@ class Warehouse:
     def _connect(self, path: Path, read_only: bool) -> Iterator[Session]:
         # A third is DuckDB's; the rest is for the frames on their way in or out.
         share = {"memory_limit": f"{self.memory_bytes / 3e6:.0f}MB"} if self.memory_bytes else {}
-        with connect(path, read_only=read_only, patience=self.patience, settings=share) as session:
+        with connect(
+            path, read_only=read_only, lock_timeout=self.lock_timeout, settings=share
+        ) as session:
             yield session
 
     def _create(self) -> None:
-        """Built aside and moved into place, so that a half-made file never has the name."""
+        """Build the file aside and move it into place, so that a half-made file never has the name."""
         with self._lock("format", "Another command is creating the warehouse"):
             if not self.path.exists():
                 new = self.work / self.path.name
@@ -165,7 +167,7 @@ def _log_of(database: Path) -> Path:
 
 
 def _copy(database: Path, to: Path) -> None:
-    """The file itself goes last: closing it ends this process's lock on it."""
+    """Copy the file itself last, since closing it ends this process's lock on it."""
     remove_database(to)
     if _log_of(database).exists():
         shutil.copyfile(_log_of(database), _log_of(to))

@@ -1,12 +1,12 @@
-"""Integer codes for text, and order by them."""
+"""Integer codes for text."""
 
 from __future__ import annotations
 
 import numpy as np
 import polars as pl
 
+from credcore.compute.threads import in_blocks, in_parallel
 from credcore.panel import Ints
-from credcore.parallel import in_blocks, in_parallel
 
 _FREE = -1
 _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
@@ -75,28 +75,3 @@ class Codebook:
             self._slots[places[is_free]] = codes[is_free]  # of several for one slot, one stays
             moves_on = self._slots.take(places) != codes
             codes, places = codes[moves_on], places[moves_on] + 1
-
-
-def by_contract_and_year(rows: pl.DataFrame) -> pl.DataFrame:
-    """A stable sort, which costs next to nothing if the rows are in order.
-
-    Key, year and position are packed into one word, which numpy sorts fastest.
-    """
-    rows = rows.rechunk()
-    keys, years = rows["contract_key"].to_numpy(), rows["year"].to_numpy()
-    same = keys[1:] == keys[:-1]
-    if np.all((keys[1:] > keys[:-1]) | (same & (years[1:] >= years[:-1]))):
-        return rows
-    first_key, first_year, span = keys.min(), years.min(), int(np.ptp(years)) + 1
-    bits = rows.height.bit_length()
-    if ((int(np.ptp(keys)) + 1) * span).bit_length() + bits > 63:
-        return rows.sort("contract_key", "year", maintain_order=True)
-    packed = np.arange(rows.height)
-    for block in in_blocks(rows.height, _BLOCK):
-        cell = (keys[block] - first_key).astype(np.int64) * span + (years[block] - first_year)
-        packed[block] |= cell << bits
-    packed.sort()
-    packed &= (1 << bits) - 1
-    order = pl.Series(packed.astype(np.uint32))
-    del packed
-    return rows[order]

@@ -4,49 +4,36 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import by_contract_and_year
 from credcore.errors import Notice
 from credcore.panel import Ints
-from credcore.warehouse.keys import Codebook, by_contract_and_year
-from credcore.warehouse.session import Session, current_user
+from credcore.warehouse.keys import Codebook
+from credcore.warehouse.session import Record, Row, Session, current_user, script
 
 _STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id"}
 
 
-@dataclass(frozen=True)
-class Load:
+class Load(Record):
+    """One version of one file. Its versions share a source_id."""
+
     load_id: int
     source_id: int
     kind: str
     file: str
     sha256: str
     mapping: str
-    read_as: str
     attributes: list[str]
-    decimal_mark: str | None
     retracted: bool
     years: list[int]
+    first_came: int  # the first load of this file with the same content
 
 
 def ledger(session: Session, portfolio: str) -> list[Load]:
-    rows = session.rows(
-        """
-        select load_id, source_id, kind, file, sha256, mapping, read_as, attributes, decimal_mark,
-            load_id in (select load_id from _store.retractions) as retracted,
-            (
-                select coalesce(list(year order by year), []) from _store.load_tallies
-                where load_tallies.load_id = named_loads.load_id and outcome = 'loaded'
-            ) as years
-        from _store.named_loads where portfolio = $portfolio order by load_id
-        """,
-        portfolio=portfolio,
-    )
-    return [Load(**row) for row in rows]
+    return [Load(**row) for row in session.rows(script("queries/ledger"), portfolio=portfolio)]
 
 
 def add_load(
@@ -77,26 +64,19 @@ def warning_frame(warnings: Iterable[Notice]) -> pl.DataFrame:
     return pl.DataFrame(list(map(tuple, warnings)), schema, orient="row").with_row_index("position")
 
 
-def rejects(session: Session, load_id: int, most: int) -> list[dict[str, Any]]:
+def rejects(session: Session, load_id: int, most: int) -> list[Row]:
     return session.rows(
         f"from rejected_rows where load_id = {load_id:d} order by line limit {most:d}"
     )
 
 
-def describe(session: Session, load_id: int) -> dict[str, Any]:
-    (load,) = session.rows(
-        f"""
-        select rows_read, rows_loaded, rows_skipped, rows_rejected, read_as
-        from loads where load_id = {load_id:d}
-        """
-    )
-    skipped = session.rows(
-        f"select reason, rows from load_totals where load_id = {load_id:d} and outcome = 'skipped'"
-    )
-    return load | {
-        "read_as": json.loads(load["read_as"]),
-        "skipped": {row["reason"]: row["rows"] for row in skipped},
-    }
+def describe(session: Session, load_id: int) -> Row:
+    """How a load was read, and what became of its rows."""
+    own = f"where load_id = {load_id:d}"
+    (load,) = session.rows(f"select columns('^rows_'), read_as from loads {own}")
+    skipped = session.rows(f"select reason, rows from load_totals {own} and outcome = 'skipped'")
+    reasons = {row["reason"]: row["rows"] for row in skipped}
+    return load | {"read_as": json.loads(load["read_as"]), "skipped": reasons}
 
 
 def retract(session: Session, load_id: int) -> None:
@@ -157,7 +137,7 @@ class RowWriter:
     def _next_chunk(
         self, batches: Iterator[pl.DataFrame], profiles: Codebook | None
     ) -> pl.DataFrame | None:
-        """With codes in place of text, which takes several times their memory."""
+        """Gather rows with codes in place of text, which takes several times their memory."""
         chunk = []
         for batch in batches:
             codes = {"contract": self._contracts.codes(batch.select("contract"))}

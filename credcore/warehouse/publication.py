@@ -5,52 +5,45 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
+from credcore.components import COMPONENTS
 from credcore.errors import CredcoreError
-from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse, remove_database
-from credcore.warehouse.runs import COMPONENTS, Record
-from credcore.warehouse.session import Session, current_user, identifier, quoted
-
-_FIGURES = "in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se, premium"
-_COPIED = ("premiums", "runs", "parameters")
+from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.session import Session, current_user, identifier, quoted, script
 
 
 def publish(
-    warehouse: Warehouse, session: Session, run: Record, note: str | None, withdraw: bool = False
+    warehouse: Warehouse, session: Session, run: PricedRun, note: str | None, withdraw: bool = False
 ) -> None:
     """Write the new published.duckdb aside, commit, and only then move it into place.
 
-    A failure before the commit publishes nothing. After it, `settle` completes the move.
+    A failure before the commit publishes nothing. After it, `finish_pending` completes the move.
     """
-    settle(warehouse, session)
+    finish_pending(warehouse, session)
     publication = session.next_id("publications", "publication_id")
-    others = session.rows(
-        """
-        select run_no from main.runs as runs join _store.runs as stored using (run_id)
-        where status = 'published' and (runs.portfolio != $portfolio or runs.rating_year != $year)
-        """,
-        portfolio=run["portfolio"],
-        year=run["rating_year"],
+    others = session.column(
+        "select run_no from _store.published_runs where portfolio != $portfolio or rating_year != $year",
+        portfolio=run.portfolio,
+        year=run.rating_year,
     )
-    staged = _staged(warehouse, publication)
-    standing = others if withdraw else [*others, run]
-    _write_snapshot(session, staged, [record["run_no"] for record in standing])
+    current = others if withdraw else [*others, run.run_no]
+    _write_snapshot(session, _staged(warehouse, publication), current)
     session.add(
         "publications",
         publication_id=publication,
-        run_no=run["run_no"],
+        run_no=run.run_no,
         withdrawn=withdraw,
         note=note,
         published_by=current_user(),
     )
-    settle(warehouse, session)
+    finish_pending(warehouse, session)
 
 
-def is_unsettled(warehouse: Warehouse) -> bool:
+def is_unfinished(warehouse: Warehouse) -> bool:
     return any(warehouse.work.glob("published-*"))
 
 
-def settle(warehouse: Warehouse, session: Session) -> None:
+def finish_pending(warehouse: Warehouse, session: Session) -> None:
     """Move a staged file into place if its publication was committed, and drop any other."""
     latest = _staged(warehouse, session.next_id("publications", "publication_id") - 1)
     if latest.exists():
@@ -71,46 +64,21 @@ def _staged(warehouse: Warehouse, publication: int) -> Path:
 
 def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
     home = identifier(session.value("select current_database()"))
-    numbered = f"where run_no in ({', '.join(map('{:d}'.format, numbers or [0]))})"
-    chosen = "where run_id in (select run_id from _store.runs)"
-    comments = session.rows(
-        """
-        select view_name as name, null as column_name, comment from duckdb_views()
-        where list_contains($names, view_name) and schema_name = 'main'
-        union all
-        select table_name, column_name, comment from duckdb_columns()
-        where list_contains($names, table_name) and schema_name = 'main'
-        """,
-        names=list(_COPIED),
-    )
+    runs = ", ".join(map("{:d}".format, numbers or [0]))
+    comments = session.rows(script("queries/published_comments"))
     # Even an empty column takes time to store, so the steps that no run took are left to a view.
     counts = ", ".join(f"count({step}) as {step}" for step in COMPONENTS)
-    (taken,) = session.rows(f"select {counts} from _store.premiums {numbered}")
+    (taken,) = session.rows(f"select {counts} from _store.premiums where run_no in ({runs})")
     steps = [step for step in COMPONENTS if taken[step] or step == "pure_premium"]
-    every_step = (step if step in steps else f"null::double as {step}" for step in COMPONENTS)
+    or_null = (step if step in steps else f"null::double as {step}" for step in COMPONENTS)
+    fragments = {"components_in_use": ", ".join(steps), "components_or_null": ", ".join(or_null)}
     session.execute(f"attach {quoted(path)} as _snapshot (storage_version 'v1.2.0')")
     session.execute("use _snapshot")
     # Rates hardly compress, and trying costs more than writing them.
     session.execute("set force_compression = 'uncompressed'")
     with session.transaction():
-        session.execute(
-            f"""
-            create schema _store;
-            create table _store.runs as
-            select run_no, run_id, portfolio, rating_year, model from {home}._store.runs {numbered};
-            create table _store.priced as
-            select contracts.contract, run_no, {_FIGURES}, {", ".join(steps)}
-            from {home}._store.premiums as priced join {home}._store.contracts using (contract_key)
-            {numbered};
-            create view _store.premium_steps as
-            select run_id, contract, {", ".join(every_step)}
-            from _store.priced join _store.runs using (run_no);
-            create table runs as select * replace ('published' as status) from {home}.main.runs {chosen};
-            create table parameters as from {home}.main.parameters {chosen};
-            """
-        )
-        session.execute(schema.scripts(".")["published.sql"])
-        session.execute(schema.scripts("views")["50_premium_components.sql"])
+        session.execute(script("published", home=home, runs=runs, **fragments))
+        session.execute(script("views/50_premium_components"))
         for name, column, comment in (row.values() for row in comments):
             kind = "view" if name == "premiums" else "table"
             subject = f'column {name}."{column}"' if column else f"{kind} {name}"

@@ -1,79 +1,110 @@
-"""The record of runs and their results."""
+"""The record of runs."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from pydantic import Json
+
+from credcore.config import Config, Target
 from credcore.errors import InputError, Notice
-from credcore.warehouse.session import Session, current_user
+from credcore.warehouse import schema
+from credcore.warehouse.session import Record, Row, Session, current_user, script
 
-if TYPE_CHECKING:
-    import polars as pl
-
-Record = dict[str, Any]
-
-COMPONENTS = (
-    "pure_premium",
-    "risk",
-    "fixed",
-    "expenses",
-    "profit",
-    "limits",
-    "rebalancing",
-    "minimum",
-    "override",
-    "rounding",
-)
 DIED = "The process ended before the run did: it was killed, or the machine went down."
-_RECORDS = """
-    select stored.*, runs.status from _store.runs as stored join main.runs as runs using (run_id)
-"""
+_RUNS = "select stored.*, status from _store.runs as stored join main.runs using (run_id)"
 
 
-def start(session: Session, **record: object) -> Record:
+class Run(Record):
+    run_no: int
+    run_id: str
+    portfolio: str
+    kind: str
+    status: str
+    model: str
+    target: Target
+    config: str
+    versions: Json[dict[str, str]]
+    format: int  # of the warehouse, when the run was made
+    flow_run_id: str | None
+    rerun_of: str | None
+    started_by: str
+    started_at: datetime
+
+    @property
+    def settings(self) -> Config:
+        return Config.model_validate_json(self.config)
+
+
+class PricedRun(Run):
+    """A finished run that has premiums."""
+
+    rating_year: int
+    edition_id: int
+    experience_years: list[int]
+    partitions: int
+    last_year_run: str | None
+    input_hash: str
+    result_hash: str
+    contracts: int
+    contracts_in_force: int
+    total_pure_premium: float
+    total_premium: float
+    is_money: bool
+
+
+def start(session: Session, **fields: object) -> Run:
     number = session.next_id("runs", "run_no")
-    run_id = f"run-{number:04d}"
-    session.add(
-        "runs", run_no=number, run_id=run_id, outcome="running", started_by=current_user(), **record
-    )
-    return {"run_no": number, "run_id": run_id}
+    fields |= {"run_no": number, "run_id": f"run-{number:04d}", "started_by": current_user()}
+    session.add("runs", outcome="running", format=schema.latest_version(), **fields)
+    return Run(**row_of(session, str(number)))
 
 
-def update(session: Session, run_no: int, **fields: object) -> None:
+def update(session: Session, run: Run, **fields: object) -> None:
     changes = ", ".join(f"{name} = ${name}" for name in fields)
-    session.execute(f"update _store.runs set {changes} where run_no = {run_no:d}", **fields)
+    session.execute(f"update _store.runs set {changes} where run_no = {run.run_no:d}", **fields)
 
 
-def finish(session: Session, run_no: int, **fields: object) -> None:
-    update(session, run_no, outcome="finished", finished_at=datetime.now(UTC), **fields)
+def fail(session: Session, run: Run, error: str) -> None:
+    """Mark a run as failed, unless it was published before the failure."""
+    if not session.value(f"select count(*) from _store.publications where run_no = {run.run_no:d}"):
+        update(session, run, outcome="failed", finished_at=datetime.now(UTC), error=error)
 
 
-def fail(session: Session, run_no: int, error: str) -> None:
-    """A run that was published before the failure stays published."""
-    if not session.value(f"select count(*) from _store.publications where run_no = {run_no:d}"):
-        update(session, run_no, outcome="failed", finished_at=datetime.now(UTC), error=error)
-
-
-def add_warnings(session: Session, run_no: int, notices: Iterable[Notice]) -> None:
-    known = warnings(session, run_no)
-    new = [notice for notice in dict.fromkeys(notices) if notice not in known]
-    for position, (code, message) in enumerate(new, len(known)):
-        session.add("run_warnings", run_no=run_no, position=position, code=code, message=message)
-
-
-def warnings(session: Session, run_no: int) -> list[Notice]:
-    found = (
-        f"select code, message from _store.run_warnings where run_no = {run_no:d} order by position"
+def fail_dead_runs(session: Session, portfolio: str) -> None:
+    """Mark running runs as failed. Call this only while holding the portfolio's lock."""
+    session.execute(
+        """update _store.runs set outcome = 'failed', error = $error, finished_at = current_timestamp
+        where outcome = 'running' and portfolio = $portfolio""",
+        error=DIED,
+        portfolio=portfolio,
     )
-    return [Notice(**row) for row in session.rows(found)]
 
 
-def parameters(session: Session, run_no: int) -> dict[str, Any]:
+def running_portfolios(session: Session) -> list[str]:
+    return session.column("select distinct portfolio from _store.runs where outcome = 'running'")
+
+
+def add_warnings(session: Session, run: Run, notices: Iterable[Notice]) -> None:
+    known = warnings(session, run)
+    new = [notice for notice in dict.fromkeys(notices) if notice not in known]
+    for position, notice in enumerate(new, len(known)):
+        session.add("run_warnings", run_no=run.run_no, position=position, **notice._asdict())
+
+
+def warnings(session: Session, run: Run) -> list[Notice]:
+    own = f"select code, message from _store.run_warnings where run_no = {run.run_no:d}"
+    return [Notice(**row) for row in session.rows(f"{own} order by position")]
+
+
+def parameters(session: Session, run: Run) -> dict[str, Any]:
+    """By name: a number, or numbers by key."""
     found: dict[str, Any] = {}
-    stored = f"select name, key, value from _store.parameters where run_no = {run_no:d} order by position"
-    for row in session.rows(stored):
+    for row in session.rows(
+        f"from _store.parameters where run_no = {run.run_no:d} order by position"
+    ):
         if row["key"] is None:
             found[row["name"]] = row["value"]
         else:
@@ -81,97 +112,48 @@ def parameters(session: Session, run_no: int) -> dict[str, Any]:
     return found
 
 
-def parameter(session: Session, run_no: int, name: str) -> float | None:
-    stored = f"select value from _store.parameters where run_no = {run_no:d} and name = $name"
-    value: float | None = session.value(stored, name=name)
-    return value
+def fit(session: Session, run: Run) -> str | None:
+    stored: str | None = session.value(f"select fit from _store.fits where run_no = {run.run_no:d}")
+    return stored
 
 
-def premiums(session: Session, run_no: int, columns: str = "* exclude (run_no)") -> pl.DataFrame:
-    return session.frame(f"select {columns} from _store.premiums where run_no = {run_no:d}").sort(
-        "contract_key"
-    )
-
-
-def find(session: Session, run: str) -> Record:
-    """By its id or its number."""
+def row_of(session: Session, run: str) -> Row:
+    """All that is recorded of a run, by its id or its number."""
     found = session.rows(
-        f"{_RECORDS} where run_id = $run or run_no::varchar = ltrim($run, '0')", run=run
+        f"{_RUNS} where run_id = $run or run_no::varchar = ltrim($run, '0')", run=run
     )
     if not found:
         raise InputError(f'There is no run "{run}". `credcore runs` lists them.')
     return found[0]
 
 
-def find_priced(
-    session: Session, portfolio: str, run: str | None = None, year: int | None = None
-) -> Record:
-    """The run named; else the published one of the year, or of the latest; else the latest draft."""
-    if run is not None:
-        record = find(session, run)
-        if record["outcome"] != "finished" or record["kind"] == "backtest":
-            what = "a backtest" if record["outcome"] == "finished" else record["outcome"]
-            raise InputError(f"{record['run_id']} has no premiums: it is {what}.")
-        return record
-    found = session.rows(
-        f"""{_RECORDS}
-        where stored.portfolio = $portfolio and outcome = 'finished' and stored.kind = 'reprice'
-            and status != 'superseded'
-            and stored.rating_year = coalesce($year, stored.rating_year)
-        order by status = 'published' desc, stored.rating_year desc, run_no desc limit 1
-        """,
-        portfolio=portfolio,
-        year=year,
+def find(session: Session, run: str) -> PricedRun:
+    row = row_of(session, run)
+    if row["outcome"] != "finished" or row["kind"] == "backtest":
+        what = "a backtest" if row["outcome"] == "finished" else row["outcome"]
+        raise InputError(f"{row['run_id']} has no premiums: it is {what}.")
+    return PricedRun(**row)
+
+
+def latest(session: Session, portfolio: str, year: int | None = None) -> PricedRun:
+    """The published run of the year, or of the latest year; failing that, the latest draft."""
+    if run := session.value(script("queries/latest_run"), portfolio=portfolio, year=year):
+        return find(session, run)
+    for_year = "" if year is None else f" for {year}"
+    raise InputError(
+        f'Portfolio "{portfolio}" has no premiums{for_year} yet. Run `credcore reprice`.'
     )
-    if not found:
-        for_year = "" if year is None else f" for {year}"
-        raise InputError(
-            f'Portfolio "{portfolio}" has no premiums{for_year} yet. Run `credcore reprice`.'
-        )
-    return found[0]
 
 
-def published(session: Session, portfolio: str) -> dict[int, Record]:
+def published(session: Session, portfolio: str) -> dict[int, PricedRun]:
     """By rating year, oldest first."""
-    standing = f"{_RECORDS} where stored.portfolio = $portfolio and status = 'published'"
-    found = session.rows(f"{standing} order by stored.rating_year", portfolio=portfolio)
-    return {record["rating_year"]: record for record in found}
+    own = f"{_RUNS} where stored.portfolio = $portfolio and status = 'published'"
+    found = session.rows(f"{own} order by stored.rating_year", portfolio=portfolio)
+    return {row["rating_year"]: PricedRun(**row) for row in found}
 
 
-def year_before(session: Session, run: Record) -> Record | None:
+def year_before(session: Session, run: PricedRun) -> PricedRun | None:
     """The run that this one's limits were held against, or else the one published since."""
-    if run["last_year_run"]:
-        return find(session, run["last_year_run"])
-    return published(session, run["portfolio"]).get(run["rating_year"] - 1)
-
-
-def bury(session: Session, portfolio: str) -> None:
-    """Whoever holds the portfolio's lock knows that no run of it is alive."""
-    session.execute(
-        """
-        update _store.runs set outcome = 'failed', error = $error, finished_at = current_timestamp
-        where outcome = 'running' and portfolio = $portfolio
-        """,
-        error=DIED,
-        portfolio=portfolio,
-    )
-
-
-def running_portfolios(session: Session) -> list[str]:
-    found = session.rows("select distinct portfolio from _store.runs where outcome = 'running'")
-    return [row["portfolio"] for row in found]
-
-
-def differences(session: Session, one: int, other: int, columns: Iterable[str]) -> list[Record]:
-    """For each column that differs between two runs: in how many contracts, and by how much."""
-    by_column = (
-        f"""
-        select '{name}' as "column", count(*) as contracts, max(abs(a.{name} - b.{name})) as largest,
-            max(abs(a.{name} - b.{name}) / nullif(abs(a.{name}), 0)) as largest_relative
-        from (from _store.premiums where run_no = {one:d}) as a
-        full join (from _store.premiums where run_no = {other:d}) as b using (contract_key)
-        where a.{name} is distinct from b.{name} having count(*) > 0
-        """
-        for name in columns
-    )
-    return [row for query in by_column for row in session.rows(query)]
+    if run.last_year_run:
+        return find(session, run.last_year_run)
+    return published(session, run.portfolio).get(run.rating_year - 1)

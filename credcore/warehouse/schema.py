@@ -5,13 +5,15 @@ from __future__ import annotations
 from importlib.resources import files
 from pathlib import Path
 
+import duckdb
+
 from credcore.errors import InputError
-from credcore.warehouse.session import Session
+from credcore.warehouse.session import Session, script
 
 
 def scripts(folder: str) -> dict[str, str]:
-    found = sorted((files("credcore.sql") / folder).iterdir(), key=lambda script: script.name)
-    return {s.name: s.read_text(encoding="utf-8") for s in found if s.name.endswith(".sql")}
+    names = sorted(file.name for file in (files("credcore.sql") / folder).iterdir())
+    return {name: script(f"{folder}/{name[:-4]}") for name in names if name.endswith(".sql")}
 
 
 def latest_version() -> int:
@@ -20,14 +22,14 @@ def latest_version() -> int:
 
 def version_of(session: Session, path: Path) -> int:
     """0 for a file with nothing in it. A newer format, or someone else's database, is refused."""
-    tables = session.rows("select schema_name, table_name from duckdb_tables()")
-    if not tables:
-        return 0
-    if {"schema_name": "_store", "table_name": "formats"} not in tables:
+    try:
+        version = int(session.value("select max(version) from _store.formats"))
+    except duckdb.CatalogException:
+        if not session.value("select count(*) from duckdb_tables()"):
+            return 0
         raise InputError(
             f"{path} is a DuckDB file, but not a credcore warehouse. Set warehouse to another path."
-        )
-    version = int(session.value("select max(version) from _store.formats"))
+        ) from None
     if version > latest_version():
         raise InputError(
             f"{path} has format {version}, and this credcore knows formats up to "
@@ -37,11 +39,14 @@ def version_of(session: Session, path: Path) -> int:
 
 
 def migrate(session: Session, version: int) -> None:
-    """All steps from `version` or none. Views are made anew, so changing one needs a migration."""
+    """Take all steps from `version` or none. Views are made anew, so changing one needs a migration."""
+    from credcore.warehouse import attributes  # Commands that only read need not wait for polars.
+
     with session.transaction():
-        for number, script in enumerate(scripts("migrations").values(), start=1):
+        for number, migration in enumerate(scripts("migrations").values(), start=1):
             if number > version:
-                session.execute(script)
+                session.execute(migration)
                 session.add("formats", version=number)
-        for script in scripts("views").values():
-            session.execute(script)
+        for views in scripts("views").values():
+            session.execute(views)
+        attributes.type_new_loads(session)

@@ -8,11 +8,14 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import duckdb
+from pydantic import BaseModel, ConfigDict
 
+from credcore.components import COMPONENTS
 from credcore.errors import CredcoreError, InputError
 
 if TYPE_CHECKING:
@@ -22,6 +25,15 @@ log = logging.getLogger(__name__)
 
 # Files stay readable by DuckDB 1.2 clients, and nothing is downloaded.
 _SETTINGS = {"storage_compatibility_version": "v1.2.0", "autoinstall_known_extensions": False}
+
+
+Row = dict[str, Any]  # of a table that is only shown
+
+
+class Record(BaseModel):
+    """A typed, frozen record. It takes the fields that it has from a row, and leaves the others."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
 
 
 class Busy(CredcoreError):
@@ -44,15 +56,17 @@ class Session:
     def execute(self, sql: str, **values: object) -> None:
         self.connection.execute(sql, values or None).fetchall()
 
-    def rows(self, sql: str, **values: object) -> list[dict[str, Any]]:
+    def rows(self, sql: str, **values: object) -> list[Row]:
         result = self.connection.execute(sql, values or None)
         names = [column[0] for column in result.description]
         return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
 
     def value(self, sql: str, **values: object) -> Any:
         """The first cell, or None if there is no row."""
-        rows = self.connection.execute(sql, values or None).fetchall()
-        return rows[0][0] if rows else None
+        return next(iter(self.column(sql, **values)), None)
+
+    def column(self, sql: str, **values: object) -> list[Any]:
+        return [row[0] for row in self.connection.execute(sql, values or None).fetchall()]
 
     def frame(self, sql: str, **values: object) -> pl.DataFrame:
         import polars as pl
@@ -84,10 +98,10 @@ class Session:
 
 @contextmanager
 def connect(
-    path: Path, *, read_only: bool, patience: float, settings: Mapping[str, str] | None = None
+    path: Path, *, read_only: bool, lock_timeout: float, settings: Mapping[str, str] | None = None
 ) -> Iterator[Session]:
-    """Wait up to `patience` seconds for whoever holds the file."""
-    connection = _open(path, read_only, patience)
+    """Wait up to `lock_timeout` seconds for whoever holds the file."""
+    connection = _open(path, read_only, lock_timeout)
     try:
         for name, value in {"enable_progress_bar": "false", **(settings or {})}.items():
             connection.execute(f"set {name} = {quoted(value)}")
@@ -103,8 +117,8 @@ def connect(
         connection.close()
 
 
-def _open(path: Path, read_only: bool, patience: float) -> duckdb.DuckDBPyConnection:
-    deadline, announced = time.monotonic() + patience, False
+def _open(path: Path, read_only: bool, lock_timeout: float) -> duckdb.DuckDBPyConnection:
+    deadline, announced = time.monotonic() + lock_timeout, False
     while True:
         try:
             return duckdb.connect(path, read_only=read_only, config=dict(_SETTINGS))  # type: ignore[arg-type]
@@ -120,14 +134,20 @@ def _open(path: Path, read_only: bool, patience: float) -> duckdb.DuckDBPyConnec
         left = deadline - time.monotonic()
         if left <= 0:
             raise Busy(
-                f"{path} is held open by {holder}, and still was after {patience:g} s. Close it "
+                f"{path} is held open by {holder}, and still was after {lock_timeout:g} s. Close it "
                 "there and run again. Dashboards and analysts can keep published.duckdb open "
                 "instead: that never blocks a run."
             )
-        if not announced and left < patience - 1:
-            log.info("%s is held open by %s; waiting up to %g s", path.name, holder, patience)
+        if not announced and left < lock_timeout - 1:
+            log.info("%s is held open by %s; waiting up to %g s", path.name, holder, lock_timeout)
             announced = True
         time.sleep(min(0.1, left))
+
+
+def script(name: str, **fragments: object) -> str:
+    """The text of sql/NAME.sql. Its {fragments} are our own SQL, and never users' text."""
+    text = (files("credcore.sql") / f"{name}.sql").read_text(encoding="utf-8")
+    return text.format(components=", ".join(COMPONENTS), **fragments)
 
 
 def quoted(text: object) -> str:

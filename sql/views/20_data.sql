@@ -48,7 +48,7 @@ totals as (
     from tallies
     group by load_id
 ),
-standing as (
+current_loads as (
     select distinct load_id
     from _store.edition_loads
     join _store.current_editions using (edition_id)
@@ -60,7 +60,7 @@ select
     named_loads.file,
     case
         when retractions.load_id is not null then 'retracted'
-        when standing.load_id is not null then 'current'
+        when current_loads.load_id is not null then 'current'
         else 'replaced'
     end as status,
     named_loads.sha256,
@@ -73,7 +73,7 @@ select
     retractions.retracted_at
 from _store.named_loads
 join totals using (load_id)
-left join standing using (load_id)
+left join current_loads using (load_id)
 left join _store.retractions using (load_id)
 order by load_id;
 
@@ -142,7 +142,7 @@ with set_aside as (
             ' of ' || printf('%.2f', orphans.amount),
             ' has no policy-year: no policy row covers ',
             coalesce(orphans.first_day::varchar, orphans.year::varchar),
-            '. Add that row, or mend the claim.'
+            '. Add that row, or correct the claim.'
         ),
         orphans.amount
     from _store.orphans

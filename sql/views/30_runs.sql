@@ -91,7 +91,7 @@ order by publications.publication_id;
 
 comment on view publications is 'One row each time a run was published or withdrawn.';
 comment on column publications.publication_id is
-    'The latest of a portfolio and rating year stands.';
+    'The latest of a portfolio and rating year is current.';
 comment on column publications.run_id is 'The run, as in runs.';
 comment on column publications.portfolio is 'The portfolio, from the config.';
 comment on column publications.rating_year is 'The year priced.';
@@ -196,4 +196,4 @@ comment on column lineage.load_id is 'The load, as in loads.';
 comment on column lineage.kind is 'policies, claims, renewals or overrides.';
 comment on column lineage.file is 'The file, as it was called when it was loaded.';
 comment on column lineage.sha256 is 'The hash of the file.';
-comment on column lineage.years is 'The years for which the load stood.';
+comment on column lineage.years is 'The years for which the load was current.';

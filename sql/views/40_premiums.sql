@@ -94,16 +94,7 @@ create or replace view _store.premium_steps as
 select
     runs.run_id,
     contracts.contract,
-    priced.pure_premium,
-    priced.risk,
-    priced.fixed,
-    priced.expenses,
-    priced.profit,
-    priced.limits,
-    priced.rebalancing,
-    priced.minimum,
-    priced.override,
-    priced.rounding
+    {components}
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)

@@ -9,7 +9,6 @@ import polars as pl
 import pytest
 
 from tests.books import REFERENCE, actuar_fits, thyrion_claims
-from tests.folder import CLAIMS
 
 HEADER = "contract,year,exposure,claims,amount\n"
 AWKWARD = ["007", "=1+1", "@x", "[red]a'; drop--", "\x1b[2J", "Zoë"]
@@ -144,34 +143,6 @@ def test_ids_stay_text_in_exports_and_on_the_terminal(book, policies):
     assert "source files" in book.refusal("export", book.path / "policies.csv")
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {},
-        {"model": {"name": "evolutionary"}, "prior": {"factors": ["region"]}},
-        {"model": {"name": "hierarchical", "levels": ["region"]}, "experience": {"trend": 0.1}},
-        {"model": {"name": "auto", "target": "frequency-severity"}, "claims": CLAIMS},
-    ],
-)
-def test_an_explanation_adds_up(book, policies, settings):
-    book.configure(**settings, premium={"expenses": 0.2, "max_increase": 0.01, "fixed": 10})
-    last, now = (book.reprice("--year", year).filter(contract="005") for year in (2022, 2023))
-    found = book.json("explain", "005")
-    history = found["history"]
-    assert [year["claims"] for year in history] == policies.filter(contract="005")[
-        "claims"
-    ].to_list()
-    # Only a Bayes premium, which `auto` may blend in, is more than the sum of its years.
-    together = found["other_effect"] if found["model"] == "auto" else 0
-    effects = sum(year["effect"] for year in history) + found["severity_effect"] + together
-    assert found["starting_rate"] + effects == pytest.approx(now["rate"][0])
-    assert sum(found["components"].values()) == pytest.approx(now["premium"][0])
-    moved = now["premium"][0] - last["premium"][0]
-    assert sum(found["last_year"]["changes"].values()) == pytest.approx(moved)
-    assert f"{now['premium'][0]:,.2f}" in book.text("explain", "005")
-    assert "The nearest are" in book.refusal("explain", "5")
-
-
 def test_commands_that_read_import_no_prefect(book):
     book.reprice()
     script = """
@@ -212,3 +183,4 @@ def test_a_users_own_model_runs_in_the_pipeline(book):
     result = book.spawn("reprice", "--json", env=os.environ | {"PYTHONPATH": str(book.path)})
     assert json.loads(result.out)["parameters"] == {"share": 0.5}
     assert book.premiums()["rate"].equals(book.premiums()["observed_rate"] / 2)
+    assert book.sql("from _store.fits").is_empty()

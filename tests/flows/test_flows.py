@@ -2,14 +2,15 @@ import json
 import os
 import subprocess
 import sys
+from itertools import pairwise
 
 import pytest
 
-from tests.flows.conftest import free_port
-from tests.folder import Folder
+from tests.folder import Folder, simulated_files, wait_for
+from tests.server import free_port
 
-on_the_server = pytest.mark.xdist_group("prefect")
-
+STEPS = """read-files store-loads freeze-inputs read-rows build-panel adjust-experience fit-prior
+    fit-model forecast-rates price-contracts save-results publish"""
 USERS_FLOW = """
 import pandas as pd
 import polars as pl
@@ -19,13 +20,14 @@ from credcore.flows import backtest, ingest, reprice, rerun
 @flow
 def renewal():
     report = ingest(policies=pl.read_csv("policies.csv", schema_overrides={"contract": pl.String}))
-    run = reprice(policies=pd.read_csv("policies.csv", dtype={"contract": str}))
+    run = reprice.with_options(name="own")(policies=pd.read_csv("policies.csv", dtype={"contract": str}))
     print(report["files"][0]["rows_loaded"], run, rerun(run))
 
 renewal()
 """
 
 
+@pytest.mark.services
 def test_the_demo_runs_on_an_embedded_server(folder):
     env = os.environ | {"PREFECT_HOME": str(folder.path / "prefect")}
     result = folder.spawn("demo", direct=False, env=env)
@@ -34,21 +36,31 @@ def test_the_demo_runs_on_an_embedded_server(folder):
     assert "0.7713" in result.out
 
 
-@on_the_server
-def test_steps_are_named_tasks_with_logs_and_the_bits_are_those_of_direct(server, book):
+def test_steps_are_tasks_with_edges_and_logs_and_the_bits_are_those_of_direct(server, book):
     direct = book.reprice()
     summary = json.loads(book.spawn("reprice", "--json", direct=False, env=server.env).out)
     assert book.premiums().equals(direct)
     own = {"flow_runs": {"id": {"any_": [summary["flow_run_id"]]}}}
     (artifact,) = server.ask("artifacts/filter", own)
-    assert f"{summary['total_premium']:,.2f}" in artifact["data"]
-    tasks = {task["name"] for task in server.ask("task_runs/filter", own)}
-    assert {"read-files", "build-panel", "fit-model", "publish"} < tasks
-    logs = server.ask("logs/filter", {"logs": {"flow_run_id": {"any_": [summary["flow_run_id"]]}}})
-    assert "Priced 60 contracts for 2023" in [log["message"] for log in logs]
+    total = {
+        "section": "result",
+        "name": "total_premium",
+        "value": f"{summary['total_premium']:,.2f}",
+    }
+    assert artifact["type"] == "table"
+    assert total in json.loads(artifact["data"])
+    tasks = wait_for(lambda: (found := server.ask("task_runs/filter", own))[11:] and found, 30)
+    names = {task["id"]: task["name"] for task in tasks}
+    edges = {
+        (names[source["id"]], task["name"])
+        for task in tasks
+        for sources in task["task_inputs"].values()
+        for source in sources
+    }
+    assert {*pairwise(STEPS.split())} <= edges
+    assert "Priced 60 contracts for 2023" in server.logs(summary["flow_run_id"])
 
 
-@on_the_server
 def test_a_held_back_run_and_a_failed_one_have_their_states(server, book):
     book.reprice()
     book.configure(premium={"expenses": 0.5}, publish={"max_total_change": 0.1})
@@ -61,7 +73,6 @@ def test_a_held_back_run_and_a_failed_one_have_their_states(server, book):
     assert states == [("draft", "HeldBack"), ("failed", "Failed")]
 
 
-@on_the_server
 def test_frames_are_handed_to_subflows_of_a_users_own_flow(server, book, policies):
     from_file = Folder(book.path / "other").write(policies).configure().reprice()
     book.configure({"path": None}).write(USERS_FLOW, "flows.py").write(
@@ -72,6 +83,35 @@ def test_frames_are_handed_to_subflows_of_a_users_own_flow(server, book, policie
     )
     assert done.stdout.split() == [str(policies.height), "run-0001", "run-0002"], done.stderr
     assert book.premiums().equals(from_file)
+    flow_run = book.sql("from runs")["flow_run_id"][0]
+    assert server.ask(f"flow_runs/{flow_run}")["parameters"]["policies"] == "<DataFrame>"
+    stored = b"".join(file.read_bytes() for file in server.folder.path.glob("prefect/prefect.db*"))
+    assert flow_run.encode() in stored
+    assert str(policies["amount"].max()).encode() not in stored
+
+
+TWO_AT_ONCE = """
+from concurrent.futures import ThreadPoolExecutor
+import prefect
+from credcore.flows import reprice
+
+with ThreadPoolExecutor(2) as threads:
+    print(*threads.map(reprice, ["60/credcore.toml", "25/credcore.toml"]))
+"""
+
+
+def test_two_flows_at_once_each_get_their_own_logs(server, folder):
+    books = {
+        n: Folder(folder.path / str(n)).write(simulated_files(contracts=n)[0]) for n in (60, 25)
+    }
+    for book in books.values():
+        book.configure()
+    folder.python(TWO_AT_ONCE, env=server.env)
+    for contracts, book in books.items():
+        logs = server.logs(book.sql("from runs")["flow_run_id"].item())
+        assert [x for x in logs if x.startswith("Priced")] == [
+            f"Priced {contracts} contracts for 2023"
+        ]
 
 
 def test_a_server_that_does_not_answer_is_named(book):

@@ -3,12 +3,8 @@ import sys
 import time
 from datetime import UTC, datetime, timedelta
 
-import pytest
-
-from tests.flows.conftest import serving
 from tests.folder import simulated_files, wait_for
-
-pytestmark = pytest.mark.xdist_group("prefect")
+from tests.server import serving
 
 
 def ended(server, deployment, count):
@@ -52,6 +48,7 @@ def test_a_schedule_fires_and_a_missed_run_is_made_up_once(server, folder):
 def test_a_late_run_takes_its_year_from_its_zone_and_stale_data_fails(server):
     assert server.announced["next_runs"][0]["due"].endswith("-02-29T00:00:00+01:00")
     deployment = server.ask("deployments/name/yearly/default")
+    assert deployment["entrypoint"] == "credcore.flows.jobs.yearly"
     new_year_in_zurich = {
         "type": "SCHEDULED",
         "state_details": {"scheduled_time": "2022-12-31T23:00Z"},

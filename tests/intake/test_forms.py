@@ -11,6 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tests.folder import CLAIMS, Folder, simulated_files
+from tests.intake.files import read
 
 BOOK, CLAIM_ROWS = (
     frame.with_columns(pl.col("contract").replace({"001": "Müller & fils", "002": "1000431.10a"}))
@@ -111,9 +112,19 @@ def assert_same(folder, clean):
 
 
 @pytest.mark.parametrize("form", TEXTS)
-def test_text_file(folder, clean, form):
-    assert_same(folder.write(TEXTS[form]).configure(), clean)
-    assert folder.warnings().keys() <= {"encoding_guessed"}
+def test_text_file(tmp_path, form):
+    content = TEXTS[form]
+    loaded, reading = read(
+        tmp_path / "book.csv", content.encode() if isinstance(content, str) else content
+    )
+    assert (
+        loaded.select(BOOK.columns).sort("contract", "year").rows()
+        == BOOK.sort("contract", "year").rows()
+    )
+    assert reading.rejects.is_empty()
+    assert [notice.code for notice in reading.warnings] == ["encoding_guessed"] * (
+        form == "windows-1252"
+    )
 
 
 def workbook(path, **sheets):
@@ -192,9 +203,9 @@ def test_row_filter(folder, clean):
 
 
 @pytest.mark.parametrize("negative", ["(1,200.50)", "1,200.50-", "-$1,200.50", "−1200.5"])
-def test_recoveries_stay(folder, negative):
-    folder.write(f'{HEADER}\nA,2020,1.5,0,"{negative}"\n').configure().json("ingest")
-    assert folder.sql("select amount from panel").item() == -1200.5
+def test_recoveries_stay(tmp_path, negative):
+    loaded, _ = read(tmp_path / "book.csv", f'{HEADER}\nA,2020,1.5,0,"{negative}"\n'.encode())
+    assert loaded["amount"].item() == -1200.5
 
 
 def test_a_mark_that_could_be_either_is_asked_about(folder):

@@ -9,14 +9,10 @@ import polars as pl
 import pytest
 
 from credcore import InputError
-from credcore.config import Source
 from credcore.intake import limits, text
-from credcore.intake.layout import Mapping
-from credcore.intake.reading import read_file
 from tests.folder import simulated_files
+from tests.intake.files import ROLES, read
 
-ROLES = ["year", "exposure", "claims", "amount"]
-MAPPING = Mapping("policies", Source(), ("contract",), {role: role for role in ROLES})
 IDS = ["007", "7", "1e5", "1000431.10a", "Zoë", "a,b", "a;b", 'say "x"', "two\nlines", "NA", "=1+1"]
 
 
@@ -62,12 +58,6 @@ def in_random_dialect(rng, rows):
     return gzip.compress(data, mtime=0) if rng.random() < 0.2 else data
 
 
-def read(path, data, **options):
-    path.write_bytes(data)
-    reading = read_file(path, path.name, MAPPING, **options)
-    return pl.concat(reading.rows).sort("line"), reading
-
-
 @pytest.mark.parametrize("seed", range(100))
 def test_random_book_in_a_random_dialect_reads_back_exactly(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
@@ -98,23 +88,54 @@ def test_damage_to_one_line_loses_no_other_in_silence(tmp_path, seed):
     assert sorted([*loaded["line"], *reading.rejects["line"]]) == list(range(2, len(lines) + 2))
 
 
-@pytest.mark.parametrize("form", ["csv", "gz", "xlsx", "parquet"])
-@pytest.mark.parametrize("seed", range(15))
-def test_random_damage_gives_a_balanced_load_or_a_clear_error(tmp_path, form, seed):
-    rng, out = random.Random(seed), io.BytesIO()
-    book = simulated_files(contracts=8)[0]
+def saved_as(form, book):
+    out = io.BytesIO()
     {"xlsx": book.write_excel, "parquet": book.write_parquet}.get(form, book.write_csv)(out)
-    data = bytearray(gzip.compress(out.getvalue(), mtime=0) if form == "gz" else out.getvalue())
-    for _ in range(rng.randint(1, 4)):
-        at = rng.randrange(len(data))
-        data[at : at + rng.choice([1, 1, 9, 500])] = rng.randbytes(rng.choice([0, 1, 1, 9]))
-    try:
-        loaded, reading = read(tmp_path / f"book.{form}", bytes(data))
-    except InputError as refusal:
-        assert f"book.{form}" in str(refusal)
-        return
-    for outcome, rows in (("loaded", loaded), ("rejected", reading.rejects)):
-        assert reading.tally.filter(outcome=outcome)["rows"].sum() == rows.height
+    return gzip.compress(out.getvalue(), mtime=0) if form == "gz" else out.getvalue()
+
+
+FORMS = ["csv", "gz", "xlsx", "parquet"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("seed", range(15))
+def test_with_damaged_cells_every_row_and_amount_is_accounted_for(tmp_path, form, seed):
+    rng = random.Random(seed)
+    book = simulated_files(contracts=8)[0].select("contract", *ROLES)
+    cells, damaged = book.cast(pl.String), rng.sample(range(book.height), rng.randint(1, 6))
+    for row in damaged:
+        cells[row, rng.choice(ROLES[:3])] = rng.choice(["x", "-1", "1e99", "12..5", "2 0"])
+    loaded, reading = read(tmp_path / f"book.{form}", saved_as(form, cells))
+    assert reading.rejects["line"].to_list() == sorted(row + 2 for row in damaged)
+    intact = book.filter(~pl.int_range(pl.len()).is_in(damaged))
+    assert loaded.select(book.columns).rows() == intact.rows()
+    for outcome, rows in (("loaded", intact), ("rejected", book[damaged])):
+        totals = reading.tally.filter(outcome=outcome)["rows", "amount"].sum().row(0)
+        assert totals == pytest.approx((rows.height, rows["amount"].sum()))
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("seed", range(15))
+def test_a_file_that_is_cut_short_or_has_a_gap_of_zeros_is_refused_by_name(tmp_path, form, seed):
+    rng, data = random.Random(seed), saved_as(form, simulated_files(contracts=8)[0])
+    at = rng.randrange(len(data) - 30)
+    with pytest.raises(InputError, match=f"book.{form}"):
+        read(tmp_path / f"book.{form}", data[:at] + bytes(rng.randint(1, 20)))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_random_bytes_never_give_a_traceback(tmp_path, form):
+    refused = 0
+    for rng in map(random.Random, range(15)):
+        data = bytearray(saved_as(form, simulated_files(contracts=8)[0]))
+        for _ in range(rng.randint(1, 4)):
+            at = rng.randrange(len(data))
+            data[at : at + rng.choice([1, 1, 9, 500])] = rng.randbytes(rng.choice([0, 1, 1, 9]))
+        try:
+            read(tmp_path / f"book.{form}", bytes(data))
+        except InputError as refusal:
+            refused += f"book.{form}" in str(refusal) or pytest.fail(str(refusal))
+    assert refused
 
 
 HEADER = b"contract,year,exposure,claims,amount"
@@ -143,8 +164,8 @@ def test_past_a_limit_a_file_is_refused(tmp_path, monkeypatch, make, words):
         ("A,2020,1,-1,0", "claims", "-1", "cannot be negative"),
         ("A,2020,1,1.5,0", "claims", "1.5", "whole number"),
         ("A,2020,1,1e9,0", "claims", "1000000000", "may hold"),
-        ("A,2020,1,1,pending", "amount", "pending", "not a number"),
-        ("A,2020,1,1,inf", "amount", "inf", "Mend it"),
+        ("A,2020,1,1,pending", "amount", "pending", "Expected a number"),
+        ("A,2020,1,1,inf", "amount", "inf", "Correct the cell"),
         ("A,2020,1,,5", "claims", None, "empty_as_zero"),
         ("A,20190,1,0,0", "year", "20190", "not a year"),
         (",2020,1,1,7", "contract", None, "empty"),
@@ -172,7 +193,8 @@ def test_a_reject_has_its_line_column_value_and_reason(tmp_path, row, column, va
         "A,20200,1,0,0",
     ],
 )
-def test_the_shortcut_for_plain_rows_lets_no_other_through(folder, row):
-    folder.write(f"contract,year,exposure,claims,amount\nB,2020,1,1,5\nC,2020,1,1,5\n{row}\n")
-    (load,) = folder.configure({"max_rejected": 1}).json("ingest")["files"]
-    assert (load["rows_read"], load["rows_loaded"]) == (3, 2)
+def test_the_shortcut_for_plain_rows_lets_no_other_through(tmp_path, row):
+    _, reading = read(
+        tmp_path / "book.csv", HEADER + f"\nB,2020,1,1,5\nC,2020,1,1,5\n{row}\n".encode()
+    )
+    assert (reading.tally["rows"].sum(), reading.rows.height) == (3, 2)

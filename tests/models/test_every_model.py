@@ -9,7 +9,7 @@ import pytest
 
 from credcore import InputError
 from credcore.models import registry
-from credcore.pricing.auto import build, label
+from credcore.models.auto import build, label
 from tests.books import gamma_book, panel_of, rates
 
 LEVELS = {"levels": ["region", "sector"]}
@@ -115,11 +115,12 @@ def test_a_hard_book_gets_sound_rates_or_a_refusal_with_advice(model, book, coun
 )
 def test_a_huge_outlier_gives_sound_rates_and_a_warning(model, frame, outlier):
     is_count = frame is COUNTS
+    frame = frame.with_columns(frame["loss"].clone().scatter(7, outlier))
     if model.for_counts and not is_count and model.name != "optimal-semilinear":
+        with pytest.raises(InputError, match=r'claims.*"kalman"'):
+            fit(model, frame, counts=False)
         return
-    found = fit(
-        model, frame.with_columns(frame["loss"].clone().scatter(7, outlier)), counts=is_count
-    )
+    found = fit(model, frame, counts=is_count)
     assert_sound(found)
     assert "dominant_loss" in {warning.code for warning in found.warnings}
 
@@ -162,7 +163,7 @@ def test_partitions_give_the_rates_of_the_whole_book(model):
         return
     structure, whole = pickle.loads(pickle.dumps(model.learn(book))), rates(fit(model, COUNTS))
     for n, panel in enumerate(book.panels):
-        assert structure.sound_forecast(panel, 2017)[0].ratio == pytest.approx(
+        assert structure.floored_forecast(panel, 2017)[0].ratio == pytest.approx(
             whole[n::4], rel=1e-6
         )
 

@@ -5,11 +5,11 @@ import pytest
 from credcore import Panel
 from credcore.models import BuhlmannStraub
 from credcore.pricing import scores, selection
+from credcore.pricing.backtest import score_models
 from credcore.pricing.scores import Fold
-from tests.folder import CLAIMS, simulated_files
+from tests.steps import history_of, priced
 
 EVERYTHING = {
-    "claims": CLAIMS,
     "experience": {"trend": 0.03, "cap": 3000},
     "prior": {"factors": ["region"], "log": ["size"]},
     "model": {"name": "auto", "target": "frequency-severity"},
@@ -17,17 +17,20 @@ EVERYTHING = {
 }
 
 
-def with_other_losses_in_2022(book):
-    claims = simulated_files()[1]
-    more = claims.filter(year=2022).head(40).with_columns(amount=50_000.0)
-    return book.write(pl.concat([claims, more]), "claims.csv")
+def with_other_losses_in_2022(claims):
+    return pl.concat([claims, claims.filter(year=2022).head(40).with_columns(amount=50_000.0)])
 
 
-def test_the_scored_years_losses_change_no_forecast_for_it(book, monkeypatch):
+def scored(policies, **settings):
+    plan, history = history_of(policies, **settings)
+    return score_models(history, plan).table
+
+
+def test_the_scored_years_losses_change_no_forecast_for_it(policies, claims, monkeypatch):
     folds, table = [], scores.table
     monkeypatch.setattr(scores, "table", lambda all: folds.append(all[-1]) or table(all))
-    book.configure(**EVERYTHING).json("backtest")
-    with_other_losses_in_2022(book).json("backtest")
+    for losses in (claims, with_other_losses_in_2022(claims)):
+        scored(policies, claims=losses, **EVERYTHING)
     before, after = folds
     assert before.year == 2022
     assert after.loss.sum() > 2 * before.loss.sum()
@@ -36,17 +39,12 @@ def test_the_scored_years_losses_change_no_forecast_for_it(book, monkeypatch):
         assert np.array_equal(rates, after.rates[model]), model
 
 
-def test_a_backfill_sees_only_the_years_before_it(book):
-    before = book.configure(**EVERYTHING).reprice("--year", 2022)
-    assert with_other_losses_in_2022(book).reprice("--year", 2022).equals(before)
-
-
-def test_scores_are_those_of_a_fit_by_hand(book, policies):
-    book.configure(model={"target": "frequency"}).json("backtest")
+def test_scores_are_those_of_a_fit_by_hand(policies):
+    table = scored(policies, model={"target": "frequency"})
     columns = {"contract": "contract", "year": "year", "exposure": "exposure", "loss": "claims"}
     fit = BuhlmannStraub().fit(Panel.from_frame(policies.filter(pl.col("year") < 2022), **columns))
-    scored = policies.filter(year=2022).join(fit.predict(), on="contract")
-    y, w, rate = (scored[name].to_numpy() for name in ("claims", "exposure", "rate"))
+    actual = policies.filter(year=2022).join(fit.predict(), on="contract")
+    y, w, rate = (actual[name].to_numpy() for name in ("claims", "exposure", "rate"))
     # The Gini is the weighted mean gap in losses between the higher and the lower rated of a pair.
     pairs = np.sign(rate[:, None] - rate) * np.outer(y, w)
     expected = {
@@ -55,10 +53,8 @@ def test_scores_are_those_of_a_fit_by_hand(book, policies):
         "actual_to_expected": y.sum() / (w @ rate),
         "gini": pairs.sum() / y.sum() / w.sum(),
     }
-    own = "select metric, value from backtests where model = 'buhlmann-straub' and year = 2022"
-    found = dict(book.sql(own).rows())
+    found = dict(table.filter(model="buhlmann-straub", year=2022)["metric", "value"].rows())
     assert {name: found[name] for name in expected} == pytest.approx(expected)
-    assert book.premiums().is_empty()
 
 
 def test_the_standard_error_of_a_gap_is_its_spread_over_books():
@@ -82,31 +78,29 @@ def test_auto_takes_a_clear_winner_and_the_simpler_model_in_a_tie(power, winner)
     assert selection.weigh([fold], ["simple", "rival"]).weights == {winner: 1}
 
 
-def test_auto_prices_with_its_recorded_weights(book):
+def test_auto_prices_with_its_recorded_weights(policies):
     names = ["buhlmann-straub", "poisson-mixture"]
-    alone = [book.configure(model={"name": n, "target": "frequency"}).reprice() for n in names]
-    book.configure(model={"name": "auto", "candidates": names, "target": "frequency"})
-    weights = book.json("reprice")["parameters"]["model_weight"]
+    found = priced(policies, model={"name": "auto", "candidates": names, "target": "frequency"})
+    weights = found.fit.parameters["model_weight"]
     assert 0 < weights[names[0]] < 1
-    members = [(weights[name], priced) for name, priced in zip(names, alone, strict=True)]
+    members = [
+        (weights[n], priced(policies, model={"name": n, "target": "frequency"})) for n in names
+    ]
     blend = sum(weight * own["rate"] for weight, own in members)
     squares = sum(weight * (own["rate"] ** 2 + own["rate_se"] ** 2) for weight, own in members)
-    assert book.premiums()["rate"].to_numpy() == pytest.approx(blend.to_numpy())
-    assert book.premiums()["rate_se"].to_numpy() == pytest.approx(
-        np.sqrt(squares - blend**2).to_numpy()
-    )
-    assert "least deviance" in book.warnings()["auto_choice"]
+    assert found["rate"].to_numpy() == pytest.approx(blend.to_numpy())
+    assert found["rate_se"].to_numpy() == pytest.approx(np.sqrt(squares - blend**2).to_numpy())
+    assert "least deviance" in found.warnings["auto_choice"]
 
 
-def test_auto_copes_with_two_years(book, policies):
-    simplest = book.write(policies.filter(pl.col("year") > 2020)).reprice()
-    assert book.configure(model={"name": "auto"}).reprice()["rate"].equals(simplest["rate"])
-    assert "No year could be held out" in book.warnings()["auto_choice"]
+def test_auto_copes_with_two_years(policies):
+    rows = policies.filter(pl.col("year") > 2020)
+    found = priced(rows, model={"name": "auto"})
+    assert found["rate"].equals(priced(rows)["rate"])
+    assert "No year could be held out" in found.warnings["auto_choice"]
 
 
-def test_folds_stay_within_an_index_of_the_trend(book):
+def test_folds_stay_within_an_index_of_the_trend(policies):
     trend = {2020: 100, 2021: 104, 2022: 107, 2023: 111}
-    book.configure(experience={"years": 3, "trend": trend}, model={"name": "auto"}).reprice()
-    assert book.sql("select distinct year from backtests where year > 0")["year"].to_list() == [
-        2022
-    ]
+    found = priced(policies, experience={"years": 3, "trend": trend}, model={"name": "auto"})
+    assert {*found.scores["year"]} == {2022, None}

@@ -1,7 +1,7 @@
 import pytest
 from polars.testing import assert_frame_equal
 
-from tests.folder import CLAIMS
+from tests.steps import priced
 
 LEVELS = ["region", "sector"]
 
@@ -25,20 +25,17 @@ LEVELS = ["region", "sector"]
     ],
     ids=lambda value: value["name"] if isinstance(value, dict) else "",
 )
-def test_partitions_give_the_premiums_of_the_whole_book(book, model, tolerance):
-    settings = {"claims": CLAIMS, "experience": {"cap": 3000}, "model": model}
+def test_partitions_give_the_premiums_of_the_whole_book(
+    policies, claims, tmp_path, model, tolerance
+):
+    settings = {"claims": claims, "experience": {"cap": 3000}, "model": model}
     settings["prior"] = {"factors": ["region"], "log": ["size"]}
-    whole = book.configure(**settings).reprice()
-    split = book.configure(**settings, compute={"partitions": 3}).reprice()
-    assert_frame_equal(split, whole, rel_tol=tolerance, abs_tol=0)
+    split = priced(policies, **settings, compute={"partitions": 3}, scratch=tmp_path)
+    tables = (found.table.drop("rounding") for found in (split, priced(policies, **settings)))
+    assert_frame_equal(*tables, rel_tol=tolerance, abs_tol=0)
+    assert not any(tmp_path.iterdir())
 
 
-def test_empty_partitions_do_no_harm(book, policies):
-    whole = book.write(policies.head(12)).reprice()
-    assert_frame_equal(book.configure(compute={"partitions": 7}).reprice(), whole, rel_tol=1e-10)
-
-
-def test_a_model_that_cannot_be_split_says_so_before_it_starts(book):
-    book.configure(model={"name": "kalman"}, compute={"scheduler": "local"})
-    assert "cannot be split" in book.refusal()
-    assert not book.warehouse.exists()
+def test_auto_says_what_it_does_without_in_partitions(policies, tmp_path):
+    found = priced(policies, model={"name": "auto"}, compute={"partitions": 2}, scratch=tmp_path)
+    assert "cannot be split" in found.warnings["candidate_left_out"]

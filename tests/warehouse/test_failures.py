@@ -63,6 +63,7 @@ def assert_whole_and_able_to_go_on(folder, old, new):
     assert published("published.duckdb").equals(new)
 
 
+@pytest.mark.services
 def test_killed(renewal, waiting, moment):
     _, old, new, seconds = renewal
     step = STEPS[moment % len(STEPS)]

@@ -3,6 +3,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from credcore.components import COMPONENTS
 from credcore.warehouse import keys, schema
 
 
@@ -68,3 +69,13 @@ def test_equal_ids_and_only_those_share_a_code_even_where_hashes_collide(monkeyp
     codes = [book.codes(batch) for batch in pl.DataFrame({"id": ids}).iter_slices(70)]
     assert book.values["id"].to_list() == list(dict.fromkeys(["79", *ids]))
     assert book.values["id"][np.concatenate(codes)].to_list() == ids.tolist()
+
+
+def test_each_component_has_its_column_in_order(book):
+    book.text("ingest")
+    columns = book.sql("describe _store.premiums")["column_name"].to_list()
+    assert columns[columns.index("pure_premium") :] == [
+        "pure_premium",
+        "premium",
+        *list(COMPONENTS)[1:],
+    ]

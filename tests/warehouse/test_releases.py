@@ -9,7 +9,9 @@ import os
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import duckdb
 import pytest
+from polars.testing import assert_frame_equal
 
 from credcore.warehouse import schema
 from tests.folder import CLAIMS, Folder, simulated_files
@@ -23,6 +25,8 @@ SETTINGS = {
     "premium": {"expenses": 0.2, "profit": 0.1, "max_increase": 0.1, "overrides": "overrides.csv"},
     "reinsurance": {"loading": 0.5, "commission": 0.15, "min_profit": 3_000},
 }
+# 1-reloaded: policies.csv, then a correction, were loaded. This prior then made the release read both again.
+RELOADED = {"policies": {"path": "policies*.csv"}, "prior": {"log": ["size"]}}
 COLUMNS = """select table_schema, table_name, column_name, data_type
     from information_schema.columns order by table_schema, table_name, ordinal_position"""
 
@@ -32,6 +36,12 @@ def with_files(folder):
     folder.write(policies).write(claims.write_csv() + "ZZ,2020,5\n", "claims.csv")
     folder.write("contract,premium,reason\n003,1234.5,Agreed\n", "overrides.csv")
     return folder.configure(**SETTINGS)
+
+
+def with_correction(folder):
+    return folder.write(
+        "contract,year,exposure,claims,amount,size\n005,2022,9,1,23316,7.5\n", "policies-late.csv"
+    )
 
 
 def contents(folder):
@@ -54,7 +64,7 @@ def opened(version, path):
     return folder
 
 
-@pytest.mark.parametrize("version", range(1, schema.latest_version() + 1))
+@pytest.mark.parametrize("version", [path.stem for path in FORMATS.glob("*.json")])
 def test_a_released_warehouse_opens_whole_and_carries_on(version, tmp_path):
     folder = opened(version, tmp_path)
     then, now = json.loads((FORMATS / f"{version}.json").read_text()), contents(folder)
@@ -63,8 +73,35 @@ def test_a_released_warehouse_opens_whole_and_carries_on(version, tmp_path):
     assert then["totals"] == now["totals"]
     # Another processor may differ in the last bits.
     assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 2)["differences"])
+    diff = folder.json("diff", 1, 2)
+    assert diff["split"] == pytest.approx(then["split"], abs=0.011)
     assert {file["action"] for file in with_files(folder).json("ingest")["files"]} == {"unchanged"}
-    assert folder.json("reprice")["status"] == "published"
+    run_id = folder.json("reprice")["run_id"]
+    assert_frame_equal(
+        folder.premiums().filter(rating_year=2023), folder.premiums("run-0002"), rel_tol=1e-10
+    )
+    assert folder.json("diff", 1, run_id)["split"] == pytest.approx(diff["split"], abs=0.011)
+
+
+def test_a_rerun_of_format_1_that_differs_says_why(tmp_path):
+    folder = opened(1, tmp_path)
+    with duckdb.connect(folder.warehouse) as warehouse:
+        warehouse.execute("update _store.runs set result_hash = 'of sums in another order'")
+    assert "added up rows in another order" in " ".join(folder.text("rerun", 2).split())
+
+
+def test_format_1_keeps_its_precedence_for_reruns_and_gets_the_right_one_for_new_runs(tmp_path):
+    folder = opened("1-reloaded", tmp_path)
+    assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 2)["differences"])
+    assert (
+        folder.sql("select amount from panel where contract = '005' and year = 2022").item()
+        != 23_316
+    )
+    with_correction(with_files(folder)).configure(**RELOADED).text("ingest")
+    assert (
+        folder.sql("select amount from panel where contract = '005' and year = 2022").item()
+        == 23_316
+    )
 
 
 def test_the_stored_form_changes_only_by_a_migration(book):
@@ -81,4 +118,5 @@ if __name__ == "__main__":
         name = FORMATS / str(schema.latest_version())
         with name.with_suffix(".duckdb.xz").open("xb") as file:
             file.write(lzma.compress(folder.warehouse.read_bytes()))
-        name.with_suffix(".json").write_text(json.dumps(contents(folder)) + "\n")
+        recorded = contents(folder) | {"split": folder.json("diff", 1, 2)["split"]}
+        name.with_suffix(".json").write_text(json.dumps(recorded) + "\n")

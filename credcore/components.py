@@ -1,0 +1,14 @@
+"""The steps from a pure premium to a premium, in order, with the words that a reader is shown."""
+
+COMPONENTS = {
+    "pure_premium": "expected claims",
+    "risk": "margin for the uncertainty of the rate",
+    "fixed": "fixed cost",
+    "expenses": "expenses",
+    "profit": "profit",
+    "limits": "limit on the yearly change",
+    "rebalancing": "share of what the limits cost or save",
+    "minimum": "raised to the minimum premium",
+    "override": "set by hand",
+    "rounding": "rounding",
+}

@@ -1,0 +1,1 @@
+"""Partitions, threads and spilling."""

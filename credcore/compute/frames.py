@@ -1,0 +1,53 @@
+"""Sorting rows and adding them up: quickly, and to the same bits on any number of threads."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from credcore.compute.threads import in_blocks
+
+
+def by_contract_and_year(rows: pl.DataFrame) -> pl.DataFrame:
+    """Sort stably, at next to no cost if the rows are in order.
+
+    Key, year and position are packed into one word, which numpy sorts fastest.
+    """
+    rows = rows.rechunk()
+    keys, years = rows["contract_key"].to_numpy(), rows["year"].to_numpy()
+    same = keys[1:] == keys[:-1]
+    if np.all((keys[1:] > keys[:-1]) | (same & (years[1:] >= years[:-1]))):
+        return rows
+    first_key, first_year, span = keys.min(), years.min(), int(np.ptp(years)) + 1
+    bits = rows.height.bit_length()
+    if ((int(np.ptp(keys)) + 1) * span).bit_length() + bits > 63:
+        return rows.sort("contract_key", "year", maintain_order=True)
+    packed = np.arange(rows.height)
+    for block in in_blocks(rows.height, 100_000):
+        cell = (keys[block] - first_key).astype(np.int64) * span + (years[block] - first_year)
+        packed[block] |= cell << bits
+    packed.sort()
+    packed &= (1 << bits) - 1
+    order = pl.Series(packed.astype(np.uint32))
+    del packed
+    return rows[order]
+
+
+def opens_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
+    """Whether each row differs from the one before it in these columns."""
+    differs = (rows[name].ne_missing(rows[name].shift()) for name in by)
+    return pl.select(pl.any_horizontal(differs)).to_series()
+
+
+def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.DataFrame:
+    """Group rows that are sorted by `by`. Those of `sums` that they have add up; others keep their last.
+
+    A plain grouped sum depends on the number of threads, but a list is added up in row order.
+    """
+    opens = opens_group(rows, by)
+    if opens.all():
+        return rows
+    added = [name for name in sums if name in rows]
+    groups = rows.lazy().group_by(opens.cum_sum().set_sorted().alias("group"), maintain_order=True)
+    lists = groups.agg(pl.col(name) if name in added else pl.last(name) for name in rows.columns)
+    return lists.with_columns(pl.col(added).list.sum()).drop("group").collect(engine="in-memory")

@@ -1,0 +1,129 @@
+"""A book in partitions of whole contracts: one in memory, or many on disk."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from credcore.compute import spill
+from credcore.compute.progress import track
+from credcore.compute.threads import one_thread
+from credcore.errors import InputError
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+PARTITIONS_AT_ONCE = 2
+
+
+class Workers:
+    """Runs independent jobs in this process. `credcore.tasks.cluster` sends them to Dask instead."""
+
+    def run(self, jobs: Sequence[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
+        """Return the results in order. `at_once` is how many such jobs fit in one process."""
+        if at_once == 1:
+            return [job() for job in track(jobs, name, len(jobs))]
+        with one_thread(), ThreadPoolExecutor(at_once) as threads:
+            return list(track(threads.map(lambda job: job(), jobs), name, len(jobs)))
+
+    def interleave(self, jobs: Sequence[Callable[[], T]], name: str) -> list[T]:
+        """Run jobs that hand partitions to the workers themselves, and so must stay here."""
+        return self.run(jobs, name)
+
+
+LOCAL = Workers()
+
+
+class Partitions(ABC, Generic[T]):
+    """Work must be a pure function that can be pickled: it may run elsewhere, and twice."""
+
+    @abstractmethod
+    def map(self, work: Callable[[T], U]) -> list[U]:
+        """Return a small result from each partition, in order."""
+
+    @abstractmethod
+    def apply(self, work: Callable[[T], U]) -> Partitions[U]:
+        """Return new partitions, which are kept where these are."""
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[T]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory(Partitions[T]):
+    partition: T
+
+    def map(self, work: Callable[[T], U]) -> list[U]:
+        with one_thread():
+            return [work(self.partition)]
+
+    def apply(self, work: Callable[[T], U]) -> Partitions[U]:
+        return InMemory(self.map(work)[0])
+
+    def __iter__(self) -> Iterator[T]:
+        yield self.partition
+
+
+class OnDisk(Partitions[T]):
+    """Partition n is `read(folder / n)`. The folder is deleted when nothing refers to this."""
+
+    def __init__(
+        self, scratch: Path, count: int, workers: Workers, read: Callable[[Path], T] = spill.load
+    ) -> None:
+        scratch.mkdir(parents=True, exist_ok=True)
+        self.workers, self.read, self.folder = workers, read, spill.folder_for(self, scratch)
+        self.paths = [self.folder / str(number) for number in range(count)]
+
+    def map(self, work: Callable[[T], U]) -> list[U]:
+        jobs = [partial(_work_on, work, self.read, path) for path in self.paths]
+        return self.workers.run(jobs, _name(work), PARTITIONS_AT_ONCE)
+
+    def apply(self, work: Callable[[T], U]) -> Partitions[U]:
+        made: OnDisk[U] = OnDisk(self.folder.parent, len(self.paths), self.workers)
+        jobs = [partial(_make, work, self.read, path, made.folder) for path in self.paths]
+        self.workers.run(jobs, _name(work), PARTITIONS_AT_ONCE)
+        return made
+
+    def __iter__(self) -> Iterator[T]:
+        return map(self.read, self.paths)
+
+
+@dataclass(frozen=True)
+class Occupied(Generic[T]):
+    """The partitions in which `select` finds something. If there is none, `if_none` is the error."""
+
+    partitions: Partitions[Any]
+    if_none: str
+    select: Callable[[Any], T | None] | None = None
+
+    def map(self, statistic: Callable[[T], U]) -> list[U]:
+        results = self.partitions.map(partial(_if_any, statistic, self.select))
+        if not any(results):
+            raise InputError(self.if_none)
+        return [result for found in results for result in found]
+
+
+def _if_any(work: Callable[[T], U], select: Callable[[Any], Any] | None, partition: Any) -> list[U]:
+    found = select(partition) if select else partition
+    return [] if found is None else [work(found)]
+
+
+def _name(work: Any) -> str:
+    while isinstance(work, partial):
+        work = next(filter(callable, work.args), work.func)
+    return str(work.__name__).strip("_").replace("_", "-")
+
+
+def _work_on(work: Callable[[T], U], read: Callable[[Path], T], path: Path) -> U:
+    partition = read(path)
+    with one_thread():
+        return work(partition)
+
+
+def _make(work: Callable[[T], object], read: Callable[[Path], T], path: Path, to: Path) -> None:
+    spill.save(to / path.name, _work_on(work, read, path))

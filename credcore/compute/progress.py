@@ -1,0 +1,32 @@
+"""How far long work has come, as log records from which a terminal draws its bars."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+log.propagate = False
+
+
+@contextmanager
+def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
+    """Give a function that takes how much is done. In the last record, `done` is None."""
+
+    def report(done: int | None) -> None:
+        log.debug("%s", title, extra={"done": done, "total": total})
+
+    try:
+        report(0)
+        yield report
+    finally:
+        report(None)
+
+
+def track(items: Iterable[T], title: str, total: int) -> Iterator[T]:
+    with progress(title, total) as report:
+        for done, item in enumerate(items, start=1):
+            yield item
+            report(done)

@@ -1,0 +1,95 @@
+"""Values in scratch files. Their arrays are mapped back into memory, not read and copied."""
+
+from __future__ import annotations
+
+import io
+import mmap
+import os
+import pickle
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from credcore.compute.progress import track
+
+_ALIGNMENT = 64
+
+
+class _ByColumn(pickle.Pickler):
+    """polars would serialise a frame whole; as numpy arrays, its numbers stay out of the pickle."""
+
+    def reducer_override(self, item: object) -> Any:
+        if isinstance(item, pl.DataFrame):
+            return pl.DataFrame, (item.get_columns(),)
+        if isinstance(item, pl.Series) and item.dtype.is_numeric() and not item.has_nulls():
+            return pl.Series, (item.name, item.to_numpy())
+        return NotImplemented
+
+
+def save(path: Path, item: object) -> None:
+    """Write the file whole or not at all, in case the worker is killed."""
+    arrays: list[pickle.PickleBuffer] = []
+    rest, spans = io.BytesIO(), []
+    _ByColumn(rest, 5, buffer_callback=arrays.append).dump(item)
+    unfinished = path.with_suffix(f".{os.getpid()}")
+    with unfinished.open("wb") as file:
+        for piece in (rest.getbuffer(), *(array.raw() for array in arrays)):
+            start = file.seek(-file.tell() % _ALIGNMENT, os.SEEK_CUR)
+            spans.append(slice(start, start + file.write(piece)))
+        index = pickle.dumps(spans)
+        file.write(index + len(index).to_bytes(8))
+    unfinished.replace(path)
+
+
+def load(path: Path) -> Any:
+    with path.open("rb") as file:
+        content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    spans = pickle.loads(content[-8 - int.from_bytes(content[-8:]) : -8])
+    rest, *arrays = (content[span] for span in spans)
+    return pickle.loads(rest, buffers=arrays)
+
+
+def folder_for(owner: object, parent: Path | None = None) -> Path:
+    """Make a folder that is deleted when nothing refers to its owner any more."""
+    folder = Path(tempfile.mkdtemp(prefix="credcore-", dir=parent))
+    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+class Spool:
+    """Frames in order: in memory up to a budget of bytes, and beyond it in scratch files."""
+
+    def __init__(self, budget: float, frames: Iterable[pl.DataFrame] = ()) -> None:
+        self.budget, self.height = budget, 0
+        self._items: list[pl.DataFrame | Path] = []
+        self._folder: Path | None = None
+        for frame in frames:
+            self.append(frame)
+
+    def append(self, frame: pl.DataFrame) -> None:
+        self.height += frame.height
+        if (size := frame.height * frame.width * 16) <= self.budget:
+            self.budget -= size
+            self._items.append(frame)
+        else:
+            self._folder = self._folder or folder_for(self)
+            self._items.append(path := self._folder / str(len(self._items)))
+            save(path, frame)
+
+    def __iter__(self) -> Iterator[pl.DataFrame]:
+        return (load(item) if isinstance(item, Path) else item for item in self._items)
+
+    def drain(self, title: str) -> Iterator[pl.DataFrame]:
+        """Give each frame for the last time, and free it."""
+        for _ in track(range(len(self._items)), title, len(self._items)):
+            item = self._items.pop(0)
+            yield load(item) if isinstance(item, Path) else item
+            if isinstance(item, Path):
+                with suppress(PermissionError):  # Windows keeps a file while it is mapped.
+                    item.unlink()

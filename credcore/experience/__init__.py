@@ -1,0 +1,1 @@
+"""Rows to the panel. Pure: no warehouse, file, clock or Prefect."""

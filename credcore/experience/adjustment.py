@@ -1,0 +1,146 @@
+"""Past losses restated for the rating year: developed, trended, capped, and the excess spread."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from credcore.compute.partitions import Partitions
+from credcore.config import Experience
+from credcore.errors import InputError, listed
+from credcore.experience.book import BookHistory, Years
+from credcore.experience.history import History, total_of_year, with_claim_totals
+from credcore.models.base import Parameters
+from credcore.panel import MEASURES
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    years: list[int]
+    on_amounts: dict[int, float]  # factors by year
+    on_counts: dict[int, float]
+    cap: float | None
+    spread: float = 1.0  # the factor on capped losses that brings back the excess
+    excess: float = 0.0
+
+    @classmethod
+    def of(cls, settings: Experience, years: Years) -> Adjustment:
+        """All but the spread, which it takes the losses to know."""
+        in_use = _years_in_use(settings, [y for y in years.observed if y < years.rating])
+
+        def developed(factors: Sequence[float]) -> dict[int, float]:
+            by_age = dict(enumerate(factors))
+            return {year: by_age.get(years.newest - year, 1.0) for year in in_use}
+
+        trend = _trend(settings.trend, in_use, years.rating)
+        on_amounts = {y: factor * trend[y] for y, factor in developed(settings.development).items()}
+        return cls(in_use, on_amounts, developed(settings.count_development), settings.cap)
+
+    @property
+    def changes_losses(self) -> bool:
+        return bool(self.cap) or {*self.on_amounts.values(), *self.on_counts.values()} != {1}
+
+    @property
+    def parameters(self) -> Parameters:
+        factors = {"amount_factor": self.on_amounts, "count_factor": self.on_counts}
+        return {
+            name: {str(year): factor for year, factor in by_year.items()}
+            for name, by_year in factors.items()
+            if set(by_year.values()) != {1}
+        } | ({"excess_over_cap": self.excess, "excess_spread": self.spread} if self.cap else {})
+
+    def apply(self, history: History) -> History:
+        return self._capped(self.restate(history))
+
+    def restate(self, history: History) -> History:
+        """Keep the years in use, and develop and trend them."""
+
+        def restate(frame: pl.DataFrame) -> pl.DataFrame:
+            years = self.years
+            in_use = pl.col("year").is_between(years[0], years[-1])
+            in_use &= pl.col("year").is_in(years) if len(years) <= years[-1] - years[0] else True
+            frame = scaled(frame.filter(in_use), "amount", self.on_amounts)
+            return scaled(frame, "claims", self.on_counts)
+
+        claims = None if history.claims is None else restate(history.claims)
+        return replace(history, rows=restate(history.rows), claims=claims)
+
+    def _capped(self, history: History) -> History:
+        rows, amount = history.rows, pl.col("amount")
+        if not self.cap:
+            return history
+        if history.claims is None:
+            kept = self.cap / np.maximum(total_of_year(rows, "amount").to_numpy(), self.cap)
+            return replace(history, rows=rows.with_columns(amount * (kept * self.spread)))
+        claims = history.claims.with_columns(amount.clip(upper_bound=self.cap) * self.spread)
+        return replace(history, claims=claims, rows=with_claim_totals(rows, claims))
+
+    def full_and_capped(self, history: History) -> tuple[float, float]:
+        full = self.restate(history)
+        return _totals(full)["amount"], _totals(self._capped(full))["amount"]
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    partitions: Partitions[History]
+    adjustment: Adjustment
+    totals: dict[str, float]  # of exposure, claims and amount, where known
+    source: BookHistory  # from which a backtest adjusts earlier years alone
+
+
+def adjust_experience(history: BookHistory, settings: Experience) -> Adjusted:
+    """Develop, trend and cap the losses, and spread the excess."""
+    adjustment, partitions = Adjustment.of(settings, history.years), history.partitions
+    if adjustment.cap:
+        full, capped = np.sum(partitions.map(adjustment.full_and_capped), axis=0).tolist()
+        if capped <= 0 < full - capped:
+            raise InputError(
+                "Capped losses add up to 0 or less, so the excess cannot be spread. Raise cap."
+            )
+        spread = full / capped if capped > 0 else 1.0
+        adjustment = replace(adjustment, spread=spread, excess=full - capped)
+    if adjustment.changes_losses or adjustment.years != history.years.observed:
+        partitions = partitions.apply(adjustment.apply)
+    sums = partitions.map(_totals)
+    totals = {name: sum(partition[name] for partition in sums) for name in sums[0]}
+    return Adjusted(partitions, adjustment, totals, history)
+
+
+def scaled(frame: pl.DataFrame, column: str, factors: dict[int, float]) -> pl.DataFrame:
+    if column not in frame or set(factors.values()) <= {1}:
+        return frame
+    return frame.with_columns(
+        pl.col(column) * pl.col("year").replace_strict(factors, return_dtype=pl.Float64)
+    )
+
+
+def _years_in_use(settings: Experience, observed: Sequence[int]) -> list[int]:
+    first = max(observed) - settings.years + 1 if settings.years else min(observed)
+    years = [year for year in observed if year >= first and year not in settings.exclude_years]
+    if not years:
+        raise InputError(
+            f"[experience] leaves none of the years {listed(observed)}. Widen years or "
+            "exclude fewer."
+        )
+    return years
+
+
+def _trend(
+    trend: float | Mapping[int, float] | None, years: list[int], rating_year: int
+) -> dict[int, float]:
+    if not isinstance(trend, Mapping):
+        return {year: (1 + (trend or 0)) ** (rating_year - year) for year in years}
+    if missing := [year for year in (*years, rating_year) if year not in trend]:
+        raise InputError(
+            f"[experience] trend has no index for {listed(missing)}. Give one for each year, and "
+            "the rating year."
+        )
+    return {year: trend[rating_year] / trend[year] for year in years}
+
+
+def _totals(history: History) -> dict[str, float]:
+    rows = history.rows
+    return {name: float(rows[name].to_numpy().sum()) for name in MEASURES if name in rows}

@@ -1,0 +1,113 @@
+"""The first step of an ingest: find the files, and parse those that are new or changed."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from credcore.errors import InputError, Notice
+from credcore.intake.layout import Kind
+from credcore.intake.reading import DEFAULT_BUDGET, Reading, read_file
+from credcore.loading import checks, sources
+from credcore.loading.project import Project
+from credcore.loading.report import Refusal
+from credcore.panel import as_polars
+from credcore.pricing.plan import Plan
+from credcore.warehouse import editions, loads
+from credcore.warehouse.files import Warehouse
+
+log = logging.getLogger(__name__)
+
+Frames = Mapping[Kind, Any]  # polars or pandas frames, in place of a section's files
+
+
+@dataclass(frozen=True)
+class Delivery:
+    plan: Plan
+    warehouse: Warehouse
+    is_check: bool  # If so, the warehouse is a copy, and a refusal is only reported.
+    budget: float  # bytes of rows that may stay in memory
+    files: list[tuple[sources.Change, Reading | None]]
+    dropped: set[int]  # sources that the config has moved on from
+    warnings: list[Notice]
+    refusals: list[Refusal]
+
+
+def read_files(
+    project: Project, frames: Frames | None = None, copy: Warehouse | None = None
+) -> Delivery:
+    """Find the files, and parse those that are new or changed. With `copy`, this is a check."""
+    plan, warehouse = Plan.of(project.config), copy or project.warehouse
+    portfolio, mappings = plan.config.portfolio, sources.mappings(plan)
+    given = {kind: as_polars(frame) for kind, frame in (frames or {}).items() if frame is not None}
+    if stray := sorted(given.keys() - mappings.keys()):
+        raise InputError(f"A {stray[0]} frame needs a [{stray[0]}] section in the config.")
+    ledger, current = [], set()
+    if warehouse.path.exists():
+        with warehouse.read() as session:
+            ledger = loads.ledger(session, portfolio)
+            current = editions.load_ids(session, editions.current(session, portfolio))
+
+    changes, dropped, warnings = [], set(), []
+    for kind, mapping in mappings.items():
+        loaded = [load for load in ledger if load.kind == kind]
+        if kind in given:
+            files = [sources.File.of_frame(sources.FRAME, given[kind])]
+        else:
+            files = sources.find_files(project, mapping, loaded)
+        changed, gone = sources.compare(files, mapping, loaded)
+        changes += changed
+        for versions in gone:
+            kept = [load for load in versions if load.load_id in current]
+            is_frame = versions[-1].file == sources.FRAME
+            # Files of experience accumulate. A frame, renewals and overrides give way to the next.
+            gives_way = is_frame or kind in given or kind in ("renewals", "overrides")
+            if (files and gives_way) or not (files or kept):
+                dropped.add(versions[0].source_id)
+            elif kept and not is_frame:
+                warnings.append(_gone(versions[-1].file, kept[-1].load_id))
+
+    budget = min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
+    share = budget / max(sum(change.needs_reading for change in changes), 1)
+    refusals: list[Refusal] = []
+    read = [
+        (c, _read(c, share, bool(copy), refusals) if c.needs_reading else None) for c in changes
+    ]
+    return Delivery(plan, warehouse, bool(copy), budget, read, dropped, warnings, refusals)
+
+
+def _read(
+    change: sources.Change, budget: float, is_check: bool, refusals: list[Refusal]
+) -> Reading:
+    file = change.file
+    log.info("Reading %s", file.name)
+    try:
+        reading = read_file(file.content, file.name, change.mapping, budget)
+    finally:
+        file.require_unchanged()
+    rejected = []
+    with noting(refusals, is_check):
+        rejected = checks.check_rejects(file.name, reading, change.mapping)
+    return replace(reading, warnings=reading.warnings + rejected)
+
+
+@contextmanager
+def noting(refusals: list[Refusal], is_check: bool) -> Iterator[None]:
+    """In a check, note a refusal and go on."""
+    try:
+        yield
+    except Refusal as refusal:
+        if not is_check:
+            raise
+        refusals.append(refusal)
+
+
+def _gone(file: str, load_id: int) -> Notice:
+    return Notice(
+        "file_gone",
+        f"{file} is no longer among the files, and its rows still count. To withdraw them, run "
+        f"`credcore ingest --retract {load_id}`.",
+    )

@@ -1,0 +1,54 @@
+"""A config, and the folder that its paths are relative to."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from credcore.config import DEFAULT_FILE, Config, load_config
+from credcore.errors import InputError
+from credcore.warehouse.files import Warehouse
+
+
+@dataclass(frozen=True)
+class Project:
+    config: Config
+    root: Path
+
+    @classmethod
+    def open(cls, config_file: Path | str) -> Project:
+        return cls(load_config(Path(config_file)), Path(config_file).absolute().parent)
+
+    @classmethod
+    def for_reading(cls, config_file: Path, warehouse: Path | None = None) -> Project:
+        """A warehouse outlives its config: without one, the last run's config is used."""
+        beside = config_file.with_name(Config.model_fields["warehouse"].default)
+        if warehouse is None and (
+            config_file.exists() or not beside.exists() or config_file.name != DEFAULT_FILE.name
+        ):
+            return cls.open(config_file)
+        path = (warehouse or beside).resolve()
+        with Warehouse(path).read() as session:
+            recorded = session.value("select config from runs order by started_at desc limit 1")
+        if recorded is None:
+            raise InputError(f"{path} has no run yet. Use its config, with --config.")
+        settings = json.loads(recorded) | {"warehouse": str(path), "compute": {}}
+        return cls(Config.model_validate(settings), path.parent)
+
+    @property
+    def warehouse(self) -> Warehouse:
+        compute = self.config.compute
+        return Warehouse(
+            self.locate(self.config.warehouse).resolve(), compute.lock_timeout, compute.memory_bytes
+        )
+
+    def locate(self, path: str) -> Path:
+        return self.root / Path(path).expanduser()
+
+    def name_of(self, path: Path) -> str:
+        """Relative to the warehouse if it is near, so that moving the project changes no name."""
+        path, home = path.parent.resolve() / path.name, self.warehouse.path.parent
+        is_near = path.is_relative_to(home.parent)
+        return Path(os.path.relpath(path, home) if is_near else path).as_posix()

@@ -1,0 +1,246 @@
+"""Which files a config names, and how each differs from what was loaded before."""
+
+from __future__ import annotations
+
+import glob
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import polars as pl
+
+from credcore.config import Source
+from credcore.errors import CredcoreError, InputError
+from credcore.intake.layout import DATES, NUMBERS, Kind, Mapping
+from credcore.intake.reading import plain_errors
+from credcore.loading.project import Project
+from credcore.pricing.plan import Plan
+from credcore.warehouse import queries
+from credcore.warehouse.loads import Load
+
+FRAME = "(frame)"
+
+
+class StillBeingWritten(CredcoreError):
+    """A file changed while it was read; a later try may find it finished."""
+
+
+def mappings(plan: Plan) -> dict[Kind, Mapping]:
+    config, policies = plan.config, plan.config.policies
+
+    def roles(source: Source, *names: str) -> dict[str, str]:
+        return {role: column for role in names if (column := getattr(source, role))}
+
+    found = [
+        Mapping(
+            "policies",
+            policies,
+            policies.contract,
+            roles(policies, "year", *NUMBERS, *DATES),
+            plan.attributes,
+            wide=policies.layout == "wide",
+            empty_as_zero=policies.empty_as_zero,
+            end_inclusive=policies.end_inclusive,
+            valuation_date=policies.valuation_date if policies.start else None,
+        )
+    ]
+    if claims := config.claims:
+        columns = roles(claims, "year", "amount", "id")
+        found.append(
+            Mapping(
+                "claims",
+                claims,
+                claims.contract,
+                columns,
+                dated=bool(policies.start or policies.valuation_date),
+                valuation_date=found[0].valuation_date,
+            )
+        )
+    if config.renewals:
+        columns = roles(policies, "exposure", *(DATES if policies.start else ["year"]))
+        columns = {role: name.replace("{year}", "").strip(" ._-") for role, name in columns.items()}
+        optional = (*columns.values(), *plan.attributes)
+        found.append(
+            Mapping(
+                "renewals",
+                config.renewals,
+                policies.contract,
+                columns,
+                plan.attributes,
+                optional,
+                end_inclusive=policies.end_inclusive,
+            )
+        )
+    if config.premium.overrides:
+        source = Source(path=(config.premium.overrides,), max_rejected=0, decimal=policies.decimal)
+        found.append(
+            Mapping("overrides", source, ("contract",), {"amount": "premium"}, ("reason",))
+        )
+    return {mapping.kind: mapping for mapping in found}
+
+
+def fingerprint(mapping: Mapping) -> str:
+    """Describe a mapping. What is not set is left out, so that a later release's keys reload nothing."""
+    how = mapping.source.model_dump(
+        include=set(Source.model_fields) - {"path", "max_rejected"}, exclude_defaults=True
+    )
+    flags = {
+        name: getattr(mapping, name)
+        for name in ("wide", "dated", "empty_as_zero", "valuation_date", "attributes")
+    }
+    stated = {} if mapping.end_inclusive is None else {"end_inclusive": mapping.end_inclusive}
+    settings = {"contract": mapping.contract, **mapping.roles, **how, **stated}
+    return json.dumps(settings | {k: v for k, v in flags.items() if v}, sort_keys=True, default=str)
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    content: Path | pl.DataFrame
+    sha256: str
+    stamp: tuple[int, int] | None = None
+
+    @classmethod
+    def of_frame(cls, name: str, frame: pl.DataFrame) -> File:
+        flat = frame.select(
+            c
+            for c, dtype in frame.schema.items()
+            if not (dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration))
+        )
+        digest = hashlib.sha256(json.dumps(flat.columns).encode())
+        for rows in flat.iter_slices(1_000_000):
+            digest.update(rows.write_csv(include_header=False).encode())
+        return cls(name, frame, digest.hexdigest())
+
+    @classmethod
+    def at(cls, path: Path, name: str, source: Source, lock_timeout: float) -> File:
+        with plain_errors(name):
+            if queries.is_database(path):
+                return cls.of_frame(
+                    name, queries.read_table(path, name, source.table, lock_timeout)
+                )
+            stamp = _stamp(path)
+            with path.open("rb") as file:
+                return cls(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
+
+    def require_unchanged(self) -> None:
+        if isinstance(self.content, Path) and _stamp(self.content) != self.stamp:
+            raise StillBeingWritten(
+                f"{self.name} changed while it was read. Run again when it is complete."
+            )
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def find_files(project: Project, mapping: Mapping, loaded: Iterable[Load]) -> list[File]:
+    """Find the files, in name order. A path that finds none is an error, unless it once found some."""
+    if not mapping.source.path and not any(load.file == FRAME for load in loaded):
+        raise InputError(f"[{mapping.kind}] path is required.")
+    warehouse = project.warehouse
+    paths: dict[str, Path] = {}
+    for pattern in mapping.source.path:
+        found = {project.name_of(path): path for path in _matches(project, pattern)}
+        found = {name: path for name, path in found.items() if path.resolve() != warehouse.path}
+        named = project.name_of(project.locate(pattern))
+        was_loaded = any(
+            load.file == named or fnmatchcase(load.file, named.replace("**/", "*"))
+            for load in loaded
+        )
+        if not found and not was_loaded:
+            raise InputError(
+                f'[{mapping.kind}] path "{pattern}" finds no file. Paths are relative to the '
+                f"config's folder, {project.root}."
+            )
+        paths |= found
+    return [
+        File.at(paths[name], name, mapping.source, warehouse.lock_timeout) for name in sorted(paths)
+    ]
+
+
+def _matches(project: Project, pattern: str) -> Iterator[Path]:
+    if project.locate(pattern).is_file():
+        yield project.locate(pattern)
+        return
+    for match in glob.glob(str(Path(pattern).expanduser()), root_dir=project.root, recursive=True):  # noqa: PTH207
+        path = project.root / match
+        if path.is_file() and not path.name.startswith("~$"):  # Excel's lock files
+            yield path
+
+
+def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:
+    sources: dict[int, list[Load]] = {}
+    for load in loads:
+        sources.setdefault(load.source_id, []).append(load)
+    return list(sources.values())
+
+
+def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[Load, list[int]]]:
+    """The current loads of one file, each with the years that it gives."""
+    by_year: dict[int, Load] = {}
+    for load in versions:
+        if not load.retracted:
+            by_year = (by_year if keep_years else {}) | dict.fromkeys(load.years, load)
+    for load in versions:
+        if years := sorted(year for year in by_year if by_year[year] is load):
+            yield load, years
+
+
+@dataclass(frozen=True)
+class Change:
+    """What an ingest makes of one file."""
+
+    file: File
+    mapping: Mapping
+    versions: list[Load]  # earlier ones, under this name or the one it had
+
+    @property
+    def renamed_from(self) -> str | None:
+        return (
+            self.versions[-1].file
+            if self.versions and self.versions[-1].file != self.file.name
+            else None
+        )
+
+    @property
+    def replaces(self) -> Load | None:
+        return next((load for load in reversed(self.versions) if not load.retracted), None)
+
+    @property
+    def action(self) -> str:
+        if (
+            self.versions
+            and self.versions[-1].retracted
+            and self.versions[-1].sha256 == self.file.sha256
+        ):
+            return "retracted"
+        if self.replaces is None:
+            return "new"
+        if (self.replaces.sha256, self.replaces.mapping) != (
+            self.file.sha256,
+            fingerprint(self.mapping),
+        ):
+            return "changed"
+        return "renamed" if self.renamed_from else "unchanged"
+
+    @property
+    def needs_reading(self) -> bool:
+        return self.action in ("new", "changed")
+
+
+def compare(
+    files: list[File], mapping: Mapping, loaded: list[Load]
+) -> tuple[list[Change], list[list[Load]]]:
+    """Each file's change, and the versions of the files that have gone."""
+    by_name = {versions[-1].file: versions for versions in versions_by_source(loaded)}
+    same_name = [by_name.pop(file.name, None) for file in files]
+    changes = []
+    for file, versions in zip(files, same_name, strict=True):
+        twin = next((name for name, gone in by_name.items() if gone[-1].sha256 == file.sha256), "")
+        changes.append(Change(file, mapping, versions or by_name.pop(twin, [])))
+    return changes, list(by_name.values())

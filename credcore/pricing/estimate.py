@@ -1,0 +1,36 @@
+"""From adjusted experience to the fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from credcore.compute.partitions import LOCAL, Workers
+from credcore.experience.adjustment import Adjusted
+from credcore.models.auto import Auto
+from credcore.pricing.backtest import Backtest
+from credcore.pricing.fit import BookFit, LegFit
+from credcore.pricing.plan import Plan
+from credcore.pricing.rating import RatingBasis, fit_severity
+
+
+@dataclass(frozen=True)
+class Estimate:
+    fit: BookFit
+    scores: pl.DataFrame | None  # of the candidates of `auto`
+
+
+def fit_model(
+    adjusted: Adjusted, bases: tuple[RatingBasis, ...], plan: Plan, workers: Workers = LOCAL
+) -> Estimate:
+    """Estimate the structure parameters; `auto` first scores its candidates on past years."""
+    first, *others = (basis.book(adjusted) for basis in bases)
+    if isinstance(plan.model, Auto):
+        structure, scores = Backtest(adjusted.source, plan, workers).choose(plan.model, first)
+    else:
+        structure, scores = plan.model.learn(first), None
+    legs = tuple(map(LegFit, bases, [structure, *map(fit_severity, others)]))
+    fit = BookFit.of(adjusted, plan, legs)
+    # The run prices with the fit as it will be read back, so that the two cannot differ by a bit.
+    return Estimate(BookFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores)

@@ -1,0 +1,84 @@
+"""The fit: all that is needed to price any contract from its own rows, as one frozen value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic_core import from_json, to_json
+
+from credcore.errors import InputError, Notice
+from credcore.experience.adjustment import Adjusted, Adjustment
+from credcore.experience.renewals import RenewalTerms
+from credcore.models.base import Parameters, Structure
+from credcore.models.stored import ANY_SUBCLASS, adapter
+from credcore.pricing.plan import Plan
+from credcore.pricing.rating import RatingBasis
+
+VERSION = 1  # of the JSON
+
+
+@dataclass(frozen=True)
+class LegFit:
+    basis: RatingBasis
+    structure: Annotated[Structure, ANY_SUBCLASS]
+
+
+@dataclass(frozen=True)
+class BookFit:
+    rating_year: int
+    terms: RenewalTerms
+    adjustment: Adjustment
+    legs: tuple[LegFit, ...]
+    cost_per_claim: float | None  # turns a frequency into money
+    book_frequency: float | None  # turns exposure into the claims that a severity is priced for
+
+    @classmethod
+    def of(cls, adjusted: Adjusted, plan: Plan, legs: tuple[LegFit, ...]) -> BookFit:
+        totals, history, cost = adjusted.totals, adjusted.source, None
+        if plan.target == "frequency" and plan.is_money:
+            cost = plan.config.premium.cost_per_claim or (
+                max(totals["amount"], 0) / totals["claims"] if totals["claims"] else 0.0
+            )
+        frequency = totals["claims"] / totals["exposure"] if plan.target == "severity" else None
+        return cls(history.years.rating, history.terms, adjusted.adjustment, legs, cost, frequency)
+
+    def to_json(self) -> str:
+        fields = {"version": VERSION, **adapter(BookFit).dump_python(self)}
+        return to_json(fields, inf_nan_mode="strings").decode()
+
+    @classmethod
+    def from_json(cls, text: str) -> BookFit:
+        fields = from_json(text)
+        if fields["version"] > VERSION:
+            raise InputError("The run's fit was stored by a later release. Upgrade credcore.")
+        fit: BookFit = adapter(BookFit).validate_python(fields)
+        return fit
+
+    def _parts(self) -> Iterator[tuple[LegFit, Parameters, tuple[Notice, ...]]]:
+        for leg in self.legs:
+            if prior := leg.basis.prior:
+                yield leg, prior.parameters, prior.warnings
+        yield from ((leg, leg.structure.parameters, leg.structure.warnings) for leg in self.legs)
+
+    @property
+    def parameters(self) -> Parameters:
+        """What the view `parameters` shows of it."""
+        found = dict(self.adjustment.parameters)
+        for leg, parameters, _ in self._parts():
+            prefix = "" if leg is self.legs[0] else "severity_"
+            found |= {prefix + name: value for name, value in parameters.items()}
+        constants = {"cost_per_claim": self.cost_per_claim, "book_frequency": self.book_frequency}
+        return found | {name: value for name, value in constants.items() if value is not None}
+
+    @property
+    def warnings(self) -> Iterator[Notice]:
+        for leg, _, notices in self._parts():
+            is_uncapped = leg.basis.leg.loss == "amount" and not self.adjustment.cap
+            for code, message in notices:
+                if code == "no_heterogeneity" and is_uncapped:
+                    message += (
+                        " A few large claims may hide real differences: try cap in [experience]."
+                    )
+                yield Notice(code, message if leg is self.legs[0] else f"Severity: {message}")

@@ -1,0 +1,91 @@
+"""From a fit and adjusted history to a rate for each renewal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.compute.partitions import Partitions
+from credcore.errors import Notice
+from credcore.experience.history import NUMBER, History
+from credcore.experience.renewals import renewing_contracts
+from credcore.models.base import floor_warning
+from credcore.pricing.fit import BookFit
+from credcore.pricing.rating import LegPanel, rate_renewals
+
+
+class Rated(NamedTuple):
+    """One partition's rates, and its years as the model saw them where `explain` needs those."""
+
+    rates: pl.DataFrame
+    years: pl.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Rates:
+    table: pl.DataFrame  # a row for each renewing contract, in order of its key
+    cost_per_unit: float  # turns rate × exposure into a pure premium
+    partitions: Partitions[Rated]
+    warnings: tuple[Notice, ...]
+
+
+def forecast_rates(fit: BookFit, adjusted: Partitions[History], current_rate: str | None) -> Rates:
+    """Forecast each renewal's rate. The attribute that `current_rate` names comes along."""
+    partitions = adjusted.apply(partial(_forecast, fit, current_rate))
+    table = pl.concat(partition.rates for partition in partitions)
+    table = table if table["contract_key"].is_sorted() else table.sort("contract_key")
+    cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
+    return Rates(
+        table.drop("floored"), cost, partitions, floor_warning(int(table["floored"].sum()))
+    )
+
+
+def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Rated:
+    panels = [leg.basis.panel(fit.adjustment, history) for leg in fit.legs]
+    rates, *severity = (
+        rate_renewals(leg.structure, fit.rating_year, panel)
+        for leg, panel in zip(fit.legs, panels, strict=True)
+    )
+    renewals = renewing_contracts(history)
+    columns = {"contract": history.ids(renewals["contract_key"])}
+    if current_rate and history.profiles is not None:
+        columns["current_rate"] = history.profiles[NUMBER.format(current_rate)].gather(
+            renewals["profile"]
+        )
+    exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
+    table = renewals.select("contract_key", "in_force", exposure, **columns)
+    rates = _times_severity(rates, severity[0]) if severity else rates
+    return Rated(table.hstack(rates), _years_seen(fit, panels[0]))
+
+
+def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataFrame:
+    """The two legs' errors are taken as independent. Credibility shown is the frequency's."""
+    size, size_se = severity["rate"], severity["rate_se"]
+    rate, se = pl.col("rate"), pl.col("rate_se")
+    return frequency.with_columns(
+        observed_rate=pl.col("observed_rate") * severity["observed_rate"].fill_null(0),
+        prior_rate=pl.col("prior_rate") * severity["prior_rate"],
+        scale=pl.col("scale") * size,
+        severity=size,
+        base_severity=severity["base_ratio"] * severity["scale"],
+        severity_credibility=severity["credibility"],
+        rate=rate * size,
+        rate_se=((se * size) ** 2 + (rate * size_se) ** 2 + (se * size_se) ** 2).sqrt(),
+    )
+
+
+def _years_seen(fit: BookFit, rated: LegPanel) -> pl.DataFrame | None:
+    """None where they are the loaded panel itself, and count by their weight alone."""
+    panel, leg = rated.panel, fit.legs[0]
+    if panel is None:
+        return None
+    contributions = leg.structure.contributions(panel, fit.rating_year)
+    if contributions is None and not (fit.adjustment.changes_losses or leg.basis.prior):
+        return None
+    keys = np.repeat(rated.keys, panel.years_observed)
+    rows = {"contract_key": keys, "year": panel.year, "loss": panel.loss, "weight": panel.weight}
+    return pl.DataFrame(rows if contributions is None else rows | {"contribution": contributions})

@@ -1,0 +1,99 @@
+"""Why the total premium moved between two runs: the data, then the parameters, then the settings."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from credcore.config import Config
+from credcore.errors import InputError
+from credcore.loading.report import Refusal
+from credcore.pricing.fit import BookFit
+from credcore.pricing.forecast import forecast_rates
+from credcore.pricing.plan import Plan
+from credcore.pricing.premium import price_contracts
+from credcore.review import fits
+from credcore.run.inputs import PRICING_SECTIONS, read_agreed_prices
+from credcore.warehouse import figures
+from credcore.warehouse.files import Warehouse
+from credcore.warehouse.runs import PricedRun
+
+log = logging.getLogger(__name__)
+
+_FITTED_SECTIONS = {"policies", "claims", "renewals", "experience", "prior", "model", "backtest"}
+
+
+class Split(NamedTuple):
+    data: float
+    parameters: float | None
+    settings: float
+
+
+def attribute(
+    warehouse: Warehouse, before: PricedRun, after: PricedRun
+) -> tuple[Split | None, str]:
+    """Price the new data under the old fit, and under a new one with the old settings.
+
+    The text says why a share is missing, if one is.
+    """
+    start, end = before.total_premium, after.total_premium
+    if len({(run.edition_id, run.rating_year, run.last_year_run) for run in (before, after)}) == 1:
+        return Split(0.0, 0.0, end - start), ""
+    log.info("Pricing the new data under the old settings; --no-split does without")
+    with TemporaryDirectory(prefix="credcore-") as folder:
+        scratch = Path(folder)
+
+        def total(fit: BookFit) -> float:
+            rates = forecast_rates(fit, adjusted.partitions, plan.config.premium.current_rate)
+            priced = price_contracts(rates, plan, agreed).table
+            return float(priced.filter("in_force")["premium"].to_numpy().sum())
+
+        try:
+            plan = Plan.of(_old_settings(before.settings, after.settings))
+            data = after.model_copy(update={"partitions": before.partitions})
+            inputs, adjusted = fits.replay(warehouse, data, plan, scratch)
+            agreed = read_agreed_prices(replace(inputs, edition=before.edition_id))
+            if _settings(warehouse, before) == _settings(warehouse, after):
+                refitted = end
+            elif _same_fit(plan.config, after.settings):
+                refitted = total(
+                    BookFit.of(adjusted, plan, fits.fit_of(warehouse, after, scratch).legs)
+                )
+            else:
+                refitted = total(fits.refit(adjusted, plan))
+        except InputError as refusal:
+            cause = refusal.verdict if isinstance(refusal, Refusal) else refusal
+            return None, f"The old settings do not fit the new data. {cause}"
+        try:
+            unfitted = total(
+                BookFit.of(adjusted, plan, fits.fit_of(warehouse, before, scratch).legs)
+            )
+        except InputError as refusal:
+            note = f"The share of the data includes that of the parameters. {refusal}"
+            return Split(refitted - start, None, end - refitted), note
+    return Split(unfitted - start, refitted - unfitted, end - refitted), ""
+
+
+def _old_settings(old: Config, new: Config) -> Config:
+    """Add what belongs to the data: its valuation date, and the years that a trend's index gained."""
+    index, longer = old.experience.trend, new.experience.trend
+    if isinstance(index, dict) and isinstance(longer, dict) and max(index) in longer:
+        link = index[max(index)] / longer[max(index)]
+        index = {year: level * link for year, level in longer.items()} | index
+    policies = old.policies.model_copy(update={"valuation_date": new.policies.valuation_date})
+    experience = old.experience.model_copy(update={"trend": index})
+    return old.model_copy(update={"policies": policies, "experience": experience})
+
+
+def _same_fit(one: Config, other: Config) -> bool:
+    return one.model_dump(include=_FITTED_SECTIONS) == other.model_dump(include=_FITTED_SECTIONS)
+
+
+def _settings(warehouse: Warehouse, run: PricedRun) -> list[object]:
+    with warehouse.read() as session:
+        files = figures.of_run(session, "lineage", run.run_id)
+    config, overrides = run.settings, [file for file in files if file["kind"] == "overrides"]
+    return [config.model_dump(include=PRICING_SECTIONS), config.policies.exposure_unit, overrides]

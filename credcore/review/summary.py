@@ -1,0 +1,72 @@
+"""What a finished run comes to: for the terminal, JSON and Prefect's artifact."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from credcore.warehouse import comparisons, figures, runs
+from credcore.warehouse.files import Warehouse
+from credcore.warehouse.session import Record, Row
+
+FORMAT_1_SUMS = (
+    "The original was made by a release that added up rows in another order. That can change the "
+    "last digits of a rate, and a few more where a model searches for its parameters."
+)
+
+
+class Summary(Record):
+    """A backtest prices nothing, so it has no figures from `contracts` to `exposure_unit`."""
+
+    run_id: str
+    portfolio: str
+    kind: str
+    status: str
+    rating_year: int
+    model: str
+    target: str
+    experience_years: list[int]
+    contracts: int | None
+    contracts_in_force: int | None
+    total_pure_premium: float | None
+    total_premium: float | None
+    is_money: bool | None
+    exposure_unit: str | None
+    held_back: str | None
+    flow_run_id: str | None
+    parameters: dict[str, Any]  # a number, or numbers by key
+    warnings: list[dict[str, str]]
+    scores: list[Row]
+    warehouse: str
+
+
+class RerunSummary(Summary):
+    rerun_of: str
+    identical: bool
+    versions_changed: dict[str, tuple[str | None, str]]
+    differences: list[Row]
+    reason: str | None  # for a difference, where one is known
+
+
+def summarise(warehouse: Warehouse, run_id: str) -> Summary:
+    with warehouse.read() as session:
+        row = runs.row_of(session, run_id)
+        run = runs.Run(**row)
+        row |= {
+            "parameters": runs.parameters(session, run),
+            "warnings": [notice._asdict() for notice in runs.warnings(session, run)],
+            "scores": figures.pooled_scores(session, run_id),
+            "warehouse": str(warehouse.path),
+        }
+        if not run.rerun_of:
+            return Summary(**row)
+        original, rerun = runs.find(session, run.rerun_of), runs.find(session, run_id)
+        then, identical = original.versions, rerun.result_hash == original.result_hash
+        return RerunSummary(
+            **row,
+            identical=identical,
+            versions_changed={
+                k: (then.get(k), v) for k, v in run.versions.items() if then.get(k) != v
+            },
+            differences=[] if identical else comparisons.differences(session, original, rerun),
+            reason=FORMAT_1_SUMS if original.format == 1 and not identical else None,
+        )

@@ -1,0 +1,1 @@
+"""The order of the steps; a run's record, checks and publication."""

@@ -1,0 +1,74 @@
+"""Whether a finished run is published: approval, backfills and guardrails."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from credcore.errors import InputError, Notice, listed
+from credcore.warehouse import publication, runs
+from credcore.warehouse.files import Warehouse
+from credcore.warehouse.runs import PricedRun
+
+
+def publish(
+    warehouse: Warehouse, run: PricedRun, draft: bool = False, year_was_asked: bool = False
+) -> PricedRun:
+    """Make the run the current one, unless something keeps it a draft."""
+    settings, year = run.settings.publish, run.rating_year
+    with warehouse.write() as session:
+        published = runs.published(session, run.portfolio)
+        earlier = [other for other in published.values() if other.rating_year <= year]
+        reason = _change_of_total(run, earlier[-1], settings.max_total_change) if earlier else None
+        if (latest := max(published, default=0)) > year:
+            reason = f"{latest} is already published, so prices for {year} stay a draft."
+            if year_was_asked:
+                runs.add_warnings(session, run, [Notice("backfill", reason)])
+                return run
+            reason += (
+                " Has the newest year's data gone? If that run was a mistake: credcore publish "
+                f"--withdraw {published[latest].run_id}"
+            )
+        if reason and not draft:
+            runs.update(session, run, held_back=reason)
+        if reason:
+            runs.add_warnings(session, run, [Notice("held_back", reason)])
+        elif not (draft or settings.approval):
+            runs.add_warnings(session, run, _shared_folder(warehouse))
+            publication.publish(warehouse, session, run, note=None)
+        return runs.find(session, run.run_id)
+
+
+def _shared_folder(warehouse: Warehouse) -> Iterator[Notice]:
+    if others := [path.name for path in warehouse.neighbours]:
+        yield Notice(
+            "shared_folder",
+            f"{warehouse.published.name} now holds the prices of {warehouse.path.name} alone, and "
+            f"none of {listed(others)} beside it. Give each warehouse a folder of its own, or let "
+            "the portfolios share one warehouse.",
+        )
+
+
+def _change_of_total(record: PricedRun, before: PricedRun, limit: float | None) -> str | None:
+    new, old = record.total_premium, before.total_premium
+    if limit is None or abs(new - old) <= limit * abs(old):
+        return None
+    change = f" ({new / old - 1:+.1%})" if old else ""
+    return (
+        f"The total premium would go from {old:,.2f} in {before.run_id} to {new:,.2f}{change}, "
+        f"beyond max_total_change ({limit:.1%})."
+    )
+
+
+def publish_by_hand(warehouse: Warehouse, run: str, note: str | None, withdraw: bool) -> str:
+    """Approve a draft, roll back, or withdraw. Guardrails are for unwatched runs."""
+    with warehouse.read() as session:
+        record = runs.find(session, run)
+    if record.kind == "rerun":
+        raise InputError(
+            f"{record.run_id} is a rerun, and publishes nothing. Publish {record.rerun_of}."
+        )
+    with warehouse.exclusive(record.portfolio), warehouse.write() as session:
+        if withdraw and runs.find(session, run).status != "published":
+            raise InputError(f"{record.run_id} is not published, so it cannot be withdrawn.")
+        publication.publish(warehouse, session, record, note, withdraw)
+    return record.run_id

@@ -1,0 +1,103 @@
+"""The order of the steps of each job. Prefect's flows and `--direct` both run these."""
+
+from __future__ import annotations
+
+from credcore.errors import InputError
+from credcore.experience.adjustment import adjust_experience
+from credcore.experience.book import BookHistory, build_panel
+from credcore.loading.delivery import Frames, read_files
+from credcore.loading.ingest import retract_load, store_loads
+from credcore.loading.project import Project
+from credcore.loading.report import IngestReport
+from credcore.pricing.backtest import score_models
+from credcore.pricing.estimate import fit_model
+from credcore.pricing.forecast import forecast_rates
+from credcore.pricing.premium import price_contracts
+from credcore.pricing.rating import fit_prior
+from credcore.run.aggregate_loss import assess_risk, choose_retention
+from credcore.run.approval import publish
+from credcore.run.inputs import Inputs, freeze_inputs, read_agreed_prices, read_rows
+from credcore.run.record import OpenRun, open_run
+from credcore.run.results import save_results, save_scores
+from credcore.run.runner import Runner
+from credcore.warehouse import runs
+
+
+def ingest(
+    project: Project,
+    runner: Runner,
+    *,
+    check: bool = False,
+    retract: int | None = None,
+    frames: Frames | None = None,
+) -> IngestReport:
+    """Load new and changed files, or withdraw one load. With `check`, on a copy of the warehouse."""
+    warehouse, config = project.warehouse, project.config
+    with warehouse.trial_copy() if check else warehouse.exclusive(config.portfolio) as copy:
+        if retract is not None:
+            return runner.step(retract_load, copy or warehouse, config, retract)
+        return runner.step(store_loads, runner.step(read_files, project, frames, copy)).report
+
+
+def reprice(
+    project: Project,
+    runner: Runner,
+    *,
+    year: int | None = None,
+    draft: bool = False,
+    data_lag: int | None = None,
+    frames: Frames | None = None,
+) -> str:
+    """Ingest, fit, price and publish, and return the run's id."""
+    with open_run(project, runner.flow_run_id) as run:
+        ingested = runner.step(store_loads, runner.step(read_files, project, frames))
+        inputs = runner.step(freeze_inputs, run, ingested, year)
+        last, rating = inputs.years.observed[-1], inputs.years.rating
+        if data_lag is not None and last < rating - data_lag:
+            raise InputError(
+                f"The data ends in {last}, but pricing {rating} needs {rating - data_lag} or later "
+                f"(data_lag = {data_lag}). Nothing was published. Deliver the newer files, and "
+                "start the run again."
+            )
+        priced = _price(runner, run, inputs)
+        priced = runner.step(publish, run.warehouse, priced, draft, year is not None)
+        if project.config.risk or project.config.reinsurance:
+            runner.step(assess_risk, run.warehouse, priced)
+        if project.config.reinsurance:
+            runner.step(choose_retention, run.warehouse, priced)
+    return priced.run_id
+
+
+def backtest(project: Project, runner: Runner) -> str:
+    """Score the model and its rivals on years that they did not see, and return the run's id."""
+    with open_run(project, runner.flow_run_id, "backtest") as run:
+        ingested = runner.step(store_loads, runner.step(read_files, project))
+        inputs = runner.step(freeze_inputs, run, ingested)
+        history = _history(runner, inputs)
+        scores = runner.step(score_models, history, run.plan, runner.workers)
+        return runner.step(save_scores, run, inputs, history, scores)
+
+
+def rerun(project: Project, runner: Runner, run: str) -> str:
+    """Replay a run from the warehouse alone, and return the id of the replay."""
+    with project.warehouse.read() as session:
+        original = runs.find(session, run)
+    with open_run(project, runner.flow_run_id, "rerun", original) as replay:
+        return _price(runner, replay, runner.step(freeze_inputs, replay, original)).run_id
+
+
+def _history(runner: Runner, inputs: Inputs) -> BookHistory:
+    rows = runner.step(read_rows, inputs, runner.workers)
+    return runner.step(build_panel, rows, inputs.plan.config, inputs.years)
+
+
+def _price(runner: Runner, run: OpenRun, inputs: Inputs) -> runs.PricedRun:
+    plan, config = run.plan, run.plan.config
+    adjusted = runner.step(adjust_experience, _history(runner, inputs), config.experience)
+    bases = runner.step(fit_prior, adjusted, plan)
+    estimate = runner.step(fit_model, adjusted, bases, plan, runner.workers)
+    rates = runner.step(
+        forecast_rates, estimate.fit, adjusted.partitions, config.premium.current_rate
+    )
+    premiums = runner.step(price_contracts, rates, plan, runner.step(read_agreed_prices, inputs))
+    return runner.step(save_results, run, inputs, adjusted, estimate, rates, premiums)

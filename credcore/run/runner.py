@@ -1,0 +1,31 @@
+"""How a job's steps are run. This runner calls them; `credcore.tasks` runs them as Prefect tasks."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
+
+from credcore.compute.partitions import LOCAL, Workers
+from credcore.compute.progress import progress
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Runner:
+    workers: Workers = LOCAL
+    flow_run_id: str | None = None
+
+    def step(self, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        name = step.__name__.replace("_", "-")
+        log.info("%s", name)
+        with progress(name):
+            return self.wrap(step)(*args, **kwargs)
+
+    def wrap(self, step: Callable[P, T]) -> Callable[P, T]:
+        return step

@@ -1,0 +1,10 @@
+-- Contract-years whose losses in the policy file are not those of the claims files.
+with compared as (
+    select contract_key, year, claims != policy_claims as in_count,
+        abs(amount - policy_amount) > 0.011 + 1e-9 * abs(amount) as in_amount
+    from _store.cells([$edition])
+)
+select contract, year, count(*) over () as cells,
+    count(*) filter (in_count) over () as counts, count(*) filter (in_amount) over () as amounts
+from compared join _store.contracts using (contract_key)
+where in_count or in_amount order by contract, year limit 3;

@@ -1,0 +1,5 @@
+select view_name as name, null as column_name, comment from duckdb_views()
+where view_name in ('premiums', 'runs', 'parameters') and schema_name = 'main'
+union all
+select table_name, column_name, comment from duckdb_columns()
+where table_name in ('premiums', 'runs', 'parameters') and schema_name = 'main';

@@ -1,0 +1,102 @@
+"""Flags as people type them, and what a terminal or a pipe is shown."""
+
+import json
+import os
+import pty
+import re
+from contextlib import suppress
+
+import pytest
+
+from credcore import __version__
+from credcore.cli import main, terminal
+from tests.folder import finish
+from tests.test_docs import page
+
+MANUAL = {
+    command: {*re.findall(r"--[\w-]+", flags)}
+    for command, flags in re.findall(
+        r"^\| `([a-z]+)[A-Z\[\] ]*` \|[^|]*\|(.*)\|$", page("commands"), re.M
+    )
+}
+
+
+def test_the_help_lists_each_command_and_flag_of_the_manual(capsys):
+    assert len(MANUAL) >= 16
+    assert (main(["--version"]), capsys.readouterr().out) == (0, f"credcore {__version__}\n")
+    assert (main(["--help"]), main([])) == (0, 2)
+    overview = capsys.readouterr().out
+    for command, flags in MANUAL.items():
+        assert re.search(rf"{command} +[A-Z]", overview)
+        assert main([command, "--help"]) == 0
+        assert flags | {"--config", "--json"} <= {*re.findall(r"--[\w-]+", capsys.readouterr().out)}
+
+
+def test_the_help_imports_nothing_heavy(folder):
+    script = "import sys, credcore.cli; credcore.cli.main(['--help']); print(*sys.modules)"
+    assert not {"polars", "numpy", "duckdb", "pydantic", "prefect"} & {
+        *folder.python(script).split()
+    }
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["reprice", "--year", "2020.5"],
+        ["reprice", "--dra"],
+        ["explain"],
+        ["repriec"],
+        ["sql", "x", "--format", "y"],
+    ],
+)
+def test_a_mistaken_command_line_is_bad_input(folder, arguments):
+    assert "--help" in folder.refusal(*arguments)
+
+
+def test_text_may_begin_with_a_hyphen_and_the_last_of_two_flags_counts(book, policies):
+    book.write(policies.write_csv().replace("\n005,", "\n-7,"))
+    assert book.json("reprice", "--year", 2021, "--year=2022")["rating_year"] == 2022
+    assert book.json("explain", "-7")["contract"] == "-7"
+    book.text("publish", 1, "--note", "-5% agreed")
+    assert book.json("sql", "-- why\nselect max(note) as note from publications") == [
+        {"note": "-5% agreed"}
+    ]
+
+
+def test_json_is_strict_ascii_and_keeps_numbers_as_numbers(book):
+    book.text("ingest")
+    cells = (
+        "1.50 as a, 'nan'::double as b, timestamp '2020-01-02 03:04:05' as c, [0.5] as d, 'Łó' as e"
+    )
+    text = book.text("sql", f"select {cells}", "--json")
+    assert text.isascii()
+    assert json.loads(text) == [
+        {"a": 1.5, "b": None, "c": "2020-01-02 03:04:05", "d": [0.5], "e": "Łó"}
+    ]
+
+
+def test_a_table_lines_up_and_takes_no_text_for_markup(capsys):
+    rows = [["[bold]x[/] :smile:", 1234.5, None], ["東京", 7, "a\nb"], ["", None, None]]
+    terminal.table(["id", "amount", "note"], rows, indent=1)
+    assert capsys.readouterr().out.splitlines() == [
+        " id                    amount  note",
+        " [bold]x[/] :smile:  1,234.50",
+        " 東京                       7  a\\nb",
+        "",
+    ]
+
+
+def test_a_terminal_gets_progress_bars_and_a_pipe_gets_plain_lines(book, policies):
+    book.write(policies, "[red]p.csv").configure({"path": "[red]p.csv"})
+    ours, theirs = pty.openpty()
+    process = book.start("reprice", "--json", stderr=theirs, env=os.environ | {"TERM": "xterm"})
+    os.close(theirs)
+    shown = b""
+    with suppress(OSError):  # That is how a terminal ends.
+        while chunk := os.read(ours, 4096):
+            shown += chunk
+    assert json.loads(process.communicate()[0])["status"] == "published"
+    assert re.search(r"Storing \[red\]p\.csv.*━.*\d%", shown.decode())
+    lines = finish(book.start("reprice")).err.splitlines()
+    assert all(re.fullmatch(r" *[\d.]+ s  [ -~]+", line) for line in lines)
+    assert any(line.endswith("fit-model") for line in lines)

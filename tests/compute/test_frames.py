@@ -1,0 +1,52 @@
+import os
+from functools import reduce
+from operator import add
+
+import numpy as np
+import polars as pl
+import pytest
+
+from credcore.compute.frames import add_up, by_contract_and_year
+
+ON_SOME_THREADS = """
+import hashlib
+import numpy as np
+import polars as pl
+from credcore import Panel
+
+rng = np.random.default_rng(0)
+for contracts in (2, 100_000):
+    columns = {"id": rng.integers(contracts, size=600_000), "year": rng.integers(4, size=600_000)}
+    rows = pl.DataFrame(columns | {"w": rng.lognormal(0, 3, 600_000), "n": rng.poisson(0.4, 600_000)})
+    panel = Panel.from_frame(rows, contract="id", year="year", exposure="w", loss="n", prior="w")
+    arrays = panel.exposure, panel.prior, panel.pair_weights(9).ravel()
+    print(hashlib.sha256(np.concatenate(arrays).tobytes()).hexdigest())
+"""
+
+
+def test_the_panel_and_its_pairs_have_the_same_bits_on_any_number_of_threads(folder):
+    hashes = {
+        folder.python(ON_SOME_THREADS, env=os.environ | {"POLARS_MAX_THREADS": n}) for n in "138"
+    }
+    assert len(hashes) == 1
+
+
+@pytest.mark.parametrize("groups", [1, 7, 900, 10**9])
+def test_groups_are_added_in_row_order_and_keep_their_last_row(groups):
+    rng = np.random.default_rng(groups)
+    rows = pl.DataFrame(
+        {"key": np.sort(rng.integers(groups, size=1000)), "x": rng.lognormal(0, 5, 1000)}
+    )
+    rows = rows.with_row_index("line")
+    expected = [
+        (own["line"][-1], key, reduce(add, own["x"]))
+        for (key,), own in rows.group_by("key", maintain_order=True)
+    ]
+    assert add_up(rows, ["key"], ["x", "absent"]).rows() == expected
+
+
+def test_the_packed_sort_is_a_stable_sort():
+    rng = np.random.default_rng(0)
+    columns = {"contract_key": rng.integers(5, 60, 2000), "year": rng.integers(2015, 2020, 2000)}
+    rows = pl.DataFrame(columns).with_row_index()
+    assert by_contract_and_year(rows).rows() == sorted(rows.rows(), key=lambda row: row[1:])

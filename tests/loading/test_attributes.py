@@ -1,0 +1,75 @@
+"""Attributes are typed when they are loaded, and a check sees what a run would."""
+
+import json
+
+import polars as pl
+import pytest
+
+from credcore.warehouse import attributes
+
+
+@pytest.mark.parametrize(
+    ("cell", "settings", "reason"),
+    [
+        ("tbc", {"prior": {"numeric": ["size"]}}, "Expected a number"),
+        ("inf", {"prior": {"log": ["size"]}}, "Expected a number"),
+        ("?!", {"premium": {"current_rate": "size"}}, "Expected a number"),
+        ("", {"prior": {"column": "size"}}, "above 0"),
+        ("-0.5", {"prior": {"column": "size"}}, "above 0"),
+    ],
+)
+@pytest.mark.parametrize("was_loaded", [False, True])
+def test_a_check_shows_the_cell_that_a_run_refuses(
+    book, policies, cell, settings, reason, was_loaded
+):
+    book.write(policies.write_csv() + f"Z,2022,1,0,0,north,s0,{cell}\n")
+    if was_loaded:  # As a category it is fine, and the mapping stays the same.
+        book.configure(prior={"factors": ["size"]}).text("ingest")
+    checked = book.configure(**settings).run("ingest", "--check", "--json")
+    (file,) = json.loads(checked.out)["files"]
+    (reject,) = file["rejects"]
+    assert (checked.code, file["rows_rejected"], file["rows_loaded"]) == (2, 1, policies.height)
+    assert (reject["line"], reject["column_name"], reject["value"]) == (
+        policies.height + 2,
+        "size",
+        cell,
+    )
+    assert reason in reject["reason"]
+    assert f'line {policies.height + 2}, column "size": found "{cell}"' in book.refusal("reprice")
+    assert book.sql("from loads").height == was_loaded
+
+
+def test_a_row_that_does_not_count_needs_no_number(book, policies):
+    book.write(policies.write_csv() + "Z,2022,0,0,0,north,s0,tbc\nZ,2021,1,0,0,moon,s0,tbc\n")
+    book.configure({"where": {"region": ["north", "south", "east"]}}, prior={"log": ["size"]})
+    assert book.json("ingest", "--check")["files"][0]["rejects"] == []
+    assert "Z" not in book.reprice()["contract"]
+
+
+def test_a_mark_in_doubt_is_asked_about_only_where_the_attribute_is_a_number(folder):
+    folder.write(
+        "contract;year;claims;t\nA;2020;1;1,250\nA;2021;0;1,250\nB;2020;3;2,500\nB;2021;5;2,500\n"
+    )
+    mapping = {"exposure": None, "amount": None}
+    folder.configure(mapping, prior={"factors": ["t"]}).reprice()
+    assert 'decimal = ","' in folder.configure(mapping, prior={"column": "t"}).refusal()
+    for mark, rates in ((",", [1.25, 2.5]), (".", [1250, 2500])):
+        folder.configure(mapping | {"decimal": mark}, prior={"column": "t"})
+        assert folder.reprice()["prior_rate"].to_list() == rates
+
+
+def test_a_run_parses_no_attribute_again(book, policies, monkeypatch):
+    book.write(policies.with_columns(size=pl.format("€ {}", "size"))).configure(
+        prior={"column": "size"}
+    )
+    book.text("ingest")
+    monkeypatch.setattr(attributes, "parse_numbers", pytest.fail)
+    latest = policies.group_by("contract", maintain_order=True).last()
+    assert book.reprice()["prior_rate"].to_list() == latest["size"].to_list()
+
+
+def test_a_check_sees_that_an_old_version_lacks_a_column(book, policies):
+    book.configure({"keep_years": True}).text("ingest")
+    book.write(policies.filter(year=2022)).configure({"keep_years": True}, prior={"log": ["size"]})
+    for command in (["ingest", "--check"], ["reprice"]):
+        assert 'loaded without the column "size"' in book.refusal(*command)

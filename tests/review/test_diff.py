@@ -1,0 +1,67 @@
+from datetime import date
+
+import duckdb
+import polars as pl
+import pytest
+
+from credcore.review import fits
+
+
+def test_diff_splits_a_change_into_data_parameters_and_settings(book, policies):
+    old = book.json("reprice")
+    doubled = policies.with_columns(pl.col("amount") * 2)
+    new = book.write(doubled).configure(premium={"expenses": 0.2}).json("reprice")
+    split = book.json("diff", 1, 2)["split"]
+    # Under the old parameters only the credible part of each premium doubles.
+    before = book.premiums(old["run_id"]).filter("in_force")
+    own = (before["credibility"] * before["observed_rate"] * before["exposure"]).sum()
+    assert split["data"] == pytest.approx(own, abs=0.5)
+    assert split["parameters"] == pytest.approx(old["total_premium"] - own, abs=0.5)
+    assert split["settings"] == pytest.approx(0.2 * new["total_premium"], abs=0.5)
+
+
+def test_diff_takes_an_override_for_a_setting(book):
+    before = book.reprice().filter(contract="005")["premium"].item()
+    book.write("contract,premium,reason\n005,99000,Agreed\n", "overrides.csv")
+    book.configure(premium={"overrides": "overrides.csv"}).reprice()
+    expected = {"data": 0, "parameters": 0, "settings": 99_000 - before}
+    assert book.json("diff", 1, 2)["split"] == pytest.approx(expected)
+
+
+def test_diff_takes_a_new_valuation_date_and_a_longer_index_for_data(book, policies):
+    for year in (2021, 2022):
+        trend = {y: 1.02 ** (y - year) for y in range(2018, year + 2)}
+        book.configure({"valuation_date": date(year, 6, 30)}, experience={"trend": trend})
+        total = book.write(policies.filter(pl.col("year") <= year)).json("reprice")["total_premium"]
+    split = book.json("diff", 1, 2)["split"]
+    assert split["settings"] == pytest.approx(0, abs=0.05)
+    assert abs(split["parameters"]) < 0.05 * total
+
+
+@pytest.mark.parametrize(
+    ("change", "refits"),
+    [({}, 0), ({"premium": {"fixed": 9}}, 0), ({"experience": {"cap": 9000}}, 1)],
+)
+def test_diff_uses_the_stored_fits_and_gives_what_refitting_would(
+    book, policies, monkeypatch, change, refits
+):
+    settings = {"prior": {"factors": ["region"]}, "model": {"name": "auto", "target": "frequency"}}
+    book.configure(**settings).reprice("--year", 2022)
+    book.configure(**settings, **change).reprice()
+    calls, refit = [], fits.refit
+    monkeypatch.setattr(fits, "refit", lambda *arguments: calls.append(1) or refit(*arguments))
+    split = book.json("diff", 1, 2)["split"]
+    assert len(calls) == refits
+    assert split["parameters"] != 0
+    with duckdb.connect(book.warehouse) as warehouse:
+        warehouse.execute("delete from _store.fits")
+    assert book.json("diff", 1, 2)["split"] == split
+    assert len(calls) > 2 * refits
+
+
+def test_diff_says_when_the_old_settings_do_not_fit_the_new_data(book, policies):
+    book.configure(prior={"log": ["size"]}).reprice()
+    book.write(policies.drop("size")).configure().reprice()
+    found = book.json("diff", 1, 2)
+    assert found["split"] is None
+    assert 'without the column "size"' in found["split_note"]

@@ -1,0 +1,96 @@
+"""Settings that would otherwise go wrong in silence."""
+
+from datetime import date
+
+import polars as pl
+import pytest
+
+from credcore.run import cautions
+from tests.folder import CLAIMS
+from tests.steps import history_of
+
+NO_EXPOSURE = {"exposure": None}
+
+
+def warnings(policies, **settings):
+    return dict(cautions.about(*history_of(policies, **settings)))
+
+
+@pytest.mark.parametrize(
+    ("code", "settings"),
+    [
+        ("unearned_exposure", {"mapping": NO_EXPOSURE | {"valuation_date": date(2022, 3, 31)}}),
+        ("idle_setting", {"experience": {"exclude_years": [2002]}}),
+        ("idle_setting", {"mapping": {"valuation_date": date(2021, 6, 30)}}),
+        ("idle_setting", {"publish": {"max_total_change": 15}}),
+        ("amounts_not_developed", {"experience": {"count_development": [1.2]}}),
+        ("trend_and_slope", {"experience": {"trend": 0.1}, "model": {"name": "regression"}}),
+        (
+            "cap_on_years",
+            {"mapping": NO_EXPOSURE, "experience": {"cap": 900}, "model": {"target": "severity"}},
+        ),
+    ],
+)
+def test_a_doubtful_setting_is_pointed_out(policies, code, settings):
+    rows = policies.with_columns(exposure=1) if "mapping" in settings else policies
+    assert warnings(rows) == {}
+    assert code in warnings(rows, **settings)
+
+
+def test_a_cap_is_doubtful_only_without_claims(policies, claims):
+    assert warnings(policies, experience={"cap": 900}).keys() == {"cap_on_years"}
+    assert warnings(policies, experience={"cap": 900}, claims=claims) == {}
+
+
+def test_one_long_year_that_makes_exposure_a_volume_is_pointed_out(policies):
+    short, long = (
+        policies.with_columns(exposure=pl.lit(first).extend_constant(0.9, policies.height - 1))
+        for first in (1.0, 1.1)
+    )
+    assert [history_of(rows)[1].terms.in_years for rows in (short, long)] == [True, False]
+    assert "only 1 of" in warnings(long)["exposure_unit_guessed"]
+    assert warnings(long, mapping={"exposure_unit": "years"}) == {}
+
+
+def test_two_warehouses_in_one_folder_are_pointed_out(book):
+    book.reprice()
+    (warning,) = book.configure(warehouse="fire.duckdb").json("reprice")["warnings"]
+    assert "none of warehouse.duckdb" in warning["message"]
+
+
+def test_renewals_of_several_years_do_not_add_up(book):
+    book.configure(renewals={"path": "r.csv"})
+    rows = "contract,year,exposure\n000,2023,120\n000,2024,9\n001,2021,5\n001,2022,6\n002,,7\n002,2023,1\n"
+    assert book.write(rows, "r.csv").reprice()["exposure"].to_list() == [120, 6, 8]
+    assert "2021, 2022, 2024" in book.warnings()["renewals_of_another_year"]
+    assert "found the year 1023" in book.write(rows + "003,1023,1\n", "r.csv").refusal()
+    assert '"2O23"' in book.write(rows + "003,2O23,1\n", "r.csv").refusal()
+    book.write("contract,year,exposure\n000,2022,4\n000,2022,4\n", "r.csv").reprice()
+    assert book.warnings().keys() == {"renewals_of_another_year", "identical_renewals"}
+
+
+def test_last_years_overrides_are_pointed_out_until_the_file_is_emptied(book):
+    book.write("contract,premium,reason\n003,10,Agreed\n", "o.csv")
+    book.configure(premium={"overrides": "o.csv"}).reprice("--year", 2022)
+    assert book.reprice().filter(contract="003")["premium"].item() == 10
+    assert book.warnings().keys() == {"overrides_reused"}
+    assert book.write("contract,premium,reason\n", "o.csv").reprice()["premium"].min() > 10
+    assert book.warnings() == {}
+
+
+def test_a_prior_cannot_rate_on_the_loss(book):
+    assert "the loss to be forecast" in book.configure(prior={"numeric": ["claims"]}).refusal()
+
+
+def test_claims_after_the_valuation_date_are_pointed_out(book):
+    book.write("contract,year,amount\n005,2022-03-01,5\n005,2022-09-01,7\n", "claims.csv")
+    book.configure({"valuation_date": date(2022, 6, 30)}, claims=CLAIMS).reprice()
+    assert book.warnings()["claims_after_valuation"].startswith("1 claim ")
+
+
+def test_rows_that_differ_only_in_their_dates_are_no_duplicates(folder):
+    halves = ["{0}-01-01,{0}-06-30", "{0}-07-01,{0}-12-31"]
+    rows = [f"{c},{h.format(y)},0.5,{c}" for c in "19" for y in (2020, 2021) for h in halves]
+    folder.write("\n".join(["contract,from,to,exposure,claims", *rows]))
+    folder.configure({"year": None, "amount": None, "start": "from", "end": "to"}).reprice()
+    assert folder.warnings() == {}

@@ -1,0 +1,73 @@
+"""The first release's premiums are still given, and the stored fit gives them again."""
+
+import json
+
+import pytest
+
+from credcore.loading.project import Project
+from credcore.pricing.fit import BookFit
+from credcore.pricing.plan import Plan
+from credcore.run import jobs
+from credcore.run.inputs import read_rows, resolve_inputs
+from credcore.run.runner import Runner
+from credcore.warehouse import runs
+from tests.folder import Folder, simulated_files
+from tests.reference import release
+from tests.steps import priced, priced_by
+
+RELEASE = json.loads(release.FILE.read_text())
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory):
+    return release.write_book(Folder(tmp_path_factory.mktemp("release")))
+
+
+@pytest.fixture(scope="module")
+def rounds_alike():
+    return release.probe() == RELEASE["probe"]
+
+
+def assert_as_released(premiums, case, rounds_alike):
+    # On a processor that rounds otherwise, the release's own filters end up to 1.2e-5 elsewhere.
+    searches = case.startswith(("kalman", "auto")) and not rounds_alike
+    for name, expected in RELEASE[case].items():
+        cent = 0.011 * (searches and name == "premium")
+        assert premiums[name].to_list() == pytest.approx(
+            expected, rel=1e-4 if searches else 1e-10, abs=cent
+        )
+
+
+# Each model goes through the warehouse once, and each shape of book does.
+BY_STEPS = [
+    case
+    for case in release.CASES
+    if case.split(", ")[0] in release.MODELS.split() and not case.endswith("prior, claims")
+]
+
+
+@pytest.mark.parametrize("case", BY_STEPS)
+def test_the_steps_give_the_releases_premiums(rounds_alike, case):
+    (policies, claims), settings = simulated_files(contracts=24), release.CASES[case]
+    found = priced(policies, **settings | {"claims": claims if "claims" in settings else None})
+    assert_as_released(found, case, rounds_alike)
+
+
+@pytest.mark.parametrize("case", [case for case in release.CASES if case not in BY_STEPS])
+def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(
+    shared, rounds_alike, case
+):
+    settings = release.CASES[case]
+    portfolio = str(
+        [settings.get(key) for key in ("policies", "claims", "prior")]
+    )  # It loads once.
+    project = Project.open(shared.configure(**settings, portfolio=portfolio).config)
+    run_id = jobs.reprice(project, Runner(), draft=True)
+    assert_as_released(stored := shared.premiums(run_id), case, rounds_alike)
+
+    with project.warehouse.read() as session:
+        run = runs.find(session, run_id)
+        fit, plan = BookFit.from_json(runs.fit(session, run)), Plan.of(run.settings)
+        inputs = resolve_inputs(session, project.warehouse, plan, run)
+    again = priced_by(fit, plan, read_rows(inputs))
+    assert again.select(stored.columns[4:]).equals(stored[:, 4:])
