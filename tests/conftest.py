@@ -9,6 +9,7 @@ from tests.server import server  # noqa: F401 - a fixture
 # No test talks to the developer's own Prefect server, or to anyone's analytics.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does; idle threads spin
 os.environ |= {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"}
 
 

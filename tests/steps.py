@@ -31,15 +31,16 @@ def plan_of(claims=None, renewals=None, mapping=None, **sections):
 
 
 def rows_of(plan, policies, claims=None, renewals=None):
-    """What the warehouse would give for these frames. Each row has a profile of its own."""
+    """What the warehouse would give for these frames."""
     described = pl.concat(
         [f for f in (policies, renewals) if f is not None], how="diagonal_relaxed"
     )
     contracts = described.select(pl.col("contract").unique().sort()).with_row_index("contract_key")
-    described = described.with_row_index("line").with_columns(profile="line", precedence=0)
+    described = described.with_row_index("line").with_columns(precedence=0)
     attributes = {CATEGORY.format(n): pl.col(n).cast(pl.String) for n in plan.categories}
     attributes |= {NUMBER.format(n): pl.col(n).cast(pl.Float64) for n in plan.numbers}
     profile = ["profile"] * bool(attributes)
+    described = described.with_columns(profile=pl.first("line").over([*attributes.values()] or 0))
 
     def keyed(frame, *columns):
         frame = frame.join(contracts, on="contract", maintain_order="left")
@@ -56,7 +57,7 @@ def rows_of(plan, policies, claims=None, renewals=None):
         keyed(described[: policies.height], "exposure", *losses, *profile),
         None if claims is None else keyed(claims.with_columns(line=None), "amount"),
         None if renewals is None else keyed(renewing, "precedence", "exposure", *profile),
-        described.select("profile", **attributes) if attributes else None,
+        described.select("profile", **attributes).unique("profile") if attributes else None,
     )
 
 

@@ -46,19 +46,19 @@ def test_actuars_premiums_come_through_the_pipeline(folder, book, fit_count):
         assert dict(priced["contract", "rate"].rows()) == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("content", "words"),
-    [
-        ("", "policies.csv is empty"),
-        (HEADER, "a header but no rows"),
-        (HEADER.replace("amount", "amout") + "A,2020,1,0,0\n", 'Did you mean "amout"'),
-        (HEADER + "A,2020,one,0,0\n", 'line 2, column "exposure": found "one"'),
-        (b"\x89PNG\r\n\x1a\n\0\0", "policies.csv"),
-    ],
-)
-def test_a_bad_file_is_refused_and_the_warehouse_keeps_what_it_had(book, content, words):
+BAD_FILES = {
+    "": "policies.csv is empty",
+    HEADER: "a header but no rows",
+    HEADER.replace("amount", "amout") + "A,2020,1,0,0\n": 'Did you mean "amout"',
+    HEADER + "A,2020,one,0,0\n": 'line 2, column "exposure": found "one"',
+    b"\x89PNG\r\n\x1a\n\0\0": "policies.csv",
+}
+
+
+def test_a_bad_file_is_refused_and_the_warehouse_keeps_what_it_had(book):
     premiums, panel = book.reprice(), book.sql("from panel order by all")
-    assert words in book.write(content).refusal()
+    for content, words in BAD_FILES.items():
+        assert words in book.write(content).refusal()
     assert book.premiums().equals(premiums)
     assert book.sql("from panel order by all").equals(panel)
 

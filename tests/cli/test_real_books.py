@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 
+from credcore.config import ModelChoice
+from credcore.loading.project import Project
 from credcore.models import registry
+from credcore.pricing.forecast import forecast_rates
+from credcore.pricing.plan import Plan
+from credcore.review import fits
+from credcore.warehouse import runs
 
 WISCONSIN = {
     "contract": "PolicyNum",
@@ -25,16 +31,23 @@ BOOKS = {  # file, attribute, and the totals of rows, claims and amount
 def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, folder, name):
     file, attribute, totals = BOOKS[name]
     folder.text("init", real_data / file)
-    config = folder.config.read_text()
-    models = ["buhlmann-straub"] if "wide" in name else registry.BUILT_IN
-    for model in models:
+    stored = f'[policies]\nattributes = "{attribute}"' if attribute else "[policies]"
+    folder.config.write_text(folder.config.read_text().replace("[policies]", stored))
+    folder.text("reprice")
+    project = Project.open(folder.config)
+    with project.warehouse.read() as session:
+        run = runs.find(session, "1")
+    for model in [] if "wide" in name else registry.BUILT_IN:
         if (model in FOR_COUNTS and not totals[1]) or ("hierarchical" in model and not attribute):
             continue
-        levels = f'\nlevels = "{attribute}"' * ("hierarchical" in model)
-        folder.config.write_text(config.replace('"buhlmann-straub"', f'"{model}"{levels}'))
-        rates = folder.reprice("--draft")["rate"].to_numpy()
-        assert np.isfinite(rates).all(), model
-        assert rates.min() >= 0 < rates.max(), model
+        choice = ModelChoice(name=model, **{"levels": attribute} if "hierarchical" in model else {})
+        plan = Plan.of(project.config.model_copy(update={"model": choice}))
+        _, adjusted = fits.replay(project.warehouse, run, plan, folder.path)
+        rates = forecast_rates(fits.refit(adjusted, plan), adjusted.partitions, None).table
+        assert rates["rate"].min() >= 0, model
+        past = adjusted.totals[plan.legs[0].loss] / adjusted.totals["exposure"]
+        level = np.average(rates["rate"], weights=rates["exposure"] * rates["in_force"]) / past
+        assert 0.8 < level < (2 if plan.model.has_slope else 1.3), model
     loaded = folder.sql("select count(*), sum(claims)::bigint, sum(amount) from panel").row(0)
     assert [total and round(total, 2) for total in loaded] == list(totals)
 

@@ -1,4 +1,4 @@
-"""A file as people save it gives the premiums of the clean file."""
+"""A file as people save it gives the rows of the clean file."""
 
 import gzip
 import re
@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from tests.folder import CLAIMS, Folder, simulated_files
+from tests.folder import CLAIMS, simulated_files
 from tests.intake.files import read
 
 BOOK, CLAIM_ROWS = (
@@ -98,17 +98,10 @@ TEXTS = {
 }
 
 
-@pytest.fixture(scope="module")
-def clean(tmp_path_factory):
-    premiums = Folder(tmp_path_factory.mktemp("clean")).write(CLEAN).configure().reprice()
-    assert {"000", "Müller & fils", "1000431.10a"} < {*premiums["contract"]}
-    assert premiums["rate"].n_unique() == 14
-    return premiums
-
-
-def assert_same(folder, clean):
-    assert_frame_equal(folder.reprice(), clean, rel_tol=1e-12)
-    assert folder.sql("from rejected_rows").is_empty()
+def assert_same(folder):
+    assert {file["rows_rejected"] for file in folder.json("ingest")["files"]} == {0}
+    loaded = folder.sql(f"select {HEADER} from panel")
+    assert_frame_equal(loaded, BOOK, check_row_order=False, check_dtypes=False, rel_tol=1e-12)
 
 
 @pytest.mark.parametrize("form", TEXTS)
@@ -136,17 +129,17 @@ def workbook(path, **sheets):
     book.save(path)
 
 
-def test_workbook_with_title_and_totals_on_the_sheet_that_has_the_columns(folder, clean):
+def test_workbook_with_title_and_totals_on_the_sheet_that_has_the_columns(folder):
     rows = [["Motor book"], [], BOOK.columns, *BOOK.rows(), ["Total", None, *SUMS]]
     workbook(folder.path / "book.xlsx", notes=[["Made by the pricing team"]], data=rows)
-    assert_same(folder.configure({"path": "book.xlsx"}), clean)
+    assert_same(folder.configure({"path": "book.xlsx"}))
 
 
-def test_workbook_with_two_such_sheets_needs_the_name(folder, clean):
+def test_workbook_with_two_such_sheets_needs_the_name(folder):
     rows = [BOOK.columns, *BOOK.rows()]
     workbook(folder.path / "book.xlsx", old=rows[:9], new=rows)
     assert "Set sheet in [policies]" in folder.configure({"path": "book.xlsx"}).refusal()
-    assert_same(folder.configure({"path": "book.xlsx", "sheet": "new"}), clean)
+    assert_same(folder.configure({"path": "book.xlsx", "sheet": "new"}))
 
 
 def test_workbook_cells_keep_their_kind(folder):
@@ -157,49 +150,49 @@ def test_workbook_cells_keep_their_kind(folder):
     assert loaded.rows() == [("012", 2020, 2.5), ("12", 2020, 1.234)]
 
 
-def test_parquet(folder, clean):
+def test_parquet(folder):
     BOOK.cast({"exposure": pl.Float32, "amount": pl.Decimal(12, 2)}).write_parquet(
         folder.path / "book.parquet"
     )
-    assert_same(folder.configure({"path": "book.parquet"}), clean)
+    assert_same(folder.configure({"path": "book.parquet"}))
 
 
-def test_table_of_a_duckdb_file(folder, clean):
+def test_table_of_a_duckdb_file(folder):
     folder.write(CLEAN)
     with duckdb.connect(folder.path / "source.duckdb") as source:
         source.execute(f"create table rows as from '{folder.path}/policies.csv'")
         source.execute("create table other as select 1")
     assert "needs the key table" in folder.configure({"path": "source.duckdb"}).refusal()
-    assert_same(folder.configure({"path": "source.duckdb", "table": "rows"}), clean)
+    assert_same(folder.configure({"path": "source.duckdb", "table": "rows"}))
 
 
-def test_glob_with_columns_in_another_order_in_each_file(folder, clean):
+def test_glob_with_columns_in_another_order_in_each_file(folder):
     for n, part in enumerate(BOOK.partition_by("year")):
         folder.write(part.select(BOOK.columns[n:] + BOOK.columns[:n]), f"policies{n}.csv")
-    assert_same(folder.configure({"path": "policies*.csv"}), clean)
+    assert_same(folder.configure({"path": "policies*.csv"}))
 
 
-def test_wide_layout(folder, clean):
+def test_wide_layout(folder):
     folder.write(BOOK.pivot("year", index="contract"))
     columns = {name: f"{name}_{{year}}" for name in ("exposure", "claims", "amount")}
-    assert_same(folder.configure({"layout": "wide", "year": None, **columns}), clean)
+    assert_same(folder.configure({"layout": "wide", "year": None, **columns}))
 
 
-def test_claims_file_makes_years_without_claims_zeros(folder, clean):
+def test_claims_file_makes_years_without_claims_zeros(folder):
     folder.write(BOOK.drop("claims", "amount"))
     folder.write(CLAIM_ROWS.with_columns(year=pl.format("15/06/{}", "year")), "claims.csv")
-    assert_same(folder.configure({"claims": None, "amount": None}, claims=CLAIMS), clean)
+    assert_same(folder.configure({"claims": None, "amount": None}, claims=CLAIMS))
 
 
-def test_rows_of_one_contract_year_add_up(folder, clean):
+def test_rows_of_one_contract_year_add_up(folder):
     first = BOOK.with_columns(exposure=1.0, claims=0 * pl.col("claims"), amount=0.0)
     folder.write(pl.concat([first, BOOK.with_columns(pl.col("exposure") - 1)]))
-    assert_same(folder.configure(), clean)
+    assert_same(folder.configure())
 
 
-def test_row_filter(folder, clean):
+def test_row_filter(folder):
     folder.write(pl.concat(BOOK.with_columns(line=pl.lit(line)) for line in ("Motor", "Fire")))
-    assert_same(folder.configure({"where": {"line": "motor"}}), clean)
+    assert_same(folder.configure({"where": {"line": "motor"}}))
 
 
 @pytest.mark.parametrize("negative", ["(1,200.50)", "1,200.50-", "-$1,200.50", "−1200.5"])
@@ -266,9 +259,9 @@ def test_a_dated_claim_joins_the_term_that_covers_it(folder):
     assert folder.sql("select year, amount from panel order by 1").rows() == [(2020, 10), (2021, 5)]
 
 
-def test_a_space_in_a_header_may_be_an_underscore(folder, clean):
+def test_a_space_in_a_header_may_be_an_underscore(folder):
     folder.write(BOOK.rename({"amount": "Incurred Loss"})).configure({"amount": "incurred_loss"})
-    assert_same(folder, clean)
+    assert_same(folder)
 
 
 def test_an_error_in_a_cell_is_never_a_zero(folder):

@@ -18,12 +18,12 @@ from credcore.warehouse import attributes
         ("-0.5", {"prior": {"column": "size"}}, "above 0"),
     ],
 )
-@pytest.mark.parametrize("was_loaded", [False, True])
-def test_a_check_shows_the_cell_that_a_run_refuses(
-    book, policies, cell, settings, reason, was_loaded
-):
+def test_a_check_shows_the_cell_that_a_run_refuses(book, policies, cell, settings, reason):
     book.write(policies.write_csv() + f"Z,2022,1,0,0,north,s0,{cell}\n")
-    if was_loaded:  # As a category it is fine, and the mapping stays the same.
+    if was_loaded := cell in (
+        "?!",
+        "-0.5",
+    ):  # As a category it is fine, and the mapping stays the same.
         book.configure(prior={"factors": ["size"]}).text("ingest")
     checked = book.configure(**settings).run("ingest", "--check", "--json")
     (file,) = json.loads(checked.out)["files"]

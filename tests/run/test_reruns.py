@@ -6,13 +6,23 @@ import polars as pl
 import pytest
 
 from credcore.models import registry
-from tests.folder import CLAIMS, simulated_files
+from tests.folder import CLAIMS
+from tests.test_docs import ROOT
 
-MODELS = [*registry.BUILT_IN, "auto"]
-RERUN_ALL = f"""
-from credcore.cli import main
-for run in range(1, {len(MODELS) + 1}):
-    main(["rerun", str(run), "--direct", "--json"])
+PRICE_BY_ALL = """
+import hashlib
+import polars as pl
+from credcore.models import registry
+from tests.folder import simulated_files
+from tests.steps import priced
+
+policies, claims = simulated_files(contracts=2_500)
+thirds = pl.concat(policies.with_columns(pl.col("exposure") * share) for share in (0.1, 0.3, 0.6))
+for name in [*registry.BUILT_IN, "auto"]:
+    levels = {"levels": ["region", "sector"]} if "hierarchical" in name else {}
+    settings = {"prior": {"factors": ["region"]}, "experience": {"cap": 3000}, "backtest": {"years": 1}}
+    found = priced(thirds, claims=claims, model={"name": name, "target": "frequency", **levels}, **settings)
+    print(name, hashlib.sha256(found.table.write_csv().encode()).hexdigest())
 """
 
 
@@ -44,18 +54,14 @@ def test_price_restate_price_delete_and_rerun(book, policies):
     assert "007, 011" in book.text("diff", 1, 2)
 
 
-def test_every_model_reruns_bit_for_bit_on_other_threads(folder):
-    policies, claims = simulated_files(contracts=2_500)
-    folder.write(policies).write(claims, "claims.csv")
-    for name in MODELS:
-        levels = {"levels": ["region", "sector"]} if "hierarchical" in name else {}
-        model = {"name": name, "target": "frequency", **levels}
-        folder.configure(model=model, prior={"factors": ["region"]}, backtest={"years": 1})
-        folder.json("reprice", "--draft")
-    threads = dict.fromkeys(["POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    lines = folder.python(RERUN_ALL, env=os.environ | threads).splitlines()
-    verdicts = {found["model"]: found["identical"] for found in map(json.loads, lines)}
-    assert verdicts == dict.fromkeys(MODELS, True)
+def test_every_model_gives_the_same_bits_on_other_threads(folder):
+    def hashes(threads):
+        names = ["POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"]
+        env = os.environ | dict.fromkeys(names, threads) | {"PYTHONPATH": str(ROOT)}
+        return folder.python(PRICE_BY_ALL, env=env).splitlines()
+
+    assert (one := hashes("1")) == hashes("4")
+    assert len(one) == len(registry.BUILT_IN) + 1
 
 
 def test_a_rerun_that_differs_says_what_and_by_how_much(book):
