@@ -6,7 +6,7 @@ import tomllib
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -256,9 +256,7 @@ class Compute(Section):
 
     @property
     def memory_bytes(self) -> int | None:
-        return (
-            TypeAdapter(ByteSize).validate_python(self.memory_limit) if self.memory_limit else None
-        )
+        return TypeAdapter(ByteSize).validate_python(self.memory_limit or 0) or None
 
     @field_validator("memory_limit")
     @classmethod
@@ -328,19 +326,10 @@ class Config(Section):
 
 
 SECTIONS: dict[str, type[Section]] = {
-    "policies": Policies,
-    "claims": Claims,
-    "renewals": Source,
-    "experience": Experience,
-    "prior": Prior,
-    "model": ModelChoice,
-    "backtest": Backtest,
-    "premium": Premium,
-    "publish": Publish,
-    "schedule": Schedule,
-    "risk": Risk,
-    "reinsurance": Reinsurance,
-    "compute": Compute,
+    name: kind
+    for name, field in Config.model_fields.items()
+    for kind in (field.annotation, *get_args(field.annotation))
+    if isinstance(kind, type) and issubclass(kind, Section)
 }
 
 

@@ -35,9 +35,8 @@ def contract_years(rows: pl.DataFrame) -> pl.DataFrame:
     if opens_group(rows, CONTRACT_YEAR).all():
         return rows
     prior = pl.col("^prior$")
-    sums = add_up(
-        rows.with_columns(prior * pl.col("exposure")), CONTRACT_YEAR, (*MEASURES, "loss", "prior")
-    )
+    weighted = rows.with_columns(prior * pl.col("exposure"))
+    sums = add_up(weighted, CONTRACT_YEAR, (*MEASURES, "loss", "prior"))
     return sums.with_columns(prior / pl.col("exposure"))
 
 
@@ -288,10 +287,8 @@ class Panel:
             contracts.lazy().select("others", i=0, j=0, pairs=free_years * (free_years - 1)),
         ]
         pairs = pl.concat(kinds).filter(pl.col("others") > 0).group_by("i", "j", "others").sum()
-        weights = pairs.sort("i", "j", "others").select(
-            "i", "j", pl.col("pairs") / pl.col("others")
-        )
-        i, j, weight = add_up(weights.collect(), ["i", "j"], ["pairs"])
+        weights = pairs.sort("i", "j", "others").with_columns(pl.col("pairs") / pl.col("others"))
+        i, j, _, weight = add_up(weights.collect(), ["i", "j"], ["pairs"])
         table = np.zeros((top + 1, top + 1))
         table[i.to_numpy(), j.to_numpy()] = weight
         return table

@@ -1,6 +1,7 @@
 """The flows. Each runs a job of credcore.run, with every step as a task."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 from zoneinfo import ZoneInfo
@@ -16,8 +17,8 @@ from credcore.loading.delivery import Frames
 from credcore.loading.project import Project
 from credcore.review.summary import summarise
 from credcore.run import jobs
-from credcore.tasks import artifacts
-from credcore.tasks.runner import TaskRunner, runner_for
+from credcore.tasks import TaskRunner, artifacts
+from credcore.tasks.cluster import workers_for
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -91,10 +92,7 @@ def reprice(
     """
     project = Project.open(config)
     frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
-    with runner_for(project.config.compute) as runner:
-        return _conclude(
-            project, jobs.reprice(project, runner, year=year, draft=draft, frames=frames)
-        )
+    return _run(jobs.reprice, project, year=year, draft=draft, frames=frames)
 
 
 def _say_outcome(flow: object, flow_run: FlowRun, state: State[Any]) -> None:
@@ -119,19 +117,13 @@ def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
     # The time that it was due, not the time that it started; and Prefect gives it in UTC.
     due = flow_run.scheduled_start_time.astimezone(ZoneInfo(schedule.timezone))
     year = due.year + schedule.years_ahead if year is None else year
-    with runner_for(project.config.compute) as runner:
-        return _conclude(
-            project,
-            jobs.reprice(project, runner, year=year, draft=draft, data_lag=schedule.data_lag),
-        )
+    return _run(jobs.reprice, project, year=year, draft=draft, data_lag=schedule.data_lag)
 
 
 @flow(persist_result=False)
 def backtest(config: Path = DEFAULT_FILE) -> str:
     """Score models on years that they did not see, and return the id under which `backtests` has them."""
-    project = Project.open(config)
-    with runner_for(project.config.compute) as runner:
-        return _conclude(project, jobs.backtest(project, runner))
+    return _run(jobs.backtest, Project.open(config))
 
 
 @flow(persist_result=False)
@@ -143,12 +135,12 @@ def rerun(run: str, config: Path = DEFAULT_FILE, warehouse: Path | None = None) 
         config: Only says where the warehouse is.
         warehouse: The warehouse itself, where there is no config.
     """
-    project = Project.for_reading(config, warehouse)
-    with runner_for(project.config.compute) as runner:
-        return _conclude(project, jobs.rerun(project, runner, run))
+    return _run(jobs.rerun, Project.for_reading(config, warehouse), run)
 
 
-def _conclude(project: Project, run_id: str) -> str:
+def _run(job: Callable[..., str], project: Project, *args: object, **kwargs: object) -> str:
+    with workers_for(project.config.compute) as workers:
+        run_id = job(project, TaskRunner(workers, flow_run.id), *args, **kwargs)
     summary = summarise(project.warehouse, run_id)
     artifacts.post_run(summary)
     if summary.held_back:

@@ -5,8 +5,7 @@ create table _store.runs as
 select run_no, run_id, portfolio, rating_year, model from {home}._store.runs where run_no in ({runs});
 
 create table _store.priced as
-select contract, run_no, in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se,
-    premium, {components_in_use}
+select contract, run_no, {figures}, premium, {components_in_use}
 from {home}._store.premiums
 join {home}._store.contracts using (contract_key)
 where run_no in ({runs});
@@ -22,20 +21,6 @@ create table parameters as
 from {home}.main.parameters where run_id in (select run_id from _store.runs);
 
 create view premiums as
-select
-    runs.portfolio,
-    runs.rating_year,
-    priced.contract,
-    runs.run_id,
-    runs.model,
-    priced.in_force,
-    priced.exposure,
-    priced.observed_rate,
-    priced.prior_rate,
-    priced.credibility,
-    priced.rate,
-    priced.rate_se,
-    priced.pure_premium,
-    priced.premium
+select portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium
 from _store.priced
 join _store.runs using (run_no);

@@ -25,6 +25,7 @@ from credcore.loading.sources import StillBeingWritten
 from credcore.pricing import backtest, estimate, forecast, premium, rating
 from credcore.run import aggregate_loss, approval, inputs, results
 from credcore.run.record import open_run as open_run
+from credcore.run.runner import Runner
 from credcore.warehouse.session import Busy
 
 P = ParamSpec("P")
@@ -66,6 +67,15 @@ assess_risk = _task(aggregate_loss.assess_risk)
 choose_retention = _task(aggregate_loss.choose_retention)
 score_models = _task(backtest.score_models)
 save_scores = _task(results.save_scores)
+
+
+class TaskRunner(Runner):
+    """Runs each step of a job as the task of its name."""
+
+    def wrap(self, step: Callable[P, T]) -> Callable[P, T]:
+        task: Callable[P, T] = globals()[step.__name__]
+        return task
+
 
 # This is what PREFECT_LOGGING_EXTRA_LOGGERS does, but it also works where Prefect was imported first.
 _log = logging.getLogger("credcore")

@@ -19,15 +19,23 @@ _ABOUT = """Yearly experience rating: claim files in, a premium for each contrac
 Start with `credcore demo`, or with `credcore init policies.csv` and then `credcore reprice`."""
 _EXIT_CODES = """`credcore COMMAND --help` says more. Exit codes: 0 done, 2 bad input or config, \
 3 priced but held back by a guardrail, 1 anything else."""
-_COMMANDS = """demo:demo init:init jobs:ingest jobs:reprice jobs:backtest reading:runs diff:diff
-    explain:explain jobs:rerun jobs:publish reading:sql writing:export writing:report risk:risk
-    risk:retention jobs:serve"""
+_MODULES = {  # with their commands, in the order of the help
+    "demo": "demo",
+    "init": "init",
+    "jobs": "ingest reprice backtest rerun publish serve",
+    "reading": "runs sql",
+    "explain": "explain",
+    "diff": "diff",
+    "writing": "export report",
+    "risk": "risk retention",
+}
 
 
 def command_line() -> int:
     """Run `main` in a process of its own, which can be tuned to start and end sooner."""
     # Fits hold BLAS to one thread anyway, and its idle threads spin when they start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # It would search every package.
     gc.set_threshold(100_000)  # Imports make many objects, and no garbage.
     try:
         return main()
@@ -74,11 +82,8 @@ def _app(named: list[str]) -> App:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
-    modules = {
-        command: module for module, command in (name.split(":") for name in _COMMANDS.split())
-    }
-    for position, name in enumerate([name for name in named if name in modules] or modules):
-        app.command(
-            getattr(import_module(f"credcore.cli.{modules[name]}"), name), sort_key=position
-        )
+    modules = {name: module for module, names in _MODULES.items() for name in names.split()}
+    for position, name in enumerate(modules.keys() & named or modules):
+        module = import_module(f"credcore.cli.{modules[name]}")
+        app.command(getattr(module, name), sort_key=position)
     return app

@@ -44,18 +44,16 @@ class Options:
             yield project, session
 
     def recovered_project(self) -> Project:
-        if (project := self.project()).warehouse.path.exists():
-            with self.reading():
-                pass
-        return project
+        if not (project := self.project()).warehouse.path.exists():
+            return project
+        with self.reading() as (project, _):
+            return project
 
 
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class WarehouseOptions(Options):
-    warehouse: Annotated[Path | None, Parameter(help="Use this warehouse, without a config.")] = (
-        None
-    )
+    warehouse: Annotated[Path | None, Parameter(help="Use it without a config.")] = None
 
     def project(self) -> Project:
         from credcore.loading.project import Project
@@ -66,10 +64,7 @@ class WarehouseOptions(Options):
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(WarehouseOptions):
-    run: Annotated[
-        str | None,
-        Parameter(help="By default the latest year's published run, or the latest draft."),
-    ] = None
+    run: Annotated[str | None, Parameter(help="By default the latest published run.")] = None
     year: Annotated[Whole | None, Parameter(help="Take the run of this rating year.")] = None
 
     @contextmanager

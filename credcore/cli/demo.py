@@ -103,12 +103,5 @@ def _show_next_steps(folder: Path, contract: str) -> None:
         "report report.html",
         "runs",
     ]
-    terminal.say(
-        "\n  ".join(
-            [
-                "\nTry next:",
-                f"cd {shlex.quote(str(folder))}",
-                *(f"{command} {step}" for step in steps),
-            ]
-        )
-    )
+    lines = [f"cd {shlex.quote(str(folder))}", *(f"{command} {step}" for step in steps)]
+    terminal.say("\n  ".join(["\nTry next:", *lines]))

@@ -98,11 +98,8 @@ def _data(found: Comparison) -> Iterator[list[str]]:
     for label, files in (("loads added", found.files_added), ("loads gone", found.files_gone)):
         if files:
             yield [label, listed(f"{file['file']} (load {file['load_id']})" for file in files)]
-    for label, named in (
-        ("restated", found.restated),
-        ("added", found.added),
-        ("gone", found.gone),
-    ):
+    for label in ("restated", "added", "gone"):
+        named = getattr(found, label)
         if named.count:
             more = f" and {named.count - 10:,} more" if named.count > 10 else ""
             yield [f"contracts {label}", ", ".join(named.contracts[:10]) + more]

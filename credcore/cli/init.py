@@ -91,9 +91,7 @@ def init(
     }
     guess = guess_mapping(content, name, settings, {role: c for role, c in given.items() if c})
     options.config.parent.mkdir(parents=True, exist_ok=True)
-    options.config.write_text(
-        _config(_path(file, options.config), settings, guess), encoding="utf-8"
-    )
+    options.config.write_text(_config(_path(file, options.config), settings, guess), "utf-8")
     if options.json:
         terminal.print_json(
             {"config": options.config, "columns": guess.roles, "notes": guess.notes}

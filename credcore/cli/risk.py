@@ -54,12 +54,8 @@ def risk(*, levels: Levels = None, options: RunOptions = OF_RUN) -> None:
         for p, v in found.var.items()
     ]
     terminal.table(["level", "VaR", "TVaR"], tail, indent=2)
-    _show_assumptions(
-        [
-            *found.assumptions,
-            f"The grid misses a probability of at most {max(found.lost_mass, 1e-9):.1g}.",
-        ]
-    )
+    lost = f"The grid misses a probability of at most {max(found.lost_mass, 1e-9):.1g}."
+    _show_assumptions([*found.assumptions, lost])
 
 
 def retention(*, options: RunOptions = OF_RUN) -> None:

@@ -53,11 +53,7 @@ def show_scores(scores: list[dict[str, Any]]) -> None:
 
 def _show_pricing(summary: Summary) -> None:
     years, run_id = summary.experience_years, summary.run_id
-    unit = (
-        ""
-        if summary.is_money
-        else " expected claims (cost_per_claim in [premium] makes them money)"
-    )
+    unit = " expected claims (cost_per_claim in [premium] makes them money)"
     say(f"{run_id}: {summary.portfolio} for {summary.rating_year}, {summary.status}\n")
     facts = [
         ["model", f"{summary.model} on {summary.target}, {years[0]} to {years[-1]}"],
@@ -66,7 +62,7 @@ def _show_pricing(summary: Summary) -> None:
             f"{summary.contracts:,}, of which {summary.contracts_in_force:,} in force",
         ],
         ["pure premium", f"{summary.total_pure_premium:,.2f}"],
-        ["total premium", f"{summary.total_premium:,.2f}{unit}"],
+        ["total premium", f"{summary.total_premium:,.2f}{'' if summary.is_money else unit}"],
         ["warnings", str(sum(warning["code"] != "auto_choice" for warning in summary.warnings))],
     ]
     if summary.flow_run_id:
@@ -114,9 +110,7 @@ def show_ingest(report: IngestReport, is_check: bool) -> None:
             if "replaces" in file
             else ""
         )
-        restores = (
-            f"; load {listed(file['restores'])} is current again" if file.get("restores") else ""
-        )
+        restores = "".join(f"; load {n} is current again" for n in file.get("restores", ()))
         say(
             f"{file['file']} ({file['kind']}, load {file['load_id']}): "
             f"{file['action']}{replaces}{restores}"

@@ -84,17 +84,18 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: int =
     from rich.console import Console
     from rich.table import Table
 
-    rows, grid = list(rows), Table(*header, box=None, show_header=False, pad_edge=False)
-    columns = [[row[n] for row in rows] for n in range(len(header))]
-    for column, values in zip(grid.columns, columns, strict=True):
-        if any(isinstance(value, int | float | Decimal | Figure) for value in values):
-            column.justify = "right"
+    rows, grid, texts = list(rows), Table.grid(), []
+    for n, title in enumerate(header):
+        values = [row[n] for row in rows]
+        is_numeric = any(isinstance(value, int | float | Decimal | Figure) for value in values)
+        grid.add_column(justify="right" if is_numeric else "left", no_wrap=True)
+        gap = "  " if n else " " * indent
+        texts.append("\n".join(gap + cell(value) for value in [title] * any(header) + values))
     # No line is wrapped or cut, so each column can be one cell, which rich lays out far sooner.
-    titles = [[title] if any(header) else [] for title in header]
-    grid.add_row(*("\n".join(map(cell, t + c)) for t, c in zip(titles, columns, strict=True)))
+    grid.add_row(*texts)
     console = Console(width=10**7, markup=False, emoji=False, highlight=False)
     for line in console.render_lines(grid, pad=False):
-        print((" " * indent + "".join(segment.text for segment in line)).rstrip())
+        print("".join(segment.text for segment in line).rstrip())
 
 
 def records(rows: Sequence[Mapping[str, object]], indent: int = 2) -> None:
@@ -125,10 +126,8 @@ class _Bars(logging.Handler):
         from rich.progress import Progress, TextColumn
 
         if self.bars is None:
-            columns = (
-                TextColumn("{task.description}", markup=False),
-                *Progress.get_default_columns()[1:],
-            )
+            _, *usual = Progress.get_default_columns()
+            columns = TextColumn("{task.description}", markup=False), *usual
             console = Console(stderr=True, emoji=False, soft_wrap=True)
             self.bars = Progress(*columns, console=console, transient=True, redirect_stdout=False)
             self.bars.start()

@@ -34,11 +34,8 @@ def _write(file: Path, options: RunOptions, *suffixes: str) -> None:
             "front. .xlsx and .parquet keep ids as they are."
         )
     if options.json:
-        terminal.print_json(
-            {"file": file, **run.model_dump(include={"run_id", "status", "contracts"})}
-        )
+        facts = run.model_dump(include={"run_id", "status", "contracts"})
+        terminal.print_json({"file": file, **facts})
     else:
-        contracts = counted(run.contracts, "contract")
-        terminal.say(
-            f"Wrote {file}: {run.run_id} ({run.status}), {contracts} for {run.rating_year}."
-        )
+        priced = f"{counted(run.contracts, 'contract')} for {run.rating_year}"
+        terminal.say(f"Wrote {file}: {run.run_id} ({run.status}), {priced}.")

@@ -18,7 +18,7 @@ from credcore.errors import InputError
 T = TypeVar("T")
 U = TypeVar("U")
 
-PARTITIONS_AT_ONCE = 2
+AT_ONCE = 2  # partitions in one process
 
 
 class Workers:
@@ -81,12 +81,12 @@ class OnDisk(Partitions[T]):
 
     def map(self, work: Callable[[T], U]) -> list[U]:
         jobs = [partial(_work_on, work, self.read, path) for path in self.paths]
-        return self.workers.run(jobs, _name(work), PARTITIONS_AT_ONCE)
+        return self.workers.run(jobs, _name(work), AT_ONCE)
 
     def apply(self, work: Callable[[T], U]) -> Partitions[U]:
         made: OnDisk[U] = OnDisk(self.folder.parent, len(self.paths), self.workers)
         jobs = [partial(_make, work, self.read, path, made.folder) for path in self.paths]
-        self.workers.run(jobs, _name(work), PARTITIONS_AT_ONCE)
+        self.workers.run(jobs, _name(work), AT_ONCE)
         return made
 
     def __iter__(self) -> Iterator[T]:

@@ -60,34 +60,36 @@ def build_history(source: Rows) -> History:
     else:
         claims = claims.sort(*CONTRACT_YEAR, "line", pl.col("^amount$"))
         rows = with_claim_totals(rows, claims.with_columns(claims=1.0))
-    has_sizes = claims is not None and "amount" in claims
-    return History(
-        contracts.sort("contract_key"), rows, claims if has_sizes else None, profiles, renewals
-    )
+    sizes = claims if claims is not None and "amount" in claims else None
+    return History(contracts.sort("contract_key"), rows, sizes, profiles, renewals)
 
 
 def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     """Give each claim to the row that covers it, or else to its year's rows by their exposure."""
     place, losses = [*CONTRACT_YEAR, "line"], [name for name in MEASURES if name in claims]
-    totals, is_dated = add_up(claims, place, losses), pl.col("line").is_not_null()
-
-    def matched(totals: pl.DataFrame, on: list[str]) -> pl.DataFrame:
-        found = rows.select(on).join(totals, on, how="left", maintain_order="left")
-        return found.select(losses).fill_null(0)
-
-    share = rows["exposure"] / total_of_year(rows, "exposure")
-    found = matched(totals.filter(~is_dated), place[:2]).select(pl.all() * share)
-    if (dated := totals.filter(is_dated)).height:
-        found += matched(dated, place)
+    totals, cells = add_up(claims, place, losses), contract_years(rows)
+    dated, undated = totals.drop_nulls("line"), totals.filter(pl.col("line").is_null())
+    at, nothing = year_positions(cells, undated), pl.zeros(cells.height, eager=True)
+    found = pl.DataFrame({name: nothing.clone().scatter(at, undated[name]) for name in losses})
+    if cells.height < rows.height:
+        cell = year_positions(cells, rows)
+        found = found[cell] * (rows["exposure"] / cells["exposure"][cell])
+    if dated.height:
+        own = rows.select(place).join(dated, place, how="left", maintain_order="left")
+        found += own.select(losses).fill_null(0)
     return rows.with_columns(found)
+
+
+def year_positions(cells: pl.DataFrame, rows: pl.DataFrame) -> pl.Series:
+    """For each row, the position of its contract-year among the sorted `cells`."""
+    known, wanted = (f["contract_key"].cast(pl.Int64) * 2**16 + f["year"] for f in (cells, rows))
+    return known.search_sorted(wanted)
 
 
 def total_of_year(rows: pl.DataFrame, column: str) -> pl.Series:
     """For each row, the sum of this column over its contract-year."""
-    totals = contract_years(rows)[column]
-    if len(totals) == rows.height:
-        return totals
-    return totals.gather(opens_group(rows, CONTRACT_YEAR).cum_sum() - 1)
+    cells = contract_years(rows)
+    return rows[column] if cells is rows else cells[column][year_positions(cells, rows)]
 
 
 def last_rows(rows: pl.DataFrame) -> pl.DataFrame:

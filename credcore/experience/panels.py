@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from credcore.experience.history import CATEGORY, History, last_rows, total_of_year
+from credcore.experience.history import CATEGORY, History, last_rows, total_of_year, year_positions
 from credcore.panel import ClaimSizes, Floats, Panel, contract_years
 
 
@@ -46,18 +46,12 @@ def panel_of(
     panel = Panel._from_contract_years(cells, counts=leg == FREQUENCY)
     if levels and history.profiles is not None:
         # A contract sits where its renewal puts it, or else its last row.
-        past, renewed = (
-            last_rows(frame.select("contract_key", "profile")) for frame in (rows, history.renewals)
-        )
+        past, renewed = (last_rows(f["contract_key", "profile"]) for f in (rows, history.renewals))
         profile = past.update(renewed, on="contract_key", maintain_order="left")["profile"]
         labels = history.profiles.select(**{name: pl.col(CATEGORY.format(name)) for name in levels})
         panel = replace(panel, attributes=labels[profile])
     if leg.loss == "amount" and history.claims is not None:
-        row = _cell_numbers(cells).search_sorted(_cell_numbers(history.claims)).cast(pl.Int64)
+        row = year_positions(cells, history.claims).cast(pl.Int64)
         sizes = ClaimSizes(row.to_numpy(), history.claims["amount"].to_numpy())
         panel = replace(panel, claim_sizes=sizes)
     return panel
-
-
-def _cell_numbers(rows: pl.DataFrame) -> pl.Series:
-    return rows["contract_key"].cast(pl.Int64) * 2**16 + rows["year"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import calendar
 from collections.abc import Callable, Iterable
 from datetime import date
 
@@ -24,6 +23,9 @@ _TIME = r"(?i)[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?
 _PLAUSIBLE = r"^[\p{L} ]{0,10}[ ./-]?\d.{0,24}$"
 _IN_DOUBT = r"^\d\d?[ ./-]+\w+[ ./-]+\d{2,4}$"
 _KIND_OF_YEAR = "(?:[facup]y|uwy)"
+_SPLIT_YEAR = rf"^{_KIND_OF_YEAR}? ?(\d{{4}}) ?[/–-] ?(\d\d|\d{{4}})$"
+_GROUPED_YEAR = r"^(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?$"
+_THREE_PARTS = r"^[ ,./-]*(?<a>\w+)[ ,./-]+(?<b>\w+)[ ,./-]+(?<c>\w+)[ ,./-]*$"
 # Days as a spreadsheet counts them, from 1968 to 2064, so that no year with a digit too many is one.
 _SERIAL = r"^((?:2[5-9]|[3-5]\d)\d{3}|2958465)(?:[.,]\d+)?$"  # The last is 9999-12-31, for no end.
 _TEXT = pl.col("text")
@@ -39,19 +41,14 @@ def _full_year(digits: pl.Expr) -> pl.Expr:
 
 
 def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
-    """Add the column `date`. A year of four digits or a month's name in front outranks the order."""
-    spaced = _TEXT.str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", "$1 $2 $3")
-    words = spaced.str.replace_all(r"(\d)(?:st|nd|rd|th)\b", "$1").str.replace_all(
-        r"[a-z]+|\d+", " $0 "
-    )
-    parts = words.str.extract_groups(
-        r"^[ ,./-]*(?<a>\w+)[ ,./-]+(?<b>\w+)[ ,./-]+(?<c>\w+)[ ,./-]*$"
-    )
+    """Add each date as `found`. A year or a month's name in front outranks the order."""
+    words = _TEXT.str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", "$1 $2 $3")
+    words = words.str.replace_all(r"(\d)(?:st|nd|rd|th)\b", "$1")
+    parts = words.str.replace_all(r"[a-z]+|\d+", " $0 ").str.extract_groups(_THREE_PARTS)
     a, b, c = map(pl.col, "abc")
     named_first, named_second = a.is_in(list(_MONTHS)), b.is_in(list(_MONTHS))
-    year_first = a.str.contains(r"^\d{4}$") | (
-        (c.str.len_bytes() != 4) & ~named_first & (order == "ymd")
-    )
+    year_first = a.str.contains(r"^\d{4}$")
+    year_first |= (c.str.len_bytes() != 4) & ~named_first & (order == "ymd")
     month_first = ~year_first & (named_first | (~named_second & (order == "mdy")))
     year = pl.when(year_first).then(a).otherwise(c)
     month = pl.when(month_first).then(a).otherwise(b).replace(_MONTHS)
@@ -61,42 +58,32 @@ def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
     written = pl.when(is_year).then(found.str.to_date("%Y-%m-%d", strict=False))
     serial = pl.lit(date(1899, 12, 30)) + pl.duration(days=_whole(_TEXT.str.extract(_SERIAL)))
     read = pl.coalesce(serial, written) if order == "serial" else written
-    return texts.with_columns(parts.struct.unnest()).with_columns(date=read)
+    return texts.with_columns(parts.struct.unnest()).with_columns(found=read)
 
 
 def _years(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
-    grouped = _TEXT.replace("2.000", "").str.extract(
-        r"^(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?$"
-    )
-    first, second = (
-        _TEXT.str.extract(rf"^{_KIND_OF_YEAR}? ?(\d{{4}}) ?[/–-] ?(\d\d|\d{{4}})$", n)
-        for n in (1, 2)
-    )
+    grouped = _TEXT.replace("2.000", "").str.extract(_GROUPED_YEAR)
+    first, second = (_TEXT.str.extract(_SPLIT_YEAR, n) for n in (1, 2))
     year = pl.coalesce(
         _whole(grouped.str.replace(r"\D", "")),
         _whole(_TEXT.str.extract(r"^(\d{1,4})(?:[.,]0+)?$")),
         _full_year(_TEXT.str.extract(rf"^{_KIND_OF_YEAR}[ -]?(\d{{1,4}})(?:[.,]0+)?$")),
         pl.when((_whole(first) + 1).cast(pl.String).str.ends_with(second)).then(_whole(first)),
-        pl.col("date").dt.year(),
+        pl.col("found").dt.year(),
     )
-    return _dates(texts, order).with_columns(date=year)
+    return _dates(texts, order).with_columns(found=year)
 
 
 def _without_time(texts: pl.Series) -> pl.Series:
     return texts.str.replace_many(NARROWED).str.strip_chars().str.replace(_TIME, "")
 
 
-def _each(
-    texts: pl.Series, read: Callable[[pl.LazyFrame, DateOrder], pl.LazyFrame], order: DateOrder
-) -> pl.Series:
-    distinct = texts.drop_nulls().unique().rename("given")
-    bare = distinct.to_frame().with_columns(text=_without_time(distinct).str.to_lowercase())
-    given, found = (
-        read(bare.lazy().filter(_TEXT.str.contains(_PLAUSIBLE)), order)
-        .select("given", "date")
-        .collect()
-    )
-    return texts.replace_strict(given, found, default=None, return_dtype=found.dtype)
+def _each(column: pl.Series, read: Callable[..., pl.LazyFrame], order: DateOrder) -> pl.Series:
+    texts = column.cast(pl.String)
+    given = texts.drop_nulls().unique()
+    bare = pl.LazyFrame({"given": given, "text": _without_time(given).str.to_lowercase()})
+    found = read(bare.filter(_TEXT.str.contains(_PLAUSIBLE)), order).collect()
+    return texts.replace_strict(found["given"], found["found"], default=None)
 
 
 def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
@@ -107,15 +94,11 @@ def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
         years = column.cast(pl.Int32, strict=False)
         if years.is_between(0, 9999).all():
             return years
-    return _each(column.cast(pl.String), _years, order)
+    return _each(column, _years, order)
 
 
 def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
-    return (
-        column.dt.date()
-        if column.dtype.is_temporal()
-        else _each(column.cast(pl.String), _dates, order)
-    )
+    return column.dt.date() if column.dtype.is_temporal() else _each(column, _dates, order)
 
 
 def detect_order(
@@ -132,9 +115,8 @@ def detect_order(
             given, line, rows = seen.agg(pl.min("line"), pl.len()).sort("line")
             bare = _without_time(given.cast(pl.String))
             serials += 2 * int(rows.filter(bare.str.contains(_SERIAL)).sum()) - texts.count()
-            places.append(
-                pl.select(bare, line, name=pl.lit(name)).filter(_TEXT.str.contains(_IN_DOUBT))
-            )
+            found = pl.select(bare, line, name=pl.lit(name))
+            places.append(found.filter(_TEXT.str.contains(_IN_DOUBT)))
     if not any(found.height for found in places):
         return "serial" if serials > 0 else "dmy"
     doubtful = pl.concat(places).unique("text", keep="first", maintain_order=True)
@@ -149,9 +131,7 @@ def detect_order(
         differ = one.ne_missing(other) if days_matter else one.dt.year().ne_missing(other.dt.year())
         for n in differ.arg_true().head(1):
             text, line, name = doubtful.row(n)
-            spelt = (
-                f"{d.day} {calendar.month_name[d.month]} {d.year}" for d in (one[n], other[n]) if d
-            )
+            spelt = (f"{day.day} {day:%B %Y}" for day in (one[n], other[n]) if day)
             raise InputError(
                 f'{file}, line {line}, column "{name}": found "{text}", which may be '
                 f"{' or '.join(spelt)}, and the other dates do not show which. Set date_order = "

@@ -154,10 +154,8 @@ def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Itera
 def _year_columns(file: str, header: Sequence[str], template: str) -> dict[int, int]:
     columns: dict[int, int] = {}
     matches = (_pattern(template).fullmatch(folded(cell)) for cell in header)
-    years = parse_years(
-        pl.Series([match and match[1] for match in matches], dtype=pl.String), "dmy"
-    )
-    for position, year in enumerate(years):
+    years = pl.Series([match and match[1] for match in matches], dtype=pl.String)
+    for position, year in enumerate(parse_years(years, "dmy")):
         if year is not None:
             if year in columns:
                 raise InputError(f'{file} has two columns "{template}" for {year}. Rename one.')

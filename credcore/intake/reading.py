@@ -123,9 +123,7 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
     evidence = Evidence(table, slices, raw)
     conventions, warnings = evidence.conventions(mapping), list(evidence.warnings())
-    reading = _parse(
-        table, mapping, slices, raw.drain(f"Checking {table.name}"), conventions, budget
-    )
+    reading = _parse(table, mapping, slices, raw.drain("Checking rows"), conventions, budget)
     reading.warnings.extend(warnings)
     return reading
 

@@ -219,9 +219,8 @@ class RowReader:
             how = "This is not a date. Write it as 2019-12-31."
             rules += [Rule(pl.col(role).is_null(), how, role) for role in DATES]
             backwards = pl.col("raw last day") < pl.col("start").dt.offset_by("-1d")
-            rules.append(
-                Rule(backwards, "The cover ends before it starts. Correct the dates.", "end")
-            )
+            how = "The cover ends before it starts. Correct the dates."
+            rules.append(Rule(backwards, how, "end"))
         if "id" in roles:
             rules.append(
                 Rule(pl.col("id").fill_null("") == "", "The claim's id is empty. Fill it in.", "id")
@@ -272,20 +271,13 @@ class RowReader:
     def _number_rules(self, role: str) -> list[Rule]:
         value = pl.col(role)
         mark = "comma" if self.conventions.mark == "," else "point"
+        expected = f"Expected a number with a decimal {mark}. Correct the cell, or set decimal."
         zero = role != "exposure" and self.mapping.kind == "policies"
         empty = "Write 0 for no loss, or set empty_as_zero = true." if zero else "Fill it in."
         rules = [
             Rule(value.is_null(), f"The number is missing. {empty}", role),
-            Rule(
-                value.is_nan(),
-                f"Expected a number with a decimal {mark}. Correct the cell, or set decimal.",
-                role,
-            ),
-            Rule(
-                value.abs() > limits.LARGEST_NUMBER,
-                "The number is too large. Correct the cell.",
-                role,
-            ),
+            Rule(value.is_nan(), expected, role),
+            Rule(value.abs() > limits.LARGEST_NUMBER, "The number is too large. Correct it.", role),
         ]
         if role == "exposure":
             how = "Exposure cannot be negative. Net a cancellation against the row that it cancels."

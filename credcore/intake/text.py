@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import os
 import re
 import zlib
 from collections.abc import Iterator
@@ -57,9 +58,7 @@ class TextFile:
                 self.encoding = self.encoding or _encoding_of(chunk, self.stated)
                 if self.encoding:
                     decoder = decoder or codecs.getincrementaldecoder(self.encoding)()
-                    if not (
-                        self.encoding == "utf-8" and chunk.isascii() and not decoder.getstate()[0]
-                    ):
+                    if self.encoding != "utf-8" or not chunk.isascii() or decoder.getstate()[0]:
                         chunk = decoder.decode(chunk).encode()
                 yield chunk if number else chunk.removeprefix(codecs.BOM_UTF8)
             if decoder:
@@ -74,17 +73,12 @@ class TextFile:
 
     def _chunks(self, size: int) -> Iterator[bytes]:
         stored, total = self.path.stat().st_size, 0
-        limit = min(
-            max(limits.UNCHECKED_BYTES, limits.PACKING_RATIO * stored), limits.UNPACKED_BYTES
-        )
+        limit = max(limits.UNCHECKED_BYTES, limits.PACKING_RATIO * stored)
+        limit = min(limit, limits.UNPACKED_BYTES)
         with self.path.open("rb") as raw, progress(f"Reading {self.name}", stored) as report:
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else None
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
             try:
-                while (
-                    chunk := file.read(size) + file.readline(1024)
-                    if file
-                    else raw.read(_to_a_line_end(raw, size))
-                ):
+                while chunk := _whole_lines(file, size):
                     if (total := total + len(chunk)) > limit:
                         raise InputError(
                             f"{self.name} holds more than {limit / 1e6:,.0f} MB of text, the limit "
@@ -117,13 +111,14 @@ def _encoding_of(chunk: bytes, stated: str | None) -> str | None:
     return codecs.lookup(best).name
 
 
-def _to_a_line_end(file: BinaryIO, size: int) -> int:
-    """A little more than `size`: a chunk of whole lines is passed on without being copied."""
-    start = file.tell()
-    file.seek(start + size)
+def _whole_lines(file: BinaryIO | gzip.GzipFile, size: int) -> bytes:
+    """Read a little more than `size`. A plain file's chunk is then passed on without being copied."""
+    if isinstance(file, gzip.GzipFile):
+        return file.read(size) + file.readline(1024)
+    start = file.seek(size, os.SEEK_CUR) - size
     size += file.read(1024).find(b"\n") + 1
     file.seek(start)
-    return size
+    return file.read(size)
 
 
 def _trailing_breaks(chunk: bytes) -> int:

@@ -10,7 +10,7 @@ from credcore.config import Config
 from credcore.errors import Notice, counted, listed
 from credcore.intake.layout import Mapping
 from credcore.intake.reading import Reading
-from credcore.loading.report import SHOWN_REJECTS, Refusal, describe_reject
+from credcore.loading.report import SHOWN_REJECTS, Finding, Refusal, describe_reject
 from credcore.warehouse import editions, loads
 from credcore.warehouse.session import Row, Session
 
@@ -20,18 +20,18 @@ UNEARNED = 0.02  # of the exposure
 FAR = 2.0  # times the volume of every neighbouring year
 
 
-def check_rejects(file: str, reading: Reading, mapping: Mapping) -> list[Notice]:
+def check_rejects(file: str, reading: Reading, mapping: Mapping) -> Iterator[Finding]:
     rejects, loaded = reading.rejects, reading.tally.filter(outcome="loaded")
     rows = int(loaded["rows"].sum()) + rejects.height
     if not rows and mapping.kind in ("policies", "renewals"):
         reasons = listed(
             f"{n:,} {reason}" for reason, n in reading.tally["reason", "rows"].iter_rows()
         )
-        raise Refusal(
+        yield Refusal(
             f"{file} has no row to load (skipped: {reasons or 'none'}). Check the mapping."
         )
     if rejects.is_empty():
-        return []
+        return
     shares = {"rows": rejects.height / rows}
     for loss in {_LOSS_OF[role] for role in mapping.roles if role in _LOSS_OF}:
         lost = float(rejects[loss].filter(rejects[loss].is_finite()).abs().sum())
@@ -41,9 +41,9 @@ def check_rejects(file: str, reading: Reading, mapping: Mapping) -> list[Notice]
     size = f"{rejects.height:,} of {counted(rows, 'row')} ({share} of the {worst})"
     shown = rejects.head(SHOWN_REJECTS).with_columns(file=pl.lit(file)).to_dicts()
     if shares[worst] > mapping.source.max_rejected:
-        raise _too_many(shown, size, mapping.source.max_rejected, mapping.kind)
+        yield _too_many(shown, size, mapping.source.max_rejected, mapping.kind)
     message = f"{file}: rejected {size}; see the view rejected_rows. The first: "
-    return [Notice("rejected_rows", message + describe_reject(shown[0]))]
+    yield Notice("rejected_rows", message + describe_reject(shown[0]))
 
 
 def _too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
@@ -96,24 +96,18 @@ def lost_rows(
         )
 
 
-def check_edition(session: Session, edition: int, config: Config, refuse: bool) -> list[Notice]:
-    notices = [
-        Notice(
-            "overlapping_policies",
-            f"{row['file']} replaces {counted(row['cells'], 'contract-year')} that an earlier "
-            "file gave too.",
-        )
-        for row in editions.contested(session, edition)
-    ]
-    notices += _uneven_years(editions.exposure_by_year(session, edition, bool(notices)))
+def check_edition(session: Session, edition: int, config: Config) -> Iterator[Finding]:
+    for row in (contested := editions.contested(session, edition)):
+        cells = counted(row["cells"], "contract-year")
+        message = f"{row['file']} replaces {cells} that an earlier file gave too."
+        yield Notice("overlapping_policies", message)
+    yield from _uneven_years(editions.exposure_by_year(session, edition, bool(contested)))
     if config.policies.start and not config.policies.valuation_date:
-        notices += _unearned(session, edition)
+        yield from _unearned(session, edition)
     if config.claims:
-        limit = config.claims.max_rejected if refuse else 1
-        notices += _restated_claims(session, edition, limit)
-        notices += _orphans(session, edition, limit)
-        notices += _claims_against_policies(session, edition)
-    return notices
+        yield from _restated_claims(session, edition, config.claims.max_rejected)
+        yield from _orphans(session, edition, config.claims.max_rejected)
+        yield from _claims_against_policies(session, edition)
 
 
 def _uneven_years(exposure: dict[int, float]) -> Iterator[Notice]:
@@ -146,10 +140,10 @@ def _unearned(session: Session, edition: int) -> Iterator[Notice]:
         )
 
 
-def _restated_claims(session: Session, edition: int, limit: float) -> Iterator[Notice]:
+def _restated_claims(session: Session, edition: int, limit: float) -> Iterator[Finding]:
     found = editions.restated_claims(session, edition)
     if found["moved"] > max(2, limit * found["rows"]):
-        raise Refusal(
+        yield Refusal(
             f"{found['moved']:,} of {counted(found['rows'], 'claim')} share their id with a claim "
             f'of another contract, such as "{found["example"]}", which would replace them. id in '
             "[claims] must name one claim of the whole book: map another column, or none."
@@ -163,7 +157,7 @@ def _restated_claims(session: Session, edition: int, limit: float) -> Iterator[N
         )
 
 
-def _orphans(session: Session, edition: int, limit: float) -> Iterator[Notice]:
+def _orphans(session: Session, edition: int, limit: float) -> Iterator[Finding]:
     for load in editions.claim_rejects(session, edition):
         if not load["orphans"]:
             continue
@@ -174,7 +168,7 @@ def _orphans(session: Session, edition: int, limit: float) -> Iterator[Notice]:
                 f"{load['rejected']:,} of {counted(load['rows'], 'claim')} "
                 f"({load['loss_share']:.2%} of the amount)"
             )
-            raise _too_many(shown, size, limit, "claims")
+            yield _too_many(shown, size, limit, "claims")
         worth = "" if load["orphan_amount"] is None else f", {load['orphan_amount']:,.2f} in all,"
         yield Notice(
             "orphan_claims",

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from credcore.errors import InputError, Notice
@@ -13,7 +12,7 @@ from credcore.intake.layout import Kind
 from credcore.intake.reading import DEFAULT_BUDGET, Reading, read_file
 from credcore.loading import checks, sources
 from credcore.loading.project import Project
-from credcore.loading.report import Refusal
+from credcore.loading.report import refusals_of
 from credcore.panel import as_polars
 from credcore.pricing.plan import Plan
 from credcore.warehouse import editions, loads
@@ -33,7 +32,6 @@ class Delivery:
     files: list[tuple[sources.Change, Reading | None]]
     dropped: set[int]  # sources that the config has moved on from
     warnings: list[Notice]
-    refusals: list[Refusal]
 
 
 def read_files(
@@ -72,37 +70,19 @@ def read_files(
 
     budget = min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
     share = budget / max(sum(change.needs_reading for change in changes), 1)
-    refusals: list[Refusal] = []
-    read = [
-        (c, _read(c, share, bool(copy), refusals) if c.needs_reading else None) for c in changes
-    ]
-    return Delivery(plan, warehouse, bool(copy), budget, read, dropped, warnings, refusals)
+    read = [(c, _read(c, share, bool(copy)) if c.needs_reading else None) for c in changes]
+    return Delivery(plan, warehouse, bool(copy), budget, read, dropped, warnings)
 
 
-def _read(
-    change: sources.Change, budget: float, is_check: bool, refusals: list[Refusal]
-) -> Reading:
+def _read(change: sources.Change, budget: float, is_check: bool) -> Reading:
     file = change.file
     log.info("Reading %s", file.name)
     try:
         reading = read_file(file.content, file.name, change.mapping, budget)
     finally:
         file.require_unchanged()
-    rejected = []
-    with noting(refusals, is_check):
-        rejected = checks.check_rejects(file.name, reading, change.mapping)
-    return replace(reading, warnings=reading.warnings + rejected)
-
-
-@contextmanager
-def noting(refusals: list[Refusal], is_check: bool) -> Iterator[None]:
-    """In a check, note a refusal and go on."""
-    try:
-        yield
-    except Refusal as refusal:
-        if not is_check:
-            raise
-        refusals.append(refusal)
+    refusals_of(checks.check_rejects(file.name, reading, change.mapping), is_check)
+    return reading
 
 
 def _gone(file: str, load_id: int) -> Notice:

@@ -2,112 +2,92 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass
 from typing import cast
 
 from credcore.config import Config
 from credcore.errors import InputError, Notice
-from credcore.intake.reading import Reading
 from credcore.loading import checks, sources
-from credcore.loading.delivery import Delivery, noting
-from credcore.loading.report import FileReport, IngestReport, Refusal
-from credcore.loading.usable import LISTED_REJECTS, require_usable
+from credcore.loading.delivery import Delivery
+from credcore.loading.report import FileReport, Finding, IngestReport, refusals_of, warnings_of
+from credcore.loading.usable import LISTED_REJECTS, check_usable
 from credcore.warehouse import attributes, editions, loads
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.session import Row, Session
-
-_BYTES_PER_ROW_STORED = 80
 
 
 @dataclass(frozen=True)
 class Ingested:
     edition_id: int
     report: IngestReport
+    warnings: list[Notice]
 
 
 def store_loads(delivery: Delivery) -> Ingested:
     """Store what was read, and make the loads that now count the current edition."""
-    config, is_check, refusals = delivery.plan.config, delivery.is_check, list(delivery.refusals)
+    config, is_check = delivery.plan.config, delivery.is_check
     with delivery.warehouse.write() as session, session.transaction():
-        stored, warnings = _store_readings(session, delivery)
-        edition, is_new = _renew_edition(session, config, delivery.dropped)
-        if is_new:
-            notices = None
-            with noting(refusals, is_check):
-                notices = checks.check_edition(session, edition, config, refuse=True)
-            notices = (
-                checks.check_edition(session, edition, config, False)
-                if notices is None
-                else notices
-            )
-            editions.add_warnings(session, edition, notices)
-        unusable: list[Refusal] = []
-        with noting(unusable, is_check):
-            require_usable(session, edition, delivery.plan)
+        stored, findings = _store_readings(session, delivery)
+        edition, about_edition = _renew_edition(session, config, delivery.dropped)
+        unusable = list(check_usable(session, edition, delivery.plan))
+        refusals = refusals_of([*findings, *about_edition, *unusable], is_check)
         bad_cells = [dict(reject) for refusal in unusable for reject in refusal.rejects]
-        warnings += editions.warnings(session, edition)
-        report = IngestReport(
-            files=[
-                _describe(session, change, load_id, bad_cells if is_check else None)
-                for (change, _), load_id in zip(delivery.files, stored, strict=True)
-            ],
-            warnings=[notice._asdict() for notice in warnings],
-        )
+        files = [
+            _describe(session, change, load_id, bad_cells if is_check else None)
+            for (change, _), load_id in zip(delivery.files, stored, strict=True)
+        ]
+        warnings = warnings_of(findings) + editions.warnings(session, edition)
+        report = IngestReport(files=files, warnings=[w._asdict() for w in dict.fromkeys(warnings)])
         if is_check:
             report["years"] = editions.totals_by_year(session, edition)
-    if refusals := refusals + unusable:
+    if refusals:
         report["refusal"] = refusals[0].verdict
-    return Ingested(edition, report)
+    return Ingested(edition, report, warnings)
 
 
-def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | None], list[Notice]]:
-    """Return each file's new load, if it has one, and the warnings so far."""
+def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | None], list[Finding]]:
+    """Return each file's new load, if it has one, and what was found on the way."""
     stored: list[int | None] = []
-    portfolio, warnings, writer = delivery.plan.config.portfolio, list(delivery.warnings), None
+    findings: list[Finding] = [*delivery.warnings]
+    portfolio, writer = delivery.plan.config.portfolio, None
     for change, reading in delivery.files:
+        name, mapping = change.file.name, change.mapping
         if change.renamed_from:
-            loads.rename(session, change.versions[-1].load_id, change.file.name)
+            loads.rename(session, change.versions[-1].load_id, name)
         if reading is None:
             stored.append(None)
             continue
-        chunk_rows = int(delivery.budget / _BYTES_PER_ROW_STORED)
-        writer = writer or loads.RowWriter(session, portfolio, chunk_rows)
-        stored.append(load_id := _add_load(session, portfolio, change, reading))
-        known, name = writer.contracts, change.file.name
+        about = [*reading.warnings, *checks.check_rejects(name, reading, mapping)]
+        load_id = loads.add_load(
+            session,
+            change.versions[0].source_id if change.versions else None,
+            reading,
+            [*warnings_of(about), *checks.absent_columns(name, mapping, reading)],
+            portfolio=portfolio,
+            kind=mapping.kind,
+            file=name,
+            sha256=change.file.sha256,
+            mapping=sources.fingerprint(mapping),
+        )
+        stored.append(load_id)
+        writer = writer or loads.RowWriter(session, portfolio, delivery.budget)
+        known = writer.contracts
         writer.write(load_id, reading.rows.drain(f"Storing {name}"), [*reading.attributes.values()])
         new = writer.contracts[len(known) :]
-        warnings += [*checks.rounded_contracts(new), *checks.respelt_contracts(name, new, known)]
-        if change.replaces and change.mapping.kind in ("policies", "claims"):
-            before, now = (
-                loads.rows_by_year(session, n) for n in (change.replaces.load_id, load_id)
-            )
-            warnings += checks.lost_rows(name, change.mapping, before, now)
+        findings += [*about, *checks.rounded_contracts(new)]
+        findings += checks.respelt_contracts(name, new, known)
+        if change.replaces and mapping.kind in ("policies", "claims"):
+            rows = (loads.rows_by_year(session, n) for n in (change.replaces.load_id, load_id))
+            findings += checks.lost_rows(name, mapping, *rows)
     if writer:
         attributes.type_new_loads(session)
-    return stored, warnings
+    return stored, findings
 
 
-def _add_load(session: Session, portfolio: str, change: sources.Change, reading: Reading) -> int:
-    return loads.add_load(
-        session,
-        change.versions[0].source_id if change.versions else None,
-        reading.tally,
-        reading.rejects,
-        [*reading.warnings, *checks.absent_columns(change.file.name, change.mapping, reading)],
-        portfolio=portfolio,
-        kind=change.mapping.kind,
-        file=change.file.name,
-        sha256=change.file.sha256,
-        mapping=sources.fingerprint(change.mapping),
-        read_as=json.dumps(reading.how),
-        attributes=list(reading.attributes),
-        decimal_mark=reading.mark,
-    )
-
-
-def _renew_edition(session: Session, config: Config, dropped: set[int]) -> tuple[int, bool]:
-    """Return the edition of the loads that now count, and whether it is a new one."""
+def _renew_edition(
+    session: Session, config: Config, dropped: set[int]
+) -> tuple[int, list[Finding]]:
+    """Return the edition of the loads that now count and, if it is a new one, what is odd about it."""
     current: list[tuple[loads.Load, list[int]]] = []
     for versions in sources.versions_by_source(loads.ledger(session, config.portfolio)):
         kind = versions[0].kind
@@ -120,8 +100,11 @@ def _renew_edition(session: Session, config: Config, dropped: set[int]) -> tuple
     contents = editions.Contents(ranked, bool(config.claims), config.has_claim_sizes)
     edition = editions.current(session, config.portfolio)
     if edition is not None and contents == editions.contents(session, edition):
-        return edition, False
-    return editions.add(session, config.portfolio, contents), True
+        return edition, []
+    edition = editions.add(session, config.portfolio, contents)
+    findings = list(checks.check_edition(session, edition, config))
+    editions.add_warnings(session, edition, warnings_of(findings))
+    return edition, findings
 
 
 def _describe(
@@ -149,19 +132,12 @@ def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestRe
         ledger = loads.ledger(session, config.portfolio)
         load = next((load for load in ledger if load.load_id == load_id), None)
         if load is None or load.retracted:
-            cause = (
-                "is retracted already" if load else f'is not one of portfolio "{config.portfolio}"'
-            )
+            cause = "is retracted already" if load else f'is not one of "{config.portfolio}"'
             raise InputError(f'Load {load_id} {cause}. See `credcore sql "from loads"`.')
         before = editions.load_ids(session, editions.current(session, config.portfolio))
-        dropped = {x.source_id for x in ledger} - {
-            x.source_id for x in ledger if x.load_id in before
-        }
+        active = {other.source_id for other in ledger if other.load_id in before}
         loads.retract(session, load_id)
-        edition, is_new = _renew_edition(session, config, dropped)
-        if is_new:
-            notices = checks.check_edition(session, edition, config, refuse=False)
-            editions.add_warnings(session, edition, notices)
+        edition, _ = _renew_edition(session, config, {x.source_id for x in ledger} - active)
         file = FileReport(file=load.file, kind=load.kind, action="retracted", load_id=load_id)
         file["restores"] = sorted(editions.load_ids(session, edition) - before)
         warnings = [notice._asdict() for notice in editions.warnings(session, edition)]

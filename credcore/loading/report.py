@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NotRequired, TypedDict
 
-from credcore.errors import InputError
+from credcore.errors import InputError, Notice
 
 SHOWN_REJECTS = 10
 
@@ -46,6 +46,21 @@ class Refusal(InputError):
         advice = " `credcore ingest --check` lists them." if self.rejects else ""
         shown = map(describe_reject, self.rejects[:SHOWN_REJECTS])
         return "\n".join([*shown, f"{self.verdict} Nothing was loaded.{advice}"])
+
+
+Finding = Notice | Refusal
+
+
+def warnings_of(findings: Iterable[Finding]) -> list[Notice]:
+    return [finding for finding in findings if isinstance(finding, Notice)]
+
+
+def refusals_of(findings: Iterable[Finding], is_check: bool) -> list[Refusal]:
+    """Raise the first, unless this is a check."""
+    refusals = [finding for finding in findings if isinstance(finding, Refusal)]
+    if refusals and not is_check:
+        raise refusals[0]
+    return refusals
 
 
 def describe_reject(reject: Mapping[str, Any]) -> str:

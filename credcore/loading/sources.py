@@ -119,9 +119,8 @@ class File:
     def at(cls, path: Path, name: str, source: Source, lock_timeout: float) -> File:
         with plain_errors(name):
             if queries.is_database(path):
-                return cls.of_frame(
-                    name, queries.read_table(path, name, source.table, lock_timeout)
-                )
+                table = queries.read_table(path, name, source.table, lock_timeout)
+                return cls.of_frame(name, table)
             stamp = _stamp(path)
             with path.open("rb") as file:
                 return cls(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
@@ -158,9 +157,7 @@ def find_files(project: Project, mapping: Mapping, loaded: Iterable[Load]) -> li
                 f"config's folder, {project.root}."
             )
         paths |= found
-    return [
-        File.at(paths[name], name, mapping.source, warehouse.lock_timeout) for name in sorted(paths)
-    ]
+    return [File.at(paths[n], n, mapping.source, warehouse.lock_timeout) for n in sorted(paths)]
 
 
 def _matches(project: Project, pattern: str) -> Iterator[Path]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 
-from credcore.errors import counted
+from credcore.errors import counted, listed
 from credcore.loading.report import Refusal
 from credcore.pricing.plan import Plan
 from credcore.warehouse import attributes, editions, loads
@@ -13,7 +14,7 @@ from credcore.warehouse.session import Row, Session
 LISTED_REJECTS = 1_000
 
 
-def require_usable(session: Session, edition: int, plan: Plan) -> None:
+def check_usable(session: Session, edition: int, plan: Plan) -> Iterator[Refusal]:
     """A bad number refuses the whole load: to drop its row would let a setting choose the rows."""
     config, in_use = plan.config, editions.load_ids(session, edition)
     current = [x for x in loads.ledger(session, config.portfolio) if x.load_id in in_use]
@@ -27,7 +28,7 @@ def require_usable(session: Session, edition: int, plan: Plan) -> None:
         absent = sorted({*plan.categories, *plan.numbers} - {*load.attributes})
         absent = [f'the column "{name}"' for name in absent if load.kind == "policies"]
         if what := lacking.get(load.load_id) or next(iter(absent), None):
-            raise Refusal(
+            yield Refusal(
                 f"{load.file} was loaded without {what}, and that version is not there to be read "
                 f"again. Bring it back, or run `credcore ingest --retract {load.load_id}`."
             )
@@ -36,8 +37,10 @@ def require_usable(session: Session, edition: int, plan: Plan) -> None:
             bad = attributes.bad_numbers(session, load.load_id, name, is_tariff, LISTED_REJECTS)
             rejects += [_reject(load, name, row, is_tariff) for row in bad]
             cells += bad[0]["count"] if bad else 0
-    if rejects:
-        raise Refusal(f"Pricing needs a number in {counted(cells, 'such cell')}.", rejects)
+    if columns := dict.fromkeys(f'"{reject["column_name"]}"' for reject in rejects):
+        yield Refusal(
+            f"Pricing needs a number in {counted(cells, 'cell')} of {listed(columns)}.", rejects
+        )
 
 
 def _reject(load: loads.Load, name: str, row: Row, is_tariff: bool) -> Row:

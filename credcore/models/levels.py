@@ -81,7 +81,7 @@ class Tree(NamedTuple):
 
 
 NOT_CONVERGED = Notice(
-    "not_converged", "The iterative estimate had not converged at its last round, which is used."
+    "not_converged", "The iterative estimate did not converge, and its last round is used."
 )
 
 

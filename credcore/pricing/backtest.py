@@ -194,9 +194,8 @@ def _hold_out(developed: Adjustment, history: History) -> History:
 
 
 def _rates(structure: Structure, book: Occupied[Panel], year: int) -> Floats:
-    return pl.concat(book.partitions.map(partial(rate_renewals, structure, year)))[
-        "rate"
-    ].to_numpy()
+    rates = pl.concat(book.partitions.map(partial(rate_renewals, structure, year)))
+    return rates["rate"].to_numpy()
 
 
 def _prior_alone(book: Occupied[Panel], year: int) -> Floats:

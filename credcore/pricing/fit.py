@@ -17,6 +17,7 @@ from credcore.pricing.plan import Plan
 from credcore.pricing.rating import RatingBasis
 
 VERSION = 1  # of the JSON
+_TRY_CAP = " A few large claims may hide real differences: try cap in [experience]."
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,5 @@ class BookFit:
         for leg, _, notices in self._parts():
             is_uncapped = leg.basis.leg.loss == "amount" and not self.adjustment.cap
             for code, message in notices:
-                if code == "no_heterogeneity" and is_uncapped:
-                    message += (
-                        " A few large claims may hide real differences: try cap in [experience]."
-                    )
+                message += _TRY_CAP if code == "no_heterogeneity" and is_uncapped else ""
                 yield Notice(code, message if leg is self.legs[0] else f"Severity: {message}")

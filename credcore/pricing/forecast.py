@@ -39,9 +39,8 @@ def forecast_rates(fit: BookFit, adjusted: Partitions[History], current_rate: st
     table = pl.concat(partition.rates for partition in partitions)
     table = table if table["contract_key"].is_sorted() else table.sort("contract_key")
     cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
-    return Rates(
-        table.drop("floored"), cost, partitions, floor_warning(int(table["floored"].sum()))
-    )
+    floored = int(table["floored"].sum())
+    return Rates(table.drop("floored"), cost, partitions, floor_warning(floored))
 
 
 def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Rated:
@@ -53,9 +52,7 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Rated
     renewals = renewing_contracts(history)
     columns = {"contract": history.ids(renewals["contract_key"])}
     if current_rate and history.profiles is not None:
-        columns["current_rate"] = history.profiles[NUMBER.format(current_rate)].gather(
-            renewals["profile"]
-        )
+        columns["current_rate"] = history.profiles[NUMBER.format(current_rate)][renewals["profile"]]
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
     table = renewals.select("contract_key", "in_force", exposure, **columns)
     rates = _times_severity(rates, severity[0]) if severity else rates

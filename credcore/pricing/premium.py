@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
@@ -33,30 +33,19 @@ class Premiums:
     warnings: list[Notice]
 
 
-def price_contracts(rates: Rates, plan: Plan, agreed: AgreedPrices) -> Premiums:
+def price_contracts(forecast: Rates, plan: Plan, agreed: AgreedPrices) -> Premiums:
     """Take each rate to a premium."""
-    table = rates.table.rename({"current_rate": "last_rate"}, strict=False)
+    settings, overrides = plan.config.premium, agreed.overrides
+    rates = forecast.table.rename({"current_rate": "last_rate"}, strict=False)
     if agreed.last_rates is not None:
-        table = table.drop("last_rate", strict=False).join(
+        rates = rates.drop("last_rate", strict=False).join(
             agreed.last_rates, on="contract_key", how="left", maintain_order="left"
         )
-    priced = price(table, plan.config.premium, rates.cost_per_unit, agreed.overrides, plan.is_money)
-    return replace(priced, warnings=agreed.warnings + priced.warnings)
-
-
-def price(
-    rates: pl.DataFrame,
-    settings: Premium,
-    cost_per_unit: float,
-    overrides: pl.DataFrame | None,
-    is_money: bool,
-) -> Premiums:
-    """`rates` has contract_key, contract, in_force, exposure, rate, rate_se and perhaps last_rate."""
-    volume = rates["exposure"].to_numpy() * cost_per_unit
+    volume = rates["exposure"].to_numpy() * forecast.cost_per_unit
     pure = rates["rate"].to_numpy() * volume
     steps: dict[str, Floats] = {}
     parameters: dict[str, float] = {}
-    notices: list[Notice] = []
+    notices = list(agreed.warnings)
     if settings.risk:
         if rates["rate_se"].has_nulls() or not rates["rate_se"].is_finite().all():
             raise InputError(
@@ -94,7 +83,7 @@ def price(
             overrides, on="contract_key", how="left", maintain_order="left"
         )
         move("override", stated["premium"].fill_null(pl.Series(premium)).to_numpy())
-    if is_money:
+    if plan.is_money:
         move("rounding", pl.Series(premium).round(2, mode="half_away_from_zero").to_numpy())
     table = rates.with_columns(pure_premium=pure, premium=premium, **steps)
     return Premiums(table.drop("last_rate", strict=False), parameters, notices)

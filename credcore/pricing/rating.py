@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import add_up
+from credcore.compute.frames import add_up, opens_group
 from credcore.compute.partitions import Occupied
 from credcore.errors import Notice
 from credcore.experience.adjustment import Adjusted, Adjustment, scaled
@@ -81,7 +81,7 @@ def fit_prior(adjusted: Adjusted, plan: Plan) -> tuple[RatingBasis, ...]:
 
 def _renewal_priors(renewals: pl.DataFrame, rates: Floats | None) -> tuple[Ints, Floats | None]:
     """The keys of the renewing contracts, and the prior of each, averaged over its rows."""
-    keys = renewals["contract_key"].set_sorted().unique(maintain_order=True).to_numpy()
+    keys = renewals["contract_key"].filter(opens_group(renewals, ["contract_key"])).to_numpy()
     prior = None if rates is None else rates[renewals["profile"].to_numpy()]
     if prior is None or len(keys) == renewals.height:
         return keys, prior

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from credcore.config import Config
 from credcore.errors import InputError
-from credcore.loading.report import Refusal
 from credcore.pricing.fit import BookFit
 from credcore.pricing.forecast import forecast_rates
 from credcore.pricing.plan import Plan
@@ -47,6 +46,8 @@ def attribute(
         scratch = Path(folder)
 
         def total(fit: BookFit) -> float:
+            # The adjustment and the cost per claim follow the data; the rest of the fit is kept.
+            fit = BookFit.of(adjusted, plan, fit.legs)
             rates = forecast_rates(fit, adjusted.partitions, plan.config.premium.current_rate)
             priced = price_contracts(rates, plan, agreed).table
             return float(priced.filter("in_force")["premium"].to_numpy().sum())
@@ -59,18 +60,13 @@ def attribute(
             if _settings(warehouse, before) == _settings(warehouse, after):
                 refitted = end
             elif _same_fit(plan.config, after.settings):
-                refitted = total(
-                    BookFit.of(adjusted, plan, fits.fit_of(warehouse, after, scratch).legs)
-                )
+                refitted = total(fits.fit_of(warehouse, after, scratch))
             else:
                 refitted = total(fits.refit(adjusted, plan))
         except InputError as refusal:
-            cause = refusal.verdict if isinstance(refusal, Refusal) else refusal
-            return None, f"The old settings do not fit the new data. {cause}"
+            return None, f"The old settings do not fit the new data. {refusal}"
         try:
-            unfitted = total(
-                BookFit.of(adjusted, plan, fits.fit_of(warehouse, before, scratch).legs)
-            )
+            unfitted = total(fits.fit_of(warehouse, before, scratch))
         except InputError as refusal:
             note = f"The share of the data includes that of the parameters. {refusal}"
             return Split(refitted - start, None, end - refitted), note

@@ -57,10 +57,8 @@ def explain(session: Session, run: PricedRun, contract: str) -> Explanation:
             f'{run.run_id} did not price "{contract}": it had no year before {run.rating_year}, or '
             "is not among the renewals."
         )
-    last_year = None
-    if (before := runs.year_before(session, run)) and (
-        last := contracts.price(session, before, key)
-    ):
+    before, last_year = runs.year_before(session, run), None
+    if before and (last := contracts.price(session, before, key)):
         is_alike = (before.target, before.is_money) == (run.target, run.is_money)
         changes = dict(_changes(last, price, is_alike))
         last_year = LastYear(run_id=before.run_id, premium=last.premium, changes=changes)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
+from credcore.errors import InputError
 from credcore.experience.adjustment import Adjusted, adjust_experience
 from credcore.experience.book import build_panel
-from credcore.loading.usable import require_usable
+from credcore.loading.usable import check_usable
 from credcore.pricing.estimate import fit_model
 from credcore.pricing.fit import BookFit
 from credcore.pricing.plan import Plan
@@ -22,7 +23,8 @@ def replay(
 ) -> tuple[Inputs, Adjusted]:
     """The run's data, adjusted by `plan`. Nothing is stored, and no lock is needed."""
     with warehouse.read() as session:
-        require_usable(session, run.edition_id, plan)
+        for refusal in check_usable(session, run.edition_id, plan):
+            raise InputError(refusal.verdict)
         inputs = replace(resolve_inputs(session, warehouse, plan, run), scratch=scratch)
     history = build_panel(read_rows(inputs), plan.config, inputs.years)
     return inputs, adjust_experience(history, plan.config.experience)

@@ -60,13 +60,12 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
         if not run.rerun_of:
             return Summary(**row)
         original, rerun = runs.find(session, run.rerun_of), runs.find(session, run_id)
-        then, identical = original.versions, rerun.result_hash == original.result_hash
+        then, now = original.versions, rerun.versions
+        identical = rerun.result_hash == original.result_hash
         return RerunSummary(
             **row,
             identical=identical,
-            versions_changed={
-                k: (then.get(k), v) for k, v in run.versions.items() if then.get(k) != v
-            },
+            versions_changed={k: (then.get(k), now[k]) for k in now if then.get(k) != now[k]},
             differences=[] if identical else comparisons.differences(session, original, rerun),
             reason=FORMAT_1_SUMS if original.format == 1 and not identical else None,
         )

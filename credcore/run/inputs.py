@@ -7,14 +7,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from credcore.compute.partitions import (
-    LOCAL,
-    PARTITIONS_AT_ONCE,
-    InMemory,
-    OnDisk,
-    Partitions,
-    Workers,
-)
+from credcore.compute.partitions import AT_ONCE, LOCAL, InMemory, OnDisk, Partitions, Workers
 from credcore.errors import InputError, Notice
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.book import Years
@@ -51,9 +44,7 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
     config = run.plan.config
     with run.warehouse.write() as session:
         inputs = resolve_inputs(session, run.warehouse, run.plan, source, year)
-        said = (
-            [Notice(**w) for w in source.report["warnings"]] if isinstance(source, Ingested) else []
-        )
+        said = source.warnings if isinstance(source, Ingested) else []
         known = editions.warnings(session, inputs.edition)
         late = cautions.about_late_claims(session, config, inputs.edition)
         runs.add_warnings(session, run.record, [*said, *known, *late])
@@ -106,7 +97,7 @@ def _partitions(plan: Plan, rows: int) -> int:
                 f'"{plan.config.model.name}" cannot be split. Raise the limit, or choose one that '
                 'can, such as "buhlmann-straub".'
             )
-        count = max(count, PARTITIONS_AT_ONCE * rows * BYTES_PER_ROW // compute.memory_bytes + 1)
+        count = max(count, AT_ONCE * rows * BYTES_PER_ROW // compute.memory_bytes + 1)
     return compute.partitions or count
 
 
@@ -127,9 +118,7 @@ def read_rows(inputs: Inputs, workers: Workers = LOCAL) -> Partitions[Rows]:
         queries = _queries(session, inputs)
         if inputs.partitions == 1:
             # In one piece now, so that later steps share these arrays instead of copying them.
-            return InMemory(
-                Rows(**{name: session.frame(q).rechunk() for name, q in queries.items()})
-            )
+            return InMemory(Rows(**{n: session.frame(q).rechunk() for n, q in queries.items()}))
         rows = OnDisk(inputs.scratch, inputs.partitions, workers, _read_partition)
         extract.write_partitions(session, queries, rows.folder, inputs.partitions)
     return rows
@@ -148,11 +137,10 @@ def _queries(session: Session, inputs: Inputs) -> extract.Queries:
                 "or remove the section."
             )
     has_profiles = bool(plan.categories or plan.numbers)
-    columns = [
-        "exposure",
-        *(name for name, kind in config.loss_sources.items() if kind == "policies"),
-    ]
-    columns += ["profile"] * has_profiles + ["first_day"] * bool(config.policies.start)
+    columns = [name for name, kind in config.loss_sources.items() if kind == "policies"]
+    columns += (
+        ["exposure"] + ["profile"] * has_profiles + ["first_day"] * bool(config.policies.start)
+    )
     queries = extract.policies(session, edition, years.observed, columns)
     if config.claims:
         queries["claims"] = extract.claims(edition, years.observed, config.has_claim_sizes)

@@ -37,14 +37,11 @@ def save_results(
         *rates.warnings,
         *premiums.warnings,
     ]
-    pairs = fit.legs[0].structure.pairs
+    p_ij = pair_frame(pairs) if (pairs := fit.legs[0].structure.pairs) else None
     with run.warehouse.write() as session, session.transaction():
         results.add_premiums(session, record, premiums.table)
         results.add_parameters(session, record, {**fit.parameters, **premiums.parameters})
-        pair_table = pair_frame(pairs) if pairs else None
-        results.add_tables(
-            session, record, pair_probabilities=pair_table, backtests=estimate.scores
-        )
+        results.add_tables(session, record, pair_probabilities=p_ij, backtests=estimate.scores)
         for partition in rates.partitions:
             results.add_tables(session, record, run_years=partition.years)
         if plan.is_built_in:

@@ -43,9 +43,6 @@ def add_risk(session: Session, run: PricedRun, **figures: object) -> None:
 
 def add_retention(session: Session, run: PricedRun, covers: list[Row], terms: str) -> None:
     with session.transaction():
-        key = {
-            "retention_id": session.next_id("retentions", "retention_id"),
-            "run_no": run.run_no,
-        }
+        key = {"retention_id": session.next_id("retentions", "retention_id"), "run_no": run.run_no}
         for position, cover in enumerate(covers):
             session.add("retentions", **key, position=position, terms=terms, **cover)

@@ -17,9 +17,7 @@ def type_new_loads(session: Session) -> None:
         own = f"select profile, cells from _store.profiles where load_id = {load['load_id']:d}"
         profile, cells = session.frame(own)
         columns = (cells.list.get(n) for n in range(load["width"]))
-        numbers = [
-            _numbers(texts, load["decimal_mark"], load["point_is_usual"]) for texts in columns
-        ]
+        numbers = [_numbers(c, load["decimal_mark"], load["point_is_usual"]) for c in columns]
         typed = pl.select(profile, numbers=pl.concat_list(numbers))
         session.add_frame("profile_numbers", typed, load_id=load["load_id"])
 
@@ -29,9 +27,8 @@ def _numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
     has_mark, is_in_doubt = texts.str.contains("[.,]"), False
     if mark is None and has_mark.any():
         try:
-            mark = detect_mark(
-                [("", pl.zeros(len(texts), eager=True), texts)], "", "", point_is_usual
-            )
+            lines = pl.zeros(len(texts), eager=True)
+            mark = detect_mark([("", lines, texts)], "", "", point_is_usual)
         except InputError:  # It may be a category, so only its use as a number is refused.
             is_in_doubt = True
     values = parse_numbers(texts, mark)

@@ -21,10 +21,8 @@ def changes(before: PricedRun | None, after: PricedRun) -> str:
 
 def _named(session: Session, keys: str, **values: object) -> Contracts:
     named = "select count(*) as count, coalesce(min(contract, 1000), []) as contracts"
-    (found,) = session.rows(
-        f"{named} from _store.contracts where contract_key in ({keys})", **values
-    )
-    return Contracts(**found)
+    own = f"from _store.contracts where contract_key in ({keys})"
+    return Contracts(**session.rows(f"{named} {own}", **values)[0])
 
 
 def only_in(session: Session, one: PricedRun, other: PricedRun) -> Contracts:

@@ -38,10 +38,8 @@ def credibility_by_exposure(session: Session, run: PricedRun) -> list[Row]:
 def change_bands(session: Session, before: PricedRun | None, run: PricedRun) -> list[Row]:
     """Contracts by their change, in about twenty bands; the two outer ones are open."""
     changes = comparisons.changes(before, run)
-    low, high = session.value(f"select quantile_cont(change, [0.01, 0.99]) from {changes}") or (
-        0,
-        0,
-    )
+    quantiles = session.value(f"select quantile_cont(change, [0.01, 0.99]) from {changes}")
+    low, high = quantiles or (0, 0)
     width = next((w for w in (0.01, 0.02, 0.05, 0.1, 0.2) if high - low <= w * BANDS), 0.25)
     first = round(low / width)
     ends = {"first": first, "last": min(round(high / width), first + BANDS)}

@@ -6,7 +6,7 @@ import hashlib
 import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -117,14 +117,10 @@ class Warehouse:
         finally:
             lock.release()
 
-    @contextmanager
-    def _connect(self, path: Path, read_only: bool) -> Iterator[Session]:
+    def _connect(self, path: Path, read_only: bool) -> AbstractContextManager[Session]:
         # A third is DuckDB's; the rest is for the frames on their way in or out.
         share = {"memory_limit": f"{self.memory_bytes / 3e6:.0f}MB"} if self.memory_bytes else {}
-        with connect(
-            path, read_only=read_only, lock_timeout=self.lock_timeout, settings=share
-        ) as session:
-            yield session
+        return connect(path, read_only=read_only, lock_timeout=self.lock_timeout, settings=share)
 
     def _create(self) -> None:
         """Build the file aside and move it into place, so that a half-made file never has the name."""

@@ -10,10 +10,12 @@ import polars as pl
 
 from credcore.compute.frames import by_contract_and_year
 from credcore.errors import Notice
+from credcore.intake.reading import Reading
 from credcore.panel import Ints
 from credcore.warehouse.keys import Codebook
 from credcore.warehouse.session import Record, Row, Session, current_user, script
 
+_BYTES_PER_ROW = 80
 _STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id"}
 
 
@@ -37,19 +39,21 @@ def ledger(session: Session, portfolio: str) -> list[Load]:
 
 
 def add_load(
-    session: Session,
-    source_id: int | None,
-    tally: pl.DataFrame,
-    rejects: pl.DataFrame,
-    warnings: list[Notice],
-    **record: object,
+    session: Session, source_id: int | None, reading: Reading, warnings: list[Notice], **file: str
 ) -> int:
     load_id = session.next_id("loads", "load_id")
     session.add(
-        "loads", load_id=load_id, source_id=source_id or load_id, loaded_by=current_user(), **record
+        "loads",
+        **file,
+        load_id=load_id,
+        source_id=source_id or load_id,
+        read_as=json.dumps(reading.how),
+        attributes=list(reading.attributes),
+        decimal_mark=reading.mark,
+        loaded_by=current_user(),
     )
-    session.add_frame("load_tallies", tally, load_id=load_id)
-    session.add_frame("rejects", rejects.fill_nan(None), load_id=load_id)
+    session.add_frame("load_tallies", reading.tally, load_id=load_id)
+    session.add_frame("rejects", reading.rejects.fill_nan(None), load_id=load_id)
     session.add_frame("data_warnings", warning_frame(warnings), load_id=load_id)
     return load_id
 
@@ -92,8 +96,8 @@ def rename(session: Session, load_id: int, file: str) -> None:
 class RowWriter:
     """Stores a portfolio's rows under integer keys, sorted, so that runs need not sort them."""
 
-    def __init__(self, session: Session, portfolio: str, chunk_rows: int) -> None:
-        self.session, self.portfolio, self.chunk_rows = session, portfolio, chunk_rows
+    def __init__(self, session: Session, portfolio: str, budget: float) -> None:
+        self.session, self.portfolio, self.chunk_rows = session, portfolio, budget / _BYTES_PER_ROW
         own = "select contract_key, contract from _store.contracts where portfolio = $portfolio"
         known = session.frame(own, portfolio=portfolio)
         self._contracts = Codebook(known.select("contract"))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from credcore.components import COMPONENTS
 from credcore.errors import CredcoreError
+from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse, remove_database
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session, current_user, identifier, quoted, script
@@ -79,10 +80,7 @@ def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
     with session.transaction():
         session.execute(script("published", home=home, runs=runs, **fragments))
         session.execute(script("views/50_premium_components"))
-        for name, column, comment in (row.values() for row in comments):
-            kind = "view" if name == "premiums" else "table"
-            subject = f'column {name}."{column}"' if column else f"{kind} {name}"
-            session.execute(f"comment on {subject} is {quoted(comment)}")
+        schema.add_comments(session, comments)
     session.execute(f"checkpoint _snapshot; use {home}; detach _snapshot")
     session.execute("reset force_compression")
     with path.open("rb+") as file:

@@ -102,9 +102,8 @@ def warnings(session: Session, run: Run) -> list[Notice]:
 def parameters(session: Session, run: Run) -> dict[str, Any]:
     """By name: a number, or numbers by key."""
     found: dict[str, Any] = {}
-    for row in session.rows(
-        f"from _store.parameters where run_no = {run.run_no:d} order by position"
-    ):
+    own = f"from _store.parameters where run_no = {run.run_no:d} order by position"
+    for row in session.rows(own):
         if row["key"] is None:
             found[row["name"]] = row["value"]
         else:
@@ -119,10 +118,8 @@ def fit(session: Session, run: Run) -> str | None:
 
 def row_of(session: Session, run: str) -> Row:
     """All that is recorded of a run, by its id or its number."""
-    found = session.rows(
-        f"{_RUNS} where run_id = $run or run_no::varchar = ltrim($run, '0')", run=run
-    )
-    if not found:
+    named = f"{_RUNS} where run_id = $run or run_no::varchar = ltrim($run, '0')"
+    if not (found := session.rows(named, run=run)):
         raise InputError(f'There is no run "{run}". `credcore runs` lists them.')
     return found[0]
 

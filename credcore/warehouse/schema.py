@@ -8,7 +8,7 @@ from pathlib import Path
 import duckdb
 
 from credcore.errors import InputError
-from credcore.warehouse.session import Session, script
+from credcore.warehouse.session import Row, Session, identifier, quoted, script
 
 
 def scripts(folder: str) -> dict[str, str]:
@@ -49,4 +49,13 @@ def migrate(session: Session, version: int) -> None:
                 session.add("formats", version=number)
         for views in scripts("views").values():
             session.execute(views)
+        add_comments(session, session.rows(script("queries/shared_comments")))
         attributes.type_new_loads(session)
+
+
+def add_comments(session: Session, comments: list[Row]) -> None:
+    """Each row has a table_name, a comment and, unless that is on the whole, a column_name."""
+    for name, column, comment in (row.values() for row in comments if row["comment"]):
+        whole = f"{'view' if name == 'premiums' else 'table'} {name}"
+        subject = f"column {name}.{identifier(column)}" if column else whole
+        session.execute(f"comment on {subject} is {quoted(comment)}")

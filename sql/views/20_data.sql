@@ -12,9 +12,6 @@ join _store.contracts using (contract_key);
 
 comment on view panel is
     'One row per current contract-year, as loaded: not developed, trended or capped.';
-comment on column panel.portfolio is 'The portfolio, from the config.';
-comment on column panel.contract is
-    'The contract''s id. The parts of a compound key are joined by |.';
 comment on column panel.year is 'The policy year.';
 comment on column panel.exposure is 'Earned exposure.';
 comment on column panel.claims is 'The number of claims; NULL if no column gives it.';
@@ -79,9 +76,7 @@ order by load_id;
 
 comment on view loads is 'One row per version of a file. Read = loaded + skipped + rejected.';
 comment on column loads.load_id is 'The load; later ones have higher numbers.';
-comment on column loads.portfolio is 'The portfolio, from the config.';
 comment on column loads.kind is 'policies, claims, renewals or overrides.';
-comment on column loads.file is 'The file; relative to the warehouse, if it is near.';
 comment on column loads.status is 'current, replaced or retracted.';
 comment on column loads.sha256 is
     'The hash of the file''s bytes (of a table or frame: of its rows).';
@@ -117,8 +112,6 @@ join _store.named_loads using (load_id);
 
 comment on view load_totals is
     'Control totals of a load as it was read, before claims are matched to policies.';
-comment on column load_totals.load_id is 'The load, as in loads.';
-comment on column load_totals.file is 'The file; relative to the warehouse, if it is near.';
 comment on column load_totals.outcome is 'loaded, skipped or rejected.';
 comment on column load_totals.reason is 'Why these rows were skipped or rejected.';
 comment on column load_totals.year is 'The year of loaded rows.';
@@ -155,8 +148,6 @@ order by load_id, set_aside.line;
 
 comment on view rejected_rows is
     'One row per rejected row of any load, and per current claim that has no policy-year.';
-comment on column rejected_rows.load_id is 'The load, as in loads.';
-comment on column rejected_rows.file is 'The file; relative to the warehouse, if it is near.';
 comment on column rejected_rows.line is
     'The line of the file, or the row of the sheet; the first is 1.';
 comment on column rejected_rows.column_name is

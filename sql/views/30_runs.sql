@@ -43,12 +43,10 @@ order by stored.run_no;
 
 comment on view runs is 'One row per run.';
 comment on column runs.run_id is 'The run''s id; later ones have higher numbers.';
-comment on column runs.portfolio is 'The portfolio, from the config.';
 comment on column runs.rating_year is
     'The year priced; NULL if the run failed before it was known.';
 comment on column runs.status is 'running, failed, draft, published or superseded.';
 comment on column runs.kind is 'reprice, rerun or backtest. Only a reprice can be published.';
-comment on column runs.model is 'The model''s name.';
 comment on column runs.target is 'frequency, severity, cost or frequency-severity.';
 comment on column runs.contracts is 'The number of contracts priced.';
 comment on column runs.contracts_in_force is 'Those of them that are in force.';
@@ -92,9 +90,6 @@ order by publications.publication_id;
 comment on view publications is 'One row each time a run was published or withdrawn.';
 comment on column publications.publication_id is
     'The latest of a portfolio and rating year is current.';
-comment on column publications.run_id is 'The run, as in runs.';
-comment on column publications.portfolio is 'The portfolio, from the config.';
-comment on column publications.rating_year is 'The year priced.';
 comment on column publications.withdrawn is
     'True if the run was withdrawn, which leaves its year without prices.';
 comment on column publications.published_by is 'The user who published it.';
@@ -113,7 +108,6 @@ order by run_no, parameters.position;
 
 comment on view parameters is
     'One row per structure parameter, relativity of the prior or pricing constant of a run.';
-comment on column parameters.run_id is 'The run, as in runs.';
 comment on column parameters.name is
     'The parameter. With a prior, rates and variances are relative to it.';
 comment on column parameters.key is
@@ -133,7 +127,6 @@ order by run_no, pair_probabilities.i, pair_probabilities.j;
 
 comment on view pair_probabilities is
     'p_ij: the chance of i claims in one year and j in another. The highest count pools all above it.';
-comment on column pair_probabilities.run_id is 'The run, as in runs.';
 comment on column pair_probabilities.i is 'Claims in one year.';
 comment on column pair_probabilities.j is 'Claims in another year of the same contract.';
 comment on column pair_probabilities.observed is
@@ -154,7 +147,6 @@ join _store.runs using (run_no)
 order by run_no, backtests.model, backtests.year, backtests.metric;
 
 comment on view backtests is 'One row per run, model, held-out year and metric.';
-comment on column backtests.run_id is 'The run, as in runs.';
 comment on column backtests.model is 'The model scored; flat and prior are the benchmarks.';
 comment on column backtests.year is 'The year held out; NULL for all of them together.';
 comment on column backtests.metric is
@@ -172,7 +164,6 @@ join _store.runs using (run_no)
 order by run_no, run_warnings.position;
 
 comment on view run_warnings is 'One row per warning of a run.';
-comment on column run_warnings.run_id is 'The run, as in runs.';
 comment on column run_warnings.code is 'The kind of warning, for programs.';
 comment on column run_warnings.message is 'What happened and what to do, for people.';
 
@@ -191,8 +182,6 @@ group by runs.run_no, runs.run_id, load_id, loads.kind, loads.file, loads.sha256
 order by runs.run_no, load_id;
 
 comment on view lineage is 'One row per load that a run read.';
-comment on column lineage.run_id is 'The run, as in runs.';
-comment on column lineage.load_id is 'The load, as in loads.';
 comment on column lineage.kind is 'policies, claims, renewals or overrides.';
 comment on column lineage.file is 'The file, as it was called when it was loaded.';
 comment on column lineage.sha256 is 'The hash of the file.';

@@ -1,19 +1,5 @@
 create or replace view premium_history as
-select
-    runs.portfolio,
-    runs.rating_year,
-    contracts.contract,
-    runs.run_id,
-    runs.model,
-    priced.in_force,
-    priced.exposure,
-    priced.observed_rate,
-    priced.prior_rate,
-    priced.credibility,
-    priced.rate,
-    priced.rate_se,
-    priced.pure_premium,
-    priced.premium
+select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)
@@ -21,12 +7,6 @@ where runs.outcome = 'finished';
 
 comment on view premium_history is
     'One row per contract of every finished run, drafts and reruns included.';
-comment on column premium_history.portfolio is 'The portfolio, from the config.';
-comment on column premium_history.rating_year is 'The year priced.';
-comment on column premium_history.contract is
-    'The contract''s id. The parts of a compound key are joined by |.';
-comment on column premium_history.run_id is 'The run, as in runs.';
-comment on column premium_history.model is 'The model''s name.';
 comment on column premium_history.in_force is
     'Whether it renews: it is in the renewals file or, without one, in the last year.';
 comment on column premium_history.exposure is
@@ -46,21 +26,7 @@ comment on column premium_history.premium is
 
 create or replace view premiums as
 -- Not a filter on premium_history: by run_no, the rows of other runs are never read.
-select
-    runs.portfolio,
-    runs.rating_year,
-    contracts.contract,
-    runs.run_id,
-    runs.model,
-    priced.in_force,
-    priced.exposure,
-    priced.observed_rate,
-    priced.prior_rate,
-    priced.credibility,
-    priced.rate,
-    priced.rate_se,
-    priced.pure_premium,
-    priced.premium
+select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)
@@ -68,26 +34,6 @@ where priced.run_no in (select run_no from _store.published_runs);
 
 comment on view premiums is
     'One row per contract of the published run of each portfolio and rating year.';
-comment on column premiums.portfolio is 'The portfolio, from the config.';
-comment on column premiums.rating_year is 'The year priced.';
-comment on column premiums.contract is
-    'The contract''s id. The parts of a compound key are joined by |.';
-comment on column premiums.run_id is 'The run, as in runs.';
-comment on column premiums.model is 'The model''s name.';
-comment on column premiums.in_force is
-    'Whether it renews: it is in the renewals file or, without one, in the last year.';
-comment on column premiums.exposure is
-    'The exposure priced (for severity: the claims expected at the book''s frequency).';
-comment on column premiums.observed_rate is
-    'Its own adjusted losses per unit of exposure; NULL without experience.';
-comment on column premiums.prior_rate is
-    'The a-priori rate or, without a prior, the collective rate.';
-comment on column premiums.credibility is 'The weight of its own experience.';
-comment on column premiums.rate is 'The expected target per unit of exposure in the rating year.';
-comment on column premiums.rate_se is 'The root mean squared error of rate.';
-comment on column premiums.pure_premium is 'rate × exposure, × the cost per claim for frequency.';
-comment on column premiums.premium is
-    'pure_premium after loadings, limits, the minimum, overrides and rounding.';
 
 -- published.duckdb has a view of this name too, under the same premium_components.
 create or replace view _store.premium_steps as
@@ -134,11 +80,7 @@ where runs.outcome = 'finished'
 
 comment on view premium_sources is
     'One row per run and source row of a contract''s own that the run used.';
-comment on column premium_sources.run_id is 'The run, as in runs.';
-comment on column premium_sources.contract is
-    'The contract''s id. The parts of a compound key are joined by |.';
 comment on column premium_sources.kind is 'policies, claims, renewals or overrides.';
-comment on column premium_sources.load_id is 'The load, as in loads.';
 comment on column premium_sources.file is 'The file, as it was called when it was loaded.';
 comment on column premium_sources.line is
     'The line of the file, or the row of the sheet; the first is 1.';

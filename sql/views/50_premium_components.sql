@@ -10,9 +10,6 @@ unpivot (value for component in ({components}));
 
 comment on view premium_components is
     'One row per step of a premium; a contract''s values add up to its premium.';
-comment on column premium_components.run_id is 'The run, as in runs.';
-comment on column premium_components.contract is
-    'The contract''s id. The parts of a compound key are joined by |.';
 comment on column premium_components.step is
     'The order of the steps. One that is not configured has no row.';
 comment on column premium_components.component is 'The name of the step.';

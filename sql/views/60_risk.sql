@@ -23,7 +23,6 @@ from _store.latest_risks;
 
 comment on view risk is
     'One row per run and level: the total loss of the contracts in force in the rating year.';
-comment on column risk.run_id is 'The run, as in runs.';
 comment on column risk.unit is 'money, or claims where no amounts are mapped.';
 comment on column risk.mean is 'The expected total: the pure premium in force.';
 comment on column risk.sd is 'Its standard deviation, with the uncertainty of the rates.';
@@ -42,7 +41,6 @@ select run_id, unnest(losses) as loss, unnest(exceedance) as exceedance
 from _store.latest_risks;
 
 comment on view risk_curve is 'One row per run and point of the distribution of its total loss.';
-comment on column risk_curve.run_id is 'The run, as in runs.';
 comment on column risk_curve.loss is 'A total, in the unit that the view risk gives.';
 comment on column risk_curve.exceedance is 'The probability of a higher total.';
 
@@ -54,7 +52,6 @@ qualify retentions.retention_id = max(retentions.retention_id) over (partition b
 order by run_no, retentions.position;
 
 comment on view retention is 'One row per run and cover. Figures are net of that cover.';
-comment on column retention.run_id is 'The run, as in runs.';
 comment on column retention.cover is
     'none (the gross figures), quota share, excess of loss, or best (the two together).';
 comment on column retention.quota is 'The share of each claim that the insurer keeps.';

@@ -165,7 +165,7 @@ def test_past_a_limit_a_file_is_refused(tmp_path, monkeypatch, make, words):
         ("A,2020,1,1.5,0", "claims", "1.5", "whole number"),
         ("A,2020,1,1e9,0", "claims", "1000000000", "may hold"),
         ("A,2020,1,1,pending", "amount", "pending", "Expected a number"),
-        ("A,2020,1,1,inf", "amount", "inf", "Correct the cell"),
+        ("A,2020,1,1,inf", "amount", "inf", "too large"),
         ("A,2020,1,,5", "claims", None, "empty_as_zero"),
         ("A,20190,1,0,0", "year", "20190", "not a year"),
         (",2020,1,1,7", "contract", None, "empty"),

@@ -6,8 +6,9 @@ import pytest
 
 from credcore.components import COMPONENTS
 from credcore.config import Premium
-from credcore.pricing.premium import price
-from tests.steps import priced
+from credcore.pricing.forecast import Rates
+from credcore.pricing.premium import AgreedPrices, price_contracts
+from tests.steps import plan_of, priced
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -31,7 +32,8 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
         max_decrease=down,
         rebalance=True,
     )
-    found = price(rates, settings, 1, None, is_money=True)
+    agreed = AgreedPrices(rates.select("contract_key", "last_rate"))
+    found = price_contracts(Rates(rates, 1, None, ()), plan_of(premium=settings), agreed)
     table, notices = found.table, found.warnings
 
     premium = table["premium"].to_numpy()
