@@ -8,12 +8,14 @@ IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 demo: .venv/run-ready
 	$(BIN)/credcore demo
 
+# The tests run side by side, so threads within each would only get in the way.
 test: .venv/dev-ready
-	$(BIN)/pytest --numprocesses 2 -m "not services"
+	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 \
+		$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not services"
 
 # These need a Prefect server, Dask or the clock.
 test-services: .venv/dev-ready
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m services
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup -m services
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .

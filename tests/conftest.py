@@ -1,15 +1,18 @@
+import gc
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 
+from credcore.warehouse import schema
+from credcore.warehouse.files import Warehouse
 from tests.folder import Folder, simulated_files
 from tests.server import server  # noqa: F401 - a fixture
 
 # No test talks to the developer's own Prefect server, or to anyone's analytics.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does; idle threads spin
 os.environ |= {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"}
 
 
@@ -24,6 +27,23 @@ def pytest_collection_modifyitems(items):
         if "server" in item.fixturenames:
             item.add_marker(pytest.mark.services)
             item.add_marker(pytest.mark.xdist_group("prefect"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def copy_empty_warehouses(tmp_path_factory):
+    """Building the schema takes a fifth of a second, so this process does it once for each format."""
+    create, folder = Warehouse._create, tmp_path_factory.mktemp("empty")
+
+    def copy(warehouse):
+        if not (empty := folder / f"{schema.latest_version()}.duckdb").exists():
+            create(Warehouse(empty))
+        warehouse.work.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(empty, warehouse.path)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Warehouse, "_create", copy)
+        gc.freeze()  # What was imported need not be searched for garbage again and again.
+        yield
 
 
 @pytest.fixture

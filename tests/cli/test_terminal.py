@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import re
 from contextlib import suppress
 
@@ -88,7 +87,7 @@ def test_a_table_lines_up_and_takes_no_text_for_markup(capsys):
 
 def test_a_terminal_gets_progress_bars_and_a_pipe_gets_plain_lines(book, policies):
     book.write(policies, "[red]p.csv").configure({"path": "[red]p.csv"})
-    ours, theirs = pty.openpty()
+    ours, theirs = pytest.importorskip("pty").openpty()
     process = book.start("reprice", "--json", stderr=theirs, env=os.environ | {"TERM": "xterm"})
     os.close(theirs)
     shown = b""

@@ -45,7 +45,10 @@ def test_diff_takes_a_new_valuation_date_and_a_longer_index_for_data(book, polic
 def test_diff_uses_the_stored_fits_and_gives_what_refitting_would(
     book, policies, monkeypatch, change, refits
 ):
-    settings = {"prior": {"factors": ["region"]}, "model": {"name": "auto", "target": "frequency"}}
+    settings = {
+        "prior": {"factors": ["region"]},
+        "model": {"name": "auto", "candidates": ["buhlmann-straub", "dependent"]},
+    }
     book.configure(**settings).reprice("--year", 2022)
     book.configure(**settings, **change).reprice()
     calls, refit = [], fits.refit

@@ -109,17 +109,17 @@ def test_an_override_needs_a_reason(book):
     ],
 )
 def test_the_view_panel_is_the_panel_that_is_priced(folder, case):
-    write_book(folder).configure(**CASES[case]).reprice()
+    write_book(folder).configure(**CASES[case])
     settings = tomllib.loads(folder.config.read_text())["policies"]
     later = pl.read_csv(folder.path / settings["path"], infer_schema=False).filter(contract="005")
-    folder.write(later.with_columns(exposure=pl.lit("3.25")), "later.csv")
-    mapping = CASES[case].get("policies", {}) | {"path": [settings["path"], "later.csv"]}
-    folder.configure(**CASES[case] | {"policies": mapping}).reprice()
+    folder.write(later.with_columns(exposure=pl.lit("3.25")), "revised.csv")
+    mapping = CASES[case].get("policies", {}) | {"path": [settings["path"], "revised.csv"]}
+    folder.configure(**CASES[case] | {"policies": mapping}).text("reprice", "--draft")
 
     project = Project.open(folder.config)
     with project.warehouse.read() as session:
         inputs = resolve_inputs(
-            session, project.warehouse, Plan.of(project.config), runs.find(session, "2")
+            session, project.warehouse, Plan.of(project.config), runs.find(session, "1")
         )
     (history,) = build_panel(read_rows(inputs), project.config, inputs.years).partitions
     panel = panel_of(history, COST)

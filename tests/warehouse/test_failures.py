@@ -2,7 +2,6 @@
 
 import os
 import random
-import resource
 import shutil
 import signal
 import time
@@ -12,6 +11,8 @@ import polars as pl
 import pytest
 
 from tests.folder import Folder, finish, simulated_files
+
+pytestmark = pytest.mark.services
 
 STEPS = ["read-files", "store-loads", "build-panel", "fit-model", "save-results", "publish"]
 
@@ -63,7 +64,6 @@ def assert_whole_and_able_to_go_on(folder, old, new):
     assert published("published.duckdb").equals(new)
 
 
-@pytest.mark.services
 def test_killed(renewal, waiting, moment):
     _, old, new, seconds = renewal
     step = STEPS[moment % len(STEPS)]
@@ -77,6 +77,8 @@ def test_killed(renewal, waiting, moment):
 
 @pytest.mark.parametrize("limit", [1_000, 300_000, 1_500_000])
 def test_a_failed_write(renewal, waiting, limit):
+    resource = pytest.importorskip("resource")
+
     def restrict():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
