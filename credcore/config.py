@@ -1,7 +1,5 @@
 """credcore.toml as pydantic models."""
 
-from __future__ import annotations
-
 import tomllib
 from contextlib import suppress
 from datetime import date

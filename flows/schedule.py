@@ -1,7 +1,5 @@
 """The deployment of the yearly run, and the process that serves it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta

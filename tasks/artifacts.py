@@ -1,7 +1,5 @@
 """Summaries for Prefect's UI, as tables."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 

@@ -1,7 +1,5 @@
 """Sends partitions to a Dask cluster as Prefect tasks. Dask does the scheduling and the retrying."""
 
-from __future__ import annotations
-
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor

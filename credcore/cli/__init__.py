@@ -1,7 +1,5 @@
 """The credcore command. Each command imports what it needs when it runs, so that all start quickly."""
 
-from __future__ import annotations
-
 import gc
 import os
 import sys
@@ -85,5 +83,5 @@ def _app(named: list[str]) -> App:
     modules = {name: module for module, names in _MODULES.items() for name in names.split()}
     for position, name in enumerate(modules.keys() & named or modules):
         module = import_module(f"credcore.cli.{modules[name]}")
-        app.command(getattr(module, name), sort_key=position)
+        app.command(getattr(module, name), sort_key=position, version_flags=[])
     return app

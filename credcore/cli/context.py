@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Annotated
 
-from cyclopts import Parameter
+from cyclopts import Parameter, Token
 
 if TYPE_CHECKING:
     from credcore.loading.project import Project
@@ -20,8 +21,21 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Text = Annotated[str, Parameter(allow_leading_hyphen=True)]
-Whole = Annotated[int, Parameter(converter=lambda _, tokens: int(tokens[-1].value))]  # not rounded
+
+def _text(_: object, tokens: Sequence[Token]) -> str:
+    if tokens[-1].keyword and re.fullmatch(r"--[a-z-]+", tokens[-1].value):
+        raise ValueError(f"it needs a value before {tokens[-1].value}.")
+    return tokens[-1].value
+
+
+def _whole(_: object, tokens: Sequence[Token]) -> int:
+    with suppress(ValueError):  # cyclopts would round.
+        return int(tokens[-1].value)
+    raise ValueError("it should be a whole number.")
+
+
+Text = Annotated[str, Parameter(converter=_text, allow_leading_hyphen=True)]
+Whole = Annotated[int, Parameter(converter=_whole)]
 Direct = Annotated[bool, Parameter(help="Run the same steps without Prefect.")]
 
 

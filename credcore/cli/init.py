@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from credcore.config import Source
     from credcore.intake.guess import Guess
 
-Column = Annotated[Text | None, Parameter(help="The column to use for this, in place of a guess.")]
+Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="In place of the guess.")]
 
 _MEANINGS = {
     "contract": "or a list of columns, for a compound key",

@@ -86,7 +86,7 @@ def ingest(
     else:
         summaries.show_ingest(report, check)
     if "refusal" in report:
-        terminal.error(f"{report['refusal']} An ingest would load nothing.")
+        terminal.error(f"{report['refusal']} A reprice would be refused.")
         return InputError.exit_code
     return 0
 
@@ -130,6 +130,7 @@ def publish(
     """Make a run the current one: approve a draft, or roll back.
 
     Args:
+        run_id: The run's id or number.
         withdraw: Take it back, and leave its year without prices.
         note: Why; it is kept with who and when in the view publications.
     """

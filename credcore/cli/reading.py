@@ -1,8 +1,8 @@
 """The commands that only read. They import neither Prefect nor polars."""
 
-from __future__ import annotations
-
 import csv
+import json
+import math
 import sys
 from collections.abc import Iterator
 from decimal import Decimal
@@ -79,7 +79,7 @@ def _print_objects(columns: list[str], rows: Iterator[tuple[Any, ...]]) -> None:
     ]
     opening = "["
     for row in rows:
-        print(opening + terminal.as_json(_cell(dict(zip(names, row, strict=True)))), end="")
+        print(opening + json.dumps(_cell(dict(zip(names, row, strict=True)))), end="")
         opening = ",\n "
     print("[]" if opening == "[" else "]")
 
@@ -90,6 +90,6 @@ def _cell(value: object) -> object:
         return {str(key): _cell(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_cell(item) for item in value]
-    if isinstance(value, Decimal):
-        return float(value)
-    return value if isinstance(value, str | int | float | None) else str(value)
+    if isinstance(value, float | Decimal):
+        return float(value) if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)

@@ -1,7 +1,5 @@
 """`credcore risk` and `credcore retention`."""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 from cyclopts import Parameter

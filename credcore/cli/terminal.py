@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import math
 import re
@@ -50,14 +51,11 @@ def warn(warnings: Iterable[Mapping[str, str]]) -> None:
         error(f"{'Note' if warning['code'] == 'auto_choice' else 'Warning'}: {warning['message']}")
 
 
-def as_json(value: object) -> str:
+def print_json(value: object) -> None:
+    """pydantic writes records, with null for NaN; `json` spaces them as scripts have come to expect."""
     from pydantic_core import to_json
 
-    return to_json(value, ensure_ascii=True, inf_nan_mode="null").decode()
-
-
-def print_json(value: object) -> None:
-    print(as_json(value), flush=True)
+    print(json.dumps(json.loads(to_json(value, inf_nan_mode="null"))), flush=True)
 
 
 def number(value: float) -> str:

@@ -1,7 +1,5 @@
 """The commands that write a run to a file."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from credcore.cli import terminal

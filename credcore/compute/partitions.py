@@ -94,7 +94,7 @@ class OnDisk(Partitions[T]):
 
 
 @dataclass(frozen=True)
-class Occupied(Generic[T]):
+class NonEmpty(Generic[T]):
     """The partitions in which `select` finds something. If there is none, `if_none` is the error."""
 
     partitions: Partitions[Any]

@@ -1,7 +1,5 @@
 """Values in scratch files. Their arrays are mapped back into memory, not read and copied."""
 
-from __future__ import annotations
-
 import io
 import mmap
 import os

@@ -1,7 +1,5 @@
 """Source rows in order of contract and year, each with its share of the claims."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """A partition's history as the panel that a model takes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """What is decided, or pointed out, for a file as a whole: from all its rows, before any is parsed."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import polars as pl

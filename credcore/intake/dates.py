@@ -1,7 +1,5 @@
 """Years and dates in their usual spellings. Each distinct text is read once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from datetime import date
 

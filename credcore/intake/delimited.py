@@ -1,7 +1,5 @@
 """CSV and its kin. Regular blocks go to polars; from the first odd one on, the csv module reads."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

@@ -1,7 +1,5 @@
 """Guess a mapping from a file's header and first rows, for `credcore init`."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 from pathlib import Path

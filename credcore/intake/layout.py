@@ -1,7 +1,5 @@
 """Which column of a file plays which role."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence

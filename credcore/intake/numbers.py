@@ -1,7 +1,5 @@
 """Numbers as people write them. A file has one decimal mark, which all its numbers must agree with."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Literal
 

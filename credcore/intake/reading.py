@@ -1,7 +1,5 @@
 """Read one file: open it, detect its conventions from all its rows, then parse strictly."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The rules for one row: it is loaded, skipped or rejected."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A source of rows under a header, whatever its format."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from datetime import date

@@ -1,7 +1,5 @@
 """A text file of any encoding and line end, packed or not, as blocks of whole UTF-8 lines."""
 
-from __future__ import annotations
-
 import codecs
 import gzip
 import os

@@ -1,7 +1,5 @@
 """Control totals: read = loaded + skipped + rejected; and the file's own totals rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np

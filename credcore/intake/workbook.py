@@ -1,7 +1,5 @@
 """A sheet of an .xlsx workbook."""
 
-from __future__ import annotations
-
 import re
 import zipfile
 import zlib

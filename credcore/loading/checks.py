@@ -1,7 +1,5 @@
 """What is refused or pointed out about loads, alone and together."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import polars as pl
@@ -108,6 +106,16 @@ def check_edition(session: Session, edition: int, config: Config) -> Iterator[Fi
         yield from _restated_claims(session, edition, config.claims.max_rejected)
         yield from _orphans(session, edition, config.claims.max_rejected)
         yield from _claims_against_policies(session, edition)
+
+
+def reordered(warnings: list[Notice]) -> Iterator[Notice]:
+    """Format 1 ranked files by when they were last read, which matters only where they overlap."""
+    if {"overlapping_policies", "claims_restated"} & dict(warnings).keys():
+        yield Notice(
+            "precedence_corrected",
+            "An earlier release read the files again, and ranked them by name. They now count in "
+            "the order in which they came, which can move prices: see `credcore diff`.",
+        )
 
 
 def _uneven_years(exposure: dict[int, float]) -> Iterator[Notice]:

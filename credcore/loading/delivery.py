@@ -1,7 +1,5 @@
 """The first step of an ingest: find the files, and parse those that are new or changed."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass

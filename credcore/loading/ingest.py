@@ -1,7 +1,5 @@
 """Changing which loads are current. Each function does all its work in one transaction."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import cast
 
@@ -29,7 +27,8 @@ def store_loads(delivery: Delivery) -> Ingested:
     with delivery.warehouse.write() as session, session.transaction():
         stored, findings = _store_readings(session, delivery)
         edition, about_edition = _renew_edition(session, config, delivery.dropped)
-        unusable = list(check_usable(session, edition, delivery.plan))
+        # An old load that will not do stops a run, but not the ingest that may replace it.
+        unusable = list(check_usable(session, edition, delivery.plan, None if is_check else stored))
         refusals = refusals_of([*findings, *about_edition, *unusable], is_check)
         bad_cells = [dict(reject) for refusal in unusable for reject in refusal.rejects]
         files = [
@@ -88,21 +87,22 @@ def _renew_edition(
     session: Session, config: Config, dropped: set[int]
 ) -> tuple[int, list[Finding]]:
     """Return the edition of the loads that now count and, if it is a new one, what is odd about it."""
-    current: list[tuple[loads.Load, list[int]]] = []
+    current: list[tuple[int, int, list[int]]] = []
     for versions in sources.versions_by_source(loads.ledger(session, config.portfolio)):
         kind = versions[0].kind
         section = config.premium.overrides if kind == "overrides" else getattr(config, kind)
         if section and versions[0].source_id not in dropped:
             current += sources.current_years(versions, getattr(section, "keep_years", False))
-    # A file that is only read again, under another mapping, keeps its place among the others.
-    current.sort(key=lambda entry: (entry[0].first_came, entry[0].load_id))
-    ranked = [(load.load_id, years) for load, years in current]
+    ranked = [(load_id, years) for _, load_id, years in sorted(current)]
     contents = editions.Contents(ranked, bool(config.claims), config.has_claim_sizes)
-    edition = editions.current(session, config.portfolio)
-    if edition is not None and contents == editions.contents(session, edition):
-        return edition, []
+    latest = editions.current(session, config.portfolio)
+    before = editions.contents(session, latest) if latest else None
+    if latest and contents == before:
+        return latest, []
     edition = editions.add(session, config.portfolio, contents)
     findings = list(checks.check_edition(session, edition, config))
+    if before and before.loads != ranked and sorted(before.loads) == sorted(ranked):
+        findings += checks.reordered(warnings_of(findings))
     editions.add_warnings(session, edition, warnings_of(findings))
     return edition, findings
 
@@ -132,7 +132,7 @@ def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestRe
         ledger = loads.ledger(session, config.portfolio)
         load = next((load for load in ledger if load.load_id == load_id), None)
         if load is None or load.retracted:
-            cause = "is retracted already" if load else f'is not one of "{config.portfolio}"'
+            cause = "is retracted already" if load else "is not one of this portfolio's"
             raise InputError(f'Load {load_id} {cause}. See `credcore sql "from loads"`.')
         before = editions.load_ids(session, editions.current(session, config.portfolio))
         active = {other.source_id for other in ledger if other.load_id in before}

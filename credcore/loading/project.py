@@ -24,7 +24,7 @@ class Project:
     @classmethod
     def for_reading(cls, config_file: Path, warehouse: Path | None = None) -> Project:
         """A warehouse outlives its config: without one, the last run's config is used."""
-        beside = config_file.with_name(Config.model_fields["warehouse"].default)
+        beside = config_file.parent / Config.model_fields["warehouse"].default
         if warehouse is None and (
             config_file.exists() or not beside.exists() or config_file.name != DEFAULT_FILE.name
         ):

@@ -1,7 +1,5 @@
 """What an ingest says of itself. The flow `ingest` returns it, and `--json` prints it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NotRequired, TypedDict
 
@@ -32,7 +30,7 @@ class IngestReport(TypedDict):
     files: list[FileReport]
     warnings: list[dict[str, str]]
     years: NotRequired[list[dict[str, Any]]]
-    refusal: NotRequired[str]  # why an ingest would load nothing
+    refusal: NotRequired[str]  # why a reprice would be refused
 
 
 class Refusal(InputError):
@@ -42,10 +40,13 @@ class Refusal(InputError):
         super().__init__(verdict)
         self.verdict, self.rejects = verdict, rejects
 
+    @property
+    def causes(self) -> str:
+        return "\n".join([*map(describe_reject, self.rejects[:SHOWN_REJECTS]), self.verdict])
+
     def __str__(self) -> str:
-        advice = " `credcore ingest --check` lists them." if self.rejects else ""
-        shown = map(describe_reject, self.rejects[:SHOWN_REJECTS])
-        return "\n".join([*shown, f"{self.verdict} Nothing was loaded.{advice}"])
+        advice = " `credcore ingest --check` lists the rows." if self.rejects else ""
+        return f"{self.causes} Nothing was loaded.{advice}"
 
 
 Finding = Notice | Refusal

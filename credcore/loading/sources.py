@@ -177,15 +177,20 @@ def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:
     return list(sources.values())
 
 
-def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[Load, list[int]]]:
-    """The current loads of one file, each with the years that it gives."""
-    by_year: dict[int, Load] = {}
+def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[int, int, list[int]]]:
+    """For each current load of one file: the load with which its content came, itself, and its years.
+
+    A file that is only read again, under another mapping, so keeps its place among the others.
+    """
+    by_year: dict[int, int] = {}
+    came, content = {}, versions[0]
     for load in versions:
         if not load.retracted:
-            by_year = (by_year if keep_years else {}) | dict.fromkeys(load.years, load)
-    for load in versions:
-        if years := sorted(year for year in by_year if by_year[year] is load):
-            yield load, years
+            content = content if content.sha256 == load.sha256 else load
+            came[load.load_id] = content.load_id
+            by_year = (by_year if keep_years else {}) | dict.fromkeys(load.years, load.load_id)
+    for load_id in {*by_year.values()}:
+        yield came[load_id], load_id, sorted(year for year in by_year if by_year[year] == load_id)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,9 @@
 """Whether an edition's loads hold what a plan prices with."""
 
-from __future__ import annotations
-
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
-from credcore.errors import counted, listed
+from credcore.errors import counted
 from credcore.loading.report import Refusal
 from credcore.pricing.plan import Plan
 from credcore.warehouse import attributes, editions, loads
@@ -14,33 +12,38 @@ from credcore.warehouse.session import Row, Session
 LISTED_REJECTS = 1_000
 
 
-def check_usable(session: Session, edition: int, plan: Plan) -> Iterator[Refusal]:
-    """A bad number refuses the whole load: to drop its row would let a setting choose the rows."""
+def check_usable(
+    session: Session, edition: int, plan: Plan, only: Container[int | None] | None = None
+) -> Iterator[Refusal]:
+    """A bad number refuses its whole load: to drop its row would let a setting choose the rows."""
     config, in_use = plan.config, editions.load_ids(session, edition)
-    current = [x for x in loads.ledger(session, config.portfolio) if x.load_id in in_use]
     lacking = {
         load_id: loss
         for loss, kind in config.loss_sources.items()
         for load_id in editions.loads_without(session, edition, kind, loss)
     }
-    rejects, cells = [], 0
-    for load in (load for load in current if load.kind != "overrides"):
+    for load in loads.ledger(session, config.portfolio):
+        if load.load_id not in in_use or (only is not None and load.load_id not in only):
+            continue
+        retract = f"`credcore ingest --retract {load.load_id}`"
         absent = sorted({*plan.categories, *plan.numbers} - {*load.attributes})
         absent = [f'the column "{name}"' for name in absent if load.kind == "policies"]
         if what := lacking.get(load.load_id) or next(iter(absent), None):
             yield Refusal(
                 f"{load.file} was loaded without {what}, and that version is not there to be read "
-                f"again. Bring it back, or run `credcore ingest --retract {load.load_id}`."
+                f"again. Bring it back, or run {retract}."
             )
-        for name in (name for name in plan.numbers if name in load.attributes):
+        for name in (n for n in plan.numbers if n in load.attributes and load.kind != "overrides"):
             is_tariff = name == config.prior.column
-            bad = attributes.bad_numbers(session, load.load_id, name, is_tariff, LISTED_REJECTS)
-            rejects += [_reject(load, name, row, is_tariff) for row in bad]
-            cells += bad[0]["count"] if bad else 0
-    if columns := dict.fromkeys(f'"{reject["column_name"]}"' for reject in rejects):
-        yield Refusal(
-            f"Pricing needs a number in {counted(cells, 'cell')} of {listed(columns)}.", rejects
-        )
+            if bad := attributes.bad_numbers(
+                session, load.load_id, name, is_tariff, LISTED_REJECTS
+            ):
+                yield Refusal(
+                    f'{load.file}, column "{name}": {counted(bad[0]["count"], "cell")} cannot be '
+                    f"priced with, the first in line {bad[0]['line']}. Correct the file or, if that "
+                    f"version was loaded and is gone, run {retract}.",
+                    [_reject(load, name, row, is_tariff) for row in bad],
+                )
 
 
 def _reject(load: loads.Load, name: str, row: Row, is_tariff: bool) -> Row:

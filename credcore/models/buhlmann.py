@@ -94,7 +94,7 @@ class ByRule(Linear):
     def forecast(self, panel: Panel, year: int) -> Forecast:
         z = self.credibility(panel)
         mse = z**2 * self.within / panel.contract_weight + (1 - z) ** 2 * self.collective_mse
-        base = np.full_like(z, self.collective)
+        base = np.full(len(z), self.collective)
         return Forecast(base + z * (panel.contract_ratio - base), mse, z, base)
 
 

@@ -39,7 +39,7 @@ class JamesStein(Model):
         freedom = facts.rows - facts.contracts
         noise = within * (freedom / (freedom + 2) if self.within_variance is None else 1)
         squares = float(means.weight @ (means.mean - facts.ratio) ** 2)
-        z = max(1 - (facts.contracts - 3) * noise / squares, 0) if squares > 0 else 0.0
+        z = max(1 - (facts.contracts - 3) * noise / squares, 0.0) if squares > 0 else 0.0
         structure = OneFactor.of(means, within, None, {"credibility": z}, z=z)
         if z == 0:
             return structure.warn(NO_SPREAD)

@@ -1,7 +1,5 @@
 """Rolling origin: each held-out year is forecast with everything refitted on earlier years alone."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from credcore.compute.partitions import LOCAL, InMemory, Occupied, Workers
+from credcore.compute.partitions import LOCAL, InMemory, NonEmpty, Workers
 from credcore.errors import InputError, Notice
 from credcore.experience.adjustment import Adjustment, adjust_experience
 from credcore.experience.book import BookHistory
@@ -66,7 +64,7 @@ class Backtest:
     plan: Plan
     workers: Workers = LOCAL
 
-    def choose(self, auto: Auto, book: Occupied[Panel]) -> tuple[Structure, pl.DataFrame | None]:
+    def choose(self, auto: Auto, book: NonEmpty[Panel]) -> tuple[Structure, pl.DataFrame | None]:
         """Blend the candidates, fitted on the whole book, by their scores on held-out years."""
         fitted, refused = self._each(auto.models, _learn, book)
         if not fitted:
@@ -193,18 +191,18 @@ def _hold_out(developed: Adjustment, history: History) -> History:
     return replace(history, renewals=actual)
 
 
-def _rates(structure: Structure, book: Occupied[Panel], year: int) -> Floats:
+def _rates(structure: Structure, book: NonEmpty[Panel], year: int) -> Floats:
     rates = pl.concat(book.partitions.map(partial(rate_renewals, structure, year)))
     return rates["rate"].to_numpy()
 
 
-def _prior_alone(book: Occupied[Panel], year: int) -> Floats:
+def _prior_alone(book: NonEmpty[Panel], year: int) -> Floats:
     return _rates(Flat(collective=Facts.of(book).ratio, collective_mse=0), book, year)
 
 
-def _learn(model: Model, book: Occupied[Panel]) -> Structure:
+def _learn(model: Model, book: NonEmpty[Panel]) -> Structure:
     return model.learn(book)
 
 
-def _forecast(model: Model, book: Occupied[Panel], year: int) -> Floats:
+def _forecast(model: Model, book: NonEmpty[Panel], year: int) -> Floats:
     return _rates(model.learn(book), book, year)

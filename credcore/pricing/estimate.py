@@ -1,7 +1,5 @@
 """From adjusted experience to the fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import polars as pl
@@ -16,14 +14,14 @@ from credcore.pricing.rating import RatingBasis, fit_severity
 
 
 @dataclass(frozen=True)
-class Estimate:
+class BookEstimate:
     fit: BookFit
     scores: pl.DataFrame | None  # of the candidates of `auto`
 
 
 def fit_model(
     adjusted: Adjusted, bases: tuple[RatingBasis, ...], plan: Plan, workers: Workers = LOCAL
-) -> Estimate:
+) -> BookEstimate:
     """Estimate the structure parameters; `auto` first scores its candidates on past years."""
     first, *others = (basis.book(adjusted) for basis in bases)
     if isinstance(plan.model, Auto):
@@ -33,4 +31,4 @@ def fit_model(
     legs = tuple(map(LegFit, bases, [structure, *map(fit_severity, others)]))
     fit = BookFit.of(adjusted, plan, legs)
     # The run prices with the fit as it will be read back, so that the two cannot differ by a bit.
-    return Estimate(BookFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores)
+    return BookEstimate(BookFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores)

@@ -1,7 +1,5 @@
 """From a fit and adjusted history to a rate for each renewal."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -18,7 +16,7 @@ from credcore.pricing.fit import BookFit
 from credcore.pricing.rating import LegPanel, rate_renewals
 
 
-class Rated(NamedTuple):
+class PartitionRates(NamedTuple):
     """One partition's rates, and its years as the model saw them where `explain` needs those."""
 
     rates: pl.DataFrame
@@ -29,7 +27,7 @@ class Rated(NamedTuple):
 class Rates:
     table: pl.DataFrame  # a row for each renewing contract, in order of its key
     cost_per_unit: float  # turns rate × exposure into a pure premium
-    partitions: Partitions[Rated]
+    partitions: Partitions[PartitionRates]
     warnings: tuple[Notice, ...]
 
 
@@ -43,7 +41,7 @@ def forecast_rates(fit: BookFit, adjusted: Partitions[History], current_rate: st
     return Rates(table.drop("floored"), cost, partitions, floor_warning(floored))
 
 
-def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Rated:
+def _forecast(fit: BookFit, current_rate: str | None, history: History) -> PartitionRates:
     panels = [leg.basis.panel(fit.adjustment, history) for leg in fit.legs]
     rates, *severity = (
         rate_renewals(leg.structure, fit.rating_year, panel)
@@ -56,7 +54,7 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Rated
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
     table = renewals.select("contract_key", "in_force", exposure, **columns)
     rates = _times_severity(rates, severity[0]) if severity else rates
-    return Rated(table.hstack(rates), _years_seen(fit, panels[0]))
+    return PartitionRates(table.hstack(rates), _years_seen(fit, panels[0]))
 
 
 def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataFrame:

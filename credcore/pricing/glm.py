@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.partitions import Occupied
+from credcore.compute.partitions import NonEmpty
 from credcore.errors import InputError, Notice, listed
 from credcore.models.base import Parameters
 from credcore.panel import Floats
@@ -105,7 +105,7 @@ class Tariff:
         }
 
 
-def fit_tariff(book: Occupied[Cells], family: Family) -> Tariff:
+def fit_tariff(book: NonEmpty[Cells], family: Family) -> Tariff:
     """Maximum (quasi-)likelihood, except for levels with fewer than FEW_CLAIMS claims.
 
     Those are drawn towards the base level by one imagined claim, since their own estimate would be
@@ -228,7 +228,7 @@ def _normal_equations(
 
 
 def _newton(
-    book: Occupied[Cells], design: Design, family: Family, start: Floats, imagined: Floats
+    book: NonEmpty[Cells], design: Design, family: Family, start: Floats, imagined: Floats
 ) -> tuple[Floats, np.ndarray, bool]:
     best, step, best_value, used = start, np.zeros_like(start), -np.inf, None
     for _ in range(100):

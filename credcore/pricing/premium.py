@@ -1,7 +1,5 @@
 """From a rate to a premium: loadings, limits on the change, the minimum, overrides, rounding."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 

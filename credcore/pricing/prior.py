@@ -1,7 +1,5 @@
 """The a-priori rate of each profile: from a GLM, or from the user's own tariff column."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.partitions import Occupied, Partitions
+from credcore.compute.partitions import NonEmpty, Partitions
 from credcore.compute.threads import one_thread
 from credcore.config import Prior
 from credcore.errors import InputError, Notice, counted, listed
@@ -56,7 +54,7 @@ def estimate_prior(history: Partitions[History], settings: Prior, leg: Leg) -> F
     if settings.column:
         return FittedPrior(settings)
     no_claims = "A prior cannot be fitted to a book without claims. Remove [prior]."
-    cells = Occupied[Cells](history.apply(partial(_cells, settings, leg)), no_claims)
+    cells = NonEmpty[Cells](history.apply(partial(_cells, settings, leg)), no_claims)
     with one_thread():
         tariff = fit_tariff(cells, "gamma" if leg == SEVERITY else "poisson")
     gaps = history.map(partial(_gaps, settings, tariff))

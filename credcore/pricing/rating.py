@@ -1,7 +1,5 @@
 """One leg of a rate: its panels against the prior, and a structure's rate for each renewal."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -11,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.frames import add_up, opens_group
-from credcore.compute.partitions import Occupied
+from credcore.compute.partitions import NonEmpty
 from credcore.errors import Notice
 from credcore.experience.adjustment import Adjusted, Adjustment, scaled
 from credcore.experience.history import History
@@ -59,9 +57,9 @@ class RatingBasis:
         nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return LegPanel(panel, keys, np.where(keys[nearest] == wanted, nearest, -1), prior)
 
-    def book(self, adjusted: Adjusted) -> Occupied[Panel]:
+    def book(self, adjusted: Adjusted) -> NonEmpty[Panel]:
         """The leg's panels, as the models take them."""
-        return Occupied(
+        return NonEmpty(
             adjusted.partitions.apply(partial(self.panel, adjusted.adjustment)),
             f'There are no claims to fit a {self.leg.name} on. Use target = "frequency".',
             attrgetter("panel"),

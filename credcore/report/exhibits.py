@@ -1,7 +1,5 @@
 """What the report of a run holds, in order."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 from typing import NamedTuple

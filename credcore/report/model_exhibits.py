@@ -1,7 +1,5 @@
 """The exhibits on the model: its parameters, its credibility, and how well it forecasts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The exhibits on next year's total loss and its reinsurance."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of

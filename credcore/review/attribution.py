@@ -1,7 +1,5 @@
 """Why the total premium moved between two runs: the data, then the parameters, then the settings."""
 
-from __future__ import annotations
-
 import logging
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """One premium, step by step, from what its run stored."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

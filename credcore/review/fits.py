@@ -1,14 +1,10 @@
 """A finished run's fit, and its data under other settings."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 
-from credcore.errors import InputError
 from credcore.experience.adjustment import Adjusted, adjust_experience
 from credcore.experience.book import build_panel
-from credcore.loading.usable import check_usable
 from credcore.pricing.estimate import fit_model
 from credcore.pricing.fit import BookFit
 from credcore.pricing.plan import Plan
@@ -23,8 +19,6 @@ def replay(
 ) -> tuple[Inputs, Adjusted]:
     """The run's data, adjusted by `plan`. Nothing is stored, and no lock is needed."""
     with warehouse.read() as session:
-        for refusal in check_usable(session, run.edition_id, plan):
-            raise InputError(refusal.verdict)
         inputs = replace(resolve_inputs(session, warehouse, plan, run), scratch=scratch)
     history = build_panel(read_rows(inputs), plan.config, inputs.years)
     return inputs, adjust_experience(history, plan.config.experience)

@@ -1,7 +1,5 @@
 """What a finished run comes to: for the terminal, JSON and Prefect's artifact."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from credcore.warehouse import comparisons, figures, runs
@@ -62,10 +60,12 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
         original, rerun = runs.find(session, run.rerun_of), runs.find(session, run_id)
         then, now = original.versions, rerun.versions
         identical = rerun.result_hash == original.result_hash
+        found = [] if identical else comparisons.differences(session, original, rerun)
+        is_slight = all((r["largest_relative"] or 1) < 1e-4 for r in found if r["column"] == "rate")
         return RerunSummary(
             **row,
             identical=identical,
             versions_changed={k: (then.get(k), now[k]) for k in now if then.get(k) != now[k]},
-            differences=[] if identical else comparisons.differences(session, original, rerun),
-            reason=FORMAT_1_SUMS if original.format == 1 and not identical else None,
+            differences=found,
+            reason=FORMAT_1_SUMS if original.format == 1 and is_slight and not identical else None,
         )

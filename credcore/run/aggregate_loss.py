@@ -1,7 +1,5 @@
 """Next year's total loss, and its reinsurance. scipy.stats is imported only when they are wanted."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

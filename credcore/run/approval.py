@@ -1,7 +1,5 @@
 """Whether a finished run is published: approval, backfills and guardrails."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from credcore.errors import InputError, Notice, listed

@@ -1,7 +1,5 @@
 """Where a run's settings and its data do not quite agree: it prices, and says so."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 from credcore.config import Config

@@ -1,7 +1,5 @@
 """A run's book in force as a number of claims and their sizes, from which its risk follows."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

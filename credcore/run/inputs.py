@@ -1,7 +1,5 @@
 """What a run reads from the warehouse. It never goes back to the config file or the source files."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from dataclasses import dataclass
@@ -13,6 +11,7 @@ from credcore.experience.adjustment import Adjustment
 from credcore.experience.book import Years
 from credcore.experience.history import CATEGORY, NUMBER, Rows
 from credcore.loading.ingest import Ingested
+from credcore.loading.usable import check_usable
 from credcore.pricing.plan import Plan
 from credcore.pricing.premium import AgreedPrices
 from credcore.run import cautions
@@ -115,6 +114,8 @@ def _input_hash(inputs: Inputs) -> str:
 def read_rows(inputs: Inputs, workers: Workers = LOCAL) -> Partitions[Rows]:
     """Read the rows of the years before the rating year, in partitions of whole contracts."""
     with inputs.warehouse.read() as session:
+        for refusal in check_usable(session, inputs.edition, inputs.plan):
+            raise InputError(refusal.causes)
         queries = _queries(session, inputs)
         if inputs.partitions == 1:
             # In one piece now, so that later steps share these arrays instead of copying them.

@@ -1,7 +1,5 @@
 """The order of the steps of each job. Prefect's flows and `--direct` both run these."""
 
-from __future__ import annotations
-
 from credcore.errors import InputError
 from credcore.experience.adjustment import adjust_experience
 from credcore.experience.book import BookHistory, build_panel

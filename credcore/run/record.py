@@ -1,7 +1,5 @@
 """A run's record: opened under the portfolio's lock, and marked as failed if the run does not finish."""
 
-from __future__ import annotations
-
 import json
 import platform
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Tidy up after a command that died. Any command does it, if it can without waiting."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace

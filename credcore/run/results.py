@@ -1,7 +1,5 @@
 """The steps that store a run's results, each in one transaction."""
 
-from __future__ import annotations
-
 import logging
 
 from credcore.errors import counted
@@ -9,7 +7,7 @@ from credcore.experience.adjustment import Adjusted
 from credcore.experience.book import BookHistory
 from credcore.models.base import pair_frame
 from credcore.pricing.backtest import Scores
-from credcore.pricing.estimate import Estimate
+from credcore.pricing.estimate import BookEstimate
 from credcore.pricing.forecast import Rates
 from credcore.pricing.premium import Premiums
 from credcore.run import cautions
@@ -24,7 +22,7 @@ def save_results(
     run: OpenRun,
     inputs: Inputs,
     adjusted: Adjusted,
-    estimate: Estimate,
+    estimate: BookEstimate,
     rates: Rates,
     premiums: Premiums,
 ) -> runs.PricedRun:

@@ -1,7 +1,5 @@
 """How a job's steps are run. This runner calls them; `credcore.tasks` runs them as Prefect tasks."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass

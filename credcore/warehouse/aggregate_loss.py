@@ -1,7 +1,5 @@
 """What the assessment of a run's risk reads and stores."""
 
-from __future__ import annotations
-
 import polars as pl
 
 from credcore.warehouse.runs import PricedRun

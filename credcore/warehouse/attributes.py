@@ -1,7 +1,5 @@
 """Attributes as numbers. Each is typed once, when it is loaded, whatever the settings make of it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import polars as pl

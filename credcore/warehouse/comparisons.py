@@ -1,7 +1,5 @@
 """Two runs side by side. Every answer is of bounded size, whatever the book's."""
 
-from __future__ import annotations
-
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Record, Row, Session, script
 

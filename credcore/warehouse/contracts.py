@@ -1,7 +1,5 @@
 """One contract in one run. These queries import no polars, so that `explain` answers at once."""
 
-from __future__ import annotations
-
 from credcore.components import COMPONENTS
 from credcore.errors import InputError, listed
 from credcore.warehouse.runs import PricedRun

@@ -1,7 +1,5 @@
 """Editions: which load is current for which year, and what is odd about those loads together."""
 
-from __future__ import annotations
-
 from datetime import date
 from typing import NamedTuple
 

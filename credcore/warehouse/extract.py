@@ -1,7 +1,5 @@
 """What a run reads from an edition: as frames, or as Parquet partitions."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 

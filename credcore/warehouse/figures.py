@@ -1,7 +1,5 @@
 """A run summed up for its report. Every answer is of bounded size, whatever the book's."""
 
-from __future__ import annotations
-
 from credcore.components import COMPONENTS
 from credcore.warehouse import comparisons
 from credcore.warehouse.runs import PricedRun

@@ -1,7 +1,5 @@
 """Integer codes for text."""
 
-from __future__ import annotations
-
 import numpy as np
 import polars as pl
 

@@ -1,7 +1,5 @@
 """Append-only loads: their ledger, their rows, and the keys of their contracts."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Iterator
 
@@ -31,7 +29,6 @@ class Load(Record):
     attributes: list[str]
     retracted: bool
     years: list[int]
-    first_came: int  # the first load of this file with the same content
 
 
 def ledger(session: Session, portfolio: str) -> list[Load]:

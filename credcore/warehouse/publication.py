@@ -1,7 +1,5 @@
 """Publishing a run, in the warehouse and in published.duckdb together."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 

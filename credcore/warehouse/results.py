@@ -1,7 +1,5 @@
 """What a run leaves in the warehouse. Call these within one transaction."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime

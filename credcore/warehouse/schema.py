@@ -1,7 +1,5 @@
 """The format of a warehouse: numbered migrations, then the views."""
 
-from __future__ import annotations
-
 from importlib.resources import files
 from pathlib import Path
 

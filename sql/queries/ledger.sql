@@ -1,7 +1,6 @@
 select
     named_loads.*,
     load_id in (select load_id from _store.retractions) as retracted,
-    min(load_id) over (partition by source_id, sha256) as first_came,
     (
         select coalesce(list(year order by year), []) from _store.load_tallies
         where load_tallies.load_id = named_loads.load_id and outcome = 'loaded'

@@ -44,6 +44,8 @@ def test_the_help_imports_nothing_heavy(folder):
         ["reprice", "--year", "2020.5"],
         ["reprice", "--dra"],
         ["explain"],
+        ["publish", "2", "--note", "--withdraw"],
+        ["reprice", "--version"],
         ["repriec"],
         ["sql", "x", "--format", "y"],
     ],
@@ -69,6 +71,7 @@ def test_json_is_strict_ascii_and_keeps_numbers_as_numbers(book):
     )
     text = book.text("sql", f"select {cells}", "--json")
     assert text.isascii()
+    assert '"action": "unchanged"' in book.text("ingest", "--json")
     assert json.loads(text) == [
         {"a": 1.5, "b": None, "c": "2020-01-02 03:04:05", "d": [0.5], "e": "Łó"}
     ]

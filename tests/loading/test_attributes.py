@@ -1,11 +1,13 @@
 """Attributes are typed when they are loaded, and a check sees what a run would."""
 
 import json
+import re
 
 import polars as pl
 import pytest
 
 from credcore.warehouse import attributes
+from tests.steps import priced
 
 
 @pytest.mark.parametrize(
@@ -73,3 +75,27 @@ def test_a_check_sees_that_an_old_version_lacks_a_column(book, policies):
     book.write(policies.filter(year=2022)).configure({"keep_years": True}, prior={"log": ["size"]})
     for command in (["ingest", "--check"], ["reprice"]):
         assert 'loaded without the column "size"' in book.refusal(*command)
+    book.write(policies).text("ingest")  # Bringing that version back is a way out.
+    assert book.reprice().height == 60
+
+
+def test_kept_versions_can_be_brought_back_one_at_a_time(book, policies):
+    versions = [policies.filter(pl.col("year") < 2022), policies.filter(pl.col("year") > 2018)]
+    for prior in ({}, {"factors": ["region"]}):
+        for rows in versions if not prior else versions[::-1]:
+            book.write(rows).configure({"keep_years": True}, prior=prior).text("ingest")
+    expected = priced(policies, prior=prior)["rate"]
+    assert book.reprice()["rate"].to_list() == pytest.approx(expected.to_list(), rel=1e-9)
+
+
+def test_a_bad_cell_of_a_file_that_has_gone_is_named_with_the_way_out(book, policies):
+    book.write(
+        policies.write_csv().splitlines()[0] + "\nZ,2022,1,0,0,north,s0,tbc\n", "policies-2.csv"
+    )
+    book.configure({"path": "policies*.csv"}, prior={"factors": ["size"]}).text("ingest")
+    (book.path / "policies-2.csv").unlink()
+    book.configure({"path": "policies*.csv"}, prior={"log": ["size"]}).text("ingest")
+    for command in (["ingest", "--check"], ["reprice"]):
+        assert re.search(
+            r'policies-2.csv, column "size".*line 2.*--retract 1', book.refusal(*command)
+        )

@@ -186,6 +186,9 @@ def test_a_correction_keeps_its_precedence_when_the_files_are_read_again(
     assert amount(["region"], decimal=".") == 23_316
     folder.write(rows.format(7), "x_main.csv")  # New content does come later.
     assert amount(["region"], decimal=".") == 7
+    for delivered in (8, 23_316):  # So does content that the file has had before.
+        folder.write(rows.format(delivered), "x_correction.csv")
+        assert amount(["region"], decimal=".") == delivered
 
 
 def test_a_pricing_setting_changes_no_row_that_counts(book, policies):

@@ -2,14 +2,18 @@
 
 import pickle
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import polars as pl
 import pytest
+from pydantic_core import to_json
 
 from credcore import InputError
 from credcore.models import registry
 from credcore.models.auto import build, label
+from credcore.models.base import Structure
+from credcore.models.stored import ANY_SUBCLASS, adapter
 from tests.books import gamma_book, panel_of, rates
 
 LEVELS = {"levels": ["region", "sector"]}
@@ -182,3 +186,16 @@ def test_settings_rebuild_the_model_and_a_typo_is_named(model):
     )
     with pytest.raises(InputError, match='no option "estimatr"'):
         type(model)(**model.settings, estimatr="ohlsson")
+
+
+@pytest.mark.parametrize("book", ["usual", "no variance between contracts"])
+def test_the_structure_read_back_from_json_forecasts_as_the_one_estimated(model, book):
+    found = fit(model, HARD_BOOKS.get(book, COUNTS))
+    stored = adapter(Annotated[Structure, ANY_SUBCLASS])
+    again = stored.validate_json(
+        to_json(stored.dump_python(found._structure), inf_nan_mode="strings")
+    )
+    before, after = (np.array(s.forecast(found.panel, 2018)) for s in (found._structure, again))
+    assert after == pytest.approx(before, rel=1e-13)
+    level = np.average(before[0], weights=found.panel.contract_weight)
+    assert level == pytest.approx(found.panel.loss.sum() / found.panel.weight.sum(), rel=0.15)

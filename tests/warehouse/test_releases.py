@@ -88,6 +88,9 @@ def test_a_rerun_of_format_1_that_differs_says_why(tmp_path):
     with duckdb.connect(folder.warehouse) as warehouse:
         warehouse.execute("update _store.runs set result_hash = 'of sums in another order'")
     assert "added up rows in another order" in " ".join(folder.text("rerun", 2).split())
+    with duckdb.connect(folder.warehouse) as warehouse:
+        warehouse.execute("update _store.premiums set rate = 1.01 * rate")
+    assert folder.json("rerun", 2)["reason"] is None
 
 
 def test_format_1_keeps_its_precedence_for_reruns_and_gets_the_right_one_for_new_runs(tmp_path):
@@ -97,7 +100,8 @@ def test_format_1_keeps_its_precedence_for_reruns_and_gets_the_right_one_for_new
         folder.sql("select amount from panel where contract = '005' and year = 2022").item()
         != 23_316
     )
-    with_correction(with_files(folder)).configure(**RELOADED).text("ingest")
+    warnings = with_correction(with_files(folder)).configure(**RELOADED).json("ingest")["warnings"]
+    assert "precedence_corrected" in [warning["code"] for warning in warnings]
     assert (
         folder.sql("select amount from panel where contract = '005' and year = 2022").item()
         == 23_316
