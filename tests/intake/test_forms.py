@@ -300,7 +300,7 @@ def test_totals_among_the_renewals_are_skipped(folder, foot):
 def test_a_contract_named_like_a_total_is_priced_with_a_warning(folder, name):
     folder.write(CLEAN.replace("\n003,", f"\n{name},")).write(f"contract\n000\n{name}\n", "r.csv")
     folder.write(f"contract,premium,reason\n{name},500,Agreed\n", "o.csv")
-    folder.configure(renewals={"path": "r.csv"}, premium={"overrides": "o.csv"}).reprice()
+    folder.configure(renewals={"path": "r.csv"}, premium={"overrides": "o.csv"})
     assert folder.reprice().filter(contract=name)["premium"].item() == 500
     assert name in folder.warnings()["total_as_contract"]
 

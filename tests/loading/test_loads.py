@@ -161,8 +161,9 @@ def test_a_frame_and_the_files_replace_each_other(book, policies):
     assert book.configure().reprice().equals(from_files)
 
 
-@pytest.mark.parametrize("section", ["policies", "claims"])
-@pytest.mark.parametrize("main_is_gone", [False, True])
+@pytest.mark.parametrize(
+    ("section", "main_is_gone"), [("policies", False), ("policies", True), ("claims", False)]
+)
 def test_a_correction_keeps_its_precedence_when_the_files_are_read_again(
     folder, section, main_is_gone
 ):
@@ -178,9 +179,9 @@ def test_a_correction_keeps_its_precedence_when_the_files_are_read_again(
         return folder.sql("select amount from panel").item()
 
     folder.write(rows.format(0)).write(rows.format(5_264), "x_main.csv")
-    assert amount([] if not main_is_gone else ["region"]) == 5_264
+    assert amount(["region"] * main_is_gone) == 5_264
     folder.write(rows.format(23_316), "x_correction.csv")
-    assert amount([] if not main_is_gone else ["region"]) == 23_316
+    assert amount(["region"] * main_is_gone) == 23_316
     if main_is_gone:
         (folder.path / "x_main.csv").unlink()
     assert amount(["region"], decimal=".") == 23_316

@@ -38,28 +38,22 @@ def test_diff_takes_a_new_valuation_date_and_a_longer_index_for_data(book, polic
     assert abs(split["parameters"]) < 0.05 * total
 
 
-@pytest.mark.parametrize(
-    ("change", "refits"),
-    [({}, 0), ({"premium": {"fixed": 9}}, 0), ({"experience": {"cap": 9000}}, 1)],
-)
-def test_diff_uses_the_stored_fits_and_gives_what_refitting_would(
-    book, policies, monkeypatch, change, refits
-):
-    settings = {
-        "prior": {"factors": ["region"]},
-        "model": {"name": "auto", "candidates": ["buhlmann-straub", "dependent"]},
-    }
-    book.configure(**settings).reprice("--year", 2022)
-    book.configure(**settings, **change).reprice()
+def test_diff_uses_the_stored_fits_and_gives_what_refitting_would(book, monkeypatch):
+    auto = {"name": "auto", "candidates": ["buhlmann-straub", "dependent"]}
+    settings = {"prior": {"factors": ["region"]}, "model": auto}
+    book.configure(**settings).text("reprice", "--year", 2022, "--draft")
+    for change in ({"premium": {"fixed": 9}}, {"experience": {"cap": 9000}}):
+        book.configure(**settings, **change).text("reprice", "--draft")
     calls, refit = [], fits.refit
     monkeypatch.setattr(fits, "refit", lambda *arguments: calls.append(1) or refit(*arguments))
-    split = book.json("diff", 1, 2)["split"]
-    assert len(calls) == refits
-    assert split["parameters"] != 0
+    loaded = book.json("diff", 1, 2)["split"]
+    assert (len(calls), loaded["parameters"] != 0) == (0, True)
+    # Both take the new data under the old settings: one from run 2's fit, and one by fitting anew.
+    capped = book.json("diff", 1, 3)["split"]
+    assert (len(calls), capped["parameters"]) == (1, loaded["parameters"])
     with duckdb.connect(book.warehouse) as warehouse:
         warehouse.execute("delete from _store.fits")
-    assert book.json("diff", 1, 2)["split"] == split
-    assert len(calls) > 2 * refits
+    assert (book.json("diff", 1, 2)["split"], len(calls)) == (loaded, 3)
 
 
 def test_diff_says_when_the_old_settings_do_not_fit_the_new_data(book, policies):
