@@ -264,31 +264,27 @@ class Panel:
         """
         # Pairs are counted as integers, whose sums are exact in any order. Most years have no
         # claim, so those are counted for each contract and stay out of the join.
-        has_claim = self.loss > 0
-        free = self.years_observed - np.add.reduceat(has_claim, self.offsets[:-1], dtype=np.int64)
-        contracts = pl.DataFrame({"free": free, "others": self.years_observed - 1})
-        owner = self.contract_of_row[has_claim]
-        counts = np.minimum(self.loss[has_claim], top).astype(np.int32)
-        claimed = (
-            contracts[owner]
-            .lazy()
-            .with_columns(contract=owner, i=counts)
-            .group_by("contract", "i")
-            .agg(pl.first("free", "others"), years=pl.len().cast(pl.Int64))
-            .collect()
-            .lazy()
+        (claimed,) = np.nonzero(self.loss > 0)
+        owner, others = self.contract_of_row[claimed], self.years_observed - 1
+        free = self.years_observed - np.bincount(owner, minlength=self.n_contracts)
+        k = np.minimum(self.loss[claimed], top).astype(np.int32)
+        years = pl.DataFrame({"contract": owner, "i": k, "others": others[owner], "n": free[owner]})
+        counts = (
+            years.group_by("contract", "i").agg(pl.first("others"), n=pl.len().cast(int)).lazy()
         )
-        years, free_years, same = pl.col("years"), pl.col("free"), pl.col("i") == pl.col("j")
-        both = claimed.join(claimed.select("contract", j="i", other="years"), on="contract")
+        both = counts.join(counts.select("contract", j="i", m="n"), on="contract")
+        same_year = (pl.col("i") == pl.col("j")).cast(int)
+        one = years.group_by("i", "others").agg(pl.sum("n")).lazy()
+        neither = pl.LazyFrame({"others": others, "n": free * (free - 1)}).group_by("others").sum()
         kinds = [
-            both.select("others", "i", "j", pairs=years * (pl.col("other") - same.cast(pl.Int64))),
-            claimed.select("others", "i", j=0, pairs=years * free_years),
-            claimed.select("others", i=0, j="i", pairs=years * free_years),
-            contracts.lazy().select("others", i=0, j=0, pairs=free_years * (free_years - 1)),
+            both.select("others", "i", "j", pl.col("n") * (pl.col("m") - same_year)),
+            one.select("others", "i", j=0, n="n"),
+            one.select("others", i=0, j="i", n="n"),
+            neither.select("others", i=0, j=0, n="n"),
         ]
         pairs = pl.concat(kinds).filter(pl.col("others") > 0).group_by("i", "j", "others").sum()
-        weights = pairs.sort("i", "j", "others").with_columns(pl.col("pairs") / pl.col("others"))
-        i, j, _, weight = add_up(weights.collect(), ["i", "j"], ["pairs"])
+        weights = pairs.sort("i", "j", "others").with_columns(pl.col("n") / pl.col("others"))
+        i, j, _, weight = add_up(weights.collect(), ["i", "j"], ["n"])
         table = np.zeros((top + 1, top + 1))
         table[i.to_numpy(), j.to_numpy()] = weight
         return table

@@ -61,7 +61,7 @@ class Evidence:
             yield Notice(
                 "mixed_currencies",
                 f"{table.name} has amounts in {' and '.join(signs)}, which are added as they "
-                "stand. Convert them to one currency.",
+                "are. Convert them to one currency.",
             )
         types = table.schema.dtypes() if isinstance(table, Typed) else []
         for n, dtype in enumerate(types):
