@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 
-.PHONY: demo test test-services lint venv
+.PHONY: demo test test-services lint always
 
 demo: .venv/run-ready
 	$(BIN)/credcore demo
@@ -24,17 +24,17 @@ lint: .venv/dev-ready
 	$(BIN)/lint-imports
 
 # A .venv that is missing, broken or of too old a Python is made anew.
-venv:
+.venv/pyvenv.cfg: always
 	@$(BIN)/python $(IS_RECENT) 2>/dev/null || { \
 		$(PYTHON) $(IS_RECENT) || { \
 			echo "credcore needs Python 3.11 or later, and $(PYTHON) is $$($(PYTHON) --version 2>&1)."; \
 			echo "Name another one, as in: make demo PYTHON=python3.12"; exit 1; }; \
 		$(PYTHON) -m venv --clear .venv; }
 
-.venv/run-ready: pyproject.toml constraints.txt | venv
+.venv/run-ready: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	$(INSTALL) .
 	touch $@
 
-.venv/dev-ready: pyproject.toml constraints.txt | venv
+.venv/dev-ready: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	$(INSTALL) ".[dev]"
 	touch $@ .venv/run-ready
