@@ -18,6 +18,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.context import FlowRunContext
 from prefect.logging.handlers import APILogHandler
 
+from credcore.compute.progress import step_name
 from credcore.experience import adjustment, book
 from credcore.loading import delivery, ingest
 from credcore.loading.project import Project as Project
@@ -36,7 +37,7 @@ def _task(
     step: Callable[P, T], retry: Sequence[float] = (), on: tuple[type, ...] = ()
 ) -> Task[P, T]:
     """`retry` has the seconds before each further try. Bad input is never worth one."""
-    name = step.__name__.replace("_", "-")
+    name = step_name(step)
     return Task(
         step,
         name=name,

@@ -58,9 +58,10 @@ class Options:
             yield project, session
 
     def recovered_project(self) -> Project:
-        if not (project := self.project()).warehouse.path.exists():
-            return project
-        with self.reading() as (project, _):
+        from credcore.run.recovery import recovered
+
+        warehouse = (project := self.project()).warehouse
+        with recovered(warehouse) if warehouse.path.exists() else nullcontext():
             return project
 
 

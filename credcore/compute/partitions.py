@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from credcore.compute import spill
-from credcore.compute.progress import track
+from credcore.compute.progress import step_name, track
 from credcore.compute.threads import one_thread
 from credcore.errors import InputError
 
@@ -81,12 +81,12 @@ class OnDisk(Partitions[T]):
 
     def map(self, work: Callable[[T], U]) -> list[U]:
         jobs = [partial(_work_on, work, self.read, path) for path in self.paths]
-        return self.workers.run(jobs, _name(work), AT_ONCE)
+        return self.workers.run(jobs, step_name(work), AT_ONCE)
 
     def apply(self, work: Callable[[T], U]) -> Partitions[U]:
         made: OnDisk[U] = OnDisk(self.folder.parent, len(self.paths), self.workers)
         jobs = [partial(_make, work, self.read, path, made.folder) for path in self.paths]
-        self.workers.run(jobs, _name(work), AT_ONCE)
+        self.workers.run(jobs, step_name(work), AT_ONCE)
         return made
 
     def __iter__(self) -> Iterator[T]:
@@ -111,12 +111,6 @@ class NonEmpty(Generic[T]):
 def _if_any(work: Callable[[T], U], select: Callable[[Any], Any] | None, partition: Any) -> list[U]:
     found = select(partition) if select else partition
     return [] if found is None else [work(found)]
-
-
-def _name(work: Any) -> str:
-    while isinstance(work, partial):
-        work = next(filter(callable, work.args), work.func)
-    return str(work.__name__).strip("_").replace("_", "-")
 
 
 def _work_on(work: Callable[[T], U], read: Callable[[Path], T], path: Path) -> U:

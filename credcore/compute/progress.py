@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -30,3 +31,10 @@ def track(items: Iterable[T], title: str, total: int) -> Iterator[T]:
         for done, item in enumerate(items, start=1):
             yield item
             report(done)
+
+
+def step_name(work: Any) -> str:
+    """The name of a function in progress bars, logs and Prefect's tasks."""
+    while isinstance(work, partial):
+        work = next(filter(callable, work.args), work.func)
+    return str(work.__name__).strip("_").replace("_", "-")

@@ -302,7 +302,7 @@ def _has_no_year(schema: pl.Schema) -> pl.Expr:
 
 
 def _joined(parts: list[str]) -> pl.Expr:
-    """Partitions are joined by a bar; a bar or backslash inside one is escaped, so keys cannot collide."""
+    """Parts are joined by a bar; a bar or backslash inside one is escaped, so keys cannot collide."""
     if len(parts) == 1:
         return pl.col(parts[0])
     return pl.concat_str(

@@ -28,7 +28,8 @@ def store_loads(delivery: Delivery) -> Ingested:
         stored, findings = _store_readings(session, delivery)
         edition, about_edition = _renew_edition(session, config, delivery.dropped)
         # An old load that will not do stops a run, but not the ingest that may replace it.
-        unusable = list(check_usable(session, edition, delivery.plan, None if is_check else stored))
+        only = None if is_check else set(filter(None, stored))
+        unusable = list(check_usable(session, edition, delivery.plan, only))
         refusals = refusals_of([*findings, *about_edition, *unusable], is_check)
         bad_cells = [dict(reject) for refusal in unusable for reject in refusal.rejects]
         files = [

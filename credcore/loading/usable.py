@@ -1,7 +1,7 @@
 """Whether an edition's loads hold what a plan prices with."""
 
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 
 from credcore.errors import counted
 from credcore.loading.report import Refusal
@@ -13,9 +13,11 @@ LISTED_REJECTS = 1_000
 
 
 def check_usable(
-    session: Session, edition: int, plan: Plan, only: Container[int | None] | None = None
+    session: Session, edition: int, plan: Plan, only: set[int] | None = None
 ) -> Iterator[Refusal]:
     """A bad number refuses its whole load: to drop its row would let a setting choose the rows."""
+    if only is not None and not only:
+        return
     config, in_use = plan.config, editions.load_ids(session, edition)
     lacking = {
         load_id: loss

@@ -8,7 +8,6 @@ from pathlib import Path
 import polars as pl
 
 from credcore.errors import InputError
-from credcore.report import exhibits, workbook
 from credcore.report.cells import FORMULA
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
@@ -19,7 +18,7 @@ def write(warehouse: Warehouse, run: PricedRun, file: Path) -> int:
     suffix = file.suffix.lower()
     with _replacing(file) as path:
         if suffix in (".html", ".htm"):
-            from credcore.report import page  # Only the page waits for matplotlib.
+            from credcore.report import exhibits, page  # Each form waits only for its own imports.
 
             path.write_text(page.render(exhibits.gather(warehouse, run)), encoding="utf-8")
             return 0
@@ -29,6 +28,8 @@ def write(warehouse: Warehouse, run: PricedRun, file: Path) -> int:
         if suffix == ".csv":
             return _write_csv(premiums, path)
         if suffix == ".xlsx":
+            from credcore.report import exhibits, workbook
+
             workbook.write(exhibits.gather(warehouse, run), premiums, run.is_money, path)
         else:
             premiums.write_parquet(path)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
 from credcore.compute.partitions import LOCAL, Workers
-from credcore.compute.progress import progress
+from credcore.compute.progress import progress, step_name
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -20,7 +20,7 @@ class Runner:
     flow_run_id: str | None = None
 
     def step(self, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        name = step.__name__.replace("_", "-")
+        name = step_name(step)
         log.info("%s", name)
         with progress(name):
             return self.wrap(step)(*args, **kwargs)
