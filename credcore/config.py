@@ -1,6 +1,5 @@
 """credcore.toml as pydantic models."""
 
-import tomllib
 from contextlib import suppress
 from datetime import date
 from pathlib import Path
@@ -23,8 +22,6 @@ from pydantic import (
     model_validator,
 )
 
-from credcore.errors import InputError, describe_setting, suggest
-
 DEFAULT_FILE = Path("credcore.toml")
 PUBLISHED = "published.duckdb"
 
@@ -35,11 +32,13 @@ def _as_list(value: object) -> object:
 
 Name = Annotated[str, Field(min_length=1)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
-OneOrMore = Annotated[Names, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Values = Annotated[tuple[str | bool | int | float, ...], BeforeValidator(_as_list)]
 Target = Literal["frequency", "severity", "cost", "frequency-severity"]
 DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
+Basis = Literal["earned", "written", "in-force"]
+Profit = Annotated[float, Field(gt=-1, lt=1)]
+LOSS_KEYS = ("claims", "amount", "ratio")
 
 
 class Section(BaseModel):
@@ -71,7 +70,9 @@ class Source(Section):
 
 
 class Policies(Source):
-    contract: OneOrMore
+    contract: Names = ()
+    unit: Name | None = None
+    cover: Name | None = None
     year: Name | None = None
     exposure: Name | None = None
     claims: Name | None = None
@@ -84,31 +85,48 @@ class Policies(Source):
     layout: Literal["long", "wide"] = "long"
     empty_as_zero: bool = False
     keep_years: bool = False
-    exposure_unit: Literal["years", "volume"] | None = None
+    exposure_basis: Basis | None = None
+    exposure_unit: Literal["years", "volume", "days", "months"] | None = None
     valuation_date: date | None = None
+    year_starts: str | None = None
+
+    @field_validator("year_starts", mode="before")
+    @classmethod
+    def _is_a_day_of_every_year(cls, day: object) -> str:
+        with suppress(ValueError, TypeError):
+            return f"{date(2001, *map(int, str(day).split('-'))):%m-%d}"
+        raise ValueError('it should be a month and a day in quotes, such as "07-01" for 1 July')
 
     @model_validator(mode="after")
     def _columns_fit_together(self) -> Self:
-        numbers = [name for name in (self.exposure, self.claims, self.amount, self.ratio) if name]
         if bool(self.start) != bool(self.end):
             raise ValueError("give both start and end, or neither")
         if self.amount and self.ratio:
             raise ValueError("give amount (a total) or ratio (per unit of exposure), not both")
-        if self.layout == "long" and not (self.year or self.start):
-            raise ValueError('year is required, unless start and end or layout = "wide" give it')
-        if self.layout == "wide":
-            losses = [name for name in (self.claims, self.amount, self.ratio) if name]
-            if self.year or not numbers or any("{year}" not in name for name in losses or numbers):
-                raise ValueError(
-                    'layout = "wide" takes no year; name the columns with {year} in them, such as '
-                    'claims = "NbClaim{year}"'
-                )
+        if not (self.contract or self.has_years):
+            raise ValueError("give contract, or year, or both")
+        if self.exposure_basis in ("written", "in-force") and self.ratio:
+            raise ValueError("ratio is per unit of earned exposure. Map amount instead")
+        if self.exposure_basis == "written" and not self.start:
+            raise ValueError('exposure_basis = "written" needs start and end, to earn it by')
+        if self.exposure_basis == "in-force" and self.exposure_unit in ("days", "months"):
+            raise ValueError(f'exposure is "in-force" or in "{self.exposure_unit}", not both')
         return self
+
+    @property
+    def has_years(self) -> bool:
+        return bool(self.year or self.start or self.layout == "wide")
+
+    @property
+    def first_day_of_year(self) -> str:
+        return self.year_starts or "01-01"
 
 
 class Claims(Source):
-    contract: OneOrMore
-    year: Name
+    contract: Names = ()
+    unit: Name | None = None
+    cover: Name | None = None
+    year: Name | None = None
     amount: Name | None = None
     id: Name | None = None
     keep_years: bool = False
@@ -172,7 +190,7 @@ class Premium(Section):
     cost_per_claim: PositiveFloat | None = None
     expenses: Share = 0
     fixed: NonNegativeFloat = 0
-    profit: Annotated[float, Field(gt=-1, lt=1)] = 0
+    profit: Profit = 0
     risk: NonNegativeFloat = 0
     minimum: NonNegativeFloat = 0
     max_increase: NonNegativeFloat | None = None
@@ -190,6 +208,35 @@ class Premium(Section):
     @property
     def has_limits(self) -> bool:
         return self.max_increase is not None or self.max_decrease is not None
+
+
+class CoverPremium(Section):
+    """The keys of [premium] that a cover may have of its own. The others apply once."""
+
+    cost_per_claim: PositiveFloat | None = None
+    expenses: Share | None = None
+    profit: Profit | None = None
+    risk: NonNegativeFloat | None = None
+    current_rate: Name | None = None
+
+
+class Cover(Section):
+    """A cover's columns, where covers lie side by side, and the keys in which it differs."""
+
+    exposure: Name | None = None
+    claims: Name | None = None
+    amount: Name | None = None
+    ratio: Name | None = None
+    held: Name | None = None
+    experience: Experience | None = None
+    prior: Prior | None = None
+    model: ModelChoice | None = None
+    backtest: Backtest | None = None
+    premium: CoverPremium | None = None
+
+    @property
+    def columns(self) -> dict[str, str]:
+        return {role: name for role, name in self if isinstance(name, str)}
 
 
 class Publish(Section):
@@ -281,35 +328,110 @@ class Config(Section):
     risk: Risk | None = None
     reinsurance: Reinsurance | None = None
     compute: Compute = Field(default_factory=Compute)
+    covers: dict[Name, Cover] = {}
 
     @model_validator(mode="after")
     def _sections_fit_together(self) -> Self:
-        if not (self.has_counts or self.has_amounts):
-            raise ValueError("name the losses: claims or amount in [policies], or a [claims] file")
-        if self.claims and len(self.claims.contract) != len(self.policies.contract):
+        if Path(self.warehouse).name.casefold() == PUBLISHED:
+            raise ValueError(f"the warehouse cannot be called {PUBLISHED}: publishing replaces it")
+        self._check_claims()
+        self._check_covers()
+        if not self.side_by_side:
+            self._check_losses()
+        for name in self.covers:
+            try:
+                self.of_cover(name)._check_losses()
+            except ValidationError as error:
+                cause = error.errors()[0]["msg"].removeprefix("Value error, ")
+                raise ValueError(f"[covers.{name}]: {cause}") from None
+            except ValueError as error:
+                raise ValueError(f"[covers.{name}]: {error}") from None
+        return self
+
+    def _check_claims(self) -> None:
+        claims, policies = self.claims, self.policies
+        if claims is None:
+            return
+        if len(claims.contract) != len(policies.contract):
             raise ValueError("contract must have as many columns in [claims] as in [policies]")
-        experience = self.experience
+        if bool(claims.year) != policies.has_years:
+            raise ValueError("year is required in [claims] if, and only if, [policies] has years")
+        if claims.unit and not policies.unit:
+            raise ValueError("[claims] has unit, so [policies] needs it too")
+        if self.has_covers and not claims.cover:
+            raise ValueError("the book has covers, so [claims] needs cover: each claim's column")
+        if claims.cover and not self.has_covers:
+            raise ValueError("[claims] has cover, so [policies] needs it too, or [covers] tables")
+
+    def _check_covers(self) -> None:
+        if self.policies.cover and (named := [n for n, c in self.covers.items() if c.columns]):
+            raise ValueError(
+                f"[covers.{named[0]}] names columns, as for covers side by side, but cover in "
+                "[policies] says that each has its own rows. Remove one or the other"
+            )
+        owners: dict[str, str] = {}
+        for name, columns in self.side_by_side.items():
+            for column in filter(None, map(columns.get, LOSS_KEYS)):
+                if (other := owners.setdefault(column, name)) != name:
+                    raise ValueError(
+                        f'the covers {other} and {name} would both count the losses in "{column}". '
+                        "Name each cover's own columns or, if each has its own rows, cover in "
+                        "[policies]"
+                    )
+
+    def _check_losses(self) -> None:
+        policies, experience = self.policies, self.experience
+        losses = [name for key in LOSS_KEYS if (name := getattr(policies, key))]
+        if not (losses or self.claims):
+            raise ValueError("name the losses: claims or amount in [policies], or a [claims] file")
         if not self.has_amounts and (experience.trend or experience.development or experience.cap):
             raise ValueError(
                 "trend, development and cap in [experience] act on amounts, and none are mapped. "
                 "Counts take count_development"
             )
-        policies = self.policies
-        if losses := {*self.prior.columns} & {policies.claims, policies.amount, policies.ratio}:
+        if rated := {*self.prior.columns} & {*losses}:
             raise ValueError(
-                f'[prior] cannot rate on "{min(losses)}": it is the loss to be forecast'
+                f'[prior] cannot rate on "{min(rated)}": it is the loss to be forecast'
             )
-        if Path(self.warehouse).name.casefold() == PUBLISHED:
-            raise ValueError(f"the warehouse cannot be called {PUBLISHED}: publishing replaces it")
-        return self
+        by_year = all("{year}" in name for name in losses or [policies.exposure or ""])
+        if policies.layout == "wide" and (policies.year or not by_year):
+            raise ValueError(
+                '[policies]: layout = "wide" takes no year; name the columns with {year} in them, '
+                'such as claims = "NbClaim{year}"'
+            )
+
+    def of_cover(self, name: str | None) -> Self:
+        """The settings of one cover as a book of its own: its table laid over the top level."""
+        own, merged = self.covers.get(name or "", Cover()), dict[str, Any](covers={})
+        for section in sections_of(Cover):
+            if keys := getattr(own, section):
+                merged[section] = _overridden(getattr(self, section), keys)
+        if columns := {role: n for role, n in own.columns.items() if role != "held"}:
+            stated = self.policies.model_dump(exclude_none=True)
+            merged["policies"] = Policies.model_validate(stated | columns)
+        return self.model_copy(update=merged)
+
+    @property
+    def has_covers(self) -> bool:
+        return bool(self.covers or self.policies.cover)
+
+    @property
+    def side_by_side(self) -> dict[str, dict[str, str]]:
+        """Each cover's columns of figures by role, where one row of the file holds all covers."""
+        shared = self.policies.model_dump(include={"exposure", *LOSS_KEYS}, exclude_none=True)
+        covers = {} if self.policies.cover else self.covers
+        return {name: shared | cover.columns for name, cover in covers.items()}
 
     @property
     def has_counts(self) -> bool:
-        return bool(self.claims or self.policies.claims)
+        return bool(self.claims) or self._maps("claims")
 
     @property
     def has_amounts(self) -> bool:
-        return bool(self.has_claim_sizes or self.policies.amount or self.policies.ratio)
+        return self.has_claim_sizes or self._maps("amount") or self._maps("ratio")
+
+    def _maps(self, role: str) -> bool:
+        return any(getattr(section, role) for section in (self.policies, *self.covers.values()))
 
     @property
     def has_claim_sizes(self) -> bool:
@@ -323,58 +445,23 @@ class Config(Section):
         return counts | (amounts if self.has_amounts else {})
 
 
-SECTIONS: dict[str, type[Section]] = {
-    name: kind
-    for name, field in Config.model_fields.items()
-    for kind in (field.annotation, *get_args(field.annotation))
-    if isinstance(kind, type) and issubclass(kind, Section)
-}
+def _overridden(top: Section, own: Section) -> Section:
+    """Key by key, except that options go with their model, and a prior is of one kind."""
+    stated, kept = own.model_dump(exclude_unset=True), top.model_dump()
+    if isinstance(top, ModelChoice) and stated.get("name", top.name) != top.name:
+        kept = {"target": top.target}
+    if isinstance(own, Prior) and stated:
+        kept = {} if own.column else kept | {"column": None}
+    return top.model_validate(kept | stated)
 
 
-def load_config(path: Path) -> Config:
-    try:
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw[:2] == b"\xff\xfe" else "utf-8-sig")
-        settings = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except FileNotFoundError:
-        raise InputError(
-            f"There is no config at {path}. Write one with `credcore init FILE`, or name yours "
-            "with --config."
-        ) from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Text goes in quotes, and a Windows path in "
-            "single quotes." + (" It has a no-break space: retype it." if "\xa0" in text else "")
-        ) from None
-    try:
-        return Config.model_validate(settings)
-    except ValidationError as error:
-        raise InputError("\n".join(f"{path}: {line}" for line in _explain(error))) from None
+def sections_of(table: type[Section]) -> dict[str, type[Section]]:
+    return {
+        name: kind
+        for name, field in table.model_fields.items()
+        for kind in (field.annotation, *get_args(field.annotation))
+        if isinstance(kind, type) and issubclass(kind, Section)
+    }
 
 
-def _explain(error: ValidationError) -> list[str]:
-    by_key: dict[tuple[str | int, ...], list[Any]] = {}
-    for problem in sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden"):
-        by_key.setdefault(problem["loc"][:2], []).append(problem)
-    lines = []
-    for place, problems in by_key.items():
-        names = [str(name) for name in place]
-        key = " ".join([f"[{names[0]}]", *names[1:]] if names and names[0] in SECTIONS else names)
-        if problems[0]["type"] == "extra_forbidden":
-            lines.append(f"{key} is not a known key. {_where_it_belongs(*reversed(names))}")
-        else:
-            lines.append(describe_setting(key, problems))
-    return lines
-
-
-def _where_it_belongs(key: str, section: str | None = None) -> str:
-    if key in ("portfolio", "warehouse"):
-        return "It belongs at the top, before the first section."
-    for name, fields in SECTIONS.items():
-        if key in fields.model_fields:
-            return f"It belongs in [{name}]."
-    return suggest(key, (SECTIONS[section] if section else Config).model_fields)
+SECTIONS = sections_of(Config)

@@ -1,6 +1,7 @@
 """What credcore tells its user when something is wrong."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
@@ -22,6 +23,21 @@ class Notice(NamedTuple):
 
     code: str
     message: str
+
+
+def of_cover(cover: str | None, message: str) -> str:
+    return message if cover is None else f'Cover "{cover}": {message}'
+
+
+@contextmanager
+def naming_cover(cover: str | None) -> Iterator[None]:
+    """Say which cover an error is about, if the book has several."""
+    try:
+        yield
+    except InputError as error:
+        if cover is None:
+            raise
+        raise InputError(of_cover(cover, str(error))) from None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

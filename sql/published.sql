@@ -5,7 +5,7 @@ create table _store.runs as
 select run_no, run_id, portfolio, rating_year, model from {home}._store.runs where run_no in ({runs});
 
 create table _store.priced as
-select contract, run_no, {figures}, premium, {components_in_use}
+select contract, run_no, {figures}, premium, modifier, {components_in_use}
 from {home}._store.premiums
 join {home}._store.contracts using (contract_key)
 where run_no in ({runs});
@@ -21,6 +21,28 @@ create table parameters as
 from {home}.main.parameters where run_id in (select run_id from _store.runs);
 
 create view premiums as
-select portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium
+select portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
+    coalesce(modifier, rate / nullif(prior_rate, 0)) as modifier
 from _store.priced
 join _store.runs using (run_no);
+
+create table _store.covers as
+select run_no, contract, cover, {figures}, pure_premium, premium
+from {home}._store.cover_premiums
+join {home}._store.contracts using (contract_key)
+where run_no in ({runs});
+
+create view cover_premiums as
+select run_id, contract, cover, {figures}, pure_premium, premium, rate / nullif(prior_rate, 0) as modifier
+from (from _store.covers union all by name from _store.priced where rate is not null)
+join _store.runs using (run_no);
+
+create table _store.units as
+select run_no, contract, cover, unit, exposure, prior_rate, rate, pure_premium, premium, in_force
+from {home}._store.unit_premiums
+join {home}._store.contracts using (contract_key)
+left join {home}._store.units using (unit_key)
+where run_no in ({runs});
+
+create view unit_premiums as
+select run_id, units.* exclude (run_no) from _store.units join _store.runs using (run_no);

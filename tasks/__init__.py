@@ -26,6 +26,7 @@ from credcore.loading.sources import StillBeingWritten
 from credcore.pricing import backtest, estimate, forecast, premium, rating
 from credcore.run import aggregate_loss, approval, inputs, results
 from credcore.run.record import open_run as open_run
+from credcore.run.results import RatedCover as RatedCover
 from credcore.run.runner import Runner
 from credcore.warehouse.session import Busy
 

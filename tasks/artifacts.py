@@ -18,6 +18,10 @@ def post_run(summary: Summary) -> None:
         "parameter": {name: format_parameter(value) for name, value in summary.parameters.items()},
         "deviance": {score["model"]: f"{score['deviance']:,.6g}" for score in summary.scores},
     }
+    for cover in summary.covers:
+        figures = cover.model_dump(exclude={"cover", "parameters", "scores"})
+        parameters = {name: format_parameter(value) for name, value in cover.parameters.items()}
+        sections[f"cover {cover.cover}"] = figures | parameters
     _post(f"{summary.portfolio}-{summary.kind}", sections, summary.warnings)
 
 

@@ -65,7 +65,7 @@ def split(rows, count, scratch):
     partitions = OnDisk(scratch, count, LOCAL)
     for number, path in enumerate(partitions.paths):
         own = pl.col("contract_key") % count == number
-        frames = (None if frame is None else frame.filter(own) for frame in rows[:-1])
+        frames = (None if frame is None else frame.filter(own) for frame in rows[:4])
         spill.save(path, Rows(*frames, rows.profiles))
     return partitions
 
@@ -97,8 +97,8 @@ def priced(policies, **settings):
     plan, history = history_of(policies, **settings)
     adjusted = adjust_experience(history, plan.config.experience)
     estimate = fit_model(adjusted, fit_prior(adjusted, plan), plan)
-    rates = forecast_rates(estimate.fit, adjusted.partitions, plan.config.premium.current_rate)
-    premiums = price_contracts(rates, plan, AgreedPrices())
+    rates = forecast_rates(estimate.fit, adjusted.partitions, plan)
+    premiums = price_contracts([rates], plan, AgreedPrices())
     notices = *cautions.about(plan, history), *estimate.fit.warnings, *premiums.warnings
     return Priced(premiums.table, estimate.fit, estimate.scores, dict(notices))
 
@@ -107,5 +107,5 @@ def priced_by(fit, plan, rows):
     """Price rows by a fit alone. The plan gives only the loadings."""
     history = rows.apply(build_history).apply(partial(with_renewals, fit.terms))
     adjusted = history.apply(fit.adjustment.apply)
-    rates = forecast_rates(fit, adjusted, plan.config.premium.current_rate)
-    return price_contracts(rates, plan, AgreedPrices()).table
+    rates = forecast_rates(fit, adjusted, plan)
+    return price_contracts([rates], plan, AgreedPrices()).table

@@ -12,7 +12,9 @@ from credcore.errors import counted
 from credcore.report.words import STEPS
 
 if TYPE_CHECKING:
-    from credcore.review.explanation import Explanation, LastYear
+    from credcore.review.explanation import Explanation, LastYear, Rating
+
+_SHOWN_UNITS = 20
 
 
 def explain(contract: Text, /, *, options: RunOptions = OF_RUN) -> None:
@@ -26,7 +28,7 @@ def explain(contract: Text, /, *, options: RunOptions = OF_RUN) -> None:
     with options.reading_run() as (_, session, run):
         found = explanation.explain(session, run, contract)
     if options.json:
-        terminal.print_json(found)
+        terminal.print_json(found.flat())
         return
     unit = "" if found.is_money else " expected claims"
     say(
@@ -35,8 +37,16 @@ def explain(contract: Text, /, *, options: RunOptions = OF_RUN) -> None:
     )
     lapsed = "" if found.in_force else " It is not in force, so totals leave it out."
     say(f"From {found.run_id} ({found.status}), by the model {found.model}.{lapsed}")
-    _show_history(found)
-    _show_rate(found)
+    for rating in found.covers:
+        if rating.cover is not None and not rating.exposure:
+            say(f"\nCover {rating.cover} does not renew.")
+            continue
+        if rating.cover is not None:
+            say(f"\nCover {rating.cover}, by the model {rating.model}")
+        _show_history(rating)
+        _show_rate(rating)
+        _show_units(found, rating)
+    _show_covers(found)
     _show_premium(found)
     if found.last_year:
         _show_move(found, found.last_year)
@@ -46,13 +56,13 @@ def _amount(found: Explanation, value: float, signed: bool = False) -> Figure:
     return money(value, 2 if found.is_money else 4, signed)
 
 
-def _rate(found: Explanation, value: float, signed: bool = False) -> Figure:
+def _rate(found: Rating, value: float, signed: bool = False) -> Figure:
     """All rates to the same decimals, so that the column adds up by eye."""
     largest = max(found.rate, abs(found.starting_rate))
     return money(value, next((d for d in range(2, 10) if largest * 10**d >= 1_000), 4), signed)
 
 
-def _show_history(found: Explanation) -> None:
+def _show_history(found: Rating) -> None:
     say("\nIts history")
     history = found.history
     used = [year for year in history if year.expected is not None]
@@ -99,7 +109,7 @@ def _show_history(found: Explanation) -> None:
     paragraph(words, "  ")
 
 
-def _show_rate(found: Explanation) -> None:
+def _show_rate(found: Rating) -> None:
     per = {"frequency": "claims per unit of exposure", "severity": "cost per claim"}
     say(f"\nIts rate ({per.get(found.target, 'cost per unit of exposure')})")
     own = sum(year.effect or 0 for year in found.history)
@@ -114,13 +124,63 @@ def _show_rate(found: Explanation) -> None:
         rows.append([why, _rate(found, found.other_effect, True)])
     doubt = f", give or take {_rate(found, found.rate_se)}" if found.rate_se else ""
     table(["", ""], [*rows, [f"rate{doubt}", _rate(found, found.rate)]], indent=2)
+    if found.modifier is not None:
+        say(f"  That is {found.modifier:.3f} times its prior rate: the modifier.")
+
+
+def _show_units(found: Explanation, rating: Rating) -> None:
+    if not rating.units:
+        return
+    say("\nIts units, each at its prior rate times the modifier")
+    rows = [
+        [
+            unit.unit or "(none)",
+            unit.exposure,
+            *(_rate(rating, rate) for rate in (unit.prior_rate, unit.rate)),
+            *(_amount(found, amount) for amount in (unit.pure_premium, unit.premium)),
+        ]
+        for unit in rating.units[:_SHOWN_UNITS]
+    ]
+    table(["unit", "exposure", "prior rate", "rate", "pure premium", "premium"], rows, indent=2)
+    if (more := len(rating.units) - _SHOWN_UNITS) > 0:
+        say(f"  and {more:,} more; --json and the view unit_premiums have them all.")
+
+
+def _show_covers(found: Explanation) -> None:
+    if found.covers[0].cover is None:
+        return
+    say("\nIts covers")
+    rows = [
+        [
+            rating.cover,
+            _factors(rating),
+            money(rating.modifier, 3),
+            *(_amount(found, amount) for amount in (rating.pure_premium, rating.premium)),
+        ]
+        for rating in found.covers
+        if rating.exposure
+    ]
+    rows.append(
+        [
+            "all",
+            "",
+            money(found.modifier, 3),
+            _amount(found, found.pure_premium),
+            _amount(found, found.premium),
+        ]
+    )
+    table(["cover", "", "modifier", "pure premium", "premium"], rows, indent=2)
+
+
+def _factors(rating: Rating) -> str:
+    volume = "expected claims" if rating.target == "severity" else "of exposure"
+    factors = f"rate × {terminal.number(rating.exposure)} {volume}"
+    return factors + (f" × {rating.cost_per_claim:,.2f} a claim" if rating.cost_per_claim else "")
 
 
 def _show_premium(found: Explanation) -> None:
     say("\nIts premium")
-    volume = "expected claims" if found.target == "severity" else "of exposure"
-    factors = f"rate × {terminal.number(found.exposure)} {volume}"
-    factors += f" × {found.cost_per_claim:,.2f} a claim" if found.cost_per_claim else ""
+    factors = _factors(found.covers[0]) if found.covers[0].cover is None else None
     notes = {"pure_premium": factors, "override": found.override_reason}
     rows = [
         [

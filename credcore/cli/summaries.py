@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
-from credcore.cli.terminal import Figure, number, paragraph, records, say, table
+from credcore.cli.terminal import Figure, money, number, paragraph, records, say, table
 from credcore.errors import counted, listed
 from credcore.loading.report import IngestReport, describe_reject
 from credcore.report.words import is_in_use
@@ -20,9 +20,13 @@ def show_run(summary: Summary) -> None:
     if summary.kind == "backtest":
         say(
             "Scores on held-out years, best first; all are in the view backtests under "
-            f"{summary.run_id}.\n"
+            f"{summary.run_id}."
         )
-        show_scores(summary.scores)
+        for cover, scores in [(c.cover, c.scores) for c in summary.covers] or [
+            (None, summary.scores)
+        ]:
+            say(f"\nCover {cover}" if cover else "")
+            show_scores(scores)
     elif summary.kind == "rerun":
         _show_rerun(cast("RerunSummary", summary))
     else:
@@ -53,10 +57,13 @@ def show_scores(scores: list[dict[str, Any]]) -> None:
 
 def _show_pricing(summary: Summary) -> None:
     years, run_id = summary.experience_years, summary.run_id
+    span = f"{years[0]} to {years[-1]}"
     unit = " expected claims (cost_per_claim in [premium] makes them money)"
     say(f"{run_id}: {summary.portfolio} for {summary.rating_year}, {summary.status}\n")
     facts = [
-        ["model", f"{summary.model} on {summary.target}, {years[0]} to {years[-1]}"],
+        ["experience", span]
+        if summary.covers
+        else ["model", f"{summary.model} on {summary.target}, {span}"],
         [
             "contracts",
             f"{summary.contracts:,}, of which {summary.contracts_in_force:,} in force",
@@ -68,16 +75,26 @@ def _show_pricing(summary: Summary) -> None:
     if summary.flow_run_id:
         facts.append(["Prefect flow run", summary.flow_run_id])
     table(["", ""], facts, indent=2)
-    say("\nParameters")
-    found = summary.parameters
-    table(
-        ["", ""],
-        [[name, _parameter(v)] for name, v in found.items() if is_in_use(name, found)],
-        indent=2,
-    )
-    if summary.scores:
-        say("\nBacktest")
-        show_scores(summary.scores)
+    if summary.covers:
+        say()
+        table(
+            ["cover", "model", "in force", "exposure", "pure premium", "premium"],
+            [
+                [
+                    c.cover,
+                    f"{c.model} on {c.target}",
+                    c.contracts_in_force,
+                    c.exposure,
+                    money(c.pure_premium),
+                    money(c.premium),
+                ]
+                for c in summary.covers
+            ],
+            indent=2,
+        )
+    _show_fit("", summary.parameters, summary.scores)
+    for cover in summary.covers:
+        _show_fit(f" of {cover.cover}", cover.parameters, cover.scores)
     if summary.status == "published":
         say(f'\nThe premiums are in {summary.warehouse}:\n  credcore sql "select * from premiums"')
     else:
@@ -85,6 +102,16 @@ def _show_pricing(summary: Summary) -> None:
             f"\nThe draft is in the view premium_history of {summary.warehouse}. To publish "
             f"it:\n  credcore publish {run_id}"
         )
+
+
+def _show_fit(of_cover: str, found: dict[str, Any], scores: list[dict[str, Any]]) -> None:
+    if found:
+        say(f"\nParameters{of_cover}")
+        rows = [[name, _parameter(v)] for name, v in found.items() if is_in_use(name, found)]
+        table(["", ""], rows, indent=2)
+    if scores:
+        say(f"\nBacktest{of_cover}")
+        show_scores(scores)
 
 
 def _parameter(value: float | Mapping[str, float]) -> str:

@@ -1,15 +1,22 @@
 """The commands that write a run to a file."""
 
 from pathlib import Path
+from typing import Literal
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_RUN, RunOptions
 from credcore.errors import InputError, counted
 
+Grain = Literal["contract", "cover", "unit"]
 
-def export(file: Path, /, *, options: RunOptions = OF_RUN) -> None:
-    """Write the premiums to .csv, .parquet or, with the report's exhibits, .xlsx."""
-    _write(file, options, ".csv", ".parquet", ".xlsx")
+
+def export(file: Path, /, *, by: Grain = "contract", options: RunOptions = OF_RUN) -> None:
+    """Write the premiums to .csv, .parquet or, with the report's exhibits, .xlsx.
+
+    Args:
+        by: What a row is for. A workbook has a sheet for each.
+    """
+    _write(file, options, ".csv", ".parquet", ".xlsx", by=by)
 
 
 def report(file: Path, /, *, options: RunOptions = OF_RUN) -> None:
@@ -17,7 +24,7 @@ def report(file: Path, /, *, options: RunOptions = OF_RUN) -> None:
     _write(file, options, ".html", ".htm")
 
 
-def _write(file: Path, options: RunOptions, *suffixes: str) -> None:
+def _write(file: Path, options: RunOptions, *suffixes: str, by: Grain = "contract") -> None:
     from credcore.report import files
 
     if file.suffix.lower() not in suffixes:
@@ -26,7 +33,7 @@ def _write(file: Path, options: RunOptions, *suffixes: str) -> None:
         loaded = session.column("select file from loads")
     if file.exists() and project.name_of(file.absolute()) in loaded:
         raise InputError(f"{file} is one of the book's source files. Choose another name.")
-    if guarded := files.write(project.warehouse, run, file):
+    if guarded := files.write(project.warehouse, run, file, by):
         terminal.error(
             f"Warning: {counted(guarded, 'id')} would run as a formula, and got an apostrophe in "
             "front. .xlsx and .parquet keep ids as they are."

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from credcore.compute.threads import in_blocks
 
@@ -51,3 +52,36 @@ def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.Dat
     groups = rows.lazy().group_by(opens.cum_sum().set_sorted().alias("group"), maintain_order=True)
     lists = groups.agg(pl.col(name) if name in added else pl.last(name) for name in rows.columns)
     return lists.with_columns(pl.col(added).list.sum()).drop("group").collect(engine="in-memory")
+
+
+def group_numbers(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.intp]:
+    """For rows that are sorted by `by`, the number of each one's group, from 0 on."""
+    opens = opens_group(rows, by).to_numpy().astype(np.intp)
+    opens[:1] = 0
+    return np.cumsum(opens, out=opens)
+
+
+def sum_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
+    """For each row, the sum over its group, added in row order. A null counts as 0."""
+    weights = values.cast(pl.Float64).fill_null(0).to_numpy()
+    return pl.Series(values.name, np.bincount(groups, weights)[groups], pl.Float64)
+
+
+def max_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
+    """For each row of sorted groups, the largest value in its group. No value may be null."""
+    firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+    largest = np.maximum.reduceat(values.to_physical().to_numpy(), firsts)[groups]
+    return pl.Series(values.name, largest).cast(values.dtype)
+
+
+def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """Sort by whole numbers or dates without nulls. Packed into one word, they sort far sooner."""
+    packed, bits = np.zeros(rows.height, np.int64), 0
+    for name in by if rows.height else ():
+        values = rows[name].to_physical().to_numpy()
+        width = int(np.ptp(values)).bit_length()
+        if (bits := bits + width) > 63:
+            return rows.sort(by, maintain_order=True)
+        packed <<= width
+        packed |= values - values.min()
+    return rows if np.all(packed[1:] >= packed[:-1]) else rows[pl.Series(packed).arg_sort()]

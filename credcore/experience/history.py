@@ -3,22 +3,36 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
-from credcore.compute.frames import add_up, by_contract_and_year, opens_group
+from credcore.compute.frames import (
+    add_up,
+    by_contract_and_year,
+    group_numbers,
+    max_over,
+    opens_group,
+    sorted_by,
+    sum_over,
+)
 from credcore.panel import CONTRACT_YEAR, MEASURES, contract_years
 
 CATEGORY, NUMBER = "category {}", "number {}"  # the columns of an attribute in `profiles`
 
 
 class Rows(NamedTuple):
-    """One partition's source rows, in any order. Rows with equal attributes share a profile."""
+    """One partition of one cover's rows, in any order. Rows with equal attributes share a profile.
+
+    Where the book has them, policies also hold claims, amount, profile, unit_key, and first_day,
+    last_day and duration. Claims and renewals hold a unit_key where policies do; 0 is no unit.
+    """
 
     contracts: pl.DataFrame  # contract_key, contract
-    policies: pl.DataFrame  # contract_key, year, line, exposure; claims, amount, first_day, profile
+    policies: pl.DataFrame  # contract_key, year, line, exposure
     claims: pl.DataFrame | None = None  # contract_key, year, its policy row's line if known, amount
     renewals: pl.DataFrame | None = None  # contract_key, year, precedence, line, exposure, profile
     profiles: pl.DataFrame | None = None  # empty is "" or NaN; null if a file lacks the column
+    units: pl.DataFrame | None = None  # unit_key, unit
 
 
 @dataclass(frozen=True)
@@ -29,7 +43,9 @@ class History:
     rows: pl.DataFrame
     claims: pl.DataFrame | None  # only where their amounts are known
     profiles: pl.DataFrame | None
-    renewals: pl.DataFrame  # contract_key, exposure, in_force, and perhaps profile
+    renewals: pl.DataFrame  # contract_key, exposure, in_force, and perhaps profile and unit_key
+    units: pl.DataFrame | None = None
+    spread_claims: int = 0  # that name no row, and were shared among rows of different profiles
 
     def ids(self, keys: pl.Series) -> pl.Series:
         """The ids of these distinct, sorted keys."""
@@ -39,13 +55,13 @@ class History:
 
 
 def build_history(source: Rows) -> History:
-    contracts, rows, claims, renewals, profiles = source
+    contracts, rows, claims, renewals, profiles, units = source
     rows = by_contract_and_year(rows)
     if not opens_group(rows, CONTRACT_YEAR).all():
-        rows = rows.sort(*CONTRACT_YEAR, pl.col("^first_day$"), "line")
-    order = "contract_key", "precedence", "line"
-    renewals = rows.clear() if renewals is None else renewals.sort(order)
-    renewals = renewals.select(*CONTRACT_YEAR, "exposure", pl.col("^profile$"), in_force=True)
+        rows = sorted_by(rows, (*CONTRACT_YEAR, "line"))
+    renewals = (
+        rows.clear() if renewals is None else renewals.sort("contract_key", "precedence", "line")
+    )
     if profiles is not None:
         profiles = profiles.sort("profile")
         position = pl.lit(profiles.drop_in_place("profile")).search_sorted(pl.col("profile"))
@@ -53,29 +69,85 @@ def build_history(source: Rows) -> History:
         renewals = renewals.with_columns(
             profile=pl.when(pl.col("profile").is_not_null()).then(position)
         )
+    if "duration" in rows:
+        rows = rows.with_columns(volume=pl.col("exposure") / pl.col("duration"))
+    rows, spread = netted(rows, CONTRACT_YEAR), 0
     if claims is None:
         rows = rows.drop("line")
     else:
-        claims = claims.sort(*CONTRACT_YEAR, "line", pl.col("^amount$"))
+        claims = claims.sort(*CONTRACT_YEAR, "line", pl.col("^(unit_key|amount)$"))
         rows = with_claim_totals(rows, claims.with_columns(claims=1.0))
+        spread = _spread_claims(rows, claims)
     sizes = claims if claims is not None and "amount" in claims else None
-    return History(contracts.sort("contract_key"), rows, sizes, profiles, renewals)
+    return History(contracts.sort("contract_key"), rows, sizes, profiles, renewals, units, spread)
+
+
+def netted(rows: pl.DataFrame, by: tuple[str, ...]) -> pl.DataFrame:
+    """Take negative exposure off the rows of its unit: first those of its own profile, then all."""
+    if not (rows["exposure"] < 0).any():
+        return rows
+    unit = [*by, *rows.select(pl.col("^unit_key$")).columns]
+    alike = [*unit, *rows.select(pl.col("^profile$")).columns]
+    ordered = sorted_by(rows.select(*alike, "exposure").with_row_index(), alike)
+    exposure = ordered["exposure"]
+    for groups in (group_numbers(ordered, alike), group_numbers(ordered, unit)):
+        net = sum_over(groups, exposure)
+        exposure *= exposure * net > 0
+        exposure *= (net / sum_over(groups, exposure)).fill_nan(0)
+    return rows.with_columns(exposure.clone().scatter(ordered["index"], exposure))
 
 
 def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
-    """Give each claim to the row that covers it, or else to its year's rows by their exposure."""
-    place, losses = [*CONTRACT_YEAR, "line"], [name for name in MEASURES if name in claims]
-    totals, cells = add_up(claims, place, losses), contract_years(rows)
-    dated, undated = totals.drop_nulls("line"), totals.filter(pl.col("line").is_null())
-    at, nothing = year_positions(cells, undated), pl.zeros(cells.height, eager=True)
-    found = pl.DataFrame({name: nothing.clone().scatter(at, undated[name]) for name in losses})
+    """Give each claim to the row that covers it, or else to its year's rows by their exposure.
+
+    If it names a unit, those are that unit's rows.
+    """
+    losses, cells = (
+        [name for name in MEASURES if name in claims],
+        contract_years(rows[*CONTRACT_YEAR, "exposure"]),
+    )
+    on_row, of_unit, loose = _by_what_they_name(claims)
+    loose = add_up(loose, CONTRACT_YEAR, losses)
+    at, nothing = year_positions(cells, loose), pl.zeros(cells.height, eager=True)
+    found = pl.DataFrame({name: nothing.clone().scatter(at, loose[name]) for name in losses})
     if cells.height < rows.height:
-        cell = year_positions(cells, rows)
+        cell = group_numbers(rows, CONTRACT_YEAR)
         found = found[cell] * (rows["exposure"] / cells["exposure"][cell])
-    if dated.height:
-        own = rows.select(place).join(dated, place, how="left", maintain_order="left")
-        found += own.select(losses).fill_null(0)
+    for column, named in (("line", on_row), ("unit_key", of_unit)):
+        if named.height:
+            found += _shared(rows, cells, named.select(*CONTRACT_YEAR, column, *losses), column)
     return rows.with_columns(found)
+
+
+def _by_what_they_name(claims: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
+    """The claims that name a row, those that name a unit alone, and the others."""
+    has_row = pl.col("line").is_not_null()
+    has_unit = pl.col("unit_key") != 0 if "unit_key" in claims else pl.lit(False)
+    return tuple(map(claims.filter, (has_row, ~has_row & has_unit, ~has_row & ~has_unit)))
+
+
+def _shared(
+    rows: pl.DataFrame, cells: pl.DataFrame, claims: pl.DataFrame, column: str
+) -> pl.DataFrame:
+    """Each row's share of the claims of its year that have its value in this column."""
+    own = (group_numbers(rows, CONTRACT_YEAR) << 32) + rows[column].to_numpy()
+    cell = year_positions(cells, claims).to_numpy().astype(np.int64)
+    places, of_claim = np.unique((cell << 32) + claims[column].to_numpy(), return_inverse=True)
+    place = np.minimum(np.searchsorted(places, own), len(places) - 1)
+    weight = rows["exposure"].clip(lower_bound=1e-200) * pl.Series(places[place] == own)
+    share = (weight / sum_over(place, weight)).to_numpy()
+    losses = claims.drop(*CONTRACT_YEAR, column)
+    return pl.DataFrame(
+        {c.name: np.bincount(of_claim, c.to_numpy())[place] * share for c in losses}
+    )
+
+
+def _spread_claims(rows: pl.DataFrame, claims: pl.DataFrame) -> int:
+    if "profile" not in rows:
+        return 0
+    is_mixed = opens_group(rows, ["profile"]) & ~opens_group(rows, CONTRACT_YEAR)
+    mixed = rows.select(CONTRACT_YEAR).filter(is_mixed)
+    return _by_what_they_name(claims)[-1].join(mixed, on=CONTRACT_YEAR, how="semi").height
 
 
 def year_positions(cells: pl.DataFrame, rows: pl.DataFrame) -> pl.Series:
@@ -86,10 +158,34 @@ def year_positions(cells: pl.DataFrame, rows: pl.DataFrame) -> pl.Series:
 
 def total_of_year(rows: pl.DataFrame, column: str) -> pl.Series:
     """For each row, the sum of this column over its contract-year."""
-    cells = contract_years(rows)
-    return rows[column] if cells is rows else cells[column][year_positions(cells, rows)]
+    own = rows[*CONTRACT_YEAR, column]
+    cells = contract_years(own)
+    return rows[column] if cells is own else cells[column][year_positions(cells, rows)]
 
 
 def last_rows(rows: pl.DataFrame) -> pl.DataFrame:
     """Each contract's last row."""
     return rows.filter(opens_group(rows, ["contract_key"]).shift(-1, fill_value=True))
+
+
+def last_year_rows(rows: pl.DataFrame) -> pl.DataFrame:
+    """All rows of each contract's last year."""
+    if opens_group(rows, CONTRACT_YEAR).all():
+        return last_rows(rows)
+    return rows.filter(
+        rows["year"] == max_over(group_numbers(rows, ["contract_key"]), rows["year"])
+    )
+
+
+def main_profiles(rows: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame:
+    """For each contract, a profile whose labels have the most exposure. The labels break a tie."""
+    rows = rows.select("contract_key", "profile", "exposure")
+    if opens_group(rows, ["contract_key"]).all():
+        return rows.drop("exposure")
+    rank = labels.select(pl.struct(pl.all()).rank("dense")).to_series()
+    alike = "contract_key", "rank"
+    sums = add_up(
+        sorted_by(rows.with_columns(rank=rank[rows["profile"]]), alike), alike, ["exposure"]
+    )
+    ordered = sums.sort("contract_key", pl.col("exposure").round_sig_figs(9), "rank")
+    return last_rows(ordered).select("contract_key", "profile")

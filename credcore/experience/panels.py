@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import polars as pl
 
-from credcore.experience.history import CATEGORY, History, last_rows, total_of_year, year_positions
+from credcore.experience.history import (
+    CATEGORY,
+    History,
+    last_year_rows,
+    main_profiles,
+    total_of_year,
+    year_positions,
+)
 from credcore.panel import ClaimSizes, Floats, Panel, contract_years
 
 
@@ -43,10 +50,10 @@ def panel_of(
         cells = cells.with_columns(pl.col("loss").round(9))
     panel = Panel._from_contract_years(cells, counts=leg == FREQUENCY)
     if levels and history.profiles is not None:
-        # A contract sits where its renewal puts it, or else its last row.
-        past, renewed = (last_rows(f["contract_key", "profile"]) for f in (rows, history.renewals))
-        profile = past.update(renewed, on="contract_key", maintain_order="left")["profile"]
+        # A contract sits where most of its renewal does, or else most of its last year.
         labels = history.profiles.select(**{name: pl.col(CATEGORY.format(name)) for name in levels})
+        past, renewed = (main_profiles(f, labels) for f in (last_year_rows(rows), history.renewals))
+        profile = past.update(renewed, on="contract_key", maintain_order="left")["profile"]
         panel = replace(panel, attributes=labels[profile])
     if leg.loss == "amount" and history.claims is not None:
         row = year_positions(cells, history.claims).cast(pl.Int64)

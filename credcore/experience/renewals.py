@@ -1,19 +1,28 @@
-"""Which contracts a run prices, and at what exposure and attributes."""
+"""Which contracts a run prices, and with what rows: each at its own exposure and attributes."""
 
-from __future__ import annotations
-
-import calendar
 from dataclasses import dataclass, replace
 
 import polars as pl
 
-from credcore.compute.frames import add_up
-from credcore.config import Config
-from credcore.errors import InputError, listed
-from credcore.experience.history import History, last_rows
+from credcore.compute.frames import (
+    add_up,
+    group_numbers,
+    max_over,
+    opens_group,
+    sorted_by,
+    sum_over,
+)
+from credcore.days import Day
+from credcore.experience.covering import CONTRACT, UNIT
+from credcore.experience.history import History, last_rows, last_year_rows, netted
+from credcore.experience.listed_renewals import listed_renewals
 from credcore.panel import MEASURES, contract_years
 
 FULL_YEAR = 1.01  # No contract-year of exposure in years is longer.
+ROUNDED = 0.0101  # years: an exposure to two decimals, by another count of the days
+CANCELLED = 0.1  # of a unit's volume: what a rounded cancellation may leave of it
+
+_KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force)$")
 
 
 @dataclass(frozen=True)
@@ -22,67 +31,91 @@ class RenewalTerms:
 
     in_years: bool
     last_year: int
-    annualiser: float  # of the last year's volume
+    annualiser: float  # of the last year's volume, where there are no dates of cover
     from_file: bool
     year_to_renew: int | None  # None where terms of cover may straddle years
-
-    @classmethod
-    def of(cls, config: Config, longest: float, last_year: int, rating_year: int) -> RenewalTerms:
-        policies = config.policies
-        is_time = longest <= FULL_YEAR or not policies.exposure
-        in_years = policies.exposure_unit == "years" if policies.exposure_unit else is_time
-        day, annualiser = policies.valuation_date, 1.0
-        if day and day.year == last_year:
-            annualiser = (365 + calendar.isleap(day.year)) / day.timetuple().tm_yday
-        year_to_renew = None if policies.start else rating_year
-        return cls(in_years, last_year, annualiser, bool(config.renewals), year_to_renew)
+    as_of: Day | None = None  # where there are dates of cover
+    rows_are_things: bool = False  # whether an exposure that equals its row's duration is one thing
+    year_for_each_unit: bool = False
+    listed_per_year: float = 1.0  # what the renewals file's exposure is for one year
+    format_1: bool = False  # A replay of such a run rates a contract on its last row.
 
 
 def with_renewals(terms: RenewalTerms, history: History) -> History:
     """Renew every contract seen, or those of the renewals file with its blanks filled from the past."""
-    is_current = pl.col("year") == terms.last_year
-    volume = pl.col("exposure") * pl.when(is_current).then(terms.annualiser).otherwise(1.0)
-    latest = last_rows(history.rows if terms.in_years else contract_years(history.rows)).select(
-        "contract_key",
-        pl.col("^profile$"),
-        exposure=1.0 if terms.in_years else volume,
-        in_force=is_current,
+    rows = history.rows
+    latest = _on_cover(terms, rows) if terms.as_of else _of_last_year(terms, rows)
+    latest = _for_a_full_year(terms, latest) if terms.in_years else latest
+    history = replace(
+        history, rows=rows.drop("first_day", "last_day", "duration", "volume", strict=False)
     )
     if not terms.from_file:
         return replace(history, renewals=latest)
-
-    renewals = history.renewals
-    if terms.year_to_renew:
-        # A contract that is listed for several years renews as in the rating year, or its latest.
-        year = pl.col("year").replace(terms.year_to_renew, 10_000)
-        renewals = renewals.filter((year == 0) | (year == year.max().over("contract_key")))
-    renewals = renewals.join(
-        latest, on="contract_key", how="left", suffix="_latest", maintain_order="left"
+    listed = history.renewals.with_columns(pl.col("exposure") / terms.listed_per_year)
+    return listed_renewals(
+        replace(history, renewals=listed), latest, terms.year_to_renew, terms.in_years
     )
-    # A contract that is listed twice without an exposure still renews once.
-    share = 1 / pl.len().over("contract_key")
-    usual = pl.lit(1.0) if terms.in_years else pl.col("exposure_latest")
-    renewals = renewals.with_columns(pl.col("exposure").fill_null(usual * share))
-    if len(new := renewals.filter(pl.col("exposure").is_null())["contract_key"].unique().sort()):
-        raise InputError(
-            f"The renewals {listed(history.ids(new))} are new, and have no volume to be priced at. "
-            "Give the renewals file the exposure column of [policies]."
-        )
-    profiles = history.profiles
-    if profiles is not None:
-        filled = pl.DataFrame(
-            column.gather(renewals["profile"])
-            .fill_null(column.gather(renewals["profile_latest"]))
-            .fill_null("" if column.dtype == pl.String else float("nan"))
-            for column in profiles
-        )
-        renewals = renewals.with_columns(
-            profile=pl.int_range(pl.len(), dtype=pl.UInt32) + profiles.height
-        )
-        profiles = pl.concat([profiles, filled])
-    return replace(history, renewals=renewals.select(latest.columns), profiles=profiles)
 
 
 def renewing_contracts(history: History) -> pl.DataFrame:
     """The renewals, added up by contract."""
-    return add_up(history.renewals, ["contract_key"], MEASURES)
+    return add_up(history.renewals, CONTRACT, MEASURES)
+
+
+def is_one_thing() -> pl.Expr:
+    """Whether a dated row's exposure is its duration, but for rounding."""
+    return (pl.col("volume").abs() - 1).abs() * pl.col("duration") <= ROUNDED
+
+
+def _of_last_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
+    if terms.format_1:
+        by_date = rows.sort("contract_key", "year", pl.col("^first_day$"), maintain_order=True)
+        latest = last_rows(contract_years(by_date))
+    else:
+        latest = last_year_rows(rows).filter(pl.col("exposure") > 0)
+    is_current = pl.col("year") == terms.last_year
+    volume = pl.col("exposure") * pl.when(is_current).then(terms.annualiser).otherwise(1.0)
+    return latest.with_columns(volume, in_force=is_current).select(_KEPT)
+
+
+def _on_cover(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows that cover the as-of day or, for a contract that has lapsed, its last day."""
+    first, last, volume = pl.col("first_day"), pl.col("last_day"), pl.col("volume")
+    rows = rows.filter(volume != 0)
+    # A contract whose cover all lies after the as-of day is taken on a day when it starts.
+    reached = pl.when((first <= terms.as_of) & (volume > 0)).then(
+        last.clip(upper_bound=terms.as_of)
+    )
+    contracts, start = group_numbers(rows, CONTRACT), rows["first_day"]
+    day = max_over(contracts, rows.select(reached.fill_null(pl.date(1, 1, 1))).to_series())
+    day = day.zip_with(day.dt.year() > 1, max_over(contracts, start))
+    if terms.rows_are_things:
+        volume = pl.when(is_one_thing()).then(volume.sign()).otherwise(volume)
+    rows = rows.with_columns(exposure=volume, in_force=day == terms.as_of)
+    rows = rows.filter(first <= day, last >= day).select(_KEPT)
+    return _less_cancellations(rows) if (rows["exposure"] < 0).any() else rows
+
+
+def _less_cancellations(rows: pl.DataFrame) -> pl.DataFrame:
+    """A contract that is cancelled in full has lapsed, and is priced as it was before."""
+    unit = UNIT if "unit_key" in rows else CONTRACT
+    rows = sorted_by(rows, unit)
+    units, gross = group_numbers(rows, unit), rows["exposure"].clip(lower_bound=0)
+    is_left = sum_over(units, rows["exposure"]) > CANCELLED * sum_over(units, gross)
+    net = netted(rows, CONTRACT)["exposure"] * is_left
+    goes_on = sum_over(group_numbers(rows, CONTRACT), net) > 0
+    rows = rows.with_columns(
+        exposure=net.zip_with(goes_on, gross), in_force=pl.col("in_force") & goes_on
+    )
+    return rows.filter(pl.col("exposure") > 0)
+
+
+def _for_a_full_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
+    """Exposure is time, so the rows make up one year. Dated ones may be several things at once."""
+    if opens_group(rows, CONTRACT).all():
+        return rows.with_columns(exposure=1.0)
+    by = UNIT if terms.year_for_each_unit and "unit_key" in rows else CONTRACT
+    rows = sorted_by(rows, by)
+    exposure = rows["exposure"].clip(upper_bound=1) if terms.as_of else rows["exposure"]
+    total = sum_over(group_numbers(rows, by), exposure)
+    return rows.with_columns(exposure / (total.clip(upper_bound=1) if terms.as_of else total))

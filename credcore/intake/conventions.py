@@ -6,8 +6,9 @@ import polars as pl
 
 from credcore.compute.spill import Spool
 from credcore.config import DateOrder
+from credcore.days import JANUARY, LONGEST_TERM, days_from, plus_days
 from credcore.errors import Notice
-from credcore.intake.dates import detect_order, parse_dates
+from credcore.intake.dates import detect_form, detect_order, parse_dates
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice
 from credcore.intake.numbers import currencies, detect_mark
 from credcore.intake.rows import Conventions
@@ -38,20 +39,22 @@ class Evidence:
             self.texts(*NUMBERS), *where, self.table.point_is_usual
         )
         has_term = "end" in self.slices[0].positions
-        order = source.date_order or detect_order(
-            self.of("year", *DATES), *where, has_term or mapping.dated
-        )
+        days_matter = has_term or mapping.dated or mapping.year_starts != JANUARY
+        order = source.date_order or detect_order(self.of("year", *DATES), *where, days_matter)
+        inclusive = mapping.end_inclusive is not False
         if has_term and mapping.end_inclusive is None:
-            return Conventions(mark, order, self._ends_are_inclusive(order))
-        return Conventions(mark, order, mapping.end_inclusive is not False)
+            inclusive = self._ends_are_inclusive(order)
+        form = detect_form((column for *_, column in self.of("year")), order)
+        return Conventions(mark, order, inclusive, form)
 
     def _ends_are_inclusive(self, order: DateOrder) -> bool:
         """1 January to 31 December, unless more terms run from a day of the month to that same day."""
         votes = 0
         for (*_, starts), (*_, ends) in zip(self.of("start"), self.of("end"), strict=True):
             start, end = parse_dates(starts, order), parse_dates(ends, order)
-            votes += int((end.dt.offset_by("1d").dt.day() == start.dt.day()).sum())
-            votes -= int(((end.dt.day() == start.dt.day()) & (end > start)).sum())
+            is_term = (end >= start) & (days_from(start, end) <= LONGEST_TERM)
+            votes += int((is_term & (plus_days(end, 1).dt.day() == start.dt.day())).sum())
+            votes -= int((is_term & (end.dt.day() == start.dt.day()) & (end > start)).sum())
         return votes >= 0
 
     def warnings(self) -> Iterator[Notice]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from datetime import date
+from typing import Literal
 
 import polars as pl
 
@@ -26,7 +27,18 @@ _GROUPED_YEAR = r"^(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?$"
 _THREE_PARTS = r"^[ ,./-]*(?<a>\w+)[ ,./-]+(?<b>\w+)[ ,./-]+(?<c>\w+)[ ,./-]*$"
 # Days as a spreadsheet counts them, from 1968 to 2064, so that no year with a digit too many is one.
 _SERIAL = r"^((?:2[5-9]|[3-5]\d)\d{3}|2958465)(?:[.,]\d+)?$"  # The last is 9999-12-31, for no end.
+_PERIODS = (  # a month or a quarter, with its year in front or behind
+    r"^(?<year>(?:19|20)\d\d)[ ./-]*(?<part>[mq]?\d\d?|[a-z]{3,9})$",
+    r"^(?<part>\d\d?)[ ./-]+(?<year>(?:19|20)\d\d)$",
+    r"^(?<part>q\d|\dq|[a-z]{3,9})[ ./'-]*(?<year>(?:19|20)?\d\d)$",
+)
+_FIRST_MONTHS = {
+    **_MONTHS,
+    **{spelling.format(n + 1): str(3 * n + 1) for n in range(4) for spelling in ("q{}", "{}q")},
+}
 _TEXT = pl.col("text")
+
+YearForm = Literal["dates", "split"]
 
 
 def _whole(digits: pl.Expr) -> pl.Expr:
@@ -59,14 +71,31 @@ def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
     return texts.with_columns(parts.struct.unnest()).with_columns(found=read)
 
 
+def _days(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
+    """A date, or else the first day of a month or a quarter."""
+    firsts = []
+    for pattern in _PERIODS:
+        year, part = (_TEXT.str.extract_groups(pattern).struct[n] for n in ("year", "part"))
+        month = _whole(part.replace(_FIRST_MONTHS).str.strip_prefix("m"))
+        first = pl.format("{}-{}-1", _full_year(year), month).str.to_date("%Y-%m-%d", strict=False)
+        # 20203 is a year with a digit too many.
+        firsts.append(pl.when(~_TEXT.str.contains(r"^\d{5}$")).then(first))
+    return _dates(texts, order).with_columns(found=pl.coalesce("found", *firsts))
+
+
+def _split_year() -> pl.Expr:
+    """2019 for 2019/20."""
+    first, second = (_TEXT.str.extract(_SPLIT_YEAR, n) for n in (1, 2))
+    return pl.when((_whole(first) + 1).cast(pl.String).str.ends_with(second)).then(_whole(first))
+
+
 def _years(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
     grouped = _TEXT.replace("2.000", "").str.extract(_GROUPED_YEAR)
-    first, second = (_TEXT.str.extract(_SPLIT_YEAR, n) for n in (1, 2))
     year = pl.coalesce(
         _whole(grouped.str.replace(r"\D", "")),
         _whole(_TEXT.str.extract(r"^(\d{1,4})(?:[.,]0+)?$")),
         _full_year(_TEXT.str.extract(rf"^{_KIND_OF_YEAR}[ -]?(\d{{1,4}})(?:[.,]0+)?$")),
-        pl.when((_whole(first) + 1).cast(pl.String).str.ends_with(second)).then(_whole(first)),
+        _split_year(),
         pl.col("found").dt.year(),
     )
     return _dates(texts, order).with_columns(found=year)
@@ -99,6 +128,23 @@ def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
     return column.dt.date() if column.dtype.is_temporal() else _each(column, _dates, order)
 
 
+def parse_days(column: pl.Series, order: DateOrder) -> pl.Series:
+    """Like `parse_dates`, but a month or a quarter gives its first day."""
+    return column.dt.date() if column.dtype.is_temporal() else _each(column, _days, order)
+
+
+def detect_form(columns: Iterable[pl.Series], order: DateOrder) -> YearForm | None:
+    """What a column of years holds, if not plain years. 2011-12 is a month only among months."""
+    distinct = [column.unique() for column in columns]
+    if not distinct:
+        return None
+    given = pl.concat(distinct).unique()
+    is_split = _each(given, lambda t, _: t.with_columns(found=_split_year()), order).is_not_null()
+    if parse_days(given.filter(~is_split), order).count():
+        return "dates"
+    return "split" if is_split.any() else None
+
+
 def detect_order(
     columns: Iterable[tuple[str, pl.Series, pl.Series]], file: str, section: str, days_matter: bool
 ) -> DateOrder:
@@ -124,6 +170,10 @@ def detect_order(
         del readings["ymd"]  # 31/12/19 is not in 2031.
     most = max(days.count() for days in readings.values())
     best, *rivals = (order for order, days in readings.items() if days.count() == most)
+    for order in () if days_matter else (best, *rivals):
+        if (readings[order].dt.day() == 1).all():  # Months are written as their first days.
+            best, rivals = order, [other for other in (best, *rivals) if other != order]
+            break
     for rival in rivals:
         one, other = readings[best], readings[rival]
         differ = one.ne_missing(other) if days_matter else one.dt.year().ne_missing(other.dt.year())

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Literal, NamedTuple
 
 import polars as pl
 
 from credcore.config import Source
+from credcore.days import JANUARY
 from credcore.errors import InputError, Notice, listed, suggest
 from credcore.intake import limits
 from credcore.intake.dates import parse_years
@@ -26,7 +27,7 @@ class Mapping:
     kind: Kind
     source: Source
     contract: tuple[str, ...] = ()
-    roles: dict[str, str] = field(default_factory=dict)  # year, id, NUMBERS, DATES -> column
+    roles: dict[str, str] = field(default_factory=dict)  # year, id, unit, cover, NUMBERS, DATES
     attributes: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # columns that a file may lack
     wide: bool = False
@@ -34,11 +35,19 @@ class Mapping:
     empty_as_zero: bool = False
     end_inclusive: bool | None = None
     valuation_date: date | None = None
+    year_starts: str = JANUARY
+    only_year: int | None = None  # of a table without years
+    is_written: bool = False  # whether exposure is for the whole term
+    covers: dict[str, dict[str, str]] = field(default_factory=dict)  # side by side: their roles
 
     @property
     def section(self) -> str:
         """Where the config says how the file is written."""
         return "policies" if self.kind == "overrides" else self.kind
+
+    @property
+    def all_roles(self) -> set[str]:
+        return {*self.roles}.union(*self.covers.values())
 
     @property
     def columns(self) -> dict[str, str]:
@@ -52,10 +61,11 @@ class Mapping:
 
 
 class Slice(NamedTuple):
-    """Column positions by role: the only slice of a long file, or one year's of a wide file."""
+    """Column positions by role: of a whole file, or of one year or cover where these lie side by side."""
 
     positions: dict[str, int]
     year: int | None = None
+    cover: str | None = None
 
 
 def folded(name: str) -> str:
@@ -92,6 +102,22 @@ def _pattern(name: str) -> re.Pattern[str]:
 
 
 def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
+    """A renewals file may have none of the covers' own columns. It then names no cover."""
+    own = {name for roles in mapping.covers.values() for name in roles.values()}
+    is_given = not {*map(folded, own)}.isdisjoint(map(folded, header))
+    if not mapping.covers or (own and not is_given and mapping.kind == "renewals"):
+        return _slices(file, header, mapping)
+    slices = []
+    for cover, roles in mapping.covers.items():
+        # Of a cover's own columns, `held` says the most, and its exposure will do without.
+        optional = (*mapping.optional, *([roles.get("exposure", "")] if "held" in roles else []))
+        optional = optional if mapping.kind == "renewals" else ()
+        alone = replace(mapping, roles=mapping.roles | roles, optional=optional)
+        slices += [part._replace(cover=cover) for part in _slices(file, header, alone)]
+    return slices
+
+
+def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
     if len(header) > limits.COLUMNS:
         raise InputError(
             f"{file} has {len(header):,} columns; the limit is {limits.COLUMNS:,}. Export only the "

@@ -15,7 +15,7 @@ from credcore.intake.conventions import Evidence
 from credcore.intake.delimited import Delimited
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, find_slices, unread_years
 from credcore.intake.numbers import Mark
-from credcore.intake.rows import Conventions, RowReader
+from credcore.intake.rows import WHY, Conventions, RowReader
 from credcore.intake.table import NotPlain, Table, Typed, Types
 from credcore.intake.totals import (
     NO_ROWS,
@@ -154,28 +154,33 @@ def _parse(
 ) -> Reading:
     readers = [RowReader(mapping, table.header, part, conventions) for part in slices]
 
-    def read(piece: tuple[RowReader, pl.DataFrame]) -> tuple[pl.DataFrame, ...]:
+    def read(piece: tuple[RowReader, pl.DataFrame]) -> tuple[RowReader, list[pl.DataFrame]]:
         reader, batch = piece
         valid, others = reader.read(batch)
-        return valid, others, tally_years(valid)
+        return reader, [valid, others, tally_years(valid)]
 
-    rows, set_aside, tallies = Spool(budget), [], []
+    rows = Spool(budget)
+    by_cover: dict[str | None, list[tuple[RowReader, pl.DataFrame, pl.DataFrame]]] = {}
     pieces = ((reader, batch) for batch in batches for reader in readers)
-    for valid, others, tally in in_parallel(read, pieces):
-        rows.append(valid)
-        set_aside.append(others)
-        tallies.append(tally)
+    for reader, (valid, others, tally) in in_parallel(read, pieces):
+        rows.append(reader.to_store(valid))
+        by_cover.setdefault(reader.slice.cover, []).append((reader, others, tally))
 
-    stated = [m for m in MEASURES if m in slices[0].positions]
-    others, warnings = classify_totals(
-        pl.concat(set_aside), merge_tallies(tallies), stated, table.name, mapping.wide
-    )
-    kept = others.filter(outcome="loaded").select(valid.columns)
-    rows.append(kept)
-    warnings += totals_as_contracts(table.name, kept)
-    warnings += unread_years(table.name, table.header, slices)
-    others = others.filter(pl.col("outcome") != "loaded")
-    tally = merge_tallies([*tallies, tally_years(kept), tally_set_aside(others)])
+    warnings, set_aside, tallies = list(unread_years(table.name, table.header, slices)), [], []
+    for found in by_cover.values():  # A totals row has each cover's sums.
+        (reader, *_), unloaded, counts = zip(*found, strict=True)
+        stated = [m for m in MEASURES if m in reader.slice.positions]
+        has_years = not (mapping.wide or mapping.only_year)
+        others, differing = classify_totals(
+            pl.concat(unloaded), merge_tallies(counts), stated, table.name, not has_years
+        )
+        kept = others.filter(outcome="loaded").drop(WHY.names())
+        rows.append(reader.to_store(kept))
+        warnings += [*differing, *totals_as_contracts(table.name, kept)]
+        set_aside.append(others.filter(pl.col("outcome") != "loaded"))
+        tallies += [*counts, tally_years(kept)]
+    others = pl.concat(set_aside, how="diagonal")
+    tally = merge_tallies([*tallies, tally_set_aside(others)])
     if mapping.kind == "overrides" and tally.is_empty():
         tally = NO_ROWS
     # Among renewals, 0 stands for any year.
@@ -202,6 +207,8 @@ def _decided(mapping: Mapping, conventions: Conventions) -> Iterator[tuple[str, 
         yield "date_order", conventions.order
     if "end" in mapping.roles:
         yield "end_inclusive", conventions.end_inclusive
+    if conventions.years:
+        yield "years", conventions.years
 
 
 def _check_span(name: str, tally: pl.DataFrame, rows: Spool) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from credcore.errors import Notice, listed
-from credcore.intake.rows import BARE_TOTAL, TOTAL_LABEL, is_subtotal, is_total
+from credcore.intake.rules import BARE_TOTAL, TOTAL_LABEL, is_subtotal, is_total
 from credcore.panel import MEASURES
 
 TALLY = pl.Schema(

@@ -6,7 +6,7 @@ import polars as pl
 
 from credcore.config import Config
 from credcore.errors import Notice, counted, listed
-from credcore.intake.layout import Mapping
+from credcore.intake.layout import DATES, Mapping
 from credcore.intake.reading import Reading
 from credcore.loading.report import SHOWN_REJECTS, Finding, Refusal, describe_reject
 from credcore.warehouse import editions, loads
@@ -31,7 +31,7 @@ def check_rejects(file: str, reading: Reading, mapping: Mapping) -> Iterator[Fin
     if rejects.is_empty():
         return
     shares = {"rows": rejects.height / rows}
-    for loss in {_LOSS_OF[role] for role in mapping.roles if role in _LOSS_OF}:
+    for loss in {_LOSS_OF[role] for role in mapping.all_roles if role in _LOSS_OF}:
         lost = float(rejects[loss].filter(rejects[loss].is_finite()).abs().sum())
         shares[loss] = lost / (lost + float(loaded[loss].abs().sum())) if lost else 0
     worst = max(sorted(shares), key=shares.__getitem__)
@@ -39,12 +39,12 @@ def check_rejects(file: str, reading: Reading, mapping: Mapping) -> Iterator[Fin
     size = f"{rejects.height:,} of {counted(rows, 'row')} ({share} of the {worst})"
     shown = rejects.head(SHOWN_REJECTS).with_columns(file=pl.lit(file)).to_dicts()
     if shares[worst] > mapping.source.max_rejected:
-        yield _too_many(shown, size, mapping.source.max_rejected, mapping.kind)
+        yield too_many(shown, size, mapping.source.max_rejected, mapping.kind)
     message = f"{file}: rejected {size}; see the view rejected_rows. The first: "
     yield Notice("rejected_rows", message + describe_reject(shown[0]))
 
 
-def _too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
+def too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
     rule = "" if kind == "overrides" else f", above max_rejected ({limit:.2%}) of [{kind}]"
     return Refusal(f"{size} were rejected{rule}.", shown)
 
@@ -63,7 +63,11 @@ def respelt_contracts(file: str, new: pl.Series, known: pl.Series) -> Iterator[N
     if new.is_empty() or known.is_empty():
         return
     bare = pl.col("contract").str.strip_chars_start("0").str.to_lowercase()
-    twins = new.to_frame().join(known.to_frame(), on=bare).sort("contract", "contract_right")
+    twins = (
+        new.to_frame()
+        .join(known.filter(known != "").to_frame(), on=bare)
+        .sort("contract", "contract_right")
+    )
     if twins.height:
         one, other = twins.row(0)
         yield Notice(
@@ -96,9 +100,7 @@ def lost_rows(
 
 def check_edition(session: Session, edition: int, config: Config) -> Iterator[Finding]:
     for row in (contested := editions.contested(session, edition)):
-        cells = counted(row["cells"], "contract-year")
-        message = f"{row['file']} replaces {cells} that an earlier file gave too."
-        yield Notice("overlapping_policies", message)
+        yield replaced_years(row["file"], row["cells"])
     yield from _uneven_years(editions.exposure_by_year(session, edition, bool(contested)))
     if config.policies.start and not config.policies.valuation_date:
         yield from _unearned(session, edition)
@@ -106,6 +108,11 @@ def check_edition(session: Session, edition: int, config: Config) -> Iterator[Fi
         yield from _restated_claims(session, edition, config.claims.max_rejected)
         yield from _orphans(session, edition, config.claims.max_rejected)
         yield from _claims_against_policies(session, edition)
+
+
+def replaced_years(file: str, cells: int) -> Notice:
+    message = f"{file} replaces {counted(cells, 'contract-year')} that an earlier file gave too."
+    return Notice("overlapping_policies", message)
 
 
 def reordered(warnings: list[Notice]) -> Iterator[Notice]:
@@ -176,7 +183,7 @@ def _orphans(session: Session, edition: int, limit: float) -> Iterator[Finding]:
                 f"{load['rejected']:,} of {counted(load['rows'], 'claim')} "
                 f"({load['loss_share']:.2%} of the amount)"
             )
-            yield _too_many(shown, size, limit, "claims")
+            yield too_many(shown, size, limit, "claims")
         worth = "" if load["orphan_amount"] is None else f", {load['orphan_amount']:,.2f} in all,"
         yield Notice(
             "orphan_claims",
@@ -211,7 +218,7 @@ def _claims_against_policies(session: Session, edition: int) -> Iterator[Notice]
 def absent_columns(file: str, mapping: Mapping, reading: Reading) -> Iterator[Notice]:
     absent = [name for name in mapping.attributes if name not in reading.attributes]
     if mapping.kind == "renewals" and reading.tally["exposure"].is_null().all():
-        absent += [name for role, name in mapping.roles.items() if role != "year"]
+        absent += [name for role, name in mapping.roles.items() if role in ("exposure", *DATES)]
     if absent:
         yield Notice(
             "renewal_columns",

@@ -9,6 +9,7 @@ from credcore.errors import InputError, Notice
 from credcore.intake.layout import Kind
 from credcore.intake.reading import DEFAULT_BUDGET, Reading, read_file
 from credcore.loading import checks, sources
+from credcore.loading.mappings import mappings_of
 from credcore.loading.project import Project
 from credcore.loading.report import refusals_of
 from credcore.panel import as_polars
@@ -37,7 +38,7 @@ def read_files(
 ) -> Delivery:
     """Find the files, and parse those that are new or changed. With `copy`, this is a check."""
     plan, warehouse = Plan.of(project.config), copy or project.warehouse
-    portfolio, mappings = plan.config.portfolio, sources.mappings(plan)
+    portfolio, mappings = plan.config.portfolio, mappings_of(plan)
     given = {kind: as_polars(frame) for kind, frame in (frames or {}).items() if frame is not None}
     if stray := sorted(given.keys() - mappings.keys()):
         raise InputError(f"A {stray[0]} frame needs a [{stray[0]}] section in the config.")
@@ -66,10 +67,14 @@ def read_files(
             elif kept and not is_frame:
                 warnings.append(_gone(versions[-1].file, kept[-1].load_id))
 
-    budget = min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
+    budget = budget_of(warehouse)
     share = budget / max(sum(change.needs_reading for change in changes), 1)
     read = [(c, _read(c, share, bool(copy)) if c.needs_reading else None) for c in changes]
     return Delivery(plan, warehouse, bool(copy), budget, read, dropped, warnings)
+
+
+def budget_of(warehouse: Warehouse) -> float:
+    return min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
 
 
 def _read(change: sources.Change, budget: float, is_check: bool) -> Reading:

@@ -5,8 +5,9 @@ from typing import cast
 
 from credcore.config import Config
 from credcore.errors import InputError, Notice
-from credcore.loading import checks, sources
-from credcore.loading.delivery import Delivery
+from credcore.loading import checks, earning, sources, term_checks
+from credcore.loading.delivery import Delivery, budget_of
+from credcore.loading.mappings import fingerprint
 from credcore.loading.report import FileReport, Finding, IngestReport, refusals_of, warnings_of
 from credcore.loading.usable import LISTED_REJECTS, check_usable
 from credcore.warehouse import attributes, editions, loads
@@ -26,7 +27,9 @@ def store_loads(delivery: Delivery) -> Ingested:
     config, is_check = delivery.plan.config, delivery.is_check
     with delivery.warehouse.write() as session, session.transaction():
         stored, findings = _store_readings(session, delivery)
-        edition, about_edition = _renew_edition(session, config, delivery.dropped)
+        edition, about_edition = _renew_edition(
+            session, config, delivery.dropped, delivery.budget, is_check
+        )
         # An old load that will not do stops a run, but not the ingest that may replace it.
         only = None if is_check else set(filter(None, stored))
         unusable = list(check_usable(session, edition, delivery.plan, only))
@@ -39,7 +42,7 @@ def store_loads(delivery: Delivery) -> Ingested:
         warnings = warnings_of(findings) + editions.warnings(session, edition)
         report = IngestReport(files=files, warnings=[w._asdict() for w in dict.fromkeys(warnings)])
         if is_check:
-            report["years"] = editions.totals_by_year(session, edition)
+            report["years"] = _totals_by_year(session, edition)
     if refusals:
         report["refusal"] = refusals[0].verdict
     return Ingested(edition, report, warnings)
@@ -67,7 +70,7 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
             kind=mapping.kind,
             file=name,
             sha256=change.file.sha256,
-            mapping=sources.fingerprint(mapping),
+            mapping=fingerprint(mapping),
         )
         stored.append(load_id)
         writer = writer or loads.RowWriter(session, portfolio, delivery.budget)
@@ -85,7 +88,7 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
 
 
 def _renew_edition(
-    session: Session, config: Config, dropped: set[int]
+    session: Session, config: Config, dropped: set[int], budget: float, is_check: bool = False
 ) -> tuple[int, list[Finding]]:
     """Return the edition of the loads that now count and, if it is a new one, what is odd about it."""
     current: list[tuple[int, int, list[int]]] = []
@@ -95,17 +98,33 @@ def _renew_edition(
         if section and versions[0].source_id not in dropped:
             current += sources.current_years(versions, getattr(section, "keep_years", False))
     ranked = [(load_id, years) for _, load_id, years in sorted(current)]
-    contents = editions.Contents(ranked, bool(config.claims), config.has_claim_sizes)
+    terms = earning.terms_of(session, config, [load_id for load_id, _ in ranked])
+    contents = editions.Contents(ranked, bool(config.claims), config.has_claim_sizes, terms)
     latest = editions.current(session, config.portfolio)
     before = editions.contents(session, latest) if latest else None
     if latest and contents == before:
         return latest, []
     edition = editions.add(session, config.portfolio, contents)
-    findings = list(checks.check_edition(session, edition, config))
+    doubts, findings = earning.Doubts(), list[Finding]()
+    if terms:
+        doubts = earning.earn_edition(session, edition, config, budget)
+        findings += term_checks.check_terms(session, edition, config, doubts)
+        refusals_of(findings, is_check)  # Not even a retraction may leave such an edition.
+        findings += term_checks.check_netting(session, edition, config.policies.max_rejected)
+    findings += term_checks.check_year_start(session, edition, config, doubts)
+    findings += checks.check_edition(session, edition, config)
     if before and before.loads != ranked and sorted(before.loads) == sorted(ranked):
         findings += checks.reordered(warnings_of(findings))
     editions.add_warnings(session, edition, warnings_of(findings))
     return edition, findings
+
+
+def _totals_by_year(session: Session, edition: int) -> list[Row]:
+    return [
+        ({"cover": cover} if cover else {}) | year
+        for cover in editions.rows_by_cover(session, edition)
+        for year in editions.totals_by_year(session, edition, cover)
+    ]
 
 
 def _describe(
@@ -138,7 +157,8 @@ def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestRe
         before = editions.load_ids(session, editions.current(session, config.portfolio))
         active = {other.source_id for other in ledger if other.load_id in before}
         loads.retract(session, load_id)
-        edition, _ = _renew_edition(session, config, {x.source_id for x in ledger} - active)
+        dropped = {other.source_id for other in ledger} - active
+        edition, _ = _renew_edition(session, config, dropped, budget_of(warehouse))
         file = FileReport(file=load.file, kind=load.kind, action="retracted", load_id=load_id)
         file["restores"] = sorted(editions.load_ids(session, edition) - before)
         warnings = [notice._asdict() for notice in editions.warnings(session, edition)]

@@ -7,8 +7,9 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from credcore.config import DEFAULT_FILE, Config, load_config
+from credcore.config import DEFAULT_FILE, Config
 from credcore.errors import InputError
+from credcore.loading.config_file import load_config
 from credcore.warehouse.files import Warehouse
 
 

@@ -14,10 +14,10 @@ import polars as pl
 
 from credcore.config import Source
 from credcore.errors import CredcoreError, InputError
-from credcore.intake.layout import DATES, NUMBERS, Kind, Mapping
+from credcore.intake.layout import Mapping
 from credcore.intake.reading import plain_errors
+from credcore.loading.mappings import fingerprint
 from credcore.loading.project import Project
-from credcore.pricing.plan import Plan
 from credcore.warehouse import queries
 from credcore.warehouse.loads import Load
 
@@ -26,74 +26,6 @@ FRAME = "(frame)"
 
 class StillBeingWritten(CredcoreError):
     """A file changed while it was read; a later try may find it finished."""
-
-
-def mappings(plan: Plan) -> dict[Kind, Mapping]:
-    config, policies = plan.config, plan.config.policies
-
-    def roles(source: Source, *names: str) -> dict[str, str]:
-        return {role: column for role in names if (column := getattr(source, role))}
-
-    found = [
-        Mapping(
-            "policies",
-            policies,
-            policies.contract,
-            roles(policies, "year", *NUMBERS, *DATES),
-            plan.attributes,
-            wide=policies.layout == "wide",
-            empty_as_zero=policies.empty_as_zero,
-            end_inclusive=policies.end_inclusive,
-            valuation_date=policies.valuation_date if policies.start else None,
-        )
-    ]
-    if claims := config.claims:
-        columns = roles(claims, "year", "amount", "id")
-        found.append(
-            Mapping(
-                "claims",
-                claims,
-                claims.contract,
-                columns,
-                dated=bool(policies.start or policies.valuation_date),
-                valuation_date=found[0].valuation_date,
-            )
-        )
-    if config.renewals:
-        columns = roles(policies, "exposure", *(DATES if policies.start else ["year"]))
-        columns = {role: name.replace("{year}", "").strip(" ._-") for role, name in columns.items()}
-        optional = (*columns.values(), *plan.attributes)
-        found.append(
-            Mapping(
-                "renewals",
-                config.renewals,
-                policies.contract,
-                columns,
-                plan.attributes,
-                optional,
-                end_inclusive=policies.end_inclusive,
-            )
-        )
-    if config.premium.overrides:
-        source = Source(path=(config.premium.overrides,), max_rejected=0, decimal=policies.decimal)
-        found.append(
-            Mapping("overrides", source, ("contract",), {"amount": "premium"}, ("reason",))
-        )
-    return {mapping.kind: mapping for mapping in found}
-
-
-def fingerprint(mapping: Mapping) -> str:
-    """Describe a mapping. What is not set is left out, so that a later release's keys reload nothing."""
-    how = mapping.source.model_dump(
-        include=set(Source.model_fields) - {"path", "max_rejected"}, exclude_defaults=True
-    )
-    flags = {
-        name: getattr(mapping, name)
-        for name in ("wide", "dated", "empty_as_zero", "valuation_date", "attributes")
-    }
-    stated = {} if mapping.end_inclusive is None else {"end_inclusive": mapping.end_inclusive}
-    settings = {"contract": mapping.contract, **mapping.roles, **how, **stated}
-    return json.dumps(settings | {k: v for k, v in flags.items() if v}, sort_keys=True, default=str)
 
 
 @dataclass(frozen=True)
@@ -223,10 +155,8 @@ class Change:
             return "retracted"
         if self.replaces is None:
             return "new"
-        if (self.replaces.sha256, self.replaces.mapping) != (
-            self.file.sha256,
-            fingerprint(self.mapping),
-        ):
+        was = self.replaces.sha256, self.replaces.mapping
+        if self.replaces.outdated or was != (self.file.sha256, fingerprint(self.mapping)):
             return "changed"
         return "renamed" if self.renamed_from else "unchanged"
 

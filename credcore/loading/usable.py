@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from credcore.errors import counted
+from credcore.config import Config
+from credcore.errors import counted, suggest
 from credcore.loading.report import Refusal
 from credcore.pricing.plan import Plan
 from credcore.warehouse import attributes, editions, loads
@@ -18,11 +19,43 @@ def check_usable(
     """A bad number refuses its whole load: to drop its row would let a setting choose the rows."""
     if only is not None and not only:
         return
+    covers = list(editions.rows_by_cover(session, edition))
+    if refusals := list(_check_covers(session, edition, plan.config, covers)):
+        yield from refusals
+        return
+    for cover in covers:
+        yield from _check_loads(session, edition, plan.of_cover(cover), only)
+
+
+def _check_covers(
+    session: Session, edition: int, config: Config, covers: list[str | None]
+) -> Iterator[Refusal]:
+    names = [name for name in covers if name is not None]
+    is_known = (name in config.covers or bool(config.policies.cover) for name in names)
+    if not all(is_known) or (config.has_covers and None in covers):
+        yield Refusal(
+            "Some policy rows were loaded under other covers than the config has, and that version "
+            "of their file is not there to be read again. Bring it back, or retract its load."
+        )
+    for name in (name for name in config.covers if name not in names):
+        hint = suggest(name, names) if config.policies.cover else "Check its columns."
+        yield Refusal(f"[covers.{name}] matches no policy row. {hint}")
+    for row in editions.unplaced_renewals(session, edition) if names and config.renewals else ():
+        cause = (
+            f'No policy row has the cover "{row["cover"]}". {suggest(row["cover"] or "", names)}'
+        )
+        new = f"{row['contract']} is new, so the file must say which covers it takes."
+        yield Refusal(f"{row['file']}, line {row['line']}: {cause if row['cover'] else new}")
+
+
+def _check_loads(
+    session: Session, edition: int, plan: Plan, only: set[int] | None
+) -> Iterator[Refusal]:
     config, in_use = plan.config, editions.load_ids(session, edition)
     lacking = {
         load_id: loss
         for loss, kind in config.loss_sources.items()
-        for load_id in editions.loads_without(session, edition, kind, loss)
+        for load_id in editions.loads_without(session, edition, kind, loss, plan.cover)
     }
     for load in loads.ledger(session, config.portfolio):
         if load.load_id not in in_use or (only is not None and load.load_id not in only):
@@ -38,7 +71,7 @@ def check_usable(
         for name in (n for n in plan.numbers if n in load.attributes and load.kind != "overrides"):
             is_tariff = name == config.prior.column
             if bad := attributes.bad_numbers(
-                session, load.load_id, name, is_tariff, LISTED_REJECTS
+                session, load.load_id, plan.cover, name, is_tariff, LISTED_REJECTS
             ):
                 yield Refusal(
                     f'{load.file}, column "{name}": {counted(bad[0]["count"], "cell")} cannot be '

@@ -1,5 +1,6 @@
 """From a fit and adjusted history to a rate for each renewal."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -7,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import add_up, group_numbers, opens_group, sorted_by, sum_over
 from credcore.compute.partitions import Partitions
 from credcore.errors import Notice
+from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.history import NUMBER, History
 from credcore.experience.renewals import renewing_contracts
 from credcore.models.base import floor_warning
 from credcore.pricing.fit import BookFit
+from credcore.pricing.plan import Plan
 from credcore.pricing.rating import LegPanel, rate_renewals
 
 
@@ -21,24 +25,26 @@ class PartitionRates(NamedTuple):
 
     rates: pl.DataFrame
     years: pl.DataFrame | None
+    units: pl.DataFrame | None  # contract_key, unit_key, exposure, and a relativity to the contract
 
 
 @dataclass(frozen=True)
 class Rates:
+    cover: str | None
     table: pl.DataFrame  # a row for each renewing contract, in order of its key
     cost_per_unit: float  # turns rate × exposure into a pure premium
     partitions: Partitions[PartitionRates]
     warnings: tuple[Notice, ...]
 
 
-def forecast_rates(fit: BookFit, adjusted: Partitions[History], current_rate: str | None) -> Rates:
+def forecast_rates(fit: BookFit, adjusted: Partitions[History], plan: Plan) -> Rates:
     """Forecast each renewal's rate. The attribute that `current_rate` names comes along."""
-    partitions = adjusted.apply(partial(_forecast, fit, current_rate))
+    partitions = adjusted.apply(partial(_forecast, fit, plan.config.premium.current_rate))
     table = pl.concat(partition.rates for partition in partitions)
     table = table if table["contract_key"].is_sorted() else table.sort("contract_key")
     cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
     floored = int(table["floored"].sum())
-    return Rates(table.drop("floored"), cost, partitions, floor_warning(floored))
+    return Rates(plan.cover, table.drop("floored"), cost, partitions, floor_warning(floored))
 
 
 def _forecast(fit: BookFit, current_rate: str | None, history: History) -> PartitionRates:
@@ -49,12 +55,48 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Parti
     )
     renewals = renewing_contracts(history)
     columns = {"contract": history.ids(renewals["contract_key"])}
-    if current_rate and history.profiles is not None:
-        columns["current_rate"] = history.profiles[NUMBER.format(current_rate)][renewals["profile"]]
+    if current_rate:
+        columns["current_rate"] = _current_rates(history, current_rate, fit.terms.format_1)
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
     table = renewals.select("contract_key", "in_force", exposure, **columns)
     rates = _times_severity(rates, severity[0]) if severity else rates
-    return PartitionRates(table.hstack(rates), _years_seen(fit, panels[0]))
+    years = _years_seen(fit, panels[0], "whole_claims" in history.rows)
+    return PartitionRates(table.hstack(rates), years, _units(fit, history, exposure))
+
+
+def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Series:
+    """Each contract's mean, by exposure, over the renewing rows that have one."""
+    assert history.profiles is not None
+    renewals = history.renewals
+    rate = history.profiles[NUMBER.format(column)][renewals["profile"]]
+    is_last = opens_group(renewals, CONTRACT).shift(-1, fill_value=True)
+    if of_last_row or is_last.all():
+        return rate.filter(is_last)
+    contracts, rate = group_numbers(renewals, CONTRACT), rate.fill_nan(0).fill_null(0)
+    weight = renewals["exposure"] * (rate > 0)
+    return (sum_over(contracts, weight * rate) / sum_over(contracts, weight)).filter(is_last)
+
+
+def _units(fit: BookFit, history: History, exposure: pl.Expr) -> pl.DataFrame | None:
+    """In order of their ids, so that the odd cent goes to the same unit however the rows came."""
+    if history.units is None:
+        return None
+    rows = history.renewals
+    priors = (leg.basis.prior for leg in fit.legs if leg.basis.prior)
+    tariff = math.prod(prior.rates(history)[rows["profile"].to_numpy()] for prior in priors)
+    weight = pl.col("exposure").clip(lower_bound=1e-200)
+    rows = rows.select(*UNIT, exposure, weight=weight, expected=weight * tariff)
+    units = add_up(sorted_by(rows, UNIT), UNIT, ["exposure", "weight", "expected"])
+    contracts = group_numbers(units, CONTRACT)
+    usual = sum_over(contracts, units["expected"]) / sum_over(contracts, units["weight"])
+    units = units.select(
+        *UNIT, "exposure", relativity=pl.col("expected") / pl.col("weight") / usual
+    )
+    return (
+        units.join(history.units, on="unit_key", how="left")
+        .sort("contract_key", "unit")
+        .drop("unit")
+    )
 
 
 def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataFrame:
@@ -73,13 +115,15 @@ def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataF
     )
 
 
-def _years_seen(fit: BookFit, rated: LegPanel) -> pl.DataFrame | None:
+def _years_seen(fit: BookFit, rated: LegPanel, has_long_terms: bool) -> pl.DataFrame | None:
     """None where they are the loaded panel itself, and count by their weight alone."""
     panel, leg = rated.panel, fit.legs[0]
     if panel is None:
         return None
     contributions = leg.structure.contributions(panel, fit.rating_year)
-    if contributions is None and not (fit.adjustment.changes_losses or leg.basis.prior):
+    if contributions is None and not (
+        fit.adjustment.changes_losses or leg.basis.prior or has_long_terms
+    ):
         return None
     keys = np.repeat(rated.keys, panel.years_observed)
     rows = {"contract_key": keys, "year": panel.year, "loss": panel.loss, "weight": panel.weight}

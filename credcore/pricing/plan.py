@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from credcore.config import Config, ModelChoice, Target
-from credcore.errors import InputError
+from credcore.errors import InputError, naming_cover
 from credcore.experience.panels import COST, FREQUENCY, SEVERITY, Leg
 from credcore.models import registry
 from credcore.models.auto import Auto
@@ -17,16 +18,47 @@ LEGS: dict[Target, tuple[Leg, ...]] = {
     "cost": (COST,),
     "frequency-severity": (FREQUENCY, SEVERITY),
 }
+_OF_A_COVER = ("experience", "prior", "model", "backtest")
 
 
 @dataclass(frozen=True)
 class Plan:
+    """Of a whole book, or of one of its covers as a book of its own."""
+
     config: Config
     model: Model | Auto
     target: Target
+    cover: str | None = None
+    covers: Mapping[str, Plan] = field(default_factory=dict)  # that have a table in the config
 
     @classmethod
     def of(cls, config: Config) -> Plan:
+        plan, covers, tables = cls._alone(config), {}, {}
+        for name, table in config.covers.items():
+            with naming_cover(name):
+                covers[name] = own = cls._alone(config.of_cover(name))
+            # Each table is recorded in full, since JSON does not tell a default from a choice.
+            tables[name] = table.model_copy(update={s: getattr(own.config, s) for s in _OF_A_COVER})
+        return replace(
+            plan, config=plan.config.model_copy(update={"covers": tables}), covers=covers
+        )
+
+    def of_cover(self, name: str | None) -> Plan:
+        plan = self.covers.get(name or "", replace(self, config=self.config.of_cover(None)))
+        if self.is_money and not plan.is_money:
+            raise InputError(
+                f'The cover "{name}" has no amounts, so its premium cannot be added to the others. '
+                "Map its amount, or give it a cost_per_claim."
+            )
+        return replace(plan, cover=name, covers={})
+
+    @property
+    def _all(self) -> list[Plan]:
+        """The plans that some cover may have."""
+        return [*self.covers.values(), *([] if self.config.side_by_side else [self])]
+
+    @classmethod
+    def _alone(cls, config: Config) -> Plan:
         choice = config.model
         model = (
             Auto(**choice.options)
@@ -58,6 +90,8 @@ class Plan:
 
     @property
     def model_names(self) -> list[str]:
+        if self.covers:
+            return [name for plan in self._all for name in replace(plan, covers={}).model_names]
         if isinstance(self.model, Auto):
             return [c if isinstance(c, str) else c["name"] for c in self.model.candidates or ()]
         return [self.config.model.name]
@@ -79,7 +113,8 @@ class Plan:
     @property
     def attributes(self) -> tuple[str, ...]:
         """Those listed, and those that the prior, the model or the limits name."""
-        return tuple(sorted({*self.config.policies.attributes, *self.categories, *self.numbers}))
+        named = (name for plan in self._all for name in (*plan.categories, *plan.numbers))
+        return tuple(sorted({*self.config.policies.attributes, *named}))
 
     @property
     def whole_counts(self) -> bool:
@@ -88,7 +123,11 @@ class Plan:
 
     @property
     def is_money(self) -> bool:
-        return self.config.has_amounts or self.config.premium.cost_per_claim is not None
+        costs = (
+            section and section.cost_per_claim
+            for section in (self.config.premium, *(c.premium for c in self.config.covers.values()))
+        )
+        return self.config.has_amounts or any(costs)
 
 
 def _check_target(config: Config, target: Target) -> None:

@@ -1,16 +1,20 @@
 """From a rate to a premium: loadings, limits on the change, the minimum, overrides, rounding."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import group_numbers
 from credcore.config import Premium
 from credcore.errors import InputError, Notice, counted, listed
+from credcore.experience.covering import CONTRACT
 from credcore.panel import Flags, Floats
+from credcore.pricing.covers import LOADINGS, WORKING, LastRates, by_contract, cover_table
 from credcore.pricing.forecast import Rates
 from credcore.pricing.plan import Plan
+from credcore.pricing.shares import shared
 
 FAR = 3
 
@@ -19,51 +23,44 @@ FAR = 3
 class AgreedPrices:
     """What was charged last year, and what is set by hand."""
 
-    last_rates: pl.DataFrame | None = None  # contract_key, last_rate: premium per unit of exposure
+    last_rates: LastRates = field(default_factory=dict)
     overrides: pl.DataFrame | None = None  # contract_key, contract, premium, file, line
     warnings: list[Notice] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Premiums:
-    table: pl.DataFrame  # the rates, with premium and each component that is configured
+    table: pl.DataFrame  # a row for each contract, with premium and each configured component
+    covers: pl.DataFrame  # the rates, with each cover's share; without covers, it is that table
     parameters: dict[str, float]
     warnings: list[Notice]
 
 
-def price_contracts(forecast: Rates, plan: Plan, agreed: AgreedPrices) -> Premiums:
-    """Take each rate to a premium."""
+def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices) -> Premiums:
+    """Take the rates of each contract's covers to one premium."""
     settings, overrides = plan.config.premium, agreed.overrides
-    rates = forecast.table.rename({"current_rate": "last_rate"}, strict=False)
-    if agreed.last_rates is not None:
-        rates = rates.drop("last_rate", strict=False).join(
-            agreed.last_rates, on="contract_key", how="left", maintain_order="left"
-        )
-    volume = rates["exposure"].to_numpy() * forecast.cost_per_unit
-    pure = rates["rate"].to_numpy() * volume
+    covers = cover_table(forecasts, plan, agreed.last_rates)
+    rates = by_contract(covers)
+    pure = rates["pure_premium"].to_numpy()
     steps: dict[str, Floats] = {}
     parameters: dict[str, float] = {}
     notices = list(agreed.warnings)
-    if settings.risk:
-        if rates["rate_se"].has_nulls() or not rates["rate_se"].is_finite().all():
-            raise InputError(
-                "A risk loading needs a finite rate_se, which this model does not give. "
-                "Remove risk."
-            )
-        steps["risk"] = settings.risk * rates["rate_se"].to_numpy() * volume
+    if "risk_squared" in rates:  # The errors of the covers are taken as independent.
+        steps["risk"] = np.sqrt(rates["risk_squared"].to_numpy())
     if settings.fixed:
         steps["fixed"] = np.full_like(pure, settings.fixed)
-    premium = sum(steps.values(), pure) / (1 - settings.expenses - settings.profit)
-    shares = {"expenses": settings.expenses, "profit": settings.profit}
-    steps |= {name: share * premium for name, share in shares.items() if share}
+    shares = {name: _loading(rates, name, getattr(settings, name)) for name in LOADINGS}
+    premium = sum(steps.values(), pure) / (1 - shares["expenses"] - shares["profit"])
+    steps |= {name: share * premium for name, share in shares.items() if np.any(share)}
 
     def move(step: str, to: Floats) -> None:
         nonlocal premium
         steps[step], premium = to - premium, to
 
-    if settings.has_limits and "last_rate" in rates:
-        has_limits = (rates["last_rate"].fill_nan(0).fill_null(0) > 0).to_numpy()
-        technical, (low, high) = premium, _bounds(rates, has_limits, settings)
+    has_base = agreed.last_rates or any("current_rate" in forecast.table for forecast in forecasts)
+    if settings.has_limits and has_base:
+        has_limits = (rates["limited"] > 0).to_numpy()
+        technical, (low, high) = premium, _bounds(rates, premium, has_limits, settings)
         limited = has_limits & rates["in_force"].to_numpy()
         move("limits", np.clip(technical, low, high))
         if settings.rebalance:
@@ -83,12 +80,26 @@ def price_contracts(forecast: Rates, plan: Plan, agreed: AgreedPrices) -> Premiu
         move("override", stated["premium"].fill_null(pl.Series(premium)).to_numpy())
     if plan.is_money:
         move("rounding", pl.Series(premium).round(2, mode="half_away_from_zero").to_numpy())
-    table = rates.with_columns(pure_premium=pure, premium=premium, **steps)
-    return Premiums(table.drop("last_rate", strict=False), parameters, notices)
+    table = rates.drop(WORKING, strict=False).with_columns(premium=premium, **steps)
+    if "cover" not in covers:
+        return Premiums(table, table, parameters, notices)
+    own = shared(covers, table["premium"][group_numbers(covers, CONTRACT)], plan.is_money)
+    return Premiums(
+        table, covers.drop(WORKING, strict=False).with_columns(premium=own), parameters, notices
+    )
 
 
-def _bounds(rates: pl.DataFrame, has_limits: Flags, settings: Premium) -> tuple[Floats, Floats]:
-    unchanged = (rates["last_rate"] * rates["exposure"]).to_numpy()
+def _loading(rates: pl.DataFrame, name: str, usual: float) -> Floats | float:
+    """Where covers differ in a share of the premium, a contract has their mean by premium."""
+    return (rates[name] / rates["gross"]).fill_nan(usual).to_numpy() if name in rates else usual
+
+
+def _bounds(
+    rates: pl.DataFrame, technical: Floats, has_limits: Flags, settings: Premium
+) -> tuple[Floats, Floats]:
+    """About last year's premium at this year's exposures, with any new cover at its own price."""
+    new = (rates["new"] / rates["pure_premium"]).fill_nan(0).to_numpy()
+    unchanged = rates["unchanged"].to_numpy() + new * technical
     low, high = np.zeros(rates.height), np.full(rates.height, np.inf)
     if settings.max_decrease is not None:
         low = np.where(has_limits, unchanged * (1 - settings.max_decrease), low)

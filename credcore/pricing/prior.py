@@ -81,7 +81,7 @@ def _regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, 
 
 def _cells(settings: Prior, leg: Leg, history: History) -> Cells | None:
     assert history.profiles is not None
-    rows = history.rows.filter(pl.col(leg.weight) > 0)
+    rows = history.rows.filter(pl.col("claims") > 0) if leg == SEVERITY else history.rows
     if rows.is_empty():
         return None
     evidence = rows["claims"] if "claims" in rows else rows[leg.loss] > 0

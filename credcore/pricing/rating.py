@@ -39,14 +39,21 @@ class RatingBasis:
     prior: FittedPrior | None
     levels: tuple[str, ...]  # the attributes that the model reads
     whole_counts: bool  # If so, development shrinks a year's exposure and leaves its count.
+    frequency: FittedPrior | None = None  # by whose claims a contract's severities are averaged
 
     def panel(self, adjustment: Adjustment, history: History) -> LegPanel:
         undo = {year: 1 / factor for year, factor in adjustment.on_counts.items()}
         if self.whole_counts and self.leg == FREQUENCY and set(undo.values()) != {1}:
             rows = scaled(scaled(history.rows, "claims", undo), "exposure", undo)
             history = replace(history, rows=rows.with_columns(pl.col("claims").round(9)))
-        rates = self.prior.rates(history) if self.prior else None
-        wanted, prior = _renewal_priors(history.renewals, rates)
+        if self.whole_counts and self.leg == FREQUENCY and "whole_claims" in history.rows:
+            whole = history.rows.with_columns(claims=pl.coalesce("whole_claims", "claims"))
+            history = replace(history, rows=whole)
+        rates, renewals = self.prior.rates(history) if self.prior else None, history.renewals
+        if self.frequency:
+            claims = self.frequency.rates(history)[renewals["profile"].to_numpy()]
+            renewals = renewals.with_columns(pl.col("exposure") * claims)
+        wanted, prior = _renewal_priors(renewals, rates)
         panel = panel_of(history, self.leg, rates, self.levels)
         if panel is None:
             return LegPanel(None, wanted[:0], np.full(len(wanted), -1), prior)
@@ -68,12 +75,15 @@ class RatingBasis:
 
 def fit_prior(adjusted: Adjusted, plan: Plan) -> tuple[RatingBasis, ...]:
     """Fit the a-priori tariff of each leg."""
-    settings, bases = plan.config.prior, []
+    settings, bases = plan.config.prior, list[RatingBasis]()
     for leg in plan.legs:
         # A tariff column is one rate, so it belongs to the first leg alone.
         has_prior = settings.columns and (leg == plan.legs[0] or not settings.column)
         prior = estimate_prior(adjusted.partitions, settings, leg) if has_prior else None
-        bases.append(RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts))
+        frequency = (
+            bases[0].prior if bases and prior and not adjusted.source.years.format_1 else None
+        )
+        bases.append(RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts, frequency))
     return tuple(bases)
 
 

@@ -1,17 +1,19 @@
 """What the report of a run holds, in order."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
-from credcore.errors import Notice, listed
+from credcore.errors import Notice, counted, listed
 from credcore.report import model_exhibits, risk_exhibits
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
 from credcore.report.words import STEPS
 from credcore.review.comparison import flattened
+from credcore.review.summary import cover_summaries
 from credcore.warehouse import comparisons, editions, figures, runs
 from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Session
 
 MOST_ROWS = 60
@@ -29,20 +31,26 @@ def gather(warehouse: Warehouse, run: PricedRun) -> Report:
     with warehouse.read() as session:
         before = runs.year_before(session, run)
         before = before if before and before.is_money == run.is_money else None
-        parameters = runs.parameters(session, run)
-        warnings = runs.warnings(session, run)
+        warnings, covers = runs.warnings(session, run), runs.covers(session, run)
+
+        def of_each(
+            exhibits: Callable[[Session, PricedRun, RunCover], Iterable[Exhibit]],
+        ) -> list[Exhibit]:
+            return [
+                replace(exhibit, title=f"{cover.cover}: {exhibit.title}")
+                if cover.cover
+                else exhibit
+                for cover in covers
+                for exhibit in exhibits(session, run, cover)
+            ]
+
         sections = {
-            "Result": [_components(session, run)],
-            "Data": [*_data(session, run)],
-            "Model": [
-                *model_exhibits.parameters(parameters, MOST_ROWS),
-                model_exhibits.credibility(session, run),
-            ],
+            "Result": [_components(session, run), _covers(session, run)],
+            "Data": [*of_each(_experience), _rejects(session, run)],
+            "Model": of_each(model_exhibits.model),
             "Changes": [*_changes(session, run, before)],
-            "Backtest": [
-                *model_exhibits.backtest(session, run, dict(warnings).get("auto_choice", ""))
-            ],
-            "Pairs of years": [*model_exhibits.pairs(session, run, parameters)],
+            "Backtest": of_each(model_exhibits.backtest),
+            "Pairs of years": of_each(model_exhibits.pairs),
             "Risk": [*risk_exhibits.total_loss(session, run), *risk_exhibits.covers(session, run)],
             "Lineage": [*_lineage(session, run)],
         }
@@ -55,11 +63,11 @@ def gather(warehouse: Warehouse, run: PricedRun) -> Report:
     if before and before.total_premium:
         change = run.total_premium / before.total_premium - 1
         headlines.insert(1, (f"Against {before.rating_year}", f"{change:+.1%}"))
-    years = run.experience_years
+    years, how = run.experience_years, f"The model {run.model} on {run.target}"
+    how = f"{counted(len(covers), 'cover')}, each rated alone" if covers[0].cover else how
     return Report(
         f"{run.portfolio}: premiums for {run.rating_year}",
-        f"{run.run_id}, {run.status}. The model {run.model} on {run.target}, from the "
-        f"experience of {years[0]} to {years[-1]}.",
+        f"{run.run_id}, {run.status}. {how}, from the experience of {years[0]} to {years[-1]}.",
         headlines,
         [notice for notice in warnings if notice.code != "auto_choice"],
         {
@@ -84,16 +92,33 @@ def _components(session: Session, run: PricedRun) -> Exhibit:
     )
 
 
-def _data(session: Session, run: PricedRun) -> Iterator[Exhibit]:
+def _covers(session: Session, run: PricedRun) -> Exhibit:
+    names = "cover model target contracts_in_force exposure pure_premium premium"
+    texts = [Column(title, "text") for title in names.split()[:3]]
+    return Exhibit(
+        "Covers",
+        "Over the contracts in force. Each contract's premium is shared by pure premium.",
+        [
+            *texts,
+            Column("contracts", "whole"),
+            Column("exposure"),
+            Column("pure premium", "money"),
+            Column("premium", "money"),
+        ],
+        rows_of(map(vars, cover_summaries(session, run)), names),
+    )
+
+
+def _experience(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
     rejects = figures.rejects_by_year(session, run)
-    years = editions.totals_by_year(session, run.edition_id)
-    loss = "claims" if run.target.startswith("frequency") else "amount"
+    years = editions.totals_by_year(session, run.edition_id, cover.cover)
+    loss = "claims" if cover.target.startswith("frequency") else "amount"
     rows = [
         [
             *year.values(),
             year[loss] / year["exposure"],
             rejects.pop(year["year"], 0),
-            "yes" if year["year"] in run.experience_years else "no",
+            "yes" if year["year"] in cover.experience_years else "no",
         ]
         for year in years
     ]
@@ -111,11 +136,18 @@ def _data(session: Session, run: PricedRun) -> Iterator[Exhibit]:
             if rejects
             else ""
         ),
-        [*columns, Column("rejected rows", "whole"), Column("used", "text")],
+        [
+            *columns,
+            Column("rejected rows" + ", all covers" * bool(cover.cover), "whole"),
+            Column("used", "text"),
+        ],
         rows,
         Chart("bar", [5], f"{loss} per unit of exposure"),
     )
-    yield Exhibit(
+
+
+def _rejects(session: Session, run: PricedRun) -> Exhibit:
+    return Exhibit(
         "Rejected rows",
         "The view rejected_rows has each of them.",
         [

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal, get_args
 
 import polars as pl
 
@@ -12,8 +13,10 @@ from credcore.report.cells import FORMULA
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
 
+Grain = Literal["contract", "cover", "unit"]
 
-def write(warehouse: Warehouse, run: PricedRun, file: Path) -> int:
+
+def write(warehouse: Warehouse, run: PricedRun, file: Path, by: Grain = "contract") -> int:
     """Write the form that the suffix names. Return how many ids got an apostrophe against formulas."""
     suffix = file.suffix.lower()
     with _replacing(file) as path:
@@ -22,18 +25,30 @@ def write(warehouse: Warehouse, run: PricedRun, file: Path) -> int:
 
             path.write_text(page.render(exhibits.gather(warehouse, run)), encoding="utf-8")
             return 0
-        with warehouse.read() as session:
-            priced = session.frame("from premium_history where run_id = $run", run=run.run_id)
-        premiums = priced.sort("contract")
         if suffix == ".csv":
-            return _write_csv(premiums, path)
+            return _write_csv(_premiums(warehouse, run, by), path)
         if suffix == ".xlsx":
             from credcore.report import exhibits, workbook
 
-            workbook.write(exhibits.gather(warehouse, run), premiums, run.is_money, path)
+            settings = run.settings
+            sheets = {"Premiums": _premiums(warehouse, run, "contract")}
+            if settings.has_covers:
+                sheets["Covers"] = _premiums(warehouse, run, "cover")
+            if settings.policies.unit:
+                sheets["Units"] = _premiums(warehouse, run, "unit")
+            workbook.write(exhibits.gather(warehouse, run), sheets, run.is_money, path)
         else:
-            premiums.write_parquet(path)
+            _premiums(warehouse, run, by).write_parquet(path)
     return 0
+
+
+def _premiums(warehouse: Warehouse, run: PricedRun, by: Grain) -> pl.DataFrame:
+    if by == "unit" and not run.settings.policies.unit:
+        raise InputError(f"{run.run_id} has no units. Map unit in [policies], and price again.")
+    view = "premium_history" if by == "contract" else f"{by}_premiums"
+    with warehouse.read() as session:
+        priced = session.frame(f"from {view} where run_id = $run", run=run.run_id)
+    return priced.sort(name for name in get_args(Grain) if name in priced)
 
 
 @contextmanager
@@ -54,4 +69,8 @@ def _write_csv(premiums: pl.DataFrame, path: Path) -> int:
         pl.when(text.str.contains(FORMULA)).then("'" + text).otherwise(text).name.keep()
     )
     guarded.write_csv(path, quote_style="non_numeric")
-    return int(premiums["contract"].str.contains(FORMULA).sum())
+    return int(
+        premiums.select(
+            pl.sum_horizontal(pl.col("^(contract|cover|unit)$").str.contains(FORMULA).sum())
+        ).item()
+    )

@@ -3,19 +3,25 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from credcore.errors import listed
+from credcore.errors import listed, of_cover
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of, shown
 from credcore.report.words import is_in_use
-from credcore.warehouse import figures
-from credcore.warehouse.runs import PricedRun
+from credcore.warehouse import figures, runs
+from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Session
 
 _SHOWN_COUNTS = 11
 _MOST_KEYS = 12
+_MOST_LEVELS = 60
 _MORE = " The view parameters has them in full."
 
 
-def parameters(found: Mapping[str, Any], most: int) -> Iterator[Exhibit]:
+def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
+    yield from _parameters(runs.parameters(session, run, cover.cover), _MOST_LEVELS)
+    yield _credibility(session, run, cover)
+
+
+def _parameters(found: Mapping[str, Any], most: int) -> Iterator[Exhibit]:
     own = {name: value for name, value in found.items() if is_in_use(name, found)}
     yield Exhibit(
         "Parameters",
@@ -46,8 +52,8 @@ def parameters(found: Mapping[str, Any], most: int) -> Iterator[Exhibit]:
     )
 
 
-def credibility(session: Session, run: PricedRun) -> Exhibit:
-    bands = figures.credibility_by_exposure(session, run)
+def _credibility(session: Session, run: PricedRun, cover: RunCover) -> Exhibit:
+    bands = figures.credibility_by_exposure(session, run, cover)
     spread = [Column(title, "percent") for title in ("lowest tenth", "median", "highest tenth")]
     return Exhibit(
         "Credibility against exposure",
@@ -64,11 +70,12 @@ def credibility(session: Session, run: PricedRun) -> Exhibit:
     )
 
 
-def backtest(session: Session, run: PricedRun, choice: str) -> Iterator[Exhibit]:
+def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
     scored = figures.scored_run(session, run)
-    if scored is None:
+    if not (scored and (scores := figures.pooled_scores(session, scored, cover.cover))):
         return
-    scores = figures.pooled_scores(session, scored)
+    choices = (text for code, text in runs.warnings(session, run) if code == "auto_choice")
+    choice = next((text for text in choices if text.startswith(of_cover(cover.cover, ""))), "")
     titles = ["deviance", "behind the best", "± standard error", "squared error", "Gini"]
     yield Exhibit(
         "Scores on held-out years",
@@ -80,11 +87,13 @@ def backtest(session: Session, run: PricedRun, choice: str) -> Iterator[Exhibit]
             "model deviance deviance_gap deviance_gap_se squared_error gini actual_to_expected",
         ),
     )
-    model = run.model if run.model in {score["model"] for score in scores} else scores[0]["model"]
+    model = (
+        cover.model if cover.model in {score["model"] for score in scores} else scores[0]["model"]
+    )
     pooled = {
         row["metric"]: row["value"]
         for row in figures.of_run(session, "backtests", scored)
-        if row["model"] == model and row["year"] is None
+        if (row["cover"], row["model"], row["year"]) == (cover.cover, model, None)
     }
     yield Exhibit(
         "Lift",
@@ -101,7 +110,8 @@ def backtest(session: Session, run: PricedRun, choice: str) -> Iterator[Exhibit]
     )
 
 
-def pairs(session: Session, run: PricedRun, found: Mapping[str, Any]) -> Iterator[Exhibit]:
+def pairs(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
+    found = runs.parameters(session, run, cover.cover)
     for owner in [name.removesuffix("f_star") for name in found if name.endswith("f_star")][:1]:
         found = {name.removeprefix(owner): v for name, v in found.items() if name.startswith(owner)}
         years, z = found["years"], found["linear_credibility"]
@@ -118,7 +128,8 @@ def pairs(session: Session, run: PricedRun, found: Mapping[str, Any]) -> Iterato
             ],
             Chart("line", [1, 2], "part of the rate"),
         )
-    cells = {(c["i"], c["j"]): c for c in figures.of_run(session, "pair_probabilities", run.run_id)}
+    stored = figures.of_run(session, "pair_probabilities", run.run_id)
+    cells = {(cell["i"], cell["j"]): cell for cell in stored if cell["cover"] == cover.cover}
     counts = [count for count in range(_SHOWN_COUNTS - 4) if (count, 0) in cells]
     for kind, note in (
         ("observed", "As observed."),

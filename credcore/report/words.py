@@ -11,6 +11,7 @@ STEPS = {
     "starting_rate": "starting rate for a risk like it",
     "own_severity": "the size of its own claims",
     "own_experience": "its own claims record",
+    "covers": "covers taken or dropped",
     **COMPONENTS,
 }
 

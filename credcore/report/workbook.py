@@ -33,12 +33,13 @@ _OPTIONS = {
 }
 
 
-def write(report: Report, premiums: pl.DataFrame, is_money: bool, path: Path) -> None:
+def write(report: Report, sheets: dict[str, pl.DataFrame], is_money: bool, path: Path) -> None:
     try:
         with xlsxwriter.Workbook(path, _OPTIONS) as book:
             writer = _Writer(book)
-            for n, rows in enumerate(premiums.iter_slices(SHEET_ROWS), start=1):
-                writer.add_premiums("Premiums" if n == 1 else f"Premiums {n}", rows, is_money)
+            for name, premiums in sheets.items():
+                for n, rows in enumerate(premiums.iter_slices(SHEET_ROWS), start=1):
+                    writer.add_premiums(name if n == 1 else f"{name} {n}", rows, is_money)
             writer.add_summary(report)
             for title, exhibits in report.sections.items():
                 writer.add_section(title, exhibits)

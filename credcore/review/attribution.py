@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from credcore.config import Config
+from credcore.config import Config, Experience
 from credcore.errors import InputError
 from credcore.pricing.fit import BookFit
 from credcore.pricing.forecast import forecast_rates
@@ -20,7 +20,17 @@ from credcore.warehouse.runs import PricedRun
 
 log = logging.getLogger(__name__)
 
-_FITTED_SECTIONS = {"policies", "claims", "renewals", "experience", "prior", "model", "backtest"}
+_FITTED_SECTIONS = {
+    "policies",
+    "claims",
+    "renewals",
+    "experience",
+    "prior",
+    "model",
+    "backtest",
+    "covers",
+}
+_OF_THE_DATA = {"valuation_date", "start", "end", "unit", "year_starts", "exposure_basis"}
 
 
 class Split(NamedTuple):
@@ -43,28 +53,34 @@ def attribute(
     with TemporaryDirectory(prefix="credcore-") as folder:
         scratch = Path(folder)
 
-        def total(fit: BookFit) -> float:
+        def total(by_cover: fits.Fits) -> float:
+            # A cover that is new has no old fit.
+            by_cover = by_cover | fits.refit([c for c in covers if c[0].cover not in by_cover])
             # The adjustment and the cost per claim follow the data; the rest of the fit is kept.
-            fit = BookFit.of(adjusted, plan, fit.legs)
-            rates = forecast_rates(fit, adjusted.partitions, plan.config.premium.current_rate)
+            rates = [
+                forecast_rates(
+                    BookFit.of(data, own, by_cover[own.cover].legs), data.partitions, own
+                )
+                for own, data in covers
+            ]
             priced = price_contracts(rates, plan, agreed).table
             return float(priced.filter("in_force")["premium"].to_numpy().sum())
 
         try:
             plan = Plan.of(_old_settings(before.settings, after.settings))
             data = after.model_copy(update={"partitions": before.partitions})
-            inputs, adjusted = fits.replay(warehouse, data, plan, scratch)
+            inputs, covers = fits.replay(warehouse, data, plan, scratch)
             agreed = read_agreed_prices(replace(inputs, edition=before.edition_id))
             if _settings(warehouse, before) == _settings(warehouse, after):
                 refitted = end
             elif _same_fit(plan.config, after.settings):
-                refitted = total(fits.fit_of(warehouse, after, scratch))
+                refitted = total(fits.fits_of(warehouse, after, scratch))
             else:
-                refitted = total(fits.refit(adjusted, plan))
+                refitted = total(fits.refit(covers))
         except InputError as refusal:
             return None, f"The old settings do not fit the new data. {refusal}"
         try:
-            unfitted = total(fits.fit_of(warehouse, before, scratch))
+            unfitted = total(fits.fits_of(warehouse, before, scratch))
         except InputError as refusal:
             note = f"The share of the data includes that of the parameters. {refusal}"
             return Split(refitted - start, None, end - refitted), note
@@ -72,14 +88,25 @@ def attribute(
 
 
 def _old_settings(old: Config, new: Config) -> Config:
-    """Add what belongs to the data: its valuation date, and the years that a trend's index gained."""
+    """Add what belongs to the data: how it was earned, and the years that a trend's index gained."""
+    policies = old.policies.model_copy(update=new.policies.model_dump(include=_OF_THE_DATA))
+    covers = {
+        name: cover.model_copy(
+            update={"experience": _extended(old.of_cover(name), new.of_cover(name))}
+        )
+        for name, cover in old.covers.items()
+    }
+    return old.model_copy(
+        update={"policies": policies, "experience": _extended(old, new), "covers": covers}
+    )
+
+
+def _extended(old: Config, new: Config) -> Experience:
     index, longer = old.experience.trend, new.experience.trend
     if isinstance(index, dict) and isinstance(longer, dict) and max(index) in longer:
         link = index[max(index)] / longer[max(index)]
         index = {year: level * link for year, level in longer.items()} | index
-    policies = old.policies.model_copy(update={"valuation_date": new.policies.valuation_date})
-    experience = old.experience.model_copy(update={"trend": index})
-    return old.model_copy(update={"policies": policies, "experience": experience})
+    return old.experience.model_copy(update={"trend": index})
 
 
 def _same_fit(one: Config, other: Config) -> bool:

@@ -49,12 +49,17 @@ def compare(session: Session, before: PricedRun, after: PricedRun) -> Comparison
         restated=comparisons.restated(session, before, after),
         config=_changes(json.loads(before.config), json.loads(after.config)),
         versions=_changes(before.versions, after.versions),
-        parameters=_changes(runs.parameters(session, before), runs.parameters(session, after)),
+        parameters=_changes(_parameters(session, before), _parameters(session, after)),
         added=comparisons.only_in(session, after, before),
         gone=comparisons.only_in(session, before, after),
         spread=comparisons.spread(session, before, after),
         movers=comparisons.movers(session, before, after),
     )
+
+
+def _parameters(session: Session, run: PricedRun) -> dict[str, Any]:
+    names = (rated.cover for rated in runs.covers(session, run) if rated.cover)
+    return runs.parameters(session, run) | {n: runs.parameters(session, run, n) for n in names}
 
 
 def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

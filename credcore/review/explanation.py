@@ -1,13 +1,14 @@
 """One premium, step by step, from what its run stored."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 from credcore.components import COMPONENTS
 from credcore.errors import InputError
 from credcore.warehouse import contracts, runs
-from credcore.warehouse.contracts import Price, StoredPrice
-from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.contracts import Premium, Price, StoredPrice, Unit
+from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Record, Row, Session
 
 
@@ -29,9 +30,19 @@ class LastYear(Record):
     changes: dict[str, float]
 
 
-class Explanation(Price):
+class Rating(Price):
     """`starting_rate`, each year's `effect`, `severity_effect` and `other_effect` add up to `rate`."""
 
+    model: str
+    target: str
+    history: list[Year]
+    starting_rate: float
+    severity_effect: float
+    other_effect: float
+    units: list[Unit]
+
+
+class Explanation(Premium):
     contract: str
     run_id: str
     status: str
@@ -39,39 +50,50 @@ class Explanation(Price):
     model: str
     target: str
     is_money: bool
-    history: list[Year]
-    starting_rate: float
-    severity_effect: float
-    other_effect: float
+    covers: list[Rating]  # In a book without covers it is one, whose name is None.
     override_reason: str | None
     last_year: LastYear | None
+
+    def flat(self) -> Row:
+        """The rating's keys come at the top if there are no covers, and are empty there if there are."""
+        whole = self.model_dump()
+        if self.covers[0].cover is None:
+            return dict(whole["covers"][0]) | whole | {"covers": []}
+        return dict.fromkeys(Rating.model_fields) | {"history": [], "units": []} | whole
 
 
 def explain(session: Session, run: PricedRun, contract: str) -> Explanation:
     key = contracts.key_of(session, run.portfolio, contract.strip())
-    price = contracts.price(session, run, key)
-    if price is None:
+    premium = contracts.premium(session, run, key)
+    if premium is None:
         raise InputError(
             f'{run.run_id} did not price "{contract}": it had no year before {run.rating_year}, or '
             "is not among the renewals."
         )
-    before, last_year = runs.year_before(session, run), None
-    if before and (last := contracts.price(session, before, key)):
-        is_alike = (before.target, before.is_money) == (run.target, run.is_money)
-        changes = dict(_changes(last, price, is_alike))
-        last_year = LastYear(run_id=before.run_id, premium=last.premium, changes=changes)
-    history = list(_history(run, price, contracts.years(session, run, key)))
-    start, is_set = price.base_ratio * price.scale, "override" in price.components
-    rest = price.rate - start - sum(year.effect or 0 for year in history)
+    prices, is_set = contracts.prices(session, run, key), "override" in premium.components
+    rated = (cover for cover in runs.covers(session, run) if cover.cover in prices)
     return Explanation(
-        **vars(run) | vars(price),
+        **vars(run) | vars(premium),
         contract=contract,
+        covers=[_rating(session, run, key, cover, prices[cover.cover]) for cover in rated],
+        override_reason=contracts.override_reason(session, run, key) if is_set else None,
+        last_year=_last_year(session, run, key, premium, prices),
+    )
+
+
+def _rating(
+    session: Session, run: PricedRun, key: int, rated: RunCover, price: StoredPrice
+) -> Rating:
+    history = list(_history(rated, price, contracts.years(session, run, key, rated.cover)))
+    start = price.base_ratio * price.scale
+    rest = price.rate - start - sum(year.effect or 0 for year in history)
+    return Rating(
+        **vars(rated) | vars(price),
         history=history,
         starting_rate=start / _own_severity(price),
         severity_effect=start - start / _own_severity(price),
         other_effect=rest if abs(rest) > 1e-9 * max(abs(start), price.rate) else 0.0,
-        override_reason=contracts.override_reason(session, run, key) if is_set else None,
-        last_year=last_year,
+        units=contracts.units(session, run, key, rated.cover),
     )
 
 
@@ -80,7 +102,7 @@ def _own_severity(price: Price) -> float:
     return price.severity / price.base_severity if price.severity and price.base_severity else 1.0
 
 
-def _history(run: PricedRun, price: StoredPrice, years: list[Row]) -> Iterator[Year]:
+def _history(run: RunCover, price: StoredPrice, years: list[Row]) -> Iterator[Year]:
     loss = "claims" if run.target.startswith("frequency") else "amount"
     weight = "claims" if run.target == "severity" else "exposure"
     if all(year["weight"] is None for year in years):
@@ -97,8 +119,32 @@ def _history(run: PricedRun, price: StoredPrice, years: list[Row]) -> Iterator[Y
         yield Year(**year)
 
 
-def _changes(then: StoredPrice, now: StoredPrice, is_alike: bool) -> Iterator[tuple[str, float]]:
-    """The factors of the pure premium are changed one after another; then come the other steps."""
+def _last_year(
+    session: Session, run: PricedRun, key: int, now: Premium, prices: dict[str | None, StoredPrice]
+) -> LastYear | None:
+    before = runs.year_before(session, run)
+    if not (before and (then := contracts.premium(session, before, key))):
+        return None
+    old, changes = contracts.prices(session, before, key), defaultdict[str, float](float)
+    targets = [{c.cover: c.target for c in runs.covers(session, r)} for r in (before, run)]
+    for cover in old | prices:
+        pure = [side[cover].pure_premium if cover in side else 0.0 for side in (old, prices)]
+        is_kept = all(
+            cover in side and (side[cover].exposure or not cover) for side in (old, prices)
+        )
+        if is_kept and (targets[0][cover], before.is_money) == (targets[1][cover], run.is_money):
+            for name, change in _factor_changes(old[cover], prices[cover]):
+                changes[name] += change
+        else:
+            changes["pure_premium" if is_kept else "covers"] += pure[1] - pure[0]
+    for name in list(COMPONENTS)[1:]:
+        if name in then.components | now.components:
+            changes[name] = now.components.get(name, 0) - then.components.get(name, 0)
+    return LastYear(run_id=before.run_id, premium=then.premium, changes=changes)
+
+
+def _factor_changes(then: StoredPrice, now: StoredPrice) -> Iterator[tuple[str, float]]:
+    """The factors of the pure premium are changed one after another."""
 
     def factors(price: StoredPrice) -> dict[str, float]:
         start = price.base_ratio * price.scale
@@ -110,12 +156,8 @@ def _changes(then: StoredPrice, now: StoredPrice, is_alike: bool) -> Iterator[tu
             "own_experience": price.rate / start if start > 0 else 1.0,
         }
 
-    if is_alike:
-        current = factors(then)
-        for name, value in factors(now).items():
-            before = math.prod(current.values())
-            current[name] = value
-            yield name, math.prod(current.values()) - before
-    for name in list(COMPONENTS)[is_alike:]:
-        if name in then.components | now.components:
-            yield name, now.components.get(name, 0) - then.components.get(name, 0)
+    current = factors(then)
+    for name, value in factors(now).items():
+        before = math.prod(current.values())
+        current[name] = value
+        yield name, math.prod(current.values()) - before

@@ -13,25 +13,32 @@ from credcore.run.inputs import Inputs, read_rows, resolve_inputs
 from credcore.warehouse import runs
 from credcore.warehouse.files import Warehouse
 
+Replayed = list[tuple[Plan, Adjusted]]  # for each cover
+Fits = dict[str | None, BookFit]
+
 
 def replay(
     warehouse: Warehouse, run: runs.PricedRun, plan: Plan, scratch: Path
-) -> tuple[Inputs, Adjusted]:
+) -> tuple[Inputs, Replayed]:
     """The run's data, adjusted by `plan`. Nothing is stored, and no lock is needed."""
     with warehouse.read() as session:
         inputs = replace(resolve_inputs(session, warehouse, plan, run), scratch=scratch)
-    history = build_panel(read_rows(inputs), plan.config, inputs.years)
-    return inputs, adjust_experience(history, plan.config.experience)
+    covers = []
+    for cover in inputs.covers:
+        config = cover.plan.config
+        history = build_panel(read_rows(inputs, cover), config, cover.years)
+        covers.append((cover.plan, adjust_experience(history, config.experience)))
+    return inputs, covers
 
 
-def refit(adjusted: Adjusted, plan: Plan) -> BookFit:
-    return fit_model(adjusted, fit_prior(adjusted, plan), plan).fit
+def refit(covers: Replayed) -> Fits:
+    return {plan.cover: fit_model(data, fit_prior(data, plan), plan).fit for plan, data in covers}
 
 
-def fit_of(warehouse: Warehouse, run: runs.PricedRun, scratch: Path) -> BookFit:
-    """Read the fit. That of a run of format 1, or of a user's own model, is estimated again."""
+def fits_of(warehouse: Warehouse, run: runs.PricedRun, scratch: Path) -> Fits:
+    """Read the fits. Those of a run of format 1, or of a user's own model, are estimated again."""
     with warehouse.read() as session:
-        if stored := runs.fit(session, run):
-            return BookFit.from_json(stored)
-    plan = Plan.of(run.settings)
-    return refit(replay(warehouse, run, plan, scratch)[1], plan)
+        stored, covers = runs.fits(session, run), runs.covers(session, run)
+    if len(stored) == len(covers):
+        return {cover: BookFit.from_json(text) for cover, text in stored.items()}
+    return refit(replay(warehouse, run, Plan.of(run.settings), scratch)[1])

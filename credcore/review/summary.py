@@ -4,12 +4,23 @@ from typing import Any
 
 from credcore.warehouse import comparisons, figures, runs
 from credcore.warehouse.files import Warehouse
-from credcore.warehouse.session import Record, Row
+from credcore.warehouse.session import Record, Row, Session
 
 FORMAT_1_SUMS = (
     "The original was made by a release that added up rows in another order. That can change the "
     "last digits of a rate, and a few more where a model searches for its parameters."
 )
+
+
+class CoverSummary(runs.RunCover):
+    """The figures are of the contracts in force; a backtest's are 0."""
+
+    contracts_in_force: int
+    exposure: float
+    pure_premium: float
+    premium: float
+    parameters: dict[str, Any]
+    scores: list[Row]
 
 
 class Summary(Record):
@@ -34,6 +45,7 @@ class Summary(Record):
     parameters: dict[str, Any]  # a number, or numbers by key
     warnings: list[dict[str, str]]
     scores: list[Row]
+    covers: list[CoverSummary]  # with their own parameters and scores; none in a book without
     warehouse: str
 
 
@@ -45,6 +57,19 @@ class RerunSummary(Summary):
     reason: str | None  # for a difference, where one is known
 
 
+def cover_summaries(session: Session, run: runs.Run) -> list[CoverSummary]:
+    return [
+        CoverSummary(
+            **vars(rated),
+            **figures.cover_totals(session, run, rated.cover),
+            parameters=runs.parameters(session, run, rated.cover),
+            scores=figures.pooled_scores(session, run.run_id, rated.cover),
+        )
+        for rated in runs.covers(session, run)
+        if rated.cover
+    ]
+
+
 def summarise(warehouse: Warehouse, run_id: str) -> Summary:
     with warehouse.read() as session:
         row = runs.row_of(session, run_id)
@@ -53,6 +78,7 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
             "parameters": runs.parameters(session, run),
             "warnings": [notice._asdict() for notice in runs.warnings(session, run)],
             "scores": figures.pooled_scores(session, run_id),
+            "covers": cover_summaries(session, run),
             "warehouse": str(warehouse.path),
         }
         if not run.rerun_of:

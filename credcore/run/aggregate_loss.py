@@ -9,13 +9,14 @@ import numpy as np
 
 from credcore.config import Reinsurance, Risk
 from credcore.errors import InputError, Notice
-from credcore.warehouse import aggregate_loss, runs
+from credcore.warehouse import aggregate_loss, figures, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Record, Row
 
 SOLVENCY_LEVEL = 0.995
 _CURVE_POINTS = 200
+_TECHNICAL = ("pure_premium", "risk", "fixed", "expenses", "profit")
 
 
 class TotalLoss(Record):
@@ -52,7 +53,7 @@ def total_loss(warehouse: Warehouse, run: PricedRun, levels: Iterable[float]) ->
         book = claim_model(session, run)
     total, levels = aggregate(book.frequency, book.sizes), sorted({*levels, SOLVENCY_LEVEL})
     tail = {"var": [*map(total.var, levels)], "tvar": [*map(total.tvar, levels)]}
-    figures = {
+    found = {
         "unit": book.unit,
         "mean": total.mean,
         "sd": total.sd,
@@ -65,9 +66,9 @@ def total_loss(warehouse: Warehouse, run: PricedRun, levels: Iterable[float]) ->
     curve = np.linspace(total.var(1e-4), total.var(1 - 1e-4), _CURVE_POINTS).tolist()
     with warehouse.write() as session:
         points = {"losses": curve, "exceedance": [*map(total.exceedance, curve)]}
-        aggregate_loss.add_risk(session, run, **figures, **points, **tail, levels=levels)
+        aggregate_loss.add_risk(session, run, **found, **points, **tail, levels=levels)
     by_level = {name: dict(zip(map(str, levels), tail[name], strict=True)) for name in tail}
-    return TotalLoss.model_validate(vars(run) | figures | by_level)
+    return TotalLoss.model_validate(vars(run) | found | by_level)
 
 
 def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) -> Retention:
@@ -78,6 +79,7 @@ def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) 
 
     with warehouse.read() as session:
         book, config = claim_model(session, run), run.settings
+        charged = figures.component_totals(session, run)
     if not (config.has_amounts and config.has_counts):
         raise InputError(
             "Reinsurance needs claim amounts and the number of claims. Map both, best in a "
@@ -85,7 +87,10 @@ def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) 
         )
     loadings = config.premium
     premium = settings.gross_premium or book.premium
-    spent = loadings.expenses + loadings.fixed * run.contracts_in_force / (premium or 1)
+    expenses = loadings.expenses
+    if config.has_covers:  # Each may have a share of its own.
+        expenses = charged.get("expenses", 0) / (sum(charged.get(n, 0) for n in _TECHNICAL) or 1)
+    spent = expenses + loadings.fixed * run.contracts_in_force / (premium or 1)
     terms = Terms(
         **settings.model_dump(include={"principle", "loading", "commission", "min_profit"}),
         gross_premium=premium,

@@ -2,54 +2,41 @@
 
 from collections.abc import Iterable, Iterator
 
+from credcore import days
 from credcore.config import Config
 from credcore.errors import Notice, counted, listed
 from credcore.experience.adjustment import Adjusted
-from credcore.experience.book import BookHistory, Survey, Years
+from credcore.experience.book import BookHistory, Years
 from credcore.experience.history import History
 from credcore.experience.panels import SEVERITY
-from credcore.experience.renewals import FULL_YEAR, RenewalTerms
+from credcore.experience.survey import Survey
 from credcore.panel import contract_years
+from credcore.pricing.forecast import Rates
 from credcore.pricing.plan import Plan
+from credcore.run.row_cautions import about_rows
 from credcore.warehouse import editions
 from credcore.warehouse.loads import Load
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session
 
-FEW = 0.2  # of the contract-years: too small a share to show that exposure is a volume
 ABSURD_SHARE = 5  # a limit of 500% is a percentage that was meant
 
 
 def about(plan: Plan, history: BookHistory, loads: Iterable[Load] = ()) -> Iterator[Notice]:
-    yield from _rows(plan, history.survey, history.terms)
+    yield from about_rows(plan.config.policies, history)
     yield from _renewals(history, [load for load in loads if load.kind == "renewals"])
     yield from _adjustments(plan, history.survey)
     yield from _idle_settings(plan.config, history.years)
 
 
-def _rows(plan: Plan, survey: Survey, terms: RenewalTerms) -> Iterator[Notice]:
-    policies = plan.config.policies
-    if survey.identical_rows:
+def about_lapses(history: BookHistory, rates: Rates) -> Iterator[Notice]:
+    in_force, seen = int(rates.table["in_force"].sum()), history.survey.in_last_year
+    if history.terms.as_of and not history.terms.from_file and in_force < seen / 2:
         yield Notice(
-            "identical_rows",
-            f"{counted(survey.identical_rows, 'policy row')} repeat another row of the same "
-            "contract and year exactly, and are added to it. If they are duplicates, remove them.",
-        )
-    is_guessed = not (terms.in_years or policies.exposure_unit)
-    if is_guessed and survey.over_a_year < FEW * survey.contract_years:
-        yield Notice(
-            "exposure_unit_guessed",
-            f"Exposure is above {FULL_YEAR} in only {survey.over_a_year:,} of "
-            f"{counted(survey.contract_years, 'contract-year')}. That makes it a volume, so each "
-            "contract is priced at its latest exposure, and not for a full year. Set "
-            'exposure_unit = "years" or "volume" in [policies].',
-        )
-    if terms.annualiser > 1 and not (policies.exposure or policies.start):
-        yield Notice(
-            "unearned_exposure",
-            f"valuation_date cuts {terms.last_year} short, but each of its rows counts as a full "
-            "year, which lowers the rates. Map exposure, or start and end, unless development "
-            "makes up for it.",
+            "few_in_force",
+            f"Only {in_force:,} of the {counted(seen, 'contract')} of {history.years.last} are on "
+            f"cover on {history.terms.as_of}, and count as in force. If the data ends on another "
+            "day, set valuation_date in [policies].",
         )
 
 
@@ -81,7 +68,11 @@ def _idle_settings(config: Config, years: Years) -> Iterator[Notice]:
     if unknown := excluded - {*years.observed}:
         idle.append(f"exclude_years has {listed(sorted(unknown))}, and the data does not.")
     day = config.policies.valuation_date
-    if day and not config.policies.start and day.year != years.newest:
+    if (
+        day
+        and not config.policies.start
+        and days.year_of(day, config.policies.first_day_of_year) != years.newest
+    ):
         idle.append(f"valuation_date is not in the data's last year, {years.newest}.")
     limits = {
         "max_increase": config.premium.max_increase,

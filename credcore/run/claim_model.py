@@ -6,19 +6,19 @@ import numpy as np
 import polars as pl
 
 from credcore.config import Config
-from credcore.errors import InputError, counted
+from credcore.errors import InputError, counted, of_cover
 from credcore.experience.adjustment import scaled
 from credcore.models.book import contract_means
 from credcore.panel import Panel
 from credcore.risk.frequency import Frequency
 from credcore.risk.severity import Observed
 from credcore.warehouse import aggregate_loss, runs
-from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Session
 
 INDEPENDENCE = (
-    "Contracts are independent, and so are their claims and the errors in their rates. A storm, a "
-    "bad year for all or a wrong trend is not in these figures, and would widen them."
+    "Contracts are independent, and so are their covers, their claims and the errors in their "
+    "rates. A storm, a bad year for all or a wrong trend is not in these figures, and would widen them."
 )
 
 
@@ -30,38 +30,63 @@ class ClaimModel(NamedTuple):
     assumptions: list[str]
 
 
+class _Cover(NamedTuple):
+    claims: float  # expected
+    sizes: Observed  # in the unit of the premium
+    error: float  # the variance of the pure premium that the errors of the rates give
+    notes: list[str]
+
+
 def claim_model(session: Session, run: PricedRun) -> ClaimModel:
-    config = run.settings
-    parameters = runs.parameters(session, run)
-    cost = parameters.get("cost_per_claim", 1.0) or 1.0
-    errors = aggregate_loss.rate_errors(session, run).fill_nan(None)
+    """The claims of all covers are pooled, each in proportion to its expected number."""
+    rated = runs.covers(session, run)
+    found = (_cover(session, run, cover, is_alone=len(rated) == 1) for cover in rated)
+    covers = [cover for cover in found if cover]
+    if not covers:
+        raise InputError(f"The experience of {run.run_id} has no losses to take sizes from.")
+    claims, sizes = sum(cover.claims for cover in covers), covers[0].sizes
+    if len(covers) > 1:
+        amounts = np.concatenate([cover.sizes.amounts for cover in covers])
+        sizes = Observed(amounts, np.concatenate([c.claims * c.sizes.shares for c in covers]))
+    mean_size, unit, scale = sizes.moment(1), "money", 1.0
+    if not run.settings.has_amounts:
+        sizes, unit, scale = Observed([1.0]), "claims", mean_size
+    uncertainty = sum(cover.error for cover in covers) / mean_size**2
+    count = Frequency(claims, uncertainty / claims**2 if claims else 0.0)
+    notes = [INDEPENDENCE, *dict.fromkeys(note for cover in covers for note in cover.notes)]
+    return ClaimModel(count, sizes, run.total_premium / scale, unit, notes)
+
+
+def _cover(session: Session, run: PricedRun, cover: RunCover, is_alone: bool) -> _Cover | None:
+    config, parameters = (
+        run.settings.of_cover(cover.cover),
+        runs.parameters(session, run, cover.cover),
+    )
+    pure, errors = aggregate_loss.in_force(session, run, cover).fill_nan(None)
+    if not (is_alone or pure.sum()):
+        return None
     if not errors.is_finite().fill_null(True).all():
         raise InputError(f"{run.run_id} has an infinite rate_se, so its total has no variance.")
-    assumptions = [
-        INDEPENDENCE,
+    cost = parameters.get("cost_per_claim", 1.0) or 1.0
+    notes = [
         "The model gives no rate_se, so the rates are taken as certain."
         if errors.has_nulls()
         else "Claims are Poisson at each contract's rate, which is uncertain by its rate_se; "
         "together they are taken as negative binomial.",
     ]
+    sizes = Observed([cost])
     if config.has_amounts:
-        sizes, about_sizes = _sizes(session, run, config, parameters)
-        assumptions += about_sizes
-        unit, scale = "money", 1.0
-    else:
-        sizes, unit, scale = Observed([1.0]), "claims", cost
-    mean_size = sizes.moment(1) * scale
-    claims = run.total_pure_premium / mean_size
-    uncertainty = float(np.sum(errors.fill_null(0).to_numpy() ** 2)) * (cost / mean_size) ** 2
-    count = Frequency(claims, uncertainty / claims**2 if claims else 0.0)
-    return ClaimModel(count, sizes, run.total_premium / scale, unit, assumptions)
+        sizes, about_sizes = _sizes(session, run, cover, config, parameters)
+        notes += [of_cover(cover.cover, note) for note in about_sizes]
+    error = float(np.sum(errors.fill_null(0).to_numpy() ** 2)) * cost**2
+    return _Cover(float(pure.to_numpy().sum()) / sizes.moment(1), sizes, error, notes)
 
 
 def _sizes(
-    session: Session, run: PricedRun, config: Config, parameters: dict[str, Any]
+    session: Session, run: PricedRun, cover: RunCover, config: Config, parameters: dict[str, Any]
 ) -> tuple[Observed, list[str]]:
     factors = {int(year): factor for year, factor in parameters.get("amount_factor", {}).items()}
-    losses = aggregate_loss.losses(session, run, config.has_claim_sizes).select(
+    losses = aggregate_loss.losses(session, run, cover, config.has_claim_sizes).select(
         pl.col("claims").fill_null(1).clip(lower_bound=1),
         pl.col("amount") * pl.col("year").replace_strict(factors, default=1.0),
     )
@@ -78,7 +103,7 @@ def _sizes(
         source = (
             "each contract-year's mean claim, which hides large claims (a [claims] file has them)"
         )
-    elif dispersion := _dispersion(session, run, factors):
+    elif dispersion := _dispersion(session, run, cover, factors):
         # A large contract's year is many claims. Its variance says how large they are.
         sizes *= dispersion * sizes.sum() / (sizes @ sizes)
         source = "the contract-years' totals, scaled to give the variance seen from year to year"
@@ -94,9 +119,11 @@ def _sizes(
     return Observed(sizes, claims), notes
 
 
-def _dispersion(session: Session, run: PricedRun, factors: dict[int, float]) -> float | None:
+def _dispersion(
+    session: Session, run: PricedRun, cover: RunCover, factors: dict[int, float]
+) -> float | None:
     """A year's variance per unit of its expected loss, which is E claim² / E claim."""
-    cells = scaled(aggregate_loss.cells(session, run), "amount", factors)
+    cells = scaled(aggregate_loss.cells(session, run, cover), "amount", factors)
     panel = Panel._from_contract_years(cells.rename({"amount": "loss"}), counts=False)
     if panel.n_rows == panel.n_contracts:
         return None

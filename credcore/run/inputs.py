@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from credcore.compute.partitions import AT_ONCE, LOCAL, InMemory, OnDisk, Partitions, Workers
-from credcore.errors import InputError, Notice
+from credcore.errors import InputError, Notice, naming_cover
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.book import Years
 from credcore.experience.history import CATEGORY, NUMBER, Rows
@@ -16,14 +16,22 @@ from credcore.pricing.plan import Plan
 from credcore.pricing.premium import AgreedPrices
 from credcore.run import cautions
 from credcore.run.record import OpenRun
-from credcore.warehouse import editions, extract, loads, runs
+from credcore.warehouse import earned, editions, extract, loads, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session
 
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
 ROWS_PER_PARTITION = 5_000_000
-PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium"}
+PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium", "covers"}
+
+
+@dataclass(frozen=True)
+class Cover:
+    """One cover as a book of its own. A book without covers has one, whose name is None."""
+
+    plan: Plan
+    years: Years
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,8 @@ class Inputs:
     edition: int
     loads: list[tuple[loads.Load, list[int]]]  # with their years, in rising precedence
     years: Years
+    covers: list[Cover]
+    columns: tuple[str, ...]  # that the rows have beyond a plain book's
     partitions: int
     last_year: PricedRun | None
     scratch: Path
@@ -52,12 +62,20 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
             run.record,
             edition_id=inputs.edition,
             rating_year=inputs.years.rating,
-            experience_years=Adjustment.of(config.experience, inputs.years).years,
             partitions=inputs.partitions,
             last_year_run=inputs.last_year and inputs.last_year.run_id,
             input_hash=_input_hash(inputs),
         )
+        runs.add_covers(session, run.record, [*map(_record, inputs.covers)])
     return inputs
+
+
+def _record(cover: Cover) -> runs.RunCover:
+    plan = cover.plan
+    with naming_cover(plan.cover):
+        years = Adjustment.of(plan.config.experience, cover.years).years
+    model = plan.config.model.name
+    return runs.RunCover(cover=plan.cover, model=model, target=plan.target, experience_years=years)
 
 
 def resolve_inputs(
@@ -68,29 +86,53 @@ def resolve_inputs(
     year: int | None = None,
 ) -> Inputs:
     portfolio, edition = plan.config.portfolio, source.edition_id
-    if not (rows := editions.rows_by_year(session, edition)):
+    if not (rows := editions.rows_by_cover(session, edition)):
         raise InputError(
             "No policy load is current: each was retracted. Load a new or changed file."
         )
-    if isinstance(source, PricedRun):
-        years, partitions = Years.of(plan.config, list(rows), source.rating_year), source.partitions
-        last_year = runs.find(session, source.last_year_run) if source.last_year_run else None
+    for refusal in check_usable(session, edition, plan):
+        raise InputError(refusal.causes)
+    replayed, extent = (
+        source if isinstance(source, PricedRun) else None,
+        earned.extent(session, edition),
+    )
+    loaded = sorted({seen for by_year in rows.values() for seen in by_year})
+    years = Years.of(
+        plan.config, loaded, replayed.rating_year if replayed else year, extent.covered_to
+    )
+    years = replace(
+        years,
+        months=extent.months if extent.months and years.observed == loaded else 12,
+        format_1=replayed is not None and runs.original(session, replayed).format == 1,
+    )
+    covers = [
+        Cover(plan.of_cover(name), replace(years, observed=observed))
+        for name, by_year in rows.items()
+        if (observed := [seen for seen in by_year if seen < years.rating])
+    ]
+    if replayed:
+        partitions = replayed.partitions
+        last_year = runs.find(session, replayed.last_year_run) if replayed.last_year_run else None
     else:
-        years = Years.of(plan.config, list(rows), year)
-        partitions = _partitions(plan, sum(rows[seen] for seen in years.observed))
+        partitions = _partitions(
+            covers, sum(rows[c.plan.cover][y] for c in covers for y in c.years.observed)
+        )
         last_year = runs.published(session, portfolio).get(years.rating - 1)
     ledger = {load.load_id: load for load in loads.ledger(session, portfolio)}
     current = [(ledger[n], given) for n, given in editions.contents(session, edition).loads]
+    columns = ("first_day",) if years.format_1 and plan.config.policies.start else extent.columns
     scratch = warehouse.scratch(portfolio)
-    return Inputs(warehouse, plan, edition, current, years, partitions, last_year, scratch)
+    return Inputs(
+        warehouse, plan, edition, current, years, covers, columns, partitions, last_year, scratch
+    )
 
 
-def _partitions(plan: Plan, rows: int) -> int:
-    compute, count = plan.config.compute, 1
+def _partitions(covers: list[Cover], rows: int) -> int:
+    compute, count = covers[0].plan.config.compute, 1
     if compute.scheduler:
         count = max(2 * (compute.workers or 2), -(-rows // ROWS_PER_PARTITION))
     if compute.memory_bytes and rows * BYTES_PER_ROW > compute.memory_bytes:
-        if not plan.model.splits:
+        if plan := next((c.plan for c in covers if not c.plan.model.splits), None):
             raise InputError(
                 f"{rows:,} rows do not fit in memory_limit, and the model "
                 f'"{plan.config.model.name}" cannot be split. Raise the limit, or choose one that '
@@ -107,16 +149,15 @@ def _input_hash(inputs: Inputs) -> str:
         config.model_dump(mode="json", include=PRICING_SECTIONS, exclude_defaults=True),
         [inputs.years.rating, config.policies.exposure_unit, str(config.policies.valuation_date)],
         last.result_hash if last and config.premium.has_limits else None,
+        *filter(None, [config.policies.exposure_basis]),
     ]
     return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()
 
 
-def read_rows(inputs: Inputs, workers: Workers = LOCAL) -> Partitions[Rows]:
-    """Read the rows of the years before the rating year, in partitions of whole contracts."""
+def read_rows(inputs: Inputs, cover: Cover, workers: Workers = LOCAL) -> Partitions[Rows]:
+    """Read a cover's rows of the years before the rating year, in partitions of whole contracts."""
     with inputs.warehouse.read() as session:
-        for refusal in check_usable(session, inputs.edition, inputs.plan):
-            raise InputError(refusal.causes)
-        queries = _queries(session, inputs)
+        queries = _queries(session, inputs, cover)
         if inputs.partitions == 1:
             # In one piece now, so that later steps share these arrays instead of copying them.
             return InMemory(Rows(**{n: session.frame(q).rechunk() for n, q in queries.items()}))
@@ -129,25 +170,32 @@ def _read_partition(path: Path) -> Rows:
     return Rows(**extract.read_partition(path))
 
 
-def _queries(session: Session, inputs: Inputs) -> extract.Queries:
-    plan, config, edition, years = inputs.plan, inputs.plan.config, inputs.edition, inputs.years
+def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
+    plan, config, edition, years = cover.plan, cover.plan.config, inputs.edition, cover.years
     for kind in {"claims", "renewals"} - {load.kind for load, _ in inputs.loads}:
         if getattr(config, kind):
             raise InputError(
                 f"[{kind}] is configured, but none of its rows is current. Load a file with rows, "
                 "or remove the section."
             )
-    has_profiles = bool(plan.categories or plan.numbers)
-    columns = [name for name, kind in config.loss_sources.items() if kind == "policies"]
-    columns += (
-        ["exposure"] + ["profile"] * has_profiles + ["first_day"] * bool(config.policies.start)
-    )
-    queries = extract.policies(session, edition, years.observed, columns)
+    profile = ["profile"] * bool(plan.categories or plan.numbers)
+    unit = ["unit_key"] * bool(config.policies.unit)
+    losses = [name for name, kind in config.loss_sources.items() if kind == "policies"]
+    extra = [name for name in inputs.columns if name != "whole_claims" or "claims" in losses]
+    columns = [*losses, "exposure", *profile, *unit, *extra]
+    queries = {
+        "contracts": extract.names(edition, "contract"),
+        "policies": extract.policies(session, edition, plan.cover, years.observed, columns),
+    }
+    if unit:
+        queries["units"] = extract.names(edition, "unit")
     if config.claims:
-        queries["claims"] = extract.claims(edition, years.observed, config.has_claim_sizes)
+        columns = [*unit, *["amount"] * config.has_claim_sizes]
+        queries["claims"] = extract.claims(edition, plan.cover, years.observed, columns)
     if config.renewals:
-        queries["renewals"] = extract.renewals(edition, has_profiles)
-    if has_profiles:
+        columns = [*profile, *unit, *["first_day", "last_day"] * bool(years.as_of)]
+        queries["renewals"] = extract.renewals(edition, plan.cover, years.rating, columns)
+    if profile:
         categories = {CATEGORY.format(name): name for name in plan.categories}
         numbers = {NUMBER.format(name): name for name in plan.numbers}
         queries["profiles"] = extract.profiles(edition, categories, numbers)
@@ -156,18 +204,24 @@ def _queries(session: Session, inputs: Inputs) -> extract.Queries:
 
 def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
     """Read the overrides, and last year's rates if the limits are measured against them."""
-    plan, settings, last = inputs.plan, inputs.plan.config.premium, inputs.last_year
+    settings, last = inputs.plan.config.premium, inputs.last_year
     if not (settings.has_limits or settings.overrides):
         return AgreedPrices()
-    last_rates, warnings = None, list[Notice]()
+    last_rates, warnings = {}, list[Notice]()
     with inputs.warehouse.read() as session:
         overrides = extract.overrides(session, inputs.edition)
         if overrides.height and last:
             warnings += cautions.about_overrides(session, [load for load, _ in inputs.loads], last)
-        # A severity's exposure is a number of claims, so its premium per unit is not comparable.
-        unit = plan.is_money, plan.target == "severity"
-        if settings.has_limits and last and (last.is_money, last.target == "severity") == unit:
-            last_rates = extract.last_rates(session, last.run_no)
-        elif settings.has_limits and not settings.current_rate:
-            warnings.append(cautions.no_limits(inputs.years.rating - 1))
+        plans = [cover.plan for cover in inputs.covers]
+        if settings.has_limits and last and last.is_money == inputs.plan.is_money:
+            # A severity's exposure is a number of claims, so its premium per unit is not comparable.
+            then = {(c.cover, c.target == "severity") for c in runs.covers(session, last)}
+            alike = (
+                plan.cover for plan in plans if (plan.cover, plan.target == "severity") in then
+            )
+            last_rates = {name: extract.last_rates(session, last.run_no, name) for name in alike}
+    if settings.has_limits and not (
+        last_rates or any(p.config.premium.current_rate for p in plans)
+    ):
+        warnings.append(cautions.no_limits(inputs.years.rating - 1))
     return AgreedPrices(last_rates, overrides, warnings)

@@ -1,6 +1,6 @@
 """The order of the steps of each job. Prefect's flows and `--direct` both run these."""
 
-from credcore.errors import InputError
+from credcore.errors import InputError, naming_cover
 from credcore.experience.adjustment import adjust_experience
 from credcore.experience.book import BookHistory, build_panel
 from credcore.loading.delivery import Frames, read_files
@@ -14,9 +14,9 @@ from credcore.pricing.premium import price_contracts
 from credcore.pricing.rating import fit_prior
 from credcore.run.aggregate_loss import assess_risk, choose_retention
 from credcore.run.approval import publish
-from credcore.run.inputs import Inputs, freeze_inputs, read_agreed_prices, read_rows
+from credcore.run.inputs import Cover, Inputs, freeze_inputs, read_agreed_prices, read_rows
 from credcore.run.record import OpenRun, open_run
-from credcore.run.results import save_results, save_scores
+from credcore.run.results import RatedCover, ScoredCover, save_results, save_scores
 from credcore.run.runner import Runner
 from credcore.warehouse import runs
 
@@ -71,9 +71,9 @@ def backtest(project: Project, runner: Runner) -> str:
     with open_run(project, runner.flow_run_id, "backtest") as run:
         ingested = runner.step(store_loads, runner.step(read_files, project))
         inputs = runner.step(freeze_inputs, run, ingested)
-        history = _history(runner, inputs)
-        scores = runner.step(score_models, history, run.plan, runner.workers)
-        return runner.step(save_scores, run, inputs, history, scores)
+        return runner.step(
+            save_scores, run, inputs, [_score(runner, inputs, c) for c in inputs.covers]
+        )
 
 
 def rerun(project: Project, runner: Runner, run: str) -> str:
@@ -84,18 +84,31 @@ def rerun(project: Project, runner: Runner, run: str) -> str:
         return _price(runner, replay, runner.step(freeze_inputs, replay, original)).run_id
 
 
-def _history(runner: Runner, inputs: Inputs) -> BookHistory:
-    rows = runner.step(read_rows, inputs, runner.workers)
-    return runner.step(build_panel, rows, inputs.plan.config, inputs.years)
+def _history(runner: Runner, inputs: Inputs, cover: Cover) -> BookHistory:
+    rows = runner.step(read_rows, inputs, cover, runner.workers)
+    return runner.step(build_panel, rows, cover.plan.config, cover.years)
+
+
+def _score(runner: Runner, inputs: Inputs, cover: Cover) -> ScoredCover:
+    with naming_cover(cover.plan.cover):
+        history = _history(runner, inputs, cover)
+        scores = runner.step(score_models, history, cover.plan, runner.workers)
+    return ScoredCover(cover.plan, history, scores)
+
+
+def _rate(runner: Runner, inputs: Inputs, cover: Cover) -> RatedCover:
+    plan = cover.plan
+    with naming_cover(plan.cover):
+        history = _history(runner, inputs, cover)
+        adjusted = runner.step(adjust_experience, history, plan.config.experience)
+        bases = runner.step(fit_prior, adjusted, plan)
+        estimate = runner.step(fit_model, adjusted, bases, plan, runner.workers)
+        rates = runner.step(forecast_rates, estimate.fit, adjusted.partitions, plan)
+    return RatedCover(plan, adjusted, estimate, rates)
 
 
 def _price(runner: Runner, run: OpenRun, inputs: Inputs) -> runs.PricedRun:
-    plan, config = run.plan, run.plan.config
-    adjusted = runner.step(adjust_experience, _history(runner, inputs), config.experience)
-    bases = runner.step(fit_prior, adjusted, plan)
-    estimate = runner.step(fit_model, adjusted, bases, plan, runner.workers)
-    rates = runner.step(
-        forecast_rates, estimate.fit, adjusted.partitions, config.premium.current_rate
-    )
-    premiums = runner.step(price_contracts, rates, plan, runner.step(read_agreed_prices, inputs))
-    return runner.step(save_results, run, inputs, adjusted, estimate, rates, premiums)
+    covers = [_rate(runner, inputs, cover) for cover in inputs.covers]
+    agreed = runner.step(read_agreed_prices, inputs)
+    premiums = runner.step(price_contracts, [cover.rates for cover in covers], run.plan, agreed)
+    return runner.step(save_results, run, inputs, covers, premiums)

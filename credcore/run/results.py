@@ -1,60 +1,108 @@
 """The steps that store a run's results, each in one transaction."""
 
 import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
-from credcore.errors import counted
+from credcore.errors import Notice, counted, of_cover
 from credcore.experience.adjustment import Adjusted
 from credcore.experience.book import BookHistory
 from credcore.models.base import pair_frame
 from credcore.pricing.backtest import Scores
 from credcore.pricing.estimate import BookEstimate
 from credcore.pricing.forecast import Rates
+from credcore.pricing.plan import Plan
 from credcore.pricing.premium import Premiums
+from credcore.pricing.shares import unit_premiums
 from credcore.run import cautions
 from credcore.run.inputs import Inputs
 from credcore.run.record import OpenRun
 from credcore.warehouse import results, runs
+from credcore.warehouse.session import Session
 
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class RatedCover:
+    plan: Plan
+    adjusted: Adjusted
+    estimate: BookEstimate
+    rates: Rates
+
+
+@dataclass(frozen=True)
+class ScoredCover:
+    plan: Plan
+    history: BookHistory
+    scores: Scores
+
+
 def save_results(
-    run: OpenRun,
-    inputs: Inputs,
-    adjusted: Adjusted,
-    estimate: BookEstimate,
-    rates: Rates,
-    premiums: Premiums,
+    run: OpenRun, inputs: Inputs, covers: Sequence[RatedCover], premiums: Premiums
 ) -> runs.PricedRun:
-    """Store the premiums with the fit and all that explains them. The run is then a draft."""
-    plan, record, fit = run.plan, run.record, estimate.fit
-    warnings = [
-        *cautions.about(plan, adjusted.source, (load for load, _ in inputs.loads)),
-        *cautions.about_severity(plan, adjusted),
-        *fit.warnings,
-        *rates.warnings,
-        *premiums.warnings,
-    ]
-    p_ij = pair_frame(pairs) if (pairs := fit.legs[0].structure.pairs) else None
+    """Store the premiums with the fits and all that explains them. The run is then a draft."""
+    record, files = run.record, [load for load, _ in inputs.loads]
+    by_cover = {
+        cover.plan.cover: [
+            *cautions.about(cover.plan, cover.adjusted.source, files),
+            *cautions.about_severity(cover.plan, cover.adjusted),
+            *cautions.about_lapses(cover.adjusted.source, cover.rates),
+            *cover.estimate.fit.warnings,
+            *cover.rates.warnings,
+        ]
+        for cover in covers
+    }
+    warnings = [*_named(by_cover), *premiums.warnings]
     with run.warehouse.write() as session, session.transaction():
         results.add_premiums(session, record, premiums.table)
-        results.add_parameters(session, record, {**fit.parameters, **premiums.parameters})
-        results.add_tables(session, record, pair_probabilities=p_ij, backtests=estimate.scores)
-        for partition in rates.partitions:
-            results.add_tables(session, record, run_years=partition.years)
-        if plan.is_built_in:
-            session.add("fits", run_no=record.run_no, fit=fit.to_json())
-        unit = "years" if fit.terms.in_years else "volume"
-        results.finish(session, record, warnings, is_money=plan.is_money, exposure_unit=unit)
+        results.add_covers(session, record, premiums.covers)
+        for cover in covers:
+            _save_cover(session, run, cover, premiums)
+        results.add_parameters(session, record, None, premiums.parameters)
+        unit = "years" if all(c.estimate.fit.terms.in_years for c in covers) else "volume"
+        results.finish(session, record, warnings, is_money=run.plan.is_money, exposure_unit=unit)
         saved = runs.find(session, record.run_id)
     log.info("Priced %s for %d", counted(saved.contracts, "contract"), saved.rating_year)
     return saved
 
 
-def save_scores(run: OpenRun, inputs: Inputs, history: BookHistory, scores: Scores) -> str:
+def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Premiums) -> None:
+    record, name, fit = run.record, cover.plan.cover, cover.estimate.fit
+    p_ij = pair_frame(pairs) if (pairs := fit.legs[0].structure.pairs) else None
+    results.add_parameters(session, record, name, fit.parameters)
+    results.add_tables(
+        session, record, name, pair_probabilities=p_ij, backtests=cover.estimate.scores
+    )
+    priced = premiums.covers if name is None else premiums.covers.filter(cover=name)
+    for _, years, units in cover.rates.partitions:
+        if units is not None:
+            units = unit_premiums(units, priced, cover.rates.cost_per_unit, run.plan.is_money)
+        results.add_tables(session, record, name, run_years=years, unit_premiums=units)
+    if cover.plan.is_built_in:
+        session.add("fits", run_no=record.run_no, cover=name, fit=fit.to_json())
+
+
+def save_scores(run: OpenRun, inputs: Inputs, covers: Sequence[ScoredCover]) -> str:
     """Store the scores of a backtest, which has no premiums, and return its id."""
-    about = cautions.about(run.plan, history, (load for load, _ in inputs.loads))
+    files = [load for load, _ in inputs.loads]
+    by_cover = {
+        cover.plan.cover: [
+            *cautions.about(cover.plan, cover.history, files),
+            *cover.scores.warnings,
+        ]
+        for cover in covers
+    }
     with run.warehouse.write() as session, session.transaction():
-        results.add_tables(session, run.record, backtests=scores.table)
-        results.finish(session, run.record, [*about, *scores.warnings])
+        for cover in covers:
+            results.add_tables(session, run.record, cover.plan.cover, backtests=cover.scores.table)
+        results.finish(session, run.record, _named(by_cover))
     return run.record.run_id
+
+
+def _named(by_cover: dict[str | None, list[Notice]]) -> Iterator[Notice]:
+    """A warning that holds for all of several covers is about the book."""
+    for cover, notices in by_cover.items():
+        for notice in notices:
+            is_general = all(notice in others for others in by_cover.values())
+            yield notice if is_general else Notice(notice.code, of_cover(cover, notice.message))

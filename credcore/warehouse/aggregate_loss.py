@@ -2,37 +2,41 @@
 
 import polars as pl
 
-from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Row, Session
 
+_OF_COVER = "cover is not distinct from $cover"
 
-def losses(session: Session, run: PricedRun, by_claim: bool) -> pl.DataFrame:
+
+def losses(session: Session, run: PricedRun, cover: RunCover, by_claim: bool) -> pl.DataFrame:
     """The year, claims and amount of each claim, or of each contract-year with a loss."""
     edition = f"[{run.edition_id:d}]"
     source = (
-        f"select policy_year as year, claims, amount from _store.claim_rows({edition})"
+        f"select * replace (policy_year as year) from _store.claim_rows({edition})"
         if by_claim
-        else f"select year, claims, amount from _store.cells({edition}) where amount != 0 or claims > 0"
+        else f"from _store.cells({edition}) where amount != 0 or claims > 0"
     )
-    in_use = f"from ({source}) where list_contains($years, year) order by all"
-    return session.frame(in_use, years=run.experience_years)
+    return _in_use(session, cover, f"select year, claims, amount from ({source})")
 
 
-def cells(session: Session, run: PricedRun) -> pl.DataFrame:
+def cells(session: Session, run: PricedRun, cover: RunCover) -> pl.DataFrame:
     """The exposure and amount of each contract-year in use, in order."""
+    source = f"_store.cells([{run.edition_id:d}])"
+    return _in_use(session, cover, f"select contract_key, year, exposure, amount from {source}")
+
+
+def _in_use(session: Session, cover: RunCover, query: str) -> pl.DataFrame:
+    own = f"where list_contains($years, year) and {_OF_COVER} order by all"
+    return session.frame(f"{query} {own}", years=cover.experience_years, cover=cover.cover)
+
+
+def in_force(session: Session, run: PricedRun, cover: RunCover) -> pl.DataFrame:
+    """Each contract's pure premium, and its standard error × exposure."""
     return session.frame(
-        f"""select contract_key, year, exposure, amount
-        from _store.cells([{run.edition_id:d}]) where list_contains($years, year) order by all""",
-        years=run.experience_years,
+        f"""select pure_premium, rate_se * exposure as error from _store.cover_prices
+        where run_no = {run.run_no:d} and {_OF_COVER} and in_force order by contract_key""",
+        cover=cover.cover,
     )
-
-
-def rate_errors(session: Session, run: PricedRun) -> pl.Series:
-    """Standard error × exposure, for the contracts in force."""
-    return session.frame(
-        f"""select rate_se * exposure from _store.premiums
-        where run_no = {run.run_no:d} and in_force order by contract_key"""
-    ).to_series()
 
 
 def add_risk(session: Session, run: PricedRun, **figures: object) -> None:

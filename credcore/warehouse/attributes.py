@@ -34,7 +34,9 @@ def _numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
     return values.fill_null(float("nan")).set(is_bad, None)
 
 
-def bad_numbers(session: Session, load_id: int, name: str, positive: bool, most: int) -> list[Row]:
+def bad_numbers(
+    session: Session, load_id: int, cover: str | None, name: str, positive: bool, most: int
+) -> list[Row]:
     """The first rows whose attribute is no number or, if it must be, not above 0; and their count."""
     bad = script("queries/bad_numbers")
-    return session.rows(bad, load=load_id, name=name, positive=positive, most=most)
+    return session.rows(bad, load=load_id, cover=cover, name=name, positive=positive, most=most)

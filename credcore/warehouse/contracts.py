@@ -6,9 +6,20 @@ from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Record, Row, Session, script
 
 
-class Price(Record):
-    """A contract's rate and premium, as its run stored them."""
+class Premium(Record):
+    """A contract's premium, as its run stored it."""
 
+    in_force: bool
+    pure_premium: float
+    premium: float
+    modifier: float | None
+    components: dict[str, float]
+
+
+class Price(Record):
+    """The rate of one of its covers, and that cover's share of the premium."""
+
+    cover: str | None
     in_force: bool
     exposure: float
     observed_rate: float | None
@@ -16,18 +27,27 @@ class Price(Record):
     credibility: float | None
     rate: float
     rate_se: float | None
+    modifier: float | None
     pure_premium: float
     premium: float
     cost_per_claim: float | None
     severity: float | None
     base_severity: float | None
     severity_credibility: float | None
-    components: dict[str, float]
 
 
 class StoredPrice(Price):
     base_ratio: float  # the forecast before its own years, in units of scale
     scale: float
+
+
+class Unit(Record):
+    unit: str | None
+    exposure: float
+    prior_rate: float
+    rate: float
+    pure_premium: float
+    premium: float
 
 
 def key_of(session: Session, portfolio: str, contract: str) -> int:
@@ -46,15 +66,27 @@ def key_of(session: Session, portfolio: str, contract: str) -> int:
     return int(key)
 
 
-def price(session: Session, run: PricedRun, key: int) -> StoredPrice | None:
-    for row in session.rows(script("queries/contract_price"), run=run.run_no, key=key):
-        return StoredPrice(**row, components={c: row[c] for c in COMPONENTS if row[c] is not None})
+def premium(session: Session, run: PricedRun, key: int) -> Premium | None:
+    modifier = "coalesce(modifier, rate / nullif(prior_rate, 0)) as modifier"
+    own = f"from _store.premiums where run_no = {run.run_no:d} and contract_key = {key:d}"
+    for row in session.rows(f"select * replace ({modifier}) {own}"):
+        return Premium(**row, components={c: row[c] for c in COMPONENTS if row[c] is not None})
     return None
 
 
-def years(session: Session, run: PricedRun, key: int) -> list[Row]:
+def prices(session: Session, run: PricedRun, key: int) -> dict[str | None, StoredPrice]:
+    found = session.rows(script("queries/contract_price"), run=run.run_no, key=key)
+    return {row["cover"]: StoredPrice(**row) for row in found}
+
+
+def units(session: Session, run: PricedRun, key: int, cover: str | None) -> list[Unit]:
+    found = session.rows(script("queries/contract_units"), run=run.run_no, key=key, cover=cover)
+    return [Unit(**row) for row in found]
+
+
+def years(session: Session, run: PricedRun, key: int, cover: str | None) -> list[Row]:
     values = {"run": run.run_no, "edition": run.edition_id, "before": run.rating_year, "key": key}
-    return session.rows(script("queries/contract_years"), **values)
+    return session.rows(script("queries/contract_years"), **values, cover=cover)
 
 
 def override_reason(session: Session, run: PricedRun, key: int) -> str | None:

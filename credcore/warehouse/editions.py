@@ -1,5 +1,6 @@
 """Editions: which load is current for which year, and what is odd about those loads together."""
 
+from collections.abc import Iterable
 from datetime import date
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ class Contents(NamedTuple):
     loads: list[tuple[int, list[int]]]  # each load_id with its years, in rising precedence
     counts_from_claims: bool
     amounts_from_claims: bool
+    terms: str | None  # the settings by which its rows are earned, unless they count as they came
 
 
 def current(session: Session, portfolio: str) -> int | None:
@@ -33,7 +35,7 @@ def contents(session: Session, edition: int) -> Contents:
         f"""select load_id, list(year order by year) as years from _store.edition_loads {where}
         group by load_id, precedence order by precedence"""
     )
-    (sources,) = session.rows(f"select columns('_from_claims') from _store.editions {where}")
+    (sources,) = session.rows(f"select columns('_from_claims'), terms from _store.editions {where}")
     return Contents([(load["load_id"], load["years"]) for load in loads], **sources)
 
 
@@ -45,6 +47,7 @@ def add(session: Session, portfolio: str, new: Contents) -> int:
         portfolio=portfolio,
         counts_from_claims=new.counts_from_claims,
         amounts_from_claims=new.amounts_from_claims,
+        terms=new.terms,
         created_by=current_user(),
     )
     rows = [(load, year, rank) for rank, (load, years) in enumerate(new.loads) for year in years]
@@ -67,26 +70,55 @@ def _loaded(edition: int, kind: str = "policies") -> str:
         join _store.load_tallies using (load_id, year) where outcome = 'loaded'"""
 
 
-def rows_by_year(session: Session, edition: int) -> dict[int, int]:
-    sums = f"select year, sum(rows)::bigint as rows from {_loaded(edition)} group by year order by year"
-    return {row["year"]: row["rows"] for row in session.rows(sums)}
+def is_earned(session: Session, edition: int) -> bool:
+    return bool(session.value(f"select terms from _store.editions where edition_id = {edition:d}"))
+
+
+def _counted(session: Session, edition: int) -> str:
+    """The policy rows, or their control totals where those will do: old years need no reading."""
+    if is_earned(session, edition):
+        return f"(select *, 1 as rows from _store.earned_rows where edition_id = {edition:d})"
+    return f"(select *, null::varchar as cover from {_loaded(edition)})"
+
+
+def rows_by_cover(session: Session, edition: int) -> dict[str | None, dict[int, int]]:
+    """The number of policy rows by cover and year. A book without covers has the cover None."""
+    sums = f"select cover, year, sum(rows)::bigint as rows from {_counted(session, edition)}"
+    found: dict[str | None, dict[int, int]] = {}
+    for row in session.rows(f"{sums} group by cover, year order by cover, year"):
+        found.setdefault(row["cover"], {})[row["year"]] = row["rows"]
+    return found
 
 
 def exposure_by_year(session: Session, edition: int, is_contested: bool) -> dict[int, float]:
-    """From the control totals where they will do, so that old years are not read again."""
-    source = f"_store.policy_rows([{edition:d}])" if is_contested else _loaded(edition)
+    source = f"_store.policy_rows([{edition:d}])" if is_contested else _counted(session, edition)
     sums = f"select year, sum(exposure) as exposure from {source} group by year order by year"
     return {row["year"]: row["exposure"] for row in session.rows(sums)}
 
 
-def loads_without(session: Session, edition: int, kind: str, column: str) -> list[int]:
-    return session.column(
-        f"select distinct load_id from {_loaded(edition, kind)} and {column} is null"
-    )
+def loads_without(
+    session: Session, edition: int, kind: str, column: str, cover: str | None
+) -> list[int]:
+    if kind != "policies":
+        return session.column(f"select load_id from {_loaded(edition, kind)} and {column} is null")
+    own = f"{_counted(session, edition)} where cover is not distinct from $cover"
+    return session.column(f"select distinct load_id from {own} and {column} is null", cover=cover)
 
 
-def totals_by_year(session: Session, edition: int) -> list[Row]:
-    return session.rows(script("queries/totals_by_year"), edition=edition)
+def totals_by_year(session: Session, edition: int, cover: str | None) -> list[Row]:
+    return session.rows(script("queries/totals_by_year"), edition=edition, cover=cover)
+
+
+def year_forms(session: Session, load_ids: Iterable[int]) -> dict[str, set[str | None]]:
+    """By kind of file, how these loads write their years: "dates", "split", or None for plainly."""
+    forms = "list(json_extract_string(read_as, '$.years')) as forms"
+    own = "from _store.loads where list_contains($loads, load_id) group by kind"
+    found = session.rows(f"select kind, {forms} {own}", loads=list(load_ids))
+    return {row["kind"]: set(row["forms"]) for row in found}
+
+
+def unplaced_renewals(session: Session, edition: int) -> list[Row]:
+    return session.rows(script("queries/unplaced_renewals"), edition=edition)
 
 
 def contested(session: Session, edition: int) -> list[Row]:
@@ -124,6 +156,6 @@ def claim_differences(session: Session, edition: int) -> list[Row]:
 
 def years_without_claims(session: Session, edition: int) -> list[int]:
     return session.column(
-        f"""select year from _store.current_loads([{edition:d}], 'policies')
+        f"""select year from {_counted(session, edition)}
         except select policy_year from _store.claim_rows([{edition:d}]) order by year"""
     )

@@ -5,35 +5,56 @@ from pathlib import Path
 
 import polars as pl
 
+from credcore.warehouse import editions
 from credcore.warehouse.session import Session, identifier, quoted, script
 
 Queries = dict[str, str]
 
+_SHARED = {"profiles": "profile", "units": "unit_key"}  # by all partitions, with their keys
+_SPELT = {"unit_key": "coalesce(unit_key, 0) as unit_key"}
+
+
+def _listed(columns: Sequence[str]) -> str:
+    return "".join(f", {_SPELT.get(name, name)}" for name in columns)
+
+
+def _of_cover(cover: str | None) -> str:
+    return "true" if cover is None else f"cover = {quoted(cover)}"
+
+
+def names(edition: int, name: str) -> str:
+    """The keys and ids of the portfolio's contracts, or of its units."""
+    return f"""select {name}_key, {name} from _store.{name}s
+        where portfolio = (select portfolio from _store.editions where edition_id = {edition:d})"""
+
 
 def policies(
-    session: Session, edition: int, years: Sequence[int], columns: Sequence[str]
-) -> Queries:
-    """The contracts and their rows. A plain scan is quicker, where it gives the same rows."""
-    whole_loads = session.value(script("queries/whole_loads"), edition=edition)
+    session: Session, edition: int, cover: str | None, years: Sequence[int], columns: Sequence[str]
+) -> str:
+    """A plain scan is quicker, where it gives the same rows."""
     source = f"_store.policy_rows([{edition:d}])"
-    if whole_loads:
-        source = f"(from _store.source_rows where load_id in ({whole_loads}))"
-    return {
-        "contracts": f"""select contract_key, contract from _store.contracts
-        where portfolio = (select portfolio from _store.editions where edition_id = {edition:d})""",
-        "policies": f"""select contract_key, year, line, {", ".join(columns)}
-        from {source} where year between {years[0]:d} and {years[-1]:d}""",
-    }
+    if editions.is_earned(session, edition):
+        source = f"(from _store.earned_rows where edition_id = {edition:d} and {_of_cover(cover)})"
+    elif whole := session.value(script("queries/whole_loads"), edition=edition):
+        source = f"(select *, line as position from _store.source_rows where load_id in ({whole}))"
+    return f"""select contract_key, year, position as line {_listed(columns)}
+        from {source} where year between {years[0]:d} and {years[-1]:d}"""
 
 
-def claims(edition: int, years: Sequence[int], with_amounts: bool) -> str:
-    return f"""select contract_key, policy_year as year, policy_line as line {", amount" * with_amounts}
-        from _store.claim_rows([{edition:d}]) where policy_year between {years[0]:d} and {years[-1]:d}"""
+def claims(edition: int, cover: str | None, years: Sequence[int], columns: Sequence[str]) -> str:
+    return f"""select contract_key, policy_year as year, position as line {_listed(columns)}
+        from _store.claim_rows([{edition:d}])
+        where policy_year between {years[0]:d} and {years[-1]:d} and {_of_cover(cover)}"""
 
 
-def renewals(edition: int, with_profiles: bool) -> str:
-    return f"""select contract_key, year, precedence, line, exposure {", profile" * with_profiles}
-        from _store.rows_of([{edition:d}], 'renewals')"""
+def renewals(edition: int, cover: str | None, year: int, columns: Sequence[str]) -> str:
+    """A row that names no cover renews those that its contract has."""
+    own = _of_cover(cover)
+    if cover is not None:
+        holders = script("queries/holders", edition=edition, year=year, cover=quoted(cover))
+        own += f" or cover is null and contract_key in ({holders})"
+    return f"""select contract_key, year, precedence, line, exposure {_listed(columns)}
+        from _store.rows_of([{edition:d}], 'renewals') where {own}"""
 
 
 def profiles(edition: int, categories: Mapping[str, str], numbers: Mapping[str, str]) -> str:
@@ -52,7 +73,7 @@ def write_partitions(session: Session, queries: Queries, folder: Path, count: in
     """Keys are dense and never change, so their remainder is an even and stable hash."""
     session.execute("set preserve_insertion_order = false")
     for name, query in queries.items():
-        is_shared = name == "profiles"
+        is_shared = name in _SHARED
         whole = quoted(folder / f"{name}.parquet")  # which otherwise serves as an empty partition
         session.execute(f"copy ({query} {'' if is_shared else 'limit 0'}) to {whole}")
         if not is_shared:
@@ -68,11 +89,11 @@ def read_partition(path: Path) -> dict[str, pl.DataFrame]:
     for whole in path.parent.glob("*.parquet"):
         files = sorted((whole.with_suffix("") / f"part={path.name}").glob("*.parquet")) or [whole]
         tables[whole.stem] = pl.scan_parquet(files, hive_partitioning=False, glob=False)
-    profiles = tables.pop("profiles", None)
-    frames = {name: table.collect() for name, table in tables.items()}
-    if profiles is not None:
-        used = pl.concat(f["profile"] for f in frames.values() if "profile" in f).unique()
-        frames["profiles"] = profiles.filter(pl.col("profile").is_in(used.implode())).collect()
+    frames = {name: table.collect() for name, table in tables.items() if name not in _SHARED}
+    for name in tables.keys() & _SHARED.keys():
+        key = _SHARED[name]
+        used = pl.concat(frame[key] for frame in frames.values() if key in frame).unique()
+        frames[name] = tables[name].filter(pl.col(key).is_in(used.implode())).collect()
     return frames
 
 
@@ -84,6 +105,8 @@ def overrides(session: Session, edition: int) -> pl.DataFrame:
     )
 
 
-def last_rates(session: Session, run_no: int) -> pl.DataFrame:
-    rates = "select contract_key, premium / nullif(exposure, 0) as last_rate from _store.premiums"
-    return session.frame(f"{rates} where run_no = {run_no:d}")
+def last_rates(session: Session, run_no: int, cover: str | None) -> pl.DataFrame:
+    rates = (
+        "select contract_key, premium / nullif(exposure, 0) as last_rate from _store.cover_prices"
+    )
+    return session.frame(f"{rates} where run_no = {run_no:d} and {_of_cover(cover)}")

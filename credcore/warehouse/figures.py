@@ -2,7 +2,7 @@
 
 from credcore.components import COMPONENTS
 from credcore.warehouse import comparisons
-from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.runs import PricedRun, Run, RunCover
 from credcore.warehouse.session import Row, Session, script
 
 BANDS = 20
@@ -28,9 +28,19 @@ def component_totals(session: Session, run: PricedRun) -> dict[str, float]:
     return {name: total for name, total in totals.items() if total is not None}
 
 
-def credibility_by_exposure(session: Session, run: PricedRun) -> list[Row]:
+def cover_totals(session: Session, run: Run, cover: str | None) -> Row:
+    return session.rows(script("queries/cover_totals"), run=run.run_no, cover=cover)[0]
+
+
+def credibility_by_exposure(session: Session, run: PricedRun, cover: RunCover) -> list[Row]:
     banded = script("queries/credibility_by_exposure", bands=BANDS)
-    return session.rows(banded, run=run.run_no, edition=run.edition_id, years=run.experience_years)
+    return session.rows(
+        banded,
+        run=run.run_no,
+        edition=run.edition_id,
+        cover=cover.cover,
+        years=cover.experience_years,
+    )
 
 
 def change_bands(session: Session, before: PricedRun | None, run: PricedRun) -> list[Row]:
@@ -50,8 +60,8 @@ def scored_run(session: Session, run: PricedRun) -> str | None:
     return found
 
 
-def pooled_scores(session: Session, run_id: str) -> list[Row]:
-    return session.rows(script("queries/pooled_scores"), run=run_id)
+def pooled_scores(session: Session, run_id: str, cover: str | None = None) -> list[Row]:
+    return session.rows(script("queries/pooled_scores"), run=run_id, cover=cover)
 
 
 def of_run(session: Session, view: str, run_id: str) -> list[Row]:

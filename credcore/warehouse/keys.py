@@ -5,6 +5,7 @@ import polars as pl
 
 from credcore.compute.threads import in_blocks, in_parallel
 from credcore.panel import Ints
+from credcore.warehouse.session import Session
 
 _FREE = -1
 _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
@@ -73,3 +74,32 @@ class Codebook:
             self._slots[places[is_free]] = codes[is_free]  # of several for one slot, one stays
             moves_on = self._slots.take(places) != codes
             codes, places = codes[moves_on], places[moves_on] + 1
+
+
+class Keys:
+    """The keys of a portfolio's contracts, or of its units. An empty text has the key 0."""
+
+    def __init__(self, session: Session, portfolio: str, name: str) -> None:
+        self.session, self.portfolio, self.name = session, portfolio, name
+        own = f"select {name}_key, {name} from _store.{name}s where portfolio = $portfolio"
+        keys, texts = session.frame(f"{own} union all select 0, ''", portfolio=portfolio)
+        self._codebook, self._keys = Codebook(texts.to_frame()), keys.to_numpy()
+
+    @property
+    def texts(self) -> pl.Series:
+        """All that are known, in the order in which they came."""
+        return self._codebook.values[self.name]
+
+    def codes(self, texts: pl.Series) -> Ints:
+        return self._codebook.codes(texts.fill_null("").to_frame())
+
+    def store_new(self) -> Ints:
+        """Return the keys by code. New texts are numbered in their own order."""
+        table, key = f"{self.name}s", f"{self.name}_key"
+        texts = self.texts[len(self._keys) :].to_frame().with_row_index("code", len(self._keys))
+        new = texts.sort(self.name).with_row_index(key, self.session.next_id(table, key))
+        stored = new.select(key, self.name, portfolio=pl.lit(self.portfolio))
+        self.session.add_frame(table, stored)
+        self._keys = np.append(self._keys, np.empty(new.height, np.int32))
+        self._keys[new["code"].to_numpy()] = new[key].to_numpy()
+        return self._keys

@@ -3,14 +3,12 @@
 import json
 from collections.abc import Iterable, Iterator
 
-import numpy as np
 import polars as pl
 
 from credcore.compute.frames import by_contract_and_year
 from credcore.errors import Notice
 from credcore.intake.reading import Reading
-from credcore.panel import Ints
-from credcore.warehouse.keys import Codebook
+from credcore.warehouse.keys import Codebook, Keys
 from credcore.warehouse.session import Record, Row, Session, current_user, script
 
 _BYTES_PER_ROW = 80
@@ -28,6 +26,7 @@ class Load(Record):
     mapping: str
     attributes: list[str]
     retracted: bool
+    outdated: bool  # It was read by the rules of format 1, which its rows do not suit.
     years: list[int]
 
 
@@ -94,16 +93,13 @@ class RowWriter:
     """Stores a portfolio's rows under integer keys, sorted, so that runs need not sort them."""
 
     def __init__(self, session: Session, portfolio: str, budget: float) -> None:
-        self.session, self.portfolio, self.chunk_rows = session, portfolio, budget / _BYTES_PER_ROW
-        own = "select contract_key, contract from _store.contracts where portfolio = $portfolio"
-        known = session.frame(own, portfolio=portfolio)
-        self._contracts = Codebook(known.select("contract"))
-        self._keys = known["contract_key"].to_numpy()  # by code
+        self.session, self.chunk_rows = session, budget / _BYTES_PER_ROW
+        self._keys = {name: Keys(session, portfolio, name) for name in ("contract", "unit")}
 
     @property
     def contracts(self) -> pl.Series:
         """All that are known, in the order in which they came."""
-        return self._contracts.values["contract"]
+        return self._keys["contract"].texts
 
     def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
         batches = self._merged(batches)
@@ -113,14 +109,16 @@ class RowWriter:
             rows = self._next_chunk(batches, profiles)
             if rows is None:
                 return
-            keys = self._add_contracts()[rows.drop_in_place("contract").to_numpy()]
-            rows = rows.with_columns(contract_key=keys)
+            for name in self._keys.keys() & rows.columns:
+                keys = self._keys[name].store_new()[rows.drop_in_place(name).to_numpy()]
+                rows = rows.with_columns(pl.Series(f"{name}_key", keys))
             if profiles:
                 first = self._add_profiles(load_id, profiles.values)
                 rows = rows.with_columns(pl.col("profile") + first)
             year = pl.col("year").fill_null(0) if "year" in rows else pl.lit(0, pl.Int32)
             rows = rows.with_columns(year=year)  # 0 is any year
-            table = "dated_rows" if _STORED_AS.keys() & rows.columns else "plain_rows"
+            is_plain = {*_STORED_AS, "cover", "unit_key"}.isdisjoint(rows.columns)
+            table = "plain_rows" if is_plain else "dated_rows"
             rows = by_contract_and_year(rows).rename(_STORED_AS, strict=False)
             self.session.add_frame(table, rows, load_id=load_id)
 
@@ -129,11 +127,12 @@ class RowWriter:
         waiting: list[pl.DataFrame] = []
         for batch in batches:
             waiting += [batch] if batch.height else []
-            if sum(rows.height for rows in waiting) > self._contracts.values.height / 3:
-                yield pl.concat(waiting, rechunk=True)
+            known = sum(len(keys.texts) for keys in self._keys.values())
+            if sum(rows.height for rows in waiting) > known / 3:
+                yield pl.concat(waiting, how="diagonal", rechunk=True)
                 waiting = []
         if waiting:
-            yield pl.concat(waiting, rechunk=True)
+            yield pl.concat(waiting, how="diagonal", rechunk=True)
 
     def _next_chunk(
         self, batches: Iterator[pl.DataFrame], profiles: Codebook | None
@@ -141,24 +140,16 @@ class RowWriter:
         """Gather rows with codes in place of text, which takes several times their memory."""
         chunk = []
         for batch in batches:
-            codes = {"contract": self._contracts.codes(batch.select("contract"))}
+            codes = {
+                name: keys.codes(batch[name]) for name, keys in self._keys.items() if name in batch
+            }
             attributes = profiles.values.columns if profiles else []
             if profiles:
                 codes["profile"] = profiles.codes(batch.select(attributes).fill_null(""))
             chunk.append(batch.drop(attributes).with_columns(**codes))
             if sum(rows.height for rows in chunk) >= self.chunk_rows:
                 break
-        return pl.concat(chunk, rechunk=True) if chunk else None
-
-    def _add_contracts(self) -> Ints:
-        """Keys by code. New contracts are numbered in the order of their ids."""
-        ids = self._contracts.values["contract"][len(self._keys) :].sort().to_frame()
-        first = self.session.next_id("contracts", "contract_key")
-        new = ids.with_row_index("contract_key", first)
-        self.session.add_frame("contracts", new.with_columns(portfolio=pl.lit(self.portfolio)))
-        self._keys = np.append(self._keys, np.empty(new.height, np.int32))
-        self._keys[self._contracts.codes(ids)] = new["contract_key"].to_numpy()
-        return self._keys
+        return pl.concat(chunk, how="diagonal", rechunk=True) if chunk else None
 
     def _add_profiles(self, load_id: int, distinct: pl.DataFrame) -> int:
         first = self.session.next_id("profiles", "profile")

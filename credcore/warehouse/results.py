@@ -13,16 +13,15 @@ from credcore.warehouse.runs import Run
 from credcore.warehouse.session import Session
 
 _HASHED = "in_force exposure observed_rate prior_rate credibility rate rate_se pure_premium premium"
+_SEVERITY = pl.selectors.contains("severity")
 
 
 def add_premiums(session: Session, run: Run, priced: pl.DataFrame) -> None:
     """Store the premiums, and record their totals and their hash with the run."""
-    severity = pl.selectors.contains("severity")
-    session.add_frame("premiums", priced.drop("contract", severity), run_no=run.run_no)
-    if "severity" in priced:
-        session.add_frame("severities", priced.select("contract_key", severity), run_no=run.run_no)
+    session.add_frame("premiums", priced.drop("contract", _SEVERITY), run_no=run.run_no)
     digest = hashlib.sha256(priced["contract"].str.join("\0").item().encode())
-    for column in priced.select(_HASHED.split()).cast(pl.Float64).fill_null(-1):
+    hashed = priced.select(name for name in _HASHED.split() if name in priced)
+    for column in hashed.cast(pl.Float64).fill_null(-1):
         digest.update(np.ascontiguousarray(column.to_numpy(), "<f8").data)
     in_force = priced["in_force"].to_numpy()
     runs.update(
@@ -36,8 +35,20 @@ def add_premiums(session: Session, run: Run, priced: pl.DataFrame) -> None:
     )
 
 
+def add_covers(session: Session, run: Run, covers: pl.DataFrame) -> None:
+    """The one cover of a book without covers is in its premiums already, but for its severity."""
+    if "cover" in covers:
+        session.add_frame("cover_premiums", covers.drop("contract", _SEVERITY), run_no=run.run_no)
+    if "severity" in covers:
+        severities = covers.select("contract_key", "^cover$", _SEVERITY).drop_nulls("severity")
+        session.add_frame("severities", severities, run_no=run.run_no)
+
+
 def add_parameters(
-    session: Session, run: Run, parameters: Mapping[str, float | Mapping[str, float]]
+    session: Session,
+    run: Run,
+    cover: str | None,
+    parameters: Mapping[str, float | Mapping[str, float]],
 ) -> None:
     rows = [
         (name, key, number)
@@ -45,13 +56,18 @@ def add_parameters(
         for key, number in (value.items() if isinstance(value, Mapping) else [(None, value)])
     ]
     table = pl.DataFrame(rows, {"name": str, "key": str, "value": float}, orient="row")
-    session.add_frame("parameters", table.with_row_index("position"), run_no=run.run_no)
+    first = session.next_id("parameters", "position")
+    session.add_frame(
+        "parameters", table.with_row_index("position", first), run_no=run.run_no, cover=cover
+    )
 
 
-def add_tables(session: Session, run: Run, **tables: pl.DataFrame | None) -> None:
+def add_tables(
+    session: Session, run: Run, cover: str | None, **tables: pl.DataFrame | None
+) -> None:
     for name, frame in tables.items():
         if frame is not None:
-            session.add_frame(name, frame, run_no=run.run_no)
+            session.add_frame(name, frame, run_no=run.run_no, cover=cover)
 
 
 def finish(session: Session, run: Run, warnings: Iterable[Notice], **fields: object) -> None:

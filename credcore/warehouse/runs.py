@@ -53,6 +53,36 @@ class PricedRun(Run):
     is_money: bool
 
 
+class RunCover(Record):
+    """How a run rated one cover. A book without covers has one, whose name is None."""
+
+    cover: str | None
+    model: str
+    target: Target
+    experience_years: list[int]
+
+
+def add_covers(session: Session, run: Run, covers: list[RunCover]) -> None:
+    for cover in covers:
+        if cover.cover is not None:
+            session.add("run_covers", run_no=run.run_no, **vars(cover))
+    targets = {cover.target for cover in covers}
+    update(
+        session,
+        run,
+        model=", ".join(sorted({cover.model for cover in covers})),
+        target=targets.pop() if len(targets) == 1 else run.target,
+        experience_years=sorted({year for cover in covers for year in cover.experience_years}),
+    )
+
+
+def covers(session: Session, run: Run) -> list[RunCover]:
+    own = f"where run_no = {run.run_no:d}"
+    found = session.rows(f"from _store.run_covers {own} order by cover")
+    found = found or session.rows(f"select *, null as cover from _store.runs {own}")
+    return [RunCover(**row) for row in found]
+
+
 def start(session: Session, **fields: object) -> Run:
     number = session.next_id("runs", "run_no")
     fields |= {"run_no": number, "run_id": f"run-{number:04d}", "started_by": current_user()}
@@ -97,11 +127,11 @@ def warnings(session: Session, run: Run) -> list[Notice]:
     return [Notice(**row) for row in session.rows(f"{own} order by position")]
 
 
-def parameters(session: Session, run: Run) -> dict[str, Any]:
-    """By name: a number, or numbers by key."""
+def parameters(session: Session, run: Run, cover: str | None = None) -> dict[str, Any]:
+    """By name: a number, or numbers by key. Without a cover, those of the book as a whole."""
     found: dict[str, Any] = {}
-    own = f"from _store.parameters where run_no = {run.run_no:d} order by position"
-    for row in session.rows(own):
+    own = f"from _store.parameters where run_no = {run.run_no:d} and cover is not distinct from $cover"
+    for row in session.rows(f"{own} order by position", cover=cover):
         if row["key"] is None:
             found[row["name"]] = row["value"]
         else:
@@ -109,9 +139,14 @@ def parameters(session: Session, run: Run) -> dict[str, Any]:
     return found
 
 
-def fit(session: Session, run: Run) -> str | None:
-    stored: str | None = session.value(f"select fit from _store.fits where run_no = {run.run_no:d}")
-    return stored
+def fits(session: Session, run: Run) -> dict[str | None, str]:
+    stored = session.rows(f"select cover, fit from _store.fits where run_no = {run.run_no:d}")
+    return {row["cover"]: row["fit"] for row in stored}
+
+
+def original(session: Session, run: PricedRun) -> PricedRun:
+    """The run itself, or the one that it replays."""
+    return original(session, find(session, run.rerun_of)) if run.rerun_of else run
 
 
 def row_of(session: Session, run: str) -> Row:

@@ -54,6 +54,6 @@ def migrate(session: Session, version: int) -> None:
 def add_comments(session: Session, comments: list[Row]) -> None:
     """Each row has a table_name, a comment and, unless that is on the whole, a column_name."""
     for name, column, comment in (row.values() for row in comments if row["comment"]):
-        whole = f"{'view' if name == 'premiums' else 'table'} {name}"
+        whole = f"{'view' if name.endswith('premiums') else 'table'} {name}"
         subject = f"column {name}.{identifier(column)}" if column else whole
         session.execute(f"comment on {subject} is {quoted(comment)}")

@@ -79,12 +79,13 @@ class Session:
         places = ", ".join(f"${name}" for name in row)
         self.execute(f"insert into _store.{table} ({', '.join(row)}) values ({places})", **row)
 
-    def add_frame(self, table: str, frame: pl.DataFrame, **constants: int) -> None:
+    def add_frame(self, table: str, frame: pl.DataFrame, **constants: int | str | None) -> None:
         if frame.is_empty():
             return
         self.connection.register("incoming", _Stream(frame))
-        extra = "".join(f", {int(value)} as {name}" for name, value in constants.items())
-        self.execute(f"insert into _store.{table} by name select *{extra} from incoming")
+        given = {name: value for name, value in constants.items() if value is not None}
+        extra = "".join(f", ${name} as {name}" for name in given)
+        self.execute(f"insert into _store.{table} by name select *{extra} from incoming", **given)
         self.connection.unregister("incoming")
 
     def next_id(self, table: str, column: str) -> int:

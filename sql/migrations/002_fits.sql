@@ -1,6 +1,7 @@
 -- What a run estimated. Runs of format 1 have none, nor have those of a user's own model.
 create table _store.fits (
-    run_no integer primary key,
+    run_no integer not null,
+    cover varchar,
     fit varchar not null  -- JSON, with a version of its own
 );
 
@@ -18,3 +19,158 @@ create table _store.profile_numbers (
 );
 
 drop macro table if exists _store.standing;
+drop view if exists _store.orphans;
+
+-- Units are keyed like contracts. The key 0, or NULL, is no unit.
+create table _store.units (
+    unit_key integer not null,
+    portfolio varchar not null,
+    unit varchar not null
+);
+
+-- With dates of cover, a NULL exposure stands for one thing insured. Without them, first_day is the
+-- date, month or quarter in the column of years.
+alter table _store.dated_rows add column cover varchar;
+alter table _store.dated_rows add column unit_key integer;
+
+-- Format 1 stored too little of these loads, so their files are read again if they are still there.
+alter table _store.loads add column outdated boolean default false;
+update _store.loads set outdated = true
+where kind in ('policies', 'renewals') and json_exists(mapping, '$.start')
+    or load_id in (
+        select load_id from _store.rejects
+        where reason like 'Exposure cannot be negative%' or reason like 'This is not a year%'
+    )
+    or kind = 'policies' and load_id in (
+        select load_id from _store.plain_rows group by load_id, contract_key, year having count(*) > 1
+    );
+
+-- `terms` has the settings by which an edition's rows were earned, as JSON; NULL if they count as
+-- they came. `months` is how much of the last year they fill, if they are months or quarters.
+alter table _store.editions add column terms varchar;
+alter table _store.editions add column months integer;
+
+-- The policy rows of an edition that has terms: one for each source row and policy year.
+create table _store.earned_rows (
+    edition_id integer not null,
+    cover varchar,
+    position integer not null,  -- tells apart the rows of a contract, cover and year
+    load_id integer not null,
+    line integer not null,
+    contract_key integer not null,
+    unit_key integer,
+    year integer not null,
+    exposure double not null,
+    claims double,
+    whole_claims double,  -- where a term of several years shares its count
+    amount double,
+    profile integer,
+    first_day date,
+    last_day date,
+    duration double  -- in years
+);
+
+-- Policy rows that are rejected for what other rows say.
+create table _store.netting_rejects (
+    edition_id integer not null,
+    load_id integer not null,
+    line integer not null,
+    year integer not null,
+    reason varchar not null,
+    exposure double,
+    claims double,
+    amount double
+);
+
+-- The year of the row that covers each claim, and its position if no other row does.
+create table _store.claim_places (
+    edition_id integer not null,
+    load_id integer not null,
+    line integer not null,
+    policy_year integer not null,
+    position integer
+);
+
+-- Where format 1 placed claims by dates of cover, its runs keep those places.
+insert into _store.claim_places
+with given as (
+    select edition_id, kind, source_rows.*
+    from (from _store.plain_rows union all by name from _store.dated_rows) as source_rows
+    join _store.edition_loads using (load_id, year)
+    join _store.loads using (load_id)
+    where edition_id in (
+        select edition_id from _store.edition_loads join _store.loads using (load_id)
+        where kind = 'policies' and json_exists(mapping, '$.start')
+    )
+),
+policies as (
+    from given where kind = 'policies'
+    qualify load_id = max(load_id) over (partition by edition_id, contract_key, year)
+)
+select
+    edition_id,
+    claims.load_id,
+    claims.line,
+    arg_max(policies.year, (policies.first_day, policies.year, policies.line)),
+    arg_max(policies.line, (policies.first_day, policies.year, policies.line))
+        filter (claims.first_day is not null and policies.first_day is not null)
+from policies
+join (from given where kind = 'claims') as claims using (edition_id, contract_key)
+where case
+    when claims.first_day is null or policies.first_day is null then claims.year = policies.year
+    else claims.first_day between policies.first_day and policies.last_day
+end
+group by edition_id, claims.load_id, claims.line;
+
+-- A run without covers has no row here.
+create table _store.run_covers (
+    run_no integer not null,
+    cover varchar not null,
+    model varchar not null,
+    target varchar not null,
+    experience_years integer[] not null
+);
+
+-- With covers, a contract's rates are in cover_premiums, and its modifier is stored in their place.
+alter table _store.premiums alter column exposure drop not null;
+alter table _store.premiums alter column prior_rate drop not null;
+alter table _store.premiums alter column base_ratio drop not null;
+alter table _store.premiums alter column scale drop not null;
+alter table _store.premiums alter column rate drop not null;
+alter table _store.premiums add column modifier double;
+
+create table _store.cover_premiums (
+    run_no integer not null,
+    contract_key integer not null,
+    cover varchar not null,
+    in_force boolean not null,
+    exposure double not null,
+    observed_rate double,
+    prior_rate double not null,
+    base_ratio double not null,
+    scale double not null,
+    credibility double,
+    rate double not null,
+    rate_se double,
+    pure_premium double not null,
+    premium double not null
+);
+
+create table _store.unit_premiums (
+    run_no integer not null,
+    contract_key integer not null,
+    cover varchar,
+    unit_key integer not null,
+    in_force boolean not null,
+    exposure double not null,
+    prior_rate double not null,
+    rate double not null,
+    pure_premium double not null,
+    premium double not null
+);
+
+alter table _store.severities add column cover varchar;
+alter table _store.run_years add column cover varchar;
+alter table _store.parameters add column cover varchar;
+alter table _store.pair_probabilities add column cover varchar;
+alter table _store.backtests add column cover varchar;

@@ -12,6 +12,7 @@ with attribute as (
 select line, value, number, count(*) over () as count
 from _store.source_rows
 join attribute using (load_id, profile)
-where number is null or ($positive and (isnan(number) or number <= 0))
+where (number is null or ($positive and (isnan(number) or number <= 0)))
+    and coalesce(cover = $cover, true)
 order by line
 limit $most;

@@ -1,6 +1,6 @@
 -- Contract-years whose losses in the policy file are not those of the claims files.
 with compared as (
-    select contract_key, year, claims != policy_claims as in_count,
+    select contract_key, year, abs(claims - policy_claims) > 1e-9 as in_count,
         abs(amount - policy_amount) > 0.011 + 1e-9 * abs(amount) as in_amount
     from _store.cells([$edition])
 )

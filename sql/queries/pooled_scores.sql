@@ -1,5 +1,8 @@
 -- A row for each model, best first.
-pivot (select model, metric, value from backtests where run_id = $run and year is null)
+pivot (
+    select model, metric, value from backtests
+    where run_id = $run and cover is not distinct from $cover and year is null
+)
 on metric in ('deviance', 'deviance_gap', 'deviance_gap_se', 'squared_error', 'gini', 'actual_to_expected')
 using max(value)
 order by deviance, model;

@@ -2,5 +2,5 @@
 select coalesce(sum(repeats), 0) from (
     select count(distinct load_id) - 1 as repeats
     from _store.rows_of([$edition], 'claims') where claim_id is null
-    group by contract_key, year, first_day, amount
+    group by contract_key, cover, unit_key, year, first_day, amount
 );

@@ -31,12 +31,17 @@ select current_loads.edition_id, current_loads.precedence, source_rows.*
 from _store.source_rows
 join _store.current_loads(editions, of_kind) as current_loads using (load_id, year);
 
--- Contract-years that several policy files give, with the load that counts.
+-- The policy loads of the editions whose rows count as they came.
+create or replace macro _store.plain_loads(editions) as table
+select edition_id, load_id, year, precedence
+from _store.current_loads(editions, 'policies')
+join _store.editions using (edition_id)
+where terms is null;
+
+-- Contract-years that several of those give, with the load that counts.
 create or replace macro _store.contested(editions) as table
 with shared_years as (
-    select edition_id, load_id, year, precedence
-    from _store.current_loads(editions, 'policies')
-    qualify count(*) over (partition by edition_id, year) > 1
+    from _store.plain_loads(editions) qualify count(*) over (partition by edition_id, year) > 1
 )
 select shared_years.edition_id, source_rows.contract_key, year, arg_max(load_id, precedence) as load_id
 from _store.source_rows
@@ -44,83 +49,125 @@ join shared_years using (load_id, year)
 group by shared_years.edition_id, source_rows.contract_key, year
 having min(load_id) < max(load_id);
 
-create or replace macro _store.policy_rows(editions) as table
-select given.*
-from _store.rows_of(editions, 'policies') as given
+create or replace macro _store.plain_policy_rows(editions) as table
+select plain_loads.edition_id, given.*, given.line as position
+from _store.source_rows as given
+join _store.plain_loads(editions) as plain_loads using (load_id, year)
 anti join _store.contested(editions) as later
-    on later.edition_id = given.edition_id
+    on later.edition_id = plain_loads.edition_id
     and later.contract_key = given.contract_key
     and later.year = given.year
     and later.load_id != given.load_id;
 
--- policy_year is NULL for a claim with no policy-year, and policy_line unless dates matched it.
-create or replace macro _store.claim_rows(editions) as table
-with claims as (
-    select *
-    from _store.rows_of(editions, 'claims')
-    qualify claim_id is null
-        or row_number() over (partition by edition_id, claim_id order by precedence desc, line desc) = 1
-),
-matches as (
-    select
-        claims.edition_id,
-        claims.load_id,
-        claims.line,
-        arg_max(policies.year, (policies.first_day, policies.year, policies.line)) as policy_year,
-        arg_max(policies.line, (policies.first_day, policies.year, policies.line))
-            filter (claims.first_day is not null and policies.first_day is not null) as policy_line
-    from _store.policy_rows(editions) as policies
-    join claims using (edition_id, contract_key)
-    where case
-        when claims.first_day is null or policies.first_day is null then claims.year = policies.year
-        else claims.first_day between policies.first_day and policies.last_day
-    end
-    group by claims.edition_id, claims.load_id, claims.line
-)
-select claims.*, matches.policy_year, matches.policy_line
-from claims
-left join matches using (edition_id, load_id, line);
+create or replace macro _store.policy_rows(editions) as table
+from _store.plain_policy_rows(editions)
+union all by name
+from _store.earned_rows where list_contains(editions, edition_id);
 
--- Contract-years, with the losses of the policy file beside those of the claims files.
+create or replace macro _store.latest_claims(editions) as table
+from _store.rows_of(editions, 'claims') where claim_id is null
+union all
+from _store.rows_of(editions, 'claims') where claim_id is not null
+qualify row_number() over (partition by edition_id, claim_id order by precedence desc, line desc) = 1;
+
+-- policy_year is NULL for a claim that no row covers, and position unless just one row does.
+create or replace macro _store.claim_rows(editions) as table
+with claims as (from _store.latest_claims(editions)),
+placed as (from _store.claim_places where list_contains(editions, edition_id)),
+places as (
+    from placed
+    union all
+    select edition_id, load_id, line, year, null
+    from claims
+    semi join _store.plain_policy_rows(editions) using (edition_id, contract_key, year)
+    where edition_id not in (select distinct edition_id from placed)
+)
+select claims.*, places.policy_year, places.position
+from claims
+left join places using (edition_id, load_id, line);
+
+-- A row for each contract, cover and year, with the policy file's losses beside the claims files'.
 create or replace macro _store.cells(editions) as table
 with policies as (
     select
         edition_id,
         contract_key,
+        cover,
         year,
         max(load_id) as load_id,
         sum(exposure) as exposure,
         sum(claims) as claims,
+        sum(coalesce(whole_claims, claims)) as whole_claims,
         sum(amount) as amount
     from _store.policy_rows(editions)
-    group by edition_id, contract_key, year
+    group by edition_id, contract_key, cover, year
 ),
 -- Total claims first: joining them row by row would repeat the exposure.
 losses as (
-    select edition_id, contract_key, policy_year as year, sum(claims) as claims, sum(amount) as amount
+    select edition_id, contract_key, cover, policy_year, sum(claims) as claims, sum(amount) as amount
     from _store.claim_rows(editions)
-    group by edition_id, contract_key, policy_year
+    group by edition_id, contract_key, cover, policy_year
 )
 select
-    policies.* exclude (claims, amount),
-    case when counts_from_claims then coalesce(losses.claims, 0) else policies.claims end as claims,
-    case when amounts_from_claims then coalesce(losses.amount, 0) else policies.amount end as amount,
+    policies.* exclude (claims, whole_claims, amount),
+    if(counts_from_claims, coalesce(losses.claims, 0), policies.claims) as claims,
+    if(counts_from_claims, coalesce(losses.claims, 0), policies.whole_claims) as whole_claims,
+    if(amounts_from_claims, coalesce(losses.amount, 0), policies.amount) as amount,
     policies.claims as policy_claims,
     policies.amount as policy_amount
 from policies
 join _store.editions using (edition_id)
-left join losses using (edition_id, contract_key, year);
+left join losses
+    on losses.edition_id = policies.edition_id
+    and losses.contract_key = policies.contract_key
+    and losses.cover is not distinct from policies.cover
+    and losses.policy_year = policies.year;
 
-create or replace view _store.orphans as
-select claims.load_id, claims.line, contracts.contract, claims.year, claims.first_day, claims.amount
-from _store.claim_rows((select list(edition_id) from _store.current_editions)) as claims
+-- Rows that were stored, since other rows may yet make sense of them, but count as rejected.
+create or replace view _store.set_aside as
+with editions as (select list(edition_id) as ids from _store.current_editions)
+select
+    load_id,
+    line,
+    json_extract_string(loads.mapping, '$.contract[0]') as column_name,
+    contracts.contract as value,
+    concat(
+        'This claim',
+        ' of ' || printf('%.2f', amount),
+        ' has no policy-year: no policy row covers ',
+        coalesce(first_day::varchar, year::varchar),
+        ' for the unit "' || units.unit || '"',
+        ' under the cover "' || cover || '"',
+        '. Add that row, or correct the claim.'
+    ) as reason,
+    null as exposure,
+    claims,
+    amount
+from _store.claim_rows((select ids from editions))
+join _store.loads using (load_id)
 join _store.contracts using (contract_key)
-where claims.policy_year is null;
+left join _store.units using (unit_key)
+where policy_year is null
+union all
+select
+    load_id,
+    line,
+    json_extract_string(loads.mapping, '$.exposure'),
+    printf('%.10g', exposure),
+    reason,
+    exposure,
+    claims,
+    amount
+from _store.netting_rejects
+join _store.current_editions using (edition_id)
+join _store.loads using (load_id);
 
 create or replace macro _store.edition_rejects(edition) as table
 select load_id, line, year, reason, amount
 from _store.rejects
 where load_id in (select load_id from _store.edition_loads where edition_id = edition)
+union all
+select load_id, line, year, reason, amount from _store.netting_rejects where edition_id = edition
 union all
 select load_id, line, year, 'The claim has no policy-year.', amount
 from _store.claim_rows([edition])

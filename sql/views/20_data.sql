@@ -4,33 +4,34 @@ select
     contracts.contract,
     cells.year,
     cells.exposure,
-    cells.claims::bigint as claims,
+    cells.whole_claims::bigint as claims,
     cells.amount,
-    cells.load_id
+    cells.load_id,
+    cells.cover
 from _store.cells((select list(edition_id) from _store.current_editions)) as cells
 join _store.contracts using (contract_key);
 
 comment on view panel is
-    'One row per current contract-year, as loaded: not developed, trended or capped.';
+    'One row per current contract, cover and year, as loaded: not developed, trended or capped.';
 comment on column panel.year is 'The policy year.';
 comment on column panel.exposure is 'Earned exposure.';
-comment on column panel.claims is 'The number of claims; NULL if no column gives it.';
+comment on column panel.claims is
+    'The number of claims; NULL if no column gives it. A term of several years shares whole ones.';
 comment on column panel.amount is 'The total claim amount; NULL if no column gives it.';
 comment on column panel.load_id is 'The load of the policy file that gave this contract-year.';
 
 create or replace view loads as
-with orphans as (
-    select load_id, count(*) as rows, count(*)::double as claims, sum(amount) as amount
-    from _store.orphans
+with set_aside as (
+    select load_id, count(*) as rows, sum(exposure) as exposure, sum(claims) as claims, sum(amount) as amount
+    from _store.set_aside
     group by load_id
 ),
--- A claim with no policy-year is stored, so that it can come in later, but counts as rejected.
 tallies as (
     select load_id, outcome, rows, exposure, claims, amount from _store.load_tallies
     union all
-    select load_id, 'loaded', -rows, null, -claims, -amount from orphans
+    select load_id, 'loaded', -rows, -exposure, -claims, -amount from set_aside
     union all
-    select load_id, 'rejected', rows, null, claims, amount from orphans
+    select load_id, 'rejected', rows, exposure, claims, amount from set_aside
 ),
 totals as (
     select
@@ -81,7 +82,7 @@ comment on column loads.status is 'current, replaced or retracted.';
 comment on column loads.sha256 is
     'The hash of the file''s bytes (of a table or frame: of its rows).';
 comment on column loads.rows_read is
-    'Rows under the header; in a wide file, one for each row and year.';
+    'Rows under the header; where years or covers lie side by side, one for each of those.';
 comment on column loads.rows_loaded is 'Rows that count.';
 comment on column loads.rows_skipped is
     'Rows that hold no experience; load_totals has the reasons.';
@@ -111,7 +112,7 @@ from _store.load_tallies
 join _store.named_loads using (load_id);
 
 comment on view load_totals is
-    'Control totals of a load as it was read, before claims are matched to policies.';
+    'Control totals of a load as it was read, before terms are earned and claims are matched.';
 comment on column load_totals.outcome is 'loaded, skipped or rejected.';
 comment on column load_totals.reason is 'Why these rows were skipped or rejected.';
 comment on column load_totals.year is 'The year of loaded rows.';
@@ -125,21 +126,8 @@ with set_aside as (
     select load_id, line, column_name, value, reason, amount
     from _store.rejects
     union all
-    select
-        orphans.load_id,
-        orphans.line,
-        json_extract_string(loads.mapping, '$.contract[0]'),
-        orphans.contract,
-        concat(
-            'This claim',
-            ' of ' || printf('%.2f', orphans.amount),
-            ' has no policy-year: no policy row covers ',
-            coalesce(orphans.first_day::varchar, orphans.year::varchar),
-            '. Add that row, or correct the claim.'
-        ),
-        orphans.amount
-    from _store.orphans
-    join _store.loads using (load_id)
+    select load_id, line, column_name, value, reason, amount
+    from _store.set_aside
 )
 select load_id, named_loads.file, set_aside.* exclude (load_id)
 from set_aside
@@ -147,7 +135,7 @@ join _store.named_loads using (load_id)
 order by load_id, set_aside.line;
 
 comment on view rejected_rows is
-    'One row per rejected row of any load, and per current claim that has no policy-year.';
+    'One row per rejected row of any load, and per current row that the other rows contradict.';
 comment on column rejected_rows.line is
     'The line of the file, or the row of the sheet; the first is 1.';
 comment on column rejected_rows.column_name is

@@ -47,7 +47,8 @@ comment on column runs.rating_year is
     'The year priced; NULL if the run failed before it was known.';
 comment on column runs.status is 'running, failed, draft, published or superseded.';
 comment on column runs.kind is 'reprice, rerun or backtest. Only a reprice can be published.';
-comment on column runs.target is 'frequency, severity, cost or frequency-severity.';
+comment on column runs.target is
+    'frequency, severity, cost or frequency-severity; that of [model], if covers differ in it.';
 comment on column runs.contracts is 'The number of contracts priced.';
 comment on column runs.contracts_in_force is 'Those of them that are in force.';
 comment on column runs.total_pure_premium is 'The pure premium of the contracts in force.';
@@ -101,10 +102,11 @@ select
     runs.run_id,
     parameters.name,
     parameters.key,
-    parameters.value
+    parameters.value,
+    parameters.cover
 from _store.parameters
 join _store.runs using (run_no)
-order by run_no, parameters.position;
+order by run_no, parameters.cover, parameters.position;
 
 comment on view parameters is
     'One row per structure parameter, relativity of the prior or pricing constant of a run.';
@@ -120,10 +122,11 @@ select
     pair_probabilities.i,
     pair_probabilities.j,
     pair_probabilities.observed,
-    pair_probabilities.adjusted
+    pair_probabilities.adjusted,
+    pair_probabilities.cover
 from _store.pair_probabilities
 join _store.runs using (run_no)
-order by run_no, pair_probabilities.i, pair_probabilities.j;
+order by run_no, pair_probabilities.cover, pair_probabilities.i, pair_probabilities.j;
 
 comment on view pair_probabilities is
     'p_ij: the chance of i claims in one year and j in another. The highest count pools all above it.';
@@ -141,12 +144,13 @@ select
     backtests.year,
     backtests.metric,
     backtests.value,
-    backtests.contracts
+    backtests.contracts,
+    backtests.cover
 from _store.backtests
 join _store.runs using (run_no)
-order by run_no, backtests.model, backtests.year, backtests.metric;
+order by run_no, backtests.cover, backtests.model, backtests.year, backtests.metric;
 
-comment on view backtests is 'One row per run, model, held-out year and metric.';
+comment on view backtests is 'One row per run, cover, model, held-out year and metric.';
 comment on column backtests.model is 'The model scored; flat and prior are the benchmarks.';
 comment on column backtests.year is 'The year held out; NULL for all of them together.';
 comment on column backtests.metric is

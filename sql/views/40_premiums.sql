@@ -1,14 +1,15 @@
 create or replace view premium_history as
-select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium
+select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
+    coalesce(modifier, rate / nullif(prior_rate, 0)) as modifier
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)
 where runs.outcome = 'finished';
 
 comment on view premium_history is
-    'One row per contract of every finished run, drafts and reruns included.';
+    'One row per contract of every finished run, drafts and reruns included. With covers, the exposure, rates and credibility are in cover_premiums.';
 comment on column premium_history.in_force is
-    'Whether it renews: it is in the renewals file or, without one, in the last year.';
+    'Whether it renews: it is in the renewals file or, without one, on cover as the data ends.';
 comment on column premium_history.exposure is
     'The exposure priced (for severity: the claims expected at the book''s frequency).';
 comment on column premium_history.observed_rate is
@@ -23,10 +24,13 @@ comment on column premium_history.pure_premium is
     'rate × exposure, × the cost per claim for frequency.';
 comment on column premium_history.premium is
     'pure_premium after loadings, limits, the minimum, overrides and rounding.';
+comment on column premium_history.modifier is
+    'The pure premium over that at the prior rate; NULL if that is 0.';
 
 create or replace view premiums as
 -- Not a filter on premium_history: by run_no, the rows of other runs are never read.
-select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium
+select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
+    coalesce(modifier, rate / nullif(prior_rate, 0)) as modifier
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)
@@ -69,22 +73,26 @@ select
     behind.line,
     behind.policy_year as year,
     behind.exposure,
-    behind.claims::bigint as claims,
-    behind.amount
+    coalesce(behind.whole_claims, behind.claims)::bigint as claims,
+    behind.amount,
+    behind.cover
 from behind
 join _store.runs using (edition_id)
 join _store.contracts using (contract_key)
 join _store.loads using (load_id)
-where runs.outcome = 'finished'
-    and (behind.kind in ('renewals', 'overrides') or list_contains(runs.experience_years, behind.policy_year));
+left join _store.run_covers on run_covers.run_no = runs.run_no and run_covers.cover = behind.cover
+where runs.outcome = 'finished' and (
+    behind.kind in ('renewals', 'overrides')
+    or list_contains(coalesce(run_covers.experience_years, runs.experience_years), behind.policy_year)
+);
 
 comment on view premium_sources is
-    'One row per run and source row of a contract''s own that the run used.';
+    'One row per run, source row of a contract''s own that the run used, and year of a long term.';
 comment on column premium_sources.kind is 'policies, claims, renewals or overrides.';
 comment on column premium_sources.file is 'The file, as it was called when it was loaded.';
 comment on column premium_sources.line is
     'The line of the file, or the row of the sheet; the first is 1.';
 comment on column premium_sources.year is 'The policy year; NULL for a renewal or an override.';
-comment on column premium_sources.exposure is 'The row''s exposure.';
+comment on column premium_sources.exposure is 'The row''s exposure, as it was earned.';
 comment on column premium_sources.claims is 'The row''s number of claims.';
 comment on column premium_sources.amount is 'The row''s amount; for an override, its premium.';

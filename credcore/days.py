@@ -1,0 +1,56 @@
+"""The calendar of cover: policy years, anniversaries, and days as a share of a year."""
+
+from datetime import date
+
+import polars as pl
+
+Day = date
+
+JANUARY = "01-01"
+OPEN_END = date.max
+LONGEST_TERM = 50 * 365  # days; an end that is further off stands for none
+
+
+def policy_year(days: pl.Series, starts: str) -> pl.Series:
+    """The calendar year in which each day's policy year began, on the day `starts` (MM-DD)."""
+    if starts == JANUARY:
+        return days.dt.year()
+    day_of_year = days.dt.month().cast(pl.Int32) * 100 + days.dt.day()
+    return days.dt.year() - (day_of_year < int(starts.replace("-", "")))
+
+
+def year_of(day: Day, starts: str) -> int:
+    return int(policy_year(pl.Series([day]), starts).item())
+
+
+def last_day_of(year: int, starts: str) -> Day:
+    opening = date.fromisoformat(f"{year + 1:04d}-{starts}")
+    return date.fromordinal(opening.toordinal() - 1)
+
+
+def year_length(years: pl.Series, starts: str) -> pl.Series:
+    """The days in each policy year."""
+    year = years + (starts > "02-29")  # that of its February
+    return 365 + ((year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))).cast(pl.Int32)
+
+
+def days_from(first: pl.Series, last: pl.Series) -> pl.Series:
+    """Both days count. It is 0 where the last comes before the first."""
+    return (last.to_physical() - first.to_physical() + 1).clip(lower_bound=0)
+
+
+def plus_days(days: pl.Series, count: int) -> pl.Series:
+    return (days.to_physical() + count).cast(pl.Date)
+
+
+def is_annual(first: pl.Series, last: pl.Series) -> pl.Series:
+    """Whether a term ends on the eve of its first anniversary."""
+    days, after = days_from(first, last), plus_days(last, 1)
+    leap_day = (first.dt.month() == 2) & (first.dt.day() == 29)
+    return days.is_between(365, 366) & (after.dt.day() == first.dt.day() - leap_day)
+
+
+def days_in_year(first: pl.Series, last: pl.Series, starts: str) -> pl.Series:
+    """What a term's days are a share of: its own if it is annual, or else its policy year's."""
+    usual = year_length(policy_year(first, starts), starts)
+    return days_from(first, last).zip_with(is_annual(first, last), usual)

@@ -1,0 +1,117 @@
+"""One cover's source rows as they count: restated by later files, earned, and netted."""
+
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore import days
+from credcore.compute.frames import group_numbers, opens_group, sorted_by, sum_over
+from credcore.config import Policies
+from credcore.experience.covering import UNIT, UNIT_YEAR
+from credcore.experience.terms import earn_terms
+
+_MONTH = 365.25 / 12
+_ROUNDING = 1e-9  # of a unit's gross exposure: a smaller net is 0
+_NEGATIVE = (
+    "Exposure cannot be negative once the rows of its contract, unit and year are netted. Correct "
+    "it, or add the row that it cancels."
+)
+_NOTHING = "A loss needs exposure, and that of this contract, unit and year nets to 0. Correct it."
+
+
+class Calendar(NamedTuple):
+    """What it takes the whole book to know."""
+
+    last_year: int  # in which a row starts
+    period: int | None  # the months that a row stands for, where the book has months or quarters
+
+
+class Earned(NamedTuple):
+    rows: pl.DataFrame  # by contract and year; a cancellation's exposure is still negative
+    rejects: pl.DataFrame  # with their reason
+    replaced: pl.DataFrame  # for each contract-year that lost rows, the load_id that replaced them
+
+
+def earn(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
+    """The rows must be those of whole contracts."""
+    by_start = pl.col("unit_key") != 0 if policies.start else pl.lit(bool(calendar.period))
+    rows, replaced = _latest_versions(rows, by_start)
+    rows = rows.with_columns(stated="exposure")
+    if policies.start:
+        rows = earn_terms(rows, policies, calendar.last_year)
+    else:
+        rows = _in_years(rows, policies, calendar.period)
+    rows, rejects = _netted(sorted_by(rows, ("contract_key", "year", "unit_key")))
+    return Earned(rows, rejects, replaced)
+
+
+def period_of(starts: pl.DataFrame) -> int | None:
+    """The months from one to the next of a unit's distinct days, if most are alike and under 12."""
+    starts = sorted_by(starts, (*UNIT, "first_day"))
+    gaps = starts["first_day"].to_physical().diff().filter(~opens_group(starts, UNIT))
+    for months in (1, 2, 3, 4, 6):
+        if 2 * ((gaps - months * _MONTH).abs() < 3).sum() > len(gaps):
+            return months
+    return None
+
+
+def _in_years(rows: pl.DataFrame, policies: Policies, period: int | None) -> pl.DataFrame:
+    """Exposure without dates of cover. A null stands for one thing, insured throughout its row."""
+    exposure = rows["exposure"]
+    duration = pl.when(pl.col("first_day").is_null()).then(1.0).otherwise((period or 12) / 12)
+    if policies.exposure_unit == "days":
+        exposure /= days.year_length(rows["year"], policies.first_day_of_year)
+    elif policies.exposure_unit == "months":
+        exposure /= 12
+    earned = pl.lit(exposure) * (duration if policies.exposure_basis == "in-force" else 1)
+    return rows.with_columns(exposure=earned.fill_null(duration))
+
+
+def _latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Where two files give a unit's year, the later counts, unless they are for different days.
+
+    Cancellations alone replace only cancellations, so that they may come in a file of their own.
+    """
+    shared = rows.group_by("year").agg(pl.n_unique("load_id")).filter(pl.col("load_id") > 1)
+    if shared.is_empty():
+        return rows, rows.select("contract_key", "year", "load_id").clear()
+    first, last = pl.col("first_day"), pl.col("last_day")
+    all_have_days = first.is_not_null().all().over(UNIT_YEAR)
+    place = [*UNIT_YEAR, "start"]
+    rows = rows.with_columns(start=pl.when(by_start & all_have_days).then(first))
+    versions = (
+        rows.join(shared, on="year", how="semi")
+        .group_by(*place, "precedence", "load_id")
+        .agg(first.min(), last.max(), cancels=pl.col("exposure").fill_null(1).max() < 0)
+    )
+    overlap = (first <= pl.col("last_day_later")) & (pl.col("first_day_later") <= last)
+    replaced = versions.join(
+        versions, on=[*place, "cancels"], nulls_equal=True, suffix="_later"
+    ).filter(pl.col("precedence") < pl.col("precedence_later"), overlap.fill_null(True))
+    kept = rows.join(
+        replaced, on=[*place, "load_id"], how="anti", nulls_equal=True, maintain_order="left"
+    )
+    latest = pl.col("load_id_later").sort_by("precedence_later").last()
+    return kept.drop("start"), replaced.group_by("contract_key", "year").agg(load_id=latest)
+
+
+def _netted(rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Keep the units' years whose net exposure is above 0, and reject what makes no sense."""
+    exposure, losses = pl.col("exposure"), pl.col("^(claims|amount)$")
+    has_loss = pl.any_horizontal(pl.lit(False), losses.fill_null(0) != 0)
+
+    def net_sign(rows: pl.DataFrame) -> pl.Series:
+        groups, given = group_numbers(rows, UNIT_YEAR), rows["exposure"]
+        net = sum_over(groups, given)
+        return net.sign() * (net.abs() > _ROUNDING * sum_over(groups, given.abs()))
+
+    if (rows["exposure"] > 0).all():
+        return rows, rows.clear().with_columns(reason=pl.lit(_NEGATIVE))
+    is_too_much = (exposure < 0) & (net_sign(rows) < 0)
+    negative, rows = rows.filter(is_too_much), rows.filter(~is_too_much)
+    is_void = net_sign(rows) == 0
+    rejects = [
+        negative.with_columns(reason=pl.lit(_NEGATIVE)),
+        rows.filter(is_void, has_loss).with_columns(reason=pl.lit(_NOTHING)),
+    ]
+    return rows.filter(~is_void, (exposure != 0) | has_loss), pl.concat(rejects)

@@ -1,0 +1,221 @@
+"""The rules for one row: it is loaded, skipped or rejected. The first rule that applies decides."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore.days import LONGEST_TERM
+from credcore.intake import limits
+from credcore.intake.layout import DATES, NUMBERS, Mapping
+from credcore.intake.numbers import Mark, parse_numbers
+
+_TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
+TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
+BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
+SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
+_DAYS = pl.col("end").to_physical() - pl.col("start").to_physical() + 1
+_IS_BACKWARDS = _DAYS < 0
+
+
+def is_subtotal(label: pl.Expr) -> pl.Expr:
+    return pl.any_horizontal(label.str.ends_with(ending) for ending in SUBTOTAL_ENDINGS)
+
+
+def is_total(label: pl.Expr) -> pl.Expr:
+    return label.str.contains(TOTAL_LABEL) | is_subtotal(label)
+
+
+class Rule(NamedTuple):
+    applies: pl.Expr
+    reason: str | pl.Expr
+    role: str = ""  # whose column and value a reject shows
+    outcome: str = "rejected"
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The rules for a batch, whose cells are there both typed and as "raw ROLE"."""
+
+    mapping: Mapping
+    names: dict[str, str]  # of the file's columns, by role
+    mark: Mark | None
+    rows: pl.DataFrame
+
+    def __iter__(self) -> Iterator[Rule]:
+        yield from self._not_rows()
+        if "fault" in self.rows:
+            yield Rule(pl.col("fault").is_not_null(), pl.col("fault"))
+        yield from self._left_out()
+        yield from self._keys()
+        if "end" in self.names:
+            yield from self._term()
+        if self.mapping.kind == "overrides":
+            yield Rule(
+                _is_blank("attribute 0"), "An override needs a reason. Give one.", "attribute 0"
+            )
+            yield Rule(pl.col("amount") < 0, "A premium cannot be negative.", "amount")
+        for role in self._numbers:
+            yield from self._number(role)
+        if self.mapping.kind == "policies":
+            how = "A loss needs exposure. Give the exposure, or move the loss to the year that covers it."
+            role = "exposure" if "exposure" in self.names else "start"
+            yield Rule((pl.col("exposure") == 0) & ~self._no_loss, how, role)
+        if self.mapping.contract:  # Whether these are totals is decided once the sums are known.
+            yield Rule(self._is_total(), "", outcome="loaded")
+
+    @property
+    def _numbers(self) -> list[str]:
+        return [role for role in NUMBERS if role in self.names]
+
+    @property
+    def _losses(self) -> list[str]:
+        return [role for role in self._numbers if role != "exposure"]
+
+    @property
+    def _no_loss(self) -> pl.Expr:
+        return pl.all_horizontal(pl.lit(True), *(pl.col(r).fill_null(0) == 0 for r in self._losses))
+
+    def _is_total(self) -> pl.Expr:
+        ids = self.rows["raw contract 0"].unique().to_frame()
+        totals = ids.filter(is_total(pl.col("raw contract 0"))).to_series()
+        return pl.col("raw contract 0").is_in(totals.implode())
+
+    def _not_rows(self) -> Iterator[Rule]:
+        mapping, numbers = self.mapping, self._numbers
+        has_no_id = _is_blank("raw contract 0") if mapping.contract else pl.lit(True)
+        figures = [role for role in (*numbers, "year", "start") if role in self.names]
+        if mapping.kind == "renewals":
+            figures = [role for role in figures if role != "year"]
+        is_blank = pl.all_horizontal(pl.lit(True), *(pl.col(role).is_null() for role in figures))
+        if mapping.kind in ("renewals", "overrides") or not figures:
+            is_blank &= has_no_id
+        elif mapping.empty_as_zero:
+            is_blank = has_no_id & pl.all_horizontal(
+                pl.col(role).fill_null(0) == 0 if role in numbers else pl.col(role).is_null()
+                for role in figures
+            )
+        elif "year" in self.names:  # A mistyped year is no blank.
+            is_blank &= self._has_no_year
+        if mapping.wide or mapping.covers:
+            is_blank &= pl.col("contract").fill_null("") == ""
+        yield Rule(is_blank, "blank", outcome="skipped")
+        if key := next((role for role in ("contract 0", "year") if role in self.names), None):
+            is_header = pl.col(f"raw {key}").cast(pl.String) == self.names[key]
+            are_words = pl.any_horizontal(
+                pl.lit(not numbers), *(pl.col(r).is_nan() for r in numbers)
+            )
+            yield Rule(is_header & are_words, "header repeated", outcome="skipped")
+
+    def _left_out(self) -> Iterator[Rule]:
+        mapping, no_loss = self.mapping, self._no_loss
+        for n, values in enumerate(mapping.source.where.values()):
+            inside = _is_one_of(self.rows[f"where {n}"], values, self.mark)
+            yield Rule(~inside, "outside `where`", outcome="skipped")
+        if "held" in self.names:
+            yield Rule(~pl.col("held") & no_loss, "cover not held", outcome="skipped")
+            how = "This cover has a loss, but is not held. Correct the one or the other."
+            yield Rule(~pl.col("held"), how, "held")
+            how = "Expected a number, yes or no: whether the cover is held. Correct the cell."
+            yield Rule(pl.col("held").is_null(), how, "held")
+        if mapping.valuation_date and "start" in self.rows:
+            is_late = pl.col("start") > mapping.valuation_date
+            is_late_and_void = is_late & no_loss if mapping.kind == "policies" else is_late
+            yield Rule(is_late_and_void, "after valuation_date", outcome="skipped")
+            how = (
+                "This cover starts after valuation_date, yet has a loss. Correct one of the dates."
+            )
+            yield Rule(is_late, how, "start")
+        if mapping.kind == "policies":
+            yield Rule(self._is_void(), "neither exposure nor loss", outcome="skipped")
+
+    def _is_void(self) -> pl.Expr:
+        exposure, is_dated = pl.col("exposure"), "end" in self.names
+        if "exposure" in self.names:
+            # A unit's row with an exposure of 0 ends the cover that it takes over from.
+            is_nothing = (
+                exposure.is_null()
+                if is_dated and "unit" in self.names
+                else exposure.fill_null(0) == 0
+            )
+            return is_nothing & self._no_loss
+        if self._losses and (
+            self.mapping.wide or (self.mapping.covers and "held" not in self.names)
+        ):
+            return pl.all_horizontal(pl.col(role).is_null() for role in self._losses)
+        return (exposure == 0) & self._no_loss & ~_IS_BACKWARDS if is_dated else pl.lit(False)
+
+    def _keys(self) -> Iterator[Rule]:
+        for n in range(len(self.mapping.contract)):
+            key = f"contract {n}"
+            yield Rule(_is_blank(f"raw {key}"), "The contract is empty. Fill it in.", key)
+        if "year" in self.names:
+            how = (
+                "This is not a year. Write it as 2019, FY2019, 2019/20, 2019Q1, 2019-03 or a date."
+            )
+            unreadable = pl.col("year").is_null()
+            if self.mapping.kind == "renewals":  # whose year may be left empty
+                unreadable &= ~self._has_no_year
+            yield Rule(unreadable, how, "year")
+        if "cover" in self.names:
+            yield Rule(_is_blank("cover"), "The cover is empty. Fill it in.", "cover")
+        if "id" in self.names:
+            yield Rule(_is_blank("id"), "The claim's id is empty. Fill it in.", "id")
+
+    def _term(self) -> Iterator[Rule]:
+        for role in DATES:
+            yield Rule(pl.col(role).is_null(), "This is not a date. Write it as 2019-12-31.", role)
+        yield Rule(_IS_BACKWARDS, "The cover ends before it starts. Correct the dates.", "end")
+        if self.mapping.is_written:
+            how = 'Written exposure needs an end. Give it, or set exposure_basis = "in-force".'
+            yield Rule(_DAYS > LONGEST_TERM, how, "end")
+
+    @property
+    def _has_no_year(self) -> pl.Expr:
+        is_text = self.rows.schema["raw year"] == pl.String
+        return _is_blank("raw year") if is_text else pl.col("raw year").is_null()
+
+    def _number(self, role: str) -> Iterator[Rule]:
+        value, is_policy = pl.col(role), self.mapping.kind == "policies"
+        mark = "comma" if self.mark == "," else "point"
+        expected = f"Expected a number with a decimal {mark}. Correct the cell, or set decimal."
+        zero = role != "exposure" and is_policy
+        empty = "Write 0 for no loss, or set empty_as_zero = true." if zero else "Fill it in."
+        yield Rule(value.is_null(), f"The number is missing. {empty}", role)
+        yield Rule(value.is_nan(), expected, role)
+        yield Rule(
+            value.abs() > limits.LARGEST_NUMBER, "The number is too large. Correct it.", role
+        )
+        if role == "exposure" and not is_policy:
+            how = "Exposure cannot be negative. Net a cancellation against the row that it cancels."
+            yield Rule(value < 0, how, role)
+        if role == "claims":
+            most = limits.CLAIMS_IN_A_ROW
+            yield Rule(
+                value < 0, "A claim count cannot be negative. Net it against its claim.", role
+            )
+            how = "A claim count is a whole number. Is this an amount?"
+            yield Rule(value != value.floor(), how, role)
+            yield Rule(value > most, f"A row may hold {most:,} claims. Is this an amount?", role)
+
+
+def _is_blank(column: str) -> pl.Expr:
+    return pl.col(column).fill_null("") == ""
+
+
+def _is_one_of(texts: pl.Series, values: Sequence[str | float], mark: Mark | None) -> pl.Expr:
+    words = pl.Series(
+        [str(v).strip() for v in values if isinstance(v, str | bool)], dtype=pl.String
+    )
+    numbers = [float(v) for v in values if not isinstance(v, str | bool)]
+    distinct = texts.fill_null("").unique()
+    matches = distinct.str.to_lowercase().is_in(
+        words.str.normalize("NFC").str.to_lowercase().implode()
+    )
+    matches |= (
+        parse_numbers(distinct, mark)
+        .is_in(pl.Series(numbers, dtype=pl.Float64).implode())
+        .fill_null(False)
+    )
+    return pl.col(texts.name).fill_null("").is_in(distinct.filter(matches).implode())

@@ -1,0 +1,119 @@
+"""An edition's policy rows, earned and netted once, and its claims placed among them."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore.compute.threads import in_parallel
+from credcore.config import Config, Policies
+from credcore.errors import InputError
+from credcore.experience.covering import UNIT, place_claims
+from credcore.experience.doubts import doubtful_rows
+from credcore.experience.earning import Calendar, Earned, earn, period_of
+from credcore.intake import limits
+from credcore.warehouse import earned, editions
+from credcore.warehouse.session import Session
+
+ROWS_AT_ONCE = 500_000
+_BYTES_PER_ROW = 200
+
+
+@dataclass
+class Doubts:
+    """By kind of doubt: how many source rows raise it, and the load_id and line of the first."""
+
+    rows: Counter[str] = field(default_factory=Counter)
+    first: dict[str, tuple[int, int]] = field(default_factory=dict)
+    replaced: Counter[int] = field(default_factory=Counter)  # contract-years, by the later load
+
+    def add(self, kind: str, lines: pl.DataFrame) -> None:
+        if lines.height:
+            self.rows[kind] += lines.height
+            first = lines.bottom_k(1, by=["load_id", "line"]).row(0)
+            self.first[kind] = min(first, self.first.get(kind, first))
+
+
+class _Cover(NamedTuple):
+    name: str | None
+    earned: Earned
+    places: pl.DataFrame
+    doubts: dict[str, pl.DataFrame]
+
+
+def terms_of(session: Session, config: Config, load_ids: list[int]) -> str | None:
+    """The settings by which these loads are earned, or None if their rows count as they came."""
+    policies = config.policies
+    keys = {"start", "unit", "exposure_basis", "valuation_date", "year_starts"}
+    terms = policies.model_dump(mode="json", include=keys, exclude_none=True)
+    shape = {
+        "exposure_unit": policies.exposure_unit in ("days", "months") and policies.exposure_unit,
+        "covers": config.has_covers,
+        "one_period": not policies.has_years,
+        "one_risk": not policies.contract,
+        "periods": "dates" in editions.year_forms(session, load_ids).get("policies", ()),
+        "cancellations": earned.has_cancellations(session, load_ids),
+    }
+    terms |= {name: value for name, value in shape.items() if value}
+    is_plain = not (policies.start or policies.unit or any(shape.values()))
+    return None if is_plain else json.dumps(terms, sort_keys=True)
+
+
+def earn_edition(session: Session, edition: int, config: Config, budget: float) -> Doubts:
+    """Work through the book a piece at a time. `budget` is the bytes that a piece may take."""
+    policies, doubts, months = config.policies, Doubts(), set[int]()
+    size = int(min(ROWS_AT_ONCE, budget / _BYTES_PER_ROW + 1))
+    pieces = earned.policies(session, edition, bool(policies.unit), size)
+    if (first := next(pieces, None)) is None:
+        return doubts
+    starts = first.clear() if policies.start else first.drop_nulls("first_day")
+    calendar = Calendar(
+        earned.last_year(session, edition), period_of(starts.select(*UNIT, "first_day").unique())
+    )
+    claims = earned.claims(session, edition, bool(policies.unit))
+    work = partial(_earn_covers, policies, calendar, claims)
+    for covers in in_parallel(lambda rows: list(work(rows)), chain([first], pieces)):
+        for name, (rows, rejects, _), places, _ in covers:
+            earned.add_rows(session, edition, name, rows, rejects, places)
+            months |= _months(rows, calendar)
+        for kind in {kind for cover in covers for kind in cover.doubts}:
+            lines = [cover.doubts[kind] for cover in covers if kind in cover.doubts]
+            doubts.add(kind, pl.concat(lines).unique())
+        replaced = pl.concat(cover.earned.replaced for cover in covers).unique()
+        doubts.replaced.update(dict(replaced["load_id"].value_counts().rows()))
+    if calendar.period and months:
+        earned.set_months(session, edition, min(12, max(months) - min(months) + calendar.period))
+    return doubts
+
+
+def _earn_covers(
+    policies: Policies, calendar: Calendar, claims: pl.DataFrame, piece: pl.DataFrame
+) -> Iterator[_Cover]:
+    keys, names = piece["contract_key"], piece["cover"].unique().sort()
+    if len(names) > limits.COVERS:
+        raise InputError(
+            f'[policies] cover is "{policies.cover}", which has over {limits.COVERS} values. Each '
+            "cover is fitted as a book of its own: map a column that names few."
+        )
+    claims = claims.filter(pl.col("contract_key").is_between(keys.min(), keys.max()))
+    for name in names:
+        is_own = pl.col("cover").eq_missing(name)
+        rows = (piece.filter(is_own) if len(names) > 1 else piece).drop("cover")
+        rows = rows.drop(c for c in ("claims", "amount", "profile") if not rows[c].count())
+        found = earn(rows, policies, calendar)
+        found = found._replace(rows=found.rows.with_row_index("position"))
+        places = place_claims(found.rows, claims.filter(is_own), bool(policies.start))
+        yield _Cover(name, found, places, doubtful_rows(found.rows, policies, calendar))
+
+
+def _months(rows: pl.DataFrame, calendar: Calendar) -> set[int]:
+    """The months in which the periods of the last year start, numbered on from year to year."""
+    if not calendar.period:
+        return set()
+    starts = rows.filter(year=calendar.last_year)["first_day"].drop_nulls().unique()
+    return set(starts.dt.year() * 12 + starts.dt.month())

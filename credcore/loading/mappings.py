@@ -1,0 +1,100 @@
+"""How each kind of file is to be read under a plan."""
+
+import json
+
+from credcore import days
+from credcore.config import Policies, Source
+from credcore.intake.layout import DATES, NUMBERS, Kind, Mapping
+from credcore.pricing.plan import Plan
+
+_FLAGS = "wide dated empty_as_zero valuation_date attributes only_year is_written covers"
+
+
+def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
+    config, policies = plan.config, plan.config.policies
+    valuation, starts = policies.valuation_date, policies.first_day_of_year
+    only_year = None if policies.has_years else days.year_of(valuation, starts) if valuation else 1
+    own_columns = {name: config.covers[name].columns for name in config.side_by_side}
+    found = [
+        Mapping(
+            "policies",
+            policies,
+            policies.contract,
+            _roles(policies, "unit", "cover", "year", *NUMBERS, *DATES),
+            plan.attributes,
+            wide=policies.layout == "wide",
+            empty_as_zero=policies.empty_as_zero,
+            end_inclusive=policies.end_inclusive,
+            valuation_date=valuation if policies.start else None,
+            year_starts=starts,
+            only_year=only_year,
+            is_written=policies.exposure_basis == "written",
+            covers=own_columns,
+        )
+    ]
+    if claims := config.claims:
+        found.append(
+            Mapping(
+                "claims",
+                claims,
+                claims.contract,
+                _roles(claims, "unit", "cover", "year", "amount", "id"),
+                dated=bool(policies.start or valuation),
+                valuation_date=found[0].valuation_date,
+                year_starts=starts,
+                only_year=only_year,
+            )
+        )
+    if config.renewals:
+        found.append(_renewals(config.renewals, policies, plan.attributes, own_columns))
+    if config.premium.overrides:
+        source = Source(path=(config.premium.overrides,), max_rejected=0, decimal=policies.decimal)
+        found.append(
+            Mapping("overrides", source, ("contract",), {"amount": "premium"}, ("reason",))
+        )
+    return {mapping.kind: mapping for mapping in found}
+
+
+def _roles(source: Source, *names: str) -> dict[str, str]:
+    return {role: column for role in names if (column := getattr(source, role))}
+
+
+def _renewals(
+    source: Source,
+    policies: Policies,
+    attributes: tuple[str, ...],
+    covers: dict[str, dict[str, str]],
+) -> Mapping:
+    """Its columns are those of the policy file without their years, and it may lack any but the id."""
+
+    def named(roles: dict[str, str]) -> dict[str, str]:
+        wanted = {role: name for role, name in roles.items() if role not in NUMBERS[1:]}
+        return {role: name.replace("{year}", "").strip(" ._-") for role, name in wanted.items()}
+
+    time = DATES if policies.start else ["year"]
+    columns = named(_roles(policies, "unit", "cover", "exposure", *time))
+    return Mapping(
+        "renewals",
+        source,
+        policies.contract,
+        columns,
+        attributes,
+        (*columns.values(), *attributes),
+        end_inclusive=policies.end_inclusive,
+        year_starts=policies.first_day_of_year,
+        covers={cover: named(roles) for cover, roles in covers.items()},
+    )
+
+
+def fingerprint(mapping: Mapping) -> str:
+    """Describe a mapping. What is not set is left out, so that a later release's keys reload nothing."""
+    how = mapping.source.model_dump(
+        include=set(Source.model_fields) - {"path", "max_rejected"}, exclude_defaults=True
+    )
+    flags = {name: value for name in _FLAGS.split() if (value := getattr(mapping, name))}
+    if mapping.end_inclusive is not None:
+        flags["end_inclusive"] = mapping.end_inclusive
+    if mapping.year_starts != days.JANUARY:
+        flags["year_starts"] = mapping.year_starts
+    settings = {"contract": mapping.contract, **mapping.roles, **how, **flags}
+    return json.dumps(settings, sort_keys=True, default=str)

@@ -1,0 +1,109 @@
+"""Where a book's rows may not mean what the mapping takes them to mean: it prices, and says so."""
+
+from collections.abc import Iterator
+
+from credcore import days
+from credcore.config import Policies
+from credcore.errors import Notice, counted
+from credcore.experience.book import BookHistory
+from credcore.experience.renewals import FULL_YEAR
+from credcore.experience.survey import Survey
+
+FEW = 0.2  # of the rows or contract-years: too small a share to show what exposure is
+MOST = 0.6
+
+
+def about_rows(policies: Policies, history: BookHistory) -> Iterator[Notice]:
+    yield from _repeats(policies, history.survey)
+    yield from _unit_of_exposure(policies, history)
+    yield from _part_of_a_year(policies, history)
+    survey, years = history.survey, len(history.years.observed)
+    if policies.contract and survey.contracts == survey.contract_years == years > 1:
+        yield Notice(
+            "one_risk",
+            "Each year has one contract, and each contract one year. If the table is of one risk, "
+            "leave out contract in [policies].",
+        )
+
+
+def _repeats(policies: Policies, survey: Survey) -> Iterator[Notice]:
+    if survey.identical_rows:
+        yield Notice(
+            "identical_rows",
+            f"In {counted(survey.identical_rows, 'policy row')}, the mapped columns are the same as "
+            "in another row of the contract and year. They add up, as separate things insured. Map "
+            "unit in [policies] if a column tells them apart; else check for duplicates.",
+        )
+    if survey.revalued_years > MOST * survey.repeated_years:
+        loss = policies.amount or policies.ratio or policies.claims
+        yield Notice(
+            "valuations_added",
+            f"In {counted(survey.revalued_years, 'contract-year')}, several rows have one exposure "
+            f'and differ only in "{loss}". They add up. If they are cumulative valuations, as in '
+            "a triangle, keep only the latest of each year.",
+        )
+    if survey.spread_claims:
+        yield Notice(
+            "claims_spread",
+            f"{counted(survey.spread_claims, 'claim')} could belong to several rows of different "
+            "attributes, and were spread over those by exposure. That flattens the relativities. "
+            "Map unit in [policies] and in [claims].",
+        )
+
+
+def _unit_of_exposure(policies: Policies, history: BookHistory) -> Iterator[Notice]:
+    survey, unit = history.survey, policies.exposure_unit
+    if unit not in (None, "years") or policies.exposure_basis == "in-force":
+        return
+    in_days = survey.largest_row <= 366 and survey.rows_of_365 >= FEW * survey.rows
+    in_months = survey.shortest < survey.largest_row == 12 and not policies.start
+    if in_days or (in_months and survey.rows_of_12 >= MOST * survey.rows):
+        seems = "days" if in_days else "months"
+        price = f"one {seems[:-1]}" if unit else f"its latest number of {seems}"
+        yield Notice(
+            "exposure_unit_guessed",
+            f"Exposure seems to be in {seems}, so a contract is priced for {price}, and not for a "
+            f'full year. Set exposure_unit = "{seems}" in [policies], or else "volume".',
+        )
+    elif unit and survey.rows_over_a_year > FEW * survey.rows:
+        yield Notice(
+            "exposure_over_a_year",
+            f'exposure_unit is "years", but {counted(survey.rows_over_a_year, "row")} of '
+            f"{survey.rows:,} have more than one. Each renews for 1. If exposure is a number of "
+            'things, set "volume".',
+        )
+    elif (
+        not (unit or history.terms.in_years)
+        and survey.over_a_year < FEW * survey.contract_years
+        and not (policies.start or policies.unit)
+    ):
+        yield Notice(
+            "exposure_unit_guessed",
+            f"Exposure is above {FULL_YEAR} in only {survey.over_a_year:,} of "
+            f"{counted(survey.contract_years, 'contract-year')}. That makes it a volume, so each "
+            "contract is priced at its latest exposure, and not for a full year. Set "
+            'exposure_unit = "years" or "volume" in [policies].',
+        )
+
+
+def _part_of_a_year(policies: Policies, history: BookHistory) -> Iterator[Notice]:
+    years, terms = history.years, history.terms
+    if years.months < 12 and not policies.valuation_date:
+        yield Notice(
+            "part_year",
+            f"The rows fill only {counted(years.months, 'month')} of {years.last}, so its volume "
+            "is annualised. Set valuation_date in [policies] to say where the data ends.",
+        )
+    is_counted_by_row = not policies.exposure or policies.exposure_basis == "in-force"
+    day, year_end = (
+        policies.valuation_date,
+        days.last_day_of(years.last, policies.first_day_of_year) if years.last else None,
+    )
+    is_cut = day and year_end and 0 < (year_end - day).days < 365
+    if is_cut and is_counted_by_row and years.months == 12 and not policies.start:
+        yield Notice(
+            "unearned_exposure",
+            f"valuation_date cuts {terms.last_year} short, but each of its rows counts as a full "
+            "year, which lowers the rates. Map the earned exposure, or start and end, unless development "
+            "makes up for it.",
+        )
