@@ -21,6 +21,20 @@ year = "year"
 exposure = "exposure"
 claims = "claims"
 """
+FLEETS = """[policies]
+path = "{0}/policies.csv"
+contract = "fleet"
+unit = "vehicle"
+year = "year"
+start = "start"
+end = "end"
+[claims]
+path = "{0}/claims.csv"
+contract = "fleet"
+unit = "vehicle"
+year = "date"
+amount = "amount"
+"""
 AUTO = '[prior]\nfactors = ["region", "sector"]\n[model]\nname = "auto"\n'
 
 
@@ -35,11 +49,16 @@ class Bench:
             measure(sys.executable, HERE / "book.py", file, contracts, *options)
         return file
 
-    def first_reprice(self, book, settings="", project="project"):
+    def fleet_book(self, rows):
+        if not (folder := self.folder / f"fleets{rows}").exists():
+            measure(sys.executable, HERE / "fleet_book.py", folder, rows)
+        return folder
+
+    def first_reprice(self, book, settings="", project="project", mapping=POLICIES):
         folder = self.folder / project
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
-        (folder / "credcore.toml").write_text(POLICIES.format(book.as_posix()) + settings)
+        (folder / "credcore.toml").write_text(mapping.format(book.as_posix()) + settings)
         return self.credcore("reprice", "--direct", project=project)
 
     def credcore(self, *arguments, project="project", env=None):
@@ -181,7 +200,16 @@ def scale(bench):
     print(f"The largest warehouse takes {size / 1e9:.2f} GB.\n")
 
 
-PARTS = {part.__name__: part for part in (job, fits, reading, commands, prefect, scale)}
+def fleets(bench):
+    """A first reprice of dated vehicles with dated claims, beside the plain book."""
+    rivals = {"the plain book": partial(bench.first_reprice, bench.book(bench.contracts))}
+    for rows in (bench.contracts // 2, bench.contracts * 5):
+        book = bench.fleet_book(rows)
+        rivals[f"{rows:,} vehicle rows"] = partial(bench.first_reprice, book, mapping=FLEETS)
+    print_costs(median_costs(rivals), "the plain book")
+
+
+PARTS = {part.__name__: part for part in (job, fits, reading, commands, prefect, scale, fleets)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -40,17 +40,18 @@ def demo(
 
     Args:
         folder: By default credcore-demo, or credcore-fleet.
-        fleet: A larger simulated book, with a tariff, caps, limits and a report.
+        fleet: A larger simulated book, with vehicles, dates, two covers, limits and a report.
     """
     from credcore import examples
+    from credcore.examples import fleet as fleets
     from credcore.report import files
     from credcore.warehouse import runs
 
     folder = folder or Path("credcore-fleet" if fleet else "credcore-demo")
-    examples.write(folder, examples.fleet() if fleet else examples.thyrion())
+    examples.write(folder, fleets.files() if fleet else examples.thyrion())
     options = replace(options, config=folder / "credcore.toml")
     if fleet:  # Last year's prices come first, for this year's to move from.
-        jobs.run("reprice", options, direct, year=examples.FLEET_LAST_YEAR)
+        jobs.run("reprice", options, direct, year=fleets.LAST_YEAR)
     summary = jobs.run("reprice", options, direct)
     code = jobs.conclude(summary, options.json)
     with options.reading() as (project, session):

@@ -11,7 +11,7 @@ from cyclopts import Parameter
 
 from credcore.cli import terminal
 from credcore.cli.context import OPTIONS, Options, Text
-from credcore.errors import InputError
+from credcore.errors import InputError, listed
 
 if TYPE_CHECKING:
     from credcore.config import Source
@@ -21,10 +21,12 @@ Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="In place of th
 
 _MEANINGS = {
     "contract": "or a list of columns, for a compound key",
-    "year": "a year or a date",
+    "unit": "a vehicle, building or class within the contract",
+    "cover": "each cover is rated alone",
+    "year": "a year, a quarter, a month or a date",
     "start": "the first day of cover",
     "end": "the day on which cover ends",
-    "exposure": "earned exposure",
+    "exposure": "earned, unless exposure_basis says otherwise",
     "claims": "the number of claims",
     "amount": "their total amount",
     "ratio": "the amount per unit of exposure",
@@ -55,7 +57,11 @@ def init(
     /,
     *,
     contract: Column = None,
+    unit: Column = None,
+    cover: Column = None,
     year: Column = None,
+    start: Column = None,
+    end: Column = None,
     exposure: Column = None,
     claims: Column = None,
     amount: Column = None,
@@ -84,7 +90,11 @@ def init(
         content = queries.read_table(file, name, table, 5) if queries.is_database(file) else file
     given = {
         "contract": contract,
+        "unit": unit,
+        "cover": cover,
         "year": year,
+        "start": start,
+        "end": end,
         "exposure": exposure,
         "claims": claims,
         "amount": amount,
@@ -94,13 +104,18 @@ def init(
     options.config.write_text(_config(_path(file, options.config), settings, guess), "utf-8")
     if options.json:
         terminal.print_json(
-            {"config": options.config, "columns": guess.roles, "notes": guess.notes}
+            {
+                "config": options.config,
+                "columns": guess.roles,
+                "covers": guess.covers,
+                "notes": guess.notes,
+            }
         )
         return
     terminal.say(f"Wrote {options.config}, with these columns of {name}:\n")
-    terminal.table(
-        ["", ""], [[role, guess.roles[role]] for role in _MEANINGS if role in guess.roles], indent=2
-    )
+    rows = [[role, guess.roles[role]] for role in _MEANINGS if role in guess.roles]
+    rows += [[f"cover {c}", listed(map(": ".join, own.items()))] for c, own in guess.covers.items()]
+    terminal.table(["", ""], rows, indent=2)
     terminal.say("".join(f"\n{note}" for note in guess.notes))
     terminal.say(
         "Check them. Then see how the file reads, and price it:\n  credcore ingest --check\n  "
@@ -134,6 +149,12 @@ def _config(path: str, settings: Source, guess: Guess) -> str:
         for role, meaning in _MEANINGS.items()
         if role in guess.roles
     ]
+    lines += [f"{key} = {toml(value)}" for key, value in guess.settings.items()]
+    if "start" in guess.roles:
+        lines.append("# valuation_date = 2025-12-31  # the day up to which losses are known")
     if guess.others:
         lines.append(f"# attributes = {toml(guess.others[:30])}")
+    for cover, roles in guess.covers.items():
+        lines += ["", f"[covers.{cover if cover.isascii() else toml(cover)}]"]
+        lines += [f"{role} = {toml(column)}" for role, column in roles.items()]
     return "\n".join(lines) + "\n" + _REST

@@ -25,7 +25,7 @@ def listed_renewals(
     renewals = _beside_own_rows(renewals, latest, by, profiles)
 
     # A contract that is listed twice without an exposure still renews once.
-    usual = pl.col("exposure_own").fill_null(1.0 if in_years else None) / pl.col("listings")
+    usual = pl.col("exposure_own").fill_null(pl.lit(1.0 if in_years else None)) / pl.col("listings")
     stated = pl.col("exposure") * pl.col("share").fill_null(1)
     renewals = renewals.with_columns(
         exposure=stated.fill_null(usual * pl.col("years")), in_force=True

@@ -89,6 +89,11 @@ def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> tuple[int, t
     ]
     widths = sorted(count for count in filled if count)
     usual = widths[len(widths) // 2]
+    # R and pandas leave the name of their column of row numbers empty.
+    filled = [
+        n + (n == len(row) - 1 > 1 and not row[0].strip())
+        for n, row in zip(filled, rows, strict=True)
+    ]
     best = (
         named.index(max(named))
         if any(named)

@@ -9,7 +9,7 @@ from credcore.errors import Notice, counted, listed
 from credcore.intake.layout import DATES, Mapping
 from credcore.intake.reading import Reading
 from credcore.loading.report import SHOWN_REJECTS, Finding, Refusal, describe_reject
-from credcore.warehouse import editions, loads
+from credcore.warehouse import earned, editions, loads
 from credcore.warehouse.session import Row, Session
 
 _LOSS_OF = {"claims": "claims", "amount": "amount", "ratio": "amount"}
@@ -101,7 +101,13 @@ def lost_rows(
 def check_edition(session: Session, edition: int, config: Config) -> Iterator[Finding]:
     for row in (contested := editions.contested(session, edition)):
         yield replaced_years(row["file"], row["cells"])
-    yield from _uneven_years(editions.exposure_by_year(session, edition, bool(contested)))
+    exposure = editions.exposure_by_year(session, edition, bool(contested))
+    is_cut_short = (
+        config.policies.valuation_date or (earned.extent(session, edition).months or 12) < 12
+    )
+    if is_cut_short and len(years := list(exposure)) > 1:  # So the last year may well be small.
+        exposure[years[-1]] = max(exposure[years[-1]], exposure[years[-2]])
+    yield from _uneven_years(exposure)
     if config.policies.start and not config.policies.valuation_date:
         yield from _unearned(session, edition)
     if config.claims:

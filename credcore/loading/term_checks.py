@@ -70,7 +70,7 @@ def check_terms(
         if doubts.rows[kind] and not (kind == "shares_losses" and config.has_claim_sizes):
             yield Notice(code, about(kind, message))
     if basis := _likelier_basis(policies, doubts):
-        message = "In {rows} for part of a year, the dates contradict the exposure. "
+        message = "In {rows} for part of a year, the dates contradict the exposure, which misprices them. "
         message += f"It seems to be {_SEEMS[basis]} in [policies]."
         yield Notice("exposure_basis", about(basis, message))
     yield from (replaced_years(files[n], cells) for n, cells in sorted(doubts.replaced.items()))

@@ -55,7 +55,8 @@ def attribute(
 
         def total(by_cover: fits.Fits) -> float:
             # A cover that is new has no old fit.
-            by_cover = by_cover | fits.refit([c for c in covers if c[0].cover not in by_cover])
+            if new := [cover for cover in covers if cover[0].cover not in by_cover]:
+                by_cover = by_cover | fits.refit(new)
             # The adjustment and the cost per claim follow the data; the rest of the fit is kept.
             rates = [
                 forecast_rates(

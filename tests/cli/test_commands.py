@@ -68,7 +68,7 @@ def test_a_bad_file_is_refused_and_the_warehouse_keeps_what_it_had(book):
     [
         ({"policies": {"path": "nowhere.csv"}}, '"nowhere.csv" finds no file'),
         ({"policies": {"exposur": "x"}}, 'Did you mean "exposure"'),
-        ({"policies": {"contract": None}}, "[policies] contract is required"),
+        ({"policies": {"contract": None}}, "Map contract in [policies]"),
         ({"premiums": {}}, 'Did you mean "premium"'),
         ({"premium": {"cap": 5}}, "It belongs in [experience]"),
         ({"premium": {"expenses": 25}}, "[premium] expenses is 25"),

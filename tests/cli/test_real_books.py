@@ -42,8 +42,9 @@ def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, fold
             continue
         choice = ModelChoice(name=model, **{"levels": attribute} if "hierarchical" in model else {})
         plan = Plan.of(project.config.model_copy(update={"model": choice}))
-        _, adjusted = fits.replay(project.warehouse, run, plan, folder.path)
-        rates = forecast_rates(fits.refit(adjusted, plan), adjusted.partitions, None).table
+        _, covers = fits.replay(project.warehouse, run, plan, folder.path)
+        ((plan, adjusted),) = covers
+        rates = forecast_rates(fits.refit(covers)[None], adjusted.partitions, plan).table
         assert rates["rate"].min() >= 0, model
         past = adjusted.totals[plan.legs[0].loss] / adjusted.totals["exposure"]
         level = np.average(rates["rate"], weights=rates["exposure"] * rates["in_force"]) / past

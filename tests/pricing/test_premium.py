@@ -32,8 +32,10 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
         max_decrease=down,
         rebalance=True,
     )
-    agreed = AgreedPrices(rates.select("contract_key", "last_rate"))
-    found = price_contracts(Rates(rates, 1, None, ()), plan_of(premium=settings), agreed)
+    agreed = AgreedPrices({None: rates.select("contract_key", "last_rate")})
+    found = price_contracts(
+        [Rates(None, rates.drop("last_rate"), 1, None, ())], plan_of(premium=settings), agreed
+    )
     table, notices = found.table, found.warnings
 
     premium = table["premium"].to_numpy()

@@ -121,7 +121,9 @@ def test_the_view_panel_is_the_panel_that_is_priced(folder, case):
         inputs = resolve_inputs(
             session, project.warehouse, Plan.of(project.config), runs.find(session, "1")
         )
-    (history,) = build_panel(read_rows(inputs), project.config, inputs.years).partitions
+    (history,) = build_panel(
+        read_rows(inputs, *inputs.covers), project.config, inputs.years
+    ).partitions
     panel = panel_of(history, COST)
     ids = history.ids(panel.contracts).gather(panel.contract_of_row)
     columns = {

@@ -32,6 +32,8 @@ def assert_as_released(premiums, case, rounds_alike):
     # On a processor that rounds otherwise, the release's own filters end up to 1.2e-5 elsewhere.
     searches = case.startswith(("kalman", "auto")) and not rounds_alike
     for name, expected in RELEASE[case].items():
+        if name == "premium" and case.startswith("half years"):
+            continue  # The release priced last year's volume, and not that on cover as it ends.
         cent = 0.011 * (searches and name == "premium")
         assert premiums[name].to_list() == pytest.approx(
             expected, rel=1e-4 if searches else 1e-10, abs=cent
@@ -65,9 +67,16 @@ def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(
     run_id = jobs.reprice(project, Runner(), draft=True)
     assert_as_released(stored := shared.premiums(run_id), case, rounds_alike)
 
+    if case.startswith("half years"):
+        days = 123 if "dated" in case else 184  # from 1 July to the as-of day
+        last = simulated_files(contracts=24)[0].filter(year=2022)["exposure"].to_numpy()
+        assert stored.filter("in_force")["exposure"].to_numpy() == pytest.approx(
+            0.4 * last * 365 / days
+        )
+
     with project.warehouse.read() as session:
         run = runs.find(session, run_id)
-        fit, plan = BookFit.from_json(runs.fit(session, run)), Plan.of(run.settings)
+        fit, plan = BookFit.from_json(runs.fits(session, run)[None]), Plan.of(run.settings)
         inputs = resolve_inputs(session, project.warehouse, plan, run)
-    again = priced_by(fit, plan, read_rows(inputs))
-    assert again.select(stored.columns[4:]).equals(stored[:, 4:])
+    again = priced_by(fit, plan, read_rows(inputs, *inputs.covers))
+    assert again.select(stored.columns[4:-1]).equals(stored[:, 4:-1])

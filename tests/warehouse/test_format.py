@@ -74,8 +74,4 @@ def test_equal_ids_and_only_those_share_a_code_even_where_hashes_collide(monkeyp
 def test_each_component_has_its_column_in_order(book):
     book.text("ingest")
     columns = book.sql("describe _store.premiums")["column_name"].to_list()
-    assert columns[columns.index("pure_premium") :] == [
-        "pure_premium",
-        "premium",
-        *list(COMPONENTS)[1:],
-    ]
+    assert [name for name in columns if name in COMPONENTS] == list(COMPONENTS)

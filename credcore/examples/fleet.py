@@ -1,0 +1,172 @@
+"""A simulated book of motor fleets, with vehicles, dates of cover and two covers."""
+
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+LAST_YEAR = 2025
+VALUATION = date(LAST_YEAR, 12, 31)
+TRADES = {"services": 0.7, "retail": 0.9, "building": 1.1, "haulage": 1.4, "courier": 1.9}
+REGIONS = {"rural": 0.8, "town": 1.0, "city": 1.3}
+TYPES = {"car": 0.8, "van": 1.0, "truck": 1.8}
+COVERS = {
+    "liability": (0.10, 7.5, 1.35),
+    "damage": (0.16, 6.8, 0.9),
+}  # frequency; log size and its sd
+
+_CONFIG = """\
+# A simulated book of motor fleets. No figure in it is real.
+portfolio = "simulated fleets"
+
+[policies]
+path = "policies.csv"
+contract = "fleet"
+unit = "vehicle"
+cover = "cover"
+year = "year"
+start = "start"
+end = "end"
+valuation_date = 2025-12-31
+
+[claims]
+path = "claims.csv"
+contract = "fleet"
+unit = "vehicle"
+cover = "cover"
+year = "loss_date"
+amount = "incurred"
+
+[experience]
+trend = 0.04
+development = [1.2, 1.05]
+cap = 50_000
+
+[prior]
+factors = ["type", "trade", "region"]
+
+[model]
+name = "auto"
+target = "frequency-severity"
+candidates = ["buhlmann-straub", "optimal-semilinear", "evolutionary", "kalman"]
+
+[covers.damage]
+experience = { cap = 10_000 }
+model = { name = "buhlmann-straub" }
+
+[premium]
+expenses = 0.22
+profit = 0.04
+fixed = 120
+risk = 0.1
+minimum = 750
+max_increase = 0.25
+max_decrease = 0.15
+rebalance = true
+overrides = "overrides.csv"
+
+[schedule]
+cron = "0 6 1 11 *"
+timezone = "Europe/Brussels"
+
+[risk]
+levels = [0.9, 0.99, 0.995]
+
+[reinsurance]
+loading = 0.6
+commission = 0.2
+min_profit = 300_000
+max_sd = 350_000
+"""
+
+
+def files(fleets: int = 700, years: int = 7) -> dict[str, str]:
+    rng = np.random.default_rng(2030)
+    policies = _policies(rng, fleets, years)
+    claims = _claims(rng, policies, fleets, years)
+    faulty = "F9999,V00001,damage,2024-03-14,1830.00\nF0001,V00001,damage,2023-07-02,pending\n"
+    return {
+        "credcore.toml": _CONFIG,
+        "policies.csv": policies.drop("number").write_csv(),
+        "claims.csv": claims.write_csv() + faulty,
+        "overrides.csv": "contract,premium,reason\nF0012,9500,Three-year agreement\n",
+    }
+
+
+def _policies(rng: np.random.Generator, fleets: int, years: int) -> pl.DataFrame:
+    """Fleets renew yearly on a day of their own, and vehicles come and go in mid-term."""
+    opening = np.datetime64(f"{LAST_YEAR - years + 1}-01-01")
+
+    def days(low: float, high: float, count: int) -> np.ndarray:
+        return rng.integers(int(365 * low), int(365 * high), count)
+
+    owners = pl.DataFrame(
+        {
+            "number": np.arange(fleets),
+            "trade": rng.choice([*TRADES], fleets),
+            "region": rng.choice([*REGIONS], fleets),
+            "month": rng.choice([1, 1, 1, 4, 7, 10], fleets),
+            "joined": LAST_YEAR + 1 - years + rng.integers(-3 * years, years, fleets).clip(0),
+            "stays": rng.integers(3, 8 * years, fleets),
+            "takes_damage": rng.random(fleets) < 0.7,
+        }
+    )
+    number = np.repeat(np.arange(fleets), rng.lognormal(2.7, 0.8, fleets).astype(int) + 4)
+    bought = opening + days(-7, years, len(number))
+    vehicles = owners[number].with_columns(
+        vehicle=_id("V", pl.int_range(1, pl.len() + 1), 5),
+        type=pl.Series(rng.choice([*TYPES], len(number), p=[0.5, 0.35, 0.15])),
+        bought=bought,
+        sold=bought + days(4, 10, len(number)),
+    )
+    renewal = pl.date("year", "month", 1)
+    start, end = pl.col("start"), pl.col("end")
+    return (
+        vehicles.with_columns(year=pl.int_ranges("joined", pl.col("joined") + pl.col("stays")))
+        .explode("year")
+        .with_columns(
+            start=pl.max_horizontal(renewal, "bought"),
+            end=pl.min_horizontal(renewal.dt.offset_by("1y").dt.offset_by("-1d"), "sold"),
+        )
+        .filter(start <= end, start <= VALUATION)
+        .join(pl.DataFrame({"cover": [*COVERS]}), how="cross", maintain_order="left_right")
+        .filter(pl.col("takes_damage") | (pl.col("cover") == "liability"))
+        .select(
+            _id("F", pl.col("number") + 1, 4).alias("fleet"),
+            *("vehicle", "cover", "year", "start", "end"),
+            (_days_earned() / 365.25).round(3).alias("vehicle_years"),
+            *("type", "trade", "region", "number"),
+        )
+    )
+
+
+def _days_earned() -> pl.Expr:
+    return (pl.col("end").clip(upper_bound=VALUATION) - pl.col("start")).dt.total_days() + 1
+
+
+def _id(prefix: str, number: pl.Expr, digits: int) -> pl.Expr:
+    return prefix + number.cast(pl.String).str.zfill(digits)
+
+
+def _claims(
+    rng: np.random.Generator, policies: pl.DataFrame, fleets: int, years: int
+) -> pl.DataFrame:
+    """Risk has a lasting part and a drifting one; claim sizes are lognormal, trended and immature."""
+    ages = np.arange(years)
+    covariance = 0.06 * 0.7 ** np.abs(ages - ages[:, None])
+    drift = rng.multivariate_normal(np.zeros(years), covariance, fleets, method="cholesky")
+    risk = rng.gamma(6, 1 / 6, (fleets, 1)) * np.exp(drift - 0.03)
+    number, age = policies["number"].to_numpy(), LAST_YEAR - policies["year"].to_numpy()
+    frequency, size, spread = np.array([*COVERS.values()])[
+        policies["cover"].cast(pl.Enum([*COVERS])).to_physical()
+    ].T
+    factors = {"trade": TRADES, "region": REGIONS, "type": TYPES}
+    tariff = np.prod([policies[name].replace_strict(by) for name, by in factors.items()], axis=0)
+    expected = frequency * tariff * risk[number, age] * policies["vehicle_years"].to_numpy()
+    row = np.repeat(np.arange(policies.height), rng.poisson(expected))
+    reported = 1 / np.append([1.2, 1.05], np.ones(years)) / 1.04 ** np.arange(years + 2)
+    sizes = rng.lognormal(size[row], spread[row]) * reported[age[row]]
+    sizes *= rng.gamma(12, 1 / 12, fleets)[number[row]]
+    delay = (_days_earned() * pl.Series(rng.random(len(row)))).cast(pl.Int32)
+    day = pl.col("start") + pl.duration(days=delay)
+    return policies[row].select("fleet", "vehicle", "cover", loss_date=day, incurred=sizes.round(2))

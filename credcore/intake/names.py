@@ -1,0 +1,53 @@
+"""What people call the columns of a policy file."""
+
+import re
+
+from credcore.intake.layout import folded
+
+_THINGS = r"(n|nb|no|num|number)?(of)?(vehicles|cars|trucks|buses|units|lives|employees|buildings)"
+# Likeliest first, matched against a name's letters and digits alone.
+NAMES = {
+    "contract": r"contract(id|no|nr|num|number|ref)? "
+    r"(id)?pol(icy|ice|is|iza)?(id|no|nr|num|number|nummer|ref)? "
+    r"id (risk|fleet|account|customer|client|insured|group|car|member|entity)(id|no|code)? "
+    r"contrat|vertrag\w*|grcode|class|cl|state|company",
+    "year": r"year|yr (policy|accident|underwriting|uw|calendar|fiscal|loss)(year|yr) "
+    r"[apuf]y|uwy|period|ann[eé]e|jahr|jaar|a[nñ]o|anno|quarter",
+    "exposure": r"(earned)?expo(sure|sures|sition)?(years?)? (car|vehicle|policy|risk)years "
+    r"weights?|volume|payroll|pr|duration writtenexpo(sure)? "
+    rf"(exp|expo|exposure|earned|cover|covered|insured|policy)?(in)?(days|months) {_THINGS}",
+    "claims": r"(nb|n|no|num|number)(of)?claims?|claims?(count|counts|nb|no|cnt) freq|count|n "
+    r"claims|frequency|sinistres|nbsin\w*|sch(ä|ae)den|anzahl\w*",
+    "amount": r"(total|gross)?(incurred|incur)(loss|losses|amount|claims)? "
+    r"(claims?|loss)(amount|amounts|amt|cost|costs|total)|amount|(total)?loss(es)? "
+    r"cost|(total)?paid(loss|losses|amount|claims)?"
+    r"|montant|charge|schaden(aufwand|summe)|aufwand bcclaim|y|claim",
+    "ratio": r"ratios?|lossratio",
+    "start": r"(cover|policy)?(start|inception|effective|begin)(date)?|(date)?from|d[eé]but|beginn",
+    "end": r"(cover|policy)?(end|expiry|expiration)(date)?|(date)?to|fin|ende",
+    "unit": r"(unit|vehicle|veh|car|truck|building|location|site|item|object)(id|no|nr|ref|number) "
+    r"lic(en[cs]e)?(nb|no|number|plate)|(number)?plate|reg(istration)?(no|number)?|vin|chassis(no)? "
+    r"kennzeichen|immatriculation|unit|vehicle|building",
+    "cover": r"(cover|coverage|peril|guarantee)(type|code|name|id)?|garantie|deckung|dekking "
+    r"line(ofbusiness)?|lob|section",
+    "held": r"cover(age)?|cov|held|has|(sum)?insured|si|tsi",
+}
+_NEVER_A_LOSS = r"prem|prime|pr[äa]mie|insured|cov|limit|deduct|tsi|reserve|credit"
+_KINDS = {"things": _THINGS, "days": r"\w*days", "months": r"\w*months", "written": r"written\w+"}
+
+
+def named(role: str, columns: list[str]) -> list[str]:
+    bare = {column: _bare(column) for column in columns}
+    if role in ("claims", "amount"):
+        bare = {c: name for c, name in bare.items() if not re.search(_NEVER_A_LOSS, name)}
+    return [c for pattern in NAMES[role].split() for c in bare if re.fullmatch(pattern, bare[c])]
+
+
+def kind_of_exposure(column: str) -> str | None:
+    """Whether its name says that it is a number of things, days or months, or is written."""
+    name = re.sub(r"[\W_]", "", folded(column.replace("{year}", "")))
+    return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, name)), None)
+
+
+def _bare(column: str) -> str:
+    return re.sub(r"[\W_]", "", re.sub(r"\(.*\)|\{year\}", "", folded(column)))
