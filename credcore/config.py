@@ -424,13 +424,13 @@ class Config(Section):
 
     @property
     def has_counts(self) -> bool:
-        return bool(self.claims) or self._maps("claims")
+        return bool(self.claims) or self.maps("claims")
 
     @property
     def has_amounts(self) -> bool:
-        return self.has_claim_sizes or self._maps("amount") or self._maps("ratio")
+        return self.has_claim_sizes or self.maps("amount") or self.maps("ratio")
 
-    def _maps(self, role: str) -> bool:
+    def maps(self, role: str) -> bool:
         return any(getattr(section, role) for section in (self.policies, *self.covers.values()))
 
     @property

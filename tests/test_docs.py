@@ -1,5 +1,6 @@
 """The manual's examples run, and it names all that a user can set or query."""
 
+import json
 import re
 import shlex
 import shutil
@@ -69,3 +70,17 @@ def test_links_lead_somewhere(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+SHAPES = [text for _, text in blocks("books")]
+
+
+@pytest.mark.parametrize("first", range(0, len(SHAPES), 3))
+def test_each_shape_of_book_gives_the_rows_shown(folder, first):
+    book, settings, query = SHAPES[first : first + 3]
+    folder.write(book, "book.csv").write(settings, "credcore.toml").text("reprice")
+    shown = [re.split(" {2,}", line) for line in re.findall("^-- (.*)", query, re.MULTILINE)]
+    expected = [
+        [json.loads(c) if re.match(r"\d|true|false", c) else c for c in row] for row in shown
+    ]
+    assert [list(row) for row in folder.sql(query).rows()] == [pytest.approx(r) for r in expected]

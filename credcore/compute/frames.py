@@ -9,26 +9,29 @@ from numpy.typing import NDArray
 from credcore.compute.threads import in_blocks
 
 
-def by_contract_and_year(rows: pl.DataFrame) -> pl.DataFrame:
-    """Sort stably, at next to no cost if the rows are in order.
+def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
+    """Sort stably by whole numbers or dates without nulls, at next to no cost if they are in order.
 
-    Key, year and position are packed into one word, which numpy sorts fastest.
+    They are packed into one word with the row's position, which numpy sorts fastest.
     """
     rows = rows.rechunk()
-    keys, years = rows["contract_key"].to_numpy(), rows["year"].to_numpy()
-    same = keys[1:] == keys[:-1]
-    if np.all((keys[1:] > keys[:-1]) | (same & (years[1:] >= years[:-1]))):
+    columns = [rows[name].to_physical().to_numpy() for name in by]
+    in_order = columns[-1][1:] >= columns[-1][:-1]
+    for values in reversed(columns[:-1]):
+        in_order = (values[1:] > values[:-1]) | (in_order & (values[1:] == values[:-1]))
+    if in_order.all():
         return rows
-    first_key, first_year, span = keys.min(), years.min(), int(np.ptp(years)) + 1
-    bits = rows.height.bit_length()
-    if ((int(np.ptp(keys)) + 1) * span).bit_length() + bits > 63:
-        return rows.sort("contract_key", "year", maintain_order=True)
-    packed = np.arange(rows.height)
+    bits, widths = rows.height.bit_length(), [int(np.ptp(c)).bit_length() for c in columns]
+    if bits + sum(widths) > 64:
+        return rows.sort(by, maintain_order=True)
+    packed, least = np.arange(rows.height, dtype=np.uint64), [values.min() for values in columns]
     for block in in_blocks(rows.height, 100_000):
-        cell = (keys[block] - first_key).astype(np.int64) * span + (years[block] - first_year)
-        packed[block] |= cell << bits
+        shift = bits + sum(widths)
+        for values, low, width in zip(columns, least, widths, strict=True):
+            shift -= width
+            packed[block] |= (values[block] - low).astype(np.uint64) << np.uint64(shift)
     packed.sort()
-    packed &= (1 << bits) - 1
+    packed &= np.uint64((1 << bits) - 1)
     order = pl.Series(packed.astype(np.uint32))
     del packed
     return rows[order]
@@ -72,16 +75,3 @@ def max_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
     firsts = np.flatnonzero(np.diff(groups, prepend=-1))
     largest = np.maximum.reduceat(values.to_physical().to_numpy(), firsts)[groups]
     return pl.Series(values.name, largest).cast(values.dtype)
-
-
-def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
-    """Sort by whole numbers or dates without nulls. Packed into one word, they sort far sooner."""
-    packed, bits = np.zeros(rows.height, np.int64), 0
-    for name in by if rows.height else ():
-        values = rows[name].to_physical().to_numpy()
-        width = int(np.ptp(values)).bit_length()
-        if (bits := bits + width) > 63:
-            return rows.sort(by, maintain_order=True)
-        packed <<= width
-        packed |= values - values.min()
-    return rows if np.all(packed[1:] >= packed[:-1]) else rows[pl.Series(packed).arg_sort()]

@@ -8,7 +8,6 @@ import polars as pl
 
 from credcore.compute.frames import (
     add_up,
-    by_contract_and_year,
     group_numbers,
     max_over,
     opens_group,
@@ -56,9 +55,8 @@ class History:
 
 def build_history(source: Rows) -> History:
     contracts, rows, claims, renewals, profiles, units = source
-    rows = by_contract_and_year(rows)
-    if not opens_group(rows, CONTRACT_YEAR).all():
-        rows = sorted_by(rows, (*CONTRACT_YEAR, "line"))
+    # Without the line the keys fit in a word, and then it is seldom out of order.
+    rows = sorted_by(sorted_by(rows, CONTRACT_YEAR), (*CONTRACT_YEAR, "line"))
     renewals = (
         rows.clear() if renewals is None else renewals.sort("contract_key", "precedence", "line")
     )

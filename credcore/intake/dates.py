@@ -125,7 +125,13 @@ def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
 
 
 def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
-    return column.dt.date() if column.dtype.is_temporal() else _each(column, _dates, order)
+    if column.dtype.is_temporal():
+        return column.dt.date()
+    if column.dtype == pl.String:  # Most files have ISO dates, which polars reads at once.
+        iso = column.str.to_date("%Y-%m-%d", strict=False, cache=False)
+        if (iso > date(1000, 12, 31)).sum() == column.count():
+            return iso
+    return _each(column, _dates, order)
 
 
 def parse_days(column: pl.Series, order: DateOrder) -> pl.Series:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from credcore.config import Config
+from credcore.config import LOSS_KEYS, Config
 from credcore.errors import Notice, counted, listed
 from credcore.intake.layout import DATES, Mapping
 from credcore.intake.reading import Reading
@@ -113,7 +113,7 @@ def check_edition(session: Session, edition: int, config: Config) -> Iterator[Fi
     if config.claims:
         yield from _restated_claims(session, edition, config.claims.max_rejected)
         yield from _orphans(session, edition, config.claims.max_rejected)
-        yield from _claims_against_policies(session, edition)
+        yield from _claims_against_policies(session, edition, config)
 
 
 def replaced_years(file: str, cells: int) -> Notice:
@@ -198,7 +198,7 @@ def _orphans(session: Session, edition: int, limit: float) -> Iterator[Finding]:
         )
 
 
-def _claims_against_policies(session: Session, edition: int) -> Iterator[Notice]:
+def _claims_against_policies(session: Session, edition: int, config: Config) -> Iterator[Notice]:
     if repeats := editions.repeated_claims(session, edition):
         yield Notice(
             "overlapping_claims",
@@ -211,7 +211,8 @@ def _claims_against_policies(session: Session, edition: int) -> Iterator[Notice]
             f"The claims files have no claim in {listed(years)}, which counts as claim-free. If "
             "they do not cover that time, list it in exclude_years.",
         )
-    if found := editions.claim_differences(session, edition):
+    has_losses = any(map(config.maps, LOSS_KEYS))
+    if has_losses and (found := editions.claim_differences(session, edition)):
         examples = listed(f"{row['contract']} in {row['year']}" for row in found)
         yield Notice(
             "claims_differ",

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 
 import polars as pl
 
-from credcore.compute.frames import by_contract_and_year
+from credcore.compute.frames import sorted_by
 from credcore.errors import Notice
 from credcore.intake.reading import Reading
+from credcore.panel import CONTRACT_YEAR
 from credcore.warehouse.keys import Codebook, Keys
 from credcore.warehouse.session import Record, Row, Session, current_user, script
 
@@ -119,7 +120,7 @@ class RowWriter:
             rows = rows.with_columns(year=year)  # 0 is any year
             is_plain = {*_STORED_AS, "cover", "unit_key"}.isdisjoint(rows.columns)
             table = "plain_rows" if is_plain else "dated_rows"
-            rows = by_contract_and_year(rows).rename(_STORED_AS, strict=False)
+            rows = sorted_by(rows, CONTRACT_YEAR).rename(_STORED_AS, strict=False)
             self.session.add_frame(table, rows, load_id=load_id)
 
     def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from credcore.compute.frames import add_up, by_contract_and_year
+from credcore.compute.frames import add_up, sorted_by
 
 ON_SOME_THREADS = """
 import hashlib
@@ -49,4 +49,6 @@ def test_the_packed_sort_is_a_stable_sort():
     rng = np.random.default_rng(0)
     columns = {"contract_key": rng.integers(5, 60, 2000), "year": rng.integers(2015, 2020, 2000)}
     rows = pl.DataFrame(columns).with_row_index()
-    assert by_contract_and_year(rows).rows() == sorted(rows.rows(), key=lambda row: row[1:])
+    assert sorted_by(rows, ["contract_key", "year"]).rows() == sorted(
+        rows.rows(), key=lambda row: row[1:]
+    )
