@@ -14,6 +14,8 @@ from credcore.intake.numbers import currencies, detect_mark
 from credcore.intake.rows import Conventions
 from credcore.intake.table import Table, Typed
 
+_BEYOND_CHANCE = 0.1  # of the terms; one in thirty ends on any given day of the month
+
 
 class Evidence:
     """A file's columns by role, each with its name and lines, a batch at a time."""
@@ -49,13 +51,14 @@ class Evidence:
 
     def _ends_are_inclusive(self, order: DateOrder) -> bool:
         """1 January to 31 December, unless more terms run from a day of the month to that same day."""
-        votes = 0
+        to_the_eve = to_the_day = terms = 0
         for (*_, starts), (*_, ends) in zip(self.of("start"), self.of("end"), strict=True):
             start, end = parse_dates(starts, order), parse_dates(ends, order)
-            is_term = (end >= start) & (days_from(start, end) <= LONGEST_TERM)
-            votes += int((is_term & (plus_days(end, 1).dt.day() == start.dt.day())).sum())
-            votes -= int((is_term & (end.dt.day() == start.dt.day()) & (end > start)).sum())
-        return votes >= 0
+            is_term, day = (end >= start) & (days_from(start, end) <= LONGEST_TERM), start.dt.day()
+            terms += int(is_term.sum())
+            to_the_eve += int((is_term & (plus_days(end, 1).dt.day() == day)).sum())
+            to_the_day += int((is_term & (end.dt.day() == day) & (end > start)).sum())
+        return to_the_day <= max(to_the_eve, _BEYOND_CHANCE * terms)
 
     def warnings(self) -> Iterator[Notice]:
         table, positions = self.table, self.slices[0].positions

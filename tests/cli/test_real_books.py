@@ -81,3 +81,27 @@ def test_schedule_p_accounts_for_every_row(real_data, folder):
     assert totals["exposure"].sum() == 1_004_551_660
     assert totals.filter(reason="outside `where`")["rows"].item() == 42_845 - 7_790
     assert folder.sql("from rejected_rows where reason like '%negative%'").height == 72
+
+
+def test_the_french_fleets_renew_with_the_vehicles_on_cover(real_data, folder):
+    assert folder.json("init", real_data / "pg16/pg16pol.csv")["columns"]["unit"] == "LicNb"
+    claims = f"""[claims]\npath = '{real_data / "pg16/pg16claim.csv"}'\ncontract = "PolicyID"
+        unit = "LicNb"\nyear = "BeginDate"\namount = "ClaimCharge"\n"""
+    folder.write(folder.config.read_text() + claims, "credcore.toml")
+    in_force = folder.reprice().filter("in_force")
+    # One of the 12,417 rows on cover is a second one of its vehicle.
+    assert (in_force.height, in_force["exposure"].sum()) == (7_381, pytest.approx(12_416))
+    assert in_force.filter(contract="17260")["exposure"].item() == pytest.approx(4)
+    assert folder.sql("select sum(claims)::bigint from panel").item() == 2_920
+
+
+def test_six_covers_are_priced_from_the_config_that_init_writes(real_data, folder):
+    folder.text("init", real_data / "lgpif/six_covers.csv")
+    covers = folder.json("reprice")["covers"]
+    held = {"BC": 1_114, "IM": 916, "PN": 309, "PO": 411, "CN": 291, "CO": 389}
+    assert {cover["cover"]: cover["contracts_in_force"] for cover in covers} == held
+    rows = folder.sql("select count(*) from panel group by cover order by cover").to_series()
+    assert rows.to_list() == [5_660, 1_529, 2_013, 4_622, 1_638, 2_138]
+    assert folder.sql("select count(*) from rejected_rows").item() == 9
+    totals = folder.sql("select sum(claims), sum(amount) from load_totals").row(0)
+    assert totals == pytest.approx((8_199, 116_802_694.48), rel=1e-12)

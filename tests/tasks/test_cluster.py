@@ -7,15 +7,18 @@ import signal
 from distributed import Client, LocalCluster
 from polars.testing import assert_frame_equal
 
+from tests.fleets import fleet_files, with_fleets
 from tests.folder import finish, wait_for
 
 
-def test_a_local_cluster_gives_the_premiums_of_one_process(server, book):
-    alone = book.reprice()
-    book.configure(compute={"scheduler": "local", "partitions": 2})
-    result = book.spawn("reprice", direct=False, env=server.env)
+def test_a_local_cluster_gives_the_premiums_of_one_process_to_each_unit_and_cover(server, folder):
+    alone = with_fleets(folder, *fleet_files(0)).reprice()
+    with_fleets(folder, *fleet_files(0), compute={"scheduler": "local", "partitions": 2})
+    result = folder.spawn("reprice", direct=False, env=server.env)
     assert result.code == 0, result.err
-    assert_frame_equal(book.premiums(), alone, rel_tol=1e-10, abs_tol=0)
+    assert_frame_equal(folder.premiums(), alone, rel_tol=1e-10, abs_tol=0)
+    units = folder.sql("from unit_premiums order by all").partition_by("run_id", include_key=False)
+    assert_frame_equal(*units, rel_tol=1e-10, abs_tol=0)
 
 
 def test_a_killed_worker_loses_nothing(server, book):

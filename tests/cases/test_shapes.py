@@ -1,0 +1,134 @@
+"""Time, earned exposure, and rows below a contract."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def case(folder):
+    def opened(name, config="credcore.toml", without=None, **keys):
+        """`keys` are set in [policies]."""
+        shutil.copytree(Path(__file__).with_name(name), folder.path, dirs_exist_ok=True)
+        text = re.sub(rf"(?m)^{without} = .*\n", "", (folder.path / config).read_text(), count=1)
+        added = "".join(f'\n{key} = "{value}"' for key, value in keys.items())
+        return folder.write(text.replace("[policies]", f"[policies]{added}"), "credcore.toml")
+
+    return opened
+
+
+def premiums(folder):
+    return dict(folder.reprice().filter("in_force")["contract", "premium"].rows())
+
+
+def total(folder):
+    return sum(premiums(folder).values())
+
+
+def test_those_on_cover_at_the_valuation_are_in_force(case):
+    found = premiums(folder := case("in-force-at-valuation"))
+    assert found.keys() == {"JAN", "NOV", "DEC"}
+    assert sum(found.values()) == pytest.approx(3.7, abs=0.05)
+    assert folder.warnings() == {}
+
+
+def test_each_term_is_annualised_by_its_own_earned_share(case):
+    # The file counts months, and December is 31/365 of a year.
+    found = premiums(folder := case("midyear-terms"))
+    days = {"Jan": 1, "Apr": 9 / 12 * 365 / 275, "Jul": 6 / 12 * 365 / 184, "Dec": 365 / 12 / 31}
+    assert found == {c: pytest.approx(12_000 * days[c[-3:]], abs=0.01) for c in found}
+    assert len(found) == 6
+    assert "exposure_basis" not in folder.warnings()
+
+
+def test_exposure_that_is_not_earned_is_pointed_out_and_can_be_declared(case):
+    total(folder := case("midyear-terms-in-cars"))
+    assert "not earned. If so, set exposure_basis" in folder.warnings()["exposure_basis"]
+    found = premiums(folder := case("midyear-terms-in-cars", exposure_basis="in-force"))
+    assert list(found.values()) == pytest.approx([12_000] * 6, rel=0.003)
+    assert "exposure_basis" not in folder.warnings()
+
+
+def test_a_term_of_several_years_is_split(case):
+    found = premiums(case("multi-year-term"))
+    assert (found["LONG"], sum(found.values())) == pytest.approx((2.25, 3.5))
+
+
+def test_an_open_end_runs_to_the_valuation_date_and_needs_one(case):
+    assert "valuation_date" in case("open-ended-cover", "far-end.toml").refusal()
+    assert premiums(case("open-ended-cover")) == pytest.approx({"A": 3.42, "B": 0.58}, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), [("quarters", 63_603), ("cancellations", 194_850), ("part-year", 27_474)]
+)
+def test_periods_and_cancellations_add_up(case, name, expected):
+    assert total(folder := case(name)) == pytest.approx(expected, abs=0.5)
+    assert ("part_year" in folder.warnings()) == (name == "part-year")
+
+
+@pytest.mark.parametrize("config", ["a.toml", "b.toml", "c.toml"])
+def test_each_row_of_a_fleet_has_its_own_tariff(case, config):
+    assert total(folder := case("fleet-row-order", config)) == pytest.approx(86_500, abs=0.5)
+    assert ("claims_spread" in folder.warnings()) == (config == "c.toml")
+
+
+def test_a_row_without_exposure_is_one_thing_insured(case):
+    assert premiums(folder := case("fleet-without-exposure"))["A"] == pytest.approx(
+        22_400, rel=0.01
+    )
+    assert "map unit" in folder.warnings()["overlapping_terms"]
+
+
+def test_an_endorsement_takes_over_only_within_a_unit(case):
+    assert premiums(folder := case("endorsements"))["A"] == pytest.approx(1_141, abs=0.5)
+    assert "overlapping_terms" in folder.warnings()
+    assert premiums(case("endorsements", unit="contract")) == dict.fromkeys("ABCD", 1_000)
+
+
+def test_valuations_of_one_row_are_pointed_out(case):
+    total(folder := case("valuations"))
+    assert "cum_paid" in folder.warnings()["valuations_added"]
+
+
+def test_rows_that_differ_in_an_unmapped_column_are_no_duplicates(case):
+    assert total(folder := case("false-duplicates")) == pytest.approx(3)
+    assert "the mapped columns are the same" in folder.warnings()["identical_rows"]
+    assert total(folder := case("false-duplicates", unit="vehicle")) == pytest.approx(3)
+    assert folder.warnings() == {}
+
+
+def test_split_years_need_their_first_day(case):
+    total(folder := case("split-year"))
+    assert "year_starts" in folder.warnings()["year_start_unknown"]
+    found = premiums(folder := case("split-year", year_starts="07-01"))
+    assert found == pytest.approx({"A": 797, "B": 137}, abs=0.5)
+    assert "year_start_unknown" not in folder.warnings()
+
+
+def test_days_are_pointed_out_and_can_be_declared(case):
+    for keys in ({}, {"exposure_unit": "years"}):
+        total(folder := case("exposure-in-days", **keys))
+        assert 'exposure_unit = "days"' in folder.warnings()["exposure_unit_guessed"]
+    found = premiums(case("exposure-in-days", exposure_unit="days"))
+    assert (found["E"], sum(found.values())) == pytest.approx((0.517, 4.73), rel=0.002)
+
+
+def test_a_table_without_years_is_one_period(case):
+    rates = dict(case("no-year").reprice()["contract", "rate"].rows())
+    assert rates == pytest.approx({"north": 0.15, "south": 0.1, "west": 0.6 / 7})
+
+
+def test_a_table_without_contracts_is_one_risk(case):
+    total(folder := case("one-risk"))
+    assert "one_risk" in folder.warnings()
+    assert premiums(case("one-risk", without="contract", exposure="trucks")) == {
+        "risk": pytest.approx(6)
+    }
+    assert folder.json("init", folder.path / "book.csv", "--force")["columns"] == {
+        "year": "year",
+        "exposure": "trucks",
+        "claims": "claims",
+    }
