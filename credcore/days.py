@@ -1,14 +1,25 @@
 """The calendar of cover: policy years, anniversaries, and days as a share of a year."""
 
 from datetime import date
+from typing import NamedTuple
 
 import polars as pl
 
 Day = date
 
 JANUARY = "01-01"
+MONTH = 365.25 / 12  # days
 OPEN_END = date.max
 LONGEST_TERM = 50 * 365  # days; an end that is further off stands for none
+
+
+class Reach(NamedTuple):
+    """The days that the rows of one policy year span."""
+
+    first_start: Day
+    last_start: Day
+    last_day: Day
+    are_terms: bool  # with a volume on each day; else they are months or quarters that add up
 
 
 def policy_year(days: pl.Series, starts: str) -> pl.Series:

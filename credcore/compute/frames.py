@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from credcore.compute.threads import in_blocks
 
+LEAST_WEIGHT = 1e-200  # With this in place of 0, rows that all weigh nothing share evenly.
+
 
 def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """Sort stably by whole numbers or dates without nulls, at next to no cost if they are in order.

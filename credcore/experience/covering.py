@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import group_numbers, sorted_by
+from credcore.compute.frames import group_numbers, opens_group, sorted_by
 from credcore.panel import Ints
 
 CONTRACT = ("contract_key",)
@@ -29,7 +29,10 @@ def covering(rows: pl.DataFrame, wanted: pl.DataFrame, by: tuple[str, ...]) -> C
         return Covering(
             pl.Series([], dtype=pl.UInt32).clear(wanted.height), np.zeros(wanted.height, int)
         )
-    rows = sorted_by(rows.select(*by, "first_day", "last_day").with_row_index(), (*by, "first_day"))
+    rows = rows.select(*by, "first_day", "last_day", "year").with_row_index()
+    rows = sorted_by(rows, (*by, "first_day"))
+    if not opens_group(rows, (*by, "first_day")).all():  # The order of a file must break no tie.
+        rows = sorted_by(rows, (*by, "first_day", "last_day", "year"))
     groups, known, asked = group_numbers(rows, by), _ids(rows, by), _ids(wanted, by)
     nearest = np.minimum(np.searchsorted(known, asked), rows.height - 1)
     day = on_one_axis(groups[nearest], wanted["first_day"])

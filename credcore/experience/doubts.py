@@ -5,22 +5,22 @@ from collections.abc import Iterator
 import polars as pl
 
 from credcore import days
-from credcore.compute.frames import group_numbers, sorted_by, sum_over
+from credcore.compute.frames import group_numbers, opens_group, sorted_by, sum_over
 from credcore.config import Policies
 from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.earning import Calendar
+from credcore.experience.terms import IN_ORDER
 
 ALIKE = 0.1  # Volumes within this share of each other are taken for the same.
 BASES = ("earned", "written", "in-force", "earned so far")
+_FLAGS = ("overlaps", "shares_start", "is_restated", "ends_sooner")
 
 
 def doubtful_rows(
     rows: pl.DataFrame, policies: Policies, calendar: Calendar
 ) -> dict[str, pl.DataFrame]:
     """By kind of doubt, the load_id and line of each source row that raises it."""
-    flags = {
-        name: pl.col(name) for name in ("overlaps", "shares_start", "is_restated") if name in rows
-    }
+    flags = {name: pl.col(name) for name in _FLAGS if name in rows}
     if policies.start and not policies.valuation_date:
         flags["runs_on"] = pl.col("year") > calendar.last_year
     if "is_long" in rows and rows["is_long"].any():
@@ -39,7 +39,33 @@ def doubtful_rows(
     }
     if policies.start and policies.exposure_basis != "earned":
         found |= _other_bases(rows, policies, calendar)
+    found = {name: lines.unique() for name, lines in found.items()}
+    if policies.start:
+        found |= _changes_in_mid_term(rows, calendar)
     return found
+
+
+def _changes_in_mid_term(
+    rows: pl.DataFrame, calendar: Calendar
+) -> Iterator[tuple[str, pl.DataFrame]]:
+    """Rows that may only be changes to a term, each kind after all the rows that it is a share of."""
+    latest = rows.select("load_id", "line", "contract_key", "term_end", "written_years", "year")
+    latest, before = (latest.filter(year=calendar.last_year - age) for age in (0, 1))
+    short = latest.filter(pl.col("written_years") < 0.99)
+    yield "in the last year", latest.select("load_id", "line")
+    yield (
+        "continues",
+        short.join(before, on=["contract_key", "term_end"], how="semi").select("load_id", "line"),
+    )
+    if "is_cut" in rows:
+        rows = sorted_by(rows.filter(pl.col("exposure") > 0), IN_ORDER)
+        volume = rows["exposure"] / rows["duration"]
+        follows = rows["is_cut"].shift(fill_value=False) & ~opens_group(rows, UNIT)
+        yield "takes over", rows.select("load_id", "line").filter(follows)
+        yield (
+            "shrinks",
+            rows.select("load_id", "line").filter(follows & (volume < volume.shift() / 2)),
+        )
 
 
 def _other_bases(

@@ -1,16 +1,16 @@
 """One cover's source rows as they count: restated by later files, earned, and netted."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import polars as pl
 
 from credcore import days
-from credcore.compute.frames import group_numbers, opens_group, sorted_by, sum_over
+from credcore.compute.frames import group_numbers, sorted_by, sum_over
 from credcore.config import Policies
-from credcore.experience.covering import UNIT, UNIT_YEAR
-from credcore.experience.terms import earn_terms
+from credcore.experience.covering import UNIT_YEAR
+from credcore.experience.terms import earn_terms, own_years, with_dates
 
-_MONTH = 365.25 / 12
 _ROUNDING = 1e-9  # of a unit's gross exposure: a smaller net is 0
 _NEGATIVE = (
     "Exposure cannot be negative once the rows of its contract, unit and year are netted. Correct "
@@ -24,6 +24,7 @@ class Calendar(NamedTuple):
 
     last_year: int  # in which a row starts
     period: int | None  # the months that a row stands for, where the book has months or quarters
+    has_yearly_rows: bool = False  # whether a long term's dates are repeated on a row for each year
 
 
 class Earned(NamedTuple):
@@ -35,6 +36,8 @@ class Earned(NamedTuple):
 def earn(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
     """The rows must be those of whole contracts."""
     by_start = pl.col("unit_key") != 0 if policies.start else pl.lit(bool(calendar.period))
+    if calendar.has_yearly_rows:
+        rows = own_years(rows, policies.first_day_of_year)
     rows, replaced = _latest_versions(rows, by_start)
     rows = rows.with_columns(stated="exposure")
     if policies.start:
@@ -45,26 +48,43 @@ def earn(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
     return Earned(rows, rejects, replaced)
 
 
-def period_of(starts: pl.DataFrame) -> int | None:
-    """The months from one to the next of a unit's distinct days, if most are alike and under 12."""
-    starts = sorted_by(starts, (*UNIT, "first_day"))
-    gaps = starts["first_day"].to_physical().diff().filter(~opens_group(starts, UNIT))
+def period_of(gaps: Mapping[int, int]) -> int | None:
+    """The months that most gaps are, if under 12. `gaps` counts them by the days between two rows."""
     for months in (1, 2, 3, 4, 6):
-        if 2 * ((gaps - months * _MONTH).abs() < 3).sum() > len(gaps):
+        alike = sum(count for gap, count in gaps.items() if abs(gap - months * days.MONTH) < 3)
+        if 2 * alike > sum(gaps.values()):
             return months
     return None
 
 
 def _in_years(rows: pl.DataFrame, policies: Policies, period: int | None) -> pl.DataFrame:
     """Exposure without dates of cover. A null stands for one thing, insured throughout its row."""
-    exposure = rows["exposure"]
-    duration = pl.when(pl.col("first_day").is_null()).then(1.0).otherwise((period or 12) / 12)
+    exposure, day, is_in_force = (
+        rows["exposure"],
+        pl.col("first_day"),
+        policies.exposure_basis == "in-force",
+    )
+    duration = pl.when(day.is_null()).then(1.0).otherwise((period or 12) / 12)
     if policies.exposure_unit == "days":
         exposure /= days.year_length(rows["year"], policies.first_day_of_year)
     elif policies.exposure_unit == "months":
         exposure /= 12
-    earned = pl.lit(exposure) * (duration if policies.exposure_basis == "in-force" else 1)
-    return rows.with_columns(exposure=earned.fill_null(duration))
+    earned = (pl.lit(exposure) * (duration if is_in_force else 1)).fill_null(duration)
+    rows = rows.with_columns(exposure=earned, duration=duration, last_day=pl.lit(None, pl.Date))
+    if not period:
+        return rows.drop("duration")
+    # The last day of a month names the period that it ends, and any other day the one that it starts.
+    opening = day.dt.month_start()
+    opening = (
+        pl.when(day == day.dt.month_end())
+        .then(opening.dt.offset_by(f"{1 - period}mo"))
+        .otherwise(opening)
+    )
+    close = opening.dt.offset_by(f"{period}mo").dt.offset_by("-1d")
+    rows = rows.with_columns(first_day=opening, last_day=close)
+    # Things insured renew as they stand in the last period, like dated terms. Volumes add up.
+    counts_things = is_in_force or not exposure.count()
+    return with_dates(rows, policies.first_day_of_year) if counts_things else rows.drop("duration")
 
 
 def _latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.frames import (
+    LEAST_WEIGHT,
     add_up,
     group_numbers,
     max_over,
@@ -132,7 +133,7 @@ def _shared(
     cell = year_positions(cells, claims).to_numpy().astype(np.int64)
     places, of_claim = np.unique((cell << 32) + claims[column].to_numpy(), return_inverse=True)
     place = np.minimum(np.searchsorted(places, own), len(places) - 1)
-    weight = rows["exposure"].clip(lower_bound=1e-200) * pl.Series(places[place] == own)
+    weight = rows["exposure"].clip(lower_bound=LEAST_WEIGHT) * pl.Series(places[place] == own)
     share = (weight / sum_over(place, weight)).to_numpy()
     losses = claims.drop(*CONTRACT_YEAR, column)
     return pl.DataFrame(

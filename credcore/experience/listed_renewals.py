@@ -12,35 +12,43 @@ from credcore.experience.history import History, main_profiles
 
 
 def listed_renewals(
-    history: History, latest: pl.DataFrame, year_to_renew: int | None, in_years: bool
+    history: History, latest: pl.DataFrame, year_to_renew: int | None, of_new_row: float | None
 ) -> History:
-    """`latest` has the rows with which each contract would renew without the file."""
+    """`latest` has the rows with which each contract would renew without the file.
+
+    `of_new_row` is the exposure of a new contract or unit that states none, if one can be assumed.
+    """
     renewals, profiles = history.renewals, history.profiles
     if year_to_renew:
         # A contract that is listed for several years renews as in the rating year, or its latest.
         year = pl.col("year").replace(year_to_renew, 10_000)
         renewals = renewals.filter((year == 0) | (year == year.max().over("contract_key")))
-    by = UNIT if "unit_key" in renewals and (renewals["unit_key"] != 0).any() else CONTRACT
-    renewals = renewals.with_columns(listings=pl.len().over(by), years=_term_in_years(renewals))
-    renewals = _beside_own_rows(renewals, latest, by, profiles)
+    has_units = pl.col("^unit_key$").max().over(CONTRACT) > 0
+    kinds: dict[tuple[str, ...], pl.DataFrame] = {CONTRACT: renewals}
+    if "unit_key" in renewals:
+        kinds = {CONTRACT: renewals.filter(~has_units), UNIT: renewals.filter(has_units)}
+    found = (_beside_own_rows(rows, latest, by, profiles) for by, rows in kinds.items())
+    renewals = sorted_by(pl.concat(found, how="diagonal_relaxed"), CONTRACT)
 
     # A contract that is listed twice without an exposure still renews once.
-    usual = pl.col("exposure_own").fill_null(pl.lit(1.0 if in_years else None)) / pl.col("listings")
+    usual = pl.col("exposure_own").fill_null(pl.lit(of_new_row)) / pl.col("listings")
     stated = pl.col("exposure") * pl.col("share").fill_null(1)
     renewals = renewals.with_columns(
         exposure=stated.fill_null(usual * pl.col("years")), in_force=True
     )
     if len(new := renewals.filter(pl.col("exposure").is_null())["contract_key"].unique().sort()):
         raise InputError(
-            f"The renewals {listed(history.ids(new))} are new or have new units, with no volume to "
-            "be priced at. Give the renewals file the exposure column of [policies]."
+            f"The renewals {listed(history.ids(new))} are new, or list units that are new or have "
+            "lapsed. With no volume, they cannot be priced. Give the renewals file the exposure "
+            "column of [policies]."
         )
     if profiles is not None:
         main = main_profiles(latest, profiles)
         renewals = renewals.join(
             main, on=CONTRACT, how="left", suffix="_main", maintain_order="left"
         )
-        own = renewals["profile_own"].fill_null(renewals["profile_main"])
+        own = renewals["profile_own"].fill_null(_of_lapsed_units(history.rows, renewals))
+        own = own.fill_null(renewals["profile_main"])
         filled = pl.DataFrame(
             column.gather(renewals["profile"])
             .fill_null(column.gather(own))
@@ -54,7 +62,15 @@ def listed_renewals(
     return replace(history, renewals=renewals.select(latest.columns), profiles=profiles)
 
 
-def _term_in_years(renewals: pl.DataFrame) -> pl.Series:
+def _of_lapsed_units(rows: pl.DataFrame, renewals: pl.DataFrame) -> pl.Series:
+    """The profile of each listed unit's last row, if it has one."""
+    if "unit_key" not in renewals:
+        return renewals["profile"].clear(renewals.height)
+    last = rows.filter(pl.col("unit_key") != 0).group_by(UNIT).agg(pl.last("profile"))
+    return renewals.select(UNIT).join(last, on=UNIT, how="left", maintain_order="left")["profile"]
+
+
+def term_in_years(renewals: pl.DataFrame) -> pl.Series:
     """1 for a row without dates, or with an open end."""
     if "last_day" not in renewals:
         return pl.ones(renewals.height, eager=True)
@@ -71,6 +87,7 @@ def _beside_own_rows(
 
     Where a contract is listed in several rows without units, nothing says which unit is which.
     """
+    renewals = renewals.with_columns(listings=pl.len().over(by))
     if "unit_key" in latest and by == CONTRACT:
         several = renewals.filter(pl.col("listings") > 1)["contract_key"].implode()
         latest = latest.with_columns(pl.col("unit_key") * ~pl.col("contract_key").is_in(several))

@@ -15,12 +15,13 @@ from credcore.compute.frames import (
 from credcore.days import Day
 from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.history import History, last_rows, last_year_rows, netted
-from credcore.experience.listed_renewals import listed_renewals
+from credcore.experience.listed_renewals import listed_renewals, term_in_years
 from credcore.panel import MEASURES, contract_years
 
 FULL_YEAR = 1.01  # No contract-year of exposure in years is longer.
 ROUNDED = 0.0101  # years: an exposure to two decimals, by another count of the days
-CANCELLED = 0.1  # of a unit's volume: what a rounded cancellation may leave of it
+LEFT_OVER = 0.03, 0.15  # of a unit's volume: the least and most that rounding leaves of it
+PER_YEAR = {"days": 365, "months": 12}
 
 _KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force)$")
 
@@ -35,9 +36,9 @@ class RenewalTerms:
     from_file: bool
     year_to_renew: int | None  # None where terms of cover may straddle years
     as_of: Day | None = None  # where there are dates of cover
+    exposure_unit: str | None = None  # as declared
+    is_in_force: bool = False  # whether exposure was given as the things insured, and so exactly
     rows_are_things: bool = False  # whether an exposure that equals its row's duration is one thing
-    year_for_each_unit: bool = False
-    listed_per_year: float = 1.0  # what the renewals file's exposure is for one year
     format_1: bool = False  # A replay of such a run rates a contract on its last row.
 
 
@@ -45,16 +46,18 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
     """Renew every contract seen, or those of the renewals file with its blanks filled from the past."""
     rows = history.rows
     latest = _on_cover(terms, rows) if terms.as_of else _of_last_year(terms, rows)
-    latest = _for_a_full_year(terms, latest) if terms.in_years else latest
+    if terms.in_years or terms.exposure_unit in PER_YEAR:
+        latest = _for_a_full_year(terms, latest)
     history = replace(
         history, rows=rows.drop("first_day", "last_day", "duration", "volume", strict=False)
     )
     if not terms.from_file:
         return replace(history, renewals=latest)
-    listed = history.renewals.with_columns(pl.col("exposure") / terms.listed_per_year)
-    return listed_renewals(
-        replace(history, renewals=listed), latest, terms.year_to_renew, terms.in_years
-    )
+    listed = history.renewals.with_columns(years=term_in_years(history.renewals))
+    stated = pl.col("exposure") * (pl.col("years") if terms.is_in_force else 1)
+    listed = listed.with_columns(stated / PER_YEAR.get(terms.exposure_unit or "", 1))
+    usual = 1.0 if terms.in_years or terms.rows_are_things else None
+    return listed_renewals(replace(history, renewals=listed), latest, terms.year_to_renew, usual)
 
 
 def renewing_contracts(history: History) -> pl.DataFrame:
@@ -89,19 +92,23 @@ def _on_cover(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     contracts, start = group_numbers(rows, CONTRACT), rows["first_day"]
     day = max_over(contracts, rows.select(reached.fill_null(pl.date(1, 1, 1))).to_series())
     day = day.zip_with(day.dt.year() > 1, max_over(contracts, start))
-    if terms.rows_are_things:
+    if terms.rows_are_things and not terms.is_in_force:
         volume = pl.when(is_one_thing()).then(volume.sign()).otherwise(volume)
     rows = rows.with_columns(exposure=volume, in_force=day == terms.as_of)
-    rows = rows.filter(first <= day, last >= day).select(_KEPT)
-    return _less_cancellations(rows) if (rows["exposure"] < 0).any() else rows
+    rows = rows.filter(first <= day, last >= day)
+    return (_less_cancellations(terms, rows) if (rows["exposure"] < 0).any() else rows).select(
+        _KEPT
+    )
 
 
-def _less_cancellations(rows: pl.DataFrame) -> pl.DataFrame:
+def _less_cancellations(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     """A contract that is cancelled in full has lapsed, and is priced as it was before."""
     unit = UNIT if "unit_key" in rows else CONTRACT
     rows = sorted_by(rows, unit)
     units, gross = group_numbers(rows, unit), rows["exposure"].clip(lower_bound=0)
-    is_left = sum_over(units, rows["exposure"]) > CANCELLED * sum_over(units, gross)
+    rounding = sum_over(units, (rows["exposure"] < 0) * ROUNDED / 2 / rows["duration"])
+    share = 1e-9 if terms.is_in_force else (rounding / sum_over(units, gross)).clip(*LEFT_OVER)
+    is_left = sum_over(units, rows["exposure"]) > share * sum_over(units, gross)
     net = netted(rows, CONTRACT)["exposure"] * is_left
     goes_on = sum_over(group_numbers(rows, CONTRACT), net) > 0
     rows = rows.with_columns(
@@ -111,11 +118,14 @@ def _less_cancellations(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _for_a_full_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
-    """Exposure is time, so the rows make up one year. Dated ones may be several things at once."""
-    if opens_group(rows, CONTRACT).all():
+    """Exposure is time, so the rows make up a year: more, where they are several things at once."""
+    if terms.in_years and opens_group(rows, CONTRACT).all():
         return rows.with_columns(exposure=1.0)
-    by = UNIT if terms.year_for_each_unit and "unit_key" in rows else CONTRACT
+    by = UNIT if terms.exposure_unit == "years" and "unit_key" in rows else CONTRACT
     rows = sorted_by(rows, by)
-    exposure = rows["exposure"].clip(upper_bound=1) if terms.as_of else rows["exposure"]
+    exposure = (
+        rows["exposure"].clip(upper_bound=1) if terms.in_years and terms.as_of else rows["exposure"]
+    )
     total = sum_over(group_numbers(rows, by), exposure)
-    return rows.with_columns(exposure / (total.clip(upper_bound=1) if terms.as_of else total))
+    is_one = terms.in_years and not terms.as_of
+    return rows.with_columns(exposure / (total if is_one else total.clip(upper_bound=1)))

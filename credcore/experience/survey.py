@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.frames import group_numbers, opens_group, sum_over
+from credcore.days import Reach
 from credcore.experience.history import History
 from credcore.experience.renewals import FULL_YEAR, is_one_thing
 from credcore.panel import CONTRACT_YEAR, contract_years
@@ -32,6 +33,8 @@ class Survey(NamedTuple):
     repeated_years: int  # contract-years with a loss, in several rows that are alike but for it
     revalued_years: int  # those of them that look like valuations of one row
     spread_claims: int
+    joined_late: int  # contracts that lack the first months or quarters of the last year
+    left_early: int
 
     @classmethod
     def merged(cls, surveys: Sequence[Survey]) -> Survey:
@@ -39,13 +42,14 @@ class Survey(NamedTuple):
         return cls(max(longest), min(shortest), max(largest), *map(sum, counts))
 
 
-def survey(last_year: int, history: History) -> Survey:
+def survey(last_year: int, periods: Reach | None, history: History) -> Survey:
     rows, renewals = history.rows, history.renewals.drop_nulls("exposure")
     cells = contract_years(rows[*CONTRACT_YEAR, "exposure"])
     exposure, of_rows = cells["exposure"].to_numpy(), rows["exposure"].to_numpy()
     renewals = renewals.drop("precedence", "line", strict=False)
     alike = _alike_rows(rows if cells.height < rows.height else rows.clear())
     repeated, revalued = _valuations(alike)
+    joined, left = _part_of_the_periods(rows.filter(year=last_year), periods) if periods else (0, 0)
     return Survey(
         longest=float(exposure.max(initial=0)),
         shortest=float(exposure.min(initial=np.inf)),
@@ -64,7 +68,16 @@ def survey(last_year: int, history: History) -> Survey:
         repeated_years=repeated,
         revalued_years=revalued,
         spread_claims=history.spread_claims,
+        joined_late=joined,
+        left_early=left,
     )
+
+
+def _part_of_the_periods(rows: pl.DataFrame, periods: Reach) -> tuple[int, int]:
+    by_contract = rows.group_by("contract_key").agg(
+        joined=pl.min("first_day") > periods.first_start, left=pl.max("last_day") < periods.last_day
+    )
+    return int(by_contract["joined"].sum()), int(by_contract["left"].sum())
 
 
 def _alike_rows(rows: pl.DataFrame) -> pl.DataFrame:

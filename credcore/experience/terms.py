@@ -20,8 +20,8 @@ def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.Dat
     `last_year` is the latest in which a term starts. A null exposure stands for one thing insured.
     """
     starts, valuation = policies.first_day_of_year, policies.valuation_date or days.OPEN_END
-    rows = sorted_by(_with_dates(rows, starts).filter(valuation >= _FIRST), IN_ORDER)
-    rows = _with_successors(_with_cancelled_terms(rows)).with_row_index("source")
+    rows = sorted_by(with_dates(rows, starts).filter(valuation >= _FIRST), IN_ORDER)
+    rows = _with_successors(_with_cancelled_terms(rows), valuation).with_row_index("source")
     rows = _by_policy_year(_with_year_lengths(rows, starts), policies, last_year)
 
     source, first, last = (
@@ -51,13 +51,28 @@ def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.Dat
     return _with_whole_claims(rows.filter(pl.col("duration") > 0))
 
 
-def _with_dates(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
-    """A row that was loaded before the dates were mapped covers its year. Any row covers a day."""
+def own_years(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
+    """Where a row is for one year and has its policy's whole life as dates, keep that year's part."""
+    opening, close = _policy_year(starts)
+    is_long = (_LAST - _FIRST).dt.total_days() >= LONG_TERM
+    first, last = _FIRST.clip(opening, close), _LAST.clip(opening, close)
+    return rows.with_columns(
+        pl.when(is_long).then(first).otherwise(_FIRST), pl.when(is_long).then(last).otherwise(_LAST)
+    )
+
+
+def _policy_year(starts: str) -> tuple[pl.Expr, pl.Expr]:
+    opening = pl.date("year", *map(int, starts.split("-")))
+    return opening, opening.dt.offset_by("1y").dt.offset_by("-1d")
+
+
+def with_dates(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
+    """A row without dates covers its year. Any row covers a day."""
     if rows["last_day"].has_nulls():
-        opening = pl.date("year", *map(int, starts.split("-")))
+        opening, close = _policy_year(starts)
         rows = rows.with_columns(
             first_day=pl.when(_LAST.is_null()).then(opening).otherwise(_FIRST),
-            last_day=_LAST.fill_null(opening.dt.offset_by("1y").dt.offset_by("-1d")),
+            last_day=_LAST.fill_null(close),
         )
     return rows.with_columns(_LAST.clip(lower_bound=_FIRST))
 
@@ -66,47 +81,55 @@ def _with_cancelled_terms(rows: pl.DataFrame) -> pl.DataFrame:
     """A cancellation takes the year and the anniversaries of the term that it cancels."""
     is_negative = (rows["exposure"] < 0).fill_null(False)
     is_long = days.days_from(rows["first_day"], rows["last_day"]) > LONG_TERM
-    rows = rows.with_columns(inception=_FIRST, is_long=is_long, adds=is_negative)
+    rows = rows.with_columns(inception=_FIRST, is_long=is_long, adds=is_negative, term_end=_LAST)
     if not is_negative.any():
         return rows
     terms, cancellations = rows.filter(~is_negative), rows.filter(is_negative)
     term = covering(terms, rows, UNIT).row.set(~is_negative, None)
+    # A unit's row from the day of a cancellation rewrites the cover. It is netted with that, and
+    # takes nothing over.
+    rewritten = cancellations.with_columns(
+        last_day=pl.when(unit_key=0).then(_LAST).otherwise(_FIRST)
+    )
     return rows.with_columns(
         *(terms[name][term].fill_null(rows[name]) for name in ("year", "inception", "is_long")),
-        # What is written on cancelled cover is netted with it, and takes nothing over.
-        adds=pl.Series(covering(cancellations, rows, UNIT).matches > 0),
+        adds=pl.Series(covering(rewritten, rows, UNIT).matches > 0),
     )
 
 
-def _with_successors(rows: pl.DataFrame) -> pl.DataFrame:
+def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
     """A unit's row runs `until` its next begins. Of several from one day, the longest count as one."""
     groups, first, last = group_numbers(rows, UNIT), rows["first_day"], rows["last_day"]
-    start = on_one_axis(groups, first)
-    takes_over = (rows["unit_key"] != 0) & ~rows["adds"]
+    start, is_term, has_unit = on_one_axis(groups, first), ~rows["adds"], rows["unit_key"] != 0
+    rows = rows.with_columns(until=_LAST, weight=1.0)
+    if not has_unit.all():
+        reach = np.maximum.accumulate(on_one_axis(groups, last) * is_term.to_numpy())
+        overlaps = pl.Series(start < np.append(0, reach[:-1]))
+        rows = rows.with_columns(overlaps=overlaps & is_term & ~has_unit)
+    takes_over = has_unit & is_term
     (takers,) = np.nonzero(takes_over.to_numpy())
     if not len(takers):
-        reach = np.maximum.accumulate(on_one_axis(groups, last) * ~rows["adds"].to_numpy())
-        overlaps = (
-            pl.Series(start < np.append(0, reach[:-1])) & ~rows["adds"] & (rows["unit_key"] == 0)
-        )
-        return rows.with_columns(until=_LAST, weight=1.0, overlaps=overlaps)
+        return rows
 
     following = takers[
         np.minimum(np.searchsorted(start[takers], start, side="right"), len(takers) - 1)
     ]
-    is_cut = pl.Series((groups[following] == groups) & (start[following] > start))
-    is_cut &= (first[following] <= last) & ~(rows["exposure"] < 0).fill_null(False)
-    rows = rows.with_columns(
-        until=days.plus_days(first[following], -1).zip_with(is_cut, last),
-        is_restated=is_cut & (rows["load_id"][following] != rows["load_id"]),
-        weight=1.0,
-    )
+    has_next = pl.Series((groups[following] == groups) & (start[following] > start))
+    eve = days.plus_days(first[following], -1)
+    if (is_cut := has_next & (eve < last)).any():
+        stops = ~(has_next & (eve <= last)) & (last < valuation) & rows["exposure"].ne_missing(0)
+        rows = rows.with_columns(
+            until=eve.zip_with(is_cut, last),
+            is_cut=is_cut,
+            is_restated=is_cut & (rows["load_id"][following] != rows["load_id"]),
+            ends_sooner=is_cut & stops[following] & (last[following] < last),
+        )
     if np.all(np.diff(start[takers])):
         return rows
     same_start = group_numbers(rows, IN_ORDER)
     is_longest = last == max_over(same_start, last)
     weight = (is_longest / sum_over(same_start, is_longest)).zip_with(takes_over, rows["weight"])
-    return rows.with_columns(weight=weight, shares_start=weight < 1)
+    return rows.with_columns(weight=weight, shares_start=sum_over(same_start, takes_over) > 1)
 
 
 def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:

@@ -176,6 +176,7 @@ def _parse(
         )
         kept = others.filter(outcome="loaded").drop(WHY.names())
         rows.append(reader.to_store(kept))
+        rows.append(reader.not_held(others))
         warnings += [*differing, *totals_as_contracts(table.name, kept)]
         set_aside.append(others.filter(pl.col("outcome") != "loaded"))
         tallies += [*counts, tally_years(kept)]

@@ -13,7 +13,7 @@ from credcore.intake import limits
 from credcore.intake.dates import YearForm, parse_dates, parse_days, parse_years
 from credcore.intake.layout import NUMBERS, Mapping, Slice
 from credcore.intake.numbers import Mark, is_empty, parse_numbers
-from credcore.intake.rules import Rules
+from credcore.intake.rules import NOT_HELD, VOID, Rules
 
 ONE_RISK = "risk"  # the id of the contract in a table that names none
 _ANSWERS = dict.fromkeys(["yes", "y", "true", "x"], "1") | dict.fromkeys(["no", "n", "false"], "0")
@@ -92,6 +92,20 @@ class RowReader:
             return valid
         is_final = self.mapping.kind != "policies" and "exposure" not in self.mapping.all_roles
         return valid if is_final else valid.drop("exposure", strict=False)
+
+    def not_held(self, others: pl.DataFrame) -> pl.DataFrame:
+        """A cover that a row does not hold is stored as nothing, since it may end or restate one."""
+        is_cover = self.slice.cover is not None and self.mapping.kind == "policies"
+        rows = others.filter(pl.col("reason").is_in([NOT_HELD, VOID]) & is_cover).drop(WHY.names())
+        rows = rows.with_columns(pl.col("^(exposure|claims|amount)$").fill_nan(0).fill_null(0) * 0)
+        rows = rows.with_columns(
+            contract=pl.col("contract") if self.mapping.contract else pl.lit(ONE_RISK)
+        )
+        return rows.filter(
+            pl.col("contract") != "",
+            pl.col("^(year|end)$").is_not_null(),
+            *[pl.col("start") <= pl.col("end")] * ("end" in rows),
+        )
 
     def _is_plain(self, rows: pl.DataFrame) -> bool:
         """Whether the ends of each column show that no rule applies, at a third of their cost."""

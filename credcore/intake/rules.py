@@ -15,6 +15,7 @@ _TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*
 TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
 BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
 SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
+NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
 _DAYS = pl.col("end").to_physical() - pl.col("start").to_physical() + 1
 _IS_BACKWARDS = _DAYS < 0
 
@@ -114,7 +115,7 @@ class Rules:
             inside = _is_one_of(self.rows[f"where {n}"], values, self.mark)
             yield Rule(~inside, "outside `where`", outcome="skipped")
         if "held" in self.names:
-            yield Rule(~pl.col("held") & no_loss, "cover not held", outcome="skipped")
+            yield Rule(~pl.col("held") & no_loss, NOT_HELD, outcome="skipped")
             how = "This cover has a loss, but is not held. Correct the one or the other."
             yield Rule(~pl.col("held"), how, "held")
             how = "Expected a number, yes or no: whether the cover is held. Correct the cell."
@@ -128,7 +129,7 @@ class Rules:
             )
             yield Rule(is_late, how, "start")
         if mapping.kind == "policies":
-            yield Rule(self._is_void(), "neither exposure nor loss", outcome="skipped")
+            yield Rule(self._is_void(), VOID, outcome="skipped")
 
     def _is_void(self) -> pl.Expr:
         exposure, is_dated = pl.col("exposure"), "end" in self.names

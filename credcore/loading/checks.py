@@ -102,9 +102,8 @@ def check_edition(session: Session, edition: int, config: Config) -> Iterator[Fi
     for row in (contested := editions.contested(session, edition)):
         yield replaced_years(row["file"], row["cells"])
     exposure = editions.exposure_by_year(session, edition, bool(contested))
-    is_cut_short = (
-        config.policies.valuation_date or (earned.extent(session, edition).months or 12) < 12
-    )
+    last = earned.reach(session, edition).get(max(exposure, default=0))
+    is_cut_short = config.policies.valuation_date or (last and not config.policies.start)
     if is_cut_short and len(years := list(exposure)) > 1:  # So the last year may well be small.
         exposure[years[-1]] = max(exposure[years[-1]], exposure[years[-2]])
     yield from _uneven_years(exposure)

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 import polars as pl
@@ -13,9 +12,10 @@ import polars as pl
 from credcore.compute.threads import in_parallel
 from credcore.config import Config, Policies
 from credcore.errors import InputError
-from credcore.experience.covering import UNIT, place_claims
+from credcore.experience.covering import place_claims
 from credcore.experience.doubts import doubtful_rows
 from credcore.experience.earning import Calendar, Earned, earn, period_of
+from credcore.experience.terms import LONG_TERM
 from credcore.intake import limits
 from credcore.warehouse import earned, editions
 from credcore.warehouse.session import Session
@@ -66,28 +66,25 @@ def terms_of(session: Session, config: Config, load_ids: list[int]) -> str | Non
 
 def earn_edition(session: Session, edition: int, config: Config, budget: float) -> Doubts:
     """Work through the book a piece at a time. `budget` is the bytes that a piece may take."""
-    policies, doubts, months = config.policies, Doubts(), set[int]()
-    size = int(min(ROWS_AT_ONCE, budget / _BYTES_PER_ROW + 1))
-    pieces = earned.policies(session, edition, bool(policies.unit), size)
-    if (first := next(pieces, None)) is None:
+    policies, doubts, has_units = config.policies, Doubts(), bool(config.policies.unit)
+    if (last_year := earned.last_year(session, edition)) is None:
         return doubts
-    starts = first.clear() if policies.start else first.drop_nulls("first_day")
-    calendar = Calendar(
-        earned.last_year(session, edition), period_of(starts.select(*UNIT, "first_day").unique())
+    if policies.start:
+        calendar = Calendar(last_year, None, earned.has_yearly_rows(session, edition, LONG_TERM))
+    else:
+        calendar = Calendar(last_year, period_of(earned.gaps(session, edition)))
+    pieces = earned.policies(
+        session, edition, has_units, int(min(ROWS_AT_ONCE, budget / _BYTES_PER_ROW + 1))
     )
-    claims = earned.claims(session, edition, bool(policies.unit))
-    work = partial(_earn_covers, policies, calendar, claims)
-    for covers in in_parallel(lambda rows: list(work(rows)), chain([first], pieces)):
+    work = partial(_earn_covers, policies, calendar, earned.claims(session, edition, has_units))
+    for covers in in_parallel(lambda rows: list(work(rows)), pieces):
         for name, (rows, rejects, _), places, _ in covers:
             earned.add_rows(session, edition, name, rows, rejects, places)
-            months |= _months(rows, calendar)
         for kind in {kind for cover in covers for kind in cover.doubts}:
             lines = [cover.doubts[kind] for cover in covers if kind in cover.doubts]
-            doubts.add(kind, pl.concat(lines).unique())
+            doubts.add(kind, pl.concat(lines).unique() if lines[1:] else lines[0])
         replaced = pl.concat(cover.earned.replaced for cover in covers).unique()
         doubts.replaced.update(dict(replaced["load_id"].value_counts().rows()))
-    if calendar.period and months:
-        earned.set_months(session, edition, min(12, max(months) - min(months) + calendar.period))
     return doubts
 
 
@@ -100,7 +97,8 @@ def _earn_covers(
             f'[policies] cover is "{policies.cover}", which has over {limits.COVERS} values. Each '
             "cover is fitted as a book of its own: map a column that names few."
         )
-    claims = claims.filter(pl.col("contract_key").is_between(keys.min(), keys.max()))
+    first, last = claims["contract_key"].search_sorted(pl.Series([keys.min(), (keys + 1).max()]))
+    claims = claims[first:last]
     for name in names:
         is_own = pl.col("cover").eq_missing(name)
         rows = (piece.filter(is_own) if len(names) > 1 else piece).drop("cover")
@@ -109,11 +107,3 @@ def _earn_covers(
         found = found._replace(rows=found.rows.with_row_index("position"))
         places = place_claims(found.rows, claims.filter(is_own), bool(policies.start))
         yield _Cover(name, found, places, doubtful_rows(found.rows, policies, calendar))
-
-
-def _months(rows: pl.DataFrame, calendar: Calendar) -> set[int]:
-    """The months in which the periods of the last year start, numbered on from year to year."""
-    if not calendar.period:
-        return set()
-    starts = rows.filter(year=calendar.last_year)["first_day"].drop_nulls().unique()
-    return set(starts.dt.year() * 12 + starts.dt.month())

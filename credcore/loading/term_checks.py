@@ -36,12 +36,29 @@ _WARNINGS = {
         "overlapping_policies",
         "Another file takes over the unit of {rows} before its term ends. The losses of both count.",
     ),
+    "ends_sooner": Notice(
+        "term_cut_short",
+        "The term of {rows} is taken over by a row that ends sooner, so the cover ends with that. "
+        "If the change was temporary, add a row for the rest of the term.",
+    ),
+    "shrinks": Notice(
+        "changes_as_movements",
+        "Most changes in mid-term, {rows} in all, cut a unit's volume by over half. Each is taken "
+        "as the new total. If it is an addition, remove unit from [policies], and rows add up.",
+    ),
+    "continues": Notice(
+        "year_of_changes",
+        "The last year is mostly changes to terms of the year before: {rows} that end with those. "
+        "It moves the rating year on by one. Set year_starts in [policies] to the day of renewal, "
+        "or map the policy year as year.",
+    ),
     "shares_losses": Notice(
         "long_terms",
         "Losses on terms of several years, in {rows}, are shared among those years by exposure. "
         "That makes the contracts look steadier than they are; dated [claims] avoid it.",
     ),
 }
+_MOST_OF = {"shrinks": "takes over", "continues": "in the last year"}  # A few say nothing.
 _SEEMS = {
     "earned": 'earned already. If so, set exposure_basis = "earned"',
     "written": 'for the whole term, and not earned. If so, set exposure_basis = "written"',
@@ -67,7 +84,8 @@ def check_terms(
 
     yield from (Refusal(about(k, message)) for k, message in _REFUSALS.items() if doubts.rows[k])
     for kind, (code, message) in _WARNINGS.items():
-        if doubts.rows[kind] and not (kind == "shares_losses" and config.has_claim_sizes):
+        is_general = doubts.rows[kind] > doubts.rows[_MOST_OF.get(kind, "")] / 2
+        if is_general and not (kind == "shares_losses" and config.has_claim_sizes):
             yield Notice(code, about(kind, message))
     if basis := _likelier_basis(policies, doubts):
         message = "In {rows} for part of a year, the dates contradict the exposure, which misprices them. "

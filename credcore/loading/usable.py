@@ -41,11 +41,15 @@ def _check_covers(
         hint = suggest(name, names) if config.policies.cover else "Check its columns."
         yield Refusal(f"[covers.{name}] matches no policy row. {hint}")
     for row in editions.unplaced_renewals(session, edition) if names and config.renewals else ():
-        cause = (
-            f'No policy row has the cover "{row["cover"]}". {suggest(row["cover"] or "", names)}'
-        )
-        new = f"{row['contract']} is new, so the file must say which covers it takes."
-        yield Refusal(f"{row['file']}, line {row['line']}: {cause if row['cover'] else new}")
+        if cover := row["cover"]:
+            cause = f'No policy row has the cover "{cover}". {suggest(cover, names)}'
+        elif row["is_new"]:
+            cause = f"{row['contract']} is new, so the file must say which covers it takes."
+        else:
+            cause = (
+                f"The covers of {row['contract']} differ in exposure, so the file must name each."
+            )
+        yield Refusal(f"{row['file']}, line {row['line']}: {cause}")
 
 
 def _check_loads(

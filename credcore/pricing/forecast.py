@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import add_up, group_numbers, opens_group, sorted_by, sum_over
+from credcore.compute.frames import (
+    LEAST_WEIGHT,
+    add_up,
+    group_numbers,
+    opens_group,
+    sorted_by,
+    sum_over,
+)
 from credcore.compute.partitions import Partitions
 from credcore.errors import Notice
 from credcore.experience.covering import CONTRACT, UNIT
@@ -84,7 +91,7 @@ def _units(fit: BookFit, history: History, exposure: pl.Expr) -> pl.DataFrame | 
     rows = history.renewals
     priors = (leg.basis.prior for leg in fit.legs if leg.basis.prior)
     tariff = math.prod(prior.rates(history)[rows["profile"].to_numpy()] for prior in priors)
-    weight = pl.col("exposure").clip(lower_bound=1e-200)
+    weight = pl.col("exposure").clip(lower_bound=LEAST_WEIGHT)
     rows = rows.select(*UNIT, exposure, weight=weight, expected=weight * tariff)
     units = add_up(sorted_by(rows, UNIT), UNIT, ["exposure", "weight", "expected"])
     contracts = group_numbers(units, CONTRACT)

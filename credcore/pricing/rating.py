@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import add_up, opens_group
+from credcore.compute.frames import LEAST_WEIGHT, add_up, opens_group
 from credcore.compute.partitions import NonEmpty
 from credcore.errors import Notice
 from credcore.experience.adjustment import Adjusted, Adjustment, scaled
@@ -93,7 +93,7 @@ def _renewal_priors(renewals: pl.DataFrame, rates: Floats | None) -> tuple[Ints,
     prior = None if rates is None else rates[renewals["profile"].to_numpy()]
     if prior is None or len(keys) == renewals.height:
         return keys, prior
-    weight = pl.col("exposure").clip(lower_bound=1e-200)
+    weight = pl.col("exposure").clip(lower_bound=LEAST_WEIGHT)
     rows = renewals.select("contract_key", weight, expected=weight * prior)
     sums = add_up(rows, ["contract_key"], ["exposure", "expected"])
     return keys, (sums["expected"] / sums["exposure"]).to_numpy()

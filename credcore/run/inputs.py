@@ -92,19 +92,12 @@ def resolve_inputs(
         )
     for refusal in check_usable(session, edition, plan):
         raise InputError(refusal.causes)
-    replayed, extent = (
-        source if isinstance(source, PricedRun) else None,
-        earned.extent(session, edition),
-    )
+    replayed = source if isinstance(source, PricedRun) else None
     loaded = sorted({seen for by_year in rows.values() for seen in by_year})
-    years = Years.of(
-        plan.config, loaded, replayed.rating_year if replayed else year, extent.covered_to
-    )
-    years = replace(
-        years,
-        months=extent.months if extent.months and years.observed == loaded else 12,
-        format_1=replayed is not None and runs.original(session, replayed).format == 1,
-    )
+    asked = replayed.rating_year if replayed else year
+    years = Years.of(plan.config, loaded, asked, earned.reach(session, edition))
+    if replayed and runs.original(session, replayed).format == 1:
+        years = replace(years, format_1=True)
     covers = [
         Cover(plan.of_cover(name), replace(years, observed=observed))
         for name, by_year in rows.items()
@@ -120,7 +113,9 @@ def resolve_inputs(
         last_year = runs.published(session, portfolio).get(years.rating - 1)
     ledger = {load.load_id: load for load in loads.ledger(session, portfolio)}
     current = [(ledger[n], given) for n, given in editions.contents(session, edition).loads]
-    columns = ("first_day",) if years.format_1 and plan.config.policies.start else extent.columns
+    columns = earned.columns(session, edition)
+    if years.format_1 and plan.config.policies.start:
+        columns = ("first_day",)
     scratch = warehouse.scratch(portfolio)
     return Inputs(
         warehouse, plan, edition, current, years, covers, columns, partitions, last_year, scratch
@@ -193,8 +188,14 @@ def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
         columns = [*unit, *["amount"] * config.has_claim_sizes]
         queries["claims"] = extract.claims(edition, plan.cover, years.observed, columns)
     if config.renewals:
-        columns = [*profile, *unit, *["first_day", "last_day"] * bool(years.as_of)]
-        queries["renewals"] = extract.renewals(edition, plan.cover, years.rating, columns)
+        columns = [
+            *profile,
+            *unit,
+            *["first_day", "last_day"] * bool(years.as_of and config.policies.start),
+        ]
+        queries["renewals"] = extract.renewals(
+            edition, plan.cover, years.rating, years.as_of, columns
+        )
     if profile:
         categories = {CATEGORY.format(name): name for name in plan.categories}
         numbers = {NUMBER.format(name): name for name in plan.numbers}
@@ -213,7 +214,7 @@ def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
         if overrides.height and last:
             warnings += cautions.about_overrides(session, [load for load, _ in inputs.loads], last)
         plans = [cover.plan for cover in inputs.covers]
-        if settings.has_limits and last and last.is_money == inputs.plan.is_money:
+        if settings.has_limits and last and _is_comparable(last, inputs.plan):
             # A severity's exposure is a number of claims, so its premium per unit is not comparable.
             then = {(c.cover, c.target == "severity") for c in runs.covers(session, last)}
             alike = (
@@ -225,3 +226,10 @@ def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
     ):
         warnings.append(cautions.no_limits(inputs.years.rating - 1))
     return AgreedPrices(last_rates, overrides, warnings)
+
+
+def _is_comparable(last: PricedRun, plan: Plan) -> bool:
+    """Days and months become years once they are declared, and a rate is then for another unit."""
+    units = {last.settings.policies.exposure_unit, plan.config.policies.exposure_unit}
+    is_rescaled = len(units) > 1 and len(units & {"days", "months"}) == 1
+    return last.is_money == plan.is_money and not is_rescaled

@@ -87,23 +87,28 @@ def _unit_of_exposure(policies: Policies, history: BookHistory) -> Iterator[Noti
 
 
 def _part_of_a_year(policies: Policies, history: BookHistory) -> Iterator[Notice]:
-    years, terms = history.years, history.terms
-    if years.months < 12 and not policies.valuation_date:
+    years, terms, day = history.years, history.terms, policies.valuation_date
+    if (months := years.months(day)) < 12 and not day:
         yield Notice(
             "part_year",
-            f"The rows fill only {counted(years.months, 'month')} of {years.last}, so its volume "
+            f"The rows fill only {counted(months, 'month')} of {years.last}, so its volume "
             "is annualised. Set valuation_date in [policies] to say where the data ends.",
         )
-    is_counted_by_row = not policies.exposure or policies.exposure_basis == "in-force"
-    day, year_end = (
-        policies.valuation_date,
-        days.last_day_of(years.last, policies.first_day_of_year) if years.last else None,
-    )
-    is_cut = day and year_end and 0 < (year_end - day).days < 365
-    if is_cut and is_counted_by_row and years.months == 12 and not policies.start:
+    joined, left = history.survey.joined_late * (not terms.in_years), history.survey.left_early
+    if (joined or left) and not (terms.as_of or terms.from_file):
         yield Notice(
-            "unearned_exposure",
-            f"valuation_date cuts {terms.last_year} short, but each of its rows counts as a full "
-            "year, which lowers the rates. Map the earned exposure, or start and end, unless development "
-            "makes up for it.",
+            "part_of_the_periods",
+            f"Of the contracts of {years.last}, {joined:,} lack its first months or quarters, and "
+            f"{left:,} its last. All count as in force, and a volume renews as it adds up. To renew "
+            'what stands at the end, map start and end, or give exposure as "in-force".',
         )
+    is_counted_by_row = not policies.exposure or policies.exposure_basis == "in-force"
+    if day and is_counted_by_row and not (policies.start or years.periods):
+        starts = policies.first_day_of_year
+        if days.year_of(day, starts) == years.last and day < days.last_day_of(years.last, starts):
+            yield Notice(
+                "unearned_exposure",
+                f"valuation_date cuts {years.last} short, but each of its rows counts as a full "
+                "year, which lowers the rates. Map the earned exposure, or start and end, unless "
+                "development makes up for it.",
+            )

@@ -1,11 +1,10 @@
 """The rows of an edition that has terms: read as they came, and stored as they count."""
 
 from collections.abc import Iterable, Iterator
-from datetime import date
-from typing import NamedTuple
 
 import polars as pl
 
+from credcore.days import Reach
 from credcore.warehouse.session import Row, Session, script
 
 _FIGURES = "contract_key, cover, year, exposure, claims, amount"
@@ -15,23 +14,23 @@ _STORED = pl.col(
 )
 
 
-class Extent(NamedTuple):
-    """How far an edition's rows reach, and what they have beyond a plain book's."""
-
-    covered_to: date | None = None
-    months: int | None = None  # of the last year, if the rows are months or quarters
-    columns: tuple[str, ...] = ()
-
-
 def has_cancellations(session: Session, load_ids: Iterable[int]) -> bool:
     negative = "from _store.source_rows where exposure < 0 and list_contains($loads, load_id)"
     return bool(session.value(f"select count(*) {negative}", loads=list(load_ids)))
 
 
-def last_year(session: Session, edition: int) -> int:
-    return int(
-        session.value(f"select max(year) from _store.current_loads([{edition:d}], 'policies')")
-    )
+def last_year(session: Session, edition: int) -> int | None:
+    loads = f"_store.current_loads([{edition:d}], 'policies')"
+    year: int | None = session.value(f"select max(year) from {loads}")
+    return year
+
+
+def gaps(session: Session, edition: int) -> dict[int, int]:
+    return {r["gap"]: r["rows"] for r in session.rows(script("queries/gaps"), edition=edition)}
+
+
+def has_yearly_rows(session: Session, edition: int, long_term: int) -> bool:
+    return bool(session.value(script("queries/has_yearly_rows"), edition=edition, long=long_term))
 
 
 def _unit_key(has_units: bool) -> str:
@@ -56,7 +55,7 @@ def policies(session: Session, edition: int, has_units: bool, size: int) -> Iter
 def claims(session: Session, edition: int, has_units: bool) -> pl.DataFrame:
     return session.frame(
         f"""select load_id, line, contract_key, {_unit_key(has_units)}, cover, year, first_day
-        from _store.latest_claims([{edition:d}])"""
+        from _store.latest_claims([{edition:d}]) order by contract_key"""
     )
 
 
@@ -78,23 +77,23 @@ def add_rows(
     session.add_frame("netting_rejects", rejects, edition_id=edition)
 
 
-def set_months(session: Session, edition: int, months: int) -> None:
-    session.execute(
-        f"update _store.editions set months = {months:d} where edition_id = {edition:d}"
+def reach(session: Session, edition: int) -> dict[int, Reach]:
+    """By policy year, where its rows are terms or periods."""
+    found = session.rows(
+        f"""select year, min(first_day), max(first_day), max(last_day), count(duration) > 0
+        from _store.earned_rows where edition_id = {edition:d} and exposure > 0
+        and last_day is not null group by year"""
     )
+    return {year: Reach(*days) for year, *days in (row.values() for row in found)}
 
 
-def extent(session: Session, edition: int) -> Extent:
-    own = f"where edition_id = {edition:d}"
+def columns(session: Session, edition: int) -> tuple[str, ...]:
+    """Those in use, of the columns that a plain book lacks."""
+    counts = "count(columns(['first_day', 'last_day', 'duration', 'whole_claims']))"
     (found,) = session.rows(
-        f"""select max(last_day) filter (exposure > 0 and duration > 0) as covered_to,
-        count(columns(['first_day', 'last_day', 'duration', 'whole_claims'])) from _store.earned_rows {own}"""
+        f"select {counts} from _store.earned_rows where edition_id = {edition:d}"
     )
-    covered_to, months = (
-        found.pop("covered_to"),
-        session.value(f"select months from _store.editions {own}"),
-    )
-    return Extent(covered_to, months, tuple(name for name, count in found.items() if count))
+    return tuple(name for name, count in found.items() if count)
 
 
 def rejects_by_load(session: Session, edition: int) -> list[Row]:

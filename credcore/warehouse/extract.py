@@ -1,6 +1,7 @@
 """What a run reads from an edition: as frames, or as Parquet partitions."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -47,12 +48,15 @@ def claims(edition: int, cover: str | None, years: Sequence[int], columns: Seque
         where policy_year between {years[0]:d} and {years[-1]:d} and {_of_cover(cover)}"""
 
 
-def renewals(edition: int, cover: str | None, year: int, columns: Sequence[str]) -> str:
-    """A row that names no cover renews those that its contract has."""
+def renewals(
+    edition: int, cover: str | None, year: int, as_of: date | None, columns: Sequence[str]
+) -> str:
+    """A row that names no cover renews those that its unit, or else its contract, has."""
     own = _of_cover(cover)
     if cover is not None:
-        holders = script("queries/holders", edition=edition, year=year, cover=quoted(cover))
-        own += f" or cover is null and contract_key in ({holders})"
+        values = {"cover": quoted(cover), "as_of": quoted(as_of or date.max)}
+        renewing = script("queries/renewed_cover", edition=edition, year=year, **values)
+        own += f" or (load_id, line) in ({renewing})"
     return f"""select contract_key, year, precedence, line, exposure {_listed(columns)}
         from _store.rows_of([{edition:d}], 'renewals') where {own}"""
 

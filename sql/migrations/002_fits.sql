@@ -46,9 +46,8 @@ where kind in ('policies', 'renewals') and json_exists(mapping, '$.start')
     );
 
 -- `terms` has the settings by which an edition's rows were earned, as JSON; NULL if they count as
--- they came. `months` is how much of the last year they fill, if they are months or quarters.
+-- they came.
 alter table _store.editions add column terms varchar;
-alter table _store.editions add column months integer;
 
 -- The policy rows of an edition that has terms: one for each source row and policy year.
 create table _store.earned_rows (

@@ -13,6 +13,6 @@ select line, value, number, count(*) over () as count
 from _store.source_rows
 join attribute using (load_id, profile)
 where (number is null or ($positive and (isnan(number) or number <= 0)))
-    and coalesce(cover = $cover, true)
+    and (cover is null or cover = $cover and exposure is distinct from 0)
 order by line
 limit $most;

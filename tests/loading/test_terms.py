@@ -1,6 +1,10 @@
 """Terms, units and covers that make no sense, and renewals of them."""
 
+from datetime import date
+
+import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 MAPPING = {
     "year": None,
@@ -104,6 +108,15 @@ def test_a_table_of_a_cover_that_cannot_apply_is_an_error(dated, covers, words):
     ("renewals", "expected"),
     [
         ("contract\nA\n", [("A", "fire", "1", 1), ("A", "fire", "2", 1), ("A", "theft", "2", 1)]),
+        (
+            "contract,car,exposure\nA,1,2\nA,9,3\nB,,4\n",
+            [
+                ("A", "fire", "1", 2),
+                ("A", "fire", "9", 3),
+                ("A", "theft", "9", 3),
+                ("B", "fire", "1", 4),
+            ],
+        ),
         ("contract,peril,exposure\nB,fire,5\n", [("B", "fire", "1", 5)]),
         (
             "contract,car,peril,exposure\nA,2,fire,1\nN,7,theft,3\n",
@@ -122,7 +135,11 @@ def test_renewals_name_what_they_change(dated, renewals, expected):
 
 @pytest.mark.parametrize(
     ("renewals", "words"),
-    [("contract\nA\nN\n", "line 3: N is new"), ("contract,peril\nA,flood\n", 'the cover "flood"')],
+    [
+        ("contract\nA\nN\n", "line 3: N is new"),
+        ("contract,peril\nA,flood\n", 'the cover "flood"'),
+        ("contract,exposure\nA,5\n", "differ in exposure"),
+    ],
 )
 def test_a_renewal_that_no_cover_can_price_is_refused(dated, renewals, words):
     assert words in dated(renewals={"path": "r.csv"}).write(renewals, "r.csv").refusal()
@@ -133,3 +150,120 @@ def test_one_term_that_outlasts_the_data_is_pointed_out(dated):
     folder = dated(rows=rows)
     folder.text("reprice")
     assert "valuation_date" in folder.warnings()["few_in_force"]
+
+
+AT_100 = {"collective_rate": 100, "within_variance": 1, "between_variance": 0}
+ONE_THING = MAPPING | {"cover": None, "unit": "contract", "claims": None, "amount": "amount"}
+
+
+def renewed(folder, rows, mapping=None, **sections):
+    """A's rows of 2022, beside a contract that just renews."""
+    rows = "".join(f"A,2022-{first},2022-{last},{count},0\n" for first, last, count in rows)
+    folder.write(f"contract,from,to,exposure,amount\nB,2022-01-01,2022-12-31,7,700\n{rows}")
+    premiums = folder.configure(ONE_THING | (mapping or {}), model=AT_100, **sections).reprice()
+    return premiums.filter(contract="A")["in_force", "exposure"].row(0)
+
+
+YEAR = "01-01", "12-31"
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected", "warning"),
+    [
+        ([("03-01", "12-31", -5), ("07-01", "12-31", 110)], (True, 110), None),
+        ([("03-01", "12-31", -100), ("03-01", "12-31", 110)], (True, 110), None),
+        ([("03-01", "12-31", -100), ("07-01", "12-31", 100)], (True, 100), None),
+        ([(*YEAR, -100), (*YEAR, 80)], (True, 80), None),
+        ([("03-01", "12-31", -99)], (True, 1), None),
+        ([("03-01", "12-31", -100)], (False, 100), None),
+        ([("03-01", "03-31", 120), ("04-01", "12-31", 100)], (True, 100), None),
+        ([("03-01", "03-31", 120)], (False, 120), "term_cut_short"),
+        ([("01-01", "03-31", 100)], (True, 100), "same_start"),
+        ([("07-01", "12-31", 3)], (True, 3), "changes_as_movements"),
+    ],
+)
+def test_changes_to_a_term_of_100_cars(folder, changes, expected, warning):
+    assert renewed(folder, [(*YEAR, 100), *changes]) == pytest.approx(expected)
+    assert {*folder.warnings()} - {"no_heterogeneity"} == {warning} - {None}
+
+
+def test_a_change_that_opens_a_year_of_its_own_is_pointed_out(folder):
+    rows = "A,2021-07-01,2022-06-30,4,400\nA,2022-02-01,2022-06-30,6,0\n"
+    folder.write(f"contract,from,to,exposure,amount\n{rows}").configure(ONE_THING, model=AT_100)
+    assert folder.json("reprice")["rating_year"] == 2023
+    assert "year_starts" in folder.warnings()["year_of_changes"]
+    folder.configure(ONE_THING | {"year_starts": "07-01"}, model=AT_100)
+    assert folder.json("reprice")["rating_year"] == 2022
+
+
+def test_a_policys_whole_life_may_be_repeated_on_each_of_its_years(folder, policies):
+    plain = folder.write(policies).configure().reprice()
+    dates = {"from": pl.lit("2010-05-01"), "to": pl.lit("2030-04-30")}
+    dated = folder.write(policies.with_columns(**dates)).configure({"start": "from", "end": "to"})
+    assert_frame_equal(dated.reprice(), plain, rel_tol=1e-12)
+
+
+@pytest.mark.parametrize("label", ["2022Q{quarter}", "2022-{last:02d}-{day}"])
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({"exposure_basis": "in-force"}, [(True, 6), (False, 6), (True, 6)]),
+        ({}, [(True, 24), (True, 8), (True, 8)]),
+        ({"valuation_date": date(2022, 12, 15)}, [(True, 24), (True, 8), (True, 8)]),
+    ],
+)
+def test_contracts_that_join_or_leave_between_quarters(folder, label, keys, expected):
+    quarters = {"A": (1, 2, 3), "LEFT": (1,), "NEW": (3,)}
+    rows = "".join(
+        f"{name},{label.format(quarter=n, last=3 * n, day=30 + (n == 1))},6,1,100\n"
+        for name, own in quarters.items()
+        for n in own
+    )
+    found = folder.write(f"contract,year,exposure,claims,amount\n{rows}").configure(
+        keys, model=AT_100
+    )
+    assert found.reprice()["in_force", "exposure"].rows() == [
+        pytest.approx(row) for row in expected
+    ]
+    assert ("part_of_the_periods" in folder.warnings()) == ("exposure_basis" not in keys)
+
+
+def test_a_cover_side_by_side_can_be_dropped_in_mid_term_or_by_a_later_file(folder):
+    header = "contract,from,to,f,t,has\n"
+    rows = "A,2022-01-01,2022-12-31,9,9,1\nA,2022-07-01,2022-12-31,0,0,0\n"
+    folder.write(f"{header}{rows}B,2022-01-01,2022-12-31,9,9,1\nC,2022-01-01,2022-12-31,9,9,1\n")
+    folder.write(f"{header}B,2022-01-01,2022-12-31,9,0,0\n", "policies_restated.csv")
+    covers = {"fire": {"amount": "f"}, "theft": {"amount": "t", "held": "has"}}
+    mapping = ONE_THING | {"path": "policies*.csv", "exposure": None, "amount": None}
+    assert folder.configure(mapping, model=AT_100, covers=covers).reprice()[
+        "premium"
+    ].to_list() == [100, 100, 200]
+    theft = "select contract, exposure from panel where cover = 'theft' order by all"
+    assert folder.sql(theft).rows() == [("A", pytest.approx(181 / 365)), ("C", 1)]
+
+
+def test_no_limit_is_measured_against_a_rate_for_a_day(folder):
+    rows = "A,2021,365,1,100\nA,2022,365,1,100\n"
+    settings = {"model": AT_100, "premium": {"max_increase": 0.1}}
+    folder.write(f"contract,year,exposure,claims,amount\n{rows}")
+    folder.configure(**settings | {"model": AT_100 | {"collective_rate": 0.3}}).reprice(
+        "--year", 2022
+    )
+    assert (
+        folder.configure({"exposure_unit": "days"}, **settings).reprice()["premium"].item() == 100
+    )
+    assert "no_limits" in folder.warnings()
+
+
+def test_a_listed_unit_that_had_lapsed_keeps_its_own_tariff(folder):
+    rows = "A,1,2022-01-01,2022-12-31,100,0\nA,2,2022-01-01,2022-03-31,500,1\n"
+    folder.write(f"contract,car,from,to,tariff,amount\n{rows}").write(
+        "contract,car\nA,1\nA,2\n", "r.csv"
+    )
+    sections = {"prior": {"column": "tariff"}, "renewals": {"path": "r.csv"}}
+    folder.configure(
+        ONE_THING | {"unit": "car", "exposure": None},
+        model=AT_100 | {"collective_rate": 1},
+        **sections,
+    )
+    assert folder.reprice()["premium"].item() == 600

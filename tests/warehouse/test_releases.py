@@ -15,6 +15,7 @@ from polars.testing import assert_frame_equal
 
 from credcore.warehouse import schema
 from tests.folder import CLAIMS, Folder, simulated_files
+from tests.reference import release
 
 FORMATS = Path(__file__).with_name("formats")
 SETTINGS = {
@@ -27,6 +28,7 @@ SETTINGS = {
 }
 # 1-reloaded: policies.csv, then a correction, were loaded. This prior then made the release read both again.
 RELOADED = {"policies": {"path": "policies*.csv"}, "prior": {"log": ["size"]}}
+# 1-dated: the case "half years, dated claims" of tests/reference/release.py, priced once.
 COLUMNS = """select table_schema, table_name, column_name, data_type
     from information_schema.columns order by table_schema, table_name, ordinal_position"""
 
@@ -106,6 +108,18 @@ def test_format_1_keeps_its_precedence_for_reruns_and_gets_the_right_one_for_new
         folder.sql("select amount from panel where contract = '005' and year = 2022").item()
         == 23_316
     )
+
+
+def test_a_dated_book_of_format_1_replays_as_it_was_and_is_then_read_again(tmp_path):
+    folder = opened("1-dated", tmp_path / "old")
+    assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 1)["differences"])
+    assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 2)["differences"])
+    now, anew = (
+        release.write_book(project).configure(**release.CASES["half years, dated claims"]).reprice()
+        for project in (folder, Folder(tmp_path / "new"))
+    )
+    assert_frame_equal(now, anew, rel_tol=1e-12)
+    assert folder.json("diff", 1, 4)["split"]["settings"] == 0
 
 
 def test_the_stored_form_changes_only_by_a_migration(book):
