@@ -190,7 +190,7 @@ def test_changes_to_a_term_of_100_cars(folder, changes, expected, warning):
 def test_a_change_that_opens_a_year_of_its_own_is_pointed_out(folder):
     rows = "A,2021-07-01,2022-06-30,4,400\nA,2022-02-01,2022-06-30,6,0\n"
     folder.write(f"contract,from,to,exposure,amount\n{rows}").configure(ONE_THING, model=AT_100)
-    assert folder.json("reprice")["rating_year"] == 2023
+    assert folder.json("reprice", "--draft")["rating_year"] == 2023
     assert "year_starts" in folder.warnings()["year_of_changes"]
     folder.configure(ONE_THING | {"year_starts": "07-01"}, model=AT_100)
     assert folder.json("reprice")["rating_year"] == 2022
