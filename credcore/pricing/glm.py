@@ -115,8 +115,12 @@ def fit_tariff(book: NonEmpty[Cells], family: Family) -> Tariff:
     weight, loss, claims = np.sum([summary.totals for summary in summaries], axis=0)
     if loss <= 0:
         raise InputError("A prior cannot be fitted to a book without losses. Remove [prior].")
+    # Claims that were shared between rows must add up to whole ones, in whatever order.
+    whole = pl.col("claims").round(6)
     by_level = {
-        name: _add_by_level(pl.concat(summary.levels[name] for summary in summaries))
+        name: _add_by_level(pl.concat(summary.levels[name] for summary in summaries)).with_columns(
+            whole
+        )
         for name in summaries[0].levels
     }
     design = _design(by_level, summaries)

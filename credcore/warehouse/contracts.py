@@ -3,7 +3,7 @@
 from credcore.components import COMPONENTS
 from credcore.errors import InputError, listed
 from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Record, Row, Session, script
+from credcore.warehouse.session import MODIFIER, Record, Row, Session, script
 
 
 class Premium(Record):
@@ -67,9 +67,8 @@ def key_of(session: Session, portfolio: str, contract: str) -> int:
 
 
 def premium(session: Session, run: PricedRun, key: int) -> Premium | None:
-    modifier = "coalesce(modifier, rate / nullif(prior_rate, 0)) as modifier"
     own = f"from _store.premiums where run_no = {run.run_no:d} and contract_key = {key:d}"
-    for row in session.rows(f"select * replace ({modifier}) {own}"):
+    for row in session.rows(f"select * replace ({MODIFIER} as modifier) {own}"):
         return Premium(**row, components={c: row[c] for c in COMPONENTS if row[c] is not None})
     return None
 

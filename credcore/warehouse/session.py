@@ -28,6 +28,7 @@ _SETTINGS = {"storage_compatibility_version": "v1.2.0", "autoinstall_known_exten
 
 
 _FIGURES = "in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se"
+MODIFIER = "coalesce(modifier, rate / nullif(prior_rate, 0))"  # It is stored only with covers.
 
 Row = dict[str, Any]  # of a table that is only shown
 
@@ -150,7 +151,9 @@ def _open(path: Path, read_only: bool, lock_timeout: float) -> duckdb.DuckDBPyCo
 def script(name: str, **fragments: object) -> str:
     """The text of sql/NAME.sql. Its {fragments} are our own SQL, and never users' text."""
     text = (files("credcore.sql") / f"{name}.sql").read_text(encoding="utf-8")
-    return text.format(components=", ".join(COMPONENTS), figures=_FIGURES, **fragments)
+    return text.format(
+        components=", ".join(COMPONENTS), figures=_FIGURES, modifier=MODIFIER, **fragments
+    )
 
 
 def quoted(text: object) -> str:

@@ -1,6 +1,6 @@
 create or replace view premium_history as
 select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
-    coalesce(modifier, rate / nullif(prior_rate, 0)) as modifier
+    {modifier} as modifier
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)
@@ -30,7 +30,7 @@ comment on column premium_history.modifier is
 create or replace view premiums as
 -- Not a filter on premium_history: by run_no, the rows of other runs are never read.
 select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
-    coalesce(modifier, rate / nullif(prior_rate, 0)) as modifier
+    {modifier} as modifier
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)

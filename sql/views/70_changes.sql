@@ -16,5 +16,5 @@ left join like_for_like using (contract_key)
 where before_no is not null
 union all
 select contract_key, pure_premium / nullif(factor, 0), pure_premium, factor - 1
-from (select *, coalesce(modifier, rate / nullif(prior_rate, 0)) as factor from _store.premiums)
+from (select *, {modifier} as factor from _store.premiums)
 where before_no is null and run_no = after_no and in_force;

@@ -1,0 +1,184 @@
+"""credcore.toml as pydantic models, and whether its sections fit together."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from credcore.config.files import LOSS_KEYS, Claims, DateOrder, Policies, Source
+from credcore.config.operations import Compute, Publish, Reinsurance, Risk, Schedule
+from credcore.config.pricing import (
+    Backtest,
+    Cover,
+    Experience,
+    ModelChoice,
+    Premium,
+    Prior,
+    Target,
+    overridden,
+)
+from credcore.config.section import Name, Names, Section, Share, Values, sections_of
+
+__all__ = [
+    "DEFAULT_FILE",
+    "LOSS_KEYS",
+    "PUBLISHED",
+    "SECTIONS",
+    "Compute",
+    "Config",
+    "Cover",
+    "DateOrder",
+    "Experience",
+    "ModelChoice",
+    "Names",
+    "Policies",
+    "Premium",
+    "Prior",
+    "Reinsurance",
+    "Risk",
+    "Schedule",
+    "Share",
+    "Source",
+    "Target",
+    "Values",
+    "sections_of",
+]
+
+DEFAULT_FILE = Path("credcore.toml")
+PUBLISHED = "published.duckdb"
+
+
+class Config(Section):
+    portfolio: Name = "default"
+    warehouse: Name = "warehouse.duckdb"
+    policies: Policies
+    claims: Claims | None = None
+    renewals: Source | None = None
+    experience: Experience = Field(default_factory=Experience)
+    prior: Prior = Field(default_factory=Prior)
+    model: ModelChoice = Field(default_factory=ModelChoice)
+    backtest: Backtest = Field(default_factory=Backtest)
+    premium: Premium = Field(default_factory=Premium)
+    publish: Publish = Field(default_factory=Publish)
+    schedule: Schedule | None = None
+    risk: Risk | None = None
+    reinsurance: Reinsurance | None = None
+    compute: Compute = Field(default_factory=Compute)
+    covers: dict[Name, Cover] = Field(default={})
+
+    @model_validator(mode="after")
+    def _sections_fit_together(self) -> Self:
+        if Path(self.warehouse).name.casefold() == PUBLISHED:
+            raise ValueError(f"the warehouse cannot be called {PUBLISHED}: publishing replaces it")
+        self._check_claims()
+        self._check_covers()
+        if not self.side_by_side:
+            self._check_losses()
+        for name in self.covers:
+            try:
+                self.of_cover(name)._check_losses()
+            except ValidationError as error:
+                cause = error.errors()[0]["msg"].removeprefix("Value error, ")
+                raise ValueError(f"[covers.{name}]: {cause}") from None
+            except ValueError as error:
+                raise ValueError(f"[covers.{name}]: {error}") from None
+        return self
+
+    def _check_claims(self) -> None:
+        claims, policies = self.claims, self.policies
+        if claims is None:
+            return
+        if len(claims.contract) != len(policies.contract):
+            raise ValueError("contract must have as many columns in [claims] as in [policies]")
+        if bool(claims.year) != policies.has_years:
+            raise ValueError("year is required in [claims] if, and only if, [policies] has years")
+        if claims.unit and not policies.unit:
+            raise ValueError("[claims] has unit, so [policies] needs it too")
+        if self.has_covers and not claims.cover:
+            raise ValueError("the book has covers, so [claims] needs cover: each claim's column")
+        if claims.cover and not self.has_covers:
+            raise ValueError("[claims] has cover, so [policies] needs it too, or [covers] tables")
+
+    def _check_covers(self) -> None:
+        if self.policies.cover and (named := [n for n, c in self.covers.items() if c.columns]):
+            raise ValueError(
+                f"[covers.{named[0]}] names columns, as for covers side by side, but cover in "
+                "[policies] says that each has its own rows. Remove one or the other"
+            )
+        owners: dict[str, str] = {}
+        for name, columns in self.side_by_side.items():
+            for column in filter(None, map(columns.get, LOSS_KEYS)):
+                if (other := owners.setdefault(column, name)) != name:
+                    raise ValueError(
+                        f'the covers {other} and {name} would both count the losses in "{column}". '
+                        "Name each cover's own columns or, if each has its own rows, cover in "
+                        "[policies]"
+                    )
+
+    def _check_losses(self) -> None:
+        policies, experience = self.policies, self.experience
+        losses = [name for key in LOSS_KEYS if (name := getattr(policies, key))]
+        if not (losses or self.claims):
+            raise ValueError("name the losses: claims or amount in [policies], or a [claims] file")
+        if not self.has_amounts and (experience.trend or experience.development or experience.cap):
+            raise ValueError(
+                "trend, development and cap in [experience] act on amounts, and none are mapped. "
+                "Counts take count_development"
+            )
+        if rated := {*self.prior.columns} & {*losses}:
+            raise ValueError(
+                f'[prior] cannot rate on "{min(rated)}": it is the loss to be forecast'
+            )
+        by_year = all("{year}" in name for name in losses or [policies.exposure or ""])
+        if policies.layout == "wide" and (policies.year or not by_year):
+            raise ValueError(
+                '[policies]: layout = "wide" takes no year; name the columns with {year} in them, '
+                'such as claims = "NbClaim{year}"'
+            )
+
+    def of_cover(self, name: str | None) -> Self:
+        """The settings of one cover as a book of its own: its table laid over the top level."""
+        own, merged = self.covers.get(name or "", Cover()), dict[str, Any](covers={})
+        for section in sections_of(Cover):
+            if keys := getattr(own, section):
+                merged[section] = overridden(getattr(self, section), keys)
+        if columns := {role: n for role, n in own.columns.items() if role != "held"}:
+            stated = self.policies.model_dump(exclude_none=True)
+            merged["policies"] = Policies.model_validate(stated | columns)
+        return self.model_copy(update=merged)
+
+    @property
+    def has_covers(self) -> bool:
+        return bool(self.covers or self.policies.cover)
+
+    @property
+    def side_by_side(self) -> dict[str, dict[str, str]]:
+        """Each cover's columns of figures by role, where one row of the file holds all covers."""
+        shared = self.policies.model_dump(include={"exposure", *LOSS_KEYS}, exclude_none=True)
+        covers = {} if self.policies.cover else self.covers
+        return {name: shared | cover.columns for name, cover in covers.items()}
+
+    @property
+    def has_counts(self) -> bool:
+        return bool(self.claims) or self.maps("claims")
+
+    @property
+    def has_amounts(self) -> bool:
+        return self.has_claim_sizes or self.maps("amount") or self.maps("ratio")
+
+    def maps(self, role: str) -> bool:
+        return any(getattr(section, role) for section in (self.policies, *self.covers.values()))
+
+    @property
+    def has_claim_sizes(self) -> bool:
+        return bool(self.claims and self.claims.amount)
+
+    @property
+    def loss_sources(self) -> dict[str, str]:
+        """For `claims` and `amount`, where they are known: the section whose files give them."""
+        counts = {"claims": "claims" if self.claims else "policies"} if self.has_counts else {}
+        amounts = {"amount": "claims" if self.has_claim_sizes else "policies"}
+        return counts | (amounts if self.has_amounts else {})
+
+
+SECTIONS = sections_of(Config)

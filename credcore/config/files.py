@@ -1,0 +1,100 @@
+"""The sections that say where the files are, and which column is which."""
+
+from contextlib import suppress
+from datetime import date
+from typing import Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from credcore.config.section import Name, Names, Section, Share, Values
+
+DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
+Basis = Literal["earned", "written", "in-force"]
+LOSS_KEYS = ("claims", "amount", "ratio")
+
+
+class Source(Section):
+    """Where a file is, and how to read it where it is ambiguous."""
+
+    path: Names = ()  # only a frame handed to a flow needs none
+    sheet: Name | None = None
+    table: Name | None = None
+    separator: Literal[",", ";", "\t", "|"] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: Name | None = None
+    date_order: DateOrder | None = None
+    pad_short_rows: bool = False
+    where: dict[str, Values] = Field(default={})
+    max_rejected: Share = 0.01
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_an_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except (LookupError, UnicodeError):
+            raise ValueError('it should be an encoding, such as "utf-8" or "cp1252"') from None
+        return name
+
+
+class Policies(Source):
+    contract: Names = ()
+    unit: Name | None = None
+    cover: Name | None = None
+    year: Name | None = None
+    exposure: Name | None = None
+    claims: Name | None = None
+    amount: Name | None = None
+    ratio: Name | None = None
+    start: Name | None = None
+    end: Name | None = None
+    end_inclusive: bool | None = None
+    attributes: Names = ()
+    layout: Literal["long", "wide"] = "long"
+    empty_as_zero: bool = False
+    keep_years: bool = False
+    exposure_basis: Basis | None = None
+    exposure_unit: Literal["years", "volume", "days", "months"] | None = None
+    valuation_date: date | None = None
+    year_starts: str | None = None
+
+    @field_validator("year_starts", mode="before")
+    @classmethod
+    def _is_a_day_of_every_year(cls, day: object) -> str:
+        with suppress(ValueError, TypeError):
+            return f"{date(2001, *map(int, str(day).split('-'))):%m-%d}"
+        raise ValueError('it should be a month and a day in quotes, such as "07-01" for 1 July')
+
+    @model_validator(mode="after")
+    def _columns_fit_together(self) -> Self:
+        if bool(self.start) != bool(self.end):
+            raise ValueError("give both start and end, or neither")
+        if self.amount and self.ratio:
+            raise ValueError("give amount (a total) or ratio (per unit of exposure), not both")
+        if not (self.contract or self.has_years):
+            raise ValueError("give contract, or year, or both")
+        if self.exposure_basis in ("written", "in-force") and self.ratio:
+            raise ValueError("ratio is per unit of earned exposure. Map amount instead")
+        if self.exposure_basis == "written" and not self.start:
+            raise ValueError('exposure_basis = "written" needs start and end, to earn it by')
+        if self.exposure_basis == "in-force" and self.exposure_unit in ("days", "months"):
+            raise ValueError(f'exposure is "in-force" or in "{self.exposure_unit}", not both')
+        return self
+
+    @property
+    def has_years(self) -> bool:
+        return bool(self.year or self.start or self.layout == "wide")
+
+    @property
+    def first_day_of_year(self) -> str:
+        return self.year_starts or "01-01"
+
+
+class Claims(Source):
+    contract: Names = ()
+    unit: Name | None = None
+    cover: Name | None = None
+    year: Name | None = None
+    amount: Name | None = None
+    id: Name | None = None
+    keep_years: bool = False
