@@ -1,10 +1,12 @@
 """What is decided, or pointed out, for a file as a whole: from all its rows, before any is parsed."""
 
+import math
 from collections.abc import Iterator
 
 import polars as pl
 
 from credcore.compute.spill import Spool
+from credcore.compute.threads import in_parallel
 from credcore.config import DateOrder
 from credcore.days import JANUARY, LONGEST_TERM, days_from, plus_days
 from credcore.errors import Notice
@@ -33,7 +35,11 @@ class Evidence:
                 yield self.table.header[n].strip(), batch["line"], batch[str(n)]
 
     def texts(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
-        return (found for found in self.of(*roles) if found[2].dtype == pl.String)
+        """Each batch's distinct texts, with their first lines."""
+        for name, lines, texts in self.of(*roles):
+            if texts.dtype == pl.String:
+                first = texts.arg_unique()
+                yield name, lines[first], texts[first]
 
     def conventions(self, mapping: Mapping) -> Conventions:
         source, where = mapping.source, (self.table.name, mapping.section)
@@ -51,13 +57,15 @@ class Evidence:
 
     def _ends_are_inclusive(self, order: DateOrder) -> bool:
         """1 January to 31 December, unless more terms run from a day of the month to that same day."""
-        to_the_eve = to_the_day = terms = 0
-        for (*_, starts), (*_, ends) in zip(self.of("start"), self.of("end"), strict=True):
-            start, end = parse_dates(starts, order), parse_dates(ends, order)
+
+        def count(columns: tuple[tuple[str, pl.Series, pl.Series], ...]) -> list[float]:
+            start, end = (parse_dates(texts, order) for *_, texts in columns)
             is_term, day = (end >= start) & (days_from(start, end) <= LONGEST_TERM), start.dt.day()
-            terms += int(is_term.sum())
-            to_the_eve += int((is_term & (plus_days(end, 1).dt.day() == day)).sum())
-            to_the_day += int((is_term & (end.dt.day() == day) & (end > start)).sum())
+            kinds = plus_days(end, 1).dt.day() == day, (end.dt.day() == day) & (end > start)
+            return [float(found.sum()) for found in (is_term, *(is_term & kind for kind in kinds))]
+
+        counts = in_parallel(count, zip(self.of("start"), self.of("end"), strict=True))
+        terms, to_the_eve, to_the_day = map(math.fsum, zip(*counts, strict=True))
         return to_the_day <= max(to_the_eve, _BEYOND_CHANCE * terms)
 
     def warnings(self) -> Iterator[Notice]:

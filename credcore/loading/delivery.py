@@ -68,8 +68,11 @@ def read_files(
                 warnings.append(_gone(versions[-1].file, kept[-1].load_id))
 
     budget = budget_of(warehouse)
-    share = budget / max(sum(change.needs_reading for change in changes), 1)
-    read = [(c, _read(c, share, bool(copy)) if c.needs_reading else None) for c in changes]
+    per_byte = budget / max(sum(c.file.size for c in changes if c.needs_reading), 1)
+    read = [
+        (c, _read(c, per_byte * c.file.size, bool(copy)) if c.needs_reading else None)
+        for c in changes
+    ]
     return Delivery(plan, warehouse, bool(copy), budget, read, dropped, warnings)
 
 

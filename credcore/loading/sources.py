@@ -57,6 +57,15 @@ class File:
             with path.open("rb") as file:
                 return cls(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
 
+    @property
+    def size(self) -> float:
+        """In bytes, as it was found."""
+        return (
+            self.content.estimated_size()
+            if isinstance(self.content, pl.DataFrame)
+            else (self.stamp or (0,))[0]
+        )
+
     def require_unchanged(self) -> None:
         if isinstance(self.content, Path) and _stamp(self.content) != self.stamp:
             raise StillBeingWritten(
