@@ -118,7 +118,7 @@ def no_limits(last_year: int) -> Notice:
 def _adjustments(plan: Plan, survey: Survey) -> Iterator[Notice]:
     config, experience = plan.config, plan.config.experience
     sizes_differ = SEVERITY in plan.legs or survey.longest > 1.05 * survey.shortest
-    if experience.cap and not config.has_claim_sizes and sizes_differ:
+    if experience.cap and not config.has_claim_sizes and (sizes_differ or config.prior.columns):
         yield Notice(
             "cap_on_years",
             "Without a [claims] file the cap applies to each contract's year. It cuts contracts "
