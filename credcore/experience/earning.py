@@ -25,6 +25,7 @@ class Calendar(NamedTuple):
     last_year: int  # in which a row starts
     period: int | None  # the months that a row stands for, where the book has months or quarters
     has_yearly_rows: bool = False  # whether a long term's dates are repeated on a row for each year
+    counts_things: bool = False  # whether its months or quarters hold things insured, not volumes
 
 
 class Earned(NamedTuple):
@@ -43,7 +44,7 @@ def earn(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
     if policies.start:
         rows = earn_terms(rows, policies, calendar.last_year)
     else:
-        rows = _in_years(rows, policies, calendar.period)
+        rows = _in_years(rows, policies, calendar)
     rows, rejects = _netted(sorted_by(rows, ("contract_key", "year", "unit_key")))
     return Earned(rows, rejects, replaced)
 
@@ -57,13 +58,10 @@ def period_of(gaps: Mapping[int, int]) -> int | None:
     return None
 
 
-def _in_years(rows: pl.DataFrame, policies: Policies, period: int | None) -> pl.DataFrame:
+def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.DataFrame:
     """Exposure without dates of cover. A null stands for one thing, insured throughout its row."""
-    exposure, day, is_in_force = (
-        rows["exposure"],
-        pl.col("first_day"),
-        policies.exposure_basis == "in-force",
-    )
+    exposure, day, period = rows["exposure"], pl.col("first_day"), calendar.period
+    is_in_force = policies.exposure_basis == "in-force"
     duration = pl.when(day.is_null()).then(1.0).otherwise((period or 12) / 12)
     if policies.exposure_unit == "days":
         exposure /= days.year_length(rows["year"], policies.first_day_of_year)
@@ -83,8 +81,9 @@ def _in_years(rows: pl.DataFrame, policies: Policies, period: int | None) -> pl.
     close = opening.dt.offset_by(f"{period}mo").dt.offset_by("-1d")
     rows = rows.with_columns(first_day=opening, last_day=close)
     # Things insured renew as they stand in the last period, like dated terms. Volumes add up.
-    counts_things = is_in_force or not exposure.count()
-    return with_dates(rows, policies.first_day_of_year) if counts_things else rows.drop("duration")
+    if calendar.counts_things:
+        return with_dates(rows, policies.first_day_of_year)
+    return rows.drop("duration")
 
 
 def _latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -72,7 +72,11 @@ def earn_edition(session: Session, edition: int, config: Config, budget: float) 
     if policies.start:
         calendar = Calendar(last_year, None, earned.has_yearly_rows(session, edition, LONG_TERM))
     else:
-        calendar = Calendar(last_year, period_of(earned.gaps(session, edition)))
+        # A book has one as-of day or none, so all its covers must renew in the same way.
+        has_volumes = config.maps("exposure") or config.maps("ratio")
+        counts_things = policies.exposure_basis == "in-force" or not has_volumes
+        period = period_of(earned.gaps(session, edition))
+        calendar = Calendar(last_year, period, counts_things=counts_things)
     pieces = earned.policies(
         session, edition, has_units, int(min(ROWS_AT_ONCE, budget / _BYTES_PER_ROW + 1))
     )

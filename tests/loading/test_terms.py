@@ -267,3 +267,12 @@ def test_a_listed_unit_that_had_lapsed_keeps_its_own_tariff(folder):
         **sections,
     )
     assert folder.reprice()["premium"].item() == 600
+
+
+@pytest.mark.parametrize(("theft", "renews"), [({"held": "has"}, 1), ({"exposure": "has"}, 4)])
+def test_quarters_of_covers_side_by_side_renew_in_one_way(folder, theft, renews):
+    rows = "".join(f"{c},2022Q{n},9,{has},{has}\n" for c, has in ("A1", "B0") for n in range(1, 5))
+    covers = {"fire": {"amount": "f"}, "theft": {"amount": "t"} | theft}
+    folder.write(f"contract,year,f,t,has\n{rows}")
+    folder.configure(dict.fromkeys(["exposure", "claims", "amount"]), model=AT_100, covers=covers)
+    assert folder.reprice()["premium"].to_list() == [100 + 100 * renews, 100]
