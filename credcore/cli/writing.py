@@ -1,13 +1,11 @@
 """The commands that write a run to a file."""
 
 from pathlib import Path
-from typing import Literal
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_RUN, RunOptions
 from credcore.errors import InputError, counted
-
-Grain = Literal["contract", "cover", "unit"]
+from credcore.report.words import Grain
 
 
 def export(file: Path, /, *, by: Grain = "contract", options: RunOptions = OF_RUN) -> None:

@@ -45,6 +45,11 @@ def opens_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
     return pl.select(pl.any_horizontal(differs)).to_series()
 
 
+def closes_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
+    """Whether each row differs from the one after it in these columns."""
+    return opens_group(rows, by).shift(-1, fill_value=True)
+
+
 def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.DataFrame:
     """Group rows that are sorted by `by`. Those of `sums` that they have add up; others keep their last.
 

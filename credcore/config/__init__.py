@@ -17,7 +17,7 @@ from credcore.config.pricing import (
     Target,
     overridden,
 )
-from credcore.config.section import Name, Names, Section, Share, Values, sections_of
+from credcore.config.section import Name, Section, sections_of
 
 __all__ = [
     "DEFAULT_FILE",
@@ -30,17 +30,14 @@ __all__ = [
     "DateOrder",
     "Experience",
     "ModelChoice",
-    "Names",
     "Policies",
     "Premium",
     "Prior",
     "Reinsurance",
     "Risk",
     "Schedule",
-    "Share",
     "Source",
     "Target",
-    "Values",
     "sections_of",
 ]
 

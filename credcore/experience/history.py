@@ -9,6 +9,7 @@ import polars as pl
 from credcore.compute.frames import (
     LEAST_WEIGHT,
     add_up,
+    closes_group,
     group_numbers,
     max_over,
     opens_group,
@@ -101,10 +102,8 @@ def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
 
     If it names a unit, those are that unit's rows.
     """
-    losses, cells = (
-        [name for name in MEASURES if name in claims],
-        contract_years(rows[*CONTRACT_YEAR, "exposure"]),
-    )
+    losses = [name for name in MEASURES if name in claims]
+    cells = contract_years(rows[*CONTRACT_YEAR, "exposure"])
     on_row, of_unit, loose = _by_what_they_name(claims)
     loose = add_up(loose, CONTRACT_YEAR, losses)
     at, nothing = year_positions(cells, loose), pl.zeros(cells.height, eager=True)
@@ -164,7 +163,7 @@ def total_of_year(rows: pl.DataFrame, column: str) -> pl.Series:
 
 def last_rows(rows: pl.DataFrame) -> pl.DataFrame:
     """Each contract's last row."""
-    return rows.filter(opens_group(rows, ["contract_key"]).shift(-1, fill_value=True))
+    return rows.filter(closes_group(rows, ["contract_key"]))
 
 
 def last_year_rows(rows: pl.DataFrame) -> pl.DataFrame:

@@ -94,11 +94,8 @@ def _valuations(rows: pl.DataFrame) -> tuple[int, int]:
     losses = rows.select(pl.col("^(claims|amount)$")).columns
     if not (losses and rows.height):
         return 0, 0
-    loss, cell, opens = (
-        rows[losses[-1]],
-        group_numbers(rows, CONTRACT_YEAR),
-        opens_group(rows, CONTRACT_YEAR),
-    )
+    loss = rows[losses[-1]]
+    cell, opens = group_numbers(rows, CONTRACT_YEAR), opens_group(rows, CONTRACT_YEAR)
     differs = opens_group(rows, rows.drop(losses).columns) & ~opens
     cells = pl.DataFrame(
         {

@@ -24,11 +24,8 @@ def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.Dat
     rows = _with_successors(_with_cancelled_terms(rows), valuation).with_row_index("source")
     rows = _by_policy_year(_with_year_lengths(rows, starts), policies, last_year)
 
-    source, first, last = (
-        rows["source"].to_numpy().astype(np.intp),
-        rows["first_day"],
-        rows["last_day"],
-    )
+    source = rows["source"].to_numpy().astype(np.intp)
+    first, last = rows["first_day"], rows["last_day"]
     length, until = rows["year_length"], rows["until"].clip(upper_bound=valuation)
     written = days.days_from(first, last)
     earned = days.days_from(first, last.clip(upper_bound=valuation))
@@ -135,10 +132,8 @@ def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
 def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
     """Pieces that make up an annual term are shares of its days, so that they add up to 1."""
     first, last, groups = rows["first_day"], rows["last_day"], group_numbers(rows, (*UNIT, "year"))
-    opening, close = (
-        first[np.flatnonzero(np.diff(groups, prepend=-1))[groups]],
-        max_over(groups, last),
-    )
+    opening = first[np.flatnonzero(np.diff(groups, prepend=-1))[groups]]
+    close = max_over(groups, last)
     is_piece = days.is_annual(opening, close) & ~days.is_annual(first, last)
     own = days.days_in_year(first, last, starts)
     return rows.with_columns(year_length=days.days_from(opening, close).zip_with(is_piece, own))

@@ -38,13 +38,19 @@ def check_rejects(file: str, reading: Reading, mapping: Mapping) -> Iterator[Fin
     share = f"{shares[worst]:.2%}" if shares[worst] >= 1e-4 else "under 0.01%"
     size = f"{rejects.height:,} of {counted(rows, 'row')} ({share} of the {worst})"
     shown = rejects.head(SHOWN_REJECTS).with_columns(file=pl.lit(file)).to_dicts()
-    if shares[worst] > mapping.source.max_rejected:
-        yield too_many(shown, size, mapping.source.max_rejected, mapping.kind)
+    yield from rejected(file, shown, size, shares[worst], mapping.source.max_rejected, mapping.kind)
+
+
+def rejected(
+    file: str, shown: list[Row], size: str, share: float, limit: float, kind: str
+) -> Iterator[Finding]:
+    if share > limit:
+        yield _too_many(shown, size, limit, kind)
     message = f"{file}: rejected {size}; see the view rejected_rows. The first: "
     yield Notice("rejected_rows", message + describe_reject(shown[0]))
 
 
-def too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
+def _too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
     rule = "" if kind == "overrides" else f", above max_rejected ({limit:.2%}) of [{kind}]"
     return Refusal(f"{size} were rejected{rule}.", shown)
 
@@ -102,8 +108,9 @@ def check_edition(session: Session, edition: int, config: Config) -> Iterator[Fi
     for row in (contested := editions.contested(session, edition)):
         yield replaced_years(row["file"], row["cells"])
     exposure = editions.exposure_by_year(session, edition, bool(contested))
-    last = earned.reach(session, edition).get(max(exposure, default=0))
-    is_cut_short = config.policies.valuation_date or (last and not config.policies.start)
+    is_cut_short = config.policies.valuation_date or (
+        not config.policies.start and max(exposure, default=0) in earned.reach(session, edition)
+    )
     if is_cut_short and len(years := list(exposure)) > 1:  # So the last year may well be small.
         exposure[years[-1]] = max(exposure[years[-1]], exposure[years[-2]])
     yield from _uneven_years(exposure)
@@ -188,7 +195,7 @@ def _orphans(session: Session, edition: int, limit: float) -> Iterator[Finding]:
                 f"{load['rejected']:,} of {counted(load['rows'], 'claim')} "
                 f"({load['loss_share']:.2%} of the amount)"
             )
-            yield too_many(shown, size, limit, "claims")
+            yield _too_many(shown, size, limit, "claims")
         worth = "" if load["orphan_amount"] is None else f", {load['orphan_amount']:,.2f} in all,"
         yield Notice(
             "orphan_claims",

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from credcore.config import Config, Policies
 from credcore.errors import Notice, counted, listed
 from credcore.experience.doubts import BASES
-from credcore.loading.checks import replaced_years, too_many
+from credcore.loading.checks import rejected, replaced_years
 from credcore.loading.earning import Doubts
-from credcore.loading.report import SHOWN_REJECTS, Finding, Refusal, describe_reject
+from credcore.loading.report import SHOWN_REJECTS, Finding, Refusal
 from credcore.warehouse import earned, editions, loads
 from credcore.warehouse.session import Session
 
@@ -116,21 +116,17 @@ def check_netting(session: Session, edition: int, limit: float) -> Iterator[Find
         shown = loads.rejects(session, load["load_id"], SHOWN_REJECTS)
         share = max(load["rejected"] / load["rows"], load["loss_share"])
         size = f"{load['rejected']:,} of {counted(load['rows'], 'row')} ({share:.2%} of the rows or losses)"
-        if share > limit:
-            yield too_many(shown, size, limit, "policies")
-        message = f"{load['file']}: rejected {size}; see the view rejected_rows. The first: "
-        yield Notice("rejected_rows", message + describe_reject(shown[0]))
+        yield from rejected(load["file"], shown, size, share, limit, "policies")
 
 
 def check_year_start(
     session: Session, edition: int, config: Config, doubts: Doubts
 ) -> Iterator[Notice]:
     """Dated claims find their policy year by dates of cover, or else by the day on which it starts."""
-    policies, forms = (
-        config.policies,
-        editions.year_forms(session, editions.load_ids(session, edition)),
-    )
-    if policies.start or policies.year_starts or "dates" not in forms.get("claims", ()):
+    if config.policies.start or config.policies.year_starts:
+        return
+    forms = editions.year_forms(session, editions.load_ids(session, edition))
+    if "dates" not in forms.get("claims", ()):
         return
     if "split" in forms.get("policies", ()) or doubts.rows["starts_midyear"]:
         yield Notice(

@@ -11,8 +11,8 @@ import polars as pl
 from credcore.compute.frames import (
     LEAST_WEIGHT,
     add_up,
+    closes_group,
     group_numbers,
-    opens_group,
     sorted_by,
     sum_over,
 )
@@ -76,7 +76,7 @@ def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Serie
     assert history.profiles is not None
     renewals = history.renewals
     rate = history.profiles[NUMBER.format(column)][renewals["profile"]]
-    is_last = opens_group(renewals, CONTRACT).shift(-1, fill_value=True)
+    is_last = closes_group(renewals, CONTRACT)
     if of_last_row or is_last.all():
         return rate.filter(is_last)
     contracts, rate = group_numbers(renewals, CONTRACT), rate.fill_nan(0).fill_null(0)

@@ -116,13 +116,10 @@ def fit_tariff(book: NonEmpty[Cells], family: Family) -> Tariff:
     if loss <= 0:
         raise InputError("A prior cannot be fitted to a book without losses. Remove [prior].")
     # Claims that were shared between rows must add up to whole ones, in whatever order.
-    whole = pl.col("claims").round(6)
-    by_level = {
-        name: _add_by_level(pl.concat(summary.levels[name] for summary in summaries)).with_columns(
-            whole
-        )
-        for name in summaries[0].levels
-    }
+    by_level = {}
+    for name in summaries[0].levels:
+        table = _add_by_level(pl.concat(summary.levels[name] for summary in summaries))
+        by_level[name] = table.with_columns(pl.col("claims").round(6))
     design = _design(by_level, summaries)
     names = dict(enumerate(design.centres, start=1))
     imagined = np.zeros((2, design.width))  # weight and loss of each rare level's imagined claim

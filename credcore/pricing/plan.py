@@ -90,8 +90,10 @@ class Plan:
 
     @property
     def model_names(self) -> list[str]:
-        if self.covers:
-            return [name for plan in self._all for name in replace(plan, covers={}).model_names]
+        return [name for plan in self._all for name in plan._own_model_names]
+
+    @property
+    def _own_model_names(self) -> list[str]:
         if isinstance(self.model, Auto):
             return [c if isinstance(c, str) else c["name"] for c in self.model.candidates or ()]
         return [self.config.model.name]

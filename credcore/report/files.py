@@ -4,16 +4,15 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal, get_args
+from typing import get_args
 
 import polars as pl
 
 from credcore.errors import InputError
 from credcore.report.cells import FORMULA
+from credcore.report.words import Grain
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
-
-Grain = Literal["contract", "cover", "unit"]
 
 
 def write(warehouse: Warehouse, run: PricedRun, file: Path, by: Grain = "contract") -> int:

@@ -17,11 +17,11 @@ _MORE = " The view parameters has them in full."
 
 
 def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
-    yield from _parameters(runs.parameters(session, run, cover.cover), _MOST_LEVELS)
+    yield from _parameters(runs.parameters(session, run, cover.cover))
     yield _credibility(session, run, cover)
 
 
-def _parameters(found: Mapping[str, Any], most: int) -> Iterator[Exhibit]:
+def _parameters(found: Mapping[str, Any]) -> Iterator[Exhibit]:
     own = {name: value for name, value in found.items() if is_in_use(name, found)}
     yield Exhibit(
         "Parameters",
@@ -33,9 +33,9 @@ def _parameters(found: Mapping[str, Any], most: int) -> Iterator[Exhibit]:
     levels = list(dict.fromkeys(level for leg in legs.values() for level in leg))
     yield Exhibit(
         "Relativities of the prior",
-        "Against each factor's base level." + (_MORE if len(levels) > most else ""),
+        "Against each factor's base level." + (_MORE if len(levels) > _MOST_LEVELS else ""),
         [Column("level", "text"), *(Column(name.replace("_", " ")) for name in legs)],
-        [[level, *(leg.get(level) for leg in legs.values())] for level in levels[:most]],
+        [[level, *(leg.get(level) for leg in legs.values())] for level in levels[:_MOST_LEVELS]],
     )
     series = {name: values for name, values in own.items() if isinstance(values, dict)}
     yield Exhibit(

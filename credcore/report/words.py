@@ -1,9 +1,11 @@
 """What a reader is shown: the steps of a premium in plain words, and the parameters that count."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from credcore.components import COMPONENTS
+
+Grain = Literal["contract", "cover", "unit"]  # what a row of premiums is for
 
 STEPS = {
     "exposure": "exposure",

@@ -12,7 +12,7 @@ from credcore.errors import InputError, Notice
 from credcore.warehouse import aggregate_loss, figures, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Record, Row
+from credcore.warehouse.session import Record, Row, Session
 
 SOLVENCY_LEVEL = 0.995
 _CURVE_POINTS = 200
@@ -79,18 +79,14 @@ def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) 
 
     with warehouse.read() as session:
         book, config = claim_model(session, run), run.settings
-        charged = figures.component_totals(session, run)
+        expenses = _expense_share(session, run) if config.has_covers else config.premium.expenses
     if not (config.has_amounts and config.has_counts):
         raise InputError(
             "Reinsurance needs claim amounts and the number of claims. Map both, best in a "
             "[claims] file."
         )
-    loadings = config.premium
     premium = settings.gross_premium or book.premium
-    expenses = loadings.expenses
-    if config.has_covers:  # Each may have a share of its own.
-        expenses = charged.get("expenses", 0) / (sum(charged.get(n, 0) for n in _TECHNICAL) or 1)
-    spent = expenses + loadings.fixed * run.contracts_in_force / (premium or 1)
+    spent = expenses + config.premium.fixed * run.contracts_in_force / (premium or 1)
     terms = Terms(
         **settings.model_dump(include={"principle", "loading", "commission", "min_profit"}),
         gross_premium=premium,
@@ -123,6 +119,12 @@ def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) 
         aggregate_loss.add_retention(session, run, covers, json.dumps(stated))
     best = vars(run) | covers[-1]
     return Retention(**best, terms=stated, covers=covers, assumptions=book.assumptions)
+
+
+def _expense_share(session: Session, run: PricedRun) -> float:
+    """Over the whole book, since each cover may have a share of its own."""
+    charged = figures.component_totals(session, run)
+    return charged.get("expenses", 0) / (sum(charged.get(name, 0) for name in _TECHNICAL) or 1)
 
 
 def assess_risk(warehouse: Warehouse, run: PricedRun) -> TotalLoss | None:

@@ -58,10 +58,8 @@ def claim_model(session: Session, run: PricedRun) -> ClaimModel:
 
 
 def _cover(session: Session, run: PricedRun, cover: RunCover, is_alone: bool) -> _Cover | None:
-    config, parameters = (
-        run.settings.of_cover(cover.cover),
-        runs.parameters(session, run, cover.cover),
-    )
+    config = run.settings.of_cover(cover.cover)
+    parameters = runs.parameters(session, run, cover.cover)
     pure, errors = aggregate_loss.in_force(session, run, cover).fill_nan(None)
     if not (is_alone or pure.sum()):
         return None

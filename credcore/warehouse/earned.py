@@ -7,7 +7,6 @@ import polars as pl
 from credcore.days import Reach
 from credcore.warehouse.session import Row, Session, script
 
-_FIGURES = "contract_key, cover, year, exposure, claims, amount"
 _STORED = pl.col(
     "^(position|load_id|line|contract_key|unit_key|year|exposure|claims|whole_claims|amount"
     "|profile|first_day|last_day|duration)$"
@@ -47,8 +46,9 @@ def policies(session: Session, edition: int, has_units: bool, size: int) -> Iter
     pieces = session.frame(counts).group_by(piece, maintain_order=True)
     for _, first, last in pieces.agg(a=pl.min("contract_key"), b=pl.max("contract_key")).rows():
         yield session.frame(
-            f"""select load_id, precedence, line, {_unit_key(has_units)}, {_FIGURES}, profile,
-            first_day, last_day from {source} where contract_key between {first:d} and {last:d}"""
+            f"""select load_id, precedence, line, {_unit_key(has_units)}, contract_key, cover, year,
+            exposure, claims, amount, profile, first_day, last_day
+            from {source} where contract_key between {first:d} and {last:d}"""
         ).rechunk()
 
 
