@@ -152,6 +152,20 @@ def reading(bench):
     )
 
 
+def gate(bench):
+    """The checks of a run, with the data in memory."""
+    bench.first_reprice(bench.book(bench.contracts))
+    done = measure(sys.executable, HERE / "gate.py", bench.folder / "project/credcore.toml")
+    seconds = json.loads(done.output)
+    print_table(
+        ["", "s", "time"],
+        [
+            [name, f"{s:.3f}", f"{s / seconds['panel to premiums']:.2f} ×"]
+            for name, s in seconds.items()
+        ],
+    )
+
+
 def commands(bench):
     """Other commands on the loaded book."""
     first = bench.first_reprice(bench.book(bench.contracts))
@@ -209,7 +223,9 @@ def fleets(bench):
     print_costs(median_costs(rivals), "the plain book")
 
 
-PARTS = {part.__name__: part for part in (job, fits, reading, commands, prefect, scale, fleets)}
+PARTS = {
+    part.__name__: part for part in (job, fits, reading, gate, commands, prefect, scale, fleets)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -25,6 +25,18 @@ class Notice(NamedTuple):
     message: str
 
 
+class Caution(NamedTuple):
+    """A warning with the share of the book's premium that it concerns, by which it is ranked."""
+
+    code: str
+    message: str
+    share: float
+
+    @property
+    def shown(self) -> dict[str, str]:
+        return {"code": self.code, "message": self.message}
+
+
 def of_cover(cover: str | None, message: str) -> str:
     return message if cover is None else f'Cover "{cover}": {message}'
 

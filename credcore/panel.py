@@ -45,6 +45,7 @@ class ClaimSizes(NamedTuple):
 
     row: Ints
     amount: Floats
+    claims: Floats | float = 1.0  # of that amount, where an entry stands for several
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -81,6 +81,15 @@ class Folder:
         assert result.code == 2, result
         return result.err
 
+    def held_back(self, code):
+        """Why a reprice is held back by this rule of the gate."""
+        result = self.run("reprice", "--json")
+        summary = json.loads(result.out)
+        assert (result.code, summary.get("status")) == (3, "draft"), result
+        assert f'"{code}"' in summary["held_back"]
+        assert summary["run_id"] not in self.sql("select run_id from premiums")["run_id"]
+        return summary["held_back"]
+
     def start(self, *arguments, direct=True, **options):
         """In a process of its own."""
         command = [sys.executable, "-P", "-m", "credcore", *self._arguments(arguments, direct)]

@@ -5,6 +5,9 @@ from functools import partial
 
 import polars as pl
 
+from credcore.checks.premiums import Priced as Subject
+from credcore.checks.run import check_prices
+from credcore.checks.subjects import Book, Rated
 from credcore.compute import spill
 from credcore.compute.partitions import LOCAL, InMemory, OnDisk
 from credcore.config import Config
@@ -18,7 +21,6 @@ from credcore.pricing.forecast import forecast_rates
 from credcore.pricing.plan import Plan
 from credcore.pricing.premium import AgreedPrices, price_contracts
 from credcore.pricing.rating import fit_prior
-from credcore.run import cautions
 from tests.folder import CLAIMS, POLICIES
 
 
@@ -99,8 +101,9 @@ def priced(policies, **settings):
     estimate = fit_model(adjusted, fit_prior(adjusted, plan), plan)
     rates = forecast_rates(estimate.fit, adjusted.partitions, plan)
     premiums = price_contracts([rates], plan, AgreedPrices())
-    notices = *cautions.about(plan, history), *estimate.fit.warnings, *premiums.warnings
-    return Priced(premiums.table, estimate.fit, estimate.scores, dict(notices))
+    rated = Rated(Book(plan, history), adjusted, estimate.fit, rates)
+    found = check_prices(Subject(plan.config, [rated], premiums))
+    return Priced(premiums.table, estimate.fit, estimate.scores, {w.code: w.message for w in found})
 
 
 def priced_by(fit, plan, rows):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -26,6 +27,7 @@ _MEANINGS = {
     "year": "a year, a quarter, a month or a date",
     "start": "the first day of cover",
     "end": "the day on which cover ends",
+    "valued": "the lag or date of a valuation; the latest counts",
     "exposure": "earned, unless exposure_basis says otherwise",
     "claims": "the number of claims",
     "amount": "their total amount",
@@ -64,30 +66,36 @@ def init(
     end: Column = None,
     exposure: Column = None,
     claims: Column = None,
-    amount: Column = None,
+    amount: Annotated[
+        list[Text] | None, Parameter(metavar="COLUMN", help="Repeat it for columns that add up.")
+    ] = None,
+    valued: Column = None,
     sheet: Text | None = None,
     table: Text | None = None,
     force: bool = False,
     options: Options = OPTIONS,
-) -> None:
-    """Write a commented config from a file's header, and say what was guessed.
+) -> int:
+    """Write a commented config for a file, say what was guessed, and try whether it loads.
 
     Args:
-        file: CSV, .xlsx, Parquet or DuckDB.
+        file: CSV, .xlsx, .ods, Parquet (also a folder) or DuckDB.
         sheet: The sheet of a workbook.
         table: The table of a DuckDB file.
         force: Overwrite an existing config.
     """
     from credcore.config import Source
+    from credcore.intake.folders import Dataset
     from credcore.intake.guess import guess_mapping
-    from credcore.intake.reading import plain_errors
+    from credcore.intake.reading import Content, plain_errors
     from credcore.warehouse import queries
 
     if options.config.exists() and not force:
         raise InputError(f"{options.config} exists already. Edit it, or overwrite it with --force.")
     name, settings = str(file), Source(sheet=sheet, table=table)
     with plain_errors(name):
-        content = queries.read_table(file, name, table, 5) if queries.is_database(file) else file
+        content: Content = Dataset.at(file, name) if file.is_dir() else file
+        if content == file and queries.is_database(file):
+            content = queries.read_table(file, name, table, 5)
     given = {
         "contract": contract,
         "unit": unit,
@@ -97,30 +105,54 @@ def init(
         "end": end,
         "exposure": exposure,
         "claims": claims,
-        "amount": amount,
+        "amount": amount[0] if amount else None,
+        "valued": valued,
     }
-    guess = guess_mapping(content, name, settings, {role: c for role, c in given.items() if c})
+    guess = guess_mapping(
+        content, name, settings, {role: c for role, c in given.items() if c}, (amount or [])[1:]
+    )
     options.config.parent.mkdir(parents=True, exist_ok=True)
     options.config.write_text(_config(_path(file, options.config), settings, guess), "utf-8")
+    refusal = _trial(options.config)
     if options.json:
+        found = {"columns": guess.columns, "covers": guess.covers, "notes": guess.notes}
         terminal.print_json(
-            {
-                "config": options.config,
-                "columns": guess.roles,
-                "covers": guess.covers,
-                "notes": guess.notes,
-            }
+            {"config": options.config, **found} | ({"error": refusal} if refusal else {})
         )
-        return
-    terminal.say(f"Wrote {options.config}, with these columns of {name}:\n")
-    rows = [[role, guess.roles[role]] for role in _MEANINGS if role in guess.roles]
+    else:
+        _show(guess, f"Wrote {options.config}, with these columns of {name}:\n", loads=not refusal)
+    if refusal:
+        terminal.error(f"{options.config} does not load yet:\n{refusal}")
+    return InputError.exit_code if refusal else 0
+
+
+def _trial(config: Path) -> str | None:
+    """Why the file would be refused by an empty warehouse, if it would."""
+    from credcore.loading.delivery import read_files
+    from credcore.loading.ingest import store_loads
+    from credcore.loading.project import Project
+
+    try:
+        project = Project.open(config)
+        with project.warehouse.trial_copy(empty=True) as empty:
+            store_loads(replace(read_files(project, copy=empty), is_check=False))
+    except InputError as refusal:
+        return str(refusal)
+    return None
+
+
+def _show(guess: Guess, opening: str, loads: bool) -> None:
+    terminal.say(opening)
+    columns = guess.roles | ({"amount": " + ".join(guess.columns["amount"])} if guess.added else {})
+    rows = [[role, columns[role]] for role in _MEANINGS if role in columns]
     rows += [[f"cover {c}", listed(map(": ".join, own.items()))] for c, own in guess.covers.items()]
     terminal.table(["", ""], rows, indent=2)
     terminal.say("".join(f"\n{note}" for note in guess.notes))
-    terminal.say(
-        "Check them. Then see how the file reads, and price it:\n  credcore ingest --check\n  "
-        "credcore reprice"
-    )
+    if loads:
+        terminal.say(
+            "Check them. Then see how the file reads, and price it:\n  credcore ingest --check\n  "
+            "credcore reprice"
+        )
 
 
 def _path(file: Path, config: Path) -> str:
@@ -145,7 +177,7 @@ def _config(path: str, settings: Source, guess: Guess) -> str:
         *(f"{k} = {toml(v)}" for k, v in keys.items()),
     ]
     lines += [
-        f"{f'{role} = {toml(guess.roles[role])}':<25} # {meaning}"
+        f"{f'{role} = {toml(guess.columns[role])}':<25} # {meaning}"
         for role, meaning in _MEANINGS.items()
         if role in guess.roles
     ]

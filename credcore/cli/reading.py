@@ -44,6 +44,7 @@ def sql(
     /,
     *,
     format: Literal["table", "csv", "json"] = "table",
+    bom: bool = False,
     options: WarehouseOptions = OF_WAREHOUSE,
 ) -> None:
     """Query the warehouse, read-only.
@@ -52,6 +53,7 @@ def sql(
 
     Args:
         format: A table shows the first 100 rows; the others show all.
+        bom: Start a CSV with a byte order mark, by which Excel knows UTF-8.
     """
     from credcore.warehouse import queries
 
@@ -62,6 +64,7 @@ def sql(
         if form == "json":
             _print_objects(columns, rows)
         elif form == "csv":
+            sys.stdout.write("\ufeff" * bom)
             writer = csv.writer(sys.stdout, lineterminator="\n")
             writer.writerow(columns)
             writer.writerows([as_text(v) if isinstance(v, str) else v for v in row] for row in rows)

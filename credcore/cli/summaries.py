@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
+from credcore.checks import describe_reject
 from credcore.cli.terminal import Figure, money, number, paragraph, records, say, table
 from credcore.errors import counted, listed
-from credcore.loading.report import IngestReport, describe_reject
+from credcore.loading.report import IngestReport
 from credcore.report.words import is_in_use
 
 if TYPE_CHECKING:

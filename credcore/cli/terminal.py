@@ -47,8 +47,12 @@ def error(message: str) -> None:
 
 
 def warn(warnings: Iterable[Mapping[str, str]]) -> None:
+    """One that an earlier one quotes as its cause is not said again."""
+    said = ""
     for warning in warnings:
-        error(f"{'Note' if warning['code'] == 'auto_choice' else 'Warning'}: {warning['message']}")
+        if (message := warning["message"]) not in said:
+            error(f"{'Note' if warning['code'] == 'auto_choice' else 'Warning'}: {message}")
+            said += message
 
 
 def print_json(value: object) -> None:
@@ -147,7 +151,9 @@ def progress() -> Iterator[None]:
     """Show credcore's log as plain lines and, on a terminal, its long work as bars."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            # A file or a pipe gets UTF-8, whatever the locale. A terminal has its own encoding.
+            is_data = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if is_data else None, errors="backslashreplace")
     logger, bars = logging.getLogger("credcore"), logging.getLogger("credcore.compute.progress")
     bars.setLevel(logging.DEBUG if sys.stderr.isatty() else logging.INFO)
     bars.handlers, lines = [_Bars()], _Lines()

@@ -6,7 +6,7 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from credcore.config.files import LOSS_KEYS, Claims, DateOrder, Policies, Source
-from credcore.config.operations import Compute, Publish, Reinsurance, Risk, Schedule
+from credcore.config.operations import Compute, GateCode, Publish, Reinsurance, Risk, Schedule
 from credcore.config.pricing import (
     Backtest,
     Cover,
@@ -17,18 +17,21 @@ from credcore.config.pricing import (
     Target,
     overridden,
 )
-from credcore.config.section import Name, Section, sections_of
+from credcore.config.section import Amount, Name, Section, columns_of, sections_of
 
 __all__ = [
     "DEFAULT_FILE",
     "LOSS_KEYS",
     "PUBLISHED",
     "SECTIONS",
+    "Amount",
+    "Claims",
     "Compute",
     "Config",
     "Cover",
     "DateOrder",
     "Experience",
+    "GateCode",
     "ModelChoice",
     "Policies",
     "Premium",
@@ -38,6 +41,7 @@ __all__ = [
     "Schedule",
     "Source",
     "Target",
+    "columns_of",
     "sections_of",
 ]
 
@@ -104,7 +108,7 @@ class Config(Section):
             )
         owners: dict[str, str] = {}
         for name, columns in self.side_by_side.items():
-            for column in filter(None, map(columns.get, LOSS_KEYS)):
+            for column in (c for key in LOSS_KEYS for c in columns_of(columns.get(key))):
                 if (other := owners.setdefault(column, name)) != name:
                     raise ValueError(
                         f'the covers {other} and {name} would both count the losses in "{column}". '
@@ -114,7 +118,7 @@ class Config(Section):
 
     def _check_losses(self) -> None:
         policies, experience = self.policies, self.experience
-        losses = [name for key in LOSS_KEYS if (name := getattr(policies, key))]
+        losses = [name for key in LOSS_KEYS for name in columns_of(getattr(policies, key))]
         if not (losses or self.claims):
             raise ValueError("name the losses: claims or amount in [policies], or a [claims] file")
         if not self.has_amounts and (experience.trend or experience.development or experience.cap):
@@ -149,7 +153,7 @@ class Config(Section):
         return bool(self.covers or self.policies.cover)
 
     @property
-    def side_by_side(self) -> dict[str, dict[str, str]]:
+    def side_by_side(self) -> dict[str, dict[str, Amount]]:
         """Each cover's columns of figures by role, where one row of the file holds all covers."""
         shared = self.policies.model_dump(include={"exposure", *LOSS_KEYS}, exclude_none=True)
         covers = {} if self.policies.cover else self.covers
@@ -162,6 +166,24 @@ class Config(Section):
     @property
     def has_amounts(self) -> bool:
         return self.has_claim_sizes or self.maps("amount") or self.maps("ratio")
+
+    @property
+    def priced_loss(self) -> str:
+        """The figure that the level of the premiums rests on."""
+        return "amount" if self.has_amounts and not self.premium.cost_per_claim else "claims"
+
+    def changed_keys(self, other: Self) -> list[str]:
+        old, new = (
+            {
+                (name, key): value
+                for name, table in config
+                if isinstance(table, Section)
+                for key, value in table
+            }
+            | {("covers", name): cover for name, cover in config.covers.items()}
+            for config in (other, self)
+        )
+        return [".".join(key) for key in old | new if old.get(key) != new.get(key)]
 
     def maps(self, role: str) -> bool:
         return any(getattr(section, role) for section in (self.policies, *self.covers.values()))

@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from credcore.config.section import Name, Names, Section, Share, Values
+from credcore.config.section import Amount, Name, Names, Section, Share, Values, Zone, columns_of
 
 DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
 Basis = Literal["earned", "written", "in-force"]
@@ -23,6 +23,7 @@ class Source(Section):
     decimal: Literal[".", ","] | None = None
     encoding: Name | None = None
     date_order: DateOrder | None = None
+    timezone: Zone | None = None
     pad_short_rows: bool = False
     where: dict[str, Values] = Field(default={})
     max_rejected: Share = 0.01
@@ -37,22 +38,33 @@ class Source(Section):
         return name
 
 
-class Policies(Source):
+class Losses(Source):
+    """What the policies and the claims have in common."""
+
+    amount: Amount | None = None
+    valued: Name | None = None
+    negate: bool = False
+    empty_as_zero: bool = False
+    keep_years: bool = False
+
+    @property
+    def amounts(self) -> tuple[str, ...]:
+        return columns_of(self.amount)
+
+
+class Policies(Losses):
     contract: Names = ()
     unit: Name | None = None
     cover: Name | None = None
     year: Name | None = None
     exposure: Name | None = None
     claims: Name | None = None
-    amount: Name | None = None
     ratio: Name | None = None
     start: Name | None = None
     end: Name | None = None
     end_inclusive: bool | None = None
     attributes: Names = ()
     layout: Literal["long", "wide"] = "long"
-    empty_as_zero: bool = False
-    keep_years: bool = False
     exposure_basis: Basis | None = None
     exposure_unit: Literal["years", "volume", "days", "months"] | None = None
     valuation_date: date | None = None
@@ -90,11 +102,19 @@ class Policies(Source):
         return self.year_starts or "01-01"
 
 
-class Claims(Source):
+class Claims(Losses):
     contract: Names = ()
     unit: Name | None = None
     cover: Name | None = None
     year: Name | None = None
-    amount: Name | None = None
     id: Name | None = None
-    keep_years: bool = False
+    count: Name | None = None
+    payments: bool = False
+
+    @model_validator(mode="after")
+    def _columns_fit_together(self) -> Self:
+        if self.payments and not self.id:
+            raise ValueError("payments needs id, which says whose payments they are")
+        if self.negate and not self.amount:
+            raise ValueError("negate needs amount")
+        return self

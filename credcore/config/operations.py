@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import (
     ByteSize,
@@ -17,17 +16,20 @@ from pydantic import (
     model_validator,
 )
 
-from credcore.config.section import Name, Section, Share
+from credcore.config.section import ONE_OR_MORE, Name, Section, Share, Zone
+
+GateCode = Literal["zero_prices", "off_level", "one_contract", "book_shrunk"]
 
 
 class Publish(Section):
+    accept: Annotated[tuple[GateCode, ...], ONE_OR_MORE] = ()
     approval: bool = False
     max_total_change: NonNegativeFloat | None = None
 
 
 class Schedule(Section):
     cron: Name
-    timezone: Name = "UTC"
+    timezone: Zone = "UTC"
     years_ahead: NonNegativeInt = 1
     data_lag: PositiveInt = 2
 
@@ -37,15 +39,6 @@ class Schedule(Section):
         if len(cron.split()) != 5:
             raise ValueError('it should have five fields; "0 6 1 11 *" is 06:00 on 1 November')
         return cron
-
-    @field_validator("timezone")
-    @classmethod
-    def _is_a_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (LookupError, ValueError, OSError):
-            raise ValueError('it should be a time zone, such as "Europe/Brussels"') from None
-        return name
 
 
 class Risk(Section):

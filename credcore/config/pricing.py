@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from credcore.config.section import Name, Names, Section, Share
+from credcore.config.section import Amount, Name, Names, Section, Share
 
 Target = Literal["frequency", "severity", "cost", "frequency-severity"]
 Profit = Annotated[float, Field(gt=-1, lt=1)]
@@ -56,12 +56,13 @@ class Prior(Section):
 
 
 class ModelChoice(Section):
-    """Keys other than these two are options, which the model itself checks."""
+    """Keys other than these are options, which the model itself checks."""
 
     model_config = ConfigDict(extra="allow")
 
     name: Name = "buhlmann-straub"
     target: Target | None = None
+    balance: bool = False
 
     @property
     def options(self) -> dict[str, Any]:
@@ -111,7 +112,7 @@ class Cover(Section):
 
     exposure: Name | None = None
     claims: Name | None = None
-    amount: Name | None = None
+    amount: Amount | None = None
     ratio: Name | None = None
     held: Name | None = None
     experience: Experience | None = None
@@ -121,15 +122,15 @@ class Cover(Section):
     premium: CoverPremium | None = None
 
     @property
-    def columns(self) -> dict[str, str]:
-        return {role: name for role, name in self if isinstance(name, str)}
+    def columns(self) -> dict[str, Amount]:
+        return {role: name for role, name in self if isinstance(name, str | tuple)}
 
 
 def overridden(top: Section, own: Section) -> Section:
     """Key by key, except that options go with their model, and a prior is of one kind."""
     stated, kept = own.model_dump(exclude_unset=True), top.model_dump()
     if isinstance(top, ModelChoice) and stated.get("name", top.name) != top.name:
-        kept = {"target": top.target}
+        kept = {"target": top.target, "balance": top.balance}
     if isinstance(own, Prior) and stated:
         kept = {} if own.column else kept | {"column": None}
     return top.model_validate(kept | stated)

@@ -1,8 +1,10 @@
 """What all sections of the config have in common."""
 
 from typing import Annotated, get_args
+from zoneinfo import ZoneInfo
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -14,10 +16,31 @@ def _as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _is_a_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise ValueError('it should be a time zone, such as "Europe/Brussels"') from None
+    return name
+
+
+def columns_of(amount: str | tuple[str, ...] | None) -> tuple[str, ...]:
+    return (amount,) if isinstance(amount, str) else amount or ()
+
+
+def _are_distinct(amount: str | tuple[str, ...]) -> str | tuple[str, ...]:
+    if not 0 < len({*columns_of(amount)}) == len(columns_of(amount)):
+        raise ValueError("it should be a column, or a list of different ones to add up")
+    return amount
+
+
+ONE_OR_MORE = BeforeValidator(_as_list)
 Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
+Names = Annotated[tuple[Name, ...], ONE_OR_MORE]
+Amount = Annotated[Name | tuple[Name, ...], AfterValidator(_are_distinct)]
+Zone = Annotated[Name, AfterValidator(_is_a_zone)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Values = Annotated[tuple[str | bool | int | float, ...], BeforeValidator(_as_list)]
+Values = Annotated[tuple[str | bool | int | float, ...], ONE_OR_MORE]
 
 
 class Section(BaseModel):

@@ -75,7 +75,10 @@ class Adjustment:
         if history.claims is None:
             kept = self.cap / np.maximum(total_of_year(rows, "amount").to_numpy(), self.cap)
             return replace(history, rows=rows.with_columns(amount * (kept * self.spread)))
-        claims = history.claims.with_columns(amount.clip(upper_bound=self.cap) * self.spread)
+        count = pl.col("count").clip(lower_bound=1) if "count" in history.claims else 1
+        claims = history.claims.with_columns(
+            amount.clip(upper_bound=self.cap * count) * self.spread
+        )
         return replace(history, claims=claims, rows=with_claim_totals(rows, claims))
 
     def full_and_capped(self, history: History) -> tuple[float, float]:

@@ -89,7 +89,9 @@ class BookHistory:
 def build_panel(rows: Partitions[Rows], config: Config, years: Years) -> BookHistory:
     """Order the rows by contract and year, join the claims to them, and find what renews."""
     partitions = rows.apply(build_history)
-    found = Survey.merged(partitions.map(partial(survey, years.last, years.periods)))
+    found = Survey.merged(
+        partitions.map(partial(survey, years.last, years.periods, config.priced_loss))
+    )
     terms = _renewal_terms(config, found, years)
     return BookHistory(partitions.apply(partial(with_renewals, terms)), years, found, terms)
 

@@ -1,6 +1,8 @@
 """Earned rows that may not mean what they were taken to mean."""
 
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -13,7 +15,23 @@ from credcore.experience.terms import IN_ORDER
 
 ALIKE = 0.1  # Volumes within this share of each other are taken for the same.
 BASES = ("earned", "written", "in-force", "earned so far")
-_FLAGS = ("overlaps", "shares_start", "is_restated", "ends_sooner")
+_FLAGS = ("overlaps", "shares_start", "is_restated", "ends_sooner", "revalued", "falls")
+
+
+@dataclass
+class Doubts:
+    """By kind of doubt: how many source rows raise it, and the load_id and line of the first."""
+
+    rows: Counter[str] = field(default_factory=Counter)
+    first: dict[str, tuple[int, int]] = field(default_factory=dict)
+    replaced: Counter[int] = field(default_factory=Counter)  # contract-years, by the later load
+    all_rows: int = 0
+
+    def add(self, kind: str, lines: pl.DataFrame) -> None:
+        if lines.height:
+            self.rows[kind] += lines.height
+            first = lines.bottom_k(1, by=["load_id", "line"]).row(0)
+            self.first[kind] = min(first, self.first.get(kind, first))
 
 
 def doubtful_rows(

@@ -39,6 +39,8 @@ def earn(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
     by_start = pl.col("unit_key") != 0 if policies.start else pl.lit(bool(calendar.period))
     if calendar.has_yearly_rows:
         rows = own_years(rows, policies.first_day_of_year)
+    if policies.valued:
+        rows = _latest_valuations(rows)
     rows, replaced = _latest_versions(rows, by_start)
     rows = rows.with_columns(stated="exposure")
     if policies.start:
@@ -84,6 +86,19 @@ def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.
     if calendar.counts_things:
         return with_dates(rows, policies.first_day_of_year)
     return rows.drop("duration")
+
+
+def _latest_valuations(rows: pl.DataFrame) -> pl.DataFrame:
+    """Whatever file it came in. The rows that stand are marked if they replace any, or far more loss."""
+    place, valued = (*UNIT_YEAR, "first_day"), pl.col("valued").fill_null(-1)
+    is_latest = valued == valued.max().over(place)
+    loss = pl.coalesce("^amount$", "^claims$", pl.lit(0.0))
+    largest_before = loss.filter(~is_latest).max().over(place)
+    falls = loss.filter(is_latest).sum().over(place) < largest_before / 2
+    marked = rows.with_columns(
+        revalued=(largest_before > 0).fill_null(False), falls=falls & (largest_before > 0)
+    )
+    return marked.filter(is_latest).drop("valued")
 
 
 def _latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFrame, pl.DataFrame]:

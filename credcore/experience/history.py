@@ -42,7 +42,7 @@ class History:
 
     contracts: pl.DataFrame
     rows: pl.DataFrame
-    claims: pl.DataFrame | None  # only where their amounts are known
+    claims: pl.DataFrame | None  # only where their amounts are known; a row may have a `count`
     profiles: pl.DataFrame | None
     renewals: pl.DataFrame  # contract_key, exposure, in_force, and perhaps profile and unit_key
     units: pl.DataFrame | None = None
@@ -75,10 +75,14 @@ def build_history(source: Rows) -> History:
     if claims is None:
         rows = rows.drop("line")
     else:
-        claims = claims.sort(*CONTRACT_YEAR, "line", pl.col("^(unit_key|amount)$"))
-        rows = with_claim_totals(rows, claims.with_columns(claims=1.0))
+        claims = claims.sort(*CONTRACT_YEAR, "line", pl.col("^(unit_key|amount|claims)$"))
+        rows = with_claim_totals(
+            rows, claims if "claims" in claims else claims.with_columns(claims=1.0)
+        )
         spread = _spread_claims(rows, claims)
-    sizes = claims if claims is not None and "amount" in claims else None
+    sizes = None
+    if claims is not None and "amount" in claims:
+        sizes = claims.rename({"claims": "count"}, strict=False)
     return History(contracts.sort("contract_key"), rows, sizes, profiles, renewals, units, spread)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from credcore.experience.history import (
@@ -58,5 +59,8 @@ def panel_of(
     if leg.loss == "amount" and history.claims is not None:
         row = year_positions(cells, history.claims).cast(pl.Int64)
         sizes = ClaimSizes(row.to_numpy(), history.claims["amount"].to_numpy())
+        if "count" in history.claims:  # A row of several claims stands for so many equal ones.
+            count = np.maximum(history.claims["count"].to_numpy(), 1)
+            sizes = ClaimSizes(sizes.row, sizes.amount / count, count)
         panel = replace(panel, claim_sizes=sizes)
     return panel

@@ -12,22 +12,24 @@ from credcore.compute.frames import group_numbers, opens_group, sum_over
 from credcore.days import Reach
 from credcore.experience.history import History
 from credcore.experience.renewals import FULL_YEAR, is_one_thing
+from credcore.experience.yearly import merged_figures, yearly_figures
 from credcore.panel import CONTRACT_YEAR, contract_years
 
 
 class Survey(NamedTuple):
+    by_year: pl.DataFrame
     longest: float  # of the contract-years' exposures
     shortest: float
     largest_row: float
     rows: int
     contracts: int
     contract_years: int
-    in_last_year: int  # contracts
     over_a_year: int  # contract-years
     rows_over_a_year: int
     rows_of_a_thing: int  # whose exposure is their duration
     rows_of_365: int  # or of 366
     rows_of_12: int
+    shared_years: int  # contract-years of a unit that have several rows
     identical_rows: int
     identical_renewals: int
     repeated_years: int  # contract-years with a loss, in several rows that are alike but for it
@@ -38,31 +40,33 @@ class Survey(NamedTuple):
 
     @classmethod
     def merged(cls, surveys: Sequence[Survey]) -> Survey:
-        longest, shortest, largest, *counts = zip(*surveys, strict=True)
-        return cls(max(longest), min(shortest), max(largest), *map(sum, counts))
+        by_year, longest, shortest, largest, *counts = zip(*surveys, strict=True)
+        ends = max(longest), min(shortest), max(largest)
+        return cls(merged_figures(by_year), *ends, *map(sum, counts))
 
 
-def survey(last_year: int, periods: Reach | None, history: History) -> Survey:
+def survey(last_year: int, periods: Reach | None, loss: str, history: History) -> Survey:
     rows, renewals = history.rows, history.renewals.drop_nulls("exposure")
-    cells = contract_years(rows[*CONTRACT_YEAR, "exposure"])
+    cells = contract_years(rows[*CONTRACT_YEAR, "exposure", loss])
     exposure, of_rows = cells["exposure"].to_numpy(), rows["exposure"].to_numpy()
     renewals = renewals.drop("precedence", "line", strict=False)
     alike = _alike_rows(rows if cells.height < rows.height else rows.clear())
     repeated, revalued = _valuations(alike)
     joined, left = _part_of_the_periods(rows.filter(year=last_year), periods) if periods else (0, 0)
     return Survey(
+        by_year=yearly_figures(cells, loss),
         longest=float(exposure.max(initial=0)),
         shortest=float(exposure.min(initial=np.inf)),
         largest_row=float(of_rows.max(initial=0)),
         rows=rows.height,
         contracts=int(opens_group(cells, ["contract_key"]).sum()),
         contract_years=cells.height,
-        in_last_year=int((cells["year"] == last_year).sum()),
         over_a_year=int(np.count_nonzero(exposure > FULL_YEAR)),
         rows_over_a_year=int(np.count_nonzero(of_rows > FULL_YEAR)),
         rows_of_a_thing=rows.select(is_one_thing().sum()).item() if "duration" in rows else 0,
         rows_of_365=int(np.count_nonzero((of_rows == 365) | (of_rows == 366))),
         rows_of_12=int(np.count_nonzero(of_rows == 12)),
+        shared_years=int(opens_group(alike, CONTRACT_YEAR).sum()),
         identical_rows=alike.height - alike.n_unique(),
         identical_renewals=renewals.height - renewals.n_unique(),
         repeated_years=repeated,

@@ -9,12 +9,12 @@ from credcore.compute.spill import Spool
 from credcore.compute.threads import in_parallel
 from credcore.config import DateOrder
 from credcore.days import JANUARY, LONGEST_TERM, days_from, plus_days
-from credcore.errors import Notice
+from credcore.errors import Caution
 from credcore.intake.dates import detect_form, detect_order, parse_dates
-from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice
+from credcore.intake.layout import DATES, Mapping, Slice, is_number
 from credcore.intake.numbers import currencies, detect_mark
 from credcore.intake.rows import Conventions
-from credcore.intake.table import Table, Typed
+from credcore.intake.table import Table
 
 _BEYOND_CHANCE = 0.1  # of the terms; one in thirty ends on any given day of the month
 
@@ -44,16 +44,19 @@ class Evidence:
     def conventions(self, mapping: Mapping) -> Conventions:
         source, where = mapping.source, (self.table.name, mapping.section)
         mark = source.decimal or detect_mark(
-            self.texts(*NUMBERS), *where, self.table.point_is_usual
+            self.texts(*filter(is_number, mapping.all_roles)), *where, self.table.point_is_usual
         )
         has_term = "end" in self.slices[0].positions
         days_matter = has_term or mapping.dated or mapping.year_starts != JANUARY
-        order = source.date_order or detect_order(self.of("year", *DATES), *where, days_matter)
+        days_matter |= "valued" in mapping.roles
+        order = source.date_order or detect_order(
+            self.of("year", "valued", *DATES), *where, days_matter
+        )
         inclusive = mapping.end_inclusive is not False
         if has_term and mapping.end_inclusive is None:
             inclusive = self._ends_are_inclusive(order)
         form = detect_form((column for *_, column in self.of("year")), order)
-        return Conventions(mark, order, inclusive, form)
+        return Conventions(mark, order, inclusive, form, self.table.has_errors)
 
     def _ends_are_inclusive(self, order: DateOrder) -> bool:
         """1 January to 31 December, unless more terms run from a day of the month to that same day."""
@@ -68,22 +71,14 @@ class Evidence:
         terms, to_the_eve, to_the_day = map(math.fsum, zip(*counts, strict=True))
         return to_the_day <= max(to_the_eve, _BEYOND_CHANCE * terms)
 
-    def warnings(self) -> Iterator[Notice]:
-        table, positions = self.table, self.slices[0].positions
-        signs = sorted({sign for *_, texts in self.texts("amount") for sign in currencies(texts)})
-        if len(signs) > 1:
-            yield Notice(
+    def warnings(self) -> Iterator[Caution]:
+        amounts = {
+            role for part in self.slices for role in part.positions if role.startswith("amount")
+        }
+        if len(signs := currencies(texts for *_, texts in self.texts(*amounts))) > 1:
+            yield Caution(
                 "mixed_currencies",
-                f"{table.name} has amounts in {' and '.join(signs)}, which are added as they "
+                f"{self.table.name} has amounts in {' and '.join(signs)}, which are added as they "
                 "are. Convert them to one currency.",
+                1.0,
             )
-        types = table.schema.dtypes() if isinstance(table, Typed) else []
-        for n, dtype in enumerate(types):
-            is_day = n in map(positions.get, ("year", *DATES))
-            # Midnight on 1 January in one zone is last year in the next.
-            if is_day and isinstance(dtype, pl.Datetime) and dtype.time_zone:
-                yield Notice(
-                    "time_zone",
-                    f'{table.name}, column "{table.header[n]}": its times are taken as days in '
-                    f"{dtype.time_zone}. If that is not their zone, give them as dates.",
-                )

@@ -36,6 +36,7 @@ _FIRST_MONTHS = {
     **_MONTHS,
     **{spelling.format(n + 1): str(3 * n + 1) for n in range(4) for spelling in ("q{}", "{}q")},
 }
+_DAY_0 = date(1899, 12, 30)
 _TEXT = pl.col("text")
 
 YearForm = Literal["dates", "split"]
@@ -66,7 +67,7 @@ def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
     found = pl.format("{}-{}-{}", _full_year(year), _whole(month), _whole(day))
     is_year = year.str.len_bytes().is_in([2, 4]) & (_full_year(year) > 1000)
     written = pl.when(is_year).then(found.str.to_date("%Y-%m-%d", strict=False))
-    serial = pl.lit(date(1899, 12, 30)) + pl.duration(days=_whole(_TEXT.str.extract(_SERIAL)))
+    serial = pl.lit(_DAY_0) + pl.duration(days=_whole(_TEXT.str.extract(_SERIAL)))
     read = pl.coalesce(serial, written) if order == "serial" else written
     return texts.with_columns(parts.struct.unnest()).with_columns(found=read)
 
@@ -137,6 +138,18 @@ def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
 def parse_days(column: pl.Series, order: DateOrder) -> pl.Series:
     """Like `parse_dates`, but a month or a quarter gives its first day."""
     return column.dt.date() if column.dtype.is_temporal() else _each(column, _days, order)
+
+
+def parse_valuations(column: pl.Series, order: DateOrder) -> pl.Series:
+    """Numbers that rise with the time of a valuation: a lag as it is, a date as a spreadsheet's day."""
+    if column.dtype == pl.String:
+        lags = column.str.extract(r"^[\p{L} _]*(\d{1,5}(?:[.,]\d+)?)[\p{L} ]*$").str.replace(
+            ",", "."
+        )
+    else:
+        lags = column.clear(len(column)).cast(pl.String) if column.dtype.is_temporal() else column
+    days = parse_days(column, order).cast(pl.Date).to_physical() - (_DAY_0 - date(1970, 1, 1)).days
+    return days.cast(pl.Float64).fill_null(lags.cast(pl.Float64, strict=False))
 
 
 def detect_form(columns: Iterable[pl.Series], order: DateOrder) -> YearForm | None:

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.threads import in_parallel
-from credcore.errors import InputError, Notice
+from credcore.errors import Caution, InputError
 from credcore.intake import limits, text
 from credcore.intake.layout import Mapping, find_header
 from credcore.intake.table import NotPlain, Table, Types, trimmed
@@ -49,12 +49,13 @@ class Delimited(Table):
             "header_line": self.header_line,
         }
 
-    def warnings(self) -> Iterator[Notice]:
+    def warnings(self) -> Iterator[Caution]:
         if self.file.encoding == "cp1252" != self.file.stated:
             advice = "Set encoding to confirm or change that."
-            yield Notice(
+            yield Caution(
                 "encoding_guessed",
                 f"{self.name} is not UTF-8, so it is read as Windows-1252. {advice}",
+                0.0,
             )
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:

@@ -11,7 +11,7 @@ import polars as pl
 
 from credcore.config import Source
 from credcore.days import JANUARY
-from credcore.errors import InputError, Notice, listed, suggest
+from credcore.errors import Caution, InputError, listed, suggest
 from credcore.intake import limits
 from credcore.intake.dates import parse_years
 
@@ -27,18 +27,20 @@ class Mapping:
     kind: Kind
     source: Source
     contract: tuple[str, ...] = ()
-    roles: dict[str, str] = field(default_factory=dict)  # year, id, unit, cover, NUMBERS, DATES
+    roles: dict[str, str] = field(default_factory=dict)  # year, id, unit, valued, NUMBERS and so on
     attributes: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # columns that a file may lack
     wide: bool = False
     dated: bool = False  # whether the day of a claim matters, or its year alone
     empty_as_zero: bool = False
+    negate: bool = False
     end_inclusive: bool | None = None
     valuation_date: date | None = None
     year_starts: str = JANUARY
     only_year: int | None = None  # of a table without years
     is_written: bool = False  # whether exposure is for the whole term
     covers: dict[str, dict[str, str]] = field(default_factory=dict)  # side by side: their roles
+    named_sheets: tuple[str, ...] = ()  # by any section, so that none of them is passed over
 
     @property
     def section(self) -> str:
@@ -66,6 +68,10 @@ class Slice(NamedTuple):
     positions: dict[str, int]
     year: int | None = None
     cover: str | None = None
+
+
+def is_number(role: str) -> bool:
+    return role.split()[0] in NUMBERS
 
 
 def folded(name: str) -> str:
@@ -117,7 +123,8 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
         # Of a cover's own columns, `held` says the most, and its exposure will do without.
         optional = (*mapping.optional, *([roles.get("exposure", "")] if "held" in roles else []))
         optional = optional if mapping.kind == "renewals" else ()
-        alone = replace(mapping, roles=mapping.roles | roles, optional=optional)
+        shared = {r: name for r, name in mapping.roles.items() if r.split()[0] not in roles}
+        alone = replace(mapping, roles=shared | roles, optional=optional)
         slices += [part._replace(cover=cover) for part in _slices(file, header, alone)]
     return slices
 
@@ -165,7 +172,7 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
     return [Slice(fixed | {role: at[year] for role, at in by_year.items()}, year) for year in years]
 
 
-def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Notice]:
+def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Caution]:
     """Columns of a wide file that name a year which no pattern found."""
     years = {part.year for part in slices if part.year}
     read = {position for part in slices for position in part.positions.values()}
@@ -173,10 +180,11 @@ def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Itera
     named = ((cell, re.search(r"(?<!\d)(19|20)\d\d(?!\d)", cell)) for cell in others)
     unread = [cell.strip() for cell, year in named if year and int(year[0]) not in years]
     if years and unread:
-        yield Notice(
+        yield Caution(
             "unread_years",
             f"{file}: the columns {listed(unread)} name a year that is not read, since they do not "
             "match the names in [policies]. If they hold experience, rename them.",
+            1 / len(years),
         )
 
 

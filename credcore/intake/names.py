@@ -31,6 +31,15 @@ NAMES = {
     "cover": r"(cover|coverage|peril|guarantee)(type|code|name|id)?|garantie|deckung|dekking "
     r"line(ofbusiness)?|lob|section",
     "held": r"cover(age)?|cov|held|has|(sum)?insured|si|tsi",
+    "valued": r"(dev|development)?lag|(valuation|evaluation|valued|eval|asat|asof)(date|year|at|on)? "
+    r"(dev|development)(year|yr|period|months?|age|quarter)?|maturity|stichtag|extractdate",
+    "paid": r"(cum|cumulative|total|gross|net|amount|claims?|loss|losses)?(paid|payments?)"
+    r"(loss|losses|amount|amt|claims?|todate)?|(be|ge)zahlt|zahlungen|betaald|r[eè]gl[eé](ments?)?|pay[eé]",
+    "outstanding": r"(case|claims?|loss|total|gross|net|amount)?(outstanding|os|reserves?|reserved|unpaid)"
+    r"(reserves?|estimates?|loss|losses|amount|amt|claims?)?|case(estimates?)?|r[uü]ckstellung(en)? "
+    r"provisions?|r[eé]serves?|openstaand",
+    "id": r"(claim|loss|schaden|sinistre)(id|no|nr|num|number|nummer|ref|reference)",
+    "count": r"(nb|n|no|num|number)(of)?claims|claims?(count|counts|cnt)|count|claims",
 }
 _NEVER_A_LOSS = r"prem|prime|pr[äa]mie|insured|cov|limit|deduct|tsi|reserve|credit"
 _KINDS = {"things": _THINGS, "days": r"\w*days", "months": r"\w*months", "written": r"written\w+"}
@@ -41,6 +50,27 @@ def named(role: str, columns: list[str]) -> list[str]:
     if role in ("claims", "amount"):
         bare = {c: name for c, name in bare.items() if not re.search(_NEVER_A_LOSS, name)}
     return [c for pattern in NAMES[role].split() for c in bare if re.fullmatch(pattern, bare[c])]
+
+
+def is_vague_exposure(column: str) -> bool:
+    return bool(re.fullmatch(r"weights?|volume|duration", _bare(column)))
+
+
+def describes_a_thing(column: str) -> bool:
+    measures = (
+        r"(veh|vehicle|engine|horse)?(power|length|width|height|seats|doors|cylinders?|hp|kw|cc)"
+    )
+    return bool(re.fullmatch(rf"{measures}|fuel(type)?|make|enginesize|tonnage|bmi", _bare(column)))
+
+
+def may_matter(column: str) -> bool:
+    """Whether its name speaks of losses, of exposure, or of the end of cover."""
+    words = "paid|payment|reserve|outstand|incur|recover|salvage|expos|earned|payroll|cancel|laps|termina"
+    is_a_role = any(
+        named(role, [column])
+        for role in ("claims", "amount", "ratio", "exposure", "outstanding", "valued")
+    )
+    return is_a_role or bool(re.search(f"{words}|claims?(amount|cost|count)|loss", _bare(column)))
 
 
 def kind_of_exposure(column: str) -> str | None:

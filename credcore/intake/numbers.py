@@ -10,10 +10,14 @@ from credcore.errors import InputError
 Mark = Literal[".", ","]
 
 _EMPTY = ["", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none", "nil", "<na>", r"\n", "."]
-_EMPTY += ["-", "--", "–", "—", "?"]
-_CURRENCY = (
-    r"(?:US|NZ|HK|[ACRS])?\p{Sc}|USD|EUR|GBP|CHF|[CA][AU]D|JPY|[SND][EOK]K|PLN|Fr\.|kr\.?|zł|Kč"
-)
+_EMPTY += ["-", "--", "–", "—", "?", "-nan"]
+_CODES = "USD|EUR|GBP|CHF|[CA][AU]D|JPY|[SND][EOK]K|PLN|CZK|HUF|RON|NZD|HKD|SGD|INR|CNY|ZAR|BRL|MXN"
+_CURRENCY = rf"(?:US|NZ|HK|[ACRS])?\p{{Sc}}|(?i:euros?|{_CODES})|Fr\.|kr\.?|Rs\.?|zł|Kč"
+_SAME = {"€": "EUR", "£": "GBP", "₹": "INR"}
+# A bare m is a million only in money: it may be months or metres.
+_POWERS = {"%": -2, "k": 3, "thousand": 3, "mn": 6, "mio": 6, "mio.": 6, "million": 6, "bn": 9}
+_POWERS_OF_MONEY = _POWERS | {"m": 6}
+_SUFFIX = r"(?i)\s*(%|k|thousand|mn|mio\.?|million|bn|m)$"
 NARROWED = {chr(ord(c) + 0xFEE0): c for c in "0123456789.,-/"}  # as East Asian keyboards type them
 _GAPS = r"\s'’"
 # Nobody groups digits before an exponent, so its mark is a decimal one in any file.
@@ -38,24 +42,29 @@ def is_empty(text: pl.Expr) -> pl.Expr:
 
 
 def _split_sign(texts: pl.Series) -> pl.DataFrame:
-    """Distinct texts as digits and a sign, without their currency."""
+    """Distinct texts as digits, a sign and a suffix such as k, without their currency."""
     bare = pl.col("text").str.replace_many(NARROWED).str.replace(_CURRENCY, "")
-    bare = bare.str.replace("[−–]", "-").str.strip_chars()
+    bare = bare.str.replace_all("[−–—]", "-").str.strip_chars().str.strip_prefix("'")
+    # The dash of 1200,- stands for no cents, and a ledger's credit is a negative debit.
+    bare = bare.str.replace(r"(\d)[.,]--?$", "$1").str.replace(r"(?i)\s*dr$", "")
+    bare = bare.str.replace(r"(?i)\s*cr$", "-")
     negative = pl.col("bare").str.extract_groups(r"^(?:\((.*)\)|-(.*)|(.*)-)$").struct
     inside = pl.coalesce(negative.field("1"), negative.field("2"), negative.field("3"))
+    unsigned = pl.coalesce("inside", pl.col("bare").str.strip_prefix("+")).str.strip_chars()
     return (
         pl.DataFrame({"text": texts.drop_nulls().unique(maintain_order=True)})
         .with_columns(bare=bare)
         .with_columns(inside=inside)
         .select(
             "text",
-            digits=pl.coalesce("inside", pl.col("bare").str.strip_prefix("+")).str.strip_chars(),
+            digits=unsigned.str.replace(_SUFFIX, ""),
+            suffix=unsigned.str.extract(_SUFFIX).str.to_lowercase(),
             sign=pl.when(pl.col("inside").is_null()).then(1.0).otherwise(-1.0),
         )
     )
 
 
-def parse_numbers(texts: pl.Series, mark: Mark | None) -> pl.Series:
+def parse_numbers(texts: pl.Series, mark: Mark | None, is_money: bool = False) -> pl.Series:
     """Null where a text is empty, NaN where it is no number."""
     mark = mark or "."
     digits = pl.col("digits")
@@ -66,7 +75,9 @@ def parse_numbers(texts: pl.Series, mark: Mark | None) -> pl.Series:
         .when(digits.str.contains(_grammar(mark)))
         .then(ungrouped)
     )
-    value = plain.str.replace(",", ".").cast(pl.Float64, strict=False) * pl.col("sign") + 0.0
+    powers = {word: f"e{n}" for word, n in (_POWERS_OF_MONEY if is_money else _POWERS).items()}
+    scaled = plain + pl.col("suffix").replace(powers).fill_null("")
+    value = scaled.str.replace(",", ".").cast(pl.Float64, strict=False) * pl.col("sign") + 0.0
     values = _split_sign(texts).select(
         "text", value=pl.when(~is_empty(pl.col("text"))).then(value.fill_null(float("nan")))
     )
@@ -75,9 +86,14 @@ def parse_numbers(texts: pl.Series, mark: Mark | None) -> pl.Series:
     )
 
 
-def currencies(texts: pl.Series) -> set[str]:
-    """The signs among these numbers. Codes such as USD are left out: $ may mean the same."""
-    return set(texts.str.extract(r"(\p{Sc})").drop_nulls().unique())
+def currencies(columns: Iterable[pl.Series]) -> list[str]:
+    """The signs and codes among these numbers. $ may mean the same as USD, or as any other code."""
+    marks = (texts.str.extract(rf"(\p{{Sc}}|{_CODES})").drop_nulls().unique() for texts in columns)
+    found = {mark for some in marks for mark in some}
+    found -= {_SAME[sign] for sign in found & _SAME.keys()}
+    if found & {"$", "¥", "￥"}:
+        found -= {code for code in found if code.endswith(("D", "Y", "BRL", "MXN"))}
+    return sorted(found)
 
 
 def detect_mark(

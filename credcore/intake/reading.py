@@ -10,12 +10,14 @@ import polars as pl
 
 from credcore.compute.spill import Spool
 from credcore.compute.threads import in_parallel
-from credcore.errors import InputError, Notice
+from credcore.errors import Caution, InputError
 from credcore.intake.conventions import Evidence
 from credcore.intake.delimited import Delimited
+from credcore.intake.folders import Dataset, is_parquet
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, find_slices, unread_years
 from credcore.intake.numbers import Mark
 from credcore.intake.rows import WHY, Conventions, RowReader
+from credcore.intake.sums import find_sums
 from credcore.intake.table import NotPlain, Table, Typed, Types
 from credcore.intake.totals import (
     NO_ROWS,
@@ -25,10 +27,27 @@ from credcore.intake.totals import (
     tally_years,
     totals_as_contracts,
 )
+from credcore.intake.unmapped import Unmapped, unmapped_columns
+from credcore.intake.zones import Zones
 from credcore.panel import MAX_YEAR_SPAN, MEASURES
 
 DEFAULT_BUDGET = 1e9
-_PLAIN_TYPES = dict.fromkeys(NUMBERS, pl.Float64) | dict.fromkeys(("year", *DATES), pl.Int32)
+_PLAIN_TYPES = dict.fromkeys(NUMBERS, pl.Float64) | dict.fromkeys(
+    ("year", "valued", *DATES), pl.Int32
+)
+_EXPORT = "which is not read. Export its table as CSV or Parquet"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as plain .xlsx",
+    b"SQLite format 3": f"a SQLite database, {_EXPORT}",
+    b"\0\1\0\0Standard ": f"an Access database, {_EXPORT}",
+    b"ARROW1": f"an Arrow or Feather file, {_EXPORT}",
+    b"\0" * 12 + b"\xc2\xea\x81\x60": f"a SAS data set, {_EXPORT}",
+    b"<stata_dta>": f"a Stata file, {_EXPORT}",
+    b"$FL2": f"an SPSS file, {_EXPORT}",
+    b"%PDF-": f"a PDF document, {_EXPORT}",
+}
+
+Content = Path | Dataset | pl.DataFrame
 REJECT_COLUMNS = ["line", "column_name", "value", "reason"]
 
 
@@ -42,11 +61,12 @@ class Reading:
     attributes: dict[str, str]  # name -> column of `rows`
     how: dict[str, object]
     mark: Mark | None  # of numbers among the attributes, where the file has shown it
-    warnings: list[Notice]
+    warnings: list[Caution]
+    unmapped: Unmapped
 
 
 def read_file(
-    source: Path | pl.DataFrame, name: str, mapping: Mapping, budget: float = DEFAULT_BUDGET
+    source: Content, name: str, mapping: Mapping, budget: float = DEFAULT_BUDGET
 ) -> Reading:
     """`budget` is how many bytes of rows may stay in memory."""
     with plain_errors(name):
@@ -61,28 +81,28 @@ def plain_errors(name: str) -> Iterator[None]:
         raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from None
 
 
-def open_table(source: Path | pl.DataFrame, name: str, mapping: Mapping) -> Table:
+def open_table(source: Content, name: str, mapping: Mapping) -> Table:
     """The format is told by a file's first bytes, not by its name."""
     if isinstance(source, pl.DataFrame):
         return Typed(source.lazy(), name, "table")
+    unreadable = pl.exceptions.PolarsError, pl.exceptions.PanicException
+    if isinstance(source, Dataset):
+        with _damaged(name, "folder of Parquet files", *unreadable):
+            return Typed(source.scan(name), name, "parquet")
+    if is_parquet(source):
+        with _damaged(name, "Parquet file", *unreadable):
+            frame = pl.scan_parquet(source, glob=False, hive_partitioning=False)
+            return Typed(frame, name, "parquet")
     with source.open("rb") as file:
-        start = file.read(8)
-    if start.startswith(b"PAR1") or source.suffix.lower() == ".parquet":
-        with _damaged(
-            name, "Parquet file", pl.exceptions.PolarsError, pl.exceptions.PanicException
-        ):
-            return Typed(
-                pl.scan_parquet(source, glob=False, hive_partitioning=False), name, "parquet"
-            )
+        start = file.read(32)
     if start.startswith(b"PK\x03\x04"):
         from credcore.intake.workbook import UNREADABLE, Workbook
 
-        with _damaged(name, ".xlsx workbook", *UNREADABLE):
+        with _damaged(name, "workbook", *UNREADABLE):
             return Workbook(source, name, mapping)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{name} is an old or password-protected workbook. Save it as plain .xlsx."
-        )
+    for mark, what in _OTHER_FORMATS.items():
+        if start.startswith(mark):
+            raise InputError(f"{name} is {what}.")
     return Delimited(source, name, mapping)
 
 
@@ -105,7 +125,7 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
         table.point_is_usual and source.decimal != "," and "end" not in slices[0].positions
     )
     for role, n in (column for part in slices for column in part.positions.items()):
-        wanted = _PLAIN_TYPES.get(role, pl.String)
+        wanted = _PLAIN_TYPES.get(role.split()[0], pl.String)
         if types.setdefault(n, wanted) != wanted:  # a column in two roles
             types[n], may_be_plain = pl.String, False
     if may_be_plain:
@@ -113,14 +133,23 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
         with suppress(NotPlain):
             given = Conventions(source.decimal, source.date_order or "dmy")
             return _parse(table, mapping, slices, _plain_batches(table, types), given, budget)
-    raw = _spool(table, types, budget)
+    dates = {
+        str(n): table.header[n].strip()
+        for r, n in slices[0].positions.items()
+        if _PLAIN_TYPES.get(r) == pl.Int32
+    }
+    zones = Zones(table.name, mapping.section, source.timezone, dates)
+    raw = _spool(table, types, zones, budget)
     if not raw.height:
         if mapping.kind != "overrides":  # of which a year may have none
             raise InputError(f"{table.name} has a header but no rows. Export it again.")
         texts = dict.fromkeys(map(str, types), pl.String)
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
     evidence = Evidence(table, slices, raw)
-    conventions, warnings = evidence.conventions(mapping), list(evidence.warnings())
+    conventions, warnings = (
+        evidence.conventions(mapping),
+        [*evidence.warnings(), *zones.warnings.values()],
+    )
     reading = _parse(table, mapping, slices, raw.drain("Checking rows"), conventions, budget)
     reading.warnings.extend(warnings)
     return reading
@@ -136,12 +165,13 @@ def _plain_batches(table: Table, types: Types) -> Iterator[pl.DataFrame]:
         raise NotPlain
 
 
-def _spool(table: Table, types: Types, budget: float) -> Spool:
+def _spool(table: Table, types: Types, zones: Zones, budget: float) -> Spool:
+    batches = map(zones.as_days, table.batches(types, plain=False))
     if isinstance(table, Delimited):
-        return Spool(budget, table.batches(types, plain=False))
+        return Spool(budget, batches)
     format = f"{table.how['format']} file"
     with _damaged(table.name, format, Exception, pl.exceptions.PanicException):
-        return Spool(budget, table.batches(types, plain=False))
+        return Spool(budget, batches)
 
 
 def _parse(
@@ -181,6 +211,14 @@ def _parse(
         set_aside.append(others.filter(pl.col("outcome") != "loaded"))
         tallies += [*counts, tally_years(kept)]
     others = pl.concat(set_aside, how="diagonal")
+    if mapping.kind == "policies" and mapping.contract:
+        measures = [m for m in MEASURES if any(m in part.positions for part in slices)]
+        sums, said = find_sums(table.name, rows, merge_tallies(tallies), measures)
+        warnings += said
+        if len(sums):
+            rows, skipped = _without(rows, sums, budget)
+            tallies = [*map(tally_years, rows)]
+            others = pl.concat([others, skipped], how="diagonal")
     tally = merge_tallies([*tallies, tally_set_aside(others)])
     if mapping.kind == "overrides" and tally.is_empty():
         tally = NO_ROWS
@@ -198,7 +236,15 @@ def _parse(
         table.how | dict(_decided(mapping, conventions)),
         mapping.source.decimal if table.has_typed_cells else conventions.mark,
         [*warnings, *table.warnings()],
+        unmapped_columns(table, slices, mapping),
     )
+
+
+def _without(rows: Spool, lines: pl.Series, budget: float) -> tuple[Spool, pl.DataFrame]:
+    is_sum = pl.col("line").is_in(lines.implode())
+    sums = pl.concat((batch.filter(is_sum) for batch in rows), how="diagonal")
+    others = Spool(budget, (batch.filter(~is_sum) for batch in rows))
+    return others, sums.with_columns(outcome=pl.lit("skipped"), reason=pl.lit("totals"))
 
 
 def _decided(mapping: Mapping, conventions: Conventions) -> Iterator[tuple[str, object]]:

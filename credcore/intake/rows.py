@@ -10,9 +10,10 @@ import polars as pl
 from credcore import days
 from credcore.config import DateOrder
 from credcore.intake import limits
-from credcore.intake.dates import YearForm, parse_dates, parse_days, parse_years
-from credcore.intake.layout import NUMBERS, Mapping, Slice
+from credcore.intake.dates import YearForm, parse_dates, parse_days, parse_valuations, parse_years
+from credcore.intake.layout import Mapping, Slice, is_number
 from credcore.intake.numbers import Mark, is_empty, parse_numbers
+from credcore.intake.placeholders import without_placeholders
 from credcore.intake.rules import NOT_HELD, VOID, Rules
 
 ONE_RISK = "risk"  # the id of the contract in a table that names none
@@ -35,6 +36,7 @@ class Conventions(NamedTuple):
     order: DateOrder
     end_inclusive: bool = True
     years: YearForm | None = None
+    has_errors: bool = False  # whether it is a workbook with cells that hold no value to go by
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,16 @@ class RowReader:
     def read(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The valid rows; and the others, with outcome, reason, column_name and value."""
         rows = self._typed(batch)
-        stored = rows.select(pl.exclude("^(raw .*|where .*|ratio|held|fault)$")).columns
+        stored = rows.select(pl.exclude("^(raw .*|where .*|amount .*|ratio|held|fault)$")).columns
         valid = rows.select(stored)
         if not self.mapping.contract:
             valid = valid.with_columns(contract=pl.lit(ONE_RISK))
         if self._is_plain(rows):
             return valid, valid.clear().hstack(WHY.to_frame())
         names = {role: self.header[n].strip() for role, n in self.slice.positions.items()}
-        rules = list(Rules(self.mapping, names, self.conventions.mark, rows))
+        rules = list(
+            Rules(self.mapping, names, self.conventions.mark, rows, self.conventions.has_errors)
+        )
         flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
         is_flagged = flagged.collect().to_series()
         if not is_flagged.any():
@@ -112,7 +116,9 @@ class RowReader:
         roles, ids = self.slice.positions.keys(), rows.get_column("raw contract 0", default=None)
         if self.mapping.kind != "policies" or "fault" in rows or rows.is_empty() or ids is None:
             return False
-        if any(not role.startswith("attribute") for role in roles - _PLAIN_ROLES):
+        if self.conventions.has_errors or any(
+            not role.startswith("attribute") for role in roles - _PLAIN_ROLES
+        ):
             return False
         for role in roles & _PLAIN_RANGES.keys():
             values, (least, most) = rows[role].to_numpy(), _PLAIN_RANGES[role]
@@ -146,22 +152,33 @@ class RowReader:
         if self.slice.cover:
             rows = rows.with_columns(cover=pl.lit(self.slice.cover))
         if mapping.empty_as_zero:
-            rows = rows.with_columns(pl.col(r"^(claims|amount|ratio)$").fill_null(0))
+            rows = rows.with_columns(
+                pl.col(
+                    r"^(claims|amount.*|ratio)$" if mapping.kind == "policies" else "^amount.*$"
+                ).fill_null(0)
+            )
+        if "amount 1" in raw:
+            rows = rows.with_columns(pl.col("amount") + pl.sum_horizontal("^amount .+$"))
         if "end" in raw:
             rows = self._with_term(rows)
-        if mapping.kind == "claims":
+        if mapping.kind == "claims" and "claims" not in raw:
             rows = rows.with_columns(claims=1.0)
         elif mapping.kind == "policies" and "exposure" not in rows.columns:
             rows = rows.with_columns(exposure=1.0)
         if "ratio" in raw:
             rows = rows.with_columns(amount=pl.col("ratio") * pl.col("exposure"))
-        return rows
+        return rows.with_columns(pl.col("^amount$") * -1.0 + 0.0) if mapping.negate else rows
 
     def _parsed(self, role: str, column: pl.Series) -> dict[str, pl.Series]:
-        mark, order, end_inclusive, form = self.conventions
-        if role in NUMBERS:
-            is_typed = column.dtype.is_float()
-            return {role: column if is_typed else parse_numbers(column.cast(pl.String), mark)}
+        mark, order, end_inclusive, form, _ = self.conventions
+        if is_number(role) and column.dtype.is_float():  # NaN is empty, as it is in a text.
+            return {role: column.fill_nan(None) if column.is_nan().any() else column}
+        if is_number(role):
+            return {role: parse_numbers(column.cast(pl.String), mark, role.startswith("amount"))}
+        if role == "valued":
+            return {role: parse_valuations(column, order)}
+        if role in ("id", "unit"):  # Rows that have none must not be taken for one claim or unit.
+            return {role: without_placeholders(column.cast(pl.String))}
         if role == "held":
             answers = parse_numbers(column.str.to_lowercase().replace(_ANSWERS), mark)
             return {role: answers.fill_null(0).fill_nan(None) > 0}

@@ -1,6 +1,6 @@
 """The rules for one row: it is loaded, skipped or rejected. The first rule that applies decides."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,14 +8,22 @@ import polars as pl
 
 from credcore.days import LONGEST_TERM
 from credcore.intake import limits
-from credcore.intake.layout import DATES, NUMBERS, Mapping
-from credcore.intake.numbers import Mark, parse_numbers
+from credcore.intake.layout import DATES, NUMBERS, Mapping, is_number
+from credcore.intake.numbers import Mark, is_empty, parse_numbers
+from credcore.intake.table import ERROR, MERGED, NO_VALUE
 
 _TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
 TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
 BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
 SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
 NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
+NO_EXPOSURE = "empty exposure and no loss"
+_MARKS = {
+    NO_VALUE: "The cell is a formula that was saved without its value. Open the workbook in a "
+    "spreadsheet, let it calculate, and save it.",
+    MERGED: "The number is in cells merged over several rows, so it may be each one's or their "
+    "total. Unmerge them, and give each row its own.",
+}
 _DAYS = pl.col("end").to_physical() - pl.col("start").to_physical() + 1
 _IS_BACKWARDS = _DAYS < 0
 
@@ -43,12 +51,15 @@ class Rules:
     names: dict[str, str]  # of the file's columns, by role
     mark: Mark | None
     rows: pl.DataFrame
+    has_errors: bool
 
     def __iter__(self) -> Iterator[Rule]:
         yield from self._not_rows()
         if "fault" in self.rows:
             yield Rule(pl.col("fault").is_not_null(), pl.col("fault"))
+        yield from self._errors(role for role in self.names if role.startswith("where"))
         yield from self._left_out()
+        yield from self._errors(self.names)
         yield from self._keys()
         if "end" in self.names:
             yield from self._term()
@@ -59,7 +70,7 @@ class Rules:
             yield Rule(pl.col("amount") < 0, "A premium cannot be negative.", "amount")
         for role in self._numbers:
             yield from self._number(role)
-        if self.mapping.kind == "policies":
+        if self.mapping.kind == "policies" and "valued" not in self.names:  # Else it may not count.
             how = "A loss needs exposure. Give the exposure, or move the loss to the year that covers it."
             role = "exposure" if "exposure" in self.names else "start"
             yield Rule((pl.col("exposure") == 0) & ~self._no_loss, how, role)
@@ -68,7 +79,11 @@ class Rules:
 
     @property
     def _numbers(self) -> list[str]:
-        return [role for role in NUMBERS if role in self.names]
+        """An amount's further columns come first, since its own holds their sum."""
+        return [
+            *(r for r in self.names if is_number(r) and r not in NUMBERS),
+            *(r for r in NUMBERS if r in self.names),
+        ]
 
     @property
     def _losses(self) -> list[str]:
@@ -128,16 +143,38 @@ class Rules:
                 "This cover starts after valuation_date, yet has a loss. Correct one of the dates."
             )
             yield Rule(is_late, how, "start")
+        if "valued" in self.names and self._losses:
+            are_empty = (self._is_empty(role) for role in self._losses)
+            yield Rule(pl.all_horizontal(are_empty), "not yet valued", outcome="skipped")
         if mapping.kind == "policies":
+            if "exposure" in self.names and not (mapping.wide or mapping.covers):
+                yield Rule(pl.col("exposure").is_null() & no_loss, NO_EXPOSURE, outcome="skipped")
             yield Rule(self._is_void(), VOID, outcome="skipped")
+
+    def _is_empty(self, role: str) -> pl.Expr:
+        """Whatever empty_as_zero has made of it."""
+        raw = pl.col(f"raw {role}")
+        return (
+            is_empty(raw)
+            if self.rows.schema[f"raw {role}"] == pl.String
+            else raw.fill_nan(None).is_null()
+        )
+
+    def _errors(self, roles: Iterable[str]) -> Iterator[Rule]:
+        for role in roles if self.has_errors else ():
+            cell = pl.col(f"raw {role}")
+            yield from (Rule(cell == mark, how, role) for mark, how in _MARKS.items())
+            yield Rule(
+                cell.str.contains(ERROR), "The cell holds an error. Correct its formula.", role
+            )
 
     def _is_void(self) -> pl.Expr:
         exposure, is_dated = pl.col("exposure"), "end" in self.names
         if "exposure" in self.names:
-            # A unit's row with an exposure of 0 ends the cover that it takes over from.
+            # A row with an exposure of 0 ends the cover, or the valuation, that it takes over from.
             is_nothing = (
                 exposure.is_null()
-                if is_dated and "unit" in self.names
+                if (is_dated and "unit" in self.names) or "valued" in self.names
                 else exposure.fill_null(0) == 0
             )
             return is_nothing & self._no_loss
@@ -161,8 +198,11 @@ class Rules:
             yield Rule(unreadable, how, "year")
         if "cover" in self.names:
             yield Rule(_is_blank("cover"), "The cover is empty. Fill it in.", "cover")
-        if "id" in self.names:
-            yield Rule(_is_blank("id"), "The claim's id is empty. Fill it in.", "id")
+        if "id" in self.names and "claims" not in self.names:  # A row of several claims has none.
+            yield Rule(_is_blank("raw id"), "The claim's id is empty. Fill it in.", "id")
+        if "valued" in self.names:
+            how = "Expected the date of the valuation, or its lag as a number. Correct the cell."
+            yield Rule(pl.col("valued").is_null(), how, "valued")
 
     def _term(self) -> Iterator[Rule]:
         for role in DATES:
@@ -181,7 +221,9 @@ class Rules:
         value, is_policy = pl.col(role), self.mapping.kind == "policies"
         mark = "comma" if self.mark == "," else "point"
         expected = f"Expected a number with a decimal {mark}. Correct the cell, or set decimal."
-        zero = role != "exposure" and is_policy
+        zero = (
+            role != "exposure" if is_policy else self.mapping.kind == "claims" and role != "claims"
+        )
         empty = "Write 0 for no loss, or set empty_as_zero = true." if zero else "Fill it in."
         yield Rule(value.is_null(), f"The number is missing. {empty}", role)
         yield Rule(value.is_nan(), expected, role)

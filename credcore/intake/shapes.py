@@ -33,6 +33,12 @@ def is_unit(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
     return are_ids and sample.n_unique([*keys, column]) > 0.9 * sample.height
 
 
+def is_valuation(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
+    """A year has several rows, and this tells them apart."""
+    keys = _keys(sample, roles, "contract", "cover", "unit", "year", "start")
+    return bool(keys) and sample.n_unique(keys) < 0.9 * sample.n_unique([*keys, column])
+
+
 def side_by_side(sample: pl.DataFrame) -> dict[str, dict[str, str]]:
     """Covers with columns such as FreqBC and ClaimBC, or fire_claims and fire_amount."""
     covers: dict[str, dict[str, str]] = {}

@@ -6,10 +6,13 @@ from datetime import date
 
 import polars as pl
 
-from credcore.errors import InputError, Notice
+from credcore.errors import Caution, InputError
 
 Types = dict[int, type[pl.DataType]]
 BATCH_ROWS = 1_000_000
+# What a workbook's cell reads as, where it holds no value to go by.
+ERROR = r"^(#[A-Z][A-Z0-9/_]+[!?]|#GETTING_DATA|Err:\d{3})$"
+NO_VALUE, MERGED = "(formula)", "(merged)"
 _UUID = r"(.{8})(.{4})(.{4})(.{4})(.{12})"  # which Parquet stores as 16 bytes
 
 
@@ -23,6 +26,7 @@ class Table(ABC):
     how: dict[str, object]
     point_is_usual = False
     has_typed_cells = False
+    has_errors = False
 
     @abstractmethod
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
@@ -31,7 +35,7 @@ class Table(ABC):
         Text is `trimmed`. With `plain`, it is read straight into the types or NotPlain is raised.
         """
 
-    def warnings(self) -> Iterator[Notice]:
+    def warnings(self) -> Iterator[Caution]:
         """What there is to say of the format, once all rows are read."""
         yield from ()
 

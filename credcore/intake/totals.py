@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import polars as pl
 
-from credcore.errors import Notice, listed
+from credcore.errors import Caution, listed
 from credcore.intake.rules import BARE_TOTAL, TOTAL_LABEL, is_subtotal, is_total
 from credcore.panel import MEASURES
 
@@ -53,11 +53,11 @@ def merge_tallies(tallies: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
 def classify_totals(
     others: pl.DataFrame, tally: pl.DataFrame, measures: list[str], file: str, wide: bool
-) -> tuple[pl.DataFrame, list[Notice]]:
+) -> tuple[pl.DataFrame, list[Caution]]:
     """Mark the totals rows among those set aside as skipped, and check them against the sums.
 
-    A row is a total if it has no contract, or a name like "Total", and its figures are the sums of
-    the file or of its year. With such a name and no year it is one even if they are not, unless it
+    A row is a total if it has no contract, a name like "Total" or a fault, and its figures are the
+    sums of the file or of its year. With such a name and no year it is one even if they are not, unless it
     could be a valid row of a contract called "Total Security".
     """
     contract = pl.col("contract").fill_null("")
@@ -65,10 +65,11 @@ def classify_totals(
     year = pl.col("year") if "year" in others else pl.lit(None, pl.Int32)
     is_last = pl.col("line") == pl.col("line").max()
     is_no_contract = (pl.col("outcome") != "loaded") | label.str.contains(BARE_TOTAL)
+    is_large = _is_large_reject(tally.filter(pl.col("rows") > 2), measures)
     marked = others.with_row_index("position").with_columns(
         at_year=year,
         labelled=is_total(label),
-        maybe=(is_total(label) | (contract == "")) & (pl.col("reason") != "blank"),
+        maybe=(is_total(label) | (contract == "") | is_large) & (pl.col("reason") != "blank"),
         certain=is_total(label) & is_no_contract & (year.is_null() | (is_last & wide)),
         of_a_group=is_subtotal(label) & ~label.str.contains(TOTAL_LABEL) & year.is_null(),
     )
@@ -79,7 +80,7 @@ def classify_totals(
         added = groups.select(pl.col(measures).fill_nan(None).sum())
         candidates = pl.concat([groups.head(1).with_columns(added), candidates])
     totals: list[int] = []
-    notices: list[Notice] = []
+    notices: list[Caution] = []
     for row in candidates.iter_rows(named=True):
         stated = {m: row[m] for m in measures if row[m] is not None and np.isfinite(row[m])}
         scope = sums if row["at_year"] is None else sums.filter(year=row["at_year"])
@@ -96,6 +97,15 @@ def classify_totals(
         outcome=pl.when(skipped).then(pl.lit("skipped")).otherwise("outcome"),
         reason=pl.when(skipped).then(pl.lit("totals")).otherwise("reason"),
     ), notices
+
+
+def _is_large_reject(tally: pl.DataFrame, measures: list[str]) -> pl.Expr:
+    """Whether a rejected row has as much as some year, so that it may be a total under any label."""
+    sums = {m: tally[m].abs().filter(tally[m] != 0).to_list() for m in measures}
+    large = (pl.col(m).fill_nan(0).abs() >= 0.99 * min(sums[m]) for m in measures if sums[m])
+    return (pl.any_horizontal(pl.lit(False), *large) & (pl.col("outcome") == "rejected")).fill_null(
+        False
+    )
 
 
 def _sums_by_year(
@@ -116,21 +126,26 @@ def _sums_by_year(
     )
 
 
-def _differing(file: str, line: int, stated: dict[str, float], sums: pl.DataFrame) -> Notice:
+def _differing(file: str, line: int, stated: dict[str, float], sums: pl.DataFrame) -> Caution:
     differences = "; ".join(f"{m} {v:,.2f} against {sums[m].sum():,.2f}" for m, v in stated.items())
-    return Notice(
+    return Caution(
         "totals_differ",
         f"{file}, line {line}: the totals row differs from the sum of the rows ({differences}). "
         "Check that no row is missing.",
+        max(
+            abs(v - float(sums[m].sum())) / max(abs(v), abs(float(sums[m].sum())), 1e-9)
+            for m, v in stated.items()
+        ),
     )
 
 
-def totals_as_contracts(file: str, kept: pl.DataFrame) -> Iterator[Notice]:
+def totals_as_contracts(file: str, kept: pl.DataFrame) -> Iterator[Caution]:
     if kept.height:
-        yield Notice(
+        yield Caution(
             "total_as_contract",
             f"{file}: {listed(kept['contract'].unique(maintain_order=True))} counts as a contract, "
             "since its figures are not the sums of the other rows. If it is a subtotal, remove it.",
+            0.1,
         )
 
 

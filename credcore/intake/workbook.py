@@ -1,59 +1,84 @@
-"""A sheet of an .xlsx workbook."""
+"""A sheet of an .xlsx or .ods workbook."""
 
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from functools import partial, reduce
 from pathlib import Path
-from typing import Literal
-from xml.etree import ElementTree
+from typing import Literal, NamedTuple
+from xml.etree.ElementTree import ParseError
 
 import fastexcel
+import numpy as np
 import polars as pl
 
-from credcore.errors import InputError, listed, suggest
+from credcore.errors import Caution, InputError, listed, suggest
 from credcore.intake import limits
 from credcore.intake.layout import Mapping, find_header
-from credcore.intake.table import Table, Types, number_as_text, trimmed
+from credcore.intake.sheets import inspect
+from credcore.intake.table import MERGED, Table, Types, number_as_text, trimmed
 
 UNREADABLE = (
     fastexcel.FastExcelError,
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
+    KeyError,
     NotImplementedError,
+    ParseError,
 )
-_ERROR_CELL = rb'c r="([A-Z]+)(\d+)"[^>]* t="e"[^#]*?v>(#[^<]*)<'
+_DAYS_TO_1904 = 1462
+_DAY_NUMBERS = 23_000, 60_000  # from 1967 to 2068; years, lags and 201903 lie outside
+
+
+class _Heading(NamedTuple):
+    named: int  # how many of the mapped columns it has
+    width: int
+    position: int
+    cells: list[str]
 
 
 class Workbook(Table):
     has_typed_cells = True
 
     def __init__(self, path: Path, name: str, mapping: Mapping) -> None:
-        self.path, self.name = path, name
-        _check_size(path, name)
-        self.book = fastexcel.read_excel(path.read_bytes())
+        self.name, self.mapping, self.contents = name, mapping, inspect(path.read_bytes(), name)
+        self.book = fastexcel.read_excel(self.contents.content)
         sheets, stated = self.book.sheet_names, mapping.source.sheet
         if stated and stated not in sheets:
             raise InputError(f'{name} has no sheet "{stated}". {suggest(stated, sheets)}')
-        found = {}
+        self.headings = found = dict[str, _Heading]()
         for sheet in [stated] if stated else sheets:
             cells = self._cells(sheet, "string", rows=2 * limits.TITLE_ROWS).fill_null("").rows()
             position, score = find_header(cells, mapping)
             if any(score):
-                found[sheet] = score, position, list(cells[position])
+                found[sheet] = _Heading(*score, position, list(cells[position]))
         if not found:
             raise InputError(f"{name} is empty. It needs a header and at least one row.")
-        self.sheet = max(found, key=lambda sheet: found[sheet][0])
-        (named, _), self.position, self.header = found[self.sheet]
-        rivals = [sheet for sheet in found if found[sheet][0][0] == named]
+        self.sheet = max(found, key=lambda sheet: found[sheet][:2])
+        named, _, self.position, self.header = found[self.sheet]
+        rivals = [sheet for sheet in found if found[sheet].named == named]
         if len(rivals) > 1 and named >= len(mapping.columns) > 0:
             raise InputError(
                 f"{name} has the columns on several sheets: {listed(rivals)}. Set sheet in "
-                f"[{mapping.kind}]."
+                f"[{mapping.kind}]. If all hold rows of the book, put those on one."
             )
-        self.how = {"format": "workbook", "sheet": self.sheet, "header_line": self.position + 1}
+        self.notes = self.contents.sheets[self.sheet]
+        self.has_errors = self.notes.has_errors or bool(self.notes.merges)
+        header_line = self.notes.rows[self.position] if self.notes.rows else self.position + 1
+        self.how = {"format": "workbook", "sheet": self.sheet, "header_line": header_line}
+
+    def warnings(self) -> Iterator[Caution]:
+        own = self.headings[self.sheet]
+        for sheet, other in self.headings.items():
+            is_alike = other.named >= max(2, own.named / 2) or other.width == own.width > 2
+            if is_alike and sheet not in (self.sheet, *self.mapping.named_sheets):
+                yield Caution(
+                    "sheet_passed_over",
+                    f'{self.name}: only the sheet "{self.sheet}" is read, although "{sheet}" has '
+                    f"columns like it: {listed(filter(None, other.cells))}. If that holds more rows "
+                    f"of the book, put all on one sheet. Else set sheet in [{self.mapping.section}].",
+                    1.0 if other.named else 0.1,
+                )
 
     def _cells(
         self, sheet: str, dtype: Literal["string", "float", "boolean"], rows: int | None = None
@@ -69,70 +94,43 @@ class Workbook(Table):
         texts, numbers, truths = (
             self._cells(self.sheet, t) for t in ("string", "float", "boolean")
         )
-        columns, errors = [], _error_cells(self.path, self.sheet)
-        errors = errors.filter(pl.col("row") < texts.height, pl.col("error") != "#N/A")
+        lines = np.array(self.notes.rows or range(1, texts.height + 1), np.uint32)[: texts.height]
+        columns = []
         for n, dtype in types.items():
-            own = errors.filter(column=texts.columns[n])
-            text = pl.lit(texts.to_series(n).scatter(own["row"], own["error"]))
-            number = pl.lit(numbers.to_series(n))
+            text, number = pl.lit(texts.to_series(n)), pl.lit(numbers.to_series(n))
             is_number = pl.lit(truths.to_series(n)).is_not_null() & number.is_not_null()
             is_number &= ~text.is_in(["true", "false"])
+            if dtype == pl.Int32 and self.contents.starts_in_1904:
+                number += number.is_between(*_DAY_NUMBERS) * _DAYS_TO_1904
             # An exponent marks the number as the workbook's own, whatever its texts look like.
             spelt = number.cast(pl.String).str.replace(r"^([^e]*)$", "${1}e0")
             spelt = spelt if dtype == pl.Float64 else number_as_text(number)
-            columns.append(pl.when(is_number).then(spelt).otherwise(text).alias(str(n)))
-        # A number or a date rejects an error by itself; an id or a category would take it as text.
-        as_text = [texts.columns[n] for n, dtype in types.items() if dtype == pl.String]
-        if (bad := errors.filter(pl.col("column").is_in(as_text))).height:
-            fault = "A cell holds the error " + bad["error"] + ". Correct the cell."
-            columns.append(
-                pl.lit(
-                    pl.Series("fault", [None] * texts.height, pl.String).scatter(bad["row"], fault)
-                )
-            )
-        yield trimmed(pl.select(columns)).with_row_index("line", offset=1).slice(self.position + 1)
+            cells = pl.select(pl.when(is_number).then(spelt).otherwise(text)).to_series()
+            place = int(texts.columns[n])
+            place = self.notes.columns[place - 1] if self.notes.columns else place
+            columns.append(self._completed(cells, place, lines, dtype == pl.Float64).alias(str(n)))
+        rows = trimmed(pl.DataFrame(columns)).insert_column(0, pl.Series("line", lines))
+        yield rows.slice(self.position + 1)
 
-
-def _error_cells(path: Path, sheet: str) -> pl.DataFrame:
-    """Such as #REF!, which the reader gives as empty: and empty may stand for no loss."""
-    with zipfile.ZipFile(path) as archive:
-        listing = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        entry = next(entry for entry in listing if entry.get("name") == sheet)
-        link = next(value for key, value in entry.items() if key.endswith("}id"))
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        part = next(found.attrib["Target"] for found in links if found.get("Id") == link)
-        xml = archive.read(part[1:] if part.startswith("/") else f"xl/{part}")
-    found = re.findall(_ERROR_CELL, xml) if b't="e"' in xml else []
-    return pl.DataFrame(
-        [
-            (int(row) - 1, str(_column_number(letters)), text.decode())
-            for letters, row, text in found
-        ],
-        {"row": pl.Int64, "column": pl.String, "error": pl.String},
-        orient="row",
-    )
-
-
-def _check_size(path: Path, name: str) -> None:
-    """A sheet is held as a full grid, so one far cell could take all memory."""
-    with zipfile.ZipFile(path) as archive:
-        too_large = sum(part.file_size for part in archive.infolist()) > limits.WORKBOOK_BYTES
-        for part in () if too_large else archive.namelist():
-            if "worksheets/" in part and part.endswith(".xml"):
-                width, height = 26, 0
-                with archive.open(part) as sheet:
-                    for xml in iter(partial(sheet.read, 16_000_000), b""):
-                        columns = set(re.findall(rb'c r="([A-Z]{2,3})\d+"[^>/]*>', xml))
-                        width = max([width, *map(_column_number, columns)])
-                        height = max([height, *map(int, re.findall(rb'row r="(\d+)"', xml))])
-                too_large |= width * height > limits.WORKBOOK_CELLS
-    if too_large:
-        raise InputError(
-            f"{name} is too large: a workbook may unpack to {limits.WORKBOOK_BYTES / 1e9:.0f} GB, "
-            f"and a sheet may span {limits.WORKBOOK_CELLS:,} cells. Clear stray cells far from the "
-            "data, or save it as CSV."
-        )
-
-
-def _column_number(letters: bytes) -> int:
-    return reduce(lambda number, letter: number * 26 + letter - 64, letters, 0)
+    def _completed(
+        self, cells: pl.Series, column: int, lines: np.ndarray, is_figure: bool
+    ) -> pl.Series:
+        """A merged value holds for all its rows, unless it is a figure that might add up."""
+        marks = {
+            row - 1: text
+            for at, row, text in self.notes.marks
+            if at == column and row <= len(cells)
+        }
+        cells = cells.scatter(list(marks), list(marks.values())) if marks else cells
+        cells = cells.replace("#N/A", None)
+        spans = [rows for at, *rows in self.notes.merges if at == column and rows[1] > rows[0]]
+        spans = sorted(rows for rows in spans if rows[0] > lines[self.position])
+        if not spans:
+            return cells
+        first, last = np.array(spans)[
+            np.maximum(np.searchsorted(np.array(spans)[:, 0], lines, "right") - 1, 0)
+        ].T
+        top = np.minimum(np.searchsorted(lines, first), len(lines) - 1)
+        is_merged = pl.Series((first <= lines) & (lines <= last) & (lines[top] == first))
+        is_merged &= cells[top].is_not_null()
+        return cells.set(is_merged, MERGED) if is_figure else cells[top].zip_with(is_merged, cells)

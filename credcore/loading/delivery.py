@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from credcore.errors import InputError, Notice
+from credcore.checks import refusals_of
+from credcore.checks.files import FILE, File
+from credcore.errors import InputError
 from credcore.intake.layout import Kind
 from credcore.intake.reading import DEFAULT_BUDGET, Reading, read_file
-from credcore.loading import checks, sources
+from credcore.loading import sources
 from credcore.loading.mappings import mappings_of
 from credcore.loading.project import Project
-from credcore.loading.report import refusals_of
 from credcore.panel import as_polars
 from credcore.pricing.plan import Plan
 from credcore.warehouse import editions, loads
@@ -30,7 +31,7 @@ class Delivery:
     budget: float  # bytes of rows that may stay in memory
     files: list[tuple[sources.Change, Reading | None]]
     dropped: set[int]  # sources that the config has moved on from
-    warnings: list[Notice]
+    gone: dict[int, str]  # the loads that count although their files are no longer named
 
 
 def read_files(
@@ -48,7 +49,7 @@ def read_files(
             ledger = loads.ledger(session, portfolio)
             current = editions.load_ids(session, editions.current(session, portfolio))
 
-    changes, dropped, warnings = [], set(), []
+    changes, dropped, missing = [], set(), {}
     for kind, mapping in mappings.items():
         loaded = [load for load in ledger if load.kind == kind]
         if kind in given:
@@ -60,12 +61,14 @@ def read_files(
         for versions in gone:
             kept = [load for load in versions if load.load_id in current]
             is_frame = versions[-1].file == sources.FRAME
-            # Files of experience accumulate. A frame, renewals and overrides give way to the next.
+            # Files of experience accumulate. A frame, renewals and overrides give way to the next,
+            # and a part to the folder that it is now read with.
             gives_way = is_frame or kind in given or kind in ("renewals", "overrides")
+            gives_way |= any(versions[-1].file.startswith(f"{file.name}/") for file in files)
             if (files and gives_way) or not (files or kept):
                 dropped.add(versions[0].source_id)
             elif kept and not is_frame:
-                warnings.append(_gone(versions[-1].file, kept[-1].load_id))
+                missing[kept[-1].load_id] = versions[-1].file
 
     budget = budget_of(warehouse)
     per_byte = budget / max(sum(c.file.size for c in changes if c.needs_reading), 1)
@@ -73,7 +76,7 @@ def read_files(
         (c, _read(c, per_byte * c.file.size, bool(copy)) if c.needs_reading else None)
         for c in changes
     ]
-    return Delivery(plan, warehouse, bool(copy), budget, read, dropped, warnings)
+    return Delivery(plan, warehouse, bool(copy), budget, read, dropped, missing)
 
 
 def budget_of(warehouse: Warehouse) -> float:
@@ -87,13 +90,5 @@ def _read(change: sources.Change, budget: float, is_check: bool) -> Reading:
         reading = read_file(file.content, file.name, change.mapping, budget)
     finally:
         file.require_unchanged()
-    refusals_of(checks.check_rejects(file.name, reading, change.mapping), is_check)
+    refusals_of(FILE.findings(File(file.name, change.mapping, reading)), is_check)
     return reading
-
-
-def _gone(file: str, load_id: int) -> Notice:
-    return Notice(
-        "file_gone",
-        f"{file} is no longer among the files, and its rows still count. To withdraw them, run "
-        f"`credcore ingest --retract {load_id}`.",
-    )

@@ -1,9 +1,7 @@
 """An edition's policy rows, earned and netted once, and its claims placed among them."""
 
 import json
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +11,7 @@ from credcore.compute.threads import in_parallel
 from credcore.config import Config, Policies
 from credcore.errors import InputError
 from credcore.experience.covering import place_claims
-from credcore.experience.doubts import doubtful_rows
+from credcore.experience.doubts import Doubts, doubtful_rows
 from credcore.experience.earning import Calendar, Earned, earn, period_of
 from credcore.experience.terms import LONG_TERM
 from credcore.intake import limits
@@ -22,21 +20,6 @@ from credcore.warehouse.session import Session
 
 ROWS_AT_ONCE = 500_000
 _BYTES_PER_ROW = 200
-
-
-@dataclass
-class Doubts:
-    """By kind of doubt: how many source rows raise it, and the load_id and line of the first."""
-
-    rows: Counter[str] = field(default_factory=Counter)
-    first: dict[str, tuple[int, int]] = field(default_factory=dict)
-    replaced: Counter[int] = field(default_factory=Counter)  # contract-years, by the later load
-
-    def add(self, kind: str, lines: pl.DataFrame) -> None:
-        if lines.height:
-            self.rows[kind] += lines.height
-            first = lines.bottom_k(1, by=["load_id", "line"]).row(0)
-            self.first[kind] = min(first, self.first.get(kind, first))
 
 
 class _Cover(NamedTuple):
@@ -49,7 +32,7 @@ class _Cover(NamedTuple):
 def terms_of(session: Session, config: Config, load_ids: list[int]) -> str | None:
     """The settings by which these loads are earned, or None if their rows count as they came."""
     policies = config.policies
-    keys = {"start", "unit", "exposure_basis", "valuation_date", "year_starts"}
+    keys = {"start", "unit", "valued", "exposure_basis", "valuation_date", "year_starts"}
     terms = policies.model_dump(mode="json", include=keys, exclude_none=True)
     shape = {
         "exposure_unit": policies.exposure_unit in ("days", "months") and policies.exposure_unit,
@@ -60,7 +43,7 @@ def terms_of(session: Session, config: Config, load_ids: list[int]) -> str | Non
         "cancellations": earned.has_cancellations(session, load_ids),
     }
     terms |= {name: value for name, value in shape.items() if value}
-    is_plain = not (policies.start or policies.unit or any(shape.values()))
+    is_plain = not (policies.start or policies.unit or policies.valued or any(shape.values()))
     return None if is_plain else json.dumps(terms, sort_keys=True)
 
 
@@ -78,7 +61,11 @@ def earn_edition(session: Session, edition: int, config: Config, budget: float) 
         period = period_of(earned.gaps(session, edition))
         calendar = Calendar(last_year, period, counts_things=counts_things)
     pieces = earned.policies(
-        session, edition, has_units, int(min(ROWS_AT_ONCE, budget / _BYTES_PER_ROW + 1))
+        session,
+        edition,
+        has_units,
+        bool(policies.valued),
+        int(min(ROWS_AT_ONCE, budget / _BYTES_PER_ROW + 1)),
     )
     work = partial(_earn_covers, policies, calendar, earned.claims(session, edition, has_units))
     for covers in in_parallel(lambda rows: list(work(rows)), pieces):
@@ -87,6 +74,7 @@ def earn_edition(session: Session, edition: int, config: Config, budget: float) 
         for kind in {kind for cover in covers for kind in cover.doubts}:
             lines = [cover.doubts[kind] for cover in covers if kind in cover.doubts]
             doubts.add(kind, pl.concat(lines).unique() if lines[1:] else lines[0])
+        doubts.all_rows += sum(cover.earned.rows.height for cover in covers)
         replaced = pl.concat(cover.earned.replaced for cover in covers).unique()
         doubts.replaced.update(dict(replaced["load_id"].value_counts().rows()))
     return doubts

@@ -3,12 +3,17 @@
 from dataclasses import dataclass
 from typing import cast
 
+from credcore.checks import Finding, ranked, refusals_of, terms, warnings_of
+from credcore.checks.claims import CLAIMS
+from credcore.checks.files import FILE, STORED, File, Stored, file_gone
+from credcore.checks.loads import LOADS, Edition, precedence_corrected
 from credcore.config import Config
-from credcore.errors import InputError, Notice
-from credcore.loading import checks, earning, sources, term_checks
+from credcore.errors import Caution, InputError
+from credcore.experience.doubts import Doubts
+from credcore.loading import earning, sources
 from credcore.loading.delivery import Delivery, budget_of
 from credcore.loading.mappings import fingerprint
-from credcore.loading.report import FileReport, Finding, IngestReport, refusals_of, warnings_of
+from credcore.loading.report import FileReport, IngestReport
 from credcore.loading.usable import LISTED_REJECTS, check_usable
 from credcore.warehouse import attributes, editions, loads
 from credcore.warehouse.files import Warehouse
@@ -19,7 +24,8 @@ from credcore.warehouse.session import Row, Session
 class Ingested:
     edition_id: int
     report: IngestReport
-    warnings: list[Notice]
+    warnings: list[Caution]
+    gone: dict[int, str]  # as in the delivery
 
 
 def store_loads(delivery: Delivery) -> Ingested:
@@ -40,18 +46,19 @@ def store_loads(delivery: Delivery) -> Ingested:
             for (change, _), load_id in zip(delivery.files, stored, strict=True)
         ]
         warnings = warnings_of(findings) + editions.warnings(session, edition)
-        report = IngestReport(files=files, warnings=[w._asdict() for w in dict.fromkeys(warnings)])
+        gone = (file_gone(name, load_id) for load_id, name in delivery.gone.items())
+        report = IngestReport(files=files, warnings=[w.shown for w in ranked([*warnings, *gone])])
         if is_check:
             report["years"] = _totals_by_year(session, edition)
     if refusals:
         report["refusal"] = refusals[0].verdict
-    return Ingested(edition, report, warnings)
+    return Ingested(edition, report, warnings, delivery.gone)
 
 
 def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | None], list[Finding]]:
     """Return each file's new load, if it has one, and what was found on the way."""
     stored: list[int | None] = []
-    findings: list[Finding] = [*delivery.warnings]
+    findings: list[Finding] = []
     portfolio, writer = delivery.plan.config.portfolio, None
     for change, reading in delivery.files:
         name, mapping = change.file.name, change.mapping
@@ -60,12 +67,12 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
         if reading is None:
             stored.append(None)
             continue
-        about = [*reading.warnings, *checks.check_rejects(name, reading, mapping)]
+        about = [*reading.warnings, *FILE.findings(File(name, mapping, reading))]
         load_id = loads.add_load(
             session,
             change.versions[0].source_id if change.versions else None,
             reading,
-            [*warnings_of(about), *checks.absent_columns(name, mapping, reading)],
+            warnings_of(about),
             portfolio=portfolio,
             kind=mapping.kind,
             file=name,
@@ -76,12 +83,11 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
         writer = writer or loads.RowWriter(session, portfolio, delivery.budget)
         known = writer.contracts
         writer.write(load_id, reading.rows.drain(f"Storing {name}"), [*reading.attributes.values()])
+        replaced = change.replaces if mapping.kind in ("policies", "claims") else None
+        before = loads.rows_by_year(session, replaced.load_id) if replaced else {}
+        now = loads.rows_by_year(session, load_id) if replaced else {}
         new = writer.contracts[len(known) :]
-        findings += [*about, *checks.rounded_contracts(new)]
-        findings += checks.respelt_contracts(name, new, known)
-        if change.replaces and mapping.kind in ("policies", "claims"):
-            rows = (loads.rows_by_year(session, n) for n in (change.replaces.load_id, load_id))
-            findings += checks.lost_rows(name, mapping, *rows)
+        findings += [*about, *STORED.findings(Stored(name, mapping, new, known, before, now))]
     if writer:
         attributes.type_new_loads(session)
     return stored, findings
@@ -97,26 +103,32 @@ def _renew_edition(
         section = config.premium.overrides if kind == "overrides" else getattr(config, kind)
         if section and versions[0].source_id not in dropped:
             current += sources.current_years(versions, getattr(section, "keep_years", False))
-    ranked = [(load_id, years) for _, load_id, years in sorted(current)]
-    terms = earning.terms_of(session, config, [load_id for load_id, _ in ranked])
-    contents = editions.Contents(ranked, bool(config.claims), config.has_claim_sizes, terms)
+    in_order = [(load_id, years) for _, load_id, years in sorted(current)]
+    contents = editions.Contents(
+        in_order,
+        counts_from_claims=bool(config.claims),
+        amounts_from_claims=config.has_claim_sizes,
+        payments=bool(config.claims and config.claims.payments),
+        terms=earning.terms_of(session, config, [load_id for load_id, _ in in_order]),
+    )
     latest = editions.current(session, config.portfolio)
     before = editions.contents(session, latest) if latest else None
     if latest and contents == before:
         return latest, []
-    edition = editions.add(session, config.portfolio, contents)
-    doubts, findings = earning.Doubts(), list[Finding]()
-    if terms:
-        doubts = earning.earn_edition(session, edition, config, budget)
-        findings += term_checks.check_terms(session, edition, config, doubts)
-        refusals_of(findings, is_check)  # Not even a retraction may leave such an edition.
-        findings += term_checks.check_netting(session, edition, config.policies.max_rejected)
-    findings += term_checks.check_year_start(session, edition, config, doubts)
-    findings += checks.check_edition(session, edition, config)
-    if before and before.loads != ranked and sorted(before.loads) == sorted(ranked):
-        findings += checks.reordered(warnings_of(findings))
-    editions.add_warnings(session, edition, warnings_of(findings))
-    return edition, findings
+    number = editions.add(session, config.portfolio, contents)
+    doubts = earning.earn_edition(session, number, config, budget) if contents.terms else Doubts()
+    edition = Edition(session, number, config, doubts)
+    findings = terms.impossible_terms(edition)
+    refusals_of(findings, is_check)  # Not even a retraction may leave such an edition.
+    if contents.terms:
+        findings += [*terms.doubtful_terms(edition), *terms.TERMS.findings(edition)]
+    findings += LOADS.findings(edition)
+    if config.claims:
+        findings += CLAIMS.findings(edition)
+    if before and before.loads != in_order and sorted(before.loads) == sorted(in_order):
+        findings += precedence_corrected(warnings_of(findings))
+    editions.add_warnings(session, number, warnings_of(findings))
+    return number, findings
 
 
 def _totals_by_year(session: Session, edition: int) -> list[Row]:
@@ -161,5 +173,5 @@ def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestRe
         edition, _ = _renew_edition(session, config, dropped, budget_of(warehouse))
         file = FileReport(file=load.file, kind=load.kind, action="retracted", load_id=load_id)
         file["restores"] = sorted(editions.load_ids(session, edition) - before)
-        warnings = [notice._asdict() for notice in editions.warnings(session, edition)]
+        warnings = [warning.shown for warning in editions.warnings(session, edition)]
     return IngestReport(files=[file], warnings=warnings)

@@ -1,26 +1,27 @@
 """How each kind of file is to be read under a plan."""
 
 import json
+from dataclasses import replace
 
 from credcore import days
-from credcore.config import Policies, Source
+from credcore.config import Amount, Policies, Source, columns_of
 from credcore.intake.layout import DATES, NUMBERS, Kind, Mapping
 from credcore.pricing.plan import Plan
 
-_FLAGS = "wide dated empty_as_zero valuation_date attributes only_year is_written covers"
+_FLAGS = "wide dated empty_as_zero valuation_date attributes only_year is_written covers negate"
 
 
 def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
     config, policies = plan.config, plan.config.policies
     valuation, starts = policies.valuation_date, policies.first_day_of_year
     only_year = None if policies.has_years else days.year_of(valuation, starts) if valuation else 1
-    own_columns = {name: config.covers[name].columns for name in config.side_by_side}
+    own_columns = {name: _parts(config.covers[name].columns) for name in config.side_by_side}
     found = [
         Mapping(
             "policies",
             policies,
             policies.contract,
-            _roles(policies, "unit", "cover", "year", *NUMBERS, *DATES),
+            _roles(policies, "unit", "cover", "year", "valued", *NUMBERS, *DATES),
             plan.attributes,
             wide=policies.layout == "wide",
             empty_as_zero=policies.empty_as_zero,
@@ -30,6 +31,7 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
             only_year=only_year,
             is_written=policies.exposure_basis == "written",
             covers=own_columns,
+            negate=policies.negate,
         )
     ]
     if claims := config.claims:
@@ -38,7 +40,10 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
                 "claims",
                 claims,
                 claims.contract,
-                _roles(claims, "unit", "cover", "year", "amount", "id"),
+                _roles(claims, "unit", "cover", "year", "amount", "id", "valued")
+                | ({"claims": claims.count} if claims.count else {}),
+                empty_as_zero=claims.empty_as_zero,
+                negate=claims.negate,
                 dated=bool(policies.start or valuation),
                 valuation_date=found[0].valuation_date,
                 year_starts=starts,
@@ -52,11 +57,21 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
         found.append(
             Mapping("overrides", source, ("contract",), {"amount": "premium"}, ("reason",))
         )
-    return {mapping.kind: mapping for mapping in found}
+    sheets = tuple(filter(None, (mapping.source.sheet for mapping in found)))
+    return {mapping.kind: replace(mapping, named_sheets=sheets) for mapping in found}
 
 
 def _roles(source: Source, *names: str) -> dict[str, str]:
-    return {role: column for role in names if (column := getattr(source, role))}
+    return _parts({role: column for role in names if (column := getattr(source, role))})
+
+
+def _parts(roles: dict[str, Amount]) -> dict[str, str]:
+    """The further columns of an amount get the roles "amount 1", "amount 2" and so on."""
+    return {
+        f"{role} {n}" if n else role: name
+        for role, names in roles.items()
+        for n, name in enumerate(columns_of(names))
+    }
 
 
 def _renewals(
@@ -68,7 +83,7 @@ def _renewals(
     """Its columns are those of the policy file without their years, and it may lack any but the id."""
 
     def named(roles: dict[str, str]) -> dict[str, str]:
-        wanted = {role: name for role, name in roles.items() if role not in NUMBERS[1:]}
+        wanted = {role: name for role, name in roles.items() if role.split()[0] not in NUMBERS[1:]}
         return {role: name.replace("{year}", "").strip(" ._-") for role, name in wanted.items()}
 
     time = DATES if policies.start else ["year"]

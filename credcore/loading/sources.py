@@ -14,8 +14,9 @@ import polars as pl
 
 from credcore.config import Source
 from credcore.errors import CredcoreError, InputError
-from credcore.intake.layout import Mapping
-from credcore.intake.reading import plain_errors
+from credcore.intake.folders import Dataset, folder_columns, is_parquet, root_of
+from credcore.intake.layout import Mapping, folded
+from credcore.intake.reading import Content, open_table, plain_errors
 from credcore.loading.mappings import fingerprint
 from credcore.loading.project import Project
 from credcore.warehouse import queries
@@ -31,7 +32,7 @@ class StillBeingWritten(CredcoreError):
 @dataclass(frozen=True)
 class File:
     name: str
-    content: Path | pl.DataFrame
+    content: Content
     sha256: str
     stamp: tuple[int, int] | None = None
 
@@ -48,14 +49,26 @@ class File:
         return cls(name, frame, digest.hexdigest())
 
     @classmethod
-    def at(cls, path: Path, name: str, source: Source, lock_timeout: float) -> File:
+    def at(cls, content: Path | Dataset, name: str, source: Source, lock_timeout: float) -> File:
         with plain_errors(name):
-            if queries.is_database(path):
-                table = queries.read_table(path, name, source.table, lock_timeout)
-                return cls.of_frame(name, table)
-            stamp = _stamp(path)
-            with path.open("rb") as file:
-                return cls(name, path, hashlib.file_digest(file, "sha256").hexdigest(), stamp)
+            stamp = _stamp(content)
+            if isinstance(content, Dataset):
+                # Writers name the parts anew each time, so their names do not count.
+                parts = (
+                    f"{p.parent.relative_to(content.root).as_posix()} {_hash(p)}"
+                    for p in content.parts
+                )
+                return cls(
+                    name,
+                    content,
+                    hashlib.sha256("\n".join(sorted(parts)).encode()).hexdigest(),
+                    stamp,
+                )
+            if queries.is_database(content):
+                return cls.of_frame(
+                    name, queries.read_table(content, name, source.table, lock_timeout)
+                )
+            return cls(name, content, _hash(content), stamp)
 
     @property
     def size(self) -> float:
@@ -67,15 +80,20 @@ class File:
         )
 
     def require_unchanged(self) -> None:
-        if isinstance(self.content, Path) and _stamp(self.content) != self.stamp:
+        if not isinstance(self.content, pl.DataFrame) and _stamp(self.content) != self.stamp:
             raise StillBeingWritten(
                 f"{self.name} changed while it was read. Run again when it is complete."
             )
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
+def _hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _stamp(content: Path | Dataset) -> tuple[int, int]:
+    found = [path.stat() for path in (content.parts if isinstance(content, Dataset) else [content])]
+    return sum(status.st_size for status in found), max(status.st_mtime_ns for status in found)
 
 
 def find_files(project: Project, mapping: Mapping, loaded: Iterable[Load]) -> list[File]:
@@ -98,16 +116,45 @@ def find_files(project: Project, mapping: Mapping, loaded: Iterable[Load]) -> li
                 f"config's folder, {project.root}."
             )
         paths |= found
-    return [File.at(paths[n], n, mapping.source, warehouse.lock_timeout) for n in sorted(paths)]
+    contents = _with_datasets(project, paths, mapping)
+    return [
+        File.at(contents[n], n, mapping.source, warehouse.lock_timeout) for n in sorted(contents)
+    ]
+
+
+def _with_datasets(
+    project: Project, paths: dict[str, Path], mapping: Mapping
+) -> dict[str, Path | Dataset]:
+    """A folder is one table, and so are files that have a mapped column only in their folders' names."""
+    wanted = {*map(folded, mapping.columns.values())}
+    contents: dict[str, Path | Dataset] = {}
+    parts: dict[Path, list[Path]] = {}
+    for name, path in sorted(paths.items()):
+        with plain_errors(name):
+            named = wanted & {*map(folded, folder_columns(path.relative_to(root_of(path))))}
+            if path.is_dir():
+                contents[name] = Dataset.at(path, name)
+            elif (
+                named
+                and is_parquet(path)
+                and named - {*map(folded, open_table(path, name, mapping).header)}
+            ):
+                parts.setdefault(root_of(path), []).append(path)
+            else:
+                contents[name] = path
+    return contents | {
+        project.name_of(root): Dataset(root, tuple(own)) for root, own in parts.items()
+    }
 
 
 def _matches(project: Project, pattern: str) -> Iterator[Path]:
-    if project.locate(pattern).is_file():
+    if project.locate(pattern).exists():
         yield project.locate(pattern)
         return
     for match in glob.glob(str(Path(pattern).expanduser()), root_dir=project.root, recursive=True):  # noqa: PTH207
         path = project.root / match
-        if path.is_file() and not path.name.startswith("~$"):  # Excel's lock files
+        is_hidden = path.name.startswith(("~$", "_SUCCESS"))  # Excel's lock files, and Spark's mark
+        if path.is_file() and not is_hidden:
             yield path
 
 

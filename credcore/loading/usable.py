@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
+from credcore.checks import Refusal
 from credcore.config import Config
 from credcore.errors import counted, suggest
-from credcore.loading.report import Refusal
 from credcore.pricing.plan import Plan
 from credcore.warehouse import attributes, editions, loads
 from credcore.warehouse.session import Row, Session

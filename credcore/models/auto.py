@@ -115,13 +115,4 @@ class Blend(Structure):
 
     def contributions(self, panel: Panel, year: int) -> Floats:
         members = zip(self.weights, self.members, strict=True)
-        return np.asarray(sum(w * _contributions(member, panel, year) for w, member in members))
-
-
-def _contributions(structure: Structure, panel: Panel, year: int) -> Floats:
-    own = structure.contributions(panel, year)
-    if own is not None:
-        return own
-    forecast = structure.forecast(panel, year)
-    per_weight = panel.repeat_by_year(forecast.credibility / panel.contract_weight)
-    return per_weight * (panel.loss - panel.weight * panel.repeat_by_year(forecast.base))
+        return np.asarray(sum(w * member.effects_of_years(panel, year) for w, member in members))

@@ -24,6 +24,7 @@ from credcore.panel import Floats, Panel
 
 Parameters = Mapping[str, float | Mapping[str, float]]
 
+NEXT_TO_NOTHING = 1e-6  # of the collective rate
 NO_CLAIMS = Notice(
     "no_claims",
     "The book has no losses at all, so every rate is 0. Check the column that holds them, or give "
@@ -72,6 +73,14 @@ class Structure(ABC):
         """What each row adds to the base; None where years count by their weight alone."""
         return None
 
+    def effects_of_years(self, panel: Panel, year: int) -> Floats:
+        """The contributions, or else what each row adds by its weight."""
+        if (own := self.contributions(panel, year)) is not None:
+            return own
+        forecast = self.forecast(panel, year)
+        per_weight = panel.repeat_by_year(forecast.credibility / panel.contract_weight)
+        return per_weight * (panel.loss - panel.weight * panel.repeat_by_year(forecast.base))
+
     def describe(self, parameters: Parameters) -> Self:
         return replace(self, parameters={**self.parameters, **parameters})
 
@@ -79,7 +88,7 @@ class Structure(ABC):
         return replace(self, warnings=(*notices, *self.warnings))
 
     def floored_forecast(self, panel: Panel, year: int) -> tuple[Forecast, int]:
-        """The forecast floored at 0, and the number of contracts that the floor lifted."""
+        """The forecast floored at 0, and the number of contracts that it leaves without a price."""
         with one_thread():
             raw = self.forecast(panel, year)
         if not np.isfinite(raw.ratio).all():
@@ -88,7 +97,8 @@ class Structure(ABC):
                 'or use "buhlmann-straub".'
             )
         floored = raw._replace(ratio=np.maximum(raw.ratio, 0), mse=np.maximum(raw.mse, 0))
-        return floored, int(np.count_nonzero(raw.ratio < 0))
+        is_free = raw.ratio < NEXT_TO_NOTHING * max(self.collective, 0)
+        return floored, int(np.count_nonzero(is_free))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -245,7 +255,9 @@ def _dominant_loss(facts: Facts) -> tuple[Notice, ...]:
 
 
 def floor_warning(contracts: int) -> tuple[Notice, ...]:
-    message = f"The model gave a negative rate for {counted(contracts, 'contract')}; 0 is used."
+    message = (
+        f"The model gave a negative or zero rate for {counted(contracts, 'contract')}; 0 is used."
+    )
     return (Notice("negative_rate", message),) if contracts else ()
 
 

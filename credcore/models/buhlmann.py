@@ -32,11 +32,14 @@ def blend(
     return Forecast(base + z * (observed - base), mse, z, np.broadcast_to(base, z.shape))
 
 
-def within_variance(given: Within, means: Means, facts: Facts, model: str) -> float:
+def within_variance(
+    given: Within, means: Means, facts: Facts, model: str, collective: float | None = None
+) -> float:
+    """Poisson noise has the variance of the collective rate: the one given, or else the book's."""
     if given == "poisson":
         if not facts.counts:
             raise InputError('within_variance = "poisson" holds for claim counts, not amounts.')
-        return facts.ratio
+        return facts.ratio if collective is None else collective
     if given is not None:
         return given
     facts.require_repeated_years(model, ', or give within_variance (a number, or "poisson")')
@@ -114,10 +117,12 @@ class BuhlmannStraub(Model):
     between_variance: NonNegativeFloat | None = None
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
-        return self._estimate(gather(book, contract_means), facts, Linear)
+        return self._estimate(gather(book, contract_means), facts, Linear, self.collective_rate)
 
-    def _estimate(self, means: Means, facts: Facts, kind: type[Linear]) -> Linear:
-        within = within_variance(self.within_variance, means, facts, self.name)
+    def _estimate(
+        self, means: Means, facts: Facts, kind: type[Linear], noise: float | None
+    ) -> Linear:
+        within = within_variance(self.within_variance, means, facts, self.name, noise)
         tree = fit_levels(
             means.weight,
             means.mean,
@@ -155,10 +160,9 @@ class Buhlmann(BuhlmannStraub):
     def estimate(self, book: Book, facts: Facts) -> Structure:
         means = gather(book, _unweighted_means)
         # Poisson noise in a ratio is rate / weight, so at weight 1 it is not the rate itself.
-        per_year = facts._replace(
-            loss=facts.ratio * sum(book.map(_inverse_weight)), weight=facts.rows
-        )
-        structure = self._estimate(means, per_year, Unweighted)
+        rate = facts.ratio if self.collective_rate is None else self.collective_rate
+        noise = rate * sum(book.map(_inverse_weight)) / facts.rows
+        structure = self._estimate(means, facts, Unweighted, noise)
         return structure if has_equal_weights(book) else structure.warn(EXPOSURE_IGNORED)
 
 

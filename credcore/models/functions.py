@@ -49,7 +49,10 @@ class Function:
         if self.of == "claim":
             values = self.by_claim(panel)
             assert panel.claim_sizes is not None
-            return np.bincount(panel.claim_sizes.row, values, panel.n_rows) / panel.weight
+            return (
+                np.bincount(panel.claim_sizes.row, values * panel.claim_sizes.claims, panel.n_rows)
+                / panel.weight
+            )
         if self.of == "ratio":
             return self._checked(panel.ratio)
         claims = panel.loss if panel.counts else panel.claims

@@ -63,7 +63,9 @@ class Hierarchical(Model):
     def estimate(self, book: Book, facts: Facts) -> Structure:
         groupings = Grouping.merge(book.map(partial(Grouping.of_contracts, self.levels))).upwards()
         means = gather(book, contract_means)
-        within = within_variance(self.within_variance, means, facts, self.name)
+        within = within_variance(
+            self.within_variance, means, facts, self.name, self.collective_rate
+        )
         tree = fit_levels(
             means.weight,
             means.mean,

@@ -17,6 +17,7 @@ Estimator = Literal["buhlmann-gisler", "ohlsson", "iterative"]
 
 TOLERANCE = 2.0**-26
 MAX_SWEEPS = 100
+FAR = 10
 
 
 class Level(NamedTuple):
@@ -74,12 +75,23 @@ class Tree(NamedTuple):
     collective: float
     collective_error: float  # the variance of the estimated collective rate
     converged: bool
+    known: Sequence[float | None]
 
     def warnings(self, names: Sequence[str]) -> tuple[Notice, ...]:
-        found = sum(map(variance_warnings, self.raw_variances, names), ())
+        levels = zip(self.raw_variances, names, self.known, strict=False)
+        found = sum(
+            (variance_warnings(raw, name) for raw, name, given in levels if given is None), ()
+        )
+        pairs = zip(self.variances, self.raw_variances, strict=True)
+        found += (RAN_AWAY,) * any(variance > FAR * raw > 0 for variance, raw in pairs)
         return found if self.converged else (*found, NOT_CONVERGED)
 
 
+RAN_AWAY = Notice(
+    "estimators_differ",
+    f"The iterative variance is over {FAR} times the unbiased one, so experience gets far more "
+    'weight. A loss on very little exposure does that. Compare with estimator = "buhlmann-gisler".',
+)
 NOT_CONVERGED = Notice(
     "not_converged", "The iterative estimate did not converge, and its last round is used."
 )
@@ -135,6 +147,6 @@ def fit_levels(
 
     book = levels.pop()
     if collective is not None:
-        return Tree(levels, variances, raw, collective, 0.0, converged)
+        return Tree(levels, variances, raw, collective, 0.0, converged, known)
     error = book.noise / float(book.weight[0])
-    return Tree(levels, variances, raw, float(book.mean[0]), error, converged)
+    return Tree(levels, variances, raw, float(book.mean[0]), error, converged, known)

@@ -43,7 +43,7 @@ class LimitedFluctuation(Model):
         given = (
             collective if self.within_variance is None and facts.counts else self.within_variance
         )
-        within = within_variance(given, means, facts, self.name)
+        within = within_variance(given, means, facts, self.name, collective)
         poisson_claims = (NormalDist().inv_cdf((1 + self.probability) / 2) / self.tolerance) ** 2
         standard = poisson_claims * within / collective**2
         parameters = {"full_credibility_weight": standard}

@@ -19,6 +19,8 @@ from credcore.panel import Floats, Ints
 GRID_POINTS = 240
 MOST_EXACT_GROUPS = 3_000
 GRADIENT_TOLERANCE = 1e-6
+SHORT = 0.25  # of a usual year's weight
+TELLING_CLAIMS = 3
 
 
 class Mixture(NamedTuple):
@@ -73,18 +75,31 @@ def _scaled_likelihood(atoms: Floats, claims: Floats, weight: Floats) -> tuple[F
     return np.exp(np.maximum(log, -700, out=log), out=log), peak
 
 
-def fit_mixture(claims: Floats, weight: Floats) -> tuple[Mixture, bool]:
-    """The likeliest mixture for these contract totals, and whether the search converged."""
+def fit_mixture(claims: Floats, weight: Floats, years: float = 1.0) -> tuple[Mixture, bool]:
+    """The likeliest mixture for these contract totals, and whether the search converged.
+
+    `years` is their mean number. A claim in a few days of cover would get an atom of its own, at
+    hundreds a year. So no atom may lie above all the contracts that have more to show than that.
+    """
     book_rate = claims.sum() / weight.sum()
     groups = _group(claims, weight * book_rate)
-    ratios = (groups.claims / groups.weight)[groups.claims > 0]
+    mixture, converged = _fit(groups, np.inf)
+    is_telling = (weight >= SHORT * np.median(weight) / years) | (claims >= TELLING_CLAIMS)
+    highest = max((claims / weight)[is_telling].max() / book_rate, 1.0)
+    if mixture.atoms.max() > 1.05 * highest:
+        mixture, converged = _fit(groups, highest)
+    return Mixture(mixture.atoms * book_rate, mixture.weights), converged
+
+
+def _fit(groups: _Groups, highest: float) -> tuple[Mixture, bool]:
+    ratios = np.minimum(groups.claims / groups.weight, highest)[groups.claims > 0]
     lowest = max(min(0.02, 0.1 / groups.weight.max()), 1e-5)
     if groups.claims.min() > 0:
         lowest = ratios.min()  # no atom lies outside the range of the observed ratios
     grid = np.unique(np.append(0, np.geomspace(lowest, ratios.max(), GRID_POINTS)))
     weights, converged = _maximise(_scaled_likelihood(grid, *groups[:2])[0].T, groups.share)
-    mixture = _off_the_grid(grid, weights, groups)
-    return Mixture(mixture.atoms * book_rate, mixture.weights), converged
+    atoms, weights = _off_the_grid(grid, weights, groups)
+    return Mixture(np.minimum(atoms, highest), weights), converged
 
 
 def _group(claims: Floats, expected: Floats) -> _Groups:

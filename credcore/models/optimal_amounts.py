@@ -40,19 +40,20 @@ def _has_claim_sizes(panel: Panel) -> bool:
     return panel.claim_sizes is not None
 
 
-def _amounts(panel: Panel) -> Floats:
-    amounts = panel.ratio if panel.claim_sizes is None else panel.claim_sizes.amount
-    return amounts[amounts > 0]
+def _amounts(panel: Panel) -> tuple[Floats, Floats]:
+    """Those above 0, and how often each occurs."""
+    _, amounts, claims = panel.claim_sizes or (None, panel.ratio, 1.0)
+    return amounts[amounts > 0], np.broadcast_to(claims, amounts.shape)[amounts > 0]
 
 
-def _total(panel: Panel) -> tuple[float, int]:
-    amounts = _amounts(panel)
-    return float(amounts.sum()), len(amounts)
+def _total(panel: Panel) -> tuple[float, float]:
+    amounts, claims = _amounts(panel)
+    return float((amounts * claims).sum()), float(claims.sum())
 
 
-def _above(knots: Floats, panel: Panel) -> list[int]:
-    amounts = _amounts(panel)
-    return [int(np.count_nonzero(amounts > knot)) for knot in knots]
+def _above(knots: Floats, panel: Panel) -> list[float]:
+    amounts, claims = _amounts(panel)
+    return [float(claims[amounts > knot].sum()) for knot in knots]
 
 
 def _knots(book: Book) -> list[float]:

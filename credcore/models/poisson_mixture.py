@@ -59,7 +59,9 @@ class CountModel(Model):
             mixture = Mixture(np.array(self.atoms), weights / weights.sum())
             collective = mixture.mean
         else:
-            mixture, converged = fit_mixture(totals.claims, totals.weight)
+            mixture, converged = fit_mixture(
+                totals.claims, totals.weight, facts.rows / facts.contracts
+            )
             # A few small outliers can pull the mixture's own mean far from the book's rate.
             collective = facts.ratio
             warnings += [] if converged else [NOT_CONVERGED]
@@ -102,6 +104,7 @@ class Mixed(Structure):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Posterior(Mixed):
     atom_errors: Floats  # the variance of each estimated atom
+    least_rate: float = 0.0  # of a contract that is sure to be on the lowest atom
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         return Forecast.join([self._bayes(block) for block in panel.blocks()])
@@ -109,7 +112,7 @@ class Posterior(Mixed):
     def _bayes(self, panel: Panel) -> Forecast:
         atoms = self.mixture.atoms
         posterior = self.mixture.posterior(panel.contract_loss, panel.contract_weight)
-        rate = atoms @ posterior
+        rate = np.maximum(atoms @ posterior, self.least_rate * posterior[atoms.argmin()])
         mse = np.sum(posterior * (atoms[:, None] - rate) ** 2, axis=0)
         # A large contract settles on one atom, and is then as uncertain as that atom.
         return self._with_credibility(panel, rate, mse + self.atom_errors @ posterior**2)
@@ -126,7 +129,10 @@ class PoissonMixture(CountModel):
         if self.atoms:
             return Posterior(**fields, atom_errors=np.zeros_like(mixture.atoms))
         weight = np.sum(book.map(partial(_weight_by_atom, mixture)), axis=0)
-        return Posterior(**fields, atom_errors=mixture.atoms / weight)
+        # An atom at 0 says only that its contracts had no claim yet. Jeffreys' prior adds half a one.
+        least = 0.5 / (weight[mixture.atoms.argmin()] + 0.5 / mixture.mean)
+        least = least if mixture.atoms.min() < 1e-3 * least else 0.0
+        return Posterior(**fields, atom_errors=mixture.atoms / weight, least_rate=least)
 
 
 def largest_count(book: Book, model: str) -> float:

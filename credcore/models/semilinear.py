@@ -79,6 +79,8 @@ class FunctionModel(Model):
         varies = np.diag(total) > 1e-24 * mean**2
         if self.within_covariance == "poisson":
             within = sum(book.map(partial(_claim_products, functions))) / facts.weight
+            if self.means and mean[0] > 0:  # Claims then come as often as the given mean says.
+                within *= self.means[0] / mean[0]
         elif self.within_covariance:
             within = np.array(self.within_covariance)
         else:
@@ -126,6 +128,8 @@ def _claim_products(functions: Sequence[Function], panel: Panel) -> Floats:
     if not all(function.adds_up for function in functions):
         raise InputError('within_covariance = "poisson" holds only for functions of each claim.')
     values = np.array([function.by_claim(panel) for function in functions])
+    assert panel.claim_sizes is not None
+    values *= np.sqrt(panel.claim_sizes.claims)
     return np.asarray(values @ values.T)
 
 

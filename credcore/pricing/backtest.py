@@ -17,6 +17,7 @@ from credcore.experience.history import History
 from credcore.experience.panels import FREQUENCY
 from credcore.experience.renewals import renewing_contracts
 from credcore.models.auto import Auto, Blend
+from credcore.models.balance import Balance
 from credcore.models.base import Flat, Model, Structure
 from credcore.models.book import Facts
 from credcore.panel import Floats, Panel
@@ -141,7 +142,7 @@ class Backtest:
         rates = {"flat": np.full(actual.height, adjusted.totals[loss] / adjusted.totals[weight])}
         if bases[0].prior:
             rates["prior"] = np.prod([_prior_alone(leg, year) for leg in (book, *others)], axis=0)
-        forecasts, refused = self._each(models, _forecast, book, year)
+        forecasts, refused = self._each(models, _forecast, book, year, plan.config.model.balance)
         rates |= {name: forecast * size for name, forecast in forecasts.items()}
         keys, weights, losses = (c.to_numpy() for c in actual["contract_key", weight, loss][scored])
         return Fold(year, keys, weights, losses, {n: r[scored] for n, r in rates.items()}), refused
@@ -191,9 +192,10 @@ def _hold_out(developed: Adjustment, history: History) -> History:
     return replace(history, renewals=actual)
 
 
-def _rates(structure: Structure, book: NonEmpty[Panel], year: int) -> Floats:
-    rates = pl.concat(book.partitions.map(partial(rate_renewals, structure, year)))
-    return rates["rate"].to_numpy()
+def _rates(structure: Structure, book: NonEmpty[Panel], year: int, balance: bool = False) -> Floats:
+    tables, sums = zip(*book.partitions.map(partial(rate_renewals, structure, year)), strict=True)
+    rates: Floats = pl.concat(tables)["rate"].to_numpy()
+    return rates * Balance.merged(sums).factor if balance else rates
 
 
 def _prior_alone(book: NonEmpty[Panel], year: int) -> Floats:
@@ -204,5 +206,5 @@ def _learn(model: Model, book: NonEmpty[Panel]) -> Structure:
     return model.learn(book)
 
 
-def _forecast(model: Model, book: NonEmpty[Panel], year: int) -> Floats:
-    return _rates(model.learn(book), book, year)
+def _forecast(model: Model, book: NonEmpty[Panel], year: int, balance: bool) -> Floats:
+    return _rates(model.learn(book), book, year, balance)

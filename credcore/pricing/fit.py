@@ -57,17 +57,15 @@ class BookFit:
         fit: BookFit = adapter(BookFit).validate_python(fields)
         return fit
 
-    def _parts(self) -> Iterator[tuple[LegFit, Parameters, tuple[Notice, ...]]]:
-        for leg in self.legs:
-            if prior := leg.basis.prior:
-                yield leg, prior.parameters, prior.warnings
-        yield from ((leg, leg.structure.parameters, leg.structure.warnings) for leg in self.legs)
+    def _parts(self) -> Iterator[tuple[LegFit, Parameters]]:
+        yield from ((leg, leg.basis.prior.parameters) for leg in self.legs if leg.basis.prior)
+        yield from ((leg, leg.structure.parameters) for leg in self.legs)
 
     @property
     def parameters(self) -> Parameters:
         """What the view `parameters` shows of it."""
         found = dict(self.adjustment.parameters)
-        for leg, parameters, _ in self._parts():
+        for leg, parameters in self._parts():
             prefix = "" if leg is self.legs[0] else "severity_"
             found |= {prefix + name: value for name, value in parameters.items()}
         constants = {"cost_per_claim": self.cost_per_claim, "book_frequency": self.book_frequency}
@@ -75,8 +73,8 @@ class BookFit:
 
     @property
     def warnings(self) -> Iterator[Notice]:
-        for leg, _, notices in self._parts():
+        for leg in self.legs:
             is_uncapped = leg.basis.leg.loss == "amount" and not self.adjustment.cap
-            for code, message in notices:
+            for code, message in leg.structure.warnings:
                 message += _TRY_CAP if code == "no_heterogeneity" and is_uncapped else ""
                 yield Notice(code, message if leg is self.legs[0] else f"Severity: {message}")

@@ -17,11 +17,10 @@ from credcore.compute.frames import (
     sum_over,
 )
 from credcore.compute.partitions import Partitions
-from credcore.errors import Notice
 from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.history import NUMBER, History
 from credcore.experience.renewals import renewing_contracts
-from credcore.models.base import floor_warning
+from credcore.models.balance import Balance
 from credcore.pricing.fit import BookFit
 from credcore.pricing.plan import Plan
 from credcore.pricing.rating import LegPanel, rate_renewals
@@ -33,6 +32,7 @@ class PartitionRates(NamedTuple):
     rates: pl.DataFrame
     years: pl.DataFrame | None
     units: pl.DataFrame | None  # contract_key, unit_key, exposure, and a relativity to the contract
+    balance: Balance
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Rates:
     table: pl.DataFrame  # a row for each renewing contract, in order of its key
     cost_per_unit: float  # turns rate × exposure into a pure premium
     partitions: Partitions[PartitionRates]
-    warnings: tuple[Notice, ...]
+    balance: Balance  # of the first leg
+    floored: pl.Series  # the keys of the contracts whose forecast was negative
 
 
 def forecast_rates(fit: BookFit, adjusted: Partitions[History], plan: Plan) -> Rates:
@@ -50,13 +51,14 @@ def forecast_rates(fit: BookFit, adjusted: Partitions[History], plan: Plan) -> R
     table = pl.concat(partition.rates for partition in partitions)
     table = table if table["contract_key"].is_sorted() else table.sort("contract_key")
     cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
-    floored = int(table["floored"].sum())
-    return Rates(plan.cover, table.drop("floored"), cost, partitions, floor_warning(floored))
+    floored = table["contract_key"].filter(table["floored"])
+    balance = Balance.merged(partition.balance for partition in partitions)
+    return Rates(plan.cover, table.drop("floored"), cost, partitions, balance, floored)
 
 
 def _forecast(fit: BookFit, current_rate: str | None, history: History) -> PartitionRates:
     panels = [leg.basis.panel(fit.adjustment, history) for leg in fit.legs]
-    rates, *severity = (
+    (rates, balance), *severity = (
         rate_renewals(leg.structure, fit.rating_year, panel)
         for leg, panel in zip(fit.legs, panels, strict=True)
     )
@@ -66,9 +68,9 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Parti
         columns["current_rate"] = _current_rates(history, current_rate, fit.terms.format_1)
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
     table = renewals.select("contract_key", "in_force", exposure, **columns)
-    rates = _times_severity(rates, severity[0]) if severity else rates
+    rates = _times_severity(rates, severity[0].table) if severity else rates
     years = _years_seen(fit, panels[0], "whole_claims" in history.rows)
-    return PartitionRates(table.hstack(rates), years, _units(fit, history, exposure))
+    return PartitionRates(table.hstack(rates), years, _units(fit, history, exposure), balance)
 
 
 def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Series:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.partitions import NonEmpty
-from credcore.errors import InputError, Notice, listed
+from credcore.errors import InputError
 from credcore.models.base import Parameters
 from credcore.panel import Floats
 
@@ -63,11 +63,21 @@ class Design:
 
 
 @dataclass(frozen=True)
+class Remarks:
+    """What the fit had to work around."""
+
+    rare: dict[str, float] = field(default_factory=dict)  # levels, with their share of the weight
+    collinear: list[str] = field(default_factory=list)
+    respelt: list[str] = field(default_factory=list)
+    converged: bool = True
+
+
+@dataclass(frozen=True)
 class Tariff:
     design: Design
     coefficients: Floats
     average_effects: dict[str, float]  # of each factor, for a level never seen
-    warnings: tuple[Notice, ...]
+    remarks: Remarks = field(default_factory=Remarks)
 
     def rate(self, categories: pl.DataFrame, numbers: pl.DataFrame, rows: int) -> Floats:
         linear = self.design.matrix(categories, numbers, rows) @ self.coefficients
@@ -105,11 +115,11 @@ class Tariff:
         }
 
 
-def fit_tariff(book: NonEmpty[Cells], family: Family) -> Tariff:
+def fit_tariff(book: NonEmpty[Cells], family: Family, format_1: bool = False) -> Tariff:
     """Maximum (quasi-)likelihood, except for levels with fewer than FEW_CLAIMS claims.
 
     Those are drawn towards the base level by one imagined claim, since their own estimate would be
-    0 or wild.
+    0 or wild. Format 1 gave a level never seen the geometric mean, which lies below the book's.
     """
     summaries = book.map(_summarise)
     weight, loss, claims = np.sum([summary.totals for summary in summaries], axis=0)
@@ -122,12 +132,14 @@ def fit_tariff(book: NonEmpty[Cells], family: Family) -> Tariff:
         by_level[name] = table.with_columns(pl.col("claims").round(6))
     design = _design(by_level, summaries)
     names = dict(enumerate(design.centres, start=1))
+    rare: dict[str, float] = {}  # with their share of the weight
     imagined = np.zeros((2, design.width))  # weight and loss of each rare level's imagined claim
     for name, table in by_level.items():
-        for level, _, level_loss, level_claims in table.iter_rows():
+        for level, level_weight, level_loss, level_claims in table.iter_rows():
             if (column := design.levels[name][level]) >= 0:
                 names[column] = f"{name}={level or EMPTY}"
                 if level_claims < FEW_CLAIMS or level_loss <= 0:
+                    rare[names[column]] = level_weight / weight
                     size = loss / max(claims, 1) if family == "poisson" else 1.0
                     recovered = -min(level_loss, 0) * (1 if family == "poisson" else weight / loss)
                     imagined[:, column] = size, size + recovered
@@ -136,16 +148,16 @@ def fit_tariff(book: NonEmpty[Cells], family: Family) -> Tariff:
     start[0] = np.log(loss / weight)
     coefficients, used, converged = _newton(book, design, family, start, imagined)
     effects = np.append(coefficients, 0)  # the base is column -1
-    averages = {
-        name: float(
-            np.average(effects[list(design.levels[name].values())], weights=table["weight"])
+    averages = {}
+    for name, table in by_level.items():
+        own, share = (
+            effects[list(design.levels[name].values())],
+            table["weight"].to_numpy() / weight,
         )
-        for name, table in by_level.items()
-    }
-    rare = [names[column] for column in np.flatnonzero(imagined[0]).tolist()]
+        averages[name] = float(share @ own if format_1 else np.log(share @ np.exp(own)))
     collinear = [names[column] for column in np.flatnonzero(~used).tolist()]
-    warnings = _warnings(rare, collinear, _respelt(by_level), converged)
-    return Tariff(design, coefficients, averages, tuple(warnings))
+    remarks = Remarks(rare, collinear, _respelt(by_level), converged)
+    return Tariff(design, coefficients, averages, remarks)
 
 
 class _Summary(NamedTuple):
@@ -270,30 +282,3 @@ def _bounded_exp(linear: Floats, centre: float) -> Floats:
 def _respelt(by_level: dict[str, pl.DataFrame]) -> list[str]:
     twins = pl.col("level").str.to_lowercase().is_duplicated()
     return [f"{name}={level}" for name, t in by_level.items() for level in t.filter(twins)["level"]]
-
-
-def _warnings(
-    rare: list[str], collinear: list[str], respelt: list[str], converged: bool
-) -> Iterator[Notice]:
-    if rare:
-        yield Notice(
-            "rare_levels",
-            f"These levels of the prior have fewer than {FEW_CLAIMS} claims, so their relativities "
-            f"are drawn towards 1: {listed(rare)}. Consider merging them with others.",
-        )
-    if collinear:
-        yield Notice(
-            "collinear",
-            f"The prior leaves out {listed(collinear)}: its other columns already say the same.",
-        )
-    if respelt:
-        yield Notice(
-            "respelt_levels",
-            f"These levels differ only in case, and are rated apart: {listed(respelt)}.",
-        )
-    if not converged:
-        yield Notice(
-            "prior_not_converged",
-            "The prior did not converge: some number separates the contracts with losses from "
-            "those without. Remove it from [prior].",
-        )

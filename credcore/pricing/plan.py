@@ -74,7 +74,9 @@ class Plan:
             model = model.resolved(
                 counts=LEGS[target][0] == FREQUENCY, split=config.compute.is_split
             )
-        resolved = ModelChoice(name=choice.name, target=target, **model.settings)
+        resolved = ModelChoice(
+            name=choice.name, target=target, balance=choice.balance, **model.settings
+        )
         plan = cls(config.model_copy(update={"model": resolved}), model, target)
         if config.compute.is_split and not model.splits:
             raise InputError(

@@ -1,6 +1,6 @@
 """From a rate to a premium: loadings, limits on the change, the minimum, overrides, rounding."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,15 +8,13 @@ import polars as pl
 
 from credcore.compute.frames import group_numbers
 from credcore.config import Premium
-from credcore.errors import InputError, Notice, counted, listed
+from credcore.errors import InputError, listed
 from credcore.experience.covering import CONTRACT
 from credcore.panel import Flags, Floats
 from credcore.pricing.covers import LOADINGS, WORKING, LastRates, by_contract, cover_table
 from credcore.pricing.forecast import Rates
 from credcore.pricing.plan import Plan
 from credcore.pricing.shares import shared
-
-FAR = 3
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,6 @@ class AgreedPrices:
 
     last_rates: LastRates = field(default_factory=dict)
     overrides: pl.DataFrame | None = None  # contract_key, contract, premium, file, line
-    warnings: list[Notice] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,8 @@ class Premiums:
     table: pl.DataFrame  # a row for each contract, with premium and each configured component
     covers: pl.DataFrame  # the rates, with each cover's share; without covers, it is that table
     parameters: dict[str, float]
-    warnings: list[Notice]
+    shortfall: float  # of the total, where rebalancing cannot make it up
+    unused_overrides: list[str]
 
 
 def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices) -> Premiums:
@@ -44,7 +42,7 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
     pure = rates["pure_premium"].to_numpy()
     steps: dict[str, Floats] = {}
     parameters: dict[str, float] = {}
-    notices = list(agreed.warnings)
+    shortfall, unused = 0.0, []
     if "risk_squared" in rates:  # The errors of the covers are taken as independent.
         steps["risk"] = np.sqrt(rates["risk_squared"].to_numpy())
     if settings.fixed:
@@ -68,12 +66,10 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
             factor, shortfall = _rebalancing(technical[limited], low[limited], high[limited])
             move("rebalancing", np.clip(np.where(has_limits, factor, 1) * technical, low, high))
             parameters["rebalancing_factor"] = factor
-            notices += _rebalancing_warning(shortfall)
-        notices += _far_from_technical(rates["contract"], limited & (premium > FAR * technical))
     if settings.minimum:
         move("minimum", np.maximum(premium, settings.minimum))
     if overrides is not None and overrides.height:
-        notices += _check_overrides(overrides, rates["contract_key"])
+        unused = _unused_overrides(overrides, rates["contract_key"])
         stated = rates.select("contract_key").join(
             overrides, on="contract_key", how="left", maintain_order="left"
         )
@@ -82,10 +78,14 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
         move("rounding", pl.Series(premium).round(2, mode="half_away_from_zero").to_numpy())
     table = rates.drop(WORKING, strict=False).with_columns(premium=premium, **steps)
     if "cover" not in covers:
-        return Premiums(table, table, parameters, notices)
+        return Premiums(table, table, parameters, shortfall, unused)
     own = shared(covers, table["premium"][group_numbers(covers, CONTRACT)], plan.is_money)
     return Premiums(
-        table, covers.drop(WORKING, strict=False).with_columns(premium=own), parameters, notices
+        table,
+        covers.drop(WORKING, strict=False).with_columns(premium=own),
+        parameters,
+        shortfall,
+        unused,
     )
 
 
@@ -108,17 +108,6 @@ def _bounds(
     return low, high
 
 
-def _far_from_technical(contracts: pl.Series, is_far: Flags) -> Iterator[Notice]:
-    if count := int(is_far.sum()):
-        yield Notice(
-            "held_up_by_limits",
-            f"The limits keep {counted(count, 'contract')} at over {FAR} times the premium that "
-            f"the rate calls for, such as {listed(contracts.filter(is_far).head(3))}. A minimum, "
-            "fixed cost or override on a small exposure last year can do that; an override "
-            "corrects it.",
-        )
-
-
 def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, float]:
     """The factor on all premiums, before limits, that keeps their total; and what it cannot keep."""
     total = technical.sum()
@@ -138,17 +127,7 @@ def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, f
     return above, 0.0
 
 
-def _rebalancing_warning(shortfall: float) -> Iterator[Notice]:
-    if shortfall:
-        yield Notice(
-            "cannot_rebalance",
-            "The limits and the book's total cannot both hold. The limits do, without rebalancing, "
-            f"and the total is {abs(shortfall):,.2f} {'below' if shortfall > 0 else 'above'} what "
-            "the rates call for.",
-        )
-
-
-def _check_overrides(overrides: pl.DataFrame, priced: pl.Series) -> Iterator[Notice]:
+def _unused_overrides(overrides: pl.DataFrame, priced: pl.Series) -> list[str]:
     twice = overrides.filter(pl.col("contract_key").is_duplicated())
     if twice.height:
         lines = twice.filter(contract=twice["contract"][0])["line"]
@@ -156,10 +135,4 @@ def _check_overrides(overrides: pl.DataFrame, priced: pl.Series) -> Iterator[Not
             f"{twice['file'][0]}, lines {listed(lines)}: contract {twice['contract'][0]} has "
             "several overrides. Keep one."
         )
-    unknown = overrides.filter(~pl.col("contract_key").is_in(priced.implode()))["contract"]
-    if len(unknown):
-        yield Notice(
-            "override_unused",
-            f"{counted(len(unknown), 'override')} for contracts that are not priced: "
-            f"{listed(unknown)}.",
-        )
+    return overrides.filter(~pl.col("contract_key").is_in(priced.implode()))["contract"].to_list()

@@ -14,6 +14,7 @@ from credcore.errors import Notice
 from credcore.experience.adjustment import Adjusted, Adjustment, scaled
 from credcore.experience.history import History
 from credcore.experience.panels import FREQUENCY, Leg, panel_of
+from credcore.models.balance import Balance
 from credcore.models.base import Flat, Structure
 from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
@@ -76,13 +77,12 @@ class RatingBasis:
 def fit_prior(adjusted: Adjusted, plan: Plan) -> tuple[RatingBasis, ...]:
     """Fit the a-priori tariff of each leg."""
     settings, bases = plan.config.prior, list[RatingBasis]()
+    format_1 = adjusted.source.years.format_1
     for leg in plan.legs:
         # A tariff column is one rate, so it belongs to the first leg alone.
         has_prior = settings.columns and (leg == plan.legs[0] or not settings.column)
-        prior = estimate_prior(adjusted.partitions, settings, leg) if has_prior else None
-        frequency = (
-            bases[0].prior if bases and prior and not adjusted.source.years.format_1 else None
-        )
+        prior = estimate_prior(adjusted.partitions, settings, leg, format_1) if has_prior else None
+        frequency = bases[0].prior if bases and prior and not format_1 else None
         bases.append(RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts, frequency))
     return tuple(bases)
 
@@ -99,23 +99,28 @@ def _renewal_priors(renewals: pl.DataFrame, rates: Floats | None) -> tuple[Ints,
     return keys, (sums["expected"] / sums["exposure"]).to_numpy()
 
 
-def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> pl.DataFrame:
-    """A row for each renewing contract."""
+class LegRates(NamedTuple):
+    table: pl.DataFrame  # a row for each renewing contract
+    balance: Balance
+
+
+def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
     collective, collective_mse = structure.newcomer(year)
     # The last entry of each column is the newcomer's, which position -1 picks.
     columns: dict[str, Floats] = {
         name: np.empty(0) for name in ("ratio", "mse", "credibility", "base", "observed")
     }
-    floored = 0
+    floored, balance = 0, Balance()
     if rated.panel is not None:
         forecast, floored = structure.floored_forecast(rated.panel, year)
         columns = forecast._asdict() | {"observed": rated.panel.observed_rate}
+        balance = Balance.of(rated.panel, forecast)
     newcomer = max(collective, 0), collective_mse, 0.0, max(collective, 0), np.nan
     ratio, mse, z, base, observed = (
         np.append(c, new)[rated.position] for c, new in zip(columns.values(), newcomer, strict=True)
     )
     scale = np.ones_like(ratio) if rated.prior is None else rated.prior
-    return pl.DataFrame(
+    table = pl.DataFrame(
         {
             "observed_rate": observed,
             "prior_rate": scale * (newcomer[0] if rated.prior is None else 1),
@@ -128,6 +133,7 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> pl.DataFr
         },
         nan_to_null=True,
     )
+    return LegRates(table, balance)
 
 
 def fit_severity(book: Book) -> Structure:

@@ -15,7 +15,9 @@ from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
 
 
-def write(warehouse: Warehouse, run: PricedRun, file: Path, by: Grain = "contract") -> int:
+def write(
+    warehouse: Warehouse, run: PricedRun, file: Path, by: Grain = "contract", bom: bool = False
+) -> int:
     """Write the form that the suffix names. Return how many ids got an apostrophe against formulas."""
     suffix = file.suffix.lower()
     with _replacing(file) as path:
@@ -25,7 +27,7 @@ def write(warehouse: Warehouse, run: PricedRun, file: Path, by: Grain = "contrac
             path.write_text(page.render(exhibits.gather(warehouse, run)), encoding="utf-8")
             return 0
         if suffix == ".csv":
-            return _write_csv(_premiums(warehouse, run, by), path)
+            return _write_csv(_premiums(warehouse, run, by), path, bom)
         if suffix == ".xlsx":
             from credcore.report import exhibits, workbook
 
@@ -62,12 +64,12 @@ def _replacing(path: Path) -> Iterator[Path]:
         unfinished.unlink(missing_ok=True)
 
 
-def _write_csv(premiums: pl.DataFrame, path: Path) -> int:
+def _write_csv(premiums: pl.DataFrame, path: Path, bom: bool) -> int:
     text = pl.col(pl.String)
     guarded = premiums.with_columns(
         pl.when(text.str.contains(FORMULA)).then("'" + text).otherwise(text).name.keep()
     )
-    guarded.write_csv(path, quote_style="non_numeric")
+    guarded.write_csv(path, quote_style="non_numeric", include_bom=bom)
     return int(
         premiums.select(
             pl.sum_horizontal(pl.col("^(contract|cover|unit)$").str.contains(FORMULA).sum())

@@ -7,8 +7,9 @@ from dataclasses import asdict
 
 import numpy as np
 
+from credcore.checks import NONE
 from credcore.config import Reinsurance, Risk
-from credcore.errors import InputError, Notice
+from credcore.errors import Caution, InputError
 from credcore.warehouse import aggregate_loss, figures, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
@@ -149,4 +150,4 @@ def _as_warning(warehouse: Warehouse, run: PricedRun, code: str) -> Iterator[Non
         yield
     except InputError as refusal:
         with warehouse.write() as session:
-            runs.add_warnings(session, run, [Notice(code, str(refusal))])
+            runs.add_warnings(session, run, [Caution(code, str(refusal), NONE)])

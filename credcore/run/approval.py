@@ -1,8 +1,12 @@
-"""Whether a finished run is published: approval, backfills and guardrails."""
+"""Whether a finished run is published: approval, backfills, guardrails and the gate."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
+from typing import get_args
 
-from credcore.errors import InputError, Notice, listed
+from credcore.checks import ALL, HELD
+from credcore.config import GateCode
+from credcore.errors import Caution, InputError, Notice, listed
 from credcore.warehouse import publication, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
@@ -15,34 +19,47 @@ def publish(
     settings, year = run.settings.publish, run.rating_year
     with warehouse.write() as session:
         published = runs.published(session, run.portfolio)
-        earlier = [other for other in published.values() if other.rating_year <= year]
-        reason = _change_of_total(run, earlier[-1], settings.max_total_change) if earlier else None
+        before = runs.published_up_to(session, run.portfolio, year)
+        reason = _change_of_total(run, before, settings.max_total_change) if before else None
         if (latest := max(published, default=0)) > year:
             reason = f"{latest} is already published, so prices for {year} stay a draft."
             if year_was_asked:
-                runs.add_warnings(session, run, [Notice("backfill", reason)])
+                runs.add_warnings(session, run, [Caution("backfill", reason, HELD)])
                 return run
             reason += (
                 " Has the newest year's data gone? If that run was a mistake: credcore publish "
                 f"--withdraw {published[latest].run_id}"
             )
-        if reason and not draft:
-            runs.update(session, run, held_back=reason)
-        if reason:
-            runs.add_warnings(session, run, [Notice("held_back", reason)])
+        causes, verdict = _at_the_gate(runs.warnings(session, run), settings.accept)
+        if reason := " ".join(filter(None, [reason, verdict])):
+            runs.add_warnings(session, run, [Caution("held_back", reason, HELD)])
+            if not draft:
+                runs.update(session, run, held_back=" ".join([*causes, reason]))
         elif not (draft or settings.approval):
             runs.add_warnings(session, run, _shared_folder(warehouse))
             publication.publish(warehouse, session, run, note=None)
         return runs.find(session, run.run_id)
 
 
-def _shared_folder(warehouse: Warehouse) -> Iterator[Notice]:
+def _at_the_gate(warnings: list[Notice], accepted: Sequence[str]) -> tuple[list[str], str | None]:
+    """What the gate found that is not accepted, and what to do about it."""
+    found = [w for w in warnings if w.code in get_args(GateCode) and w.code not in accepted]
+    codes = list(dict.fromkeys(warning.code for warning in found))
+    verdict = (
+        f"The gate holds the run back for {' and '.join(codes)}. Correct the cause or, if the prices "
+        f"are right, set accept = {json.dumps([*accepted, *codes])} in [publish]."
+    )
+    return [warning.message for warning in found], verdict if found else None
+
+
+def _shared_folder(warehouse: Warehouse) -> Iterator[Caution]:
     if others := [path.name for path in warehouse.neighbours]:
-        yield Notice(
+        yield Caution(
             "shared_folder",
             f"{warehouse.published.name} now holds the prices of {warehouse.path.name} alone, and "
             f"none of {listed(others)} beside it. Give each warehouse a folder of its own, or let "
             "the portfolios share one warehouse.",
+            ALL,
         )
 
 

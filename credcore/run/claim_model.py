@@ -96,7 +96,7 @@ def _sizes(
         sizes, weights=claims
     )
     if config.has_claim_sizes:
-        source = f"the {counted(len(sizes), 'claim')} of the experience"
+        source = f"the {counted(claims.sum(), 'claim')} of the experience"
     elif config.has_counts:
         source = (
             "each contract-year's mean claim, which hides large claims (a [claims] file has them)"

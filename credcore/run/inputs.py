@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from credcore.compute.partitions import AT_ONCE, LOCAL, InMemory, OnDisk, Partitions, Workers
-from credcore.errors import InputError, Notice, naming_cover
+from credcore.errors import InputError, naming_cover
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.book import Years
 from credcore.experience.history import CATEGORY, NUMBER, Rows
@@ -14,7 +14,6 @@ from credcore.loading.ingest import Ingested
 from credcore.loading.usable import check_usable
 from credcore.pricing.plan import Plan
 from credcore.pricing.premium import AgreedPrices
-from credcore.run import cautions
 from credcore.run.record import OpenRun
 from credcore.warehouse import earned, editions, extract, loads, runs
 from credcore.warehouse.files import Warehouse
@@ -46,17 +45,16 @@ class Inputs:
     partitions: int
     last_year: PricedRun | None
     scratch: Path
+    gone: dict[int, str]  # the loads whose files are no longer named
 
 
 def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None = None) -> Inputs:
     """Record the run's loads, years and last year's run. A rerun takes those of its original."""
-    config = run.plan.config
     with run.warehouse.write() as session:
         inputs = resolve_inputs(session, run.warehouse, run.plan, source, year)
         said = source.warnings if isinstance(source, Ingested) else []
         known = editions.warnings(session, inputs.edition)
-        late = cautions.about_late_claims(session, config, inputs.edition)
-        runs.add_warnings(session, run.record, [*said, *known, *late])
+        runs.add_warnings(session, run.record, [*said, *known])
         runs.update(
             session,
             run.record,
@@ -117,8 +115,19 @@ def resolve_inputs(
     if years.format_1 and plan.config.policies.start:
         columns = ("first_day",)
     scratch = warehouse.scratch(portfolio)
+    gone = source.gone if isinstance(source, Ingested) else {}
     return Inputs(
-        warehouse, plan, edition, current, years, covers, columns, partitions, last_year, scratch
+        warehouse,
+        plan,
+        edition,
+        current,
+        years,
+        covers,
+        columns,
+        partitions,
+        last_year,
+        scratch,
+        gone,
     )
 
 
@@ -185,7 +194,11 @@ def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
     if unit:
         queries["units"] = extract.names(edition, "unit")
     if config.claims:
-        columns = [*unit, *["amount"] * config.has_claim_sizes]
+        columns = [
+            *unit,
+            *["amount"] * config.has_claim_sizes,
+            *["claims"] * bool(config.claims.count),
+        ]
         queries["claims"] = extract.claims(edition, plan.cover, years.observed, columns)
     if config.renewals:
         columns = [
@@ -208,11 +221,9 @@ def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
     settings, last = inputs.plan.config.premium, inputs.last_year
     if not (settings.has_limits or settings.overrides):
         return AgreedPrices()
-    last_rates, warnings = {}, list[Notice]()
+    last_rates = {}
     with inputs.warehouse.read() as session:
         overrides = extract.overrides(session, inputs.edition)
-        if overrides.height and last:
-            warnings += cautions.about_overrides(session, [load for load, _ in inputs.loads], last)
         plans = [cover.plan for cover in inputs.covers]
         if settings.has_limits and last and _is_comparable(last, inputs.plan):
             # A severity's exposure is a number of claims, so its premium per unit is not comparable.
@@ -221,11 +232,7 @@ def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
                 plan.cover for plan in plans if (plan.cover, plan.target == "severity") in then
             )
             last_rates = {name: extract.last_rates(session, last.run_no, name) for name in alike}
-    if settings.has_limits and not (
-        last_rates or any(p.config.premium.current_rate for p in plans)
-    ):
-        warnings.append(cautions.no_limits(inputs.years.rating - 1))
-    return AgreedPrices(last_rates, overrides, warnings)
+    return AgreedPrices(last_rates, overrides)
 
 
 def _is_comparable(last: PricedRun, plan: Plan) -> bool:

@@ -1,5 +1,7 @@
 """The order of the steps of each job. Prefect's flows and `--direct` both run these."""
 
+from credcore.checks.run import naming_causes
+from credcore.checks.subjects import Book
 from credcore.errors import InputError, naming_cover
 from credcore.experience.adjustment import adjust_experience
 from credcore.experience.book import BookHistory, build_panel
@@ -100,9 +102,10 @@ def _rate(runner: Runner, inputs: Inputs, cover: Cover) -> RatedCover:
     plan = cover.plan
     with naming_cover(plan.cover):
         history = _history(runner, inputs, cover)
-        adjusted = runner.step(adjust_experience, history, plan.config.experience)
-        bases = runner.step(fit_prior, adjusted, plan)
-        estimate = runner.step(fit_model, adjusted, bases, plan, runner.workers)
+        with naming_causes(Book(plan, history)):
+            adjusted = runner.step(adjust_experience, history, plan.config.experience)
+            bases = runner.step(fit_prior, adjusted, plan)
+            estimate = runner.step(fit_model, adjusted, bases, plan, runner.workers)
         rates = runner.step(forecast_rates, estimate.fit, adjusted.partitions, plan)
     return RatedCover(plan, adjusted, estimate, rates)
 

@@ -1,10 +1,15 @@
 """The steps that store a run's results, each in one transaction."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from credcore.errors import Notice, counted, of_cover
+from credcore.checks.inputs import INPUTS, Read
+from credcore.checks.premiums import Priced
+from credcore.checks.rates import of_model
+from credcore.checks.run import check_book, check_prices, named
+from credcore.checks.subjects import Book, Rated
+from credcore.errors import Caution, counted
 from credcore.experience.adjustment import Adjusted
 from credcore.experience.book import BookHistory
 from credcore.models.base import pair_frame
@@ -14,10 +19,9 @@ from credcore.pricing.forecast import Rates
 from credcore.pricing.plan import Plan
 from credcore.pricing.premium import Premiums
 from credcore.pricing.shares import unit_premiums
-from credcore.run import cautions
 from credcore.run.inputs import Inputs
 from credcore.run.record import OpenRun
-from credcore.warehouse import results, runs
+from credcore.warehouse import editions, results, runs
 from credcore.warehouse.session import Session
 
 log = logging.getLogger(__name__)
@@ -41,20 +45,10 @@ class ScoredCover:
 def save_results(
     run: OpenRun, inputs: Inputs, covers: Sequence[RatedCover], premiums: Premiums
 ) -> runs.PricedRun:
-    """Store the premiums with the fits and all that explains them. The run is then a draft."""
-    record, files = run.record, [load for load, _ in inputs.loads]
-    by_cover = {
-        cover.plan.cover: [
-            *cautions.about(cover.plan, cover.adjusted.source, files),
-            *cautions.about_severity(cover.plan, cover.adjusted),
-            *cautions.about_lapses(cover.adjusted.source, cover.rates),
-            *cover.estimate.fit.warnings,
-            *cover.rates.warnings,
-        ]
-        for cover in covers
-    }
-    warnings = [*_named(by_cover), *premiums.warnings]
+    """Check the premiums, and store them with all that explains them. The run is then a draft."""
+    record = run.record
     with run.warehouse.write() as session, session.transaction():
+        warnings = _check(session, run, inputs, covers, premiums)
         results.add_premiums(session, record, premiums.table)
         results.add_covers(session, record, premiums.covers)
         for cover in covers:
@@ -67,6 +61,21 @@ def save_results(
     return saved
 
 
+def _check(
+    session: Session, run: OpenRun, inputs: Inputs, covers: Sequence[RatedCover], premiums: Premiums
+) -> list[Caution]:
+    """What the gate finds is stored among the warnings, so that no flow can publish without it."""
+    files = [load for load, _ in inputs.loads]
+    rated = [
+        Rated(Book(c.plan, c.adjusted.source, files), c.adjusted, c.estimate.fit, c.rates)
+        for c in covers
+    ]
+    published = runs.published_up_to(session, run.record.portfolio, inputs.years.rating)
+    priced = Priced(run.plan.config, rated, premiums, None if run.record.rerun_of else published)
+    read = Read(session, inputs.edition, files, inputs.gone, inputs.last_year, priced)
+    return check_prices(priced, editions.warnings(session, inputs.edition)) + INPUTS.warnings(read)
+
+
 def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Premiums) -> None:
     record, name, fit = run.record, cover.plan.cover, cover.estimate.fit
     p_ij = pair_frame(pairs) if (pairs := fit.legs[0].structure.pairs) else None
@@ -75,7 +84,7 @@ def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Pre
         session, record, name, pair_probabilities=p_ij, backtests=cover.estimate.scores
     )
     priced = premiums.covers if name is None else premiums.covers.filter(cover=name)
-    for _, years, units in cover.rates.partitions:
+    for _, years, units, _ in cover.rates.partitions:
         if units is not None:
             units = unit_premiums(units, priced, cover.rates.cost_per_unit, run.plan.is_money)
         results.add_tables(session, record, name, run_years=years, unit_premiums=units)
@@ -88,21 +97,13 @@ def save_scores(run: OpenRun, inputs: Inputs, covers: Sequence[ScoredCover]) -> 
     files = [load for load, _ in inputs.loads]
     by_cover = {
         cover.plan.cover: [
-            *cautions.about(cover.plan, cover.history, files),
-            *cover.scores.warnings,
+            *check_book(Book(cover.plan, cover.history, files)),
+            *(of_model(*notice) for notice in cover.scores.warnings),
         ]
         for cover in covers
     }
     with run.warehouse.write() as session, session.transaction():
         for cover in covers:
             results.add_tables(session, run.record, cover.plan.cover, backtests=cover.scores.table)
-        results.finish(session, run.record, _named(by_cover))
+        results.finish(session, run.record, named(by_cover, {}))
     return run.record.run_id
-
-
-def _named(by_cover: dict[str | None, list[Notice]]) -> Iterator[Notice]:
-    """A warning that holds for all of several covers is about the book."""
-    for cover, notices in by_cover.items():
-        for notice in notices:
-            is_general = all(notice in others for others in by_cover.values())
-            yield notice if is_general else Notice(notice.code, of_cover(cover, notice.message))

@@ -36,7 +36,9 @@ def _unit_key(has_units: bool) -> str:
     return f"coalesce({'unit_key' if has_units else 'null'}, 0) as unit_key"
 
 
-def policies(session: Session, edition: int, has_units: bool, size: int) -> Iterator[pl.DataFrame]:
+def policies(
+    session: Session, edition: int, has_units: bool, is_valued: bool, size: int
+) -> Iterator[pl.DataFrame]:
     """The rows as they came, in pieces of whole contracts with about `size` rows."""
     source = f"_store.rows_of([{edition:d}], 'policies')"
     counts = (
@@ -47,7 +49,7 @@ def policies(session: Session, edition: int, has_units: bool, size: int) -> Iter
     for _, first, last in pieces.agg(a=pl.min("contract_key"), b=pl.max("contract_key")).rows():
         yield session.frame(
             f"""select load_id, precedence, line, {_unit_key(has_units)}, contract_key, cover, year,
-            exposure, claims, amount, profile, first_day, last_day
+            exposure, claims, amount, profile, first_day, last_day {", valued" * is_valued}
             from {source} where contract_key between {first:d} and {last:d}"""
         ).rechunk()
 

@@ -1,20 +1,20 @@
 """Editions: which load is current for which year, and what is odd about those loads together."""
 
 from collections.abc import Iterable
-from datetime import date
 from typing import NamedTuple
 
 import polars as pl
 
-from credcore.errors import Notice
+from credcore.errors import Caution
 from credcore.warehouse.loads import warning_frame
-from credcore.warehouse.session import Row, Session, current_user, script
+from credcore.warehouse.session import Row, Session, current_user, quoted, script
 
 
 class Contents(NamedTuple):
     loads: list[tuple[int, list[int]]]  # each load_id with its years, in rising precedence
     counts_from_claims: bool
     amounts_from_claims: bool
+    payments: bool  # whether the claim rows of one id add up
     terms: str | None  # the settings by which its rows are earned, unless they count as they came
 
 
@@ -35,7 +35,9 @@ def contents(session: Session, edition: int) -> Contents:
         f"""select load_id, list(year order by year) as years from _store.edition_loads {where}
         group by load_id, precedence order by precedence"""
     )
-    (sources,) = session.rows(f"select columns('_from_claims'), terms from _store.editions {where}")
+    (sources,) = session.rows(
+        f"select columns('_from_claims'), payments, terms from _store.editions {where}"
+    )
     return Contents([(load["load_id"], load["years"]) for load in loads], **sources)
 
 
@@ -47,6 +49,7 @@ def add(session: Session, portfolio: str, new: Contents) -> int:
         portfolio=portfolio,
         counts_from_claims=new.counts_from_claims,
         amounts_from_claims=new.amounts_from_claims,
+        payments=new.payments,
         terms=new.terms,
         created_by=current_user(),
     )
@@ -56,12 +59,14 @@ def add(session: Session, portfolio: str, new: Contents) -> int:
     return edition
 
 
-def add_warnings(session: Session, edition: int, notices: list[Notice]) -> None:
+def add_warnings(session: Session, edition: int, notices: list[Caution]) -> None:
     session.add_frame("data_warnings", warning_frame(notices), edition_id=edition)
 
 
-def warnings(session: Session, edition: int) -> list[Notice]:
-    return [Notice(**row) for row in session.rows(script("queries/data_warnings"), edition=edition)]
+def warnings(session: Session, edition: int) -> list[Caution]:
+    return [
+        Caution(**row) for row in session.rows(script("queries/data_warnings"), edition=edition)
+    ]
 
 
 def _loaded(edition: int, kind: str = "policies") -> str:
@@ -74,7 +79,7 @@ def is_earned(session: Session, edition: int) -> bool:
     return bool(session.value(f"select terms from _store.editions where edition_id = {edition:d}"))
 
 
-def _counted(session: Session, edition: int) -> str:
+def counted_rows(session: Session, edition: int) -> str:
     """The policy rows, or their control totals where those will do: old years need no reading."""
     if is_earned(session, edition):
         return f"(select *, 1 as rows from _store.earned_rows where edition_id = {edition:d})"
@@ -83,7 +88,7 @@ def _counted(session: Session, edition: int) -> str:
 
 def rows_by_cover(session: Session, edition: int) -> dict[str | None, dict[int, int]]:
     """The number of policy rows by cover and year. A book without covers has the cover None."""
-    sums = f"select cover, year, sum(rows)::bigint as rows from {_counted(session, edition)}"
+    sums = f"select cover, year, sum(rows)::bigint as rows from {counted_rows(session, edition)}"
     found: dict[str | None, dict[int, int]] = {}
     for row in session.rows(f"{sums} group by cover, year order by cover, year"):
         found.setdefault(row["cover"], {})[row["year"]] = row["rows"]
@@ -91,7 +96,9 @@ def rows_by_cover(session: Session, edition: int) -> dict[str | None, dict[int, 
 
 
 def exposure_by_year(session: Session, edition: int, is_contested: bool) -> dict[int, float]:
-    source = f"_store.policy_rows([{edition:d}])" if is_contested else _counted(session, edition)
+    source = (
+        f"_store.policy_rows([{edition:d}])" if is_contested else counted_rows(session, edition)
+    )
     sums = f"select year, sum(exposure) as exposure from {source} group by year order by year"
     return {row["year"]: row["exposure"] for row in session.rows(sums)}
 
@@ -101,7 +108,7 @@ def loads_without(
 ) -> list[int]:
     if kind != "policies":
         return session.column(f"select load_id from {_loaded(edition, kind)} and {column} is null")
-    own = f"{_counted(session, edition)} where cover is not distinct from $cover"
+    own = f"{counted_rows(session, edition)} where cover is not distinct from $cover"
     return session.column(f"select distinct load_id from {own} and {column} is null", cover=cover)
 
 
@@ -129,33 +136,32 @@ def contested(session: Session, edition: int) -> list[Row]:
     )
 
 
-def claim_rejects(session: Session, edition: int) -> list[Row]:
-    return session.rows(script("queries/claim_rejects"), edition=edition)
-
-
-def restated_claims(session: Session, edition: int) -> Row:
-    return session.rows(script("queries/restated_claims"), edition=edition)[0]
-
-
 def unearned(session: Session, edition: int) -> Row:
     return session.rows(script("queries/unearned_exposure"), edition=edition)[0]
 
 
-def claims_after(session: Session, edition: int, day: date) -> int:
-    claims = f"_store.rows_of([{edition:d}], 'claims')"
-    return int(session.value(f"select count(*) from {claims} where first_day > $day", day=day))
-
-
-def repeated_claims(session: Session, edition: int) -> int:
-    return int(session.value(script("queries/repeated_claims"), edition=edition))
-
-
-def claim_differences(session: Session, edition: int) -> list[Row]:
-    return session.rows(script("queries/claim_differences"), edition=edition)
-
-
-def years_without_claims(session: Session, edition: int) -> list[int]:
-    return session.column(
-        f"""select year from {_counted(session, edition)}
-        except select policy_year from _store.claim_rows([{edition:d}]) order by year"""
+def first_row_of(session: Session, edition: int, year: int) -> tuple[str, int]:
+    """The file and line of a policy row of this year."""
+    (row,) = session.rows(
+        f"""select file, line from _store.policy_rows([{edition:d}])
+        join _store.named_loads using (load_id) where year = {year:d} order by load_id, line limit 1"""
     )
+    return row["file"], row["line"]
+
+
+def rows_of_ids(session: Session, edition: int, ids: list[str]) -> list[Row]:
+    """Few books have any of them, and that is soon known."""
+    known = (
+        f"select contract from _store.contracts where contract in ({', '.join(map(quoted, ids))})"
+    )
+    found = session.column(known)
+    return session.rows(script("queries/rows_of_ids"), edition=edition, ids=found) if found else []
+
+
+def contracts_of_load(session: Session, edition: int, load_id: int) -> pl.Series:
+    """The keys of the contracts for which some row of this load counts."""
+    rows = (
+        f"select contract_key from _store.{kind}_rows([{edition:d}]) where load_id = {load_id:d}"
+        for kind in ("policy", "claim")
+    )
+    return session.frame(" union ".join(rows)).to_series()

@@ -72,10 +72,10 @@ class Warehouse:
             yield session
 
     @contextmanager
-    def trial_copy(self) -> Iterator[Warehouse]:
+    def trial_copy(self, empty: bool = False) -> Iterator[Warehouse]:
         with TemporaryDirectory(prefix="credcore-") as folder:
             copy = replace(self, path=Path(folder) / self.path.name)
-            if self.path.exists():
+            if self.path.exists() and not empty:
                 with self._connect(self.path, read_only=True):
                     _copy(self.path, copy.path)
             yield copy

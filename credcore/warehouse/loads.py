@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import polars as pl
 
 from credcore.compute.frames import sorted_by
-from credcore.errors import Notice
+from credcore.errors import Caution
 from credcore.intake.reading import Reading
 from credcore.panel import CONTRACT_YEAR
 from credcore.warehouse.keys import Codebook, Keys
@@ -36,7 +36,7 @@ def ledger(session: Session, portfolio: str) -> list[Load]:
 
 
 def add_load(
-    session: Session, source_id: int | None, reading: Reading, warnings: list[Notice], **file: str
+    session: Session, source_id: int | None, reading: Reading, warnings: list[Caution], **file: str
 ) -> int:
     load_id = session.next_id("loads", "load_id")
     session.add(
@@ -60,8 +60,8 @@ def rows_by_year(session: Session, load_id: int) -> dict[int, int]:
     return {row["year"]: row["rows"] for row in session.rows(f"select year, rows from {tallies}")}
 
 
-def warning_frame(warnings: Iterable[Notice]) -> pl.DataFrame:
-    schema = {"code": pl.String, "message": pl.String}
+def warning_frame(warnings: Iterable[Caution]) -> pl.DataFrame:
+    schema = {"code": pl.String, "message": pl.String, "share": pl.Float64}
     return pl.DataFrame(list(map(tuple, warnings)), schema, orient="row").with_row_index("position")
 
 
@@ -118,7 +118,7 @@ class RowWriter:
                 rows = rows.with_columns(pl.col("profile") + first)
             year = pl.col("year").fill_null(0) if "year" in rows else pl.lit(0, pl.Int32)
             rows = rows.with_columns(year=year)  # 0 is any year
-            is_plain = {*_STORED_AS, "cover", "unit_key"}.isdisjoint(rows.columns)
+            is_plain = {*_STORED_AS, "cover", "unit_key", "valued"}.isdisjoint(rows.columns)
             table = "plain_rows" if is_plain else "dated_rows"
             rows = sorted_by(rows, CONTRACT_YEAR).rename(_STORED_AS, strict=False)
             self.session.add_frame(table, rows, load_id=load_id)

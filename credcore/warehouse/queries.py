@@ -58,6 +58,7 @@ def is_database(path: Path) -> bool:
 def read_table(path: Path, name: str, table: str | None, lock_timeout: float) -> pl.DataFrame:
     """The table or view named, or the only one."""
     with connect(path, read_only=True, lock_timeout=lock_timeout) as session:
+        session.execute("set timezone = 'UTC'")  # Or else the machine's would choose the days.
         found = session.rows("select table_schema, table_name from information_schema.tables")
         known = {".".join(row.values()).removeprefix("main."): row.values() for row in found}
         table = table or (next(iter(known)) if len(known) == 1 else "")

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
-from credcore.errors import Notice
+from credcore.errors import Caution
 from credcore.warehouse import runs
 from credcore.warehouse.runs import Run
 from credcore.warehouse.session import Session
@@ -70,6 +70,6 @@ def add_tables(
             session.add_frame(name, frame, run_no=run.run_no, cover=cover)
 
 
-def finish(session: Session, run: Run, warnings: Iterable[Notice], **fields: object) -> None:
+def finish(session: Session, run: Run, warnings: Iterable[Caution], **fields: object) -> None:
     runs.add_warnings(session, run, warnings)
     runs.update(session, run, outcome="finished", finished_at=datetime.now(UTC), **fields)

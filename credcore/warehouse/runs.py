@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Json
 
 from credcore.config import Config, Target
-from credcore.errors import InputError, Notice
+from credcore.errors import Caution, InputError, Notice
 from credcore.warehouse import schema
 from credcore.warehouse.session import Record, Row, Session, current_user, script
 
@@ -115,16 +115,18 @@ def running_portfolios(session: Session) -> list[str]:
     return session.column("select distinct portfolio from _store.runs where outcome = 'running'")
 
 
-def add_warnings(session: Session, run: Run, notices: Iterable[Notice]) -> None:
+def add_warnings(session: Session, run: Run, found: Iterable[Caution]) -> None:
     known = warnings(session, run)
-    new = [notice for notice in dict.fromkeys(notices) if notice not in known]
-    for position, notice in enumerate(new, len(known)):
-        session.add("run_warnings", run_no=run.run_no, position=position, **notice._asdict())
+    new = {(code, message): share for code, message, share in found if (code, message) not in known}
+    for position, ((code, message), share) in enumerate(new.items(), len(known)):
+        own = {"code": code, "message": message, "share": share}
+        session.add("run_warnings", run_no=run.run_no, position=position, **own)
 
 
 def warnings(session: Session, run: Run) -> list[Notice]:
+    """Those that concern the most money come first."""
     own = f"select code, message from _store.run_warnings where run_no = {run.run_no:d}"
-    return [Notice(**row) for row in session.rows(f"{own} order by position")]
+    return [Notice(**row) for row in session.rows(f"{own} order by share desc, position")]
 
 
 def parameters(session: Session, run: Run, cover: str | None = None) -> dict[str, Any]:
@@ -180,6 +182,12 @@ def published(session: Session, portfolio: str) -> dict[int, PricedRun]:
     own = f"{_RUNS} where stored.portfolio = $portfolio and status = 'published'"
     found = session.rows(f"{own} order by stored.rating_year", portfolio=portfolio)
     return {row["rating_year"]: PricedRun(**row) for row in found}
+
+
+def published_up_to(session: Session, portfolio: str, year: int) -> PricedRun | None:
+    """The published run of this year or, failing that, the latest before."""
+    earlier = [run for own, run in published(session, portfolio).items() if own <= year]
+    return earlier[-1] if earlier else None
 
 
 def year_before(session: Session, run: PricedRun) -> PricedRun | None:

@@ -33,6 +33,16 @@ create table _store.units (
 alter table _store.dated_rows add column cover varchar;
 alter table _store.dated_rows add column unit_key integer;
 
+-- The lag or the day number of a row's valuation.
+alter table _store.dated_rows add column valued double;
+
+-- Whether the claim rows of one id add up.
+alter table _store.editions add column payments boolean default false;
+
+-- The share of the premium that a warning concerns, by which it is ranked.
+alter table _store.data_warnings add column share double default 0.1;
+alter table _store.run_warnings add column share double default 0.1;
+
 -- Format 1 stored too little of these loads, so their files are read again if they are still there.
 alter table _store.loads add column outdated boolean default false;
 update _store.loads set outdated = true

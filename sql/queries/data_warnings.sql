@@ -1,5 +1,5 @@
-select code, message
+select code, message, share
 from _store.data_warnings
 where edition_id = $edition
     or load_id in (select load_id from _store.edition_loads where edition_id = $edition)
-order by load_id nulls last, position;
+order by share desc, load_id nulls last, position;

@@ -1,11 +1,18 @@
--- Claim rows that a later one of the same id replaces; `moved` if that is another contract's.
+-- Claim rows that others replace. `moved`: by another contract's. `repeated`: by no later valuation.
+-- `fell`: by less than half their amount.
 with claims as (
-    select claim_id, amount, row_number() over latest > 1 as restated,
-        contract_key != first(contract_key) over latest as moved
-    from _store.rows_of([$edition], 'claims') where claim_id is not null
-    window latest as (partition by claim_id order by precedence desc, line desc)
+    select *,
+        not stands and contract_key != first(contract_key) over latest as moved,
+        not stands and valued is not distinct from first(valued) over latest as repeated,
+        not stands and amount > 2 * sum(amount) filter (stands) over latest as fell
+    from _store.claim_versions([$edition])
+    window latest as (
+        partition by claim order by stands desc, line
+        rows between unbounded preceding and unbounded following
+    )
 )
-select count(*) as rows, count(*) filter (restated) as restated,
-    sum(amount) filter (restated) as amount,
+select count(*) as rows, count(*) filter (not stands) as restated,
+    sum(amount) filter (not stands) as amount,
+    count(*) filter (repeated) as repeated, count(*) filter (fell) as fell,
     count(*) filter (moved) as moved, min(claim_id) filter (moved) as example
 from claims;

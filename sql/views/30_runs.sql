@@ -165,9 +165,9 @@ select
     run_warnings.message
 from _store.run_warnings
 join _store.runs using (run_no)
-order by run_no, run_warnings.position;
+order by run_no, run_warnings.share desc, run_warnings.position;
 
-comment on view run_warnings is 'One row per warning of a run.';
+comment on view run_warnings is 'One row per warning of a run; those that concern the most money come first.';
 comment on column run_warnings.code is 'The kind of warning, for programs.';
 comment on column run_warnings.message is 'What happened and what to do, for people.';
 

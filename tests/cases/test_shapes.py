@@ -1,30 +1,8 @@
 """Time, earned exposure, and rows below a contract."""
 
-import re
-import shutil
-from pathlib import Path
-
 import pytest
 
-
-@pytest.fixture
-def case(folder):
-    def opened(name, config="credcore.toml", without=None, **keys):
-        """`keys` are set in [policies]."""
-        shutil.copytree(Path(__file__).with_name(name), folder.path, dirs_exist_ok=True)
-        text = re.sub(rf"(?m)^{without} = .*\n", "", (folder.path / config).read_text(), count=1)
-        added = "".join(f'\n{key} = "{value}"' for key, value in keys.items())
-        return folder.write(text.replace("[policies]", f"[policies]{added}"), "credcore.toml")
-
-    return opened
-
-
-def premiums(folder):
-    return dict(folder.reprice().filter("in_force")["contract", "premium"].rows())
-
-
-def total(folder):
-    return sum(premiums(folder).values())
+from tests.cases.prices import premiums, total
 
 
 def test_those_on_cover_at_the_valuation_are_in_force(case):
@@ -44,7 +22,7 @@ def test_each_term_is_annualised_by_its_own_earned_share(case):
 
 
 def test_exposure_that_is_not_earned_is_pointed_out_and_can_be_declared(case):
-    total(folder := case("midyear-terms-in-cars"))
+    assert "exposure_basis" in (folder := case("midyear-terms-in-cars")).held_back("off_level")
     assert "not earned. If so, set exposure_basis" in folder.warnings()["exposure_basis"]
     found = premiums(folder := case("midyear-terms-in-cars", exposure_basis="in-force"))
     assert list(found.values()) == pytest.approx([12_000] * 6, rel=0.003)
@@ -91,6 +69,8 @@ def test_an_endorsement_takes_over_only_within_a_unit(case):
 def test_valuations_of_one_row_are_pointed_out(case):
     total(folder := case("valuations"))
     assert "cum_paid" in folder.warnings()["valuations_added"]
+    assert total(folder := case("valuations", valued="lag")) == pytest.approx(950)
+    assert "valuations_added" not in folder.warnings()
 
 
 def test_rows_that_differ_in_an_unmapped_column_are_no_duplicates(case):
@@ -109,9 +89,9 @@ def test_split_years_need_their_first_day(case):
 
 
 def test_days_are_pointed_out_and_can_be_declared(case):
-    for keys in ({}, {"exposure_unit": "years"}):
-        total(folder := case("exposure-in-days", **keys))
-        assert 'exposure_unit = "days"' in folder.warnings()["exposure_unit_guessed"]
+    total(folder := case("exposure-in-days"))
+    assert 'exposure_unit = "days"' in folder.warnings()["exposure_unit_guessed"]
+    assert '"days"' in case("exposure-in-days", exposure_unit="years").held_back("off_level")
     found = premiums(case("exposure-in-days", exposure_unit="days"))
     assert (found["E"], sum(found.values())) == pytest.approx((0.517, 4.73), rel=0.002)
 

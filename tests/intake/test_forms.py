@@ -305,7 +305,9 @@ def test_a_contract_named_like_a_total_is_priced_with_a_warning(folder, name):
     assert name in folder.warnings()["total_as_contract"]
 
 
-@pytest.mark.parametrize(("error", "reason"), [("#REF!", "error #REF!"), ("#N/A", "is empty")])
+@pytest.mark.parametrize(
+    ("error", "reason"), [("#REF!", '"#REF!". The cell holds an error'), ("#N/A", "is empty")]
+)
 def test_an_error_in_a_cell_is_never_a_contract(folder, error, reason):
     workbook(folder.path / "book.xlsx", data=[BOOK.columns, *BOOK.rows(), [error, 2020, 1, 0, 0]])
     assert reason in folder.configure({"path": "book.xlsx"}).refusal()

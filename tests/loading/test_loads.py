@@ -57,6 +57,16 @@ def test_a_renamed_file_counts_once_and_one_that_has_gone_still_counts(folder):
     assert cells(folder) == [("A", 2020, 1)]
 
 
+def test_a_run_says_what_rests_on_a_file_that_has_gone(book):
+    book.write("contract,year,exposure,claims,amount\nprospect,2022,9,2,2500\n", "prospect.csv")
+    book.configure({"path": ["policies.csv", "prospect.csv"]}).reprice("--draft")
+    premium = book.configure().reprice().filter(contract="prospect")["premium"].item()
+    said = book.warnings()["file_gone"]
+    assert f"for 1 contract in force, with a premium of {premium:,.2f}, such as prospect" in said
+    book.text(*said.split("`")[1].split()[1:])
+    assert "prospect" not in book.reprice()["contract"]
+
+
 def test_of_two_files_the_later_stands_for_a_contract_year(folder):
     folder.write(HEADER + "A,2020,1,1,5\nB,2020,1,1,5\n", "p1.csv").configure(GLOB)
     assert ingest(folder.write(HEADER + "A,2020,1,4,5\n", "p2.csv"))[1] == {"overlapping_policies"}

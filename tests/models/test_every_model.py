@@ -12,6 +12,7 @@ from pydantic_core import to_json
 from credcore import InputError
 from credcore.models import registry
 from credcore.models.auto import build, label
+from credcore.models.balance import balanced
 from credcore.models.base import Structure
 from credcore.models.stored import ANY_SUBCLASS, adapter
 from tests.books import gamma_book, panel_of, rates
@@ -127,6 +128,94 @@ def test_a_huge_outlier_gives_sound_rates_and_a_warning(model, frame, outlier):
     found = fit(model, frame, counts=is_count)
     assert_sound(found)
     assert "dominant_loss" in {warning.code for warning in found.warnings}
+
+
+def level_of(found):
+    return np.average(rates(found), weights=found.panel.contract_weight)
+
+
+@pytest.mark.parametrize("counts", [True, False], ids=["counts", "amounts"])
+def test_without_a_signal_between_contracts_all_get_the_books_rate(model, counts):
+    if model.for_counts and not counts and model.name != "optimal-semilinear":
+        return
+    # Every contract has 2 claims in 5 years, so a rate that is cut to a whole number is 0.
+    cells = pl.DataFrame({"contract": range(60)}).join(
+        pl.DataFrame({"year": range(2010, 2015)}), how="cross"
+    )
+    order = ((pl.col("contract") + 2 * pl.col("year")) % 5 < 2).cast(pl.Int32)
+    frame = cells.with_columns(
+        weight=1.0, loss=order, region=pl.col("contract") % 2, sector=pl.col("contract") % 6
+    )
+    found = fit(model, frame, counts=counts)
+    assert level_of(found) == pytest.approx(0.4, rel=0.03)
+    assert rates(found).min() > (0 if model.has_slope else 0.3)
+
+
+def with_contract(frame, **columns):
+    row = frame.filter(year=2016).head(1).with_columns(contract=10_000, **columns)
+    return pl.concat([frame, row], how="vertical_relaxed")
+
+
+def test_a_claim_in_one_day_moves_no_rate_far_without_a_warning(model):
+    found, usual = fit(model, with_contract(COUNTS, weight=1 / 365, loss=1)), fit(model, COUNTS)
+    heedless = {"exposure_ignored", "one_factor_for_all", "unequal_exposure", "estimators_differ"}
+    if heedless & dict(found.warnings).keys():
+        return  # The model says that it gives too little heed to exposure.
+    assert rates(found)[-1] < 4 * level_of(usual)
+    assert level_of(found) == pytest.approx(level_of(usual), rel=0.05)
+
+
+def test_a_large_contract_without_claims_pays_little_but_not_nothing(model):
+    rng = np.random.default_rng(0)
+    risk, weight = rng.gamma(4, 0.125, 120), COUNTS["weight"] * 100
+    risk[3] = 0
+    found = fit(
+        model,
+        COUNTS.with_columns(weight=weight, loss=rng.poisson(weight * risk[COUNTS["contract"]])),
+    )
+    rate = rates(found)[3]
+    # A risk that fades within a year returns to the mean, and the square-root rule is slow.
+    is_slow = model.settings.get("process") == "ema" or model.name == "limited-fluctuation"
+    assert rate < (1 if is_slow else 0.1) * risk.mean()
+    assert rate > 1e-6 or "negative_rate" in dict(found.warnings)
+    assert found._structure.newcomer(2017)[0] == pytest.approx(risk.mean(), rel=0.15)
+
+
+def test_recoveries_lower_the_level_and_make_no_rate_zero_in_silence(model):
+    if model.for_counts and model.name != "optimal-semilinear":
+        return
+    frame = AMOUNTS.with_columns(AMOUNTS["loss"].clone().scatter([5, 90, 200], -20_000))
+    try:
+        found = fit(model, frame, counts=False)
+    except InputError as refusal:
+        assert "sqrt" in str(refusal)
+        return
+    assert_sound(found)
+    assert (rates(found) > 0).all() or "negative_rate" in dict(found.warnings)
+    assert level_of(found) == pytest.approx(frame["loss"].sum() / frame["weight"].sum(), rel=0.2)
+
+
+def test_given_parameters_are_used_in_place_of_the_books(model):
+    fields = type(model).model_fields
+    if "collective_rate" not in fields or model.has_slope:
+        return
+    given = {"collective_rate": 3.0} | (
+        {"within_variance": "poisson"} if "'poisson'" in str(fields.get("within_variance")) else {}
+    )
+    found = fit(type(model)(**model.settings | given), COUNTS)
+    assert found._structure.newcomer(2017)[0] == pytest.approx(3)
+    if "within_variance" in given:
+        noise = (1 / COUNTS["weight"]).mean() if model.name == "buhlmann" else 1
+        assert found.parameters["within_variance"] == pytest.approx(3 * noise)
+
+
+def test_balance_brings_the_rates_to_the_losses(model):
+    found = fit(model, COUNTS)
+    forecast, _ = balanced(found._structure, found.panel, 2017).floored_forecast(found.panel, 2017)
+    assert forecast.ratio @ found.panel.contract_weight == pytest.approx(COUNTS["loss"].sum())
+    assert forecast.ratio * level_of(found) == pytest.approx(
+        rates(found) * COUNTS["loss"].sum() / COUNTS["weight"].sum()
+    )
 
 
 def test_the_years_contributions_add_up_to_the_rate(model):

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from credcore.checks.premiums import PREMIUMS, Priced
 from credcore.components import COMPONENTS
 from credcore.config import Premium
 from credcore.pricing.forecast import Rates
@@ -34,9 +35,11 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
     )
     agreed = AgreedPrices({None: rates.select("contract_key", "last_rate")})
     found = price_contracts(
-        [Rates(None, rates.drop("last_rate"), 1, None, ())], plan_of(premium=settings), agreed
+        [Rates(None, rates.drop("last_rate"), 1, None, None, None)],
+        plan_of(premium=settings),
+        agreed,
     )
-    table, notices = found.table, found.warnings
+    table, subject = found.table, Priced(plan_of(premium=settings).config, [], found)
 
     premium = table["premium"].to_numpy()
     steps = table.select(name for name in COMPONENTS if name in table)
@@ -54,7 +57,9 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
     expected = [] if is_possible else ["cannot_rebalance"]
     if np.any(premium[limited] > 3 * technical[limited]):
         expected.append("held_up_by_limits")
-    assert [notice.code for notice in notices] == expected
+    if (table.filter("in_force")["limits"] != 0).mean() > 0.5:
+        expected.append("most_at_a_limit")
+    assert sorted(w.code for w in PREMIUMS.warnings(subject)) == expected
 
 
 def test_a_limit_that_holds_a_premium_far_above_its_rate_is_pointed_out(policies):

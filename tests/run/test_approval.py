@@ -51,7 +51,9 @@ def test_a_failed_run_and_a_rerun_cannot_be_published(book):
 
 
 def test_a_year_published_by_mistake_can_be_withdrawn(book, policies):
-    book.write(policies.write_csv() + "000,2042,1,0,0,north,s0,1\n").reprice()
+    book.write(policies.write_csv() + "000,2042,1,0,0,north,s0,1\n")
+    assert book.run("reprice").code == 3
+    book.text("publish", 1)
     held = book.write(policies).run("reprice")
     assert (held.code, "publish --withdraw run-0001" in held.err) == (3, True)
     assert "not published" in book.refusal("publish", "--withdraw", 2)

@@ -5,7 +5,8 @@ from datetime import date
 import polars as pl
 import pytest
 
-from credcore.run import cautions
+from credcore.checks.run import check_book
+from credcore.checks.subjects import Book
 from tests.folder import CLAIMS
 from tests.steps import history_of
 
@@ -13,7 +14,7 @@ NO_EXPOSURE = {"exposure": None}
 
 
 def warnings(policies, **settings):
-    return dict(cautions.about(*history_of(policies, **settings)))
+    return {w.code: w.message for w in check_book(Book(*history_of(policies, **settings)))}
 
 
 @pytest.mark.parametrize(
@@ -66,7 +67,11 @@ def test_renewals_of_several_years_do_not_add_up(book):
     assert "found the year 1023" in book.write(rows + "003,1023,1\n", "r.csv").refusal()
     assert '"2O23"' in book.write(rows + "003,2O23,1\n", "r.csv").refusal()
     book.write("contract,year,exposure\n000,2022,4\n000,2022,4\n", "r.csv").reprice()
-    assert book.warnings().keys() == {"renewals_of_another_year", "identical_renewals"}
+    assert book.warnings().keys() == {
+        "renewals_of_another_year",
+        "identical_renewals",
+        "total_moved",
+    }
 
 
 def test_last_years_overrides_are_pointed_out_until_the_file_is_emptied(book):

@@ -1,0 +1,136 @@
+"""Rules about the claims of an edition."""
+
+from credcore.checks import ALL, LITTLE, SHOWN_REJECTS, SOME, Checklist, Found, Refusal
+from credcore.checks.files import too_many
+from credcore.checks.loads import Edition
+from credcore.config import LOSS_KEYS, Claims
+from credcore.errors import counted, listed
+from credcore.warehouse import claims, editions, loads
+
+MOST = 0.5
+NEARLY_ALL = 0.95
+ENOUGH = 3, 20  # claims that repeat beyond chance: with amounts that tell them apart, and without
+
+CLAIMS = Checklist[Edition]()
+
+
+def _settings(edition: Edition) -> Claims:
+    assert edition.config.claims
+    return edition.config.claims
+
+
+@CLAIMS
+def claims_restated(edition: Edition) -> Found:
+    settings, found = _settings(edition), claims.restated(edition.session, edition.number)
+    if found["moved"] > max(2, settings.max_rejected * found["rows"]):
+        yield Refusal(
+            f"{found['moved']:,} of {counted(found['rows'], 'claim')} share their id with a claim "
+            f'of another contract, such as "{found["example"]}", which would replace them. id in '
+            "[claims] must name one claim of the whole book: map another column, or none."
+        )
+    # Valuations are meant to replace each other, and seldom fall by half. Payments often do.
+    if found["repeated"] or found["fell"] > found["restated"] / 4:
+        worth = "" if found["amount"] is None else f" ({found['amount']:,.2f} in all)"
+        later = "valuations" if settings.valued else "rows of the same id"
+        yield (
+            f"Later {later} replace {counted(found['restated'], 'claim row')}{worth}. If they are "
+            "payments that should add up, map id and set payments = true in [claims]"
+            f"{', without valued' * bool(settings.valued)}.",
+            found["restated"] / found["rows"],
+        )
+
+
+@CLAIMS
+def orphan_claims(edition: Edition) -> Found:
+    limit = _settings(edition).max_rejected
+    for load in (
+        load for load in claims.rejects(edition.session, edition.number) if load["orphans"]
+    ):
+        share = max(load["rejected"] / load["rows"], load["loss_share"])
+        if share > limit:
+            shown = loads.rejects(edition.session, load["load_id"], SHOWN_REJECTS)
+            size = (
+                f"{load['rejected']:,} of {counted(load['rows'], 'claim')} "
+                f"({load['loss_share']:.2%} of the amount)"
+            )
+            yield too_many(shown, size, limit, "claims")
+        worth = "" if load["orphan_amount"] is None else f", {load['orphan_amount']:,.2f} in all,"
+        yield (
+            f"{load['file']}: {counted(load['orphans'], 'claim')}{worth} without a policy-year "
+            "left out; see the view rejected_rows.",
+            load["loss_share"] or share,
+        )
+
+
+@CLAIMS
+def overlapping_claims(edition: Edition) -> Found:
+    for load in claims.repeated(edition.session, edition.number):
+        file, other = (edition.files[load[name]] for name in ("load_id", "earlier"))
+        shared = (
+            f"{file} repeats {counted(load['repeats'], 'claim')} of {other}, in contract, date and "
+            "amount."
+        )
+        advice = (
+            f"If it replaces that file, take {other} out of path and run `credcore ingest --retract "
+            f"{load['earlier']}`. Else map id in [claims], or put both in one file."
+        )
+        are_told_apart = load["amounts"] > MOST * load["repeats"]
+        is_copy = (
+            load["repeats"] >= ENOUGH[0] and load["repeats"] > MOST * load["rows"]
+            if are_told_apart
+            else load["equal"] >= max(ENOUGH[1], NEARLY_ALL * load["rows"])
+        )
+        if is_copy:
+            yield Refusal(f"The claims files overlap: {shared} They would count twice. {advice}")
+        yield f"{shared} All are counted. {advice}", load["repeats"] / load["all_rows"]
+
+
+@CLAIMS
+def doubled_claims(edition: Edition) -> Found:
+    for load in claims.doubled(edition.session, edition.number, NEARLY_ALL, ENOUGH[1] // 2):
+        yield (
+            f"In {edition.files[load['load_id']]}, nearly every claim of {listed(load['years'])} "
+            "comes twice, and both count. If the rows were delivered twice, remove one copy.",
+            len(load["years"]) / max(len(edition.exposure), 1),
+        )
+
+
+@CLAIMS
+def years_without_claims(edition: Edition) -> Found:
+    if years := claims.years_without(edition.session, edition.number):
+        yield (
+            f"The claims files have no claim in {listed(years)}, which counts as claim-free. If "
+            "they do not cover that time, list it in exclude_years.",
+            sum(edition.exposure.get(year, 0) for year in years) / sum(edition.exposure.values()),
+        )
+
+
+@CLAIMS
+def claims_differ(edition: Edition) -> Found:
+    if not any(map(edition.config.maps, LOSS_KEYS)):
+        return
+    if found := claims.differences(edition.session, edition.number):
+        examples = listed(f"{row['contract']} in {row['year']}" for row in found)
+        yield (
+            "The claims files and the policy file differ on "
+            f"{counted(found[0]['cells'], 'contract-year')} ({found[0]['counts']:,} in count, "
+            f"{found[0]['amounts']:,} in amount), such as {examples}. The claims files are used.",
+            min(found[0]["share"] or LITTLE, ALL),
+        )
+
+
+@CLAIMS
+def year_start_unknown(edition: Edition) -> Found:
+    """Dated claims find their policy year by dates of cover, or else by the day on which it starts."""
+    if edition.config.policies.start or edition.config.policies.year_starts:
+        return
+    session = edition.session
+    forms = editions.year_forms(session, editions.load_ids(session, edition.number))
+    is_split = "split" in forms.get("policies", ()) or edition.doubts.rows["starts_midyear"]
+    if is_split and "dates" in forms.get("claims", ()):
+        yield (
+            "The policy years seem not to start in January, and the day on which they do is "
+            "unknown. Dated claims go by calendar year, so some land in the wrong one. Set "
+            'year_starts in [policies], such as "07-01", or map start and end.',
+            SOME,
+        )

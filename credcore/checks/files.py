@@ -1,0 +1,207 @@
+"""Rules about one file, as it is loaded."""
+
+import json
+from dataclasses import dataclass
+
+import polars as pl
+
+from credcore.checks import (
+    ALL,
+    LITTLE,
+    SHOWN_REJECTS,
+    SOME,
+    Checklist,
+    Found,
+    Refusal,
+    describe_reject,
+)
+from credcore.errors import Caution, counted, listed
+from credcore.intake.layout import DATES, Mapping
+from credcore.intake.reading import Reading
+from credcore.intake.rules import NO_EXPOSURE
+from credcore.warehouse.session import Row
+
+_LOSS_OF = {"claims": "claims", "amount": "amount", "ratio": "amount"}
+SHRUNK = 0.9  # of the rows that a file had for the same years
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    mapping: Mapping
+    reading: Reading
+
+    @property
+    def loaded(self) -> pl.DataFrame:
+        return self.reading.tally.filter(outcome="loaded")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A file beside what the warehouse had before it."""
+
+    name: str
+    mapping: Mapping
+    new_ids: pl.Series
+    known_ids: pl.Series
+    rows_before: dict[int, int]  # by year, of the version that it replaces
+    rows: dict[int, int]
+
+    def share_of_ids(self, count: int) -> float:
+        return count / (len(self.new_ids) + len(self.known_ids))
+
+
+FILE = Checklist[File]()
+STORED = Checklist[Stored]()
+
+
+@FILE
+def rejected_rows(file: File) -> Found:
+    mapping, rejects, loaded = file.mapping, file.reading.rejects, file.loaded
+    rows = int(loaded["rows"].sum()) + rejects.height
+    if not rows and mapping.kind in ("policies", "renewals"):
+        skipped = file.reading.tally["reason", "rows"].iter_rows()
+        reasons = listed(f"{n:,} {reason}" for reason, n in skipped) or "none"
+        yield Refusal(f"{file.name} has no row to load (skipped: {reasons}). Check the mapping.")
+    if rejects.is_empty():
+        return
+    shares = {"rows": rejects.height / rows}
+    for loss in {_LOSS_OF[role] for role in mapping.all_roles if role in _LOSS_OF}:
+        lost = float(rejects[loss].filter(rejects[loss].is_finite()).abs().sum())
+        shares[loss] = lost / (lost + float(loaded[loss].abs().sum())) if lost else 0
+    worst = max(sorted(shares), key=shares.__getitem__)
+    share = f"{shares[worst]:.2%}" if shares[worst] >= 1e-4 else "under 0.01%"
+    size = f"{rejects.height:,} of {counted(rows, 'row')} ({share} of the {worst})"
+    shown = rejects.head(SHOWN_REJECTS).with_columns(file=pl.lit(file.name)).to_dicts()
+    limit = mapping.source.max_rejected
+    yield from rejected(file.name, shown, size, shares[worst], limit, mapping.kind)
+
+
+def rejected(
+    file: str, shown: list[Row], size: str, share: float, limit: float, kind: str
+) -> Found:
+    if share > limit:
+        yield too_many(shown, size, limit, kind)
+    message = f"{file}: rejected {size}; see the view rejected_rows. The first: "
+    yield message + describe_reject(shown[0]), share
+
+
+def too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
+    rule = "" if kind == "overrides" else f", above max_rejected ({limit:.2%}) of [{kind}]"
+    return Refusal(f"{size} were rejected{rule}.", shown)
+
+
+@FILE
+def empty_exposure(file: File) -> Found:
+    if empty := int(file.reading.tally.filter(reason=NO_EXPOSURE)["rows"].sum()):
+        rows = empty + int(file.loaded["rows"].sum())
+        yield (
+            f"{file.name}: {empty:,} of {counted(rows, 'row')} ({100 * empty / rows:.3g}%) have an empty "
+            f'exposure in "{file.mapping.roles["exposure"]}" and no loss, and are left out. If they were '
+            "on cover, that raises the rates: fill it in. If they were not, write 0.",
+            empty / rows,
+        )
+
+
+@FILE
+def reserves_left_out(file: File) -> Found:
+    if reserves := file.reading.unmapped.reserves:
+        paid = file.mapping.roles["amount"]
+        yield (
+            f'{file.name}: the amount is "{paid}" alone, without "{reserves[0]}". Unless development '
+            f"makes up for that, set amount = {json.dumps([paid, reserves[0]], ensure_ascii=False)} in "
+            f"[{file.mapping.section}].",
+            ALL / 2,
+        )
+
+
+@FILE
+def claim_rows_counted(file: File) -> Found:
+    if repeated := file.reading.unmapped.claim_id:
+        name, share = repeated
+        yield (
+            f'{file.name}: {share:.0%} of the rows repeat a "{name}", and each counts as a claim of '
+            "its own. Map it as id in [claims], with payments = true if such rows add up, or with "
+            "valued if they are valuations.",
+            share,
+        )
+    if counts := file.reading.unmapped.counts:
+        yield (
+            f'{file.name}: each row counts as one claim, whatever "{counts[0]}" says. If that is '
+            "their number, map it as count in [claims].",
+            SOME,
+        )
+
+
+@FILE
+def renewal_columns(file: File) -> Found:
+    mapping, reading = file.mapping, file.reading
+    absent = [name for name in mapping.attributes if name not in reading.attributes]
+    if mapping.kind == "renewals" and reading.tally["exposure"].is_null().all():
+        absent += [name for role, name in mapping.roles.items() if role in ("exposure", *DATES)]
+    if absent:
+        yield (
+            f"{file.name} has no column {listed(absent)}. Each contract is priced on its latest "
+            "attributes, and for a full year or its latest volume, where the file gives none.",
+            SOME,
+        )
+
+
+@STORED
+def rounded_ids(file: Stored) -> Found:
+    if len(rounded := file.new_ids.filter(file.new_ids.str.contains(r"^\d[.,]\d+E\+\d\d$"))):
+        yield (
+            f"Ids such as {rounded[0]} look rounded by a spreadsheet, which merges contracts. "
+            "Export that column as text.",
+            max(file.share_of_ids(len(rounded)), LITTLE),
+        )
+
+
+@STORED
+def respelt_ids(file: Stored) -> Found:
+    """A spreadsheet drops zeros unasked."""
+    new, known = file.new_ids, file.known_ids
+    if new.is_empty() or len(known := known.filter(known != "")) == 0:
+        return
+    bare = pl.col("contract").str.strip_chars_start("0").str.to_lowercase()
+    twins = new.to_frame().join(known.to_frame(), on=bare).sort("contract", "contract_right")
+    if twins.height:
+        one, other = twins.row(0)
+        yield (
+            f"{file.name} has {counted(twins.height, 'id')} that differ from known ones only in "
+            f'leading zeros or case, such as "{one}" and "{other}". They count as new contracts, '
+            "without history. If they are not, export that column as text.",
+            file.share_of_ids(twins.height),
+        )
+
+
+@STORED
+def file_shrank(file: Stored) -> Found:
+    years = file.rows_before.keys() & file.rows.keys()
+    old, new = (sum(rows[year] for year in years) for rows in (file.rows_before, file.rows))
+    if new < SHRUNK * old:
+        yield (
+            f"{file.name} has {counted(new, 'row')} for years in which its last version had "
+            f"{old:,}. Check that it is complete.",
+            ALL - new / old,
+        )
+
+
+@STORED
+def years_vanished(file: Stored) -> Found:
+    vanished = sorted(file.rows_before.keys() - file.rows.keys())
+    if vanished and not getattr(file.mapping.source, "keep_years", False):
+        yield (
+            f"{file.name} no longer holds {listed(vanished)}, so those rows no longer count. Set "
+            f"keep_years = true in [{file.mapping.kind}] to keep them.",
+            len(vanished) / len(file.rows_before),
+        )
+
+
+def file_gone(file: str, load_id: int, resting: str = "", share: float = SOME) -> Caution:
+    """A run can say what is `resting` on the file."""
+    message = (
+        f"{file} is no longer among the files, and its rows still count{resting}. To withdraw them, "
+        f"run `credcore ingest --retract {load_id}`."
+    )
+    return Caution("file_gone", message, share)

@@ -1,0 +1,176 @@
+"""The gate: rules that hold a run back, because its result cannot be right whatever the cause."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import polars as pl
+
+from credcore.checks import HELD, Checklist, Found, figure, is_beyond, times
+from credcore.checks.level import level, out_of_proportion_contracts, volume_changes
+from credcore.checks.premiums import Priced
+from credcore.checks.rows import time_unit
+from credcore.checks.subjects import Rated
+from credcore.checks.tariff import Gaps
+from credcore.errors import Caution, counted
+
+SEVERAL = 5  # times what the losses imply, beyond what chance and the adjustments explain
+MISREAD = 2  # times the yearly losses, where the exposure is known to be doubtful
+LARGE_PART = 0.1  # of the pure premium
+LITTLE_LEFT = 0.2  # of the contracts
+LONG_GAP = 5  # years
+
+_CAUSES = (
+    "negative_losses",
+    "doubtful_development",
+    "doubtful_trend",
+    "doubtful_constant",
+    "uneven_losses",
+    "uneven_volume",
+    "prior_extrapolated",
+)
+
+
+@dataclass(frozen=True)
+class Cover:
+    rated: Rated
+    gaps: Gaps | None
+    warnings: list[Caution]  # that were given of it and of its loads
+
+    def cause(self, *codes: str) -> str | None:
+        return next((w.message for code in codes for w in self.warnings if w.code == code), None)
+
+    def likely_cause(self, otherwise: str) -> str:
+        cause = self.cause(*_CAUSES)
+        return f"The likely cause: {cause}" if cause else otherwise
+
+
+OF_COVER = Checklist[Cover]()
+OF_BOOK = Checklist[Priced]()
+
+
+@OF_COVER
+def zero_prices(cover: Cover) -> Found:
+    pure = cover.rated.in_force["pure"]
+    if (free := (pure == 0).sum()) > len(pure) / 2 and cover.rated.book.survey.by_year[
+        "gross"
+    ].sum():
+        advice = "Check the years in use and the signs of the amounts, or choose another model."
+        yield (
+            f"{free:,} of {counted(len(pure), 'pure premium')} are 0, although the files hold "
+            f"losses. {cover.likely_cause(advice)}",
+            HELD,
+        )
+
+
+@OF_COVER
+def off_level(cover: Cover) -> Found:
+    rated, total = cover.rated, cover.rated.total
+    if not (total and (found := level(rated))):
+        return
+    if not found.least / SEVERAL <= total <= found.most * SEVERAL:
+        advice = "Check the units of [experience], of the model's options and of the exposure."
+        yield (
+            f"The pure premium, {figure(total)}, is {times(total / found.implied)} the "
+            f"{figure(found.implied)} that the losses imply. {cover.likely_cause(advice)}",
+            HELD,
+        )
+    elif cause := _misread_exposure(cover):
+        yield (
+            f"The pure premium, {figure(total)}, is for the wrong exposure. The likely cause: {cause}",
+            HELD,
+        )
+
+
+def _misread_exposure(cover: Cover) -> str | None:
+    """The rates may be right, and the book yet be priced for a volume that it never had."""
+    rated, book = cover.rated, cover.rated.book
+    if rated.fit.terms.from_file:
+        changes = volume_changes(rated)
+        # Renewals of 1 each ask for rates.
+        is_general = changes["jumped"].sum() > changes.height / 2 and (changes["volume"] != 1).any()
+        return cover.cause("exposure_jump") if is_general else None
+    volume = float(rated.in_force["exposure"].sum()) / (rated.fit.book_frequency or 1)
+    ratio = volume / max(book.survey.by_year["exposure"].tail(2))
+    if time_unit(book) and book.policies.exposure_unit and ratio < 1 / MISREAD:
+        return cover.cause("exposure_unit_guessed")
+    return cover.cause("exposure_basis") if ratio > MISREAD else None
+
+
+@OF_COVER
+def one_contract(cover: Cover) -> Found:
+    rated = cover.rated
+    if absurd := [found for found in (cover.gaps.beyond if cover.gaps else ()) if found.is_absurd]:
+        yield absurd[0].describe(rated), HELD
+    elif cover.cause("out_of_proportion"):
+        first = out_of_proportion_contracts(rated).head(1)
+        if (share := rated.share_of(first)) >= LARGE_PART:
+            (row,) = first.to_dicts()
+            yield (
+                f'The pure premium of "{rated.id_of(row["contract_key"])}" is {figure(row["pure"])}, '
+                f"or {share:.0%} of the book's, on an exposure of {figure(row['exposure'])} and past "
+                f"losses of {figure(row['losses'])}. Look for a claim on very little exposure. "
+                '"buhlmann-straub" allows for that.',
+                HELD,
+            )
+
+
+@OF_BOOK
+def book_shrunk(priced: Priced) -> Found:
+    history = priced.covers[0].book.history
+    tables = pl.concat(cover.book.survey.by_year["year", "contracts"] for cover in priced.covers)
+    years, counts = tables.group_by("year").max().sort("year")
+    if len(years) < 2:
+        return
+    *gaps, last_gap = (later - earlier for earlier, later in pairwise(years))
+    usual = max(counts[:-1].tail(3))
+    # A renewals file may list few contracts, and with dates the last year may just have begun.
+    left = counts[-1] if history.terms.from_file else priced.in_force.height
+    is_known = not (history.terms.from_file and history.terms.as_of) or last_gap > 1
+    is_stray = last_gap > max(gaps, default=1) and (
+        last_gap >= LONG_GAP * max(gaps, default=1) or left < usual / 2
+    )
+    if is_stray or (is_known and left <= LITTLE_LEFT * usual):
+        on_day = f" on {history.terms.as_of}" * bool(
+            history.terms.as_of and not history.terms.from_file
+        )
+        yield (
+            f"The data ends in {years[-1]}, so {history.years.rating} is priced. But it has "
+            f"{counted(left, 'contract')} in force{on_day}, and had {usual:,.0f} up to {years[-2]}. If "
+            f"{years[-1]} is mistyped or incomplete, correct its rows, or price an earlier year with "
+            "--year." + " If the data ends on another day, set valuation_date." * bool(on_day),
+            HELD,
+        )
+
+
+@OF_BOOK
+def zero_prices_of_book(priced: Priced) -> Found:
+    table = priced.in_force.filter(pl.col("pure_premium") > 0)
+    if (free := (table["premium"] == 0).sum()) > table.height / 2:
+        yield (
+            f"{free:,} of {counted(table.height, 'premium')} are 0 after limits, overrides and "
+            "rounding to cents. Map the exposure, or give amounts in a smaller unit.",
+            HELD,
+        )
+
+
+@OF_BOOK
+def off_level_of_book(priced: Priced) -> Found:
+    """Rates per unit are told from premiums by which of the two readings fits the book."""
+    before, after = (float(priced.limited[name].sum()) for name in ("before", "after"))
+    if not (before and after and is_beyond(after / before, MISREAD)):
+        return
+    tables = [c.in_force for c in priced.covers if "current_rate" in c.in_force]
+    as_premiums = sum(float(table["current_rate"].fill_nan(0).sum()) for table in tables)
+    are_premiums = not is_beyond(as_premiums / before, MISREAD**0.5)
+    if is_beyond(after / before, SEVERAL) or are_premiums:
+        cause = (
+            "current_rate in [premium] must be the premium per unit of exposure"
+            + (", and seems to be the whole premium." if are_premiums else ".")
+            if tables
+            else "They rest on last year's published run: check its premiums, and their unit."
+        )
+        yield (
+            f"The limits keep the total at {figure(after)}, which is {times(after / before)} what "
+            f"the rates call for. {cause}",
+            HELD,
+        )

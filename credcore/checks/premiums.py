@@ -1,0 +1,160 @@
+"""Rules about the premiums of the whole book, after loadings and limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, figure, is_beyond, times
+from credcore.checks.subjects import Rated
+from credcore.config import Config
+from credcore.errors import counted, listed
+from credcore.pricing.premium import Premiums
+from credcore.warehouse.runs import PricedRun
+
+FAR = 3
+MOVED = 2
+ROUNDING = 0.01  # of the total
+
+
+@dataclass(frozen=True)
+class Priced:
+    config: Config
+    covers: Sequence[Rated]
+    premiums: Premiums
+    published: PricedRun | None = None  # of this year, or else the latest before it
+
+    @cached_property
+    def in_force(self) -> pl.DataFrame:
+        steps = "^(risk|fixed|limits|rebalancing|minimum|override|rounding)$"
+        table = self.premiums.table.lazy().filter("in_force")
+        return table.select("contract_key", "pure_premium", "premium", steps).collect()
+
+    def total(self, column: str) -> float:
+        return float(self.in_force[column].sum()) if column in self.in_force else 0.0
+
+    def share(self, amount: float) -> float:
+        return min(abs(amount) / (self.total("premium") or 1), ALL)
+
+    @cached_property
+    def limited(self) -> pl.DataFrame:
+        """The premiums that limits apply to: as they were `before`, and `after`."""
+        if "limits" not in self.in_force:
+            return pl.DataFrame(
+                schema=dict.fromkeys(["contract_key", "before", "after"], pl.Float64)
+            )
+        after = pl.col("premium") - pl.sum_horizontal(pl.lit(0.0), "^(minimum|override|rounding)$")
+        before = after - pl.sum_horizontal("^(limits|rebalancing)$")
+        return self.in_force.select("contract_key", before=before, after=after)
+
+    def examples(self, contracts: pl.DataFrame) -> str:
+        table = self.premiums.table
+        return listed(
+            table["contract"][
+                table["contract_key"].search_sorted(contracts["contract_key"].head(3))
+            ]
+        )
+
+
+PREMIUMS = Checklist[Priced]()
+
+
+@PREMIUMS
+def held_up_by_limits(priced: Priced) -> Found:
+    if (far := priced.limited.filter(pl.col("after") > FAR * pl.col("before"))).height:
+        yield (
+            f"The limits keep {counted(far.height, 'contract')} at over {FAR} times the premium that "
+            f"the rate calls for, such as {priced.examples(far)}. A minimum, fixed cost or override "
+            "on a small exposure last year can do that; an override corrects it.",
+            priced.share(float((far["after"] - far["before"]).sum())),
+        )
+
+
+@PREMIUMS
+def most_at_a_limit(priced: Priced) -> Found:
+    keys = {"limits": "max_increase or max_decrease", "minimum": "minimum"}
+    for step in (step for step in keys if step in priced.in_force):
+        moved = priced.in_force[step].filter(priced.in_force[step] != 0)
+        if len(moved) > max(priced.in_force.height / 2, 1):
+            base = ", and the current_rate or last year's run that they rest on" * (
+                step == "limits"
+            )
+            yield (
+                f"{len(moved):,} of {counted(priced.in_force.height, 'premium')} are set by "
+                f"{keys[step]}, and not by their rate. That moves the total by {moved.sum():+,.2f}. "
+                f"Check that setting{base}.",
+                priced.share(float(moved.abs().sum())),
+            )
+
+
+@PREMIUMS
+def cannot_rebalance(priced: Priced) -> Found:
+    if shortfall := priced.premiums.shortfall:
+        yield (
+            "The limits and the book's total cannot both hold. The limits do, without rebalancing, "
+            f"and the total is {abs(shortfall):,.2f} {'below' if shortfall > 0 else 'above'} what "
+            "the rates call for.",
+            priced.share(shortfall),
+        )
+
+
+@PREMIUMS
+def heavy_loading(priced: Priced) -> Found:
+    pure, settings = priced.total("pure_premium"), priced.config.premium
+    added = {key: priced.total(key) for key in ("fixed", "risk")} | {
+        "overrides": priced.total("override")
+    }
+    added["expenses and profit"] = pure / (1 - settings.expenses - settings.profit) - pure
+    for key, amount in added.items():
+        if amount > (FAR if key.startswith("expenses") else 1) * pure > 0:
+            yield (
+                f"The premiums get {figure(amount)} from {key} in [premium], which is "
+                f"{times(amount / pure)} the pure premium. Check the unit.",
+                priced.share(amount),
+            )
+
+
+@PREMIUMS
+def coarse_rounding(priced: Priced) -> Found:
+    moved = float(priced.in_force["rounding"].abs().sum()) if "rounding" in priced.in_force else 0
+    if (share := moved / (priced.total("premium") - priced.total("rounding") or 1)) > ROUNDING:
+        yield (
+            f"Rounding to cents moves the premiums by {share:.0%}, since they are so small. The "
+            "column rate is not rounded. Map the exposure, or give amounts in a smaller unit.",
+            min(share, ALL),
+        )
+
+
+@PREMIUMS
+def override_unused(priced: Priced) -> Found:
+    if len(unused := priced.premiums.unused_overrides):
+        message = f"{counted(len(unused), 'override')} for contracts that are not priced: {listed(unused)}."
+        yield message, LITTLE
+
+
+@PREMIUMS
+def no_limits(priced: Priced) -> Found:
+    if priced.config.premium.has_limits and "limits" not in priced.in_force:
+        yield (
+            f"No comparable run is published for {priced.covers[0].fit.rating_year - 1}, so no change "
+            "is limited. current_rate in [premium] can name a column of today's rates.",
+            SOME,
+        )
+
+
+@PREMIUMS
+def total_moved(priced: Priced) -> Found:
+    before, total = priced.published, priced.total("premium")
+    if not (before and before.total_premium and total and priced.in_force.height):
+        return
+    ratio, growth = total / before.total_premium, priced.in_force.height / before.contracts_in_force
+    is_money = "rounding" in priced.in_force
+    if before.is_money == is_money and is_beyond(ratio, MOVED) and is_beyond(ratio / growth, MOVED):
+        changed = listed(priced.config.changed_keys(before.settings))
+        yield (
+            f"The total premium is {times(ratio)} that of {before.run_id}. "
+            + (f"These settings changed: {changed}." if changed else "No setting changed.")
+            + " `credcore diff` shows why.",
+            ALL - min(ratio, 1 / ratio),
+        )

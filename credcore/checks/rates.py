@@ -1,0 +1,180 @@
+"""Rules about one cover's rates, where they are doubtful but may be right."""
+
+import math
+
+import polars as pl
+
+from credcore.checks import ALL, NONE, SOME, Checklist, Found, figure, is_beyond, times
+from credcore.checks.level import LOOKED_AT, out_of_proportion_contracts, own_years, volume_changes
+from credcore.checks.subjects import Rated
+from credcore.compute.frames import add_up
+from credcore.errors import Caution, counted, listed
+from credcore.experience.covering import CONTRACT
+from credcore.experience.history import History
+from credcore.experience.panels import SEVERITY
+from credcore.experience.yearly import SAMPLE
+from credcore.models.base import NEXT_TO_NOTHING
+from credcore.panel import contract_years
+
+OFF_BALANCE = 0.05
+WIDELY = 1.5  # as a factor: one standard deviation of the contracts' own claim sizes
+FAR = 3  # times what the book shows
+
+# What a model says of its own fit mostly moves premium between contracts. These are the others.
+_MODELS = {"no_claims": ALL, "dominant_loss": 0.5, "auto_choice": NONE, "candidate_left_out": NONE}
+
+RATES = Checklist[Rated]()
+
+
+def of_model(code: str, message: str) -> Caution:
+    return Caution(code, message, _MODELS.get(code, SOME))
+
+
+def _examples(rated: Rated, contracts: pl.DataFrame) -> str:
+    return listed(f'"{rated.id_of(key)}"' for key in contracts["contract_key"].head(3))
+
+
+@RATES
+def negative_rate(rated: Rated) -> Found:
+    """Whatever the model, and whether or not it says that it had to lift a rate."""
+    free = rated.in_force.filter(pl.col("rate") <= NEXT_TO_NOTHING * pl.mean("rate"))
+    floored = rated.rates.floored
+    if len(floored) or (free.height and rated.total):
+        found = free if free.height else floored.to_frame()
+        loss = rated.fit.legs[-1].basis.leg.loss
+        cause = (
+            "Recoveries lower some of them: check the negative amounts"
+            if (own_years(rated, found.head(LOOKED_AT), loss)[loss] < 0).any()
+            else 'Compare with "buhlmann-straub"'
+        )
+        yield (
+            f"The model gave a negative or zero rate for {counted(found.height, 'contract')}, such "
+            f"as {_examples(rated, found)}; 0 is used. {cause}, or set minimum in [premium].",
+            float(free["exposure"].sum()) / float(rated.in_force["exposure"].sum() or 1),
+        )
+
+
+@RATES
+def out_of_proportion(rated: Rated) -> Found:
+    if (odd := out_of_proportion_contracts(rated)).height:
+        yield (
+            f"Neither exposure nor losses account for the premium of {counted(odd.height, 'contract')}, "
+            f"such as {_examples(rated, odd)}. Look for a claim on very little exposure, or a "
+            "mistyped attribute.",
+            rated.share_of(odd),
+        )
+
+
+@RATES
+def exposure_jump(rated: Rated) -> Found:
+    if (jumped := volume_changes(rated).filter("jumped")).height:
+        first = jumped.row(0, named=True)
+        source = "the renewals" if rated.fit.terms.from_file else "their last year"
+        yield (
+            f"The exposure of {jumped.height:,} of the largest contracts is far from their earlier "
+            f'ones: "{rated.id_of(first["contract_key"])}" renews with {figure(first["volume"])}, '
+            f"against at most {figure(first['before'])}. Check the unit of exposure in {source}.",
+            rated.share_of(jumped),
+        )
+
+
+@RATES
+def off_balance(rated: Rated) -> Found:
+    """A slope or a given collective rate is meant to move the level."""
+    plan, balance = rated.book.plan, rated.rates.balance
+    if plan.model.has_slope or getattr(plan.model, "knows_collective", False):
+        return
+    if abs(gap := 1 / balance.factor - 1) > OFF_BALANCE:
+        yield (
+            f"On the exposure of the experience the rates add up to {figure(balance.at_rates)}, "
+            f"which is {abs(gap):.1%} {'above' if gap > 0 else 'short of'} its losses of "
+            f"{figure(balance.loss)}. Unless that follows a trend in the losses, close the gap "
+            "with balance = true in [model].",
+            min(abs(gap), ALL),
+        )
+
+
+@RATES
+def doubtful_constant(rated: Rated) -> Found:
+    config, totals, balance = rated.book.config, rated.adjusted.totals, rated.rates.balance
+    given = []
+    if totals.get("claims") and totals.get("amount"):
+        mean = totals["amount"] / totals["claims"]
+        given.append(("cost_per_claim", config.premium.cost_per_claim, mean, "mean claim"))
+    if balance.loss and rated.book.years["losses"].sum() >= 3:
+        rate = config.model.options.get("collective_rate")
+        given.append(("collective_rate", rate, balance.loss / balance.weight, "own"))
+    for key, value, own, name in given:
+        if value and own > 0 and is_beyond(value / own, FAR if name != "own" else FAR**2):
+            message = f"{key} = {value:g} is {times(value / own)} the book's {name}, {figure(own)}."
+            yield f"{message} Check its unit.", ALL
+
+
+@RATES
+def low_cap(rated: Rated) -> Found:
+    if (adjustment := rated.fit.adjustment).spread > FAR:
+        yield (
+            f"cap = {adjustment.cap:g} cuts off {1 - 1 / adjustment.spread:.0%} of the losses, which "
+            "are spread over the book. The size of a contract's claims then hardly counts. Check "
+            "its unit.",
+            SOME,
+        )
+
+
+@RATES
+def claim_sizes_differ(rated: Rated) -> Found:
+    """An analysis of variance of the log of each contract-year's mean claim."""
+    if rated.book.plan.target != "frequency" or not rated.book.config.has_amounts:
+        return
+    sums = pl.concat(rated.adjusted.partitions.map(_log_sizes))
+    count, logs, squares = (sums[name].to_numpy() for name in ("years", "logs", "squares"))
+    contracts, years = len(count), count.sum()
+    if not 1 < contracts < years:
+        return
+    within = (squares - logs**2 / count).sum() / (years - contracts)
+    between = ((logs**2 / count).sum() - logs.sum() ** 2 / years) / (contracts - 1)
+    variance = (between - within) * (contracts - 1) / (years - (count**2).sum() / years)
+    by_chance = math.exp(3 * math.sqrt(2 / (contracts - 1) + 2 / (years - contracts)))
+    if variance > math.log(WIDELY) ** 2 and between > by_chance * within:
+        yield (
+            "A frequency is priced, at one cost per claim for all. But the size of claims differs "
+            f"by contract, typically by a factor of {math.exp(math.sqrt(variance)):.1f}. Set "
+            'target = "frequency-severity" in [model].',
+            SOME,
+        )
+
+
+def _log_sizes(history: History) -> pl.DataFrame:
+    cells = contract_years(history.rows.head(SAMPLE)["contract_key", "year", "claims", "amount"])
+    size = (pl.col("amount") / pl.col("claims")).log()
+    cells = cells.filter(pl.col("claims") > 0, pl.col("amount") > 0)
+    sizes = cells.select("contract_key", logs=size, squares=size**2).with_columns(years=1.0)
+    return add_up(sizes, CONTRACT, ["years", "logs", "squares"])
+
+
+@RATES
+def amount_without_claims(rated: Rated) -> Found:
+    adjusted = rated.adjusted
+    if SEVERITY in rated.book.plan.legs and (amount := sum(adjusted.partitions.map(_uncounted))):
+        yield (
+            f"Amounts of {amount:,.2f} are in years without a claim count, and are not priced. "
+            'target = "cost" takes them in.',
+            min(abs(amount / (adjusted.totals["amount"] or amount)), ALL),
+        )
+
+
+def _uncounted(history: History) -> float:
+    return float(contract_years(history.rows).filter(claims=0)["amount"].to_numpy().sum())
+
+
+@RATES
+def few_in_force(rated: Rated) -> Found:
+    history, in_force = rated.book.history, int(rated.rates.table["in_force"].sum())
+    seen = history.survey.by_year.filter(year=history.years.last)["contracts"].sum()
+    if history.terms.as_of and not history.terms.from_file and in_force < seen / 2:
+        yield (
+            f"Only {in_force:,} of the {counted(float(seen), 'contract')} of {history.years.last} are on "
+            f"cover on {history.terms.as_of}, and count as in force. If the data ends on another "
+            "day, set valuation_date in [policies].",
+            ALL - in_force / float(seen),
+        )

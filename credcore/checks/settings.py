@@ -1,0 +1,136 @@
+"""Rules about settings that are unlikely to be meant, or that the data does not suit."""
+
+from itertools import pairwise
+
+from credcore import days
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, is_beyond, times
+from credcore.checks.subjects import Book
+from credcore.errors import listed
+from credcore.experience.panels import SEVERITY
+
+ABSURD_SHARE = 5  # a limit of 500% is a percentage that was meant
+DEVELOPMENT = 0.7, 20  # the usual range of a factor to ultimate
+STEEP = 0.25  # a year
+TINY = {  # A share below this was most likely divided by 100 twice.
+    "trend": 0.002,
+    "expenses": 0.01,
+    "profit": 0.003,
+    "max_increase": 0.01,
+    "max_decrease": 0.01,
+}
+
+SETTINGS = Checklist[Book]()
+
+
+@SETTINGS
+def idle_setting(book: Book) -> Found:
+    config, years, idle = book.config, book.history.years, []
+    excluded = {year for year in config.experience.exclude_years if year < years.rating}
+    if unknown := excluded - {*years.observed}:
+        idle.append(f"exclude_years has {listed(sorted(unknown))}, and the data does not.")
+    day, starts = book.policies.valuation_date, book.policies.first_day_of_year
+    if day and not book.policies.start and days.year_of(day, starts) != years.newest:
+        idle.append(f"valuation_date is not in the data's last year, {years.newest}.")
+    limits = {
+        "max_increase": config.premium.max_increase,
+        "max_total_change": config.publish.max_total_change,
+    }
+    idle += [
+        f"{key} = {share:g} allows {share:.0%}; for {share:g}%, write {share / 100:g}."
+        for key, share in limits.items()
+        if share and share >= ABSURD_SHARE
+    ]
+    yield from ((f"A setting has no effect: {message}", SOME) for message in idle)
+
+
+@SETTINGS
+def doubtful_development(book: Book) -> Found:
+    least, most = DEVELOPMENT
+    for key in ("development", "count_development"):
+        factors = getattr(book.config.experience, key)
+        if max(factors, default=1) > most:
+            slip = f"For {max(factors):g}%, write {max(factors) / 100:g}."
+            yield f"{key} multiplies a year's losses by {max(factors):g}. {slip}", ALL
+        elif min(factors, default=1) < least:
+            yield (
+                f"{key} multiplies a year's losses by {min(factors):g}. It takes factors to "
+                "ultimate: 2 for a year that is half developed.",
+                ALL - min(factors),
+            )
+
+
+@SETTINGS
+def doubtful_trend(book: Book) -> Found:
+    trend = book.config.experience.trend
+    if isinstance(trend, dict):
+        for (before, old), (year, new) in pairwise(sorted(trend.items())):
+            if is_beyond(new / old, (1 + 2 * STEEP) ** min(year - before, 3)):
+                message = f"The index of trend in {year} is {times(new / old)} that in {before}."
+                yield f"{message} Check that all have one base.", ALL
+                break
+    elif trend and abs(trend) > STEEP:
+        yield (
+            f"trend = {trend:g} is {trend:.0%} a year. For {trend:g}%, write {trend / 100:g}.",
+            ALL,
+        )
+    elif trend and trend < 0:
+        yield (
+            f"trend = {trend:g} lowers past losses, as if claims grew cheaper. For inflation, "
+            f"write {-trend:g}.",
+            SOME,
+        )
+
+
+@SETTINGS
+def doubtful_share(book: Book) -> Found:
+    given = dict(book.config.experience) | dict(book.config.premium)
+    for key, least in TINY.items():
+        if isinstance(share := given[key], float) and 0 < abs(share) < least:
+            message = f"{key} = {share:g} is a share, so it means {100 * share:g}%."
+            yield f"{message} For {1e4 * share:g}%, write {100 * share:g}.", SOME
+    if (profit := book.config.premium.profit) < 0:
+        yield (
+            f"profit = {profit:g} prices the book at a loss. For a margin, write {-profit:g}.",
+            -profit,
+        )
+
+
+@SETTINGS
+def cap_on_years(book: Book) -> Found:
+    config, survey = book.config, book.survey
+    sizes_differ = SEVERITY in book.plan.legs or survey.longest > 1.05 * survey.shortest
+    if (
+        config.experience.cap
+        and not config.has_claim_sizes
+        and (sizes_differ or config.prior.columns)
+    ):
+        yield (
+            "Without a [claims] file the cap applies to each contract's year. It cuts contracts "
+            "with much exposure or many claims more than others, whatever their risk.",
+            SOME,
+        )
+
+
+@SETTINGS
+def trend_and_slope(book: Book) -> Found:
+    if book.config.experience.trend and book.plan.model.has_slope:
+        yield (
+            "A trend is set, and the model has a slope of its own, which now follows only what "
+            "the trend leaves.",
+            LITTLE,
+        )
+
+
+@SETTINGS
+def amounts_not_developed(book: Book) -> Found:
+    experience = book.config.experience
+    if (
+        experience.count_development
+        and book.config.priced_loss == "amount"
+        and not experience.development
+    ):
+        yield (
+            "count_development raises the number of claims but not their total amount, which the "
+            "premium rests on. Set development too.",
+            SOME,
+        )

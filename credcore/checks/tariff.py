@@ -1,0 +1,212 @@
+"""Rules about the prior: what its fit worked around, and where it has no experience to go by."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Found, figure, times
+from credcore.checks.subjects import Rated
+from credcore.errors import counted, listed
+from credcore.experience.history import NUMBER, History
+from credcore.pricing.glm import EMPTY, FEW_CLAIMS, Remarks
+from credcore.pricing.prior import FittedPrior, regressors
+
+FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on
+APART = 3  # times the range of all other values
+
+
+class Beyond(NamedTuple):
+    """The renewal whose number lies furthest outside the experience, at one end of it."""
+
+    contract_key: int
+    name: str
+    value: float
+    low: float
+    high: float
+    effect: float  # on the log of its rate, against that end
+    is_log: bool
+
+    @property
+    def is_absurd(self) -> bool:
+        """A size may well be small, and then so is its premium."""
+        if self.is_log:
+            return self.effect > math.log(10)
+        return max(self.low - self.value, self.value - self.high) > self.high - self.low
+
+    def describe(self, rated: Rated) -> str:
+        numbers = self.value, self.low, self.high
+        value, low, high = (figure(math.exp(x) if self.is_log else x) for x in numbers)
+        name = self.name.removeprefix("log(")[:-1] if self.is_log else self.name
+        return (
+            f'The renewal of "{rated.id_of(self.contract_key)}" has {name} = {value}, and the '
+            f"experience only {low} to {high}. Its prior rate is {times(math.exp(min(self.effect, 30)))} "
+            "that at the edge, and rests on no data. Check that value."
+        )
+
+
+@dataclass(frozen=True)
+class Gaps:
+    rated: Rated
+    unseen: pl.DataFrame  # contract_key, level
+    missing: dict[str, int]  # rows of the experience, by number
+    ends: dict[str, list[float]]  # its least and largest values, in order
+    beyond: list[Beyond]
+
+    @classmethod
+    def of(cls, rated: Rated) -> "Gaps | None":
+        if not (prior := rated.fit.legs[0].basis.prior):
+            return None
+        unseen, missing, ends, renewing = zip(
+            *rated.adjusted.partitions.map(partial(_gaps, prior)), strict=True
+        )
+        known = {name: sorted({v for part in ends for v in part[name]}) for name in ends[0]}
+        beyond = [
+            found
+            for name, values in known.items()
+            for found in _beyond(rated, name, values, pl.concat(part[name] for part in renewing))
+        ]
+        counts = {name: sum(part[name] for part in missing) for name in known}
+        return cls(rated, pl.concat(unseen), counts, known, beyond)
+
+
+def _gaps(
+    prior: FittedPrior, history: History
+) -> tuple[pl.DataFrame, dict[str, int], dict[str, list[float]], dict[str, pl.DataFrame]]:
+    profiles, renewals = history.profiles, history.renewals.filter("in_force")
+    assert profiles is not None
+    categories, numbers = regressors(prior.settings, profiles)
+    if column := prior.settings.column:
+        numbers = profiles.select(pl.col(NUMBER.format(column)).log().alias(f"log({column})"))
+    unseen = [pl.DataFrame(schema={"contract_key": pl.Int64, "level": pl.String})]
+    for name, is_new in prior.tariff.unseen(categories).items() if prior.tariff else ():
+        new = renewals.filter(is_new[renewals["profile"]])
+        level = f"{name}=" + categories[name][new["profile"]].replace("", EMPTY)
+        unseen.append(new.select(pl.col("contract_key").cast(pl.Int64), level=level))
+    missing, ends, renewing = {}, {}, {}
+    past = history.rows["profile"] if numbers.width else history.rows["profile"].clear()
+    rows = np.bincount(past, minlength=profiles.height)
+    for values in numbers:
+        is_known = values.is_finite().to_numpy()
+        missing[values.name] = int(np.sum(rows, where=~is_known))
+        seen = np.unique(values.to_numpy()[is_known & (rows > 0)])
+        ends[values.name] = [*seen[:10].tolist(), *seen[-10:].tolist()]
+        own = renewals.select("contract_key", value=values[renewals["profile"]]).drop_nans()
+        renewing[values.name] = pl.concat([own.bottom_k(1, by="value"), own.top_k(1, by="value")])
+    return pl.concat(unseen), missing, ends, renewing
+
+
+def _beyond(rated: Rated, name: str, seen: list[float], renewing: pl.DataFrame) -> Iterator[Beyond]:
+    tariffs = (leg.basis.prior.tariff for leg in rated.fit.legs if leg.basis.prior)
+    slope = sum(tariff.slopes[name] if tariff else 1.0 for tariff in tariffs)
+    ordered, is_log = (
+        renewing.sort("value", "contract_key"),
+        name not in rated.book.config.prior.numeric,
+    )
+    for key, value in {*ordered.head(1).rows(), *ordered.tail(1).rows()} if seen else ():
+        effect = slope * (value - min(max(value, seen[0]), seen[-1]))
+        if abs(effect) > math.log(FAR_BEYOND):
+            yield Beyond(key, name, value, seen[0], seen[-1], effect, is_log)
+
+
+TARIFF = Checklist[Gaps]()
+
+
+@TARIFF
+def unseen_levels(gaps: Gaps) -> Found:
+    if levels := sorted(gaps.unseen["level"].unique()):
+        priced = gaps.rated.in_force.filter(
+            pl.col("contract_key").is_in(gaps.unseen["contract_key"].implode())
+        )
+        yield (
+            f"The experience holds no {listed(levels)}; the factor's average relativity is used. "
+            "Check their spelling.",
+            gaps.rated.share_of(priced),
+        )
+
+
+@TARIFF
+def missing_numbers(gaps: Gaps) -> Found:
+    for name, rows in gaps.missing.items():
+        if rows:
+            message = f"{name} is empty or undefined in {counted(rows, 'row')}"
+            yield (
+                f"{message}, which get a relativity of their own.",
+                min(rows / gaps.rated.book.survey.rows, ALL),
+            )
+
+
+@TARIFF
+def outlying_number(gaps: Gaps) -> Found:
+    for name in gaps.rated.book.config.prior.numeric:
+        values = gaps.ends[name]
+        for odd, *rest in (values, values[::-1]) if len(values) >= 5 else ():
+            if abs(odd - rest[0]) > APART * abs(rest[-1] - rest[0]):
+                yield (
+                    f"The experience has {name} = {figure(odd)}, and otherwise only "
+                    f"{figure(min(rest))} to {figure(max(rest))}. That sways its coefficient. Correct "
+                    "it, empty it if it stands for unknown, or list a size under log.",
+                    SOME,
+                )
+
+
+@TARIFF
+def prior_extrapolated(gaps: Gaps) -> Found:
+    for found in gaps.beyond:
+        priced = gaps.rated.in_force.filter(contract_key=found.contract_key)
+        yield found.describe(gaps.rated), max(gaps.rated.share_of(priced), LITTLE)
+
+
+def _remarks(gaps: Gaps) -> Iterator[tuple[str, Remarks]]:
+    """Those of each leg's tariff, after the words that name a second leg."""
+    for opening, leg in zip(("", "Severity: "), gaps.rated.fit.legs, strict=False):
+        if leg.basis.prior and leg.basis.prior.tariff:
+            yield opening, leg.basis.prior.tariff.remarks
+
+
+@TARIFF
+def rare_levels(gaps: Gaps) -> Found:
+    few, no_counts = f"fewer than {FEW_CLAIMS} claims", ""
+    if not gaps.rated.book.config.has_counts:
+        few = f"a loss in fewer than {FEW_CLAIMS} rows"
+        no_counts = " There are no claim counts, so rows with a loss stood in for them."
+    for opening, remarks in _remarks(gaps):
+        if remarks.rare:
+            yield (
+                f"{opening}These levels of the prior have {few}, or no net loss, so their "
+                f"relativities are drawn towards 1: {listed(remarks.rare)}. Consider merging them "
+                f"with others.{no_counts}",
+                min(sum(remarks.rare.values()), ALL),
+            )
+
+
+@TARIFF
+def collinear(gaps: Gaps) -> Found:
+    for opening, remarks in _remarks(gaps):
+        if names := listed(remarks.collinear):
+            yield (
+                f"{opening}The prior leaves out {names}: its other columns already say the same.",
+                NONE,
+            )
+
+
+@TARIFF
+def respelt_levels(gaps: Gaps) -> Found:
+    for opening, remarks in _remarks(gaps):
+        if names := listed(remarks.respelt):
+            yield f"{opening}These levels differ only in case, and are rated apart: {names}.", SOME
+
+
+@TARIFF
+def prior_not_converged(gaps: Gaps) -> Found:
+    for opening, remarks in _remarks(gaps):
+        if not remarks.converged:
+            yield (
+                f"{opening}The prior did not converge: some number separates the contracts with "
+                "losses from those without. Remove it from [prior].",
+                ALL,
+            )

@@ -1,0 +1,24 @@
+"""What systems and people write where they have no id."""
+
+import polars as pl
+
+_NEVER_IDS = ["null", "#n/a", "n/a", "nan", "<na>", r"\n", "(blank)", "(null)", "#null!", "#ref!"]
+_NEVER_IDS += ["#value!", "#name?", "#nv", "?", "-", "--"]
+_SELDOM_IDS = ["na", "n.a.", "none", "nil", "unknown", "missing", "tba", "tbc", "tbd", "xxx", "."]
+_SELDOM_IDS += ["-1", "–", "—", *(digit * n for digit in "09" for n in range(3, 11)), "0"]
+
+
+def _spellings(words: list[str]) -> list[str]:
+    cases = str.lower, str.upper, str.title
+    return sorted({"NaN", *(case(word) for word in words for case in cases)})
+
+
+PLACEHOLDERS = _spellings([*_NEVER_IDS, *_SELDOM_IDS])
+
+
+def is_never_an_id(text: str) -> bool:
+    return text.lower() in _NEVER_IDS
+
+
+def without_placeholders(ids: pl.Series) -> pl.Series:
+    return ids.set(ids.is_in(_spellings([*_NEVER_IDS, "na", "none", ""])).fill_null(False), None)

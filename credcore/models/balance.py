@@ -1,0 +1,70 @@
+"""The off-balance factor: one factor on all rates, so that on past exposure they give the past losses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, NamedTuple
+
+from credcore.models.base import Forecast, Structure
+from credcore.models.book import Book
+from credcore.models.stored import ANY_SUBCLASS
+from credcore.panel import Floats, Panel
+
+
+class Balance(NamedTuple):
+    """Totals over the experience."""
+
+    weight: float = 0.0
+    loss: float = 0.0
+    at_rates: float = 0.0  # each contract's weight at its forecast
+
+    @classmethod
+    def of(cls, panel: Panel, forecast: Forecast) -> Balance:
+        weight = panel.contract_weight
+        sums = weight.sum(), panel.contract_loss.sum(), (weight * forecast.ratio).sum()
+        return cls(*map(float, sums))
+
+    @classmethod
+    def merged(cls, parts: Iterable[Balance]) -> Balance:
+        return cls(*map(math.fsum, zip(*parts, strict=True)))
+
+    @property
+    def factor(self) -> float:
+        return self.loss / self.at_rates if self.loss > 0 < self.at_rates else 1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Balanced(Structure):
+    unbalanced: Annotated[Structure, ANY_SUBCLASS]
+    factor: float
+
+    def forecast(self, panel: Panel, year: int) -> Forecast:
+        ratio, mse, credibility, base = self.unbalanced.forecast(panel, year)
+        return Forecast(ratio * self.factor, mse * self.factor**2, credibility, base * self.factor)
+
+    def newcomer(self, year: int) -> tuple[float, float]:
+        ratio, mse = self.unbalanced.newcomer(year)
+        return ratio * self.factor, mse * self.factor**2
+
+    def contributions(self, panel: Panel, year: int) -> Floats:
+        return self.unbalanced.effects_of_years(panel, year) * self.factor
+
+
+def balanced(structure: Structure, book: Book, year: int) -> Structure:
+    factor = Balance.merged(book.map(partial(_balance, structure, year))).factor
+    return Balanced(
+        unbalanced=structure,
+        factor=factor,
+        collective=structure.collective * factor,
+        collective_mse=structure.collective_mse * factor**2,
+        parameters={**structure.parameters, "balance_factor": factor},
+        warnings=structure.warnings,
+        pairs=structure.pairs,
+    )
+
+
+def _balance(structure: Structure, year: int, panel: Panel) -> Balance:
+    return Balance.of(panel, structure.floored_forecast(panel, year)[0])

@@ -1,0 +1,38 @@
+"""What is odd about the claims of an edition."""
+
+from datetime import date
+
+from credcore.warehouse import editions
+from credcore.warehouse.session import Row, Session, script
+
+
+def rejects(session: Session, edition: int) -> list[Row]:
+    return session.rows(script("queries/claim_rejects"), edition=edition)
+
+
+def restated(session: Session, edition: int) -> Row:
+    return session.rows(script("queries/restated_claims"), edition=edition)[0]
+
+
+def after(session: Session, edition: int, day: date) -> int:
+    claims = f"_store.latest_claims([{edition:d}])"
+    return int(session.value(f"select count(*) from {claims} where first_day > $day", day=day))
+
+
+def repeated(session: Session, edition: int) -> list[Row]:
+    return session.rows(script("queries/repeated_claims"), edition=edition)
+
+
+def doubled(session: Session, edition: int, share: float, least: int) -> list[Row]:
+    return session.rows(script("queries/doubled_claims"), edition=edition, share=share, least=least)
+
+
+def differences(session: Session, edition: int) -> list[Row]:
+    return session.rows(script("queries/claim_differences"), edition=edition)
+
+
+def years_without(session: Session, edition: int) -> list[int]:
+    return session.column(
+        f"""select year from {editions.counted_rows(session, edition)}
+        except select policy_year from _store.claim_rows([{edition:d}]) order by year"""
+    )

@@ -1,0 +1,235 @@
+"""What the gate holds back, what it lets pass, and the order of the warnings."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.folder import simulated_files
+from tests.steps import priced
+
+GATE = {"zero_prices", "off_level", "one_contract", "book_shrunk"}
+BOOK = simulated_files()[0]
+AMOUNT, EXPOSURE = pl.col("amount"), pl.col("exposure")
+LAST = BOOK.filter(year=2022)["contract", "year", "exposure", "size"].with_columns(year=2023)
+ONE_DAY = BOOK.head(1).with_columns(
+    contract=pl.lit("x"), year=2022, exposure=1 / 365, claims=1, amount=900.0
+)
+LIMITS = {"max_increase": 0.1, "max_decrease": 0.1, "current_rate": "today"}
+IN_YEARS = BOOK.with_columns(exposure=1.0)
+
+
+def where(condition, factor):
+    return pl.when(condition).then(factor).otherwise(1)
+
+
+def both(*frames):
+    return pl.concat(frames, how="vertical_relaxed")
+
+
+HELD = {
+    "signs, with a minimum": (
+        "zero_prices",
+        "negate",
+        BOOK.with_columns(-AMOUNT),
+        {"premium": {"minimum": 50}},
+    ),
+    "rounded away": ("zero_prices", "rounding", BOOK.with_columns(AMOUNT / 1e7), {}),
+    "a year in cents": (
+        "off_level",
+        "2019",
+        BOOK.with_columns(AMOUNT * where(pl.col("year") == 2019, 100)),
+        {},
+    ),
+    "a year's payroll in units": (
+        "off_level",
+        "pure premium",
+        BOOK.with_columns(EXPOSURE * where(pl.col("year") == 2018, 1000)),
+        {},
+    ),
+    "an index off its base": (
+        "off_level",
+        "trend",
+        BOOK,
+        {"experience": {"trend": dict.fromkeys(range(2018, 2023), 1) | {2023: 104}}},
+    ),
+    "a cost in cents": (
+        "off_level",
+        "cost_per_claim",
+        BOOK,
+        {"model": {"target": "frequency"}, "premium": {"cost_per_claim": 150_000}},
+    ),
+    "a rate in percent": (
+        "off_level",
+        "collective_rate",
+        BOOK,
+        {"model": {"target": "frequency", "collective_rate": 22, "between_variance": 0.01}},
+    ),
+    "renewals in another unit": (
+        "off_level",
+        "unit of exposure",
+        BOOK,
+        {"renewals": LAST.with_columns(EXPOSURE * 1000)},
+    ),
+    "premiums as current_rate": (
+        "off_level",
+        "current_rate in [premium] must",
+        BOOK.with_columns(today=EXPOSURE * 330),
+        {"premium": LIMITS},
+    ),
+    "small fleets' premiums as current_rate": (
+        "off_level",
+        "the whole premium",
+        BOOK.with_columns(EXPOSURE / 5, today=EXPOSURE * 330),
+        {"premium": LIMITS},
+    ),
+    "a day at full weight": (
+        "one_contract",
+        '"x"',
+        both(IN_YEARS, ONE_DAY),
+        {"model": {"name": "james-stein"}},
+    ),
+    "a mistyped tariff": (
+        "one_contract",
+        "size = 4,000,000",
+        BOOK,
+        {
+            "prior": {"column": "size"},
+            "renewals": LAST.with_columns(LAST["size"].clone().scatter(0, 4e6)),
+        },
+    ),
+    "one row of next year": (
+        "book_shrunk",
+        "2023",
+        both(BOOK, ONE_DAY.with_columns(year=2023)),
+        {},
+    ),
+    "a whole year mistyped": (
+        "book_shrunk",
+        "2042",
+        BOOK.with_columns(pl.col("year").replace(2022, 2042)),
+        {},
+    ),
+    "a stray year behind renewals": (
+        "book_shrunk",
+        "2032",
+        both(BOOK, ONE_DAY.with_columns(year=2032)),
+        {"renewals": LAST},
+    ),
+}
+PASSED = {
+    "one huge claim": (BOOK.with_columns(BOOK["amount"].clone().scatter(3, 5e7)), {}),
+    "a long tail": (
+        BOOK.with_columns(
+            AMOUNT / pl.col("year").replace_strict({2022: 15, 2021: 5, 2020: 2}, default=1)
+        ),
+        {"experience": {"development": [15, 5, 2], "years": 3}},
+    ),
+    "high inflation": (
+        BOOK.with_columns(AMOUNT * 1.6 ** (pl.col("year") - 2018)),
+        {"experience": {"trend": 0.6}},
+    ),
+    "a tariff on another scale": (BOOK, {"prior": {"column": "size"}}),
+    "one renewal, the worst risk": (
+        BOOK.with_columns(AMOUNT * where(pl.col("contract") == "001", 30)),
+        {"renewals": LAST.filter(contract="001")},
+    ),
+    "renewals of 1, for their rates": (
+        BOOK.with_columns(EXPOSURE * 1e3),
+        {"renewals": LAST.with_columns(exposure=1)},
+    ),
+    "a book in run-off": (
+        BOOK.filter(pl.col("contract").cast(pl.Int32) < 60 * 0.7 ** (pl.col("year") - 2018)),
+        {},
+    ),
+    "every fifth year": (BOOK.with_columns((pl.col("year") - 2018) * 5 + 2000), {}),
+    "no losses at all": (BOOK.with_columns(claims=0, amount=0), {}),
+}
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_a_result_that_cannot_be_right_is_held_with_its_cause(name):
+    code, cause, rows, settings = HELD[name]
+    assert cause in priced(rows, **settings).warnings[code]
+
+
+@pytest.mark.parametrize("name", PASSED)
+def test_an_unusual_book_that_is_sound_passes(name):
+    rows, settings = PASSED[name]
+    assert not GATE & priced(rows, **settings).warnings.keys()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_small_books_with_heavy_tails_pass(seed):
+    rng = np.random.default_rng(seed)
+    rows = simulated_files(seed, int(rng.integers(4, 30)), range(2019, 2022 + seed % 3))[0]
+    rows = rows.with_columns(
+        AMOUNT * rng.lognormal(0, 2, rows.height) * (rng.random(rows.height) < 0.5)
+    )
+    assert not (GATE | {"uneven_losses"}) & priced(rows).warnings.keys()
+
+
+@pytest.mark.parametrize(
+    ("code", "rows", "settings"),
+    [
+        ("most_at_a_limit", BOOK.with_columns(today=200), {"premium": LIMITS}),
+        (
+            "claim_sizes_differ",
+            BOOK.with_columns(AMOUNT * where(pl.col("region") == "east", 5)),
+            {"model": {"target": "frequency"}},
+        ),
+        ("years_without_losses", BOOK.with_columns(AMOUNT * where(pl.col("year") == 2022, 0)), {}),
+        (
+            "outlying_number",
+            BOOK.with_columns(BOOK["size"].clone().scatter(0, 9_999)),
+            {"prior": {"numeric": ["size"]}},
+        ),
+        (
+            "exposure_jump",
+            BOOK.with_columns(
+                EXPOSURE * where((pl.col("contract") == "001") & (pl.col("year") == 2022), 100)
+            ),
+            {},
+        ),
+        ("repeated_years", both(BOOK, BOOK.head(1).with_columns(exposure=3)), {}),
+    ],
+)
+def test_what_is_only_doubtful_is_a_warning(code, rows, settings):
+    found = priced(rows, **settings).warnings
+    assert (code in found, GATE & found.keys()) == (True, set())
+    assert (
+        code
+        not in priced(
+            BOOK.with_columns(today=330), **{k: v for k, v in settings.items() if k != "premium"}
+        ).warnings
+    )
+
+
+def test_a_known_result_can_be_accepted_and_old_prices_stay_until_then(book, policies):
+    published = book.reprice()
+    book.write(policies.with_columns(-AMOUNT))
+    assert 'accept = ["zero_prices"]' in book.held_back("zero_prices")
+    assert book.premiums().equals(published)
+    assert book.json("reprice", "--draft")["warnings"][0]["code"] == "zero_prices"
+    book.configure(publish={"accept": ["off_level"]}).held_back("zero_prices")
+    assert (
+        book.configure(publish={"accept": ["zero_prices"]}).json("reprice")["status"] == "published"
+    )
+    assert "zero_prices" in book.warnings()
+    assert "'off_level'" in book.configure(publish={"accept": ["level"]}).refusal()
+
+
+def test_a_book_that_cannot_be_fitted_names_the_cause(book, policies):
+    book.write(policies.with_columns(-AMOUNT)).configure(prior={"factors": ["region"]})
+    assert "negate = true" in book.refusal()
+
+
+@pytest.mark.parametrize(("empty", "order"), [(1, 1), (150, -1)])
+def test_warnings_come_in_order_of_the_money_that_they_concern(book, policies, empty, order):
+    unexposed = policies.head(empty).with_columns(
+        pl.col("year") - 9, exposure=None, claims=0, amount=0.0
+    )
+    summary = (
+        book.write(both(policies, unexposed)).configure(premium={"profit": -0.05}).json("reprice")
+    )
+    codes = [warning["code"] for warning in summary["warnings"]]
+    assert codes == ["doubtful_share", "empty_exposure"][::order] == list(book.warnings())

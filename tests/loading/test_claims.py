@@ -1,0 +1,159 @@
+"""Claims as policy systems export them give the prices of a clean list of claims."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.folder import CLAIMS, Folder, simulated_files
+
+POLICIES, CLEAN = simulated_files(contracts=25)
+CLEAN = CLEAN.with_row_index("id").with_columns(pl.format("C{}", "id").alias("id"))
+BARE = {"claims": None, "amount": None}
+SETTINGS = {"experience": {"cap": 3_000}, "model": {"target": "frequency-severity"}}
+AMOUNT = pl.col("amount")
+SHARE = pl.Series(np.random.default_rng(0).uniform(0.2, 1, CLEAN.height))
+
+
+def price(folder, files, **keys):
+    for number, rows in enumerate(files):
+        folder.write(rows, f"claims{number}.csv")
+    claims = CLAIMS | {"path": "claims*.csv"} | keys
+    return (
+        folder.write(POLICIES)
+        .configure(BARE, claims=claims, **SETTINGS)
+        .reprice()["premium"]
+        .to_list()
+    )
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    return pytest.approx(price(Folder(tmp_path_factory.mktemp("clean")), [CLEAN]), abs=0.011)
+
+
+def valued(day, share=1.0):
+    return CLEAN.with_columns(AMOUNT * share, at=pl.lit(day))
+
+
+PARTS = [CLEAN.with_columns(AMOUNT * SHARE), CLEAN.with_columns(AMOUNT * (1 - SHARE))]
+LATE_PARTS = PARTS[1].with_columns(pl.col("year") + 1)
+EXPORTS = {
+    "payments": ([pl.concat(PARTS)], {"id": "id", "payments": True}),
+    "payments in a later file and year": ([PARTS[0], LATE_PARTS], {"id": "id", "payments": True}),
+    "valuations, the latest first": (
+        [pl.concat([valued("30/06/2023"), valued("31/12/2022", 0.8)])],
+        {"id": "id", "valued": "at"},
+    ),
+    "an older valuation in a later file": (
+        [valued(24), valued(12, 0.8)],
+        {"id": "id", "valued": "at"},
+    ),
+    "valuations without ids": (
+        [pl.concat([valued("2022Q4", 0.7), valued("2023Q1")])],
+        {"valued": "at"},
+    ),
+    "whole ledgers, each as at a date": (
+        [pl.concat(PARTS).with_columns(at=2), PARTS[0].with_columns(at=1)],
+        {"id": "id", "valued": "at", "payments": True},
+    ),
+    "paid and outstanding": (
+        [CLEAN.select("contract", "year", paid=AMOUNT * SHARE, open=AMOUNT * (1 - SHARE))],
+        {"amount": ["paid", "open"]},
+    ),
+    "empty once closed": (
+        [
+            CLEAN.select(
+                "contract",
+                "year",
+                paid=pl.when(SHARE > 0.5).then(AMOUNT),
+                open=pl.when(SHARE <= 0.5).then(AMOUNT),
+            )
+        ],
+        {"amount": ["paid", "open"], "empty_as_zero": True},
+    ),
+    "a ledger's signs": ([CLEAN.with_columns(-AMOUNT)], {"negate": True}),
+    "ids that are missing": (
+        [CLEAN.with_columns(id=pl.when(SHARE > 0.5).then("id").otherwise(pl.lit("NULL")))],
+        {"id": "id"},
+    ),
+    "small claims grouped": (
+        [
+            pl.concat(
+                [
+                    CLEAN.filter(AMOUNT > 2_000).with_columns(n=pl.lit(1, pl.UInt32)),
+                    CLEAN.filter(AMOUNT <= 2_000)
+                    .group_by("contract", "year")
+                    .agg(AMOUNT.sum(), n=pl.len()),
+                ],
+                how="diagonal",
+            )
+        ],
+        {"id": "id", "count": "n"},
+    ),
+    "two files of different claims": ([CLEAN[::2], CLEAN[1::2]], {}),
+}
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+def test_an_export_prices_as_the_clean_list(folder, expected, export):
+    files, keys = EXPORTS[export]
+    assert price(folder, files, **keys) == expected
+    totals = folder.sql("select sum(claims)::bigint, sum(amount) from panel").row(0)
+    assert totals == pytest.approx((CLEAN.height, CLEAN["amount"].sum()))
+    assert not [code for code in folder.warnings() if "claim" in code]
+
+
+def test_turning_payments_on_needs_no_new_file(folder, expected):
+    assert price(folder, [pl.concat(PARTS)], id="id") != expected
+    assert "payments = true" in folder.warnings()["claims_restated"]
+    assert price(folder, [], id="id", payments=True) == expected
+    assert folder.json("rerun", 1)["identical"]
+
+
+def test_payments_that_are_taken_for_valuations_are_pointed_out(folder):
+    price(folder, [pl.concat([valued(1, 0.9), valued(2, 0.1)])], id="id", valued="at")
+    assert "payments = true in [claims], without valued" in folder.warnings()["claims_restated"]
+
+
+def test_columns_that_are_left_out_are_pointed_out(folder):
+    price(folder, [pl.concat(PARTS).rename({"id": "Claim No"}).with_columns(claim_count=1)])
+    said = " ".join(folder.sql("select message from run_warnings")["message"])
+    assert '50% of the rows repeat a "Claim No"' in said
+    assert 'whatever "claim_count" says' in said
+
+
+def test_an_empty_part_of_an_amount_is_rejected_under_its_own_name(folder):
+    folder.write(POLICIES).write(CLEAN.with_columns(open=None), "claims.csv")
+    refusal = folder.configure(BARE, claims=CLAIMS | {"amount": ["amount", "open"]}).refusal()
+    assert (
+        'column "open": found "". The number is missing. Write 0 for no loss, or set empty_as'
+        in refusal
+    )
+
+
+def test_a_row_of_equal_claims_counts_as_those_in_functions_of_each_claim(folder):
+    model = {"name": "semilinear", "functions": ["claim:cap:1500"], "within_covariance": "poisson"}
+    count = pl.int_range(pl.len()) % 3 + 1
+    rows = CLEAN.select("contract", "year", "amount", n=count)
+    singles = rows.select("contract", "year", AMOUNT.repeat_by("n")).explode("amount")
+    folder.write(POLICIES).write(singles, "claims.csv").configure(BARE, claims=CLAIMS, model=model)
+    expected = folder.reprice()["rate"].to_list()
+    folder.write(rows.with_columns(AMOUNT * pl.col("n")), "claims.csv")
+    found = folder.configure(BARE, claims=CLAIMS | {"count": "n"}, model=model).reprice()
+    assert found["rate"].to_list() == pytest.approx(expected)
+
+
+def test_a_triangle_prices_as_its_latest_diagonal(folder):
+    expected = folder.write(POLICIES).configure().reprice()["premium"].to_list()
+    rows = POLICIES.join(pl.DataFrame({"lag": range(1, 6)}), how="cross")
+    age = 2023 - pl.col("year")
+    known = pl.col("lag") <= age
+    rows = rows.with_columns(
+        pl.when(known).then(AMOUNT * pl.col("lag") / age), pl.when(known).then("claims")
+    )
+    folder.write(rows.sample(fraction=1, shuffle=True, seed=0))
+    found = folder.configure({"valued": "lag", "empty_as_zero": True}).reprice()
+    assert found["premium"].to_list() == pytest.approx(expected, abs=0.011)
+    assert folder.warnings() == {}
+    folder.write(rows.with_columns(AMOUNT / pl.col("lag") ** 3)).reprice()
+    assert "incremental" in folder.warnings()["valuations_fall"]
