@@ -4,11 +4,15 @@ import json
 import re
 import shlex
 import shutil
+from importlib import import_module
 from pathlib import Path
+from pkgutil import iter_modules
+from typing import get_args
 
 import pytest
 
-from credcore import config
+from credcore import checks, config
+from credcore.checks import gate, terms
 from credcore.cli import main
 from credcore.models import registry
 from tests.folder import Folder
@@ -84,3 +88,19 @@ def test_each_shape_of_book_gives_the_rows_shown(folder, first):
         [json.loads(c) if re.match(r"\d|true|false", c) else c for c in row] for row in shown
     ]
     assert [list(row) for row in folder.sql(query).rows()] == [pytest.approx(r) for r in expected]
+
+
+def test_the_manual_lists_every_warning_and_no_other():
+    modules = [import_module(f"credcore.checks.{m.name}") for m in iter_modules(checks.__path__)]
+    lists = [
+        v for module in modules for v in vars(module).values() if isinstance(v, checks.Checklist)
+    ]
+    codes = {code for own in lists for code in own.rules} | {
+        code for code, _ in terms.WARNINGS.values()
+    }
+    for source in (ROOT / "credcore").rglob("*.py"):
+        spelt = r'(?:Notice\(|Caution\(|_as_warning\(warehouse, run,)\s*"(\w+)"'
+        codes |= {*re.findall(spelt, source.read_text(encoding="utf-8"))}
+    first_cells = " ".join(re.findall(r"(?m)^\| (.*?) \|", page("checks")))
+    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(codes)
+    assert {*gate.OF_COVER.rules, *gate.OF_BOOK.rules} == {*get_args(config.GateCode)}

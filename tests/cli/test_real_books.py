@@ -1,13 +1,19 @@
 """Public data sets, against their published control totals."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 
-from credcore.config import ModelChoice
+from credcore.checks.premiums import Priced
+from credcore.checks.run import check_prices
+from credcore.checks.subjects import Book, Rated
+from credcore.config import GateCode, ModelChoice
 from credcore.loading.project import Project
 from credcore.models import registry
 from credcore.pricing.forecast import forecast_rates
 from credcore.pricing.plan import Plan
+from credcore.pricing.premium import AgreedPrices, price_contracts
 from credcore.review import fits
 from credcore.warehouse import runs
 
@@ -44,7 +50,12 @@ def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, fold
         plan = Plan.of(project.config.model_copy(update={"model": choice}))
         _, covers = fits.replay(project.warehouse, run, plan, folder.path)
         ((plan, adjusted),) = covers
-        rates = forecast_rates(fits.refit(covers)[None], adjusted.partitions, plan).table
+        forecast = forecast_rates(fit := fits.refit(covers)[None], adjusted.partitions, plan)
+        rates, rated = forecast.table, Rated(Book(plan, adjusted.source), adjusted, fit, forecast)
+        found = check_prices(
+            Priced(plan.config, [rated], price_contracts([forecast], plan, AgreedPrices()))
+        )
+        assert [warning for warning in found if warning.code in get_args(GateCode)] == [], model
         assert rates["rate"].min() >= 0, model
         past = adjusted.totals[plan.legs[0].loss] / adjusted.totals["exposure"]
         level = np.average(rates["rate"], weights=rates["exposure"] * rates["in_force"]) / past
@@ -81,6 +92,18 @@ def test_schedule_p_accounts_for_every_row(real_data, folder):
     assert totals["exposure"].sum() == 1_004_551_660
     assert totals.filter(reason="outside `where`")["rows"].item() == 42_845 - 7_790
     assert folder.sql("from rejected_rows where reason like '%negative%'").height == 72
+
+
+def test_schedule_p_is_priced_on_its_latest_diagonal(real_data, folder):
+    assert (
+        folder.json("init", real_data / "schedule_p/clrd.csv", "--exposure", "EarnedPremNet")[
+            "columns"
+        ]["valued"]
+        == "DevelopmentLag"
+    )
+    assert folder.json("reprice")["status"] == "published"
+    lost = folder.sql("select sum(amount) from rejected_rows").item()
+    assert folder.sql("select sum(amount) from panel").item() + lost == 155_110_733
 
 
 def test_the_french_fleets_renew_with_the_vehicles_on_cover(real_data, folder):
