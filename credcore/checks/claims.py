@@ -28,15 +28,25 @@ def claims_restated(edition: Edition) -> Found:
             f'of another contract, such as "{found["example"]}", which would replace them. id in '
             "[claims] must name one claim of the whole book: map another column, or none."
         )
-    # Valuations are meant to replace each other, and seldom fall by half. Payments often do.
-    if found["repeated"] or found["fell"] > found["restated"] / 4:
+    # Valuations are meant to replace each other, and mostly rise.
+    if found["payments"] or found["fell"] > MOST * found["restated"]:
         worth = "" if found["amount"] is None else f" ({found['amount']:,.2f} in all)"
-        later = "valuations" if settings.valued else "rows of the same id"
+        later, advice = (
+            "rows of the same id",
+            "set payments = true in [claims]. If they are valuations, map their date as valued",
+        )
+        if settings.valued:
+            later, advice = "valuations", "set payments = true in [claims], without valued"
         yield (
             f"Later {later} replace {counted(found['restated'], 'claim row')}{worth}. If they are "
-            "payments that should add up, map id and set payments = true in [claims]"
-            f"{', without valued' * bool(settings.valued)}.",
+            f"payments that should add up, {advice}.",
             found["restated"] / found["rows"],
+        )
+    if rows := found["in_several_files"]:
+        yield (
+            f"Several files value the same contract and date on the same day, in {counted(rows, 'row')}. "
+            "They add up. If one restates the other, map id in [claims].",
+            rows / found["rows"],
         )
 
 

@@ -17,6 +17,7 @@ from credcore.checks import (
 )
 from credcore.errors import Caution, counted, listed
 from credcore.intake.layout import DATES, Mapping
+from credcore.intake.names import is_incurred, named
 from credcore.intake.reading import Reading
 from credcore.intake.rules import NO_EXPOSURE
 from credcore.warehouse.session import Row
@@ -116,6 +117,18 @@ def reserves_left_out(file: File) -> Found:
 
 
 @FILE
+def amounts_overlap(file: File) -> Found:
+    parts = [name for role, name in file.mapping.roles.items() if role.startswith("amount")]
+    within = [*named("paid", parts), *named("outstanding", parts)]
+    if within and (incurred := next(filter(is_incurred, parts), None)):
+        yield (
+            f'{file.name}: "{incurred}" and "{within[0]}" are added up. If the one already holds the '
+            f"other, take that out of amount in [{file.mapping.section}].",
+            ALL / 2,
+        )
+
+
+@FILE
 def claim_rows_counted(file: File) -> Found:
     if repeated := file.reading.unmapped.claim_id:
         name, share = repeated
@@ -124,6 +137,12 @@ def claim_rows_counted(file: File) -> Found:
             "its own. Map it as id in [claims], with payments = true if such rows add up, or with "
             "valued if they are valuations.",
             share,
+        )
+    if valuations := file.reading.unmapped.valuations:
+        yield (
+            f'{file.name}: all rows of a claim add up, whatever "{valuations[0]}" says. If they are '
+            "valuations, map it as valued in [claims], in place of payments.",
+            ALL / 2,
         )
     if counts := file.reading.unmapped.counts:
         yield (

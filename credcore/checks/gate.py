@@ -6,7 +6,14 @@ from itertools import pairwise
 import polars as pl
 
 from credcore.checks import HELD, Checklist, Found, figure, is_beyond, times
-from credcore.checks.level import level, out_of_proportion_contracts, volume_changes
+from credcore.checks.level import (
+    OUT_OF_PROPORTION,
+    largest_renewal,
+    level,
+    out_of_proportion_contracts,
+    usual_change,
+    volume_changes,
+)
 from credcore.checks.premiums import Priced
 from credcore.checks.rows import time_unit
 from credcore.checks.subjects import Rated
@@ -17,6 +24,7 @@ SEVERAL = 5  # times what the losses imply, beyond what chance and the adjustmen
 MISREAD = 2  # times the yearly losses, where the exposure is known to be doubtful
 LARGE_PART = 0.1  # of the pure premium
 LITTLE_LEFT = 0.2  # of the contracts
+OVERLOADED = 50  # times the pure premium
 LONG_GAP = 5  # years
 
 _CAUSES = (
@@ -85,9 +93,7 @@ def _misread_exposure(cover: Cover) -> str | None:
     """The rates may be right, and the book yet be priced for a volume that it never had."""
     rated, book = cover.rated, cover.rated.book
     if rated.fit.terms.from_file:
-        changes = volume_changes(rated)
-        # Renewals of 1 each ask for rates.
-        is_general = changes["jumped"].sum() > changes.height / 2 and (changes["volume"] != 1).any()
+        is_general = is_beyond(usual_change(volume_changes(rated)), SEVERAL)
         return cover.cause("exposure_jump") if is_general else None
     volume = float(rated.in_force["exposure"].sum()) / (rated.fit.book_frequency or 1)
     ratio = volume / max(book.survey.by_year["exposure"].tail(2))
@@ -101,6 +107,15 @@ def one_contract(cover: Cover) -> Found:
     rated = cover.rated
     if absurd := [found for found in (cover.gaps.beyond if cover.gaps else ()) if found.is_absurd]:
         yield absurd[0].describe(rated), HELD
+    elif (largest := largest_renewal(rated))[2] > OUT_OF_PROPORTION and not _misread_exposure(
+        cover
+    ):
+        name, volume, of_the_book = largest
+        yield (
+            f'"{name}" renews with an exposure of {figure(volume)}, which is {times(of_the_book)} what '
+            "the whole book had in a year. Check its unit in the renewals.",
+            HELD,
+        )
     elif cover.cause("out_of_proportion"):
         first = out_of_proportion_contracts(rated).head(1)
         if (share := rated.share_of(first)) >= LARGE_PART:
@@ -129,21 +144,33 @@ def book_shrunk(priced: Priced) -> Found:
     is_stray = last_gap > max(gaps, default=1) and (
         last_gap >= LONG_GAP * max(gaps, default=1) or left < usual / 2
     )
-    if is_stray or (is_known and left <= LITTLE_LEFT * usual):
-        on_day = f" on {history.terms.as_of}" * bool(
-            history.terms.as_of and not history.terms.from_file
-        )
-        yield (
-            f"The data ends in {years[-1]}, so {history.years.rating} is priced. But it has "
-            f"{counted(left, 'contract')} in force{on_day}, and had {usual:,.0f} up to {years[-2]}. If "
-            f"{years[-1]} is mistyped or incomplete, correct its rows, or price an earlier year with "
-            "--year." + " If the data ends on another day, set valuation_date." * bool(on_day),
-            HELD,
-        )
+    if not (is_stray or (is_known and left <= LITTLE_LEFT * usual)):
+        return
+    cause = f"it has {counted(left, 'contract')} in force, and had {usual:,.0f} up to {years[-2]}"
+    advice = (
+        f"If {years[-1]} is mistyped or incomplete, correct it, or choose the year with --year."
+    )
+    if left >= usual / 2:
+        cause = f"the year before that one is {years[-2]}"
+    elif history.terms.as_of and not history.terms.from_file:
+        advice += f" If the data does not end on {history.terms.as_of}, set valuation_date."
+    yield (
+        f"The data ends in {years[-1]}, so {history.years.rating} is priced. But {cause}. {advice}",
+        HELD,
+    )
 
 
 @OF_BOOK
 def zero_prices_of_book(priced: Priced) -> Found:
+    contracts, exposed = (
+        priced.in_force.height,
+        sum(cover.in_force.height for cover in priced.covers),
+    )
+    if exposed < contracts / 2:
+        yield (
+            f"{contracts - exposed:,} of {counted(contracts, 'renewal')} have an exposure of 0. Fill it in.",
+            HELD,
+        )
     table = priced.in_force.filter(pl.col("pure_premium") > 0)
     if (free := (table["premium"] == 0).sum()) > table.height / 2:
         yield (
@@ -156,6 +183,13 @@ def zero_prices_of_book(priced: Priced) -> Found:
 @OF_BOOK
 def off_level_of_book(priced: Priced) -> Found:
     """Rates per unit are told from premiums by which of the two readings fits the book."""
+    pure, step = (
+        priced.total("pure_premium"),
+        max(("fixed", "risk", "minimum", "override"), key=priced.total),
+    )
+    if priced.total(step) > OVERLOADED * pure > 0:
+        message = f"Premiums get {times(priced.total(step) / pure)} the pure premium from {step}."
+        yield f"{message} Check its unit in [premium].", HELD
     before, after = (float(priced.limited[name].sum()) for name in ("before", "after"))
     if not (before and after and is_beyond(after / before, MISREAD)):
         return

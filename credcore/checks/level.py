@@ -12,10 +12,10 @@ from credcore.checks.subjects import Rated
 from credcore.experience.history import History
 
 RECENT = 3  # years
-MOST_ADJUSTED = 10  # No more of a year's development and trend is taken on trust.
+# No more of development and trend is taken on trust: on one year, and on the book.
+MOST_ADJUSTED, ADJUSTED_IN_ALL = 10, (0.5, 5)
 FEW_LOSSES = 10  # Fewer do not overrule a collective rate that is given from outside.
 OUT_OF_PROPORTION = 10
-JUMP = 30  # times a contract's own earlier exposure
 LOOKED_AT = 100  # contracts: the largest
 
 
@@ -40,10 +40,11 @@ def level(rated: Rated) -> Level | None:
     exposure = float(rated.in_force["exposure"].sum()) / (rated.fit.book_frequency or 1)
     cost = _cost_per_claim(rated) if loss == "claims" else 1.0
     factor = pl.col("factor").clip(1 / MOST_ADJUSTED, MOST_ADJUSTED)
+    in_all = ((pl.col("loss") * factor).sum() / pl.sum("loss")).fill_nan(1).clip(*ADJUSTED_IN_ALL)
     rates = [
-        some.select((pl.col("loss") * f).sum() / pl.sum("exposure")).item()
+        some.select(pl.sum("loss") * f / pl.sum("exposure")).item()
         for some in (years, years.tail(RECENT))
-        for f in (1.0, factor)
+        for f in (1.0, in_all)
     ]
     low, high = _chance(years, loss == "claims")
     mix = _mix(rated, totals[loss] / totals["exposure"] * exposure)
@@ -105,7 +106,7 @@ def out_of_proportion_contracts(rated: Rated) -> pl.DataFrame:
 
 
 def volume_changes(rated: Rated) -> pl.DataFrame:
-    """The largest contracts that have a past: their `volume` now, `before`, and whether it `jumped`."""
+    """The largest contracts that have a past: their `volume` now, `before`, and the `ratio` beyond it."""
     terms = rated.fit.terms
     largest = rated.in_force.top_k(LOOKED_AT, by="exposure")
     past = own_years(rated, largest, "exposure")
@@ -117,12 +118,33 @@ def volume_changes(rated: Rated) -> pl.DataFrame:
     before = past.group_by("contract_key").agg(before=pl.max("exposure"), least=pl.min("exposure"))
     volume = pl.col("exposure") / (rated.fit.book_frequency or 1)
     usual = pl.col("before").clip(lower_bound=1 if terms.in_years or terms.as_of else 0)
-    shrank = (volume * JUMP < pl.col("least")) & terms.from_file
+    may_shrink = terms.from_file and not terms.in_years  # A term may be short.
+    ratio = (volume / usual).clip(lower_bound=1) * (
+        (volume / pl.col("least")).clip(upper_bound=1) if may_shrink else 1
+    )
     return (
         largest.join(before, on="contract_key")
-        .with_columns(volume=volume, jumped=(volume > JUMP * usual) | shrank)
+        .with_columns(volume=volume, ratio=ratio)
         .sort("pure", "contract_key", descending=True)
     )
+
+
+def usual_change(changes: pl.DataFrame) -> float:
+    """The ratio by which most of the renewals differ from their past. Renewals of 1 each ask for rates."""
+    if changes.height < 3 or (changes["volume"] == 1).all():
+        return 1.0
+    return changes["ratio"].quantile(0.5, "nearest") or 1.0
+
+
+def largest_renewal(rated: Rated) -> tuple[str, float, float]:
+    """Its id and exposure, and that over the whole book's in its largest year."""
+    if not (rated.fit.terms.from_file and rated.in_force.height):
+        return "", 0, 0
+    key, exposure = rated.in_force["contract_key", "exposure"].row(
+        rated.in_force["exposure"].arg_max() or 0
+    )
+    volume = exposure / (rated.fit.book_frequency or 1)
+    return rated.id_of(key), volume, volume / max(1, *rated.book.survey.by_year["exposure"])
 
 
 def own_years(rated: Rated, contracts: pl.DataFrame, column: str) -> pl.DataFrame:

@@ -71,7 +71,7 @@ def uneven_losses(book: Book) -> Found:
         advice = "If they are still developing, set development. " * is_young
         yield (
             f"The {_name(book)} of {year} are typically {times(ratio)} those of the other years. "
-            f"{advice}Check that they are in the same unit and currency, or list the year in exclude_years.",
+            f"{advice}Check that they are in the same unit, or list the year in exclude_years.",
             ALL if ratio > 1 else ALL / book.years.height,
         )
 

@@ -5,7 +5,14 @@ import math
 import polars as pl
 
 from credcore.checks import ALL, NONE, SOME, Checklist, Found, figure, is_beyond, times
-from credcore.checks.level import LOOKED_AT, out_of_proportion_contracts, own_years, volume_changes
+from credcore.checks.level import (
+    LOOKED_AT,
+    largest_renewal,
+    out_of_proportion_contracts,
+    own_years,
+    usual_change,
+    volume_changes,
+)
 from credcore.checks.subjects import Rated
 from credcore.compute.frames import add_up
 from credcore.errors import Caution, counted, listed
@@ -17,6 +24,7 @@ from credcore.models.base import NEXT_TO_NOTHING
 from credcore.panel import contract_years
 
 OFF_BALANCE = 0.05
+JUMP = 30  # times a contract's own earlier exposure
 WIDELY = 1.5  # as a factor: one standard deviation of the contracts' own claim sizes
 FAR = 3  # times what the book shows
 
@@ -67,7 +75,10 @@ def out_of_proportion(rated: Rated) -> Found:
 
 @RATES
 def exposure_jump(rated: Rated) -> Found:
-    if (jumped := volume_changes(rated).filter("jumped")).height:
+    changes = volume_changes(rated)
+    far = FAR if rated.fit.terms.from_file and is_beyond(usual_change(changes), FAR) else JUMP
+    name, volume, of_the_book = largest_renewal(rated)
+    if (jumped := changes.filter(~pl.col("ratio").is_between(1 / far, far))).height:
         first = jumped.row(0, named=True)
         source = "the renewals" if rated.fit.terms.from_file else "their last year"
         yield (
@@ -76,6 +87,11 @@ def exposure_jump(rated: Rated) -> Found:
             f"against at most {figure(first['before'])}. Check the unit of exposure in {source}.",
             rated.share_of(jumped),
         )
+    elif of_the_book > 1 and rated.book.survey.contracts >= 10:
+        message = (
+            f'"{name}" renews with {figure(volume)}, more exposure than the book had in a year.'
+        )
+        yield f"{message} Check its unit in the renewals.", of_the_book / (1 + of_the_book)
 
 
 @RATES
@@ -83,8 +99,14 @@ def off_balance(rated: Rated) -> Found:
     """A slope or a given collective rate is meant to move the level."""
     plan, balance = rated.book.plan, rated.rates.balance
     if plan.model.has_slope or getattr(plan.model, "knows_collective", False):
-        return
-    if abs(gap := 1 / balance.factor - 1) > OFF_BALANCE:
+        factor = getattr(rated.fit.legs[0].structure, "factor", 1)
+        if abs(factor - 1) > OFF_BALANCE:
+            yield (
+                f"balance = true moves all rates by {factor - 1:+.0%}, to the level of the past. That "
+                "undoes the model's slope or its collective_rate. Remove it, if those are meant.",
+                min(abs(factor - 1), ALL),
+            )
+    elif abs(gap := 1 / balance.factor - 1) > OFF_BALANCE:
         yield (
             f"On the exposure of the experience the rates add up to {figure(balance.at_rates)}, "
             f"which is {abs(gap):.1%} {'above' if gap > 0 else 'short of'} its losses of "
@@ -100,12 +122,13 @@ def doubtful_constant(rated: Rated) -> Found:
     given = []
     if totals.get("claims") and totals.get("amount"):
         mean = totals["amount"] / totals["claims"]
-        given.append(("cost_per_claim", config.premium.cost_per_claim, mean, "mean claim"))
-    if balance.loss and rated.book.years["losses"].sum() >= 3:
+        given.append(("cost_per_claim", config.premium.cost_per_claim, mean, "mean claim", FAR))
+    if balance.loss:
         rate = config.model.options.get("collective_rate")
-        given.append(("collective_rate", rate, balance.loss / balance.weight, "own"))
-    for key, value, own, name in given:
-        if value and own > 0 and is_beyond(value / own, FAR if name != "own" else FAR**2):
+        far = FAR**2 if rated.book.years["losses"].sum() >= 3 else FAR**3
+        given.append(("collective_rate", rate, balance.loss / balance.weight, "own", far))
+    for key, value, own, name, far in given:
+        if value and own > 0 and is_beyond(value / own, far):
             message = f"{key} = {value:g} is {times(value / own)} the book's {name}, {figure(own)}."
             yield f"{message} Check its unit.", ALL
 
@@ -161,6 +184,28 @@ def amount_without_claims(rated: Rated) -> Found:
             'target = "cost" takes them in.',
             min(abs(amount / (adjusted.totals["amount"] or amount)), ALL),
         )
+
+
+@RATES
+def claims_without_amount(rated: Rated) -> Found:
+    config, totals = rated.book.config, rated.adjusted.totals
+    if (
+        config.policies.empty_as_zero
+        and not config.claims
+        and totals.get("claims")
+        and "amount" in totals
+    ):
+        share = sum(rated.adjusted.partitions.map(_unvalued)) / totals["claims"]
+        if share > SOME:
+            yield (
+                f"{share:.0%} of the claims are in rows whose amount is 0, or is empty and taken as "
+                "0. If those amounts are not known, rates are too low: remove empty_as_zero to list them.",
+                share,
+            )
+
+
+def _unvalued(history: History) -> float:
+    return float(history.rows.filter(amount=0)["claims"].sum())
 
 
 def _uncounted(history: History) -> float:

@@ -10,6 +10,7 @@ from credcore.experience.panels import SEVERITY
 
 ABSURD_SHARE = 5  # a limit of 500% is a percentage that was meant
 DEVELOPMENT = 0.7, 20  # the usual range of a factor to ultimate
+LAST_FACTOR = 3
 STEEP = 0.25  # a year
 TINY = {  # A share below this was most likely divided by 100 twice.
     "trend": 0.002,
@@ -48,15 +49,14 @@ def doubtful_development(book: Book) -> Found:
     least, most = DEVELOPMENT
     for key in ("development", "count_development"):
         factors = getattr(book.config.experience, key)
+        said = f"{key} multiplies a year's losses by"
+        how = "It takes factors to ultimate: 1.5 for 150%, and 4 for a year that is 25% developed."
         if max(factors, default=1) > most:
-            slip = f"For {max(factors):g}%, write {max(factors) / 100:g}."
-            yield f"{key} multiplies a year's losses by {max(factors):g}. {slip}", ALL
+            yield f"{said} {max(factors):g}. {how}", ALL
         elif min(factors, default=1) < least:
-            yield (
-                f"{key} multiplies a year's losses by {min(factors):g}. It takes factors to "
-                "ultimate: 2 for a year that is half developed.",
-                ALL - min(factors),
-            )
+            yield f"{said} {min(factors):g}. {how}", ALL - min(factors)
+        elif factors and factors[-1] > LAST_FACTOR:
+            yield f"{said} {factors[-1]:g}, and any older year's by 1. {how}", ALL
 
 
 @SETTINGS

@@ -91,7 +91,7 @@ def _gaps(
     past = history.rows["profile"] if numbers.width else history.rows["profile"].clear()
     rows = np.bincount(past, minlength=profiles.height)
     for values in numbers:
-        is_known = values.is_finite().to_numpy()
+        is_known = values.is_finite().fill_null(False).to_numpy()
         missing[values.name] = int(np.sum(rows, where=~is_known))
         seen = np.unique(values.to_numpy()[is_known & (rows > 0)])
         ends[values.name] = [*seen[:10].tolist(), *seen[-10:].tolist()]

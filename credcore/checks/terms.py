@@ -51,7 +51,7 @@ WARNINGS = {
     ),
     "falls": (
         "valuations_fall",
-        "The losses of {rows} are less than half those of an earlier valuation, which they replace. "
+        "The losses of {rows} are well below those of the valuation before, which they replace. "
         "If the triangle is incremental, add it up first.",
     ),
     "shares_losses": (

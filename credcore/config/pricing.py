@@ -29,6 +29,10 @@ class Experience(Section):
     @field_validator("trend", mode="before")
     @classmethod
     def _is_no_percentage(cls, trend: object) -> object:
+        if isinstance(trend, float) and 1 < trend < 1.25:
+            raise ValueError(
+                f"it is a share, not a factor; for {trend - 1:.1%} a year, write {trend - 1:g}"
+            )
         if isinstance(trend, int | float) and abs(trend) > 1:
             raise ValueError(f"it is a share; for {trend:g}% a year, write {trend / 100:g}")
         return trend

@@ -89,12 +89,14 @@ def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.
 
 
 def _latest_valuations(rows: pl.DataFrame) -> pl.DataFrame:
-    """Whatever file it came in. The rows that stand are marked if they replace any, or far more loss."""
+    """Whatever file it came in. The rows that stand are marked if they replace any, or more loss."""
     place, valued = (*UNIT_YEAR, "first_day"), pl.col("valued").fill_null(-1)
     is_latest = valued == valued.max().over(place)
     loss = pl.coalesce("^amount$", "^claims$", pl.lit(0.0))
     largest_before = loss.filter(~is_latest).max().over(place)
-    falls = loss.filter(is_latest).sum().over(place) < largest_before / 2
+    falls = loss.filter(is_latest).sum().over(place) < 0.9 * loss.filter(~is_latest).sort_by(
+        valued.filter(~is_latest)
+    ).last().over(place)
     marked = rows.with_columns(
         revalued=(largest_before > 0).fill_null(False), falls=falls & (largest_before > 0)
     )

@@ -10,7 +10,7 @@ from credcore.config import LOSS_KEYS, Source
 from credcore.errors import InputError, listed
 from credcore.intake import shapes, vetting
 from credcore.intake.layout import Mapping
-from credcore.intake.names import is_vague_exposure, may_matter, named
+from credcore.intake.names import is_vague_exposure, may_matter, named, speaks_of_money
 from credcore.intake.reading import Content, open_table, plain_errors
 from credcore.intake.table import Table
 
@@ -68,6 +68,16 @@ def guess_mapping(
     _complete_losses(guess, sample, stated)
     _require_enough(guess, sample, name)
     _complete_shape(guess, sample)
+    money = [
+        c
+        for c in guess.free(sample)
+        if speaks_of_money(c) and not vetting.objection("amount", c, sample, guess.roles)
+    ]
+    if money and not (guess.covers or guess.roles.keys() & {"amount", "ratio"}):
+        guess.notes.append(
+            f"amount: it is not clear which of {_quoted(money)} make it up, so only claims are counted. "
+            "To price money, name each part with --amount."
+        )
     guess.others, said = guess.free(sample), " ".join(guess.notes)
     if likely := [c for c in guess.others if may_matter(c) and f'"{c}"' not in said]:
         guess.notes.append(

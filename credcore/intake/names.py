@@ -13,12 +13,13 @@ NAMES = {
     r"contrat|vertrag\w*|grcode|class|cl|state|company",
     "year": r"year|yr (policy|accident|underwriting|uw|calendar|fiscal|loss)(year|yr) "
     r"[apuf]y|uwy|period|ann[eé]e|jahr|jaar|a[nñ]o|anno|quarter",
-    "exposure": r"(earned)?expo(sure|sures|sition)?(years?)? (car|vehicle|policy|risk)years "
+    "exposure": r"(earned)?expo(sure|sures|sition)?(years?)? (car|vehicle|policy|risk)years|jahreseinheiten "
     r"weights?|volume|payroll|pr|duration writtenexpo(sure)? "
     rf"(exp|expo|exposure|earned|cover|covered|insured|policy)?(in)?(days|months) {_THINGS}",
     "claims": r"(nb|n|no|num|number)(of)?claims?|claims?(count|counts|nb|no|cnt) freq|count|n "
-    r"claims|frequency|sinistres|nbsin\w*|sch(ä|ae)den|anzahl\w*",
+    r"claims|frequency|sinistres|nbsin\w*|schaden(an)?zahl|sch(ä|ae)den|anzahl\w*",
     "amount": r"(total|gross)?(incurred|incur)(loss|losses|amount|claims)? "
+    r"net(incurred|incur)(loss|losses|amount|claims)? "
     r"(claims?|loss)(amount|amounts|amt|cost|costs|total)|amount|(total)?loss(es)? "
     r"cost|(total)?paid(loss|losses|amount|claims)?"
     r"|montant|charge|schaden(aufwand|summe)|aufwand bcclaim|y|claim",
@@ -38,8 +39,10 @@ NAMES = {
     "outstanding": r"(case|claims?|loss|total|gross|net|amount)?(outstanding|os|reserves?|reserved|unpaid)"
     r"(reserves?|estimates?|loss|losses|amount|amt|claims?)?|case(estimates?)?|r[uü]ckstellung(en)? "
     r"provisions?|r[eé]serves?|openstaand",
-    "id": r"(claim|loss|schaden|sinistre)(id|no|nr|num|number|nummer|ref|reference)",
-    "count": r"(nb|n|no|num|number)(of)?claims|claims?(count|counts|cnt)|count|claims",
+    "id": r"(claim|loss|schaden|sinistre)(id|no|nr|num|number|nummer|ref|reference) "
+    r"ref(erence)?(no|number)?|id|(file|case|dossier)(id|no|nr|ref|number)?",
+    "count": r"(nb|n|no|num|number)(of)?claims|claims?(count|counts|cnt)|count|claims "
+    r"qty|quantity|anzahl|nombre",
 }
 _NEVER_A_LOSS = r"prem|prime|pr[äa]mie|insured|cov|limit|deduct|tsi|reserve|credit"
 _KINDS = {"things": _THINGS, "days": r"\w*days", "months": r"\w*months", "written": r"written\w+"}
@@ -50,6 +53,14 @@ def named(role: str, columns: list[str]) -> list[str]:
     if role in ("claims", "amount"):
         bare = {c: name for c, name in bare.items() if not re.search(_NEVER_A_LOSS, name)}
     return [c for pattern in NAMES[role].split() for c in bare if re.fullmatch(pattern, bare[c])]
+
+
+def is_incurred(column: str) -> bool:
+    return "incur" in _bare(column)
+
+
+def speaks_of_money(column: str) -> bool:
+    return bool(re.search("paid|payment|reserve|outstand|incur|amount|cost", _bare(column)))
 
 
 def is_vague_exposure(column: str) -> bool:

@@ -4,16 +4,28 @@ import polars as pl
 
 _NEVER_IDS = ["null", "#n/a", "n/a", "nan", "<na>", r"\n", "(blank)", "(null)", "#null!", "#ref!"]
 _NEVER_IDS += ["#value!", "#name?", "#nv", "?", "-", "--"]
-_SELDOM_IDS = ["na", "n.a.", "none", "nil", "unknown", "missing", "tba", "tbc", "tbd", "xxx", "."]
-_SELDOM_IDS += ["-1", "–", "—", *(digit * n for digit in "09" for n in range(3, 11)), "0"]
+_WORDS = [
+    "na",
+    "n.a.",
+    "none",
+    "unknown",
+    "missing",
+    "pending",
+    "tba",
+    "tbc",
+    "tbd",
+    "not assigned",
+]
+_WORDS += ["unassigned", "not known", "xxx", "nil", ".", "–", "—"]
+_NUMBERS = ["-1", "0", *(digit * n for digit in "09" for n in range(3, 11))]
 
 
 def _spellings(words: list[str]) -> list[str]:
-    cases = str.lower, str.upper, str.title
+    cases = str.lower, str.upper, str.title, str.capitalize
     return sorted({"NaN", *(case(word) for word in words for case in cases)})
 
 
-PLACEHOLDERS = _spellings([*_NEVER_IDS, *_SELDOM_IDS])
+PLACEHOLDERS = _spellings([*_NEVER_IDS, *_WORDS, *_NUMBERS])
 
 
 def is_never_an_id(text: str) -> bool:
@@ -21,4 +33,4 @@ def is_never_an_id(text: str) -> bool:
 
 
 def without_placeholders(ids: pl.Series) -> pl.Series:
-    return ids.set(ids.is_in(_spellings([*_NEVER_IDS, "na", "none", ""])).fill_null(False), None)
+    return ids.set(ids.is_in(_spellings([*_NEVER_IDS, *_WORDS, ""])).fill_null(False), None)

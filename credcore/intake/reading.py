@@ -197,6 +197,7 @@ def _parse(
         by_cover.setdefault(reader.slice.cover, []).append((reader, others, tally))
 
     warnings, set_aside, tallies = list(unread_years(table.name, table.header, slices)), [], []
+    named_like_totals, sums = [], pl.Series(dtype=pl.UInt32)
     for found in by_cover.values():  # A totals row has each cover's sums.
         (reader, *_), unloaded, counts = zip(*found, strict=True)
         stated = [m for m in MEASURES if m in reader.slice.positions]
@@ -207,18 +208,22 @@ def _parse(
         kept = others.filter(outcome="loaded").drop(WHY.names())
         rows.append(reader.to_store(kept))
         rows.append(reader.not_held(others))
-        warnings += [*differing, *totals_as_contracts(table.name, kept)]
+        warnings += differing
+        named_like_totals.append(kept)
         set_aside.append(others.filter(pl.col("outcome") != "loaded"))
         tallies += [*counts, tally_years(kept)]
     others = pl.concat(set_aside, how="diagonal")
-    if mapping.kind == "policies" and mapping.contract:
+    if mapping.kind != "overrides" and mapping.contract:
         measures = [m for m in MEASURES if any(m in part.positions for part in slices)]
-        sums, said = find_sums(table.name, rows, merge_tallies(tallies), measures)
+        labels = ["contract", *(role for role in ("cover", "unit") if role in slices[0].positions)]
+        sums, said = find_sums(table.name, rows, merge_tallies(tallies), measures, labels)
         warnings += said
         if len(sums):
             rows, skipped = _without(rows, sums, budget)
             tallies = [*map(tally_years, rows)]
             others = pl.concat([others, skipped], how="diagonal")
+    kept = pl.concat(named_like_totals, how="diagonal")
+    warnings += totals_as_contracts(table.name, kept.filter(~pl.col("line").is_in(sums.implode())))
     tally = merge_tallies([*tallies, tally_set_aside(others)])
     if mapping.kind == "overrides" and tally.is_empty():
         tally = NO_ROWS

@@ -11,6 +11,7 @@ from credcore.intake.numbers import parse_numbers
 MOST_COVERS = 30
 FULL_YEARS = 0.2  # of the rows: enough at 365 or 366 to show that exposure is in days
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
+_STATUSES = ("open", "closed", "settled", "nil", "total", "gross", "net", "large", "small")
 _OF_A_COVER = ("claims", "amount", "exposure", "held")
 
 
@@ -56,7 +57,11 @@ def _readings(column: str) -> Iterator[tuple[str, str]]:
     """Its first or last word as a cover, where the others name a role."""
     words = _WORDS.findall(column)
     for cover, rest in ((words[-1], words[:-1]), (words[0], words[1:])) if words[1:] else ():
-        if not (cover.isdigit() or any(named(role, [cover]) for role in _OF_A_COVER)):
+        if not (
+            cover.isdigit()
+            or cover.lower() in _STATUSES
+            or any(named(role, [cover]) for role in _OF_A_COVER)
+        ):
             yield from ((cover, role) for role in _OF_A_COVER if named(role, ["".join(rest)]))
 
 

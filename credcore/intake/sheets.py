@@ -16,7 +16,7 @@ _CELL = rb"<(?:\w+:)?c\s[^>]*?"
 _ERROR_TYPE = re.compile(rb"(" + _CELL + rb"""\bt=["'])e(["'])""")
 _FORMULA = re.compile(
     rb"<(?P<ns>(?:\w+:)?)c(?P<keys>\s[^>]*)?>\s*<(?P=ns)f\b(?:[^>]*/>|[^>]*>[^<]*</(?P=ns)f>)\s*"
-    rb"(?:<(?P=ns)v\s*/>|<(?P=ns)v>(?P<value>[^<]*)</(?P=ns)v>)?\s*</(?P=ns)c>"
+    rb"(?:(?:<(?P=ns)v\s*/>|<(?P=ns)v>(?P<value>[^<]*)</(?P=ns)v>)\s*)?</(?P=ns)c>"
 )
 _PLACE = re.compile(rb"(" + _CELL + rb"""\br=["'])([A-Z]+)(\d+)""")
 _EMPTY_CELL = re.compile(_CELL + rb"(?:/>|>\s*</(?:\w+:)?c>)")
@@ -54,6 +54,10 @@ def inspect(content: bytes, name: str) -> Contents:
     if "xl/workbook.bin" in parts:
         raise InputError(f"{name} is a binary workbook (.xlsb). Save it as .xlsx or CSV.")
     raise InputError(f"{name} is a zip archive, and no .xlsx or .ods workbook. Unpack it.")
+
+
+def _widest_span(filled: int) -> int:
+    return max(_SMALL, min(_SPARSE * filled, limits.WORKBOOK_CELLS))
 
 
 def _too_large(name: str) -> InputError:
@@ -96,7 +100,7 @@ def _with_errors_as_text(xml: bytes, may_be_uncalculated: bool) -> bytes:
     def marked(cell: re.Match[bytes]) -> bytes:
         keys = cell["keys"] or b""
         is_empty_text = cell["value"] in (None, b"") and re.search(rb"""\bt=["']str""", keys)
-        if not are_all_0 and (cell["value"] or is_empty_text):
+        if is_empty_text or (cell["value"] and not are_all_0):
             return cell[0]
         keys = re.sub(rb"""\st=["']\w+["']""", b"", keys)
         parts = {b"ns": cell["ns"], b"keys": keys, b"text": NO_VALUE.encode()}
@@ -104,7 +108,7 @@ def _with_errors_as_text(xml: bytes, may_be_uncalculated: bool) -> bytes:
 
     if b"f>" in xml or b"<f " in xml or b":f " in xml:
         values = (cell["value"] for cell in _FORMULA.finditer(xml))
-        are_all_0 = may_be_uncalculated and all(value == b"0" for value in values)
+        are_all_0 = may_be_uncalculated and all(value in (b"0", b"", None) for value in values)
         xml = _FORMULA.sub(marked, xml)
     return _ERROR_TYPE.sub(rb"\1str\2", xml) if b'"e"' in xml or b"'e'" in xml else xml
 
@@ -115,7 +119,7 @@ def _compact(xml: bytes, sheet: Sheet, name: str) -> bytes:
     far_columns = set(re.findall(rb"""\br=["']([A-Z]{2,3})\d""", xml))
     last_rows = _PLACE.findall(xml, max(xml.rfind(b"row ", 0, xml.rfind(b"c>")) - 20, 0))
     span = max([26, *map(_number, far_columns)]) * (int(last_rows[0][2]) if last_rows else 0)
-    if span <= max(_SMALL, min(_SPARSE * filled, limits.WORKBOOK_CELLS)):
+    if span <= _widest_span(filled):
         return xml
     xml = _EMPTY_CELL.sub(b"", xml)
     letters, rows = set(), set()
@@ -123,7 +127,7 @@ def _compact(xml: bytes, sheet: Sheet, name: str) -> bytes:
         letters.add(place[2])
         rows.add(int(place[3]))
     sheet.rows, sheet.columns = sorted(rows), sorted(map(_number, letters))
-    if len(rows) * len(letters) > max(_SMALL, min(_SPARSE * filled, limits.WORKBOOK_CELLS)):
+    if len(rows) * len(letters) > _widest_span(filled):
         raise _too_large(name)
     new_row = {row: b"%d" % n for n, row in enumerate(sheet.rows, 1)}
     new_column = {old: _letters(n) for n, old in enumerate(sorted(letters, key=_number), 1)}
@@ -156,7 +160,7 @@ def _ods(archive: zipfile.ZipFile, content: bytes, name: str) -> Contents:
                     width, height = max(width, cells[-1][1]), row
                 element.clear()
             elif tag == "table":
-                if width * height > max(_SMALL, min(_SPARSE * filled, limits.WORKBOOK_CELLS)):
+                if width * height > _widest_span(filled):
                     raise _too_large(name)
                 sheets[_keys(element)["name"]], sheet = sheet, Sheet()
                 row = width = height = filled = 0

@@ -1,42 +1,63 @@
 """Rows that are the sums of other rows, under a label that does not say so."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 
 from credcore.compute.spill import Spool
 from credcore.errors import Caution, listed
+from credcore.intake.rules import is_total
 
-_MOST_SUMS = 2_000  # rows under one label
 _MOST_ROWS = 100_000  # of a file that is searched for subtotals, which people put in by hand
+_MOST_SUMS = 2_000  # rows under one label, in a larger file
 _MOST_BLOCKS = 300
-_ROUNDING = 1e-4
-# Figures that agree, times the rows that add up to each. Fewer may agree by chance.
-_SURE, _LIKELY = 9, 6
+_ROUNDING = 1e-5
+# Digits that must agree. A few do by chance, and more often among few rows.
+_LIKELY, _SURE_OF_ANY = 3, 25
+_SURE = (10, 4), (3, 6), (1.05, _SURE_OF_ANY)  # with so many rows to a sum, so many digits
 
 
 def find_sums(
-    file: str, rows: Spool, tally: pl.DataFrame, measures: list[str]
+    file: str, batches: Spool, tally: pl.DataFrame, measures: list[str], labels: list[str]
 ) -> tuple[pl.Series, list[Caution]]:
     """The lines that are sure to be sums, and what to say of them or of those that are likely to."""
-    found, addends = pl.DataFrame(), 0.0
-    if measures := [m for m in measures if tally[m].abs().sum()]:
-        if rows.height <= _MOST_ROWS:
-            found, addends = _subtotals(pl.concat(rows, how="diagonal"), measures)
-        if found.is_empty():
-            found, addends = _half_of_all(rows, tally, measures)
-    figures = found.select(measures).to_numpy().ravel() if found.height else np.zeros(0)
-    figures = figures[np.abs(figures) > 0]
-    if addends < 2 or addends * (distinct := len(np.unique(figures))) < _LIKELY:
-        return pl.Series(dtype=pl.UInt32), []
-    labels = listed(f'"{label}"' for label in found["contract"].unique(maintain_order=True))
-    place = (
-        f"{file}, line {found['line'].min()!s}: the figures of {labels} are the sums of other rows"
+    nothing, measures = pl.Series(dtype=pl.UInt32), [m for m in measures if tally[m].abs().sum()]
+    if not measures or not (
+        batches.height <= _MOST_ROWS or _has_a_peak(batches, tally[measures[0]])
+    ):
+        return nothing, []
+    rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
+    for label, found, figures in _candidates(rows, measures, labels):
+        addends = (rows.height - found.height) / found.height
+        digits = _digits(found.select(figures))
+        losses = sum(int((found[m] != 0).sum()) for m in figures if m != "exposure")
+        is_sure = any(addends >= least and digits >= enough for least, enough in _SURE)
+        is_sure |= addends >= 3 and losses >= 3
+        names = listed(f'"{name}"' for name in found[label].unique(maintain_order=True))
+        place = f"{file}, line {found['line'].min()!s}: the figures of {names} are the sums of other rows"
+        if is_sure:
+            message = f"{place}, so they are skipped as totals. Remove such rows to be sure."
+            return found["line"].unique(), [Caution("sum_rows", message, 0.5)]
+        if addends >= 2 and (digits >= _LIKELY or addends >= 10):
+            message = (
+                f"{place}. That may be chance, so they count. If they are totals, remove them."
+            )
+            return nothing, [Caution("sum_rows", message, 0.5)]
+    return nothing, []
+
+
+def _has_a_peak(batches: Spool, totals: pl.Series) -> bool:
+    columns = (batch[totals.name] for batch in batches if totals.name in batch)
+    return any(
+        (column.abs() >= abs(float(totals.sum())) / (2 * _MOST_SUMS)).any() for column in columns
     )
-    if (addends >= 3 and addends * len(figures) >= _SURE) or distinct > _SURE:
-        message = f"{place}, so they are skipped as totals. Call such a row Total, or remove it."
-        return found["line"].unique(), [Caution("sum_rows", message, 0.5)]
-    message = f"{place}. That may be chance, so they are priced. If they are totals, remove them."
-    return pl.Series(dtype=pl.UInt32), [Caution("sum_rows", message, 0.5)]
+
+
+def _digits(figures: pl.DataFrame) -> int:
+    """The significant digits of the different figures."""
+    texts = figures.unpivot()["value"].round(2).unique().cast(pl.String)
+    return int(texts.str.replace_all(r"\D", "").str.strip_chars("0").str.len_bytes().sum())
 
 
 def _agree(stated: np.ndarray, summed: np.ndarray) -> np.ndarray:
@@ -46,59 +67,75 @@ def _agree(stated: np.ndarray, summed: np.ndarray) -> np.ndarray:
     )
 
 
-def _half_of_all(
-    rows: Spool, tally: pl.DataFrame, measures: list[str]
-) -> tuple[pl.DataFrame, float]:
-    """The contract with the largest figure, if it has half of each measure in its years or in all."""
-    first = measures[0]
-    peaks = [
-        batch[batch[first].abs().arg_max() or 0]
-        for batch in rows
-        if first in batch and batch.height
-    ]
-    top = max(peaks, key=lambda row: abs(row[first].item() or 0), default=None)
-    if top is None or abs(top[first].item() or 0) * 2 * _MOST_SUMS < abs(float(tally[first].sum())):
-        return pl.DataFrame(), 0
-    own = pl.concat(
-        (batch.filter(contract=top["contract"].item()) for batch in rows), how="diagonal"
-    )
-    in_its_years = tally.filter(pl.col("year").is_in(own["year"].implode()))
-    by_year = own.group_by("year").agg(pl.col(measures).sum()).sort("year")
-    for stated, whole in (
-        (by_year, in_its_years.sort("year")),
-        (own.select(pl.col(measures).sum()), tally.select(pl.col(measures).sum())),
-    ):
-        given, totals = (
-            frame.select(measures).fill_null(0).to_numpy() for frame in (stated, whole)
-        )
-        if given.shape == totals.shape and _agree(given, totals - given).all():
-            others = (
-                sum(
-                    batch.filter(pl.col(first) != 0)["contract"].n_unique()
-                    for batch in rows
-                    if first in batch
-                )
-                - 1
+def _candidates(
+    rows: pl.DataFrame, measures: list[str], labels: list[str]
+) -> Iterator[tuple[str, pl.DataFrame, list[str]]]:
+    """Rows that add up to all the others: the column that names them, they, and the figures that agree."""
+    is_small = rows.height <= _MOST_ROWS
+    rows = rows.sort("line", maintain_order=True) if is_small else rows
+    if is_small and (blocks := _subtotals(rows, measures)).height:
+        yield "contract", blocks, measures
+    losses = [m for m in measures if m != "exposure"] or measures
+    for label in labels:
+        # All covers of a contract may have the one exposure, and then so has their total.
+        figures = measures if label == "contract" else losses
+        masks = [rows[label].eq_missing(rows[label][rows[figures[0]].abs().arg_max() or 0])]
+        if is_small and label == "contract":
+            masks += _by_place(rows, rows.select(figures).to_numpy())
+        for mask in masks:
+            stated, others = (
+                rows.filter(m).select(figures).sum().to_numpy() for m in (mask, ~mask)
             )
-            return own, others
-    return pl.DataFrame(), 0
+            if stated.any() and _agree(stated, others).all() and _in_each_year(rows, mask, figures):
+                yield label, rows.filter(mask), figures
 
 
-def _subtotals(rows: pl.DataFrame, measures: list[str]) -> tuple[pl.DataFrame, float]:
+def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bool:
+    """Totals that are given by year must agree in each, and not just over all."""
+    if "year" not in rows or rows["year"].filter(mask).n_unique() < rows["year"].n_unique():
+        return True
+    stated, others = (
+        rows.select("year", pl.col(figures) * side)
+        .group_by("year")
+        .sum()
+        .sort("year")
+        .drop("year")
+        .to_numpy()
+        for side in (mask, ~mask)
+    )
+    return (
+        bool(_agree(stated, others).all())
+        or _digits(rows.filter(mask).select(figures)) >= _SURE_OF_ANY
+    )
+
+
+def _by_place(rows: pl.DataFrame, figures: np.ndarray) -> Iterator[pl.Series]:
+    """Rows named like totals, the last of each contract or of its years, and a block at either end."""
+    yield rows.select(is_total(pl.col("contract"))).to_series().fill_null(False)
+    for key in (pl.col("contract"), pl.struct("^(contract|year)$")):
+        yield rows.select(key.ne_missing(key.shift(-1))).to_series()
+    running = np.cumsum(figures, axis=0)
+    for middle in np.flatnonzero(_agree(running, running[-1] - running).all(axis=1))[:1]:
+        is_after = pl.Series(np.arange(rows.height) > middle)
+        yield is_after if middle >= rows.height / 2 else ~is_after
+
+
+def _subtotals(rows: pl.DataFrame, measures: list[str]) -> pl.DataFrame:
     """In each year and cover, the rows must fall into blocks that each end, or each begin, with their sum."""
-    groups = rows.sort("line").partition_by("year", *rows.select(pl.col("^cover$")).columns)
+    keys = rows.select(pl.col("^(year|cover)$")).columns
+    groups = rows.partition_by(keys) if keys else [rows]
     for in_order in (groups, [group.reverse() for group in groups]):
         found = []
         for group in in_order:
-            if not (ends := _ends_of_blocks(group.select(measures).fill_null(0).to_numpy())):
+            if not (ends := _ends_of_blocks(group.select(measures).to_numpy())):
                 break
             found.append(group[ends])
         else:
             sums = pl.concat(found)
-            if rows["contract"].is_in(sums["contract"].implode()).sum() > sums.height:
-                continue  # A label of sums has no other rows.
-            return sums, (rows.height - sums.height) / sums.height
-    return pl.DataFrame(), 0
+            # A label of sums has no other rows.
+            if rows["contract"].is_in(sums["contract"].implode()).sum() == sums.height:
+                return sums
+    return rows.clear()
 
 
 def _ends_of_blocks(figures: np.ndarray) -> list[int]:

@@ -143,8 +143,8 @@ def totals_as_contracts(file: str, kept: pl.DataFrame) -> Iterator[Caution]:
     if kept.height:
         yield Caution(
             "total_as_contract",
-            f"{file}: {listed(kept['contract'].unique(maintain_order=True))} counts as a contract, "
-            "since its figures are not the sums of the other rows. If it is a subtotal, remove it.",
+            f"{file}: the rows of {listed(kept['contract'].unique(maintain_order=True))} are priced, "
+            "since they were not found to be sums of the others. If they are subtotals, remove them.",
             0.1,
         )
 

@@ -14,6 +14,7 @@ _SAMPLE = 100_000
 class Unmapped(NamedTuple):
     reserves: list[str]  # beside an amount that is only what was paid
     counts: list[str]  # in a claims file
+    valuations: list[str]  # likewise, where the rows of an id add up
     claim_id: tuple[str, float] | None  # one that repeats, and in what share of the rows
 
 
@@ -23,11 +24,13 @@ def unmapped_columns(table: Table, slices: list[Slice], mapping: Mapping) -> Unm
     is_paid = named("paid", [mapping.roles.get("amount", "")]) and "amount 1" not in mapping.roles
     reserves = named("outstanding", list(others)) if is_paid else []
     if mapping.kind != "claims":
-        return Unmapped(reserves, [], None)
+        return Unmapped(reserves, [], [], None)
     ids = [] if mapping.roles.keys() & {"id", "valued"} else named("id", list(others))
     counts = [] if "claims" in mapping.roles else named("count", list(others))
+    adds_up = getattr(mapping.source, "payments", False) and "valued" not in mapping.roles
+    valuations = named("valued", list(others)) if adds_up else []
     repeats = _repeats(table, slices[0], others[ids[0]]) if ids else 0.0
-    return Unmapped(reserves, counts, (ids[0], repeats) if repeats else None)
+    return Unmapped(reserves, counts, valuations, (ids[0], repeats) if repeats else None)
 
 
 def _repeats(table: Table, part: Slice, position: int) -> float:

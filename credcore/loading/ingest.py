@@ -15,7 +15,7 @@ from credcore.loading.delivery import Delivery, budget_of
 from credcore.loading.mappings import fingerprint
 from credcore.loading.report import FileReport, IngestReport
 from credcore.loading.usable import LISTED_REJECTS, check_usable
-from credcore.warehouse import attributes, editions, loads
+from credcore.warehouse import attributes, claims, editions, loads
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.session import Row, Session
 
@@ -116,6 +116,8 @@ def _renew_edition(
     if latest and contents == before:
         return latest, []
     number = editions.add(session, config.portfolio, contents)
+    if config.claims:
+        claims.add_versions(session, number, contents.payments)
     doubts = earning.earn_edition(session, number, config, budget) if contents.terms else Doubts()
     edition = Edition(session, number, config, doubts)
     findings = terms.impossible_terms(edition)

@@ -109,6 +109,8 @@ def fingerprint(mapping: Mapping) -> str:
     flags = {name: value for name in _FLAGS.split() if (value := getattr(mapping, name))}
     if mapping.end_inclusive is not None:
         flags["end_inclusive"] = mapping.end_inclusive
+    if getattr(mapping.source, "payments", False):
+        flags["payments"] = True
     if mapping.year_starts != days.JANUARY:
         flags["year_starts"] = mapping.year_starts
     settings = {"contract": mapping.contract, **mapping.roles, **how, **flags}

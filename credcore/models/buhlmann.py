@@ -33,13 +33,13 @@ def blend(
 
 
 def within_variance(
-    given: Within, means: Means, facts: Facts, model: str, collective: float | None = None
+    given: Within, means: Means, facts: Facts, model: str, poisson: float | None = None
 ) -> float:
-    """Poisson noise has the variance of the collective rate: the one given, or else the book's."""
+    """`poisson` is the variance of Poisson noise, where it is not the book's rate."""
     if given == "poisson":
         if not facts.counts:
             raise InputError('within_variance = "poisson" holds for claim counts, not amounts.')
-        return facts.ratio if collective is None else collective
+        return facts.ratio if poisson is None else poisson
     if given is not None:
         return given
     facts.require_repeated_years(model, ', or give within_variance (a number, or "poisson")')

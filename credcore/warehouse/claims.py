@@ -1,9 +1,14 @@
-"""What is odd about the claims of an edition."""
+"""Which claim rows of an edition count, and what is odd about them."""
 
 from datetime import date
 
 from credcore.warehouse import editions
 from credcore.warehouse.session import Row, Session, script
+
+
+def add_versions(session: Session, edition: int, payments: bool) -> None:
+    """Decide once which rows replace each other, or add up."""
+    session.execute(script("queries/add_claim_versions"), edition=edition, payments=payments)
 
 
 def rejects(session: Session, edition: int) -> list[Row]:
@@ -20,7 +25,12 @@ def after(session: Session, edition: int, day: date) -> int:
 
 
 def repeated(session: Session, edition: int) -> list[Row]:
-    return session.rows(script("queries/repeated_claims"), edition=edition)
+    loads = f"select count(distinct load_id) from _store.current_loads([{edition:d}], 'claims')"
+    return (
+        session.rows(script("queries/repeated_claims"), edition=edition)
+        if session.value(loads) > 1
+        else []
+    )
 
 
 def doubled(session: Session, edition: int, share: float, least: int) -> list[Row]:

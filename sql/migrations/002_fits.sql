@@ -131,6 +131,25 @@ where case
 end
 group by edition_id, claims.load_id, claims.line;
 
+-- What becomes of the rows of a claim that has several. A row that `stands` is replaced by no other.
+-- The one that `leads` is the claim, with the `total` of its payments.
+create table _store.claim_versions (
+    edition_id integer not null,
+    load_id integer not null,
+    line integer not null,
+    stands boolean not null,
+    leads boolean not null,
+    total double,
+    doubt varchar
+);
+
+insert into _store.claim_versions (edition_id, load_id, line, stands, leads)
+select edition_id, load_id, line, false, false
+from _store.dated_rows
+join _store.edition_loads using (load_id, year)
+where claim_id is not null
+qualify row_number() over (partition by edition_id, claim_id order by load_id desc, line desc) > 1;
+
 -- A run without covers has no row here.
 create table _store.run_covers (
     run_no integer not null,

@@ -1,7 +1,7 @@
 -- For each claims load, the years in which nearly all rows that add up come in pairs.
 with claims as (
     select load_id, year, count(*) as rows
-    from _store.standing_claims([$edition])
+    from _store.claim_versions_of([$edition]) where stands
     group by load_id, contract_key, cover, unit_key, year, first_day, amount, claim_id
 ),
 years as (

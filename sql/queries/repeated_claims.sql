@@ -2,7 +2,7 @@
 with claims as (
     select load_id, precedence, contract_key, cover, unit_key, year, first_day, amount, claim_id,
         count(*) as rows
-    from _store.standing_claims([$edition])
+    from _store.claim_versions_of([$edition]) where stands
     group by all
 ),
 compared as (

@@ -1,18 +1,12 @@
--- Claim rows that others replace. `moved`: by another contract's. `repeated`: by no later valuation.
--- `fell`: by less than half their amount.
-with claims as (
-    select *,
-        not stands and contract_key != first(contract_key) over latest as moved,
-        not stands and valued is not distinct from first(valued) over latest as repeated,
-        not stands and amount > 2 * sum(amount) filter (stands) over latest as fell
-    from _store.claim_versions([$edition])
-    window latest as (
-        partition by claim order by stands desc, line
-        rows between unbounded preceding and unbounded following
-    )
-)
-select count(*) as rows, count(*) filter (not stands) as restated,
+-- Claim rows that others replace, and how many raise each doubt.
+select
+    count(*) as rows,
+    count(*) filter (not stands) as restated,
     sum(amount) filter (not stands) as amount,
-    count(*) filter (repeated) as repeated, count(*) filter (fell) as fell,
-    count(*) filter (moved) as moved, min(claim_id) filter (moved) as example
-from claims;
+    count(*) filter (doubt = 'may be a payment') as payments,
+    count(*) filter (doubt = 'fell') as fell,
+    count(*) filter (doubt = 'in several files') as in_several_files,
+    count(*) filter (doubt = 'moved') as moved,
+    min(claim_id) filter (doubt = 'moved') as example
+from _store.rows_of([$edition], 'claims')
+left join _store.claim_versions using (edition_id, load_id, line);

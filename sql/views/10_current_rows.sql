@@ -64,48 +64,16 @@ from _store.plain_policy_rows(editions)
 union all by name
 from _store.earned_rows where list_contains(editions, edition_id);
 
--- The rows that may replace each other: those of one claim, by its id or else by all that places it.
--- Its latest valuation stands. Unless its rows add up, that is its last file's last row of each cover.
-create or replace macro _store.claim_versions(editions) as table
-with versions as (
-    select
-        given.*,
-        payments or claim_id is null as adds_up,
-        (
-            edition_id,
-            claim_id,
-            if(payments or claim_id is null, contract_key, null),
-            if(claim_id is null, (cover, unit_key, year, first_day), null)
-        ) as claim
-    from _store.rows_of(editions, 'claims') as given
-    join _store.editions using (edition_id)
-    where claim_id is not null or valued is not null
-)
-select
-    *,
-    rank() over (partition by claim order by valued desc, if(adds_up, 0, precedence) desc) = 1 and (
-        adds_up
-        or row_number() over (partition by claim, cover order by valued desc, precedence desc, line desc) = 1
-    ) as stands
-from versions;
+create or replace macro _store.claim_versions_of(editions) as table
+select given.*, coalesce(stands, true) as stands, coalesce(leads, true) as leads, total
+from _store.rows_of(editions, 'claims') as given
+left join (from _store.claim_versions where list_contains(editions, edition_id)) using (edition_id, load_id, line);
 
-create or replace macro _store.standing_claims(editions) as table
-from _store.rows_of(editions, 'claims') where claim_id is null and valued is null
-union all
-select * exclude (claim, adds_up, stands) from _store.claim_versions(editions) where stands;
-
--- A row for each claim. Its payments add up on the earliest of them.
+-- A row for each claim.
 create or replace macro _store.latest_claims(editions) as table
-with standing as (from _store.standing_claims(editions))
-from standing where claim_id is null
-union all
-select * replace (list_sum(list(amount) over claim) as amount)
-from standing where claim_id is not null
-window claim as (
-    partition by edition_id, contract_key, cover, claim_id order by year, first_day, precedence, line
-    rows between unbounded preceding and unbounded following
-)
-qualify row_number() over claim = 1;
+select * exclude (stands, leads, total) replace (coalesce(total, amount) as amount)
+from _store.claim_versions_of(editions)
+where leads;
 
 -- policy_year is NULL for a claim that no row covers, and position unless just one row does.
 create or replace macro _store.claim_rows(editions) as table

@@ -31,7 +31,9 @@ def test_a_mistyped_year_is_held_back(case):
 
 
 def test_development_in_percent_is_held_back(case):
-    assert "For 150%, write 1.5" in case("development-in-percent").held_back("off_level")
+    assert "development multiplies a year's losses by 150" in case(
+        "development-in-percent"
+    ).held_back("off_level")
     folder = case(
         "development-in-percent",
         without="development",

@@ -82,6 +82,30 @@ HELD = {
         BOOK.with_columns(EXPOSURE / 5, today=EXPOSURE * 330),
         {"premium": LIMITS},
     ),
+    "renewals in months": (
+        "off_level",
+        "unit of exposure",
+        BOOK,
+        {"renewals": LAST.with_columns(EXPOSURE * 12)},
+    ),
+    "renewals of nothing": (
+        "zero_prices",
+        "exposure of 0",
+        BOOK,
+        {"renewals": LAST.with_columns(exposure=0)},
+    ),
+    "a minimum in the millions": (
+        "off_level",
+        "from minimum.",
+        BOOK,
+        {"premium": {"minimum": 5e6}},
+    ),
+    "a newcomer's payroll": (
+        "one_contract",
+        "the whole book",
+        BOOK,
+        {"renewals": both(LAST, LAST.head(1).with_columns(contract=pl.lit("new"), exposure=1e7))},
+    ),
     "a day at full weight": (
         "one_contract",
         '"x"',
@@ -190,6 +214,11 @@ def test_small_books_with_heavy_tails_pass(seed):
             ),
             {},
         ),
+        (
+            "claims_without_amount",
+            BOOK.with_columns(AMOUNT * where(pl.col("region") == "east", 0)),
+            {"mapping": {"empty_as_zero": True}},
+        ),
         ("repeated_years", both(BOOK, BOOK.head(1).with_columns(exposure=3)), {}),
     ],
 )
@@ -233,3 +262,27 @@ def test_warnings_come_in_order_of_the_money_that_they_concern(book, policies, e
     )
     codes = [warning["code"] for warning in summary["warnings"]]
     assert codes == ["doubtful_share", "empty_exposure"][::order] == list(book.warnings())
+
+
+def test_balance_that_undoes_a_slope_is_pointed_out():
+    rows = BOOK.with_columns(AMOUNT * 1.2 ** (pl.col("year") - 2018))
+    assert (
+        "undoes the model's slope"
+        in priced(rows, model={"name": "regression", "balance": True}).warnings["off_balance"]
+    )
+
+
+def test_many_small_risks_beside_fleets_keep_their_own_atom():
+    rng, is_fleet = np.random.default_rng(0), np.arange(3000) // 3 < 600
+    exposure = np.where(is_fleet, 500, 1.0)
+    claims = rng.poisson(exposure * np.where(is_fleet, 0.002, 0.1))
+    rows = pl.DataFrame(
+        {
+            "contract": (np.arange(3000) // 3 + 1000).astype(str),
+            "year": np.arange(3000) % 3,
+            "exposure": exposure,
+            "claims": claims,
+        }
+    )
+    rates = priced(rows, mapping={"amount": None}, model={"name": "poisson-mixture"})["rate"]
+    assert 0.04 < rates[600:].mean() < 0.12

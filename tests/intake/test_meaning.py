@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 from credcore.intake.numbers import parse_numbers
-from tests.folder import simulated_files
+from tests.folder import CLAIMS, simulated_files
 from tests.intake.files import read
 
 BOOK = simulated_files(contracts=12)[0][
@@ -40,6 +40,12 @@ WITH_SUMS = {
     "without a year": stacked(BOOK, sums(pl.lit("Ensemble"))),
     "in the last year": stacked(BOOK, sums(pl.lit("ZZZ")).with_columns(year=2022)),
     "for each region": BY_REGION,
+    "for each region, in a block at the foot": stacked(
+        BOOK, sums(pl.col("region"), "region", "year")
+    ),
+    "for each contract, with a year": stacked(
+        BOOK, sums(pl.format("{} Total", "contract"), "contract").with_columns(year=2022)
+    ),
     "for each region, and all": stacked(BY_REGION, sums(pl.lit("Company"), "year")),
 }
 
@@ -54,6 +60,35 @@ def test_sum_rows_are_skipped_under_any_label(tmp_path, kind):
     assert reading.tally.filter(outcome="loaded")["amount"].sum() == pytest.approx(
         BOOK["amount"].sum()
     )
+
+
+@pytest.mark.parametrize("role", ["cover", "unit"])
+def test_the_sum_of_a_contracts_covers_or_units_is_skipped(folder, role):
+    parts = [
+        BOOK.with_columns(pl.col("amount") * share, part=pl.lit(name))
+        for name, share in (("AD", 0.25), ("TP", 0.75), ("Combined", 1))
+    ]
+    folder.write(pl.concat(parts)).configure({role: "part", "claims": None}).text("ingest")
+    assert folder.sql("select sum(amount) from panel").item() == pytest.approx(BOOK["amount"].sum())
+
+
+def test_sums_among_claims_and_renewals_are_skipped(book, policies, claims):
+    renewals = policies.filter(year=2022)["contract", "exposure"]
+    book.write(renewals, "r.csv").configure(claims=CLAIMS, renewals={"path": "r.csv"})
+    expected = book.reprice()
+    subtotals = claims.group_by("contract").agg(pl.max("year"), pl.sum("amount"))
+    book.write(pl.concat([claims, subtotals]).sort("contract", maintain_order=True), "claims.csv")
+    book.write(renewals.write_csv() + f"Whole book,{renewals['exposure'].sum():.2f}\n", "r.csv")
+    assert book.reprice().equals(expected)
+
+
+def test_small_fleets_that_happen_to_add_up_are_all_priced(folder):
+    rows = pl.DataFrame({"contract": list("ABCDEFGH"), "exposure": [1, 3, 1, 1, 1, 7, 1, 1]})
+    folder.write(
+        rows.join(pl.DataFrame({"year": range(2018, 2023)}), how="cross").with_columns(claims=0)
+    )
+    assert folder.configure({"amount": None}).reprice().height == 8
+    assert "sum_rows" not in folder.warnings()
 
 
 def test_a_contract_that_is_the_sum_of_two_by_chance_is_priced(tmp_path):

@@ -100,7 +100,8 @@ def test_an_export_prices_as_the_clean_list(folder, expected, export):
     assert price(folder, files, **keys) == expected
     totals = folder.sql("select sum(claims)::bigint, sum(amount) from panel").row(0)
     assert totals == pytest.approx((CLEAN.height, CLEAN["amount"].sum()))
-    assert not [code for code in folder.warnings() if "claim" in code]
+    said = [code for code in folder.warnings() if "claim" in code]
+    assert said == ["claims_restated"] * ("ledgers" in export)  # Its dates might be the payments'.
 
 
 def test_turning_payments_on_needs_no_new_file(folder, expected):
@@ -157,3 +158,31 @@ def test_a_triangle_prices_as_its_latest_diagonal(folder):
     assert folder.warnings() == {}
     folder.write(rows.with_columns(AMOUNT / pl.col("lag") ** 3)).reprice()
     assert "incremental" in folder.warnings()["valuations_fall"]
+
+
+def test_a_cover_that_was_not_valued_again_keeps_its_amount(folder):
+    folder.write(
+        "contract,year,peril\n"
+        + "".join(f"{c},{y},{p}\n" for c in "AB" for y in (1, 2) for p in "xy")
+    )
+    folder.write(
+        "id,contract,year,peril,at,amount\nk,A,1,x,1,7\nk,A,1,y,1,50\nk,A,1,x,2,9\n", "claims.csv"
+    )
+    claims = CLAIMS | {"id": "id", "valued": "at", "cover": "peril"}
+    folder.configure(BARE | {"exposure": None, "cover": "peril"}, claims=claims).text("ingest")
+    assert folder.sql("select cover, sum(amount) from panel group by 1 order by 1").rows() == [
+        ("x", 9),
+        ("y", 50),
+    ]
+
+
+def test_valuations_that_may_count_twice_are_pointed_out(folder):
+    price(folder, [valued(1), valued(1, 1.1)], valued="at")
+    assert "If one restates the other" in folder.warnings()["claims_restated"]
+    price(
+        folder,
+        [pl.concat([valued(1), valued(2, 1.1)]).rename({"at": "As At"}), CLEAN[:1]],
+        id="id",
+        payments=True,
+    )
+    assert '"As At"' in folder.warnings()["claim_rows_counted"]
