@@ -17,7 +17,7 @@ from credcore.checks import (
 )
 from credcore.errors import Caution, counted, listed
 from credcore.intake.layout import DATES, Mapping
-from credcore.intake.names import is_incurred, named
+from credcore.intake.names import dates_a_payment, is_incurred, named
 from credcore.intake.reading import Reading
 from credcore.intake.rules import NO_EXPOSURE
 from credcore.warehouse.session import Row
@@ -142,6 +142,14 @@ def claim_rows_counted(file: File) -> Found:
         yield (
             f'{file.name}: all rows of a claim add up, whatever "{valuations[0]}" says. If they are '
             "valuations, map it as valued in [claims], in place of payments.",
+            ALL / 2,
+        )
+    if file.mapping.kind == "claims" and dates_a_payment(
+        day := file.mapping.roles.get("valued", "")
+    ):
+        yield (
+            f'{file.name}: only the row with the latest "{day}" counts of each claim. If the rows are '
+            "payments, set payments = true in [claims], without valued.",
             ALL / 2,
         )
     if counts := file.reading.unmapped.counts:

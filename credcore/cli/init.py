@@ -16,7 +16,7 @@ from credcore.errors import InputError, listed
 
 if TYPE_CHECKING:
     from credcore.config import Source
-    from credcore.intake.guess import Guess
+    from credcore.intake.choices import Guess
 
 Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="In place of the guess.")]
 

@@ -59,6 +59,10 @@ def is_incurred(column: str) -> bool:
     return "incur" in _bare(column)
 
 
+def dates_a_payment(column: str) -> bool:
+    return bool(re.match("tx|trans|pay|paid|post|book|buchung", _bare(column)))
+
+
 def speaks_of_money(column: str) -> bool:
     return bool(re.search("paid|payment|reserve|outstand|incur|amount|cost", _bare(column)))
 

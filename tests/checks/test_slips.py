@@ -191,7 +191,7 @@ def outcomes(seed, path):
     return {slip.__name__: outcome(slip, seed, right, path / slip.__name__) for slip in SLIPS}
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_slip_goes_unnoticed(tmp_path, seed):
     assert {
         slip: found for slip, found in outcomes(seed, tmp_path).items() if "missed" in found

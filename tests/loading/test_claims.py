@@ -114,6 +114,13 @@ def test_turning_payments_on_needs_no_new_file(folder, expected):
 def test_payments_that_are_taken_for_valuations_are_pointed_out(folder):
     price(folder, [pl.concat([valued(1, 0.9), valued(2, 0.1)])], id="id", valued="at")
     assert "payments = true in [claims], without valued" in folder.warnings()["claims_restated"]
+    price(
+        folder,
+        [pl.concat([valued(1, 0.4), valued(2, 0.6)]).rename({"at": "TxDate"})],
+        id="id",
+        valued="TxDate",
+    )
+    assert '"TxDate"' in folder.warnings()["claim_rows_counted"]
 
 
 def test_columns_that_are_left_out_are_pointed_out(folder):
