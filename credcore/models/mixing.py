@@ -14,12 +14,11 @@ from scipy.special import gammaln, pdtrc, xlogy
 
 from credcore.compute.threads import in_blocks
 from credcore.models.book import dense
-from credcore.panel import Floats, Ints
+from credcore.panel import Flags, Floats, Ints
 
 GRID_POINTS = 240
 MOST_EXACT_GROUPS = 3_000
 GRADIENT_TOLERANCE = 1e-6
-SHORT = 0.25  # of a usual year's weight
 TELLING_CLAIMS = 3
 A_CLASS = 10  # claims, with which short contracts are a class of risk, and no accident
 
@@ -76,17 +75,18 @@ def _scaled_likelihood(atoms: Floats, claims: Floats, weight: Floats) -> tuple[F
     return np.exp(np.maximum(log, -700, out=log), out=log), peak
 
 
-def fit_mixture(claims: Floats, weight: Floats, years: float = 1.0) -> tuple[Mixture, bool]:
+def fit_mixture(
+    claims: Floats, weight: Floats, is_short: Flags | bool = False
+) -> tuple[Mixture, bool]:
     """The likeliest mixture for these contract totals, and whether the search converged.
 
-    `years` is their mean number. A claim in a few days of cover would get an atom of its own, at
-    hundreds a year. So no atom may lie above all the contracts that have more to show than that,
-    unless many such claims bear it out.
+    A claim in a few days of cover would get an atom of its own, at hundreds a year. So no atom may
+    lie above all the contracts that have more to show than that, unless many claims bear it out.
     """
     book_rate = claims.sum() / weight.sum()
     groups = _group(claims, weight * book_rate)
     mixture, converged = _fit(groups, np.inf)
-    is_telling = (weight >= SHORT * np.median(weight) / years) | (claims >= TELLING_CLAIMS)
+    is_telling = np.logical_not(is_short) | (claims >= TELLING_CLAIMS)
     highest = max((claims / weight)[is_telling].max() / book_rate, 1.0)
     beyond = claims[claims / weight > 1.05 * highest * book_rate].sum()
     if mixture.atoms.max() > 1.05 * highest and beyond < A_CLASS:

@@ -21,6 +21,7 @@ from credcore.panel import Floats, Panel
 
 TOP_COUNT = 10  # p_ij is shown up to here, with higher counts pooled
 OVERDISPERSED = 1.5
+SHORT = 0.25  # of a usual year's exposure
 
 
 class CountModel(Model):
@@ -59,9 +60,9 @@ class CountModel(Model):
             mixture = Mixture(np.array(self.atoms), weights / weights.sum())
             collective = mixture.mean
         else:
-            mixture, converged = fit_mixture(
-                totals.claims, totals.weight, facts.rows / facts.contracts
-            )
+            usual_year = np.median(totals.exposure) * facts.contracts / facts.rows
+            is_short = totals.exposure < SHORT * usual_year
+            mixture, converged = fit_mixture(totals.claims, totals.weight, is_short)
             # A few small outliers can pull the mixture's own mean far from the book's rate.
             collective = facts.ratio
             warnings += [] if converged else [NOT_CONVERGED]
@@ -152,11 +153,14 @@ def _largest_count(model: str, panel: Panel) -> float:
 class _Totals(NamedTuple):
     claims: Floats
     weight: Floats
+    exposure: Floats
     squares: float
 
 
 def _totals(panel: Panel) -> _Totals:
-    return _Totals(panel.contract_loss, panel.contract_weight, contract_means(panel).squares)
+    weight = panel.contract_weight
+    exposure = weight if panel.prior is None else panel.sum_by_contract(panel.exposure)
+    return _Totals(panel.contract_loss, weight, exposure, contract_means(panel).squares)
 
 
 def _weight_by_atom(mixture: Mixture, panel: Panel) -> Floats:

@@ -1,6 +1,5 @@
 """What differs between two runs."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -47,7 +46,7 @@ def compare(session: Session, before: PricedRun, after: PricedRun) -> Comparison
         files_added=[file for file in new if file not in old],
         files_gone=[file for file in old if file not in new],
         restated=comparisons.restated(session, before, after),
-        config=_changes(json.loads(before.config), json.loads(after.config)),
+        config=_changes(_config(before), _config(after)),
         versions=_changes(before.versions, after.versions),
         parameters=_changes(_parameters(session, before), _parameters(session, after)),
         added=comparisons.only_in(session, after, before),
@@ -55,6 +54,11 @@ def compare(session: Session, before: PricedRun, after: PricedRun) -> Comparison
         spread=comparisons.spread(session, before, after),
         movers=comparisons.movers(session, before, after),
     )
+
+
+def _config(run: PricedRun) -> dict[str, Any]:
+    """With today's defaults, so that a key which an earlier release lacked is no change."""
+    return run.settings.model_dump(mode="json", exclude_none=True)
 
 
 def _parameters(session: Session, run: PricedRun) -> dict[str, Any]:
