@@ -59,9 +59,8 @@ OF_BOOK = Checklist[Priced]()
 @OF_COVER
 def zero_prices(cover: Cover) -> Found:
     pure = cover.rated.in_force["pure"]
-    if (free := (pure == 0).sum()) > len(pure) / 2 and cover.rated.book.survey.by_year[
-        "gross"
-    ].sum():
+    free, has_losses = (pure == 0).sum(), cover.rated.book.survey.by_year["gross"].sum() > 0
+    if free > len(pure) / 2 and has_losses:
         advice = "Check the years in use and the signs of the amounts, or choose another model."
         yield (
             f"{free:,} of {counted(len(pure), 'pure premium')} are 0, although the files hold "
@@ -105,12 +104,10 @@ def _misread_exposure(cover: Cover) -> str | None:
 @OF_COVER
 def one_contract(cover: Cover) -> Found:
     rated = cover.rated
+    name, volume, of_the_book = largest_renewal(rated)
     if absurd := [found for found in (cover.gaps.beyond if cover.gaps else ()) if found.is_absurd]:
         yield absurd[0].describe(rated), HELD
-    elif (largest := largest_renewal(rated))[2] > OUT_OF_PROPORTION and not _misread_exposure(
-        cover
-    ):
-        name, volume, of_the_book = largest
+    elif of_the_book > OUT_OF_PROPORTION and not _misread_exposure(cover):
         yield (
             f'"{name}" renews with an exposure of {figure(volume)}, which is {times(of_the_book)} what '
             "the whole book had in a year. Check its unit in the renewals.",
@@ -162,10 +159,8 @@ def book_shrunk(priced: Priced) -> Found:
 
 @OF_BOOK
 def zero_prices_of_book(priced: Priced) -> Found:
-    contracts, exposed = (
-        priced.in_force.height,
-        sum(cover.in_force.height for cover in priced.covers),
-    )
+    contracts = priced.in_force.height
+    exposed = sum(cover.in_force.height for cover in priced.covers)
     if exposed < contracts / 2:
         yield (
             f"{contracts - exposed:,} of {counted(contracts, 'renewal')} have an exposure of 0. Fill it in.",
@@ -182,17 +177,15 @@ def zero_prices_of_book(priced: Priced) -> Found:
 
 @OF_BOOK
 def off_level_of_book(priced: Priced) -> Found:
-    """Rates per unit are told from premiums by which of the two readings fits the book."""
-    pure, step = (
-        priced.total("pure_premium"),
-        max(("fixed", "risk", "minimum", "override"), key=priced.total),
-    )
+    pure = priced.total("pure_premium")
+    step = max(("fixed", "risk", "minimum", "override"), key=priced.total)
     if priced.total(step) > OVERLOADED * pure > 0:
         message = f"Premiums get {times(priced.total(step) / pure)} the pure premium from {step}."
         yield f"{message} Check its unit in [premium].", HELD
     before, after = (float(priced.limited[name].sum()) for name in ("before", "after"))
     if not (before and after and is_beyond(after / before, MISREAD)):
         return
+    # Rates per unit are told from premiums by which of the two readings fits the book.
     tables = [c.in_force for c in priced.covers if "current_rate" in c.in_force]
     as_premiums = sum(float(table["current_rate"].fill_nan(0).sum()) for table in tables)
     are_premiums = not is_beyond(as_premiums / before, MISREAD**0.5)

@@ -17,6 +17,7 @@ from credcore.pricing.glm import EMPTY, FEW_CLAIMS, Remarks
 from credcore.pricing.prior import FittedPrior, regressors
 
 FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on
+ABSURD = (1, FAR_BEYOND), (5, 1.05)  # so many ranges out, with such an effect on the rate
 APART = 3  # times the range of all other values
 
 
@@ -32,11 +33,21 @@ class Beyond(NamedTuple):
     is_log: bool
 
     @property
+    def ranges(self) -> float:
+        """How far out it lies, in widths of the experience's range."""
+        distance = max(self.low - self.value, self.value - self.high)
+        return distance / (self.high - self.low) if self.high > self.low else 0.0
+
+    @property
+    def is_doubtful(self) -> bool:
+        return abs(self.effect) > math.log(FAR_BEYOND) or (self.ranges > 1 and not self.is_log)
+
+    @property
     def is_absurd(self) -> bool:
         """A size may well be small, and then so is its premium."""
         if self.is_log:
             return self.effect > math.log(10)
-        return max(self.low - self.value, self.value - self.high) > self.high - self.low
+        return any(self.ranges > far and abs(self.effect) > math.log(by) for far, by in ABSURD)
 
     def describe(self, rated: Rated) -> str:
         numbers = self.value, self.low, self.high
@@ -109,8 +120,8 @@ def _beyond(rated: Rated, name: str, seen: list[float], renewing: pl.DataFrame) 
     )
     for key, value in {*ordered.head(1).rows(), *ordered.tail(1).rows()} if seen else ():
         effect = slope * (value - min(max(value, seen[0]), seen[-1]))
-        if abs(effect) > math.log(FAR_BEYOND):
-            yield Beyond(key, name, value, seen[0], seen[-1], effect, is_log)
+        if (found := Beyond(key, name, value, seen[0], seen[-1], effect, is_log)).is_doubtful:
+            yield found
 
 
 TARIFF = Checklist[Gaps]()

@@ -112,6 +112,15 @@ HELD = {
         both(IN_YEARS, ONE_DAY),
         {"model": {"name": "james-stein"}},
     ),
+    "an age of 450 that hardly matters": (
+        "one_contract",
+        "age = 450",
+        BOOK.with_columns(age=20 + pl.col("contract").cast(pl.Int32)),
+        {
+            "prior": {"numeric": ["age"]},
+            "renewals": LAST.with_columns(age=pl.lit(450).extend_constant(40, LAST.height - 1)),
+        },
+    ),
     "a mistyped tariff": (
         "one_contract",
         "size = 4,000,000",

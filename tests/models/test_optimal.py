@@ -117,7 +117,8 @@ def test_many_portfolios_share_one_matrix():
 def test_raw_pairs_give_a_negative_function_and_a_warning(cars):
     fit = OptimalSemilinear(adjustment="none").fit(cars)
     assert fit.parameters["f_star"]["5"] == pytest.approx(-0.073, abs=1e-3)
-    assert {w.code for w in fit.warnings} == {"pairs_not_psd"}
+    assert rates(fit).min() == pytest.approx(0, abs=1e-9)
+    assert {w.code for w in fit.warnings} == {"pairs_not_psd", "negative_rate"}
 
 
 def test_pairs_of_a_ragged_panel_are_those_counted_one_by_one():
