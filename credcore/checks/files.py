@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 
 import polars as pl
 
@@ -11,6 +12,7 @@ from credcore.checks import (
     SHOWN_REJECTS,
     SOME,
     Checklist,
+    Finding,
     Found,
     Refusal,
     describe_reject,
@@ -35,6 +37,10 @@ class File:
     @property
     def loaded(self) -> pl.DataFrame:
         return self.reading.tally.filter(outcome="loaded")
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return [*self.reading.warnings, *FILE.findings(self)]
 
 
 @dataclass(frozen=True)
@@ -225,10 +231,10 @@ def years_vanished(file: Stored) -> Found:
         )
 
 
-def file_gone(file: str, load_id: int, resting: str = "", share: float = SOME) -> Caution:
+def file_gone(file: str, load_id: int, resting: str = "") -> Caution:
     """A run can say what is `resting` on the file."""
     message = (
         f"{file} is no longer among the files, and its rows still count{resting}. To withdraw them, "
         f"run `credcore ingest --retract {load_id}`."
     )
-    return Caution("file_gone", message, share)
+    return Caution("file_gone", message, SOME)

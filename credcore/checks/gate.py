@@ -92,10 +92,9 @@ def _misread_exposure(cover: Cover) -> str | None:
     """The rates may be right, and the book yet be priced for a volume that it never had."""
     rated, book = cover.rated, cover.rated.book
     if rated.fit.terms.from_file:
-        is_general = is_beyond(usual_change(volume_changes(rated)), SEVERAL)
-        return cover.cause("exposure_jump") if is_general else None
-    volume = float(rated.in_force["exposure"].sum()) / (rated.fit.book_frequency or 1)
-    ratio = volume / max(book.survey.by_year["exposure"].tail(2))
+        jump = cover.cause("exposure_jump")
+        return jump if jump and is_beyond(usual_change(volume_changes(rated)), SEVERAL) else None
+    ratio = float(rated.in_force["volume"].sum()) / max(book.survey.by_year["exposure"].tail(2))
     if time_unit(book) and book.policies.exposure_unit and ratio < 1 / MISREAD:
         return cover.cause("exposure_unit_guessed")
     return cover.cause("exposure_basis") if ratio > MISREAD else None

@@ -35,9 +35,9 @@ def level(rated: Rated) -> Level | None:
     years, loss = years if years.height else book.years, book.config.priced_loss
     if not rated.in_force.height or totals[loss] <= 0 or years["loss"].sum() <= 0:
         return None
-    if getattr(book.plan.model, "knows_collective", False) and years["losses"].sum() < FEW_LOSSES:
+    if book.plan.model.knows_collective and years["losses"].sum() < FEW_LOSSES:
         return None
-    exposure = float(rated.in_force["exposure"].sum()) / (rated.fit.book_frequency or 1)
+    exposure = float(rated.in_force["volume"].sum())
     cost = _cost_per_claim(rated) if loss == "claims" else 1.0
     factor = pl.col("factor").clip(1 / MOST_ADJUSTED, MOST_ADJUSTED)
     in_all = ((pl.col("loss") * factor).sum() / pl.sum("loss")).fill_nan(1).clip(*ADJUSTED_IN_ALL)
@@ -116,7 +116,7 @@ def volume_changes(rated: Rated) -> pl.DataFrame:
             pl.len().over("contract_key") > 1
         )
     before = past.group_by("contract_key").agg(before=pl.max("exposure"), least=pl.min("exposure"))
-    volume = pl.col("exposure") / (rated.fit.book_frequency or 1)
+    volume = pl.col("volume")
     usual = pl.col("before").clip(lower_bound=1 if terms.in_years or terms.as_of else 0)
     may_shrink = terms.from_file and not terms.in_years  # A term may be short.
     ratio = (volume / usual).clip(lower_bound=1) * (
@@ -124,7 +124,7 @@ def volume_changes(rated: Rated) -> pl.DataFrame:
     )
     return (
         largest.join(before, on="contract_key")
-        .with_columns(volume=volume, ratio=ratio)
+        .with_columns(ratio=ratio)
         .sort("pure", "contract_key", descending=True)
     )
 
@@ -140,10 +140,8 @@ def largest_renewal(rated: Rated) -> tuple[str, float, float]:
     """Its id and exposure, and that over the whole book's in its largest year."""
     if not (rated.fit.terms.from_file and rated.in_force.height):
         return "", 0, 0
-    key, exposure = rated.in_force["contract_key", "exposure"].row(
-        rated.in_force["exposure"].arg_max() or 0
-    )
-    volume = exposure / (rated.fit.book_frequency or 1)
+    table = rated.in_force
+    key, volume = table["contract_key", "volume"].row(table["volume"].arg_max() or 0)
     return rated.id_of(key), volume, volume / max(1, *rated.book.survey.by_year["exposure"])
 
 

@@ -151,7 +151,7 @@ def total_moved(priced: Priced) -> Found:
     ratio, growth = total / before.total_premium, priced.in_force.height / before.contracts_in_force
     is_money = "rounding" in priced.in_force
     if before.is_money == is_money and is_beyond(ratio, MOVED) and is_beyond(ratio / growth, MOVED):
-        changed = listed(priced.config.changed_keys(before.settings))
+        changed = listed(priced.config.changes_since(before.settings))
         yield (
             f"The total premium is {times(ratio)} that of {before.run_id}. "
             + (f"These settings changed: {changed}." if changed else "No setting changed.")

@@ -98,7 +98,7 @@ def exposure_jump(rated: Rated) -> Found:
 def off_balance(rated: Rated) -> Found:
     """A slope or a given collective rate is meant to move the level."""
     plan, balance = rated.book.plan, rated.rates.balance
-    if plan.model.has_slope or getattr(plan.model, "knows_collective", False):
+    if plan.model.has_slope or plan.model.knows_collective:
         factor = getattr(rated.fit.legs[0].structure, "factor", 1)
         if abs(factor - 1) > OFF_BALANCE:
             yield (

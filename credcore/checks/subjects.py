@@ -59,12 +59,16 @@ class Rated:
 
     @cached_property
     def in_force(self) -> pl.DataFrame:
-        """The rates of the contracts in force that have exposure, with their `pure` premium."""
+        """The rates of the contracts in force that have exposure, with their `pure` premium.
+
+        A severity's exposure is a number of claims, so `volume` has it in the files' own unit.
+        """
         columns = "contract_key", "exposure", "observed_rate", "prior_rate", "rate"
         is_priced = pl.col("in_force") & (pl.col("exposure") > 0)
         table = self.rates.table.lazy().filter(is_priced).select(*columns, "^current_rate$")
         pure = pl.col("rate") * pl.col("exposure") * self.rates.cost_per_unit
-        return table.with_columns(pure=pure).collect()
+        volume = pl.col("exposure") / (self.fit.book_frequency or 1)
+        return table.with_columns(pure=pure, volume=volume).collect()
 
     @cached_property
     def total(self) -> float:

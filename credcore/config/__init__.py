@@ -18,6 +18,7 @@ from credcore.config.pricing import (
     overridden,
 )
 from credcore.config.section import Amount, Name, Section, columns_of, sections_of
+from credcore.nested import changes
 
 __all__ = [
     "DEFAULT_FILE",
@@ -172,18 +173,9 @@ class Config(Section):
         """The figure that the level of the premiums rests on."""
         return "amount" if self.has_amounts and not self.premium.cost_per_claim else "claims"
 
-    def changed_keys(self, other: Self) -> list[str]:
-        old, new = (
-            {
-                (name, key): value
-                for name, table in config
-                if isinstance(table, Section)
-                for key, value in table
-            }
-            | {("covers", name): cover for name, cover in config.covers.items()}
-            for config in (other, self)
-        )
-        return [".".join(key) for key in old | new if old.get(key) != new.get(key)]
+    def changes_since(self, before: Self) -> dict[str, list[Any]]:
+        """Both have today's defaults, so a key that an earlier release lacked is no change."""
+        return changes(*(c.model_dump(mode="json", exclude_none=True) for c in (before, self)))
 
     def maps(self, role: str) -> bool:
         return any(getattr(section, role) for section in (self.policies, *self.covers.values()))

@@ -41,6 +41,10 @@ class Source(Section):
 class Losses(Source):
     """What the policies and the claims have in common."""
 
+    contract: Names = ()
+    unit: Name | None = None
+    cover: Name | None = None
+    year: Name | None = None
     amount: Amount | None = None
     valued: Name | None = None
     negate: bool = False
@@ -53,10 +57,6 @@ class Losses(Source):
 
 
 class Policies(Losses):
-    contract: Names = ()
-    unit: Name | None = None
-    cover: Name | None = None
-    year: Name | None = None
     exposure: Name | None = None
     claims: Name | None = None
     ratio: Name | None = None
@@ -103,10 +103,6 @@ class Policies(Losses):
 
 
 class Claims(Losses):
-    contract: Names = ()
-    unit: Name | None = None
-    cover: Name | None = None
-    year: Name | None = None
     id: Name | None = None
     count: Name | None = None
     payments: bool = False

@@ -26,6 +26,7 @@ def _spellings(words: list[str]) -> list[str]:
 
 
 PLACEHOLDERS = _spellings([*_NEVER_IDS, *_WORDS, *_NUMBERS])
+_NO_ID = _spellings([*_NEVER_IDS, *_WORDS, ""])
 
 
 def is_never_an_id(text: str) -> bool:
@@ -33,4 +34,4 @@ def is_never_an_id(text: str) -> bool:
 
 
 def without_placeholders(ids: pl.Series) -> pl.Series:
-    return ids.set(ids.is_in(_spellings([*_NEVER_IDS, *_WORDS, ""])).fill_null(False), None)
+    return ids.set(ids.is_in(_NO_ID).fill_null(False), None)

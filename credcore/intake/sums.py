@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import closes_group
 from credcore.compute.spill import Spool
 from credcore.errors import Caution, listed
 from credcore.intake.rules import is_total
@@ -112,8 +113,8 @@ def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bo
 def _by_place(rows: pl.DataFrame, figures: np.ndarray) -> Iterator[pl.Series]:
     """Rows named like totals, the last of each contract or of its years, and a block at either end."""
     yield rows.select(is_total(pl.col("contract"))).to_series().fill_null(False)
-    for key in (pl.col("contract"), pl.struct("^(contract|year)$")):
-        yield rows.select(key.ne_missing(key.shift(-1))).to_series()
+    for keys in (["contract"], rows.select("^(contract|year)$").columns):
+        yield closes_group(rows, keys)
     running = np.cumsum(figures, axis=0)
     for middle in np.flatnonzero(_agree(running, running[-1] - running).all(axis=1))[:1]:
         is_after = pl.Series(np.arange(rows.height) > middle)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from credcore.checks import refusals_of
-from credcore.checks.files import FILE, File
+from credcore.checks.files import File
 from credcore.errors import InputError
 from credcore.intake.layout import Kind
-from credcore.intake.reading import DEFAULT_BUDGET, Reading, read_file
+from credcore.intake.reading import DEFAULT_BUDGET, read_file
 from credcore.loading import sources
 from credcore.loading.mappings import mappings_of
 from credcore.loading.project import Project
@@ -29,7 +29,7 @@ class Delivery:
     warehouse: Warehouse
     is_check: bool  # If so, the warehouse is a copy, and a refusal is only reported.
     budget: float  # bytes of rows that may stay in memory
-    files: list[tuple[sources.Change, Reading | None]]
+    files: list[tuple[sources.Change, File | None]]
     dropped: set[int]  # sources that the config has moved on from
     gone: dict[int, str]  # the loads that count although their files are no longer named
 
@@ -83,12 +83,13 @@ def budget_of(warehouse: Warehouse) -> float:
     return min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
 
 
-def _read(change: sources.Change, budget: float, is_check: bool) -> Reading:
+def _read(change: sources.Change, budget: float, is_check: bool) -> File:
     file = change.file
     log.info("Reading %s", file.name)
     try:
         reading = read_file(file.content, file.name, change.mapping, budget)
     finally:
         file.require_unchanged()
-    refusals_of(FILE.findings(File(file.name, change.mapping, reading)), is_check)
-    return reading
+    read = File(file.name, change.mapping, reading)
+    refusals_of(read.findings, is_check)
+    return read

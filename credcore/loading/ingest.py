@@ -5,7 +5,7 @@ from typing import cast
 
 from credcore.checks import Finding, ranked, refusals_of, terms, warnings_of
 from credcore.checks.claims import CLAIMS
-from credcore.checks.files import FILE, STORED, File, Stored, file_gone
+from credcore.checks.files import STORED, Stored, file_gone
 from credcore.checks.loads import LOADS, Edition, precedence_corrected
 from credcore.config import Config
 from credcore.errors import Caution, InputError
@@ -60,14 +60,14 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
     stored: list[int | None] = []
     findings: list[Finding] = []
     portfolio, writer = delivery.plan.config.portfolio, None
-    for change, reading in delivery.files:
+    for change, read in delivery.files:
         name, mapping = change.file.name, change.mapping
         if change.renamed_from:
             loads.rename(session, change.versions[-1].load_id, name)
-        if reading is None:
+        if read is None:
             stored.append(None)
             continue
-        about = [*reading.warnings, *FILE.findings(File(name, mapping, reading))]
+        reading, about = read.reading, read.findings
         load_id = loads.add_load(
             session,
             change.versions[0].source_id if change.versions else None,

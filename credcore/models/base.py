@@ -144,6 +144,10 @@ class Options(BaseModel):
         return ()
 
     @property
+    def knows_collective(self) -> bool:
+        return getattr(self, "collective_rate", None) is not None
+
+    @property
     def why_not_a_price(self) -> str | None:
         return None
 
@@ -155,10 +159,6 @@ class Options(BaseModel):
 
 class Model(Options, ABC):
     """A credibility model."""
-
-    @property
-    def knows_collective(self) -> bool:
-        return getattr(self, "collective_rate", None) is not None
 
     @abstractmethod
     def estimate(self, book: Book, facts: Facts) -> Structure: ...

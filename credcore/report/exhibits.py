@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from credcore.errors import Notice, counted, listed
+from credcore.nested import flattened
 from credcore.report import model_exhibits, risk_exhibits
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
 from credcore.report.words import STEPS
-from credcore.review.comparison import flattened
 from credcore.review.summary import cover_summaries
 from credcore.warehouse import comparisons, editions, figures, runs
 from credcore.warehouse.files import Warehouse

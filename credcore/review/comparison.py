@@ -1,9 +1,9 @@
 """What differs between two runs."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from credcore.errors import InputError
+from credcore.nested import changes
 from credcore.warehouse import comparisons, figures, runs
 from credcore.warehouse.comparisons import Contracts
 from credcore.warehouse.runs import PricedRun
@@ -46,9 +46,9 @@ def compare(session: Session, before: PricedRun, after: PricedRun) -> Comparison
         files_added=[file for file in new if file not in old],
         files_gone=[file for file in old if file not in new],
         restated=comparisons.restated(session, before, after),
-        config=_changes(_config(before), _config(after)),
-        versions=_changes(before.versions, after.versions),
-        parameters=_changes(_parameters(session, before), _parameters(session, after)),
+        config=after.settings.changes_since(before.settings),
+        versions=changes(before.versions, after.versions),
+        parameters=changes(_parameters(session, before), _parameters(session, after)),
         added=comparisons.only_in(session, after, before),
         gone=comparisons.only_in(session, before, after),
         spread=comparisons.spread(session, before, after),
@@ -56,26 +56,6 @@ def compare(session: Session, before: PricedRun, after: PricedRun) -> Comparison
     )
 
 
-def _config(run: PricedRun) -> dict[str, Any]:
-    """With today's defaults, so that a key which an earlier release lacked is no change."""
-    return run.settings.model_dump(mode="json", exclude_none=True)
-
-
 def _parameters(session: Session, run: PricedRun) -> dict[str, Any]:
     names = (rated.cover for rated in runs.covers(session, run) if rated.cover)
     return runs.parameters(session, run) | {n: runs.parameters(session, run, n) for n in names}
-
-
-def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in nested.items():
-        is_table = isinstance(value, Mapping)
-        flat |= flattened(value, f"{prefix}{name}.") if is_table else {prefix + name: value}
-    return flat
-
-
-def _changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, list[Any]]:
-    old, new = flattened(before), flattened(after)
-    return {
-        name: [old.get(name), new.get(name)] for name in old | new if old.get(name) != new.get(name)
-    }

@@ -19,7 +19,7 @@ def publish(
     settings, year = run.settings.publish, run.rating_year
     with warehouse.write() as session:
         published = runs.published(session, run.portfolio)
-        before = runs.published_up_to(session, run.portfolio, year)
+        before = runs.up_to(published, year)
         reason = _change_of_total(run, before, settings.max_total_change) if before else None
         if (latest := max(published, default=0)) > year:
             reason = f"{latest} is already published, so prices for {year} stay a draft."

@@ -70,7 +70,7 @@ def _check(
         Rated(Book(c.plan, c.adjusted.source, files), c.adjusted, c.estimate.fit, c.rates)
         for c in covers
     ]
-    published = runs.published_up_to(session, run.record.portfolio, inputs.years.rating)
+    published = runs.up_to(runs.published(session, run.record.portfolio), inputs.years.rating)
     priced = Priced(run.plan.config, rated, premiums, None if run.record.rerun_of else published)
     read = Read(session, inputs.edition, files, inputs.gone, inputs.last_year, priced)
     return check_prices(priced, editions.warnings(session, inputs.edition)) + INPUTS.warnings(read)

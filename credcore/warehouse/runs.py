@@ -184,9 +184,9 @@ def published(session: Session, portfolio: str) -> dict[int, PricedRun]:
     return {row["rating_year"]: PricedRun(**row) for row in found}
 
 
-def published_up_to(session: Session, portfolio: str, year: int) -> PricedRun | None:
-    """The published run of this year or, failing that, the latest before."""
-    earlier = [run for own, run in published(session, portfolio).items() if own <= year]
+def up_to(by_year: dict[int, PricedRun], year: int) -> PricedRun | None:
+    """The run of this year or, failing that, the latest before."""
+    earlier = [run for own, run in by_year.items() if own <= year]
     return earlier[-1] if earlier else None
 
 
