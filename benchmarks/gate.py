@@ -38,7 +38,9 @@ def price():
 
 def check():
     """The yearly figures are gathered with the panel, for the checks alone."""
-    history.partitions.map(lambda part: yearly_figures(part.rows, plan.config.priced_loss))
+    history.partitions.map(
+        lambda part: yearly_figures(part.rows, plan.config.priced_loss, part.rows["year"])
+    )
     check_prices(Priced(plan.config, [Rated(Book(plan, history), adjusted, fit, rates)], premiums))
 
 

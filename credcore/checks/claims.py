@@ -1,5 +1,6 @@
 """Rules about the claims of an edition."""
 
+from credcore import days
 from credcore.checks import ALL, LITTLE, SHOWN_REJECTS, SOME, Checklist, Found, Refusal
 from credcore.checks.files import too_many
 from credcore.checks.loads import Edition
@@ -10,6 +11,7 @@ from credcore.warehouse import claims, editions, loads
 MOST = 0.5
 NEARLY_ALL = 0.95
 ENOUGH = 3, 20  # claims that repeat beyond chance: with amounts that tell them apart, and without
+MISSED = 20  # losses, whose absence is no chance
 
 CLAIMS = Checklist[Edition]()
 
@@ -98,9 +100,12 @@ def overlapping_claims(edition: Edition) -> Found:
 @CLAIMS
 def doubled_claims(edition: Edition) -> Found:
     for load in claims.doubled(edition.session, edition.number, NEARLY_ALL, ENOUGH[1] // 2):
+        what, unless = "claim", ""
+        if _settings(edition).payments:
+            what, unless = "amount paid on a claim", ", and are not equal instalments"
         yield (
-            f"In {edition.files[load['load_id']]}, nearly every claim of {listed(load['years'])} "
-            "comes twice, and both count. If the rows were delivered twice, remove one copy.",
+            f"In {edition.files[load['load_id']]}, nearly every {what} of {listed(load['years'])} "
+            f"comes twice, and both count. If the rows were delivered twice{unless}, remove one copy.",
             len(load["years"]) / max(len(edition.exposure), 1),
         )
 
@@ -113,6 +118,47 @@ def years_without_claims(edition: Edition) -> Found:
             "they do not cover that time, list it in exclude_years.",
             sum(edition.exposure.get(year, 0) for year in years) / sum(edition.exposure.values()),
         )
+
+
+@CLAIMS
+def claims_cut_short(edition: Edition) -> Found:
+    """An export may end at some contract, if it has a limit on rows, or span too short a time."""
+    found = claims.contracts_after_the_last(edition.session, edition.number)
+    if (share := found["share"]) > LITTLE and found["losses"] * share > MISSED * (1 - share):
+        yield (
+            f'The {counted(found["contracts"], "contract")} whose ids come after "{found["id"]}" are '
+            f"{share:.0%} of the book or more, and have no claim at all. Check that the claims files "
+            "are complete.",
+            share,
+        )
+    yield from _months_without_claims(edition)
+
+
+def _months_without_claims(edition: Edition) -> Found:
+    policies, exposure = edition.config.policies, edition.exposure
+    span, starts = claims.days(edition.session, edition.number), policies.first_day_of_year
+    if span["days"] < MISSED or len(exposure) < 2:
+        return
+    first, last = min(exposure), max(exposure)
+    end = min(days.last_day_of(last, starts), policies.valuation_date or days.OPEN_END)
+    gaps = [(first, f"before {span['first']}", span["first"] - days.last_day_of(first - 1, starts))]
+    if policies.valuation_date or not policies.start:  # Else unearned_exposure says so.
+        gaps.append((last, f"after {span['last']}", end - span["last"]))
+    for year, when, gap in gaps:
+        if not max(3 * span["longest_gap"], 2 * days.MONTH) < gap.days < 365:
+            continue
+        # The exposure may have been earned over the same short time, and then nothing is missing.
+        counts = claims.count_by_year(edition.session, edition.number)
+        others = [other for other in exposure if other != year]
+        usual = sum(counts.get(y, 0) for y in others) / (sum(exposure[y] for y in others) or 1)
+        own, expected = counts.get(year, 0), usual * exposure[year]
+        if own < expected * (1 - gap.days / 365 / 2):
+            yield (
+                f"The claims files have no claim {when}, and {own:,.0f} in {year}, where the other "
+                f"years imply {expected:,.0f}. That lowers the rates, unless development makes up for "
+                "it. Check that they span the same time as the exposure.",
+                (expected - own) / (usual * sum(exposure.values())),
+            )
 
 
 @CLAIMS

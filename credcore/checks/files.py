@@ -126,11 +126,38 @@ def reserves_left_out(file: File) -> Found:
 def amounts_overlap(file: File) -> Found:
     parts = [name for role, name in file.mapping.roles.items() if role.startswith("amount")]
     within = [*named("paid", parts), *named("outstanding", parts)]
-    if within and (incurred := next(filter(is_incurred, parts), None)):
+    unmapped, section = file.reading.unmapped, file.mapping.section
+    if unmapped.whole:
+        yield (
+            f'{file.name}: "{unmapped.whole}" is the sum of the other parts of the amount, so losses '
+            f"count twice. Give it alone as amount in [{section}].",
+            ALL / 2,
+        )
+    elif within and (incurred := next(filter(is_incurred, parts), None)):
         yield (
             f'{file.name}: "{incurred}" and "{within[0]}" are added up. If the one already holds the '
-            f"other, take that out of amount in [{file.mapping.section}].",
+            f"other, take that out of amount in [{section}].",
             ALL / 2,
+        )
+
+
+@FILE
+def recoveries_added(file: File) -> Found:
+    for name in file.reading.unmapped.recoveries:
+        yield (
+            f'{file.name}: "{name}" has the sign of the losses, so it adds to them. To deduct it, turn '
+            "its sign in the file, or map a net amount.",
+            SOME,
+        )
+
+
+@FILE
+def doubled_payments(file: File) -> Found:
+    if (share := file.reading.unmapped.twins) > LITTLE:
+        yield (
+            f"{file.name}: {share:.0%} of the payments repeat an earlier row in every column, and add "
+            "up. If they were delivered twice, remove one copy.",
+            share,
         )
 
 

@@ -24,6 +24,7 @@ SEVERAL = 5  # times what the losses imply, beyond what chance and the adjustmen
 MISREAD = 2  # times the yearly losses, where the exposure is known to be doubtful
 LARGE_PART = 0.1  # of the pure premium
 LITTLE_LEFT = 0.2  # of the contracts
+SUDDEN = 0.4  # of them, from one year to the next: a book in run-off keeps more
 OVERLOADED = 50  # times the pure premium
 LONG_GAP = 5  # years
 
@@ -133,16 +134,17 @@ def book_shrunk(priced: Priced) -> Found:
     if len(years) < 2:
         return
     *gaps, last_gap = (later - earlier for earlier, later in pairwise(years))
-    usual = max(counts[:-1].tail(3))
+    usual, peak = max(zip(counts[:-1].tail(3), years[:-1].tail(3), strict=True))
     # A renewals file may list few contracts, and with dates the last year may just have begun.
     left = counts[-1] if history.terms.from_file else priced.in_force.height
     is_known = not (history.terms.from_file and history.terms.as_of) or last_gap > 1
     is_stray = last_gap > max(gaps, default=1) and (
         last_gap >= LONG_GAP * max(gaps, default=1) or left < usual / 2
     )
-    if not (is_stray or (is_known and left <= LITTLE_LEFT * usual)):
+    is_sudden = any(new <= SUDDEN * old for old, new in pairwise([*counts.tail(4), left]))
+    if not (is_stray or (is_known and is_sudden and left <= LITTLE_LEFT * usual)):
         return
-    cause = f"it has {counted(left, 'contract')} in force, and had {usual:,.0f} up to {years[-2]}"
+    cause = f"it has {counted(left, 'contract')} in force, and had {usual:,.0f} in {peak}"
     advice = (
         f"If {years[-1]} is mistyped or incomplete, correct it, or choose the year with --year."
     )

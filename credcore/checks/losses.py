@@ -12,6 +12,8 @@ from credcore.errors import listed
 
 RESCALED = 10  # times the other years: nearer to a slip of 100 than to no slip
 BEYOND_CHANCE = 4  # standard errors
+HEAVY = 3  # times the loss rate of any other year
+SEVERAL = 6  # losses, which are then more than a few large ones
 ENOUGH = 10  # losses that a year would have had, at the others' frequency
 
 LOSSES = Checklist[Book]()
@@ -60,19 +62,38 @@ def rescaled_exposure(book: Book) -> Iterator[Shift]:
             yield Shift(year, ratio)
 
 
+def _heavy_years(book: Book) -> Iterator[Shift]:
+    """Years whose loss rate is far above all the others', as when a part of one is in cents."""
+    years = book.years.filter(pl.col("loss") > 0)
+    rate = pl.col("loss") / pl.col("exposure")
+    is_heavy = (own > HEAVY * own.top_k(2).min() for own in (rate, rate * pl.col("factor")))
+    years = years.with_columns(ratio=_against_the_others(years["loss"] / years["exposure"]))
+    worth = pl.col("gross") ** 2 / pl.col("squares")  # so many equal losses
+    heavy = years.filter(*is_heavy, worth >= SEVERAL)
+    yield from map(Shift._make, heavy["year", "ratio"].rows())
+
+
 def _name(book: Book) -> str:
     return "amounts" if book.config.priced_loss == "amount" else "claim counts"
 
 
 @LOSSES
 def uneven_losses(book: Book) -> Found:
-    for year, ratio in rescaled_losses(book):
+    rescaled = dict(rescaled_losses(book))
+    for year, ratio in rescaled.items():
         is_young = ratio < 1 and year >= book.history.years.last - 1
         advice = "If they are still developing, set development. " * is_young
         yield (
             f"The {_name(book)} of {year} are typically {times(ratio)} those of the other years. "
             f"{advice}Check that they are in the same unit, or list the year in exclude_years.",
             ALL if ratio > 1 else ALL / book.years.height,
+        )
+    rescaled |= dict(rescaled_exposure(book))
+    for year, ratio in () if rescaled else _heavy_years(book):
+        yield (
+            f"For its exposure, {year} has {times(ratio)} the losses of the other years, and not from "
+            f"just a few contracts. Check that its {_name(book)} are all in one unit, and count once.",
+            (ratio - 1) / (ratio - 1 + book.years.height),
         )
 
 
@@ -87,6 +108,19 @@ def years_without_losses(book: Book) -> Found:
             "are missing, or yet to come, list the year in exclude_years.",
             len(empty) / years.height,
         )
+    usual = (pl.col("losses") / pl.col("contracts")).median() * pl.col("contracts")
+    rate = pl.col("loss") * pl.col("factor") / pl.col("exposure")
+    few = years.with_columns(usual=usual).filter(
+        pl.col("usual") >= 3 * ENOUGH,
+        pl.col("losses").is_between(1, pl.col("usual") / 2),
+        rate < rate.median() / 2,
+    )
+    for year in few["year"]:
+        yield (
+            f"Under half as many contracts as usual have a loss in {year}, which lowers the rates. If "
+            "those losses are missing, or yet to come, set development or list the year in exclude_years.",
+            0.5 / years.height,
+        )
 
 
 @LOSSES
@@ -94,6 +128,9 @@ def negative_losses(book: Book) -> Found:
     years, config = book.years, book.config
     negative = years.filter(pl.col("loss") < 0)
     turned = negative.filter(pl.col("negative") > pl.col("losses") / 2)
+    own, others = pl.col("negative"), pl.sum("negative") - pl.col("negative")
+    usual = ((others + 1) / (pl.sum("losses") - pl.col("losses"))).clip(lower_bound=0.03)
+    partly = years.filter(own >= SEVERAL, own > 5 * usual * pl.col("losses"))
     section = config.loss_sources.get("amount")
     if years["loss"].sum() < 0 and years["negative"].sum() > years["losses"].sum() / 2:
         fix = (
@@ -107,6 +144,13 @@ def negative_losses(book: Book) -> Found:
             f"Most amounts of {listed(turned['year'])} are negative, and count as recoveries. "
             "If their sign is wrong, correct it.",
             min(2 * turned.height / years.height, ALL),
+        )
+    elif partly.height:
+        yield (
+            f"Amounts of {listed(partly['year'])} are negative for {partly['negative'].sum():,.0f} of "
+            f"{partly['losses'].sum():,.0f} contracts with a loss, and seldom in other years. They "
+            "count as recoveries. If their sign is wrong, correct it.",
+            partly.height / years.height,
         )
     elif negative.height:
         yield (

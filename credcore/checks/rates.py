@@ -13,6 +13,7 @@ from credcore.checks.level import (
     usual_change,
     volume_changes,
 )
+from credcore.checks.outliers import JUMP
 from credcore.checks.subjects import Rated
 from credcore.compute.frames import add_up
 from credcore.errors import Caution, counted, listed
@@ -24,7 +25,6 @@ from credcore.models.base import NEXT_TO_NOTHING
 from credcore.panel import contract_years
 
 OFF_BALANCE = 0.05
-JUMP = 30  # times a contract's own earlier exposure
 WIDELY = 1.5  # as a factor: one standard deviation of the contracts' own claim sizes
 FAR = 3  # times what the book shows
 

@@ -1,5 +1,7 @@
 """Rules about rows that may not mean what the mapping takes them to mean."""
 
+import polars as pl
+
 from credcore import days
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Found
 from credcore.checks.subjects import Book
@@ -9,6 +11,7 @@ from credcore.experience.renewals import FULL_YEAR
 FEW = 0.2  # of the rows or contract-years: too small a share to show what exposure is
 RARE = 0.02
 MOST = 0.6
+CROWDED = 1.5  # times the rows, and the exposure, of a contract in each neighbouring year
 
 ROWS = Checklist[Book]()
 
@@ -34,6 +37,18 @@ def repeated_years(book: Book) -> Found:
             f"{counted(survey.shared_years, 'contract-year')}, which add up. Check those for a "
             "mistyped year or id.",
             survey.shared_years / survey.contract_years,
+        )
+    if book.policies.start or book.history.years.periods or survey.identical_rows:
+        return
+    rows, exposure = (pl.col(name) / pl.col("contracts") for name in ("rows", "exposure"))
+    stands_out = (
+        own > CROWDED * pl.max_horizontal(own.shift(1), own.shift(-1)) for own in (rows, exposure)
+    )
+    for year, each in survey.by_year.filter(*stands_out).select("year", rows).rows():
+        yield (
+            f"{year} has {each:.1f} rows for each contract, which add up to far more exposure than in "
+            "the years beside it. Check that no other year's rows, or a second version, are among them.",
+            ALL if year == book.history.years.last else ALL / survey.by_year.height,
         )
 
 

@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 
 from credcore.checks import ALL, HELD, gate
 from credcore.checks.losses import LOSSES
+from credcore.checks.outliers import OUTLIERS
 from credcore.checks.premiums import PREMIUMS, Priced
 from credcore.checks.rates import RATES, of_model
 from credcore.checks.rows import ROWS
@@ -33,6 +34,7 @@ def _check_cover(rated: Rated, of_loads: Sequence[Caution]) -> list[Caution]:
         *(TARIFF.warnings(gaps) if gaps else ()),
         *(of_model(*notice) for notice in rated.fit.warnings),
         *RATES.warnings(rated),
+        *OUTLIERS.warnings(rated),
     ]
     return found + gate.OF_COVER.warnings(gate.Cover(rated, gaps, [*found, *of_loads]))
 

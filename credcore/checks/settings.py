@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from credcore import days
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, is_beyond, times
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, times
 from credcore.checks.subjects import Book
 from credcore.errors import listed
 from credcore.experience.panels import SEVERITY
@@ -11,7 +11,9 @@ from credcore.experience.panels import SEVERITY
 ABSURD_SHARE = 5  # a limit of 500% is a percentage that was meant
 DEVELOPMENT = 0.7, 20  # the usual range of a factor to ultimate
 LAST_FACTOR = 3
+RISING = 1.15  # from the first factor to the last
 STEEP = 0.25  # a year
+FALL = 0.9  # of an index, in a year
 TINY = {  # A share below this was most likely divided by 100 twice.
     "trend": 0.002,
     "expenses": 0.01,
@@ -57,17 +59,23 @@ def doubtful_development(book: Book) -> Found:
             yield f"{said} {min(factors):g}. {how}", ALL - min(factors)
         elif factors and factors[-1] > LAST_FACTOR:
             yield f"{said} {factors[-1]:g}, and any older year's by 1. {how}", ALL
+        elif factors and factors[-1] > RISING * factors[0]:
+            yield f"{key} rises with a year's age, and the newest year comes first. {how}", SOME
 
 
 @SETTINGS
 def doubtful_trend(book: Book) -> Found:
     trend = book.config.experience.trend
     if isinstance(trend, dict):
+        levels = "It takes price levels on one base, not yearly changes."
         for (before, old), (year, new) in pairwise(sorted(trend.items())):
-            if is_beyond(new / old, (1 + 2 * STEEP) ** min(year - before, 3)):
+            if not FALL < (new / old) ** (1 / min(year - before, 3)) < 1 + STEEP:
                 message = f"The index of trend in {year} is {times(new / old)} that in {before}."
-                yield f"{message} Check that all have one base.", ALL
-                break
+                yield f"{message} {levels}", ALL
+                return
+        first, last = min(trend, default=0), max(trend, default=0)
+        if trend and trend[last] <= trend[first] and len({*trend.values()}) > 1:
+            yield f"The index of trend is no higher in {last} than in {first}. {levels}", SOME
     elif trend and abs(trend) > STEEP:
         yield (
             f"trend = {trend:g} is {trend:.0%} a year. For {trend:g}%, write {trend / 100:g}.",

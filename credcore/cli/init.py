@@ -69,6 +69,7 @@ def init(
     amount: Annotated[
         list[Text] | None, Parameter(metavar="COLUMN", help="Repeat it for columns that add up.")
     ] = None,
+    ratio: Column = None,
     valued: Column = None,
     sheet: Text | None = None,
     table: Text | None = None,
@@ -91,6 +92,8 @@ def init(
 
     if options.config.exists() and not force:
         raise InputError(f"{options.config} exists already. Edit it, or overwrite it with --force.")
+    if amount and ratio:
+        raise InputError("Give --amount (a total) or --ratio (per unit of exposure), not both.")
     name, settings = str(file), Source(sheet=sheet, table=table)
     with plain_errors(name):
         content: Content = Dataset.at(file, name) if file.is_dir() else file
@@ -106,6 +109,7 @@ def init(
         "exposure": exposure,
         "claims": claims,
         "amount": amount[0] if amount else None,
+        "ratio": ratio,
         "valued": valued,
     }
     guess = guess_mapping(

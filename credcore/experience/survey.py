@@ -54,7 +54,7 @@ def survey(last_year: int, periods: Reach | None, loss: str, history: History) -
     repeated, revalued = _valuations(alike)
     joined, left = _part_of_the_periods(rows.filter(year=last_year), periods) if periods else (0, 0)
     return Survey(
-        by_year=yearly_figures(cells, loss),
+        by_year=yearly_figures(cells, loss, rows["year"]),
         longest=float(exposure.max(initial=0)),
         shortest=float(exposure.min(initial=np.inf)),
         largest_row=float(of_rows.max(initial=0)),

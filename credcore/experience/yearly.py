@@ -10,8 +10,11 @@ from credcore.compute.threads import in_blocks, in_parallel
 SAMPLE = 500_000  # contract-years, which are enough to show what a single loss is like
 
 
-def yearly_figures(cells: pl.DataFrame, loss: str) -> pl.DataFrame:
-    """From contract-years: each year's contracts, exposure and loss, and sums over single losses."""
+def yearly_figures(cells: pl.DataFrame, loss: str, of_rows: pl.Series) -> pl.DataFrame:
+    """From contract-years, and the year `of_rows`: each year's contracts, rows, exposure and loss.
+
+    With them come sums over single losses.
+    """
     year, exposure, losses = (cells[name].to_numpy() for name in ("year", "exposure", loss))
     size = int(year.max(initial=0)) + 1
 
@@ -24,6 +27,10 @@ def yearly_figures(cells: pl.DataFrame, loss: str) -> pl.DataFrame:
     blocks = in_parallel(sums, in_blocks(len(year) or 1, 250_000))
     figures = dict(
         zip(("contracts", "exposure", "loss"), np.sum(list(blocks), axis=0), strict=True)
+    )
+    has_more_rows = len(of_rows) > len(year)
+    figures["rows"] = (
+        np.bincount(of_rows, minlength=size) if has_more_rows else figures["contracts"]
     )
     sample = np.flatnonzero(losses[:SAMPLE])
     single = losses[sample]

@@ -39,7 +39,8 @@ def guess_mapping(
             ),
             **{template: pl.coalesce(group) for template, group in templates.items()},
         )
-    for role in (role for role in _BY_NAME if role not in stated):
+    settled = {*stated, "amount"} if "ratio" in stated else {*stated}
+    for role in (role for role in _BY_NAME if role not in settled):
         of_years = guess.wide and role != "contract"
         free = [column for column in guess.free(sample) if column in templates or not of_years]
         choose(guess, role, named(role, free), sample)

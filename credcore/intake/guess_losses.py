@@ -3,10 +3,10 @@
 import polars as pl
 
 from credcore.config import LOSS_KEYS
-from credcore.errors import listed
+from credcore.errors import InputError, listed
 from credcore.intake import shapes, vetting
 from credcore.intake.choices import Guess, choose, quoted
-from credcore.intake.names import named, speaks_of_money
+from credcore.intake.names import may_be_a_rate, named, speaks_of_money
 
 
 def complete_losses(guess: Guess, sample: pl.DataFrame, stated: dict[str, str]) -> None:
@@ -14,6 +14,15 @@ def complete_losses(guess: Guess, sample: pl.DataFrame, stated: dict[str, str]) 
     if not roles.keys() & {"amount", "ratio"}:
         choose(guess, "amount", named("paid", guess.free(sample)), sample)
     free = guess.free(sample)
+    if (
+        may_be_a_rate(amount := roles.get("amount", ""))
+        and "exposure" in roles
+        and "amount" not in stated
+    ):
+        raise InputError(
+            f'"{amount}" may be a total, or per unit of "{roles["exposure"]}". Name it with --amount '
+            "for the one, or with --ratio for the other."
+        )
     if "amount" in roles:
         roles.pop("ratio", None)
     if not roles.keys() & LOSS_KEYS:

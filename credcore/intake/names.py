@@ -56,7 +56,17 @@ def named(role: str, columns: list[str]) -> list[str]:
 
 
 def is_incurred(column: str) -> bool:
-    return "incur" in _bare(column)
+    return bool(re.search("incur|^(total|gesamt)(amount|cost|loss|claim)?$", _bare(column)))
+
+
+def is_recovery(column: str) -> bool:
+    is_named = re.search("recover|salvage|subro|recours|regress", _bare(column))
+    return bool(is_named) and not re.search("(net|gross)of|before|after|less", _bare(column))
+
+
+def may_be_a_rate(column: str) -> bool:
+    """Actuaries mean a loss per unit of exposure by it, and others a total."""
+    return bool(re.fullmatch("losscosts?", _bare(column)))
 
 
 def dates_a_payment(column: str) -> bool:

@@ -1,6 +1,6 @@
 """Rows that are the sums of other rows, under a label that does not say so."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,7 @@ _MOST_ROWS = 100_000  # of a file that is searched for subtotals, which people p
 _MOST_SUMS = 2_000  # rows under one label, in a larger file
 _MOST_BLOCKS = 300
 _ROUNDING = 1e-5
+_CHANCE = 1e-4  # that rows which were searched for add up to the others by accident
 # Digits that must agree. A few do by chance, and more often among few rows.
 _LIKELY, _SURE_OF_ANY = 3, 25
 _SURE = (10, 4), (3, 6), (1.05, _SURE_OF_ANY)  # with so many rows to a sum, so many digits
@@ -30,11 +31,13 @@ def find_sums(
         return nothing, []
     rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
     for label, found, figures in _candidates(rows, measures, labels):
-        addends = (rows.height - found.height) / found.height
+        filled = rows.select(pl.any_horizontal(pl.col(measures) != 0).sum()).item()
+        addends = filled / found.height - 1
         digits = _digits(found.select(figures))
         losses = sum(int((found[m] != 0).sum()) for m in figures if m != "exposure")
         is_sure = any(addends >= least and digits >= enough for least, enough in _SURE)
         is_sure |= addends >= 3 and losses >= 3
+        is_sure &= not _may_be_payments(rows, found)
         names = listed(f'"{name}"' for name in found[label].unique(maintain_order=True))
         place = f"{file}, line {found['line'].min()!s}: the figures of {names} are the sums of other rows"
         if is_sure:
@@ -81,44 +84,76 @@ def _candidates(
         # All covers of a contract may have the one exposure, and then so has their total.
         figures = measures if label == "contract" else losses
         masks = [rows[label].eq_missing(rows[label][rows[figures[0]].abs().arg_max() or 0])]
+        searched: Iterable[pl.Series] = ()
         if is_small and label == "contract":
-            masks += _by_place(rows, rows.select(figures).to_numpy())
+            masks.append(rows.select(is_total(pl.col(label))).to_series().fill_null(False))
+            searched = _searched(rows, figures)
+        masks += (mask for mask in searched if _chance(rows, mask, figures) < _CHANCE)
         for mask in masks:
-            stated, others = (
-                rows.filter(m).select(figures).sum().to_numpy() for m in (mask, ~mask)
-            )
+            stated, others = _sides(rows, mask, figures)
             if stated.any() and _agree(stated, others).all() and _in_each_year(rows, mask, figures):
                 yield label, rows.filter(mask), figures
 
 
-def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bool:
-    """Totals that are given by year must agree in each, and not just over all."""
-    if "year" not in rows or rows["year"].filter(mask).n_unique() < rows["year"].n_unique():
-        return True
+def _sides(
+    rows: pl.DataFrame, mask: pl.Series, figures: list[str], by_year: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of these rows and of the others. `by_year`, if these are given for every year."""
+    by_year &= "year" in rows and rows["year"].filter(mask).n_unique() == rows["year"].n_unique()
+    group = rows["year"] if by_year else pl.lit(0)
     stated, others = (
-        rows.select("year", pl.col(figures) * side)
-        .group_by("year")
-        .sum()
-        .sort("year")
-        .drop("year")
-        .to_numpy()
+        rows.select(pl.col(figures) * side, group=group).group_by("group").sum().sort("group")
         for side in (mask, ~mask)
     )
+    return stated[figures].to_numpy(), others[figures].to_numpy()
+
+
+def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bool:
+    """Totals that are given by year must agree in each, and not just over all."""
     return (
-        bool(_agree(stated, others).all())
+        bool(_agree(*_sides(rows, mask, figures, by_year=True)).all())
         or _digits(rows.filter(mask).select(figures)) >= _SURE_OF_ANY
     )
 
 
-def _by_place(rows: pl.DataFrame, figures: np.ndarray) -> Iterator[pl.Series]:
-    """Rows named like totals, the last of each contract or of its years, and a block at either end."""
-    yield rows.select(is_total(pl.col("contract"))).to_series().fill_null(False)
+def _searched(rows: pl.DataFrame, figures: list[str]) -> Iterator[pl.Series]:
+    """The last row of each contract or of its years, names among numbers, either end, and the largest."""
     for keys in (["contract"], rows.select("^(contract|year)$").columns):
         yield closes_group(rows, keys)
-    running = np.cumsum(figures, axis=0)
-    for middle in np.flatnonzero(_agree(running, running[-1] - running).all(axis=1))[:1]:
-        is_after = pl.Series(np.arange(rows.height) > middle)
-        yield is_after if middle >= rows.height / 2 else ~is_after
+    yield ~rows["contract"].str.contains(r"\d").fill_null(False)
+    if first := _first_half(rows[figures]):
+        is_after = pl.Series(np.arange(rows.height) >= first)
+        yield is_after if first > rows.height / 2 else ~is_after
+    contracts = rows.group_by("contract").agg(pl.col(figures).sum())
+    contracts = contracts.sort(*figures, "contract", descending=True)
+    if largest := _first_half(contracts[figures]):
+        yield rows["contract"].is_in(contracts["contract"].head(largest).implode()).fill_null(False)
+
+
+def _first_half(figures: pl.DataFrame) -> int:
+    """How many rows at the top add up to the others; or 0."""
+    running = np.cumsum(figures.to_numpy(), axis=0)
+    middles = np.flatnonzero(_agree(running, running[-1] - running).all(axis=1))
+    return int(middles[0]) + 1 if len(middles) else 0
+
+
+def _chance(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> float:
+    """Any long list has a place where it halves, to within a row. Sums come far closer than that."""
+    sizes = pl.col(figures).abs()
+    step = rows.filter(mask).select(sizes.replace(0, None).median().fill_null(0)).to_numpy()
+    last_digit = np.where(rows.select((sizes % 1 == 0).all()).to_numpy(), 1, 0.01)
+    gaps = (np.abs(np.subtract(*_sides(rows, mask, figures, by))) for by in (False, True))
+    misses = (np.maximum(gap, last_digit) for gap in gaps)
+    return min(float(np.prod(miss / np.maximum(step, miss))) for miss in misses)
+
+
+def _may_be_payments(rows: pl.DataFrame, sums: pl.DataFrame) -> bool:
+    """Half of each claim may well be paid at once. A contract's year has one sum, of no one claim."""
+    others = rows.join(sums, on="line", how="anti")
+    if not sums["contract"].is_in(others["contract"].implode()).any():
+        return False
+    of_a_claim = "id" in sums and sums["id"].drop_nulls().is_in(others["id"].implode()).any()
+    return of_a_claim or sums.select("^(contract|year|start|cover|unit)$").is_duplicated().any()
 
 
 def _subtotals(rows: pl.DataFrame, measures: list[str]) -> pl.DataFrame:

@@ -37,6 +37,23 @@ def doubled(session: Session, edition: int, share: float, least: int) -> list[Ro
     return session.rows(script("queries/doubled_claims"), edition=edition, share=share, least=least)
 
 
+def days(session: Session, edition: int) -> Row:
+    return session.rows(script("queries/claim_days"), edition=edition)[0]
+
+
+def count_by_year(session: Session, edition: int) -> dict[int, float]:
+    counts = f"select policy_year, sum(claims) as claims from _store.claim_rows([{edition:d}]) group by 1"
+    return {row["policy_year"]: row["claims"] for row in session.rows(counts)}
+
+
+def contracts_after_the_last(session: Session, edition: int) -> Row:
+    """Their `share` is that of the rows or of the exposure, whichever is less."""
+    (later,) = session.rows(script("queries/contracts_after_claims"), edition=edition)
+    source = editions.counted_rows(session, edition)
+    (book,) = session.rows(f"select sum(rows) as rows, sum(exposure) as exposure from {source}")
+    return later | {"share": min(later[name] / float(book[name] or 1) for name in book)}
+
+
 def differences(session: Session, edition: int) -> list[Row]:
     return session.rows(script("queries/claim_differences"), edition=edition)
 

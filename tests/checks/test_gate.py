@@ -10,6 +10,7 @@ from tests.steps import priced
 GATE = {"zero_prices", "off_level", "one_contract", "book_shrunk"}
 BOOK = simulated_files()[0]
 AMOUNT, EXPOSURE = pl.col("amount"), pl.col("exposure")
+NUMBER, IN_2019 = pl.col("contract").cast(pl.Int32), pl.col("year") == 2019
 LAST = BOOK.filter(year=2022)["contract", "year", "exposure", "size"].with_columns(year=2023)
 ONE_DAY = BOOK.head(1).with_columns(
     contract=pl.lit("x"), year=2022, exposure=1 / 365, claims=1, amount=900.0
@@ -171,7 +172,7 @@ PASSED = {
         {"renewals": LAST.with_columns(exposure=1)},
     ),
     "a book in run-off": (
-        BOOK.filter(pl.col("contract").cast(pl.Int32) < 60 * 0.7 ** (pl.col("year") - 2018)),
+        BOOK.filter(pl.col("contract").cast(pl.Int32) < 60 * 0.55 ** (pl.col("year") - 2018)),
         {},
     ),
     "every fifth year": (BOOK.with_columns((pl.col("year") - 2018) * 5 + 2000), {}),
@@ -229,6 +230,12 @@ def test_small_books_with_heavy_tails_pass(seed):
             {"mapping": {"empty_as_zero": True}},
         ),
         ("repeated_years", both(BOOK, BOOK.head(1).with_columns(exposure=3)), {}),
+        ("repeated_years", BOOK.with_columns(pl.col("year").clip(upper_bound=2021)), {}),
+        ("thin_exposure", both(BOOK, ONE_DAY), {}),
+        ("exposure_spike", BOOK.with_columns(EXPOSURE * where(IN_2019 & (NUMBER == 1), 100)), {}),
+        ("uneven_losses", BOOK.with_columns(AMOUNT * where(IN_2019 & (NUMBER < 24), 20)), {}),
+        ("negative_losses", BOOK.with_columns(AMOUNT * where(IN_2019 & (NUMBER < 18), -1)), {}),
+        ("years_without_losses", BOOK.with_columns(AMOUNT * where(IN_2019 & (NUMBER > 15), 0)), {}),
     ],
 )
 def test_what_is_only_doubtful_is_a_warning(code, rows, settings):
@@ -240,6 +247,15 @@ def test_what_is_only_doubtful_is_a_warning(code, rows, settings):
             BOOK.with_columns(today=330), **{k: v for k, v in settings.items() if k != "premium"}
         ).warnings
     )
+
+
+def test_a_claim_on_a_day_of_cover_is_named_with_its_share_of_the_variation():
+    rows = both(BOOK, ONE_DAY)
+    rate = AMOUNT.sum() / EXPOSURE.sum()
+    squares = rows.select(EXPOSURE * (AMOUNT / EXPOSURE - rate) ** 2).to_series()
+    said = priced(rows).warnings["thin_exposure"]
+    assert said.startswith('"x" has 900 on an exposure of 0.00274 in 2022')
+    assert f"{squares[-1] / squares.sum():.0%} of the book's variation" in said
 
 
 def test_a_known_result_can_be_accepted_and_old_prices_stay_until_then(book, policies):

@@ -67,6 +67,14 @@ def test_it_asks_which_of_two_dates_is_the_year(folder):
     assert not folder.config.exists()
 
 
+def test_it_asks_whether_a_loss_cost_is_a_total(folder):
+    folder.write(BOOK.with_columns(AMOUNT / pl.col("exposure")).rename({"amount": "Loss Cost"}))
+    assert "--ratio" in folder.refusal("init", folder.path / "policies.csv")
+    folder.text("init", folder.path / "policies.csv", "--ratio", "Loss Cost")
+    folder.text("ingest")
+    assert folder.sql("select sum(amount) from panel").item() == pytest.approx(BOOK["amount"].sum())
+
+
 def test_it_says_what_a_config_still_needs_in_order_to_load(folder):
     folder.write("contract;year;amount\nA;2020;1,200\nA;2021;0\n")
     result = folder.run("init", folder.path / "policies.csv", "--json")

@@ -5,10 +5,14 @@ import sqlite3
 from contextlib import closing
 
 import duckdb
+import numpy as np
 import polars as pl
 import pytest
 
+from credcore.config import Claims, Source
+from credcore.intake.layout import Mapping
 from credcore.intake.numbers import parse_numbers
+from credcore.intake.reading import read_file
 from tests.folder import CLAIMS, simulated_files
 from tests.intake.files import read
 
@@ -43,6 +47,12 @@ WITH_SUMS = {
     "for each region, in a block at the foot": stacked(
         BOOK, sums(pl.col("region"), "region", "year")
     ),
+    "for each region, after each year": stacked(
+        BOOK, sums(pl.col("region"), "region", "year")
+    ).sort("year", maintain_order=True),
+    "under codes, anywhere": stacked(
+        BOOK, sums(pl.format("9{}", "region"), "region", "year")
+    ).sample(fraction=1, shuffle=True, seed=0),
     "for each contract, with a year": stacked(
         BOOK, sums(pl.format("{} Total", "contract"), "contract").with_columns(year=2022)
     ),
@@ -98,11 +108,29 @@ def test_a_contract_that_is_the_sum_of_two_by_chance_is_priced(tmp_path):
     assert "may be chance" in reading.warnings[0].message
 
 
+def test_equal_neighbours_among_zeros_are_no_subtotals(tmp_path):
+    lines = (f"P{n},2020,{claims}\n" for n, claims in enumerate([0] * 12 + [1, 1, 2, 2, 3, 3]))
+    (file := tmp_path / "p.csv").write_text("contract,year,claims\n" + "".join(lines))
+    mapping = Mapping("policies", Source(), ("contract",), {"year": "year", "claims": "claims"})
+    assert read_file(file, file.name, mapping).rows.height == 18
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_no_row_of_a_small_book_is_taken_for_a_sum(tmp_path, seed):
     book = simulated_files(seed, contracts=4 + seed % 3, years=range(2020, 2022 + seed % 2))[0]
     rows, reading = read(tmp_path / "p.csv", book.write_csv().encode())
     assert (rows.height, reading.warnings) == (book.height, [])
+
+
+@pytest.mark.parametrize("order", ["year", "contract", "amount"])
+def test_a_long_list_of_claims_halves_somewhere_and_is_loaded_whole(order):
+    mapping = Mapping("claims", Claims(), ("contract",), {"year": "year", "amount": "amount"})
+    for rng in map(np.random.default_rng, range(8)):
+        year, contract = rng.integers(5, size=50_000), rng.integers(10**6, size=50_000)
+        amount = (rng.lognormal(7, 1, len(year)) * 1.08**year).round(2)
+        claims = pl.DataFrame({"contract": contract, "year": year + 2018, "amount": amount})
+        reading = read_file(claims.sort(order), "claims", mapping)
+        assert (reading.rows.height, reading.warnings) == (claims.height, [])
 
 
 @pytest.mark.parametrize(

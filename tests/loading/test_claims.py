@@ -1,5 +1,7 @@
 """Claims as policy systems export them give the prices of a clean list of claims."""
 
+from datetime import date
+
 import numpy as np
 import polars as pl
 import pytest
@@ -39,6 +41,10 @@ PARTS = [CLEAN.with_columns(AMOUNT * SHARE), CLEAN.with_columns(AMOUNT * (1 - SH
 LATE_PARTS = PARTS[1].with_columns(pl.col("year") + 1)
 EXPORTS = {
     "payments": ([pl.concat(PARTS)], {"id": "id", "payments": True}),
+    "half of each claim at once": (
+        [pl.concat(CLEAN.with_columns(AMOUNT * share) for share in (0.5, 0.3, 0.2))],
+        {"id": "id", "payments": True},
+    ),
     "payments in a later file and year": ([PARTS[0], LATE_PARTS], {"id": "id", "payments": True}),
     "valuations, the latest first": (
         [pl.concat([valued("30/06/2023"), valued("31/12/2022", 0.8)])],
@@ -193,3 +199,55 @@ def test_valuations_that_may_count_twice_are_pointed_out(folder):
         payments=True,
     )
     assert '"As At"' in folder.warnings()["claim_rows_counted"]
+
+
+DATED = CLEAN.with_columns(year=pl.date("year", 1 + pl.int_range(pl.len()) % 12, 1 + SHARE * 27))
+DAY = pl.col("year")
+SLIPS = {
+    "a limit on rows": (
+        "claims_cut_short",
+        'after "014"',
+        CLEAN.filter(pl.col("contract") < "015"),
+        {},
+    ),
+    "an early end": ("claims_cut_short", "after 2022-03", DATED.filter(date(2022, 4, 1) > DAY), {}),
+    "a late start": (
+        "claims_cut_short",
+        "before 2018-10",
+        DATED.filter(date(2018, 10, 1) <= DAY),
+        {},
+    ),
+    "some payments twice": (
+        "doubled_payments",
+        "in every column",
+        pl.concat([*PARTS, PARTS[1].tail(30)]),
+        {"id": "id", "payments": True},
+    ),
+    "a sum beside its parts": (
+        "amounts_overlap",
+        '"amount" is the sum',
+        CLEAN.with_columns(a=AMOUNT * SHARE, b=AMOUNT * (1 - SHARE)),
+        {"amount": ["a", "amount", "b"]},
+    ),
+    "salvage without a sign": (
+        "recoveries_added",
+        '"Salvage"',
+        CLEAN.with_columns(Salvage=AMOUNT / 10),
+        {"amount": ["amount", "Salvage"]},
+    ),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+def test_a_slip_in_an_export_is_named(folder, slip):
+    code, cause, rows, keys = SLIPS[slip]
+    price(folder, [rows], **keys)
+    assert cause in folder.warnings()[code]
+
+
+def test_claims_that_end_with_the_exposure_are_complete(folder):
+    earned = pl.col("exposure") / pl.when(year=2022).then(4).otherwise(1)
+    rows = DATED.filter(date(2022, 4, 1) > DAY).with_columns(Salvage=-AMOUNT / 10)
+    folder.write(POLICIES.with_columns(earned)).write(rows, "claims.csv")
+    folder.configure(BARE, claims=CLAIMS | {"amount": ["amount", "Salvage"]}).reprice()
+    assert folder.warnings().keys() == {"uneven_volume"}

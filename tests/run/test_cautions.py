@@ -13,6 +13,10 @@ from tests.steps import history_of
 NO_EXPOSURE = {"exposure": None}
 
 
+def index(*levels):
+    return dict(enumerate(levels, 2018))
+
+
 def warnings(policies, **settings):
     return {w.code: w.message for w in check_book(Book(*history_of(policies, **settings)))}
 
@@ -24,6 +28,10 @@ def warnings(policies, **settings):
         ("idle_setting", {"experience": {"exclude_years": [2002]}}),
         ("idle_setting", {"mapping": {"valuation_date": date(2021, 6, 30)}}),
         ("idle_setting", {"publish": {"max_total_change": 15}}),
+        ("doubtful_development", {"experience": {"development": [1.0, 1.1, 1.9]}}),
+        ("doubtful_development", {"experience": {"development": [0.75, 0.9, 1.0]}}),
+        ("doubtful_trend", {"experience": {"trend": index(4, 4.5, 5, 4, 4.5, 5)}}),
+        ("doubtful_trend", {"experience": {"trend": index(1.04, 1.05, 1.08, 1.06, 1.04, 1.03)}}),
         ("amounts_not_developed", {"experience": {"count_development": [1.2]}}),
         ("trend_and_slope", {"experience": {"trend": 0.1}, "model": {"name": "regression"}}),
         (

@@ -1,0 +1,92 @@
+"""Rules about a single contract-year that is out of line, and sways the rates."""
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from credcore.checks import SOME, Checklist, Found, figure
+from credcore.checks.level import LOOKED_AT, own_years
+from credcore.checks.subjects import Rated
+from credcore.errors import counted
+from credcore.experience.history import History
+from credcore.panel import CONTRACT_YEAR, contract_years
+
+THIN = 0.05  # of the mean exposure of a contract-year
+SWAYS = 0.25  # of the book's sum of squares
+ENOUGH = 20  # contract-years
+JUMP = 30  # times a contract's exposure in its other years
+
+OUTLIERS = Checklist[Rated]()
+
+
+@OUTLIERS
+def thin_exposure(rated: Rated) -> Found:
+    """Variances are estimated from loss² / exposure, which a claim on a day of cover can outweigh."""
+    survey, leg = rated.book.survey, rated.fit.legs[0].basis.leg
+    thin = THIN * float(survey.by_year["exposure"].sum()) / survey.contract_years
+    if leg.weight != "exposure" or survey.shortest >= thin or survey.contract_years < ENOUGH:
+        return
+    squares, largest = zip(
+        *rated.adjusted.partitions.map(partial(_squares, leg.loss, thin)), strict=True
+    )
+    totals = rated.adjusted.totals
+    variation = sum(squares) - totals[leg.loss] ** 2 / totals["exposure"]
+    for row in pl.concat(largest).top_k(1, by="square").to_dicts():
+        if row["square"] > SWAYS * variation > 0:
+            lost = (
+                figure(row[leg.loss]) if leg.loss == "amount" else counted(row[leg.loss], "claim")
+            )
+            yield (
+                f'"{row["contract"]}" has {lost} on an exposure of '
+                f"{figure(row['exposure'])} in {row['year']}. That is "
+                f"{min(row['square'] / variation, 1):.0%} of the book's variation, from which most "
+                "models estimate every contract's credibility. Check that exposure, or compare the "
+                "prices without the row.",
+                SOME,
+            )
+
+
+def _squares(loss: str, thin: float, history: History) -> tuple[float, pl.DataFrame]:
+    """The sum of loss² / exposure, and the thin contract-year in which it is largest."""
+    cells = contract_years(history.rows[*CONTRACT_YEAR, "exposure", loss])
+    exposure, losses = (cells[name].to_numpy() for name in ("exposure", loss))
+    at = np.flatnonzero(losses != 0)
+    at = at[exposure[at] > 0]
+    squares = losses[at] ** 2 / exposure[at]
+    is_thin = exposure[at] < thin
+    found = cells[at[is_thin]].with_columns(square=squares[is_thin]).top_k(1, by="square")
+    return float(squares.sum()), found.with_columns(contract=history.ids(found["contract_key"]))
+
+
+@OUTLIERS
+def exposure_spike(rated: Rated) -> Found:
+    survey, terms = rated.book.survey, rated.fit.terms
+    least = 1 if terms.in_years or terms.as_of else survey.shortest  # A term may be short.
+    if survey.longest <= JUMP * least:
+        return
+    falls = pl.concat(rated.adjusted.partitions.map(partial(_before_a_fall, JUMP * least)))
+    priced = rated.in_force.filter(pl.col("contract_key").is_in(falls["contract_key"].implode()))
+    exposure = pl.col("exposure")
+    own = own_years(rated, priced.top_k(LOOKED_AT, by="exposure"), "exposure")
+    spikes = (
+        own.filter(pl.len().over("contract_key") > 2)
+        .with_columns(usual=exposure.top_k(2).min().over("contract_key"))
+        .filter(exposure > JUMP * pl.col("usual").clip(least), pl.col("year") < terms.last_year)
+        .sort("exposure", "contract_key", descending=True)
+    )
+    for row in spikes.head(1).to_dicts():
+        yield (
+            f"For {counted(spikes.height, 'contract')}, one year's exposure is far above the others', "
+            f'which lowers the rate: "{rated.id_of(row["contract_key"])}" has '
+            f"{figure(row['exposure'])} in {row['year']}, against at most {figure(row['usual'])}. "
+            "Check its unit.",
+            rated.share_of(priced.join(spikes, on="contract_key", how="semi")),
+        )
+
+
+def _before_a_fall(least: float, history: History) -> pl.DataFrame:
+    """The contracts in which a row has far more exposure than the next."""
+    keys, exposure = (history.rows[name].to_numpy() for name in ("contract_key", "exposure"))
+    at = np.flatnonzero(exposure[:-1] > JUMP * exposure[1:])
+    return history.rows[at[(keys[at] == keys[at + 1]) & (exposure[at] > least)], ["contract_key"]]
