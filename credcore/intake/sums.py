@@ -141,9 +141,10 @@ def _chance(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> float:
     """Any long list has a place where it halves, to within a row. Sums come far closer than that."""
     sizes = pl.col(figures).abs()
     step = rows.filter(mask).select(sizes.replace(0, None).median().fill_null(0)).to_numpy()
-    last_digit = np.where(rows.select((sizes % 1 == 0).all()).to_numpy(), 1, 0.01)
+    cents = rows.select((sizes * 100).round().cast(pl.Int64, strict=False).fill_null(0)).to_numpy()
+    grain = np.maximum(np.gcd.reduce(cents), 1) / 100  # Round figures agree more easily.
     gaps = (np.abs(np.subtract(*_sides(rows, mask, figures, by))) for by in (False, True))
-    misses = (np.maximum(gap, last_digit) for gap in gaps)
+    misses = (np.maximum(gap, grain) for gap in gaps)
     return min(float(np.prod(miss / np.maximum(step, miss))) for miss in misses)
 
 
