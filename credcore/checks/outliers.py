@@ -1,6 +1,7 @@
 """Rules about a single contract-year that is out of line, and sways the rates."""
 
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 import polars as pl
@@ -8,6 +9,7 @@ import polars as pl
 from credcore.checks import SOME, Checklist, Found, figure
 from credcore.checks.level import LOOKED_AT, own_years
 from credcore.checks.subjects import Rated
+from credcore.compute.threads import in_blocks, in_parallel
 from credcore.errors import counted
 from credcore.experience.history import History
 from credcore.panel import CONTRACT_YEAR, contract_years
@@ -16,6 +18,7 @@ THIN = 0.05  # of the mean exposure of a contract-year
 SWAYS = 0.25  # of the book's sum of squares
 ENOUGH = 20  # contract-years
 JUMP = 30  # times a contract's exposure in its other years
+_BLOCK = 100_000  # rows
 
 OUTLIERS = Checklist[Rated]()
 
@@ -51,12 +54,19 @@ def _squares(loss: str, thin: float, history: History) -> tuple[float, pl.DataFr
     """The sum of loss² / exposure, and the thin contract-year in which it is largest."""
     cells = contract_years(history.rows[*CONTRACT_YEAR, "exposure", loss])
     exposure, losses = (cells[name].to_numpy() for name in ("exposure", loss))
-    at = np.flatnonzero(losses != 0)
-    at = at[exposure[at] > 0]
-    squares = losses[at] ** 2 / exposure[at]
-    is_thin = exposure[at] < thin
-    found = cells[at[is_thin]].with_columns(square=squares[is_thin]).top_k(1, by="square")
-    return float(squares.sum()), found.with_columns(contract=history.ids(found["contract_key"]))
+
+    def scan(block: slice) -> tuple[float, float, int]:
+        own = exposure[block]
+        squares = np.divide(losses[block] ** 2, own, out=np.zeros(len(own)), where=own > 0)
+        total = float(squares.sum())
+        squares *= own < thin
+        return total, float(squares.max()), block.start + int(squares.argmax())
+
+    blocks = list(in_parallel(scan, in_blocks(cells.height, _BLOCK)))
+    _, square, at = max(blocks, key=itemgetter(1), default=(0, 0.0, 0))
+    found = cells.slice(at, 1).with_columns(square=square)
+    found = found.with_columns(contract=history.ids(found["contract_key"]))
+    return sum(total for total, *_ in blocks), found
 
 
 @OUTLIERS
@@ -65,8 +75,8 @@ def exposure_spike(rated: Rated) -> Found:
     least = 1 if terms.in_years or terms.as_of else survey.shortest  # A term may be short.
     if survey.longest <= JUMP * least:
         return
-    falls = pl.concat(rated.adjusted.partitions.map(partial(_before_a_fall, JUMP * least)))
-    priced = rated.in_force.filter(pl.col("contract_key").is_in(falls["contract_key"].implode()))
+    peaks = pl.concat(rated.adjusted.partitions.map(partial(_with_a_peak, JUMP * least)))
+    priced = rated.in_force.filter(pl.col("contract_key").is_in(peaks["contract_key"].implode()))
     exposure = pl.col("exposure")
     own = own_years(rated, priced.top_k(LOOKED_AT, by="exposure"), "exposure")
     spikes = (
@@ -85,8 +95,14 @@ def exposure_spike(rated: Rated) -> Found:
         )
 
 
-def _before_a_fall(least: float, history: History) -> pl.DataFrame:
-    """The contracts in which a row has far more exposure than the next."""
+def _with_a_peak(least: float, history: History) -> pl.DataFrame:
+    """The contracts in which a row has far more exposure than those beside it."""
     keys, exposure = (history.rows[name].to_numpy() for name in ("contract_key", "exposure"))
-    at = np.flatnonzero(exposure[:-1] > JUMP * exposure[1:])
-    return history.rows[at[(keys[at] == keys[at + 1]) & (exposure[at] > least)], ["contract_key"]]
+
+    def scan(block: slice) -> np.ndarray:
+        at = np.flatnonzero(exposure[:-1][block] > JUMP * exposure[1:][block]) + block.start
+        rose = (keys[at] != keys[at - 1]) | (exposure[at] > JUMP * exposure[at - 1])
+        return np.asarray(at[rose & (keys[at] == keys[at + 1]) & (exposure[at] > least)])
+
+    places = in_parallel(scan, in_blocks(len(keys) or 1, _BLOCK))
+    return history.rows[np.concatenate(list(places)), ["contract_key"]]
