@@ -155,8 +155,8 @@ def _months_without_claims(edition: Edition) -> Found:
         if own < expected * (1 - gap.days / 365 / 2):
             yield (
                 f"The claims files have no claim {when}, and {own:,.0f} in {year}, where the other "
-                f"years imply {expected:,.0f}. That lowers the rates, unless development makes up for "
-                "it. Check that they span the same time as the exposure.",
+                f"years imply {expected:,.0f}. If that year is used, it lowers the rates, unless "
+                "development makes up for it. Check that they span the same time as the exposure.",
                 (expected - own) / (usual * sum(exposure.values())),
             )
 

@@ -89,7 +89,7 @@ def uneven_losses(book: Book) -> Found:
             ALL if ratio > 1 else ALL / book.years.height,
         )
     rescaled |= dict(rescaled_exposure(book))
-    for year, ratio in () if rescaled else _heavy_years(book):
+    for year, ratio in () if rescaled or book.years.height < 3 else _heavy_years(book):
         yield (
             f"For its exposure, {year} has {times(ratio)} the losses of the other years, and not from "
             f"just a few contracts. Check that its {_name(book)} are all in one unit, and count once.",

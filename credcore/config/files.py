@@ -25,6 +25,7 @@ class Source(Section):
     date_order: DateOrder | None = None
     timezone: Zone | None = None
     pad_short_rows: bool = False
+    keep_sums: bool = False
     where: dict[str, Values] = Field(default={})
     max_rejected: Share = 0.01
 

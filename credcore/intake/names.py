@@ -61,7 +61,9 @@ def is_incurred(column: str) -> bool:
 
 def is_recovery(column: str) -> bool:
     is_named = re.search("recover|salvage|subro|recours|regress", _bare(column))
-    return bool(is_named) and not re.search("(net|gross)of|before|after|less", _bare(column))
+    return bool(is_named) and not re.search(
+        "(net|gross)of|before|after|less|[nr]recov|cost|fee|expens", _bare(column)
+    )
 
 
 def may_be_a_rate(column: str) -> bool:

@@ -213,7 +213,7 @@ def _parse(
         set_aside.append(others.filter(pl.col("outcome") != "loaded"))
         tallies += [*counts, tally_years(kept)]
     others = pl.concat(set_aside, how="diagonal")
-    if mapping.kind != "overrides" and mapping.contract:
+    if mapping.kind != "overrides" and mapping.contract and not mapping.source.keep_sums:
         measures = [m for m in MEASURES if any(m in part.positions for part in slices)]
         labels = ["contract", *(role for role in ("cover", "unit") if role in slices[0].positions)]
         sums, said = find_sums(table.name, rows, merge_tallies(tallies), measures, labels)

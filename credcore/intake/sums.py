@@ -1,6 +1,7 @@
 """Rows that are the sums of other rows, under a label that does not say so."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,8 +14,10 @@ from credcore.intake.rules import is_total
 _MOST_ROWS = 100_000  # of a file that is searched for subtotals, which people put in by hand
 _MOST_SUMS = 2_000  # rows under one label, in a larger file
 _MOST_BLOCKS = 300
+_MOST_SHARES = 5
 _ROUNDING = 1e-5
-_CHANCE = 1e-4  # that rows which were searched for add up to the others by accident
+# Chances that rows which were searched for add up to the others by accident: to skip, and to warn.
+_CHANCE, _DOUBT = 1e-4, 1e-2
 # Digits that must agree. A few do by chance, and more often among few rows.
 _LIKELY, _SURE_OF_ANY = 3, 25
 _SURE = (10, 4), (3, 6), (1.05, _SURE_OF_ANY)  # with so many rows to a sum, so many digits
@@ -30,25 +33,32 @@ def find_sums(
     ):
         return nothing, []
     rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
-    for label, found, figures in _candidates(rows, measures, labels):
-        filled = rows.select(pl.any_horizontal(pl.col(measures) != 0).sum()).item()
+    filled = rows.select(pl.any_horizontal(pl.col(measures) != 0).sum()).item()
+    # One cover's exposure may well be that of two others together.
+    tells = measures != ["exposure"] or "cover" not in labels
+    doubts = []
+    for label, found, figures, chance in _candidates(rows, measures, labels):
         addends = filled / found.height - 1
         digits = _digits(found.select(figures))
         losses = sum(int((found[m] != 0).sum()) for m in figures if m != "exposure")
         is_sure = any(addends >= least and digits >= enough for least, enough in _SURE)
         is_sure |= addends >= 3 and losses >= 3
-        is_sure &= not _may_be_payments(rows, found)
+        is_sure &= (
+            tells and chance < _CHANCE and (label == "cover" or not _may_be_shares(rows, found))
+        )
         names = listed(f'"{name}"' for name in found[label].unique(maintain_order=True))
         place = f"{file}, line {found['line'].min()!s}: the figures of {names} are the sums of other rows"
         if is_sure:
-            message = f"{place}, so they are skipped as totals. Remove such rows to be sure."
-            return found["line"].unique(), [Caution("sum_rows", message, 0.5)]
-        if addends >= 2 and (digits >= _LIKELY or addends >= 10):
             message = (
-                f"{place}. That may be chance, so they count. If they are totals, remove them."
+                f"{place}, so they are skipped as totals. If they are none, set keep_sums = true."
             )
-            return nothing, [Caution("sum_rows", message, 0.5)]
-    return nothing, []
+            return found["line"].unique(), [Caution("sum_rows", message, 0.5)]
+        if addends >= 2 and (digits >= _LIKELY or addends >= 10) and chance < _DOUBT:
+            advice = "If they are totals, remove them; else set keep_sums = true."
+            doubts.append(
+                Caution("sum_rows", f"{place}. That may be chance, so they count. {advice}", 0.5)
+            )
+    return nothing, doubts[:1]
 
 
 def _has_a_peak(batches: Spool, totals: pl.Series) -> bool:
@@ -71,28 +81,32 @@ def _agree(stated: np.ndarray, summed: np.ndarray) -> np.ndarray:
     )
 
 
-def _candidates(
-    rows: pl.DataFrame, measures: list[str], labels: list[str]
-) -> Iterator[tuple[str, pl.DataFrame, list[str]]]:
-    """Rows that add up to all the others: the column that names them, they, and the figures that agree."""
+class Candidate(NamedTuple):
+    """Rows that add up to all the others."""
+
+    label: str  # the column that names them
+    rows: pl.DataFrame
+    figures: list[str]  # that agree
+    chance: float = 0.0  # of finding such rows by searching a file that has no sums
+
+
+def _candidates(rows: pl.DataFrame, measures: list[str], labels: list[str]) -> Iterator[Candidate]:
     is_small = rows.height <= _MOST_ROWS
     rows = rows.sort("line", maintain_order=True) if is_small else rows
     if is_small and (blocks := _subtotals(rows, measures)).height:
-        yield "contract", blocks, measures
+        yield Candidate("contract", blocks, measures)
     losses = [m for m in measures if m != "exposure"] or measures
     for label in labels:
         # All covers of a contract may have the one exposure, and then so has their total.
         figures = measures if label == "contract" else losses
-        masks = [rows[label].eq_missing(rows[label][rows[figures[0]].abs().arg_max() or 0])]
-        searched: Iterable[pl.Series] = ()
+        masks = [(rows[label].eq_missing(rows[label][rows[figures[0]].abs().arg_max() or 0]), 0.0)]
         if is_small and label == "contract":
-            masks.append(rows.select(is_total(pl.col(label))).to_series().fill_null(False))
-            searched = _searched(rows, figures)
-        masks += (mask for mask in searched if _chance(rows, mask, figures) < _CHANCE)
-        for mask in masks:
+            masks += _by_place(rows, figures)
+        for mask, odds in masks:
             stated, others = _sides(rows, mask, figures)
             if stated.any() and _agree(stated, others).all() and _in_each_year(rows, mask, figures):
-                yield label, rows.filter(mask), figures
+                chance = odds and odds * _chance(rows, mask, figures)
+                yield Candidate(label, rows.filter(mask), figures, chance)
 
 
 def _sides(
@@ -116,18 +130,30 @@ def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bo
     )
 
 
-def _searched(rows: pl.DataFrame, figures: list[str]) -> Iterator[pl.Series]:
-    """The last row of each contract or of its years, names among numbers, either end, and the largest."""
-    for keys in (["contract"], rows.select("^(contract|year)$").columns):
-        yield closes_group(rows, keys)
-    yield ~rows["contract"].str.contains(r"\d").fill_null(False)
+def _by_place(rows: pl.DataFrame, figures: list[str]) -> Iterator[tuple[pl.Series, float]]:
+    """Where sums may stand, each with the odds that ordinary rows there hold about half the figures."""
+    yield rows.select(is_total(pl.col("contract"))).to_series().fill_null(False), 0
+    for key in rows.select("^(contract|year|id)$").columns:
+        last = closes_group(rows, list({"contract", key}))
+        running = np.cumsum(
+            rows.select(pl.col(figures) * (1 - 2 * last.cast(pl.Int8))).to_numpy(), 0
+        )
+        misses = np.diff(running[last.to_numpy()], axis=0, prepend=0)
+        stated = rows.filter(last)[figures].to_numpy()
+        yield last, 0 if _agree(stated, stated + misses).all() else 1
+    has_no_number = ~rows["contract"].str.contains(r"\d").fill_null(False)
+    yield has_no_number, int(has_no_number.sum()) / rows.height
     if first := _first_half(rows[figures]):
         is_after = pl.Series(np.arange(rows.height) >= first)
-        yield is_after if first > rows.height / 2 else ~is_after
+        block = is_after if first > rows.height / 2 else ~is_after
+        yield block, int(block.sum()) / rows.height
     contracts = rows.group_by("contract").agg(pl.col(figures).sum())
     contracts = contracts.sort(*figures, "contract", descending=True)
     if largest := _first_half(contracts[figures]):
-        yield rows["contract"].is_in(contracts["contract"].head(largest).implode()).fill_null(False)
+        yield (
+            rows["contract"].is_in(contracts["contract"].head(largest).implode()).fill_null(False),
+            1,
+        )
 
 
 def _first_half(figures: pl.DataFrame) -> int:
@@ -148,13 +174,20 @@ def _chance(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> float:
     return min(float(np.prod(miss / np.maximum(step, miss))) for miss in misses)
 
 
-def _may_be_payments(rows: pl.DataFrame, sums: pl.DataFrame) -> bool:
-    """Half of each claim may well be paid at once. A contract's year has one sum, of no one claim."""
+def _may_be_shares(rows: pl.DataFrame, sums: pl.DataFrame) -> bool:
+    """Half of each claim may be paid at once, or borne by a leader, and the rest in fixed shares."""
     others = rows.join(sums, on="line", how="anti")
     if not sums["contract"].is_in(others["contract"].implode()).any():
         return False
-    of_a_claim = "id" in sums and sums["id"].drop_nulls().is_in(others["id"].implode()).any()
-    return of_a_claim or sums.select("^(contract|year|start|cover|unit)$").is_duplicated().any()
+    if sums.select("^(contract|year|id|start|cover|unit)$").is_duplicated().any():
+        return True
+    if "amount" not in sums:
+        return False
+    keys = [own.name for own in sums.select("^(contract|year|id)$") if own.count()]
+    wholes = sums.filter(pl.col("amount") != 0).unique(keys, maintain_order=True)
+    parts = others.filter(pl.col("amount") != 0).join(wholes, on=keys)
+    shares = (parts["amount"] / parts["amount_right"]).round(2)
+    return 0 < shares.n_unique() <= min(_MOST_SHARES, len(shares) / 4)
 
 
 def _subtotals(rows: pl.DataFrame, measures: list[str]) -> pl.DataFrame:

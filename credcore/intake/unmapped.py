@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.errors import InputError
 from credcore.intake.layout import Mapping, Slice
 from credcore.intake.names import is_recovery, named
 from credcore.intake.table import Table, Types
@@ -75,7 +76,10 @@ def _parts_of_the_amount(table: Table, part: Slice) -> tuple[str | None, list[st
 
 
 def _twins(table: Table) -> float:
-    rows = _first_rows(table, range(len(table.header)))
+    try:
+        rows = _first_rows(table, range(len(table.header)))
+    except InputError:  # Some column has no text, and is then no reason to refuse the file.
+        return 0.0
     rows = rows.filter(pl.any_horizontal(pl.all() != ""))
     twins = rows.height - rows.n_unique()
     return twins / rows.height if twins >= _FEW else 0.0

@@ -1,5 +1,7 @@
 -- The contracts whose ids sort after that of every claim, and their share of the book.
-with claims as (select distinct contract_key, year from _store.rows_of([$edition], 'claims')),
+with claims as (
+    select distinct contract_key, year from _store.claim_rows([$edition]) where policy_year is not null
+),
 last_claim as (
     select contract from _store.contracts semi join claims using (contract_key)
     order by len(contract) desc, contract desc limit 1

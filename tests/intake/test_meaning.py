@@ -20,6 +20,7 @@ BOOK = simulated_files(contracts=12)[0][
     "contract", "year", "exposure", "claims", "amount", "region"
 ]
 FIGURES = pl.col("exposure", "claims", "amount")
+SHARE = pl.Series(np.random.default_rng(0).random(BOOK.height))
 
 
 def sums(label, *by):
@@ -76,10 +77,31 @@ def test_sum_rows_are_skipped_under_any_label(tmp_path, kind):
 def test_the_sum_of_a_contracts_covers_or_units_is_skipped(folder, role):
     parts = [
         BOOK.with_columns(pl.col("amount") * share, part=pl.lit(name))
-        for name, share in (("AD", 0.25), ("TP", 0.75), ("Combined", 1))
+        for name, share in (("AD", SHARE), ("TP", 1 - SHARE), ("Combined", 1))
     ]
     folder.write(pl.concat(parts)).configure({role: "part", "claims": None}).text("ingest")
     assert folder.sql("select sum(amount) from panel").item() == pytest.approx(BOOK["amount"].sum())
+
+
+def test_a_leaders_half_is_no_sum_of_the_followers_shares(folder):
+    shares = {"a": 0.2, "b": 0.3, "lead": 0.5}
+    parts = (BOOK.with_columns(FIGURES * share, part=pl.lit(n)) for n, share in shares.items())
+    folder.write(pl.concat(parts)).configure({"unit": "part", "claims": None}).reprice()
+    assert folder.sql("select sum(amount) from panel").item() == pytest.approx(BOOK["amount"].sum())
+    assert "may be chance" in folder.warnings()["sum_rows"]
+
+
+def test_each_fleets_total_of_small_whole_numbers_is_skipped_unless_it_is_kept(folder):
+    units = BOOK.select("contract", "year", exposure=1).join(
+        pl.DataFrame({"unit": list("abcd")}), how="cross"
+    )
+    units = units.with_columns(claims=pl.int_range(pl.len()) % 7 // 6)
+    totals = units.group_by("contract", "year").agg(pl.sum("exposure", "claims"))
+    rows = pl.concat([units, totals.with_columns(unit="contract")], how="diagonal_relaxed")
+    folder.write(rows.sort("contract", "year", maintain_order=True))
+    for keep in (False, True):
+        folder.configure({"unit": "unit", "amount": None, "keep_sums": keep}).text("ingest")
+        assert folder.sql("select sum(exposure) from panel").item() == units.height * (1 + keep)
 
 
 def test_sums_among_claims_and_renewals_are_skipped(book, policies, claims):

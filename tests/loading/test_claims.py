@@ -45,6 +45,10 @@ EXPORTS = {
         [pl.concat(CLEAN.with_columns(AMOUNT * share) for share in (0.5, 0.3, 0.2))],
         {"id": "id", "payments": True},
     ),
+    "a total after each claim's payments": (
+        [pl.concat([*PARTS, CLEAN]).sort("id", maintain_order=True)],
+        {"id": "id", "payments": True},
+    ),
     "payments in a later file and year": ([PARTS[0], LATE_PARTS], {"id": "id", "payments": True}),
     "valuations, the latest first": (
         [pl.concat([valued("30/06/2023"), valued("31/12/2022", 0.8)])],
@@ -203,11 +207,12 @@ def test_valuations_that_may_count_twice_are_pointed_out(folder):
 
 DATED = CLEAN.with_columns(year=pl.date("year", 1 + pl.int_range(pl.len()) % 12, 1 + SHARE * 27))
 DAY = pl.col("year")
+ORPHAN = CLEAN.head(1).with_columns(contract=pl.lit("9999"), amount=1.0)
 SLIPS = {
     "a limit on rows": (
         "claims_cut_short",
         'after "014"',
-        CLEAN.filter(pl.col("contract") < "015"),
+        pl.concat([CLEAN.filter(pl.col("contract") < "015"), ORPHAN]),
         {},
     ),
     "an early end": ("claims_cut_short", "after 2022-03", DATED.filter(date(2022, 4, 1) > DAY), {}),
@@ -243,6 +248,11 @@ def test_a_slip_in_an_export_is_named(folder, slip):
     code, cause, rows, keys = SLIPS[slip]
     price(folder, [rows], **keys)
     assert cause in folder.warnings()[code]
+
+
+def test_payments_beside_a_column_that_has_no_text_are_loaded(folder, expected):
+    pl.concat(PARTS).with_columns(notes=[1, 2]).write_parquet(folder.path / "c.parquet")
+    assert price(folder, [], path="c.parquet", id="id", payments=True) == expected
 
 
 def test_claims_that_end_with_the_exposure_are_complete(folder):
