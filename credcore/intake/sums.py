@@ -53,7 +53,7 @@ def find_sums(
                 f"{place}, so they are skipped as totals. If they are none, set keep_sums = true."
             )
             return found["line"].unique(), [Caution("sum_rows", message, 0.5)]
-        if addends >= 2 and (digits >= _LIKELY or addends >= 10) and chance < _DOUBT:
+        if addends >= 2 and (digits >= _LIKELY or addends >= 10):
             advice = "If they are totals, remove them; else set keep_sums = true."
             doubts.append(
                 Caution("sum_rows", f"{place}. That may be chance, so they count. {advice}", 0.5)
@@ -106,7 +106,8 @@ def _candidates(rows: pl.DataFrame, measures: list[str], labels: list[str]) -> I
             stated, others = _sides(rows, mask, figures)
             if stated.any() and _agree(stated, others).all() and _in_each_year(rows, mask, figures):
                 chance = odds and odds * _chance(rows, mask, figures)
-                yield Candidate(label, rows.filter(mask), figures, chance)
+                if chance < _CHANCE or (chance < _DOUBT and _is_rounding(rows, mask, figures)):
+                    yield Candidate(label, rows.filter(mask), figures, chance)
 
 
 def _sides(
@@ -146,7 +147,9 @@ def _by_place(rows: pl.DataFrame, figures: list[str]) -> Iterator[tuple[pl.Serie
     if first := _first_half(rows[figures]):
         is_after = pl.Series(np.arange(rows.height) >= first)
         block = is_after if first > rows.height / 2 else ~is_after
-        yield block, int(block.sum()) / rows.height
+        # In a file that is sorted by size, a few rows at one end always hold half.
+        is_by_size = any(rows[figures[0]].is_sorted(descending=down) for down in (False, True))
+        yield block, 1 if is_by_size else int(block.sum()) / rows.height
     contracts = rows.group_by("contract").agg(pl.col(figures).sum())
     contracts = contracts.sort(*figures, "contract", descending=True)
     if largest := _first_half(contracts[figures]):
@@ -165,13 +168,25 @@ def _first_half(figures: pl.DataFrame) -> int:
 
 def _chance(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> float:
     """Any long list has a place where it halves, to within a row. Sums come far closer than that."""
-    sizes = pl.col(figures).abs()
-    step = rows.filter(mask).select(sizes.replace(0, None).median().fill_null(0)).to_numpy()
-    cents = rows.select((sizes * 100).round().cast(pl.Int64, strict=False).fill_null(0)).to_numpy()
-    grain = np.maximum(np.gcd.reduce(cents), 1) / 100  # Round figures agree more easily.
+    sizes = pl.col(figures).abs().replace(0, None)
+    step = rows.filter(mask).select(sizes.median().fill_null(0)).to_numpy()
+    grain = _grain(rows[figures])  # Round figures agree more easily.
     gaps = (np.abs(np.subtract(*_sides(rows, mask, figures, by))) for by in (False, True))
     misses = (np.maximum(gap, grain) for gap in gaps)
     return min(float(np.prod(miss / np.maximum(step, miss))) for miss in misses)
+
+
+def _is_rounding(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bool:
+    """Sums are exact, or are rounder than their rows and miss them by no more than that explains."""
+    grain, own = _grain(rows[figures]), _grain(rows.filter(mask)[figures])
+    allowed = np.where(own > grain, own * np.sqrt(int(mask.sum())), grain / 2)
+    return bool((np.abs(np.subtract(*_sides(rows, mask, figures))) <= allowed).all())
+
+
+def _grain(figures: pl.DataFrame) -> np.ndarray:
+    """The unit that each column is rounded to, and at least a cent."""
+    cents = (pl.all().abs() * 100).round().cast(pl.Int64, strict=False).fill_null(0)
+    return np.asarray(np.maximum(np.gcd.reduce(figures.select(cents).to_numpy()), 1) / 100)
 
 
 def _may_be_shares(rows: pl.DataFrame, sums: pl.DataFrame) -> bool:

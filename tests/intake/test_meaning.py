@@ -155,6 +155,22 @@ def test_a_long_list_of_claims_halves_somewhere_and_is_loaded_whole(order):
         assert (reading.rows.height, reading.warnings) == (claims.height, [])
 
 
+@pytest.mark.parametrize("digits", [2, 0], ids=["exact", "rounded"])
+def test_a_long_summary_after_a_list_of_claims_is_named(digits):
+    rng = np.random.default_rng(0)
+    claims = pl.DataFrame(
+        {
+            "contract": rng.integers(2_000, size=20_000),
+            "amount": rng.lognormal(5, 1, 20_000).round(2),
+        }
+    )
+    summary = claims.group_by("contract", maintain_order=True).agg(pl.sum("amount").round(digits))
+    rows = pl.concat([claims, summary.with_columns(pl.col("contract") + 5_000)])
+    mapping = Mapping("claims", Claims(), ("contract",), {"year": "year", "amount": "amount"})
+    reading = read_file(rows.with_columns(year=2020), "claims", mapping)
+    assert [warning.code for warning in reading.warnings] == ["sum_rows"]
+
+
 @pytest.mark.parametrize(
     ("name", "merged", "outcome"),
     [("NA", 1, "silent"), ("NULL", 1, "warned"), ("999999", 4, "warned"), ("n/a", 3, "refused")],
