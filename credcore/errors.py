@@ -18,6 +18,10 @@ class InputError(CredcoreError, ValueError):
     exit_code = 2
 
 
+class Unreachable(CredcoreError):
+    """A database is down, or broke off; a later try may work."""
+
+
 class Notice(NamedTuple):
     """A warning: `code` is for programs and stays fixed, `message` is for people."""
 
@@ -79,4 +83,6 @@ def describe_setting(key: str, problems: Iterable[Mapping[str, Any]]) -> str:
     rule = "; or ".join(rules).replace("Input should", "it should").rstrip(".")
     if isinstance(problems[0]["input"], dict) and problems[0]["type"] == "value_error":
         return f"{key}: {rule}." if key else f"{rule}."
-    return f"{key} is {problems[0]['input']!r}: {rule}."
+    given = repr(problems[0]["input"])
+    may_be_secret = "://" in given or key.endswith(("url", "urls"))
+    return f"{key}: {rule}." if may_be_secret else f"{key} is {given}: {rule}."

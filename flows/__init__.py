@@ -1,6 +1,30 @@
-"""Prefect flows. They run on the configured server, or else on an embedded one."""
+"""Prefect flows, and the block of a project. They run on the configured server, or an embedded one.
 
-from credcore import tasks  # noqa: F401 - It chooses Prefect's settings, so it must come first.
-from credcore.flows.jobs import backtest, ingest, reprice, rerun, yearly
+Prefect imports this package whenever it starts, so the flows are imported only when first used.
+"""
 
-__all__ = ["backtest", "ingest", "reprice", "rerun", "yearly"]
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import credcore.environment  # noqa: F401
+from credcore.flows.block import CredcoreProject
+
+if TYPE_CHECKING:
+    from credcore.flows.jobs import backtest, check, ingest, publish, reprice, rerun, yearly
+
+__all__ = [
+    "CredcoreProject",
+    "backtest",
+    "check",
+    "ingest",
+    "publish",
+    "reprice",
+    "rerun",
+    "yearly",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__:
+        return getattr(import_module("credcore.flows.jobs"), name)
+    raise AttributeError(f"module 'credcore.flows' has no attribute {name!r}")

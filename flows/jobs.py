@@ -1,29 +1,33 @@
 """The flows. Each runs a job of credcore.run, with every step as a task."""
 
-import sys
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
-from zoneinfo import ZoneInfo
 
 from prefect import Flow, flow
-from prefect.client.schemas.objects import FlowRun, State
 from prefect.runtime import flow_run
 from prefect.states import Completed
 
 from credcore.config import DEFAULT_FILE
-from credcore.errors import InputError
+from credcore.errors import CredcoreError, InputError
 from credcore.loading.delivery import Frames
 from credcore.loading.project import Project
-from credcore.review.summary import summarise
+from credcore.review.summary import Summary, summarise
 from credcore.run import jobs
+from credcore.run.alerts import alerting
+from credcore.run.billing import NotDelivered, deliver_owed
+from credcore.run.decision import decide
+from credcore.run.record import AlreadyPriced
+from credcore.run.rehearsal import rehearse
 from credcore.tasks import TaskRunner, artifacts
 from credcore.tasks.cluster import workers_for
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-HELD_BACK = "HeldBack"
+HELD_BACK, ALREADY_PRICED = "HeldBack", "AlreadyPriced"
+AUTO_SCHEDULED, MADE_UP = "auto-scheduled", "made-up"  # the tags of a run that nobody asked for
 
 
 class _KeepsFramesLocal(Flow[P, T]):
@@ -65,7 +69,8 @@ def ingest(
     """
     project = Project.open(config)
     frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
-    report = jobs.ingest(project, TaskRunner(), check=check, retract=retract, frames=frames)
+    runner = TaskRunner(assets_of=None if check else project.config.portfolio)
+    report = jobs.ingest(project, runner, check=check, retract=retract, frames=frames)
     artifacts.post_ingest(project.config.portfolio, report)
     return dict(report)
 
@@ -80,7 +85,7 @@ def reprice(
     claims: Any = None,
     renewals: Any = None,
 ) -> str:
-    """Ingest, fit, price and publish, and return the run's id.
+    """Ingest, fit, price, publish and deliver, and return the run's id.
 
     Args:
         config: The project's credcore.toml.
@@ -90,18 +95,12 @@ def reprice(
         claims: Likewise, for the claims files.
         renewals: Likewise, for the renewals file.
     """
-    project = Project.open(config)
     frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
-    return _run(jobs.reprice, project, year=year, draft=draft, frames=frames)
+    with alerting(Path(config), "a reprice"):
+        return _run(jobs.reprice, Project.open(config), year=year, draft=draft, frames=frames)
 
 
-def _say_outcome(flow: object, flow_run: FlowRun, state: State[Any]) -> None:
-    """Print a line for whoever reads the output of `serve`; the logs go to the server."""
-    outcome = ": ".join(filter(None, [state.name, state.message]))
-    print(f"{state.timestamp:%Y-%m-%d %H:%M %Z} {flow_run.name}: {outcome}", file=sys.stderr)
-
-
-@flow(persist_result=False, on_completion=[_say_outcome], on_failure=[_say_outcome])
+@flow(persist_result=False)
 def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
     """The scheduled repricing, which refuses stale data. Returns the run's id.
 
@@ -110,14 +109,22 @@ def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
         year: The year to price; by default it follows from when the run was due.
         draft: Price, but do not publish.
     """
-    project = Project.open(config)
-    schedule = project.config.schedule
-    if schedule is None:
-        raise InputError(f"{config} has no [schedule]. Add one, or use the flow reprice.")
-    # The time that it was due, not the time that it started; and Prefect gives it in UTC.
-    due = flow_run.scheduled_start_time.astimezone(ZoneInfo(schedule.timezone))
-    year = due.year + schedule.years_ahead if year is None else year
-    return _run(jobs.reprice, project, year=year, draft=draft, data_lag=schedule.data_lag)
+    with alerting(Path(config), "the yearly run"):
+        project = Project.open(config)
+        schedule = project.config.schedule
+        if schedule is None:
+            raise InputError(f"{config} has no [schedule]. Add one, or use the flow reprice.")
+        due = flow_run.scheduled_start_time  # however late it started
+        is_scheduled = year is None and {AUTO_SCHEDULED, MADE_UP} & {*flow_run.tags}
+        timed = jobs.Timed(
+            schedule.rating_year(due), schedule.data_lag, due if is_scheduled else None
+        )
+        try:
+            return _run(jobs.reprice, project, year=year, draft=draft, timed=timed)
+        except AlreadyPriced as done:
+            with project.warehouse.exclusive(project.config.portfolio):
+                deliver_owed(project, TaskRunner())
+            return _completed(ALREADY_PRICED, f"{done} has priced {timed.year}.", str(done))
 
 
 @flow(persist_result=False)
@@ -127,23 +134,72 @@ def backtest(config: Path = DEFAULT_FILE) -> str:
 
 
 @flow(persist_result=False)
-def rerun(run: str, config: Path = DEFAULT_FILE, warehouse: Path | None = None) -> str:
+def rerun(
+    run: str, config: Path = DEFAULT_FILE, warehouse: Path | None = None, note: str | None = None
+) -> str:
     """Replay a run from the warehouse alone, and return the replay's id. Publishes nothing.
 
     Args:
         run: The id of the run to replay.
         config: Only says where the warehouse is.
         warehouse: The warehouse itself, where there is no config.
+        note: Why; it is kept in the view runs.
     """
-    return _run(jobs.rerun, Project.for_reading(config, warehouse), run)
+    return _run(jobs.rerun, Project.for_reading(config, warehouse), run, note)
+
+
+@flow(persist_result=False)
+def publish(
+    run: str, config: Path = DEFAULT_FILE, note: str | None = None, withdraw: bool = False
+) -> str:
+    """Approve a draft, or roll back to an earlier run, and return its id.
+
+    Args:
+        run: The run's id or number.
+        config: The project's credcore.toml.
+        note: Who decided, and why; it is kept in the view publications.
+        withdraw: Take the run back instead, and leave its year without prices.
+    """
+    return decide(Project.open(config), TaskRunner(flow_run_id=flow_run.id), run, withdraw, note)
+
+
+@flow(persist_result=False)
+def check(config: Path = DEFAULT_FILE, notify: bool = False) -> dict[str, Any]:
+    """Try the sources, the table and the freshness of the data. A fault fails it, with an alert.
+
+    Args:
+        config: The project's credcore.toml.
+        notify: Also send a test message.
+    """
+    from credcore.flows.dates import next_due  # It imports Prefect's server.
+
+    with alerting(Path(config), "the check"):
+        schedule = (project := Project.open(config)).config.schedule
+        due = next_due(schedule, datetime.now(UTC))[0] if schedule else None
+        rehearsal = rehearse(project, due, notify)
+        if not rehearsal.ok:
+            raise CredcoreError(rehearsal.faults)
+    return rehearsal.model_dump()
 
 
 def _run(job: Callable[..., str], project: Project, *args: object, **kwargs: object) -> str:
-    with workers_for(project.config.compute) as workers:
-        run_id = job(project, TaskRunner(workers, flow_run.id), *args, **kwargs)
+    assets_of = project.config.portfolio if job is jobs.reprice else None
+    try:
+        with workers_for(project.config.compute) as workers:
+            run_id = job(project, TaskRunner(workers, flow_run.id, assets_of), *args, **kwargs)
+    except NotDelivered as error:
+        _post(project, error.run_id or "")
+        raise
+    summary = _post(project, run_id)
+    return _completed(HELD_BACK, summary.held_back, run_id) if summary.held_back else run_id
+
+
+def _post(project: Project, run_id: str) -> Summary:
     summary = summarise(project.warehouse, run_id)
-    artifacts.post_run(summary)
-    if summary.held_back:
-        # Prefect makes this the flow's state, and hands its data to the caller.
-        return Completed(name=HELD_BACK, message=summary.held_back, data=run_id)  # type: ignore[return-value]
-    return run_id
+    artifacts.post_run(summary, project.warehouse)
+    return summary
+
+
+def _completed(name: str, message: str, run_id: str) -> str:
+    """Prefect makes this the flow's state, and hands its data to the caller."""
+    return Completed(name=name, message=message, data=run_id)  # type: ignore[return-value]

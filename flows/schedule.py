@@ -1,135 +1,101 @@
-"""The deployment of the yearly run, and the process that serves it."""
+"""The promise of the schedule: a year that falls due is priced once, or somebody is told."""
 
-import re
-from collections.abc import Callable
-from datetime import UTC, datetime, timedelta
-from itertools import islice
+import logging
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
-from zoneinfo import ZoneInfo
 
-import prefect
-from cronsim import CronSim, CronSimError
-from prefect.client.orchestration import get_client
-from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
-from prefect.schedules import Cron
-from prefect.states import Cancelled, Scheduled
-from prefect.types.entrypoint import EntrypointType
+from prefect.client.schemas.objects import StateType
 
 from credcore.config import Schedule
-from credcore.errors import InputError
-from credcore.flows.jobs import yearly
-from credcore.flows.server import real_server
+from credcore.flows import dates
+from credcore.flows.flow_runs import FlowRuns
 from credcore.loading.project import Project
-from credcore.pricing.plan import Plan
+from credcore.run import alerts
+from credcore.warehouse import schedules
 
-POLL_SECONDS = 5
-MISSED = "Missed; the last one due is made up."
+MOST_MADE_UP = 2  # A run that dies every time, for want of memory, must not loop.
+
+log = logging.getLogger(__name__)
 
 
-def due_times(
-    schedule: Schedule, start: datetime, count: int, backwards: bool = False
-) -> list[datetime]:
-    try:
-        return list(
-            islice(
-                CronSim(schedule.cron, start.astimezone(ZoneInfo(schedule.timezone)), backwards),
-                count,
+@dataclass
+class Timetable:
+    """The one time due that is owed next. The warehouse keeps it, and knows whether it is done."""
+
+    config: Path
+    project: Project
+    schedule: Schedule
+    due: datetime = field(init=False)
+    made_up: int = 0
+
+    def resume(self, overdue: datetime | None, was_paused: bool) -> datetime | None:
+        """Take up where the last `serve` left off, and return the time that is to be made up.
+
+        `overdue` is the last run that Prefect had waiting, for a warehouse with no record yet.
+        """
+        now = datetime.now(UTC)
+        (coming,) = dates.next_due(self.schedule, now)
+        with self.project.warehouse.write() as session:
+            owed = schedules.owed(session, self.project.config.portfolio) or overdue
+        if owed and owed <= now:
+            self._owe(dates.last_due(self.schedule, owed, now) or owed)
+            if not self._is_priced(self.due):
+                if not was_paused:
+                    return self.schedule.local(self.due)
+                self.tell(self.due, "Its deployment was paused.")
+        elif owed and self._year(owed) < self._year(coming) and not self._is_priced(owed):
+            self.tell(owed, f"The schedule was changed, and next prices {self._year(coming)}.")
+        self._owe(coming)
+        return None
+
+    def attend(self, flow_runs: FlowRuns, is_paused: bool) -> None:
+        """Once the time has come: wait for its run, make one up, or go on to the next time."""
+        if not self.is_due:
+            return
+        states = {run.state_type for run in flow_runs.due_at(self.due)}
+        if states & {StateType.PENDING, StateType.RUNNING, StateType.CANCELLING}:
+            return
+        if StateType.SCHEDULED in states and not is_paused:
+            return
+        if self._is_priced(self.due) or StateType.FAILED in states:
+            pass  # A run that fails says so itself.
+        elif StateType.CANCELLED in states:
+            self.tell(self.due, "Its run was cancelled.")
+        elif is_paused:
+            self.tell(self.due, "Its deployment is paused.")
+        elif self.made_up == MOST_MADE_UP:
+            self.tell(self.due, "Its run died each time. Is the machine short of memory?")
+        else:
+            log.info("Making up the run due at %s", self.schedule.local(self.due).isoformat())
+            flow_runs.make_up(self.due)
+            self.made_up += 1
+            return
+        (following,) = dates.next_due(self.schedule, self.due)
+        self._owe(dates.last_due(self.schedule, following, datetime.now(UTC)) or following)
+
+    @property
+    def is_due(self) -> bool:
+        return self.due <= datetime.now(UTC)
+
+    def tell(self, due: datetime, cause: str) -> None:
+        title = f"{self._year(due)} is not priced"
+        body = (
+            f"It was due at {self.schedule.local(due).isoformat()}. {cause} Start `yearly` by hand."
+        )
+        log.warning("%s. %s", title, body)
+        alerts.tell_failure(self.config, title, body)
+
+    def _year(self, due: datetime) -> int:
+        return self.schedule.rating_year(due)
+
+    def _is_priced(self, due: datetime) -> bool:
+        with self.project.warehouse.read() as session:
+            return bool(
+                schedules.priced_by(session, self.project.config.portfolio, self.schedule, due)
             )
-        )
-    except CronSimError as error:
-        raise InputError(
-            f'[schedule] cron is "{schedule.cron}": {error}. It has five fields; "0 6 1 11 *" is '
-            "06:00 on 1 November."
-        ) from None
 
-
-def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -> None:
-    """Run the schedule until interrupted."""
-    project = Project.open(config)
-    Plan.of(project.config)  # A typo should show now, not when the run falls due.
-    schedule = project.config.schedule
-    if schedule is None:
-        raise InputError(
-            f'{config} has no [schedule]. Add one, such as:\n[schedule]\ncron = "0 6 1 11 '
-            '*"\ntimezone = "Europe/Brussels"'
-        )
-    upcoming = due_times(schedule, datetime.now(UTC), 3)
-    name = re.sub(r"[/%&><]", "-", project.config.portfolio)
-    with real_server(port) as url:
-        deployment: Any = yearly.to_deployment(
-            name,
-            schedule=Cron(schedule.cron, timezone=schedule.timezone),
-            parameters={"config": str(config.absolute())},
-            concurrency_limit=1,
-            entrypoint_type=EntrypointType.MODULE_PATH,
-        )
-        missed = _missed_run(f"{yearly.name}/{name}", schedule)
-        deployment_id = deployment.apply()
-        if missed:
-            with get_client(sync_client=True) as client:
-                client.create_flow_run_from_deployment(
-                    deployment_id,
-                    state=Scheduled(scheduled_time=missed),
-                    idempotency_key=f"made up {deployment_id} {missed.isoformat()}",
-                )
-        announce(
-            {
-                "deployment": f"{yearly.name}/{name}",
-                "api_url": url,
-                "next_runs": [
-                    {"due": due.isoformat(), "rating_year": due.year + schedule.years_ahead}
-                    for due in upcoming
-                ],
-                "making_up": missed and missed.isoformat(),
-            }
-        )
-        # Pausing on shutdown would lose the run that falls due while nothing serves it.
-        prefect.serve(
-            deployment,
-            pause_on_shutdown=False,
-            print_starting_message=False,
-            limit=1,
-            query_seconds=POLL_SECONDS,
-            prefetch_seconds=0,
-        )
-
-
-def _missed_run(deployment_name: str, schedule: Schedule) -> datetime | None:
-    """Cancel the scheduled runs that are overdue, and say which one time is still to be run.
-
-    That is the last time due, if the deployment existed by then and nobody ran or cancelled it. It
-    does not rely on the server having created the run: one that was down, or does not look a year
-    ahead, has not.
-    """
-    now = datetime.now(UTC)
-    with get_client(sync_client=True) as client:
-        try:
-            deployment = client.read_deployment_by_name(deployment_name)
-        except prefect.exceptions.ObjectNotFound:
-            return None
-        (last_due,) = due_times(schedule, now, 1, backwards=True)
-        own = DeploymentFilter.model_validate({"id": {"any_": [deployment.id]}})
-        waiting = FlowRunFilter.model_validate(
-            {
-                "state": {"type": {"any_": ["SCHEDULED"]}},
-                "expected_start_time": {"before_": now},
-                "tags": {"all_": ["auto-scheduled"]},
-            }
-        )
-        while overdue := client.read_flow_runs(deployment_filter=own, flow_run_filter=waiting):
-            for run in overdue:
-                client.set_flow_run_state(run.id, Cancelled(message=MISSED), force=True)
-        moment = {"after_": last_due - timedelta(microseconds=1), "before_": last_due}
-        since = FlowRunFilter.model_validate({"expected_start_time": moment})
-        taken = [
-            run
-            for run in client.read_flow_runs(deployment_filter=own, flow_run_filter=since)
-            if not (run.state and run.state.message == MISSED)
-        ]
-    was_scheduled = any(
-        s.active and getattr(s.schedule, "cron", None) == schedule.cron
-        for s in deployment.schedules
-    )
-    existed = deployment.created is not None and deployment.created < last_due
-    return last_due if was_scheduled and existed and not deployment.paused and not taken else None
+    def _owe(self, due: datetime) -> None:
+        with self.project.warehouse.write() as session:
+            schedules.owe(session, self.project.config.portfolio, due)
+        self.due, self.made_up = due, 0

@@ -1,19 +1,19 @@
 """A real Prefect server for the time of a command, where none is configured."""
 
-from __future__ import annotations
-
 import logging
 import os
 import socket
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
 
 import httpx
+from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
+from credcore.compute.tethered import Child
 from credcore.errors import CredcoreError, InputError
 
 log = logging.getLogger(__name__)
@@ -26,77 +26,104 @@ def configured_url() -> str | None:
     return get_current_settings().api.url
 
 
-def require_reachable() -> None:
-    if url := configured_url():
-        from prefect.client.orchestration import get_client
+def log_file(of: str) -> Path:
+    return get_current_settings().home / f"credcore-{of}.log"
 
-        with get_client(
-            sync_client=True,
-            httpx_settings={"transport": httpx.HTTPTransport(retries=0)}
-            if url.startswith("http:")
-            else None,
-        ) as client:
-            if error := client.api_healthcheck():
-                raise CredcoreError(
-                    f"The Prefect server at {url} does not answer ({error}). Start it, unset "
-                    "PREFECT_API_URL to use an embedded one, or add --direct."
-                )
+
+def impatient_client() -> SyncPrefectClient:
+    """It says at once that a server is down, where Prefect's own would try again and again."""
+    is_plain = (configured_url() or "").startswith("http:")
+    settings = {"transport": httpx.HTTPTransport(retries=0)} if is_plain else None
+    return get_client(sync_client=True, httpx_settings=settings)
+
+
+def require_reachable() -> None:
+    if not (url := configured_url()):
+        return
+    shown = httpx.URL(url).copy_with(userinfo=b"")
+    try:
+        with impatient_client() as client:
+            client.read_flows(limit=1)  # /health would answer without authentication.
+    except (httpx.HTTPError, RuntimeError) as error:
+        if isinstance(error, httpx.HTTPStatusError) and error.response.status_code in (401, 403):
+            raise CredcoreError(
+                f"The Prefect server at {shown} does not let us in. Set PREFECT_API_AUTH_STRING to "
+                "its user:password or, for Prefect Cloud, PREFECT_API_KEY."
+            ) from None
+        cause = str(error).partition("\n")[0].replace(url, str(shown))
+        raise CredcoreError(
+            f"The Prefect server at {shown} does not answer ({cause}). Start it, unset "
+            "PREFECT_API_URL to use an embedded one, or add --direct."
+        ) from None
+
+
+def start_embedded() -> None:
+    """Prefect keeps it for the rest of the process."""
+    log.info("Starting Prefect's embedded server, which takes a while; --direct does without")
+    try:
+        get_client(sync_client=True)
+    except ValueError:
+        raise CredcoreError(
+            "Prefect has no server: set PREFECT_API_URL, or PREFECT_SERVER_EPHEMERAL_ENABLED=true "
+            "for an embedded one, or add --direct."
+        ) from None
+    except RuntimeError:
+        waited = get_current_settings().server.ephemeral.startup_timeout_seconds
+        raise CredcoreError(
+            f"Prefect's embedded server did not start within {waited} s. Raise "
+            "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS, or add --direct."
+        ) from None
+
+
+@dataclass
+class Server:
+    url: str
+    port: int | None = None  # if it is ours
+    process: Child | None = None
+
+    def start(self) -> None:
+        log.info("Starting a Prefect server on %s:%d", HOST, self.port)
+        command = f"prefect server start --host {HOST} --port {self.port} --analytics-off"
+        # By default a run more than 100 days away is not created, and so not shown in the UI.
+        horizon = {"PREFECT_SERVER_SERVICES_SCHEDULER_MAX_SCHEDULED_TIME": "P1200D"}
+        self.process = Child(command.split(), horizon, log_file("server"))
+        deadline = time.monotonic() + STARTUP_SECONDS
+        while self.process.is_alive and time.monotonic() < deadline:
+            with suppress(httpx.TransportError):
+                if httpx.get(f"{self.url}/health", trust_env=False).is_success:
+                    return
+            time.sleep(0.3)
+        raise CredcoreError(f"The Prefect server did not start. Its log is {self.process.log}.")
+
+    def revive(self) -> bool:
+        """Start our own server again if it has died, and say whether it had."""
+        if not self.process or self.process.is_alive:
+            return False
+        log.warning(
+            "The Prefect server has died, and is started again. Its log is %s", self.process.log
+        )
+        self.process.stop()
+        self.start()
+        return True
 
 
 @contextmanager
-def real_server(port: int = 0) -> Iterator[str]:
-    """The URL of the configured server's API, or of one started here. Port 0 is any free one."""
+def real_server(port: int = 0) -> Iterator[Server]:
+    """The configured server, or one started here. Port 0 is any free one."""
     if url := configured_url():
-        yield url
+        yield Server(url)
         return
     port = _free(port)
-    url = f"http://{HOST}:{port}/api"
-    home = get_current_settings().home
-    home.mkdir(parents=True, exist_ok=True)
-    log_file = home / "credcore-server.log"
-    settings = {
-        "PREFECT_API_URL": url,
-        # By default a run more than 100 days away is never created, and so never made up for.
-        "PREFECT_SERVER_SERVICES_SCHEDULER_MAX_SCHEDULED_TIME": "P1200D",
-    }
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "prefect",
-        "server",
-        "start",
-        "--host",
-        HOST,
-        "--port",
-        str(port),
-        "--analytics-off",
-    ]
-    log.info("Starting a Prefect server on %s:%d", HOST, port)
-    with log_file.open("ab") as output:
-        # In a group of its own, so that Ctrl-C stops its clients first.
-        server = subprocess.Popen(
-            command,
-            env=os.environ | settings,
-            stdin=subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            process_group=0 if os.name == "posix" else None,
-        )
-    os.environ["PREFECT_API_URL"] = url  # for child processes
+    server = Server(f"http://{HOST}:{port}/api", port)
+    os.environ["PREFECT_API_URL"] = server.url  # for child processes
     try:
-        if not _comes_up(server, url):
-            raise CredcoreError(f"The Prefect server did not start. Its log is {log_file}.")
-        with temporary_settings({PREFECT_API_URL: url}):
-            yield url
+        server.start()
+        with temporary_settings({PREFECT_API_URL: server.url}):
+            yield server
     finally:
         del os.environ["PREFECT_API_URL"]
-        server.terminate()
-        try:
-            server.wait(20)
-        except subprocess.TimeoutExpired:
-            server.kill()
-            server.wait()
+        if server.process:
+            server.process.stop(grace=20)
 
 
 def _free(port: int) -> int:
@@ -110,13 +137,3 @@ def _free(port: int) -> int:
                 f"runs there, set PREFECT_API_URL=http://{HOST}:{port}/api."
             ) from None
         return int(probe.getsockname()[1])
-
-
-def _comes_up(server: subprocess.Popen[bytes], url: str) -> bool:
-    deadline = time.monotonic() + STARTUP_SECONDS
-    while server.poll() is None and time.monotonic() < deadline:
-        with suppress(httpx.TransportError):
-            if httpx.get(f"{url}/health", trust_env=False).is_success:
-                return True
-        time.sleep(0.3)
-    return False

@@ -1,46 +1,65 @@
 """The steps of a job as Prefect tasks. They hold no logic, and no row of data goes to the server."""
 
+import credcore.environment  # noqa: F401
+
+# isort: split
 import logging
-import os
-import sys
-
-if "prefect" not in sys.modules:  # Prefect reads its settings when it is imported.
-    # The embedded server's first start takes longer than Prefect waits by default.
-    os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
-    os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
-    os.environ.setdefault("DO_NOT_TRACK", "1")
-
 from collections.abc import Callable, Sequence
-from typing import ParamSpec, TypeVar
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
 from prefect.context import FlowRunContext
 from prefect.logging.handlers import APILogHandler
+from prefect.tasks import MaterializingTask
 
 from credcore.compute.progress import step_name
+from credcore.errors import Unreachable
 from credcore.experience import adjustment, book
 from credcore.loading import delivery, ingest
 from credcore.loading.project import Project as Project
 from credcore.loading.sources import StillBeingWritten
 from credcore.pricing import backtest, estimate, forecast, premium, rating
-from credcore.run import aggregate_loss, approval, inputs, results
+from credcore.run import aggregate_loss, approval, billing, inputs, results
 from credcore.run.record import open_run as open_run
 from credcore.run.results import RatedCover as RatedCover
 from credcore.run.runner import Runner
+from credcore.tasks import events
 from credcore.warehouse.session import Busy
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
+_ASSETS = {"store_loads": "loads", "fit_model": "fit", "save_results": "premiums"}
+_OPTIONS = (
+    "name task_run_name cache_policy persist_result retries retry_delay_seconds retry_condition_fn"
+)
+
+
 def _task(
-    step: Callable[P, T], retry: Sequence[float] = (), on: tuple[type, ...] = ()
+    step: Callable[P, T],
+    retry: Sequence[float] = (),
+    on: tuple[type, ...] = (),
+    event: Callable[..., None] | None = None,
 ) -> Task[P, T]:
-    """`retry` has the seconds before each further try. Bad input is never worth one."""
+    """`retry` has the seconds before each further try. Bad input is never worth one.
+
+    `event` is called with the step's result and its arguments.
+    """
+
+    @wraps(step)
+    def announced(*args: P.args, **kwargs: P.kwargs) -> T:
+        result = step(*args, **kwargs)
+        if event:
+            event(result, *args, *kwargs.values())
+        return result
+
     name = step_name(step)
     return Task(
-        step,
+        announced if event else step,
         name=name,
         task_run_name=name,
         cache_policy=NO_CACHE,  # The warehouse knows what is already done.
@@ -51,7 +70,7 @@ def _task(
     )
 
 
-read_files = _task(delivery.read_files, retry=[2, 10], on=(OSError, StillBeingWritten))
+read_files = _task(delivery.read_files, retry=[2, 10], on=(OSError, StillBeingWritten, Unreachable))
 store_loads = _task(ingest.store_loads)
 retract_load = _task(ingest.retract_load)
 freeze_inputs = _task(inputs.freeze_inputs)
@@ -64,19 +83,28 @@ forecast_rates = _task(forecast.forecast_rates)
 read_agreed_prices = _task(inputs.read_agreed_prices)
 price_contracts = _task(premium.price_contracts)
 save_results = _task(results.save_results, retry=[2], on=(Busy,))
-publish = _task(approval.publish, retry=[2], on=(Busy,))
+publish = _task(approval.publish, retry=[2], on=(Busy,), event=events.of_verdict)
+publish_by_hand = _task(approval.publish_by_hand, event=events.of_decision)
+deliver = _task(billing.deliver, retry=[2, 10], on=(Unreachable,), event=events.of_delivery)
 assess_risk = _task(aggregate_loss.assess_risk)
 choose_retention = _task(aggregate_loss.choose_retention)
 score_models = _task(backtest.score_models)
 save_scores = _task(results.save_scores)
 
 
+@dataclass(frozen=True)
 class TaskRunner(Runner):
     """Runs each step of a job as the task of its name."""
 
+    assets_of: str | None = None  # the portfolio whose loads, fit and premiums the job changes
+
     def wrap(self, step: Callable[P, T]) -> Callable[P, T]:
-        task: Callable[P, T] = globals()[step.__name__]
-        return task
+        task: Task[P, T] = globals()[step.__name__]
+        if self.assets_of is None or step.__name__ not in _ASSETS:
+            return task
+        key = f"credcore://{events.key_of(self.assets_of)}/{_ASSETS[step.__name__]}"
+        options: dict[str, Any] = {name: getattr(task, name) for name in _OPTIONS.split()}
+        return MaterializingTask(task.fn, assets=[key], materialized_by="credcore", **options)
 
 
 # This is what PREFECT_LOGGING_EXTRA_LOGGERS does, but it also works where Prefect was imported first.

@@ -1,5 +1,6 @@
 """The credcore command. Each command imports what it needs when it runs, so that all start quickly."""
 
+import errno
 import gc
 import os
 import sys
@@ -10,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from credcore import __version__
 from credcore.cli import terminal
+from credcore.compute.scratch import remove_abandoned
 from credcore.errors import CredcoreError, InputError
 
 _ABOUT = """Yearly experience rating: claim files in, a premium for each contract out.
@@ -21,6 +23,7 @@ _MODULES = {  # with their commands, in the order of the help
     "demo": "demo",
     "init": "init",
     "jobs": "ingest reprice backtest rerun publish serve",
+    "check": "check",
     "reading": "runs sql",
     "explain": "explain",
     "diff": "diff",
@@ -43,6 +46,7 @@ def command_line() -> int:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    remove_abandoned()
     try:
         with terminal.progress():
             code = _app(arguments[:1])(arguments, exit_on_error=False, print_error=False) or 0
@@ -55,10 +59,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except CredcoreError as error:
         message, code = str(error), error.exit_code
     except OSError as error:
-        message, code = (
-            f"{error.filename or 'A file'} could not be used: {error.strerror or error}.",
-            1,
-        )
+        message = f"{error.filename or 'A file'} could not be used: {error.strerror or error}."
+        if error.errno == errno.EMFILE:
+            message += " Raise the limit (ulimit -n), or lower partitions in [compute]."
+        code = 1
     except KeyboardInterrupt:
         message, code = "Interrupted. What was committed before is intact.", 1
     terminal.error(message)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -18,8 +17,6 @@ if TYPE_CHECKING:
     from credcore.loading.project import Project
     from credcore.warehouse.runs import PricedRun
     from credcore.warehouse.session import Session
-
-log = logging.getLogger(__name__)
 
 
 def _text(_: object, tokens: Sequence[Token]) -> str:
@@ -54,15 +51,14 @@ class Options:
     def reading(self) -> Iterator[tuple[Project, Session]]:
         from credcore.run.recovery import recovered
 
-        with recovered((project := self.project()).warehouse) as session:
+        with recovered(project := self.project()) as session:
             yield project, session
 
     def recovered_project(self) -> Project:
-        from credcore.run.recovery import recovered
+        from credcore.run.recovery import recover
 
-        warehouse = (project := self.project()).warehouse
-        with recovered(warehouse) if warehouse.path.exists() else nullcontext():
-            return project
+        recover(project := self.project())
+        return project
 
 
 @Parameter(name="*")
@@ -106,6 +102,6 @@ def under_prefect(needs_server: bool = False, serving: bool = False) -> Iterator
 
     server.require_reachable()
     if not (needs_server or serving or server.configured_url()):
-        log.info("Starting Prefect's embedded server, which takes a while; --direct does without")
+        server.start_embedded()
     with server.real_server() if needs_server else nullcontext():
         yield flows

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,7 +14,6 @@ from credcore.cli.context import OPTIONS, Options, Text
 from credcore.errors import InputError, listed
 
 if TYPE_CHECKING:
-    from credcore.config import Source
     from credcore.intake.choices import Guess
 
 Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="In place of the guess.")]
@@ -55,7 +53,7 @@ name = "buhlmann-straub"  # or auto, optimal-semilinear, poisson-mixture, hierar
 
 
 def init(
-    file: Path,
+    file: str,
     /,
     *,
     contract: Column = None,
@@ -73,32 +71,28 @@ def init(
     valued: Column = None,
     sheet: Text | None = None,
     table: Text | None = None,
+    query: Text | None = None,
     force: bool = False,
     options: Options = OPTIONS,
 ) -> int:
-    """Write a commented config for a file, say what was guessed, and try whether it loads.
+    """Write a commented config for a file or a table, say what was guessed, and try whether it loads.
 
     Args:
-        file: CSV, .xlsx, .ods, Parquet (also a folder) or DuckDB.
+        file: CSV, .xlsx, .ods, Parquet (also a folder), DuckDB, SQLite, or a database's URL.
         sheet: The sheet of a workbook.
-        table: The table of a DuckDB file.
+        table: The table of a database.
+        query: A query of a database, in place of a table.
         force: Overwrite an existing config.
     """
-    from credcore.config import Source
-    from credcore.intake.folders import Dataset
+    from credcore.config.urls import without_password
     from credcore.intake.guess import guess_mapping
-    from credcore.intake.reading import Content, plain_errors
-    from credcore.warehouse import queries
+    from credcore.loading.first_look import first_look
 
     if options.config.exists() and not force:
         raise InputError(f"{options.config} exists already. Edit it, or overwrite it with --force.")
     if amount and ratio:
         raise InputError("Give --amount (a total) or --ratio (per unit of exposure), not both.")
-    name, settings = str(file), Source(sheet=sheet, table=table)
-    with plain_errors(name):
-        content: Content = Dataset.at(file, name) if file.is_dir() else file
-        if content == file and queries.is_database(file):
-            content = queries.read_table(file, name, table, 5)
+    name, content, settings, keys = first_look(file, options.config, sheet, table, query)
     given = {
         "contract": contract,
         "unit": unit,
@@ -116,7 +110,7 @@ def init(
         content, name, settings, {role: c for role, c in given.items() if c}, (amount or [])[1:]
     )
     options.config.parent.mkdir(parents=True, exist_ok=True)
-    options.config.write_text(_config(_path(file, options.config), settings, guess), "utf-8")
+    options.config.write_text(_config(keys, guess), "utf-8")
     refusal = _trial(options.config)
     if options.json:
         found = {"columns": guess.columns, "covers": guess.covers, "notes": guess.notes}
@@ -125,6 +119,14 @@ def init(
         )
     else:
         _show(guess, f"Wrote {options.config}, with these columns of {name}:\n", loads=not refusal)
+    if (
+        settings.url
+        and (shown := without_password(settings.url)) != settings.url.get_secret_value()
+    ):
+        terminal.error(
+            f"Warning: {options.config} holds what is masked in {shown}. If that is a secret, write "
+            "${NAME} in its place, and set that environment variable."
+        )
     if refusal:
         terminal.error(f"{options.config} does not load yet:\n{refusal}")
     return InputError.exit_code if refusal else 0
@@ -159,21 +161,11 @@ def _show(guess: Guess, opening: str, loads: bool) -> None:
         )
 
 
-def _path(file: Path, config: Path) -> str:
-    if file.is_absolute() and not file.is_relative_to(config.absolute().parent):
-        return file.as_posix()
-    return Path(os.path.relpath(file, config.parent)).as_posix()
-
-
-def _config(path: str, settings: Source, guess: Guess) -> str:
+def _config(place: dict[str, str], guess: Guess) -> str:
     def toml(value: object) -> str:
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
-    keys = {
-        "path": path,
-        **settings.model_dump(exclude_defaults=True),
-        **({"layout": "wide"} if guess.wide else {}),
-    }
+    keys = place | ({"layout": "wide"} if guess.wide else {})
     lines = [
         "# Paths are relative to this file.",
         "",

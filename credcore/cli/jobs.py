@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from credcore.loading.project import Project
     from credcore.loading.report import IngestReport
     from credcore.review.summary import Summary
+    from credcore.run.billing import NotDelivered
 
 HELD_BACK = 3
 
@@ -61,6 +62,20 @@ def conclude(summary: Summary, as_json: bool) -> int:
     terminal.warn(summary.warnings)
     (terminal.print_json if as_json else summaries.show_run)(summary)
     return HELD_BACK if summary.held_back and summary.status == "draft" else 0
+
+
+def _undelivered(error: NotDelivered, options: Options) -> int:
+    """The prices stand, so they and their warnings are shown with the error."""
+    from credcore.review.summary import summarise
+
+    summary = summarise(options.project().warehouse, error.run_id or "")
+    terminal.warn(summary.warnings)
+    if options.json:
+        terminal.print_json(summary.model_dump() | {"error": str(error)})
+    else:
+        summaries.show_run(summary)
+    terminal.error(str(error))
+    return error.exit_code
 
 
 def ingest(
@@ -104,7 +119,15 @@ def reprice(
         year: The year to price, from the years before it; by default the last observed + 1.
         draft: Price, but do not publish.
     """
-    return conclude(run("reprice", options, direct, year=year, draft=draft), options.json)
+    from credcore.run.alerts import alerting
+    from credcore.run.billing import NotDelivered
+
+    with alerting(options.config, "a reprice"):
+        try:
+            summary = run("reprice", options, direct, year=year, draft=draft)
+        except NotDelivered as error:
+            return _undelivered(error, options)
+    return conclude(summary, options.json)
 
 
 def backtest(*, direct: Direct = False, options: Options = OPTIONS) -> int:
@@ -113,10 +136,19 @@ def backtest(*, direct: Direct = False, options: Options = OPTIONS) -> int:
 
 
 def rerun(
-    run_id: str, /, *, direct: Direct = False, options: WarehouseOptions = OF_WAREHOUSE
+    run_id: str,
+    /,
+    *,
+    note: Text | None = None,
+    direct: Direct = False,
+    options: WarehouseOptions = OF_WAREHOUSE,
 ) -> int:
-    """Replay a run from its recorded inputs, and say whether the result is identical."""
-    return conclude(run("rerun", options, direct, run=run_id), options.json)
+    """Replay a run from its recorded inputs, and say whether the result is identical.
+
+    Args:
+        note: Why; it is kept in the view runs.
+    """
+    return conclude(run("rerun", options, direct, run=run_id, note=note), options.json)
 
 
 def publish(
@@ -129,16 +161,19 @@ def publish(
 ) -> None:
     """Make a run the current one: approve a draft, or roll back.
 
+    The table of [publish], if there is one, gets its premiums.
+
     Args:
         run_id: The run's id or number.
         withdraw: Take it back, and leave its year without prices.
         note: Why; it is kept with who and when in the view publications.
     """
     from credcore.review.summary import summarise
-    from credcore.run.approval import publish_by_hand
+    from credcore.run.decision import decide
+    from credcore.run.runner import Runner
 
-    warehouse = options.recovered_project().warehouse
-    summary = summarise(warehouse, publish_by_hand(warehouse, run_id, note, withdraw))
+    project = options.recovered_project()
+    summary = summarise(project.warehouse, decide(project, Runner(), run_id, withdraw, note))
     if options.json:
         terminal.print_json(summary)
     else:
@@ -158,9 +193,11 @@ def serve(*, port: Whole = 4200, options: Options = OPTIONS) -> None:
     """
     options.recovered_project()
     with under_prefect(serving=True), suppress(KeyboardInterrupt):
-        from credcore.flows import schedule
+        from credcore.flows import serving
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         announce = terminal.print_json if options.json else summaries.show_schedule
-        schedule.serve(options.config, port, announce)
-    log.info("Stopped. A run that falls due from now on is made up at the next start")
+        serving.serve(options.config, port, announce)
+    log.info(
+        "Stopped. A run that was under way, or falls due from now on, is made up at the next start"
+    )

@@ -82,3 +82,13 @@ def max_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
     firsts = np.flatnonzero(np.diff(groups, prepend=-1))
     largest = np.maximum.reduceat(values.to_physical().to_numpy(), firsts)[groups]
     return pl.Series(values.name, largest).cast(values.dtype)
+
+
+def number_as_text(number: pl.Expr) -> pl.Expr:
+    """12, not 12.0; and 1.2340, which no one takes for 1234."""
+    text = (
+        number.cast(pl.String)
+        .str.replace(r"\.0+$", "")
+        .str.replace(r"^(-?[1-9]\d{0,2}\.\d{3})$", "${1}0")
+    )
+    return pl.when(text != "NaN").then(text)

@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 
 from credcore.compute import spill
 from credcore.compute.progress import step_name, track
+from credcore.compute.scratch import folder_for
 from credcore.compute.threads import one_thread
 from credcore.errors import InputError
 
@@ -76,7 +77,7 @@ class OnDisk(Partitions[T]):
         self, scratch: Path, count: int, workers: Workers, read: Callable[[Path], T] = spill.load
     ) -> None:
         scratch.mkdir(parents=True, exist_ok=True)
-        self.workers, self.read, self.folder = workers, read, spill.folder_for(self, scratch)
+        self.workers, self.read, self.folder = workers, read, folder_for(self, scratch)
         self.paths = [self.folder / str(number) for number in range(count)]
 
     def map(self, work: Callable[[T], U]) -> list[U]:

@@ -1,12 +1,9 @@
-"""Values in scratch files. Their arrays are mapped back into memory, not read and copied."""
+"""Values in scratch files. The arrays of large ones are mapped back into memory, not read and copied."""
 
 import io
 import mmap
 import os
 import pickle
-import shutil
-import tempfile
-import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -15,8 +12,10 @@ from typing import Any
 import polars as pl
 
 from credcore.compute.progress import track
+from credcore.compute.scratch import folder_for
 
 _ALIGNMENT = 64
+_WORTH_MAPPING = 8_000_000  # bytes; a mapped file stays open, and a process may open only so many
 
 
 class _ByColumn(pickle.Pickler):
@@ -47,17 +46,13 @@ def save(path: Path, item: object) -> None:
 
 def load(path: Path) -> Any:
     with path.open("rb") as file:
-        content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        if path.stat().st_size < _WORTH_MAPPING:
+            content = memoryview(file.read())
+        else:
+            content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
     spans = pickle.loads(content[-8 - int.from_bytes(content[-8:]) : -8])
     rest, *arrays = (content[span] for span in spans)
     return pickle.loads(rest, buffers=arrays)
-
-
-def folder_for(owner: object, parent: Path | None = None) -> Path:
-    """Make a folder that is deleted when nothing refers to its owner any more."""
-    folder = Path(tempfile.mkdtemp(prefix="credcore-", dir=parent))
-    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
-    return folder
 
 
 class Spool:

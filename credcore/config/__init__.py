@@ -6,7 +6,16 @@ from typing import Any, Self
 from pydantic import Field, ValidationError, model_validator
 
 from credcore.config.files import LOSS_KEYS, Claims, DateOrder, Policies, Source
-from credcore.config.operations import Compute, GateCode, Publish, Reinsurance, Risk, Schedule
+from credcore.config.operations import (
+    Compute,
+    GateCode,
+    Notify,
+    Occasion,
+    Publish,
+    Reinsurance,
+    Risk,
+    Schedule,
+)
 from credcore.config.pricing import (
     Backtest,
     Cover,
@@ -34,6 +43,8 @@ __all__ = [
     "Experience",
     "GateCode",
     "ModelChoice",
+    "Notify",
+    "Occasion",
     "Policies",
     "Premium",
     "Prior",
@@ -62,6 +73,7 @@ class Config(Section):
     backtest: Backtest = Field(default_factory=Backtest)
     premium: Premium = Field(default_factory=Premium)
     publish: Publish = Field(default_factory=Publish)
+    notify: Notify | None = None
     schedule: Schedule | None = None
     risk: Risk | None = None
     reinsurance: Reinsurance | None = None

@@ -7,6 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from credcore.config.section import Amount, Name, Names, Section, Share, Values, Zone, columns_of
+from credcore.config.urls import DatabaseUrl
 
 DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
 Basis = Literal["earned", "written", "in-force"]
@@ -14,9 +15,11 @@ LOSS_KEYS = ("claims", "amount", "ratio")
 
 
 class Source(Section):
-    """Where a file is, and how to read it where it is ambiguous."""
+    """Where a file or a database is, and how to read it where it is ambiguous."""
 
-    path: Names = ()  # only a frame handed to a flow needs none
+    path: Names = ()  # A url, or a frame handed to a flow, needs none.
+    url: DatabaseUrl | None = None
+    query: Name | None = None
     sheet: Name | None = None
     table: Name | None = None
     separator: Literal[",", ";", "\t", "|"] | None = None
@@ -37,6 +40,16 @@ class Source(Section):
         except (LookupError, UnicodeError):
             raise ValueError('it should be an encoding, such as "utf-8" or "cp1252"') from None
         return name
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if self.url and self.path:
+            raise ValueError("give path or url, not both")
+        if self.url and bool(self.query) == bool(self.table):
+            raise ValueError("url needs either query or table")
+        if self.query and not self.url:
+            raise ValueError("query needs url")
+        return self
 
 
 class Losses(Source):

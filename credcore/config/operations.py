@@ -1,9 +1,12 @@
 """The sections on when and where a run happens, and on what follows its prices."""
 
 from contextlib import suppress
+from datetime import datetime
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import (
+    AfterValidator,
     ByteSize,
     Field,
     NonNegativeFloat,
@@ -17,28 +20,53 @@ from pydantic import (
 )
 
 from credcore.config.section import ONE_OR_MORE, Name, Section, Share, Zone
+from credcore.config.urls import AlertUrl, DatabaseUrl
 
 GateCode = Literal["zero_prices", "off_level", "one_contract", "book_shrunk"]
+Occasion = Literal["failed", "held-back", "draft", "published"]
 
 
 class Publish(Section):
     accept: Annotated[tuple[GateCode, ...], ONE_OR_MORE] = ()
     approval: bool = False
     max_total_change: NonNegativeFloat | None = None
+    url: DatabaseUrl | None = None
+    table: Name | None = None
+
+    @model_validator(mode="after")
+    def _has_a_whole_target(self) -> Self:
+        if bool(self.url) != bool(self.table):
+            raise ValueError("give both url and table, or neither")
+        return self
+
+
+class Notify(Section):
+    urls: Annotated[tuple[AlertUrl, ...], ONE_OR_MORE] = ()
+    on: Annotated[tuple[Occasion, ...], ONE_OR_MORE] = ("failed", "held-back", "draft")
+
+
+def _has_five_fields(cron: str) -> str:
+    if len(cron.split()) != 5:
+        raise ValueError('it should have five fields; "0 6 1 11 *" is 06:00 on 1 November')
+    return cron
+
+
+Cron = Annotated[Name, AfterValidator(_has_five_fields)]
 
 
 class Schedule(Section):
-    cron: Name
+    cron: Cron
     timezone: Zone = "UTC"
     years_ahead: NonNegativeInt = 1
     data_lag: PositiveInt = 2
+    repeat: bool = False
+    check: Cron | None = None
 
-    @field_validator("cron")
-    @classmethod
-    def _has_five_fields(cls, cron: str) -> str:
-        if len(cron.split()) != 5:
-            raise ValueError('it should have five fields; "0 6 1 11 *" is 06:00 on 1 November')
-        return cron
+    def local(self, moment: datetime) -> datetime:
+        return moment.astimezone(ZoneInfo(self.timezone))
+
+    def rating_year(self, due: datetime) -> int:
+        return self.local(due).year + self.years_ahead
 
 
 class Risk(Section):

@@ -35,10 +35,11 @@ DEFAULT_BUDGET = 1e9
 _PLAIN_TYPES = dict.fromkeys(NUMBERS, pl.Float64) | dict.fromkeys(
     ("year", "valued", *DATES), pl.Int32
 )
+SQLITE = b"SQLite format 3"
 _EXPORT = "which is not read. Export its table as CSV or Parquet"
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as plain .xlsx",
-    b"SQLite format 3": f"a SQLite database, {_EXPORT}",
+    SQLITE: 'a SQLite database. In place of path, give url = "sqlite:///FILE" and table',
     b"\0\1\0\0Standard ": f"an Access database, {_EXPORT}",
     b"ARROW1": f"an Arrow or Feather file, {_EXPORT}",
     b"\0" * 12 + b"\xc2\xea\x81\x60": f"a SAS data set, {_EXPORT}",
@@ -47,7 +48,7 @@ _OTHER_FORMATS = {
     b"%PDF-": f"a PDF document, {_EXPORT}",
 }
 
-Content = Path | Dataset | pl.DataFrame
+Content = Path | Dataset | pl.DataFrame | Table
 REJECT_COLUMNS = ["line", "column_name", "value", "reason"]
 
 
@@ -83,6 +84,8 @@ def plain_errors(name: str) -> Iterator[None]:
 
 def open_table(source: Content, name: str, mapping: Mapping) -> Table:
     """The format is told by a file's first bytes, not by its name."""
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pl.DataFrame):
         return Typed(source.lazy(), name, "table")
     unreadable = pl.exceptions.PolarsError, pl.exceptions.PanicException

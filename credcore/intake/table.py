@@ -6,6 +6,7 @@ from datetime import date
 
 import polars as pl
 
+from credcore.compute.frames import number_as_text
 from credcore.errors import Caution, InputError
 
 Types = dict[int, type[pl.DataType]]
@@ -41,14 +42,16 @@ class Table(ABC):
 
 
 class Typed(Table):
-    """Parquet, or a frame. Its first row is line 2, as if it had a header line."""
+    """Parquet, a frame or a query's result. Its first row is line 2, as if it had a header line."""
 
     has_typed_cells = True
 
-    def __init__(self, frame: pl.LazyFrame, name: str, format: str) -> None:
+    def __init__(
+        self, frame: pl.LazyFrame, name: str, format: str, header: list[str] | None = None
+    ) -> None:
         self.frame, self.name, self.how = frame, name, {"format": format}
         self.schema = frame.collect_schema()
-        self.header = self.schema.names()
+        self.header = header or self.schema.names()
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
         wanted = self.frame.select(
@@ -94,13 +97,3 @@ def trimmed(frame: pl.DataFrame) -> pl.DataFrame:
         return texts if is_ascii else texts.str.normalize("NFC")
 
     return frame.with_columns(tidy(column) for column in frame if column.dtype == pl.String)
-
-
-def number_as_text(number: pl.Expr) -> pl.Expr:
-    """12, not 12.0; and 1.2340, which no one takes for 1234."""
-    text = (
-        number.cast(pl.String)
-        .str.replace(r"\.0+$", "")
-        .str.replace(r"^(-?[1-9]\d{0,2}\.\d{3})$", "${1}0")
-    )
-    return pl.when(text != "NaN").then(text)

@@ -11,11 +11,12 @@ import fastexcel
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import number_as_text
 from credcore.errors import Caution, InputError, listed, suggest
 from credcore.intake import limits
 from credcore.intake.layout import Mapping, find_header
 from credcore.intake.sheets import inspect
-from credcore.intake.table import MERGED, Table, Types, number_as_text, trimmed
+from credcore.intake.table import MERGED, Table, Types, trimmed
 
 UNREADABLE = (
     fastexcel.FastExcelError,

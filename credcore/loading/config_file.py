@@ -12,9 +12,21 @@ from credcore.errors import InputError, describe_setting, suggest
 
 def load_config(path: Path) -> Config:
     try:
+        config = Config.model_validate(read_settings(path))
+    except ValidationError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in _explain(error))) from None
+    for kind in ("policies", "claims", "renewals"):
+        # A path is recorded as it is, password and all.
+        if any("://" in name for name in getattr(getattr(config, kind), "path", ())):
+            raise InputError(f"{path}: [{kind}] path is a URL. Name a database with url instead.")
+    return config
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] == b"\xff\xfe" else "utf-8-sig")
-        settings = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except FileNotFoundError:
         raise InputError(
             f"There is no config at {path}. Write one with `credcore init FILE`, or name yours "
@@ -29,10 +41,6 @@ def load_config(path: Path) -> Config:
             f"{path} is not valid TOML: {error}. Text goes in quotes, and a Windows path in "
             "single quotes." + (" It has a no-break space: retype it." if "\xa0" in text else "")
         ) from None
-    try:
-        return Config.model_validate(settings)
-    except ValidationError as error:
-        raise InputError("\n".join(f"{path}: {line}" for line in _explain(error))) from None
 
 
 def _explain(error: ValidationError) -> list[str]:
@@ -61,6 +69,8 @@ def _explain(error: ValidationError) -> list[str]:
 def _where_it_belongs(key: str, section: str | None = None) -> str:
     if key in ("portfolio", "warehouse"):
         return "It belongs at the top, before the first section."
+    if section == "notify" and key == "url":
+        return suggest(key, ["urls"])
     for name, fields in SECTIONS.items():
         if key in fields.model_fields:
             return f"It belongs in [{'covers.NAME' if fields is Cover else name}]."

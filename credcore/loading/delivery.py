@@ -11,6 +11,7 @@ from credcore.errors import InputError
 from credcore.intake.layout import Kind
 from credcore.intake.reading import DEFAULT_BUDGET, read_file
 from credcore.loading import sources
+from credcore.loading.changes import Change, compare
 from credcore.loading.mappings import mappings_of
 from credcore.loading.project import Project
 from credcore.panel import as_polars
@@ -29,7 +30,7 @@ class Delivery:
     warehouse: Warehouse
     is_check: bool  # If so, the warehouse is a copy, and a refusal is only reported.
     budget: float  # bytes of rows that may stay in memory
-    files: list[tuple[sources.Change, File | None]]
+    files: list[tuple[Change, File | None]]
     dropped: set[int]  # sources that the config has moved on from
     gone: dict[int, str]  # the loads that count although their files are no longer named
 
@@ -52,18 +53,17 @@ def read_files(
     changes, dropped, missing = [], set(), {}
     for kind, mapping in mappings.items():
         loaded = [load for load in ledger if load.kind == kind]
-        if kind in given:
-            files = [sources.File.of_frame(sources.FRAME, given[kind])]
-        else:
-            files = sources.find_files(project, mapping, loaded)
-        changed, gone = sources.compare(files, mapping, loaded)
+        files = sources.extracts(project, mapping, given.get(kind), loaded)
+        changed, gone = compare(files, mapping, loaded)
         changes += changed
         for versions in gone:
             kept = [load for load in versions if load.load_id in current]
             is_frame = versions[-1].file == sources.FRAME
-            # Files of experience accumulate. A frame, renewals and overrides give way to the next,
-            # and a part to the folder that it is now read with.
-            gives_way = is_frame or kind in given or kind in ("renewals", "overrides")
+            # Files of experience accumulate. A frame, a query, renewals and overrides give way to
+            # the next, and a part to the folder that it is now read with.
+            since = (load.file for load in loaded if load.load_id >= versions[-1].load_id)
+            names = [*since, *(file.name for file in files)]
+            gives_way = any(map(sources.is_whole, names)) or kind in ("renewals", "overrides")
             gives_way |= any(versions[-1].file.startswith(f"{file.name}/") for file in files)
             if (files and gives_way) or not (files or kept):
                 dropped.add(versions[0].source_id)
@@ -83,7 +83,7 @@ def budget_of(warehouse: Warehouse) -> float:
     return min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
 
 
-def _read(change: sources.Change, budget: float, is_check: bool) -> File:
+def _read(change: Change, budget: float, is_check: bool) -> File:
     file = change.file
     log.info("Reading %s", file.name)
     try:

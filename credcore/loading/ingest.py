@@ -10,7 +10,7 @@ from credcore.checks.loads import LOADS, Edition, precedence_corrected
 from credcore.config import Config
 from credcore.errors import Caution, InputError
 from credcore.experience.doubts import Doubts
-from credcore.loading import earning, sources
+from credcore.loading import changes, earning
 from credcore.loading.delivery import Delivery, budget_of
 from credcore.loading.mappings import fingerprint
 from credcore.loading.report import FileReport, IngestReport
@@ -98,11 +98,11 @@ def _renew_edition(
 ) -> tuple[int, list[Finding]]:
     """Return the edition of the loads that now count and, if it is a new one, what is odd about it."""
     current: list[tuple[int, int, list[int]]] = []
-    for versions in sources.versions_by_source(loads.ledger(session, config.portfolio)):
+    for versions in changes.versions_by_source(loads.ledger(session, config.portfolio)):
         kind = versions[0].kind
         section = config.premium.overrides if kind == "overrides" else getattr(config, kind)
         if section and versions[0].source_id not in dropped:
-            current += sources.current_years(versions, getattr(section, "keep_years", False))
+            current += changes.current_years(versions, getattr(section, "keep_years", False))
     in_order = [(load_id, years) for _, load_id, years in sorted(current)]
     contents = editions.Contents(
         in_order,
@@ -142,7 +142,7 @@ def _totals_by_year(session: Session, edition: int) -> list[Row]:
 
 
 def _describe(
-    session: Session, change: sources.Change, new_load: int | None, bad_cells: list[Row] | None
+    session: Session, change: changes.Change, new_load: int | None, bad_cells: list[Row] | None
 ) -> FileReport:
     """`bad_cells` are given in a check alone, which shows them among the rejects."""
     load_id, name = new_load or (change.replaces or change.versions[-1]).load_id, change.file.name

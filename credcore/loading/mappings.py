@@ -104,7 +104,8 @@ def _renewals(
 def fingerprint(mapping: Mapping) -> str:
     """Describe a mapping. What is not set is left out, so that a later release's keys reload nothing."""
     how = mapping.source.model_dump(
-        include=set(Source.model_fields) - {"path", "max_rejected"}, exclude_defaults=True
+        include=set(Source.model_fields) - {"path", "url", "query", "max_rejected"},
+        exclude_defaults=True,
     )
     flags = {name: value for name in _FLAGS.split() if (value := getattr(mapping, name))}
     if mapping.end_inclusive is not None:

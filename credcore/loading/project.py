@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from credcore.config import DEFAULT_FILE, Config
+from credcore.config.urls import MASK
 from credcore.errors import InputError
 from credcore.loading.config_file import load_config
 from credcore.warehouse.files import Warehouse
+from credcore.warehouse.session import script
 
 
 @dataclass(frozen=True)
@@ -30,12 +33,27 @@ class Project:
             config_file.exists() or not beside.exists() or config_file.name != DEFAULT_FILE.name
         ):
             return cls.open(config_file)
-        path = (warehouse or beside).resolve()
+        return cls._recorded((warehouse or beside).resolve())
+
+    def of_portfolio(self, portfolio: str) -> Project:
+        """Itself or, for another portfolio of its warehouse, that one's last recorded config."""
+        if portfolio == self.config.portfolio:
+            return self
+        return self._recorded(self.warehouse.path, portfolio)
+
+    @classmethod
+    def _recorded(cls, path: Path, portfolio: str | None = None) -> Project:
         with Warehouse(path).read() as session:
-            recorded = session.value("select config from runs order by started_at desc limit 1")
+            recorded = session.value(script("queries/last_config"), portfolio=portfolio)
         if recorded is None:
             raise InputError(f"{path} has no run yet. Use its config, with --config.")
-        settings = json.loads(recorded) | {"warehouse": str(path), "compute": {}}
+        settings = json.loads(recorded)
+        target = settings.get("publish", {})
+        if settings["warehouse"] != path.name and re.match(
+            "sqlite[^:]*:///[^/]", target.get("url", "")
+        ):
+            target["url"] = f"sqlite://{MASK}"  # It is relative to a folder that is not on record.
+        settings |= {"warehouse": str(path), "compute": {}, "notify": None}
         return cls(Config.model_validate(settings), path.parent)
 
     @property

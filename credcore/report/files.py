@@ -8,11 +8,12 @@ from typing import get_args
 
 import polars as pl
 
-from credcore.errors import InputError
+from credcore.errors import CredcoreError, InputError
 from credcore.report.cells import FORMULA
 from credcore.report.words import Grain
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.session import first_line
 
 
 def write(
@@ -60,6 +61,9 @@ def _replacing(path: Path) -> Iterator[Path]:
     try:
         yield unfinished
         unfinished.replace(path)
+    except (OSError, pl.exceptions.ComputeError) as error:
+        cause = getattr(error, "strerror", None) or first_line(error)
+        raise CredcoreError(f"{path} could not be written: {cause}.") from None
     finally:
         unfinished.unlink(missing_ok=True)
 

@@ -2,10 +2,9 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, Experience
 from credcore.errors import InputError
 from credcore.pricing.fit import BookFit
@@ -50,8 +49,7 @@ def attribute(
     if len({(run.edition_id, run.rating_year, run.last_year_run) for run in (before, after)}) == 1:
         return Split(0.0, 0.0, end - start), ""
     log.info("Pricing the new data under the old settings; --no-split does without")
-    with TemporaryDirectory(prefix="credcore-") as folder:
-        scratch = Path(folder)
+    with temporary_folder() as scratch:
 
         def total(by_cover: fits.Fits) -> float:
             # A cover that is new has no old fit.

@@ -1,6 +1,7 @@
 """Next year's total loss, and its reinsurance. scipy.stats is imported only when they are wanted."""
 
 import json
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -13,7 +14,9 @@ from credcore.errors import Caution, InputError
 from credcore.warehouse import aggregate_loss, figures, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Record, Row, Session
+from credcore.warehouse.session import Busy, Record, Row, Session
+
+log = logging.getLogger(__name__)
 
 SOLVENCY_LEVEL = 0.995
 _CURVE_POINTS = 200
@@ -145,9 +148,28 @@ def choose_retention(warehouse: Warehouse, run: PricedRun) -> Retention | None:
 
 @contextmanager
 def _as_warning(warehouse: Warehouse, run: PricedRun, code: str) -> Iterator[None]:
-    """The prices are kept, whatever becomes of these steps."""
+    """The prices are kept, whatever becomes of these steps.
+
+    The warning comes first, since whatever stops the step may keep it from being written later.
+    """
+    command = code.removeprefix("no_")
+    unfinished = f"The {command} step did not finish. Run `credcore {command} --run {run.run_id}`."
+    with _unless_busy(), warehouse.write() as session:
+        runs.add_warnings(session, run, [Caution(code, unfinished, NONE)])
+    refusals = []
+    with _unless_busy():
+        try:
+            yield
+        except InputError as refusal:
+            refusals.append(Caution(code, str(refusal), NONE))
+        with warehouse.write() as session:
+            runs.remove_warning(session, run, unfinished)
+            runs.add_warnings(session, run, refusals)
+
+
+@contextmanager
+def _unless_busy() -> Iterator[None]:
     try:
         yield
-    except InputError as refusal:
-        with warehouse.write() as session:
-            runs.add_warnings(session, run, [Caution(code, str(refusal), NONE)])
+    except Busy as error:
+        log.warning("Warning: the prices stand, but their risk is not on record. %s", error)

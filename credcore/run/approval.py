@@ -7,38 +7,49 @@ from typing import get_args
 from credcore.checks import ALL, HELD
 from credcore.config import GateCode
 from credcore.errors import Caution, InputError, Notice, listed
-from credcore.warehouse import publication, runs
+from credcore.loading.project import Project
+from credcore.warehouse import deliveries, publication, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.session import Session
 
 
 def publish(
     warehouse: Warehouse, run: PricedRun, draft: bool = False, year_was_asked: bool = False
 ) -> PricedRun:
     """Make the run the current one, unless something keeps it a draft."""
-    settings, year = run.settings.publish, run.rating_year
     with warehouse.write() as session:
-        published = runs.published(session, run.portfolio)
-        before = runs.up_to(published, year)
-        reason = _change_of_total(run, before, settings.max_total_change) if before else None
-        if (latest := max(published, default=0)) > year:
-            reason = f"{latest} is already published, so prices for {year} stay a draft."
-            if year_was_asked:
-                runs.add_warnings(session, run, [Caution("backfill", reason, HELD)])
-                return run
-            reason += (
-                " Has the newest year's data gone? If that run was a mistake: credcore publish "
-                f"--withdraw {published[latest].run_id}"
-            )
-        causes, verdict = _at_the_gate(runs.warnings(session, run), settings.accept)
-        if reason := " ".join(filter(None, [reason, verdict])):
-            runs.add_warnings(session, run, [Caution("held_back", reason, HELD)])
-            if not draft:
-                runs.update(session, run, held_back=" ".join([*causes, reason]))
-        elif not (draft or settings.approval):
-            runs.add_warnings(session, run, _shared_folder(warehouse))
-            publication.publish(warehouse, session, run, note=None)
+        _decide(warehouse, session, run, draft, year_was_asked)
+        runs.update(session, run, decided=True)
         return runs.find(session, run.run_id)
+
+
+def _decide(
+    warehouse: Warehouse, session: Session, run: PricedRun, draft: bool, year_was_asked: bool
+) -> None:
+    settings, year = run.settings.publish, run.rating_year
+    published = runs.published(session, run.portfolio)
+    before = runs.up_to(published, year)
+    reason = _change_of_total(run, before, settings.max_total_change) if before else None
+    if (latest := max(published, default=0)) > year:
+        reason = f"{latest} is already published, so prices for {year} stay a draft."
+        if year_was_asked:
+            runs.add_warnings(session, run, [Caution("backfill", reason, HELD)])
+            return
+        reason += (
+            " Has the newest year's data gone? If that run was a mistake: credcore publish "
+            f"--withdraw {published[latest].run_id}"
+        )
+    causes, verdict = _at_the_gate(runs.warnings(session, run), settings.accept)
+    if reason := " ".join(filter(None, [reason, verdict])):
+        runs.add_warnings(session, run, [Caution("held_back", reason, HELD)])
+        if not draft:
+            runs.update(session, run, held_back=" ".join([*causes, reason]))
+    elif not (draft or settings.approval):
+        runs.add_warnings(session, run, _shared_folder(warehouse))
+        publication.publish(
+            warehouse, session, run, flow_run_id=run.flow_run_id, undelivered=bool(settings.url)
+        )
 
 
 def _at_the_gate(warnings: list[Notice], accepted: Sequence[str]) -> tuple[list[str], str | None]:
@@ -74,16 +85,16 @@ def _change_of_total(record: PricedRun, before: PricedRun, limit: float | None) 
     )
 
 
-def publish_by_hand(warehouse: Warehouse, run: str, note: str | None, withdraw: bool) -> str:
+def publish_by_hand(
+    project: Project, run: PricedRun, withdraw: bool, note: str | None, flow_run_id: str | None
+) -> PricedRun:
     """Approve a draft, roll back, or withdraw. Guardrails are for unwatched runs."""
-    with warehouse.read() as session:
-        record = runs.find(session, run)
-    if record.kind == "rerun":
-        raise InputError(
-            f"{record.run_id} is a rerun, and publishes nothing. Publish {record.rerun_of}."
-        )
-    with warehouse.exclusive(record.portfolio), warehouse.write() as session:
-        if withdraw and runs.find(session, run).status != "published":
-            raise InputError(f"{record.run_id} is not published, so it cannot be withdrawn.")
-        publication.publish(warehouse, session, record, note, withdraw)
-    return record.run_id
+    warehouse, has_table = project.warehouse, bool(project.config.publish.url)
+    with warehouse.write() as session:
+        if withdraw and runs.find(session, run.run_id).status != "published":
+            owed = deliveries.owed(session, run.portfolio)
+            if not any(o.withdrawn and o.run_id == run.run_id for o in owed):
+                raise InputError(f"{run.run_id} is not published, so it cannot be withdrawn.")
+        record = {"note": note, "flow_run_id": flow_run_id, "undelivered": has_table}
+        publication.publish(warehouse, session, run, withdraw, **record)
+        return runs.find(session, run.run_id)

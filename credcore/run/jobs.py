@@ -1,8 +1,12 @@
 """The order of the steps of each job. Prefect's flows and `--direct` both run these."""
 
+from contextlib import suppress
+from datetime import datetime
+from typing import NamedTuple
+
 from credcore.checks.run import naming_causes
 from credcore.checks.subjects import Book
-from credcore.errors import InputError, naming_cover
+from credcore.errors import CredcoreError, InputError, naming_cover
 from credcore.experience.adjustment import adjust_experience
 from credcore.experience.book import BookHistory, build_panel
 from credcore.loading.delivery import Frames, read_files
@@ -16,11 +20,20 @@ from credcore.pricing.premium import price_contracts
 from credcore.pricing.rating import fit_prior
 from credcore.run.aggregate_loss import assess_risk, choose_retention
 from credcore.run.approval import publish
+from credcore.run.billing import deliver_owed
 from credcore.run.inputs import Cover, Inputs, freeze_inputs, read_agreed_prices, read_rows
 from credcore.run.record import OpenRun, open_run
 from credcore.run.results import RatedCover, ScoredCover, save_results, save_scores
 from credcore.run.runner import Runner
 from credcore.warehouse import runs
+
+
+class Timed(NamedTuple):
+    """What a schedule asks of a reprice."""
+
+    year: int
+    data_lag: int
+    due: datetime | None  # None if someone started it by hand
 
 
 def ingest(
@@ -45,27 +58,39 @@ def reprice(
     *,
     year: int | None = None,
     draft: bool = False,
-    data_lag: int | None = None,
     frames: Frames | None = None,
+    timed: Timed | None = None,
 ) -> str:
-    """Ingest, fit, price and publish, and return the run's id."""
-    with open_run(project, runner.flow_run_id) as run:
-        ingested = runner.step(store_loads, runner.step(read_files, project, frames))
-        inputs = runner.step(freeze_inputs, run, ingested, year)
-        last, rating = inputs.years.observed[-1], inputs.years.rating
-        if data_lag is not None and last < rating - data_lag:
-            raise InputError(
-                f"The data ends in {last}, but pricing {rating} needs {rating - data_lag} or later "
-                f"(data_lag = {data_lag}). Nothing was published. Deliver the newer files, and "
-                "start the run again."
-            )
-        priced = _price(runner, run, inputs)
-        priced = runner.step(publish, run.warehouse, priced, draft, year is not None)
+    """Ingest, fit, price, publish and deliver, and return the run's id."""
+    with open_run(project, runner.flow_run_id, due=timed.due if timed else None) as run:
+        try:
+            ingested = runner.step(store_loads, runner.step(read_files, project, frames))
+            rating = timed.year if timed and year is None else year
+            inputs = runner.step(freeze_inputs, run, ingested, rating)
+            if timed:
+                _require_fresh(inputs, timed.data_lag)
+            priced = _price(runner, run, inputs)
+            priced = runner.step(publish, run.warehouse, priced, draft, year is not None)
+        except CredcoreError:
+            with suppress(CredcoreError):  # An earlier run's delivery need not wait for this one.
+                deliver_owed(project, runner)
+            raise
         if project.config.risk or project.config.reinsurance:
             runner.step(assess_risk, run.warehouse, priced)
         if project.config.reinsurance:
             runner.step(choose_retention, run.warehouse, priced)
+        deliver_owed(project, runner, priced.run_id)
     return priced.run_id
+
+
+def _require_fresh(inputs: Inputs, data_lag: int) -> None:
+    last, rating = inputs.years.observed[-1], inputs.years.rating
+    if last < rating - data_lag:
+        raise InputError(
+            f"The data ends in {last}, but pricing {rating} needs {rating - data_lag} or later "
+            f"(data_lag = {data_lag}). Nothing was published. Deliver the newer files, and "
+            "start the run again."
+        )
 
 
 def backtest(project: Project, runner: Runner) -> str:
@@ -78,11 +103,11 @@ def backtest(project: Project, runner: Runner) -> str:
         )
 
 
-def rerun(project: Project, runner: Runner, run: str) -> str:
+def rerun(project: Project, runner: Runner, run: str, note: str | None = None) -> str:
     """Replay a run from the warehouse alone, and return the id of the replay."""
     with project.warehouse.read() as session:
         original = runs.find(session, run)
-    with open_run(project, runner.flow_run_id, "rerun", original) as replay:
+    with open_run(project, runner.flow_run_id, "rerun", original, note=note) as replay:
         return _price(runner, replay, runner.step(freeze_inputs, replay, original)).run_id
 
 

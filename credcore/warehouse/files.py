@@ -6,13 +6,13 @@ import hashlib
 import logging
 import shutil
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import duckdb
 
+from credcore.compute.scratch import temporary_folder
 from credcore.config import PUBLISHED
 from credcore.errors import CredcoreError, InputError
 from credcore.warehouse import schema
@@ -61,6 +61,11 @@ class Warehouse:
     @contextmanager
     def write(self) -> Iterator[Session]:
         """Creates or migrates the file first, if need be."""
+        if "?" in str(self.path):
+            raise InputError(
+                f'DuckDB cannot write to {self.path}, because the path has a "?". Rename the '
+                "folder, or set warehouse to another path."
+            )
         if not self.path.exists():
             self._create()
         with self._connect(self.path, read_only=False) as session:
@@ -73,8 +78,8 @@ class Warehouse:
 
     @contextmanager
     def trial_copy(self, empty: bool = False) -> Iterator[Warehouse]:
-        with TemporaryDirectory(prefix="credcore-") as folder:
-            copy = replace(self, path=Path(folder) / self.path.name)
+        with temporary_folder() as folder:
+            copy = replace(self, path=folder / self.path.name)
             if self.path.exists() and not empty:
                 with self._connect(self.path, read_only=True):
                     _copy(self.path, copy.path)
@@ -92,6 +97,24 @@ class Warehouse:
                 yield
             finally:
                 shutil.rmtree(scratch, ignore_errors=True)
+
+    def is_idle(self, portfolio: str) -> bool:
+        with suppress(Busy), self.exclusive(portfolio, wait=False):
+            return True
+        return False
+
+    @contextmanager
+    def serving(self, portfolio: str) -> Iterator[None]:
+        with ExitStack() as held:
+            try:
+                held.enter_context(
+                    self._lock(f"serve-{self.scratch(portfolio).name}", "", wait=False)
+                )
+            except Busy:
+                raise Busy(
+                    f'Another `credcore serve` is serving "{portfolio}". Stop it first.'
+                ) from None
+            yield
 
     @contextmanager
     def _lock(self, name: str, holder: str, wait: bool = True) -> Iterator[None]:
@@ -158,18 +181,18 @@ class Warehouse:
             remove_database(backup)
 
 
-def _log_of(database: Path) -> Path:
+def log_of(database: Path) -> Path:
     return database.with_name(f"{database.name}.wal")
 
 
 def _copy(database: Path, to: Path) -> None:
     """Copy the file itself last, since closing it ends this process's lock on it."""
     remove_database(to)
-    if _log_of(database).exists():
-        shutil.copyfile(_log_of(database), _log_of(to))
+    if log_of(database).exists():
+        shutil.copyfile(log_of(database), log_of(to))
     shutil.copyfile(database, to)
 
 
 def remove_database(database: Path) -> None:
     database.unlink(missing_ok=True)
-    _log_of(database).unlink(missing_ok=True)
+    log_of(database).unlink(missing_ok=True)

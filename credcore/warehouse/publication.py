@@ -1,24 +1,32 @@
 """Publishing a run, in the warehouse and in published.duckdb together."""
 
+import logging
 import os
+import shutil
 from pathlib import Path
+
+import duckdb
 
 from credcore.components import COMPONENTS
 from credcore.errors import CredcoreError
-from credcore.warehouse import schema
-from credcore.warehouse.files import Warehouse, remove_database
+from credcore.warehouse import deliveries, schema
+from credcore.warehouse.files import Warehouse, log_of, remove_database
 from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Session, current_user, identifier, quoted, script
+from credcore.warehouse.session import Session, current_user, identifier, is_locked, quoted, script
+
+log = logging.getLogger(__name__)
+
+_OTHER_RUNS = "had other runs than the warehouse, as after a backup is restored"
 
 
 def publish(
-    warehouse: Warehouse, session: Session, run: PricedRun, note: str | None, withdraw: bool = False
+    warehouse: Warehouse, session: Session, run: PricedRun, withdraw: bool = False, **record: object
 ) -> None:
     """Write the new published.duckdb aside, commit, and only then move it into place.
 
-    A failure before the commit publishes nothing. After it, `finish_pending` completes the move.
+    A failure before the commit publishes nothing. After it, `mend` completes the move.
     """
-    finish_pending(warehouse, session)
+    _finish_pending(warehouse, session)
     publication = session.next_id("publications", "publication_id")
     others = session.column(
         "select run_no from _store.published_runs where portfolio != $portfolio or rating_year != $year",
@@ -32,29 +40,72 @@ def publish(
         publication_id=publication,
         run_no=run.run_no,
         withdrawn=withdraw,
-        note=note,
         published_by=current_user(),
+        **record,
     )
-    finish_pending(warehouse, session)
+    _finish_pending(warehouse, session)
 
 
-def is_unfinished(warehouse: Warehouse) -> bool:
-    return any(warehouse.work.glob("published-*"))
+def needs_mending(warehouse: Warehouse, session: Session) -> bool:
+    return any(warehouse.work.glob("published-*")) or bool(_fault(warehouse, session))
 
 
-def finish_pending(warehouse: Warehouse, session: Session) -> None:
+def mend(warehouse: Warehouse, session: Session) -> None:
+    """Make published.duckdb say what the warehouse says."""
+    _finish_pending(warehouse, session)
+    if not (fault := _fault(warehouse, session)):
+        return
+    published, rebuilt = warehouse.published, warehouse.work / "published-rebuilt.duckdb"
+    warehouse.work.mkdir(exist_ok=True)
+    _write_snapshot(session, rebuilt, session.column("select run_no from _store.published_runs"))
+    said = f"{published.name} {fault}, so it was rebuilt from {warehouse.path.name}."
+    if fault == _OTHER_RUNS:
+        kept = shutil.copyfile(published, published.with_name(f"{published.name}.before-rebuild"))
+        said += f" The old file is kept as {kept.name}."
+        if deliveries.owe_again(session):
+            said += " The table of [publish] gets these prices from the next reprice or publish."
+    _move_into_place(rebuilt, published)
+    log.warning("%s", said)
+
+
+def _fault(warehouse: Warehouse, session: Session) -> str | None:
+    """What is wrong with published.duckdb, as far as can be told without waiting for a client."""
+    if warehouse.neighbours:
+        return None
+    priced = "select run_id, result_hash from {} where status = 'published' order by run_id"
+    own = session.rows(priced.format("main.runs"))
+    if not warehouse.published.exists():
+        return "was missing" if own else None
+    try:
+        session.execute(f"attach {quoted(warehouse.published)} as _published (read_only)")
+        found = session.rows(priced.format("_published.main.runs"))
+    except duckdb.Error as error:
+        return None if is_locked(error) or "conflict" in str(error) else "could not be read"
+    finally:
+        session.execute("detach database if exists _published")
+    if found != own:
+        return _OTHER_RUNS
+    return "had a client's changes" if log_of(warehouse.published).exists() else None
+
+
+def _finish_pending(warehouse: Warehouse, session: Session) -> None:
     """Move a staged file into place if its publication was committed, and drop any other."""
     latest = _staged(warehouse, session.next_id("publications", "publication_id") - 1)
     if latest.exists():
-        try:
-            latest.replace(warehouse.published)
-        except PermissionError:
-            raise CredcoreError(
-                f"The run is published, but {warehouse.published} could not be replaced. Close the "
-                "programs that hold it; the next command replaces it."
-            ) from None
+        _move_into_place(latest, warehouse.published)
     for stale in warehouse.work.glob("published-*.duckdb"):
         remove_database(stale)
+
+
+def _move_into_place(staged: Path, published: Path) -> None:
+    try:
+        log_of(published).unlink(missing_ok=True)  # A client's would be replayed on the new file.
+        staged.replace(published)
+    except PermissionError:
+        raise CredcoreError(
+            f"The run is published, but {published} could not be replaced. Close the programs "
+            "that hold it; the next command replaces it."
+        ) from None
 
 
 def _staged(warehouse: Warehouse, publication: int) -> Path:

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 
 from credcore.errors import InputError, suggest
-from credcore.warehouse.session import Session, connect, identifier
+from credcore.warehouse.session import Session, connect, identifier, is_damage
 
 if TYPE_CHECKING:
     import polars as pl
 
 _BATCH = 10_000
-_READING = {duckdb.StatementType.SELECT, duckdb.StatementType.EXPLAIN}
+# DuckDB makes several statements of a PIVOT. The connection is read-only, whatever they are.
+_READING = {"SELECT", "EXPLAIN", "MULTI"}
 
 
 @contextmanager
@@ -25,11 +26,13 @@ def users_query(session: Session, sql: str) -> Iterator[None]:
     """Let through one statement that only reads the warehouse, and make its faults plain."""
     try:
         statements = session.connection.extract_statements(sql)
-        if len(statements) != 1 or statements[0].type not in _READING:
+        if len(statements) != 1 or statements[0].type.name not in _READING:
             raise InputError("Give one query that only reads, such as: select * from premiums")
         session.execute("set enable_external_access = false")
         yield
     except duckdb.Error as error:
+        if is_damage(error):
+            raise
         raise InputError(f"The query failed. {error}") from None
 
 

@@ -28,6 +28,7 @@ class Run(Record):
     format: int  # of the warehouse, when the run was made
     flow_run_id: str | None
     rerun_of: str | None
+    untold: bool
     started_by: str
     started_at: datetime
 
@@ -44,6 +45,7 @@ class PricedRun(Run):
     experience_years: list[int]
     partitions: int
     last_year_run: str | None
+    held_back: str | None
     input_hash: str
     result_hash: str
     contracts: int
@@ -95,9 +97,20 @@ def update(session: Session, run: Run, **fields: object) -> None:
     session.execute(f"update _store.runs set {changes} where run_no = {run.run_no:d}", **fields)
 
 
+def is_decided(session: Session, run: Run) -> bool:
+    """Whether it got as far as being published, or being kept a draft on purpose."""
+    decided = "decided or run_no in (select run_no from _store.publications)"
+    return bool(session.value(f"select {decided} from _store.runs where run_no = {run.run_no:d}"))
+
+
+def untold(session: Session, portfolio: str) -> list[Run]:
+    own = f"{_RUNS} where untold and stored.portfolio = $portfolio order by run_no"
+    return [Run(**row) for row in session.rows(own, portfolio=portfolio)]
+
+
 def fail(session: Session, run: Run, error: str) -> None:
-    """Mark a run as failed, unless it was published before the failure."""
-    if not session.value(f"select count(*) from _store.publications where run_no = {run.run_no:d}"):
+    """Mark a run as failed, unless its prices were settled before the failure."""
+    if not is_decided(session, run):
         update(session, run, outcome="failed", finished_at=datetime.now(UTC), error=error)
 
 
@@ -118,9 +131,15 @@ def running_portfolios(session: Session) -> list[str]:
 def add_warnings(session: Session, run: Run, found: Iterable[Caution]) -> None:
     known = warnings(session, run)
     new = {(code, message): share for code, message, share in found if (code, message) not in known}
-    for position, ((code, message), share) in enumerate(new.items(), len(known)):
+    first = session.next_id("run_warnings", "position")
+    for position, ((code, message), share) in enumerate(new.items(), first):
         own = {"code": code, "message": message, "share": share}
         session.add("run_warnings", run_no=run.run_no, position=position, **own)
+
+
+def remove_warning(session: Session, run: Run, message: str) -> None:
+    own = f"run_no = {run.run_no:d} and message = $message"
+    session.execute(f"delete from _store.run_warnings where {own}", message=message)
 
 
 def warnings(session: Session, run: Run) -> list[Notice]:
@@ -188,6 +207,12 @@ def up_to(by_year: dict[int, PricedRun], year: int) -> PricedRun | None:
     """The run of this year or, failing that, the latest before."""
     earlier = [run for own, run in by_year.items() if own <= year]
     return earlier[-1] if earlier else None
+
+
+def published_before(session: Session, run: PricedRun) -> PricedRun | None:
+    """The run whose prices this one replaces, or would: of its year, or else the latest before."""
+    found = session.value(script("queries/published_before"), run=run.run_no)
+    return find(session, found) if found else None
 
 
 def year_before(session: Session, run: PricedRun) -> PricedRun | None:

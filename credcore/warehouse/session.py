@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 # Files stay readable by DuckDB 1.2 clients, and nothing is downloaded.
 _SETTINGS = {"storage_compatibility_version": "v1.2.0", "autoinstall_known_extensions": False}
 
+_OF_THE_DISK = duckdb.IOException, duckdb.TransactionException, duckdb.FatalException
 
 _FIGURES = "in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se"
 MODIFIER = "coalesce(modifier, rate / nullif(prior_rate, 0))"  # It is stored only with covers.
@@ -43,7 +44,7 @@ class Busy(CredcoreError):
     """Someone else holds the warehouse; trying again later may work."""
 
 
-class _Stream:
+class Stream:
     """Hands DuckDB a polars frame without pyarrow."""
 
     def __init__(self, frame: pl.DataFrame) -> None:
@@ -83,7 +84,7 @@ class Session:
     def add_frame(self, table: str, frame: pl.DataFrame, **constants: int | str | None) -> None:
         if frame.is_empty():
             return
-        self.connection.register("incoming", _Stream(frame))
+        self.connection.register("incoming", Stream(frame))
         given = {name: value for name, value in constants.items() if value is not None}
         extra = "".join(f", ${name} as {name}" for name in given)
         self.execute(f"insert into _store.{table} by name select *{extra} from incoming", **given)
@@ -110,13 +111,21 @@ def connect(
         for name, value in {"enable_progress_bar": "false", **(settings or {})}.items():
             connection.execute(f"set {name} = {quoted(value)}")
         yield Session(connection)
-    except (duckdb.IOException, duckdb.TransactionException, duckdb.FatalException) as error:
+    except duckdb.OutOfMemoryException as error:
+        raise CredcoreError(f"{first_line(error)}\nRaise memory_limit in [compute].") from None
+    except Exception as error:  # A fault in a query that fills a frame comes as polars's.
+        if isinstance(error, CredcoreError):
+            raise
+        if is_damage(error):
+            raise _damaged(path, error) from None
+        if re.search("Query interrupted|INTERRUPT Error", str(error)):
+            raise KeyboardInterrupt from None
+        if not isinstance(error, _OF_THE_DISK):
+            raise
         raise CredcoreError(
             f"{path} could not be {'read' if read_only else 'written'}: {first_line(error)}\n"
             "What was committed before is intact. Check the free disk space, and run again."
         ) from None
-    except duckdb.OutOfMemoryException as error:
-        raise CredcoreError(f"{first_line(error)}\nRaise memory_limit in [compute].") from None
     finally:
         connection.close()
 
@@ -129,9 +138,12 @@ def _open(path: Path, read_only: bool, lock_timeout: float) -> duckdb.DuckDBPyCo
         except duckdb.ConnectionException:
             holder = "this same program"
         except duckdb.Error as error:
-            if not re.search("Could not set lock|already open|used by another", str(error)):
+            if is_damage(error):
+                raise _damaged(path, error) from None
+            if not is_locked(error):
                 raise InputError(
-                    f"{path} cannot be opened with DuckDB: {first_line(error)}"
+                    f"{path} cannot be opened with DuckDB: {first_line(error)}\n"
+                    "If it was a DuckDB file, it is damaged: restore a backup."
                 ) from None
             process = re.search(r"PID (\d+)", str(error))
             holder = f"process {process[1]}" if process else "another process"
@@ -146,6 +158,18 @@ def _open(path: Path, read_only: bool, lock_timeout: float) -> duckdb.DuckDBPyCo
             log.info("%s is held open by %s; waiting up to %g s", path.name, holder, lock_timeout)
             announced = True
         time.sleep(min(0.1, left))
+
+
+def is_locked(error: Exception) -> bool:
+    return bool(re.search("Could not set lock|already open|used by another", str(error)))
+
+
+def is_damage(error: Exception) -> bool:
+    return bool(re.search("Corrupt database file|Could not read enough bytes", str(error)))
+
+
+def _damaged(path: Path, error: Exception) -> CredcoreError:
+    return CredcoreError(f"{path} is damaged. Restore a backup of it.\n{first_line(error)}")
 
 
 def script(name: str, **fragments: object) -> str:

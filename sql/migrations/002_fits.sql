@@ -202,3 +202,35 @@ alter table _store.run_years add column cover varchar;
 alter table _store.parameters add column cover varchar;
 alter table _store.pair_probabilities add column cover varchar;
 alter table _store.backtests add column cover varchar;
+
+-- When a scheduled run was due; NULL for one that was started by hand.
+alter table _store.runs add column due timestamptz;
+alter table _store.runs add column note varchar;
+
+-- Whether the run got as far as being published, or being kept a draft on purpose.
+alter table _store.runs add column decided boolean default false;
+
+-- Whether an alert is still to say how the run ended.
+alter table _store.runs add column untold boolean default false;
+
+-- The next time due that is not yet settled. Any earlier one was priced, or reported.
+create table _store.schedules (
+    portfolio varchar not null,
+    due timestamptz not null
+);
+
+alter table _store.publications add column flow_run_id varchar;
+alter table _store.publications add column undelivered boolean default false;
+
+-- A row is added before its attempt starts, so that a killed one is on record too.
+create table _store.deliveries (
+    delivery_id integer not null,
+    publication_id integer not null,
+    url varchar not null,  -- without its secrets
+    table_name varchar not null,
+    status varchar not null default 'unfinished',
+    rows bigint,
+    error varchar,
+    started_at timestamptz not null default current_timestamp,
+    finished_at timestamptz
+);

@@ -115,9 +115,11 @@ losses as (
 )
 select
     policies.* exclude (claims, whole_claims, amount),
-    if(counts_from_claims, coalesce(losses.claims, 0), policies.claims) as claims,
-    if(counts_from_claims, coalesce(losses.claims, 0), policies.whole_claims) as whole_claims,
-    if(amounts_from_claims, coalesce(losses.amount, 0), policies.amount) as amount,
+    -- Not if(): clients before DuckDB 2 do not know it in a stored view.
+    case when counts_from_claims then coalesce(losses.claims, 0) else policies.claims end as claims,
+    case when counts_from_claims then coalesce(losses.claims, 0) else policies.whole_claims end
+        as whole_claims,
+    case when amounts_from_claims then coalesce(losses.amount, 0) else policies.amount end as amount,
     policies.claims as policy_claims,
     policies.amount as policy_amount
 from policies

@@ -37,7 +37,9 @@ select
     stored.started_by,
     stored.started_at,
     stored.finished_at,
-    stored.error
+    stored.error,
+    stored.due,
+    stored.note
 from _store.runs as stored
 order by stored.run_no;
 
@@ -73,6 +75,8 @@ comment on column runs.started_by is 'The user who started it.';
 comment on column runs.started_at is 'When it started.';
 comment on column runs.finished_at is 'When it ended, or was found dead.';
 comment on column runs.error is 'Why it failed.';
+comment on column runs.due is 'When the schedule had it due; NULL if it was started by hand.';
+comment on column runs.note is 'The note given with a rerun.';
 
 create or replace view publications as
 select
@@ -83,7 +87,8 @@ select
     publications.withdrawn,
     publications.published_by,
     publications.published_at,
-    publications.note
+    publications.note,
+    publications.flow_run_id
 from _store.publications
 join _store.runs using (run_no)
 order by publications.publication_id;
@@ -96,6 +101,39 @@ comment on column publications.withdrawn is
 comment on column publications.published_by is 'The user who published it.';
 comment on column publications.published_at is 'When.';
 comment on column publications.note is 'The note given with it.';
+comment on column publications.flow_run_id is 'The Prefect flow run that did it, if one did.';
+
+create or replace view deliveries as
+select
+    delivery_id,
+    publication_id,
+    runs.run_id,
+    runs.portfolio,
+    runs.rating_year,
+    publications.withdrawn,
+    deliveries.url,
+    deliveries.table_name,
+    deliveries.status,
+    deliveries.rows,
+    deliveries.error,
+    deliveries.started_at,
+    deliveries.finished_at
+from _store.deliveries
+join _store.publications using (publication_id)
+join _store.runs using (run_no)
+order by delivery_id;
+
+comment on view deliveries is 'One row per attempt to write published premiums to the table of [publish].';
+comment on column deliveries.delivery_id is 'Later attempts have higher numbers.';
+comment on column deliveries.publication_id is 'What was to be delivered, as in publications.';
+comment on column deliveries.withdrawn is 'True if the year''s rows were only to be removed.';
+comment on column deliveries.url is 'The database, without its secrets.';
+comment on column deliveries.table_name is 'The table.';
+comment on column deliveries.status is 'delivered, failed, or unfinished if it is under way or was killed.';
+comment on column deliveries.rows is 'The number of rows written.';
+comment on column deliveries.error is 'Why it failed.';
+comment on column deliveries.started_at is 'When it started.';
+comment on column deliveries.finished_at is 'When it ended.';
 
 create or replace view parameters as
 select

@@ -1,0 +1,42 @@
+"""`credcore check`: a rehearsal of the yearly run."""
+
+from datetime import UTC, datetime
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from credcore.cli import terminal
+from credcore.cli.context import OPTIONS, Options
+
+
+def check(
+    *,
+    notify: bool = False,
+    direct: Annotated[bool, Parameter(show=False)] = False,  # A check never needs a server.
+    options: Options = OPTIONS,
+) -> int:
+    """Try the sources, the table for the premiums and the freshness of the data. Nothing changes.
+
+    Args:
+        notify: Send a test message to the URLs of [notify].
+    """
+    from credcore.run.rehearsal import rehearse
+
+    project, due = options.project(), None
+    if schedule := project.config.schedule:
+        from credcore.flows.dates import next_due
+
+        (due,) = next_due(schedule, datetime.now(UTC))
+    rehearsal = rehearse(project, due, notify)
+    terminal.warn(rehearsal.warnings)
+    if options.json:
+        terminal.print_json(
+            rehearsal.model_dump() | ({} if rehearsal.ok else {"error": rehearsal.faults})
+        )
+    else:
+        for trial in rehearsal.checks:
+            said = "" if trial.status == "failed" else trial.message
+            terminal.say(f"{trial.check:<10} {trial.status:<8} {said}".rstrip())
+    if not rehearsal.ok:
+        terminal.error(rehearsal.faults)
+    return max(trial.exit_code for trial in rehearsal.checks)

@@ -1,0 +1,64 @@
+"""Child processes that end, with all of their own children, when their parent does, even by kill -9.
+
+The parent holds a pipe to the child, and the system closes it when the parent dies.
+"""
+
+import os
+import runpy
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+_HAS_GROUPS = os.name == "posix"
+
+
+class Child:
+    """`python -m` with these arguments."""
+
+    def __init__(self, arguments: list[str], settings: Mapping[str, str], log: Path) -> None:
+        self.log = log
+        log.parent.mkdir(parents=True, exist_ok=True)
+        with log.open("ab") as output:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, *arguments],
+                env={**os.environ, **settings},
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                process_group=0 if _HAS_GROUPS else None,  # so that Ctrl-C reaches the parent alone
+            )
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
+    def stop(self, grace: float = 0) -> None:
+        """`grace` is the seconds that it gets to end by itself."""
+        process = self._process
+        if process.stdin is None or process.stdin.closed:
+            return
+        if grace:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(grace)
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL) if _HAS_GROUPS else process.kill()
+        process.communicate()
+
+
+def _end_with_parent(pipe: int) -> None:
+    os.read(pipe, 1)
+    if _HAS_GROUPS:
+        os.killpg(os.getpid(), signal.SIGKILL)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_end_with_parent, args=[os.dup(0)], daemon=True).start()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    sys.argv = sys.argv[1:]
+    runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)

@@ -1,0 +1,50 @@
+"""URLs in the config. As JSON, which is how a run records them, they have no secrets."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, PlainSerializer, SecretStr
+
+VARIABLE = re.compile(r"\$\{(\w+)\}")
+BLOCK = "block://"
+MASK = "***"
+
+
+def is_reference(url: str) -> bool:
+    """Whether it only names the place where the URL is kept."""
+    return bool(VARIABLE.fullmatch(url) or re.fullmatch(rf"{BLOCK}[\w/-]+", url))
+
+
+def without_password(secret: SecretStr) -> str:
+    """A database's URL. Any option after the "?" may be a password too."""
+    if is_reference(url := secret.get_secret_value()):
+        return url
+    scheme, _, rest = url.partition("://")
+    login, at, place = rest.rpartition("@")
+    if "?" in login:  # It is not clear where the password ends.
+        return without_address(secret)
+    user, colon, password = login.partition(":")
+    place = re.sub("(?<==)[^&]+", lambda value: _masked(value[0]), place)
+    return f"{scheme}://{user}{colon}{_masked(password)}{at}{place}"
+
+
+def without_address(secret: SecretStr) -> str:
+    """A webhook's URL, any part of which may be its token."""
+    url = secret.get_secret_value()
+    return url if is_reference(url) else f"{url.partition('://')[0]}://{MASK}"
+
+
+def _masked(text: str) -> str:
+    return text if not text or VARIABLE.fullmatch(text) else MASK
+
+
+def _is_a_url(secret: SecretStr) -> SecretStr:
+    url = secret.get_secret_value().strip()
+    if not (is_reference(url) or re.match(r"[\w+.-]+://", url)):
+        raise ValueError('it should start with a scheme and "://", or be "${NAME}"')
+    return SecretStr(url)
+
+
+_Url = Annotated[SecretStr, AfterValidator(_is_a_url)]
+DatabaseUrl = Annotated[_Url, PlainSerializer(without_password, when_used="json")]
+AlertUrl = Annotated[_Url, PlainSerializer(without_address, when_used="json")]

@@ -1,0 +1,91 @@
+"""How each source differs from what was loaded before."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from credcore.intake.layout import Mapping
+from credcore.loading.mappings import fingerprint
+from credcore.loading.sources import Extract, is_query
+from credcore.warehouse.loads import Load
+
+
+def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:
+    sources: dict[int, list[Load]] = {}
+    for load in loads:
+        sources.setdefault(load.source_id, []).append(load)
+    return list(sources.values())
+
+
+def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[int, int, list[int]]]:
+    """For each current load of one file: the load with which its content came, itself, and its years.
+
+    A file that is only read again, under another mapping, so keeps its place among the others.
+    """
+    by_year: dict[int, int] = {}
+    came, content = {}, versions[0]
+    for load in versions:
+        if not load.retracted:
+            content = content if content.sha256 == load.sha256 else load
+            came[load.load_id] = content.load_id
+            by_year = (by_year if keep_years else {}) | dict.fromkeys(load.years, load.load_id)
+    for load_id in {*by_year.values()}:
+        yield came[load_id], load_id, sorted(year for year in by_year if by_year[year] == load_id)
+
+
+@dataclass(frozen=True)
+class Change:
+    """What an ingest makes of one file."""
+
+    file: Extract
+    mapping: Mapping
+    versions: list[Load]  # earlier ones, under this name or the one it had
+
+    @property
+    def renamed_from(self) -> str | None:
+        return (
+            self.versions[-1].file
+            if self.versions and self.versions[-1].file != self.file.name
+            else None
+        )
+
+    @property
+    def replaces(self) -> Load | None:
+        return next((load for load in reversed(self.versions) if not load.retracted), None)
+
+    @property
+    def action(self) -> str:
+        if (
+            self.versions
+            and self.versions[-1].retracted
+            and self.versions[-1].sha256 == self.file.sha256
+        ):
+            return "retracted"
+        if self.replaces is None:
+            return "new"
+        was = self.replaces.sha256, self.replaces.mapping
+        if self.replaces.outdated or was != (self.file.sha256, fingerprint(self.mapping)):
+            return "changed"
+        return "renamed" if self.renamed_from else "unchanged"
+
+    @property
+    def needs_reading(self) -> bool:
+        return self.action in ("new", "changed")
+
+
+def compare(
+    files: Sequence[Extract], mapping: Mapping, loaded: list[Load]
+) -> tuple[list[Change], list[list[Load]]]:
+    """Each file's change, and the versions of the files that have gone."""
+    by_name = {versions[-1].file: versions for versions in versions_by_source(loaded)}
+    same_name = [by_name.pop(file.name, None) for file in files]
+    changes = []
+    for file, versions in zip(files, same_name, strict=True):
+        # A section has one query, so another table is a new version of it.
+        twins = (
+            name
+            for name, gone in by_name.items()
+            if gone[-1].sha256 == file.sha256 or (is_query(name) and is_query(file.name))
+        )
+        twin = next(twins, "")
+        changes.append(Change(file, mapping, versions or by_name.pop(twin, [])))
+    return changes, list(by_name.values())

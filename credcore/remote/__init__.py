@@ -1,0 +1,1 @@
+"""The only code that reaches users' databases and webhooks, and so the only code that sees secrets."""

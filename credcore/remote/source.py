@@ -1,0 +1,125 @@
+"""A query's rows, fetched in batches into scratch files, so that memory does not grow with them."""
+
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+import sqlalchemy as sa
+
+from credcore.compute.frames import number_as_text
+from credcore.errors import InputError, suggest
+from credcore.remote.database import Database, place_of
+
+BATCH_ROWS = 50_000
+_PLAIN: dict[type, Any] = {str: pl.String, bool: pl.Boolean, date: pl.Date, bytes: pl.Binary}
+_READ_ONLY = {
+    "postgresql": "set transaction read only",
+    "mysql": "set transaction read only",
+    "mariadb": "set transaction read only",
+    "oracle": "set transaction read only",
+    "sqlite": "pragma query_only = on",
+}
+
+
+class Fetched(NamedTuple):
+    header: list[str]  # Two columns may have one name, so the parts' are numbered.
+    parts: list[pl.LazyFrame]
+
+
+def fetch(database: Database, query: str | None, table: str | None, folder: Path) -> Fetched:
+    """Read all rows or none. The transaction is never committed."""
+    if file := database.missing_file:
+        raise InputError(f"{database.section} url names {file}, and there is no such file.")
+    what = "query" if query else f'table "{table}"'
+    parts: list[pl.LazyFrame] = []
+    with database.connect(f"{what} could not be read") as connection:
+        if read_only := _READ_ONLY.get(connection.dialect.name):
+            connection.exec_driver_sql(read_only)
+        if connection.dialect.driver == "psycopg":
+            from credcore.remote.infinity import allow_infinite_dates
+
+            allow_infinite_dates(connection.connection.driver_connection)
+        # The query goes to the driver as it is: neither ":" nor "%" starts a parameter.
+        result = connection.exec_driver_sql(
+            query or _select_all(connection, table or "", database.section),
+            execution_options={"stream_results": True, "no_parameters": True},
+        )
+        header = [*map(str, result.keys())]
+        while rows := result.fetchmany(BATCH_ROWS):
+            batch = pl.DataFrame(
+                {str(n): _series(c) for n, c in enumerate(zip(*rows, strict=True))}
+            )
+            batch.write_ipc(part := folder / str(len(parts)))
+            parts.append(pl.scan_ipc(part, glob=False))
+    if not parts:
+        raise InputError(
+            f"{database.section} {what} gives no rows, so nothing was loaded. Check it, and "
+            "whether the database is being refilled."
+        )
+    return Fetched(header, list(_alike(parts)))
+
+
+def _select_all(connection: sa.Connection, table: str, section: str) -> str:
+    (name, schema), inspector = place_of(connection, table), sa.inspect(connection)
+    if not inspector.has_table(name, schema):
+        schema = schema if schema in inspector.get_schema_names() else None
+        names = [*inspector.get_table_names(schema), *inspector.get_view_names(schema)]
+        known = [f"{schema}.{name}" if schema else name for name in names]
+        raise InputError(f'{section}: the database has no table "{table}". {suggest(table, known)}')
+    named = connection.dialect.identifier_preparer.format_table(sa.table(name, schema=schema))
+    # SQLAlchemy doubles "%" for the drivers in whose statements it starts a parameter.
+    is_doubled = connection.dialect.paramstyle in ("format", "pyformat")
+    return f"select * from {named.replace('%%', '%') if is_doubled else named}"
+
+
+def _series(values: Sequence[Any]) -> pl.Series:
+    """Text, numbers and dates keep their types. Anything else, or a mixture, becomes text."""
+    kinds = {*map(type, values)} - {type(None)}
+    if not kinds:
+        return pl.Series(values, dtype=pl.Null)
+    if kinds == {int}:
+        return pl.Series(values, dtype=pl.Int128 if _is_huge(values) else pl.Int64)
+    if kinds <= {int, float}:
+        return pl.Series(values, dtype=pl.Float64)
+    if kinds == {datetime}:
+        moments = pl.Series(values)
+        return moments.dt.convert_time_zone("UTC") if moments.dtype.time_zone else moments  # type: ignore[attr-defined]
+    if len(kinds) == 1 and (dtype := _PLAIN.get(*kinds)):
+        return pl.Series(values, dtype=dtype)
+    texts = pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
+    if kinds <= {int, Decimal}:
+        # A long id would lose digits as a float.
+        is_whole = texts.str.contains(r"^-?\d{1,38}$").all()
+        return texts.cast(pl.Int128 if is_whole else pl.Float64)
+    floats = pl.Series(
+        [value if type(value) is float else None for value in values], dtype=pl.Float64
+    )
+    return pl.select(pl.coalesce(number_as_text(pl.lit(floats)), texts)).to_series()
+
+
+def _is_huge(values: Sequence[int | None]) -> bool:
+    return max(filter(None, values), default=0) >= 2**63
+
+
+def _alike(parts: list[pl.LazyFrame]) -> Iterator[pl.LazyFrame]:
+    """SQLite has a type for each cell, and any batch may have only NULLs in a column."""
+    schemas = [part.collect_schema() for part in parts]
+    common = {name: _common({own[name] for own in schemas} - {pl.Null()}) for name in schemas[0]}
+    for part, own in zip(parts, schemas, strict=True):
+        yield part.select(
+            number_as_text(pl.col(name)).alias(name)
+            if dtype == pl.String and own[name].is_float()
+            else pl.col(name).cast(dtype)
+            for name, dtype in common.items()
+        )
+
+
+def _common(dtypes: set[pl.DataType]) -> pl.DataType:
+    if len(dtypes) == 1:
+        return next(iter(dtypes))
+    if dtypes and all(dtype.is_numeric() for dtype in dtypes):
+        return pl.Float64() if pl.Float64() in dtypes else pl.Int128()
+    return pl.String()

@@ -1,0 +1,35 @@
+"""From a URL as the config has it to the one that is used."""
+
+import os
+import re
+from urllib.parse import quote
+
+from pydantic import SecretStr
+
+from credcore.config.urls import BLOCK, MASK, VARIABLE
+from credcore.errors import InputError
+
+_PASSWORD = re.compile(r"^([^:/]+://[^:/]*:)([^@]*(?:@[^@/?]*(?=@))*)@")
+
+
+def resolve(secret: SecretStr, key: str) -> str:
+    """`key` names the setting in a message."""
+    url = secret.get_secret_value()
+    if MASK in url:
+        raise InputError(
+            f"{key} is not on record in full. Use the config of this portfolio, with --config."
+        )
+    if url.startswith(BLOCK):
+        from credcore.remote.blocks import read_secret
+
+        url = read_secret(url.removeprefix(BLOCK), key)
+
+    def value(variable: re.Match[str]) -> str:
+        if not (found := os.environ.get(variable[1], "").strip("\r\n")):
+            raise InputError(f"{key} needs the environment variable {variable[1]}. Set it.")
+        # A password may have characters that mean something in a URL.
+        is_a_part = "@" in url[variable.end() :] or url[: variable.start()].endswith("=")
+        return quote(found, safe="") if is_a_part else found
+
+    expanded = VARIABLE.sub(value, url).strip()
+    return _PASSWORD.sub(lambda login: f"{login[1]}{login[2].replace('@', '%40')}@", expanded)

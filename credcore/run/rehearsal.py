@@ -1,0 +1,139 @@
+"""Try what the yearly run will need, and change nothing."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from typing import Literal
+
+from credcore.errors import CredcoreError, InputError, counted, listed
+from credcore.loading.project import Project
+from credcore.loading.report import IngestReport
+from credcore.run import jobs
+from credcore.run.runner import Runner
+from credcore.warehouse import deliveries, schedules
+from credcore.warehouse.session import Record
+
+SOON = timedelta(days=92)  # Before that, newer data may well be still to come.
+OVERDUE = timedelta(hours=1)
+
+Verdict = tuple[Literal["ok", "warning"], str]
+
+
+class Trial(Record):
+    check: str
+    status: Literal["ok", "warning", "failed"]
+    message: str
+    exit_code: int = 0
+
+
+class Rehearsal(Record):
+    ok: bool
+    checks: list[Trial]
+    warnings: list[dict[str, str]]  # of the data, as an ingest would give them
+
+    @property
+    def faults(self) -> str:
+        return "\n".join(trial.message for trial in self.checks if trial.status == "failed")
+
+
+def rehearse(project: Project, next_due: datetime | None, send_test: bool = False) -> Rehearsal:
+    """Every trial is made, whatever became of those before it."""
+    config, trials, reports = project.config, [], list[IngestReport]()
+
+    def attempt(name: str, trial: Callable[[Project], Verdict]) -> None:
+        try:
+            status, message = trial(project)
+            trials.append(Trial(check=name, status=status, message=message))
+        except CredcoreError as fault:
+            code = fault.exit_code
+            trials.append(Trial(check=name, status="failed", message=str(fault), exit_code=code))
+
+    attempt("sources", partial(_sources, reports))
+    if reports:
+        attempt("freshness", partial(_freshness, reports[0], next_due))
+    if config.publish.url:
+        attempt("table", _table)
+    if config.schedule and project.warehouse.path.exists():
+        attempt("schedule", _schedule)
+    if config.notify or send_test:
+        attempt("alerts", partial(_alerts, send_test))
+    is_ok = all(trial.status != "failed" for trial in trials)
+    return Rehearsal(ok=is_ok, checks=trials, warnings=reports[0]["warnings"] if reports else [])
+
+
+def _sources(reports: list[IngestReport], project: Project) -> Verdict:
+    report = jobs.ingest(project, Runner(), check=True)
+    if "refusal" in report:
+        raise InputError(f"{report['refusal']} `credcore ingest --check` shows the rows.")
+    reports.append(report)
+    read = (
+        f"{f['file']} ({f['action']}, {counted(f['rows_loaded'], 'row')})" for f in report["files"]
+    )
+    return "ok", f"{listed(read) or 'There is no source to read'}."
+
+
+def _freshness(report: IngestReport, due: datetime | None, project: Project) -> Verdict:
+    schedule, years = project.config.schedule, [row["year"] for row in report["years"]]
+    if not years:
+        raise InputError("No policy load is current. Load a new or changed file.")
+    if not (schedule and due):
+        return "ok", f"The data ends in {max(years)}."
+    rating = schedule.rating_year(due)
+    run = f"the run due on {schedule.local(due):%Y-%m-%d}"
+    if min(years) >= rating:
+        raise InputError(f"The data starts in {min(years)}, but {run} prices {rating}.")
+    last, needed = max(year for year in years if year < rating), rating - schedule.data_lag
+    if last >= needed:
+        return "ok", f"The data reaches {last}, which will do for {run}."
+    message = (
+        f"The data ends in {last}, but {run} prices {rating}, and needs {needed} or later "
+        f"(data_lag = {schedule.data_lag})."
+    )
+    if last < needed - 1 or due - datetime.now(UTC) < SOON:
+        raise InputError(message)
+    return "warning", message
+
+
+def _table(project: Project) -> Verdict:
+    from credcore.remote.database import Database
+    from credcore.remote.target import try_table
+
+    config, warehouse = project.config, project.warehouse
+    url, table = config.publish.url, config.publish.table
+    assert url is not None and table is not None
+    exists = try_table(Database(url, "[publish]", project.root), table, warehouse.lock_timeout)
+    if warehouse.path.exists():
+        with warehouse.read() as session:
+            for owed in deliveries.owed(session, config.portfolio):
+                raise CredcoreError(
+                    f"{owed.run_id} is {owed.state} for {owed.rating_year}, but that was not "
+                    f"delivered. Run `{owed.command}`."
+                )
+    return "ok", f'"{table}" {"can be written" if exists else "is created by the first delivery"}.'
+
+
+def _schedule(project: Project) -> Verdict:
+    portfolio, schedule = project.config.portfolio, project.config.schedule
+    assert schedule is not None
+    with project.warehouse.read() as session:
+        due = schedules.owed(session, portfolio)
+        is_late = due and datetime.now(UTC) - due > OVERDUE
+        if due and is_late and not schedules.priced_by(session, portfolio, schedule, due):
+            raise CredcoreError(
+                f"The run due on {schedule.local(due):%Y-%m-%d} has not happened. Start `credcore "
+                "serve`, which makes it up."
+            )
+    return "ok", "No run is overdue."
+
+
+def _alerts(send_test: bool, project: Project) -> Verdict:
+    from credcore.remote.notify import send
+
+    notify, portfolio = project.config.notify, project.config.portfolio
+    if not (notify and notify.urls):
+        raise InputError("There is nobody to tell. Give urls in [notify].")
+    body = f"This is a test. Alerts about {portfolio} arrive here." if send_test else None
+    if faults := send(notify.urls, f"credcore: a test for {portfolio}", body):
+        raise CredcoreError("\n".join(faults))
+    said = "took a test message" if send_test else "well formed; --notify sends a test message"
+    return "ok", f"{counted(len(notify.urls), 'URL')} {said}."

@@ -1,0 +1,75 @@
+"""A project's deployments. As a program, this module serves them."""
+
+import hashlib
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import prefect
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.responses import DeploymentResponse
+from prefect.exceptions import ObjectNotFound
+from prefect.schedules import Cron
+from prefect.types.entrypoint import EntrypointType
+
+from credcore.config import Schedule
+from credcore.flows import jobs
+
+POLL_SECONDS = 5
+
+
+def deployments(config: Path, name: str, schedule: Schedule) -> list[Any]:
+    """The yearly one comes first. None has a concurrency limit, whose slot would outlive a crash."""
+    crons: dict[Any, str | None] = {
+        jobs.yearly: schedule.cron,
+        jobs.rerun: None,
+        jobs.publish: None,
+        jobs.check: schedule.check,
+    }
+    return [
+        flow.to_deployment(
+            name,
+            schedules=[Cron(cron, timezone=schedule.timezone)] if cron else [],
+            parameters={"config": str(config)},
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        for flow, cron in crons.items()
+    ]
+
+
+def free_name(client: SyncPrefectClient, config: Path, portfolio: str) -> str:
+    """The portfolio's name, with a suffix if another project has a deployment of that name."""
+    plain = re.sub(r"[/%&><#?\\]|\.(?=py$|\.*$)", "-", portfolio)
+    suffixed = f"{plain}-{hashlib.sha256(bytes(config.resolve())).hexdigest()[:6]}"
+    if find(client, suffixed):
+        return suffixed
+    found = find(client, plain)
+    if not found or is_of(found, config):
+        return plain
+    is_in_use = Path(found.parameters.get("config", "")).exists() or found.status == "READY"
+    return suffixed if is_in_use else plain
+
+
+def find(client: SyncPrefectClient, name: str) -> DeploymentResponse | None:
+    try:
+        return client.read_deployment_by_name(f"{jobs.yearly.name}/{name}")
+    except ObjectNotFound:
+        return None
+
+
+def is_of(deployment: DeploymentResponse, config: Path) -> bool:
+    return Path(deployment.parameters.get("config", "")).resolve() == config.resolve()
+
+
+if __name__ == "__main__":
+    _config, _name, _schedule = sys.argv[1:]
+    # Pausing on shutdown would lose the run that falls due while nothing serves it.
+    prefect.serve(
+        *deployments(Path(_config), _name, Schedule.model_validate_json(_schedule)),
+        pause_on_shutdown=False,
+        print_starting_message=False,
+        limit=1,
+        query_seconds=POLL_SECONDS,
+        prefetch_seconds=0,
+    )

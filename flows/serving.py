@@ -1,0 +1,203 @@
+"""`credcore serve`: it keeps Prefect's server and runner alive, and watches over the schedule."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+from uuid import UUID
+
+import httpx
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.responses import DeploymentResponse
+from prefect.exceptions import ObjectNotFound
+
+from credcore.compute.tethered import Child
+from credcore.errors import CredcoreError, InputError
+from credcore.flows import dates, deployments
+from credcore.flows.flow_runs import FlowRuns
+from credcore.flows.schedule import Timetable
+from credcore.flows.server import Server, impatient_client, log_file, real_server
+from credcore.loading.project import Project
+from credcore.pricing.plan import Plan
+from credcore.run import alerts
+from credcore.run.billing import NotDelivered, deliver_owed
+from credcore.run.recovery import recover
+from credcore.run.runner import Runner
+from credcore.warehouse.session import Busy, first_line
+
+POLL_SECONDS = 3
+ALERT_AFTER_SECONDS = 60  # of trouble, while a run is due
+MOST_RUNNER_DEATHS = 3  # in an hour
+
+log = logging.getLogger(__name__)
+
+
+def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -> None:
+    """Run the schedule until interrupted."""
+    project = Project.open(config)
+    Plan.of(project.config)  # A typo should show now, not when the run falls due.
+    schedule = project.config.schedule
+    if schedule is None:
+        raise InputError(
+            f'{config} has no [schedule]. Add one, such as:\n[schedule]\ncron = "0 6 1 11 '
+            '*"\ntimezone = "Europe/Brussels"'
+        )
+    upcoming = dates.next_due(schedule, datetime.now(UTC), 3)
+    if schedule.check:
+        dates.next_due(schedule, datetime.now(UTC), key="check")
+    if len({*map(schedule.rating_year, upcoming)}) < len(upcoming) and not schedule.repeat:
+        log.warning("A year is priced only the first time that it is due, unless repeat = true")
+    with (
+        project.warehouse.serving(project.config.portfolio),
+        real_server(port) as server,
+        impatient_client() as client,
+    ):
+        watch = Watch(Timetable(config.absolute(), project, schedule), server, client)
+        try:
+            missed = watch.start()
+            next_runs = [
+                {"due": due.isoformat(), "rating_year": schedule.rating_year(due)}
+                for due in dates.next_due(schedule, datetime.now(UTC), 3)
+            ]
+            served = {"deployment": f"yearly/{watch.name}", "api_url": server.url}
+            announce(served | {"next_runs": next_runs, "making_up": missed and missed.isoformat()})
+            with alerts.alerting(config, "serve"):
+                while True:
+                    watch.look()
+                    time.sleep(POLL_SECONDS)
+        except httpx.HTTPError as error:
+            raise CredcoreError(
+                f"The Prefect server at {server.url} failed: {first_line(error)}"
+            ) from None
+        finally:
+            watch.stop()
+
+
+class Watch:
+    def __init__(self, timetable: Timetable, server: Server, client: SyncPrefectClient) -> None:
+        self.timetable, self.server, self.client = timetable, server, client
+        self.config, self.project = timetable.config, timetable.project
+        self.name, self.flow_runs = "", FlowRuns(client, [])
+        self.runner: Child | None = None
+        self.reported: set[UUID] = set()
+        self.deaths: list[float] = []
+        self.trouble_since: float | None = None
+        self.is_trouble_told = self.was_cut_off = False
+
+    def start(self) -> datetime | None:
+        """Return the time due that is made up, if one was missed."""
+        name = deployments.free_name(self.client, self.config, self.project.config.portfolio)
+        overdue, was_paused = None, False
+        if before := deployments.find(self.client, name):
+            overdue, was_paused = (
+                FlowRuns(self.client, [before.id]).cancel_overdue(),
+                _is_paused(before),
+            )
+        missed = self.timetable.resume(overdue, was_paused)
+        self._register()
+        self.reported = {run.state.id for run in self.flow_runs.lately_ended() if run.state}
+        self._start_runner()
+        return missed
+
+    def look(self) -> None:
+        """Trouble with the server or the warehouse is said once, and waited out."""
+        try:
+            self.was_cut_off |= self.server.revive()
+            found = deployments.find(self.client, self.name)
+            if not (found and deployments.is_of(found, self.config)):
+                log.warning("The deployment is gone, or another project took it; registering anew")
+                self._register()
+                self._start_runner()
+                return
+            self._keep_runner_alive()
+            self._report_endings()
+            self.timetable.attend(self.flow_runs, _is_paused(found))
+        except (httpx.HTTPError, ObjectNotFound) as error:
+            self.was_cut_off = True
+            self._wait_out(
+                f"The Prefect server at {self.server.url} does not answer ({first_line(error)})."
+            )
+        except Busy as error:
+            self._wait_out(str(error))
+        else:
+            if self.trouble_since:
+                log.info("Serving again")
+            self.trouble_since, self.is_trouble_told = None, False
+
+    def stop(self) -> None:
+        if self.runner:
+            self.runner.stop()
+            with suppress(httpx.HTTPError, ObjectNotFound):
+                self.flow_runs.crash_unfinished()
+                self._report_endings(tidy=False)
+            with suppress(CredcoreError):
+                recover(self.project)
+
+    def _register(self) -> None:
+        self.name = deployments.free_name(self.client, self.config, self.project.config.portfolio)
+        own = deployments.deployments(self.config, self.name, self.timetable.schedule)
+        self.flow_runs = FlowRuns(self.client, [deployment.apply() for deployment in own])
+
+    def _start_runner(self) -> None:
+        if self.runner:
+            self.runner.stop()
+        self.flow_runs.crash_unfinished()
+        self._tidy()
+        schedule = self.timetable.schedule.model_dump_json()
+        arguments = [deployments.__name__, str(self.config), self.name, schedule]
+        self.runner, self.was_cut_off = Child(arguments, {}, log_file("runner")), False
+
+    def _keep_runner_alive(self) -> None:
+        """After an outage Prefect may never hear how a run ended, so the runner starts afresh."""
+        assert self.runner is not None
+        if self.runner.is_alive:
+            if self.was_cut_off and self.project.warehouse.is_idle(self.project.config.portfolio):
+                self._start_runner()
+            return
+        if not self.was_cut_off:
+            now = time.monotonic()
+            self.deaths = [now, *(then for then in self.deaths if now - then < 3600)]
+            if len(self.deaths) > MOST_RUNNER_DEATHS:
+                raise CredcoreError(f"Prefect's runner keeps ending. Its log is {self.runner.log}.")
+            log.warning(
+                "Prefect's runner ended, and is started again. Its log is %s", self.runner.log
+            )
+        self._start_runner()
+
+    def _report_endings(self, tidy: bool = True) -> None:
+        for run in self.flow_runs.lately_ended():
+            if (state := run.state) and state.id not in self.reported:
+                self.reported.add(state.id)
+                outcome = ": ".join(filter(None, [state.name, state.message]))
+                log.info("%s %s: %s", f"{state.timestamp:%Y-%m-%d %H:%M %Z}", run.name, outcome)
+                if tidy and (state.is_crashed() or state.is_cancelled()):
+                    self._tidy()
+
+    def _tidy(self) -> None:
+        """Tell of a run that died, and make up the delivery that it may have left."""
+        recover(self.project)
+        try:
+            project = Project.open(self.config)  # The table may have changed since the start.
+            with project.warehouse.exclusive(project.config.portfolio, wait=False):
+                deliver_owed(project, Runner())
+        except NotDelivered as error:
+            log.warning("%s", error)
+            alerts.tell_failure(self.config, "a delivery failed", str(error))
+        except CredcoreError:
+            pass  # The next run meets the same fault, and tells of it.
+
+    def _wait_out(self, trouble: str) -> None:
+        if self.trouble_since is None:
+            self.trouble_since = time.monotonic()
+            log.warning("%s Waiting for it", trouble)
+        is_long = time.monotonic() - self.trouble_since > ALERT_AFTER_SECONDS
+        if is_long and self.timetable.is_due and not self.is_trouble_told:
+            self.is_trouble_told = True
+            alerts.tell_failure(self.config, "the scheduled run is held up", trouble)
+
+
+def _is_paused(deployment: DeploymentResponse) -> bool:
+    return deployment.paused or not any(schedule.active for schedule in deployment.schedules)

@@ -1,0 +1,7 @@
+-- Only a year's latest publication is delivered: it replaces all of the year's rows.
+select publication_id, run_id, rating_year, withdrawn
+from _store.publications
+join _store.runs using (run_no)
+where portfolio = $portfolio
+qualify publication_id = max(publication_id) over (partition by rating_year) and undelivered
+order by publication_id;

@@ -1,0 +1,45 @@
+"""Prefect events, on which a user's automations can act."""
+
+import re
+from collections.abc import Mapping
+
+from prefect.events import emit_event
+
+from credcore.loading.project import Project
+from credcore.warehouse.deliveries import Owed
+from credcore.warehouse.runs import PricedRun
+
+
+def key_of(portfolio: str) -> str:
+    """The portfolio's name as Prefect allows it in an asset's key."""
+    return re.sub(r"[^\w.-]+", "-", portfolio)
+
+
+def of_verdict(run: PricedRun, *_: object) -> None:
+    name = "published" if run.status == "published" else "held-back" if run.held_back else "draft"
+    figures = run.model_dump(include={"contracts", "total_premium", "held_back"})
+    _emit(name, run.portfolio, run.run_id, run.rating_year, figures)
+
+
+def of_decision(run: PricedRun, *_: object) -> None:
+    if run.status == "published":
+        of_verdict(run.model_copy(update={"held_back": None}))
+    else:
+        _emit("withdrawn", run.portfolio, run.run_id, run.rating_year, {})
+
+
+def of_delivery(rows: int, project: Project, owed: Owed) -> None:
+    facts = {"table": project.config.publish.table, "rows": rows}
+    _emit("delivered", project.config.portfolio, owed.run_id, owed.rating_year, facts)
+
+
+def _emit(name: str, portfolio: str, run_id: str, year: int, facts: Mapping[str, object]) -> None:
+    emit_event(
+        f"credcore.run.{name}",
+        {
+            "prefect.resource.id": f"credcore.{key_of(portfolio)}.{run_id}",
+            "prefect.resource.name": run_id,
+            "credcore.portfolio": portfolio,
+        },
+        payload={"portfolio": portfolio, "run_id": run_id, "rating_year": year, **facts},
+    )
