@@ -13,8 +13,8 @@ test: .venv/dev-ready
 	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 \
 		$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not services"
 
-# These need a Prefect server, Dask or the clock.
-test-services: .venv/dev-ready
+# These need a Prefect server, Dask, the clock or older DuckDB clients.
+test-services: .venv/dev-ready .venv/clients/duckdb-1.2.2 .venv/clients/duckdb-1.4.1
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup -m services
 
 lint: .venv/dev-ready
@@ -30,6 +30,9 @@ lint: .venv/dev-ready
 			echo "credcore needs Python 3.11 or later, and $(PYTHON) is $$($(PYTHON) --version 2>&1)."; \
 			echo "Name another one, as in: make demo PYTHON=python3.12"; exit 1; }; \
 		$(PYTHON) -m venv --clear .venv; }
+
+.venv/clients/duckdb-%: | .venv/dev-ready
+	-$(BIN)/python -m pip install --quiet --no-deps --only-binary :all: --target $@ duckdb==$*
 
 .venv/run-ready: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	$(INSTALL) .

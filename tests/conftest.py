@@ -8,7 +8,9 @@ import pytest
 from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse
 from tests.folder import Folder, simulated_files
+from tests.postgres import postgres, postgres_cluster  # noqa: F401 - fixtures
 from tests.server import server  # noqa: F401 - a fixture
+from tests.webhook import webhook  # noqa: F401 - a fixture
 
 # No test talks to the developer's own Prefect server, or to anyone's analytics.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 import time
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import duckdb
 import numpy as np
 import polars as pl
+import pytest
 
 from credcore.cli import main
 
@@ -129,6 +131,15 @@ def finish(process):
         process.kill()
     assert "Traceback" not in err, err
     return Result(process.returncode, out, err)
+
+
+def limited(name, limit):
+    """The options of a process that has this resource limit."""
+    resource = pytest.importorskip("resource")
+    return {
+        "preexec_fn": lambda: resource.setrlimit(getattr(resource, name), (limit, limit)),
+        "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+    }
 
 
 def wait_for(condition, seconds=240):

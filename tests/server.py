@@ -1,12 +1,15 @@
 import json
 import os
 import socket
+import time
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import httpx
 import pytest
 
+from credcore.loading.project import Project
+from credcore.warehouse import schedules
 from tests.folder import Folder, simulated_files, wait_for
 
 
@@ -31,7 +34,7 @@ class Server(NamedTuple):
             response = httpx.request(method, url, json=body, trust_env=False, timeout=60)
             return response.status_code != 503 and response  # its SQLite file is busy
 
-        return wait_for(answer, 60).raise_for_status().json()
+        return json.loads(wait_for(answer, 60).raise_for_status().text or "null")
 
     def logs(self, flow_run_id):
         own = {"logs": {"flow_run_id": {"any_": [flow_run_id]}}}
@@ -40,19 +43,64 @@ class Server(NamedTuple):
     def state(self, flow_run_id):
         return self.ask(f"flow_runs/{flow_run_id}")["state"]
 
+    def ended(self, deployment, count):
+        """The runs of the deployments of this name, once so many have ended."""
+
+        def found():
+            time.sleep(1)
+            runs = self.ask("flow_runs/filter", {"deployments": {"name": {"any_": [deployment]}}})
+            done = [run for run in runs if run["state_type"] in ("COMPLETED", "FAILED", "CRASHED")]
+            return len(done) >= count and sorted(done, key=lambda run: run["expected_start_time"])
+
+        return wait_for(found)
+
+    def run_deployment(self, name, **parameters):
+        """As Prefect's UI does it. Returns the state in which the run ends."""
+        deployment = self.ask(f"deployments/name/{name}")["id"]
+        run = self.ask(f"deployments/{deployment}/create_flow_run", {"parameters": parameters})
+
+        def final():
+            time.sleep(1)
+            state = self.state(run["id"])
+            return state["type"] in ("COMPLETED", "FAILED", "CRASHED") and state
+
+        return wait_for(final)
+
+    def events(self, portfolio):
+        own = {"labels": {"credcore.portfolio": portfolio}}
+        found = self.ask("events/filter", {"filter": {"resource": own, "order": "ASC"}})["events"]
+        return [(e["event"].removeprefix("credcore.run."), e["payload"]["run_id"]) for e in found]
+
+
+def start_serving(folder, *arguments, env):
+    """The process, and what it announced."""
+    with (log := folder.path / "serve.log").open("a") as errors:
+        process = folder.start("serve", "--json", *arguments, env=env, stderr=errors)
+    return process, json.loads(process.stdout.readline() or pytest.fail(log.read_text()))
+
+
+def logged(folder, words):
+    lines = (folder.path / "serve.log").read_text().splitlines()
+    return next((line for line in lines if words in line), None)
+
 
 @contextmanager
 def serving(folder, *arguments, env):
-    log = folder.path / "serve.log"
-    with log.open("a") as errors:
-        process = folder.start("serve", "--json", *arguments, env=env, stderr=errors)
+    process, announced = start_serving(folder, *arguments, env=env)
     try:
-        yield json.loads(process.stdout.readline() or pytest.fail(log.read_text()))
+        yield announced
     finally:
         process.terminate()
         process.communicate(timeout=90)
     assert process.returncode == 0
-    assert "Traceback" not in log.read_text()
+    assert not logged(folder, "Traceback")
+
+
+def fall_due(folder, due):
+    """Leave the warehouse as a `serve` does that ends shortly before this time."""
+    project = Project.open(folder.config)
+    with project.warehouse.write() as session:
+        schedules.owe(session, project.config.portfolio, due)
 
 
 @pytest.fixture(scope="session")

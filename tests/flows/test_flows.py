@@ -4,6 +4,7 @@ import subprocess
 import sys
 from itertools import pairwise
 
+import polars as pl
 import pytest
 
 from tests.folder import Folder, simulated_files, wait_for
@@ -41,7 +42,11 @@ def test_steps_are_tasks_with_edges_and_logs_and_the_bits_are_those_of_direct(se
     summary = json.loads(book.spawn("reprice", "--json", direct=False, env=server.env).out)
     assert book.premiums().equals(direct)
     own = {"flow_runs": {"id": {"any_": [summary["flow_run_id"]]}}}
-    (artifact,) = server.ask("artifacts/filter", own)
+    artifacts = {a["key"].rpartition("-")[2]: a for a in server.ask("artifacts/filter", own)}
+    assert {*artifacts} == {"reprice", "totals", "warnings", "movers"}
+    totals = json.loads(artifacts["totals"]["data"])
+    assert [row["run_id"] for row in totals] == ["run-0002", "run-0001"]
+    artifact = artifacts["reprice"]
     total = {
         "section": "result",
         "name": "total_premium",
@@ -59,6 +64,23 @@ def test_steps_are_tasks_with_edges_and_logs_and_the_bits_are_those_of_direct(se
     }
     assert {*pairwise(STEPS.split())} <= edges
     assert "Priced 60 contracts for 2023" in server.logs(summary["flow_run_id"])
+
+    made = {"event": {"name": ["prefect.asset.materialization.succeeded"]}}
+    made["related"] = {"id": [f"prefect.flow-run.{summary['flow_run_id']}"]}
+    events = wait_for(
+        lambda: (e := server.ask("events/filter", {"filter": made})["events"])[2:] and e, 30
+    )
+    upstream = {
+        event["resource"]["prefect.resource.id"].removeprefix("credcore://default/"): {
+            related["prefect.resource.id"].removeprefix("credcore://default/")
+            for related in event["related"]
+            if related["prefect.resource.role"] == "asset"
+        }
+        for event in events
+    }
+    assert upstream["loads"] == set()
+    assert "loads" in upstream["fit"]
+    assert "fit" in upstream["premiums"]
 
 
 def test_a_held_back_run_and_a_failed_one_have_their_states(server, book):
@@ -120,3 +142,81 @@ def test_a_server_that_does_not_answer_is_named(book):
     result = book.spawn("reprice", direct=False, env=env)
     assert result.code == 1
     assert f"{url} does not answer" in result.err
+
+
+BLOCK = """
+from prefect import flow
+from prefect.blocks.system import Secret
+from credcore.flows import CredcoreProject, reprice
+
+Secret(value="sqlite:///billing.db").save("billing-url")
+CredcoreProject(config="credcore.toml").save("motor")
+
+@flow
+def renewal():
+    project = CredcoreProject.load("motor")
+    print(project.status(reprice("credcore.toml")), project.status("run-0001"))
+    print(project.premiums()["premium"].sum())
+    print(project.query("select premium from premiums where contract = $id", id="007").item())
+
+renewal()
+"""
+
+
+def test_a_block_tells_a_subflows_status_and_the_published_prices(server, book):
+    published = book.reprice()
+    billing = {"url": "block://billing-url", "table": "bills", "max_total_change": 0.1}
+    book.configure(premium={"expenses": 0.5}, publish=billing)
+    held, first, total, premium = book.python(BLOCK, env=server.env).split()
+    assert (held, first) == ("held-back", "published")
+    assert (float(total), float(premium)) == (
+        pytest.approx(published["premium"].sum()),
+        published["premium"][7],
+    )
+    assert book.spawn("publish", "2", env=server.env).code == 0
+    assert book.sql("select url, rows from deliveries").row(-1) == ("block://billing-url", 60)
+    book.configure(publish=billing | {"url": "block://secret/nothing"})
+    assert 'no Secret block "secret/nothing"' in book.spawn("check", env=server.env).err
+
+
+ENTRY_POINT = """
+import sys
+from importlib.metadata import entry_points
+from prefect.blocks.core import Block
+
+entry_points(group="prefect.collections")["credcore"].load()
+print(Block.get_block_class_from_key("credcore-project").__name__, *{"polars", "duckdb", "numpy"} & {*sys.modules})
+"""
+
+
+@pytest.mark.services
+def test_the_entry_point_registers_the_block_and_imports_nothing_heavy(folder):
+    env = os.environ | {"PREFECT_HOME": str(folder.path / "prefect")}
+    assert folder.python(ENTRY_POINT, env=env).split() == ["CredcoreProject"]
+
+
+def test_a_large_pandas_frame_stays_off_the_server(server, folder):
+    policies = simulated_files(contracts=2_500)[0].with_columns(holder=pl.lit("Zebulon Quaife"))
+    script = """
+import pandas as pd
+from credcore.flows import reprice
+reprice(policies=pd.read_csv("policies.csv").assign(start=pd.Timestamp("2020-01-01")))
+"""
+    folder.write(policies).configure({"path": None}).python(script, env=server.env)
+    assert folder.premiums().height == 2_500
+    stored = b"".join(file.read_bytes() for file in server.folder.path.glob("prefect/prefect.db*"))
+    assert b"Quaife" not in stored
+
+
+@pytest.mark.services
+def test_a_profile_without_a_server_gets_the_embedded_one_and_a_slow_start_names_the_fix(book):
+    (home := book.path / "prefect").mkdir()
+    (home / "profiles.toml").write_text('active = "own"\n[profiles.own]\n')
+    env = {k: v for k, v in os.environ.items() if "EPHEMERAL" not in k} | {
+        "PREFECT_HOME": str(home)
+    }
+    assert book.spawn("reprice", direct=False, env=env).code == 0
+    patience = "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS"
+    result = book.spawn("reprice", direct=False, env=env | {patience: "1"})
+    assert result.code == 1
+    assert f"Raise {patience}" in result.err

@@ -1,46 +1,33 @@
 import subprocess
 import sys
-import time
 from datetime import UTC, datetime, timedelta
 
-from tests.folder import simulated_files, wait_for
-from tests.server import serving
+import pytest
 
-
-def ended(server, deployment, count):
-    def found():
-        time.sleep(1)
-        runs = server.ask("flow_runs/filter", {"deployments": {"name": {"any_": [deployment]}}})
-        done = [run for run in runs if run["state_type"] in ("COMPLETED", "FAILED", "CRASHED")]
-        return len(done) >= count and sorted(done, key=lambda run: run["expected_start_time"])
-
-    return wait_for(found)
-
-
-def logged(folder, words):
-    lines = (folder.path / "serve.log").read_text().splitlines()
-    return next((line for line in lines if words in line), None)
+from credcore.config import Schedule
+from tests.folder import Folder, simulated_files, wait_for
+from tests.server import fall_due, logged, serving
 
 
 def test_a_schedule_fires_and_a_missed_run_is_made_up_once(server, folder):
     first = (datetime.now(UTC) + timedelta(seconds=85)).replace(second=0, microsecond=0)
     second = first + timedelta(minutes=1)
     folder.write(simulated_files(years=range(first.year - 4, first.year + 1))[0])
-    schedule = {"cron": f"{first.minute},{second.minute} * * * *"}
+    schedule = {"cron": f"{first.minute},{second.minute} * * * *", "repeat": True}
     folder.configure(portfolio="minutely", schedule=schedule)
 
     with serving(folder, env=server.env):
-        (fired,) = ended(server, "minutely", 1)
+        (fired,) = server.ended("minutely", 1)
     assert fired["state_name"] == "Completed"
     assert {*folder.premiums()["rating_year"]} == {first.year + 1}
 
     wait_for(lambda: datetime.now(UTC) > second)
     with serving(folder, env=server.env) as announced:
         assert announced["making_up"] == second.isoformat()
-        ended(server, "minutely", 2)
+        server.ended("minutely", 2)
     with serving(folder, env=server.env) as announced:
         assert announced["making_up"] is None
-    runs = ended(server, "minutely", 2)
+    runs = server.ended("minutely", 2)
     assert [datetime.fromisoformat(run["expected_start_time"]) for run in runs] == [first, second]
     assert folder.sql("from runs")["flow_run_id"].to_list() == [run["id"] for run in runs]
 
@@ -57,9 +44,78 @@ def test_a_late_run_takes_its_year_from_its_zone_and_stale_data_fails(server):
     command = [sys.executable, "-m", "prefect", "deployment", "run", "yearly/default"]
     subprocess.run([*command, "-p", "year=2030"], env=server.env, check=True, capture_output=True)
 
-    late, stale = ended(server, "default", 2)
+    late, stale = server.ended("default", 2)
     assert (late["state_name"], stale["state_name"]) == ("Completed", "Failed")
     assert "data_lag = 2" in stale["state"]["message"]
     runs = server.folder.sql("select rating_year, status from runs order by 1")
     assert runs.rows() == [(2024, "published"), (2030, "failed")]
     assert "Failed: " in wait_for(lambda: logged(server.folder, "data_lag = 2"))
+
+
+NEW_YEAR = datetime(datetime.now(UTC).year, 1, 1, tzinfo=UTC)
+YEARLY = {"cron": "0 0 1 1 *"}
+
+
+def recent(folder, **sections):
+    years = range(NEW_YEAR.year - 4, NEW_YEAR.year + 1)
+    return folder.write(simulated_files(years=years)[0]).configure(schedule=YEARLY, **sections)
+
+
+def test_two_projects_of_one_odd_name_both_run_and_a_new_cron_prices_no_year_again(server, folder):
+    one, other = (recent(Folder(folder.path / name), portfolio="a#b?c/d") for name in "12")
+    for project in (one, other):
+        fall_due(project, NEW_YEAR)
+    with serving(one, env=server.env) as first, serving(other, env=server.env) as second:
+        assert first["deployment"] != second["deployment"]
+        for announced in (first, second):
+            (run,) = server.ended(announced["deployment"].removeprefix("yearly/"), 1)
+            assert run["state_name"] == "Completed"
+
+    one.configure(portfolio="a#b?c/d", schedule={"cron": "* * * * *", "timezone": "Etc/GMT"})
+    with serving(one, env=server.env) as again:
+        assert (again["deployment"], again["making_up"]) == (first["deployment"], None)
+        runs = server.ended(first["deployment"].removeprefix("yearly/"), 2)
+    assert runs[1]["state_name"] == "AlreadyPriced"
+    for project in (one, other):
+        assert project.sql("select rating_year from publications").item() == NEW_YEAR.year + 1
+
+
+def test_a_later_year_published_by_mistake_holds_the_scheduled_run_back(server, folder, webhook):
+    recent(folder, portfolio="mistaken", notify={"urls": [webhook.url]})
+    folder.text("reprice", "--year", NEW_YEAR.year + 2)
+    fall_due(folder, NEW_YEAR)
+    with serving(folder, env=server.env):
+        (run,) = server.ended("mistaken", 1)
+        assert run["state_name"] == "HeldBack"
+        assert webhook.titles == ["run-0002 of mistaken is held back"]
+
+        folder.write("contract,year\n")
+        assert server.run_deployment("check/mistaken")["name"] == "Failed"
+    assert webhook.titles[1:] == ["mistaken: the check failed"]
+
+
+@pytest.mark.parametrize(
+    "cron",
+    ["0 6 1 12/12 *", "0 6 1 11-11 *", "0 6 1-7 11 */7", "30 2 * 3 0#5", "30 2 25-31 3 *"],
+)
+def test_the_dates_announced_are_those_that_the_server_schedules(server, cron):
+    from credcore.flows.dates import next_due
+
+    schedule = {"cron": cron, "timezone": "Europe/Brussels"}
+    flow = server.ask("flows/", {"name": "dates"})["id"]
+    settings = {"name": cron.replace("/", "-").replace("#", "-"), "flow_id": flow}
+    own = server.ask("deployments/", settings | {"schedules": [{"schedule": schedule}]})["id"]
+    start = datetime(2040, 1, 1, tzinfo=UTC)
+    window = {"start_time": start.isoformat(), "end_time": "2060-01-01T00:00Z"}
+    server.ask(f"deployments/{own}/schedule", window | {"min_runs": 9, "max_runs": 9})
+    later = {"expected_start_time": {"after_": start.isoformat()}}
+    runs = server.ask(
+        "flow_runs/filter", {"deployments": {"id": {"any_": [own]}}, "flow_runs": later}
+    )
+    scheduled = sorted(datetime.fromisoformat(run["expected_start_time"]) for run in runs)
+    assert next_due(Schedule(**schedule), start, 3) == scheduled[:3]
+
+
+@pytest.mark.parametrize("cron", ["0 6 LW 11 *", "0 6 31 2 *", "0 25 1 11 *"])
+def test_a_cron_without_dates_is_refused_before_anything_starts(book, cron):
+    assert f'cron is "{cron}"' in book.configure(schedule={"cron": cron}).refusal("check")

@@ -10,11 +10,20 @@ import duckdb
 import polars as pl
 import pytest
 
-from tests.folder import Folder, finish, simulated_files
+from tests.folder import Folder, finish, limited, simulated_files
+from tests.remote.test_deliveries import SQLite, billed, to
 
 pytestmark = pytest.mark.services
 
-STEPS = ["read-files", "store-loads", "build-panel", "fit-model", "save-results", "publish"]
+STEPS = [
+    "read-files",
+    "store-loads",
+    "build-panel",
+    "fit-model",
+    "save-results",
+    "publish",
+    "deliver",
+]
 
 
 def pytest_generate_tests(metafunc):
@@ -26,8 +35,8 @@ def pytest_generate_tests(metafunc):
 def renewal(tmp_path_factory):
     """A published book with a restated file waiting; its old and new prices; each step's seconds."""
     policies = simulated_files(contracts=8_000)[0]
-    waiting = Folder(tmp_path_factory.mktemp("waiting")).write(policies).configure()
-    old = waiting.reprice()
+    waiting = Folder(tmp_path_factory.mktemp("waiting")).write(policies)
+    old = waiting.configure(publish=to(SQLite(waiting))).reprice()
     waiting.write(policies.with_columns(pl.col("amount") * 1.5))
     done = Folder(
         shutil.copytree(waiting.path, tmp_path_factory.mktemp("done"), dirs_exist_ok=True)
@@ -58,10 +67,16 @@ def assert_whole_and_able_to_go_on(folder, old, new):
 
     for file in ("warehouse.duckdb", "published.duckdb"):
         assert published(file).equals(old) or published(file).equals(new)
+    assert [row[-1] for row in billed(SQLite(folder))] in (
+        own["premium"].to_list() for own in (old, new)
+    )
     assert "running" not in [run["status"] for run in folder.json("runs")]
     assert published("published.duckdb").equals(published("warehouse.duckdb"))
+    folder.text("reprice", "--draft")  # It makes up a delivery that was cut short.
+    assert [row[-1] for row in billed(SQLite(folder))] == folder.premiums()["premium"].to_list()
     assert folder.reprice().equals(new)
     assert published("published.duckdb").equals(new)
+    assert [row[-1] for row in billed(SQLite(folder))] == new["premium"].to_list()
 
 
 def test_killed(renewal, waiting, moment):
@@ -71,19 +86,13 @@ def test_killed(renewal, waiting, moment):
     next(line for line in process.stderr if line.split()[-1] == step)
     time.sleep(random.Random(moment).uniform(0, 0.8 * seconds[step]))
     process.kill()
-    assert finish(process).code in (-signal.SIGKILL, *[0] * (step in STEPS[-2:]))
+    assert finish(process).code in (-signal.SIGKILL, *[0] * (step in STEPS[-3:]))
     assert_whole_and_able_to_go_on(waiting, old, new)
 
 
 @pytest.mark.parametrize("limit", [1_000, 300_000, 1_500_000])
 def test_a_failed_write(renewal, waiting, limit):
-    resource = pytest.importorskip("resource")
-
-    def restrict():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
-
-    env = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
-    result = waiting.spawn("reprice", preexec_fn=restrict, env=env)
+    result = waiting.spawn("reprice", **limited("RLIMIT_FSIZE", limit))
     assert result.code == 1
     assert "could not be written" in result.err
     assert_whole_and_able_to_go_on(waiting, *renewal[1:3])

@@ -1,0 +1,209 @@
+"""Policies from SQLite and PostgreSQL, against the same rows in a file."""
+
+import sqlite3
+from contextlib import closing
+from datetime import date
+
+import polars as pl
+import pytest
+
+from credcore.remote import source
+from tests.folder import CLAIMS, Folder
+from tests.postgres import PASSWORD
+from tests.server import free_port
+
+
+def sqlite(folder, rows, table="motor", file="book.db"):
+    """Its columns have no types, so each cell keeps its own."""
+    header, rows = (rows.columns, rows.rows()) if isinstance(rows, pl.DataFrame) else rows
+    with closing(sqlite3.connect(folder.path / file)) as connection, connection:
+        connection.execute(f'drop table if exists "{table}"')
+        connection.execute(f'create table "{table}" ({", ".join(header)})')
+        connection.executemany(
+            f'insert into "{table}" values ({",".join("?" * len(header))})', rows
+        )
+    return {"path": None, "url": f"sqlite:///{file}", "table": table}
+
+
+def motor(postgres, **keys):
+    return {
+        "path": None,
+        "url": postgres.url(),
+        "table": None if "query" in keys else "motor",
+    } | keys
+
+
+@pytest.fixture
+def from_file(tmp_path, policies):
+    return Folder(tmp_path / "file").write(policies).configure().reprice()
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    monkeypatch.setattr(source, "BATCH_ROWS", 50)
+
+
+def test_sqlite_gives_the_prices_of_the_file(folder, policies, from_file, small_batches):
+    assert folder.configure(sqlite(folder, policies)).reprice().equals(from_file)
+    assert folder.sql("select file from lineage").item() == "[policies] table motor"
+
+
+def test_policies_claims_and_renewals_come_from_postgres(book, postgres, policies, claims):
+    renewals = policies.group_by("contract").agg(pl.col("exposure").max() * 2)
+    mapping = {"claims": None, "amount": None}
+    book.write(renewals, "renewals.csv")
+    files = book.configure(mapping, claims=CLAIMS, renewals={"path": "renewals.csv"})
+    expected = files.reprice()
+
+    postgres.write(policies, "motor").write(claims, "losses").write(renewals, "renewing")
+    losses = {k: v for k, v in CLAIMS.items() if k != "path"} | {"url": postgres.url()}
+    query = "select * from losses where contract like '%' and ':x' <> '' order by random();"
+    fresh = Folder(book.path / "fresh").configure(
+        motor(postgres) | mapping,
+        claims=losses | {"query": query},
+        renewals={"url": postgres.url(), "table": "public.renewing"},
+    )
+    assert fresh.reprice().equals(expected)
+
+
+def test_a_result_is_versioned_whatever_its_order(folder, postgres, policies, small_batches):
+    postgres.write(policies, "motor")
+    folder.configure(motor(postgres, query="select * from motor order by random()"))
+
+    def action():
+        return folder.json("ingest")["files"][0]["action"]
+
+    assert [action(), action()] == ["new", "unchanged"]
+    first = folder.reprice()
+    postgres.sql("update motor set amount = amount + 0.01 where contract = '007' and year = 2020")
+    assert [action(), action()] == ["changed", "unchanged"]
+    assert not folder.reprice().equals(first)
+    with postgres.cluster.stopped():
+        assert "is identical to run-0001" in folder.text("rerun", "run-0001")
+
+
+def test_moving_from_files_to_a_database_counts_no_row_twice(book, policies, from_file):
+    book.reprice()
+    assert book.configure(sqlite(book, policies)).reprice().equals(from_file)
+    assert book.configure().reprice().equals(from_file)
+
+
+def test_bad_rows_are_rejected_as_a_files_are(folder, policies, small_batches):
+    rows = [list(row) for row in policies.rows()]
+    rows[70][2], rows[200][2] = "n.a.x", -3.5
+    in_file = Folder(folder.path / "file").configure({"max_rejected": 0.1})
+    in_file.write("\n".join(",".join(map(str, row)) for row in [policies.columns, *rows]))
+    folder.configure(sqlite(folder, (policies.columns, rows)) | {"max_rejected": 0.1})
+    assert folder.reprice().equals(in_file.reprice())
+    found, expected = (f.sql("from rejected_rows order by line") for f in (folder, in_file))
+    assert found["line"].to_list() == [72, 202]
+    assert found["column_name", "value", "reason"].equals(
+        expected["column_name", "value", "reason"]
+    )
+
+
+def test_postgres_types_keep_their_meaning(folder, postgres):
+    postgres.sql("""create table motor as
+        select (10000000000000000000001 + n)::numeric as id, gen_random_uuid() as key,
+            date '2020-01-01' as start, '{}'::jsonb as extra, array[n] as list, interval '1 day' as span,
+            case when n = 1 then date 'infinity' else date '2022-12-31' end as stop,
+            (n * 100.25)::numeric(12, 2) as amount, null::text as nothing
+        from generate_series(1, 3) as n""")
+    terms = dict.fromkeys(["year", "exposure", "claims"]) | {"start": "start", "end": "stop"}
+    folder.configure(motor(postgres, contract="id", valuation_date=date(2022, 12, 31)) | terms)
+    folder.text("reprice")
+    found = folder.sql(
+        "select contract, sum(exposure), sum(amount) from panel group by 1 order by 1"
+    )
+    assert found.rows() == [
+        (f"1000000000000000000000{n + 1}", pytest.approx(3), pytest.approx(n * 100.25))
+        for n in (1, 2, 3)
+    ]
+
+
+def test_any_table_name_is_only_a_name(folder, postgres, policies, from_file):
+    name = 'Motor "50%"; drop table motor --.x'
+    postgres.write(policies, "motor").write(policies, name)
+    assert folder.configure(motor(postgres, table=name)).reprice().equals(from_file)
+    assert postgres.sql("select count(*) from motor") == [(policies.height,)]
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "delete from motor returning *",
+        "with gone as (delete from motor returning *) select * from gone",
+        "select * from motor; commit; delete from motor; commit",
+        "commit; delete from motor; commit",
+        "drop table motor",
+    ],
+)
+def test_a_source_is_only_read(folder, postgres, policies, query):
+    postgres.write(policies, "motor")
+    assert "[policies] query" in folder.configure(motor(postgres, query=query)).refusal()
+    assert postgres.sql("select count(*) from motor") == [(policies.height,)]
+    keys, before = sqlite(folder, policies), (folder.path / "book.db").read_bytes()
+    assert "[policies] query" in folder.configure(keys | {"table": None, "query": query}).refusal()
+    assert (folder.path / "book.db").read_bytes() == before
+
+
+CUT_OFF = """select *, case when row_number() over () = 200
+    then pg_terminate_backend(pg_backend_pid()) end from motor"""
+FAULTS = [
+    ({"url": "mysql+pymysql://u:p@127.0.0.1/x"}, 2, "pip install pymysql"),
+    ({"url": "postgresql+psycopg2://u:p@127.0.0.1/x"}, 2, "pip install psycopg2-binary"),
+    ({"url": "nosuch://u:p@127.0.0.1/x"}, 2, "SQLAlchemy does not know"),
+    ({"url": "${NOT_SET}"}, 2, "needs the environment variable NOT_SET"),
+    ({"url": "sqlite:///gone.db"}, 2, "there is no such file"),
+    ({"url": "book.db"}, 2, "[policies] url"),
+    ({"table": "moter"}, 2, 'no table "moter". Did you mean "motor"?'),
+    ({"query": "select * form motor"}, 2, 'syntax error at or near "form"'),
+    ({"query": "select * from motor where false"}, 2, "gives no rows"),
+    ({"query": "select contract, year from motor"}, 2, 'has no column "exposure"'),
+    ({"query": "select *, year from motor"}, 2, '"year"'),
+    ({"query": "select *, 1 / (200 - row_number() over ()) from motor"}, 2, "division by zero"),
+    ({"query": CUT_OFF}, 1, "the connection was cut off"),
+]
+
+
+@pytest.mark.parametrize(("keys", "code", "words"), FAULTS, ids=[fault[2] for fault in FAULTS])
+def test_a_fault_is_one_message_and_loads_nothing(
+    folder, postgres, policies, small_batches, keys, code, words
+):
+    postgres.write(policies, "motor")
+    folder.configure(motor(postgres)).text("ingest")
+    result = folder.configure(motor(postgres, **keys)).run("ingest")
+    (message,) = (line for line in result.err.splitlines() if not line.startswith(" "))
+    assert (result.code, words in message) == (code, True), message
+    assert folder.sql("select count(*) from loads").item() == 1
+    assert not (folder.path / "gone.db").exists()
+
+
+@pytest.mark.parametrize("typed", ["wr0ng-w0rd", "wr0ng@w0rd", "wr0ng/w0rd", "wr0ng?w0rd=1#"])
+def test_a_wrong_password_is_named_but_not_shown(folder, postgres, typed):
+    error = folder.configure(motor(postgres, url=postgres.url(typed))).refusal()
+    assert 'password authentication failed for user "pricing"' in error
+    assert "wr0ng" not in error + folder.warehouse.read_bytes().decode("latin-1")
+    assert "w0rd" not in error + str(folder.sql("from runs").rows())
+
+
+def test_a_database_that_is_down_is_no_fault_of_the_input(folder):
+    url = f"postgresql+psycopg://pricing:{PASSWORD[:6]}@127.0.0.1:{free_port()}/book"
+    result = folder.configure({"path": None, "url": url, "table": "motor"}).run("reprice")
+    assert result.code == 1
+    assert "pricing:***@127.0.0.1" in result.err
+    assert "that the database is up" in result.err
+
+
+def test_init_takes_a_url_and_keeps_the_variable(folder, postgres, policies, from_file):
+    postgres.write(policies, "motor")
+    assert "either --table or --query" in folder.refusal("init", postgres.url())
+    folder.text("init", postgres.url(), "--table", "motor")
+    assert f'url = "{postgres.url()}"' in folder.config.read_text()
+    assert folder.reprice()["premium"].equals(from_file["premium"])
+
+
+def test_init_takes_a_sqlite_file(folder, policies, from_file):
+    sqlite(folder, policies)
+    folder.text("init", folder.path / "book.db", "--query", "select * from motor")
+    assert folder.reprice()["premium"].equals(from_file["premium"])
