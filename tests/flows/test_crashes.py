@@ -67,9 +67,12 @@ class Site:
             yield
 
     def await_run(self):
-        wait_for(
-            lambda: "Fetching" in (self.folder.path / "prefect/credcore-runner.log").read_text()
-        )
+        def is_reading():
+            with suppress(psutil.Error):
+                files = (file.path for child in self.children() for file in child.open_files())
+                return str(self.folder.path / "book.db") in files
+
+        wait_for(is_reading)
 
     def assert_published_once(self):
         wait_for(lambda: logged(self.folder, ": Completed"))
