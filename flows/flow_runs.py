@@ -48,9 +48,12 @@ class FlowRuns:
                 times.append(run.expected_start_time)
         return max(filter(None, times), default=None)
 
+    def unfinished(self) -> list[FlowRun]:
+        return self._read(state={"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}})
+
     def crash_unfinished(self) -> None:
         """Call this only while no process serves the deployments."""
-        while dead := self._read(state={"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}):
+        while dead := self.unfinished():
             for run in dead:
                 is_cancelled = run.state and run.state.is_cancelling()
                 state: State[None] = Cancelled() if is_cancelled else Crashed(message=ORPHANED)

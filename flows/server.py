@@ -5,13 +5,18 @@ import os
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import httpx
 from prefect.client.orchestration import SyncPrefectClient, get_client
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.settings import (
+    PREFECT_API_URL,
+    PREFECT_CLIENT_MAX_RETRIES,
+    get_current_settings,
+    temporary_settings,
+)
 
 from credcore.compute.tethered import Child
 from credcore.errors import CredcoreError, InputError
@@ -35,6 +40,11 @@ def impatient_client() -> SyncPrefectClient:
     is_plain = (configured_url() or "").startswith("http:")
     settings = {"transport": httpx.HTTPTransport(retries=0)} if is_plain else None
     return get_client(sync_client=True, httpx_settings=settings)
+
+
+def impatience() -> AbstractContextManager[object]:
+    """Once connected, any client of Prefect's retries for a minute. Within this it does so once."""
+    return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 1})
 
 
 def require_reachable() -> None:

@@ -19,7 +19,7 @@ from credcore.errors import CredcoreError, InputError
 from credcore.flows import dates, deployments
 from credcore.flows.flow_runs import FlowRuns
 from credcore.flows.schedule import Timetable
-from credcore.flows.server import Server, impatient_client, log_file, real_server
+from credcore.flows.server import Server, impatience, impatient_client, log_file, real_server
 from credcore.loading.project import Project
 from credcore.pricing.plan import Plan
 from credcore.run import alerts
@@ -30,6 +30,7 @@ from credcore.warehouse.session import Busy, first_line
 
 POLL_SECONDS = 3
 ALERT_AFTER_SECONDS = 60  # of trouble, while a run is due
+LAST_WORD_SECONDS = 90  # for a run that outlived an outage to tell Prefect how it ended
 MOST_RUNNER_DEATHS = 3  # in an hour
 
 log = logging.getLogger(__name__)
@@ -64,7 +65,7 @@ def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -
             ]
             served = {"deployment": f"yearly/{watch.name}", "api_url": server.url}
             announce(served | {"next_runs": next_runs, "making_up": missed and missed.isoformat()})
-            with alerts.alerting(config, "serve"):
+            with alerts.alerting(config, "serve"), impatience():
                 while True:
                     watch.look()
                     time.sleep(POLL_SECONDS)
@@ -73,7 +74,8 @@ def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -
                 f"The Prefect server at {server.url} failed: {first_line(error)}"
             ) from None
         finally:
-            watch.stop()
+            with impatience():
+                watch.stop()
 
 
 class Watch:
@@ -85,7 +87,8 @@ class Watch:
         self.reported: set[UUID] = set()
         self.deaths: list[float] = []
         self.trouble_since: float | None = None
-        self.is_trouble_told = self.was_cut_off = False
+        self.is_trouble_told = False
+        self.cut_off_at: float | None = None  # while the runner may still suffer from an outage
 
     def start(self) -> datetime | None:
         """Return the time due that is made up, if one was missed."""
@@ -105,9 +108,11 @@ class Watch:
     def look(self) -> None:
         """Trouble with the server or the warehouse is said once, and waited out."""
         try:
-            self.was_cut_off |= self.server.revive()
+            if self.server.revive():
+                self.trouble_since = self.cut_off_at = time.monotonic()
             found = deployments.find(self.client, self.name)
-            if not (found and deployments.is_of(found, self.config)):
+            is_registered = found and found.id == self.flow_runs.deployments[0]
+            if not (found and is_registered and deployments.is_of(found, self.config)):
                 log.warning("The deployment is gone, or another project took it; registering anew")
                 self._register()
                 self._start_runner()
@@ -116,7 +121,7 @@ class Watch:
             self._report_endings()
             self.timetable.attend(self.flow_runs, _is_paused(found))
         except (httpx.HTTPError, ObjectNotFound) as error:
-            self.was_cut_off = True
+            self.cut_off_at = time.monotonic()
             self._wait_out(
                 f"The Prefect server at {self.server.url} does not answer ({first_line(error)})."
             )
@@ -148,16 +153,14 @@ class Watch:
         self._tidy()
         schedule = self.timetable.schedule.model_dump_json()
         arguments = [deployments.__name__, str(self.config), self.name, schedule]
-        self.runner, self.was_cut_off = Child(arguments, {}, log_file("runner")), False
+        self.runner, self.cut_off_at = Child(arguments, {}, log_file("runner")), None
 
     def _keep_runner_alive(self) -> None:
-        """After an outage Prefect may never hear how a run ended, so the runner starts afresh."""
         assert self.runner is not None
         if self.runner.is_alive:
-            if self.was_cut_off and self.project.warehouse.is_idle(self.project.config.portfolio):
-                self._start_runner()
+            self._end_runs_cut_off()
             return
-        if not self.was_cut_off:
+        if self.cut_off_at is None:
             now = time.monotonic()
             self.deaths = [now, *(then for then in self.deaths if now - then < 3600)]
             if len(self.deaths) > MOST_RUNNER_DEATHS:
@@ -166,6 +169,17 @@ class Watch:
                 "Prefect's runner ended, and is started again. Its log is %s", self.runner.log
             )
         self._start_runner()
+
+    def _end_runs_cut_off(self) -> None:
+        """After an outage Prefect may never hear how a run ended. The runner then starts afresh."""
+        if self.cut_off_at is None:
+            return
+        if not self.flow_runs.unfinished():
+            self.cut_off_at = None
+        elif not self.project.warehouse.is_idle(self.project.config.portfolio):
+            self.cut_off_at = time.monotonic()
+        elif time.monotonic() - self.cut_off_at > LAST_WORD_SECONDS:
+            self._start_runner()
 
     def _report_endings(self, tidy: bool = True) -> None:
         for run in self.flow_runs.lately_ended():

@@ -1,4 +1,5 @@
 -- Which source rows count in an edition. Runs and the public views both read these.
+-- No macro here has a `with`: a client of DuckDB 1.4.1 cannot resolve one in a stored macro.
 
 create or replace view _store.source_rows as
 select * from _store.plain_rows
@@ -40,12 +41,11 @@ where terms is null;
 
 -- Contract-years that several of those give, with the load that counts.
 create or replace macro _store.contested(editions) as table
-with shared_years as (
-    from _store.plain_loads(editions) qualify count(*) over (partition by edition_id, year) > 1
-)
 select shared_years.edition_id, source_rows.contract_key, year, arg_max(load_id, precedence) as load_id
 from _store.source_rows
-join shared_years using (load_id, year)
+join (
+    from _store.plain_loads(editions) qualify count(*) over (partition by edition_id, year) > 1
+) as shared_years using (load_id, year)
 group by shared_years.edition_id, source_rows.contract_key, year
 having min(load_id) < max(load_id);
 
@@ -75,44 +75,44 @@ select * exclude (stands, leads, total) replace (coalesce(total, amount) as amou
 from _store.claim_versions_of(editions)
 where leads;
 
+create or replace macro _store.places_of(editions) as table
+from _store.claim_places where list_contains(editions, edition_id)
+union all
+select edition_id, load_id, line, year, null
+from _store.latest_claims(editions)
+semi join _store.plain_policy_rows(editions) using (edition_id, contract_key, year)
+where edition_id not in (
+    select distinct edition_id from _store.claim_places where list_contains(editions, edition_id)
+);
+
 -- policy_year is NULL for a claim that no row covers, and position unless just one row does.
 create or replace macro _store.claim_rows(editions) as table
-with claims as (from _store.latest_claims(editions)),
-placed as (from _store.claim_places where list_contains(editions, edition_id)),
-places as (
-    from placed
-    union all
-    select edition_id, load_id, line, year, null
-    from claims
-    semi join _store.plain_policy_rows(editions) using (edition_id, contract_key, year)
-    where edition_id not in (select distinct edition_id from placed)
-)
 select claims.*, places.policy_year, places.position
-from claims
-left join places using (edition_id, load_id, line);
+from _store.latest_claims(editions) as claims
+left join _store.places_of(editions) as places using (edition_id, load_id, line);
+
+create or replace macro _store.policy_totals(editions) as table
+select
+    edition_id,
+    contract_key,
+    cover,
+    year,
+    max(load_id) as load_id,
+    sum(exposure) as exposure,
+    sum(claims) as claims,
+    sum(coalesce(whole_claims, claims)) as whole_claims,
+    sum(amount) as amount
+from _store.policy_rows(editions)
+group by edition_id, contract_key, cover, year;
+
+-- Claims are totalled first: joining them row by row would repeat the exposure.
+create or replace macro _store.claim_totals(editions) as table
+select edition_id, contract_key, cover, policy_year, sum(claims) as claims, sum(amount) as amount
+from _store.claim_rows(editions)
+group by edition_id, contract_key, cover, policy_year;
 
 -- A row for each contract, cover and year, with the policy file's losses beside the claims files'.
 create or replace macro _store.cells(editions) as table
-with policies as (
-    select
-        edition_id,
-        contract_key,
-        cover,
-        year,
-        max(load_id) as load_id,
-        sum(exposure) as exposure,
-        sum(claims) as claims,
-        sum(coalesce(whole_claims, claims)) as whole_claims,
-        sum(amount) as amount
-    from _store.policy_rows(editions)
-    group by edition_id, contract_key, cover, year
-),
--- Total claims first: joining them row by row would repeat the exposure.
-losses as (
-    select edition_id, contract_key, cover, policy_year, sum(claims) as claims, sum(amount) as amount
-    from _store.claim_rows(editions)
-    group by edition_id, contract_key, cover, policy_year
-)
 select
     policies.* exclude (claims, whole_claims, amount),
     -- Not if(): clients before DuckDB 2 do not know it in a stored view.
@@ -122,9 +122,9 @@ select
     case when amounts_from_claims then coalesce(losses.amount, 0) else policies.amount end as amount,
     policies.claims as policy_claims,
     policies.amount as policy_amount
-from policies
+from _store.policy_totals(editions) as policies
 join _store.editions using (edition_id)
-left join losses
+left join _store.claim_totals(editions) as losses
     on losses.edition_id = policies.edition_id
     and losses.contract_key = policies.contract_key
     and losses.cover is not distinct from policies.cover

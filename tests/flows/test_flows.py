@@ -185,8 +185,8 @@ from importlib.metadata import entry_points
 from prefect.blocks.core import Block
 
 entry_points(group="prefect.collections")["credcore"].load()
-print(Block.get_block_class_from_key("credcore-project").__name__)
 print(*{"polars", "duckdb", "numpy"} & {*sys.modules})
+print(Block.get_block_class_from_key("credcore-project").__name__)
 """
 
 

@@ -124,7 +124,11 @@ def test_every_view_works_in_an_older_client(book, version):
 @pytest.mark.services
 def test_ctrl_c_ends_a_query_in_a_line(book):
     book.reprice()
-    process = book.start("sql", "select sum(hash(i)) from range(1_000_000_000_000) as t(i)")
+    endless = "select sum(hash(i)) from range(1_000_000_000_000) as t(i)"
+    # The tests may run in the background, where Ctrl-C is ignored.
+    process = book.start(
+        "sql", endless, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
     wait_for(lambda: sum(psutil.Process(process.pid).cpu_times()[:2]) > 4)
     process.send_signal(signal.SIGINT)
     result = finish(process)
