@@ -135,22 +135,25 @@ def backtest(config: Path = DEFAULT_FILE) -> str:
 
 @flow(persist_result=False)
 def rerun(
-    run: str, config: Path = DEFAULT_FILE, warehouse: Path | None = None, note: str | None = None
+    run: str | int,
+    config: Path = DEFAULT_FILE,
+    warehouse: Path | None = None,
+    note: str | None = None,
 ) -> str:
     """Replay a run from the warehouse alone, and return the replay's id. Publishes nothing.
 
     Args:
-        run: The id of the run to replay.
+        run: The id or number of the run to replay.
         config: Only says where the warehouse is.
         warehouse: The warehouse itself, where there is no config.
         note: Why; it is kept in the view runs.
     """
-    return _run(jobs.rerun, Project.for_reading(config, warehouse), run, note)
+    return _run(jobs.rerun, Project.for_reading(config, warehouse), str(run), note)
 
 
 @flow(persist_result=False)
 def publish(
-    run: str, config: Path = DEFAULT_FILE, note: str | None = None, withdraw: bool = False
+    run: str | int, config: Path = DEFAULT_FILE, note: str | None = None, withdraw: bool = False
 ) -> str:
     """Approve a draft, or roll back to an earlier run, and return its id.
 
@@ -160,7 +163,9 @@ def publish(
         note: Who decided, and why; it is kept in the view publications.
         withdraw: Take the run back instead, and leave its year without prices.
     """
-    return decide(Project.open(config), TaskRunner(flow_run_id=flow_run.id), run, withdraw, note)
+    return decide(
+        Project.open(config), TaskRunner(flow_run_id=flow_run.id), str(run), withdraw, note
+    )
 
 
 @flow(persist_result=False)

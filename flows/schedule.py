@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from prefect.client.schemas.objects import StateType
@@ -15,6 +15,7 @@ from credcore.run import alerts
 from credcore.warehouse import schedules
 
 MOST_MADE_UP = 2  # A run that dies every time, for want of memory, must not loop.
+SLOW_HOURS = 12
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +29,14 @@ class Timetable:
     schedule: Schedule
     due: datetime = field(init=False)
     made_up: int = 0
+    waiting_since: datetime | None = None
 
     def resume(self, overdue: datetime | None, was_paused: bool) -> datetime | None:
         """Take up where the last `serve` left off, and return the time that is to be made up.
 
         `overdue` is the last run that Prefect had waiting, for a warehouse with no record yet.
         """
-        now = datetime.now(UTC)
+        now, missed = datetime.now(UTC), None
         (coming,) = dates.next_due(self.schedule, now)
         with self.project.warehouse.write() as session:
             owed = schedules.owed(session, self.project.config.portfolio) or overdue
@@ -43,48 +45,68 @@ class Timetable:
             if not self._is_priced(self.due):
                 if not was_paused:
                     return self.schedule.local(self.due)
-                self.tell(self.due, "Its deployment was paused.")
+                self._tell_missed(missed := self.due, "Its deployment was paused.")
         elif owed and self._year(owed) < self._year(coming) and not self._is_priced(owed):
-            self.tell(owed, f"The schedule was changed, and next prices {self._year(coming)}.")
-        self._owe(coming)
+            cause = f"The schedule was changed, and next prices {self._year(coming)}."
+            self._tell_missed(owed, cause)
+        self._owe(coming, missed)
         return None
 
     def attend(self, flow_runs: FlowRuns, is_paused: bool) -> None:
         """Once the time has come: wait for its run, make one up, or go on to the next time."""
         if not self.is_due:
             return
-        states = {run.state_type for run in flow_runs.due_at(self.due)}
-        if states & {StateType.PENDING, StateType.RUNNING, StateType.CANCELLING}:
+        states = {run.state.type: run.state for run in flow_runs.due_at(self.due) if run.state}
+        is_at_work = {*states} & {StateType.PENDING, StateType.RUNNING, StateType.CANCELLING}
+        if is_at_work or (StateType.SCHEDULED in states and not is_paused):
+            self._watch_the_clock()
             return
-        if StateType.SCHEDULED in states and not is_paused:
-            return
-        if self._is_priced(self.due) or StateType.FAILED in states:
-            pass  # A run that fails says so itself.
+        if is_priced := self._is_priced(self.due):
+            pass
+        elif failed := states.get(StateType.FAILED):
+            if not self._has_told():
+                self._tell_missed(self.due, f"Its run failed. {failed.message}\n")
         elif StateType.CANCELLED in states:
-            self.tell(self.due, "Its run was cancelled.")
+            self._tell_missed(self.due, "Its run was cancelled.")
         elif is_paused:
-            self.tell(self.due, "Its deployment is paused.")
+            self._tell_missed(self.due, "Its deployment is paused.")
         elif self.made_up == MOST_MADE_UP:
-            self.tell(self.due, "Its run died each time. Is the machine short of memory?")
+            self._tell_missed(self.due, "Its run died each time. Is the machine short of memory?")
         else:
             log.info("Making up the run due at %s", self.schedule.local(self.due).isoformat())
             flow_runs.make_up(self.due)
             self.made_up += 1
             return
         (following,) = dates.next_due(self.schedule, self.due)
-        self._owe(dates.last_due(self.schedule, following, datetime.now(UTC)) or following)
+        latest = dates.last_due(self.schedule, following, datetime.now(UTC)) or following
+        self._owe(latest, None if is_priced else self.due)
 
     @property
     def is_due(self) -> bool:
         return self.due <= datetime.now(UTC)
 
-    def tell(self, due: datetime, cause: str) -> None:
+    def tell(self, title: str, body: str) -> None:
+        alerts.tell_failure(self.config, title, body, self.project.config)
+
+    def _tell_missed(self, due: datetime, cause: str) -> None:
         title = f"{self._year(due)} is not priced"
         body = (
             f"It was due at {self.schedule.local(due).isoformat()}. {cause} Start `yearly` by hand."
         )
         log.warning("%s. %s", title, body)
-        alerts.tell_failure(self.config, title, body)
+        self.tell(title, body)
+
+    def _watch_the_clock(self) -> None:
+        now = datetime.now(UTC)
+        self.waiting_since = self.waiting_since or now
+        if now - self.waiting_since > timedelta(hours=SLOW_HOURS):
+            self.waiting_since = now
+            body = f"Its run has not ended after another {SLOW_HOURS} hours. Look at it in Prefect."
+            self.tell(f"{self._year(self.due)} is not priced yet", body)
+
+    def _has_told(self) -> bool:
+        with self.project.warehouse.read() as session:
+            return schedules.has_told(session, self.project.config.portfolio, self.due)
 
     def _year(self, due: datetime) -> int:
         return self.schedule.rating_year(due)
@@ -95,7 +117,7 @@ class Timetable:
                 schedules.priced_by(session, self.project.config.portfolio, self.schedule, due)
             )
 
-    def _owe(self, due: datetime) -> None:
+    def _owe(self, due: datetime, missed: datetime | None = None) -> None:
         with self.project.warehouse.write() as session:
-            schedules.owe(session, self.project.config.portfolio, due)
-        self.due, self.made_up = due, 0
+            schedules.owe(session, self.project.config.portfolio, due, missed)
+        self.due, self.made_up, self.waiting_since = due, 0, None

@@ -199,7 +199,7 @@ class Watch:
                 deliver_owed(project, Runner())
         except NotDelivered as error:
             log.warning("%s", error)
-            alerts.tell_failure(self.config, "a delivery failed", str(error))
+            self.timetable.tell("a delivery failed", str(error))
         except CredcoreError:
             pass  # The next run meets the same fault, and tells of it.
 
@@ -210,7 +210,7 @@ class Watch:
         is_long = time.monotonic() - self.trouble_since > ALERT_AFTER_SECONDS
         if is_long and self.timetable.is_due and not self.is_trouble_told:
             self.is_trouble_told = True
-            alerts.tell_failure(self.config, "the scheduled run is held up", trouble)
+            self.timetable.tell("the scheduled run is held up", trouble)
 
 
 def _is_paused(deployment: DeploymentResponse) -> bool:

@@ -4,7 +4,8 @@ import credcore.environment  # noqa: F401
 
 # isort: split
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -22,8 +23,7 @@ from credcore.loading import delivery, ingest
 from credcore.loading.project import Project as Project
 from credcore.loading.sources import StillBeingWritten
 from credcore.pricing import backtest, estimate, forecast, premium, rating
-from credcore.run import aggregate_loss, approval, billing, inputs, results
-from credcore.run.record import open_run as open_run
+from credcore.run import aggregate_loss, approval, billing, inputs, record, results
 from credcore.run.results import RatedCover as RatedCover
 from credcore.run.runner import Runner
 from credcore.tasks import events
@@ -105,6 +105,14 @@ class TaskRunner(Runner):
         key = f"credcore://{events.key_of(self.assets_of)}/{_ASSETS[step.__name__]}"
         options: dict[str, Any] = {name: getattr(task, name) for name in _OPTIONS.split()}
         return MaterializingTask(task.fn, assets=[key], materialized_by="credcore", **options)
+
+
+@contextmanager
+def open_run(project: Project, *args: Any, **kwargs: Any) -> Iterator[record.OpenRun]:
+    """Hold the portfolio's lock, record a failure, and at the end deliver what was published."""
+    with record.open_run(project, *args, **kwargs) as run:
+        yield run
+        billing.deliver_owed(project, TaskRunner(), run.record.run_id)
 
 
 # This is what PREFECT_LOGGING_EXTRA_LOGGERS does, but it also works where Prefect was imported first.

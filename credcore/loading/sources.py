@@ -58,7 +58,7 @@ def extracts(
     if frame is not None:
         return [of_frame(FRAME, frame)]
     if source.url:
-        return [of_database(source, mapping.kind, project.root)]
+        return [of_database(source, mapping.kind, project.root, project.warehouse.lock_timeout)]
     if not source.path and not any(load.file == FRAME for load in loaded):
         raise InputError(f"[{mapping.kind}] path is required, or url for a database.")
     files, wait = find_files(project, mapping, loaded), project.warehouse.lock_timeout
@@ -96,20 +96,20 @@ def of_file(name: str, content: Path | Dataset, source: Source, lock_timeout: fl
 class _Result(Typed):
     """A query's rows, whose scratch files last as long as it does."""
 
-    def __init__(self, name: str, source: Source, kind: str, root: Path) -> None:
+    def __init__(self, name: str, source: Source, kind: str, root: Path, wait: float) -> None:
         from credcore.remote.database import Database  # Only a database waits for SQLAlchemy.
         from credcore.remote.source import fetch
 
         assert source.url is not None
-        self.folder, database = folder_for(self), Database(source.url, f"[{kind}]", root)
+        self.folder, database = folder_for(self), Database(source.url, f"[{kind}]", root, wait)
         header, self.parts = fetch(database, source.query, source.table, self.folder)
         super().__init__(pl.concat(self.parts), name, "database", header)
 
 
-def of_database(source: Source, kind: str, root: Path) -> Extract:
+def of_database(source: Source, kind: str, root: Path, lock_timeout: float = 30) -> Extract:
     name = f"[{kind}] {'query' if source.query else f'table {source.table}'}"
     log.info("Fetching %s", name)
-    result = _Result(name, source, kind, root)
+    result = _Result(name, source, kind, root, lock_timeout)
     sha256 = hash_of_rows(result.header, (part.collect() for part in result.parts))
     return Extract(name, result, sha256, sum(f.stat().st_size for f in result.folder.iterdir()))
 

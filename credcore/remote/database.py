@@ -25,6 +25,8 @@ _DIALECTS = {"duckdb": "duckdb-engine", "snowflake": "snowflake-sqlalchemy"}
 _REFUSED = re.compile(
     r"password|authentic|login failed|denied|does not exist|unknown database", re.I
 )
+# A run holds the portfolio's lock, so it must not wait for ever on someone else's.
+_PATIENCE = {"postgresql": "set local lock_timeout = {:d}", "sqlite": "pragma busy_timeout = {:d}"}
 _SECRET_OPTION = re.compile("pass|pwd|token|secret|key|odbc|cred", re.I)
 
 
@@ -33,6 +35,7 @@ class Database:
     url: SecretStr
     section: str  # of the config, such as [policies]
     root: Path  # to which the path of a SQLite file is relative
+    lock_timeout: float  # in seconds
 
     @property
     def shown(self) -> str:
@@ -68,6 +71,9 @@ class Database:
             raise Unreachable(f"{message} Check url, and that the database is up.") from None
         try:
             with connection:
+                if patience := _PATIENCE.get(connection.dialect.name):
+                    milliseconds = max(1, round(self.lock_timeout * 1000))
+                    connection.exec_driver_sql(patience.format(milliseconds))
                 yield connection
         except sa.exc.SQLAlchemyError as error:
             is_lost = getattr(error, "connection_invalidated", False)

@@ -1,5 +1,6 @@
 """A query's rows, fetched in batches into scratch files, so that memory does not grow with them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime
 from decimal import Decimal
@@ -14,6 +15,7 @@ from credcore.errors import InputError, suggest
 from credcore.remote.database import Database, place_of
 
 BATCH_ROWS = 50_000
+_LONG = 1e15
 _PLAIN: dict[type, Any] = {str: pl.String, bool: pl.Boolean, date: pl.Date, bytes: pl.Binary}
 _READ_ONLY = {
     "postgresql": "set transaction read only",
@@ -80,28 +82,43 @@ def _series(values: Sequence[Any]) -> pl.Series:
     kinds = {*map(type, values)} - {type(None)}
     if not kinds:
         return pl.Series(values, dtype=pl.Null)
-    if kinds == {int}:
-        return pl.Series(values, dtype=pl.Int128 if _is_huge(values) else pl.Int64)
-    if kinds <= {int, float}:
-        return pl.Series(values, dtype=pl.Float64)
+    if kinds <= {int, float, Decimal}:
+        return _numbers(values, kinds)
     if kinds == {datetime}:
         moments = pl.Series(values)
         return moments.dt.convert_time_zone("UTC") if moments.dtype.time_zone else moments  # type: ignore[attr-defined]
     if len(kinds) == 1 and (dtype := _PLAIN.get(*kinds)):
         return pl.Series(values, dtype=dtype)
-    texts = pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)
-    if kinds <= {int, Decimal}:
-        # A long id would lose digits as a float.
-        is_whole = texts.str.contains(r"^-?\d{1,38}$").all()
-        return texts.cast(pl.Int128 if is_whole else pl.Float64)
-    floats = pl.Series(
-        [value if type(value) is float else None for value in values], dtype=pl.Float64
+    return _texts(values)
+
+
+def _numbers(values: Sequence[Any], kinds: set[type]) -> pl.Series:
+    """Int128 marks the long ids, which a float would merge. Beside a fraction they become text."""
+    if kinds == {float}:
+        return pl.Series(values, dtype=pl.Float64)
+    if kinds == {int}:
+        numbers = pl.Series(values, dtype=pl.Int128)
+    else:
+        texts = _texts(values)
+        numbers = texts.cast(pl.Int128 if texts.str.contains(r"^-?\d{1,38}$").all() else pl.Float64)
+    is_long = numbers.cast(pl.Float64).abs().is_between(_LONG, math.inf, closed="left").any()
+    if numbers.dtype == pl.Float64:
+        return texts if is_long else numbers
+    return numbers if is_long else numbers.cast(pl.Int64)
+
+
+def _texts(values: Sequence[Any]) -> pl.Series:
+    """A number is written in one way, whatever its type."""
+    cells = pl.DataFrame(
+        {
+            "text": [None if value is None else str(value) for value in values],
+            "is_number": [type(value) in (float, Decimal) for value in values],
+        },
+        schema={"text": pl.String, "is_number": pl.Boolean},
     )
-    return pl.select(pl.coalesce(number_as_text(pl.lit(floats)), texts)).to_series()
-
-
-def _is_huge(values: Sequence[int | None]) -> bool:
-    return max(filter(None, values), default=0) >= 2**63
+    text = pl.col("text")
+    number = number_as_text(text.str.replace(r"^0E-\d+$", "0").str.replace(r"(\.\d+?)0*$", "${1}"))
+    return cells.select(pl.when("is_number").then(number).otherwise(text)).to_series()
 
 
 def _alike(parts: list[pl.LazyFrame]) -> Iterator[pl.LazyFrame]:
@@ -120,6 +137,6 @@ def _alike(parts: list[pl.LazyFrame]) -> Iterator[pl.LazyFrame]:
 def _common(dtypes: set[pl.DataType]) -> pl.DataType:
     if len(dtypes) == 1:
         return next(iter(dtypes))
-    if dtypes and all(dtype.is_numeric() for dtype in dtypes):
-        return pl.Float64() if pl.Float64() in dtypes else pl.Int128()
+    if len(dtypes) == 2 and pl.Int64() in dtypes and all(dtype.is_numeric() for dtype in dtypes):
+        return next(iter(dtypes - {pl.Int64()}))
     return pl.String()

@@ -1,7 +1,7 @@
 """The table to which published premiums are delivered."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -26,40 +26,74 @@ COLUMNS: dict[str, sa.types.TypeEngine[Any]] = {
     "in_force": sa.Boolean(),
     **dict.fromkeys(_FIGURES.split(), sa.Double()),
 }
-# A delivery holds the portfolio's lock, so it must not wait for ever on someone else's.
-_PATIENCE = {"postgresql": "set local lock_timeout = {:d}", "sqlite": "pragma busy_timeout = {:d}"}
+_ROUGH = 0.01  # the share of a column's values that rounding may take away unremarked
+
+
+class Held(NamedTuple):
+    """The rows of one run in the table."""
+
+    rating_year: int
+    run_id: str
+    rows: int
+    total: float
+
+
+class Found(NamedTuple):
+    held: list[Held]  # of the portfolio, before anything was written
+    rounded: list[str]  # the columns whose types are too coarse for what was written
 
 
 def replace_year(
-    database: Database, name: str, portfolio: str, year: int, premiums: "pl.DataFrame", wait: float
-) -> None:
+    database: Database, name: str, portfolio: str, year: int, premiums: "pl.DataFrame"
+) -> Found:
     """Replace the rows of one portfolio and year in one transaction. A missing table is created."""
     with database.connect(f'table "{name}" could not be written') as connection:
-        table, exists = _table(connection, name, wait)
-        if not exists:
+        table, scales = _table(connection, name)
+        if scales is None:
             table.create(connection)
+        found = Found(_held(connection, table, portfolio), _rounded(premiums, scales or {}))
         own = table.c.portfolio == portfolio, table.c.rating_year == year
         connection.execute(table.delete().where(*own))
         _insert(connection, table, premiums.select(*COLUMNS).iter_slices(BATCH_ROWS))
         connection.commit()
+    return found
 
 
-def try_table(database: Database, name: str, wait: float) -> bool:
-    """Whether the table exists. One that could not be written is an error. Nothing is changed."""
+def try_table(database: Database, name: str, portfolio: str) -> list[Held] | None:
+    """What the table holds, if it exists. It is an error if it could not be written."""
     if file := database.missing_file:
         if not file.parent.is_dir():
             raise InputError(f"[publish] url names {file}, whose folder does not exist.")
-        return False
+        return None
     with database.connect(f'table "{name}" could not be written') as connection:
-        table, exists = _table(connection, name, wait)
-        if exists:  # These touch no row, but need the rights of a delivery.
-            connection.execute(table.delete().where(sa.false()))
-            connection.execute(
-                table.insert().from_select([*table.c], table.select().where(sa.false()))
-            )
-        elif connection.dialect.name == "postgresql":  # Others cannot undo it.
-            table.create(connection)
-        return exists
+        table, scales = _table(connection, name)
+        if scales is None:
+            if connection.dialect.name == "postgresql":  # Others cannot undo it.
+                table.create(connection)
+            return None
+        # These touch no row, but need the rights of a delivery.
+        connection.execute(table.delete().where(sa.false()))
+        connection.execute(table.insert().from_select([*table.c], table.select().where(sa.false())))
+        return _held(connection, table, portfolio)
+
+
+def _held(connection: sa.Connection, table: sa.Table, portfolio: str) -> list[Held]:
+    run, total = (
+        (table.c.rating_year, table.c.run_id),
+        sa.func.sum(sa.cast(table.c.premium, sa.Double)),
+    )
+    query = sa.select(*run, sa.func.count(), total).where(table.c.portfolio == portfolio)
+    return [
+        Held(int(year or 0), str(run_id).strip(), rows, float(total or 0))
+        for year, run_id, rows, total in connection.execute(query.group_by(*run).order_by(*run))
+    ]
+
+
+def _rounded(premiums: "pl.DataFrame", scales: dict[str, int]) -> list[str]:
+    def loss(values: "pl.Series", scale: int) -> float:
+        return float((values.round(scale) - values).abs().sum()) / (float(values.abs().sum()) or 1)
+
+    return [key for key, scale in scales.items() if loss(premiums[key], scale) > _ROUGH]
 
 
 def _insert(connection: sa.Connection, table: sa.Table, batches: Iterable["pl.DataFrame"]) -> None:
@@ -70,18 +104,22 @@ def _insert(connection: sa.Connection, table: sa.Table, batches: Iterable["pl.Da
         connection.exec_driver_sql(str(statement), rows)
 
 
-def _table(connection: sa.Connection, table: str, wait: float) -> tuple[sa.Table, bool]:
-    """The columns keep our names as keys, however the database spells them."""
-    if patience := _PATIENCE.get(connection.dialect.name):
-        connection.exec_driver_sql(patience.format(max(1, round(wait * 1000))))
+def _table(connection: sa.Connection, table: str) -> tuple[sa.Table, dict[str, int] | None]:
+    """The table and, if it exists, the decimals of those figures that it rounds.
+
+    The columns keep our names as keys, however the database spells them.
+    """
     (name, schema), inspector = place_of(connection, table), sa.inspect(connection)
-    spelled = {key: key for key in COLUMNS}
-    if exists := inspector.has_table(name, schema):
+    spelled, scales = {key: key for key in COLUMNS}, None
+    if inspector.has_table(name, schema):
         found = {c["name"].lower(): c for c in inspector.get_columns(name, schema)}
         _require_fit(table, found)
         spelled = {key: found[key]["name"] for key in COLUMNS}
+        declared = {key: getattr(found[key]["type"], "scale", None) for key in _FIGURES.split()}
+        rounds = connection.dialect.name != "sqlite"
+        scales = {key: scale for key, scale in declared.items() if rounds and scale and scale > 0}
     columns = (sa.Column(spelled[key], kind, key=key) for key, kind in COLUMNS.items())
-    return sa.Table(name, sa.MetaData(), *columns, schema=schema), exists
+    return sa.Table(name, sa.MetaData(), *columns, schema=schema), scales
 
 
 def _require_fit(table: str, found: dict[str, Any]) -> None:

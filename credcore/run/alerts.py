@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from credcore.config import Notify, Occasion
+from credcore.config import Config, Notify, Occasion
 from credcore.errors import Caution, CredcoreError, counted
 from credcore.loading.config_file import read_settings
 from credcore.loading.project import Project
@@ -95,10 +95,14 @@ def alerting(config_file: Path, work: str) -> Iterator[None]:
         raise
 
 
-def tell_failure(config_file: Path, title: str, body: str) -> None:
-    """Only [notify] is read, since the rest of the config may be what is wrong."""
+def tell_failure(config_file: Path, title: str, body: str, before: Config | None = None) -> None:
+    """Only [notify] is read, since the rest of the config may be what is wrong.
+
+    `before` is the config as it once was, for when not even that can be read.
+    """
+    portfolio, notify = (before.portfolio, before.notify) if before else ("", None)
     with suppress(CredcoreError, ValidationError):
         settings = read_settings(config_file)
         notify = Notify.model_validate(settings.get("notify", {}))
-        title = f"{settings.get('portfolio', 'default')}: {title}"
-        tell(notify, "failed", title, f"{title}. {body}")
+        portfolio = settings.get("portfolio", "default")
+    tell(notify, "failed", f"{portfolio}: {title}", f"{portfolio}: {title}. {body}")

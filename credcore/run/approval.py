@@ -47,9 +47,7 @@ def _decide(
             runs.update(session, run, held_back=" ".join([*causes, reason]))
     elif not (draft or settings.approval):
         runs.add_warnings(session, run, _shared_folder(warehouse))
-        publication.publish(
-            warehouse, session, run, flow_run_id=run.flow_run_id, undelivered=bool(settings.url)
-        )
+        publication.publish(warehouse, session, run, flow_run_id=run.flow_run_id)
 
 
 def _at_the_gate(warnings: list[Notice], accepted: Sequence[str]) -> tuple[list[str], str | None]:
@@ -89,12 +87,11 @@ def publish_by_hand(
     project: Project, run: PricedRun, withdraw: bool, note: str | None, flow_run_id: str | None
 ) -> PricedRun:
     """Approve a draft, roll back, or withdraw. Guardrails are for unwatched runs."""
-    warehouse, has_table = project.warehouse, bool(project.config.publish.url)
+    warehouse = project.warehouse
     with warehouse.write() as session:
         if withdraw and runs.find(session, run.run_id).status != "published":
-            owed = deliveries.owed(session, run.portfolio)
+            owed = deliveries.owed(session, project.config)
             if not any(o.withdrawn and o.run_id == run.run_id for o in owed):
                 raise InputError(f"{run.run_id} is not published, so it cannot be withdrawn.")
-        record = {"note": note, "flow_run_id": flow_run_id, "undelivered": has_table}
-        publication.publish(warehouse, session, run, withdraw, **record)
+        publication.publish(warehouse, session, run, withdraw, note=note, flow_run_id=flow_run_id)
         return runs.find(session, run.run_id)

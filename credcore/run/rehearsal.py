@@ -9,8 +9,9 @@ from credcore.errors import CredcoreError, InputError, counted, listed
 from credcore.loading.project import Project
 from credcore.loading.report import IngestReport
 from credcore.run import jobs
+from credcore.run.billing import strange_rows
 from credcore.run.runner import Runner
-from credcore.warehouse import deliveries, schedules
+from credcore.warehouse import deliveries, runs, schedules
 from credcore.warehouse.session import Record
 
 SOON = timedelta(days=92)  # Before that, newer data may well be still to come.
@@ -101,15 +102,28 @@ def _table(project: Project) -> Verdict:
     config, warehouse = project.config, project.warehouse
     url, table = config.publish.url, config.publish.table
     assert url is not None and table is not None
-    exists = try_table(Database(url, "[publish]", project.root), table, warehouse.lock_timeout)
-    if warehouse.path.exists():
-        with warehouse.read() as session:
-            for owed in deliveries.owed(session, config.portfolio):
-                raise CredcoreError(
-                    f"{owed.run_id} is {owed.state} for {owed.rating_year}, but that was not "
-                    f"delivered. Run `{owed.command}`."
-                )
-    return "ok", f'"{table}" {"can be written" if exists else "is created by the first delivery"}.'
+    database = Database(url, "[publish]", project.root, warehouse.lock_timeout)
+    held = try_table(database, table, config.portfolio)
+    said = f'"{table}" {"is created by the first delivery" if held is None else "can be written"}.'
+    if not warehouse.path.exists():
+        return "ok", said
+    with warehouse.read() as session:
+        waiting = deliveries.owed(session, config)
+        if waiting and deliveries.were_tried(session, config):
+            raise CredcoreError(
+                f"{waiting[0].run_id} is {waiting[0].state} for {waiting[0].rating_year}, but that "
+                f"was not delivered. Run `{waiting[0].command}`."
+            )
+        if strange := "\n".join(strange_rows(session, config, held or [])):
+            raise CredcoreError(strange)
+        published = runs.published(session, config.portfolio)
+    if lacking := sorted({*published} - {rows.rating_year for rows in held or []}):
+        command = f"credcore publish {published[lacking[-1]].run_id}"
+        return (
+            "warning",
+            f"{said} It lacks the prices for {lacking[-1]}; `{command}` delivers them.",
+        )
+    return "ok", said
 
 
 def _schedule(project: Project) -> Verdict:
@@ -122,6 +136,11 @@ def _schedule(project: Project) -> Verdict:
             raise CredcoreError(
                 f"The run due on {schedule.local(due):%Y-%m-%d} has not happened. Start `credcore "
                 "serve`, which makes it up."
+            )
+        if missed := schedules.still_missed(session, portfolio, schedule):
+            raise CredcoreError(
+                f"The run due on {schedule.local(missed):%Y-%m-%d} did not price "
+                f"{schedule.rating_year(missed)}, nor has any since. Start `yearly` by hand."
             )
     return "ok", "No run is overdue."
 

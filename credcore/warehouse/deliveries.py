@@ -3,7 +3,9 @@
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
-from credcore.warehouse.session import Record, Session, script
+from credcore.config import Config
+from credcore.config.urls import without_password
+from credcore.warehouse.session import Record, Row, Session, script
 
 if TYPE_CHECKING:
     import polars as pl
@@ -24,21 +26,45 @@ class Owed(Record):
         return f"credcore publish {self.run_id}{' --withdraw' * self.withdrawn}"
 
 
-def owed(session: Session, portfolio: str) -> list[Owed]:
-    return [Owed(**row) for row in session.rows(script("queries/owed"), portfolio=portfolio)]
+def owed(session: Session, config: Config) -> list[Owed]:
+    """What the table of this config has not been given."""
+    if not config.publish.url:
+        return []
+    found = session.rows(script("queries/owed"), **_target(config))
+    return [Owed(**row) for row in found]
+
+
+def were_tried(session: Session, config: Config) -> bool:
+    own = "portfolio = $portfolio and url = $url and table_name = $table"
+    return bool(session.value(f"select count(*) from deliveries where {own}", **_target(config)))
+
+
+def _target(config: Config) -> dict[str, str | None]:
+    assert config.publish.url is not None
+    url = without_password(config.publish.url)
+    return {"portfolio": config.portfolio, "url": url, "table": config.publish.table}
+
+
+def left_behind(session: Session, portfolio: str) -> str | None:
+    table: str | None = session.value(script("queries/left_behind"), portfolio=portfolio)
+    return table
+
+
+def totals(session: Session, portfolio: str, run_ids: list[str]) -> list[Row]:
+    """The control totals of these runs."""
+    return session.rows(
+        """select rating_year, run_id, status, count(*) as rows, sum(premium) as total
+        from _store.premiums join (select run_no, run_id from _store.runs) using (run_no)
+        join (select run_id, portfolio, rating_year, status from main.runs) using (run_id)
+        where portfolio = $portfolio and list_contains($ids::varchar[], run_id) group by all""",
+        portfolio=portfolio,
+        ids=run_ids,
+    )
 
 
 def premiums(session: Session, portfolio: str, year: int) -> "pl.DataFrame":
     own = "from premiums where portfolio = $portfolio and rating_year = $year"
     return session.frame(own, portfolio=portfolio, year=year)
-
-
-def owe_again(session: Session) -> int:
-    """Forget that anything was delivered, and return how many publications had been."""
-    delivered = "publication_id in (select publication_id from _store.deliveries)"
-    return int(
-        session.value(f"update _store.publications set undelivered = true where {delivered}")
-    )
 
 
 def start(session: Session, publication: Owed, url: str, table: str) -> int:
@@ -49,19 +75,13 @@ def start(session: Session, publication: Owed, url: str, table: str) -> int:
 
 
 def finish(session: Session, delivery: int, rows: int | None, error: str | None) -> None:
-    with session.transaction():
-        publication = session.value(
-            """update _store.deliveries
-            set status = $status, rows = $rows, error = $error, finished_at = $now
-            where delivery_id = $delivery returning publication_id""",
-            status="failed" if error else "delivered",
-            rows=rows,
-            error=error,
-            now=datetime.now(UTC),
-            delivery=delivery,
-        )
-        session.execute(
-            "update _store.publications set undelivered = $failed where publication_id = $publication",
-            failed=bool(error),
-            publication=publication,
-        )
+    session.execute(
+        """update _store.deliveries
+        set status = $status, rows = $rows, error = $error, finished_at = $now
+        where delivery_id = $delivery""",
+        status="failed" if error else "delivered",
+        rows=rows,
+        error=error,
+        now=datetime.now(UTC),
+        delivery=delivery,
+    )

@@ -9,7 +9,7 @@ import duckdb
 
 from credcore.components import COMPONENTS
 from credcore.errors import CredcoreError
-from credcore.warehouse import deliveries, schema
+from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse, log_of, remove_database
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session, current_user, identifier, is_locked, quoted, script
@@ -17,6 +17,7 @@ from credcore.warehouse.session import Session, current_user, identifier, is_loc
 log = logging.getLogger(__name__)
 
 _OTHER_RUNS = "had other runs than the warehouse, as after a backup is restored"
+_MARK = "last-published"  # Its time tells which of a folder's warehouses wrote published.duckdb.
 
 
 def publish(
@@ -62,15 +63,15 @@ def mend(warehouse: Warehouse, session: Session) -> None:
     if fault == _OTHER_RUNS:
         kept = shutil.copyfile(published, published.with_name(f"{published.name}.before-rebuild"))
         said += f" The old file is kept as {kept.name}."
-        if deliveries.owe_again(session):
-            said += " The table of [publish] gets these prices from the next reprice or publish."
-    _move_into_place(rebuilt, published)
+        if session.value("select count(*) from _store.deliveries"):
+            said += " `credcore check` says whether the table of [publish] agrees."
+    _move_into_place(rebuilt, warehouse)
     log.warning("%s", said)
 
 
 def _fault(warehouse: Warehouse, session: Session) -> str | None:
     """What is wrong with published.duckdb, as far as can be told without waiting for a client."""
-    if warehouse.neighbours:
+    if warehouse.neighbours and not _wrote_last(warehouse):
         return None
     priced = "select run_id, result_hash from {} where status = 'published' order by run_id"
     own = session.rows(priced.format("main.runs"))
@@ -88,16 +89,24 @@ def _fault(warehouse: Warehouse, session: Session) -> str | None:
     return "had a client's changes" if log_of(warehouse.published).exists() else None
 
 
+def _wrote_last(warehouse: Warehouse) -> bool:
+    marks = warehouse.path.parent.glob(f"*.work/{_MARK}")
+    newest = max(marks, key=lambda mark: mark.stat().st_mtime_ns, default=None)
+    return newest == warehouse.work / _MARK
+
+
 def _finish_pending(warehouse: Warehouse, session: Session) -> None:
     """Move a staged file into place if its publication was committed, and drop any other."""
     latest = _staged(warehouse, session.next_id("publications", "publication_id") - 1)
     if latest.exists():
-        _move_into_place(latest, warehouse.published)
+        _move_into_place(latest, warehouse)
     for stale in warehouse.work.glob("published-*.duckdb"):
         remove_database(stale)
 
 
-def _move_into_place(staged: Path, published: Path) -> None:
+def _move_into_place(staged: Path, warehouse: Warehouse) -> None:
+    published = warehouse.published
+    (warehouse.work / _MARK).touch()
     try:
         log_of(published).unlink(missing_ok=True)  # A client's would be replayed on the new file.
         staged.replace(published)

@@ -13,10 +13,41 @@ def owed(session: Session, portfolio: str) -> datetime | None:
     return due
 
 
-def owe(session: Session, portfolio: str, due: datetime) -> None:
+def owe(session: Session, portfolio: str, due: datetime, missed: datetime | None = None) -> None:
+    """`missed` is the time due before it, if that passed without prices."""
     with session.transaction():
-        session.execute("delete from _store.schedules where portfolio = $own", own=portfolio)
-        session.add("schedules", portfolio=portfolio, due=due)
+        earlier = session.value(
+            "delete from _store.schedules where portfolio = $own returning missed", own=portfolio
+        )
+        session.add("schedules", portfolio=portfolio, due=due, missed=missed or earlier)
+
+
+def still_missed(session: Session, portfolio: str, schedule: Schedule) -> datetime | None:
+    """The last time due that passed without prices, unless that year has been priced since."""
+    missed: datetime | None = session.value(
+        "select missed from _store.schedules where portfolio = $own", own=portfolio
+    )
+    is_made_good = missed and session.value(
+        """select count(*) from _store.runs where portfolio = $own and kind = 'reprice'
+        and outcome = 'finished' and rating_year >= $year and started_at >= $missed""",
+        own=portfolio,
+        year=schedule.rating_year(missed),
+        missed=missed,
+    )
+    return None if is_made_good else missed
+
+
+def has_told(session: Session, portfolio: str, due: datetime) -> bool:
+    """Whether a run that was due then has got as far as to send an alert of its own."""
+    return bool(
+        session.value(
+            """select count(*) from _store.runs where portfolio = $own and due = $due
+            and not untold and json_exists(config, '$.notify')
+            and run_id not in (select run_id from run_warnings where code = 'alert_failed')""",
+            own=portfolio,
+            due=due,
+        )
+    )
 
 
 def priced_by(session: Session, portfolio: str, schedule: Schedule, due: datetime) -> str | None:

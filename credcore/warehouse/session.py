@@ -119,6 +119,7 @@ def connect(
         if is_damage(error):
             raise _damaged(path, error) from None
         if re.search("Query interrupted|INTERRUPT Error", str(error)):
+            connection.interrupt()  # Closing would wait for the threads that are still at work.
             raise KeyboardInterrupt from None
         if not isinstance(error, _OF_THE_DISK):
             raise

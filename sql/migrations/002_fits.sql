@@ -216,11 +216,11 @@ alter table _store.runs add column untold boolean default false;
 -- The next time due that is not yet settled. Any earlier one was priced, or reported.
 create table _store.schedules (
     portfolio varchar not null,
-    due timestamptz not null
+    due timestamptz not null,
+    missed timestamptz  -- the last time due that passed without prices
 );
 
 alter table _store.publications add column flow_run_id varchar;
-alter table _store.publications add column undelivered boolean default false;
 
 -- A row is added before its attempt starts, so that a killed one is on record too.
 create table _store.deliveries (

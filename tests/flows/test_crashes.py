@@ -26,9 +26,15 @@ class Site:
 
     def __init__(self, folder, webhook):
         policies = simulated_files(years=range(NEW_YEAR.year - 4, NEW_YEAR.year + 1))[0]
-        source = sqlite(folder, policies) | {"url": "sqlite:///book.db?timeout=600"}
+        source = sqlite(folder, policies)
         billing = {"url": "sqlite:///billing.db", "table": "bills"}
-        folder.configure(source, schedule=YEARLY, publish=billing, notify={"urls": [webhook.url]})
+        folder.configure(
+            source,
+            compute={"lock_timeout": 300},
+            schedule=YEARLY,
+            publish=billing,
+            notify={"urls": [webhook.url]},
+        )
         self.folder, self.port, self.process = folder, free_port(), None
         self.env = os.environ | {"PREFECT_HOME": str(folder.path / "prefect")}
         self.api = Server(folder, {}, {"PREFECT_API_URL": f"http://127.0.0.1:{self.port}/api"})

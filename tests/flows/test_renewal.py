@@ -69,7 +69,7 @@ def test_held_back_approved_rolled_back_and_replayed_without_a_secret_leaking(
         new = billed(billing)
         assert [row[4] for row in new] == pytest.approx([row[4] * 1.5 for row in old], abs=0.0126)
 
-        server.run_deployment("publish/motor", run="run-0001", note="The board thought again")
+        server.run_deployment("publish/motor", run=1, note="The board thought again")
         assert billed(billing) == old
         with postgres.cluster.stopped():
             assert (

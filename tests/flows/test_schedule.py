@@ -94,6 +94,20 @@ def test_a_later_year_published_by_mistake_holds_the_scheduled_run_back(server, 
     assert webhook.titles[1:] == ["mistaken: the check failed"]
 
 
+def test_a_config_that_can_no_longer_be_read_does_not_lose_the_year(server, folder, webhook):
+    recent(folder, portfolio="typo", notify={"urls": [webhook.url]})
+    fall_due(folder, NEW_YEAR)
+    sound = folder.config.read_text()
+    with serving(folder, env=server.env):
+        folder.config.write_text(f"{sound}\nexpenses = 0,2")
+        wait_for(lambda: webhook.titles)
+    assert webhook.titles == [f"typo: {NEW_YEAR.year + 1} is not priced"]
+    folder.config.write_text(sound)
+    assert "nor has any since" in folder.spawn("check", env=server.env).err
+    folder.reprice()
+    assert "No run is overdue" in folder.spawn("check", env=server.env).out
+
+
 @pytest.mark.parametrize(
     "cron",
     ["0 6 1 12/12 *", "0 6 1 11-11 *", "0 6 1-7 11 */7", "30 2 * 3 0#5", "30 2 25-31 3 *"],

@@ -1,12 +1,12 @@
 """Premiums in a table, read back with the database's own driver."""
 
-import shutil
 import sqlite3
 from contextlib import closing
 
 import pytest
 
 from credcore.remote import target
+from tests.folder import Folder, simulated_files
 
 COLUMNS = "portfolio, rating_year, contract, run_id, premium"
 ORDER = "order by 1, 2, 3"
@@ -117,6 +117,9 @@ def test_a_users_own_table_may_have_more_columns_but_none_that_lose_digits(book,
     postgres.sql('alter table bills rename contract to "Contract"')
     total = book.reprice()["premium"].round(2).sum()
     assert float(postgres.sql("select sum(premium) from bills")[0][0]) == pytest.approx(total)
+    postgres.sql("alter table bills alter credibility type numeric(4, 1)")
+    result = book.run("reprice")
+    assert (result.code, 'Table "bills" rounds credibility by' in result.err) == (0, True)
     postgres.sql("alter table bills alter rate type integer")
     assert "would drop the decimals" in book.run("reprice").err
 
@@ -130,12 +133,46 @@ def test_a_locked_table_does_not_hold_a_run_for_ever(book, postgres):
     assert "lock timeout" in result.err
 
 
-def test_after_a_backup_is_restored_the_table_gets_its_prices_again(book):
+@pytest.mark.parametrize("files", [["warehouse"], ["warehouse", "published"]], ids=" and ".join)
+def test_after_a_backup_is_restored_the_tables_other_prices_are_named(book, files):
+    book.configure(publish=to(billing := SQLite(book))).reprice("--year", 2022)
+    old = billed(billing)
+    backup = {file: file.read_bytes() for file in (book.path / f"{n}.duckdb" for n in files)}
+    book.configure(publish=to(billing), premium={"expenses": 0.5}).reprice("--year", 2022)
+    book.reprice()
+    for file, content in backup.items():
+        file.write_bytes(content)
+    said = book.run("check").err
+    assert "has 60 rows of default for 2023 (run-0003" in said
+    assert "for 2022 (run-0002" in said
+    assert "has 60 rows of default for 2023" in book.run("publish", "1").err
+    billing.sql("delete from bills where rating_year = 2023")
+    assert (billed(billing), book.run("check").code) == (old, 0)
+
+
+def test_two_projects_of_one_portfolio_name_are_told_of_each_other(book, billing, webhook):
+    shared = to(billing) | {"url": billing.url().replace("///", f"///{book.path}/")}
+    book.configure(publish=shared).reprice()
+    other = Folder(book.path / "other").write(simulated_files(seed=1)[0])
+    said = other.configure(publish=shared, notify={"urls": [webhook.url]}).run("reprice").err
+    assert "had 60 rows of default for 2023 (run-0001" in said
+    assert webhook.titles == ["default: look at the table bills"]
+    assert "the same portfolio name" in book.run("check").err
+
+
+def test_a_roll_back_without_the_tables_config_says_so_and_is_made_up(book):
     book.configure(publish=to(billing := SQLite(book))).reprice()
     old = billed(billing)
-    shutil.copy(book.warehouse, book.path / "backup")
     book.configure(publish=to(billing), premium={"expenses": 0.5}).reprice()
-    shutil.copy(book.path / "backup", book.warehouse)
-    assert "table of [publish]" in book.run("runs").err
-    book.text("reprice", "--draft")
+    assert 'Table "bills" keeps its old prices' in book.configure().run("publish", "1").err
+    assert "was not delivered" in book.configure(publish=to(billing)).run("check").err
+    assert 'Table "bills"' not in book.run("reprice", "--draft").err
     assert billed(billing) == old
+
+
+def test_a_new_table_gets_what_is_already_published(book):
+    book.reprice("--year", 2022)
+    book.configure(publish=to(billing := SQLite(book)))
+    assert "lacks the prices for 2022" in book.text("check")
+    book.reprice()
+    assert billed(billing) == published(book)

@@ -207,3 +207,30 @@ def test_init_takes_a_sqlite_file(folder, policies, from_file):
     sqlite(folder, policies)
     folder.text("init", folder.path / "book.db", "--query", "select * from motor")
     assert folder.reprice()["premium"].equals(from_file["premium"])
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "id::numeric(20, 2)",
+        "case when id % 100 = 7 and year = 2020 then id * 1.0 else id end",
+        "case when id % 100 = 7 then 7.50 else id end",
+    ],
+)
+def test_long_ids_with_decimals_stay_apart(
+    folder, postgres, policies, from_file, small_batches, written
+):
+    postgres.write(policies, "motor")
+    rows = "select *, 20230000000000000 + contract::numeric as id from motor"
+    query = f"select *, {written} as number from ({rows}) as numbered"
+    found = folder.configure(motor(postgres, query=query, contract="number")).reprice()
+    assert "20230000000000059" in found["contract"]
+    assert found["premium"].sort().to_list() == pytest.approx(from_file["premium"].sort().to_list())
+
+
+def test_a_locked_source_does_not_hold_a_run_for_ever(folder, postgres, policies):
+    postgres.write(policies, "motor")
+    folder.configure(motor(postgres), compute={"lock_timeout": 0.2})
+    with postgres.connect(autocommit=False) as refill:
+        refill.execute("lock table motor")
+        assert "lock timeout" in folder.refusal()

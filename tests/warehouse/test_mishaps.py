@@ -3,11 +3,11 @@
 import os
 import shutil
 import signal
+import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
 
-import duckdb
 import polars as pl
 import psutil
 import pytest
@@ -18,8 +18,14 @@ from tests.folder import CLAIMS, Folder, finish, limited, simulated_files, wait_
 CARELESS_CLIENT = """
 import os, duckdb
 client = duckdb.connect("published.duckdb")
-client.execute("update premiums set premium = 1")
+client.execute("update _store.priced set premium = 1")
 os._exit(0)
+"""
+READER = """
+import sys, duckdb
+client = duckdb.connect("warehouse.duckdb", read_only=True)
+print(flush=True)
+sys.stdin.read()
 """
 
 
@@ -38,6 +44,7 @@ def test_a_dead_clients_changes_do_not_reach_the_next_published_file(book):
 def test_published_follows_a_restored_backup(book):
     old = book.reprice()["premium"].sum()
     shutil.copy(book.warehouse, book.path / "backup")
+    (book.path / "backup.work").mkdir()  # as a rerun from the backup leaves it
     new = book.configure(premium={"expenses": 0.5}).reprice()["premium"].sum()
     shutil.copy(book.path / "backup", book.warehouse)
     assert "so it was rebuilt" in book.run("runs").err
@@ -71,7 +78,10 @@ def test_a_draft_stands_when_a_client_locks_the_risk_step_out(book, claims, monk
 
         def with_a_client(*arguments):
             found = work_out(*arguments)
-            clients.enter_context(duckdb.connect(book.warehouse, read_only=True))
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            client = subprocess.Popen([sys.executable, "-c", READER], cwd=book.path, **pipes)
+            clients.callback(client.communicate)
+            client.stdout.readline()
             return found
 
         monkeypatch.setattr(risk, "aggregate", with_a_client)
