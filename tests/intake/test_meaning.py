@@ -254,7 +254,7 @@ def test_midnight_in_another_zone_needs_that_zone(folder, file):
 def test_another_format_is_named(folder):
     with closing(sqlite3.connect(folder.path / "policies.csv")) as database:
         database.execute("create table book (contract)")
-    assert "is a SQLite database, which is not read. Export" in folder.configure().refusal()
+    assert "is a SQLite database. In place of path, give url" in folder.configure().refusal()
 
 
 def test_a_folder_is_one_table_whose_parts_add_up_and_may_be_renamed(folder):
