@@ -1,6 +1,7 @@
 """Rules about one file, as it is loaded."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -256,6 +257,18 @@ def years_vanished(file: Stored) -> Found:
             f"keep_years = true in [{file.mapping.kind}] to keep them.",
             len(vanished) / len(file.rows_before),
         )
+
+
+def source_changed(kind: str, before: dict[int, int], now: dict[int, int]) -> Iterator[Caution]:
+    """A section has gone from files to a query or a frame, or back. Both give rows by year."""
+    said, shared = f"[{kind}] has another source than before", before.keys() & now.keys()
+    old, new = (sum(rows[year] for year in shared) for rows in (before, now))
+    if new < SHRUNK * old:
+        message = f"{said}, with {counted(new, 'row')} for years that had {old:,}."
+        yield Caution("file_shrank", f"{message} Check that it is complete.", ALL - new / old)
+    if vanished := sorted(before.keys() - shared):
+        message = f"{said}, which lacks {listed(vanished)}, so those rows no longer count."
+        yield Caution("years_vanished", message, len(vanished) / len(before))
 
 
 def file_gone(file: str, load_id: int, resting: str = "") -> Caution:

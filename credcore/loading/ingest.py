@@ -1,11 +1,13 @@
 """Changing which loads are current. Each function does all its work in one transaction."""
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import cast
 
 from credcore.checks import Finding, ranked, refusals_of, terms, warnings_of
 from credcore.checks.claims import CLAIMS
-from credcore.checks.files import STORED, Stored, file_gone
+from credcore.checks.files import STORED, Stored, file_gone, source_changed
 from credcore.checks.loads import LOADS, Edition, precedence_corrected
 from credcore.config import Config
 from credcore.errors import Caution, InputError
@@ -32,6 +34,7 @@ def store_loads(delivery: Delivery) -> Ingested:
     """Store what was read, and make the loads that now count the current edition."""
     config, is_check = delivery.plan.config, delivery.is_check
     with delivery.warehouse.write() as session, session.transaction():
+        earlier = editions.current(session, config.portfolio)
         stored, findings = _store_readings(session, delivery)
         edition, about_edition = _renew_edition(
             session, config, delivery.dropped, delivery.budget, is_check
@@ -46,6 +49,7 @@ def store_loads(delivery: Delivery) -> Ingested:
             for (change, _), load_id in zip(delivery.files, stored, strict=True)
         ]
         warnings = warnings_of(findings) + editions.warnings(session, edition)
+        warnings += _lost_with_sources(session, delivery, earlier, edition)
         gone = (file_gone(name, load_id) for load_id, name in delivery.gone.items())
         report = IngestReport(files=files, warnings=[w.shown for w in ranked([*warnings, *gone])])
         if is_check:
@@ -91,6 +95,29 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
     if writer:
         attributes.type_new_loads(session)
     return stored, findings
+
+
+def _lost_with_sources(
+    session: Session, delivery: Delivery, earlier: int | None, edition: int
+) -> Iterator[Caution]:
+    """A new version of a file is compared with the last. This does so for a new source."""
+    if not (earlier and delivery.dropped):
+        return
+    ledger = {load.load_id: load for load in loads.ledger(session, delivery.plan.config.portfolio)}
+    were = (ledger[load_id] for load_id in editions.load_ids(session, earlier))
+    kinds = {load.kind for load in were if load.source_id in delivery.dropped}
+
+    def rows(of_edition: int, kind: str) -> Counter[int]:
+        found = Counter[int]()
+        for load_id, years in editions.contents(session, of_edition).loads:
+            if ledger[load_id].kind == kind:
+                by_year = loads.rows_by_year(session, load_id)
+                found.update({year: by_year[year] for year in years if year in by_year})
+        return found
+
+    for kind in sorted(kinds & {"policies", "claims"}):
+        if now := rows(edition, kind):
+            yield from source_changed(kind, rows(earlier, kind), now)
 
 
 def _renew_edition(

@@ -1,5 +1,6 @@
 """A connection to a user's database, whose every fault is one message without a secret in it."""
 
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from pydantic import SecretStr
 from credcore.config.urls import MASK, without_password
 from credcore.errors import CredcoreError, InputError, Unreachable
 from credcore.remote.urls import resolve
+
+logging.getLogger("psycopg").addHandler(logging.NullHandler())  # It logs what it also raises.
 
 # By the module that SQLAlchemy misses, where pip knows it by another name.
 _PACKAGES = {

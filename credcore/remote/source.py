@@ -67,7 +67,8 @@ def fetch(database: Database, query: str | None, table: str | None, folder: Path
 def _select_all(connection: sa.Connection, table: str, section: str) -> str:
     (name, schema), inspector = place_of(connection, table), sa.inspect(connection)
     if not inspector.has_table(name, schema):
-        schema = schema if schema in inspector.get_schema_names() else None
+        schemas = inspector.get_schema_names()
+        schema = next((s for s in schemas if s.lower() == (schema or "").lower()), None)
         names = [*inspector.get_table_names(schema), *inspector.get_view_names(schema)]
         known = [f"{schema}.{name}" if schema else name for name in names]
         raise InputError(f'{section}: the database has no table "{table}". {suggest(table, known)}')

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import sqlalchemy as sa
+from sqlalchemy.types import NullType
 
 from credcore.errors import InputError, listed
 from credcore.remote.database import Database, place_of
@@ -35,7 +36,7 @@ class Held(NamedTuple):
     rating_year: int
     run_id: str
     rows: int
-    total: float
+    total: float  # of those in force
 
 
 class Found(NamedTuple):
@@ -78,15 +79,16 @@ def try_table(database: Database, name: str, portfolio: str) -> list[Held] | Non
 
 
 def _held(connection: sa.Connection, table: sa.Table, portfolio: str) -> list[Held]:
-    run, total = (
-        (table.c.rating_year, table.c.run_id),
-        sa.func.sum(sa.cast(table.c.premium, sa.Double)),
-    )
-    query = sa.select(*run, sa.func.count(), total).where(table.c.portfolio == portfolio)
-    return [
-        Held(int(year or 0), str(run_id).strip(), rows, float(total or 0))
-        for year, run_id, rows, total in connection.execute(query.group_by(*run).order_by(*run))
-    ]
+    keys = table.c.rating_year, table.c.run_id, sa.type_coerce(table.c.in_force, NullType())
+    total = sa.func.sum(sa.cast(table.c.premium, sa.Double))
+    query = sa.select(*keys, sa.func.count(), total).where(table.c.portfolio == portfolio)
+    held: dict[tuple[int, str], Held] = {}
+    for year, run_id, in_force, rows, premium in connection.execute(query.group_by(*keys)):
+        run = int(year or 0), str(run_id).strip()
+        billed = float(premium or 0) * (str(in_force).lower() in ("1", "true"))
+        other = held.get(run, Held(*run, 0, 0))
+        held[run] = Held(*run, other.rows + rows, other.total + billed)
+    return sorted(held.values())
 
 
 def _rounded(premiums: "pl.DataFrame", scales: dict[str, int]) -> list[str]:
@@ -100,6 +102,8 @@ def _insert(connection: sa.Connection, table: sa.Table, batches: Iterable["pl.Da
     """The rows go straight to the driver: SQLAlchemy would take longer over them than SQLite does."""
     statement = table.insert().compile(connection)
     for batch in batches:
+        if isinstance(table.c.in_force.type, sa.Integer):
+            batch = batch.cast({"in_force": int})
         rows: Any = batch.rows() if statement.positional else batch.rows(named=True)
         connection.exec_driver_sql(str(statement), rows)
 
@@ -110,15 +114,17 @@ def _table(connection: sa.Connection, table: str) -> tuple[sa.Table, dict[str, i
     The columns keep our names as keys, however the database spells them.
     """
     (name, schema), inspector = place_of(connection, table), sa.inspect(connection)
-    spelled, scales = {key: key for key in COLUMNS}, None
+    spelled, kinds, scales = {key: key for key in COLUMNS}, {**COLUMNS}, None
     if inspector.has_table(name, schema):
         found = {c["name"].lower(): c for c in inspector.get_columns(name, schema)}
         _require_fit(table, found)
         spelled = {key: found[key]["name"] for key in COLUMNS}
+        if isinstance(flag := found["in_force"]["type"], sa.Integer):
+            kinds["in_force"] = flag
         declared = {key: getattr(found[key]["type"], "scale", None) for key in _FIGURES.split()}
         rounds = connection.dialect.name != "sqlite"
         scales = {key: scale for key, scale in declared.items() if rounds and scale and scale > 0}
-    columns = (sa.Column(spelled[key], kind, key=key) for key, kind in COLUMNS.items())
+    columns = (sa.Column(spelled[key], kind, key=key) for key, kind in kinds.items())
     return sa.Table(name, sa.MetaData(), *columns, schema=schema), scales
 
 
@@ -131,6 +137,11 @@ def _require_fit(table: str, found: dict[str, Any]) -> None:
         )
     for key in ("contract", *_FIGURES.split()):
         kind = found[key]["type"]
+        if type(kind).__name__ == "MONEY" and "postgresql" in type(kind).__module__:
+            raise InputError(
+                f'[publish] table "{table}", column {key}: its type is money, whose meaning '
+                "depends on the server's locale. Alter it to numeric."
+            )
         is_whole = isinstance(kind, sa.Integer) or getattr(kind, "scale", None) == 0
         if is_whole or (key == "contract" and isinstance(kind, sa.Numeric | sa.Float)):
             loss = 'turn the id "007" into 7' if key == "contract" else "drop the decimals"

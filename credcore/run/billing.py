@@ -80,7 +80,7 @@ def strange_rows(
         yield (
             f'Table "{config.publish.table}" {"had" if rows.rating_year == replaced else "has"} '
             f"{counted(rows.rows, 'row')} of {config.portfolio} for {rows.rating_year} "
-            f"({rows.run_id}, total {rows.total:,.2f}) that are not this warehouse's published "
+            f"({rows.run_id}, {rows.total:,.2f} in force) that are not this warehouse's published "
             "prices. Was a backup restored, were they edited, or has another project the same "
             f"portfolio name? {'They were replaced.' if rows.rating_year == replaced else remedy}"
         )

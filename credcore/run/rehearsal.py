@@ -108,8 +108,11 @@ def _table(project: Project) -> Verdict:
     if not warehouse.path.exists():
         return "ok", said
     with warehouse.read() as session:
-        waiting = deliveries.owed(session, config)
-        if waiting and deliveries.were_tried(session, config):
+        waiting, is_in_use = (
+            deliveries.owed(session, config),
+            deliveries.were_tried(session, config),
+        )
+        if waiting and is_in_use:
             raise CredcoreError(
                 f"{waiting[0].run_id} is {waiting[0].state} for {waiting[0].rating_year}, but that "
                 f"was not delivered. Run `{waiting[0].command}`."
@@ -118,11 +121,11 @@ def _table(project: Project) -> Verdict:
             raise CredcoreError(strange)
         published = runs.published(session, config.portfolio)
     if lacking := sorted({*published} - {rows.rating_year for rows in held or []}):
-        command = f"credcore publish {published[lacking[-1]].run_id}"
-        return (
-            "warning",
-            f"{said} It lacks the prices for {lacking[-1]}; `{command}` delivers them.",
-        )
+        run = published[lacking[-1]]
+        lack = f"lacks the prices for {run.rating_year}; `credcore publish {run.run_id}` delivers them."
+        if is_in_use and run.rating_year == max(published):  # Older years may have been purged.
+            raise CredcoreError(f'Table "{table}" {lack}')
+        return "warning", f"{said} It {lack}"
     return "ok", said
 
 

@@ -114,14 +114,36 @@ def test_a_users_own_table_may_have_more_columns_but_none_that_lose_digits(book,
     postgres.sql(
         "alter table bills add added timestamp default now(), alter premium type numeric(12, 2)"
     )
+    postgres.sql("alter table bills alter in_force type smallint using in_force::int")
     postgres.sql('alter table bills rename contract to "Contract"')
     total = book.reprice()["premium"].round(2).sum()
     assert float(postgres.sql("select sum(premium) from bills")[0][0]) == pytest.approx(total)
+    assert book.run("check").code == 0
     postgres.sql("alter table bills alter credibility type numeric(4, 1)")
     result = book.run("reprice")
     assert (result.code, 'Table "bills" rounds credibility by' in result.err) == (0, True)
     postgres.sql("alter table bills alter rate type integer")
     assert "would drop the decimals" in book.run("reprice").err
+    postgres.sql("alter table bills alter exposure type money using exposure::numeric")
+    assert "column exposure: its type is money" in book.run("check").err
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "update bills set in_force = false where contract < '020'",
+        "update bills set premium = premium + 1",
+        "delete from bills where contract = '007'",
+        "delete from bills",
+    ],
+)
+def test_the_rehearsal_finds_an_edited_table(book, billing, edit):
+    book.configure(publish=to(billing)).reprice()
+    assert book.run("check").code == 0
+    billing.sql(edit)
+    assert book.run("check").code == 1
+    book.text("publish", "1")
+    assert book.run("check").code == 0
 
 
 def test_a_locked_table_does_not_hold_a_run_for_ever(book, postgres):

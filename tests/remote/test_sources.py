@@ -85,6 +85,7 @@ def test_a_result_is_versioned_whatever_its_order(folder, postgres, policies, sm
 def test_moving_from_files_to_a_database_counts_no_row_twice(book, policies, from_file):
     book.reprice()
     assert book.configure(sqlite(book, policies)).reprice().equals(from_file)
+    assert not {"file_shrank", "years_vanished"} & {*book.warnings()}
     assert book.configure().reprice().equals(from_file)
 
 
@@ -234,3 +235,15 @@ def test_a_locked_source_does_not_hold_a_run_for_ever(folder, postgres, policies
     with postgres.connect(autocommit=False) as refill:
         refill.execute("lock table motor")
         assert "lock timeout" in folder.refusal()
+
+
+def test_rows_lost_on_the_way_from_files_to_a_query_are_named(book, policies):
+    book.reprice()
+    query = {"table": None, "query": "select * from motor where year > 2018 and contract < '030'"}
+    book.configure(sqlite(book, policies) | query | {"keep_years": True}).reprice()
+    later = policies.filter(pl.col("year") > 2018)
+    counts = (
+        f"{later.filter(pl.col('contract') < '030').height} rows for years that had {later.height}"
+    )
+    assert counts in book.warnings()["file_shrank"]
+    assert "lacks 2018" in book.warnings()["years_vanished"]
