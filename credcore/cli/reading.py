@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_WAREHOUSE, Text, WarehouseOptions
+from credcore.cli.interrupt import on_ctrl_c
 from credcore.report.cells import as_text
 
 TABLE_ROWS = 100
@@ -57,7 +58,11 @@ def sql(
     """
     from credcore.warehouse import queries
 
-    with options.reading() as (_, session), queries.users_query(session, query):
+    with (
+        options.reading() as (_, session),
+        queries.users_query(session, query),
+        on_ctrl_c(session.connection.interrupt),
+    ):
         form = "json" if options.json else format
         most = TABLE_ROWS + 1 if form == "table" else None
         columns, rows = queries.stream(session, query, most)

@@ -101,9 +101,9 @@ def test_a_config_that_can_no_longer_be_read_does_not_lose_the_year(server, fold
     with serving(folder, env=server.env):
         folder.config.write_text(f"{sound}\nexpenses = 0,2")
         wait_for(lambda: webhook.titles)
+        folder.config.write_text(sound)
+        wait_for(lambda: "nor has any since" in folder.spawn("check", env=server.env).err, 60)
     assert webhook.titles == [f"typo: {NEW_YEAR.year + 1} is not priced"]
-    folder.config.write_text(sound)
-    assert "nor has any since" in folder.spawn("check", env=server.env).err
     folder.reprice()
     assert "No run is overdue" in folder.spawn("check", env=server.env).out
 
