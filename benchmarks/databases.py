@@ -38,7 +38,7 @@ from credcore.config import Source
 from credcore.loading.sources import of_database
 import credcore.remote.source, psycopg
 began = time.perf_counter()
-of_database(Source(url=sys.argv[1], table=sys.argv[2]), "policies", Path())
+of_database(Source(url=sys.argv[1], table=sys.argv[2]), "policies", Path(), lock_timeout=30)
 print(time.perf_counter() - began)
 """
 

@@ -236,11 +236,16 @@ def respelt_ids(file: Stored) -> Found:
         )
 
 
+def _shrinkage(before: dict[int, int], now: dict[int, int]) -> tuple[int, int] | None:
+    """The rows before and now, in the years that both have, if they are now too few."""
+    old, new = (sum(rows[year] for year in before.keys() & now.keys()) for rows in (before, now))
+    return (old, new) if new < SHRUNK * old else None
+
+
 @STORED
 def file_shrank(file: Stored) -> Found:
-    years = file.rows_before.keys() & file.rows.keys()
-    old, new = (sum(rows[year] for year in years) for rows in (file.rows_before, file.rows))
-    if new < SHRUNK * old:
+    if shrunk := _shrinkage(file.rows_before, file.rows):
+        old, new = shrunk
         yield (
             f"{file.name} has {counted(new, 'row')} for years in which its last version had "
             f"{old:,}. Check that it is complete.",
@@ -261,12 +266,12 @@ def years_vanished(file: Stored) -> Found:
 
 def source_changed(kind: str, before: dict[int, int], now: dict[int, int]) -> Iterator[Caution]:
     """A section has gone from files to a query or a frame, or back. Both give rows by year."""
-    said, shared = f"[{kind}] has another source than before", before.keys() & now.keys()
-    old, new = (sum(rows[year] for year in shared) for rows in (before, now))
-    if new < SHRUNK * old:
+    said = f"[{kind}] has another source than before"
+    if shrunk := _shrinkage(before, now):
+        old, new = shrunk
         message = f"{said}, with {counted(new, 'row')} for years that had {old:,}."
         yield Caution("file_shrank", f"{message} Check that it is complete.", ALL - new / old)
-    if vanished := sorted(before.keys() - shared):
+    if vanished := sorted(before.keys() - now.keys()):
         message = f"{said}, which lacks {listed(vanished)}, so those rows no longer count."
         yield Caution("years_vanished", message, len(vanished) / len(before))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from credcore.config import Source
+from credcore.config import Compute, Source
 from credcore.config.urls import is_reference
 from credcore.errors import InputError, describe_setting
 from credcore.intake.folders import Dataset
@@ -49,7 +49,7 @@ def _database(keys: dict[str, str | None], config: Path) -> FirstLook:
         settings = Source.model_validate(_given(keys))
     except ValidationError as error:
         raise InputError(describe_setting("The url", error.errors())) from None
-    extract = of_database(settings, "policies", config.absolute().parent)
+    extract = of_database(settings, "policies", config.absolute().parent, Compute().lock_timeout)
     return FirstLook(extract.name, extract.content, settings, _given(keys))
 
 

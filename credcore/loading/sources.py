@@ -54,14 +54,14 @@ def extracts(
     project: Project, mapping: Mapping, frame: pl.DataFrame | None, loaded: Sequence[Load]
 ) -> list[Extract]:
     """Those of one section, in name order. A frame takes the place of what the config names."""
-    source = mapping.source
+    source, wait = mapping.source, project.warehouse.lock_timeout
     if frame is not None:
         return [of_frame(FRAME, frame)]
     if source.url:
-        return [of_database(source, mapping.kind, project.root, project.warehouse.lock_timeout)]
+        return [of_database(source, mapping.kind, project.root, wait)]
     if not source.path and not any(load.file == FRAME for load in loaded):
         raise InputError(f"[{mapping.kind}] path is required, or url for a database.")
-    files, wait = find_files(project, mapping, loaded), project.warehouse.lock_timeout
+    files = find_files(project, mapping, loaded)
     return [of_file(name, files[name], source, wait) for name in sorted(files)]
 
 
@@ -106,7 +106,7 @@ class _Result(Typed):
         super().__init__(pl.concat(self.parts), name, "database", header)
 
 
-def of_database(source: Source, kind: str, root: Path, lock_timeout: float = 30) -> Extract:
+def of_database(source: Source, kind: str, root: Path, lock_timeout: float) -> Extract:
     name = f"[{kind}] {'query' if source.query else f'table {source.table}'}"
     log.info("Fetching %s", name)
     result = _Result(name, source, kind, root, lock_timeout)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql
 from sqlalchemy.types import NullType
 
 from credcore.errors import InputError, listed
@@ -137,7 +138,7 @@ def _require_fit(table: str, found: dict[str, Any]) -> None:
         )
     for key in ("contract", *_FIGURES.split()):
         kind = found[key]["type"]
-        if type(kind).__name__ == "MONEY" and "postgresql" in type(kind).__module__:
+        if isinstance(kind, postgresql.MONEY):
             raise InputError(
                 f'[publish] table "{table}", column {key}: its type is money, whose meaning '
                 "depends on the server's locale. Alter it to numeric."

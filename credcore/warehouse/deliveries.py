@@ -53,11 +53,8 @@ def left_behind(session: Session, portfolio: str) -> str | None:
 def totals(session: Session, portfolio: str, run_ids: list[str]) -> list[Row]:
     """The control totals of these runs."""
     return session.rows(
-        """select rating_year, run_id, status, count(*) as rows,
-            coalesce(sum(premium) filter (in_force), 0) as total
-        from _store.premiums join (select run_no, run_id from _store.runs) using (run_no)
-        join (select run_id, portfolio, rating_year, status from main.runs) using (run_id)
-        where portfolio = $portfolio and list_contains($ids::varchar[], run_id) group by all""",
+        """select rating_year, run_id, status, contracts as rows, total_premium as total from runs
+        where portfolio = $portfolio and contracts > 0 and list_contains($ids::varchar[], run_id)""",
         portfolio=portfolio,
         ids=run_ids,
     )
