@@ -6,8 +6,9 @@ from credcore.errors import CredcoreError, InputError
 
 if TYPE_CHECKING:
     from credcore.panel import Panel
+    from credcore.review.rater import Rater
 
-__all__ = ["CredcoreError", "InputError", "Panel"]
+__all__ = ["CredcoreError", "InputError", "Panel", "Rater"]
 __version__ = "0.2.0"
 
 
@@ -17,4 +18,8 @@ def __getattr__(name: str) -> object:
         from credcore.panel import Panel
 
         return Panel
+    if name == "Rater":
+        from credcore.review.rater import Rater
+
+        return Rater
     raise AttributeError(f"module 'credcore' has no attribute {name!r}")

@@ -12,3 +12,6 @@ COMPONENTS = {
     "override": "set by hand",
     "rounding": "rounding",
 }
+
+# What the risk calls for. The later steps are commercial decisions.
+TECHNICAL = ("pure_premium", "risk", "fixed", "expenses", "profit")

@@ -22,7 +22,7 @@ from {home}.main.parameters where run_id in (select run_id from _store.runs);
 
 create view premiums as
 select portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
-    {modifier} as modifier
+    {modifier} as modifier, {current_premium}
 from _store.priced
 join _store.runs using (run_no);
 

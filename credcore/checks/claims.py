@@ -7,6 +7,7 @@ from credcore.checks.loads import Edition
 from credcore.config import LOSS_KEYS, Claims
 from credcore.errors import counted, listed
 from credcore.warehouse import claims, editions, loads
+from credcore.warehouse.session import Row
 
 MOST = 0.5
 NEARLY_ALL = 0.95
@@ -23,7 +24,10 @@ def _settings(edition: Edition) -> Claims:
 
 @CLAIMS
 def claims_restated(edition: Edition) -> Found:
-    settings, found = _settings(edition), claims.restated(edition.session, edition.number)
+    return of_restated(claims.restated(edition.session, edition.number), _settings(edition))
+
+
+def of_restated(found: Row, settings: Claims) -> Found:
     if found["moved"] > max(2, settings.max_rejected * found["rows"]):
         yield Refusal(
             f"{found['moved']:,} of {counted(found['rows'], 'claim')} share their id with a claim "
@@ -165,7 +169,11 @@ def _months_without_claims(edition: Edition) -> Found:
 def claims_differ(edition: Edition) -> Found:
     if not any(map(edition.config.maps, LOSS_KEYS)):
         return
-    if found := claims.differences(edition.session, edition.number):
+    yield from of_differences(claims.differences(edition.session, edition.number))
+
+
+def of_differences(found: list[Row]) -> Found:
+    if found:
         examples = listed(f"{row['contract']} in {row['year']}" for row in found)
         yield (
             "The claims files and the policy file differ on "

@@ -22,7 +22,7 @@ from credcore.errors import Caution, counted, listed
 from credcore.intake.layout import DATES, Mapping
 from credcore.intake.names import dates_a_payment, is_incurred, named
 from credcore.intake.reading import Reading
-from credcore.intake.rules import NO_EXPOSURE
+from credcore.intake.rules import NO_EXPOSURE, ONLY_PREMIUM
 from credcore.warehouse.session import Row
 
 _LOSS_OF = {"claims": "claims", "amount": "amount", "ratio": "amount"}
@@ -108,6 +108,16 @@ def empty_exposure(file: File) -> Found:
             f'exposure in "{file.mapping.roles["exposure"]}" and no loss, and are left out. If they were '
             "on cover, that raises the rates: fill it in. If they were not, write 0.",
             empty / rows,
+        )
+
+
+@FILE
+def premium_left_out(file: File) -> Found:
+    if rows := int(file.reading.tally.filter(reason=ONLY_PREMIUM)["rows"].sum()):
+        yield (
+            f"{file.name}: the premium of {counted(rows, 'row')} without exposure is not in "
+            "current_premium. If it adjusts another row's premium, add it to that.",
+            LITTLE,
         )
 
 

@@ -195,7 +195,8 @@ def off_level_of_book(priced: Priced) -> Found:
             "current_rate in [premium] must be the premium per unit of exposure"
             + (", and seems to be the whole premium." if are_premiums else ".")
             if tables
-            else "They rest on last year's published run: check its premiums, and their unit."
+            else "They rest on last year's published run or, without one, on premium in [policies]: "
+            "check those premiums, and their unit."
         )
         yield (
             f"The limits keep the total at {figure(after)}, which is {times(after / before)} what "

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from credcore.checks import ALL, SOME, Checklist, Found, Refusal, figure
 from credcore.config import Config
+from credcore.days import Day
 from credcore.errors import Caution, counted, listed
 from credcore.experience.doubts import Doubts
 from credcore.intake.placeholders import PLACEHOLDERS, is_never_an_id
@@ -92,14 +93,16 @@ def missing_years(edition: Edition) -> Found:
 @LOADS
 def unearned_exposure(edition: Edition) -> Found:
     if edition.config.policies.start and not edition.config.policies.valuation_date:
-        day, share = editions.unearned(edition.session, edition.number).values()
-        if share and share > UNEARNED:
-            yield (
-                f"{share:.0%} of the exposure is for cover after {day}, beyond which no claim is "
-                "known. It counts as claim-free, which lowers the rates. Set valuation_date in "
-                "[policies].",
-                share,
-            )
+        yield from of_unearned(**editions.unearned(edition.session, edition.number))
+
+
+def of_unearned(day: Day, share: float | None) -> Found:
+    if share and share > UNEARNED:
+        yield (
+            f"{share:.0%} of the exposure is for cover after {day}, beyond which no claim is known. "
+            "It counts as claim-free, which lowers the rates. Set valuation_date in [policies].",
+            share,
+        )
 
 
 @LOADS

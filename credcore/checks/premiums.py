@@ -8,6 +8,7 @@ import polars as pl
 
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, figure, is_beyond, times
 from credcore.checks.subjects import Rated
+from credcore.components import TECHNICAL
 from credcore.config import Config
 from credcore.errors import counted, listed
 from credcore.pricing.premium import Premiums
@@ -27,7 +28,7 @@ class Priced:
 
     @cached_property
     def in_force(self) -> pl.DataFrame:
-        steps = "^(risk|fixed|limits|rebalancing|minimum|override|rounding)$"
+        steps = "^(risk|fixed|expenses|profit|limits|rebalancing|minimum|override|rounding|current_premium)$"
         table = self.premiums.table.lazy().filter("in_force")
         return table.select("contract_key", "pure_premium", "premium", steps).collect()
 
@@ -77,7 +78,7 @@ def most_at_a_limit(priced: Priced) -> Found:
     for step in (step for step in keys if step in priced.in_force):
         moved = priced.in_force[step].filter(priced.in_force[step] != 0)
         if len(moved) > max(priced.in_force.height / 2, 1):
-            base = ", and the current_rate or last year's run that they rest on" * (
+            base = ", and the current premiums or last year's run that they rest on" * (
                 step == "limits"
             )
             yield (
@@ -138,8 +139,39 @@ def no_limits(priced: Priced) -> Found:
     if priced.config.premium.has_limits and "limits" not in priced.in_force:
         yield (
             f"No comparable run is published for {priced.covers[0].fit.rating_year - 1}, so no change "
-            "is limited. current_rate in [premium] can name a column of today's rates.",
+            "is limited. premium in [policies] can name the column of what is charged now.",
             SOME,
+        )
+
+
+@PREMIUMS
+def premiums_unknown(priced: Priced) -> Found:
+    if "current_premium" not in priced.in_force:
+        return
+    # A contract or cover that is new has none either, and that is no fault.
+    unknown = pl.concat(cover.uncharged for cover in priced.covers).implode()
+    if (lacking := priced.in_force.filter(pl.col("contract_key").is_in(unknown))).height:
+        yield (
+            f"The premium is empty in a latest row of {counted(lacking.height, 'contract')}, such as "
+            f"{priced.examples(lacking)}. They are left out of the adequacy, and no limit rests on "
+            "it. Fill it in, with 0 where another row holds it.",
+            priced.share(float(lacking["premium"].sum())) * SOME,
+        )
+
+
+@PREMIUMS
+def doubtful_premiums(priced: Priced) -> Found:
+    if not {"current_premium", "rounding"} <= {*priced.in_force.columns}:
+        return
+    known = priced.in_force.drop_nulls("current_premium")
+    technical = sum(float(known[step].sum()) for step in TECHNICAL if step in known)
+    current = float(known["current_premium"].sum())
+    if technical and is_beyond(current / technical, FAR):
+        yield (
+            f"The premiums charged come to {figure(current)}, against a technical premium of "
+            f"{figure(technical)}. Check their unit and sign, premium_basis in [policies], and that "
+            "no row repeats the premium of its whole contract.",
+            ALL if priced.config.premium.has_limits else SOME,
         )
 
 

@@ -9,6 +9,7 @@ import polars as pl
 from credcore.config import Config, Policies
 from credcore.experience.adjustment import Adjusted, Adjustment
 from credcore.experience.book import BookHistory
+from credcore.experience.history import History
 from credcore.experience.survey import Survey
 from credcore.pricing.fit import BookFit
 from credcore.pricing.forecast import Rates
@@ -74,9 +75,19 @@ class Rated:
     def total(self) -> float:
         return float(self.in_force["pure"].to_numpy().sum())
 
+    @cached_property
+    def uncharged(self) -> pl.Series:
+        """The keys of the contracts with a latest row whose premium is empty."""
+        return pl.concat(self.book.history.partitions.map(_uncharged))
+
     def share_of(self, contracts: pl.DataFrame) -> float:
         return float(contracts["pure"].sum()) / self.total if self.total else 0.0
 
     def id_of(self, key: int) -> str:
         table = self.rates.table
         return str(table["contract"][table["contract_key"].search_sorted(key)])
+
+
+def _uncharged(history: History) -> pl.Series:
+    assert history.charged is not None
+    return history.charged.filter(pl.col("charged").is_nan())["contract_key"]

@@ -1,10 +1,13 @@
 """Rules about terms, units and covers, once they are earned."""
 
+from typing import Protocol
+
 from credcore.checks import ALL, SHOWN_REJECTS, SOME, Checklist, Finding, Found, Refusal
 from credcore.checks.files import rejected
 from credcore.checks.loads import Edition
+from credcore.config import Config
 from credcore.errors import Caution, counted, listed
-from credcore.experience.doubts import BASES
+from credcore.experience.doubts import BASES, Doubts
 from credcore.warehouse import earned, editions, loads
 
 CLEAR_SHARE = 0.25  # of the rows for part of a year, that another basis must explain
@@ -72,16 +75,28 @@ _SEEMS = {
 }
 
 
+class Doubted(Protocol):
+    """Rows that were earned: those of an edition, or of a quote."""
+
+    @property
+    def config(self) -> Config: ...
+    @property
+    def doubts(self) -> Doubts: ...
+    @property
+    def files(self) -> dict[int, str]: ...
+
+
 TERMS = Checklist[Edition]()
+DOUBTS = Checklist[Doubted]()
 
 
-def impossible_terms(edition: Edition) -> list[Finding]:
+def impossible_terms(edition: Doubted) -> list[Finding]:
     return [
         Refusal(_about(edition, k, text)) for k, text in _REFUSALS.items() if edition.doubts.rows[k]
     ]
 
 
-def doubtful_terms(edition: Edition) -> list[Finding]:
+def doubtful_terms(edition: Doubted) -> list[Finding]:
     rows, has_sizes = edition.doubts.rows, edition.config.has_claim_sizes
     return [
         Caution(
@@ -90,18 +105,18 @@ def doubtful_terms(edition: Edition) -> list[Finding]:
         for kind, (code, message) in WARNINGS.items()
         if rows[kind] > rows[_MOST_OF.get(kind, "")] / 2
         and not (kind == "shares_losses" and has_sizes)
-    ]
+    ] + DOUBTS.findings(edition)
 
 
-def _about(edition: Edition, kind: str, message: str) -> str:
+def _about(edition: Doubted, kind: str, message: str) -> str:
     (load_id, line), rows = edition.doubts.first[kind], counted(edition.doubts.rows[kind], "row")
     missing, other = ("year", "contract")[:: 1 if edition.config.policies.contract else -1]
     place = f"{edition.files[load_id]}, line {line}: "
     return place + message.format(rows=rows, missing=missing, other=other)
 
 
-@TERMS
-def exposure_basis(edition: Edition) -> Found:
+@DOUBTS
+def exposure_basis(edition: Doubted) -> Found:
     """Under another basis, far more of the short rows have the volume of the full years."""
     votes = edition.doubts.rows
     best = max(BASES, key=votes.__getitem__)

@@ -73,6 +73,9 @@ def _show_pricing(summary: Summary) -> None:
         ["total premium", f"{summary.total_premium:,.2f}{'' if summary.is_money else unit}"],
         ["warnings", str(sum(warning["code"] != "auto_choice" for warning in summary.warnings))],
     ]
+    if adequacy := summary.adequacy:
+        share = f"{adequacy.adequacy:.1%} of the technical premium"
+        facts.insert(-1, ["charged now", f"{adequacy.current_premium:,.2f}, or {share}"])
     if summary.flow_run_id:
         facts.append(["Prefect flow run", summary.flow_run_id])
     table(["", ""], facts, indent=2)

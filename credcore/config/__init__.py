@@ -119,6 +119,8 @@ class Config(Section):
                 f"[covers.{named[0]}] names columns, as for covers side by side, but cover in "
                 "[policies] says that each has its own rows. Remove one or the other"
             )
+        if self.policies.premium and any(cover.charged for cover in self.covers.values()):
+            raise ValueError("give premium in [policies], or charged for each cover, not both")
         owners: dict[str, str] = {}
         for name, columns in self.side_by_side.items():
             for column in (c for key in LOSS_KEYS for c in columns_of(columns.get(key))):
@@ -179,6 +181,16 @@ class Config(Section):
     @property
     def has_amounts(self) -> bool:
         return self.has_claim_sizes or self.maps("amount") or self.maps("ratio")
+
+    @property
+    def has_premiums(self) -> bool:
+        """Whether the files say what was charged."""
+        return bool(self.policies.premium or any(c.charged for c in self.covers.values()))
+
+    @property
+    def shares_premium(self) -> bool:
+        """Whether one column has what was charged for all the covers of a row."""
+        return bool(self.policies.premium and self.side_by_side)
 
     @property
     def priced_loss(self) -> str:

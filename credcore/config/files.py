@@ -74,6 +74,8 @@ class Policies(Losses):
     exposure: Name | None = None
     claims: Name | None = None
     ratio: Name | None = None
+    premium: Name | None = None
+    premium_basis: Literal["written", "earned", "annual"] | None = None
     start: Name | None = None
     end: Name | None = None
     end_inclusive: bool | None = None

@@ -119,6 +119,7 @@ class Cover(Section):
     amount: Amount | None = None
     ratio: Name | None = None
     held: Name | None = None
+    charged: Name | None = None  # It is `premium` in [policies], but here that names a table.
     experience: Experience | None = None
     prior: Prior | None = None
     model: ModelChoice | None = None
@@ -127,7 +128,8 @@ class Cover(Section):
 
     @property
     def columns(self) -> dict[str, Amount]:
-        return {role: name for role, name in self if isinstance(name, str | tuple)}
+        named = {role: name for role, name in self if isinstance(name, str | tuple)}
+        return {"premium" if role == "charged" else role: name for role, name in named.items()}
 
 
 def overridden(top: Section, own: Section) -> Section:

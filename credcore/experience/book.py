@@ -113,6 +113,7 @@ def _renewal_terms(config: Config, found: Survey, years: Years) -> RenewalTerms:
         is_in_force=is_in_force,
         rows_are_things=are_things and unit != "volume",
         format_1=years.format_1,
+        premium_is_annual=policies.premium_basis == "annual",
     )
 
 

@@ -84,6 +84,8 @@ def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.
     rows = rows.with_columns(first_day=opening, last_day=close)
     # Things insured renew as they stand in the last period, like dated terms. Volumes add up.
     if calendar.counts_things:
+        if policies.premium_basis != "annual":
+            rows = rows.with_columns(pl.col("^charged$") / pl.col("duration"))
         return with_dates(rows, policies.first_day_of_year)
     return rows.drop("duration")
 

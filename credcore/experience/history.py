@@ -25,7 +25,8 @@ class Rows(NamedTuple):
     """One partition of one cover's rows, in any order. Rows with equal attributes share a profile.
 
     Where the book has them, policies also hold claims, amount, profile, unit_key, and first_day,
-    last_day and duration. Claims and renewals hold a unit_key where policies do; 0 is no unit.
+    last_day and duration; and what was charged, which is a year's premium where there is a
+    duration. Claims and renewals hold a unit_key where policies do; 0 is no unit.
     """
 
     contracts: pl.DataFrame  # contract_key, contract
@@ -47,6 +48,7 @@ class History:
     renewals: pl.DataFrame  # contract_key, exposure, in_force, and perhaps profile and unit_key
     units: pl.DataFrame | None = None
     spread_claims: int = 0  # that name no row, and were shared among rows of different profiles
+    charged: pl.DataFrame | None = None  # the latest rows, with their premium per unit of exposure
 
     def ids(self, keys: pl.Series) -> pl.Series:
         """The ids of these distinct, sorted keys."""
@@ -71,6 +73,8 @@ def build_history(source: Rows) -> History:
         )
     if "duration" in rows:
         rows = rows.with_columns(volume=pl.col("exposure") / pl.col("duration"))
+    if "charged" in rows:
+        rows = rows.with_columns(charged_for="volume" if "volume" in rows else "exposure")
     rows, spread = netted(rows, CONTRACT_YEAR), 0
     if claims is None:
         rows = rows.drop("line")

@@ -23,7 +23,7 @@ ROUNDED = 0.0101  # years: an exposure to two decimals, by another count of the 
 LEFT_OVER = 0.03, 0.15  # of a unit's volume: the least and most that rounding leaves of it
 PER_YEAR = {"days": 365, "months": 12}
 
-_KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force)$")
+_KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force|charged|charged_for)$")
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class RenewalTerms:
     is_in_force: bool = False  # whether exposure was given as the things insured, and so exactly
     rows_are_things: bool = False  # whether an exposure that equals its row's duration is one thing
     format_1: bool = False  # A replay of such a run rates a contract on its last row.
+    premium_is_annual: bool = False
 
 
 def with_renewals(terms: RenewalTerms, history: History) -> History:
@@ -48,9 +49,11 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
     latest = _on_cover(terms, rows) if terms.as_of else _of_last_year(terms, rows)
     if terms.in_years or terms.exposure_unit in PER_YEAR:
         latest = _for_a_full_year(terms, latest)
-    history = replace(
-        history, rows=rows.drop("first_day", "last_day", "duration", "volume", strict=False)
-    )
+    if "charged" in latest:
+        history = replace(history, charged=_charged_rates(terms, latest))
+        latest = latest.drop("charged", "charged_for")
+    of_terms = "first_day", "last_day", "duration", "volume", "charged", "charged_for"
+    history = replace(history, rows=rows.drop(of_terms, strict=False))
     if not terms.from_file:
         return replace(history, renewals=latest)
     listed = history.renewals.with_columns(years=term_in_years(history.renewals))
@@ -65,6 +68,34 @@ def renewing_contracts(history: History) -> pl.DataFrame:
     return add_up(history.renewals, CONTRACT, MEASURES)
 
 
+def current_premiums(history: History) -> pl.Series:
+    """What each renewing contract is charged now, at its new exposure. NaN where that is unknown."""
+    assert history.charged is not None
+    rows = history.charged.select(
+        "contract_key", "exposure", charged=pl.col("charged") * pl.col("exposure")
+    )
+    rates = add_up(rows, CONTRACT, ["exposure", "charged"]).select(
+        "contract_key", rate=pl.col("charged") / pl.col("exposure")
+    )
+    renewing = renewing_contracts(history).join(
+        rates, on=CONTRACT, how="left", maintain_order="left"
+    )
+    return (renewing["rate"] * renewing["exposure"]).fill_null(float("nan"))
+
+
+def _charged_rates(terms: RenewalTerms, latest: pl.DataFrame) -> pl.DataFrame:
+    volume = pl.col("charged_for")
+    if terms.premium_is_annual and not terms.as_of:
+        is_time = terms.in_years or terms.exposure_unit in PER_YEAR
+        volume = (
+            pl.lit(1.0)
+            if is_time
+            else volume * pl.when("in_force").then(terms.annualiser).otherwise(1.0)
+        )
+    rate = (pl.col("charged") / volume).fill_null(float("nan"))
+    return latest.select(pl.col("^(contract_key|profile|exposure)$"), charged=rate)
+
+
 def is_one_thing() -> pl.Expr:
     """Whether a dated row's exposure is its duration, but for rounding."""
     return (pl.col("volume").abs() - 1).abs() * pl.col("duration") <= ROUNDED
@@ -73,7 +104,7 @@ def is_one_thing() -> pl.Expr:
 def _of_last_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     if terms.format_1:
         by_date = rows.sort("contract_key", "year", pl.col("^first_day$"), maintain_order=True)
-        latest = last_rows(contract_years(by_date))
+        latest = last_rows(contract_years(by_date.drop("^charged.*$")))
     else:
         latest = last_year_rows(rows).filter(pl.col("exposure") > 0)
     is_current = pl.col("year") == terms.last_year
@@ -95,6 +126,7 @@ def _on_cover(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     if terms.rows_are_things and not terms.is_in_force:
         volume = pl.when(is_one_thing()).then(volume.sign()).otherwise(volume)
     rows = rows.with_columns(exposure=volume, in_force=day == terms.as_of)
+    rows = rows.with_columns(charged_for="exposure") if "charged" in rows else rows
     rows = rows.filter(first <= day, last >= day)
     return (_less_cancellations(terms, rows) if (rows["exposure"] < 0).any() else rows).select(
         _KEPT

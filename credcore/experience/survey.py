@@ -86,7 +86,7 @@ def _part_of_the_periods(rows: pl.DataFrame, periods: Reach) -> tuple[int, int]:
 
 def _alike_rows(rows: pl.DataFrame) -> pl.DataFrame:
     """The rows that share their contract, year and unit. Dated units are looked at as they earn."""
-    rows = rows.drop("line", strict=False)
+    rows = rows.drop("line", "charged", "charged_for", strict=False)
     if "unit_key" in rows and "duration" in rows:
         rows = rows.filter(pl.col("unit_key") == 0)
     opens = opens_group(rows, [*CONTRACT_YEAR, *rows.select(pl.col("^unit_key$")).columns])

@@ -22,7 +22,8 @@ def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.Dat
     starts, valuation = policies.first_day_of_year, policies.valuation_date or days.OPEN_END
     rows = sorted_by(with_dates(rows, starts).filter(valuation >= _FIRST), IN_ORDER)
     rows = _with_successors(_with_cancelled_terms(rows), valuation).with_row_index("source")
-    rows = _by_policy_year(_with_year_lengths(rows, starts), policies, last_year)
+    rows = _with_annual_premiums(_with_year_lengths(rows, starts), policies)
+    rows = _by_policy_year(rows, policies, last_year)
 
     source = rows["source"].to_numpy().astype(np.intp)
     first, last = rows["first_day"], rows["last_day"]
@@ -137,6 +138,25 @@ def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
     is_piece = days.is_annual(opening, close) & ~days.is_annual(first, last)
     own = days.days_in_year(first, last, starts)
     return rows.with_columns(year_length=days.days_from(opening, close).zip_with(is_piece, own))
+
+
+def _with_annual_premiums(rows: pl.DataFrame, policies: Policies) -> pl.DataFrame:
+    """What was charged becomes a year's premium. A term without an end states that already."""
+    if "charged" not in rows:
+        return rows
+    last, basis = rows["last_day"], policies.premium_basis
+    if basis == "earned" and policies.valuation_date:
+        last = last.clip(upper_bound=policies.valuation_date)
+    term = pl.lit(days.days_from(rows["first_day"], last))
+    whole = (term / 365.25).round()
+    years = (
+        pl.when((term > days.LONGEST_TERM) | (basis == "annual"))
+        .then(1.0)
+        .when(term > LONG_TERM, (term - whole * 365.25).abs() < 1)
+        .then(whole)
+        .otherwise(term / pl.col("year_length"))
+    )
+    return rows.with_columns(pl.col("charged") / years * pl.col("weight"))
 
 
 def _by_policy_year(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.DataFrame:

@@ -41,6 +41,7 @@ class Mapping:
     is_written: bool = False  # whether exposure is for the whole term
     covers: dict[str, dict[str, str]] = field(default_factory=dict)  # side by side: their roles
     named_sheets: tuple[str, ...] = ()  # by any section, so that none of them is passed over
+    rating_year: int | None = None  # of a quote, whose rows from then on need no losses
 
     @property
     def section(self) -> str:
@@ -71,7 +72,7 @@ class Slice(NamedTuple):
 
 
 def is_number(role: str) -> bool:
-    return role.split()[0] in NUMBERS
+    return role.split()[0] in (*NUMBERS, "premium")
 
 
 def folded(name: str) -> str:
@@ -127,6 +128,10 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
         alone = replace(mapping, roles=shared | roles, optional=optional)
         slices += [part._replace(cover=cover) for part in _slices(file, header, alone)]
     return slices
+
+
+def has_column(header: Sequence[str], name: str) -> bool:
+    return any(map(_pattern(name).fullmatch, map(folded, header)))
 
 
 def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:

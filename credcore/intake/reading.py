@@ -32,7 +32,7 @@ from credcore.intake.zones import Zones
 from credcore.panel import MAX_YEAR_SPAN, MEASURES
 
 DEFAULT_BUDGET = 1e9
-_PLAIN_TYPES = dict.fromkeys(NUMBERS, pl.Float64) | dict.fromkeys(
+_PLAIN_TYPES = dict.fromkeys((*NUMBERS, "premium"), pl.Float64) | dict.fromkeys(
     ("year", "valued", *DATES), pl.Int32
 )
 SQLITE = b"SQLite format 3"
@@ -144,7 +144,8 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
     zones = Zones(table.name, mapping.section, source.timezone, dates)
     raw = _spool(table, types, zones, budget)
     if not raw.height:
-        if mapping.kind != "overrides":  # of which a year may have none
+        # A year may have no overrides, and a prospect no claims.
+        if not (mapping.kind == "overrides" or (mapping.kind == "claims" and mapping.rating_year)):
             raise InputError(f"{table.name} has a header but no rows. Export it again.")
         texts = dict.fromkeys(map(str, types), pl.String)
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])

@@ -101,7 +101,9 @@ class RowReader:
         """A cover that a row does not hold is stored as nothing, since it may end or restate one."""
         is_cover = self.slice.cover is not None and self.mapping.kind == "policies"
         rows = others.filter(pl.col("reason").is_in([NOT_HELD, VOID]) & is_cover).drop(WHY.names())
-        rows = rows.with_columns(pl.col("^(exposure|claims|amount)$").fill_nan(0).fill_null(0) * 0)
+        rows = rows.with_columns(
+            pl.col("^(exposure|claims|amount|premium)$").fill_nan(0).fill_null(0) * 0
+        )
         rows = rows.with_columns(
             contract=pl.col("contract") if self.mapping.contract else pl.lit(ONE_RISK)
         )
@@ -157,10 +159,13 @@ class RowReader:
                     r"^(claims|amount.*|ratio)$" if mapping.kind == "policies" else "^amount.*$"
                 ).fill_null(0)
             )
-        if "amount 1" in raw:
-            rows = rows.with_columns(pl.col("amount") + pl.sum_horizontal("^amount .+$"))
         if "end" in raw:
             rows = self._with_term(rows)
+        if mapping.rating_year and mapping.kind == "policies":
+            is_to_come = pl.when(pl.col("year") >= mapping.rating_year).then(0.0)
+            rows = rows.with_columns(pl.col(r"^(claims|amount.*|ratio)$").fill_null(is_to_come))
+        if "amount 1" in raw:
+            rows = rows.with_columns(pl.col("amount") + pl.sum_horizontal("^amount .+$"))
         if mapping.kind == "claims" and "claims" not in raw:
             rows = rows.with_columns(claims=1.0)
         elif mapping.kind == "policies" and "exposure" not in rows.columns:
@@ -174,7 +179,8 @@ class RowReader:
         if is_number(role) and column.dtype.is_float():  # NaN is empty, as it is in a text.
             return {role: column.fill_nan(None) if column.is_nan().any() else column}
         if is_number(role):
-            return {role: parse_numbers(column.cast(pl.String), mark, role.startswith("amount"))}
+            is_money = role.startswith(("amount", "premium"))
+            return {role: parse_numbers(column.cast(pl.String), mark, is_money)}
         if role == "valued":
             return {role: parse_valuations(column, order)}
         if role in ("id", "unit"):  # Rows that have none must not be taken for one claim or unit.

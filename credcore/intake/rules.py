@@ -8,7 +8,7 @@ import polars as pl
 
 from credcore.days import LONGEST_TERM
 from credcore.intake import limits
-from credcore.intake.layout import DATES, NUMBERS, Mapping, is_number
+from credcore.intake.layout import DATES, NUMBERS, Mapping
 from credcore.intake.numbers import Mark, is_empty, parse_numbers
 from credcore.intake.table import ERROR, MERGED, NO_VALUE
 
@@ -18,6 +18,7 @@ BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
 SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
 NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
 NO_EXPOSURE = "empty exposure and no loss"
+ONLY_PREMIUM = "a premium without exposure"
 _MARKS = {
     NO_VALUE: "The cell is a formula that was saved without its value. Open the workbook in a "
     "spreadsheet, let it calculate, and save it.",
@@ -70,6 +71,8 @@ class Rules:
             yield Rule(pl.col("amount") < 0, "A premium cannot be negative.", "amount")
         for role in self._numbers:
             yield from self._number(role)
+        if "premium" in self.names:  # It may be empty, since no rate rests on it.
+            yield from self._not_a_number("premium")
         if self.mapping.kind == "policies" and "valued" not in self.names:  # Else it may not count.
             how = "A loss needs exposure. Give the exposure, or move the loss to the year that covers it."
             role = "exposure" if "exposure" in self.names else "start"
@@ -81,7 +84,7 @@ class Rules:
     def _numbers(self) -> list[str]:
         """An amount's further columns come first, since its own holds their sum."""
         return [
-            *(r for r in self.names if is_number(r) and r not in NUMBERS),
+            *(r for r in self.names if r.startswith("amount ")),
             *(r for r in NUMBERS if r in self.names),
         ]
 
@@ -149,6 +152,9 @@ class Rules:
         if mapping.kind == "policies":
             if "exposure" in self.names and not (mapping.wide or mapping.covers):
                 yield Rule(pl.col("exposure").is_null() & no_loss, NO_EXPOSURE, outcome="skipped")
+            if "premium" in self.names and not self.mapping.covers:
+                is_charged = pl.col("premium").fill_nan(0) != 0
+                yield Rule(self._is_void() & is_charged, ONLY_PREMIUM, outcome="skipped")
             yield Rule(self._is_void(), VOID, outcome="skipped")
 
     def _is_empty(self, role: str) -> pl.Expr:
@@ -217,19 +223,22 @@ class Rules:
         is_text = self.rows.schema["raw year"] == pl.String
         return _is_blank("raw year") if is_text else pl.col("raw year").is_null()
 
+    def _not_a_number(self, role: str) -> Iterator[Rule]:
+        value, mark = pl.col(role), "comma" if self.mark == "," else "point"
+        expected = f"Expected a number with a decimal {mark}. Correct the cell, or set decimal."
+        yield Rule(value.is_nan(), expected, role)
+        yield Rule(
+            value.abs() > limits.LARGEST_NUMBER, "The number is too large. Correct it.", role
+        )
+
     def _number(self, role: str) -> Iterator[Rule]:
         value, is_policy = pl.col(role), self.mapping.kind == "policies"
-        mark = "comma" if self.mark == "," else "point"
-        expected = f"Expected a number with a decimal {mark}. Correct the cell, or set decimal."
         zero = (
             role != "exposure" if is_policy else self.mapping.kind == "claims" and role != "claims"
         )
         empty = "Write 0 for no loss, or set empty_as_zero = true." if zero else "Fill it in."
         yield Rule(value.is_null(), f"The number is missing. {empty}", role)
-        yield Rule(value.is_nan(), expected, role)
-        yield Rule(
-            value.abs() > limits.LARGEST_NUMBER, "The number is too large. Correct it.", role
-        )
+        yield from self._not_a_number(role)
         if role == "exposure" and not is_policy:
             how = "Exposure cannot be negative. Net a cancellation against the row that it cancels."
             yield Rule(value < 0, how, role)

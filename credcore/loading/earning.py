@@ -8,7 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from credcore.compute.threads import in_parallel
-from credcore.config import Config, Policies
+from credcore.config import Config
 from credcore.errors import InputError
 from credcore.experience.covering import place_claims
 from credcore.experience.doubts import Doubts, doubtful_rows
@@ -20,9 +20,18 @@ from credcore.warehouse.session import Session
 
 ROWS_AT_ONCE = 500_000
 _BYTES_PER_ROW = 200
+_TERMS = {
+    "start",
+    "unit",
+    "valued",
+    "exposure_basis",
+    "premium_basis",
+    "valuation_date",
+    "year_starts",
+}
 
 
-class _Cover(NamedTuple):
+class EarnedCover(NamedTuple):
     name: str | None
     earned: Earned
     places: pl.DataFrame
@@ -32,8 +41,7 @@ class _Cover(NamedTuple):
 def terms_of(session: Session, config: Config, load_ids: list[int]) -> str | None:
     """The settings by which these loads are earned, or None if their rows count as they came."""
     policies = config.policies
-    keys = {"start", "unit", "valued", "exposure_basis", "valuation_date", "year_starts"}
-    terms = policies.model_dump(mode="json", include=keys, exclude_none=True)
+    terms = policies.model_dump(mode="json", include=_TERMS, exclude_none=True)
     shape = {
         "exposure_unit": policies.exposure_unit in ("days", "months") and policies.exposure_unit,
         "covers": config.has_covers,
@@ -60,30 +68,39 @@ def earn_edition(session: Session, edition: int, config: Config, budget: float) 
         counts_things = policies.exposure_basis == "in-force" or not has_volumes
         period = period_of(earned.gaps(session, edition))
         calendar = Calendar(last_year, period, counts_things=counts_things)
+    earned.add_calendar(session, edition, calendar._asdict())
     pieces = earned.policies(
         session,
         edition,
         has_units,
-        bool(policies.valued),
+        ["valued"] * bool(policies.valued) + ["charged"] * config.has_premiums,
         int(min(ROWS_AT_ONCE, budget / _BYTES_PER_ROW + 1)),
     )
-    work = partial(_earn_covers, policies, calendar, earned.claims(session, edition, has_units))
+    work = partial(earn_covers, config, calendar, earned.claims(session, edition, has_units))
     for covers in in_parallel(lambda rows: list(work(rows)), pieces):
         for name, (rows, rejects, _), places, _ in covers:
             earned.add_rows(session, edition, name, rows, rejects, places)
-        for kind in {kind for cover in covers for kind in cover.doubts}:
-            lines = [cover.doubts[kind] for cover in covers if kind in cover.doubts]
-            doubts.add(kind, pl.concat(lines).unique() if lines[1:] else lines[0])
-        doubts.all_rows += sum(cover.earned.rows.height for cover in covers)
+        add_doubts(doubts, covers)
         replaced = pl.concat(cover.earned.replaced for cover in covers).unique()
         doubts.replaced.update(dict(replaced["load_id"].value_counts().rows()))
     return doubts
 
 
-def _earn_covers(
-    policies: Policies, calendar: Calendar, claims: pl.DataFrame, piece: pl.DataFrame
-) -> Iterator[_Cover]:
-    keys, names = piece["contract_key"], piece["cover"].unique().sort()
+def add_doubts(doubts: Doubts, covers: list[EarnedCover]) -> None:
+    for kind in {kind for cover in covers for kind in cover.doubts}:
+        lines = [cover.doubts[kind] for cover in covers if kind in cover.doubts]
+        doubts.add(kind, pl.concat(lines).unique() if lines[1:] else lines[0])
+    doubts.all_rows += sum(cover.earned.rows.height for cover in covers)
+
+
+def earn_covers(
+    config: Config, calendar: Calendar, claims: pl.DataFrame, piece: pl.DataFrame
+) -> Iterator[EarnedCover]:
+    """`piece` has the rows of whole contracts, and `claims` are in order of theirs."""
+    policies, keys, names = config.policies, piece["contract_key"], piece["cover"].unique().sort()
+    if config.shares_premium:
+        held = pl.col("exposure").ne_missing(0).sum().over("load_id", "line", "year")
+        piece = piece.with_columns(pl.col("charged") / held.clip(lower_bound=1))
     if len(names) > limits.COVERS:
         raise InputError(
             f'[policies] cover is "{policies.cover}", which has over {limits.COVERS} values. Each '
@@ -98,4 +115,4 @@ def _earn_covers(
         found = earn(rows, policies, calendar)
         found = found._replace(rows=found.rows.with_row_index("position"))
         places = place_claims(found.rows, claims.filter(is_own), bool(policies.start))
-        yield _Cover(name, found, places, doubtful_rows(found.rows, policies, calendar))
+        yield EarnedCover(name, found, places, doubtful_rows(found.rows, policies, calendar))

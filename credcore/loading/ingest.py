@@ -11,6 +11,7 @@ from credcore.checks.files import STORED, Stored, file_gone, source_changed
 from credcore.checks.loads import LOADS, Edition, precedence_corrected
 from credcore.config import Config
 from credcore.errors import Caution, InputError
+from credcore.experience.claims import claim_versions
 from credcore.experience.doubts import Doubts
 from credcore.loading import changes, earning
 from credcore.loading.delivery import Delivery, budget_of
@@ -125,11 +126,11 @@ def _renew_edition(
 ) -> tuple[int, list[Finding]]:
     """Return the edition of the loads that now count and, if it is a new one, what is odd about it."""
     current: list[tuple[int, int, list[int]]] = []
-    for versions in changes.versions_by_source(loads.ledger(session, config.portfolio)):
-        kind = versions[0].kind
+    for source in changes.versions_by_source(loads.ledger(session, config.portfolio)):
+        kind = source[0].kind
         section = config.premium.overrides if kind == "overrides" else getattr(config, kind)
-        if section and versions[0].source_id not in dropped:
-            current += changes.current_years(versions, getattr(section, "keep_years", False))
+        if section and source[0].source_id not in dropped:
+            current += changes.current_years(source, getattr(section, "keep_years", False))
     in_order = [(load_id, years) for _, load_id, years in sorted(current)]
     contents = editions.Contents(
         in_order,
@@ -144,7 +145,8 @@ def _renew_edition(
         return latest, []
     number = editions.add(session, config.portfolio, contents)
     if config.claims:
-        claims.add_versions(session, number, contents.payments)
+        versions = claim_versions(claims.versioned(session, number), contents.payments)
+        claims.add_versions(session, number, versions)
     doubts = earning.earn_edition(session, number, config, budget) if contents.terms else Doubts()
     edition = Edition(session, number, config, doubts)
     findings = terms.impossible_terms(edition)

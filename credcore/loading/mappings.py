@@ -21,7 +21,7 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
             "policies",
             policies,
             policies.contract,
-            _roles(policies, "unit", "cover", "year", "valued", *NUMBERS, *DATES),
+            _roles(policies, "unit", "cover", "year", "valued", "premium", *NUMBERS, *DATES),
             plan.attributes,
             wide=policies.layout == "wide",
             empty_as_zero=policies.empty_as_zero,
@@ -51,7 +51,7 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
             )
         )
     if config.renewals:
-        found.append(_renewals(config.renewals, policies, plan.attributes, own_columns))
+        found.append(renewals_mapping(config.renewals, policies, plan.attributes, own_columns))
     if config.premium.overrides:
         source = Source(path=(config.premium.overrides,), max_rejected=0, decimal=policies.decimal)
         found.append(
@@ -74,7 +74,7 @@ def _parts(roles: dict[str, Amount]) -> dict[str, str]:
     }
 
 
-def _renewals(
+def renewals_mapping(
     source: Source,
     policies: Policies,
     attributes: tuple[str, ...],
@@ -83,7 +83,8 @@ def _renewals(
     """Its columns are those of the policy file without their years, and it may lack any but the id."""
 
     def named(roles: dict[str, str]) -> dict[str, str]:
-        wanted = {role: name for role, name in roles.items() if role.split()[0] not in NUMBERS[1:]}
+        of_the_past = (*NUMBERS[1:], "premium")
+        wanted = {role: name for role, name in roles.items() if role.split()[0] not in of_the_past}
         return {role: name.replace("{year}", "").strip(" ._-") for role, name in wanted.items()}
 
     time = DATES if policies.start else ["year"]

@@ -81,17 +81,21 @@ def _check_loads(
                     f'{load.file}, column "{name}": {counted(bad[0]["count"], "cell")} cannot be '
                     f"priced with, the first in line {bad[0]['line']}. Correct the file or, if that "
                     f"version was loaded and is gone, run {retract}.",
-                    [_reject(load, name, row, is_tariff) for row in bad],
+                    [
+                        {"load_id": load.load_id}
+                        | bad_number(load.file, load.kind, name, row, is_tariff)
+                        for row in bad
+                    ],
                 )
 
 
-def _reject(load: loads.Load, name: str, row: Row, is_tariff: bool) -> Row:
+def bad_number(file: str, kind: str, name: str, row: Row, is_tariff: bool) -> Row:
     reason = "Expected a tariff rate above 0." if is_tariff else "Expected a number or nothing."
     reason += " Correct the cell."
     if row["number"] is None and re.fullmatch(r"[^a-zA-Z]*\d[.,]\d[^a-zA-Z]*", row["value"]):
         reason = (
             "Its mark may be a decimal one or one between thousands. Correct the cell, or set "
-            f'decimal = "." or decimal = "," in [{load.kind}].'
+            f'decimal = "." or decimal = "," in [{kind}].'
         )
-    place = {"load_id": load.load_id, "file": load.file, "line": row["line"], "column_name": name}
+    place = {"file": file, "line": row["line"], "column_name": name}
     return place | {"value": row["value"], "reason": reason, "amount": None}

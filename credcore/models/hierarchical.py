@@ -124,6 +124,7 @@ class Nested(Structure):
     def forecast(self, panel: Panel, year: int) -> Forecast:
         node = locate(self.paths, panel)
         z = credibility(panel.contract_weight, self.within, self.between)
-        return blend(
-            panel.contract_ratio, z, self.node_rate[node], self.between, self.node_error[node]
-        )
+        # A node never seen, as a prospect's may be, starts from the collective rate.
+        rate = np.append(self.node_rate, self.collective)[node]
+        error = np.append(self.node_error, self.collective_mse - self.between)[node]
+        return blend(panel.contract_ratio, z, rate, self.between, error)

@@ -142,5 +142,8 @@ class InSectors(ByFunctions):
 
     def expected(self, panel: Panel, unheard: Floats) -> tuple[Floats, Floats]:
         node = locate(self.paths, panel)
-        error = np.einsum("jp,jpq,jq->j", unheard, self.node_error[node], unheard)
-        return self.node_shift[node], error
+        # A node never seen starts from the book's means, and may be like any of those seen.
+        shifts = np.vstack([self.node_shift, np.zeros_like(self.node_shift[0])])
+        of_any = self.node_error.mean(axis=0) + shifts.T @ shifts / len(self.node_shift)
+        errors = np.concatenate([self.node_error, of_any[None]])
+        return shifts[node], np.einsum("jp,jpq,jq->j", unheard, errors[node], unheard)

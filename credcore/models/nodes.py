@@ -53,14 +53,18 @@ class Grouping(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        escaped = pl.all().str.replace_all(r"[\\|]", r"\$0")
-        return self.paths.select(pl.concat_str(escaped, separator="|")).to_series().to_list()
+        return path_names(self.paths).to_list()
+
+
+def path_names(paths: pl.DataFrame) -> pl.Series:
+    escaped = pl.all().str.replace_all(r"[\\|]", r"\$0")
+    return paths.select(pl.concat_str(escaped, separator="|")).to_series()
 
 
 def locate(paths: pl.DataFrame, panel: Panel) -> Ints:
-    """Each contract's row in `paths`."""
+    """Each contract's row in `paths`, or -1 if its node is not among them."""
     own = Grouping.of_contracts(paths.columns, panel)
     together = Grouping.of(pl.concat([paths, own.paths]))
-    if together.paths.height > paths.height:
-        raise InputError("The hierarchy has nodes that the model was not fitted on.")
-    return together.path_of[paths.height :][own.path_of]
+    row = np.full(together.paths.height, -1)
+    row[together.path_of[: paths.height]] = np.arange(paths.height)
+    return row[together.path_of[paths.height :]][own.path_of]

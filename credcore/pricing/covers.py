@@ -36,7 +36,16 @@ def cover_table(forecasts: Sequence[Rates], plan: Plan, last_rates: LastRates) -
         sum_over(group_numbers(covers, CONTRACT), covers["in_force"]) == 0
     )
     amounts = pl.selectors.by_name("exposure", "pure_premium", *WORKING, require_all=False)
+    if "current_premium" in covers:  # NaN, unlike null, makes the sum unknown too.
+        current = pl.col("current_premium").fill_null(float("nan"))
+        renews = is_priced & (covers["exposure"] > 0)
+        covers = covers.with_columns(current_premium=pl.when(renews).then(current).otherwise(0.0))
     return covers.with_columns(amounts.fill_null(0) * is_priced, is_priced=is_priced)
+
+
+def base_is_charged(forecast: Rates, plan: Plan) -> bool:
+    """Expected numbers of claims cannot be held against money."""
+    return "current_premium" in forecast.table and plan.is_money
 
 
 def _expected(forecast: Rates, plan: Plan, last_rates: pl.DataFrame | None) -> pl.DataFrame:
@@ -63,6 +72,8 @@ def _expected(forecast: Rates, plan: Plan, last_rates: pl.DataFrame | None) -> p
         last = pl.coalesce(
             "^last_rate$" if last_rates is not None else "^current_rate$", pl.lit(0.0)
         )
+        if last_rates is None and "current_rate" not in rates and base_is_charged(forecast, plan):
+            last = pl.col("current_premium") / pl.col("exposure")
         has_rate = last.fill_nan(0) > 0
         found["unchanged"] = pl.when(has_rate).then(last * pl.col("exposure")).otherwise(0.0)
         found |= {"new": pure * ~has_rate, "limited": has_rate.cast(pl.Float64)}
@@ -73,7 +84,9 @@ def by_contract(covers: pl.DataFrame) -> pl.DataFrame:
     """Rates do not add up over covers, so the modifier stands in for them."""
     if "cover" not in covers:
         return covers
-    amounts = [name for name in ("pure_premium", "in_force", *WORKING) if name in covers]
+    amounts = [
+        name for name in ("pure_premium", "current_premium", "in_force", *WORKING) if name in covers
+    ]
     rows = covers.select("contract_key", "contract", pl.col(amounts).cast(pl.Float64))
     return add_up(rows, CONTRACT, amounts).with_columns(
         pl.col("in_force") > 0,

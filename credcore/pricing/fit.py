@@ -34,6 +34,7 @@ class BookFit:
     legs: tuple[LegFit, ...]
     cost_per_claim: float | None  # turns a frequency into money
     book_frequency: float | None  # turns exposure into the claims that a severity is priced for
+    largest_exposure: float | None = None  # of a contract-year
 
     @classmethod
     def of(cls, adjusted: Adjusted, plan: Plan, legs: tuple[LegFit, ...]) -> BookFit:
@@ -43,7 +44,8 @@ class BookFit:
                 max(totals["amount"], 0) / totals["claims"] if totals["claims"] else 0.0
             )
         frequency = totals["claims"] / totals["exposure"] if plan.target == "severity" else None
-        return cls(history.years.rating, history.terms, adjusted.adjustment, legs, cost, frequency)
+        year, largest = history.years.rating, history.survey.longest
+        return cls(year, history.terms, adjusted.adjustment, legs, cost, frequency, largest)
 
     def to_json(self) -> str:
         fields = {"version": VERSION, **adapter(BookFit).dump_python(self)}

@@ -19,7 +19,7 @@ from credcore.compute.frames import (
 from credcore.compute.partitions import Partitions
 from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.history import NUMBER, History
-from credcore.experience.renewals import renewing_contracts
+from credcore.experience.renewals import current_premiums, renewing_contracts
 from credcore.models.balance import Balance
 from credcore.pricing.fit import BookFit
 from credcore.pricing.plan import Plan
@@ -66,6 +66,8 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Parti
     columns = {"contract": history.ids(renewals["contract_key"])}
     if current_rate:
         columns["current_rate"] = _current_rates(history, current_rate, fit.terms.format_1)
+    if history.charged is not None:
+        columns["current_premium"] = current_premiums(history)
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
     table = renewals.select("contract_key", "in_force", exposure, **columns)
     rates = _times_severity(rates, severity[0].table) if severity else rates

@@ -115,6 +115,14 @@ class Plan:
         return tuple(dict.fromkeys([*self.config.prior.numbers, *current_rate]))
 
     @property
+    def all_numbers(self) -> set[str]:
+        return {name for plan in self._all for name in plan.numbers}
+
+    @property
+    def tariff_columns(self) -> set[str | None]:
+        return {plan.config.prior.column for plan in self._all}
+
+    @property
     def attributes(self) -> tuple[str, ...]:
         """Those listed, and those that the prior, the model or the limits name."""
         named = (name for plan in self._all for name in (*plan.categories, *plan.numbers))

@@ -11,7 +11,14 @@ from credcore.config import Premium
 from credcore.errors import InputError, listed
 from credcore.experience.covering import CONTRACT
 from credcore.panel import Flags, Floats
-from credcore.pricing.covers import LOADINGS, WORKING, LastRates, by_contract, cover_table
+from credcore.pricing.covers import (
+    LOADINGS,
+    WORKING,
+    LastRates,
+    base_is_charged,
+    by_contract,
+    cover_table,
+)
 from credcore.pricing.forecast import Rates
 from credcore.pricing.plan import Plan
 from credcore.pricing.shares import shared
@@ -55,7 +62,10 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
         nonlocal premium
         steps[step], premium = to - premium, to
 
-    has_base = agreed.last_rates or any("current_rate" in forecast.table for forecast in forecasts)
+    has_base = agreed.last_rates or any(
+        "current_rate" in forecast.table or base_is_charged(forecast, plan)
+        for forecast in forecasts
+    )
     if settings.has_limits and has_base:
         has_limits = (rates["limited"] > 0).to_numpy()
         technical, (low, high) = premium, _bounds(rates, premium, has_limits, settings)
@@ -76,13 +86,15 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
         move("override", stated["premium"].fill_null(pl.Series(premium)).to_numpy())
     if plan.is_money:
         move("rounding", pl.Series(premium).round(2, mode="half_away_from_zero").to_numpy())
-    table = rates.drop(WORKING, strict=False).with_columns(premium=premium, **steps)
+    table = rates.drop(WORKING, strict=False).with_columns(
+        pl.col("^current_premium$").fill_nan(None), premium=premium, **steps
+    )
     if "cover" not in covers:
         return Premiums(table, table, parameters, shortfall, unused)
     own = shared(covers, table["premium"][group_numbers(covers, CONTRACT)], plan.is_money)
     return Premiums(
         table,
-        covers.drop(WORKING, strict=False).with_columns(premium=own),
+        covers.drop(*WORKING, "current_premium", strict=False).with_columns(premium=own),
         parameters,
         shortfall,
         unused,

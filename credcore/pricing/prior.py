@@ -1,7 +1,8 @@
 """The a-priori rate of each profile: from a GLM, or from the user's own tariff column."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -21,6 +22,7 @@ from credcore.pricing.glm import Cells, Tariff, fit_tariff
 class FittedPrior:
     settings: Prior
     tariff: Tariff | None = None
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of each number
 
     @property
     def parameters(self) -> Parameters:
@@ -48,13 +50,24 @@ class FittedPrior:
 def estimate_prior(
     history: Partitions[History], settings: Prior, leg: Leg, format_1: bool
 ) -> FittedPrior:
+    ends = pl.concat(history.map(partial(_ends, settings))) if settings.numbers else []
+    ranges = {c.name: (cast(float, c.min()), cast(float, c.max())) for c in ends if c.count()}
     if settings.column:
-        return FittedPrior(settings)
+        return FittedPrior(settings, ranges=ranges)
     no_claims = "A prior cannot be fitted to a book without claims. Remove [prior]."
     cells = NonEmpty[Cells](history.apply(partial(_cells, settings, leg)), no_claims)
     with one_thread():
         tariff = fit_tariff(cells, "gamma" if leg == SEVERITY else "poisson", format_1)
-    return FittedPrior(settings, tariff)
+    return FittedPrior(settings, tariff, ranges)
+
+
+def _ends(settings: Prior, history: History) -> pl.DataFrame:
+    assert history.profiles is not None
+    used = np.flatnonzero(np.bincount(history.rows["profile"].to_numpy()))
+    numbers = history.profiles.select(
+        **{name: pl.col(NUMBER.format(name)).fill_nan(None) for name in settings.numbers}
+    )[used]
+    return pl.concat([numbers.min(), numbers.max()])
 
 
 def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, pl.Series]:

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 BATCH_ROWS = 20_000
 _TEXT = sa.Unicode(1000).with_variant(sa.Text(), "postgresql", "sqlite")
 _FIGURES = (
-    "exposure observed_rate prior_rate credibility rate rate_se pure_premium premium modifier"
+    "exposure observed_rate prior_rate credibility rate rate_se pure_premium premium modifier "
+    "current_premium"
 )
 # Those of the view premiums. The list is fixed, so that no upgrade outgrows a user's table.
 COLUMNS: dict[str, sa.types.TypeEngine[Any]] = {

@@ -73,13 +73,13 @@ def attribute(
             if _settings(warehouse, before) == _settings(warehouse, after):
                 refitted = end
             elif _same_fit(plan.config, after.settings):
-                refitted = total(fits.fits_of(warehouse, after, scratch))
+                refitted = total(fits.fits_of(warehouse, after))
             else:
                 refitted = total(fits.refit(covers))
         except InputError as refusal:
             return None, f"The old settings do not fit the new data. {refusal}"
         try:
-            unfitted = total(fits.fits_of(warehouse, before, scratch))
+            unfitted = total(fits.fits_of(warehouse, before))
         except InputError as refusal:
             note = f"The share of the data includes that of the parameters. {refusal}"
             return Split(refitted - start, None, end - refitted), note

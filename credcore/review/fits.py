@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from credcore.compute.scratch import temporary_folder
 from credcore.experience.adjustment import Adjusted, adjust_experience
 from credcore.experience.book import build_panel
 from credcore.pricing.estimate import fit_model
@@ -35,10 +36,11 @@ def refit(covers: Replayed) -> Fits:
     return {plan.cover: fit_model(data, fit_prior(data, plan), plan).fit for plan, data in covers}
 
 
-def fits_of(warehouse: Warehouse, run: runs.PricedRun, scratch: Path) -> Fits:
+def fits_of(warehouse: Warehouse, run: runs.PricedRun) -> Fits:
     """Read the fits. Those of a run of format 1, or of a user's own model, are estimated again."""
     with warehouse.read() as session:
         stored, covers = runs.fits(session, run), runs.covers(session, run)
     if len(stored) == len(covers):
         return {cover: BookFit.from_json(text) for cover, text in stored.items()}
-    return refit(replay(warehouse, run, Plan.of(run.settings), scratch)[1])
+    with temporary_folder() as scratch:
+        return refit(replay(warehouse, run, Plan.of(run.settings), scratch)[1])

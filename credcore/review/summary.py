@@ -40,6 +40,7 @@ class Summary(Record):
     total_premium: float | None
     is_money: bool | None
     exposure_unit: str | None
+    adequacy: figures.Adequacy | None
     held_back: str | None
     flow_run_id: str | None
     parameters: dict[str, Any]  # a number, or numbers by key
@@ -75,6 +76,9 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
         row = runs.row_of(session, run_id)
         run = runs.Run(**row)
         row |= {
+            "adequacy": figures.adequacy(session, runs.PricedRun(**row))
+            if row["result_hash"]
+            else None,
             "parameters": runs.parameters(session, run),
             "warnings": [notice._asdict() for notice in runs.warnings(session, run)],
             "scores": figures.pooled_scores(session, run_id),

@@ -9,6 +9,7 @@ from dataclasses import asdict
 import numpy as np
 
 from credcore.checks import NONE
+from credcore.components import TECHNICAL
 from credcore.config import Reinsurance, Risk
 from credcore.errors import Caution, InputError
 from credcore.warehouse import aggregate_loss, figures, runs
@@ -20,7 +21,6 @@ log = logging.getLogger(__name__)
 
 SOLVENCY_LEVEL = 0.995
 _CURVE_POINTS = 200
-_TECHNICAL = ("pure_premium", "risk", "fixed", "expenses", "profit")
 
 
 class TotalLoss(Record):
@@ -128,7 +128,7 @@ def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) 
 def _expense_share(session: Session, run: PricedRun) -> float:
     """Over the whole book, since each cover may have a share of its own."""
     charged = figures.component_totals(session, run)
-    return charged.get("expenses", 0) / (sum(charged.get(name, 0) for name in _TECHNICAL) or 1)
+    return charged.get("expenses", 0) / (sum(charged.get(name, 0) for name in TECHNICAL) or 1)
 
 
 def assess_risk(warehouse: Warehouse, run: PricedRun) -> TotalLoss | None:

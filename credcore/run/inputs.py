@@ -153,7 +153,7 @@ def _input_hash(inputs: Inputs) -> str:
         config.model_dump(mode="json", include=PRICING_SECTIONS, exclude_defaults=True),
         [inputs.years.rating, config.policies.exposure_unit, str(config.policies.valuation_date)],
         last.result_hash if last and config.premium.has_limits else None,
-        *filter(None, [config.policies.exposure_basis]),
+        *filter(None, [config.policies.exposure_basis, config.policies.premium_basis]),
     ]
     return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()
 
@@ -186,7 +186,7 @@ def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
     unit = ["unit_key"] * bool(config.policies.unit)
     losses = [name for name, kind in config.loss_sources.items() if kind == "policies"]
     extra = [name for name in inputs.columns if name != "whole_claims" or "claims" in losses]
-    columns = [*losses, "exposure", *profile, *unit, *extra]
+    columns = [*losses, "exposure", *profile, *unit, *extra, *["charged"] * config.has_premiums]
     queries = {
         "contracts": extract.names(edition, "contract"),
         "policies": extract.policies(session, edition, plan.cover, years.observed, columns),

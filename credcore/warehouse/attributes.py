@@ -15,12 +15,12 @@ def type_new_loads(session: Session) -> None:
         own = f"select profile, cells from _store.profiles where load_id = {load['load_id']:d}"
         profile, cells = session.frame(own)
         columns = (cells.list.get(n) for n in range(load["width"]))
-        numbers = [_numbers(c, load["decimal_mark"], load["point_is_usual"]) for c in columns]
+        numbers = [as_numbers(c, load["decimal_mark"], load["point_is_usual"]) for c in columns]
         typed = pl.select(profile, numbers=pl.concat_list(numbers))
         session.add_frame("profile_numbers", typed, load_id=load["load_id"])
 
 
-def _numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
+def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
     """NaN for an empty cell. Null for a text that is no number, or whose decimal mark is in doubt."""
     has_mark, is_in_doubt = texts.str.contains("[.,]"), False
     if mark is None and has_mark.any():

@@ -2,13 +2,18 @@
 
 from datetime import date
 
+import polars as pl
+
 from credcore.warehouse import editions
 from credcore.warehouse.session import Row, Session, script
 
 
-def add_versions(session: Session, edition: int, payments: bool) -> None:
-    """Decide once which rows replace each other, or add up."""
-    session.execute(script("queries/add_claim_versions"), edition=edition, payments=payments)
+def versioned(session: Session, edition: int) -> pl.DataFrame:
+    return session.frame(script("queries/versioned_claims"), edition=edition)
+
+
+def add_versions(session: Session, edition: int, versions: pl.DataFrame) -> None:
+    session.add_frame("claim_versions", versions, edition_id=edition)
 
 
 def rejects(session: Session, edition: int) -> list[Row]:

@@ -13,6 +13,7 @@ class Premium(Record):
     pure_premium: float
     premium: float
     modifier: float | None
+    current_premium: float | None
     components: dict[str, float]
 
 

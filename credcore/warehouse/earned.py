@@ -1,5 +1,6 @@
 """The rows of an edition that has terms: read as they came, and stored as they count."""
 
+import json
 from collections.abc import Iterable, Iterator
 
 import polars as pl
@@ -9,7 +10,7 @@ from credcore.warehouse.session import Row, Session, script
 
 _STORED = pl.col(
     "^(position|load_id|line|contract_key|unit_key|year|exposure|claims|whole_claims|amount"
-    "|profile|first_day|last_day|duration)$"
+    "|charged|profile|first_day|last_day|duration)$"
 )
 
 
@@ -32,15 +33,27 @@ def has_yearly_rows(session: Session, edition: int, long_term: int) -> bool:
     return bool(session.value(script("queries/has_yearly_rows"), edition=edition, long=long_term))
 
 
+def add_calendar(session: Session, edition: int, calendar: Row) -> None:
+    own = f"where edition_id = {edition:d}"
+    session.execute(f"update _store.editions set calendar = $text {own}", text=json.dumps(calendar))
+
+
+def calendar(session: Session, edition: int) -> Row:
+    """It is empty where the rows count as they came."""
+    stored = session.value(f"select calendar from _store.editions where edition_id = {edition:d}")
+    return dict(json.loads(stored or "{}"))
+
+
 def _unit_key(has_units: bool) -> str:
     return f"coalesce({'unit_key' if has_units else 'null'}, 0) as unit_key"
 
 
 def policies(
-    session: Session, edition: int, has_units: bool, is_valued: bool, size: int
+    session: Session, edition: int, has_units: bool, extra: Iterable[str], size: int
 ) -> Iterator[pl.DataFrame]:
     """The rows as they came, in pieces of whole contracts with about `size` rows."""
     source = f"_store.rows_of([{edition:d}], 'policies')"
+    columns = ", ".join(["exposure, claims, amount, profile, first_day, last_day", *extra])
     counts = (
         f"select contract_key, count(*) as rows from {source} group by contract_key order by all"
     )
@@ -49,8 +62,7 @@ def policies(
     for _, first, last in pieces.agg(a=pl.min("contract_key"), b=pl.max("contract_key")).rows():
         yield session.frame(
             f"""select load_id, precedence, line, {_unit_key(has_units)}, contract_key, cover, year,
-            exposure, claims, amount, profile, first_day, last_day {", valued" * is_valued}
-            from {source} where contract_key between {first:d} and {last:d}"""
+            {columns} from {source} where contract_key between {first:d} and {last:d}"""
         ).rechunk()
 
 

@@ -3,9 +3,29 @@
 from credcore.components import COMPONENTS
 from credcore.warehouse import comparisons
 from credcore.warehouse.runs import PricedRun, Run, RunCover
-from credcore.warehouse.session import Row, Session, script
+from credcore.warehouse.session import Record, Row, Session, script
 
 BANDS = 20
+
+
+class Adequacy(Record):
+    """Of the contracts in force whose current premium is known."""
+
+    contracts: int
+    current_premium: float
+    technical_premium: float
+    premium: float
+    adequacy: float
+    contracts_below: int  # their technical premium
+    shortfall: float  # of those
+
+
+def adequacy(session: Session, run: PricedRun) -> Adequacy | None:
+    if not (run.is_money and run.settings.has_premiums):
+        return None
+    for row in session.rows(script("queries/adequacy"), run=run.run_no):
+        return Adequacy(**row, adequacy=row["current_premium"] / row["technical_premium"])
+    return None
 
 
 def rejects_by_year(session: Session, run: PricedRun) -> dict[int | None, int]:

@@ -13,7 +13,7 @@ from credcore.warehouse.keys import Codebook, Keys
 from credcore.warehouse.session import Record, Row, Session, current_user, script
 
 _BYTES_PER_ROW = 80
-_STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id"}
+STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id", "premium": "charged"}
 
 
 class Load(Record):
@@ -118,9 +118,9 @@ class RowWriter:
                 rows = rows.with_columns(pl.col("profile") + first)
             year = pl.col("year").fill_null(0) if "year" in rows else pl.lit(0, pl.Int32)
             rows = rows.with_columns(year=year)  # 0 is any year
-            is_plain = {*_STORED_AS, "cover", "unit_key", "valued"}.isdisjoint(rows.columns)
+            is_plain = {*STORED_AS, "cover", "unit_key", "valued"}.isdisjoint(rows.columns)
             table = "plain_rows" if is_plain else "dated_rows"
-            rows = sorted_by(rows, CONTRACT_YEAR).rename(_STORED_AS, strict=False)
+            rows = sorted_by(rows, CONTRACT_YEAR).rename(STORED_AS, strict=False)
             self.session.add_frame(table, rows, load_id=load_id)
 
     def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -126,11 +126,16 @@ def _write_snapshot(session: Session, path: Path, numbers: list[int]) -> None:
     runs = ", ".join(map("{:d}".format, numbers or [0]))
     comments = session.rows(script("queries/published_comments"))
     # Even an empty column takes time to store, so the steps that no run took are left to a view.
-    counts = ", ".join(f"count({step}) as {step}" for step in COMPONENTS)
+    optional = [*COMPONENTS, "current_premium"]
+    counts = ", ".join(f"count({step}) as {step}" for step in optional)
     (taken,) = session.rows(f"select {counts} from _store.premiums where run_no in ({runs})")
-    steps = [step for step in COMPONENTS if taken[step] or step == "pure_premium"]
-    or_null = (step if step in steps else f"null::double as {step}" for step in COMPONENTS)
-    fragments = {"components_in_use": ", ".join(steps), "components_or_null": ", ".join(or_null)}
+    steps = [step for step in optional if taken[step] or step == "pure_premium"]
+    *or_null, current = (step if step in steps else f"null::double as {step}" for step in optional)
+    fragments = {
+        "components_in_use": ", ".join(steps),
+        "components_or_null": ", ".join(or_null),
+        "current_premium": current,
+    }
     session.execute(f"attach {quoted(path)} as _snapshot (storage_version 'v1.2.0')")
     session.execute("use _snapshot")
     # Rates hardly compress, and trying costs more than writing them.

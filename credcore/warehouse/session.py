@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 from pydantic import BaseModel, ConfigDict
 
-from credcore.components import COMPONENTS
+from credcore.components import COMPONENTS, TECHNICAL
 from credcore.errors import CredcoreError, InputError
 
 if TYPE_CHECKING:
@@ -177,7 +177,11 @@ def script(name: str, **fragments: object) -> str:
     """The text of sql/NAME.sql. Its {fragments} are our own SQL, and never users' text."""
     text = (files("credcore.sql") / f"{name}.sql").read_text(encoding="utf-8")
     return text.format(
-        components=", ".join(COMPONENTS), figures=_FIGURES, modifier=MODIFIER, **fragments
+        components=", ".join(COMPONENTS),
+        technical=" + ".join(f"coalesce({step}, 0)" for step in TECHNICAL),
+        figures=_FIGURES,
+        modifier=MODIFIER,
+        **fragments,
     )
 
 

@@ -36,6 +36,9 @@ alter table _store.dated_rows add column unit_key integer;
 -- The lag or the day number of a row's valuation.
 alter table _store.dated_rows add column valued double;
 
+-- The premium that was charged for the row.
+alter table _store.dated_rows add column charged double;
+
 -- Whether the claim rows of one id add up.
 alter table _store.editions add column payments boolean default false;
 
@@ -59,6 +62,9 @@ where kind in ('policies', 'renewals') and json_exists(mapping, '$.start')
 -- they came.
 alter table _store.editions add column terms varchar;
 
+-- What its rows as a whole showed of their periods, as JSON. A quote's rows are earned alike.
+alter table _store.editions add column calendar varchar;
+
 -- The policy rows of an edition that has terms: one for each source row and policy year.
 create table _store.earned_rows (
     edition_id integer not null,
@@ -76,7 +82,8 @@ create table _store.earned_rows (
     profile integer,
     first_day date,
     last_day date,
-    duration double  -- in years
+    duration double,  -- in years
+    charged double  -- a year's premium, where the row has a duration
 );
 
 -- Policy rows that are rejected for what other rows say.
@@ -166,6 +173,7 @@ alter table _store.premiums alter column base_ratio drop not null;
 alter table _store.premiums alter column scale drop not null;
 alter table _store.premiums alter column rate drop not null;
 alter table _store.premiums add column modifier double;
+alter table _store.premiums add column current_premium double;
 
 create table _store.cover_premiums (
     run_no integer not null,

@@ -1,6 +1,6 @@
 create or replace view premium_history as
 select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
-    {modifier} as modifier
+    {modifier} as modifier, current_premium
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)
@@ -26,11 +26,13 @@ comment on column premium_history.premium is
     'pure_premium after loadings, limits, the minimum, overrides and rounding.';
 comment on column premium_history.modifier is
     'The pure premium over that at the prior rate; NULL if that is 0.';
+comment on column premium_history.current_premium is
+    'What is charged now, brought to the exposure priced; NULL if no file says.';
 
 create or replace view premiums as
 -- Not a filter on premium_history: by run_no, the rows of other runs are never read.
 select runs.portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
-    {modifier} as modifier
+    {modifier} as modifier, current_premium
 from _store.premiums as priced
 join _store.runs using (run_no)
 join _store.contracts using (contract_key)
@@ -38,6 +40,30 @@ where priced.run_no in (select run_no from _store.published_runs);
 
 comment on view premiums is
     'One row per contract of the published run of each portfolio and rating year.';
+
+create or replace view adequacy as
+select
+    run_id,
+    contract,
+    in_force,
+    current_premium,
+    {technical} as technical_premium,
+    premium,
+    current_premium / nullif(technical_premium, 0) as adequacy,
+    premium / nullif(current_premium, 0) - 1 as change
+from _store.premiums
+join _store.runs using (run_no)
+join _store.contracts using (contract_key)
+where runs.outcome = 'finished' and runs.is_money and current_premium is not null;
+
+comment on view adequacy is 'One row per finished run and contract whose current premium is known.';
+comment on column adequacy.in_force is 'Whether it renews.';
+comment on column adequacy.current_premium is 'What is charged now, brought to the exposure priced.';
+comment on column adequacy.technical_premium is
+    'The pure premium with its loadings, before limits, the minimum and overrides.';
+comment on column adequacy.premium is 'The premium after those.';
+comment on column adequacy.adequacy is 'The current premium over the technical one: below 1 is too little.';
+comment on column adequacy.change is 'From the current premium to the premium, as a share.';
 
 -- published.duckdb has a view of this name too, under the same premium_components.
 create or replace view _store.premium_steps as

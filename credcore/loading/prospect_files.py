@@ -1,0 +1,167 @@
+"""A quote's files or frames, read as a load would read them, and keyed in memory."""
+
+from collections.abc import Mapping as ByKind
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from credcore.checks import Finding, Refusal, refusals_of
+from credcore.checks.files import STORED, File, Stored
+from credcore.config import LOSS_KEYS
+from credcore.experience.history import CATEGORY, NUMBER
+from credcore.intake.folders import Dataset
+from credcore.intake.layout import DATES, Kind, Mapping, has_column
+from credcore.intake.reading import Content, open_table, plain_errors, read_file
+from credcore.loading.sources import of_file
+from credcore.loading.usable import bad_number
+from credcore.panel import as_polars
+from credcore.pricing.plan import Plan
+from credcore.warehouse.attributes import as_numbers
+from credcore.warehouse.loads import STORED_AS
+
+Sources = ByKind[Kind, Any]  # each a path, or a polars or pandas frame
+
+_COLUMNS: dict[str, type[pl.DataType]] = {
+    **dict.fromkeys(["cover", "claim_id"], pl.String),
+    **dict.fromkeys(["exposure", "claims", "amount", "valued", "charged"], pl.Float64),
+    **dict.fromkeys(["first_day", "last_day"], pl.Date),
+    **dict.fromkeys(["year", "profile"], pl.Int32),
+}
+
+
+@dataclass(frozen=True)
+class ProspectFiles:
+    """The rows have the columns that the warehouse would give them. Each file is one load."""
+
+    files: dict[Kind, File]
+    rows: dict[Kind, pl.DataFrame]
+    contracts: pl.DataFrame
+    units: pl.DataFrame
+    profiles: pl.DataFrame | None
+    findings: list[Finding]
+
+    def roles(self, kind: Kind) -> set[str]:
+        return self.files[kind].mapping.all_roles if kind in self.files else set()
+
+
+def read_prospect_files(
+    sources: Sources, mappings: dict[Kind, Mapping], plan: Plan
+) -> ProspectFiles:
+    files = {kind: _read(source, mappings[kind]) for kind, source in sources.items()}
+    findings = [finding for file in files.values() for finding in file.findings]
+    refusals_of(findings, is_check=False)
+    given = {kind: pl.concat(file.reading.rows, how="diagonal") for kind, file in files.items()}
+    contracts, units = (_keys(name, given) for name in ("contract", "unit"))
+    ids, first = contracts["contract"], next(iter(files.values()))
+    findings += STORED.findings(Stored(first.name, first.mapping, ids, ids.clear(), {}, {}))
+
+    rows, profiles = {}, list[pl.DataFrame]()
+    for number, (kind, table) in enumerate(given.items()):
+        if plan.attributes and kind != "claims":
+            table, own = _with_profiles(table, files[kind], plan, sum(p.height for p in profiles))
+            profiles.append(own)
+        table = table.join(contracts, on="contract", maintain_order="left")
+        if "unit" in table:
+            table = table.join(units, on="unit", how="left", maintain_order="left")
+        table = table.rename(STORED_AS, strict=False)
+        rows[kind] = table.select(
+            "contract_key",
+            pl.col("line").cast(pl.Int32),
+            *(
+                pl.col(name).cast(dtype) if name in table else pl.lit(None, dtype).alias(name)
+                for name, dtype in _COLUMNS.items()
+            ),
+            unit_key=pl.coalesce("^unit_key$", pl.lit(0, pl.Int32)),
+            load_id=pl.lit(number),
+            precedence=pl.lit(number),
+        )
+    return ProspectFiles(
+        files, rows, contracts, units, pl.concat(profiles) if profiles else None, findings
+    )
+
+
+def _read(source: Any, mapping: Mapping) -> File:
+    content: Content
+    if isinstance(source, str | Path):
+        name, path = str(source), Path(source)
+        with plain_errors(name):
+            place = Dataset.at(path, name) if path.is_dir() else path
+            content = of_file(name, place, mapping.source, lock_timeout=5).content
+    else:
+        name, content = f"The {mapping.kind} frame", as_polars(source)
+    with plain_errors(name):
+        table = open_table(content, name, mapping)
+    if mapping.kind == "policies":
+        mapping = _as_far_as_given(mapping, table.header)
+    return File(name, mapping, read_file(table, name, mapping))
+
+
+def _as_far_as_given(mapping: Mapping, header: list[str]) -> Mapping:
+    """A prospect's file may lack the premium and the losses and then, if it is new, its years."""
+    tables = [mapping.roles, *mapping.covers.values()]
+
+    def lacks(*roles: str) -> bool:
+        named = (name for t in tables for role, name in t.items() if role.split()[0] in roles)
+        return not any(has_column(header, name) for name in named)
+
+    absent = [role for role in ("premium", *LOSS_KEYS) if lacks(role)]
+    if lacks(*LOSS_KEYS) and lacks("year", *DATES) and not mapping.wide:
+        absent += ["year", *DATES]
+        mapping = replace(mapping, only_year=mapping.only_year or mapping.rating_year)
+    absent += ["valued"] * (lacks(*LOSS_KEYS) and lacks("valued"))
+    roles, *covers = ({r: n for r, n in t.items() if r.split()[0] not in absent} for t in tables)
+    return replace(mapping, roles=roles, covers=dict(zip(mapping.covers, covers, strict=True)))
+
+
+def _keys(name: str, tables: dict[Kind, pl.DataFrame]) -> pl.DataFrame:
+    texts = (table[name] for table in tables.values() if name in table)
+    distinct = pl.concat([pl.Series(name, dtype=pl.String), *texts]).unique().drop_nulls().sort()
+    keys = pl.int_range(1, pl.len() + 1, dtype=pl.Int32).alias(f"{name}_key")
+    return distinct.to_frame().select(keys, name)
+
+
+def _with_profiles(
+    table: pl.DataFrame, file: File, plan: Plan, first: int
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """An attribute that the file lacks is null in its profiles."""
+    columns = file.reading.attributes
+    if not columns:
+        cells = pl.DataFrame({"profile": [first]}, {"profile": pl.Int32})
+        table = table.with_columns(profile=pl.lit(None, pl.Int32))
+    else:
+        table = table.with_columns(pl.col(columns.values()).fill_null(""))
+        cells = table.select(columns.values()).unique(maintain_order=True)
+        cells = cells.with_columns(profile=pl.int_range(pl.len(), dtype=pl.Int32) + first)
+        table = table.join(cells, on=[*columns.values()], maintain_order="left")
+    typed = {}
+    for name in plan.attributes:
+        texts = cells[columns[name]] if name in columns else pl.lit(None, pl.String)
+        typed[CATEGORY.format(name)] = texts
+        typed[NUMBER.format(name)] = (
+            _numbers(table, cells, file, plan, name)
+            if name in columns and name in plan.all_numbers
+            else pl.lit(None, pl.Float64)
+        )
+    return table, cells.select("profile", **typed)
+
+
+def _numbers(
+    table: pl.DataFrame, cells: pl.DataFrame, file: File, plan: Plan, name: str
+) -> pl.Series:
+    reading, texts = file.reading, cells[file.reading.attributes[name]]
+    numbers = as_numbers(texts, reading.mark, reading.how.get("separator", ",") == ",")
+    if not (numbers.has_nulls() or name in plan.tariff_columns):
+        return numbers
+    is_bad = pl.col("number").is_null()
+    is_bad |= (pl.col("number").fill_nan(0) <= 0) & (name in plan.tariff_columns)
+    found = cells.select("profile", value=texts, number=numbers).filter(is_bad)
+    held = table.filter(pl.col("^exposure$").ne_missing(0)) if "exposure" in table else table
+    if (bad := held.select("line", "profile").join(found, on="profile").sort("line")).height:
+        kind, is_tariff = file.mapping.section, name in plan.tariff_columns
+        shown = [
+            bad_number(file.name, kind, name, row, is_tariff) for row in bad.head(10).to_dicts()
+        ]
+        raise Refusal(f'{file.name}, column "{name}" cannot be priced with.', shown)
+    return numbers.fill_null(float("nan"))
