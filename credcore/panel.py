@@ -294,7 +294,7 @@ class Panel:
 def as_polars(frame: Any) -> pl.DataFrame:
     """Convert column by column: polars' own route from pandas would need pyarrow."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-        return frame.lazy().collect()
+        return frame.collect() if isinstance(frame, pl.LazyFrame) else frame
     if not hasattr(frame, "iloc"):
         raise InputError(f"Expected a polars or pandas frame, not {type(frame).__name__}.")
     if frame.columns.has_duplicates:

@@ -1,6 +1,7 @@
 """Sorting rows and adding them up: quickly, and to the same bits on any number of threads."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,7 +18,7 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     They are packed into one word with the row's position, which numpy sorts fastest.
     """
     rows = rows.rechunk()
-    columns = [rows[name].to_physical().to_numpy() for name in by]
+    columns = [as_numpy(rows[name]) for name in by]
     in_order = columns[-1][1:] >= columns[-1][:-1]
     for values in reversed(columns[:-1]):
         in_order = (values[1:] > values[:-1]) | (in_order & (values[1:] == values[:-1]))
@@ -39,48 +40,70 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     return rows[order]
 
 
+def as_numpy(values: pl.Series) -> NDArray[Any]:
+    """Dates become numbers of days."""
+    return (values if values.dtype.is_numeric() else values.to_physical()).to_numpy()
+
+
 def opens_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
     """Whether each row differs from the one before it in these columns."""
-    differs = (rows[name].ne_missing(rows[name].shift()) for name in by)
-    return pl.select(pl.any_horizontal(differs)).to_series()
+    return pl.Series(by[0], _opens(rows, by))
+
+
+def _opens(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.bool_]:
+    opens = np.zeros(rows.height, bool)
+    opens[:1] = True
+    for column in map(rows.get_column, by):
+        if column.dtype.is_integer() and not column.has_nulls():
+            values = column.to_numpy()
+            opens[1:] |= values[1:] != values[:-1]
+        else:
+            opens |= column.ne_missing(column.shift()).to_numpy()
+    return opens
 
 
 def closes_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
     """Whether each row differs from the one after it in these columns."""
-    return opens_group(rows, by).shift(-1, fill_value=True)
+    return pl.Series(by[0], np.roll(_opens(rows, by), -1))
 
 
 def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.DataFrame:
     """Group rows that are sorted by `by`. Those of `sums` that they have add up; others keep their last.
 
-    A plain grouped sum depends on the number of threads, but a list is added up in row order.
+    A grouped sum in polars depends on the number of threads, but this one adds in row order.
     """
-    opens = opens_group(rows, by)
+    opens = _opens(rows, by)
     if opens.all():
         return rows
-    added = [name for name in sums if name in rows]
-    groups = rows.lazy().group_by(opens.cum_sum().set_sorted().alias("group"), maintain_order=True)
-    lists = groups.agg(pl.col(name) if name in added else pl.last(name) for name in rows.columns)
-    return lists.with_columns(pl.col(added).list.sum()).drop("group").collect(engine="in-memory")
+    groups = np.cumsum(opens) - 1
+    return rows[np.flatnonzero(np.roll(opens, -1))].with_columns(
+        pl.Series(name, np.bincount(groups, _addends(rows[name]))).cast(rows[name].dtype)
+        for name in sums
+        if name in rows
+    )
 
 
 def group_numbers(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.intp]:
     """For rows that are sorted by `by`, the number of each one's group, from 0 on."""
-    opens = opens_group(rows, by).to_numpy().astype(np.intp)
+    opens = _opens(rows, by).astype(np.intp)
     opens[:1] = 0
     return np.cumsum(opens, out=opens)
 
 
 def sum_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
     """For each row, the sum over its group, added in row order. A null counts as 0."""
-    weights = values.cast(pl.Float64).fill_null(0).to_numpy()
-    return pl.Series(values.name, np.bincount(groups, weights)[groups], pl.Float64)
+    return pl.Series(values.name, np.bincount(groups, _addends(values))[groups], pl.Float64)
+
+
+def _addends(values: pl.Series) -> NDArray[np.float64]:
+    values = values.cast(pl.Float64)
+    return (values.fill_null(0) if values.has_nulls() else values).to_numpy()
 
 
 def max_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
     """For each row of sorted groups, the largest value in its group. No value may be null."""
     firsts = np.flatnonzero(np.diff(groups, prepend=-1))
-    largest = np.maximum.reduceat(values.to_physical().to_numpy(), firsts)[groups]
+    largest = np.maximum.reduceat(as_numpy(values), firsts)[groups]
     return pl.Series(values.name, largest).cast(values.dtype)
 
 
@@ -92,3 +115,8 @@ def number_as_text(number: pl.Expr) -> pl.Expr:
         .str.replace(r"^(-?[1-9]\d{0,2}\.\d{3})$", "${1}0")
     )
     return pl.when(text != "NaN").then(text)
+
+
+def engine_for(rows: int) -> dict[str, Any]:
+    """The options of `collect`. Streaming takes longer to start than a few rows take to work on."""
+    return {"engine": "in-memory", "optimizations": pl.QueryOptFlags.none()} if rows < 1_000 else {}

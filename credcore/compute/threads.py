@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import polars as pl
@@ -16,6 +17,12 @@ T = TypeVar("T")
 
 def in_parallel(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
     """Like map, in order, and with only a few items in memory at a time."""
+    first = list(islice(items := iter(items), 2))
+    if len(first) < 2:  # A thread takes longer to start than a small job does.
+        yield from map(work, first)
+        return
+    items = chain(first, items)
+    del first
     ahead = min(pl.thread_pool_size(), 8)
     with ThreadPoolExecutor(ahead) as threads:
         started: deque[Future[T]] = deque()

@@ -158,8 +158,11 @@ def _spread_claims(rows: pl.DataFrame, claims: pl.DataFrame) -> int:
 
 def year_positions(cells: pl.DataFrame, rows: pl.DataFrame) -> pl.Series:
     """For each row, the position of its contract-year among the sorted `cells`."""
-    known, wanted = (f["contract_key"].cast(pl.Int64) * 2**16 + f["year"] for f in (cells, rows))
-    return known.search_sorted(wanted)
+    known, wanted = (
+        (f["contract_key"].to_numpy().astype(np.int64) << 16) + f["year"].to_numpy()
+        for f in (cells, rows)
+    )
+    return pl.Series(np.searchsorted(known, wanted).astype(np.uint32))
 
 
 def total_of_year(rows: pl.DataFrame, column: str) -> pl.Series:

@@ -116,28 +116,38 @@ def _each(column: pl.Series, read: Callable[..., pl.LazyFrame], order: DateOrder
 
 def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
     """Null where there is no year."""
+    if (years := _plain_years(column)) is not None:
+        return years
+    days = _plain_dates(column)
+    return _each(column, _years, order) if days is None else days.dt.year()
+
+
+def _plain_years(column: pl.Series) -> pl.Series | None:
+    if not column.dtype.is_integer():
+        return None
+    years = column.cast(pl.Int32, strict=False)
+    return years if years.is_between(0, 9999).all() and years.count() == column.count() else None
+
+
+def _plain_dates(column: pl.Series) -> pl.Series | None:
+    """Most files have ISO dates, which polars reads at once."""
     if column.dtype.is_temporal():
-        return column.dt.year()
-    if column.dtype.is_integer():
-        years = column.cast(pl.Int32, strict=False)
-        if years.is_between(0, 9999).all():
-            return years
-    return _each(column, _years, order)
+        return column.dt.date()
+    if column.dtype != pl.String or not (column.head(1).str.len_bytes() > 7).all():
+        return None
+    iso = column.str.to_date("%Y-%m-%d", strict=False, cache=False)
+    return iso if (iso > date(1000, 12, 31)).sum() == column.count() else None
 
 
 def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
-    if column.dtype.is_temporal():
-        return column.dt.date()
-    if column.dtype == pl.String:  # Most files have ISO dates, which polars reads at once.
-        iso = column.str.to_date("%Y-%m-%d", strict=False, cache=False)
-        if (iso > date(1000, 12, 31)).sum() == column.count():
-            return iso
-    return _each(column, _dates, order)
+    days = _plain_dates(column)
+    return _each(column, _dates, order) if days is None else days
 
 
 def parse_days(column: pl.Series, order: DateOrder) -> pl.Series:
     """Like `parse_dates`, but a month or a quarter gives its first day."""
-    return column.dt.date() if column.dtype.is_temporal() else _each(column, _days, order)
+    days = _plain_dates(column)
+    return _each(column, _days, order) if days is None else days
 
 
 def parse_valuations(column: pl.Series, order: DateOrder) -> pl.Series:
@@ -158,6 +168,10 @@ def detect_form(columns: Iterable[pl.Series], order: DateOrder) -> YearForm | No
     if not distinct:
         return None
     given = pl.concat(distinct).unique()
+    if _plain_years(given) is not None:
+        return None
+    if given.count() and _plain_dates(given) is not None:
+        return "dates"
     is_split = _each(given, lambda t, _: t.with_columns(found=_split_year()), order).is_not_null()
     if parse_days(given.filter(~is_split), order).count():
         return "dates"
@@ -173,7 +187,9 @@ def detect_order(
     """
     places, serials = [], 0
     for name, lines, texts in columns:
-        if texts.dtype == pl.String or texts.dtype.is_integer():
+        if _plain_years(texts) is not None or _plain_dates(texts) is not None:
+            serials -= texts.count() * (not texts.dtype.is_temporal())
+        elif texts.dtype == pl.String or texts.dtype.is_integer():
             seen = pl.DataFrame({"text": texts, "line": lines}).drop_nulls().group_by("text")
             given, line, rows = seen.agg(pl.min("line"), pl.len()).sort("line")
             bare = _without_time(given.cast(pl.String))

@@ -67,6 +67,8 @@ def _split_sign(texts: pl.Series) -> pl.DataFrame:
 def parse_numbers(texts: pl.Series, mark: Mark | None, is_money: bool = False) -> pl.Series:
     """Null where a text is empty, NaN where it is no number."""
     mark = mark or "."
+    if texts.str.contains(r"^[0-9]+(\.[0-9]+)?$" if mark == "." else r"^[0-9]+$").all():
+        return texts.cast(pl.Float64, strict=False)
     digits = pl.col("digits")
     ungrouped = digits.str.replace_all(f"[{_GAPS}{',' if mark == '.' else '.'}]", "")
     plain = (

@@ -209,12 +209,14 @@ def _parse(
         others, differing = classify_totals(
             pl.concat(unloaded), merge_tallies(counts), stated, table.name, not has_years
         )
-        kept = others.filter(outcome="loaded").drop(WHY.names())
-        rows.append(reader.to_store(kept))
-        rows.append(reader.not_held(others))
+        kept = others.drop(WHY.names())
+        if others.height:
+            kept = kept.filter(others["outcome"] == "loaded")
+            rows.append(reader.to_store(kept))
+            rows.append(reader.not_held(others))
         warnings += differing
         named_like_totals.append(kept)
-        set_aside.append(others.filter(pl.col("outcome") != "loaded"))
+        set_aside.append(others.filter(others["outcome"] != "loaded"))
         tallies += [*counts, tally_years(kept)]
     others = pl.concat(set_aside, how="diagonal")
     if mapping.kind != "overrides" and mapping.contract and not mapping.source.keep_sums:
@@ -227,7 +229,8 @@ def _parse(
             tallies = [*map(tally_years, rows)]
             others = pl.concat([others, skipped], how="diagonal")
     kept = pl.concat(named_like_totals, how="diagonal")
-    warnings += totals_as_contracts(table.name, kept.filter(~pl.col("line").is_in(sums.implode())))
+    kept = kept.filter(~pl.col("line").is_in(sums.implode())) if len(sums) else kept
+    warnings += totals_as_contracts(table.name, kept)
     tally = merge_tallies([*tallies, tally_set_aside(others)])
     if mapping.kind == "overrides" and tally.is_empty():
         tally = NO_ROWS

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from credcore import days
+from credcore.compute.frames import engine_for
 from credcore.config import DateOrder
 from credcore.intake import limits
 from credcore.intake.dates import YearForm, parse_dates, parse_days, parse_valuations, parse_years
@@ -23,7 +24,7 @@ _PLAIN_RANGES = {
     "year": (0, 9999),
     "exposure": (1e-300, limits.LARGEST_NUMBER),
     "claims": (0, limits.CLAIMS_IN_A_ROW),
-    "amount": (-limits.LARGEST_NUMBER, limits.LARGEST_NUMBER),
+    **dict.fromkeys(["amount", "premium"], (-limits.LARGEST_NUMBER, limits.LARGEST_NUMBER)),
 }
 _PLAIN_ROLES = {"contract 0", *_PLAIN_RANGES}
 WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.String))
@@ -62,7 +63,7 @@ class RowReader:
             Rules(self.mapping, names, self.conventions.mark, rows, self.conventions.has_errors)
         )
         flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
-        is_flagged = flagged.collect().to_series()
+        is_flagged = flagged.collect(**engine_for(rows.height)).to_series()
         if not is_flagged.any():
             return valid, valid.clear().hstack(WHY.to_frame())
 
@@ -116,7 +117,10 @@ class RowReader:
     def _is_plain(self, rows: pl.DataFrame) -> bool:
         """Whether the ends of each column show that no rule applies, at a third of their cost."""
         roles, ids = self.slice.positions.keys(), rows.get_column("raw contract 0", default=None)
-        if self.mapping.kind != "policies" or "fault" in rows or rows.is_empty() or ids is None:
+        is_undated = self.mapping.kind == "policies" or (
+            self.mapping.kind == "claims" and "start" not in rows
+        )
+        if not is_undated or "fault" in rows or rows.is_empty() or ids is None:
             return False
         if self.conventions.has_errors or any(
             not role.startswith("attribute") for role in roles - _PLAIN_ROLES

@@ -28,8 +28,10 @@ def find_sums(
 ) -> tuple[pl.Series, list[Caution]]:
     """The lines that are sure to be sums, and what to say of them or of those that are likely to."""
     nothing, measures = pl.Series(dtype=pl.UInt32), [m for m in measures if tally[m].abs().sum()]
-    if not measures or not (
-        batches.height <= _MOST_ROWS or _has_a_peak(batches, tally[measures[0]])
+    if (
+        not measures
+        or batches.height < 2
+        or not (batches.height <= _MOST_ROWS or _has_a_peak(batches, tally[measures[0]]))
     ):
         return nothing, []
     rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
@@ -93,7 +95,7 @@ class Candidate(NamedTuple):
 def _candidates(rows: pl.DataFrame, measures: list[str], labels: list[str]) -> Iterator[Candidate]:
     is_small = rows.height <= _MOST_ROWS
     rows = rows.sort("line", maintain_order=True) if is_small else rows
-    if is_small and (blocks := _subtotals(rows, measures)).height:
+    if is_small and _has_several_contracts(rows) and (blocks := _subtotals(rows, measures)).height:
         yield Candidate("contract", blocks, measures)
     losses = [m for m in measures if m != "exposure"] or measures
     for label in labels:
@@ -114,13 +116,18 @@ def _sides(
     rows: pl.DataFrame, mask: pl.Series, figures: list[str], by_year: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sums of these rows and of the others. `by_year`, if these are given for every year."""
-    by_year &= "year" in rows and rows["year"].filter(mask).n_unique() == rows["year"].n_unique()
-    group = rows["year"] if by_year else pl.lit(0)
+    group, is_stated = np.zeros(rows.height, np.intp), mask.to_numpy()
+    if (
+        by_year
+        and "year" in rows
+        and rows["year"].filter(mask).n_unique() == rows["year"].n_unique()
+    ):
+        group = np.unique(rows["year"].fill_null(0), return_inverse=True)[1]
     stated, others = (
-        rows.select(pl.col(figures) * side, group=group).group_by("group").sum().sort("group")
-        for side in (mask, ~mask)
+        np.column_stack([np.bincount(group, rows[name].to_numpy() * side) for name in figures])
+        for side in (is_stated, ~is_stated)
     )
-    return stated[figures].to_numpy(), others[figures].to_numpy()
+    return stated, others
 
 
 def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bool:
@@ -133,35 +140,44 @@ def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bo
 
 def _by_place(rows: pl.DataFrame, figures: list[str]) -> Iterator[tuple[pl.Series, float]]:
     """Where sums may stand, each with the odds that ordinary rows there hold about half the figures."""
-    yield rows.select(is_total(pl.col("contract"))).to_series().fill_null(False), 0
-    for key in rows.select("^(contract|year|id)$").columns:
-        last = closes_group(rows, list({"contract", key}))
-        running = np.cumsum(
-            rows.select(pl.col(figures) * (1 - 2 * last.cast(pl.Int8))).to_numpy(), 0
-        )
-        misses = np.diff(running[last.to_numpy()], axis=0, prepend=0)
-        stated = rows.filter(last)[figures].to_numpy()
-        yield last, 0 if _agree(stated, stated + misses).all() else 1
-    has_no_number = ~rows["contract"].str.contains(r"\d").fill_null(False)
-    yield has_no_number, int(has_no_number.sum()) / rows.height
-    if first := _first_half(rows[figures]):
+    values, has_others = _matrix(rows, figures), _has_several_contracts(rows)
+    if has_others:
+        yield rows.select(is_total(pl.col("contract"))).to_series().fill_null(False), 0
+    for key in (name for name in rows.columns if name in ("contract", "year", "id")):
+        last = closes_group(rows, list({"contract", key})).to_numpy()
+        misses = np.diff(np.cumsum(values * (1 - 2 * last)[:, None], 0)[last], axis=0, prepend=0)
+        yield pl.Series(last), 0 if _agree(values[last], values[last] + misses).all() else 1
+    if has_others:
+        has_no_number = ~rows["contract"].str.contains(r"\d").fill_null(False)
+        yield has_no_number, int(has_no_number.sum()) / rows.height
+    if first := _first_half(values):
         is_after = pl.Series(np.arange(rows.height) >= first)
         block = is_after if first > rows.height / 2 else ~is_after
         # In a file that is sorted by size, a few rows at one end always hold half.
         is_by_size = any(rows[figures[0]].is_sorted(descending=down) for down in (False, True))
         yield block, 1 if is_by_size else int(block.sum()) / rows.height
+    if not has_others:
+        return
     contracts = rows.group_by("contract").agg(pl.col(figures).sum())
     contracts = contracts.sort(*figures, "contract", descending=True)
-    if largest := _first_half(contracts[figures]):
+    if largest := _first_half(_matrix(contracts, figures)):
         yield (
             rows["contract"].is_in(contracts["contract"].head(largest).implode()).fill_null(False),
             1,
         )
 
 
-def _first_half(figures: pl.DataFrame) -> int:
+def _matrix(rows: pl.DataFrame, figures: list[str]) -> np.ndarray:
+    return np.column_stack([rows[name].to_numpy() for name in figures])
+
+
+def _has_several_contracts(rows: pl.DataFrame) -> bool:
+    return rows["contract"].min() != rows["contract"].max()
+
+
+def _first_half(figures: np.ndarray) -> int:
     """How many rows at the top add up to the others; or 0."""
-    running = np.cumsum(figures.to_numpy(), axis=0)
+    running = np.cumsum(figures, axis=0)
     middles = np.flatnonzero(_agree(running, running[-1] - running).all(axis=1))
     return int(middles[0]) + 1 if len(middles) else 0
 

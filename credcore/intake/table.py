@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from datetime import date
+from functools import cached_property
 
 import polars as pl
 
-from credcore.compute.frames import number_as_text
+from credcore.compute.frames import engine_for, number_as_text
 from credcore.errors import Caution, InputError
 
 Types = dict[int, type[pl.DataType]]
@@ -57,9 +58,13 @@ class Typed(Table):
         wanted = self.frame.select(
             self._column(n, dtype).alias(str(n)) for n, dtype in types.items()
         )
-        for start in range(0, self.frame.select(pl.len()).collect().item(), BATCH_ROWS):
-            batch = wanted.slice(start, BATCH_ROWS).collect()
+        for start in range(0, self._height, BATCH_ROWS):
+            batch = wanted.slice(start, BATCH_ROWS).collect(**engine_for(self._height))
             yield trimmed(batch).with_row_index("line", offset=start + 2)
+
+    @cached_property
+    def _height(self) -> int:
+        return int(self.frame.select(pl.len()).collect().item())
 
     def _column(self, position: int, wanted: type[pl.DataType]) -> pl.Expr:
         column, dtype = pl.nth(position), self.schema.dtypes()[position]
@@ -91,9 +96,8 @@ class Typed(Table):
 def trimmed(frame: pl.DataFrame) -> pl.DataFrame:
     """Without spaces around its texts, and with one spelling for each accented letter."""
 
-    def tidy(texts: pl.Series) -> pl.Series:
-        texts = texts.str.strip_chars()
-        is_ascii = texts.str.len_bytes().sum() == texts.str.len_chars().sum()
-        return texts if is_ascii else texts.str.normalize("NFC")
-
-    return frame.with_columns(tidy(column) for column in frame if column.dtype == pl.String)
+    texts = pl.col(pl.String).str
+    frame = frame.with_columns(texts.strip_chars())
+    is_ascii = frame.select(texts.len_bytes().sum() == texts.len_chars().sum())
+    accented = [column.name for column in is_ascii if not column.item()]
+    return frame.with_columns(pl.col(accented).str.normalize("NFC")) if accented else frame

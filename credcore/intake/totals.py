@@ -14,10 +14,13 @@ TALLY = pl.Schema(
     | dict.fromkeys(MEASURES, pl.Float64)
 )
 NO_ROWS = pl.DataFrame([{"outcome": "loaded", "year": 0, "rows": 0}], TALLY)
+_NOTHING = TALLY.to_frame()
 _MOST_TOTALS_ROWS = 10_000
 
 
 def tally_years(rows: pl.DataFrame) -> pl.DataFrame:
+    if rows.is_empty():
+        return _NOTHING
     years = (
         rows["year"].fill_null(0).to_numpy().astype(np.intp)
         if "year" in rows
@@ -26,29 +29,25 @@ def tally_years(rows: pl.DataFrame) -> pl.DataFrame:
     count = np.bincount(years)
     seen = np.flatnonzero(count)
     sums = {m: np.bincount(years, rows[m].to_numpy())[seen] for m in MEASURES if m in rows}
-    return _as_tally(
-        pl.DataFrame({"year": seen, "rows": count[seen], **sums}).with_columns(
-            outcome=pl.lit("loaded")
-        )
-    )
+    found = {"outcome": ["loaded"] * len(seen), "year": seen, "rows": count[seen], **sums}
+    return pl.DataFrame({name: found.get(name, [None] * len(seen)) for name in TALLY}, TALLY)
 
 
 def tally_set_aside(others: pl.DataFrame) -> pl.DataFrame:
+    if others.is_empty():
+        return _NOTHING
     readable = [pl.col(m).filter(pl.col(m).is_finite()).sum() for m in MEASURES if m in others]
-    return _as_tally(others.group_by("outcome", "reason").agg(*readable, rows=pl.len()))
-
-
-def _as_tally(frame: pl.DataFrame) -> pl.DataFrame:
-    return frame.select(
-        (pl.col(name) if name in frame else pl.lit(None)).cast(dtype).alias(name)
-        for name, dtype in TALLY.items()
-    ).head(frame.height)
+    sums = others.group_by("outcome", "reason").agg(*readable, rows=pl.len())
+    return pl.concat([_NOTHING, sums], how="diagonal_relaxed").cast(TALLY)
 
 
 def merge_tallies(tallies: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    tallies = [tally for tally in tallies if tally.height]
+    if len(tallies) == 1 and not tallies[0]["reason"].count():  # Its years are in order.
+        return tallies[0]
     sums = (pl.when(pl.col(m).count() > 0).then(pl.col(m).sum()) for m in ("rows", *MEASURES))
     keys = "outcome", "reason", "year"
-    return pl.concat([TALLY.to_frame(), *tallies]).group_by(keys).agg(sums).sort(keys)
+    return pl.concat([_NOTHING, *tallies]).group_by(keys).agg(sums).sort(keys)
 
 
 def classify_totals(
@@ -60,6 +59,8 @@ def classify_totals(
     sums of the file or of its year. With such a name and no year it is one even if they are not, unless it
     could be a valid row of a contract called "Total Security".
     """
+    if others.is_empty():
+        return others, []
     contract = pl.col("contract").fill_null("")
     label = pl.when(contract == "").then("value").otherwise(contract).fill_null("")
     year = pl.col("year") if "year" in others else pl.lit(None, pl.Int32)

@@ -151,7 +151,7 @@ def _numbers(
     table: pl.DataFrame, cells: pl.DataFrame, file: File, plan: Plan, name: str
 ) -> pl.Series:
     reading, texts = file.reading, cells[file.reading.attributes[name]]
-    numbers = as_numbers(texts, reading.mark, reading.how.get("separator", ",") == ",")
+    numbers = as_numbers(texts, reading.mark, reading.how.get("separator") == "comma")
     if not (numbers.has_nulls() or name in plan.tariff_columns):
         return numbers
     is_bad = pl.col("number").is_null()

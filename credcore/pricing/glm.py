@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import polars as pl
 from credcore.compute.partitions import NonEmpty
 from credcore.errors import InputError
 from credcore.models.base import Parameters
-from credcore.panel import Floats
+from credcore.panel import Floats, Ints
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -43,6 +43,15 @@ class Design:
     levels: dict[str, dict[str, int]]  # a level's column, or -1 for the base
     width: int
 
+    @cached_property
+    def _enums(self) -> dict[str, pl.Enum]:
+        return {name: pl.Enum(list(levels)) for name, levels in self.levels.items()}
+
+    def positions(self, name: str, categories: pl.DataFrame) -> Ints:
+        """Of each row's level among those of the factor; their number, if it is not among them."""
+        found = categories[name].cast(self._enums[name], strict=False).to_physical()
+        return np.asarray(np.nan_to_num(found.to_numpy(), nan=len(self.levels[name])), np.intp)
+
     def matrix(self, categories: pl.DataFrame, numbers: pl.DataFrame, rows: int) -> csr_array:
         """A level that the design has not seen is the base here."""
         from scipy.sparse import csr_array  # A run without a tariff need not wait for scipy.
@@ -52,11 +61,7 @@ class Design:
         for n, (name, (mean, sd)) in enumerate(self.centres.items(), start=1):
             columns[:, n], values[:, n] = n, np.nan_to_num((numbers[name].to_numpy() - mean) / sd)
         for n, (name, levels) in enumerate(self.levels.items(), start=1 + len(self.centres)):
-            column = (
-                categories[name]
-                .replace_strict(levels, default=-1, return_dtype=pl.Int32)
-                .to_numpy()
-            )
+            column = np.array([*levels.values(), -1])[self.positions(name, categories)]
             columns[:, n], values[:, n] = np.maximum(column, 0), column >= 0
         starts = np.arange(rows + 1) * columns.shape[1]
         return csr_array((values.ravel(), columns.ravel(), starts), shape=(rows, self.width))
@@ -87,7 +92,7 @@ class Tariff:
 
     def unseen(self, categories: pl.DataFrame) -> dict[str, pl.Series]:
         return {
-            name: ~categories[name].is_in(list(levels))
+            name: pl.Series(self.design.positions(name, categories) == len(levels))
             for name, levels in self.design.levels.items()
         }
 

@@ -17,6 +17,8 @@ from credcore.models.base import Parameters
 from credcore.panel import Floats
 from credcore.pricing.glm import Cells, Tariff, fit_tariff
 
+_GIVEN = pl.Series(["given", "missing"])
+
 
 @dataclass(frozen=True)
 class FittedPrior:
@@ -70,13 +72,11 @@ def _ends(settings: Prior, history: History) -> pl.DataFrame:
     return pl.concat([numbers.min(), numbers.max()])
 
 
-def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, pl.Series]:
+def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, Floats]:
     logs = {f"log({name})": profiles[NUMBER.format(name)].log() for name in settings.log}
     values = {name: profiles[NUMBER.format(name)] for name in settings.numeric} | logs
-    return {
-        name: column.set(~column.is_finite().fill_null(False), float("nan"))
-        for name, column in values.items()
-    }
+    arrays = {name: column.to_numpy() for name, column in values.items()}
+    return {name: np.where(np.isfinite(array), array, np.nan) for name, array in arrays.items()}
 
 
 def regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
@@ -84,7 +84,7 @@ def regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, p
     values = _values(settings, profiles)
     categories = {name: profiles[CATEGORY.format(name)].fill_null("") for name in settings.factors}
     for name, column in values.items():
-        categories[f"{name} is"] = column.is_nan().replace_strict({True: "missing", False: "given"})
+        categories[f"{name} is"] = _GIVEN[np.isnan(column).astype(np.uint32)]
     return pl.DataFrame(categories), pl.DataFrame(values)
 
 
