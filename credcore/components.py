@@ -1,5 +1,9 @@
 """The steps from a pure premium to a premium, in order, with the words that a reader is shown."""
 
+from typing import Literal
+
+Grain = Literal["contract", "cover", "unit"]  # what a row of premiums is for
+
 COMPONENTS = {
     "pure_premium": "expected claims",
     "risk": "margin for the uncertainty of the rate",

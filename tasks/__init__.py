@@ -23,7 +23,7 @@ from credcore.loading import delivery, ingest
 from credcore.loading.project import Project as Project
 from credcore.loading.sources import StillBeingWritten
 from credcore.pricing import backtest, estimate, forecast, premium, rating
-from credcore.run import aggregate_loss, approval, billing, inputs, record, results
+from credcore.run import aggregate_loss, approval, billing, inputs, monitoring, record, results
 from credcore.run.results import RatedCover as RatedCover
 from credcore.run.runner import Runner
 from credcore.tasks import events
@@ -83,6 +83,7 @@ forecast_rates = _task(forecast.forecast_rates)
 read_agreed_prices = _task(inputs.read_agreed_prices)
 price_contracts = _task(premium.price_contracts)
 save_results = _task(results.save_results, retry=[2], on=(Busy,))
+monitor_last_year = _task(monitoring.monitor_last_year, retry=[2], on=(Busy,))
 publish = _task(approval.publish, retry=[2], on=(Busy,), event=events.of_verdict)
 publish_by_hand = _task(approval.publish_by_hand, event=events.of_decision)
 deliver = _task(billing.deliver, retry=[2, 10], on=(Unreachable,), event=events.of_delivery)

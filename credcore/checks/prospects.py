@@ -45,10 +45,8 @@ def check_delivered(given: Delivered) -> list[Finding]:
 def _set_aside(file: File, rows: pl.DataFrame) -> Found:
     """`rows` have a line and a reason."""
     loaded = file.loaded
-    total, share = (
-        int(loaded["rows"].sum()),
-        (rows.height + file.reading.rejects.height) / loaded["rows"].sum(),
-    )
+    total = int(loaded["rows"].sum())
+    share = (rows.height + file.reading.rejects.height) / total
     if "amount" in rows and (amount := abs(float(loaded["amount"].sum()))):
         share = max(share, float(rows["amount"].abs().sum()) / amount)
     shown = (
@@ -119,7 +117,8 @@ def doubled_claims(given: Delivered) -> Found:
     if len(counts) >= PAIRS and (counts % 2 == 0).sum() >= NEARLY_ALL * len(counts):
         name = given.by_kind["claims"].name
         yield (
-            f"In {name}, nearly every row comes twice, and both count. If they were delivered twice, remove one copy.",
+            f"In {name}, nearly every row comes twice, and both count. "
+            "If they were delivered twice, remove one copy.",
             ALL,
         )
 

@@ -1,6 +1,6 @@
 """What is doubtful about one quote. Each flag is a sentence on that risk's row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import polars as pl
 
@@ -14,10 +14,10 @@ from credcore.errors import Caution, of_cover
 from credcore.experience.book import BookHistory, Years
 from credcore.experience.history import CATEGORY, NUMBER, build_history
 from credcore.experience.renewals import FULL_YEAR, renewing_contracts
+from credcore.experience.segments import EMPTY
 from credcore.experience.survey import survey
 from credcore.models.nodes import path_names
 from credcore.panel import CONTRACT_YEAR, contract_years
-from credcore.pricing.glm import EMPTY
 from credcore.pricing.quoting import Quoted, QuotedCover
 
 Flag = tuple[pl.DataFrame, str | pl.Expr]  # the rows that raise it, and what is said of each
@@ -27,7 +27,7 @@ _YEAR = pl.col("year")
 
 def flags_of(quoted: Quoted, has_losses: bool, by_year: bool) -> pl.DataFrame:
     """The contract_key and the `flags` of each risk that has any."""
-    found = [(None, flag) for flag in _of_risks(quoted, has_losses)]
+    found: list[tuple[str | None, Flag]] = [(None, flag) for flag in _of_risks(quoted, has_losses)]
     for cover in quoted.covers:
         own = [*_attributes(cover), *_exposure(cover), *_rates(cover)]
         own += _losses(cover, by_year) if has_losses else ()
@@ -105,12 +105,8 @@ def _attributes(cover: QuotedCover) -> Iterator[Flag]:
             f"{name} is empty, or has no logarithm, and is rated as unknown.",
         )
     if basis.levels:
-        known = [
-            n
-            for key, nodes in cover.fit.parameters.items()
-            if key.endswith("node_rate")
-            for n in nodes
-        ]  # type: ignore[union-attr]
+        tables = (found for key, found in cover.fit.parameters.items() if key.endswith("node_rate"))
+        known = [node for table in tables if isinstance(table, Mapping) for node in table]
         paths = profiles.select(pl.col(map(CATEGORY.format, basis.levels)).fill_null(""))
         names = path_names(paths)
         words = "is not in the experience, and starts from the collective rate."
@@ -137,7 +133,8 @@ def _exposure(cover: QuotedCover) -> Iterator[Flag]:
                 "Its exposure is above one year, and no contract's in the book is. Without renewals it "
                 "is priced for one year. Check its unit."
                 if is_time
-                else f"Its exposure lies beyond the experience, whose largest is {figure(largest)}. Check its unit."
+                else f"Its exposure lies beyond the experience, whose largest is {figure(largest)}. "
+                "Check its unit."
             ),
         )
 

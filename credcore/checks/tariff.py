@@ -13,7 +13,8 @@ from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Found, figure, t
 from credcore.checks.subjects import Rated
 from credcore.errors import counted, listed
 from credcore.experience.history import NUMBER, History
-from credcore.pricing.glm import EMPTY, FEW_CLAIMS, Remarks
+from credcore.experience.segments import EMPTY
+from credcore.pricing.glm import FEW_CLAIMS, Remarks
 from credcore.pricing.prior import FittedPrior, regressors
 
 FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on

@@ -27,6 +27,9 @@ _MODULES = {  # with their commands, in the order of the help
     "reading": "runs sql",
     "explain": "explain",
     "diff": "diff",
+    "quote": "quote",
+    "compare": "compare",
+    "monitor": "monitor",
     "writing": "export report",
     "risk": "risk retention",
 }

@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter, Token
 
+from credcore.cli import terminal
+from credcore.errors import listed
+
 if TYPE_CHECKING:
     from credcore.loading.project import Project
     from credcore.warehouse.runs import PricedRun
@@ -33,6 +36,12 @@ def _whole(_: object, tokens: Sequence[Token]) -> int:
 
 Text = Annotated[str, Parameter(converter=_text, allow_leading_hyphen=True)]
 Whole = Annotated[int, Parameter(converter=_whole)]
+By = Annotated[
+    tuple[str, ...],
+    Parameter(
+        consume_multiple=False, help="An attribute to show the figures by. It may be repeated."
+    ),
+]
 Direct = Annotated[bool, Parameter(help="Run the same steps without Prefect.")]
 
 
@@ -77,6 +86,7 @@ class WarehouseOptions(Options):
 class RunOptions(WarehouseOptions):
     run: Annotated[str | None, Parameter(help="By default the latest published run.")] = None
     year: Annotated[Whole | None, Parameter(help="Take the run of this rating year.")] = None
+    portfolio: Annotated[Text | None, Parameter(help="Take its run, of a shared warehouse.")] = None
 
     @contextmanager
     def reading_run(self) -> Iterator[tuple[Project, Session, PricedRun]]:
@@ -84,7 +94,13 @@ class RunOptions(WarehouseOptions):
 
         with self.reading() as (project, session):
             if self.run is None:
-                yield project, session, runs.latest(session, project.config.portfolio, self.year)
+                own = self.portfolio or project.config.portfolio
+                others = [name for name in runs.portfolios(session) if name != own]
+                if others and not self.portfolio and (self.warehouse or not self.config.exists()):
+                    terminal.error(
+                        f'Note: this is portfolio "{own}". --portfolio names another: {listed(others)}.'
+                    )
+                yield project, session, runs.latest(session, own, self.year)
             else:
                 yield project, session, runs.find(session, self.run)
 

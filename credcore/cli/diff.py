@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_WAREHOUSE, WarehouseOptions
-from credcore.cli.terminal import Figure, money, say, table
+from credcore.cli.terminal import Figure, money, percent, say, table
 from credcore.errors import listed
 
 if TYPE_CHECKING:
+    from credcore.review.attribution import Split
     from credcore.review.comparison import Comparison
 
 _SHOWN = 15
@@ -43,9 +44,7 @@ def diff(
         return
     say(f"From {before.run_id} ({before.rating_year}) to {after.run_id} ({after.rating_year})\n")
     old, new = before.total_premium, after.total_premium
-    shares = [
-        (f"  from the {name}", v) for name, v in (shown.get("split") or {}).items() if v is not None
-    ]
+    shares = list(_shares(split, found)) if split else []
     rows = [
         ["total premium before", money(old), ""],
         *(
@@ -86,8 +85,20 @@ def diff(
         )
 
 
+def _shares(split: Split, found: Comparison) -> Iterator[tuple[str, float]]:
+    renewal = found.renewal
+    of_renewals = {"who renews": renewal.added + renewal.gone, "their exposure": renewal.exposure}
+    for name, value in split._asdict().items():
+        if value is not None:
+            yield f"  from the {name}", value
+        if name == "data" and value:
+            yield from (
+                (f"    of which {part}", v) for part, v in of_renewals.items() if abs(v) >= 0.005
+            )
+
+
 def _percent(share: float | None) -> Figure:
-    return Figure("" if share is None else f"{share:+.1%}")
+    return percent(share, signed=True)
 
 
 def _data(found: Comparison) -> Iterator[list[str]]:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_RUN, RunOptions, Text
 from credcore.cli.terminal import Figure, money, paragraph, say, table
+from credcore.cli.writing import require_output
 from credcore.errors import counted
-from credcore.report.words import STEPS
+from credcore.report.words import PAGES, STEPS, rate_decimals
 
 if TYPE_CHECKING:
     from credcore.review.explanation import Explanation, LastYear, Rating
@@ -17,18 +19,32 @@ if TYPE_CHECKING:
 _SHOWN_UNITS = 20
 
 
-def explain(contract: Text, /, *, options: RunOptions = OF_RUN) -> None:
+def explain(contract: Text, /, *, out: Path | None = None, options: RunOptions = OF_RUN) -> None:
     """Explain one premium, step by step.
 
     Args:
         contract: Its id; the parts of a compound key are joined by |.
+        out: Write a sheet for a broker to this .html file.
     """
     from credcore.review import explanation
 
-    with options.reading_run() as (_, session, run):
+    with options.reading_run() as (project, session, run):
         found = explanation.explain(session, run, contract)
+        if out:
+            require_output(project, session, out, PAGES)
+    if out:
+        from credcore.report import files
+        from credcore.review.sheets import renewal_sheet
+
+        files.write_sheets([renewal_sheet(project.warehouse, run, found)], out)
     if options.json:
         terminal.print_json(found.flat())
+        return
+    if out:
+        say(
+            f"Wrote {out}: the sheet of {found.contract} for {found.rating_year}, from "
+            f"{found.run_id} ({found.status})."
+        )
         return
     unit = "" if found.is_money else " expected claims"
     say(
@@ -36,7 +52,9 @@ def explain(contract: Text, /, *, options: RunOptions = OF_RUN) -> None:
         f"{_amount(found, found.premium)}{unit}"
     )
     lapsed = "" if found.in_force else " It is not in force, so totals leave it out."
-    say(f"From {found.run_id} ({found.status}), by the model {found.model}.{lapsed}")
+    say(
+        f"From {found.run_id} ({found.status}) of {found.portfolio}, by the model {found.model}.{lapsed}"
+    )
     for rating in found.covers:
         if rating.cover is not None and not rating.exposure:
             say(f"\nCover {rating.cover} does not renew.")
@@ -48,6 +66,9 @@ def explain(contract: Text, /, *, options: RunOptions = OF_RUN) -> None:
         _show_units(found, rating)
     _show_covers(found)
     _show_premium(found)
+    if found.current_premium:
+        change = f" ({found.premium / found.current_premium - 1:+.1%})" * found.is_money
+        say(f"  It is charged {found.current_premium:,.2f} now, at this exposure{change}.")
     if found.last_year:
         _show_move(found, found.last_year)
 
@@ -59,7 +80,7 @@ def _amount(found: Explanation, value: float, signed: bool = False) -> Figure:
 def _rate(found: Rating, value: float, signed: bool = False) -> Figure:
     """All rates to the same decimals, so that the column adds up by eye."""
     largest = max(found.rate, abs(found.starting_rate))
-    return money(value, next((d for d in range(2, 10) if largest * 10**d >= 1_000), 4), signed)
+    return money(value, rate_decimals(largest), signed)
 
 
 def _show_history(found: Rating) -> None:
@@ -72,12 +93,17 @@ def _show_history(found: Rating) -> None:
     of_counts = found.target.startswith("frequency")
     loaded = [(year.loss, year.claims if of_counts else year.amount) for year in used]
     is_restated = not all(math.isclose(seen or 0, given or 0) for seen, given in loaded)
+    is_capped = used[0].capped is not None
     columns: dict[str, list[object]] = {
         "year": [year.year for year in history],
         "exposure": [year.exposure for year in history],
         "claims": [year.claims for year in history],
         "amount": [money(year.amount) for year in history],
-        "adjusted": [money(year.loss) if is_restated else None for year in history],
+        "adjusted": [
+            money(year.loss) if is_restated and not is_capped else None for year in history
+        ],
+        "capped": [money(year.capped) for year in history],
+        "large-loss load": [money(year.large_loss_load) for year in history],
         "expected claims" if of_counts else "expected": [money(year.expected) for year in history],
         "effect on the rate": [
             "not used" if year.effect is None else _rate(found, year.effect, True)
@@ -92,8 +118,15 @@ def _show_history(found: Rating) -> None:
     had = counted(actual, "claim") if of_counts else f"losses of {actual:,.2f}"
     words = f"In {counted(len(used), 'year')} it had {had}, "
     words += f"where {expected:,.2f} would be usual for a risk like it."
-    if is_restated:
-        words += " Losses are adjusted to the rating year: developed, trended or capped."
+    if is_capped:
+        capped = sum(year.capped or 0 for year in used)
+        words += (
+            f" Of those, {capped:,.2f} are its own, brought to the rating year and capped at "
+            f"{found.cap:,.0f}. The rest is the large-loss load: its share of all contracts' losses "
+            "above the cap."
+        )
+    elif is_restated:
+        words += " Losses are brought to the rating year: developed or trended."
     if found.credibility is not None:
         words += (
             " Chance plays a part in any record, so its own counts for about "
@@ -190,6 +223,8 @@ def _show_premium(found: Explanation) -> None:
         for name, value in found.components.items()
         if name == "pure_premium" or abs(value) >= 0.005
     ]
+    if load := sum(rating.large_loss_load for rating in found.covers):
+        rows.insert(1, ["  of which the large-loss load", _amount(found, load)])
     table(["", ""], [*rows, ["premium", _amount(found, found.premium)]], indent=2)
 
 

@@ -76,6 +76,15 @@ def _show_pricing(summary: Summary) -> None:
     if adequacy := summary.adequacy:
         share = f"{adequacy.adequacy:.1%} of the technical premium"
         facts.insert(-1, ["charged now", f"{adequacy.current_premium:,.2f}, or {share}"])
+    if (then := summary.last_year) and then["low"] is not None:
+        interval = f"95% interval {then['low']:.0%} to {then['high']:.0%}"
+        facts.insert(
+            -1,
+            [
+                f"losses of {then['rating_year']}",
+                f"{then['ratio']:.1%} of those expected ({interval})",
+            ],
+        )
     if summary.flow_run_id:
         facts.append(["Prefect flow run", summary.flow_run_id])
     table(["", ""], facts, indent=2)

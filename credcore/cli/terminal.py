@@ -77,6 +77,10 @@ def money(value: float | None, decimals: int = 2, signed: bool = False) -> Figur
     return Figure("" if value is None else f"{value:{'+' * signed}z,.{decimals}f}")
 
 
+def percent(share: float | None, signed: bool = False) -> Figure:
+    return Figure("" if share is None else f"{share:{'+' * signed}z.1%}")
+
+
 def cell(value: object) -> str:
     text = "" if value is None else number(value) if isinstance(value, float) else str(value)
     return _harmless(text).replace("\n", "\\n")

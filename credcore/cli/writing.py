@@ -1,42 +1,66 @@
 """The commands that write a run to a file."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, get_args
+
+from cyclopts import Parameter
 
 from credcore.cli import terminal
-from credcore.cli.context import OF_RUN, RunOptions
+from credcore.cli.context import OF_RUN, By, RunOptions
+from credcore.components import Grain
 from credcore.errors import InputError, counted
-from credcore.report.words import Grain
+from credcore.report.words import PAGES, TABLES
+
+if TYPE_CHECKING:
+    from credcore.loading.project import Project
+    from credcore.warehouse.session import Session
 
 
 def export(
-    file: Path, /, *, by: Grain = "contract", bom: bool = False, options: RunOptions = OF_RUN
+    file: Path,
+    /,
+    *,
+    by: Annotated[tuple[str, ...], Parameter(consume_multiple=False)] = (),
+    bom: bool = False,
+    options: RunOptions = OF_RUN,
 ) -> None:
     """Write the premiums to .csv, .parquet or, with the report's exhibits, .xlsx.
 
     Args:
-        by: What a row is for. A workbook has a sheet for each.
+        by: contract, cover or unit says what a row is for; a workbook has a sheet for each. An
+            attribute adds its column, and in a workbook its exhibits. It may be repeated.
         bom: Start a CSV with a byte order mark, by which Excel knows UTF-8.
     """
-    _write(file, options, ".csv", ".parquet", ".xlsx", by=by, bom=bom)
+    _write(file, options, TABLES, by, bom)
 
 
-def report(file: Path, /, *, options: RunOptions = OF_RUN) -> None:
+def report(file: Path, /, *, by: By = (), options: RunOptions = OF_RUN) -> None:
     """Write a run's report as one self-contained .html page."""
-    _write(file, options, ".html", ".htm")
+    _write(file, options, PAGES, by)
+
+
+def require_output(project: Project, session: Session, file: Path, suffixes: Sequence[str]) -> None:
+    if file.suffix.lower() not in suffixes:
+        raise InputError(f"{file}: the name must end in {' or '.join(suffixes)}.")
+    if file.exists() and project.name_of(file.absolute()) in session.column(
+        "select file from loads"
+    ):
+        raise InputError(f"{file} is one of the book's source files. Choose another name.")
 
 
 def _write(
-    file: Path, options: RunOptions, *suffixes: str, by: Grain = "contract", bom: bool = False
+    file: Path, options: RunOptions, suffixes: Sequence[str], by: Sequence[str], bom: bool = False
 ) -> None:
     from credcore.report import files
 
-    if file.suffix.lower() not in suffixes:
-        raise InputError(f"{file}: the name must end in {' or '.join(suffixes)}.")
     with options.reading_run() as (project, session, run):
-        loaded = session.column("select file from loads")
-    if file.exists() and project.name_of(file.absolute()) in loaded:
-        raise InputError(f"{file} is one of the book's source files. Choose another name.")
-    if guarded := files.write(project.warehouse, run, file, by, bom):
+        require_output(project, session, file, suffixes)
+    grain: Grain = next((own for own in reversed(get_args(Grain)) if own in by), "contract")
+    attributes = [name for name in by if name not in get_args(Grain)]
+    if guarded := files.write(project.warehouse, run, file, grain, attributes, bom):
         terminal.error(
             f"Warning: {counted(guarded, 'id')} would run as a formula, and got an apostrophe in "
             "front. .xlsx and .parquet keep ids as they are."

@@ -14,7 +14,7 @@ def load_config(path: Path) -> Config:
     try:
         config = Config.model_validate(read_settings(path))
     except ValidationError as error:
-        raise InputError("\n".join(f"{path}: {line}" for line in _explain(error))) from None
+        raise InputError("\n".join(f"{path}: {line}" for line in explained(error))) from None
     for kind in ("policies", "claims", "renewals"):
         # A path is recorded as it is, password and all.
         if any("://" in name for name in getattr(getattr(config, kind), "path", ())):
@@ -43,7 +43,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _explain(error: ValidationError) -> list[str]:
+def explained(error: ValidationError) -> list[str]:
     by_key: dict[tuple[str | int, ...], list[Any]] = {}
     for problem in sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden"):
         depth = 4 if problem["loc"][:1] == ("covers",) else 2

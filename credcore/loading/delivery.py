@@ -1,13 +1,14 @@
 """The first step of an ingest: find the files, and parse those that are new or changed."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from credcore.checks import refusals_of
+from credcore.checks import ALL, refusals_of
 from credcore.checks.files import File
-from credcore.errors import InputError
+from credcore.errors import Caution, InputError, listed
 from credcore.intake.layout import Kind
 from credcore.intake.reading import DEFAULT_BUDGET, read_file
 from credcore.loading import sources
@@ -77,6 +78,23 @@ def read_files(
         for c in changes
     ]
     return Delivery(plan, warehouse, bool(copy), budget, read, dropped, missing)
+
+
+def unloaded_files(project: Project) -> Iterator[Caution]:
+    """For work on the current loads, say which files an ingest would read. No database is asked."""
+    with project.warehouse.read() as session:
+        ledger = loads.ledger(session, project.config.portfolio)
+    changed = []
+    for kind, mapping in mappings_of(Plan.of(project.config)).items():
+        loaded = [load for load in ledger if load.kind == kind]
+        with suppress(InputError):  # The loads do not need their files.
+            files = sources.extracts(project, mapping, None, loaded) if mapping.source.path else []
+            changed += [c.file.name for c in compare(files, mapping, loaded)[0] if c.needs_reading]
+    if changed:
+        message = (
+            f"These are new or changed, or mapped anew, and are not loaded: {listed(changed)}."
+        )
+        yield Caution("not_loaded", f"{message} Run `credcore ingest` for them to count.", ALL)
 
 
 def budget_of(warehouse: Warehouse) -> float:

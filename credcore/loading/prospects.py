@@ -153,7 +153,10 @@ class ProspectReader:
     ) -> Rows:
         plan, config = self.plan.of_cover(name), self.plan.of_cover(name).config
         unit = ["unit_key"] * bool(config.policies.unit)
-        attributes = [*map(CATEGORY.format, plan.categories), *map(NUMBER.format, plan.numbers)]
+        texts = dict.fromkeys(
+            [*plan.categories, *plan.numbers]
+        )  # A sheet shows numbers as they came.
+        attributes = [*map(CATEGORY.format, texts), *map(NUMBER.format, plan.numbers)]
         has_claims = "claims" in given.files
         losses = [
             loss
@@ -180,6 +183,7 @@ class ProspectReader:
                 *unit,
                 *["amount"] * config.has_claim_sizes,
                 *["claims"] * bool(config.claims.count),
+                "first_day",
                 year="policy_year",
                 line=pl.col("position").cast(pl.Int32),
             )

@@ -30,6 +30,11 @@ T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
+_NO_FOLD = (
+    "No year can be held out: a backtest needs contracts with a year to score and, for most models, "
+    "two years before it. Load more years."
+)
+
 
 @dataclass(frozen=True)
 class Scores:
@@ -52,11 +57,17 @@ def score_models(history: BookHistory, plan: Plan, workers: Workers = LOCAL) -> 
         own = {plan.config.model.name: plan.model}
     folds, usable, warnings = Backtest(history, plan, workers).folds(auto.models | own)
     if not folds:
-        raise InputError(
-            "No year can be held out: a backtest needs contracts with a year to score and, for "
-            "most models, two years before it. Load more years."
-        )
+        raise InputError(_NO_FOLD)
     return Scores(_table(folds, [name for name in auto.models if name in usable]), warnings)
+
+
+def held_out_rates(history: BookHistory, plan: Plan) -> list[Fold]:
+    """Folds with the rates of the configured model alone, under the name "own"."""
+    models = plan.model.models if isinstance(plan.model, Auto) else {"own": plan.model}
+    folds, usable, warnings = Backtest(history, plan).folds(models)
+    if not folds:
+        raise InputError(" ".join([_NO_FOLD, *(message for _, message in warnings)]))
+    return [replace(fold, rates={"own": fold.rates["auto"]}) for fold in _with_auto(folds, usable)]
 
 
 @dataclass(frozen=True)
@@ -174,13 +185,17 @@ def _left_out(causes: dict[str, str], opening: str = "") -> list[Notice]:
 
 
 def _table(folds: list[Fold], candidates: list[str]) -> pl.DataFrame:
+    return scores.table(_with_auto(folds, candidates) or folds)
+
+
+def _with_auto(folds: list[Fold], candidates: list[str]) -> list[Fold]:
     """`auto` is scored on each year with the weights that the years before it give."""
     with_auto = []
     for n, fold in enumerate(folds if candidates else []):
         weights = selection.weigh(folds[:n], candidates).weights
         blended = np.sum([weight * fold.rates[name] for name, weight in weights.items()], axis=0)
         with_auto.append(replace(fold, rates=fold.rates | {"auto": blended}))
-    return scores.table(with_auto or folds)
+    return with_auto
 
 
 def _hold_out(developed: Adjustment, history: History) -> History:

@@ -12,6 +12,7 @@ import polars as pl
 
 from credcore.compute.partitions import NonEmpty
 from credcore.errors import InputError
+from credcore.experience.segments import EMPTY
 from credcore.models.base import Parameters
 from credcore.panel import Floats, Ints
 
@@ -22,7 +23,6 @@ Family = Literal["poisson", "gamma"]
 
 FEW_CLAIMS = 3
 MAX_COLUMNS = 3_000
-EMPTY = "(empty)"
 
 
 class Cells(NamedTuple):
@@ -42,6 +42,14 @@ class Design:
     centres: dict[str, tuple[float, float]]  # mean and standard deviation
     levels: dict[str, dict[str, int]]  # a level's column, or -1 for the base
     width: int
+
+    @property
+    def columns(self) -> dict[str, list[int]]:
+        """Those of each number and factor."""
+        numbers = {name: [n] for n, name in enumerate(self.centres, start=1)}
+        return numbers | {
+            name: [c for c in own.values() if c >= 0] for name, own in self.levels.items()
+        }
 
     @cached_property
     def _enums(self) -> dict[str, pl.Enum]:
@@ -89,6 +97,19 @@ class Tariff:
         for name, unseen in self.unseen(categories).items():
             linear += unseen.to_numpy() * self.average_effects[name]
         return _bounded_exp(linear, self.coefficients[0])
+
+    def effects(
+        self, categories: pl.DataFrame, numbers: pl.DataFrame, rows: int
+    ) -> dict[str, Floats]:
+        """What each factor and number adds to the log of each row's rate."""
+        design, unseen = self.design.matrix(categories, numbers, rows), self.unseen(categories)
+        effects = {
+            name: design[:, own] @ self.coefficients[own]
+            for name, own in self.design.columns.items()
+        }
+        for name, is_new in unseen.items():
+            effects[name] += is_new.to_numpy() * self.average_effects[name]
+        return effects
 
     def unseen(self, categories: pl.DataFrame) -> dict[str, pl.Series]:
         return {

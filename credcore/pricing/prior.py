@@ -52,7 +52,7 @@ class FittedPrior:
 def estimate_prior(
     history: Partitions[History], settings: Prior, leg: Leg, format_1: bool
 ) -> FittedPrior:
-    ends = pl.concat(history.map(partial(_ends, settings))) if settings.numbers else []
+    ends = pl.concat(history.map(partial(_ends, settings))) if settings.numbers else pl.DataFrame()
     ranges = {c.name: (cast(float, c.min()), cast(float, c.max())) for c in ends if c.count()}
     if settings.column:
         return FittedPrior(settings, ranges=ranges)
@@ -86,6 +86,18 @@ def regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, p
     for name, column in values.items():
         categories[f"{name} is"] = _GIVEN[np.isnan(column).astype(np.uint32)]
     return pl.DataFrame(categories), pl.DataFrame(values)
+
+
+def terms_of(settings: Prior, attribute: str) -> list[str]:
+    """The regressors that an attribute gives."""
+    numbers = [attribute] * (attribute in settings.numeric) + [f"log({attribute})"] * (
+        attribute in settings.log
+    )
+    return [
+        *[attribute] * (attribute in settings.factors),
+        *numbers,
+        *(f"{name} is" for name in numbers),
+    ]
 
 
 def _cells(settings: Prior, leg: Leg, history: History) -> Cells | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from credcore.report.exhibit import Chart, Exhibit, Style, shown
 
-COLOURS = ["#1f5f8b", "#d9822b", "#7a9e7e"]
+COLOURS = ["#1f5f8b", "#d9822b", "#5d8a62"]
+GREY, PALE = "#5b6670", "#dfe6ec"
 _LOOK: Any = {
     "svg.fonttype": "none",
     "text.parse_math": False,
@@ -33,14 +35,16 @@ def as_svg(exhibit: Exhibit) -> str:
     assert chart is not None
     # The salt keeps the ids of two charts on one page apart, and the same from run to run.
     with rc_context(_LOOK | {"svg.hashsalt": exhibit.title}):
-        figure = Figure((7.4, 2.7), layout="constrained")
+        figure = Figure((7.4, 2.5), layout="constrained")
         axes = figure.add_subplot()
-        (_bars if chart.kind == "bar" else _lines)(axes, exhibit, chart)
+        {"bar": _bars, "line": _lines, "points": _points}[chart.kind](axes, exhibit, chart)
+        if chart.level is not None:
+            axes.axhline(chart.level, color=GREY, linewidth=0.8, zorder=1)
         axes.set(xlabel=exhibit.columns[0].title, ylabel=chart.y_title)
         axes.yaxis.set_major_formatter(_ticks(exhibit.columns[chart.series[0]].style))
         axes.grid(axis="y")
-        if len(chart.series) > 1:
-            figure.legend(loc="outside upper right", ncols=len(chart.series))
+        if len(chart.series) > 1 or chart.interval:
+            figure.legend(loc="outside upper right", ncols=4)
         text = io.StringIO()
         figure.savefig(
             text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
@@ -52,7 +56,12 @@ def as_svg(exhibit: Exhibit) -> str:
 def _ticks(style: Style) -> FuncFormatter:
     if style in ("percent", "change"):
         return FuncFormatter(lambda value, _: f"{value * 100:.4g}%")
-    return FuncFormatter(lambda value, _: shown(value, "number"))
+    return FuncFormatter(lambda value, _: _short(value))
+
+
+def _short(value: float) -> str:
+    size, word = next(((s, w) for s, w in ((1e9, " bn"), (1e6, " m")) if abs(value) >= s), (1, ""))
+    return shown(value / size, "number") + word
 
 
 def _bars(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
@@ -66,9 +75,59 @@ def _bars(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
             color=colour,
             label=exhibit.columns[series].title,
         )
-    labels = [shown(x, exhibit.columns[0].style).replace(".0%", "%") for x in exhibit.column(0)]
-    every = len(labels) // 16 + 1
-    axes.set_xticks(places[::every], labels[::every])
+    _label_places(axes, exhibit)
+
+
+def _label_places(axes: Axes, exhibit: Exhibit) -> None:
+    style, count = exhibit.columns[0].style, len(exhibit.rows)
+    labels = [shown(x, style).replace(".0%", "%") for x in exhibit.column(0)]
+    if style != "text":
+        axes.set_xticks(range(0, count, count // 16 + 1), labels[:: count // 16 + 1])
+        return
+    width = 100 // count  # characters side by side
+    if max(len(word) for label in labels for word in label.split() or [""]) <= width:
+        axes.set_xticks(
+            range(count),
+            [fill(label, width, max_lines=3, placeholder="…") for label in labels],
+            size=8,
+        )
+    else:
+        cut = [label if len(label) <= 18 else f"{label[:17]}…" for label in labels]
+        axes.set_xticks(range(count), cut, rotation=45, ha="right", size=7, rotation_mode="anchor")
+
+
+def _points(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
+    """Levels side by side. An interval that would flatten all else runs off the top."""
+    places = np.arange(len(exhibit.rows))
+    series = [np.array(exhibit.column(n), dtype=float) for n in chart.series]
+    top = float(np.nanmax([*np.ravel(series), chart.level or 0])) or 1
+    looks: list[Any] = [
+        {"marker": "o", "markersize": 5, "linestyle": ""},
+        {"marker": "_", "markersize": 16, "markeredgewidth": 2, "linestyle": ""},
+        {"marker": "D", "markersize": 3, "linestyle": "--", "linewidth": 0.9},
+    ]
+    for n, (values, colour, look) in enumerate(zip(series, COLOURS, looks, strict=False)):
+        label = exhibit.columns[chart.series[n]].title + ", with 95% interval" * (
+            bool(chart.interval) and not n
+        )
+        axes.plot(places, values, color=colour, label=label, zorder=9 - n, **look)
+    if chart.interval:
+        low, high = (np.array(exhibit.column(n), dtype=float) for n in chart.interval)
+        axes.vlines(places, low, high, color=COLOURS[0], linewidth=1.2, alpha=0.7)
+        top = min(float(np.nanmax([*high, top])), 1.6 * top)
+    axes.set(
+        ylim=(min(0, float(np.nanmin([*np.ravel(series), 0]))), 1.06 * top),
+        xlim=(-0.6, len(places) - 0.4),
+    )
+    if chart.volume is not None:
+        behind, title = axes.twinx(), exhibit.columns[chart.volume].title
+        behind.bar(places, exhibit.column(chart.volume), 0.7, color=PALE, label=f"{title} (right)")
+        behind.set_ylim(0, 2 * max(exhibit.column(chart.volume)) or 1)
+        behind.yaxis.set_major_formatter(_ticks("number"))
+        behind.tick_params(colors=GREY, length=0)
+        axes.set_zorder(behind.get_zorder() + 1)
+        axes.patch.set_visible(False)
+    _label_places(axes, exhibit)
 
 
 def _lines(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
@@ -89,5 +148,5 @@ def _lines(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.yaxis.set_minor_formatter(NullFormatter())
     for n, (label, at) in enumerate(chart.marks):
-        axes.axvline(at, color="#5b6670", linewidth=0.8, linestyle=":")
+        axes.axvline(at, color=GREY, linewidth=0.8, linestyle=":")
         axes.text(at, 0.04 + 0.1 * n, f"{label} ", ha="right", transform=axes.get_xaxis_transform())

@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-Style = Literal["text", "year", "whole", "money", "number", "percent", "change"]
+Style = Literal["text", "year", "whole", "tenths", "money", "number", "exact", "percent", "change"]
 
 
 class Column(NamedTuple):
     title: str
     style: Style = "number"
+    on_page: bool = True  # If not, it is there for the chart and the workbook.
 
 
 class Chart(NamedTuple):
     """The first column is along the x-axis; `series` are the positions of the others to draw."""
 
-    kind: Literal["line", "bar"]
+    kind: Literal["line", "bar", "points"]
     series: Sequence[int]
     y_title: str
     log_x: bool = False
     log_y: bool = False
     marks: Sequence[tuple[str, float]] = ()  # labelled values of x
+    interval: tuple[int, int] | None = None  # the columns of the first series' ends
+    volume: int | None = None  # a column drawn behind the others, on a scale of its own
+    level: float | None = None  # a value of y to draw a line at
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,31 @@ class Exhibit:
     rows: Sequence[Sequence[Any]]
     chart: Chart | None = None
     chart_only: bool = False  # on the page; the workbook always has the figures
+    totals: Sequence[int] = ()  # the rows that stand out
+    is_narrow: bool = False
 
     def column(self, position: int) -> list[Any]:
         return [row[position] for row in self.rows]
+
+
+class Report(NamedTuple):
+    title: str
+    subtitle: str
+    headlines: list[tuple[str, str]]
+    findings: list[tuple[str, str]]  # each a question, and its answer
+    warnings: list[str]
+    sections: dict[str, list[Exhibit]]
+
+
+def of_cover(cover: str | None, exhibit: Exhibit) -> Exhibit:
+    return replace(exhibit, title=f"{cover}: {exhibit.title}") if cover else exhibit
+
+
+def per_unit(rate: float) -> int:
+    """The exposure for which so small a rate is best shown."""
+    return next(
+        (per for per in (1, 1_000, 1_000_000) if abs(rate) * per >= 0.01 or not rate), 1_000_000
+    )
 
 
 def rows_of(records: Iterable[dict[str, Any]], names: str) -> list[list[Any]]:
@@ -48,7 +74,17 @@ def shown(value: Any, style: Style) -> str:
         return "" if value is None else str(value)
     if not math.isfinite(value):
         return str(value)
-    patterns = {"whole": ",.0f", "money": ",.2f", "percent": ".1%", "change": "+.1%"}
-    return format(value, patterns.get(style, ",.0f" if abs(value) >= 1e4 else ",.4g")).replace(
-        "-", "−"
-    )
+    patterns = {
+        "whole": "z,.0f",
+        "tenths": "z,.1f",
+        "money": "z,.2f",
+        "percent": "z.1%",
+        "change": "+z.1%",
+    }
+    if style in patterns:
+        return format(value, patterns[style]).replace("-", "−")
+    # Significant digits, without an exponent.
+    digits = 7 if style == "exact" else 4
+    decimals = min(max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0), 15)
+    text = f"{value:z,.{decimals}f}".replace("-", "−")
+    return text.rstrip("0").rstrip(".") if decimals else text

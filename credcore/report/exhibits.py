@@ -1,17 +1,17 @@
 """What the report of a run holds, in order."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from credcore.errors import Notice, counted, listed
+from credcore.errors import counted, listed
 from credcore.nested import flattened
-from credcore.report import model_exhibits, risk_exhibits
-from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
+from credcore.report import adequacy_exhibits, model_exhibits, risk_exhibits
+from credcore.report.by_attribute import by_attribute
+from credcore.report.decision import Decision
+from credcore.report.exhibit import Chart, Column, Exhibit, Report, of_cover, per_unit, rows_of
 from credcore.report.words import STEPS
 from credcore.review.summary import cover_summaries
-from credcore.warehouse import comparisons, editions, figures, runs
+from credcore.warehouse import comparisons, editions, figures, monitoring, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Session
@@ -19,57 +19,48 @@ from credcore.warehouse.session import Session
 MOST_ROWS = 60
 
 
-class Report(NamedTuple):
-    title: str
-    subtitle: str
-    headlines: list[tuple[str, str]]
-    warnings: list[Notice]
-    sections: dict[str, list[Exhibit]]
-
-
-def gather(warehouse: Warehouse, run: PricedRun) -> Report:
+def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Report:
+    """`by` names the attributes of the exhibits; by default they are the prior's."""
     with warehouse.read() as session:
         before = runs.year_before(session, run)
         before = before if before and before.is_money == run.is_money else None
         warnings, covers = runs.warnings(session, run), runs.covers(session, run)
+        adequacy, outcome = figures.adequacy(session, run), monitoring.found_by(session, run)
+        renewal = comparisons.renewal(session, before, run) if before else None
 
         def of_each(
             exhibits: Callable[[Session, PricedRun, RunCover], Iterable[Exhibit]],
         ) -> list[Exhibit]:
             return [
-                replace(exhibit, title=f"{cover.cover}: {exhibit.title}")
-                if cover.cover
-                else exhibit
+                of_cover(cover.cover, exhibit)
                 for cover in covers
                 for exhibit in exhibits(session, run, cover)
             ]
 
         sections = {
             "Result": [_components(session, run), _covers(session, run)],
+            "Adequacy": [*adequacy_exhibits.by_contract(session, run)] if adequacy else [],
+            "Changes": [*_changes(session, run, before)],
+            "Last year": [],
+            "Rating factors": [],
             "Data": [*of_each(_experience), _rejects(session, run)],
             "Model": of_each(model_exhibits.model),
-            "Changes": [*_changes(session, run, before)],
             "Backtest": of_each(model_exhibits.backtest),
             "Pairs of years": of_each(model_exhibits.pairs),
             "Risk": [*risk_exhibits.total_loss(session, run), *risk_exhibits.covers(session, run)],
             "Lineage": [*_lineage(session, run)],
         }
-    unit, decimals = ("", 0) if run.is_money else (", in expected claims", 2)
-    headlines = [
-        (f"Total premium{unit}", f"{run.total_premium:,.{decimals}f}"),
-        ("Pure premium", f"{run.total_pure_premium:,.{decimals}f}"),
-        ("Contracts in force", f"{run.contracts_in_force:,}"),
-    ]
-    if before and before.total_premium:
-        change = run.total_premium / before.total_premium - 1
-        headlines.insert(1, (f"Against {before.rating_year}", f"{change:+.1%}"))
+    for title, exhibit in by_attribute(warehouse, run, by, bool(adequacy), outcome):
+        sections[title].append(exhibit)
     years, how = run.experience_years, f"The model {run.model} on {run.target}"
     how = f"{counted(len(covers), 'cover')}, each rated alone" if covers[0].cover else how
+    decision = Decision(run, before, renewal, adequacy, outcome)
     return Report(
         f"{run.portfolio}: premiums for {run.rating_year}",
         f"{run.run_id}, {run.status}. {how}, from the experience of {years[0]} to {years[-1]}.",
-        headlines,
-        [notice for notice in warnings if notice.code != "auto_choice"],
+        list(decision.headlines()),
+        list(decision.findings()),
+        [notice.message for notice in warnings if notice.code != "auto_choice"],
         {
             title: filled
             for title, exhibits in sections.items()
@@ -89,6 +80,7 @@ def _components(session: Session, run: PricedRun) -> Exhibit:
             [name, value, value / total if total else None]
             for name, value in (*steps, ("premium", total))
         ],
+        totals=[len(steps)],
     )
 
 
@@ -113,10 +105,12 @@ def _experience(session: Session, run: PricedRun, cover: RunCover) -> Iterator[E
     rejects = figures.rejects_by_year(session, run)
     years = editions.totals_by_year(session, run.edition_id, cover.cover)
     loss = "claims" if cover.target.startswith("frequency") else "amount"
+    per = per_unit(sum(year[loss] for year in years) / sum(year["exposure"] for year in years))
+    rate = f"{'claims' if loss == 'claims' else 'cost'} per {f'{per:,}' if per > 1 else 'unit'} of exposure"
     rows = [
         [
             *year.values(),
-            year[loss] / year["exposure"],
+            per * year[loss] / year["exposure"],
             rejects.pop(year["year"], 0),
             "yes" if year["year"] in cover.experience_years else "no",
         ]
@@ -126,7 +120,7 @@ def _experience(session: Session, run: PricedRun, cover: RunCover) -> Iterator[E
     columns += [
         Column("claims", "whole"),
         Column("amount", "whole"),
-        Column(f"{loss} per exposure"),
+        Column(rate),
     ]
     yield Exhibit(
         "Experience by year",
@@ -142,7 +136,7 @@ def _experience(session: Session, run: PricedRun, cover: RunCover) -> Iterator[E
             Column("used", "text"),
         ],
         rows,
-        Chart("bar", [5], f"{loss} per unit of exposure"),
+        Chart("bar", [5], rate),
     )
 
 

@@ -1,56 +1,80 @@
 """A run as a file. A file appears whole or not at all."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import get_args
 
 import polars as pl
 
+from credcore.components import Grain
 from credcore.errors import CredcoreError, InputError
-from credcore.report.cells import FORMULA
-from credcore.report.words import Grain
+from credcore.report.cells import FORMULA, as_text
+from credcore.report.words import PAGES
+from credcore.review.premium_tables import as_in_view, in_full, with_attributes
+from credcore.review.sheets import Sheet
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import first_line
 
 
 def write(
-    warehouse: Warehouse, run: PricedRun, file: Path, by: Grain = "contract", bom: bool = False
+    warehouse: Warehouse,
+    run: PricedRun,
+    file: Path,
+    grain: Grain = "contract",
+    by: Sequence[str] = (),
+    bom: bool = False,
 ) -> int:
     """Write the form that the suffix names. Return how many ids got an apostrophe against formulas."""
     suffix = file.suffix.lower()
-    with _replacing(file) as path:
-        if suffix in (".html", ".htm"):
-            from credcore.report import exhibits, page  # Each form waits only for its own imports.
+    if suffix in PAGES:
+        from credcore.report import exhibits, page  # Each form waits only for its own imports.
 
-            path.write_text(page.render(exhibits.gather(warehouse, run)), encoding="utf-8")
-            return 0
-        if suffix == ".csv":
-            return _write_csv(_premiums(warehouse, run, by), path, bom)
-        if suffix == ".xlsx":
-            from credcore.report import exhibits, workbook
+        _write_page(page.render([exhibits.gather(warehouse, run, by)], "report"), file)
+    elif suffix == ".xlsx":
+        from credcore.report import exhibits, workbook
 
-            settings = run.settings
-            sheets = {"Premiums": _premiums(warehouse, run, "contract")}
-            if settings.has_covers:
-                sheets["Covers"] = _premiums(warehouse, run, "cover")
-            if settings.policies.unit:
-                sheets["Units"] = _premiums(warehouse, run, "unit")
-            workbook.write(exhibits.gather(warehouse, run), sheets, run.is_money, path)
-        else:
-            _premiums(warehouse, run, by).write_parquet(path)
+        report, settings = exhibits.gather(warehouse, run, by), run.settings
+        sheets = {"Premiums": with_attributes(in_full(warehouse, run), warehouse, run, None)}
+        if settings.has_covers:
+            sheets["Covers"] = as_in_view(warehouse, run, "cover")
+        if settings.policies.unit:
+            sheets["Units"] = with_attributes(
+                as_in_view(warehouse, run, "unit"), warehouse, run, None
+            )
+        with _replacing(file) as path:
+            workbook.write(report, sheets, run.is_money, path)
+    else:
+        priced = as_in_view(warehouse, run, grain)
+        return write_table(
+            with_attributes(priced, warehouse, run, by) if by else priced, file, run.is_money, bom
+        )
     return 0
 
 
-def _premiums(warehouse: Warehouse, run: PricedRun, by: Grain) -> pl.DataFrame:
-    if by == "unit" and not run.settings.policies.unit:
-        raise InputError(f"{run.run_id} has no units. Map unit in [policies], and price again.")
-    view = "premium_history" if by == "contract" else f"{by}_premiums"
-    with warehouse.read() as session:
-        priced = session.frame(f"from {view} where run_id = $run", run=run.run_id)
-    return priced.sort(name for name in get_args(Grain) if name in priced)
+def write_table(table: pl.DataFrame, file: Path, is_money: bool, bom: bool = False) -> int:
+    with _replacing(file) as path:
+        if file.suffix.lower() == ".csv":
+            return _write_csv(table, path, bom)
+        if file.suffix.lower() == ".xlsx":
+            from credcore.report import workbook
+
+            workbook.write(None, {"Quotes": table}, is_money, path)
+        else:
+            table.write_parquet(path)
+    return 0
+
+
+def write_sheets(sheets: Iterable[Sheet], file: Path) -> None:
+    from credcore.report import page, sheet
+
+    _write_page(page.render([*map(sheet.gather, sheets)], "sheet"), file)
+
+
+def _write_page(text: str, file: Path) -> None:
+    with _replacing(file) as path:
+        path.write_text(text, encoding="utf-8")
 
 
 @contextmanager
@@ -73,7 +97,7 @@ def _write_csv(premiums: pl.DataFrame, path: Path, bom: bool) -> int:
     guarded = premiums.with_columns(
         pl.when(text.str.contains(FORMULA)).then("'" + text).otherwise(text).name.keep()
     )
-    guarded.write_csv(path, quote_style="non_numeric", include_bom=bom)
+    guarded.rename(as_text).write_csv(path, quote_style="non_numeric", include_bom=bom)
     return int(
         premiums.select(
             pl.sum_horizontal(pl.col("^(contract|cover|unit)$").str.contains(FORMULA).sum())

@@ -5,14 +5,13 @@ from typing import Any
 
 from credcore.errors import listed, of_cover
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of, shown
-from credcore.report.words import is_in_use
+from credcore.report.words import is_in_use, parameter_in_words
 from credcore.warehouse import figures, runs
 from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Session
 
 _SHOWN_COUNTS = 11
 _MOST_KEYS = 12
-_MOST_LEVELS = 60
 _MORE = " The view parameters has them in full."
 
 
@@ -23,27 +22,24 @@ def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
 
 def _parameters(found: Mapping[str, Any]) -> Iterator[Exhibit]:
     own = {name: value for name, value in found.items() if is_in_use(name, found)}
+    own = {
+        name: value for name, value in own.items() if not name.endswith("relativity")
+    }  # The factors have them.
+    columns = [Column("parameter", "text"), Column("its name in the view parameters", "text")]
     yield Exhibit(
         "Parameters",
         "With a prior, the model's own parameters are relative to it.",
-        [Column("name", "text"), Column("value")],
-        [[name, value] for name, value in own.items() if not isinstance(value, dict)],
-    )
-    legs = {name: own.pop(name) for name in ("relativity", "severity_relativity") if name in own}
-    levels = list(dict.fromkeys(level for leg in legs.values() for level in leg))
-    yield Exhibit(
-        "Relativities of the prior",
-        "Against each factor's base level." + (_MORE if len(levels) > _MOST_LEVELS else ""),
-        [Column("level", "text"), *(Column(name.replace("_", " ")) for name in legs)],
-        [[level, *(leg.get(level) for leg in legs.values())] for level in levels[:_MOST_LEVELS]],
+        [*columns, Column("value")],
+        [[parameter_in_words(name), name, v] for name, v in own.items() if not isinstance(v, dict)],
     )
     series = {name: values for name, values in own.items() if isinstance(values, dict)}
     yield Exhibit(
         "Parameters with several values",
         f"To four digits.{_MORE}",
-        [Column("name", "text"), Column("values", "text")],
+        [*columns, Column("values", "text")],
         [
             [
+                parameter_in_words(name),
                 name,
                 listed((f"{key}: {shown(v, 'number')}" for key, v in values.items()), _MOST_KEYS),
             ]

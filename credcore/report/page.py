@@ -1,15 +1,16 @@
-"""The report as one page, with no script and nothing to fetch."""
+"""A report, or brokers' sheets, as one page with no script and nothing to fetch."""
 
-from __future__ import annotations
+from collections.abc import Sequence
+from typing import Literal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from credcore.report.charts import as_svg
-from credcore.report.exhibit import shown
-from credcore.report.exhibits import Report
+from credcore.report.exhibit import Exhibit, Report, shown
+
+MOST_WARNINGS = 4  # at the top
 
 
-def render(report: Report) -> str:
+def render(reports: Sequence[Report], kind: Literal["report", "sheet"]) -> str:
     templates = Environment(
         loader=PackageLoader("credcore.report", "."),
         autoescape=True,
@@ -17,4 +18,12 @@ def render(report: Report) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return templates.get_template("page.html.j2").render(report=report, as_svg=as_svg, shown=shown)
+    return templates.get_template("page.html.j2").render(
+        reports=reports, kind=kind, most_warnings=MOST_WARNINGS, as_svg=_as_svg, shown=shown
+    )
+
+
+def _as_svg(exhibit: Exhibit) -> str:
+    from credcore.report.charts import as_svg  # A sheet need not wait for matplotlib.
+
+    return as_svg(exhibit)

@@ -10,8 +10,8 @@ import polars as pl
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
-from credcore.report.exhibit import Column, Exhibit, Style
-from credcore.report.exhibits import Report
+from credcore.components import COMPONENTS
+from credcore.report.exhibit import Column, Exhibit, Report, Style
 
 SHEET_ROWS = 1_048_575
 _NUMBER_FORMATS: dict[Style, str] = {
@@ -19,9 +19,16 @@ _NUMBER_FORMATS: dict[Style, str] = {
     "year": "0",
     "whole": "#,##0",
     "money": "#,##0.00",
+    "tenths": "#,##0.0",
     "number": "General",
+    "exact": "General",
     "percent": "0.0%",
     "change": "+0.0%;-0.0%;0.0%",
+}
+_CHARTS = {
+    "bar": {"type": "column"},
+    "points": {"type": "line"},
+    "line": {"type": "scatter", "subtype": "straight"},
 }
 _CHART_ROWS = 16
 _OPTIONS = {
@@ -33,16 +40,19 @@ _OPTIONS = {
 }
 
 
-def write(report: Report, sheets: dict[str, pl.DataFrame], is_money: bool, path: Path) -> None:
+def write(
+    report: Report | None, sheets: dict[str, pl.DataFrame], is_money: bool, path: Path
+) -> None:
     try:
         with xlsxwriter.Workbook(path, _OPTIONS) as book:
             writer = _Writer(book)
             for name, premiums in sheets.items():
                 for n, rows in enumerate(premiums.iter_slices(SHEET_ROWS), start=1):
                     writer.add_premiums(name if n == 1 else f"{name} {n}", rows, is_money)
-            writer.add_summary(report)
-            for title, exhibits in report.sections.items():
-                writer.add_section(title, exhibits)
+            if report:
+                writer.add_summary(report)
+                for title, exhibits in report.sections.items():
+                    writer.add_section(title, exhibits)
     except FileCreateError as error:
         raise error.args[0] from None
 
@@ -58,7 +68,11 @@ class _Writer:
 
     def add_premiums(self, name: str, premiums: pl.DataFrame, is_money: bool) -> None:
         sheet = self.book.add_worksheet(name)
-        money = ("pure_premium", "premium") if is_money else ()
+        money = (
+            {*COMPONENTS, *(c for c in premiums.columns if c.endswith("premium"))}
+            if is_money
+            else ()
+        )
         columns = [
             Column(name, "text" if dtype == pl.String else "money" if name in money else "number")
             for name, dtype in premiums.schema.items()
@@ -73,9 +87,12 @@ class _Writer:
         sheet.set_column(0, 1, 32)
         sheet.write_string(0, 0, report.title, self.title)
         sheet.write_string(1, 0, report.subtitle)
-        warnings = [("Warning", notice.message) for notice in report.warnings]
+        warnings = [("Warning", message) for message in report.warnings]
         self._table(
-            sheet, 3, [Column("result", "text"), Column("", "text")], [*report.headlines, *warnings]
+            sheet,
+            3,
+            [Column("result", "text"), Column("", "text")],
+            [*report.headlines, *report.findings, *warnings],
         )
 
     def add_section(self, name: str, exhibits: Sequence[Exhibit]) -> None:
@@ -108,10 +125,7 @@ class _Writer:
     def _chart(self, sheet: str, header: int, exhibit: Exhibit) -> Any:
         spec, last = exhibit.chart, header + len(exhibit.rows)
         assert spec is not None
-        kind = (
-            {"type": "column"} if spec.kind == "bar" else {"type": "scatter", "subtype": "straight"}
-        )
-        chart = self.book.add_chart(kind)
+        chart = self.book.add_chart(_CHARTS[spec.kind])
         for n in spec.series:
             x, y = ([sheet, header + 1, column, last, column] for column in (0, n))
             chart.add_series({"name": [sheet, header, n], "categories": x, "values": y})

@@ -87,7 +87,7 @@ def attribute(
 
 
 def _old_settings(old: Config, new: Config) -> Config:
-    """Add what belongs to the data: how it was earned, and the years that a trend's index gained."""
+    """Add what belongs to the data: how it was earned, who renews, and the years that an index gained."""
     policies = old.policies.model_copy(update=new.policies.model_dump(include=_OF_THE_DATA))
     covers = {
         name: cover.model_copy(
@@ -96,7 +96,12 @@ def _old_settings(old: Config, new: Config) -> Config:
         for name, cover in old.covers.items()
     }
     return old.model_copy(
-        update={"policies": policies, "experience": _extended(old, new), "covers": covers}
+        update={
+            "policies": policies,
+            "experience": _extended(old, new),
+            "covers": covers,
+            "renewals": new.renewals,
+        }
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from credcore.errors import InputError
 from credcore.nested import changes
 from credcore.warehouse import comparisons, figures, runs
-from credcore.warehouse.comparisons import Contracts
+from credcore.warehouse.comparisons import Contracts, Renewal
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Record, Row, Session
 
@@ -30,6 +30,7 @@ class Comparison(Record):
     parameters: dict[str, list[Any]]
     added: Contracts
     gone: Contracts
+    renewal: Renewal
     spread: dict[str, float]
     movers: list[Row]
 
@@ -51,6 +52,7 @@ def compare(session: Session, before: PricedRun, after: PricedRun) -> Comparison
         parameters=changes(_parameters(session, before), _parameters(session, after)),
         added=comparisons.only_in(session, after, before),
         gone=comparisons.only_in(session, before, after),
+        renewal=comparisons.renewal(session, before, after),
         spread=comparisons.spread(session, before, after),
         movers=comparisons.movers(session, before, after),
     )

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from credcore.components import COMPONENTS
+from credcore.config import Config
 from credcore.errors import InputError
 from credcore.warehouse import contracts, runs
 from credcore.warehouse.contracts import Premium, Price, StoredPrice, Unit
@@ -22,6 +23,8 @@ class Year(Record):
     loss: float | None
     expected: float | None = None
     effect: float | None = None
+    capped: float | None = None  # Where amounts are capped, these two add up to `loss`.
+    large_loss_load: float | None = None
 
 
 class LastYear(Record):
@@ -40,9 +43,12 @@ class Rating(Price):
     severity_effect: float
     other_effect: float
     units: list[Unit]
+    cap: float | None
+    large_loss_load: float  # the part of the pure premium that is for losses above the cap
 
 
 class Explanation(Premium):
+    portfolio: str
     contract: str
     run_id: str
     status: str
@@ -75,16 +81,32 @@ def explain(session: Session, run: PricedRun, contract: str) -> Explanation:
     return Explanation(
         **vars(run) | vars(premium),
         contract=contract,
-        covers=[_rating(session, run, key, cover, prices[cover.cover]) for cover in rated],
+        covers=[_stored_rating(session, run, key, cover, prices[cover.cover]) for cover in rated],
         override_reason=contracts.override_reason(session, run, key) if is_set else None,
         last_year=_last_year(session, run, key, premium, prices),
     )
 
 
-def _rating(
+def _stored_rating(
     session: Session, run: PricedRun, key: int, rated: RunCover, price: StoredPrice
 ) -> Rating:
-    history = list(_history(rated, price, contracts.years(session, run, key, rated.cover)))
+    years = contracts.years(session, run, key, rated.cover)
+    units = contracts.units(session, run, key, rated.cover)
+    spread = runs.parameters(session, run, rated.cover).get("excess_spread", 1.0)
+    return rating_of(rated, price, years, units, run.settings.of_cover(rated.cover), spread)
+
+
+def rating_of(
+    rated: RunCover,
+    price: StoredPrice,
+    years: list[Row],
+    units: list[Unit],
+    config: Config,
+    spread: float,
+) -> Rating:
+    """`spread` is the factor on capped losses that brings back the excess."""
+    cap = config.experience.cap if rated.target != "frequency" else None
+    history = list(_history(rated, price, years, spread if cap else None))
     start = price.base_ratio * price.scale
     rest = price.rate - start - sum(year.effect or 0 for year in history)
     return Rating(
@@ -93,7 +115,9 @@ def _rating(
         starting_rate=start / _own_severity(price),
         severity_effect=start - start / _own_severity(price),
         other_effect=rest if abs(rest) > 1e-9 * max(abs(start), price.rate) else 0.0,
-        units=contracts.units(session, run, key, rated.cover),
+        units=units,
+        cap=cap,
+        large_loss_load=price.pure_premium * (1 - 1 / spread) if cap else 0.0,
     )
 
 
@@ -102,7 +126,9 @@ def _own_severity(price: Price) -> float:
     return price.severity / price.base_severity if price.severity and price.base_severity else 1.0
 
 
-def _history(run: RunCover, price: StoredPrice, years: list[Row]) -> Iterator[Year]:
+def _history(
+    run: RunCover, price: StoredPrice, years: list[Row], spread: float | None
+) -> Iterator[Year]:
     loss = "claims" if run.target.startswith("frequency") else "amount"
     weight = "claims" if run.target == "severity" else "exposure"
     if all(year["weight"] is None for year in years):
@@ -116,6 +142,9 @@ def _history(run: RunCover, price: StoredPrice, years: list[Row]) -> Iterator[Ye
             by_weight = (price.credibility or 0) * (year["loss"] - expected) / total
             effect = by_weight if year["contribution"] is None else year["contribution"]
             year |= {"expected": expected, "effect": price.scale * effect}
+            if spread and loss == "amount":
+                capped = year["loss"] / spread
+                year |= {"capped": capped, "large_loss_load": year["loss"] - capped}
         yield Year(**year)
 
 

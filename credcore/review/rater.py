@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import polars as pl
 
 from credcore.checks import Refusal, ranked
 from credcore.checks.quotes import flags_of, repeated_rows
+from credcore.components import Grain
 from credcore.config import DEFAULT_FILE, Config
 from credcore.errors import Caution, InputError
 from credcore.experience.earning import Calendar
@@ -23,8 +24,6 @@ from credcore.review.fits import fits_of
 from credcore.warehouse import earned, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
-
-Grain = Literal["contract", "cover", "unit"]
 
 _FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
 _MODIFIER = pl.when(pl.col("prior_rate") > 0).then(pl.col("rate") / pl.col("prior_rate"))
@@ -40,14 +39,14 @@ class Rater:
         self._run, self._fits = run, fits_of(warehouse, run)
         with warehouse.read() as session:
             last_year = earned.last_year(session, run.edition_id) or 0
-            calendar = {"last_year": last_year, "period": None} | earned.calendar(
-                session, run.edition_id
+            calendar = Calendar(last_year, None)._replace(
+                **earned.calendar(session, run.edition_id)
             )
         self._plan = Plan.of(_for_quotes(run.settings))
         self._reader = ProspectReader(
             self._plan,
             tuple(self._fits),
-            Calendar(**calendar),
+            calendar,
             run.rating_year,
             last_year >= run.rating_year,
         )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from credcore.warehouse import comparisons, figures, runs
+from credcore.warehouse import comparisons, figures, monitoring, runs
 from credcore.warehouse.files import Warehouse
 from credcore.warehouse.session import Record, Row, Session
 
@@ -41,6 +41,7 @@ class Summary(Record):
     is_money: bool | None
     exposure_unit: str | None
     adequacy: figures.Adequacy | None
+    last_year: Row | None  # the total of the view monitoring
     held_back: str | None
     flow_run_id: str | None
     parameters: dict[str, Any]  # a number, or numbers by key
@@ -75,7 +76,9 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
     with warehouse.read() as session:
         row = runs.row_of(session, run_id)
         run = runs.Run(**row)
+        outcome = monitoring.found_by(session, run)
         row |= {
+            "last_year": outcome and outcome.model_dump(exclude={"groups"}) | vars(outcome.total),
             "adequacy": figures.adequacy(session, runs.PricedRun(**row))
             if row["result_hash"]
             else None,

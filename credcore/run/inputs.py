@@ -2,14 +2,17 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 from credcore.compute.partitions import AT_ONCE, LOCAL, InMemory, OnDisk, Partitions, Workers
-from credcore.errors import InputError, naming_cover
+from credcore.errors import InputError, naming_cover, suggest
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.book import Years
-from credcore.experience.history import CATEGORY, NUMBER, Rows
+from credcore.experience.history import CATEGORY, NUMBER, History, Rows
+from credcore.experience.segments import Segments
 from credcore.loading.ingest import Ingested
 from credcore.loading.usable import check_usable
 from credcore.pricing.plan import Plan
@@ -46,6 +49,54 @@ class Inputs:
     last_year: PricedRun | None
     scratch: Path
     gone: dict[int, str]  # the loads whose files are no longer named
+    monitored: PricedRun | None  # the latest published run whose year is among the experience
+    shown: tuple[str, ...] = ()  # attributes that are read for exhibits, beside those that price
+    contract_key: int | None = None  # if only this contract's rows are read
+
+    @property
+    def stored(self) -> list[str]:
+        """The attributes that all policy loads have; those of the prior come first."""
+        sets = [load.attributes for load, _ in self.loads if load.kind == "policies"]
+        rated = (name for cover in self.covers for name in cover.plan.config.prior.columns)
+        return [
+            name for name in dict.fromkeys([*rated, *sets[0]]) if all(name in own for own in sets)
+        ]
+
+    def showing(self, attributes: Sequence[str], then: str) -> Self:
+        """`then` is the command that stores an attribute, once the config lists it."""
+        for name in (name for name in attributes if name not in self.stored):
+            raise _not_stored(name, self.stored, then)
+        return replace(self, shown=tuple(dict.fromkeys(attributes)))
+
+    def segments(
+        self, attributes: Sequence[str], books: Sequence[Partitions[History]], most: int
+    ) -> list[Segments]:
+        numbers = {name for cover in self.covers for name in cover.plan.numbers}
+        factors = {name for cover in self.covers for name in cover.plan.categories}
+        return [
+            Segments.of(name, books, name in numbers - factors, most, name in factors)
+            for name in attributes
+        ]
+
+
+def _not_stored(name: str, stored: Sequence[str], then: str) -> InputError:
+    hint = f"{suggest(name, stored)} " * bool(stored)
+    return InputError(
+        f'The attribute "{name}" is not stored. {hint}To store a column, list it under attributes '
+        f"in [policies], and run `credcore {then}`."
+    )
+
+
+def require_stored(session: Session, plan: Plan) -> None:
+    """For work that loads nothing: the current loads must have the attributes that the plan names."""
+    portfolio = plan.config.portfolio
+    current = editions.load_ids(session, editions.current(session, portfolio))
+    for load in loads.ledger(session, portfolio):
+        if load.kind == "policies" and load.load_id in current:
+            for name in sorted(
+                {*plan.attributes} - {*plan.config.policies.attributes, *load.attributes}
+            ):
+                raise _not_stored(name, load.attributes, "ingest")
 
 
 def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None = None) -> Inputs:
@@ -80,10 +131,13 @@ def resolve_inputs(
     session: Session,
     warehouse: Warehouse,
     plan: Plan,
-    source: Ingested | PricedRun,
+    source: Ingested | PricedRun | None,
     year: int | None = None,
 ) -> Inputs:
-    portfolio, edition = plan.config.portfolio, source.edition_id
+    """Without a source, they are the current loads."""
+    portfolio = plan.config.portfolio
+    if not (edition := source.edition_id if source else editions.current(session, portfolio)):
+        raise InputError(f'Portfolio "{portfolio}" has no loads yet. Run `credcore ingest`.')
     if not (rows := editions.rows_by_cover(session, edition)):
         raise InputError(
             "No policy load is current: each was retracted. Load a new or changed file."
@@ -101,6 +155,7 @@ def resolve_inputs(
         for name, by_year in rows.items()
         if (observed := [seen for seen in by_year if seen < years.rating])
     ]
+    monitored = None
     if replayed:
         partitions = replayed.partitions
         last_year = runs.find(session, replayed.last_year_run) if replayed.last_year_run else None
@@ -108,7 +163,9 @@ def resolve_inputs(
         partitions = _partitions(
             covers, sum(rows[c.plan.cover][y] for c in covers for y in c.years.observed)
         )
-        last_year = runs.published(session, portfolio).get(years.rating - 1)
+        published = runs.published(session, portfolio)
+        last_year = published.get(years.rating - 1)
+        monitored = next((published[y] for y in reversed(years.observed) if y in published), None)
     ledger = {load.load_id: load for load in loads.ledger(session, portfolio)}
     current = [(ledger[n], given) for n, given in editions.contents(session, edition).loads]
     columns = earned.columns(session, edition)
@@ -128,6 +185,7 @@ def resolve_inputs(
         last_year,
         scratch,
         gone,
+        monitored,
     )
 
 
@@ -162,7 +220,9 @@ def read_rows(inputs: Inputs, cover: Cover, workers: Workers = LOCAL) -> Partiti
     """Read a cover's rows of the years before the rating year, in partitions of whole contracts."""
     with inputs.warehouse.read() as session:
         queries = _queries(session, inputs, cover)
-        if inputs.partitions == 1:
+        if (key := inputs.contract_key) is not None:
+            queries = extract.of_contract(queries, key)
+        if inputs.partitions == 1 or key is not None:
             # In one piece now, so that later steps share these arrays instead of copying them.
             return InMemory(Rows(**{n: session.frame(q).rechunk() for n, q in queries.items()}))
         rows = OnDisk(inputs.scratch, inputs.partitions, workers, _read_partition)
@@ -182,7 +242,7 @@ def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
                 f"[{kind}] is configured, but none of its rows is current. Load a file with rows, "
                 "or remove the section."
             )
-    profile = ["profile"] * bool(plan.categories or plan.numbers)
+    profile = ["profile"] * bool(plan.categories or plan.numbers or inputs.shown)
     unit = ["unit_key"] * bool(config.policies.unit)
     losses = [name for name, kind in config.loss_sources.items() if kind == "policies"]
     extra = [name for name in inputs.columns if name != "whole_claims" or "claims" in losses]
@@ -198,6 +258,7 @@ def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
             *unit,
             *["amount"] * config.has_claim_sizes,
             *["claims"] * bool(config.claims.count),
+            *["first_day"] * (inputs.contract_key is not None),
         ]
         queries["claims"] = extract.claims(edition, plan.cover, years.observed, columns)
     if config.renewals:
@@ -210,8 +271,8 @@ def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
             edition, plan.cover, years.rating, years.as_of, columns
         )
     if profile:
-        categories = {CATEGORY.format(name): name for name in plan.categories}
-        numbers = {NUMBER.format(name): name for name in plan.numbers}
+        categories = {CATEGORY.format(name): name for name in (*plan.categories, *inputs.shown)}
+        numbers = {NUMBER.format(name): name for name in (*plan.numbers, *inputs.shown)}
         queries["profiles"] = extract.profiles(edition, categories, numbers)
     return queries
 
@@ -225,7 +286,7 @@ def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
     with inputs.warehouse.read() as session:
         overrides = extract.overrides(session, inputs.edition)
         plans = [cover.plan for cover in inputs.covers]
-        if settings.has_limits and last and _is_comparable(last, inputs.plan):
+        if settings.has_limits and last and is_comparable(last, inputs.plan):
             # A severity's exposure is a number of claims, so its premium per unit is not comparable.
             then = {(c.cover, c.target == "severity") for c in runs.covers(session, last)}
             alike = (
@@ -235,7 +296,7 @@ def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
     return AgreedPrices(last_rates, overrides)
 
 
-def _is_comparable(last: PricedRun, plan: Plan) -> bool:
+def is_comparable(last: PricedRun, plan: Plan) -> bool:
     """Days and months become years once they are declared, and a rate is then for another unit."""
     units = {last.settings.policies.exposure_unit, plan.config.policies.exposure_unit}
     is_rescaled = len(units) > 1 and len(units & {"days", "months"}) == 1

@@ -22,6 +22,7 @@ from credcore.run.aggregate_loss import assess_risk, choose_retention
 from credcore.run.approval import publish
 from credcore.run.billing import deliver_owed
 from credcore.run.inputs import Cover, Inputs, freeze_inputs, read_agreed_prices, read_rows
+from credcore.run.monitoring import monitor_last_year
 from credcore.run.record import OpenRun, open_run
 from credcore.run.results import RatedCover, ScoredCover, save_results, save_scores
 from credcore.run.runner import Runner
@@ -139,4 +140,7 @@ def _price(runner: Runner, run: OpenRun, inputs: Inputs) -> runs.PricedRun:
     covers = [_rate(runner, inputs, cover) for cover in inputs.covers]
     agreed = runner.step(read_agreed_prices, inputs)
     premiums = runner.step(price_contracts, [cover.rates for cover in covers], run.plan, agreed)
-    return runner.step(save_results, run, inputs, covers, premiums)
+    priced = runner.step(save_results, run, inputs, covers, premiums)
+    if inputs.monitored:
+        runner.step(monitor_last_year, run, inputs, covers, runner.workers)
+    return priced

@@ -12,6 +12,23 @@ class Contracts(Record):
     contracts: list[str]  # the first thousand
 
 
+class Renewal(Record):
+    """What who renews, and at what exposure, adds to the total premium."""
+
+    added: float
+    gone: float
+    exposure: float
+    rate_change: float | None  # like for like, of those in force in both runs
+
+
+def renewal(session: Session, before: PricedRun, after: PricedRun) -> Renewal:
+    return Renewal(
+        **session.rows(script("queries/renewal_effects"), before=before.run_no, after=after.run_no)[
+            0
+        ]
+    )
+
+
 def changes(before: PricedRun | None, after: PricedRun) -> str:
     """The table of each contract's change: against the prior rate, if there is no run before."""
     return f"_store.changes({before.run_no if before else 'null'}, {after.run_no:d})"

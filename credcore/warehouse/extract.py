@@ -73,6 +73,21 @@ def profiles(edition: int, categories: Mapping[str, str], numbers: Mapping[str, 
         where load_id in (select load_id from _store.edition_loads where edition_id = {edition:d})"""
 
 
+def of_contract(queries: Queries, key: int) -> Queries:
+    own = {
+        name: f"from ({q}) where contract_key = {key:d}"
+        for name, q in queries.items()
+        if name not in _SHARED
+    }
+    for name in queries.keys() & _SHARED.keys():
+        used = (
+            f"select {_SHARED[name]} from ({own[rows]})"
+            for rows in own.keys() & {"policies", "renewals"}
+        )
+        own[name] = f"from ({queries[name]}) where {_SHARED[name]} in ({' union '.join(used)})"
+    return own
+
+
 def write_partitions(session: Session, queries: Queries, folder: Path, count: int) -> None:
     """Keys are dense and never change, so their remainder is an even and stable hash."""
     session.execute("set preserve_insertion_order = false")
@@ -114,3 +129,12 @@ def last_rates(session: Session, run_no: int, cover: str | None) -> pl.DataFrame
         "select contract_key, premium / nullif(exposure, 0) as last_rate from _store.cover_prices"
     )
     return session.frame(f"{rates} where run_no = {run_no:d} and {_of_cover(cover)}")
+
+
+def rates(session: Session, run_no: int, cover: str | None) -> pl.DataFrame:
+    own = f"where run_no = {run_no:d} and {_of_cover(cover)}"
+    return session.frame(
+        f"""select contract_key, rate, prior_rate, rate_se, credibility, severity
+        from (from _store.cover_prices {own})
+        left join (select contract_key, severity from _store.severities {own}) using (contract_key)"""
+    )

@@ -1,5 +1,7 @@
 """A run summed up for its report. Every answer is of bounded size, whatever the book's."""
 
+from collections.abc import Sequence
+
 from credcore.components import COMPONENTS
 from credcore.warehouse import comparisons
 from credcore.warehouse.runs import PricedRun, Run, RunCover
@@ -26,6 +28,14 @@ def adequacy(session: Session, run: PricedRun) -> Adequacy | None:
     for row in session.rows(script("queries/adequacy"), run=run.run_no):
         return Adequacy(**row, adequacy=row["current_premium"] / row["technical_premium"])
     return None
+
+
+def adequacy_bands(session: Session, run: PricedRun, edges: Sequence[float]) -> list[Row]:
+    return session.rows(script("queries/adequacy_bands"), run=run.run_no, edges=list(edges))
+
+
+def largest_gaps(session: Session, run: PricedRun) -> list[Row]:
+    return session.rows(script("queries/largest_gaps"), run=run.run_id)
 
 
 def rejects_by_year(session: Session, run: PricedRun) -> dict[int | None, int]:

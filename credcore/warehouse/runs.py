@@ -124,6 +124,10 @@ def fail_dead_runs(session: Session, portfolio: str) -> None:
     )
 
 
+def portfolios(session: Session) -> list[str]:
+    return session.column("select distinct portfolio from _store.runs order by portfolio")
+
+
 def running_portfolios(session: Session) -> list[str]:
     return session.column("select distinct portfolio from _store.runs where outcome = 'running'")
 

@@ -242,3 +242,33 @@ create table _store.deliveries (
     started_at timestamptz not null default current_timestamp,
     finished_at timestamptz
 );
+
+-- What a reprice found of an earlier year's prices, which are those of priced_by.
+create table _store.monitoring (
+    run_no integer not null,
+    priced_by integer not null,
+    position integer not null,
+    unit varchar not null,
+    kind varchar not null,
+    attribute varchar,
+    level varchar not null,
+    contracts bigint not null,
+    exposure double not null,
+    claims double,
+    expected_claims double,
+    capped double,
+    expected_capped double,
+    amount double,
+    expected_amount double,
+    largest double not null,
+    expected_at_prior double not null,
+    actual double not null,
+    expected double not null,
+    se double,
+    ratio double,
+    low double,
+    high double,
+    capped_low double,
+    capped_high double,
+    missed varchar
+);

@@ -83,4 +83,4 @@ def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(
         fit, plan = BookFit.from_json(runs.fits(session, run)[None]), Plan.of(run.settings)
         inputs = resolve_inputs(session, project.warehouse, plan, run)
     again = priced_by(fit, plan, read_rows(inputs, *inputs.covers))
-    assert again.select(stored.columns[4:-1]).equals(stored[:, 4:-1])
+    assert again.select(stored.columns[4:-2]).equals(stored[:, 4:-2])

@@ -1,0 +1,119 @@
+"""`credcore quote`: prices for risks that are not in the book."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from credcore.cli import terminal
+from credcore.cli.context import OF_RUN, RunOptions
+from credcore.cli.terminal import money, paragraph, percent, say, table
+from credcore.cli.writing import require_output
+from credcore.errors import InputError, counted
+from credcore.report.words import PAGES, TABLES
+
+if TYPE_CHECKING:
+    from credcore.review.rater import Quotes
+    from credcore.warehouse.runs import RunCover
+
+SHOWN = 20
+MOST_SHEETS = 100
+
+
+def quote(
+    *,
+    policies: Path | None = None,
+    claims: Path | None = None,
+    renewals: Path | None = None,
+    out: Path | None = None,
+    options: RunOptions = OF_RUN,
+) -> None:
+    """Price risks from their own files, by a run's fit and loadings. Nothing is stored.
+
+    Args:
+        policies: Their rows, in the project's columns. Without losses, they get a new risk's rate.
+        claims: Their claims. A header alone says that they had none.
+        renewals: What is to be insured, if not what their rows end with.
+        out: Write a sheet for each to .html, or the quotes to .csv, .parquet or .xlsx.
+    """
+    from credcore.review.rater import Rater, quotes_by
+    from credcore.warehouse import runs
+
+    with options.reading_run() as (project, session, run):
+        covers = runs.covers(session, run)
+        if out:
+            require_output(project, session, out, (*PAGES, *TABLES))
+    if out and out.resolve() in [file.resolve() for file in (policies, claims, renewals) if file]:
+        raise InputError(f"{out} is one of the quote's own files. Choose another name.")
+    quotes = quotes_by(Rater(project.warehouse, run), policies, claims, renewals)
+    warnings = [warning.shown for warning in quotes.warnings]
+    terminal.warn(warnings)
+    if out:
+        _write(quotes, covers, out)
+    if options.json:
+        settings = run.settings
+        terminal.print_json(
+            {
+                **run.model_dump(include={"run_id", "status", "rating_year"}),
+                "quotes": quotes.table().to_dicts(),
+                "covers": quotes.table("cover").to_dicts() if settings.has_covers else [],
+                "units": quotes.table("unit").to_dicts() if settings.policies.unit else [],
+                "warnings": warnings,
+            }
+        )
+        return
+    _show(quotes)
+    if out:
+        say(f"\nWrote {out}.")
+
+
+def _write(quotes: Quotes, covers: list[RunCover], out: Path) -> None:
+    from credcore.report import files
+    from credcore.review.sheets import quote_sheets
+
+    if out.suffix.lower() in TABLES:
+        files.write_table(quotes.table(), out, quotes.run.is_money)
+    elif (risks := quotes.quoted.premiums.table.height) > MOST_SHEETS:
+        raise InputError(
+            f"{out} would have {risks:,} sheets, and the limit is {MOST_SHEETS}. Name a .csv, .parquet "
+            "or .xlsx file, or quote fewer risks."
+        )
+    else:
+        files.write_sheets(quote_sheets(quotes, covers), out)
+
+
+def _show(quotes: Quotes) -> None:
+    run, rows = quotes.run, quotes.table()
+    unit, decimals = ("", 2) if run.is_money else (", in expected claims", 4)
+    say(
+        f"{counted(rows.height, 'quote')} for {run.rating_year}{unit}, by "
+        f"{run.run_id} ({run.status}) of {run.portfolio}\n"
+    )
+    shown = rows.head(SHOWN).to_dicts()
+    if run.settings.has_covers and rows.height == 1:
+        shown += [
+            row | {"contract": f"  {row['cover']}"} for row in quotes.table("cover").to_dicts()
+        ]
+    columns = {
+        "contract": [row["contract"] for row in shown],
+        **{
+            name.replace("_", " "): [row[name] for row in shown]
+            for name in ("exposure", "prior_rate")
+        },
+        "credibility": [percent(row["credibility"]) for row in shown],
+        "modifier": [money(row["modifier"], 3) for row in shown],
+        **{
+            name.replace("_", " "): [money(row.get(name), decimals) for row in shown]
+            for name in ("pure_premium", "premium", "current_premium")
+        },
+    }
+    columns = {name: cells for name, cells in columns.items() if any(cells)}
+    table(list(columns), zip(*columns.values(), strict=True), indent=2)
+    if rows.height > SHOWN:
+        say(f"  and {rows.height - SHOWN:,} more; --out and --json have them all.")
+    flagged = rows.drop_nulls("flags")
+    for contract, flags in flagged["contract", "flags"].head(SHOWN).rows():
+        say()
+        paragraph(f"{contract}: {flags}", "  ")
+    if flagged.height > SHOWN:
+        say(f"\n  {flagged.height - SHOWN:,} more are flagged.")

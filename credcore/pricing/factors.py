@@ -1,0 +1,177 @@
+"""A book by one attribute: each level's experience beside its tariff, with intervals."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.compute.frames import add_up, group_numbers
+from credcore.compute.partitions import Partitions
+from credcore.experience.covering import CONTRACT
+from credcore.experience.history import History
+from credcore.experience.panels import SEVERITY
+from credcore.experience.segments import Segments
+from credcore.panel import Floats
+from credcore.pricing.chance import by_chance
+from credcore.pricing.prior import regressors, terms_of
+from credcore.pricing.rating import RatingBasis
+
+_Z = 1.959964  # standard errors in half a 95% interval
+
+
+class Covariance(NamedTuple):
+    """Two estimates of that of a tariff's coefficients. Either may understate a level's error."""
+
+    by_model: Floats  # misses that a contract's years are alike
+    by_contract: Floats  # the sandwich of Liang and Zeger (1986), which fails for a thin level
+
+    def variances(self, contrasts: Floats) -> Floats:
+        return np.max([np.einsum("lj,jk,lk->l", contrasts, own, contrasts) for own in self], axis=0)  # type: ignore[no-any-return]
+
+
+def covariance_of(basis: RatingBasis, book: Partitions[History]) -> Covariance | None:
+    if not (basis.prior and basis.prior.tariff):
+        return None
+    information, scores, pearson, rows = (
+        sum(terms) for terms in zip(*book.map(partial(_moments, basis)), strict=True)
+    )
+    inverse = np.linalg.pinv(information, hermitian=True)
+    dispersion = max(pearson / max(rows - len(inverse), 1), basis.leg.loss == "claims")
+    return Covariance(dispersion * inverse, inverse @ scores @ inverse)
+
+
+def _moments(basis: RatingBasis, history: History) -> tuple[Floats, Floats, float, float]:
+    """The information, the squares of the contracts' scores, and Pearson's sum with its rows."""
+    from scipy.sparse import csr_array
+
+    prior, profiles, leg = basis.prior, history.profiles, basis.leg
+    assert prior and prior.tariff and profiles is not None
+    rows = history.rows.filter(pl.col(leg.weight) > 0)
+    design = prior.tariff.design.matrix(*regressors(prior.settings, profiles), profiles.height)
+    profile, weight, loss = (rows[name].to_numpy() for name in ("profile", leg.weight, leg.loss))
+    rate = prior.rates(history)[profile]
+    curvature, slope = (
+        (weight, loss / rate - weight) if leg == SEVERITY else (weight * rate, loss - weight * rate)
+    )
+    contract = group_numbers(rows, CONTRACT)
+    shape = contract.max(initial=0) + 1, profiles.height
+    scores = csr_array((slope, (contract, profile)), shape=shape) @ design
+    weighted = design.multiply(np.bincount(profile, curvature, profiles.height)[:, None])
+    # A row on a few days of cover would outweigh all others in the usual sum of slope² / curvature.
+    pearson = float(slope @ slope / curvature.mean()) if rows.height else 0.0
+    return (design.T @ weighted).toarray(), (scores.T @ scores).toarray(), pearson, rows.height
+
+
+def by_level(
+    bases: Sequence[RatingBasis],
+    covariances: Sequence[Covariance | None],
+    book: Partitions[History],
+    segments: Segments,
+) -> pl.DataFrame:
+    """The `observed` rate with its interval, the `fitted` one and, of a rating factor, the relativity.
+
+    `alone` is the rate if the levels differed by their relativities and in nothing else.
+    """
+    parts = book.map(partial(_level_sums, bases, segments))
+    cells = pl.concat(part for part, _ in parts)
+    weight, loss, fitted = pl.col("weight"), pl.col("loss"), pl.col("fitted")
+    scatter = ((loss - fitted * loss.sum() / fitted.sum()) ** 2).sum().fill_nan(0)
+    table = cells.group_by("level").agg(
+        pl.col("^(weight|loss|fitted|claims)$").sum(),
+        scatter=scatter,
+        squares=(loss**2).sum(),
+        contracts=pl.len(),
+    )
+    table = table.filter(weight > 0).sort("level")
+    # A tariff of the user's own, or none, is brought to the level of the losses.
+    is_fitted = all(basis.prior and basis.prior.tariff for basis in bases)
+    table = table.with_columns(fitted * (1 if is_fitted else loss.sum() / fitted.sum()))
+    least = 1.0 if bases[-1].leg.loss == "claims" else 0.0
+    dispersion = max(float(table["scatter"].sum()) / (float(table["fitted"].sum()) or 1), least)
+    expected = table["fitted"].to_numpy()
+    variance = np.maximum(table["scatter"].to_numpy(), dispersion * expected)
+    chance = by_chance(table["loss"].to_numpy(), expected, variance)
+    table = table.with_columns(
+        observed=loss / weight,
+        fitted=fitted / weight,
+        low=fitted / weight * chance.low,
+        high=fitted / weight * chance.high,
+    )
+    place = table["level"].to_physical().to_numpy()
+    effects, variances = [], []
+    for n, (basis, covariance) in enumerate(zip(bases, covariances, strict=True)):
+        if (
+            basis.prior
+            and basis.prior.tariff
+            and covariance
+            and terms_of(basis.prior.settings, segments.attribute)
+        ):
+            contrasts = (
+                np.sum([designs[n] for _, designs in parts], axis=0)[place]
+                / table["weight"].to_numpy()[:, None]
+            )
+            effects.append(contrasts @ basis.prior.tariff.coefficients)
+            variances.append(covariance.variances(contrasts))
+    if effects:
+        relativity, error = (
+            np.exp(sum(effects)),
+            np.exp(np.minimum(_Z * np.sqrt(sum(variances)), 20)),
+        )
+        to_level = (fitted * weight).sum() / (weight * relativity).sum()
+        table = table.with_columns(
+            relativity=relativity,
+            relativity_low=relativity / error,
+            relativity_high=relativity * error,
+            alone=to_level * relativity,
+        )
+    return table.cast({"level": pl.String}).fill_nan(None)
+
+
+def _level_sums(
+    bases: Sequence[RatingBasis], segments: Segments, history: History
+) -> tuple[pl.DataFrame, list[Floats]]:
+    """By contract and level; and for each leg, each level's weighted sum of this attribute's regressors."""
+    from scipy.sparse import csr_array
+
+    profiles, labels, rows = history.profiles, segments.labels(history.profiles), history.rows
+    assert profiles is not None and isinstance(labels.dtype, pl.Enum)
+    profile, weight = rows["profile"].to_numpy(), rows[bases[0].leg.weight]
+    tariff = math.prod(basis.prior.rates(history)[profile] for basis in bases if basis.prior)
+    cells = rows.select(
+        "contract_key",
+        "^claims$",
+        level=labels[profile],
+        weight=weight,
+        loss=bases[-1].leg.loss,
+        fitted=weight * tariff,
+    )
+    cells = add_up(
+        cells.sort("contract_key", "level"),
+        (*CONTRACT, "level"),
+        ["claims", "weight", "loss", "fitted"],
+    )
+    members = csr_array(
+        (
+            np.bincount(profile, weight, profiles.height),
+            (labels.to_physical(), np.arange(profiles.height)),
+        ),
+        shape=(len(labels.dtype.categories), profiles.height),
+    )
+    designs: list[Floats] = []
+    for prior in (basis.prior for basis in bases):
+        designs.append(
+            np.zeros((members.shape[0], prior.tariff.design.width if prior and prior.tariff else 0))
+        )
+        if prior and prior.tariff:
+            design = prior.tariff.design
+            own = [
+                c
+                for term in terms_of(prior.settings, segments.attribute)
+                for c in design.columns[term]
+            ]
+            matrix = design.matrix(*regressors(prior.settings, profiles), profiles.height)
+            designs[-1][:, own] = (members @ matrix[:, own]).toarray()
+    return cells, designs

@@ -1,0 +1,65 @@
+"""An exhibit for each rating factor: its levels' volume and rates, and their relativities."""
+
+from collections.abc import Iterator, Sequence
+
+import polars as pl
+
+from credcore.experience.segments import Segments
+from credcore.pricing.factors import by_level, covariance_of
+from credcore.report.exhibit import Chart, Column, Exhibit, per_unit
+from credcore.review.revisit import SeenCover
+
+NOTE = (
+    "Observed rates are developed, trended and capped as the run had them, with the large-loss load. "
+    "The fitted rate is the tariff's on the same rows, and the factor alone leaves out the mix of the "
+    "others. A relativity is against the base level or, for a number, its mean. Intervals are 95%."
+)
+
+
+def factors(cover: SeenCover, segments: Sequence[Segments]) -> Iterator[Exhibit]:
+    if not segments:
+        return
+    covariances = [covariance_of(basis, cover.adjusted) for basis in cover.bases]
+    weight, loss = cover.bases[0].leg.weight, cover.bases[-1].leg.loss
+    for own in segments:
+        table = by_level(cover.bases, covariances, cover.adjusted, own)
+        per = per_unit(float(table["loss"].sum()) / float(table["weight"].sum()))
+        rates = pl.col("^(observed|low|high|fitted|alone)$") * per
+        columns = {
+            "level": Column(own.attribute, "text"),
+            "contracts": Column("contracts", "whole"),
+            "weight": Column(weight),
+            "claims": Column("claims", "whole"),
+            "observed": Column("observed rate"),
+            "low": Column("observed, from", on_page=False),
+            "high": Column("observed, to", on_page=False),
+            "fitted": Column("fitted rate"),
+            "alone": Column("the factor alone", on_page=False),
+            "relativity": Column("relativity"),
+            "relativity_low": Column("from"),
+            "relativity_high": Column("to"),
+        }
+        names = [
+            name for name in columns if name in table and (name, weight) != ("claims", "claims")
+        ]
+        at = {name: n for n, name in enumerate(names)}
+        unit = (
+            "claim"
+            if weight == "claims"
+            else f"{per:,} of exposure"
+            if per > 1
+            else "unit of exposure"
+        )
+        yield Exhibit(
+            own.attribute,
+            f"Rates are per {unit}." * (per > 1),
+            [columns[name] for name in names],
+            table.with_columns(rates).select(names).rows(),
+            Chart(
+                "points",
+                [at[name] for name in ("observed", "fitted", "alone") if name in at],
+                f"{'claims' if loss == 'claims' else 'cost'} per {unit}",
+                interval=(at["low"], at["high"]),
+                volume=at["weight"],
+            ),
+        )

@@ -1,0 +1,42 @@
+"""What is charged against what the risk calls for, by cover and by attribute."""
+
+from functools import partial
+
+import polars as pl
+
+from credcore.experience.segments import Segments
+from credcore.pricing.renewing import renewal_shares
+from credcore.review.revisit import Seen
+from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.session import Row, script
+
+
+def premiums_by(
+    seen: Seen, run: PricedRun, segments: Segments | None, is_charged: bool
+) -> list[Row]:
+    """Totals in force for each level or, without segments, for each cover.
+
+    A contract's premium is shared by expected losses. With `is_charged`, only those contracts count
+    whose current premium is known.
+    """
+    cells = []
+    for cover in seen.covers:
+        with seen.inputs.warehouse.read() as session:
+            priced = session.frame(
+                script("queries/cover_adequacy"), run=run.run_no, cover=cover.plan.cover
+            )
+        shares = pl.concat(cover.history.map(partial(renewal_shares, cover.bases, segments)))
+        shares = shares if segments else shares.with_columns(level=pl.lit(cover.plan.cover))
+        cells.append(
+            shares.join(priced.filter("is_charged") if is_charged else priced, on="contract_key")
+        )
+    totals = (
+        pl.concat(cells)
+        .group_by("level")
+        .agg(
+            (pl.col("pure_premium", "technical_premium", "premium") * pl.col("share")).sum(),
+            pl.sum("current_premium"),
+            contracts=pl.n_unique("contract_key"),
+        )
+    )
+    return totals.sort("level").to_dicts()

@@ -1,0 +1,92 @@
+"""A run's premiums as tables to hand over."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import get_args
+
+import polars as pl
+
+from credcore.components import COMPONENTS, Grain
+from credcore.errors import InputError
+from credcore.experience.history import CATEGORY, NUMBER, History
+from credcore.review.revisit import revisited
+from credcore.warehouse import loads, runs
+from credcore.warehouse.files import Warehouse
+from credcore.warehouse.runs import PricedRun
+from credcore.warehouse.session import script
+
+SEVERAL = "(several)"
+
+
+def as_in_view(warehouse: Warehouse, run: PricedRun, grain: Grain) -> pl.DataFrame:
+    if grain == "unit" and not run.settings.policies.unit:
+        raise InputError(f"{run.run_id} has no units. Map unit in [policies], and price again.")
+    view = "premium_history" if grain == "contract" else f"{grain}_premiums"
+    with warehouse.read() as session:
+        priced = session.frame(f"from {view} where run_id = $run", run=run.run_id)
+    return priced.sort(name for name in get_args(Grain) if name in priced)
+
+
+def in_full(warehouse: Warehouse, run: PricedRun) -> pl.DataFrame:
+    """Each contract with last year's premium, and with each step that some premium takes."""
+    with warehouse.read() as session:
+        before = runs.year_before(session, run)
+        own = {"run": run.run_no, "run_id": run.run_id, "portfolio": run.portfolio}
+        priced = session.frame(
+            script("queries/premiums_in_full"), **own, before=before and before.run_no
+        )
+    return priced.drop(step for step in COMPONENTS if not priced[step].count()).sort("contract")
+
+
+def with_attributes(
+    priced: pl.DataFrame, warehouse: Warehouse, run: PricedRun, names: Sequence[str] | None
+) -> pl.DataFrame:
+    """Add these attributes of what renews, or else all that are stored."""
+    with warehouse.read() as session:
+        if not (names or any(load.attributes for load in loads.ledger(session, run.portfolio))):
+            return priced
+    keys = [name for name in get_args(Grain) if name in priced]
+    with revisited(warehouse, run) as seen:
+        if not (names := seen.inputs.showing(names or seen.inputs.stored, "reprice").shown):
+            return priced
+        numbers = seen.inputs.plan.all_numbers
+        rows = pl.concat(
+            part.with_columns(cover=pl.lit(cover.plan.cover, pl.String))
+            for cover in seen.covers
+            for part in cover.history.map(partial(_renewing, names, numbers))
+        )
+    values = pl.col("^attribute .*$")
+    if rows.select(keys).is_duplicated().any():
+        # A number has no word for being mixed, and stays empty.
+        rows = rows.group_by(keys).agg(
+            pl.when(pl.n_unique(c.name) == 1)
+            .then(pl.first(c.name))
+            .otherwise(pl.lit(SEVERAL if c.dtype == pl.String else None))
+            for c in rows.select(values)
+        )
+    titles = {
+        f"attribute {n}": f"{name} (attribute)" if name in priced else name
+        for n, name in enumerate(names)
+    }
+    joined = priced.join(
+        rows.select(*keys, values), on=keys, how="left", nulls_equal=True, maintain_order="left"
+    )
+    return joined.rename(titles)
+
+
+def _renewing(names: Sequence[str], numbers: set[str], history: History) -> pl.DataFrame:
+    assert history.profiles is not None
+    rows = history.renewals.join(history.contracts, on="contract_key")
+    rows = (
+        rows.with_columns(unit=None)
+        if history.units is None
+        else rows.join(history.units, on="unit_key", how="left")
+    )
+    columns = (
+        pl.col(NUMBER.format(name)).fill_nan(None)
+        if name in numbers
+        else pl.col(CATEGORY.format(name))
+        for name in names
+    )
+    values = history.profiles.select(c.alias(f"attribute {n}") for n, c in enumerate(columns))
+    return rows.select("contract", "unit").hstack(values[rows["profile"]])

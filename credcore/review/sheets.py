@@ -1,0 +1,135 @@
+"""All that a broker's sheet says of one contract: of a run's renewal, or of a quote."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore.components import COMPONENTS
+from credcore.experience.adjustment import Adjustment
+from credcore.experience.history import CATEGORY, History
+from credcore.experience.segments import EMPTY
+from credcore.panel import contract_years
+from credcore.pricing.build_up import BuildUp, build_up, claims_as_counted
+from credcore.pricing.quoting import QuotedCover
+from credcore.pricing.rating import RatingBasis
+from credcore.review.explanation import Explanation, Rating, rating_of
+from credcore.review.rater import Quotes
+from credcore.review.revisit import revisited
+from credcore.warehouse import contracts
+from credcore.warehouse.contracts import StoredPrice, Unit
+from credcore.warehouse.files import Warehouse
+from credcore.warehouse.runs import PricedRun, RunCover
+from credcore.warehouse.session import Row
+
+
+class Detail(NamedTuple):
+    """Of one cover."""
+
+    build_up: BuildUp | None
+    rows: list[Row]  # that renew: their unit, exposure and `attributes`
+    claims: list[Row] | None  # None where the files have no single claims
+
+
+class Sheet(NamedTuple):
+    explanation: Explanation
+    details: dict[str | None, Detail]
+    is_quote: bool = False
+    flags: str | None = None
+
+
+def renewal_sheet(warehouse: Warehouse, run: PricedRun, explanation: Explanation) -> Sheet:
+    with warehouse.read() as session:
+        key = contracts.key_of(session, run.portfolio, explanation.contract.strip())
+    with revisited(warehouse, run, key) as seen:
+        details = {
+            cover.plan.cover: _detail(cover.bases, cover.adjustment, history)
+            for cover in seen.covers
+            for history in cover.history
+            if history.renewals.height
+        }
+    return Sheet(explanation, details)
+
+
+def _detail(bases: Sequence[RatingBasis], adjustment: Adjustment, history: History) -> Detail:
+    def named(rows: pl.DataFrame) -> pl.DataFrame:
+        if history.units is None:
+            return rows.with_columns(unit=None)
+        return rows.join(history.units, on="unit_key", how="left", maintain_order="left")
+
+    rows, prior = named(history.renewals).select("unit", "exposure"), bases[0].prior
+    values: list[Row] = [{}] * rows.height
+    if prior and history.profiles is not None:
+        texts = {
+            name: pl.col(CATEGORY.format(name)).fill_null("").replace("", EMPTY)
+            for name in prior.settings.columns
+        }
+        values = history.profiles[history.renewals["profile"]].select(**texts).to_dicts()
+    claims = claims_as_counted(adjustment, history)
+    return Detail(
+        build_up(bases, history),
+        [row | {"attributes": own} for row, own in zip(rows.to_dicts(), values, strict=True)],
+        None if claims is None else named(claims).to_dicts(),
+    )
+
+
+def quote_sheets(quotes: Quotes, rated: Sequence[RunCover]) -> Iterator[Sheet]:
+    premiums, by_name = quotes.quoted.premiums, {cover.cover: cover for cover in rated}
+    units = quotes.units if quotes.run.settings.policies.unit else None
+    for row, shown in zip(premiums.table.to_dicts(), quotes.table().to_dicts(), strict=True):
+        key, ratings, details = row["contract_key"], [], {}
+        for price in premiums.covers.filter(contract_key=key).to_dicts():
+            cover = next(c for c in quotes.quoted.covers if c.plan.cover == price.get("cover"))
+            own = _of_contract(cover.history, key)
+            own_units = (
+                []
+                if units is None
+                else units.filter(
+                    pl.col("cover").eq_missing(cover.plan.cover), contract_key=key
+                ).to_dicts()
+            )
+            ratings.append(_quoted_rating(cover, by_name[cover.plan.cover], price, own, own_units))
+            details[cover.plan.cover] = _detail(
+                [leg.basis for leg in cover.fit.legs], cover.fit.adjustment, own
+            )
+        components = {name: row[name] for name in COMPONENTS if name in row}
+        explanation = Explanation(
+            **vars(quotes.run) | shown,
+            components=components,
+            covers=ratings,
+            override_reason=None,
+            last_year=None,
+        )
+        yield Sheet(explanation, details, is_quote=True, flags=shown["flags"])
+
+
+def _of_contract(history: History, key: int) -> History:
+    rows, renewals = (frame.filter(contract_key=key) for frame in (history.rows, history.renewals))
+    claims = None if history.claims is None else history.claims.filter(contract_key=key)
+    return replace(history, rows=rows, renewals=renewals, claims=claims)
+
+
+def _quoted_rating(
+    cover: QuotedCover, rated: RunCover, price: Row, history: History, units: list[Row]
+) -> Rating:
+    """From the same figures that a run would have stored."""
+    ((_, seen, _, _),), fit = cover.rates.partitions, cover.fit
+    years = contract_years(history.rows)
+    if seen is not None:
+        years = years.join(seen, on=["contract_key", "year"], how="left", maintain_order="left")
+    blank = dict.fromkeys(["claims", "amount", "loss", "weight", "contribution"])
+    modifier = price["rate"] / price["prior_rate"] if price["prior_rate"] else None
+    stored = (
+        dict.fromkeys(StoredPrice.model_fields)
+        | price
+        | {"modifier": modifier, "cost_per_claim": fit.cost_per_claim}
+    )
+    return rating_of(
+        rated,
+        StoredPrice.model_validate(stored),
+        [blank | year for year in years.to_dicts()],
+        sorted((Unit(**unit) for unit in units), key=lambda unit: -unit.pure_premium),
+        cover.plan.config,
+        fit.adjustment.spread,
+    )

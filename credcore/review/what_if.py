@@ -1,0 +1,295 @@
+"""Scenarios side by side, on the current loads. A step is done again only where its settings change."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import polars as pl
+
+from credcore.checks import SOME, ranked
+from credcore.checks.premiums import Priced
+from credcore.checks.run import check_prices
+from credcore.checks.subjects import Book, Rated
+from credcore.components import TECHNICAL
+from credcore.compute.scratch import temporary_folder
+from credcore.errors import Caution, InputError, naming_cover, of_cover
+from credcore.experience.adjustment import adjust_experience
+from credcore.experience.book import build_panel
+from credcore.experience.segments import Segments
+from credcore.loading.delivery import unloaded_files
+from credcore.loading.project import Project
+from credcore.pricing import scores
+from credcore.pricing.backtest import held_out_rates
+from credcore.pricing.estimate import fit_model
+from credcore.pricing.forecast import forecast_rates
+from credcore.pricing.premium import Premiums, price_contracts
+from credcore.pricing.rating import fit_prior
+from credcore.pricing.renewing import renewal_shares
+from credcore.pricing.scores import Fold
+from credcore.review.scenarios import Scenario, overruled, scenarios_of
+from credcore.run.inputs import (
+    Cover,
+    Inputs,
+    read_agreed_prices,
+    read_rows,
+    require_stored,
+    resolve_inputs,
+)
+from credcore.run.monitoring import MOST_LEVELS
+from credcore.warehouse.comparisons import QUANTILES
+from credcore.warehouse.session import Record, Row
+
+T = TypeVar("T")
+
+log = logging.getLogger(__name__)
+
+
+class Result(Record):
+    """Totals are over the contracts in force. Changes are from the first scenario."""
+
+    settings: dict[str, Any]
+    is_money: bool
+    contracts_in_force: int
+    total_pure_premium: float
+    total_technical_premium: float
+    total_premium: float
+    adequacy: float | None
+    change: float | None
+    spread: dict[str, float]  # the quantiles of the contracts' changes
+    by: list[Row]
+    scores: list[Row]
+    warnings: list[dict[str, str]]
+
+
+class WhatIf(Record):
+    rating_year: int
+    scenarios: list[Result]
+    warnings: list[dict[str, str]]  # that hold for all of them
+
+
+def what_if(
+    project: Project, asked: Sequence[str], year: int | None, backtest: bool, by: Sequence[str]
+) -> WhatIf:
+    scenarios = scenarios_of(project.config, asked)
+    warnings = [*unloaded_files(project), *overruled(project.config, list(scenarios[0].settings))]
+    found: dict[int, Row] = {}
+    with temporary_folder() as scratch:
+        desk = _Desk(project, scratch, year, backtest, by)
+        # Those that share their early steps come together, so that one result of each step will do.
+        for n in sorted(
+            range(len(scenarios)), key=lambda n: (n > 0, _steps_in_order(scenarios[n]))
+        ):
+            log.info("Pricing with %s", scenarios[n].name)
+            try:
+                found[n] = desk.price(scenarios[n])
+            except InputError as error:
+                raise InputError(f"With {scenarios[n].name}: {error}") from None
+    results = [found[n] for n in range(len(scenarios))]
+    notes = _add_scores(results) if backtest else []
+    shared = [w for w in results[0]["warnings"] if all(w in own["warnings"] for own in results)]
+    return WhatIf(
+        rating_year=results[0]["rating_year"],
+        scenarios=[
+            Result.model_validate(
+                own | {"warnings": [w for w in own["warnings"] if w not in shared]}
+            )
+            for own in results
+        ],
+        warnings=[*(warning.shown for warning in [*warnings, *notes]), *shared],
+    )
+
+
+def _steps_in_order(scenario: Scenario) -> list[str]:
+    plans = [scenario.plan, *scenario.plan.covers.values()]
+    sections = (
+        str([getattr(p.config, s) for p in plans]) for s in ("experience", "prior", "model")
+    )
+    return [str(scenario.plan.attributes), *sections]
+
+
+class _Desk:
+    """Prices scenarios one after another, and keeps the last result of each step."""
+
+    def __init__(
+        self, project: Project, scratch: Path, year: int | None, backtest: bool, by: Sequence[str]
+    ) -> None:
+        self.project, self.scratch, self.year, self.backtest, self.by = (
+            project,
+            scratch,
+            year,
+            backtest,
+            by,
+        )
+        self.kept: dict[tuple[str | None, str], tuple[list[object], object]] = {}
+        self.first: pl.DataFrame | None = None
+        self.segments: list[Segments] | None = None
+
+    def price(self, scenario: Scenario) -> Row:
+        inputs = self._inputs(scenario)
+        rated, folds = zip(*(self._rate(inputs, cover) for cover in inputs.covers), strict=True)
+        premiums = price_contracts(
+            [cover.rates for cover in rated], inputs.plan, read_agreed_prices(inputs)
+        )
+        table = premiums.table.filter("in_force").with_columns(
+            technical=pl.sum_horizontal(f"^({'|'.join(TECHNICAL)})$")
+        )
+        self.first = table["contract_key", "premium"] if self.first is None else self.first
+        both = self.first.join(table["contract_key", "premium"], on="contract_key").filter(
+            pl.col("premium") > 0
+        )
+        changes = (both["premium_right"] / both["premium"] - 1).to_numpy()
+        total, before = _total(table["premium"]), _total(self.first["premium"])
+        known = (
+            table.drop_nulls("current_premium")
+            if "current_premium" in table and inputs.plan.is_money
+            else table.clear()
+        )
+        warnings = check_prices(Priced(inputs.plan.config, rated, premiums))
+        return {
+            "rating_year": inputs.years.rating,
+            "settings": scenario.settings,
+            "is_money": inputs.plan.is_money,
+            "contracts_in_force": table.height,
+            "total_pure_premium": _total(table["pure_premium"]),
+            "total_technical_premium": _total(table["technical"]),
+            "total_premium": total,
+            "adequacy": _total(known["current_premium"]) / _total(known["technical"])
+            if _total(known["technical"])
+            else None,
+            "change": total / before - 1 if before else None,
+            "spread": dict(zip(map(str, QUANTILES), np.quantile(changes, QUANTILES), strict=True))
+            if len(changes)
+            else {},
+            "by": self._by(inputs, rated, premiums),
+            "scores": [],
+            "folds": {
+                own.rates.cover: (own.book.plan.legs, f)
+                for own, f in zip(rated, folds, strict=True)
+            },
+            "warnings": [w.shown for w in ranked(warnings) if w.code != "auto_choice"],
+        }
+
+    def _inputs(self, scenario: Scenario) -> Inputs:
+        warehouse = self.project.warehouse
+        with warehouse.read() as session:
+            require_stored(session, scenario.plan)
+            inputs = resolve_inputs(session, warehouse, scenario.plan, None, self.year)
+        return replace(inputs, scratch=self.scratch).showing(self.by, "ingest")
+
+    def _rate(self, inputs: Inputs, cover: Cover) -> tuple[Rated, list[Fold]]:
+        plan, config, settings = cover.plan, cover.plan.config, list[object]()
+
+        def step(work: Callable[..., T], rests_on: object, *arguments: object) -> T:
+            """A step rests on its own settings, and on those of all the steps before it."""
+            settings.append(rests_on)
+            place = plan.cover, work.__name__
+            if place not in self.kept or self.kept[place][0] != settings:
+                self.kept.pop(place, None)
+                self.kept[place] = list(settings), work(*arguments)
+            return cast(T, self.kept[place][1])
+
+        with naming_cover(plan.cover):
+            rows = step(
+                read_rows, (plan.categories, plan.numbers, inputs.partitions), inputs, cover
+            )
+            history = step(build_panel, config.priced_loss, rows, config, cover.years)
+            adjusted = step(adjust_experience, config.experience, history, config.experience)
+            bases = step(
+                fit_prior,
+                (config.prior, plan.target, plan.whole_counts, plan.model.attributes),
+                adjusted,
+                plan,
+            )
+            of_fit = config.model, config.backtest, config.premium.cost_per_claim, plan.is_money
+            fit = step(fit_model, of_fit, adjusted, bases, plan).fit
+            folds = step(held_out_rates, None, history, plan) if self.backtest else []
+            rates = step(
+                forecast_rates, config.premium.current_rate, fit, adjusted.partitions, plan
+            )
+        files = [load for load, _ in inputs.loads]
+        return Rated(Book(plan, history, files), adjusted, fit, rates), folds
+
+    def _by(self, inputs: Inputs, covers: Sequence[Rated], premiums: Premiums) -> list[Row]:
+        if self.segments is None:
+            self.segments = inputs.segments(
+                self.by, [c.book.history.partitions for c in covers], MOST_LEVELS
+            )
+        rows = []
+        for segments in self.segments:
+            cells = []
+            for cover in covers:
+                name, bases = cover.rates.cover, [leg.basis for leg in cover.fit.legs]
+                priced = premiums.covers.filter("in_force")
+                priced = priced.filter(cover=name) if name else priced
+                shares = pl.concat(
+                    cover.adjusted.partitions.map(partial(renewal_shares, bases, segments))
+                )
+                cells.append(
+                    shares.join(
+                        priced["contract_key", "pure_premium", "premium"], on="contract_key"
+                    )
+                )
+            totals = (
+                pl.concat(cells)
+                .group_by("level")
+                .agg(
+                    (pl.col("pure_premium", "premium") * pl.col("share")).sum(),
+                    contracts=pl.n_unique("contract_key"),
+                )
+            )
+            rows += [
+                {"attribute": segments.attribute} | row for row in totals.sort("level").to_dicts()
+            ]
+        return rows
+
+
+def _total(values: pl.Series) -> float:
+    return float(values.to_numpy().sum())
+
+
+def _add_scores(results: list[Row]) -> list[Caution]:
+    """All are scored on the years that all hold out, against the first one's actual losses."""
+    notes = []
+    for cover, (_, first) in results[0]["folds"].items():
+        own = [result["folds"][cover] for result in results]
+        by_year = [{fold.year: fold for fold in folds} for _, folds in own]
+        are_alike = len({(of_one[0].weight, of_one[-1].loss) for of_one, _ in own}) == 1
+        shared = [
+            replace(
+                fold,
+                rates={str(n): folds[fold.year].rates["own"] for n, folds in enumerate(by_year)},
+            )
+            for fold in first
+            if are_alike
+            and all(
+                fold.year in folds and np.array_equal(folds[fold.year].keys, fold.keys)
+                for folds in by_year
+            )
+        ]
+        if not shared:
+            why = (
+                "hold out no year in common"
+                if are_alike
+                else "forecast different things. Set one model.target for all"
+            )
+            notes.append(
+                Caution(
+                    "not_scored",
+                    of_cover(cover, f"The scenarios are not scored: they {why}."),
+                    SOME,
+                )
+            )
+            continue
+        pooled = scores.table(shared).filter(
+            pl.col("year").is_null(), ~pl.col("metric").str.contains("decile")
+        )
+        for n, result in enumerate(results):
+            metrics = dict(pooled.filter(model=str(n))["metric", "value"].rows())
+            result["scores"].append(
+                {"cover": cover, "years": [fold.year for fold in shared], **metrics}
+            )
+    return notes
