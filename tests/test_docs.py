@@ -45,11 +45,21 @@ def test_the_tutorial_and_the_queries(tmp_path, monkeypatch, capsys):
         if language == "toml":
             with Path("credcore.toml").open("a") as file:
                 file.write(text)
+        elif language == "diff":
+            old, new = (line[1:] for line in text.splitlines())
+            Path("credcore.toml").write_text(Path("credcore.toml").read_text().replace(old, new))
         else:
             for command, *arguments in map(shlex.split, text.splitlines()):
                 shell[command](*arguments)
-    assert "run-0004 is identical to run-0003" in capsys.readouterr().out
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "run-0004 is identical to run-0003" in printed
+    assert "That is within chance." in printed
     folder = Folder(Path.cwd())
+    adequacy = "select sum(current_premium) / sum(technical_premium) from adequacy"
+    assert 0.8 < folder.sql(f"{adequacy} where run_id = 'run-0002' and in_force").item() < 1
+    assert "Quote for P001" in Path("P001.html").read_text(encoding="utf-8")
+    exec(*(text for language, text in blocks("renewal") if language == "python"), {})
+    assert "P001" in capsys.readouterr().out
     assert all(folder.sql(query).height for _, query in blocks("views"))
     assert unnamed(folder.sql("show tables")["name"], "views") == []
 

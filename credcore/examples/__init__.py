@@ -43,8 +43,8 @@ def write(folder: Path, files: dict[str, str]) -> None:
                 f"{folder / name} exists and is not the demo's own. Name another folder: credcore "
                 "demo DIR."
             )
-    folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(text.encode())
 
 

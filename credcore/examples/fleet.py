@@ -9,6 +9,7 @@ LAST_YEAR = 2025
 VALUATION = date(LAST_YEAR, 12, 31)
 TRADES = {"services": 0.7, "retail": 0.9, "building": 1.1, "haulage": 1.4, "courier": 1.9}
 REGIONS = {"rural": 0.8, "town": 1.0, "city": 1.3}
+DEVELOPMENT = 1.2, 1.05
 TYPES = {"car": 0.8, "van": 1.0, "truck": 1.8}
 COVERS = {
     "liability": (0.10, 7.5, 1.35),
@@ -27,6 +28,7 @@ cover = "cover"
 year = "year"
 start = "start"
 end = "end"
+premium = "premium"
 valuation_date = 2025-12-31
 
 [claims]
@@ -81,16 +83,53 @@ max_sd = 350_000
 
 
 def files(fleets: int = 700, years: int = 7) -> dict[str, str]:
-    rng = np.random.default_rng(2030)
-    policies = _policies(rng, fleets, years)
-    claims = _claims(rng, policies, fleets, years)
+    """With the book as it stood a year earlier, and a prospect of that time, for the tutorial."""
+    policies, claims = _book(2030, fleets, years)
     faulty = "F9999,V00001,damage,2024-03-14,1830.00\nF0001,V00001,damage,2023-07-02,pending\n"
+    earlier, others = _a_year_earlier(policies, claims), _a_year_earlier(*_book(2031, 20, years))
+    in_force = others[0].filter(pl.col("end") >= VALUATION.replace(year=LAST_YEAR - 1))
+    sizes = in_force["fleet"].value_counts().sort("count", "fleet")
+    chosen = sizes["fleet"][sizes.height * 2 // 3]
+    prospect = [rows.filter(fleet=chosen).with_columns(fleet=pl.lit("P001")) for rows in others]
     return {
         "credcore.toml": _CONFIG,
-        "policies.csv": policies.drop("number").write_csv(),
-        "claims.csv": claims.write_csv() + faulty,
+        "policies.csv": policies.write_csv(),
+        "claims.csv": claims.drop("year").write_csv() + faulty,
         "overrides.csv": "contract,premium,reason\nF0012,9500,Three-year agreement\n",
+        f"{LAST_YEAR - 1}/policies.csv": earlier[0].write_csv(),
+        f"{LAST_YEAR - 1}/claims.csv": earlier[1].write_csv() + faulty,
+        "prospect/policies.csv": prospect[0].write_csv(),
+        "prospect/claims.csv": prospect[1].write_csv(),
     }
+
+
+def _book(seed: int, fleets: int, years: int) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The premiums charged follow an old tariff, which makes too little of a fleet's trade."""
+    rng = np.random.default_rng(seed)
+    policies = _policies(rng, fleets, years)
+    claims = _claims(rng, policies, fleets, years)
+    term = ((pl.col("end") - pl.col("start")).dt.total_days() + 1) / 365.25
+    premium = (
+        pl.col("cover").replace_strict({"liability": 610, "damage": 295})
+        * pl.col("type").replace_strict(TYPES)
+        * pl.col("trade").replace_strict(TRADES).sqrt()
+        * 1.04 ** (pl.col("year") - LAST_YEAR)
+        * pl.Series(rng.lognormal(0, 0.15, fleets)[policies["number"]])
+    )
+    return policies.with_columns(premium=(premium * term).round(2)).drop("number"), claims
+
+
+def _a_year_earlier(
+    policies: pl.DataFrame, claims: pl.DataFrame
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    day, age = VALUATION.replace(year=LAST_YEAR - 1), LAST_YEAR - pl.col("year")
+    now, then = (
+        a.replace_strict(dict(enumerate(DEVELOPMENT)), default=1.0) for a in (age, age - 1)
+    )
+    claims = claims.filter(pl.col("loss_date") <= day).with_columns(
+        (pl.col("incurred") * now / then).round(2)
+    )
+    return policies.filter(pl.col("start") <= day).drop("vehicle_years"), claims.drop("year")
 
 
 def _policies(rng: np.random.Generator, fleets: int, years: int) -> pl.DataFrame:
@@ -164,9 +203,11 @@ def _claims(
     tariff = np.prod([policies[name].replace_strict(by) for name, by in factors.items()], axis=0)
     expected = frequency * tariff * risk[number, age] * policies["vehicle_years"].to_numpy()
     row = np.repeat(np.arange(policies.height), rng.poisson(expected))
-    reported = 1 / np.append([1.2, 1.05], np.ones(years)) / 1.04 ** np.arange(years + 2)
+    reported = 1 / np.append(DEVELOPMENT, np.ones(years)) / 1.04 ** np.arange(years + 2)
     sizes = rng.lognormal(size[row], spread[row]) * reported[age[row]]
     sizes *= rng.gamma(12, 1 / 12, fleets)[number[row]]
     delay = (_days_earned() * pl.Series(rng.random(len(row)))).cast(pl.Int32)
     day = pl.col("start") + pl.duration(days=delay)
-    return policies[row].select("fleet", "vehicle", "cover", loss_date=day, incurred=sizes.round(2))
+    return policies[row].select(
+        "fleet", "vehicle", "cover", "year", loss_date=day, incurred=sizes.round(2)
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -49,8 +50,7 @@ class Segments:
         kept = texts.sort(
             pl.col("exposure").round_sig_figs(9), "text", descending=[True, False]
         ).head(most)
-        in_order = kept.sort(pl.col("text").cast(pl.Float64, strict=False), "text", nulls_last=True)
-        return cls(attribute, in_order["text"].to_list())
+        return cls(attribute, sorted(kept["text"], key=_natural))
 
     @classmethod
     def _banded(cls, attribute: str, seen: pl.DataFrame) -> Segments:
@@ -83,8 +83,13 @@ class Segments:
         return pl.Series("level", [*self.levels, EMPTY], kinds)[bands]
 
 
+def _natural(text: str) -> list[str | int]:
+    """P2 comes before P10."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]{1,18})", text))]
+
+
 def _plain(number: float) -> str:
-    return f"{number:,.0f}" if number % 1 == 0 and abs(number) > 2100 else f"{number:.10g}"
+    return f"{number:,.0f}" if number % 1 == 0 and not 1900 < number < 2100 else f"{number:.10g}"
 
 
 def _texts(attribute: str, profiles: pl.DataFrame) -> pl.Series:

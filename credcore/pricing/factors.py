@@ -120,6 +120,7 @@ def by_level(
             np.exp(sum(effects)),
             np.exp(np.minimum(_Z * np.sqrt(sum(variances)), 20)),
         )
+        error[error == 1] = np.nan  # The base level is 1 by definition.
         to_level = (fitted * weight).sum() / (weight * relativity).sum()
         table = table.with_columns(
             relativity=relativity,

@@ -14,7 +14,7 @@ from credcore.warehouse.files import Warehouse
 from credcore.warehouse.monitoring import Outcome
 from credcore.warehouse.runs import PricedRun
 
-MOST_BY_DEFAULT = 4  # attributes with a table of their own on adequacy and on last year
+MOST_BY_DEFAULT = 6  # attributes with a table of their own on adequacy and on last year
 
 
 def by_attribute(
@@ -31,12 +31,13 @@ def by_attribute(
     if by or has_attributes or (is_charged and run.settings.has_covers):
         with revisited(warehouse, run) as seen:
             seen.inputs.showing(by, "reprice")
-            rated = (name for cover in seen.covers for name in _rated(cover.plan.config.prior))
-            names = list(dict.fromkeys(by or rated)) or watched(seen.inputs)[:MOST_BY_DEFAULT]
+            first, *others = (_rated(cover.plan.config.prior) for cover in seen.covers)
+            shared = [name for name in first if all(name in own for own in others)]
+            names = list(dict.fromkeys(by)) or (shared or watched(seen.inputs))[:MOST_BY_DEFAULT]
             yield from _of_the_book(seen, run, names, bool(by), is_charged)
     if outcome:
         missed = (group.attribute for group in outcome.groups if group.missed and group.attribute)
-        shown = names if by else dict.fromkeys([*missed, *names[:MOST_BY_DEFAULT]])
+        shown = names if by else dict.fromkeys([*missed, *names])
         yield from (
             ("Last year", exhibit) for exhibit in outcome_exhibits.outcome(outcome, list(shown))
         )
@@ -52,7 +53,7 @@ def _of_the_book(
     segments = seen.inputs.segments(names, [cover.history for cover in seen.covers], WATCHED_LEVELS)
     if is_charged and run.settings.has_covers and not run.settings.shares_premium:
         yield "Adequacy", adequacy_exhibits.adequacy_by("cover", premiums_by(seen, run, None, True))
-    for own in segments if were_asked else segments[:MOST_BY_DEFAULT]:
+    for own in segments:
         if is_charged:
             yield (
                 "Adequacy",

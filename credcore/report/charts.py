@@ -84,7 +84,7 @@ def _label_places(axes: Axes, exhibit: Exhibit) -> None:
     if style != "text":
         axes.set_xticks(range(0, count, count // 16 + 1), labels[:: count // 16 + 1])
         return
-    width = 100 // count  # characters side by side
+    width = 84 // count  # characters side by side
     if max(len(word) for label in labels for word in label.split() or [""]) <= width:
         axes.set_xticks(
             range(count),

@@ -63,11 +63,11 @@ class Decision:
         words += f" That is {change} against the {self._total(before.total_premium)} of {before.rating_year}"
         if renewal.rate_change is None:
             return f"{words}."
-        return (
-            f"{words}: {self._total(renewal.added + renewal.gone, True)} from who renews, "
-            f"{self._total(renewal.exposure, True)} from their exposure, and "
-            f"{shown(renewal.rate_change, 'change')} on the rates."
+        parts = {"who renews": renewal.added + renewal.gone, "exposure": renewal.exposure}
+        moves = (
+            f"{self._total(v, True)} from {name}, " for name, v in parts.items() if abs(v) >= 0.005
         )
+        return f"{words}: {''.join(moves)}{shown(renewal.rate_change, 'change')} on the rates."
 
     def _adequacy(self) -> str:
         if not (found := self.adequacy):

@@ -7,7 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-Style = Literal["text", "year", "whole", "tenths", "money", "number", "exact", "percent", "change"]
+Style = Literal[
+    "text", "year", "whole", "tenths", "factor", "money", "number", "exact", "percent", "change"
+]
 
 
 class Column(NamedTuple):
@@ -77,6 +79,7 @@ def shown(value: Any, style: Style) -> str:
     patterns = {
         "whole": "z,.0f",
         "tenths": "z,.1f",
+        "factor": ",.3f",
         "money": "z,.2f",
         "percent": "z.1%",
         "change": "+z.1%",

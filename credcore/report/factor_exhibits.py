@@ -35,9 +35,9 @@ def factors(cover: SeenCover, segments: Sequence[Segments]) -> Iterator[Exhibit]
             "high": Column("observed, to", on_page=False),
             "fitted": Column("fitted rate"),
             "alone": Column("the factor alone", on_page=False),
-            "relativity": Column("relativity"),
-            "relativity_low": Column("from"),
-            "relativity_high": Column("to"),
+            "relativity": Column("relativity", "factor"),
+            "relativity_low": Column("from", "factor"),
+            "relativity_high": Column("to", "factor"),
         }
         names = [
             name for name in columns if name in table and (name, weight) != ("claims", "claims")

@@ -255,11 +255,13 @@ def _record(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
         )
     notes = [f'"Usual" is what a risk like it would have had. {_credibility(covers)}']
     if any(rating.cap for rating in covers):
+        year = sheet.explanation.rating_year
         notes.append(
-            f"Losses are brought to the cost of {sheet.explanation.rating_year}, and capped, so that "
-            "one large claim does not set the price. The large-loss load is its share of all "
-            "customers' losses above the cap."
+            f"Losses are brought to the cost of {year}, and capped, so that one large claim "
+            "does not set the price."
         )
+    if any(rating.large_loss_load for rating in covers):
+        notes.append("The large-loss load is its share of all customers' losses above the cap.")
     yield _of_records("", " ".join(notes), records)
 
 

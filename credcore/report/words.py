@@ -91,7 +91,7 @@ def outcome_in_words(found: Outcome) -> str:
         words += f" One contract had {total.largest / total.actual:.0%} of the total."
     if total.capped_low is not None:
         words += (
-            f" With each claim capped as in the run, it was {total.capped_ratio:.0%} "
+            f" Capped as in the run, they were {total.capped_ratio:.0%} "
             f"({total.capped_low:.0%} to {total.capped_high:.0%})."
         )
     places = listed((group.name for group in found.groups[1:] if group.missed), most=4)

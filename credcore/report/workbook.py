@@ -19,6 +19,7 @@ _NUMBER_FORMATS: dict[Style, str] = {
     "year": "0",
     "whole": "#,##0",
     "money": "#,##0.00",
+    "factor": "0.000",
     "tenths": "#,##0.0",
     "number": "General",
     "exact": "General",

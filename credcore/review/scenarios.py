@@ -78,7 +78,7 @@ def overruled(config: Config, keys: Sequence[str]) -> Iterator[Caution]:
             if name in getattr(getattr(table, section, None), "model_fields_set", ())
         )
         if covers := list(own):
-            message = f"{key} does not reach {listed(covers)}, which set their own."
+            message = f"{key} is overruled by [covers.NAME] for {listed(covers)}."
             yield Caution(
                 "idle_setting", f"{message} Use --set covers.{covers[0]}.{key}=A,B.", SOME
             )
