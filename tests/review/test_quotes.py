@@ -1,0 +1,259 @@
+import hashlib
+import io
+from concurrent.futures import ThreadPoolExecutor
+from datetime import date
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from credcore import InputError, Rater
+from credcore.loading.project import Project
+from credcore.models import registry
+from tests.fleets import fleet_files, with_fleets
+from tests.folder import CLAIMS, simulated_files
+from tests.reference import release
+from tests.test_docs import SHAPES
+from tests.warehouse.test_releases import opened
+
+PRIOR = {"factors": ["region"], "log": ["size"]}
+LOADINGS = {"expenses": 0.2, "profit": 0.05, "fixed": 10, "risk": 0.1, "minimum": 300}
+FOR_COUNTS = {"poisson-mixture", "evolutionary"}
+FIGURES = "exposure observed_rate prior_rate credibility rate rate_se pure_premium modifier"
+
+
+def renamed(rows, *contracts):
+    rows = rows.filter(pl.col("contract").is_in(contracts)) if contracts else rows
+    return rows.with_columns(contract="new " + pl.col("contract"))
+
+
+def assert_priced_alike(quotes, premiums, columns=f"contract in_force {FIGURES} premium"):
+    quotes = quotes.with_columns(pl.col("contract").str.strip_prefix("new "))
+    own = premiums.filter(pl.col("contract").is_in(quotes["contract"].implode()))
+    assert quotes.height
+    assert_frame_equal(
+        quotes[columns.split()], own[columns.split()], rel_tol=1e-9, abs_tol=0, check_dtypes=False
+    )
+
+
+@pytest.mark.parametrize("name", [*registry.BUILT_IN, "auto"])
+def test_a_contracts_own_rows_are_quoted_at_its_price(folder, name):
+    policies, claims = simulated_files(contracts=24)
+    folder.write(policies).write(claims, "claims.csv")
+    model = {"name": name} | ({"levels": ["region", "sector"]} if "hier" in name else {})
+    for target in [
+        "frequency",
+        "frequency-severity",
+        *["cost", "severity"] * (name not in FOR_COUNTS),
+    ]:
+        experience = {"trend": 0.03, "cap": 4000, "development": [1.2], "count_development": [1.1]}
+        settings = {"claims": CLAIMS, "prior": PRIOR, "premium": LOADINGS, "experience": experience}
+        premiums = folder.configure(**settings, model=model | {"target": target}).reprice("--draft")
+        rater = Rater.open(folder.config)
+        for contracts in ((), ("005",), ("017",)):
+            quotes = rater.quote(renamed(policies, *contracts), renamed(claims, *contracts))
+            assert_priced_alike(quotes, premiums)
+            assert quotes.filter("in_force")["flags"].count() == quotes["warnings"].count() == 0
+
+
+@pytest.mark.parametrize("first", range(0, len(SHAPES), 3))
+def test_each_shape_of_book_is_quoted_as_it_is_priced(folder, first):
+    premiums = (
+        folder.write(SHAPES[first], "book.csv").write(SHAPES[first + 1], "credcore.toml").reprice()
+    )
+    assert_priced_alike(Rater.open(folder.config).quote(folder.path / "book.csv"), premiums)
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in release.CASES if case.startswith(("half", "dev"))]
+)
+def test_dated_halves_and_excluded_years_are_quoted_as_they_are_priced(folder, case):
+    premiums = release.write_book(folder).configure(**release.CASES[case]).reprice()
+    config = Project.open(folder.config).config
+    files = (s and folder.path / s.path[0] for s in (config.policies, config.claims))
+    assert_priced_alike(Rater.open(folder.config).quote(*files), premiums)
+
+
+@pytest.mark.parametrize(
+    "listed", [None, "contract\nF1\nF2\n", "contract,vehicle,exposure\nF1,V0,7\n"]
+)
+def test_fleets_are_quoted_with_their_covers_and_units(folder, listed):
+    policies, claims = fleet_files(3)
+    renewals = {"renewals": {"path": "renewals.csv"}} if listed else {}
+    premiums = with_fleets(
+        folder.write(listed or "", "renewals.csv"), policies, claims, **renewals
+    ).reprice()
+    rater, own = Rater.open(folder.config), premiums["contract"].to_list()
+    for contracts in (own, own[:1]):
+        given = [renamed(rows, *contracts) for rows in (policies, claims)]
+        given += [renamed(pl.read_csv(io.StringIO(listed)), *contracts)] if listed else []
+        assert_priced_alike(rater.quote(*given), premiums)
+        for by, keys in (("cover", "contract cover"), ("unit", "contract cover unit")):
+            shares = folder.sql(f"from {by}_premiums order by {keys.replace(' ', ', ')}")
+            assert_priced_alike(rater.quote(*given, by=by), shares, f"{keys} exposure rate premium")
+
+
+def test_a_ledger_of_payments_is_added_up_before_the_cap(book, policies, claims):
+    claims = claims.with_row_index("id")
+    ledger = pl.concat(claims.with_columns(pl.col("amount") * share) for share in (0.7, 0.3))
+    settings = {"claims": CLAIMS | {"id": "id", "payments": True}, "experience": {"cap": 1500}}
+    premiums = book.write(ledger, "claims.csv").configure(**settings).reprice()
+    assert_priced_alike(
+        Rater.open(book.config).quote(*(renamed(f, "005") for f in (policies, ledger))), premiums
+    )
+
+
+def test_limits_and_overrides_do_not_apply_and_the_warehouse_is_unchanged(book, policies):
+    book.write("contract,premium,reason\n005,99,Agreed\n", "overrides.csv")
+    limits = {"max_increase": 0, "max_decrease": 0, "rebalance": True, "overrides": "overrides.csv"}
+    book.configure({"premium": "size"}, premium={"expenses": 0.2} | limits).reprice("--draft")
+    (pure,) = book.premiums("run-0001").filter(contract="005")["pure_premium"]
+    book.write(policies.filter(contract="005").drop("size"), "prospect.csv")
+
+    def files():
+        return {
+            f.name: hashlib.sha256(f.read_bytes()).digest()
+            for f in book.path.glob("*.duckdb*")
+            if f.is_file()
+        }
+
+    before, found = files(), book.json("quote", "--policies", book.path / "prospect.csv")
+    assert (found["run_id"], found["quotes"][0]["premium"]) == ("run-0001", round(pure / 0.8, 2))
+    assert files() == before
+    assert [*found["quotes"][0]] == [*book.sql("from premiums").columns, "flags"]
+
+
+@pytest.mark.parametrize("version", ["1", "1-dated"])
+def test_a_run_of_format_1_is_quoted_from(tmp_path, version):
+    folder = opened(version, tmp_path)
+    given = [renamed(rows) for rows in simulated_files(contracts=20)]
+    if version == "1-dated":
+        given = [release.write_book(folder).path / name for name in ("halves.csv", "dated.csv")]
+    rater = Rater.open(folder.config)
+    assert_priced_alike(rater.quote(*given), folder.premiums(rater.run_id), f"contract {FIGURES}")
+
+
+@pytest.fixture
+def rater(book):
+    model = {"collective_rate": 200, "within_variance": 4e6, "between_variance": 1e5}
+    book.configure(claims=CLAIMS, experience={"cap": 1e6}, model=model).reprice()
+    rater = Rater.open(book.config)
+    book.warehouse.unlink()
+    return rater
+
+
+def frame(text):
+    return pl.read_csv(io.StringIO(text))
+
+
+def test_loss_runs_without_claims_earn_credit_and_no_loss_runs_do_not(rater, book):
+    past = frame("contract,year,exposure\nP,2021,15\nP,2022,25\n")
+    z = 40 / (40 + 4e6 / 1e5)
+    book.write("contract,year,amount\n", "none.csv")
+    for none in (frame("contract,year,amount\n"), book.path / "none.csv"):
+        assert rater.quote(past, none)["premium", "flags"].row(0) == ((1 - z) * 200 * 25, None)
+    one = frame("contract,year,amount\nP,2021,12000\n")
+    assert rater.quote(past, one)["premium"].item() == (z * 300 + (1 - z) * 200) * 25
+    for unknown in (
+        {"policies": past},
+        {"policies": past.tail(1).drop("year")},
+        {"renewals": past.tail(1)},
+    ):
+        (quote,) = rater.quote(**unknown).to_dicts()
+        assert (quote["premium"], quote["credibility"]) == (200 * 25, 0)
+        assert "No loss runs" in quote["flags"]
+
+
+def test_a_row_for_the_rating_year_says_what_is_to_be_insured(rater):
+    rows = "contract,year,exposure,claims,amount\nP,2022,40,1,12000\nP,2023,10,,\nQ,2022,40,0,0\nR,2023,3,,\n"
+    quotes = rater.quote(frame(rows))
+    assert quotes["premium"].to_list() == [250 * 10, 100 * 40, 200 * 3]
+    assert "no year of experience" in quotes["flags"][2]
+    listed = rater.quote(frame(rows), renewals=frame("contract,exposure\nP,2\n"))
+    assert listed["premium"].to_list() == [250 * 2, 100 * 40, 200 * 3]
+
+
+def test_threads_may_share_a_rater_and_pandas_will_do(rater, policies, claims):
+    import pandas as pd
+
+    def quote(n):
+        frames = (
+            pd.DataFrame(f.filter(contract=f"{n:03d}").to_dict(as_series=False))
+            for f in (policies, claims)
+        )
+        return rater.quote(*frames)["premium"].item()
+
+    with ThreadPoolExecutor(4) as threads:
+        assert [*threads.map(quote, range(8))] == rater.quote(policies, claims)[
+            "premium"
+        ].to_list()[:8]
+
+
+@pytest.mark.parametrize(
+    ("row", "flag"),
+    [
+        ({"region": "mars"}, "region = mars is not in the experience"),
+        ({"size": 1e6}, "size = 1000000 lies beyond the experience"),
+        ({"size": None}, "size is empty"),
+        ({"sector": "s9"}, "sector = s9 is not in the experience"),
+        ({"exposure": 900}, "exposure lies beyond the experience"),
+        ({"year": 2010}, "experience of 2010 is not used"),
+        ({"year": 2021}, "priced as it last stood"),
+        ({"amount": -50}, "less than 0"),
+    ],
+)
+def test_what_the_experience_does_not_reach_is_flagged_on_its_row(book, policies, row, flag):
+    book.configure(prior=PRIOR, model={"name": "hierarchical", "levels": ["sector"]}).reprice()
+    usual = policies.filter(year=2022).head(1)
+    odd = usual.with_columns(contract=pl.lit("odd"), **{name: pl.lit(v) for name, v in row.items()})
+    quotes = Rater.open(book.config).quote(pl.concat([usual, odd], how="vertical_relaxed"))
+    assert quotes["flags"][0] is None
+    assert flag in quotes["flags"][1]
+    if "sector" in row:
+        z, own, prior, rate = quotes["credibility", "observed_rate", "prior_rate", "rate"].row(1)
+        collective = book.sql("select value from parameters where name = 'collective_rate'").item()
+        assert rate == pytest.approx(z * own + (1 - z) * collective * prior)
+
+
+@pytest.mark.parametrize(
+    ("row", "claim", "message"),
+    [
+        ("P,2022,abc,north,5", "", 'line 2, column "exposure": found "abc"'),
+        ("P,2022,-3,north,5", "", "cannot be negative"),
+        ("P,2022,3,north,tbc", "", 'line 2, column "size": found "tbc"'),
+        ("P,2022,3,north,5", "P,2021,100", 'line 2. No policy row of "P" covers 2021'),
+        ("P,2022,3,north,5", "P,2022,", "The number is missing"),
+    ],
+)
+def test_a_quotes_files_are_refused_as_a_loads_are(book, row, claim, message):
+    book.configure(claims=CLAIMS, prior=PRIOR).reprice()
+    book.write(f"contract,year,exposure,region,size\n{row}\n", "p.csv").write(
+        f"contract,year,amount\n{claim}\n", "c.csv"
+    )
+    assert message in book.refusal(
+        "quote", "--policies", book.path / "p.csv", "--claims", book.path / "c.csv"
+    )
+
+
+def test_doubts_about_the_input_come_with_the_quotes(rater):
+    past = frame("contract,year,exposure,claims\nP,2022,9,3\nP,2022,9,3\n")
+    claims = frame("contract,year,amount\n" + "P,2022,10\nP,2022,20\nP,2022,35\n" * 2)
+    said = rater.quote(past.drop("claims"), claims)["warnings"].item()
+    assert "comes twice" in said
+    assert "same as in another row" in said
+    assert "differ on 1 contract-year" in rater.quote(past.head(1), claims)["warnings"].item()
+    with pytest.raises(InputError, match="not the amount"):
+        rater.quote(past)
+
+
+def test_new_cover_that_starts_after_the_valuation_is_priced_for_its_term(folder):
+    with_fleets(folder, *fleet_files(3), premium={}).reprice()
+    rater, row = (
+        Rater.open(folder.config),
+        {"contract": "P", "vehicle": "V", "kind": "car", "exposure": 2},
+    )
+    row |= {"start": date(2024, 11, 1), "end": date(2025, 10, 31)}
+    (quote,) = rater.quote(pl.DataFrame([row | {"cover": "theft"}]), by="cover").to_dicts()
+    assert (quote["cover"], quote["exposure"], quote["credibility"]) == ("theft", 2, 0)
+    with pytest.raises(InputError, match='no cover "thief". Did you mean "theft"'):
+        rater.quote(pl.DataFrame([row | {"cover": "thief"}]))
