@@ -18,6 +18,14 @@ class InputError(CredcoreError, ValueError):
     exit_code = 2
 
 
+class Ambiguous(InputError):
+    """A file's dates or numbers can be read in two ways. `key` is the setting that decides."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
+
+
 class Unreachable(CredcoreError):
     """A database is down, or broke off; a later try may work."""
 

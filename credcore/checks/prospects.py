@@ -15,7 +15,9 @@ from credcore.errors import counted, listed
 from credcore.experience.doubts import Doubts
 from credcore.experience.earning import Earned
 from credcore.intake.layout import Kind
+from credcore.intake.names import named
 from credcore.intake.placeholders import never_ids
+from credcore.intake.rules import LATE
 
 PAIRS = 3  # of claims, which a risk does not have twice each by chance
 
@@ -24,6 +26,7 @@ PAIRS = 3  # of claims, which a risk does not have twice each by chance
 class Delivered:
     config: Config
     by_kind: dict[Kind, File]
+    unread: list[str]  # the policies' header, if no losses were found
     contracts: pl.DataFrame
     doubts: Doubts
     earned: dict[str | None, Earned]
@@ -171,6 +174,25 @@ def unearned_exposure(given: Delivered) -> Found:
         (pl.col("exposure") * to_come).sum() / pl.sum("exposure")
     )
     yield from of_unearned(today, cast(float, share.fill_nan(0).item()))
+
+
+@DELIVERED
+def losses_unused(given: Delivered) -> Found:
+    if columns := [*named("amount", given.unread), *named("claims", given.unread)]:
+        yield (
+            f"{given.by_kind['policies'].name} has {listed(columns)}, which the run does not map, so no "
+            "loss counts. Give the losses in the run's own columns, or as claims.",
+            ALL,
+        )
+    if file := given.by_kind.get("claims"):
+        late = file.reading.tally.filter(file.reading.tally["reason"] == LATE)
+        if rows := late["rows"].sum():
+            day = given.config.policies.valuation_date
+            yield (
+                f"{file.name}: {counted(int(rows), 'claim')} after {day} left out, since "
+                "that is the run's valuation_date.",
+                SOME,
+            )
 
 
 @DELIVERED

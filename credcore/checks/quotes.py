@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import polars as pl
 
 from credcore.checks import figure
 from credcore.checks.level import OUT_OF_PROPORTION
 from credcore.checks.rows import identical_rows, valuations_added
 from credcore.checks.subjects import Book
-from credcore.compute.frames import opens_group, sorted_by
+from credcore.compute.frames import number_as_text, opens_group, sorted_by
 from credcore.compute.partitions import InMemory
 from credcore.errors import Caution, of_cover
 from credcore.experience.book import BookHistory, Years
@@ -21,6 +22,9 @@ from credcore.panel import CONTRACT_YEAR, contract_years
 from credcore.pricing.quoting import Quoted, QuotedCover
 
 Flag = tuple[pl.DataFrame, str | pl.Expr]  # the rows that raise it, and what is said of each
+
+CHANGED = 1.5  # times the exposure with which a risk's rows end
+QUIET = 5  # claims, of which a risk seldom has none
 
 _YEAR = pl.col("year")
 
@@ -69,6 +73,52 @@ def _of_risks(quoted: Quoted, has_losses: bool) -> Iterator[Flag]:
         "Its rows end before the book's do, so it is priced as it last stood. Renewals can say what "
         "is to be insured.",
     )
+    if quoted.changes is not None:
+        now, before = pl.col("exposure"), pl.col("before")
+        opening = pl.format('Cover "{}": ', "cover").fill_null("")
+        yield (
+            quoted.changes.filter((now * CHANGED < before) | (now > CHANGED * before)),
+            pl.format(
+                "{}It is priced for an exposure of {}, and its earlier rows end with {}.",
+                opening,
+                _text(now),
+                _text(before),
+            ),
+        )
+    if has_losses and (quiet := _quiet_years(quoted)) is not None:
+        words = "Its loss runs have no claim in {}, where a risk like it has about {}."
+        words += " Check that they are complete."
+        yield quiet, pl.format(words, "years", _text(pl.col("usual").round()))
+
+
+def _text(number: pl.Expr) -> pl.Expr:
+    return number_as_text(number.round_sig_figs(3))
+
+
+def _quiet_years(quoted: Quoted) -> pl.DataFrame | None:
+    """The years before a risk's first claim, or after its last, if it would usually have had several."""
+    years = []
+    for cover in quoted.covers:
+        fit, rows, rates = cover.fit, cover.adjusted.rows, cover.rates.table
+        size = 1.0 if cover.plan.target == "frequency" else fit.mean_claim
+        if not size or "claims" not in rows:
+            return None
+        place = np.searchsorted(rates["contract_key"], rows["contract_key"]).clip(
+            max=rates.height - 1
+        )
+        frequency = fit.book_frequency or rates["prior_rate"][place] / size
+        years.append(
+            rows[*CONTRACT_YEAR, "claims"].with_columns(usual=rows["exposure"] * frequency)
+        )
+    table = pl.concat(years)
+    if float(table["usual"].filter(table["claims"] == 0).sum()) < QUIET:
+        return None
+    with_claims = _YEAR.filter(pl.col("claims") > 0)
+    is_outside = ~_YEAR.is_between(with_claims.min(), with_claims.max()).fill_null(False)
+    quiet = table.filter(is_outside.over("contract_key")).group_by("contract_key")
+    return quiet.agg(
+        pl.sum("usual"), years=_YEAR.unique().sort().cast(pl.String).str.join(", ")
+    ).filter(pl.col("usual") >= QUIET)
 
 
 def _attributes(cover: QuotedCover) -> Iterator[Flag]:
@@ -115,8 +165,9 @@ def _attributes(cover: QuotedCover) -> Iterator[Flag]:
 
 def _exposure(cover: QuotedCover) -> Iterator[Flag]:
     fit, history = cover.fit, cover.history
-    if not (largest := fit.largest_exposure):
+    if not fit.exposures:
         return
+    least, largest = fit.exposures
     is_time = fit.terms.in_years and largest <= FULL_YEAR
     most = (
         max(largest, 1) * FULL_YEAR
@@ -126,6 +177,13 @@ def _exposure(cover: QuotedCover) -> Iterator[Flag]:
     years = contract_years(
         sorted_by(cover.given.policies[*CONTRACT_YEAR, "exposure"], CONTRACT_YEAR)
     )
+    if (years["exposure"] < least).any():
+        small = years.filter((pl.max("exposure") * CHANGED < least).over("contract_key"))
+        yield (
+            small,
+            f"Its exposure lies below the experience, whose least is {figure(least)}. Check its unit.",
+        )
+    yield from _periods(cover)
     for rows in (years, renewing_contracts(history)):
         yield (
             rows.filter(rows["exposure"] > most),
@@ -136,6 +194,19 @@ def _exposure(cover: QuotedCover) -> Iterator[Flag]:
                 else f"Its exposure lies beyond the experience, whose largest is {figure(largest)}. "
                 "Check its unit."
             ),
+        )
+
+
+def _periods(cover: QuotedCover) -> Iterator[Flag]:
+    """Months or quarters that add up are annualised as the book's were."""
+    rows, terms = cover.given.policies, cover.fit.terms
+    if "last_day" in rows and "duration" not in rows and not terms.in_years:
+        span = (pl.max("last_day") - pl.min("first_day")).dt.total_days()
+        spans = rows.filter(year=terms.last_year).group_by("contract_key").agg(span=span)
+        yield (
+            spans.filter((pl.col("span") * terms.annualiser / 365 - 1).abs() > 0.06),
+            f"Its months or quarters of {terms.last_year} are not the book's, so its exposure may not be "
+            "a year's. Renewals can say what is to be insured.",
         )
 
 

@@ -151,6 +151,12 @@ def part_of_the_periods(book: Book) -> Found:
 @ROWS
 def unearned_exposure(book: Book) -> Found:
     policies, years, day = book.policies, book.history.years, book.policies.valuation_date
+    if day and years.periods and years.periods.last_start > day:
+        yield (
+            "Some months or quarters begin after valuation_date. They count as earned, which lowers "
+            "the rates if their losses are still to come. Remove those rows, or move the date.",
+            ALL / len(years.observed),
+        )
     is_counted_by_row = not policies.exposure or policies.exposure_basis == "in-force"
     if day and is_counted_by_row and not (policies.start or years.periods):
         starts = policies.first_day_of_year

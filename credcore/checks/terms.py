@@ -46,6 +46,12 @@ WARNINGS = {
         "Most changes in mid-term, {rows} in all, cut a unit's volume by over half. Each is taken "
         "as the new total. If it is an addition, remove unit from [policies], and rows add up.",
     ),
+    "charged_less": (
+        "premium_as_change",
+        "A change in mid-term more than halves the premium per unit of exposure, in {rows}. Each "
+        "row's premium is taken as the whole for its own dates. If it is only the addition, give the "
+        "whole: current_premium and the limits rest on it.",
+    ),
     "continues": (
         "year_of_changes",
         "The last year is mostly changes to terms of the year before: {rows} that end with those. "

@@ -36,7 +36,7 @@ def quote(
         renewals: What is to be insured, if not what their rows end with.
         out: Write a sheet for each to .html, or the quotes to .csv, .parquet or .xlsx.
     """
-    from credcore.review.rater import Rater, quotes_by
+    from credcore.review.rater import quote_files
     from credcore.warehouse import runs
 
     with options.reading_run() as (project, session, run):
@@ -45,7 +45,7 @@ def quote(
             require_output(project, session, out, (*PAGES, *TABLES))
     if out and out.resolve() in [file.resolve() for file in (policies, claims, renewals) if file]:
         raise InputError(f"{out} is one of the quote's own files. Choose another name.")
-    quotes = quotes_by(Rater(project.warehouse, run), policies, claims, renewals)
+    quotes = quote_files(project, run, policies, claims, renewals)
     warnings = [warning.shown for warning in quotes.warnings]
     terminal.warn(warnings)
     if out:

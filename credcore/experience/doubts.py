@@ -79,6 +79,12 @@ def _changes_in_mid_term(
         rows = sorted_by(rows.filter(pl.col("exposure") > 0), IN_ORDER)
         volume = rows["exposure"] / rows["duration"]
         follows = rows["is_cut"].shift(fill_value=False) & ~opens_group(rows, UNIT)
+        if "charged" in rows:
+            rate = rows["charged"] / volume
+            yield (
+                "charged_less",
+                rows.select("load_id", "line").filter(follows & (rate < rate.shift() / 2)),
+            )
         yield "takes over", rows.select("load_id", "line").filter(follows)
         yield (
             "shrinks",

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from credcore.compute.frames import (
@@ -16,7 +17,7 @@ from credcore.days import Day
 from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.history import History, last_rows, last_year_rows, netted
 from credcore.experience.listed_renewals import listed_renewals, term_in_years
-from credcore.panel import MEASURES, contract_years
+from credcore.panel import MEASURES, Floats, contract_years
 
 FULL_YEAR = 1.01  # No contract-year of exposure in years is longer.
 ROUNDED = 0.0101  # years: an exposure to two decimals, by another count of the days
@@ -68,19 +69,31 @@ def renewing_contracts(history: History) -> pl.DataFrame:
     return add_up(history.renewals, CONTRACT, MEASURES)
 
 
-def current_premiums(history: History) -> pl.Series:
-    """What each renewing contract is charged now, at its new exposure. NaN where that is unknown."""
+def current_premiums(history: History, tariff: Floats | None = None) -> pl.Series:
+    """What each renewing row is charged now, at its new exposure. NaN where that is unknown.
+
+    It has the rate of its unit's latest rows or, without units, of those like it; or else that of
+    its contract. A unit that is new pays that in proportion to its `tariff`, which is by profile.
+    """
     assert history.charged is not None
-    rows = history.charged.select(
-        "contract_key", "exposure", charged=pl.col("charged") * pl.col("exposure")
-    )
-    rates = add_up(rows, CONTRACT, ["exposure", "charged"]).select(
-        "contract_key", rate=pl.col("charged") / pl.col("exposure")
-    )
-    renewing = renewing_contracts(history).join(
-        rates, on=CONTRACT, how="left", maintain_order="left"
-    )
-    return (renewing["rate"] * renewing["exposure"]).fill_null(float("nan"))
+    rows, past = history.renewals, history.charged
+    past = past.with_columns(charged=past["charged"] * past["exposure"], weight="exposure")
+    relativity = np.ones(rows.height)
+    if tariff is not None and "unit_key" in rows:
+        past = past.with_columns(weight=past["exposure"] * tariff[past["profile"].to_numpy()])
+        relativity = tariff[rows["profile"].to_numpy()]
+
+    def rate(by: tuple[str, ...], volume: str) -> pl.Series:
+        sums = add_up(sorted_by(past, by), by, ["charged", volume])
+        rates = sums.select(*by, rate=pl.col("charged") / pl.col(volume))
+        return rows.select(by).join(rates, on=by, how="left", maintain_order="left")["rate"]
+
+    found = rate(CONTRACT, "weight") * relativity
+    if "unit_key" in rows:
+        found = rate(UNIT, "exposure").fill_null(found)
+    elif "profile" in rows and not opens_group(rows, CONTRACT).all():
+        found = rate((*CONTRACT, "profile"), "exposure").fill_null(found)
+    return (found * rows["exposure"]).fill_null(float("nan"))
 
 
 def _charged_rates(terms: RenewalTerms, latest: pl.DataFrame) -> pl.DataFrame:
@@ -93,7 +106,7 @@ def _charged_rates(terms: RenewalTerms, latest: pl.DataFrame) -> pl.DataFrame:
             else volume * pl.when("in_force").then(terms.annualiser).otherwise(1.0)
         )
     rate = (pl.col("charged") / volume).fill_null(float("nan"))
-    return latest.select(pl.col("^(contract_key|profile|exposure)$"), charged=rate)
+    return latest.select(pl.col("^(contract_key|unit_key|profile|exposure)$"), charged=rate)
 
 
 def is_one_thing() -> pl.Expr:

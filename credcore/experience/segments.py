@@ -111,7 +111,7 @@ def _values(attribute: str, history: History) -> pl.DataFrame:
         else pl.lit(EMPTY),
         number=profiles.get_column(NUMBER.format(attribute), default=None),
         exposure=exposure,
-    ).cast({"number": pl.Float64})
+    ).cast({"number": pl.Float64, "exposure": pl.Float64})
     return found.filter(np.bincount(rows["profile"], minlength=profiles.height) > 0)
 
 

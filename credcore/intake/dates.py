@@ -7,7 +7,7 @@ from typing import Literal
 import polars as pl
 
 from credcore.config import DateOrder
-from credcore.errors import InputError
+from credcore.errors import Ambiguous
 from credcore.intake.numbers import NARROWED
 
 _MONTH_NAMES = (
@@ -215,9 +215,10 @@ def detect_order(
         for n in differ.arg_true().head(1):
             text, line, name = doubtful.row(n)
             spelt = (f"{day.day} {day:%B %Y}" for day in (one[n], other[n]) if day)
-            raise InputError(
+            raise Ambiguous(
                 f'{file}, line {line}, column "{name}": found "{text}", which may be '
                 f"{' or '.join(spelt)}, and the other dates do not show which. Set date_order = "
-                f'"{best}" or "{rival}" in [{section}].'
+                f'"{best}" or "{rival}" in [{section}].',
+                "date_order",
             )
     return best

@@ -131,7 +131,7 @@ def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slic
 
 
 def has_column(header: Sequence[str], name: str) -> bool:
-    return any(map(_pattern(name).fullmatch, map(folded, header)))
+    return name in header or any(map(_pattern(name).fullmatch, map(folded, header)))
 
 
 def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
@@ -169,12 +169,16 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
         return [Slice(fixed)]
     years = sorted(set().union(*by_year.values()))
     for role, columns in by_year.items():
-        if missing := [year for year in years if year not in columns]:
+        needed = [y for y in years if role == "exposure" or y < (mapping.rating_year or y + 1)]
+        if missing := [year for year in needed if year not in columns]:
             raise InputError(
                 f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, although '
                 "it has other columns for that year. Add it, or remove those."
             )
-    return [Slice(fixed | {role: at[year] for role, at in by_year.items()}, year) for year in years]
+    return [
+        Slice(fixed | {role: at[year] for role, at in by_year.items() if year in at}, year)
+        for year in years
+    ]
 
 
 def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Caution]:

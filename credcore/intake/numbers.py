@@ -5,7 +5,7 @@ from typing import Literal
 
 import polars as pl
 
-from credcore.errors import InputError
+from credcore.errors import Ambiguous
 
 Mark = Literal[".", ","]
 
@@ -140,7 +140,8 @@ def detect_mark(
         if either
         else f"{file} has as many numbers with a decimal point as with a decimal comma"
     )
-    raise InputError(
+    raise Ambiguous(
         f'{cause}, and the other numbers do not show which. Set decimal = "." or decimal = "," in '
-        f"[{section}]."
+        f"[{section}].",
+        "decimal",
     )

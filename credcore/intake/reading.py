@@ -207,7 +207,11 @@ def _parse(
         stated = [m for m in MEASURES if m in reader.slice.positions]
         has_years = not (mapping.wide or mapping.only_year)
         others, differing = classify_totals(
-            pl.concat(unloaded), merge_tallies(counts), stated, table.name, not has_years
+            pl.concat(unloaded, how="diagonal"),
+            merge_tallies(counts),
+            stated,
+            table.name,
+            not has_years,
         )
         kept = others.drop(WHY.names())
         if others.height:

@@ -18,6 +18,7 @@ BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
 SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
 NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
 NO_EXPOSURE = "empty exposure and no loss"
+LATE = "after valuation_date"
 ONLY_PREMIUM = "a premium without exposure"
 _MARKS = {
     NO_VALUE: "The cell is a formula that was saved without its value. Open the workbook in a "
@@ -141,7 +142,7 @@ class Rules:
         if mapping.valuation_date and "start" in self.rows:
             is_late = pl.col("start") > mapping.valuation_date
             is_late_and_void = is_late & no_loss if mapping.kind == "policies" else is_late
-            yield Rule(is_late_and_void, "after valuation_date", outcome="skipped")
+            yield Rule(is_late_and_void, LATE, outcome="skipped")
             how = (
                 "This cover starts after valuation_date, yet has a loss. Correct one of the dates."
             )

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping as ByKind
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from credcore.checks import Finding, Refusal, refusals_of
+from credcore.checks import SOME, Finding, Refusal, refusals_of
 from credcore.checks.files import STORED, File, Stored
 from credcore.config import LOSS_KEYS
+from credcore.errors import Ambiguous, Caution
 from credcore.experience.history import CATEGORY, NUMBER
 from credcore.intake.folders import Dataset
 from credcore.intake.layout import DATES, Kind, Mapping, has_column
@@ -22,6 +24,7 @@ from credcore.warehouse.attributes import as_numbers
 from credcore.warehouse.loads import STORED_AS
 
 Sources = ByKind[Kind, Any]  # each a path, or a polars or pandas frame
+Conventions = ByKind[str, Any]
 
 _COLUMNS: dict[str, type[pl.DataType]] = {
     **dict.fromkeys(["cover", "claim_id"], pl.String),
@@ -41,15 +44,18 @@ class ProspectFiles:
     units: pl.DataFrame
     profiles: pl.DataFrame | None
     findings: list[Finding]
+    header: list[str]  # of the policies
 
     def roles(self, kind: Kind) -> set[str]:
         return self.files[kind].mapping.all_roles if kind in self.files else set()
 
 
 def read_prospect_files(
-    sources: Sources, mappings: dict[Kind, Mapping], plan: Plan
+    sources: Sources, mappings: dict[Kind, Mapping], plan: Plan, usual: Conventions
 ) -> ProspectFiles:
-    files = {kind: _read(source, mappings[kind]) for kind, source in sources.items()}
+    """`usual` is how the book's own files were found to be written."""
+    read = {kind: _read(source, mappings[kind], plan, usual) for kind, source in sources.items()}
+    files = {kind: file for kind, (file, _) in read.items()}
     findings = [finding for file in files.values() for finding in file.findings]
     refusals_of(findings, is_check=False)
     given = {kind: pl.concat(file.reading.rows, how="diagonal") for kind, file in files.items()}
@@ -78,11 +84,17 @@ def read_prospect_files(
             precedence=pl.lit(number),
         )
     return ProspectFiles(
-        files, rows, contracts, units, pl.concat(profiles) if profiles else None, findings
+        files,
+        rows,
+        contracts,
+        units,
+        pl.concat(profiles) if profiles else None,
+        findings,
+        read["policies"][1] if "policies" in read else [],
     )
 
 
-def _read(source: Any, mapping: Mapping) -> File:
+def _read(source: Any, mapping: Mapping, plan: Plan, usual: Conventions) -> tuple[File, list[str]]:
     content: Content
     if isinstance(source, str | Path):
         name, path = str(source), Path(source)
@@ -93,24 +105,50 @@ def _read(source: Any, mapping: Mapping) -> File:
         name, content = f"The {mapping.kind} frame", as_polars(source)
     with plain_errors(name):
         table = open_table(content, name, mapping)
-    if mapping.kind == "policies":
-        mapping = _as_far_as_given(mapping, table.header)
-    return File(name, mapping, read_file(table, name, mapping))
+    if mapping.kind != "renewals":
+        mapping = _as_far_as_given(mapping, table.header, plan)
+    warnings = []
+    while True:
+        try:
+            file = File(name, mapping, read_file(table, name, mapping))
+        except Ambiguous as doubt:  # A few rows often cannot show what the book's many did.
+            if not (value := usual.get(doubt.key)):
+                raise
+            mapping = replace(mapping, source=mapping.source.model_copy(update={doubt.key: value}))
+            message = f'{name} can be read in two ways, and is read like the book: {doubt.key} = "{value}".'
+            warnings.append(
+                Caution("read_like_the_book", f"{message} Check that it is written so.", SOME)
+            )
+        else:
+            file.reading.warnings.extend(warnings)
+            return file, table.header
 
 
-def _as_far_as_given(mapping: Mapping, header: list[str]) -> Mapping:
-    """A prospect's file may lack the premium and the losses and then, if it is new, its years."""
+def _as_far_as_given(mapping: Mapping, header: list[str], plan: Plan) -> Mapping:
+    """A prospect's files may lack what a price can do without, and the covers that it does not take."""
+    present = cache(partial(has_column, header))
+    taken = {c: own for c, own in mapping.covers.items() if any(map(present, own.values()))}
+    if taken and len(taken) < len(mapping.covers):
+        needed = {name for cover in taken for name in plan.of_cover(cover).attributes}
+        mapping = replace(
+            mapping, covers=taken, attributes=tuple(a for a in mapping.attributes if a in needed)
+        )
     tables = [mapping.roles, *mapping.covers.values()]
 
     def lacks(*roles: str) -> bool:
-        named = (name for t in tables for role, name in t.items() if role.split()[0] in roles)
-        return not any(has_column(header, name) for name in named)
+        return not any(
+            present(n) for t in tables for role, n in t.items() if role.split()[0] in roles
+        )
 
-    absent = [role for role in ("premium", *LOSS_KEYS) if lacks(role)]
-    if lacks(*LOSS_KEYS) and lacks("year", *DATES) and not mapping.wide:
-        absent += ["year", *DATES]
-        mapping = replace(mapping, only_year=mapping.only_year or mapping.rating_year)
-    absent += ["valued"] * (lacks(*LOSS_KEYS) and lacks("valued"))
+    if mapping.kind == "claims":
+        needs_id = getattr(mapping.source, "payments", False)
+        absent = [role for role in ("unit", "valued", *["id"] * (not needs_id)) if lacks(role)]
+    else:
+        absent = [role for role in ("premium", *LOSS_KEYS) if lacks(role)]
+        absent += ["valued"] * (lacks(*LOSS_KEYS) and lacks("valued"))
+        if lacks(*LOSS_KEYS, "year", *DATES) and not mapping.wide:  # The risk is new.
+            absent += ["year", *DATES]
+            mapping = replace(mapping, only_year=mapping.only_year or mapping.rating_year)
     roles, *covers = ({r: n for r, n in t.items() if r.split()[0] not in absent} for t in tables)
     return replace(mapping, roles=roles, covers=dict(zip(mapping.covers, covers, strict=True)))
 

@@ -1,22 +1,25 @@
 """A quote's rows, earned and joined to their claims as an edition's are, but in memory."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import polars as pl
 
-from credcore.checks import Refusal, ranked, refusals_of, warnings_of
+from credcore.checks import SOME, Refusal, ranked, refusals_of, warnings_of
 from credcore.checks.prospects import Delivered, check_delivered
 from credcore.config import Source
-from credcore.errors import Caution, InputError, suggest
+from credcore.errors import Caution, InputError, counted, suggest
 from credcore.experience.claims import claim_versions
 from credcore.experience.doubts import Doubts
 from credcore.experience.earning import Calendar
 from credcore.experience.history import CATEGORY, NUMBER, Rows
+from credcore.experience.listed_renewals import term_in_years
 from credcore.intake.layout import Kind, Mapping
 from credcore.loading.earning import EarnedCover, add_doubts, earn_covers
 from credcore.loading.mappings import mappings_of
-from credcore.loading.prospect_files import ProspectFiles, Sources, read_prospect_files
+from credcore.loading.prospect_files import Conventions, ProspectFiles, Sources, read_prospect_files
 from credcore.pricing.plan import Plan
 
 _EARNED = {"first_day": pl.Date, "last_day": pl.Date, "duration": pl.Float64}
@@ -37,6 +40,7 @@ class ProspectReader:
     calendar: Calendar  # of its book
     rating_year: int
     is_backfill: bool  # If so, the run saw rows of its rating year and left them out.
+    conventions: Conventions
 
     def read(self, sources: Sources) -> Prospects:
         config = self.plan.config
@@ -48,7 +52,7 @@ class ProspectReader:
                 if config.claims
                 else "The run has no [claims]: its losses are columns of the policies. Give them there."
             )
-        given = read_prospect_files(sources, self._mappings(), self.plan)
+        given = read_prospect_files(sources, self._mappings, self.plan, self.conventions)
         self._require_known_covers(given)
         has_losses = self._has_losses(given)
         nothing = next(iter(given.rows.values())).clear()
@@ -66,7 +70,16 @@ class ProspectReader:
         )
         tables = {cover.name: cover.earned for cover in earned}
         findings = given.findings + check_delivered(
-            Delivered(config, given.files, given.contracts, doubts, tables, claims, versions)
+            Delivered(
+                config,
+                given.files,
+                [] if has_losses else given.header,
+                given.contracts,
+                doubts,
+                tables,
+                claims,
+                versions,
+            )
         )
         refusals_of(findings, is_check=False)
         by_year = has_losses and config.has_claim_sizes and "claims" not in sources
@@ -76,9 +89,11 @@ class ProspectReader:
             )
             for name in self.covers
         }
-        renewals = self._renewals(given, covers)
+        renewals = _renewals(given, self._to_come(given, covers))
+        findings += self._rows_left_out(given, renewals)
         return Prospects(covers, renewals, has_losses, by_year, ranked(warnings_of(findings)))
 
+    @cached_property
     def _mappings(self) -> dict[Kind, Mapping]:
         config = self.plan.config
         # Without [renewals], such a file is taken to be written like the policies.
@@ -107,9 +122,12 @@ class ProspectReader:
         """Loss runs are given whole, or not at all."""
         needed = self.plan.config.loss_sources
         own = {"amount" if role == "ratio" else role for role in given.roles("policies")}
-        found = {
-            loss for loss, kind in needed.items() if loss in own or kind == "claims" in given.files
-        }
+        of_claims = (
+            {loss for loss, kind in needed.items() if kind == "claims"}
+            if "claims" in given.files
+            else set()
+        )
+        found = (own | of_claims) & needed.keys()
         if found and (lacking := needed.keys() - found):
             what = {"claims": "number", "amount": "amount"}[min(lacking)]
             raise Refusal(
@@ -153,9 +171,8 @@ class ProspectReader:
     ) -> Rows:
         plan, config = self.plan.of_cover(name), self.plan.of_cover(name).config
         unit = ["unit_key"] * bool(config.policies.unit)
-        texts = dict.fromkeys(
-            [*plan.categories, *plan.numbers]
-        )  # A sheet shows numbers as they came.
+        # A sheet shows numbers as they came.
+        texts = dict.fromkeys([*plan.categories, *plan.numbers])
         attributes = [*map(CATEGORY.format, texts), *map(NUMBER.format, plan.numbers)]
         has_claims = "claims" in given.files
         losses = [
@@ -197,37 +214,77 @@ class ProspectReader:
         )
         return Rows(given.contracts, policies, sizes, None, profiles, given.units if unit else None)
 
-    def _renewals(
-        self, given: ProspectFiles, covers: dict[str | None, Rows]
-    ) -> pl.DataFrame | None:
-        """Those of the renewals file, and then the policy rows of the cover that is still to come."""
-        listed, policies, year = (
-            given.rows.get("renewals"),
-            given.rows.get("policies"),
-            pl.col("year"),
-        )
-        if listed is not None:
-            listed = listed.with_columns(year.fill_null(0))
+    def _rows_left_out(
+        self, given: ProspectFiles, renewals: pl.DataFrame | None
+    ) -> Iterator[Caution]:
+        rows, policies = given.rows.get("policies"), self.plan.config.policies
+        if rows is None or self.is_backfill:
+            return
+        is_later = rows["year"] >= self.rating_year
+        if policies.start and policies.valuation_date:
+            is_later |= rows["first_day"] > policies.valuation_date
+        later = rows.filter(is_later)
+        if later.height and renewals is not None:
+            later = later.join(renewals, on="contract_key", how="anti")
+        if later.height:
+            yield Caution(
+                "rows_left_out",
+                f"{given.files['policies'].name}, line {later['line'].min()!s}: "
+                f"{counted(later.height, 'row')} "
+                "after the end of the run's data left out. To price what they hold, give all that is to "
+                "be insured as renewals.",
+                SOME,
+            )
+
+    def _to_come(self, given: ProspectFiles, covers: dict[str | None, Rows]) -> pl.DataFrame | None:
+        """The policy rows that say what is to be insured: a new risk's, and the next year's of others."""
+        policies, year, first = given.rows.get("policies"), pl.col("year"), pl.col("first_day")
         if policies is None:
-            return listed
+            return None
         past = pl.concat(
             rows.policies.filter(year < self.rating_year)["contract_key"]
             for rows in covers.values()
         )
-        is_new = ~pl.col("contract_key").is_in(past.unique().implode())
-        coming = policies.filter(is_new | ((year >= self.rating_year) & (not self.is_backfill)))
+        is_new, period = (
+            ~pl.col("contract_key").is_in(past.unique().implode()),
+            self.calendar.period,
+        )
+        # Months of the rating year are no plan for it, and neither is a change to a running term.
+        is_next = (year >= self.rating_year) & (not (self.is_backfill or period))
+        runs_on = pl.col("last_day").filter(~is_next).max() >= first.filter(is_next).min()
+        coming = policies.filter(
+            is_new | (is_next & ~runs_on.over("contract_key").fill_null(False))
+        )
         if coming.is_empty():
-            return listed
+            return None
         coming = coming.filter(
             year == year.min().over("contract_key"), pl.col("exposure").fill_null(1) > 0
         )
-        if self.calendar.counts_things and self.calendar.period:
-            day = pl.col("first_day")
-            coming = coming.filter(day.eq_missing(day.max().over("contract_key")))
-        coming = coming.with_columns(year * 0)
-        if listed is None:
-            return coming
-        return pl.concat([listed, coming.join(listed, on="contract_key", how="anti")])
+        if period and self.calendar.counts_things:
+            coming = coming.filter(first.eq_missing(first.max().over("contract_key")))
+        elif period:
+            months = (period * first.n_unique()).over("contract_key")
+            coming = coming.with_columns(
+                pl.col("exposure") * pl.when(first.is_null()).then(1).otherwise(12 / months)
+            )
+        elif self.plan.config.policies.start and not self.plan.config.maps("exposure"):
+            is_in_force = self.plan.config.policies.exposure_basis == "in-force"
+            coming = coming.with_columns(
+                pl.col("exposure").fill_null(1.0 if is_in_force else term_in_years(coming))
+            )
+        return coming.with_columns(year * 0)
+
+
+def _renewals(given: ProspectFiles, coming: pl.DataFrame | None) -> pl.DataFrame | None:
+    """The renewals file comes first, for the risks that it has."""
+    if (listed := given.rows.get("renewals")) is None:
+        return coming
+    listed = listed.with_columns(pl.col("year").fill_null(0))
+    return (
+        listed
+        if coming is None
+        else pl.concat([listed, coming.join(listed, on="contract_key", how="anti")])
+    )
 
 
 def _latest_claims(rows: pl.DataFrame, payments: bool) -> tuple[pl.DataFrame, pl.DataFrame | None]:

@@ -139,6 +139,11 @@ class Options(BaseModel):
         return False
 
     @property
+    def whole_counts(self) -> bool:
+        """Whether numbers of claims must be whole for it."""
+        return self.for_counts
+
+    @property
     def attributes(self) -> tuple[str, ...]:
         """The attributes of a contract that the model reads."""
         return ()

@@ -103,6 +103,10 @@ class Bayes(Model):
         return self.likelihood is not None and self.likelihood not in _OF_AMOUNTS
 
     @property
+    def whole_counts(self) -> bool:
+        return self.for_counts or self.likelihood is None  # Counts are then Poisson.
+
+    @property
     def knows_collective(self) -> bool:
         return bool(self.rate or self.shape1 or self.sd)
 

@@ -1,6 +1,5 @@
 """A book by one attribute: each level's experience beside its tariff, with intervals."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -17,7 +16,7 @@ from credcore.experience.segments import Segments
 from credcore.panel import Floats
 from credcore.pricing.chance import by_chance
 from credcore.pricing.prior import regressors, terms_of
-from credcore.pricing.rating import RatingBasis
+from credcore.pricing.rating import RatingBasis, tariff_of
 
 _Z = 1.959964  # standard errors in half a 95% interval
 
@@ -28,8 +27,17 @@ class Covariance(NamedTuple):
     by_model: Floats  # misses that a contract's years are alike
     by_contract: Floats  # the sandwich of Liang and Zeger (1986), which fails for a thin level
 
-    def variances(self, contrasts: Floats) -> Floats:
-        return np.max([np.einsum("lj,jk,lk->l", contrasts, own, contrasts) for own in self], axis=0)  # type: ignore[no-any-return]
+    def margins(self, contrasts: Floats, contracts: Floats) -> Floats:
+        """Half of each 95% interval. The sandwich is widened where it rests on few `contracts`."""
+        from scipy.special import stdtrit
+
+        of_model, of_sandwich = (
+            np.sqrt(np.einsum("lj,jk,lk->l", contrasts, own, contrasts).clip(0)) for own in self
+        )
+        few = np.maximum(contracts, 3)
+        return np.asarray(
+            np.maximum(_Z * of_model, stdtrit(few - 1, 0.975) * few / (few - 1) * of_sandwich)
+        )
 
 
 def covariance_of(basis: RatingBasis, book: Partitions[History]) -> Covariance | None:
@@ -82,7 +90,7 @@ def by_level(
     table = cells.group_by("level").agg(
         pl.col("^(weight|loss|fitted|claims)$").sum(),
         scatter=scatter,
-        squares=(loss**2).sum(),
+        effective=(fitted.sum() ** 2 / (fitted**2).sum()).fill_nan(1),  # so many equal contracts
         contracts=pl.len(),
     )
     table = table.filter(weight > 0).sort("level")
@@ -101,7 +109,7 @@ def by_level(
         high=fitted / weight * chance.high,
     )
     place = table["level"].to_physical().to_numpy()
-    effects, variances = [], []
+    effects, margins = [], []
     for n, (basis, covariance) in enumerate(zip(bases, covariances, strict=True)):
         if (
             basis.prior
@@ -114,11 +122,14 @@ def by_level(
                 / table["weight"].to_numpy()[:, None]
             )
             effects.append(contrasts @ basis.prior.tariff.coefficients)
-            variances.append(covariance.variances(contrasts))
+            is_base = ~contrasts.any(axis=1)  # A level is compared with it, or with the whole book.
+            contracts = table["effective"].to_numpy()
+            contracts = np.minimum(contracts, contracts[is_base].sum() or contracts.sum())
+            margins.append(covariance.margins(contrasts, contracts))
     if effects:
         relativity, error = (
             np.exp(sum(effects)),
-            np.exp(np.minimum(_Z * np.sqrt(sum(variances)), 20)),
+            np.exp(np.minimum(np.linalg.norm(margins, axis=0), 20)),
         )
         error[error == 1] = np.nan  # The base level is 1 by definition.
         to_level = (fitted * weight).sum() / (weight * relativity).sum()
@@ -140,7 +151,7 @@ def _level_sums(
     profiles, labels, rows = history.profiles, segments.labels(history.profiles), history.rows
     assert profiles is not None and isinstance(labels.dtype, pl.Enum)
     profile, weight = rows["profile"].to_numpy(), rows[bases[0].leg.weight]
-    tariff = math.prod(basis.prior.rates(history)[profile] for basis in bases if basis.prior)
+    tariff = 1.0 if (rates := tariff_of(bases, history)) is None else rates[profile]
     cells = rows.select(
         "contract_key",
         "^claims$",

@@ -34,7 +34,9 @@ class BookFit:
     legs: tuple[LegFit, ...]
     cost_per_claim: float | None  # turns a frequency into money
     book_frequency: float | None  # turns exposure into the claims that a severity is priced for
-    largest_exposure: float | None = None  # of a contract-year
+    # A quote is flagged by these: the least and largest exposure of a contract-year, and the mean claim.
+    exposures: tuple[float, float] | None = None
+    mean_claim: float | None = None
 
     @classmethod
     def of(cls, adjusted: Adjusted, plan: Plan, legs: tuple[LegFit, ...]) -> BookFit:
@@ -44,8 +46,13 @@ class BookFit:
                 max(totals["amount"], 0) / totals["claims"] if totals["claims"] else 0.0
             )
         frequency = totals["claims"] / totals["exposure"] if plan.target == "severity" else None
-        year, largest = history.years.rating, history.survey.longest
-        return cls(year, history.terms, adjusted.adjustment, legs, cost, frequency, largest)
+        year, ends = history.years.rating, (history.survey.shortest, history.survey.longest)
+        mean = (
+            totals["amount"] / totals["claims"]
+            if totals.get("claims") and "amount" in totals
+            else None
+        )
+        return cls(year, history.terms, adjusted.adjustment, legs, cost, frequency, ends, mean)
 
     def to_json(self) -> str:
         fields = {"version": VERSION, **adapter(BookFit).dump_python(self)}

@@ -1,6 +1,5 @@
 """From a fit and adjusted history to a rate for each renewal."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -21,9 +20,10 @@ from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.history import NUMBER, History
 from credcore.experience.renewals import current_premiums, renewing_contracts
 from credcore.models.balance import Balance
+from credcore.panel import Floats
 from credcore.pricing.fit import BookFit
 from credcore.pricing.plan import Plan
-from credcore.pricing.rating import LegPanel, rate_renewals
+from credcore.pricing.rating import LegPanel, rate_renewals, tariff_of
 
 
 class PartitionRates(NamedTuple):
@@ -66,13 +66,15 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Parti
     columns = {"contract": history.ids(renewals["contract_key"])}
     if current_rate:
         columns["current_rate"] = _current_rates(history, current_rate, fit.terms.format_1)
+    tariff = None if history.units is None else tariff_of((leg.basis for leg in fit.legs), history)
     if history.charged is not None:
-        columns["current_premium"] = current_premiums(history)
+        rows = history.renewals.select("contract_key", current=current_premiums(history, tariff))
+        columns["current_premium"] = add_up(rows, CONTRACT, ["current"])["current"]
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
     table = renewals.select("contract_key", "in_force", exposure, **columns)
     rates = _times_severity(rates, severity[0].table) if severity else rates
     years = _years_seen(fit, panels[0], "whole_claims" in history.rows)
-    return PartitionRates(table.hstack(rates), years, _units(fit, history, exposure), balance)
+    return PartitionRates(table.hstack(rates), years, _units(history, tariff, exposure), balance)
 
 
 def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Series:
@@ -88,15 +90,14 @@ def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Serie
     return (sum_over(contracts, weight * rate) / sum_over(contracts, weight)).filter(is_last)
 
 
-def _units(fit: BookFit, history: History, exposure: pl.Expr) -> pl.DataFrame | None:
+def _units(history: History, tariff: Floats | None, exposure: pl.Expr) -> pl.DataFrame | None:
     """In order of their ids, so that the odd cent goes to the same unit however the rows came."""
     if history.units is None:
         return None
     rows = history.renewals
-    priors = (leg.basis.prior for leg in fit.legs if leg.basis.prior)
-    tariff = math.prod(prior.rates(history)[rows["profile"].to_numpy()] for prior in priors)
+    rate = 1 if tariff is None else tariff[rows["profile"].to_numpy()]
     weight = pl.col("exposure").clip(lower_bound=LEAST_WEIGHT)
-    rows = rows.select(*UNIT, exposure, weight=weight, expected=weight * tariff)
+    rows = rows.select(*UNIT, exposure, weight=weight, expected=weight * rate)
     units = add_up(sorted_by(rows, UNIT), UNIT, ["exposure", "weight", "expected"])
     contracts = group_numbers(units, CONTRACT)
     usual = sum_over(contracts, units["expected"]) / sum_over(contracts, units["weight"])

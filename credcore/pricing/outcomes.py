@@ -1,46 +1,19 @@
-"""A year's rates against what then happened: actual and expected losses, and their variance."""
+"""A year's rates against what then happened, by group of contracts, and whether chance explains it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import LEAST_WEIGHT, add_up, group_numbers, sum_over
-from credcore.compute.partitions import Partitions
-from credcore.config import Target
-from credcore.experience.adjustment import Adjustment
-from credcore.experience.covering import CONTRACT
-from credcore.experience.history import History
-from credcore.experience.segments import Segments, by_profile
-from credcore.panel import CONTRACT_YEAR, contract_years
+from credcore.experience.segments import Segments
 from credcore.pricing.chance import by_chance
-from credcore.pricing.prior import FittedPrior
+from credcore.pricing.expected import PricedCover, year_rows
 
 # The chance that a sound book is warned of: for its total, and for any of its segments.
-FALSE_ALARM = 0.02
+FALSE_ALARM = 0.03
 MEASURES = ("claims", "capped", "amount")
 
-
-@dataclass(frozen=True)
-class PricedCover:
-    """One cover of a published run, and its rows as they are now."""
-
-    name: str | None
-    target: Target
-    rates: pl.DataFrame  # contract_key, rate, prior_rate, rate_se, credibility, severity
-    cost_per_claim: float | None
-    priors: Sequence[FittedPrior | None]  # by leg; they share a contract's losses among its rows
-    past: Adjustment  # as the run restated its experience, without the cap
-    developed: Adjustment  # for the year priced alone
-    cap: float | None
-    spread: float  # what the run multiplied capped losses by
-    book: Partitions[History]
-
-    @property
-    def weight(self) -> str:
-        return "claims" if self.target == "severity" else "exposure"
+_CELL = ("cover", "level", "contract_key")
 
 
 def outcomes(
@@ -50,14 +23,20 @@ def outcomes(
 
     The unit is "claims" if all rates are frequencies, and else "amount".
     """
-    tables = [_cover_rows(cover, segments) for cover in covers]
+    tables, pasts = zip(*(year_rows(cover, segments) for cover in covers), strict=True)
     measures = [m for m in MEASURES if all(f"expected_{m}" in table for table in tables)]
     measures = [m for m in measures if m != "capped" or any(cover.cap for cover in covers)]
     unit = "claims" if all(cover.target == "frequency" for cover in covers) else measures[-1]
-    ranked = (_with_ranks(table, unit) for table in tables)
-    rows = pl.concat(ranked, how="diagonal_relaxed")
+    rows = pl.concat((_with_ranks(table, unit) for table in tables), how="diagonal_relaxed")
     if rows.is_empty():
         return rows, unit
+    # A cost forecasts no number of claims, but a drift shows in that long before it does in amounts.
+    by_past = (
+        "claims" not in measures
+        and all("claims" in t for t in tables)
+        and all(c.target != "severity" for c in covers)
+    )
+    past = pl.concat(pasts, how="diagonal_relaxed")
     groupings = [
         ("all", None, pl.lit("all")),
         *[("cover", None, pl.col("cover"))] * (covers[0].name is not None),
@@ -65,87 +44,20 @@ def outcomes(
         ("modifier", None, pl.col("quintile")),
         *(("attribute", own.attribute, pl.col(f"level {n}")) for n, own in enumerate(segments)),
     ]
-    table = pl.concat(
-        _totals(rows.with_columns(level=level), measures, unit).select(
-            pl.lit(kind).alias("kind"), pl.lit(attribute, pl.String).alias("attribute"), pl.all()
+    groups = []
+    for kind, attribute, level in groupings:
+        cells, own = _cells(rows.with_columns(level=level)), measures
+        if by_past and kind not in ("decile", "modifier"):  # Those are chosen by that same past.
+            cells, own = (
+                _at_past_frequency(cells, past.with_columns(level=level)),
+                ["claims", *measures],
+            )
+        groups.append(
+            _totals(cells, own, unit).with_columns(
+                kind=pl.lit(kind), attribute=pl.lit(attribute, pl.String)
+            )
         )
-        for kind, attribute, level in groupings
-    )
-    return _judged(table, measures, unit), unit
-
-
-def _cover_rows(cover: PricedCover, segments: Sequence[Segments]) -> pl.DataFrame:
-    """The year's rows of the contracts priced, with what it takes to know their variance."""
-    parts, weights = zip(*cover.book.map(partial(_year_rows, cover, segments)), strict=True)
-    rows: pl.DataFrame = pl.concat(parts).sort("contract_key", maintain_order=True)
-    # The book's level was estimated too, from so many times this year's volume.
-    against_past = float(rows[cover.weight].sum()) / sum(weights) if sum(weights) else 1.0
-    return rows.with_columns(cover=pl.lit(cover.name, pl.String), against_past=against_past)
-
-
-def _year_rows(
-    cover: PricedCover, segments: Sequence[Segments], history: History
-) -> tuple[pl.DataFrame, float]:
-    rows, past = (_restated(cover, years, history) for years in (cover.developed, cover.past))
-    rows = by_profile(rows, history, segments).join(cover.rates, on=CONTRACT, maintain_order="left")
-    contracts, weight = group_numbers(rows, CONTRACT), rows[cover.weight]
-    total, rate = sum_over(contracts, weight), rows["rate"]
-    shares, tariff = [], weight.clip(lower_bound=LEAST_WEIGHT)
-    for prior in cover.priors:
-        tariff = tariff * prior.rates(history)[rows["profile"].to_numpy()] if prior else tariff
-        shares.append(tariff / sum_over(contracts, tariff))
-    expected = {"amount": rate * total * shares[-1]}
-    if cover.target == "frequency":
-        expected = {"claims": expected["amount"]}
-        if cover.cost_per_claim is not None:
-            expected["amount"] = expected["claims"] * cover.cost_per_claim
-    elif cover.target == "frequency-severity":
-        expected["claims"] = (rate / rows["severity"]).fill_nan(0) * total * shares[0]
-    if "amount" in expected:
-        expected["capped"] = expected["amount"] / cover.spread
-    cost = cover.cost_per_claim or 0.0
-    at_prior = rows["prior_rate"] * total * shares[-1]
-    rows = rows.with_columns(
-        share=shares[-1],
-        prior_claims=at_prior,
-        prior_amount=at_prior * (cost if cover.target == "frequency" else 1.0),
-        error=(rows["rate_se"] / rate).fill_nan(0).fill_null(0).clip(0, 100),
-        **{f"expected_{measure}": values for measure, values in expected.items()},
-    )
-    (year,) = cover.developed.years
-    for measure in expected:
-        factors = cover.developed.on_counts if measure == "claims" else cover.developed.on_amounts
-        rows = rows.join(
-            _steadiness(past, cover.weight, measure), on=CONTRACT, how="left", maintain_order="left"
-        )
-        rows = rows.with_columns(
-            pl.col(f"squares_{measure}", f"freedom_{measure}").fill_null(0) * pl.col("share"),
-            pl.lit(factors[year]).alias(f"factor_{measure}"),
-        )
-    return rows, float(past[cover.weight].sum())
-
-
-def _restated(cover: PricedCover, years: Adjustment, history: History) -> pl.DataFrame:
-    rows = years.restate(history).rows
-    if "amount" not in rows:  # It is money by its cost per claim, if at all.
-        rows = rows.with_columns(amount=pl.col("claims") * pl.lit(cover.cost_per_claim, pl.Float64))
-    capped = replace(years, cap=cover.cap).apply(history).rows if cover.cap else rows
-    return rows.with_columns(capped=capped["amount"])
-
-
-def _steadiness(past: pl.DataFrame, weight: str, loss: str) -> pl.DataFrame:
-    """Each contract's past squares about its own rate, over which `freedom` is its variance per loss."""
-    cells = contract_years(past.select(*CONTRACT_YEAR, exposure=weight, loss=loss)).filter(
-        pl.col("exposure") > 0
-    )
-    contracts = group_numbers(cells, CONTRACT)
-    share = cells["exposure"] / sum_over(contracts, cells["exposure"])
-    usual = sum_over(contracts, cells["loss"]) * share
-    terms = {
-        f"squares_{loss}": (cells["loss"] - usual) ** 2,
-        f"freedom_{loss}": usual.abs() * (1 - share),
-    }
-    return add_up(cells.select("contract_key", **terms), CONTRACT, list(terms))
+    return _judged(pl.concat(groups, how="diagonal"), unit, by_past), unit
 
 
 def _with_ranks(rows: pl.DataFrame, unit: str) -> pl.DataFrame:
@@ -164,76 +76,122 @@ def _bands(values: pl.Series, weights: pl.Series, count: int) -> pl.Series:
     return pl.Series(np.minimum(position * count, count - 1).astype(np.int64)[rank] + 1)
 
 
-def _totals(rows: pl.DataFrame, measures: list[str], unit: str) -> pl.DataFrame:
-    """A group's variance is the largest of three, since any one may have missed its large claims.
+def _cells(rows: pl.DataFrame) -> pl.DataFrame:
+    sums = pl.col("^(exposure|claims|capped|amount|(expected|prior|squares|divisor)_.*)$").sum()
+    constants = pl.col("^(rate_error|credibility|share_of_past|development_.*)$").first()
+    return rows.group_by(_CELL, maintain_order=True).agg(sums, constants)
 
-    They come from the past of its cover, from its own past, and from this year's own scatter.
-    """
-    sums = pl.col("^(exposure|claims|capped|amount|(expected|prior|squares|freedom)_.*)$").sum()
-    constants = pl.col("^(error|credibility|against_past|factor_.*)$").first()
-    cells = rows.group_by("cover", "level", "contract_key", maintain_order=True).agg(
-        sums, constants
+
+def _at_past_frequency(cells: pl.DataFrame, past: pl.DataFrame) -> pl.DataFrame:
+    """Each contract's own, at that level; or else that of the level, or of the cover."""
+    before = past.group_by(_CELL).agg(
+        past_claims=pl.sum("claims"), past_exposure=pl.sum("exposure")
     )
-    unknown = pl.col("against_past") * (1 - pl.col("credibility").fill_null(0).clip(0, 1))
-    variances = {}
-    for measure in measures:
-        actual, expected = pl.col(measure), pl.col(f"expected_{measure}")
-        squares, freedom = pl.col(f"squares_{measure}"), pl.col(f"freedom_{measure}")
-        of_cover = f"dispersion_{measure}"
-        # A book without a past has only this year to show how large its losses are.
-        least = 1.0 if measure == "claims" else 0.0
-        of_the_past = pl.when(freedom.sum() > 0).then(squares.sum() / freedom.sum())
-        pooled = of_the_past.otherwise((actual**2).sum() / actual.abs().sum())
-        cells = cells.with_columns(pooled.over("cover").fill_nan(0).clip(least).alias(of_cover))
-        dispersion = pl.max_horizontal(
-            pl.first(of_cover), (squares.sum() / freedom.sum()).fill_nan(0)
-        )
-        process = dispersion * (expected * (pl.col(f"factor_{measure}").clip(1) + unknown)).sum()
-        scatter = ((actual - expected * actual.sum() / expected.sum()) ** 2).sum().fill_nan(0)
-        variances[f"variance_{measure}"] = pl.max_horizontal(
-            process + ((expected * pl.col("error")) ** 2).sum(),
-            scatter * (1 + pl.first("against_past")),
-        )
-    by_cover = cells.group_by("cover", "level", maintain_order=True).agg(sums, **variances)
+    cells = cells.join(before, on=_CELL, how="left", nulls_equal=True, maintain_order="left")
+    claims, exposure = pl.col("past_claims"), pl.col("past_exposure")
+    usual = claims.sum() / exposure.sum()
+    choices = claims / exposure, usual.over("cover", "level"), usual.over("cover")
+    frequency = pl.coalesce(*(choice.fill_nan(None) for choice in choices), 0.0)
+    return cells.with_columns(
+        expected_claims=frequency * pl.col("exposure"),
+        own_share_of_past=(pl.col("exposure") / exposure).fill_null(0).fill_nan(0).clip(0, 100),
+    )
+
+
+def _variance(measure: str, is_by_past: bool) -> pl.Expr:
+    """Of a group's actual less expected: the larger of what the past implies, and of this year's scatter.
+
+        implied = dispersion × Σ expected × (development + r × (1 − credibility)) + Σ (expected × rate_error)²
+        scatter = (1 + r) × Σ (actual − expected × the group's ratio)²
+
+    r is the year's volume over that of the years that the rates rest on. The dispersion, or variance
+    per unit of loss, is the larger of the cover's and the group's own, since any one estimate may
+    have missed the large claims.
+    """
+    actual, expected, r = pl.col(measure), pl.col(f"expected_{measure}"), pl.col("share_of_past")
+    of_group = (pl.sum(f"squares_{measure}") / pl.sum(f"divisor_{measure}")).fill_nan(0)
+    dispersion = pl.max_horizontal(pl.first(f"dispersion_{measure}"), of_group)
+    of_the_level, of_the_rates = (
+        r * (1 - pl.col("credibility").fill_null(0).clip(0, 1)),
+        pl.col("rate_error"),
+    )
+    if is_by_past:
+        of_the_level, of_the_rates = pl.col("own_share_of_past"), pl.lit(0.0)
+    volume = (expected * (pl.col(f"development_{measure}").clip(1) + of_the_level)).sum()
+    scatter = ((actual - expected * actual.sum() / expected.sum()) ** 2).sum().fill_nan(0)
+    return pl.max_horizontal(
+        dispersion * volume + ((expected * of_the_rates) ** 2).sum(),
+        scatter * (1 if is_by_past else 1 + r.first()),
+    )
+
+
+def _dispersion(measure: str) -> pl.Expr:
+    """Of a cover. One without a past has only this year to show how large its losses are."""
+    actual, squares, divisor = (pl.col(f"{kind}{measure}") for kind in ("", "squares_", "divisor_"))
+    of_the_past = pl.when(divisor.sum() > 0).then(squares.sum() / divisor.sum())
+    found = of_the_past.otherwise((actual**2).sum() / actual.abs().sum()).over("cover")
+    return found.fill_nan(0).clip(1.0 if measure == "claims" else 0.0)
+
+
+def _totals(cells: pl.DataFrame, measures: list[str], unit: str) -> pl.DataFrame:
+    cells = cells.with_columns(**{f"dispersion_{m}": _dispersion(m) for m in measures})
+    figures = dict.fromkeys(
+        [
+            "exposure",
+            *["claims"] * ("claims" in cells),
+            *measures,
+            *(f"expected_{m}" for m in measures),
+        ]
+    )
+    by_cover = cells.group_by("cover", "level", maintain_order=True).agg(
+        pl.col(list(figures)).sum(),
+        expected_at_prior=pl.sum(f"prior_{unit}"),
+        **{
+            f"variance_{m}": _variance(m, m == "claims" and "own_share_of_past" in cells)
+            for m in measures
+        },
+    )
     by_contract = cells.group_by("level", "contract_key").agg(pl.sum(unit))
     counts = by_contract.group_by("level").agg(contracts=pl.len(), largest=pl.max(unit))
-    shown = [f"{kind}{measure}" for measure in measures for kind in ("expected_", "variance_")]
-    totals = by_cover.group_by("level").agg(
-        pl.col("^(exposure|claims)$").sum(),
-        pl.col([m for m in measures if m != "claims"]).sum(),
-        pl.col(shown).sum(),
-        expected_at_prior=pl.sum(f"prior_{unit}"),
-    )
+    totals = by_cover.drop("cover").group_by("level").sum()
     return totals.join(counts, on="level").sort("level").cast({"level": pl.String})
 
 
-def _judged(table: pl.DataFrame, measures: list[str], unit: str) -> pl.DataFrame:
+def _judged(table: pl.DataFrame, unit: str, by_past: bool) -> pl.DataFrame:
     """The chance of a false alarm is shared among the tests (Bonferroni)."""
+    measures = [m for m in MEASURES if f"variance_{m}" in table]
     is_total, is_segment = table["kind"] == "all", table["kind"].is_in(["cover", "attribute"])
     tests = np.where(is_total, 1, max(int(is_segment.sum()), 1)) * len(measures)
-    missed = pl.Series([None] * table.height, dtype=pl.String)
-    chances = {}
-    for measure in sorted(measures, key=unit.__eq__):  # The unit's own come last, and stay.
-        columns = measure, f"expected_{measure}", f"variance_{measure}"
-        actual, expected, variance = (table[name].to_numpy() for name in columns)
-        chance = chances[measure] = by_chance(actual, expected, variance)
-        is_beyond = pl.Series(chance.p_value < FALSE_ALARM / tests) & (is_total | is_segment)
-        missed = missed.set(is_beyond, measure)
+    chances = {
+        m: by_chance(*(table[f"{kind}{m}"].to_numpy() for kind in ("", "expected_", "variance_")))
+        for m in measures
+    }
+    ratios = {
+        m: (table[m] / table[f"expected_{m}"]).set(table[f"expected_{m}"].fill_null(0) <= 0, None)
+        for m in measures
+    }
+    is_beyond = {
+        m: pl.Series(chances[m].p_value < FALSE_ALARM / tests) & (is_total | is_segment)
+        for m in measures
+    }
+    if by_past:  # The rates may have allowed for the change, so the money must move with the count.
+        in_money = ratios.get("capped", ratios[unit])
+        is_beyond["claims"] &= ((in_money - 1) / (ratios["claims"] - 1) > 1 / 3).fill_null(False)
+    in_order = dict.fromkeys([unit, *reversed(measures)])
     figures = [f"{kind}{measure}" for measure in MEASURES for kind in ("", "expected_")]
+    nothing = pl.lit(None, pl.Float64)
     return table.select(
         *("kind", "attribute", "level", "contracts", "exposure"),
-        *(pl.coalesce(f"^{name}$", pl.lit(None, pl.Float64)).alias(name) for name in figures),
+        *(pl.coalesce(f"^{name}$", nothing).alias(name) for name in figures),
         "largest",
         "expected_at_prior",
-        actual=actual,
-        expected=expected,
-        se=np.sqrt(variance),
-        ratio=pl.when(pl.col(f"expected_{unit}") > 0).then(
-            pl.col(unit) / pl.col(f"expected_{unit}")
-        ),
-        low=chance.low,
-        high=chance.high,
-        capped_low=chances["capped"].low if "capped" in chances else pl.lit(None, pl.Float64),
-        capped_high=chances["capped"].high if "capped" in chances else pl.lit(None, pl.Float64),
-        missed=missed,
+        actual=unit,
+        expected=f"expected_{unit}",
+        se=pl.col(f"variance_{unit}").sqrt(),
+        ratio=ratios[unit],
+        low=chances[unit].low,
+        high=chances[unit].high,
+        capped_low=chances["capped"].low if "capped" in chances else nothing,
+        capped_high=chances["capped"].high if "capped" in chances else nothing,
+        missed=pl.coalesce(pl.when(is_beyond[m]).then(pl.lit(m)) for m in in_order),
     ).fill_nan(None)

@@ -131,7 +131,7 @@ class Plan:
     @property
     def whole_counts(self) -> bool:
         """Whether a model in play takes whole numbers of claims only."""
-        return self.model.for_counts or isinstance(self.model, Auto)
+        return self.model.whole_counts or isinstance(self.model, Auto)
 
     @property
     def is_money(self) -> bool:

@@ -10,7 +10,7 @@ from credcore.compute.partitions import InMemory
 from credcore.errors import InputError, listed, naming_cover
 from credcore.experience.covering import CONTRACT, UNIT
 from credcore.experience.history import History, Rows, build_history
-from credcore.experience.renewals import with_renewals
+from credcore.experience.renewals import renewing_contracts, with_renewals
 from credcore.pricing.fit import BookFit
 from credcore.pricing.forecast import Rates, forecast_rates
 from credcore.pricing.plan import Plan
@@ -35,6 +35,7 @@ class QuotedCover:
 class Quoted:
     covers: list[QuotedCover]
     premiums: Premiums
+    changes: pl.DataFrame | None  # by listed risk and cover: its `exposure`, and that `before`
 
 
 def quote(
@@ -57,6 +58,7 @@ def quote(
         name: with_renewals(replace(fits[name].terms, from_file=False), build_history(rows))
         for name, rows in pasts.items()
     }
+    changes = []
     if renewals is not None:
         listed_keys = renewals["contract_key"].unique().implode()
         renewals = _with_covers(renewals, histories) if plan.config.has_covers else renewals
@@ -66,6 +68,7 @@ def quote(
                     fits[name], pasts[name], renewals.filter(pl.col("cover").eq_missing(name))
                 )
             others = own.renewals.filter(~pl.col("contract_key").is_in(listed_keys))
+            changes.append(_change(name, own, history, listed_keys))
             both = pl.concat([history.renewals, others], how="vertical_relaxed")
             histories[name] = replace(history, renewals=sorted_by(both, CONTRACT))
     rated = []
@@ -81,7 +84,20 @@ def quote(
         rated.append(QuotedCover(own_plan, fit, covers[name], history, adjusted, rates))
     if not rated:
         raise InputError("No row has any exposure, so there is nothing to quote.")
-    return Quoted(rated, price_contracts([cover.rates for cover in rated], plan, AgreedPrices()))
+    premiums = price_contracts([cover.rates for cover in rated], plan, AgreedPrices())
+    return Quoted(rated, premiums, pl.concat(changes) if changes else None)
+
+
+def _change(cover: str | None, own: History, as_listed: History, keys: pl.Series) -> pl.DataFrame:
+    before = (
+        renewing_contracts(own)
+        .filter(pl.col("contract_key").is_in(keys), "in_force")
+        .select("contract_key", before="exposure")
+    )
+    now = renewing_contracts(as_listed)["contract_key", "exposure"]
+    return before.join(now, on=CONTRACT, how="left").with_columns(
+        pl.col("exposure").fill_null(0), cover=pl.lit(cover, pl.String)
+    )
 
 
 def _past(fit: BookFit, rows: Rows) -> Rows:

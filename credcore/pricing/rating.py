@@ -1,5 +1,6 @@
 """One leg of a rate: its panels against the prior, and a structure's rate for each renewal."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -72,6 +73,12 @@ class RatingBasis:
             f'There are no claims to fit a {self.leg.name} on. Use target = "frequency".',
             attrgetter("panel"),
         )
+
+
+def tariff_of(bases: Iterable[RatingBasis], history: History) -> Floats | None:
+    """The product of the legs' priors, for each profile."""
+    rates = [basis.prior.rates(history) for basis in bases if basis.prior]
+    return np.prod(rates, axis=0) if rates else None
 
 
 def fit_prior(adjusted: Adjusted, plan: Plan) -> tuple[RatingBasis, ...]:

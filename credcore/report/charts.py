@@ -136,6 +136,8 @@ def _lines(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
         y, label = np.array(exhibit.column(series), dtype=float), exhibit.columns[series].title
         axes.plot(x, y, color=colour, marker=marker, markersize=3.5, label=label, zorder=9 - n)
     axes.set(xscale="log" if chart.log_x else "linear", yscale="log" if chart.log_y else "linear")
+    if exhibit.columns[chart.series[0]].style == "percent" and not chart.log_y:
+        axes.set_ylim(0, max(axes.get_ylim()[1], 0.05))
     is_whole = exhibit.columns[0].style == "year"
     axes.xaxis.set_major_locator(
         LogLocator(subs=(1, 2, 5))

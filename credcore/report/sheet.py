@@ -72,6 +72,7 @@ def _in_words(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[str]:
     elif found.modifier is not None:
         span = f"{years[0]} to {years[-1]}" if years[1:] else years[0]
         gap = f"{abs(found.modifier - 1):.1%} {'above' if found.modifier > 1 else 'below'}"
+        gap = "level with" if gap.startswith("0.0%") else gap
         yield f"With its record of {span}, its expected claims are {gap} the tariff's for a risk like it."
     if dropped := [rating.cover for rating in found.covers if rating not in covers]:
         yield f"It does not renew {listed(dropped)}."

@@ -18,7 +18,7 @@ STEPS = {
     "cost_per_claim": "cost of a claim",
     "starting_rate": "starting rate for a risk like it",
     "own_severity": "the size of its own claims",
-    "own_experience": "its own claims record",
+    "own_experience": "its own record, and the weight that it gets",
     "covers": "covers taken or dropped",
     **COMPONENTS,
 }
@@ -98,7 +98,10 @@ def outcome_in_words(found: Outcome) -> str:
     if total.missed:
         what = {"claims": "number of claims", "capped": "capped amount"}.get(total.missed, "amount")
         return f"{words} The {what} is off by more than chance."
-    return f"{words} That is within chance{f', except for {places}' * bool(places)}."
+    _, low, high = found.sharpest(total)
+    is_near = low is not None and high is not None and not low <= 1 <= high
+    verdict = "unusual, but short of the stricter test for a miss" if is_near else "within chance"
+    return f"{words} That is {verdict}." + f" Off by more than chance: {places}." * bool(places)
 
 
 def rate_decimals(rate: float) -> int:

@@ -4,6 +4,7 @@ from functools import partial
 
 import polars as pl
 
+from credcore.compute.frames import LEAST_WEIGHT
 from credcore.experience.segments import Segments
 from credcore.pricing.renewing import renewal_shares
 from credcore.review.revisit import Seen
@@ -19,16 +20,28 @@ def premiums_by(
     A contract's premium is shared by expected losses. With `is_charged`, only those contracts count
     whose current premium is known.
     """
+    with seen.inputs.warehouse.read() as session:
+        priced = session.frame(script("queries/cover_adequacy"), run=run.run_no)
+    if is_charged:
+        # Each cover bears its own loadings, which the shares in the views do not tell apart.
+        loadings = {c.plan.cover or "": c.plan.config.premium for c in seen.covers}
+        kept = {name: 1 - own.expenses - own.profit for name, own in loadings.items()}
+        alone = (pl.col("pure_premium") / pl.col("cover").fill_null("").replace_strict(kept)).clip(
+            LEAST_WEIGHT
+        )
+        priced = priced.filter("is_charged").with_columns(
+            pl.col("technical_premium", "premium") * alone / alone.sum().over("contract_key")
+        )
+    else:
+        priced = priced.with_columns(premium="own_premium")
     cells = []
     for cover in seen.covers:
-        with seen.inputs.warehouse.read() as session:
-            priced = session.frame(
-                script("queries/cover_adequacy"), run=run.run_no, cover=cover.plan.cover
-            )
         shares = pl.concat(cover.history.map(partial(renewal_shares, cover.bases, segments)))
         shares = shares if segments else shares.with_columns(level=pl.lit(cover.plan.cover))
         cells.append(
-            shares.join(priced.filter("is_charged") if is_charged else priced, on="contract_key")
+            shares.join(
+                priced.filter(pl.col("cover").eq_missing(cover.plan.cover)), on="contract_key"
+            )
         )
     totals = (
         pl.concat(cells)

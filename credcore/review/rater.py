@@ -11,7 +11,7 @@ import polars as pl
 from credcore.checks import Refusal, ranked
 from credcore.checks.quotes import flags_of, repeated_rows
 from credcore.components import Grain
-from credcore.config import DEFAULT_FILE, Config
+from credcore.config import DEFAULT_FILE, Config, Source
 from credcore.errors import Caution, InputError
 from credcore.experience.earning import Calendar
 from credcore.intake.layout import Kind
@@ -21,11 +21,11 @@ from credcore.pricing.plan import Plan
 from credcore.pricing.quoting import Quoted, quote
 from credcore.pricing.shares import unit_premiums
 from credcore.review.fits import fits_of
-from credcore.warehouse import earned, runs
-from credcore.warehouse.files import Warehouse
+from credcore.warehouse import earned, editions, runs
 from credcore.warehouse.runs import PricedRun
 
 _FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
+_HOW_WRITTEN = {*Source.model_fields, "empty_as_zero"} - {"path", "url", "query", "where"}
 _MODIFIER = pl.when(pl.col("prior_rate") > 0).then(pl.col("rate") / pl.col("prior_rate"))
 
 
@@ -35,20 +35,23 @@ class Rater:
     Once open, it needs no warehouse and never changes, so threads may share it.
     """
 
-    def __init__(self, warehouse: Warehouse, run: PricedRun) -> None:
+    def __init__(self, project: Project, run: PricedRun) -> None:
+        warehouse = project.warehouse
         self._run, self._fits = run, fits_of(warehouse, run)
         with warehouse.read() as session:
             last_year = earned.last_year(session, run.edition_id) or 0
             calendar = Calendar(last_year, None)._replace(
                 **earned.calendar(session, run.edition_id)
             )
-        self._plan = Plan.of(_for_quotes(run.settings))
+            conventions = editions.conventions(session, run.edition_id)
+        self._plan = Plan.of(_for_quotes(run.settings, project.config))
         self._reader = ProspectReader(
             self._plan,
             tuple(self._fits),
             calendar,
             run.rating_year,
             last_year >= run.rating_year,
+            conventions,
         )
 
     @classmethod
@@ -58,7 +61,7 @@ class Rater:
         with project.warehouse.read() as session:
             portfolio = project.config.portfolio
             found = runs.latest(session, portfolio) if run is None else runs.find(session, str(run))
-        return cls(project.warehouse, found)
+        return cls(project, found)
 
     @property
     def run_id(self) -> str:
@@ -77,9 +80,19 @@ class Rater:
         The rows are as in the view premiums, or `by` that of covers or of units. `flags` says what
         is doubtful about a risk, and `warnings` what is about the input as a whole.
         """
-        quotes = quotes_by(self, policies, claims, renewals)
+        quotes = self._price(policies, claims, renewals)
         said = " ".join(warning.message for warning in quotes.warnings) or None
         return quotes.table(by).with_columns(warnings=pl.lit(said, pl.String))
+
+    def _price(self, policies: Any, claims: Any, renewals: Any) -> Quotes:
+        sources: dict[Kind, Any] = {"policies": policies, "claims": claims, "renewals": renewals}
+        try:
+            given = self._reader.read({kind: s for kind, s in sources.items() if s is not None})
+        except Refusal as refusal:
+            raise InputError(f"{refusal.causes} Nothing was quoted.") from None
+        quoted = quote(self._plan, self._fits, given.covers, given.renewals, given.has_losses)
+        flags = flags_of(quoted, given.has_losses, given.by_year)
+        return Quotes(self._run, quoted, flags, ranked([*given.warnings, *repeated_rows(quoted)]))
 
 
 @dataclass(frozen=True)
@@ -158,23 +171,24 @@ class Quotes:
         return pl.concat(tables, how="vertical_relaxed").sort("contract", "cover", "unit")
 
 
-def quotes_by(rater: Rater, policies: Any, claims: Any, renewals: Any) -> Quotes:
-    sources: dict[Kind, Any] = {"policies": policies, "claims": claims, "renewals": renewals}
-    try:
-        given = rater._reader.read({kind: s for kind, s in sources.items() if s is not None})
-    except Refusal as refusal:
-        raise InputError(f"{refusal.causes} Nothing was quoted.") from None
-    quoted = quote(rater._plan, rater._fits, given.covers, given.renewals, given.has_losses)
-    flags = flags_of(quoted, given.has_losses, given.by_year)
-    return Quotes(rater._run, quoted, flags, ranked([*given.warnings, *repeated_rows(quoted)]))
+def quote_files(project: Project, run: PricedRun, *files: Path | None) -> Quotes:
+    """All that there is to say of them, where `Rater.quote` gives one table."""
+    return Rater(project, run)._price(*files)
 
 
 def _if_there(rows: pl.DataFrame, name: str, dtype: type[pl.DataType] = pl.Float64) -> pl.Expr:
     return pl.col(name) if name in rows else pl.lit(None, dtype).alias(name)
 
 
-def _for_quotes(config: Config) -> Config:
-    """Without what rests on an agreement with a customer, and the columns that no price needs."""
+def _for_quotes(config: Config, today: Config) -> Config:
+    """Without what rests on an agreement with a customer, and the columns that no price needs.
+
+    How files are written is taken from today's config, so that an error's advice can be followed.
+    """
+    for kind in ("policies", "claims", "renewals") if today.portfolio == config.portfolio else ():
+        if (then := getattr(config, kind)) and (now := getattr(today, kind)):
+            how = now.model_dump(include=_HOW_WRITTEN, exclude_defaults=True)
+            config = config.model_copy(update={kind: then.model_copy(update=how)})
     agreed = dict.fromkeys(["max_increase", "max_decrease", "current_rate", "overrides"])
     covers = {
         name: cover.model_copy(

@@ -10,26 +10,25 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import polars as pl
 
-from credcore.checks import SOME, ranked
+from credcore.checks import ranked
 from credcore.checks.premiums import Priced
 from credcore.checks.run import check_prices
 from credcore.checks.subjects import Book, Rated
 from credcore.components import TECHNICAL
 from credcore.compute.scratch import temporary_folder
-from credcore.errors import Caution, InputError, naming_cover, of_cover
+from credcore.errors import InputError, naming_cover
 from credcore.experience.adjustment import adjust_experience
 from credcore.experience.book import build_panel
 from credcore.experience.segments import Segments
 from credcore.loading.delivery import unloaded_files
 from credcore.loading.project import Project
-from credcore.pricing import scores
 from credcore.pricing.backtest import held_out_rates
 from credcore.pricing.estimate import fit_model
 from credcore.pricing.forecast import forecast_rates
 from credcore.pricing.premium import Premiums, price_contracts
 from credcore.pricing.rating import fit_prior
 from credcore.pricing.renewing import renewal_shares
-from credcore.pricing.scores import Fold
+from credcore.review.scenario_scores import HeldOut, scored
 from credcore.review.scenarios import Scenario, overruled, scenarios_of
 from credcore.run.inputs import (
     Cover,
@@ -52,6 +51,7 @@ class Result(Record):
     """Totals are over the contracts in force. Changes are from the first scenario."""
 
     settings: dict[str, Any]
+    rating_year: int
     is_money: bool
     contracts_in_force: int
     total_pure_premium: float
@@ -76,7 +76,7 @@ def what_if(
 ) -> WhatIf:
     scenarios = scenarios_of(project.config, asked)
     warnings = [*unloaded_files(project), *overruled(project.config, list(scenarios[0].settings))]
-    found: dict[int, Row] = {}
+    found = {}
     with temporary_folder() as scratch:
         desk = _Desk(project, scratch, year, backtest, by)
         # Those that share their early steps come together, so that one result of each step will do.
@@ -88,16 +88,16 @@ def what_if(
                 found[n] = desk.price(scenarios[n])
             except InputError as error:
                 raise InputError(f"With {scenarios[n].name}: {error}") from None
-    results = [found[n] for n in range(len(scenarios))]
-    notes = _add_scores(results) if backtest else []
-    shared = [w for w in results[0]["warnings"] if all(w in own["warnings"] for own in results)]
+    results, held_out = zip(*(found[n] for n in range(len(scenarios))), strict=True)
+    scores, notes = scored(held_out) if backtest else ([[]] * len(results), [])
+    shared = [w for w in results[0].warnings if all(w in own.warnings for own in results)]
     return WhatIf(
-        rating_year=results[0]["rating_year"],
+        rating_year=results[0].rating_year,
         scenarios=[
-            Result.model_validate(
-                own | {"warnings": [w for w in own["warnings"] if w not in shared]}
+            own.model_copy(
+                update={"scores": rows, "warnings": [w for w in own.warnings if w not in shared]}
             )
-            for own in results
+            for own, rows in zip(results, scores, strict=True)
         ],
         warnings=[*(warning.shown for warning in [*warnings, *notes]), *shared],
     )
@@ -128,7 +128,7 @@ class _Desk:
         self.first: pl.DataFrame | None = None
         self.segments: list[Segments] | None = None
 
-    def price(self, scenario: Scenario) -> Row:
+    def price(self, scenario: Scenario) -> tuple[Result, dict[str | None, HeldOut]]:
         inputs = self._inputs(scenario)
         rated, folds = zip(*(self._rate(inputs, cover) for cover in inputs.covers), strict=True)
         premiums = price_contracts(
@@ -143,35 +143,28 @@ class _Desk:
         )
         changes = (both["premium_right"] / both["premium"] - 1).to_numpy()
         total, before = _total(table["premium"]), _total(self.first["premium"])
-        known = (
-            table.drop_nulls("current_premium")
-            if "current_premium" in table and inputs.plan.is_money
-            else table.clear()
-        )
         warnings = check_prices(Priced(inputs.plan.config, rated, premiums))
-        return {
-            "rating_year": inputs.years.rating,
-            "settings": scenario.settings,
-            "is_money": inputs.plan.is_money,
-            "contracts_in_force": table.height,
-            "total_pure_premium": _total(table["pure_premium"]),
-            "total_technical_premium": _total(table["technical"]),
-            "total_premium": total,
-            "adequacy": _total(known["current_premium"]) / _total(known["technical"])
-            if _total(known["technical"])
-            else None,
-            "change": total / before - 1 if before else None,
-            "spread": dict(zip(map(str, QUANTILES), np.quantile(changes, QUANTILES), strict=True))
+        spread = (
+            zip(map(str, QUANTILES), np.quantile(changes, QUANTILES), strict=True)
             if len(changes)
-            else {},
-            "by": self._by(inputs, rated, premiums),
-            "scores": [],
-            "folds": {
-                own.rates.cover: (own.book.plan.legs, f)
-                for own, f in zip(rated, folds, strict=True)
-            },
-            "warnings": [w.shown for w in ranked(warnings) if w.code != "auto_choice"],
-        }
+            else ()
+        )
+        result = Result(
+            settings=scenario.settings,
+            rating_year=inputs.years.rating,
+            is_money=inputs.plan.is_money,
+            contracts_in_force=table.height,
+            total_pure_premium=_total(table["pure_premium"]),
+            total_technical_premium=_total(table["technical"]),
+            total_premium=total,
+            adequacy=_adequacy(table) if inputs.plan.is_money else None,
+            change=total / before - 1 if before else None,
+            spread=dict(spread),
+            by=self._by(inputs, rated, premiums),
+            scores=[],
+            warnings=[w.shown for w in ranked(warnings) if w.code != "auto_choice"],
+        )
+        return result, {cover.rates.cover: own for cover, own in zip(rated, folds, strict=True)}
 
     def _inputs(self, scenario: Scenario) -> Inputs:
         warehouse = self.project.warehouse
@@ -180,7 +173,7 @@ class _Desk:
             inputs = resolve_inputs(session, warehouse, scenario.plan, None, self.year)
         return replace(inputs, scratch=self.scratch).showing(self.by, "ingest")
 
-    def _rate(self, inputs: Inputs, cover: Cover) -> tuple[Rated, list[Fold]]:
+    def _rate(self, inputs: Inputs, cover: Cover) -> tuple[Rated, HeldOut]:
         plan, config, settings = cover.plan, cover.plan.config, list[object]()
 
         def step(work: Callable[..., T], rests_on: object, *arguments: object) -> T:
@@ -211,7 +204,9 @@ class _Desk:
                 forecast_rates, config.premium.current_rate, fit, adjusted.partitions, plan
             )
         files = [load for load, _ in inputs.loads]
-        return Rated(Book(plan, history, files), adjusted, fit, rates), folds
+        return Rated(Book(plan, history, files), adjusted, fit, rates), HeldOut(
+            (plan.legs[-1].loss, plan.legs[0].weight), folds
+        )
 
     def _by(self, inputs: Inputs, covers: Sequence[Rated], premiums: Premiums) -> list[Row]:
         if self.segments is None:
@@ -251,45 +246,7 @@ def _total(values: pl.Series) -> float:
     return float(values.to_numpy().sum())
 
 
-def _add_scores(results: list[Row]) -> list[Caution]:
-    """All are scored on the years that all hold out, against the first one's actual losses."""
-    notes = []
-    for cover, (_, first) in results[0]["folds"].items():
-        own = [result["folds"][cover] for result in results]
-        by_year = [{fold.year: fold for fold in folds} for _, folds in own]
-        are_alike = len({(of_one[0].weight, of_one[-1].loss) for of_one, _ in own}) == 1
-        shared = [
-            replace(
-                fold,
-                rates={str(n): folds[fold.year].rates["own"] for n, folds in enumerate(by_year)},
-            )
-            for fold in first
-            if are_alike
-            and all(
-                fold.year in folds and np.array_equal(folds[fold.year].keys, fold.keys)
-                for folds in by_year
-            )
-        ]
-        if not shared:
-            why = (
-                "hold out no year in common"
-                if are_alike
-                else "forecast different things. Set one model.target for all"
-            )
-            notes.append(
-                Caution(
-                    "not_scored",
-                    of_cover(cover, f"The scenarios are not scored: they {why}."),
-                    SOME,
-                )
-            )
-            continue
-        pooled = scores.table(shared).filter(
-            pl.col("year").is_null(), ~pl.col("metric").str.contains("decile")
-        )
-        for n, result in enumerate(results):
-            metrics = dict(pooled.filter(model=str(n))["metric", "value"].rows())
-            result["scores"].append(
-                {"cover": cover, "years": [fold.year for fold in shared], **metrics}
-            )
-    return notes
+def _adequacy(table: pl.DataFrame) -> float | None:
+    known = table.drop_nulls("current_premium") if "current_premium" in table else table.clear()
+    technical = _total(known["technical"])
+    return _total(known["current_premium"]) / technical if technical else None

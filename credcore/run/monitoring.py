@@ -9,11 +9,12 @@ import polars as pl
 from credcore.checks import NONE
 from credcore.checks.outcomes import OUTCOME
 from credcore.compute.partitions import LOCAL, Partitions, Workers
-from credcore.errors import Caution, InputError
+from credcore.errors import Caution, CredcoreError, InputError
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.history import History, Rows, build_history
+from credcore.pricing.expected import PricedCover
 from credcore.pricing.fit import BookFit
-from credcore.pricing.outcomes import PricedCover, outcomes
+from credcore.pricing.outcomes import outcomes
 from credcore.pricing.plan import LEGS
 from credcore.pricing.prior import FittedPrior, estimate_prior
 from credcore.run.inputs import Cover, Inputs, is_comparable, read_rows
@@ -45,6 +46,15 @@ def monitor_last_year(
         warnings = OUTCOME.warnings(found.outcome)
     except InputError as refusal:
         warnings = [Caution("not_monitored", str(refusal), NONE)]
+    except CredcoreError:
+        raise
+    except (
+        Exception
+    ) as fault:  # The new prices do not rest on this step, and must not wait for a mend.
+        message = (
+            f"Last year's prices could not be tested ({fault!r}). `credcore monitor` shows more."
+        )
+        warnings = [Caution("not_monitored", message, NONE)]
     with run.warehouse.write() as session, session.transaction():
         runs.add_warnings(session, run.record, warnings)
         if found:
@@ -155,7 +165,13 @@ def _priced(
                 for leg in legs
             ]
     rates, cost = extract.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
-    cap = run.settings.of_cover(rated.cover).experience.cap if config.has_amounts else None
+    # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
+    then = run.settings.of_cover(rated.cover)
+    cap = (
+        then.experience.cap
+        if config.has_amounts and then.has_claim_sizes == config.has_claim_sizes
+        else None
+    )
     spread = parameters["excess_spread"] if cap else 1.0
     return PricedCover(
         rated.cover, rated.target, rates, cost, priors, past, developed, cap, spread, book

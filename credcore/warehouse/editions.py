@@ -1,5 +1,6 @@
 """Editions: which load is current for which year, and what is odd about those loads together."""
 
+import json
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -122,6 +123,14 @@ def year_forms(session: Session, load_ids: Iterable[int]) -> dict[str, set[str |
     own = "from _store.loads where list_contains($loads, load_id) group by kind"
     found = session.rows(f"select kind, {forms} {own}", loads=list(load_ids))
     return {row["kind"]: set(row["forms"]) for row in found}
+
+
+def conventions(session: Session, edition: int) -> dict[str, str]:
+    """The order of dates and the decimal mark, where all the loads that show one agree."""
+    own = "select read_as from _store.loads where list_contains($loads, load_id)"
+    found = [json.loads(how) for how in session.column(own, loads=list(load_ids(session, edition)))]
+    values = {key: {how[key] for how in found if key in how} for key in ("date_order", "decimal")}
+    return {key: own.pop() for key, own in values.items() if len(own) == 1}
 
 
 def unplaced_renewals(session: Session, edition: int) -> list[Row]:

@@ -1,10 +1,5 @@
--- A cover's share of each contract in force, whose technical premium is shared like its premium.
-select
-    contract_key,
-    own.pure_premium,
-    whole.technical * coalesce(own.pure_premium / nullif(whole.pure_premium, 0), own.premium / nullif(whole.premium, 0), 0)
-        as technical_premium,
-    own.premium,
+-- The covers in force, each with its contract's technical premium and premium.
+select contract_key, cover, own.pure_premium, own.premium as own_premium, technical_premium, whole.premium,
     whole.current_premium is not null as is_charged
-from (from _store.cover_prices where run_no = $run and cover is not distinct from $cover and in_force) as own
-join (select *, {technical} as technical from _store.premiums where run_no = $run) as whole using (contract_key);
+from (from _store.cover_prices where run_no = $run and in_force) as own
+join (select *, {technical} as technical_premium from _store.premiums where run_no = $run) as whole using (contract_key);

@@ -21,7 +21,7 @@ comment on column monitoring.level is 'The cover, the decile of the rate, the qu
 comment on column monitoring.contracts is 'Those that the run priced, and that earned exposure in the group.';
 comment on column monitoring.exposure is 'What they earned.';
 comment on column monitoring.claims is 'Their number of claims, developed.';
-comment on column monitoring.expected_claims is 'At the run''s frequencies; NULL if it had none.';
+comment on column monitoring.expected_claims is 'At the run''s frequencies or, if it priced a cost, at the contracts'' own past ones.';
 comment on column monitoring.amount is 'Their losses, developed and not capped.';
 comment on column monitoring.expected_amount is 'At the run''s rates; NULL if they were no money.';
 comment on column monitoring.largest is 'The largest actual of any one contract.';

@@ -3,8 +3,10 @@
 from typing import get_args
 
 import numpy as np
+import polars as pl
 import pytest
 
+from credcore import Rater
 from credcore.checks.premiums import Priced
 from credcore.checks.run import check_prices
 from credcore.checks.subjects import Book, Rated
@@ -128,3 +130,47 @@ def test_six_covers_are_priced_from_the_config_that_init_writes(real_data, folde
     assert folder.sql("select count(*) from rejected_rows").item() == 9
     totals = folder.sql("select sum(claims), sum(amount) from load_totals").row(0)
     assert totals == pytest.approx((8_199, 116_802_694.48), rel=1e-12)
+
+
+def test_a_year_at_the_desk_of_the_wisconsin_fund(real_data, folder):
+    policies, claims = (
+        pl.read_csv(real_data / f"lgpif/{name}.csv", infer_schema=False)
+        for name in ("WiscPropFund", "CLAIMLEVEL")
+    )
+
+    def deliver(last):
+        folder.write(policies.filter(pl.col("Year") <= last)).write(
+            claims.filter(pl.col("Year") <= last), "claims.csv"
+        )
+
+    deliver("2009")
+    folder.configure(
+        WISCONSIN | {"premium": "Premium"},
+        claims={"path": "claims.csv", "contract": "PolicyNum", "year": "Year", "amount": "Claim"},
+        experience={"cap": 100_000},
+        prior={"factors": ["EntityType"], "log": ["BCcov", "Deduct"]},
+    )
+    run = folder.json("reprice")
+    assert (
+        run["adequacy"]["current_premium"]
+        == policies.filter(Year="2009")["Premium"].cast(float).sum()
+    )
+    uncapped, capped = folder.json("compare", "--set", "experience.cap=none,100000", "--backtest")[
+        "scenarios"
+    ]
+    assert capped["total_premium"] == pytest.approx(run["total_premium"])
+    assert uncapped["scores"][0]["deviance_gap"] > 2 * uncapped["scores"][0]["deviance_gap_se"]
+    own = (rows.filter(pl.col("Year") < "2010", PolicyNum="120012") for rows in (policies, claims))
+    priced = folder.premiums()
+    assert (
+        Rater.open(folder.config).quote(*own)["premium"].item()
+        == priced.filter(contract="120012")["premium"].item()
+    )
+    deliver("2010")
+    folder.text("ingest")
+    found, seen = folder.json("monitor"), pl.col("PolicyNum").is_in(priced["contract"].implode())
+    assert found["contracts"] == 1_094
+    assert found["actual"] == pytest.approx(
+        claims.filter(seen, Year="2010")["Claim"].cast(float).sum()
+    )
+    assert found["largest"] == pytest.approx(12_922_217.84)

@@ -1,28 +1,17 @@
-import shutil
-
 import openpyxl
 import polars as pl
-import pytest
-from playwright.sync_api import sync_playwright
 
 from tests.folder import CLAIMS, Folder, simulated_files
 
 SCRIPT = "<script>document.title = 'ran'</script>"
 
 
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        quiet = ["--disable-background-networking", "--disable-quic"]
-        yield playwright.chromium.launch(executable_path=chromium, args=quiet).new_page()
-
-
 def test_the_report_draws_offline_and_keeps_users_text_as_text(folder, page):
     policies, claims = (f.with_columns(pl.col("contract") + SCRIPT) for f in simulated_files())
-    folder.write(policies.with_columns(pl.col("region") + SCRIPT)).write(claims, "claims.csv")
+    policies = policies.with_columns(pl.col("region") + SCRIPT, paid=pl.col("exposure") * 300)
+    folder.write(policies).write(claims, "claims.csv")
     folder.configure(
+        {"premium": "paid"},
         portfolio=SCRIPT,
         claims=CLAIMS,
         prior={"factors": ["region"]},
@@ -46,7 +35,18 @@ def test_the_report_draws_offline_and_keeps_users_text_as_text(folder, page):
     assert SCRIPT in page.title()
     assert SCRIPT in page.locator("article", has_text="Largest movers").inner_text()
     assert f"{total:,.0f}"[:5] in page.locator("header").inner_text()
+    opening = page.locator("header").inner_text()
+    charged = 300 * policies.filter(year=2022)["exposure"].sum()
+    assert f"charged {charged:,.0f}, which is {charged / total:.1%} of its technical" in opening
+    assert "In 2022," in opening
+    assert SCRIPT in page.locator("article", has_text="Adequacy by region").inner_text()
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 673, "height": 1000})  # A4, within its margins
+    assert page.evaluate("document.documentElement.scrollWidth") <= 673
     for title in (
+        "Who would move",
+        "quintile of the modifier",
+        "region",
         "Spread of rate",
         "Credibility against",
         "Lift",

@@ -58,7 +58,8 @@ def test_a_terms_premium_becomes_a_years(folder, basis, expected):
 
 
 def test_a_fleet_is_charged_for_the_vehicles_that_stay(folder):
-    rows = "F,truck,2022-01-01,2022-03-14,1000\nF,car,2022-01-01,2022-12-31,400\nF,van,2022-10-20,2022-12-31,120\n"
+    rows = "F,truck,2022-01-01,2022-03-14,1000\nF,car,2022-01-01,2022-12-31,400\n"
+    rows += "F,van,2022-10-20,2022-12-31,120\n"
     folder.write("contract,unit,start,end,paid,amount\n" + rows.replace("\n", ",0\n"))
     assert current(folder.configure(DATED | {"unit": "unit"}, model=GIVEN)) == {
         "F": pytest.approx(400 + 600)
@@ -123,3 +124,30 @@ def test_adequacy_by_an_attribute_within_contracts_follows_each_rows_own_premium
     assert columns["kind"] == ("(several)", "van")
     assert (columns["expenses"], columns["minimum"]) == ((600, 600), (500, 500))
     assert 'Did you mean "kind"' in folder.refusal("export", file, "--by", "kinds")
+
+
+def test_listed_units_keep_their_own_premiums_and_a_new_one_follows_the_tariff(folder):
+    rows = (f"{c},2022,1,0,{unit}\n" for c in "AB" for unit in ("car,1,500", "truck,4,2500"))
+    folder.write("contract,year,exposure,amount,unit,tariff,paid\n" + "".join(rows))
+    folder.write("contract,unit,exposure,tariff\nA,truck,1,4\nB,car,1,1\nB,new car,1,1\n", "r.csv")
+    mapping = {"claims": None, "premium": "paid", "unit": "unit"}
+    folder.configure(mapping, prior={"column": "tariff"}, model=GIVEN, renewals={"path": "r.csv"})
+    assert current(folder) == {"A": 2500, "B": 500 + 3000 / 5}
+
+
+def test_a_change_that_holds_only_the_additional_premium_is_warned_of(folder):
+    rows = "F,2022-01-01,2022-12-31,10,8000,0\nF,2022-07-01,2022-12-31,12,800,0\n"
+    folder.write(f"contract,start,end,cars,paid,amount\n{rows}")
+    mapping = DATED | {"unit": "contract", "exposure": "cars", "exposure_basis": "in-force"}
+    current(folder.configure(mapping, model=GIVEN))
+    assert "line 3" in folder.warnings()["premium_as_change"]
+
+
+def test_each_covers_technical_premium_has_its_own_loadings(folder):
+    folder.write("contract,year,cover,amount,paid\nA,2022,fire,5,900\nA,2022,theft,5,900\n")
+    covers = {"theft": {"premium": {"expenses": 0.5}}}
+    mapping = {"claims": None, "exposure": None, "cover": "cover", "premium": "paid"}
+    folder.configure(mapping, covers=covers, model=GIVEN, premium={"expenses": 0.2}).reprice()
+    folder.text("export", file := folder.path / "x.xlsx")
+    technical = {row[0]: row[3] for row in openpyxl.load_workbook(file)["Adequacy"].values}
+    assert (technical["fire"], technical["theft"]) == pytest.approx((1000, 1600))

@@ -62,3 +62,16 @@ def test_diff_says_when_the_old_settings_do_not_fit_the_new_data(book, policies)
     found = book.json("diff", 1, 2)
     assert found["split"] is None
     assert 'without the column "size"' in found["split_note"]
+
+
+def test_diff_puts_a_renewals_file_down_to_who_renews_and_at_what_exposure(book):
+    before = book.reprice().filter("in_force")
+    book.write(before.head(20).select("contract", pl.col("exposure") * 2), "renewals.csv")
+    book.configure(renewals={"path": "renewals.csv"}).reprice("--draft")
+    found, kept = book.json("diff", 1, 2), before["premium"].head(20).sum()
+    gone = kept - before["premium"].sum()
+    assert found["split"] == pytest.approx(
+        {"data": kept + gone, "parameters": 0, "settings": 0}, abs=0.2
+    )
+    assert (found["renewal"]["gone"], found["renewal"]["exposure"]) == pytest.approx((gone, kept))
+    assert "of which who renews" in book.text("diff", 1, 2)

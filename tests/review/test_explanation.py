@@ -1,4 +1,7 @@
+import re
+
 import numpy as np
+import polars as pl
 import pytest
 
 from tests.folder import CLAIMS
@@ -61,3 +64,35 @@ def test_a_contracts_own_claim_size_is_explained(book, policies):
     assert explained["starting_rate"] == pytest.approx(both["prior_rate"][0])
     assert explained["severity"] == pytest.approx(own["rate"].item())
     assert explained["severity_credibility"] == pytest.approx(own["credibility"].item())
+
+
+def test_capped_losses_and_the_large_loss_load_are_shown_apart(book, claims):
+    book.configure(claims=CLAIMS, experience={"cap": 1500}).reprice()
+    found, capped = book.json("explain", "005"), claims.with_columns(pl.col("amount").clip(0, 1500))
+    own, spread = (
+        capped.filter(contract="005")["amount"].sum(),
+        claims["amount"].sum() / capped["amount"].sum(),
+    )
+    sums = [sum(year[name] for year in found["history"]) for name in ("capped", "large_loss_load")]
+    assert sums == pytest.approx([own, own * (spread - 1)])
+    assert found["large_loss_load"] == pytest.approx(found["pure_premium"] * (1 - 1 / spread))
+    assert "large-loss load" in book.text("explain", "005")
+
+
+def test_a_rate_on_a_sum_insured_keeps_its_digits(book, policies):
+    priced = (
+        book.write(policies.with_columns(pl.col("exposure") * 1e9))
+        .configure({"amount": None})
+        .reprice()
+    )
+    (printed,) = re.findall(r"rate, give or take \S+ +(\S+)", book.text("explain", "005"))
+    assert float(printed) == pytest.approx(priced.filter(contract="005")["rate"].item(), rel=1e-3)
+
+
+def test_a_shared_warehouse_says_whose_contract_is_explained(book):
+    for name, fixed in (("motor", 0), ("fire", 100)):
+        book.configure(portfolio=name, premium={"fixed": fixed}).text("reprice")
+    shared = "explain", "005", "--warehouse", book.warehouse
+    assert 'this is portfolio "fire". --portfolio names another: motor' in book.run(*shared).err
+    found = book.json(*shared, "--portfolio", "motor")
+    assert (found["portfolio"], "fixed" in found["components"]) == ("motor", False)

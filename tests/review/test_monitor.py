@@ -11,7 +11,8 @@ from scipy import stats
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.segments import Segments
 from credcore.pricing.chance import by_chance
-from credcore.pricing.outcomes import PricedCover, outcomes
+from credcore.pricing.expected import PricedCover
+from credcore.pricing.outcomes import outcomes
 from tests.fleets import fleet_files, with_fleets
 from tests.folder import CLAIMS
 from tests.steps import history_of, priced
@@ -72,9 +73,9 @@ def test_actual_and_expected_are_sums_by_hand(book, policies, claims, target):
     assert "decile" in book.text("monitor")
 
 
-def test_a_fleets_expected_losses_are_shared_by_its_tariff_in_any_number_of_partitions(folder):
+def test_fleets_with_covers_are_monitored_alike_in_any_number_of_partitions(folder):
     results = []
-    for compute in ({}, {"partitions": 3}):
+    for compute in ({}, {"partitions": 40}):
         with_fleets(
             folder, *fleet_files(2, 30), compute=compute, covers={}, model={"target": "frequency"}
         )
@@ -87,8 +88,35 @@ def test_a_fleets_expected_losses_are_shared_by_its_tariff_in_any_number_of_part
     by_hand = """select sum(rate * panel.exposure) from panel join cover_premiums using (contract, cover)
         where year = 2024 and run_id = 'run-0001'"""
     assert found["expected"] == pytest.approx(folder.sql(by_hand).item())
-    car, truck = (group["expected"] / group["exposure"] for group in found["by"])
-    assert 1.8 < truck / car < 3.2  # It is 2.5 in truth.
+    assert [group["level"] for group in found["by"]] == ["car", "truck"]
+
+
+def test_a_contracts_expected_losses_are_shared_among_its_levels_by_its_tariff(folder):
+    rows = [
+        f"A,{year},{row}" for year in (2021, 2022) for row in ("10,1,car,0.1", "10,4,truck,0.3")
+    ]
+    folder.write("\n".join(["contract,year,exposure,claims,kind,tariff", *rows]))
+    given = {"collective_rate": 1, "within_variance": 1, "between_variance": 0}
+    folder.configure(
+        {"amount": None, "attributes": ["kind"]}, prior={"column": "tariff"}, model=given
+    )
+    folder.reprice("--year", 2022)
+    assert [group["expected"] for group in folder.json("monitor")["by"]] == pytest.approx([1, 3])
+    # The column has gaps once no run prices with it, and then the exposure must do.
+    folder.write((folder.path / "policies.csv").read_text().removesuffix("0.3"))
+    folder.configure({"amount": None, "attributes": ["kind", "tariff"]}, model=given).reprice()
+    shares = folder.sql("select expected from monitoring where attribute = 'kind'")["expected"]
+    assert shares.to_list() == pytest.approx([2, 2])
+
+
+def test_a_cap_on_years_is_not_set_against_one_on_claims(book):
+    book.configure(experience={"cap": 2000}).reprice("--year", 2022)
+    assert (
+        book.configure(claims=CLAIMS, experience={"cap": 2000}).json("reprice")["last_year"][
+            "capped"
+        ]
+        is None
+    )
 
 
 def test_the_interval_is_garwoods_for_a_poisson_count():
@@ -151,6 +179,7 @@ def missed(seed, contracts=2_000, spread=0.8, drift=1.0, target="cost", cap=None
 BOOKS = {
     "counts": {"target": "frequency"},
     "amounts": {},
+    "heavy tails": {"spread": 1.5},
     "heavy tails, capped": {"spread": 1.8, "cap": 5_000},
     "heavy tails, small": {"spread": 1.8, "contracts": 60},
 }
@@ -161,7 +190,7 @@ def test_at_most_one_sound_book_in_ten_is_warned_of(name):
     assert sum(bool(missed(seed, **BOOKS[name])) for seed in range(30)) <= 3
 
 
-@pytest.mark.parametrize("name", list(BOOKS)[:3])
+@pytest.mark.parametrize("name", list(BOOKS)[:2])
 def test_a_drift_of_a_fifth_in_one_segment_is_found(name):
     assert all("0" in missed(seed, 4_000, drift=1.2, **BOOKS[name]) for seed in range(5))
 

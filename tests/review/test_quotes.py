@@ -53,7 +53,10 @@ def test_a_contracts_own_rows_are_quoted_at_its_price(folder, name):
         for contracts in ((), ("005",), ("017",)):
             quotes = rater.quote(renamed(policies, *contracts), renamed(claims, *contracts))
             assert_priced_alike(quotes, premiums)
-            assert quotes.filter("in_force")["flags"].count() == quotes["warnings"].count() == 0
+            assert quotes["warnings"].count() == 0
+            assert quotes.filter(
+                "in_force", ~pl.col("flags").str.starts_with("Its loss runs have no")
+            ).is_empty()
 
 
 @pytest.mark.parametrize("first", range(0, len(SHAPES), 3))
@@ -151,7 +154,9 @@ def test_loss_runs_without_claims_earn_credit_and_no_loss_runs_do_not(rater, boo
     z = 40 / (40 + 4e6 / 1e5)
     book.write("contract,year,amount\n", "none.csv")
     for none in (frame("contract,year,amount\n"), book.path / "none.csv"):
-        assert rater.quote(past, none)["premium", "flags"].row(0) == ((1 - z) * 200 * 25, None)
+        premium, flags = rater.quote(past, none)["premium", "flags"].row(0)
+        assert premium == (1 - z) * 200 * 25
+        assert "no claim in 2021, 2022, where a risk like it has about 6" in flags
     one = frame("contract,year,amount\nP,2021,12000\n")
     assert rater.quote(past, one)["premium"].item() == (z * 300 + (1 - z) * 200) * 25
     for unknown in (
@@ -197,6 +202,7 @@ def test_threads_may_share_a_rater_and_pandas_will_do(rater, policies, claims):
         ({"size": None}, "size is empty"),
         ({"sector": "s9"}, "sector = s9 is not in the experience"),
         ({"exposure": 900}, "exposure lies beyond the experience"),
+        ({"exposure": 0.01}, "exposure lies below the experience"),
         ({"year": 2010}, "experience of 2010 is not used"),
         ({"year": 2021}, "priced as it last stood"),
         ({"amount": -50}, "less than 0"),
@@ -255,5 +261,77 @@ def test_new_cover_that_starts_after_the_valuation_is_priced_for_its_term(folder
     row |= {"start": date(2024, 11, 1), "end": date(2025, 10, 31)}
     (quote,) = rater.quote(pl.DataFrame([row | {"cover": "theft"}]), by="cover").to_dicts()
     assert (quote["cover"], quote["exposure"], quote["credibility"]) == ("theft", 2, 0)
-    with pytest.raises(InputError, match='no cover "thief". Did you mean "theft"'):
+    with pytest.raises(InputError, match='Did you mean "theft"'):
         rater.quote(pl.DataFrame([row | {"cover": "thief"}]))
+
+
+def test_a_change_to_a_running_term_is_not_taken_for_next_years_cover(folder):
+    policies, claims = fleet_files(3)
+    with_fleets(folder, policies, claims).reprice()
+    rater = Rater.open(folder.config)
+    fleet = policies.filter(pl.col("end") > date(2025, 3, 1))["contract"][0]
+    own, losses = renamed(policies, fleet), renamed(claims, fleet)
+    added = own.sort("end").tail(1).with_columns(vehicle=pl.lit("late"), start=date(2025, 2, 1))
+    before, after = (rater.quote(rows, losses) for rows in (own, pl.concat([own, added])))
+    assert after["premium"].item() == before["premium"].item()
+    assert "1 row after the end of the run's data" in after["warnings"].item()
+    late = losses.head(1).with_columns(day=date(2024, 12, 1))
+    assert (
+        "1 claim after 2024-09-30" in rater.quote(own, pl.concat([losses, late]))["warnings"].item()
+    )
+    assert rater.quote(own, losses.drop("vehicle"))["premium"].item() == pytest.approx(
+        before["premium"].item(), rel=0.1
+    )
+
+
+GIVEN = {"collective_rate": 100, "within_variance": 1, "between_variance": 0}
+
+
+def test_two_half_years_to_come_are_a_year_and_dates_are_read_like_the_books(folder):
+    folder.write("contract,start,end,amount\nA,01/02/2022,31/01/2023,5\n")
+    mapping = dict.fromkeys(["year", "exposure", "claims"]) | {"start": "start", "end": "end"}
+    folder.configure(mapping, model=GIVEN).reprice()
+    rater = Rater.open(folder.config)
+    halves = frame("contract,start,end\nP,2023-01-01,2023-06-30\nP,2023-07-01,2023-12-31\n")
+    assert rater.quote(halves)["premium"].item() == 100
+    (quote,) = rater.quote(frame("contract,start,end\nP,01/02/2023,01/04/2023\n")).to_dicts()
+    assert quote["exposure"] == pytest.approx(59 / 365)
+    assert 'read like the book: date_order = "dmy"' in quote["warnings"]
+
+
+def test_quarters_are_priced_for_a_year_or_flagged(folder):
+    header, quarters = (
+        "contract,year,exposure,amount\n",
+        [f"A,2022Q{n},3,300\n" for n in range(1, 5)],
+    )
+    folder.write(header + "".join(quarters)).configure({"claims": None}, model=GIVEN).reprice()
+    rater = Rater.open(folder.config)
+    assert (
+        rater.quote(frame(header + "".join(quarters) + "A,2023Q1,3,0\n"))["premium"].item() == 1200
+    )
+    assert rater.quote(frame(header + "N,2023Q1,3,\n"))["premium"].item() == 1200
+    assert (
+        "quarters of 2022 are not the book's"
+        in rater.quote(frame(header + "".join(quarters[:2])))["flags"].item()
+    )
+
+
+def test_a_prospect_needs_only_the_columns_of_its_own_covers_and_years(folder):
+    folder.write("contract,E2022,fire2022,theft2022\nA,5,5,7\n")
+    mapping = dict.fromkeys(["year", "claims", "amount"]) | {
+        "layout": "wide",
+        "exposure": "E{year}",
+    }
+    covers = {name: {"amount": name + "{year}"} for name in ("fire", "theft")}
+    folder.configure(mapping, covers=covers, model=GIVEN).text("reprice", "--draft")
+    quote = Rater.open(folder.config).quote(
+        frame("contract,E2022,E2023,fire2022\nP,5,6,0\n"), by="cover"
+    )
+    assert quote["cover", "premium"].rows() == [("fire", 600)]
+
+
+def test_losses_in_a_column_that_the_run_does_not_map_are_named(rater):
+    assert (
+        "has incurred, which"
+        in rater.quote(frame("contract,year,exposure,incurred\nP,2022,9,500\n"))["warnings"].item()
+    )

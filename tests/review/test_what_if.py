@@ -1,3 +1,4 @@
+from functools import wraps
 from itertools import product
 
 import polars as pl
@@ -89,14 +90,12 @@ def test_scores_are_those_of_a_backtest_and_gaps_have_standard_errors(book):
 def test_steps_that_a_setting_does_not_touch_are_done_once(book, monkeypatch):
     book.configure(**SETTINGS).text("ingest")
     calls = []
+
+    def counted(step):
+        return wraps(step)(lambda *arguments: calls.append(step.__name__) or step(*arguments))
+
     for name in ("read_rows", "build_panel", "adjust_experience", "fit_model"):
-
-        def counted(*arguments, step=getattr(what_if, name)):
-            calls.append(step.__name__)
-            return step(*arguments)
-
-        counted.__name__ = name
-        monkeypatch.setattr(what_if, name, counted)
+        monkeypatch.setattr(what_if, name, counted(getattr(what_if, name)))
     book.json("compare", "--set", "premium.profit=0,0.1,0.2", "--set", "experience.trend=0,0.05")
     assert sorted(calls) == ["adjust_experience"] * 2 + ["build_panel"] + ["fit_model"] * 2 + [
         "read_rows"

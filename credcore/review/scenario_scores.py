@@ -1,0 +1,62 @@
+"""Scenarios scored alike: on the years that all hold out, against the first one's actual losses."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.checks import SOME
+from credcore.errors import Caution, of_cover
+from credcore.pricing import scores
+from credcore.pricing.scores import Fold
+from credcore.warehouse.session import Row
+
+
+class HeldOut(NamedTuple):
+    """One cover of one scenario."""
+
+    forecasts: tuple[str, str]  # a loss, per unit of a weight
+    folds: list[Fold]
+
+
+def scored(scenarios: Sequence[dict[str | None, HeldOut]]) -> tuple[list[list[Row]], list[Caution]]:
+    """For each scenario, the scores of each cover that can be compared; and why any other cannot."""
+    found: list[list[Row]] = [[] for _ in scenarios]
+    notes = []
+    for cover in scenarios[0]:
+        own = [scenario[cover] for scenario in scenarios]
+        are_alike = len({held_out.forecasts for held_out in own}) == 1
+        if not (shared := _shared_folds(own) if are_alike else []):
+            why = (
+                "hold out no year in common"
+                if are_alike
+                else "forecast different things. Set one model.target for all"
+            )
+            notes.append(
+                Caution(
+                    "not_scored",
+                    of_cover(cover, f"The scenarios are not scored: they {why}."),
+                    SOME,
+                )
+            )
+            continue
+        pooled = scores.table(shared).filter(
+            pl.col("year").is_null(), ~pl.col("metric").str.contains("decile")
+        )
+        for n, rows in enumerate(found):
+            metrics = dict(pooled.filter(model=str(n))["metric", "value"].rows())
+            rows.append({"cover": cover, "years": [fold.year for fold in shared], **metrics})
+    return found, notes
+
+
+def _shared_folds(scenarios: Sequence[HeldOut]) -> list[Fold]:
+    by_year = [{fold.year: fold for fold in own.folds} for own in scenarios]
+    return [
+        replace(fold, rates={str(n): own[fold.year].rates["own"] for n, own in enumerate(by_year)})
+        for fold in scenarios[0].folds
+        if all(
+            fold.year in own and np.array_equal(own[fold.year].keys, fold.keys) for own in by_year
+        )
+    ]
