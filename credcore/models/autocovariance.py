@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from credcore.models.book import Book, by_year
 from credcore.panel import Floats, Panel
@@ -33,6 +32,8 @@ class Autocovariance(NamedTuple):
 
         Two lags cannot tell decay from lasting risk plus noise; the latter is assumed.
         """
+        from scipy.optimize import nnls  # A quote need not wait for it.
+
         correlations = {1: np.ones(1), 2: np.array([0.0, 1.0])}.get(len(self.lags), CORRELATIONS)
         root = np.sqrt(self.weights)
         scale = np.abs(self.values).max() or 1.0

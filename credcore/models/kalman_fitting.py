@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import gammaln, xlogy
 
 from credcore.models.book import by_year
@@ -88,6 +87,8 @@ def fit_process(
     static: Mapping[str, Any],
 ) -> Fitted:
     """The search starts from `static`, the Bühlmann–Straub parameters."""
+    from scipy.optimize import minimize  # A quote need not wait for it.
+
     sample = _sample(panel, max(MOST_CELLS // len(years), 2_000))
     tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
     searches = _searches(process, static, sample)

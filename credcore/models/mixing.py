@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from scipy.optimize import nnls
 from scipy.special import gammaln, pdtrc, xlogy
 
 from credcore.compute.threads import in_blocks
@@ -122,6 +121,8 @@ def _group(claims: Floats, expected: Floats) -> _Groups:
 
 
 def _maximise(likelihood: Floats, share: Floats) -> tuple[Floats, bool]:
+    from scipy.optimize import nnls  # A quote need not wait for it.
+
     weights = np.full(likelihood.shape[1], 1 / likelihood.shape[1])
     for _ in range(30):
         weights *= share / (likelihood @ weights) @ likelihood

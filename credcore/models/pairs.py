@@ -6,7 +6,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import gammaln, logsumexp
 
 from credcore.errors import InputError
@@ -85,6 +84,8 @@ def smooth_diagonals(q: Floats, beta: float, k0: int) -> Smoothed | None:
     Two-year totals up to k0 stay as observed, later ones follow a Poisson-like recursion, and each
     total is shared over its cells in proportion to 1 / (i! j!).
     """
+    from scipy.optimize import brentq  # A quote need not wait for it.
+
     observed = two_year_totals(q)
     if k0 >= len(observed) - 1 or observed[k0 - 1 : k0 + 1].min() <= 0:
         return None

@@ -38,7 +38,8 @@ def monitor_last_year(
     run: OpenRun, inputs: Inputs, covers: Sequence[RatedCover], workers: Workers = LOCAL
 ) -> Outcome | None:
     """Test the latest published year that now has data, and store what is found with this run."""
-    assert inputs.monitored
+    if not inputs.monitored:
+        return None
     rated = {cover.plan.cover: cover.adjusted.source.partitions for cover in covers}
     found, warnings = None, []
     try:

@@ -1,0 +1,107 @@
+"""Quotes and scenarios, beside a reprice: python -m benchmarks.desk
+
+The books are simulated.
+"""
+
+import shutil
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import polars as pl
+
+from benchmarks.book import simulate
+from benchmarks.measure import CREDCORE, hardware, measure, median_costs, median_times, print_table
+from credcore import Rater
+from tests.folder import CLAIMS, Folder
+
+FOUR = "--set", "experience.trend=0.03,0.05", "--set", "experience.cap=5000,20000"
+SETTINGS = {
+    "claims": CLAIMS,
+    "experience": {"trend": 0.03, "cap": 5000},
+    "prior": {"factors": ["region"]},
+    "premium": {"expenses": 0.2},
+}
+
+
+def write(path, contracts):
+    """Ten years, with a claims file, a cap and a tariff."""
+    policies = simulate(contracts)
+    row = np.repeat(np.arange(policies.height), policies["claims"])
+    amount = np.random.default_rng(0).lognormal(7, 1, len(row)).round(2)
+    folder = Folder(path).write(policies.drop("claims"))
+    folder.write(policies[row].select("contract", "year", amount=amount), "claims.csv")
+    return folder.configure({"claims": None, "amount": None}, **SETTINGS)
+
+
+def command(folder, *words):
+    return measure(*CREDCORE, *words, cwd=folder.path)
+
+
+def first_reprice(folder):
+    for old in folder.path.glob("*.duckdb*"):
+        shutil.rmtree(old) if old.is_dir() else old.unlink()
+    return command(folder, "reprice", "--direct")
+
+
+def one_risk(name, folder, key="contract"):
+    """The contract of the claims file's middle line."""
+    files = [
+        pl.scan_csv(folder.path / f"{n}.csv", ignore_errors=True) for n in ("policies", "claims")
+    ]
+    ids = files[1].select(key).collect().to_series()
+    frames = [file.filter(pl.col(key) == ids[len(ids) // 2]).collect() for file in files]
+    folder.write(frames[0], "p.csv").write(frames[1], "c.csv")
+    rater = Rater.open(folder.config)
+    rater.quote(*frames)
+    held = median_times({"": partial(rater.quote, *frames)}, 51)[""]
+    whole = median_costs(
+        {"": partial(command, folder, "quote", "--policies", "p.csv", "--claims", "c.csv")}, 5
+    )
+    return [name, frames[0].height, f"{1000 * held:.0f}", f"{whole[''].wall:.2f}"]
+
+
+def against(base, costs):
+    return [
+        [name, f"{c.wall:.1f}", f"{c.wall / costs[base].wall:.2f} ×"] for name, c in costs.items()
+    ]
+
+
+if __name__ == "__main__":
+    print(hardware(), end="\n\n")
+    with TemporaryDirectory() as path:
+        books = {n: write(Path(path) / str(n), n) for n in (1_000, 100_000, 1_000_000)}
+        for folder in books.values():
+            first_reprice(folder)
+        fleets = Folder(Path(path) / "fleets")
+        command(fleets, "demo", "--fleet", "--direct", ".")
+        rows = [one_risk(f"{n:,} contracts", folder) for n, folder in books.items()]
+        rows.append(one_risk("The demo's fleets", fleets, "fleet"))
+        print_table(["One risk, of", "Its rows", "Rater.quote, ms", "credcore quote, s"], rows)
+
+        folder, header = books[100_000], ["", "Wall, s", "Time"]
+        files = "--policies", "policies.csv", "--claims", "claims.csv", "--out", "quotes.parquet"
+        rivals = {
+            "A first reprice": partial(first_reprice, folder),
+            "A reprice of the loaded book": partial(
+                command, folder, "reprice", "--direct", "--draft"
+            ),
+            "quote, of all its contracts": partial(command, folder, "quote", *files),
+            "compare, of four scenarios": partial(command, folder, "compare", *FOUR),
+        }
+        print_table(
+            ["100,000 contracts", *header[1:]],
+            against("A reprice of the loaded book", median_costs(rivals, 5)),
+        )
+        folder = books[1_000_000]
+        rivals = {
+            "A reprice of the loaded book": partial(
+                command, folder, "reprice", "--direct", "--draft"
+            ),
+            "compare, of four scenarios": partial(command, folder, "compare", *FOUR),
+        }
+        print_table(
+            ["1 million contracts", *header[1:]],
+            against("A reprice of the loaded book", median_costs(rivals)),
+        )
