@@ -59,6 +59,8 @@ class Stored:
         return count / (len(self.new_ids) + len(self.known_ids))
 
 
+SEE_REJECTS = "; see the view rejected_rows"
+
 FILE = Checklist[File]()
 STORED = Checklist[Stored]()
 
@@ -90,7 +92,7 @@ def rejected(
 ) -> Found:
     if share > limit:
         yield too_many(shown, size, limit, kind)
-    message = f"{file}: rejected {size}; see the view rejected_rows. The first: "
+    message = f"{file}: rejected {size}{SEE_REJECTS}. The first: "
     yield message + describe_reject(shown[0]), share
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import polars as pl
 
 from credcore.checks import SOME, Refusal, ranked, refusals_of, warnings_of
+from credcore.checks.files import SEE_REJECTS
 from credcore.checks.prospects import Delivered, check_delivered
 from credcore.config import Source
 from credcore.errors import Caution, InputError, counted, suggest
@@ -91,7 +92,11 @@ class ProspectReader:
         }
         renewals = _renewals(given, self._to_come(given, covers))
         findings += self._rows_left_out(given, renewals)
-        return Prospects(covers, renewals, has_losses, by_year, ranked(warnings_of(findings)))
+        # A quote stores nothing, so that view lacks its rejects.
+        said = [
+            w._replace(message=w.message.replace(SEE_REJECTS, "")) for w in warnings_of(findings)
+        ]
+        return Prospects(covers, renewals, has_losses, by_year, ranked(said))
 
     @cached_property
     def _mappings(self) -> dict[Kind, Mapping]:

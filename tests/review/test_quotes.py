@@ -335,3 +335,11 @@ def test_losses_in_a_column_that_the_run_does_not_map_are_named(rater):
         "has incurred, which"
         in rater.quote(frame("contract,year,exposure,incurred\nP,2022,9,500\n"))["warnings"].item()
     )
+
+
+def test_a_rejected_row_is_named_and_not_said_to_be_in_the_warehouse(rater, policies, claims):
+    bad = claims.head(1).with_columns(amount=pl.lit("pending"))
+    given = pl.concat([bad, claims.cast({"amount": pl.String})])
+    warning = rater.quote(policies, given)["warnings"][0]
+    assert 'line 2, column "amount": found "pending"' in warning
+    assert "rejected_rows" not in warning
