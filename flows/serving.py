@@ -63,9 +63,11 @@ def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -
                 {"due": due.isoformat(), "rating_year": schedule.rating_year(due)}
                 for due in dates.next_due(schedule, datetime.now(UTC), 3)
             ]
-            served = {"deployment": f"yearly/{watch.name}", "api_url": server.url}
-            announce(served | {"next_runs": next_runs, "making_up": missed and missed.isoformat()})
+            served: dict[str, Any] = {"deployment": f"yearly/{watch.name}", "api_url": server.url}
+            served |= {"next_runs": next_runs, "making_up": missed and missed.isoformat()}
             with alerts.alerting(config, "serve"), impatience():
+                # Not sooner: a stop while Prefect changes its settings comes out as another error.
+                announce(served)
                 while True:
                     watch.look()
                     time.sleep(POLL_SECONDS)

@@ -17,7 +17,9 @@ _MORE = " The view parameters has them in full."
 
 def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
     yield from _parameters(runs.parameters(session, run, cover.cover))
-    yield _credibility(session, run, cover)
+    bands = figures.credibility_by_exposure(session, run, cover)
+    if any(band["high"] for band in bands):
+        yield _credibility(bands)
 
 
 def _parameters(found: Mapping[str, Any]) -> Iterator[Exhibit]:
@@ -48,8 +50,7 @@ def _parameters(found: Mapping[str, Any]) -> Iterator[Exhibit]:
     )
 
 
-def _credibility(session: Session, run: PricedRun, cover: RunCover) -> Exhibit:
-    bands = figures.credibility_by_exposure(session, run, cover)
+def _credibility(bands: list[dict[str, Any]]) -> Exhibit:
     spread = [Column(title, "percent") for title in ("lowest tenth", "median", "highest tenth")]
     return Exhibit(
         "Credibility against exposure",
