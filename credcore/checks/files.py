@@ -59,8 +59,6 @@ class Stored:
         return count / (len(self.new_ids) + len(self.known_ids))
 
 
-SEE_REJECTS = "; see the view rejected_rows"
-
 FILE = Checklist[File]()
 STORED = Checklist[Stored]()
 
@@ -84,15 +82,24 @@ def rejected_rows(file: File) -> Found:
     size = f"{rejects.height:,} of {counted(rows, 'row')} ({share} of the {worst})"
     shown = rejects.head(SHOWN_REJECTS).with_columns(file=pl.lit(file.name)).to_dicts()
     limit = mapping.source.max_rejected
-    yield from rejected(file.name, shown, size, shares[worst], limit, mapping.kind)
+    is_stored = mapping.rating_year is None
+    yield from rejected(file.name, shown, size, shares[worst], limit, mapping.kind, is_stored)
 
 
 def rejected(
-    file: str, shown: list[Row], size: str, share: float, limit: float, kind: str
+    file: str,
+    shown: list[Row],
+    size: str,
+    share: float,
+    limit: float,
+    kind: str,
+    is_stored: bool = True,
 ) -> Found:
+    """A quote stores nothing, so no view has its rejects."""
     if share > limit:
         yield too_many(shown, size, limit, kind)
-    message = f"{file}: rejected {size}{SEE_REJECTS}. The first: "
+    where = "; see the view rejected_rows" if is_stored else ""
+    message = f"{file}: rejected {size}{where}. The first: "
     yield message + describe_reject(shown[0]), share
 
 

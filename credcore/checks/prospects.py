@@ -65,6 +65,7 @@ def _set_aside(file: File, rows: pl.DataFrame) -> Found:
         min(share, ALL),
         mapping.source.max_rejected,
         mapping.kind,
+        is_stored=False,
     )
 
 

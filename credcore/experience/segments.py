@@ -76,7 +76,7 @@ class Segments:
         assert profiles is not None
         kinds = pl.Enum(list(dict.fromkeys([*self.levels, EMPTY, OTHERS])))
         if self.edges is None:
-            texts = _texts(self.attribute, profiles)
+            texts = texts_of(self.attribute, profiles)
             return texts.cast(kinds, strict=False).fill_null(OTHERS).alias("level")
         numbers = profiles[NUMBER.format(self.attribute)].to_numpy()
         bands = np.where(np.isnan(numbers), -1, np.searchsorted(self.edges, numbers, side="right"))
@@ -92,7 +92,7 @@ def _plain(number: float) -> str:
     return f"{number:,.0f}" if number % 1 == 0 and not 1900 < number < 2100 else f"{number:.10g}"
 
 
-def _texts(attribute: str, profiles: pl.DataFrame) -> pl.Series:
+def texts_of(attribute: str, profiles: pl.DataFrame) -> pl.Series:
     return profiles[CATEGORY.format(attribute)].fill_null("").replace("", EMPTY)
 
 
@@ -106,7 +106,7 @@ def _values(attribute: str, history: History) -> pl.DataFrame:
     )
     exposure = np.bincount(rows["profile"], rows["exposure"], profiles.height)
     found = profiles.select(
-        text=_texts(attribute, profiles)
+        text=texts_of(attribute, profiles)
         if CATEGORY.format(attribute) in profiles
         else pl.lit(EMPTY),
         number=profiles.get_column(NUMBER.format(attribute), default=None),

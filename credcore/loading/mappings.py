@@ -51,7 +51,7 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
             )
         )
     if config.renewals:
-        found.append(renewals_mapping(config.renewals, policies, plan.attributes, own_columns))
+        found.append(_renewals(config.renewals, policies, plan.attributes, own_columns))
     if config.premium.overrides:
         source = Source(path=(config.premium.overrides,), max_rejected=0, decimal=policies.decimal)
         found.append(
@@ -74,7 +74,7 @@ def _parts(roles: dict[str, Amount]) -> dict[str, str]:
     }
 
 
-def renewals_mapping(
+def _renewals(
     source: Source,
     policies: Policies,
     attributes: tuple[str, ...],

@@ -1,26 +1,23 @@
 """A quote's rows, earned and joined to their claims as an edition's are, but in memory."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import polars as pl
 
-from credcore.checks import SOME, Refusal, ranked, refusals_of, warnings_of
-from credcore.checks.files import SEE_REJECTS
+from credcore.checks import Refusal, ranked, refusals_of, warnings_of
 from credcore.checks.prospects import Delivered, check_delivered
 from credcore.config import Source
-from credcore.errors import Caution, InputError, counted, suggest
+from credcore.errors import Caution, InputError, suggest
 from credcore.experience.claims import claim_versions
 from credcore.experience.doubts import Doubts
-from credcore.experience.earning import Calendar
 from credcore.experience.history import CATEGORY, NUMBER, Rows
-from credcore.experience.listed_renewals import term_in_years
 from credcore.intake.layout import Kind, Mapping
 from credcore.loading.earning import EarnedCover, add_doubts, earn_covers
 from credcore.loading.mappings import mappings_of
 from credcore.loading.prospect_files import Conventions, ProspectFiles, Sources, read_prospect_files
+from credcore.loading.prospect_renewals import YearToQuote
 from credcore.pricing.plan import Plan
 
 _EARNED = {"first_day": pl.Date, "last_day": pl.Date, "duration": pl.Float64}
@@ -38,9 +35,7 @@ class Prospects(NamedTuple):
 class ProspectReader:
     plan: Plan
     covers: tuple[str | None, ...]  # that the run has priced
-    calendar: Calendar  # of its book
-    rating_year: int
-    is_backfill: bool  # If so, the run saw rows of its rating year and left them out.
+    year: YearToQuote
     conventions: Conventions
 
     def read(self, sources: Sources) -> Prospects:
@@ -90,13 +85,9 @@ class ProspectReader:
             )
             for name in self.covers
         }
-        renewals = _renewals(given, self._to_come(given, covers))
-        findings += self._rows_left_out(given, renewals)
-        # A quote stores nothing, so that view lacks its rejects.
-        said = [
-            w._replace(message=w.message.replace(SEE_REJECTS, "")) for w in warnings_of(findings)
-        ]
-        return Prospects(covers, renewals, has_losses, by_year, ranked(said))
+        renewals = self.year.renewals(given, covers)
+        findings += self.year.rows_left_out(given, renewals)
+        return Prospects(covers, renewals, has_losses, by_year, ranked(warnings_of(findings)))
 
     @cached_property
     def _mappings(self) -> dict[Kind, Mapping]:
@@ -109,7 +100,7 @@ class ProspectReader:
         found = mappings_of(replace(self.plan, config=config))
         # Cover that starts after the valuation earns nothing, but may be what is to be priced.
         found["policies"] = replace(found["policies"], valuation_date=None)
-        return {kind: replace(m, rating_year=self.rating_year) for kind, m in found.items()}
+        return {kind: replace(m, rating_year=self.year.rating_year) for kind, m in found.items()}
 
     def _require_known_covers(self, given: ProspectFiles) -> None:
         names = [name for name in self.covers if name]
@@ -155,8 +146,8 @@ class ProspectReader:
             return []
         if policies.is_empty():
             return []
-        last_year = max(self.calendar.last_year, *policies["year"].unique())
-        calendar = self.calendar._replace(last_year=last_year)
+        last_year = max(self.year.calendar.last_year, *policies["year"].unique())
+        calendar = self.year.calendar._replace(last_year=last_year)
         unused = [
             "claim_id",
             *["valued"] * (not config.policies.valued),
@@ -174,7 +165,8 @@ class ProspectReader:
         given: ProspectFiles,
         by_year: bool,
     ) -> Rows:
-        plan, config = self.plan.of_cover(name), self.plan.of_cover(name).config
+        plan = self.plan.of_cover(name)
+        config = plan.config
         unit = ["unit_key"] * bool(config.policies.unit)
         # A sheet shows numbers as they came.
         texts = dict.fromkeys([*plan.categories, *plan.numbers])
@@ -218,78 +210,6 @@ class ProspectReader:
             else None
         )
         return Rows(given.contracts, policies, sizes, None, profiles, given.units if unit else None)
-
-    def _rows_left_out(
-        self, given: ProspectFiles, renewals: pl.DataFrame | None
-    ) -> Iterator[Caution]:
-        rows, policies = given.rows.get("policies"), self.plan.config.policies
-        if rows is None or self.is_backfill:
-            return
-        is_later = rows["year"] >= self.rating_year
-        if policies.start and policies.valuation_date:
-            is_later |= rows["first_day"] > policies.valuation_date
-        later = rows.filter(is_later)
-        if later.height and renewals is not None:
-            later = later.join(renewals, on="contract_key", how="anti")
-        if later.height:
-            yield Caution(
-                "rows_left_out",
-                f"{given.files['policies'].name}, line {later['line'].min()!s}: "
-                f"{counted(later.height, 'row')} "
-                "after the end of the run's data left out. To price what they hold, give all that is to "
-                "be insured as renewals.",
-                SOME,
-            )
-
-    def _to_come(self, given: ProspectFiles, covers: dict[str | None, Rows]) -> pl.DataFrame | None:
-        """The policy rows that say what is to be insured: a new risk's, and the next year's of others."""
-        policies, year, first = given.rows.get("policies"), pl.col("year"), pl.col("first_day")
-        if policies is None:
-            return None
-        past = pl.concat(
-            rows.policies.filter(year < self.rating_year)["contract_key"]
-            for rows in covers.values()
-        )
-        is_new, period = (
-            ~pl.col("contract_key").is_in(past.unique().implode()),
-            self.calendar.period,
-        )
-        # Months of the rating year are no plan for it, and neither is a change to a running term.
-        is_next = (year >= self.rating_year) & (not (self.is_backfill or period))
-        runs_on = pl.col("last_day").filter(~is_next).max() >= first.filter(is_next).min()
-        coming = policies.filter(
-            is_new | (is_next & ~runs_on.over("contract_key").fill_null(False))
-        )
-        if coming.is_empty():
-            return None
-        coming = coming.filter(
-            year == year.min().over("contract_key"), pl.col("exposure").fill_null(1) > 0
-        )
-        if period and self.calendar.counts_things:
-            coming = coming.filter(first.eq_missing(first.max().over("contract_key")))
-        elif period:
-            months = (period * first.n_unique()).over("contract_key")
-            coming = coming.with_columns(
-                pl.col("exposure") * pl.when(first.is_null()).then(1).otherwise(12 / months)
-            )
-        elif self.plan.config.policies.start and not self.plan.config.maps("exposure"):
-            is_in_force = self.plan.config.policies.exposure_basis == "in-force"
-            coming = coming.with_columns(
-                pl.col("exposure").fill_null(1.0 if is_in_force else term_in_years(coming))
-            )
-        return coming.with_columns(year * 0)
-
-
-def _renewals(given: ProspectFiles, coming: pl.DataFrame | None) -> pl.DataFrame | None:
-    """The renewals file comes first, for the risks that it has."""
-    if (listed := given.rows.get("renewals")) is None:
-        return coming
-    listed = listed.with_columns(pl.col("year").fill_null(0))
-    return (
-        listed
-        if coming is None
-        else pl.concat([listed, coming.join(listed, on="contract_key", how="anti")])
-    )
 
 
 def _latest_claims(rows: pl.DataFrame, payments: bool) -> tuple[pl.DataFrame, pl.DataFrame | None]:

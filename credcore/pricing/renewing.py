@@ -1,6 +1,6 @@
 """A contract's renewal, shared among the segments that its rows lie in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
@@ -28,3 +28,19 @@ def renewal_shares(
     cells = cells.group_by("contract_key", "level", maintain_order=True).sum()
     share = pl.col("share") / pl.sum("share").over("contract_key")
     return cells.with_columns(share, pl.col("current_premium").fill_nan(None))
+
+
+def totals_by_level(
+    cells: Iterable[pl.DataFrame], shared: Sequence[str], *own: str
+) -> pl.DataFrame:
+    """`cells` are shares, joined to their contracts' `shared` amounts. Their `own` amounts add up."""
+    totals = (
+        pl.concat(cells)
+        .group_by("level")
+        .agg(
+            (pl.col(shared) * pl.col("share")).sum(),
+            *map(pl.sum, own),
+            contracts=pl.n_unique("contract_key"),
+        )
+    )
+    return totals.sort("level")

@@ -26,7 +26,7 @@ def by_attribute(
 ) -> Iterator[tuple[str, Exhibit]]:
     """Each with the title of its section."""
     with warehouse.read() as session:
-        has_attributes = any(load.attributes for load in loads.ledger(session, run.portfolio))
+        has_attributes = loads.has_attributes(session, run.portfolio)
     names: list[str] = []
     if by or has_attributes or (is_charged and run.settings.has_covers):
         with revisited(warehouse, run) as seen:

@@ -9,11 +9,12 @@ from typing import Any
 from credcore.components import TECHNICAL
 from credcore.errors import counted, listed
 from credcore.report.exhibit import Column, Exhibit, Report, Style, per_unit, shown
+from credcore.report.sheet_record import by_year, largest_claims, years_used
 from credcore.report.words import STEPS, rate_decimals
-from credcore.review.explanation import Explanation, Rating, Year
+from credcore.review.explanation import Explanation, Rating
 from credcore.review.sheets import Sheet
 
-MOST_UNITS, MOST_CLAIMS, MOST_YEARS = 10, 8, 12
+MOST_UNITS = 10
 COVERS_ACROSS = 6
 
 
@@ -24,7 +25,7 @@ def gather(sheet: Sheet) -> Report:
     sections = {
         "The premium": [_premium(found), *_move(found)],
         "How the rate is built": [_build_up(sheet, some) for some in across],
-        "Its claims record": [*_record(sheet, covers), *_claims(sheet, covers)],
+        "Its claims record": [*by_year(sheet, covers), *largest_claims(sheet, covers)],
         "What is insured": [*_units(sheet, covers)],
     }
     unit = "" if found.is_money else ", in expected claims"
@@ -66,7 +67,7 @@ def _amount(found: Explanation, value: float, signed: bool = False) -> str:
 
 def _in_words(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[str]:
     found = sheet.explanation
-    years = sorted({year.year for rating in covers for year in _used(rating)})
+    years = sorted({year.year for rating in covers for year in years_used(rating)})
     if not years:
         yield "It has no claims record that counts, so it gets the rate of a new risk like it."
     elif found.modifier is not None:
@@ -96,14 +97,13 @@ def _premium(found: Explanation) -> Exhibit:
             ["large-loss load", _amount(found, load, True)],
         ]
     rows.append(["premium", _amount(found, found.premium)])
-    return Exhibit(
-        "From expected claims to the premium",
-        "",
-        [Column("", "text"), Column("")],
-        rows,
-        totals=[len(rows) - 1],
-        is_narrow=True,
-    )
+    return _steps("From expected claims to the premium", rows)
+
+
+def _steps(title: str, rows: list[list[str]]) -> Exhibit:
+    """The last row is what the others add up to."""
+    columns = [Column("", "text"), Column("")]
+    return Exhibit(title, "", columns, rows, totals=[len(rows) - 1], is_narrow=True)
 
 
 def _move(found: Explanation) -> Iterator[Exhibit]:
@@ -127,14 +127,7 @@ def _move(found: Explanation) -> Iterator[Exhibit]:
         if abs(value) >= least
     ]
     rows = [opening, *steps, [f"premium for {year}", _amount(found, found.premium)]]
-    yield Exhibit(
-        "Why it moved",
-        "",
-        [Column("", "text"), Column("")],
-        rows,
-        totals=[len(rows) - 1],
-        is_narrow=True,
-    )
+    yield _steps("Why it moved", rows)
 
 
 def _build_up(sheet: Sheet, covers: Sequence[Rating]) -> Exhibit:
@@ -214,118 +207,6 @@ def _value(text: str) -> str:
     """A long number is rounded, and a code stays as it is."""
     is_long = re.fullmatch(r"-?(\d+\.\d{4,}|[1-9]\d{5,}(\.\d+)?|[\d.]+[eE][+-]\d+)", text)
     return shown(float(text), "number") if is_long else text
-
-
-def _used(rating: Rating) -> list[Year]:
-    return [year for year in rating.history if year.expected is not None]
-
-
-def _record(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
-    """By year or, if that would take too many rows, by cover."""
-    groups = [(rating, [year]) for rating in covers for year in _used(rating)]
-    if len(groups) > MOST_YEARS:
-        groups = [(rating, _used(rating)) for rating in covers if _used(rating)]
-    if not groups:
-        return
-
-    def total(years: list[Year], name: str) -> float | None:
-        values = [getattr(year, name) for year in years]
-        return None if None in values else sum(values)
-
-    records = []
-    for rating, years in groups:
-        of_counts, span = rating.target.startswith("frequency"), {years[0].year, years[-1].year}
-        is_restated = not (of_counts or rating.cap) and total(years, "loss") != total(
-            years, "amount"
-        )
-        records.append(
-            {
-                Column("cover", "text"): rating.cover,
-                Column("year", "text"): " to ".join(map(str, sorted(span))),
-                Column("exposure"): total(years, "exposure"),
-                Column("claims", "whole"): total(years, "claims"),
-                Column("usual claims", "tenths"): total(years, "expected") if of_counts else None,
-                Column("incurred", "whole"): total(years, "amount"),
-                Column("at next year's cost", "whole"): total(years, "loss")
-                if is_restated
-                else None,
-                Column("as capped", "whole"): total(years, "capped"),
-                Column("large-loss load", "whole"): total(years, "large_loss_load"),
-                Column("usual losses", "whole"): None if of_counts else total(years, "expected"),
-            }
-        )
-    notes = [f'"Usual" is what a risk like it would have had. {_credibility(covers)}']
-    if any(rating.cap for rating in covers):
-        year = sheet.explanation.rating_year
-        notes.append(
-            f"Losses are brought to the cost of {year}, and capped, so that one large claim "
-            "does not set the price."
-        )
-    if any(rating.large_loss_load for rating in covers):
-        notes.append("The large-loss load is its share of all customers' losses above the cap.")
-    yield _of_records("", " ".join(notes), records)
-
-
-def _credibility(covers: Sequence[Rating]) -> str:
-    shares = [
-        f"{r.credibility:.0%}{f' in {r.cover}' * bool(r.cover)}"
-        + (
-            f" (the size of its claims: {r.severity_credibility:.0%})"
-            if r.severity_credibility
-            else ""
-        )
-        for r in covers
-        if r.credibility is not None
-    ]
-    return f"Chance plays a part in any record, so its own counts for {listed(shares)}." * bool(
-        shares
-    )
-
-
-def _of_records(title: str, note: str, records: Sequence[dict[Column, Any]]) -> Exhibit:
-    columns = [column for column in records[0] if any(r[column] is not None for r in records)]
-    return Exhibit(
-        title, note, columns, [[record[column] for column in columns] for record in records]
-    )
-
-
-def _claims(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
-    claims = [
-        (r, claim)
-        for r in covers
-        if r.target != "frequency"
-        for claim in sheet.details[r.cover].claims or ()
-    ]
-    if not claims:
-        return
-    claims.sort(key=lambda pair: -pair[1]["restated"])
-    is_restated = any(claim["restated"] != claim["amount"] for _, claim in claims)
-    amounts = {"amount": "incurred"} | ({"restated": "at next year's cost"} if is_restated else {})
-    amounts |= {"capped": "as capped"} if any(rating.cap for rating in covers) else {}
-    records: list[dict[Column, Any]] = [
-        {
-            Column("date", "text"): claim.get("first_day") or claim["year"],
-            Column("cover", "text"): rating.cover,
-            Column("unit", "text"): claim["unit"],
-            **{Column(title, "whole"): claim[name] for name, title in amounts.items()},
-        }
-        for rating, claim in claims[:MOST_CLAIMS]
-    ]
-    if others := [claim for _, claim in claims[MOST_CLAIMS:]]:
-        sums = {
-            Column(title, "whole"): sum(claim[name] for claim in others)
-            for name, title in amounts.items()
-        }
-        count = sum(claim.get("count", 1) for claim in others)
-        records.append(
-            dict.fromkeys(records[0]) | {Column("date", "text"): counted(count, "other")} | sums
-        )
-    caps = listed(f"{r.cap:,.0f}{f' in {r.cover}' * bool(r.cover)}" for r in covers if r.cap)
-    yield _of_records(
-        "Its largest claims" if others else "Its claims",
-        f"The cap is {caps}." * bool(caps),
-        records,
-    )
 
 
 def _units(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:

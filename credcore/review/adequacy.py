@@ -6,7 +6,7 @@ import polars as pl
 
 from credcore.compute.frames import LEAST_WEIGHT
 from credcore.experience.segments import Segments
-from credcore.pricing.renewing import renewal_shares
+from credcore.pricing.renewing import renewal_shares, totals_by_level
 from credcore.review.revisit import Seen
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Row, script
@@ -43,13 +43,5 @@ def premiums_by(
                 priced.filter(pl.col("cover").eq_missing(cover.plan.cover)), on="contract_key"
             )
         )
-    totals = (
-        pl.concat(cells)
-        .group_by("level")
-        .agg(
-            (pl.col("pure_premium", "technical_premium", "premium") * pl.col("share")).sum(),
-            pl.sum("current_premium"),
-            contracts=pl.n_unique("contract_key"),
-        )
-    )
-    return totals.sort("level").to_dicts()
+    amounts = "pure_premium", "technical_premium", "premium"
+    return totals_by_level(cells, amounts, "current_premium").to_dicts()

@@ -43,7 +43,7 @@ def with_attributes(
 ) -> pl.DataFrame:
     """Add these attributes of what renews, or else all that are stored."""
     with warehouse.read() as session:
-        if not (names or any(load.attributes for load in loads.ledger(session, run.portfolio))):
+        if not (names or loads.has_attributes(session, run.portfolio)):
             return priced
     keys = [name for name in get_args(Grain) if name in priced]
     with revisited(warehouse, run) as seen:

@@ -16,6 +16,7 @@ from credcore.errors import Caution, InputError
 from credcore.experience.earning import Calendar
 from credcore.intake.layout import Kind
 from credcore.loading.project import Project
+from credcore.loading.prospect_renewals import YearToQuote
 from credcore.loading.prospects import ProspectReader
 from credcore.pricing.plan import Plan
 from credcore.pricing.quoting import Quoted, quote
@@ -45,14 +46,10 @@ class Rater:
             )
             conventions = editions.conventions(session, run.edition_id)
         self._plan = Plan.of(_for_quotes(run.settings, project.config))
-        self._reader = ProspectReader(
-            self._plan,
-            tuple(self._fits),
-            calendar,
-            run.rating_year,
-            last_year >= run.rating_year,
-            conventions,
+        year = YearToQuote(
+            self._plan.config, calendar, run.rating_year, last_year >= run.rating_year
         )
+        self._reader = ProspectReader(self._plan, tuple(self._fits), year, conventions)
 
     @classmethod
     def open(cls, config: str | Path = DEFAULT_FILE, run: int | str | None = None) -> Rater:

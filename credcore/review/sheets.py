@@ -8,8 +8,8 @@ import polars as pl
 
 from credcore.components import COMPONENTS
 from credcore.experience.adjustment import Adjustment
-from credcore.experience.history import CATEGORY, History
-from credcore.experience.segments import EMPTY
+from credcore.experience.history import History
+from credcore.experience.segments import texts_of
 from credcore.panel import contract_years
 from credcore.pricing.build_up import BuildUp, build_up, claims_as_counted
 from credcore.pricing.quoting import QuotedCover
@@ -61,11 +61,10 @@ def _detail(bases: Sequence[RatingBasis], adjustment: Adjustment, history: Histo
     rows, prior = named(history.renewals).select("unit", "exposure"), bases[0].prior
     values: list[Row] = [{}] * rows.height
     if prior and history.profiles is not None:
-        texts = {
-            name: pl.col(CATEGORY.format(name)).fill_null("").replace("", EMPTY)
-            for name in prior.settings.columns
-        }
-        values = history.profiles[history.renewals["profile"]].select(**texts).to_dicts()
+        profiles = history.profiles[history.renewals["profile"]]
+        values = pl.DataFrame(
+            {name: texts_of(name, profiles) for name in prior.settings.columns}
+        ).to_dicts()
     claims = claims_as_counted(adjustment, history)
     return Detail(
         build_up(bases, history),

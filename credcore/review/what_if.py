@@ -27,7 +27,7 @@ from credcore.pricing.estimate import fit_model
 from credcore.pricing.forecast import forecast_rates
 from credcore.pricing.premium import Premiums, price_contracts
 from credcore.pricing.rating import fit_prior
-from credcore.pricing.renewing import renewal_shares
+from credcore.pricing.renewing import renewal_shares, totals_by_level
 from credcore.review.scenario_scores import HeldOut, scored
 from credcore.review.scenarios import Scenario, overruled, scenarios_of
 from credcore.run.inputs import (
@@ -228,17 +228,8 @@ class _Desk:
                         priced["contract_key", "pure_premium", "premium"], on="contract_key"
                     )
                 )
-            totals = (
-                pl.concat(cells)
-                .group_by("level")
-                .agg(
-                    (pl.col("pure_premium", "premium") * pl.col("share")).sum(),
-                    contracts=pl.n_unique("contract_key"),
-                )
-            )
-            rows += [
-                {"attribute": segments.attribute} | row for row in totals.sort("level").to_dicts()
-            ]
+            totals = totals_by_level(cells, ["pure_premium", "premium"])
+            rows += [{"attribute": segments.attribute} | row for row in totals.to_dicts()]
         return rows
 
 

@@ -149,10 +149,8 @@ def _priced(
     )
     developed = Adjustment.of(untrended, replace(now.years, observed=[year], rating=year + 1))
 
-    settings, stored = (
-        run.settings.of_cover(rated.cover).prior,
-        runs.fits(session, run).get(rated.cover),
-    )
+    then = run.settings.of_cover(rated.cover)
+    settings, stored = then.prior, runs.fits(session, run).get(rated.cover)
     priors: list[FittedPrior | None] = [None] * len(legs)
     if settings.columns and {*settings.columns} <= {*inputs.stored}:
         if stored:
@@ -167,7 +165,6 @@ def _priced(
             ]
     rates, cost = extract.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
     # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
-    then = run.settings.of_cover(rated.cover)
     cap = (
         then.experience.cap
         if config.has_amounts and then.has_claim_sizes == config.has_claim_sizes

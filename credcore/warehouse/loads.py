@@ -157,3 +157,7 @@ class RowWriter:
         cells = distinct.select(cells=pl.concat_list(pl.all())).with_row_index("profile", first)
         self.session.add_frame("profiles", cells, load_id=load_id)
         return first
+
+
+def has_attributes(session: Session, portfolio: str) -> bool:
+    return any(load.attributes for load in ledger(session, portfolio))
