@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
+NOTES = ("auto_choice", "uncapped")  # the warnings that inform, and doubt nothing
+
 
 class CredcoreError(Exception):
     """A failure whose message says all there is to say: no traceback is needed."""

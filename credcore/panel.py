@@ -48,6 +48,13 @@ class ClaimSizes(NamedTuple):
     claims: Floats | float = 1.0  # of that amount, where an entry stands for several
 
 
+class Signal(NamedTuple):
+    """What other covers say of each contract's risk, in the book's standard deviations of it."""
+
+    shift: Floats
+    variance: Floats
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Ragged experience: a row for each observed contract-year, sorted by contract and year.
@@ -66,6 +73,7 @@ class Panel:
     claims: Floats | None = None  # claim counts, where `loss` is an amount
     attributes: pl.DataFrame | None = None  # a row for each contract, from its latest year
     claim_sizes: ClaimSizes | None = None
+    signal: Signal | None = None
 
     @classmethod
     def from_frame(

@@ -22,7 +22,7 @@ from credcore.experience import adjustment, book
 from credcore.loading import delivery, ingest
 from credcore.loading.project import Project as Project
 from credcore.loading.sources import StillBeingWritten
-from credcore.pricing import backtest, estimate, forecast, premium, rating
+from credcore.pricing import backtest, estimate, forecast, links, premium, rating
 from credcore.run import aggregate_loss, approval, billing, inputs, monitoring, record, results
 from credcore.run.results import RatedCover as RatedCover
 from credcore.run.runner import Runner
@@ -76,6 +76,7 @@ retract_load = _task(ingest.retract_load)
 freeze_inputs = _task(inputs.freeze_inputs)
 read_rows = _task(inputs.read_rows)
 build_panel = _task(book.build_panel)
+link_covers = _task(links.link_covers)
 adjust_experience = _task(adjustment.adjust_experience)
 fit_prior = _task(rating.fit_prior)
 fit_model = _task(estimate.fit_model)

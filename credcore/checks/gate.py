@@ -126,6 +126,12 @@ def one_contract(cover: Cover) -> Found:
             )
 
 
+@OF_COVER
+def unconverged(cover: Cover) -> Found:
+    if cause := cover.cause("prior_not_converged", "not_converged"):
+        yield f"The rates rest on a fit that did not settle. {cause}", HELD
+
+
 @OF_BOOK
 def book_shrunk(priced: Priced) -> Found:
     history = priced.covers[0].book.history

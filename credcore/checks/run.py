@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 from credcore.checks import ALL, HELD, gate
+from credcore.checks.large_claims import LARGE_CLAIMS
 from credcore.checks.losses import LOSSES
 from credcore.checks.outliers import OUTLIERS
 from credcore.checks.premiums import PREMIUMS, Priced
@@ -34,6 +35,7 @@ def _check_cover(rated: Rated, of_loads: Sequence[Caution]) -> list[Caution]:
         *(TARIFF.warnings(gaps) if gaps else ()),
         *(of_model(*notice) for notice in rated.fit.warnings),
         *RATES.warnings(rated),
+        *LARGE_CLAIMS.warnings(rated),
         *OUTLIERS.warnings(rated),
     ]
     return found + gate.OF_COVER.warnings(gate.Cover(rated, gaps, [*found, *of_loads]))

@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from credcore import days
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, times
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, is_beyond, times
 from credcore.checks.subjects import Book
 from credcore.errors import listed
 from credcore.experience.panels import SEVERITY
@@ -42,6 +42,22 @@ def idle_setting(book: Book) -> Found:
         f"{key} = {share:g} allows {share:.0%}; for {share:g}%, write {share / 100:g}."
         for key, share in limits.items()
         if share and share >= ABSURD_SHARE
+    ]
+    experience, prior = config.experience, config.prior
+    if experience.development_method == "cape-cod" and not (
+        experience.development or experience.count_development
+    ):
+        idle.append("development_method needs development, or count_development.")
+    shaped = {"smooth": prior.numbers, "shrink": prior.free_factors, "interactions": prior.pairs}
+    needs = {
+        "smooth": "numeric or log",
+        "shrink": "a free factor",
+        "interactions": "two free factors",
+    }
+    idle += [
+        f"{key} needs {needs[key]} in [prior]."
+        for key, terms in shaped.items()
+        if getattr(prior, key) and not terms
     ]
     yield from ((f"A setting has no effect: {message}", SOME) for message in idle)
 
@@ -90,6 +106,25 @@ def doubtful_trend(book: Book) -> Found:
 
 
 @SETTINGS
+def doubtful_index(book: Book) -> Found:
+    index = book.config.experience.exposure_index or {}
+    if index and book.history.terms.in_years:
+        yield (
+            "exposure_index is for a premium or a payroll, and the exposure seems to be in years. "
+            'Remove it, or set exposure_unit = "volume".',
+            ALL,
+        )
+    for (before, old), (year, new) in pairwise(sorted(index.items())):
+        if is_beyond((new / old) ** (1 / (year - before)), 1 + STEEP):
+            yield (
+                f"exposure_index in {year} is {times(new / old)} that in {before}. It takes levels "
+                "of rates or wages on one base, not yearly changes.",
+                ALL,
+            )
+            return
+
+
+@SETTINGS
 def doubtful_share(book: Book) -> Found:
     given = dict(book.config.experience) | dict(book.config.premium)
     for key, least in TINY.items():
@@ -108,7 +143,7 @@ def cap_on_years(book: Book) -> Found:
     config, survey = book.config, book.survey
     sizes_differ = SEVERITY in book.plan.legs or survey.longest > 1.05 * survey.shortest
     if (
-        config.experience.cap
+        isinstance(config.experience.cap, float)
         and not config.has_claim_sizes
         and (sizes_differ or config.prior.columns)
     ):

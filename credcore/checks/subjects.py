@@ -39,13 +39,15 @@ class Book:
 
     @cached_property
     def years(self) -> pl.DataFrame:
-        """The figures of the years in use, each with the `factor` that develops and trends it."""
+        """The figures of the years in use, each with the `factor` that adjusts its loss rate."""
         adjustment = Adjustment.of(self.config.experience, self.history.years)
         is_amount = self.config.priced_loss == "amount"
         factors = adjustment.on_amounts if is_amount else adjustment.on_counts
         in_use = self.survey.by_year.filter(pl.col("year").is_in(adjustment.years))
         return in_use.with_columns(
-            factor=pl.Series([factors[y] for y in in_use["year"]], dtype=pl.Float64)
+            factor=pl.Series(
+                [factors[y] / adjustment.on_exposure[y] for y in in_use["year"]], dtype=pl.Float64
+            )
         )
 
 

@@ -14,8 +14,9 @@ from credcore.checks.subjects import Rated
 from credcore.errors import counted, listed
 from credcore.experience.history import NUMBER, History
 from credcore.experience.segments import EMPTY
-from credcore.pricing.glm import FEW_CLAIMS, Remarks
 from credcore.pricing.prior import FittedPrior, regressors
+from credcore.tariff.design import FEW_CLAIMS
+from credcore.tariff.fitted import Remarks
 
 FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on
 ABSURD = (1, FAR_BEYOND), (5, 1.05)  # so many ranges out, with such an effect on the rate
@@ -113,14 +114,14 @@ def _gaps(
 
 
 def _beyond(rated: Rated, name: str, seen: list[float], renewing: pl.DataFrame) -> Iterator[Beyond]:
-    tariffs = (leg.basis.prior.tariff for leg in rated.fit.legs if leg.basis.prior)
-    slope = sum(tariff.slopes[name] if tariff else 1.0 for tariff in tariffs)
+    tariffs = [leg.basis.prior.tariff for leg in rated.fit.legs if leg.basis.prior]
     ordered, is_log = (
         renewing.sort("value", "contract_key"),
         name not in rated.book.config.prior.numeric,
     )
     for key, value in {*ordered.head(1).rows(), *ordered.tail(1).rows()} if seen else ():
-        effect = slope * (value - min(max(value, seen[0]), seen[-1]))
+        edge = min(max(value, seen[0]), seen[-1])
+        effect = sum(own.change(name, edge, value) if own else value - edge for own in tariffs)
         if (found := Beyond(key, name, value, seen[0], seen[-1], effect, is_log)).is_doubtful:
             yield found
 

@@ -88,7 +88,11 @@ def _show_history(found: Rating) -> None:
     history = found.history
     used = [year for year in history if year.expected is not None]
     if not used:
-        say("  It has no experience that the model can use, so it gets the starting rate.")
+        say(
+            "  It has no experience that the model can use, so it gets the starting rate"
+            + " and what its other covers say" * bool(found.borrows and found.other_effect)
+            + "."
+        )
         return
     of_counts = found.target.startswith("frequency")
     loaded = [(year.loss, year.claims if of_counts else year.amount) for year in used]
@@ -97,6 +101,7 @@ def _show_history(found: Rating) -> None:
     columns: dict[str, list[object]] = {
         "year": [year.year for year in history],
         "exposure": [year.exposure for year in history],
+        "counts as": [year.counted_exposure for year in history],
         "claims": [year.claims for year in history],
         "amount": [money(year.amount) for year in history],
         "adjusted": [
@@ -127,6 +132,11 @@ def _show_history(found: Rating) -> None:
         )
     elif is_restated:
         words += " Losses are brought to the rating year: developed or trended."
+    if used[0].counted_exposure is not None:
+        words += (
+            " A year's exposure counts at today's level, and for less while its losses are still "
+            "coming in."
+        )
     if found.credibility is not None:
         words += (
             " Chance plays a part in any record, so its own counts for about "
@@ -153,7 +163,8 @@ def _show_rate(found: Rating) -> None:
     if found.severity_effect:
         rows.append([STEPS["own_severity"], _rate(found, found.severity_effect, True)])
     if found.other_effect:
-        why = "a rate cannot be below 0" if found.rate == 0 else "its years taken together"
+        why = "its other covers" if found.borrows else "its years taken together"
+        why = "a rate cannot be below 0" if found.rate == 0 else why
         rows.append([why, _rate(found, found.other_effect, True)])
     doubt = f", give or take {_rate(found, found.rate_se)}" if found.rate_se else ""
     table(["", ""], [*rows, [f"rate{doubt}", _rate(found, found.rate)]], indent=2)

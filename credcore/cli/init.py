@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="In place of the guess.")]
 
+_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".ods", ".parquet")
 _MEANINGS = {
     "contract": "or a list of columns, for a compound key",
     "unit": "a vehicle, building or class within the contract",
@@ -31,15 +32,29 @@ _MEANINGS = {
     "amount": "their total amount",
     "ratio": "the amount per unit of exposure",
 }
-_REST = """
+_OF_CLAIMS = {
+    "contract": "as among the policies",
+    "unit": "joins the claim to that unit's row",
+    "cover": "the claim's cover",
+    "year": "a year, or the date of loss",
+    "amount": "the claim's amount",
+    "id": "a later row with this id restates the claim",
+}
+_NO_CAP = """# [experience]
+# cap = "auto"            # on each claim of a [claims] file, or an amount; the excess is spread
+"""
+_CAP = """[experience]
+cap = "auto"              # or an amount: on each claim; the excess is spread over the book
+"""
+_MODEL = """
 [model]
 name = "buhlmann-straub"  # or auto, optimal-semilinear, poisson-mixture, hierarchical, ...
 # target = "frequency"    # or cost, severity, frequency-severity; default: cost if amounts are mapped
 
-# [experience]
+"""
+_REST = """\
 # years = 6               # the latest years to use
 # trend = 0.04            # of amounts, a year
-# cap = 100_000           # on each claim; the excess is spread over the book
 
 # [prior]                 # a tariff, which experience then corrects
 # factors = []            # columns of categories
@@ -63,7 +78,12 @@ def init(
     start: Column = None,
     end: Column = None,
     exposure: Column = None,
-    claims: Column = None,
+    claims: Annotated[
+        Text | None,
+        Parameter(
+            metavar="COLUMN|FILE", help="The number of claims, or a file with a row for each."
+        ),
+    ] = None,
     amount: Annotated[
         list[Text] | None, Parameter(metavar="COLUMN", help="Repeat it for columns that add up.")
     ] = None,
@@ -86,6 +106,7 @@ def init(
     """
     from credcore.config.urls import without_password
     from credcore.intake.guess import guess_mapping
+    from credcore.intake.guess_claims import guess_claims
     from credcore.loading.first_look import first_look
 
     if options.config.exists() and not force:
@@ -93,6 +114,12 @@ def init(
     if amount and ratio:
         raise InputError("Give --amount (a total) or --ratio (per unit of exposure), not both.")
     name, content, settings, keys = first_look(file, options.config, sheet, table, query)
+    of_claims = (
+        first_look(claims, options.config, None, None, None)
+        if claims and _is_a_file(claims)
+        else None
+    )
+    amounts, claim_amounts = ([], amount or []) if of_claims else (amount or [], [])
     given = {
         "contract": contract,
         "unit": unit,
@@ -101,24 +128,43 @@ def init(
         "start": start,
         "end": end,
         "exposure": exposure,
-        "claims": claims,
-        "amount": amount[0] if amount else None,
+        "claims": None if of_claims else claims,
+        "amount": amounts[0] if amounts else None,
         "ratio": ratio,
         "valued": valued,
     }
-    guess = guess_mapping(
-        content, name, settings, {role: c for role, c in given.items() if c}, (amount or [])[1:]
-    )
+    stated = {role: column for role, column in given.items() if column}
+    guess = guess_mapping(content, name, settings, stated, amounts[1:], bool(of_claims))
+    sections, claim_guess = _policies(keys, guess), None
+    if of_claims:
+        claim_guess = guess_claims(
+            of_claims.content, of_claims.name, of_claims.settings, guess, claim_amounts
+        )
+        sections += ["", *_section("claims", of_claims.keys, claim_guess, _OF_CLAIMS)]
+    cap = _CAP if claim_guess and "amount" in claim_guess.roles else _NO_CAP
     options.config.parent.mkdir(parents=True, exist_ok=True)
-    options.config.write_text(_config(keys, guess), "utf-8")
+    options.config.write_text("\n".join(sections) + f"\n{_MODEL}{cap}{_REST}", "utf-8")
     refusal = _trial(options.config)
     if options.json:
-        found = {"columns": guess.columns, "covers": guess.covers, "notes": guess.notes}
+        found: dict[str, object] = {
+            "columns": guess.columns,
+            "covers": guess.covers,
+            "notes": guess.notes,
+        }
+        if claim_guess:
+            found["claims"] = {"columns": claim_guess.columns, "notes": claim_guess.notes}
         terminal.print_json(
             {"config": options.config, **found} | ({"error": refusal} if refusal else {})
         )
     else:
-        _show(guess, f"Wrote {options.config}, with these columns of {name}:\n", loads=not refusal)
+        _show(guess, f"Wrote {options.config}, with these columns of {name}:\n", _MEANINGS)
+        if claim_guess and of_claims:
+            _show(claim_guess, f"And with these of {of_claims.name}:\n", _OF_CLAIMS)
+        if not refusal:
+            terminal.say(
+                "Check them. Then see how the file reads, and price it:\n  credcore ingest --check"
+                "\n  credcore reprice"
+            )
     if (
         settings.url
         and (shown := without_password(settings.url)) != settings.url.get_secret_value()
@@ -147,42 +193,49 @@ def _trial(config: Path) -> str | None:
     return None
 
 
-def _show(guess: Guess, opening: str, loads: bool) -> None:
+def _is_a_file(text: str) -> bool:
+    """A file whose name is mistyped is still told from a column by its ending."""
+    return Path(text).suffix.lower() in _ENDINGS or Path(text).is_file()
+
+
+def _show(guess: Guess, opening: str, meanings: dict[str, str]) -> None:
     terminal.say(opening)
     columns = guess.roles | ({"amount": " + ".join(guess.columns["amount"])} if guess.added else {})
-    rows = [[role, columns[role]] for role in _MEANINGS if role in columns]
+    rows = [[role, columns[role]] for role in meanings if role in columns]
     rows += [[f"cover {c}", listed(map(": ".join, own.items()))] for c, own in guess.covers.items()]
     terminal.table(["", ""], rows, indent=2)
     terminal.say("".join(f"\n{note}" for note in guess.notes))
-    if loads:
-        terminal.say(
-            "Check them. Then see how the file reads, and price it:\n  credcore ingest --check\n  "
-            "credcore reprice"
-        )
 
 
-def _config(place: dict[str, str], guess: Guess) -> str:
-    def toml(value: object) -> str:
-        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _toml(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
+
+def _section(kind: str, keys: dict[str, str], guess: Guess, meanings: dict[str, str]) -> list[str]:
+    return [
+        f"[{kind}]",
+        *(f"{key} = {_toml(value)}" for key, value in keys.items()),
+        *(
+            f"{f'{role} = {_toml(guess.columns[role])}':<25} # {meaning}"
+            for role, meaning in meanings.items()
+            if role in guess.roles
+        ),
+        *(f"{key} = {_toml(value)}" for key, value in guess.settings.items()),
+    ]
+
+
+def _policies(place: dict[str, str], guess: Guess) -> list[str]:
     keys = place | ({"layout": "wide"} if guess.wide else {})
     lines = [
         "# Paths are relative to this file.",
         "",
-        "[policies]",
-        *(f"{k} = {toml(v)}" for k, v in keys.items()),
+        *_section("policies", keys, guess, _MEANINGS),
     ]
-    lines += [
-        f"{f'{role} = {toml(guess.columns[role])}':<25} # {meaning}"
-        for role, meaning in _MEANINGS.items()
-        if role in guess.roles
-    ]
-    lines += [f"{key} = {toml(value)}" for key, value in guess.settings.items()]
     if "start" in guess.roles:
         lines.append("# valuation_date = 2025-12-31  # the day up to which losses are known")
     if guess.others:
-        lines.append(f"# attributes = {toml(guess.others[:30])}")
+        lines.append(f"# attributes = {_toml(guess.others[:30])}")
     for cover, roles in guess.covers.items():
-        lines += ["", f"[covers.{cover if cover.isascii() else toml(cover)}]"]
-        lines += [f"{role} = {toml(column)}" for role, column in roles.items()]
-    return "\n".join(lines) + "\n" + _REST
+        lines += ["", f"[covers.{cover if cover.isascii() else _toml(cover)}]"]
+        lines += [f"{role} = {_toml(column)}" for role, column in roles.items()]
+    return lines

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from credcore.checks import describe_reject
 from credcore.cli.terminal import Figure, money, number, paragraph, records, say, table
-from credcore.errors import counted, listed
+from credcore.errors import NOTES, counted, listed
 from credcore.loading.report import IngestReport
 from credcore.report.words import is_in_use
 
@@ -35,8 +35,17 @@ def show_run(summary: Summary) -> None:
 
 
 def show_scores(scores: list[dict[str, Any]]) -> None:
+    tweedie = ["Tweedie"] * any(score["tweedie_deviance"] is not None for score in scores)
     table(
-        ["model", "deviance", "behind the best", "squared error", "Gini", "actual/expected"],
+        [
+            "model",
+            "deviance",
+            "behind the best",
+            *tweedie,
+            "squared error",
+            "Gini",
+            "actual/expected",
+        ],
         [
             [
                 score["model"],
@@ -46,6 +55,7 @@ def show_scores(scores: list[dict[str, Any]]) -> None:
                     if score["deviance_gap"]
                     else ""
                 ),
+                *[score["tweedie_deviance"]] * len(tweedie),
                 score["squared_error"],
                 Figure(f"{score['gini']:.3f}"),
                 Figure(f"{score['actual_to_expected'] or 0:.3f}"),
@@ -71,7 +81,7 @@ def _show_pricing(summary: Summary) -> None:
         ],
         ["pure premium", f"{summary.total_pure_premium:,.2f}"],
         ["total premium", f"{summary.total_premium:,.2f}{'' if summary.is_money else unit}"],
-        ["warnings", str(sum(warning["code"] != "auto_choice" for warning in summary.warnings))],
+        ["warnings", str(sum(warning["code"] not in NOTES for warning in summary.warnings))],
     ]
     if adequacy := summary.adequacy:
         share = f"{adequacy.adequacy:.1%} of the technical premium"

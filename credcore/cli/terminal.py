@@ -15,6 +15,8 @@ from contextlib import contextmanager
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
+from credcore.errors import NOTES
+
 if TYPE_CHECKING:
     from rich.progress import Progress
 
@@ -51,7 +53,7 @@ def warn(warnings: Iterable[Mapping[str, str]]) -> None:
     said = ""
     for warning in warnings:
         if (message := warning["message"]) not in said:
-            error(f"{'Note' if warning['code'] == 'auto_choice' else 'Warning'}: {message}")
+            error(f"{'Note' if warning['code'] in NOTES else 'Warning'}: {message}")
             said += message
 
 

@@ -141,6 +141,11 @@ class Config(Section):
                 "trend, development and cap in [experience] act on amounts, and none are mapped. "
                 "Counts take count_development"
             )
+        if experience.exposure_index and not policies.exposure:
+            raise ValueError(
+                "exposure_index in [experience] on-levels a premium or a payroll. Name that column "
+                "as exposure in [policies]"
+            )
         if rated := {*self.prior.columns} & {*losses}:
             raise ValueError(
                 f'[prior] cannot rate on "{min(rated)}": it is the loss to be forecast'

@@ -22,7 +22,7 @@ from pydantic import (
 from credcore.config.section import ONE_OR_MORE, Name, Section, Share, Zone
 from credcore.config.urls import AlertUrl, DatabaseUrl
 
-GateCode = Literal["zero_prices", "off_level", "one_contract", "book_shrunk"]
+GateCode = Literal["zero_prices", "off_level", "one_contract", "book_shrunk", "unconverged"]
 Occasion = Literal["failed", "held-back", "draft", "published"]
 
 

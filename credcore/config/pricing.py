@@ -1,5 +1,7 @@
 """The sections that take experience to a premium, and a cover's own keys of them."""
 
+import json
+from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -16,6 +18,9 @@ from credcore.config.section import Amount, Name, Names, Section, Share
 
 Target = Literal["frequency", "severity", "cost", "frequency-severity"]
 Profit = Annotated[float, Field(gt=-1, lt=1)]
+Pair = tuple[Name, Name]
+
+MOST_PAIRS = 100
 
 
 class Experience(Section):
@@ -24,7 +29,9 @@ class Experience(Section):
     trend: Annotated[float, Field(gt=-1, le=1)] | dict[int, PositiveFloat] | None = None
     development: tuple[PositiveFloat, ...] = ()
     count_development: tuple[PositiveFloat, ...] = ()
-    cap: PositiveFloat | None = None
+    development_method: Literal["gross-up", "cape-cod"] = "gross-up"
+    exposure_index: dict[int, PositiveFloat] | None = None
+    cap: PositiveFloat | Literal["auto"] | None = None
 
     @field_validator("trend", mode="before")
     @classmethod
@@ -38,17 +45,63 @@ class Experience(Section):
         return trend
 
 
-class Prior(Section):
+class PriorKeys(Section):
+    """As a cover states them: they need fit together only once laid over the top level's.
+
+    Where a key of the form is None it is off, unless `auto` chooses it.
+    """
+
     factors: Names = ()
     numeric: Names = ()
     log: Names = ()
     column: Name | None = None
+    smooth: bool | None = None
+    shrink: bool | None = None
+    interactions: bool | tuple[Pair, ...] | None = None
+    fixed: dict[Name, dict[str, PositiveFloat]] = Field(default={})
 
+    @field_validator("interactions", mode="before")
+    @classmethod
+    def _are_pairs(cls, given: object) -> object:
+        if not isinstance(given, list | tuple):
+            return given
+        pairs = [given] if given and all(isinstance(name, str) for name in given) else given
+        if not all(isinstance(p, list | tuple) and len(p) == 2 and p[0] != p[1] for p in pairs):
+            raise ValueError('it should be true, or pairs of factors such as [["Usage", "Region"]]')
+        return pairs
+
+
+class Prior(PriorKeys):
     @model_validator(mode="after")
     def _is_one_kind(self) -> Self:
-        if self.column and (self.factors or self.numeric or self.log):
+        is_shaped = self.smooth or self.shrink or self.interactions or self.fixed
+        if self.column and (self.factors or self.numeric or self.log or is_shaped):
             raise ValueError("give your own tariff as column, or factors for a GLM, not both")
+        paired = {name for pair in self.pairs for name in pair}
+        for key, names in (("fixed", {*self.fixed}), ("interactions", paired)):
+            if stray := names - {*self.factors}:
+                raise ValueError(f'{key} names "{min(stray)}", so list it under factors too')
+        if both := paired & {*self.fixed}:
+            raise ValueError(
+                f'an interaction of "{min(both)}" would undo its fixed relativities. Remove the pair'
+            )
+        if len(self.pairs) > MOST_PAIRS:
+            raise ValueError(
+                f"interactions has {len(self.pairs)} pairs, and a prior takes at most {MOST_PAIRS}. "
+                f"List those that matter, as in interactions = [{json.dumps(self.pairs[0])}]"
+            )
         return self
+
+    @property
+    def free_factors(self) -> tuple[str, ...]:
+        """Those without a fixed relativity."""
+        return tuple(name for name in dict.fromkeys(self.factors) if name not in self.fixed)
+
+    @property
+    def pairs(self) -> tuple[Pair, ...]:
+        if self.interactions is True:
+            return tuple(combinations(self.free_factors, 2))
+        return tuple({frozenset(pair): pair for pair in self.interactions or ()}.values())
 
     @property
     def numbers(self) -> tuple[str, ...]:
@@ -121,7 +174,7 @@ class Cover(Section):
     held: Name | None = None
     charged: Name | None = None  # It is `premium` in [policies], but here that names a table.
     experience: Experience | None = None
-    prior: Prior | None = None
+    prior: PriorKeys | None = None
     model: ModelChoice | None = None
     backtest: Backtest | None = None
     premium: CoverPremium | None = None
@@ -137,6 +190,17 @@ def overridden(top: Section, own: Section) -> Section:
     stated, kept = own.model_dump(exclude_unset=True), top.model_dump()
     if isinstance(top, ModelChoice) and stated.get("name", top.name) != top.name:
         kept = {"target": top.target, "balance": top.balance}
-    if isinstance(own, Prior) and stated:
-        kept = {} if own.column else kept | {"column": None}
+    if "candidates" in stated:  # These two have their defaults from the candidates.
+        kept = {key: value for key, value in kept.items() if key not in ("choose_tariff", "margin")}
+    if isinstance(top, Prior) and stated:
+        kept = {} if stated.get("column") else _inherited(top, stated.get("factors", top.factors))
     return top.model_validate(kept | stated)
+
+
+def _inherited(top: Prior, factors: Names) -> dict[str, Any]:
+    """Fixed relativities and pairs go with their factors."""
+    fixed = {name: levels for name, levels in top.fixed.items() if name in factors}
+    kept = top.model_dump() | {"column": None, "fixed": fixed}
+    if isinstance(top.interactions, tuple):
+        kept["interactions"] = [pair for pair in top.interactions if {*pair} <= {*factors}]
+    return kept

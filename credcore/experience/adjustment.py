@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,9 @@ from credcore.compute.partitions import Partitions
 from credcore.config import Experience
 from credcore.errors import InputError, listed
 from credcore.experience.book import BookHistory, Years
-from credcore.experience.history import History, total_of_year, with_claim_totals
+from credcore.experience.cap import CapChoice, claim_sizes
+from credcore.experience.history import History, total_of_year, with_claim_totals, with_signals
+from credcore.experience.renewals import on_levels
 from credcore.models.base import Parameters
 from credcore.panel import MEASURES
 
@@ -25,32 +28,65 @@ class Adjustment:
     cap: float | None
     spread: float = 1.0  # the factor on capped losses that brings back the excess
     excess: float = 0.0
+    on_exposure: dict[int, float] = field(default_factory=dict)
+    is_cape_cod: bool = False
 
     @classmethod
     def of(cls, settings: Experience, years: Years) -> Adjustment:
-        """All but the spread, which it takes the losses to know."""
+        """All but the spread and an automatic cap, which it takes the losses to know.
+
+        Under Cape Cod a developed year is divided by its factor again, exposure and all. That
+        leaves its rate as it is, and its losses as they were reported.
+        """
         in_use = _years_in_use(settings, [y for y in years.observed if y < years.rating])
 
         def developed(factors: Sequence[float]) -> dict[int, float]:
             by_age = dict(enumerate(factors))
             return {year: by_age.get(years.newest - year, 1.0) for year in in_use}
 
+        is_cape_cod = settings.development_method == "cape-cod"
+        amounts, counts = developed(settings.development), developed(settings.count_development)
+        youth = developed((settings.development or settings.count_development) * is_cape_cod)
         trend = _trend(settings.trend, in_use, years.rating)
-        on_amounts = {y: factor * trend[y] for y, factor in developed(settings.development).items()}
-        return cls(in_use, on_amounts, developed(settings.count_development), settings.cap)
+        level = _on_level(settings.exposure_index, in_use, years.rating)
+        return cls(
+            in_use,
+            on_amounts={y: amounts[y] / youth[y] * trend[y] for y in in_use},
+            on_counts={y: counts[y] / youth[y] for y in in_use},
+            cap=None if settings.cap == "auto" else settings.cap,
+            on_exposure={y: level[y] / youth[y] for y in in_use},
+            is_cape_cod=is_cape_cod,
+        )
+
+    @classmethod
+    def of_one_year(cls, settings: Experience, years: Years, year: int) -> Adjustment:
+        """For a year that a forecast is set against: it is developed, and no more."""
+        keys = {"development", "count_development", "development_method"}
+        developed = Experience(**settings.model_dump(include=keys))
+        return cls.of(developed, replace(years, observed=[year], rating=year + 1))
+
+    @property
+    def _factors(self) -> dict[str, dict[int, float]]:
+        factors = {
+            "amount_factor": self.on_amounts,
+            "count_factor": self.on_counts,
+            "exposure_factor": self.on_exposure,
+        }
+        return {name: by_year for name, by_year in factors.items() if {*by_year.values()} - {1}}
 
     @property
     def changes_losses(self) -> bool:
-        return bool(self.cap) or {*self.on_amounts.values(), *self.on_counts.values()} != {1}
+        return bool(self.cap or self._factors)
 
     @property
     def parameters(self) -> Parameters:
-        factors = {"amount_factor": self.on_amounts, "count_factor": self.on_counts}
-        return {
+        found: dict[str, float | dict[str, float]] = {
             name: {str(year): factor for year, factor in by_year.items()}
-            for name, by_year in factors.items()
-            if set(by_year.values()) != {1}
-        } | ({"excess_over_cap": self.excess, "excess_spread": self.spread} if self.cap else {})
+            for name, by_year in self._factors.items()
+        }
+        if self.cap:
+            found |= {"cap": self.cap, "excess_over_cap": self.excess, "excess_spread": self.spread}
+        return found
 
     def apply(self, history: History) -> History:
         return self._capped(self.restate(history))
@@ -66,7 +102,16 @@ class Adjustment:
             return scaled(frame, "claims", self.on_counts)
 
         claims = None if history.claims is None else restate(history.claims)
-        return replace(history, rows=restate(history.rows), claims=claims)
+        rows = scaled(restate(history.rows), "exposure", self.on_exposure)
+        return replace(history, rows=rows, claims=claims)
+
+    def with_reported_counts(self, history: History) -> History:
+        """Of an adjusted history: an immature year's exposure shrinks, and its counts do not grow."""
+        undo = {year: 1 / factor for year, factor in self.on_counts.items()}
+        if set(undo.values()) == {1}:
+            return history
+        rows = scaled(scaled(history.rows, "claims", undo), "exposure", undo)
+        return replace(history, rows=rows.with_columns(pl.col("claims").round(9)))
 
     def _capped(self, history: History) -> History:
         rows, amount = history.rows, pl.col("amount")
@@ -81,6 +126,12 @@ class Adjustment:
         )
         return replace(history, claims=claims, rows=with_claim_totals(rows, claims))
 
+    def chosen_cap(self, partitions: Partitions[History]) -> CapChoice:
+        return CapChoice.of(partitions.map(self._claim_sizes))
+
+    def _claim_sizes(self, history: History) -> pl.DataFrame:
+        return claim_sizes(self.restate(replace(history, rows=history.rows.clear())))
+
     def full_and_capped(self, history: History) -> tuple[float, float]:
         full = self.restate(history)
         return _totals(full)["amount"], _totals(self._capped(full))["amount"]
@@ -93,10 +144,20 @@ class Adjusted:
     totals: dict[str, float]  # of exposure, claims and amount, where known
     source: BookHistory  # from which a backtest adjusts earlier years alone
 
+    @classmethod
+    def of(
+        cls, partitions: Partitions[History], adjustment: Adjustment, source: BookHistory
+    ) -> Adjusted:
+        sums = partitions.map(_totals)
+        totals = {name: sum(partition[name] for partition in sums) for name in sums[0]}
+        return cls(partitions, adjustment, totals, source)
+
 
 def adjust_experience(history: BookHistory, settings: Experience) -> Adjusted:
     """Develop, trend and cap the losses, and spread the excess."""
     adjustment, partitions = Adjustment.of(settings, history.years), history.partitions
+    if settings.cap == "auto":
+        adjustment = replace(adjustment, cap=adjustment.chosen_cap(partitions).cap)
     if adjustment.cap:
         full, capped = np.sum(partitions.map(adjustment.full_and_capped), axis=0).tolist()
         if capped <= 0 < full - capped:
@@ -107,9 +168,9 @@ def adjust_experience(history: BookHistory, settings: Experience) -> Adjusted:
         adjustment = replace(adjustment, spread=spread, excess=full - capped)
     if adjustment.changes_losses or adjustment.years != history.years.observed:
         partitions = partitions.apply(adjustment.apply)
-    sums = partitions.map(_totals)
-    totals = {name: sum(partition[name] for partition in sums) for name in sums[0]}
-    return Adjusted(partitions, adjustment, totals, history)
+    if (signals := history.signals.get(history.years.rating)) is not None:
+        partitions = partitions.apply(partial(with_signals, signals))
+    return Adjusted.of(partitions, adjustment, history)
 
 
 def scaled(frame: pl.DataFrame, column: str, factors: dict[int, float]) -> pl.DataFrame:
@@ -142,6 +203,19 @@ def _trend(
             "the rating year."
         )
     return {year: trend[rating_year] / trend[year] for year in years}
+
+
+def _on_level(
+    index: Mapping[int, float] | None, years: list[int], rating_year: int
+) -> dict[int, float]:
+    if index is None:
+        return dict.fromkeys(years, 1.0)
+    if missing := [year for year in years if year not in index]:
+        raise InputError(
+            f"[experience] exposure_index has no level for {listed(missing)}. Give one for each "
+            "year in use, or leave such years out with years or exclude_years."
+        )
+    return on_levels(index, rating_year)
 
 
 def _totals(history: History) -> dict[str, float]:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from types import MappingProxyType
+
+import polars as pl
 
 from credcore import days
 from credcore.compute.partitions import Partitions
 from credcore.config import Config, Policies
 from credcore.errors import InputError, listed
 from credcore.experience.history import History, Rows, build_history
-from credcore.experience.renewals import FULL_YEAR, RenewalTerms, with_renewals
+from credcore.experience.renewals import FULL_YEAR, RenewalTerms, on_levels, with_renewals
 from credcore.experience.survey import Survey, survey
 
 NEARLY_ALL = 0.9
@@ -84,6 +86,7 @@ class BookHistory:
     years: Years
     survey: Survey
     terms: RenewalTerms
+    signals: Mapping[int, pl.DataFrame] = field(default_factory=dict)  # by the year to forecast
 
 
 def build_panel(rows: Partitions[Rows], config: Config, years: Years) -> BookHistory:
@@ -114,6 +117,7 @@ def _renewal_terms(config: Config, found: Survey, years: Years) -> RenewalTerms:
         rows_are_things=are_things and unit != "volume",
         format_1=years.format_1,
         premium_is_annual=policies.premium_basis == "annual",
+        on_levels=on_levels(config.experience.exposure_index or {}, years.rating),
     )
 
 

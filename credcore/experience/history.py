@@ -1,6 +1,6 @@
 """Source rows in order of contract and year, each with its share of the claims."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,7 @@ class History:
     units: pl.DataFrame | None = None
     spread_claims: int = 0  # that name no row, and were shared among rows of different profiles
     charged: pl.DataFrame | None = None  # the latest rows, with their premium per unit of exposure
+    signals: pl.DataFrame | None = None  # what other covers say: contract_key, shift, variance
 
     def ids(self, keys: pl.Series) -> pl.Series:
         """The ids of these distinct, sorted keys."""
@@ -88,6 +89,11 @@ def build_history(source: Rows) -> History:
     if claims is not None and "amount" in claims:
         sizes = claims.rename({"claims": "count"}, strict=False)
     return History(contracts.sort("contract_key"), rows, sizes, profiles, renewals, units, spread)
+
+
+def with_signals(signals: pl.DataFrame, history: History) -> History:
+    own = signals.join(history.contracts, on="contract_key", how="semi", maintain_order="left")
+    return replace(history, signals=own)
 
 
 def netted(rows: pl.DataFrame, by: tuple[str, ...]) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Which contracts a run prices, and with what rows: each at its own exposure and attributes."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -42,6 +43,13 @@ class RenewalTerms:
     rows_are_things: bool = False  # whether an exposure that equals its row's duration is one thing
     format_1: bool = False  # A replay of such a run rates a contract on its last row.
     premium_is_annual: bool = False
+    on_levels: dict[int, float] = field(default_factory=dict)  # the factor on each year's volume
+
+
+def on_levels(index: Mapping[int, float], rating_year: int) -> dict[int, float]:
+    """What brings each year to the index's last, or to the rating year if that is earlier."""
+    years = sorted(year for year in index if year <= rating_year)
+    return {year: index[years[-1]] / index[year] for year in years}
 
 
 def with_renewals(terms: RenewalTerms, history: History) -> History:
@@ -53,6 +61,8 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
     if "charged" in latest:
         history = replace(history, charged=_charged_rates(terms, latest))
         latest = latest.drop("charged", "charged_for")
+    if terms.on_levels:
+        latest = _on_level(terms.on_levels, latest, last_rows(rows))
     of_terms = "first_day", "last_day", "duration", "volume", "charged", "charged_for"
     history = replace(history, rows=rows.drop(of_terms, strict=False))
     if not terms.from_file:
@@ -62,6 +72,13 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
     listed = listed.with_columns(stated / PER_YEAR.get(terms.exposure_unit or "", 1))
     usual = 1.0 if terms.in_years or terms.rows_are_things else None
     return listed_renewals(replace(history, renewals=listed), latest, terms.year_to_renew, usual)
+
+
+def _on_level(factors: dict[int, float], latest: pl.DataFrame, last: pl.DataFrame) -> pl.DataFrame:
+    """A contract that left before the index begins is taken at its first level."""
+    year = last["year"][last["contract_key"].search_sorted(latest["contract_key"])]
+    factor = year.replace_strict(factors, default=factors[min(factors)], return_dtype=pl.Float64)
+    return latest.with_columns(pl.col("exposure") * factor)
 
 
 def renewing_contracts(history: History) -> pl.DataFrame:

@@ -13,7 +13,6 @@ from credcore.intake.guess_losses import complete_losses
 from credcore.intake.layout import Mapping
 from credcore.intake.names import is_vague_exposure, may_matter, named
 from credcore.intake.reading import Content, open_table, plain_errors
-from credcore.intake.table import Table
 
 _BY_NAME = ("contract", "year", "ratio", "exposure", "claims", "amount", "start", "end")
 _SAMPLE = 50_000
@@ -21,12 +20,15 @@ _YEAR_IN_NAME = re.compile(r"(.*?)((?:19|20)\d\d|\d{1,2})(\D*)")
 
 
 def guess_mapping(
-    source: Content, name: str, settings: Source, stated: dict[str, str], added: Sequence[str] = ()
+    source: Content,
+    name: str,
+    settings: Source,
+    stated: dict[str, str],
+    added: Sequence[str] = (),
+    has_claims: bool = False,
 ) -> Guess:
     """`stated` roles, and the columns `added` to the amount, are the user's own and are not guessed."""
-    mapping = Mapping("policies", settings)
-    with plain_errors(name):
-        sample = _sample(open_table(source, name, mapping))
+    sample = sample_of(source, name, Mapping("policies", settings))
     guess = Guess(roles=dict(stated), added=list(added))
     templates = _year_templates(sample.columns)
     if "year" not in stated and not named("year", sample.columns) and templates:
@@ -46,7 +48,7 @@ def guess_mapping(
         choose(guess, role, named(role, free), sample)
     _complete_keys(guess, sample, name, stated)
     complete_losses(guess, sample, stated)
-    _require_enough(guess, sample, name)
+    _require_enough(guess, sample, name, has_claims)
     _complete_shape(guess, sample)
     guess.others, said = guess.free(sample), " ".join(guess.notes)
     if likely := [c for c in guess.others if may_matter(c) and f'"{c}"' not in said]:
@@ -56,12 +58,14 @@ def guess_mapping(
     return guess
 
 
-def _sample(table: Table) -> pl.DataFrame:
-    named = {cell.strip(): n for n, cell in enumerate(table.header) if cell.strip()}
-    first = next(table.batches(dict.fromkeys(named.values(), pl.String), plain=False), None)
+def sample_of(source: Content, name: str, mapping: Mapping) -> pl.DataFrame:
+    with plain_errors(name):
+        table = open_table(source, name, mapping)
+        named = {cell.strip(): n for n, cell in enumerate(table.header) if cell.strip()}
+        first = next(table.batches(dict.fromkeys(named.values(), pl.String), plain=False), None)
     if first is None or first.is_empty():
         raise InputError(f"{table.name} has a header but no rows. Export it again.")
-    return first.head(_SAMPLE).select(pl.col(str(n)).alias(name) for name, n in named.items())
+    return first.head(_SAMPLE).select(pl.col(str(n)).alias(column) for column, n in named.items())
 
 
 def _year_templates(columns: list[str]) -> dict[str, list[str]]:
@@ -134,14 +138,15 @@ def _find_year(guess: Guess, sample: pl.DataFrame, name: str) -> None:
     guess.notes.append(f'year: "{first}" is used because its values look like years{rivals}.')
 
 
-def _require_enough(guess: Guess, sample: pl.DataFrame, name: str) -> None:
+def _require_enough(guess: Guess, sample: pl.DataFrame, name: str, has_claims: bool) -> None:
     roles = guess.roles
     has_years = guess.wide or roles.keys() & {"year", "start"}
     key = roles.get("contract") or roles.get("year") or roles.get("start") or ""
     is_keyed = (has_years and "contract" in roles) or is_unique(sample, key)
     missing = [] if is_keyed or "contract" in roles else ["--contract"]
     missing += [] if is_keyed or has_years else ["--year"]
-    missing += [] if guess.covers or roles.keys() & LOSS_KEYS else ["--claims or --amount"]
+    has_losses = has_claims or guess.covers or roles.keys() & LOSS_KEYS
+    missing += [] if has_losses else ["--claims or --amount"]
     if missing:
         raise InputError(
             f"The header of {name} does not show which columns to use. Name them with "

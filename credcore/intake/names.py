@@ -20,10 +20,12 @@ NAMES = {
     r"claims|frequency|sinistres|nbsin\w*|schaden(an)?zahl|sch(ä|ae)den|anzahl\w*",
     "amount": r"(total|gross)?(incurred|incur)(loss|losses|amount|claims)? "
     r"net(incurred|incur)(loss|losses|amount|claims)? "
-    r"(claims?|loss)(amount|amounts|amt|cost|costs|total)|amount|(total)?loss(es)? "
+    r"(claims?|loss)(amount|amounts|amt|cost|costs|total|charge)|amount|(total)?loss(es)? "
     r"cost|(total)?paid(loss|losses|amount|claims)?"
     r"|montant|charge|schaden(aufwand|summe)|aufwand bcclaim|y|claim",
     "ratio": r"ratios?|lossratio",
+    "loss date": r"(loss|accident|occurrence|incident|event)(date|day)|dateof(loss|accident|occurrence) "
+    r"dol|occurred(on)?|schaden(datum|tag)|schadedatum|(date)?(de)?survenance claimdate|date|datum",
     "start": r"(cover|policy)?(start|inception|effective|begin)(date)?|(date)?from|d[eé]but|beginn",
     "end": r"(cover|policy)?(end|expiry|expiration)(date)?|(date)?to|fin|ende",
     "unit": r"(unit|vehicle|veh|car|truck|building|location|site|item|object)(id|no|nr|ref|number) "

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from credcore.models.james_stein import JamesStein
     from credcore.models.kalman import Kalman
     from credcore.models.limited_fluctuation import LimitedFluctuation
+    from credcore.models.multivariate import Multivariate
     from credcore.models.optimal import OptimalSemilinear
+    from credcore.models.poisson_gamma import PoissonGamma
     from credcore.models.poisson_mixture import PoissonMixture
     from credcore.models.regression import Regression
     from credcore.models.semilinear import Semilinear
@@ -32,7 +34,9 @@ __all__ = [
     "JamesStein",
     "Kalman",
     "LimitedFluctuation",
+    "Multivariate",
     "OptimalSemilinear",
+    "PoissonGamma",
     "PoissonMixture",
     "Regression",
     "Semilinear",

@@ -7,13 +7,15 @@ from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat
 
 from credcore.errors import InputError
 from credcore.models import registry
-from credcore.models.base import Forecast, Model, Options, Structure
+from credcore.models.base import Flat, Forecast, Model, Options, Structure
+from credcore.models.book import Book, Facts
+from credcore.models.buhlmann import BuhlmannStraub, Within
 from credcore.models.stored import ANY_SUBCLASS
-from credcore.panel import Floats, Panel
+from credcore.panel import Floats, Panel, Signal
 
 Candidate = str | dict[str, Any]
 
@@ -27,8 +29,33 @@ _FILTERS: tuple[Candidate, ...] = tuple(
     }
     for process in ("random-walk", "ar1-mixture")
 )
-FOR_COUNTS = ("buhlmann-straub", "poisson-mixture", "evolutionary", *_FILTERS)
-FOR_AMOUNTS = ("buhlmann-straub", "dependent", *_FILTERS)
+_FOR_COUNTS = ("buhlmann-straub", "poisson-mixture", "evolutionary", *_FILTERS)
+_FOR_AMOUNTS = ("buhlmann-straub", "dependent", *_FILTERS)
+
+
+def usual_candidates(counts: bool, has_prior: bool, has_covers: bool) -> tuple[Candidate, ...]:
+    simplest, *others = _FOR_COUNTS if counts else _FOR_AMOUNTS
+    return (
+        simplest,
+        *["prior"] * has_prior,
+        *["poisson-gamma"] * counts,
+        *["multivariate"] * has_covers,
+        *others,
+    )
+
+
+class TariffAlone(Model):
+    """The prior at the level of the losses. A contract's own experience does not count."""
+
+    name = "prior"
+    splits = True
+
+    def estimate(self, book: Book, facts: Facts) -> Structure:
+        # The differences between contracts that it leaves unpriced are its error.
+        within: Within = None if facts.rows > facts.contracts else "poisson" if facts.counts else 0
+        error = BuhlmannStraub(within_variance=within).estimate(book, facts).collective_mse
+        level = {"collective_rate": facts.ratio}
+        return Flat(collective=facts.ratio, collective_mse=error, parameters=level)
 
 
 def build(candidate: Candidate) -> Model:
@@ -40,7 +67,7 @@ def build(candidate: Candidate) -> Model:
             'A candidate is a model other than "auto": its name, or a table with name and its '
             "options."
         )
-    model = registry.create(name, options)
+    model = TariffAlone(**options) if name == "prior" else registry.create(name, options)
     if model.why_not_a_price:
         raise InputError(f'Candidate "{name}": {model.why_not_a_price}.')
     return model
@@ -62,11 +89,14 @@ class Auto(Options):
     splits = True
 
     candidates: Annotated[tuple[Candidate, ...], Field(min_length=1)] | None = None
+    choose_tariff: bool | None = None
+    margin: NonNegativeFloat | None = None  # standard errors by which to beat the simplest
 
     @cached_property
     def models(self) -> dict[str, Model]:
         models = {label(candidate): build(candidate) for candidate in self.candidates or ()}
-        if len(models.keys() - {"auto", "flat", "prior"}) < len(self.candidates or ()):
+        taken = {"auto", "flat", *["prior"] * ("prior" not in (self.candidates or ()))}
+        if len(models.keys() - taken) < len(self.candidates or ()):
             raise InputError(
                 "Each candidate needs a label of its own, other than auto, flat or prior."
             )
@@ -78,11 +108,17 @@ class Auto(Options):
             dict.fromkeys(name for model in self.models.values() for name in model.attributes)
         )
 
-    def resolved(self, counts: bool, split: bool) -> Auto:
-        """With the default candidates written out, so that a rerun has the same ones."""
-        usual = FOR_COUNTS if counts else FOR_AMOUNTS
-        if self.candidates in (None, usual):
-            return Auto(candidates=usual)  # Any that cannot be split are left out, with a warning.
+    @property
+    def borrows(self) -> bool:  # type: ignore[override]
+        return any(model.borrows for model in self.models.values())
+
+    def resolved(self, usual: tuple[Candidate, ...], split: bool) -> Auto:
+        """With the defaults written out, so that a rerun has the same ones."""
+        if self.candidates is None:
+            defaults: dict[str, Any] = {"candidates": usual, "choose_tariff": True, "margin": 1}
+            return Auto(**defaults | self.settings)
+        if self.candidates in (usual, _FOR_COUNTS, _FOR_AMOUNTS):
+            return self  # Any that cannot be split are left out, with a warning.
         for name, model in self.models.items():
             if split and not model.splits:
                 raise InputError(
@@ -112,6 +148,10 @@ class Blend(Structure):
     def newcomer(self, year: int) -> tuple[float, float]:
         ratio, mse = self._mix(*np.array([member.newcomer(year) for member in self.members]).T)
         return float(ratio), float(mse)
+
+    def newcomers(self, year: int, signal: Signal) -> Floats:
+        each = np.array([member.newcomers(year, signal) for member in self.members])
+        return np.array(self._mix(each[:, 0], each[:, 1]))
 
     def contributions(self, panel: Panel, year: int) -> Floats:
         members = zip(self.weights, self.members, strict=True)

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 from credcore.models.base import Forecast, Structure
 from credcore.models.book import Book
 from credcore.models.stored import ANY_SUBCLASS
-from credcore.panel import Floats, Panel
+from credcore.panel import Floats, Panel, Signal
 
 
 class Balance(NamedTuple):
@@ -31,6 +31,10 @@ class Balance(NamedTuple):
     def merged(cls, parts: Iterable[Balance]) -> Balance:
         return cls(*map(math.fsum, zip(*parts, strict=True)))
 
+    def blended(self, other: Balance, share: float) -> Balance:
+        """With this share of other rates for the same experience."""
+        return self._replace(at_rates=self.at_rates + share * (other.at_rates - self.at_rates))
+
     @property
     def factor(self) -> float:
         return self.loss / self.at_rates if self.loss > 0 < self.at_rates else 1.0
@@ -49,12 +53,18 @@ class Balanced(Structure):
         ratio, mse = self.unbalanced.newcomer(year)
         return ratio * self.factor, mse * self.factor**2
 
+    def newcomers(self, year: int, signal: Signal) -> Floats:
+        return self.unbalanced.newcomers(year, signal) * [[self.factor], [self.factor**2]]
+
     def contributions(self, panel: Panel, year: int) -> Floats:
         return self.unbalanced.effects_of_years(panel, year) * self.factor
 
 
-def balanced(structure: Structure, book: Book, year: int) -> Structure:
-    factor = Balance.merged(book.map(partial(_balance, structure, year))).factor
+def balance_of(structure: Structure, book: Book, year: int) -> Balance:
+    return Balance.merged(book.map(partial(_balance, structure, year)))
+
+
+def times(structure: Structure, factor: float) -> Structure:
     return Balanced(
         unbalanced=structure,
         factor=factor,

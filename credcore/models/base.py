@@ -20,7 +20,7 @@ from credcore.compute.threads import one_thread
 from credcore.errors import InputError, Notice, counted, describe_setting, listed, suggest
 from credcore.models.book import Book, Facts
 from credcore.models.stored import AS_FLOATS
-from credcore.panel import Floats, Panel
+from credcore.panel import Floats, Panel, Signal
 
 Parameters = Mapping[str, float | Mapping[str, float]]
 
@@ -68,6 +68,10 @@ class Structure(ABC):
     def newcomer(self, year: int) -> tuple[float, float]:
         """The forecast for a contract without experience, and its mean squared error."""
         return self.collective, self.collective_mse
+
+    def newcomers(self, year: int, signal: Signal) -> Floats:
+        """The same two as rows, for contracts that have experience in other covers alone."""
+        return np.outer(self.newcomer(year), np.ones_like(signal.shift))
 
     def contributions(self, panel: Panel, year: int) -> Floats | None:
         """What each row adds to the base; None where years count by their weight alone."""
@@ -118,6 +122,8 @@ class Options(BaseModel):
     name: ClassVar[str]
     splits: ClassVar[bool] = False  # whether `estimate` can work on a book in partitions
     has_slope: ClassVar[bool] = False
+    borrows: ClassVar[bool] = False  # whether a run gives it what the other covers say
+    fits_tariff: ClassVar[bool] = False  # whether a run fits the tariff jointly with its risks
 
     def __init__(self, **options: Any) -> None:
         known = type(self).model_fields

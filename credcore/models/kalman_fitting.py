@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from credcore.models.book import by_year
+from credcore.models.sample import even_sample
 from credcore.models.state_space import StateSpace, Trending, fading
 from credcore.panel import Floats, Panel
 
@@ -89,7 +90,7 @@ def fit_process(
     """The search starts from `static`, the Bühlmann–Straub parameters."""
     from scipy.optimize import minimize  # A quote need not wait for it.
 
-    sample = _sample(panel, max(MOST_CELLS // len(years), 2_000))
+    sample = even_sample(panel, max(MOST_CELLS // len(years), 2_000))
     tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
     searches = _searches(process, static, sample)
     free = {name: searches[name] for name in PROCESSES[process] if name not in known}
@@ -157,18 +158,6 @@ def _searches(process: Process, static: Mapping[str, Any], panel: Panel) -> dict
         "slope_variance": _Search(between / 9, 0.4, roots),
         "slope_correlation": _Search(0.5, 0, (-2, 2)),
     }
-
-
-def _sample(panel: Panel, most: int) -> Panel:
-    """Evenly through the contracts in order of their experience, so that names do not matter."""
-    timing = panel.sum_by_contract((panel.year - panel.year.min()) * (panel.loss != 0) + 0.0)
-    first = panel.year[panel.offsets[:-1]] + panel.years_observed / np.pi
-    weight, loss = panel.contract_weight, panel.contract_loss
-    key = loss / (np.abs(loss).mean() or 1) + 1e-3 * weight / weight.mean()
-    order = np.argsort(key + 1e-6 * timing / np.e + 1e-8 * first)
-    if panel.n_contracts > most:
-        order = order[((np.arange(most) + 0.5) * panel.n_contracts / most).astype(np.intp)]
-    return panel.take(order)
 
 
 def _gaussian(space: StateSpace, weights: Floats, ratios: Floats) -> float:

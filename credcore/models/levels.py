@@ -93,7 +93,9 @@ RAN_AWAY = Notice(
     'weight. A loss on very little exposure does that. Compare with estimator = "buhlmann-gisler".',
 )
 NOT_CONVERGED = Notice(
-    "not_converged", "The iterative estimate did not converge, and its last round is used."
+    "not_converged",
+    "The iterative estimate did not converge, and its last round is used. Give its parameters, or "
+    'use "buhlmann-straub" with its default estimator.',
 )
 
 

@@ -24,10 +24,12 @@ BUILT_IN = {
     "hierarchical-semilinear": ("hierarchical_semilinear", "HierarchicalSemilinear"),
     "optimal-semilinear": ("optimal", "OptimalSemilinear"),
     "poisson-mixture": ("poisson_mixture", "PoissonMixture"),
+    "poisson-gamma": ("poisson_gamma", "PoissonGamma"),
     "evolutionary": ("evolutionary", "Evolutionary"),
     "kalman": ("kalman", "Kalman"),
     "dependent": ("dependent", "Dependent"),
     "james-stein": ("james_stein", "JamesStein"),
+    "multivariate": ("multivariate", "Multivariate"),
 }
 
 

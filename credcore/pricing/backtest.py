@@ -1,32 +1,27 @@
 """Rolling origin: each held-out year is forecast with everything refitted on earlier years alone."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
-from credcore.compute.partitions import LOCAL, InMemory, NonEmpty, Workers
-from credcore.errors import InputError, Notice
-from credcore.experience.adjustment import Adjustment, adjust_experience
+from credcore.compute.partitions import LOCAL, Workers
+from credcore.config import Prior
+from credcore.errors import InputError, Notice, listed
+from credcore.experience.adjustment import adjust_experience
 from credcore.experience.book import BookHistory
-from credcore.experience.history import History
 from credcore.experience.panels import FREQUENCY
-from credcore.experience.renewals import renewing_contracts
-from credcore.models.auto import Auto, Blend
-from credcore.models.balance import Balance
-from credcore.models.base import Flat, Model, Structure
-from credcore.models.book import Facts
-from credcore.panel import Floats, Panel
+from credcore.models.auto import Auto, usual_candidates
+from credcore.models.base import Model
 from credcore.pricing import scores, selection
+from credcore.pricing.candidates import Contest, forecast, rates_of, tariff_alone
+from credcore.pricing.forms import FormChoice, Forms, forms_of, name_of, score_forms
+from credcore.pricing.holding_out import Trial, before, held_out_years, sampled, usable_years
 from credcore.pricing.plan import Plan
-from credcore.pricing.rating import fit_prior, fit_severity, rate_renewals
+from credcore.pricing.rating import Tariffs, fit_severity
 from credcore.pricing.scores import Fold
-
-T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -36,16 +31,53 @@ _NO_FOLD = (
 )
 
 
+MOST_ROWS = 1_000_000  # on which the forms of a tariff are tried
+
+
 @dataclass(frozen=True)
 class Scores:
     table: pl.DataFrame
     warnings: list[Notice]
 
 
-class Folds(NamedTuple):
+@dataclass(frozen=True)
+class Folds:
     folds: list[Fold]
-    usable: list[str]  # the models that forecast every fold
-    warnings: list[Notice]
+    models: dict[str, Model]
+    refused: dict[str, str]  # why a model could not forecast some fold
+    of_forms: list[Fold]
+    is_short: bool  # whether the book has two years at most
+
+    @property
+    def usable(self) -> list[str]:
+        return [name for name in self.models if name not in self.refused]
+
+    def among(self, names: Iterable[str]) -> "Folds":
+        """With the rates of those of these models that forecast every fold, if they can be compared."""
+        models = {name: self.models[name] for name in names}
+        refused = {name: cause for name, cause in self.refused.items() if name in models}
+        own = replace(self, models=models, refused=refused)
+        # One fold says too little to rule out the models that need two years, unless the one
+        # that stands in for them, "poisson-gamma", is among the rest.
+        if refused and self.is_short and not any(models[n].fits_tariff for n in own.usable):
+            return replace(own, folds=[], refused={})
+        gone = self.models.keys() - {*own.usable}
+        folds = [
+            replace(f, rates={n: r for n, r in f.rates.items() if n not in gone})
+            for f in self.folds
+        ]
+        return replace(own, folds=folds if own.usable else [])
+
+    def with_auto(self, candidates: list[str], margin: float | None) -> list[Fold]:
+        """`auto` is scored on each year with the weights that the years before it give."""
+        with_auto = []
+        for n, fold in enumerate(self.folds if candidates else []):
+            weights = selection.weigh(self.folds[:n], candidates, margin).weights
+            blended = np.sum(
+                [weight * fold.rates[name] for name, weight in weights.items()], axis=0
+            )
+            with_auto.append(replace(fold, rates=fold.rates | {"auto": blended}))
+        return with_auto or self.folds
 
 
 def score_models(history: BookHistory, plan: Plan, workers: Workers = LOCAL) -> Scores:
@@ -53,173 +85,89 @@ def score_models(history: BookHistory, plan: Plan, workers: Workers = LOCAL) -> 
     if isinstance(plan.model, Auto):
         auto, own = plan.model, {}
     else:
-        auto = Auto().resolved(plan.legs[0] == FREQUENCY, split=False)
-        own = {plan.config.model.name: plan.model}
-    folds, usable, warnings = Backtest(history, plan, workers).folds(auto.models | own)
-    if not folds:
+        counts, has_prior = plan.legs[0] == FREQUENCY, bool(plan.config.prior.columns)
+        usual = usual_candidates(counts, has_prior, has_covers=bool(history.signals))
+        auto, own = Auto().resolved(usual, split=False), {plan.config.model.name: plan.model}
+    found = Backtest.of(history, plan, workers).folds(models := auto.models | own).among(models)
+    if not found.folds:
         raise InputError(_NO_FOLD)
-    return Scores(_table(folds, [name for name in auto.models if name in usable]), warnings)
+    candidates = [name for name in auto.models if name in found.usable]
+    return Scores(scores.table(found.with_auto(candidates, auto.margin)), left_out(found.refused))
 
 
 def held_out_rates(history: BookHistory, plan: Plan) -> list[Fold]:
     """Folds with the rates of the configured model alone, under the name "own"."""
+    # Scenarios are compared contract by contract, so none is scored on a sample.
+    backtest = replace(Backtest.of(history, plan), history=history)
     models = plan.model.models if isinstance(plan.model, Auto) else {"own": plan.model}
-    folds, usable, warnings = Backtest(history, plan).folds(models)
-    if not folds:
-        raise InputError(" ".join([_NO_FOLD, *(message for _, message in warnings)]))
-    return [replace(fold, rates={"own": fold.rates["auto"]}) for fold in _with_auto(folds, usable)]
+    found = backtest.folds(models).among(models)
+    if not found.folds:
+        raise InputError(" ".join([_NO_FOLD, *(text for _, text in left_out(found.refused))]))
+    folds = found.with_auto(found.usable, backtest.margin)
+    return [replace(fold, rates={"own": fold.rates["auto"]}) for fold in folds]
 
 
 @dataclass(frozen=True)
 class Backtest:
     history: BookHistory
     plan: Plan
+    forms: Forms
     workers: Workers = LOCAL
 
-    def choose(self, auto: Auto, book: NonEmpty[Panel]) -> tuple[Structure, pl.DataFrame | None]:
-        """Blend the candidates, fitted on the whole book, by their scores on held-out years."""
-        fitted, refused = self._each(auto.models, _learn, book)
-        if not fitted:
-            raise InputError("\n".join(["No candidate can price this book.", *refused.values()]))
-        folds, usable, warnings = self.folds({name: auto.models[name] for name in fitted})
-        weights, reason = selection.weigh(folds, usable or list(fitted))
-        members = {name: fitted[name] for name in weights}
-        blend = Blend(
-            members=tuple(members.values()),
-            weights=np.array(list(weights.values())),
-            collective=sum(weights[name] * s.collective for name, s in members.items()),
-            collective_mse=sum(weights[name] * s.collective_mse for name, s in members.items()),
-            parameters={
-                "model_weight": {name: weights.get(name, 0.0) for name in auto.models},
-                **{f"{n}: {key}": v for n, s in fitted.items() for key, v in s.parameters.items()},
-            },
-            warnings=tuple(
-                Notice(code, f"{n}: {text}")
-                for n, s in members.items()
-                for code, text in s.warnings
-            ),
-            pairs=next((s.pairs for s in fitted.values() if s.pairs is not None), None),
-        )
-        notices = *_left_out(refused), *warnings, Notice("auto_choice", reason)
-        return blend.warn(*notices), _table(folds, usable) if folds else None
+    @classmethod
+    def of(cls, history: BookHistory, plan: Plan, workers: Workers = LOCAL) -> "Backtest":
+        given = plan.config.prior
+        if not (isinstance(plan.model, Auto) and plan.model.choose_tariff and given.columns):
+            return cls(history, plan, {name_of(given): given}, workers)
+        history = sampled(history, MOST_ROWS)
+        forms = forms_of(Tariffs(adjust_experience(history, plan.config.experience), plan))
+        return cls(history, plan, forms, workers)
+
+    @property
+    def margin(self) -> float | None:
+        return self.plan.model.margin if isinstance(self.plan.model, Auto) else None
 
     def folds(self, models: dict[str, Model]) -> Folds:
-        """Hold out the latest years that can be, each with two years to fit on if possible.
-
-        A book of two years has one fold, for the models that can do with one year.
-        """
-        config, years = self.plan.config, self.history.years
-        trend, in_use = config.experience.trend, Adjustment.of(config.experience, years).years
-        # A fold's window reaches further back than the run's, but not beyond an index of the trend.
-        known = [year for year in years.observed if not isinstance(trend, dict) or year in trend]
-        earlier = [year for year in known if year not in config.experience.exclude_years]
-        held_out = [year for year in in_use if year in earlier[2:]] or in_use[-1:]
-        held_out = [year for year in held_out if year in earlier[1:]][-config.backtest.years :]
-        found = [result for year in held_out if (result := self._fold(models, known, year))]
-        refused = {name: cause for _, causes in found for name, cause in causes.items()}
-        if refused and len(earlier) <= 2:
-            return Folds([], [], [])  # One fold says too little to rule out models that need two.
-        usable = [name for name in models if name not in refused]
-        folds = [
-            replace(fold, rates={n: r for n, r in fold.rates.items() if n not in refused})
-            for fold, _ in found
-        ]
-        warnings = _left_out(refused, "On the earlier years alone: ")
-        return Folds(folds if usable else [], usable, warnings)
+        """In each year the models get the form of tariff that the years before it choose."""
+        config, folds, of_forms = self.plan.config, list[Fold](), list[Fold]()
+        refused: dict[str, str] = {}
+        for year in held_out_years(self.history, config):
+            log.info("Holding out %d", year)
+            if trial := Trial.of(before(self.history, config.experience, year), self.plan):
+                tariffs = Tariffs(trial.adjusted, self.plan)
+                form = FormChoice.of(self.forms, of_forms, self.margin).form
+                of_forms.append(score_forms(self.forms, trial, tariffs))
+                fold, causes = self._fold(models, trial, tariffs, form)
+                folds, refused = [*folds, fold], refused | causes
+        causes = {name: f"On the earlier years alone: {cause}" for name, cause in refused.items()}
+        is_short = len(usable_years(self.history, config.experience)) <= 2
+        return Folds(folds, models, causes, of_forms, is_short)
 
     def _fold(
-        self, models: dict[str, Model], known: list[int], year: int
-    ) -> tuple[Fold, dict[str, str]] | None:
-        log.info("Holding out %d", year)
-        plan, settings, years = self.plan, self.plan.config.experience, self.history.years
-        untrended = settings.model_copy(update={"trend": None})
-        developed = Adjustment.of(untrended, replace(years, observed=[year], rating=year + 1))
-        earlier = replace(
-            self.history,
-            partitions=self.history.partitions.apply(partial(_hold_out, developed)),
-            years=replace(years, observed=known, rating=year),
-        )
-        adjusted = adjust_experience(earlier, settings)
-        actual = pl.concat(adjusted.partitions.map(renewing_contracts))
-        weight, loss = plan.legs[0].weight, plan.legs[-1].loss
-        scored = np.flatnonzero(actual[weight] > 0)
-        if not len(scored) or adjusted.totals[loss] <= 0:
-            return None
-        bases = fit_prior(adjusted, plan)
-        whole = plan.whole_counts or any(model.for_counts for model in models.values())
-        book, *others = (replace(basis, whole_counts=whole).book(adjusted) for basis in bases)
-        size = _rates(fit_severity(others[0]), others[0], year) if others else 1.0
-
-        rates = {"flat": np.full(actual.height, adjusted.totals[loss] / adjusted.totals[weight])}
-        if bases[0].prior:
-            rates["prior"] = np.prod([_prior_alone(leg, year) for leg in (book, *others)], axis=0)
-        forecasts, refused = self._each(models, _forecast, book, year, plan.config.model.balance)
-        rates |= {name: forecast * size for name, forecast in forecasts.items()}
-        keys, weights, losses = (c.to_numpy() for c in actual["contract_key", weight, loss][scored])
-        return Fold(year, keys, weights, losses, {n: r[scored] for n, r in rates.items()}), refused
-
-    def _each(
-        self, models: dict[str, Model], work: Callable[..., T], *arguments: object
-    ) -> tuple[dict[str, T], dict[str, str]]:
-        """The result of `work` for each model that can do it, and why each of the others cannot."""
-        jobs = [partial(_attempt, work, model, *arguments) for model in models.values()]
-        is_whole = isinstance(self.history.partitions, InMemory)
-        run = self.workers.run if is_whole else self.workers.interleave
-        results = dict(zip(models, run(jobs, "fit-candidate"), strict=True))
-        done = {name: r for name, r in results.items() if not isinstance(r, InputError)}
-        return done, {name: str(results[name]) for name in models if name not in done}
+        self, models: dict[str, Model], trial: Trial, tariffs: Tariffs, form: Prior
+    ) -> tuple[Fold, dict[str, str]]:
+        adjusted, year, legs = trial.adjusted, trial.fold.year, self.plan.legs
+        first, *second = tariffs.bases(form)
+        contest = Contest.of(models, adjusted, tariffs, first, self.workers)
+        others = [basis.book(adjusted) for basis in second]
+        size = rates_of(fit_severity(others[0]), others[0], year) if others else 1.0
+        forecasts, refused = contest.each(forecast, year, self.plan.config.model.balance)
+        rates = {name: own * size for name, own in forecasts.items()}
+        if first.prior and selection.TARIFF not in rates:
+            rates = {selection.TARIFF: tariff_alone([contest.shared.book, *others], year)} | rates
+        flat = adjusted.totals[legs[-1].loss] / adjusted.totals[legs[0].weight]
+        fold = trial.with_rates(rates)
+        return replace(fold, rates={"flat": np.full(len(fold.keys), flat)} | fold.rates), refused
 
 
-def _attempt(work: Callable[..., T], *arguments: object) -> T | InputError:
-    try:
-        return work(*arguments)
-    except InputError as refusal:
-        return refusal
-
-
-def _left_out(causes: dict[str, str], opening: str = "") -> list[Notice]:
+def left_out(causes: dict[str, str]) -> list[Notice]:
+    """Those with one cause are named together."""
+    names: dict[str, list[str]] = {}
+    for name, cause in causes.items():
+        names.setdefault(cause, []).append(name)
     return [
-        Notice("candidate_left_out", f"{name} is left out. {opening}{cause}")
-        for name, cause in causes.items()
+        Notice(
+            "candidate_left_out", f"{listed(own)} {'are' if own[1:] else 'is'} left out. {cause}"
+        )
+        for cause, own in names.items()
     ]
-
-
-def _table(folds: list[Fold], candidates: list[str]) -> pl.DataFrame:
-    return scores.table(_with_auto(folds, candidates) or folds)
-
-
-def _with_auto(folds: list[Fold], candidates: list[str]) -> list[Fold]:
-    """`auto` is scored on each year with the weights that the years before it give."""
-    with_auto = []
-    for n, fold in enumerate(folds if candidates else []):
-        weights = selection.weigh(folds[:n], candidates).weights
-        blended = np.sum([weight * fold.rates[name] for name, weight in weights.items()], axis=0)
-        with_auto.append(replace(fold, rates=fold.rates | {"auto": blended}))
-    return with_auto
-
-
-def _hold_out(developed: Adjustment, history: History) -> History:
-    """Make the one year of `developed` the renewals, for the contracts seen before it."""
-    earlier = history.rows.filter(pl.col("year") < developed.years[0])
-    actual = developed.restate(history).rows.join(
-        earlier.select("contract_key"), on="contract_key", how="semi", maintain_order="left"
-    )
-    return replace(history, renewals=actual)
-
-
-def _rates(structure: Structure, book: NonEmpty[Panel], year: int, balance: bool = False) -> Floats:
-    tables, sums = zip(*book.partitions.map(partial(rate_renewals, structure, year)), strict=True)
-    rates: Floats = pl.concat(tables)["rate"].to_numpy()
-    return rates * Balance.merged(sums).factor if balance else rates
-
-
-def _prior_alone(book: NonEmpty[Panel], year: int) -> Floats:
-    return _rates(Flat(collective=Facts.of(book).ratio, collective_mse=0), book, year)
-
-
-def _learn(model: Model, book: NonEmpty[Panel]) -> Structure:
-    return model.learn(book)
-
-
-def _forecast(model: Model, book: NonEmpty[Panel], year: int, balance: bool) -> Floats:
-    return _rates(model.learn(book), book, year, balance)

@@ -11,13 +11,14 @@ from credcore.experience.adjustment import Adjustment
 from credcore.experience.history import History
 from credcore.pricing.prior import regressors, terms_of
 from credcore.pricing.rating import RatingBasis
+from credcore.tariff.cells import BY
 
 
 class BuildUp(NamedTuple):
     """The base rate times the factors is the prior rate."""
 
     base: float
-    factors: dict[str, float]  # by attribute
+    factors: dict[str, float]  # by attribute, and by pair of factors
 
 
 def build_up(bases: Sequence[RatingBasis], history: History) -> BuildUp | None:
@@ -26,13 +27,15 @@ def build_up(bases: Sequence[RatingBasis], history: History) -> BuildUp | None:
     if not priors or history.profiles is None:
         return None
     profiles = history.profiles[history.renewals["profile"]]
-    base, effects = 1.0, dict.fromkeys(priors[0].settings.columns, 0.0)
+    settings = priors[0].settings
+    pairs = [BY.join(pair) for pair in settings.pairs]
+    base, effects = 1.0, dict.fromkeys([*settings.columns, *pairs], 0.0)
     for prior in priors:
         assert prior.tariff
         own = prior.tariff.effects(*regressors(prior.settings, profiles), profiles.height)
         base *= float(np.exp(prior.tariff.coefficients[0]))
         for name in effects:
-            effects[name] += sum(own[term] for term in terms_of(prior.settings, name))  # type: ignore[assignment]
+            effects[name] += sum(own[term] for term in terms_of(settings, name) or [name])  # type: ignore[assignment]
     weights = history.renewals["exposure"].clip(lower_bound=LEAST_WEIGHT).to_numpy()
     means = np.average(np.exp(np.cumsum(list(effects.values()), axis=0)), axis=1, weights=weights)
     return BuildUp(

@@ -1,15 +1,16 @@
 """From adjusted experience to the fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from credcore.compute.partitions import LOCAL, Workers
 from credcore.experience.adjustment import Adjusted
 from credcore.models.auto import Auto
-from credcore.models.balance import balanced
-from credcore.pricing.backtest import Backtest
+from credcore.models.balance import balance_of, times
+from credcore.pricing.blending import blend
 from credcore.pricing.fit import BookFit, LegFit
+from credcore.pricing.links import Link
 from credcore.pricing.plan import Plan
 from credcore.pricing.rating import RatingBasis, fit_severity
 
@@ -21,21 +22,32 @@ class BookEstimate:
 
 
 def fit_model(
-    adjusted: Adjusted, bases: tuple[RatingBasis, ...], plan: Plan, workers: Workers = LOCAL
+    adjusted: Adjusted,
+    bases: tuple[RatingBasis, ...],
+    plan: Plan,
+    workers: Workers = LOCAL,
+    link: Link | None = None,
 ) -> BookEstimate:
     """Estimate the structure parameters; `auto` first scores its candidates on past years."""
-    first, *others = (basis.book(adjusted) for basis in bases)
     if isinstance(plan.model, Auto):
-        structure, scores = Backtest(adjusted.source, plan, workers).choose(plan.model, first)
+        first, others, scores = blend(plan.model, adjusted, bases, plan, workers)
     else:
-        structure, scores = plan.model.learn(first), None
-    structures = [structure, *map(fit_severity, others)]
+        (basis, *others), scores = bases, None
+        first = LegFit(basis, plan.model.learn(basis.book(adjusted)))
+    legs = first, *(LegFit(basis, fit_severity(basis.book(adjusted))) for basis in others)
     if plan.config.model.balance:
-        year = adjusted.source.years.rating
-        structures = [
-            balanced(s, book, year) for s, book in zip(structures, (first, *others), strict=True)
-        ]
-    legs = tuple(map(LegFit, bases, structures))
-    fit = BookFit.of(adjusted, plan, legs)
+        legs = tuple(_balanced(leg, adjusted) for leg in legs)
+    fit = BookFit.of(adjusted, plan, legs, link)
     # The run prices with the fit as it will be read back, so that the two cannot differ by a bit.
     return BookEstimate(BookFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores)
+
+
+def _balanced(leg: LegFit, adjusted: Adjusted) -> LegFit:
+    year = adjusted.source.years.rating
+    sums = balance_of(leg.structure, leg.basis.book(adjusted), year)
+    if joint := leg.joint:
+        sums = sums.blended(
+            balance_of(joint.structure, joint.basis.book(adjusted), year), joint.share
+        )
+        joint = replace(joint, structure=times(joint.structure, sums.factor))
+    return LegFit(leg.basis, times(leg.structure, sums.factor), joint)

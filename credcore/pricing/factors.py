@@ -2,75 +2,30 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import add_up, group_numbers
+from credcore.compute.frames import add_up
 from credcore.compute.partitions import Partitions
+from credcore.experience.adjustment import Adjustment
 from credcore.experience.covering import CONTRACT
 from credcore.experience.history import History
-from credcore.experience.panels import SEVERITY
 from credcore.experience.segments import Segments
 from credcore.panel import Floats
 from credcore.pricing.chance import by_chance
-from credcore.pricing.prior import regressors, terms_of
-from credcore.pricing.rating import RatingBasis, tariff_of
-
-_Z = 1.959964  # standard errors in half a 95% interval
-
-
-class Covariance(NamedTuple):
-    """Two estimates of that of a tariff's coefficients. Either may understate a level's error."""
-
-    by_model: Floats  # misses that a contract's years are alike
-    by_contract: Floats  # the sandwich of Liang and Zeger (1986), which fails for a thin level
-
-    def margins(self, contrasts: Floats, contracts: Floats) -> Floats:
-        """Half of each 95% interval. The sandwich is widened where it rests on few `contracts`."""
-        from scipy.special import stdtrit
-
-        of_model, of_sandwich = (
-            np.sqrt(np.einsum("lj,jk,lk->l", contrasts, own, contrasts).clip(0)) for own in self
-        )
-        few = np.maximum(contracts, 3)
-        return np.asarray(
-            np.maximum(_Z * of_model, stdtrit(few - 1, 0.975) * few / (few - 1) * of_sandwich)
-        )
+from credcore.pricing.prior import Priors, regressors, terms_of
+from credcore.pricing.rating import RatingBasis, rows_of_tariff, tariff_of
+from credcore.tariff.covariance import Covariance
 
 
-def covariance_of(basis: RatingBasis, book: Partitions[History]) -> Covariance | None:
+def covariance_of(
+    basis: RatingBasis, adjustment: Adjustment, book: Partitions[History]
+) -> Covariance | None:
     if not (basis.prior and basis.prior.tariff):
         return None
-    information, scores, pearson, rows = (
-        sum(terms) for terms in zip(*book.map(partial(_moments, basis)), strict=True)
-    )
-    inverse = np.linalg.pinv(information, hermitian=True)
-    dispersion = max(pearson / max(rows - len(inverse), 1), basis.leg.loss == "claims")
-    return Covariance(dispersion * inverse, inverse @ scores @ inverse)
-
-
-def _moments(basis: RatingBasis, history: History) -> tuple[Floats, Floats, float, float]:
-    """The information, the squares of the contracts' scores, and Pearson's sum with its rows."""
-    from scipy.sparse import csr_array
-
-    prior, profiles, leg = basis.prior, history.profiles, basis.leg
-    assert prior and prior.tariff and profiles is not None
-    rows = history.rows.filter(pl.col(leg.weight) > 0)
-    design = prior.tariff.design.matrix(*regressors(prior.settings, profiles), profiles.height)
-    profile, weight, loss = (rows[name].to_numpy() for name in ("profile", leg.weight, leg.loss))
-    rate = prior.rates(history)[profile]
-    curvature, slope = (
-        (weight, loss / rate - weight) if leg == SEVERITY else (weight * rate, loss - weight * rate)
-    )
-    contract = group_numbers(rows, CONTRACT)
-    shape = contract.max(initial=0) + 1, profiles.height
-    scores = csr_array((slope, (contract, profile)), shape=shape) @ design
-    weighted = design.multiply(np.bincount(profile, curvature, profiles.height)[:, None])
-    # A row on a few days of cover would outweigh all others in the usual sum of slope² / curvature.
-    pearson = float(slope @ slope / curvature.mean()) if rows.height else 0.0
-    return (design.T @ weighted).toarray(), (scores.T @ scores).toarray(), pearson, rows.height
+    rows = rows_of_tariff(book, adjustment, basis.leg)
+    return Priors(rows, basis.prior.settings, basis.leg).covariance(basis.prior.tariff)
 
 
 def by_level(
@@ -121,6 +76,7 @@ def by_level(
                 np.sum([designs[n] for _, designs in parts], axis=0)[place]
                 / table["weight"].to_numpy()[:, None]
             )
+            contrasts = basis.prior.tariff.design.against_bases(contrasts).round(12)
             effects.append(contrasts @ basis.prior.tariff.coefficients)
             is_base = ~contrasts.any(axis=1)  # A level is compared with it, or with the whole book.
             contracts = table["effective"].to_numpy()

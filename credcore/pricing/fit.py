@@ -13,6 +13,7 @@ from credcore.experience.adjustment import Adjusted, Adjustment
 from credcore.experience.renewals import RenewalTerms
 from credcore.models.base import Parameters, Structure
 from credcore.models.stored import ANY_SUBCLASS, adapter
+from credcore.pricing.links import Link
 from credcore.pricing.plan import Plan
 from credcore.pricing.rating import RatingBasis
 
@@ -21,9 +22,19 @@ _TRY_CAP = " A few large claims may hide real differences: try cap in [experienc
 
 
 @dataclass(frozen=True)
+class JointPart:
+    """The part of a blend that rests on a tariff of its own, fitted jointly with it."""
+
+    basis: RatingBasis
+    structure: Annotated[Structure, ANY_SUBCLASS]
+    share: float
+
+
+@dataclass(frozen=True)
 class LegFit:
     basis: RatingBasis
     structure: Annotated[Structure, ANY_SUBCLASS]
+    joint: JointPart | None = None
 
 
 @dataclass(frozen=True)
@@ -37,9 +48,12 @@ class BookFit:
     # A quote is flagged by these: the least and largest exposure of a contract-year, and the mean claim.
     exposures: tuple[float, float] | None = None
     mean_claim: float | None = None
+    link: Link | None = None
 
     @classmethod
-    def of(cls, adjusted: Adjusted, plan: Plan, legs: tuple[LegFit, ...]) -> BookFit:
+    def of(
+        cls, adjusted: Adjusted, plan: Plan, legs: tuple[LegFit, ...], link: Link | None
+    ) -> BookFit:
         totals, history, cost = adjusted.totals, adjusted.source, None
         if plan.target == "frequency" and plan.is_money:
             cost = plan.config.premium.cost_per_claim or (
@@ -52,7 +66,9 @@ class BookFit:
             if totals.get("claims") and "amount" in totals
             else None
         )
-        return cls(year, history.terms, adjusted.adjustment, legs, cost, frequency, ends, mean)
+        return cls(
+            year, history.terms, adjusted.adjustment, legs, cost, frequency, ends, mean, link
+        )
 
     def to_json(self) -> str:
         fields = {"version": VERSION, **adapter(BookFit).dump_python(self)}
@@ -77,6 +93,12 @@ class BookFit:
         for leg, parameters in self._parts():
             prefix = "" if leg is self.legs[0] else "severity_"
             found |= {prefix + name: value for name, value in parameters.items()}
+        if (joint := self.legs[0].joint) and joint.basis.prior:
+            found |= {
+                f"joint tariff: {n}": value for n, value in joint.basis.prior.parameters.items()
+            }
+        if self.link:
+            found["cover_correlation"] = self.link.correlations
         constants = {"cost_per_claim": self.cost_per_claim, "book_frequency": self.book_frequency}
         return found | {name: value for name, value in constants.items() if value is not None}
 

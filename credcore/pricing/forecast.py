@@ -23,7 +23,7 @@ from credcore.models.balance import Balance
 from credcore.panel import Floats
 from credcore.pricing.fit import BookFit
 from credcore.pricing.plan import Plan
-from credcore.pricing.rating import LegPanel, rate_renewals, tariff_of
+from credcore.pricing.rating import LegPanel, LegRates, rate_renewals, tariff_of
 
 
 class PartitionRates(NamedTuple):
@@ -57,11 +57,11 @@ def forecast_rates(fit: BookFit, adjusted: Partitions[History], plan: Plan) -> R
 
 
 def _forecast(fit: BookFit, current_rate: str | None, history: History) -> PartitionRates:
-    panels = [leg.basis.panel(fit.adjustment, history) for leg in fit.legs]
-    (rates, balance), *severity = (
-        rate_renewals(leg.structure, fit.rating_year, panel)
-        for leg, panel in zip(fit.legs, panels, strict=True)
-    )
+    (rates, balance), years = _first_leg(fit, history)
+    severity = [
+        rate_renewals(leg.structure, fit.rating_year, leg.basis.panel(fit.adjustment, history))
+        for leg in fit.legs[1:]
+    ]
     renewals = renewing_contracts(history)
     columns = {"contract": history.ids(renewals["contract_key"])}
     if current_rate:
@@ -73,7 +73,6 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Parti
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
     table = renewals.select("contract_key", "in_force", exposure, **columns)
     rates = _times_severity(rates, severity[0].table) if severity else rates
-    years = _years_seen(fit, panels[0], "whole_claims" in history.rows)
     return PartitionRates(table.hstack(rates), years, _units(history, tariff, exposure), balance)
 
 
@@ -127,16 +126,31 @@ def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataF
     )
 
 
-def _years_seen(fit: BookFit, rated: LegPanel, has_long_terms: bool) -> pl.DataFrame | None:
-    """None where they are the loaded panel itself, and count by their weight alone."""
-    panel, leg = rated.panel, fit.legs[0]
-    if panel is None:
-        return None
-    contributions = leg.structure.contributions(panel, fit.rating_year)
-    if contributions is None and not (
-        fit.adjustment.changes_losses or leg.basis.prior or has_long_terms
-    ):
-        return None
+def _first_leg(fit: BookFit, history: History) -> tuple[LegRates, pl.DataFrame | None]:
+    """Its rates, and its years, unless those are as loaded and count by their weight alone."""
+    leg, year = fit.legs[0], fit.rating_year
+    rated = leg.basis.panel(fit.adjustment, history)
+    rates = rate_renewals(leg.structure, year, rated)
+    effects = leg.structure.contributions(rated.panel, year) if rated.panel else None
+    if joint := leg.joint:
+        other = joint.basis.panel(fit.adjustment, history)
+        rates = rates.blended(rate_renewals(joint.structure, year, other), joint.share)
+        if other.panel and effects is not None:
+            theirs = joint.structure.effects_of_years(other.panel, year) * _in_terms_of(
+                rated, other
+            )
+            effects = effects + joint.share * (theirs - effects)
+    is_restated = fit.adjustment.changes_losses or leg.basis.prior or "whole_claims" in history.rows
+    if (panel := rated.panel) is None or (effects is None and not is_restated):
+        return rates, None
     keys = np.repeat(rated.keys, panel.years_observed)
     rows = {"contract_key": keys, "year": panel.year, "loss": panel.loss, "weight": panel.weight}
-    return pl.DataFrame(rows if contributions is None else rows | {"contribution": contributions})
+    return rates, pl.DataFrame(rows if effects is None else rows | {"contribution": effects})
+
+
+def _in_terms_of(rated: LegPanel, other: LegPanel) -> Floats:
+    """For each year of the panel, its contract's renewal at the other tariff over that at this one."""
+    assert rated.panel and rated.prior is not None and other.prior is not None
+    ratio = np.ones(len(rated.keys) + 1)  # The last entry takes the newcomers'.
+    ratio[rated.position] = other.prior / rated.prior
+    return rated.panel.repeat_by_year(ratio[:-1])

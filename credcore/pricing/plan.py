@@ -9,8 +9,9 @@ from credcore.config import Config, ModelChoice, Target
 from credcore.errors import InputError, naming_cover
 from credcore.experience.panels import COST, FREQUENCY, SEVERITY, Leg
 from credcore.models import registry
-from credcore.models.auto import Auto
+from credcore.models.auto import Auto, usual_candidates
 from credcore.models.base import Model
+from credcore.models.multivariate import ONE_COVER
 
 LEGS: dict[Target, tuple[Leg, ...]] = {
     "frequency": (FREQUENCY,),
@@ -33,10 +34,10 @@ class Plan:
 
     @classmethod
     def of(cls, config: Config) -> Plan:
-        plan, covers, tables = cls._alone(config), {}, {}
+        plan, covers, tables = cls._alone(config, config.has_covers), {}, {}
         for name, table in config.covers.items():
             with naming_cover(name):
-                covers[name] = own = cls._alone(config.of_cover(name))
+                covers[name] = own = cls._alone(config.of_cover(name), has_covers=True)
             # Each table is recorded in full, since JSON does not tell a default from a choice.
             tables[name] = table.model_copy(update={s: getattr(own.config, s) for s in _OF_A_COVER})
         return replace(
@@ -58,7 +59,7 @@ class Plan:
         return [*self.covers.values(), *([] if self.config.side_by_side else [self])]
 
     @classmethod
-    def _alone(cls, config: Config) -> Plan:
+    def _alone(cls, config: Config, has_covers: bool) -> Plan:
         choice = config.model
         model = (
             Auto(**choice.options)
@@ -71,9 +72,12 @@ class Plan:
         target = choice.target or ("frequency" if counts else "cost")
         _check_target(config, target)
         if isinstance(model, Auto):
-            model = model.resolved(
-                counts=LEGS[target][0] == FREQUENCY, split=config.compute.is_split
+            usual = usual_candidates(
+                LEGS[target][0] == FREQUENCY, bool(config.prior.columns), has_covers
             )
+            model = model.resolved(usual, config.compute.is_split)
+        if model.borrows and not has_covers:
+            raise InputError(ONE_COVER)
         resolved = ModelChoice(
             name=choice.name, target=target, balance=choice.balance, **model.settings
         )
@@ -83,6 +87,11 @@ class Plan:
                 f'The model "{choice.name}" needs the whole book in one process, so it cannot be '
                 "split. Set partitions = 1 in [compute], or choose a model that "
                 'can be, such as "buhlmann-straub".'
+            )
+        if isinstance(model, Auto) and model.choose_tariff and not plan.is_built_in:
+            raise InputError(
+                "choose_tariff needs a stored fit, and a model of your own has none. Set smooth, "
+                "shrink and interactions in [prior] instead."
             )
         return plan
 
@@ -97,7 +106,8 @@ class Plan:
     @property
     def _own_model_names(self) -> list[str]:
         if isinstance(self.model, Auto):
-            return [c if isinstance(c, str) else c["name"] for c in self.model.candidates or ()]
+            names = (c if isinstance(c, str) else c["name"] for c in self.model.candidates or ())
+            return [name for name in names if name != "prior"]
         return [self.config.model.name]
 
     @property

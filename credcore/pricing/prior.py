@@ -1,21 +1,27 @@
 """The a-priori rate of each profile: from a GLM, or from the user's own tariff column."""
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import opens_group
 from credcore.compute.partitions import NonEmpty, Partitions
 from credcore.compute.threads import one_thread
 from credcore.config import Prior
-from credcore.errors import InputError, listed
+from credcore.errors import InputError, listed, suggest
 from credcore.experience.history import CATEGORY, NUMBER, History
-from credcore.experience.panels import SEVERITY, Leg
+from credcore.experience.panels import FREQUENCY, SEVERITY, Leg
+from credcore.experience.segments import EMPTY
 from credcore.models.base import Parameters
 from credcore.panel import Floats
-from credcore.pricing.glm import Cells, Tariff, fit_tariff
+from credcore.tariff.cells import CellRows, Cells, Family, Outline
+from credcore.tariff.covariance import Covariance, with_errors
+from credcore.tariff.design import fixed_levels
+from credcore.tariff.fitted import Tariff
+from credcore.tariff.glm import Glm
 
 _GIVEN = pl.Series(["given", "missing"])
 
@@ -49,18 +55,68 @@ class FittedPrior:
         return rates
 
 
-def estimate_prior(
-    history: Partitions[History], settings: Prior, leg: Leg, format_1: bool
-) -> FittedPrior:
-    ends = pl.concat(history.map(partial(_ends, settings))) if settings.numbers else pl.DataFrame()
-    ranges = {c.name: (cast(float, c.min()), cast(float, c.max())) for c in ends if c.count()}
-    if settings.column:
-        return FittedPrior(settings, ranges=ranges)
-    no_claims = "A prior cannot be fitted to a book without claims. Remove [prior]."
-    cells = NonEmpty[Cells](history.apply(partial(_cells, settings, leg)), no_claims)
-    with one_thread():
-        tariff = fit_tariff(cells, "gamma" if leg == SEVERITY else "poisson", format_1)
-    return FittedPrior(settings, tariff, ranges)
+@dataclass
+class Priors:
+    """Fits one leg's prior, in any form that has the columns of `settings`."""
+
+    history: Partitions[History]
+    settings: Prior
+    leg: Leg
+    format_1: bool = False
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[float, float]]:
+        ends = (
+            pl.concat(self.history.map(partial(_ends, self.settings)))
+            if self.settings.numbers
+            else ()
+        )
+        return {c.name: (cast(float, c.min()), cast(float, c.max())) for c in ends if c.count()}
+
+    @cached_property
+    def _glm(self) -> Glm:
+        no_claims = "A prior cannot be fitted to a book without claims. Remove [prior]."
+        cells = self.history.apply(partial(_cells, self.settings, self.leg))
+        family: Family = "gamma" if self.leg == SEVERITY else "poisson"
+        return Glm(NonEmpty(cells, no_claims), family, self.leg == FREQUENCY, self.format_1)
+
+    def fit(self, form: Prior | None = None, jointly: bool = False) -> FittedPrior:
+        form = form or self.settings
+        if form.column:
+            return FittedPrior(form, ranges=self._ranges)
+        if form.fixed:
+            _require_fixed_levels(form, self.history)
+        with one_thread():
+            tariff = self._glm.fit_jointly(form) if jointly else self._glm.fit(form)
+        return FittedPrior(form, tariff, self._ranges)
+
+    def outline(self, form: Prior) -> Outline:
+        return Outline.of(self._glm.book, form)
+
+    def covariance(self, tariff: Tariff) -> Covariance:
+        with one_thread():
+            return Covariance.of(tariff, self._glm.book, self._glm.family, self._glm.counts)
+
+    def with_errors(self, prior: FittedPrior) -> FittedPrior:
+        if not prior.tariff:
+            return prior
+        return replace(prior, tariff=with_errors(prior.tariff, self.covariance(prior.tariff)))
+
+
+def _require_fixed_levels(settings: Prior, history: Partitions[History]) -> None:
+    """A level that only the renewals have is a good one to fix."""
+    for factor in settings.fixed:
+        known = pl.concat(history.map(partial(_levels, factor))).unique().sort().to_list()
+        for level in (level for level in fixed_levels(settings, factor) if level not in known):
+            raise InputError(
+                f'[prior] fixed has {factor} = "{level or EMPTY}", and no row has. '
+                f"{suggest(level, [name or EMPTY for name in known])} Correct it, or remove it."
+            )
+
+
+def _levels(factor: str, history: History) -> pl.Series:
+    assert history.profiles is not None
+    return history.profiles[CATEGORY.format(factor)].fill_null("").unique()
 
 
 def _ends(settings: Prior, history: History) -> pl.DataFrame:
@@ -112,7 +168,11 @@ def _cells(settings: Prior, leg: Leg, history: History) -> Cells | None:
         for c in (rows[leg.weight], rows[leg.loss], evidence)
     ]
     used = np.flatnonzero(sums[0])
-    return Cells(
-        *regressors(settings, history.profiles[used]),
-        *(column[used].astype(float) for column in sums),
-    )
+    if (rows[leg.weight] == 0).any():  # Such a row may still hold a recovery.
+        rows = rows.filter(sums[0][profile] != 0)
+    cell = (np.cumsum(sums[0] != 0, dtype=np.int32) - 1)[rows["profile"].to_numpy()]
+    offsets = np.append(opens_group(rows, ["contract_key"]).arg_true(), rows.height)
+    year, weight, loss = (rows[name].to_numpy() for name in ("year", leg.weight, leg.loss))
+    behind = CellRows(offsets.astype(np.int32), year, cell, weight, loss)
+    weight, loss, claims = (column[used].astype(float) for column in sums)
+    return Cells(*regressors(settings, history.profiles[used]), weight, loss, claims, behind)

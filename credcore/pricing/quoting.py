@@ -13,6 +13,7 @@ from credcore.experience.history import History, Rows, build_history
 from credcore.experience.renewals import renewing_contracts, with_renewals
 from credcore.pricing.fit import BookFit
 from credcore.pricing.forecast import Rates, forecast_rates
+from credcore.pricing.links import informed
 from credcore.pricing.plan import Plan
 from credcore.pricing.premium import AgreedPrices, Premiums, price_contracts
 
@@ -71,17 +72,26 @@ def quote(
             changes.append(_change(name, own, history, listed_keys))
             both = pl.concat([history.renewals, others], how="vertical_relaxed")
             histories[name] = replace(history, renewals=sorted_by(both, CONTRACT))
+    if not has_losses:
+        histories = {n: replace(h, rows=h.rows.clear(), claims=None) for n, h in histories.items()}
+    # A cover that does not renew may still inform those that do.
+    books = informed(
+        {
+            name: (
+                fits[name].link,
+                fits[name].adjustment,
+                InMemory(fits[name].adjustment.apply(own)),
+            )
+            for name, own in histories.items()
+        }
+    )
     rated = []
     for name, history in histories.items():
-        if history.renewals.is_empty():
-            continue
-        fit, own_plan = fits[name], plan.of_cover(name)
-        if not has_losses:
-            history = replace(history, rows=history.rows.clear(), claims=None)
-        with naming_cover(name):
-            adjusted = fit.adjustment.apply(history)
-            rates = forecast_rates(fit, InMemory(adjusted), own_plan)
-        rated.append(QuotedCover(own_plan, fit, covers[name], history, adjusted, rates))
+        if history.renewals.height:
+            fit, own_plan, (adjusted,) = fits[name], plan.of_cover(name), books[name]
+            with naming_cover(name):
+                rates = forecast_rates(fit, books[name], own_plan)
+            rated.append(QuotedCover(own_plan, fit, covers[name], history, adjusted, rates))
     if not rated:
         raise InputError("No row has any exposure, so there is nothing to quote.")
     premiums = price_contracts([cover.rates for cover in rated], plan, AgreedPrices())

@@ -10,18 +10,19 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.frames import LEAST_WEIGHT, add_up, opens_group
-from credcore.compute.partitions import NonEmpty
+from credcore.compute.partitions import NonEmpty, Partitions
+from credcore.config import Prior
 from credcore.errors import Notice
-from credcore.experience.adjustment import Adjusted, Adjustment, scaled
+from credcore.experience.adjustment import Adjusted, Adjustment
 from credcore.experience.history import History
 from credcore.experience.panels import FREQUENCY, Leg, panel_of
 from credcore.models.balance import Balance
 from credcore.models.base import Flat, Structure
 from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
-from credcore.panel import Floats, Ints, Panel
+from credcore.panel import Floats, Ints, Panel, Signal
 from credcore.pricing.plan import Plan
-from credcore.pricing.prior import FittedPrior, estimate_prior
+from credcore.pricing.prior import FittedPrior, Priors
 
 
 class LegPanel(NamedTuple):
@@ -31,6 +32,7 @@ class LegPanel(NamedTuple):
     keys: Ints  # of the panel's contracts
     position: Ints  # of each renewing contract in the panel; -1 if it has no experience
     prior: Floats | None  # of each renewing contract
+    signal: Signal | None = None  # likewise
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,13 @@ class RatingBasis:
     whole_counts: bool  # If so, development shrinks a year's exposure and leaves its count.
     frequency: FittedPrior | None = None  # by whose claims a contract's severities are averaged
 
+    @property
+    def converged(self) -> bool:
+        return not (self.prior and self.prior.tariff) or self.prior.tariff.remarks.converged
+
     def panel(self, adjustment: Adjustment, history: History) -> LegPanel:
-        undo = {year: 1 / factor for year, factor in adjustment.on_counts.items()}
-        if self.whole_counts and self.leg == FREQUENCY and set(undo.values()) != {1}:
-            rows = scaled(scaled(history.rows, "claims", undo), "exposure", undo)
-            history = replace(history, rows=rows.with_columns(pl.col("claims").round(9)))
+        if self.leg == FREQUENCY and (self.whole_counts or adjustment.is_cape_cod):
+            history = adjustment.with_reported_counts(history)
         if self.whole_counts and self.leg == FREQUENCY and "whole_claims" in history.rows:
             whole = history.rows.with_columns(claims=pl.coalesce("whole_claims", "claims"))
             history = replace(history, rows=whole)
@@ -57,14 +61,17 @@ class RatingBasis:
             renewals = renewals.with_columns(pl.col("exposure") * claims)
         wanted, prior = _renewal_priors(renewals, rates)
         panel = panel_of(history, self.leg, rates, self.levels)
+        signal = _signal(history.signals, wanted)
         if panel is None:
-            return LegPanel(None, wanted[:0], np.full(len(wanted), -1), prior)
+            return LegPanel(None, wanted[:0], np.full(len(wanted), -1), prior, signal)
         keys = panel.contracts.to_numpy()
-        panel = replace(panel, contracts=history.ids(panel.contracts))
+        panel = replace(
+            panel, contracts=history.ids(panel.contracts), signal=_signal(history.signals, keys)
+        )
         if np.array_equal(keys, wanted):
-            return LegPanel(panel, keys, np.arange(len(keys)), prior)
+            return LegPanel(panel, keys, np.arange(len(keys)), prior, signal)
         nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        return LegPanel(panel, keys, np.where(keys[nearest] == wanted, nearest, -1), prior)
+        return LegPanel(panel, keys, np.where(keys[nearest] == wanted, nearest, -1), prior, signal)
 
     def book(self, adjusted: Adjusted) -> NonEmpty[Panel]:
         """The leg's panels, as the models take them."""
@@ -81,17 +88,58 @@ def tariff_of(bases: Iterable[RatingBasis], history: History) -> Floats | None:
     return np.prod(rates, axis=0) if rates else None
 
 
-def fit_prior(adjusted: Adjusted, plan: Plan) -> tuple[RatingBasis, ...]:
-    """Fit the a-priori tariff of each leg."""
-    settings, bases = plan.config.prior, list[RatingBasis]()
-    format_1 = adjusted.source.years.format_1
-    for leg in plan.legs:
+class Tariffs:
+    """Fits the bases of one book, with its tariff in any form."""
+
+    def __init__(self, adjusted: Adjusted, plan: Plan) -> None:
+        self.plan, self.format_1 = plan, adjusted.source.years.format_1
+        settings = plan.config.prior
         # A tariff column is one rate, so it belongs to the first leg alone.
-        has_prior = settings.columns and (leg == plan.legs[0] or not settings.column)
-        prior = estimate_prior(adjusted.partitions, settings, leg, format_1) if has_prior else None
-        frequency = bases[0].prior if bases and prior and not format_1 else None
-        bases.append(RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts, frequency))
-    return tuple(bases)
+        legs = plan.legs[: 1 if settings.column else None] if settings.columns else ()
+        self.priors = {
+            leg: Priors(
+                rows_of_tariff(adjusted.partitions, adjusted.adjustment, leg),
+                settings,
+                leg,
+                self.format_1,
+            )
+            for leg in legs
+        }
+
+    def bases(self, form: Prior | None = None, jointly: bool = False) -> tuple[RatingBasis, ...]:
+        plan, bases = self.plan, list[RatingBasis]()
+        for leg in plan.legs:
+            priors = self.priors.get(leg)
+            prior = priors.fit(form, jointly and leg == FREQUENCY) if priors else None
+            frequency = bases[0].prior if bases and prior and not self.format_1 else None
+            bases.append(
+                RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts, frequency)
+            )
+        return tuple(bases)
+
+    def with_errors(self, basis: RatingBasis) -> RatingBasis:
+        return replace(basis, prior=basis.prior and self.priors[basis.leg].with_errors(basis.prior))
+
+
+def rows_of_tariff(
+    book: Partitions[History], adjustment: Adjustment, leg: Leg
+) -> Partitions[History]:
+    is_reported = leg == FREQUENCY and adjustment.is_cape_cod
+    return book.apply(adjustment.with_reported_counts) if is_reported else book
+
+
+def fit_prior(adjusted: Adjusted, plan: Plan) -> tuple[RatingBasis, ...]:
+    """Fit the a-priori tariff of each leg, with its standard errors."""
+    tariffs = Tariffs(adjusted, plan)
+    return tuple(map(tariffs.with_errors, tariffs.bases(jointly=plan.model.fits_tariff)))
+
+
+def _signal(signals: pl.DataFrame | None, keys: Ints) -> Signal | None:
+    if signals is None:
+        return None
+    wanted = pl.DataFrame({"contract_key": keys})
+    found = wanted.join(signals, on="contract_key", how="left", maintain_order="left")
+    return Signal(found["shift"].fill_null(0).to_numpy(), found["variance"].fill_null(1).to_numpy())
 
 
 def _renewal_priors(renewals: pl.DataFrame, rates: Floats | None) -> tuple[Ints, Floats | None]:
@@ -110,6 +158,23 @@ class LegRates(NamedTuple):
     table: pl.DataFrame  # a row for each renewing contract
     balance: Balance
 
+    def blended(self, other: "LegRates", share: float) -> "LegRates":
+        """With this share of rates on another tariff. Their disagreement counts as error."""
+
+        def mixed(figure: pl.Expr) -> pl.Series:
+            own, theirs = (side.table.select(figure).to_series() for side in (self, other))
+            return own + share * (theirs - own)
+
+        gap = other.table["rate"] - self.table["rate"]
+        table = self.table.with_columns(
+            base_ratio=mixed(pl.col("base_ratio") * pl.col("scale")) / self.table["scale"],
+            credibility=mixed(pl.col("credibility")),
+            rate=mixed(pl.col("rate")),
+            rate_se=(mixed(pl.col("rate_se") ** 2) + share * (1 - share) * gap**2).sqrt(),
+            floored=self.table["floored"] & other.table["floored"],
+        )
+        return LegRates(table, self.balance.blended(other.balance, share))
+
 
 def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
     collective, collective_mse = structure.newcomer(year)
@@ -126,6 +191,9 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
     ratio, mse, z, base, observed = (
         np.append(c, new)[rated.position] for c, new in zip(columns.values(), newcomer, strict=True)
     )
+    if rated.signal is not None:
+        informed, is_new = structure.newcomers(year, rated.signal), rated.position < 0
+        ratio[is_new], mse[is_new] = np.maximum(informed[:, is_new], 0)
     scale = np.ones_like(ratio) if rated.prior is None else rated.prior
     table = pl.DataFrame(
         {

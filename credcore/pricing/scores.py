@@ -31,12 +31,22 @@ class Fold:
     weight: Floats
     loss: Floats
     rates: dict[str, Floats]
+    of_amounts: bool = False
+
+    def _floored(self, rate: Floats) -> tuple[Floats, Floats]:
+        """Each contract's loss, with net recoveries taken as 0, and the loss that is expected."""
+        expected = self.weight * rate
+        floor = FLOOR * self.weight * expected.sum() / self.weight.sum()
+        return np.maximum(self.loss, 0), np.maximum(expected, np.maximum(floor, 1e-300))
+
+    def tweedie_deviance(self, rate: Floats) -> Floats:
+        """With the power 1.5, on which one large claim weighs less than on Poisson's."""
+        loss, expected = np.sqrt(self._floored(rate))
+        return np.asarray(4 * np.sqrt(self.weight) * (loss - expected) ** 2 / expected)
 
     def deviance(self, rate: Floats) -> Floats:
-        """Poisson's, for each contract; it suits amounts too, with net recoveries taken as 0."""
-        loss, expected = np.maximum(self.loss, 0), self.weight * rate
-        floor = FLOOR * self.weight * expected.sum() / self.weight.sum()
-        expected = np.maximum(expected, np.maximum(floor, 1e-300))
+        """Poisson's, for each contract; it suits amounts too."""
+        loss, expected = self._floored(rate)
         terms = expected - loss
         claimed = np.flatnonzero(loss)
         terms[claimed] += loss[claimed] * (np.log(loss[claimed]) - np.log(expected[claimed]))
@@ -116,6 +126,7 @@ def _terms(fold: Fold, name: str) -> tuple[dict[str, Floats], Floats]:
     return {
         "deviance": fold.deviance(rate),
         "levelled_deviance": fold.deviance(fold.levelled(rate)),
+        **({"tweedie_deviance": fold.tweedie_deviance(rate)} if fold.of_amounts else {}),
         "squared_error": fold.squared_error(rate),
         "gini": gini,
     }, deciles

@@ -9,11 +9,12 @@ import numpy as np
 
 from credcore.errors import listed
 from credcore.panel import Floats
-from credcore.pricing.scores import Fold, contract_numbers
+from credcore.pricing.scores import Fold, contract_numbers, standard_error
 
 BAD_YEAR = 0.25  # more deviance than the simplest candidate's, in any one year
 TIE = 1e-3  # of the deviance: too little to pay for a less simple model
 LEAST_WEIGHT = 0.05
+TARIFF = "prior"  # the candidate that gives experience no weight
 _DRAWS = 20_000
 
 
@@ -22,13 +23,14 @@ class Choice(NamedTuple):
     reason: str
 
 
-def weigh(folds: Sequence[Fold], candidates: Sequence[str]) -> Choice:
+def weigh(folds: Sequence[Fold], candidates: Sequence[str], margin: float | None = None) -> Choice:
     """Weigh each candidate by its chance of having the least deviance. The simplest comes first.
 
     Weights fitted to a few years would follow their luck. Chances allow for it: they come from the
     standard errors of the differences, as in the pseudo-BMA+ of Yao et al. (2018).
     """
-    simplest = candidates[0]
+    # The tariff alone is simpler still, but too poor a yardstick where contracts differ.
+    simplest = next((name for name in candidates if name != TARIFF), TARIFF)
     if not folds:
         return Choice({simplest: 1}, f"No year could be held out, so {simplest} is used.")
     terms = {name: [fold.deviance(fold.rates[name]) for fold in folds] for name in candidates}
@@ -36,9 +38,14 @@ def weigh(folds: Sequence[Fold], candidates: Sequence[str]) -> Choice:
     erratic = [n for n in candidates if np.any(by_year[n] > (1 + BAD_YEAR) * by_year[simplest])]
 
     contract = contract_numbers(folds)
+    unproven = []
+    for name in (n for n in candidates if margin is not None and n not in (simplest, *erratic)):
+        gain = np.concatenate(terms[simplest]) - np.concatenate(terms[name])
+        if gain.sum() <= (name != TARIFF) * (margin or 0) * standard_error(gain, contract):
+            unproven.append(name)
     kept: dict[str, Floats] = {}
     tied = []
-    for name in (name for name in candidates if name not in erratic):
+    for name in (name for name in candidates if name not in (*erratic, *unproven)):
         joined = np.concatenate(terms[name])
         own = np.bincount(contract, joined - joined.mean()).astype(float)
         total = by_year[name].sum()
@@ -62,6 +69,8 @@ def weigh(folds: Sequence[Fold], candidates: Sequence[str]) -> Choice:
         reasons.append(
             f"Left out for a year over {BAD_YEAR:.0%} worse than {simplest}: {listed(erratic)}."
         )
+    if unproven:
+        reasons.append(f"Left out for no gain on {simplest} beyond chance: {listed(unproven)}.")
     if tied:
         reasons.append(f"Left out for a tie with a simpler model: {listed(tied)}.")
     shares = listed(f"{weight:.0%} {name}" for name, weight in weights.items())

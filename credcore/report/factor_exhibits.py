@@ -19,7 +19,7 @@ NOTE = (
 def factors(cover: SeenCover, segments: Sequence[Segments]) -> Iterator[Exhibit]:
     if not segments:
         return
-    covariances = [covariance_of(basis, cover.adjusted) for basis in cover.bases]
+    covariances = [covariance_of(basis, cover.adjustment, cover.adjusted) for basis in cover.bases]
     weight, loss = cover.bases[0].leg.weight, cover.bases[-1].leg.loss
     for own in segments:
         table = by_level(cover.bases, covariances, cover.adjusted, own)

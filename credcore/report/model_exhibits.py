@@ -1,5 +1,6 @@
 """The exhibits on the model: its parameters, its credibility, and how well it forecasts."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Session
 
 _SHOWN_COUNTS = 11
+_OF_FACTORS = r"(severity_|joint tariff: )?relativity(_se)?"
 _MOST_KEYS = 12
 _MORE = " The view parameters has them in full."
 
@@ -25,7 +27,7 @@ def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
 def _parameters(found: Mapping[str, Any]) -> Iterator[Exhibit]:
     own = {name: value for name, value in found.items() if is_in_use(name, found)}
     own = {
-        name: value for name, value in own.items() if not name.endswith("relativity")
+        name: value for name, value in own.items() if not re.fullmatch(_OF_FACTORS, name)
     }  # The factors have them.
     columns = [Column("parameter", "text"), Column("its name in the view parameters", "text")]
     yield Exhibit(
@@ -74,15 +76,15 @@ def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhi
     choices = (text for code, text in runs.warnings(session, run) if code == "auto_choice")
     choice = next((text for text in choices if text.startswith(of_cover(cover.cover, ""))), "")
     titles = ["deviance", "behind the best", "± standard error", "squared error", "Gini"]
+    keys = "deviance deviance_gap deviance_gap_se squared_error gini"
+    if scores[0]["tweedie_deviance"] is not None:
+        titles, keys = [*titles, "Tweedie deviance"], f"{keys} tweedie_deviance"
     yield Exhibit(
         "Scores on held-out years",
         f"Each year was forecast from the years before it alone ({scored}). Less deviance is "
         f"better. {choice}",
         [Column("model", "text"), *map(Column, titles), Column("actual / expected", "percent")],
-        rows_of(
-            scores,
-            "model deviance deviance_gap deviance_gap_se squared_error gini actual_to_expected",
-        ),
+        rows_of(scores, f"model {keys} actual_to_expected"),
     )
     model = (
         cover.model if cover.model in {score["model"] for score in scores} else scores[0]["model"]

@@ -157,7 +157,7 @@ def _build_up(sheet: Sheet, covers: Sequence[Rating]) -> Exhibit:
     add(
         "modifier",
         lambda r: None if r.modifier is None else f"× {r.modifier:.3f}",
-        "for its own record",
+        "for its own record" + ", in all covers" * any(rating.borrows for rating in covers),
     )
     add("rate", lambda r: rate(r, r.rate), is_total=True)
     add(
@@ -186,9 +186,9 @@ def _build_up(sheet: Sheet, covers: Sequence[Rating]) -> Exhibit:
 def _values(sheet: Sheet, covers: Sequence[Rating], name: str) -> str:
     """An attribute's values, with their shares of the exposure if there are several."""
     exposure: defaultdict[str, float] = defaultdict(float)
-    rows = next(
-        own for r in covers if name in (own := sheet.details[r.cover].rows)[0]["attributes"]
-    )
+    found = (own for r in covers if name in (own := sheet.details[r.cover].rows)[0]["attributes"])
+    if not (rows := next(found, None)):
+        return "the two together"
     for row in rows:
         exposure[row["attributes"][name]] += row["exposure"]
     if len(exposure) == 1:

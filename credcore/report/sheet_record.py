@@ -38,6 +38,7 @@ def by_year(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
                 Column("cover", "text"): rating.cover,
                 Column("year", "text"): " to ".join(map(str, sorted(span))),
                 Column("exposure"): total(years, "exposure"),
+                Column("counts as"): total(years, "counted_exposure"),
                 Column("claims", "whole"): total(years, "claims"),
                 Column("usual claims", "tenths"): total(years, "expected") if of_counts else None,
                 Column("incurred", "whole"): total(years, "amount"),

@@ -9,6 +9,7 @@ from credcore.config import Config, Experience
 from credcore.errors import InputError
 from credcore.pricing.fit import BookFit
 from credcore.pricing.forecast import forecast_rates
+from credcore.pricing.links import informed
 from credcore.pricing.plan import Plan
 from credcore.pricing.premium import price_contracts
 from credcore.review import fits
@@ -53,14 +54,23 @@ def attribute(
 
         def total(by_cover: fits.Fits) -> float:
             # A cover that is new has no old fit.
-            if new := [cover for cover in covers if cover[0].cover not in by_cover]:
-                by_cover = by_cover | fits.refit(new)
+            if new := [cover for cover in covers if cover.plan.cover not in by_cover]:
+                added = {name: replace(fit, link=None) for name, fit in fits.refit(new).items()}
+                by_cover = by_cover | added
             # The adjustment and the cost per claim follow the data; the rest of the fit is kept.
+            kept = [
+                BookFit.of(data, own, by_cover[own.cover].legs, by_cover[own.cover].link)
+                for own, data, _ in covers
+            ]
+            books = informed(
+                {
+                    own.cover: (fit.link, fit.adjustment, data.partitions)
+                    for (own, data, _), fit in zip(covers, kept, strict=True)
+                }
+            )
             rates = [
-                forecast_rates(
-                    BookFit.of(data, own, by_cover[own.cover].legs), data.partitions, own
-                )
-                for own, data in covers
+                forecast_rates(fit, books[cover.plan.cover], cover.plan)
+                for cover, fit in zip(covers, kept, strict=True)
             ]
             priced = price_contracts(rates, plan, agreed).table
             return float(priced.filter("in_force")["premium"].to_numpy().sum())
@@ -106,11 +116,13 @@ def _old_settings(old: Config, new: Config) -> Config:
 
 
 def _extended(old: Config, new: Config) -> Experience:
-    index, longer = old.experience.trend, new.experience.trend
-    if isinstance(index, dict) and isinstance(longer, dict) and max(index) in longer:
-        link = index[max(index)] / longer[max(index)]
-        index = {year: level * link for year, level in longer.items()} | index
-    return old.experience.model_copy(update={"trend": index})
+    indices = {}
+    for key in ("trend", "exposure_index"):
+        index, longer = (getattr(config.experience, key) for config in (old, new))
+        if isinstance(index, dict) and isinstance(longer, dict) and max(index) in longer:
+            link = index[max(index)] / longer[max(index)]
+            indices[key] = {year: level * link for year, level in longer.items()} | index
+    return old.experience.model_copy(update=indices)
 
 
 def _same_fit(one: Config, other: Config) -> bool:

@@ -2,11 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from credcore.components import COMPONENTS
 from credcore.config import Config
 from credcore.errors import InputError
+from credcore.experience.cap import cap_of
 from credcore.warehouse import contracts, runs
 from credcore.warehouse.contracts import Premium, Price, StoredPrice, Unit
 from credcore.warehouse.runs import PricedRun, RunCover
@@ -22,6 +24,7 @@ class Year(Record):
     amount: float | None
     loss: float | None
     expected: float | None = None
+    counted_exposure: float | None = None  # on-levelled, or less while the year is immature
     effect: float | None = None
     capped: float | None = None  # Where amounts are capped, these two add up to `loss`.
     large_loss_load: float | None = None
@@ -45,6 +48,7 @@ class Rating(Price):
     units: list[Unit]
     cap: float | None
     large_loss_load: float  # the part of the pure premium that is for losses above the cap
+    borrows: bool  # whether `other_effect` holds what the contract's other covers say
 
 
 class Explanation(Premium):
@@ -92,8 +96,11 @@ def _stored_rating(
 ) -> Rating:
     years = contracts.years(session, run, key, rated.cover)
     units = contracts.units(session, run, key, rated.cover)
-    spread = runs.parameters(session, run, rated.cover).get("excess_spread", 1.0)
-    return rating_of(rated, price, years, units, run.settings.of_cover(rated.cover), spread)
+    config, parameters = (
+        run.settings.of_cover(rated.cover),
+        runs.parameters(session, run, rated.cover),
+    )
+    return rating_of(rated, price, years, units, config, parameters)
 
 
 def rating_of(
@@ -102,11 +109,16 @@ def rating_of(
     years: list[Row],
     units: list[Unit],
     config: Config,
-    spread: float,
+    parameters: Mapping[str, Any],
 ) -> Rating:
-    """`spread` is the factor on capped losses that brings back the excess."""
-    cap = config.experience.cap if rated.target != "frequency" else None
+    cap = cap_of(config, parameters) if rated.target != "frequency" else None
+    spread = parameters.get("excess_spread", 1.0)
     history = list(_history(rated, price, years, spread if cap else None))
+    if "exposure_factor" in parameters:
+        history = [
+            _counted(y, config, parameters, rated.target) if y.expected is not None else y
+            for y in history
+        ]
     start = price.base_ratio * price.scale
     rest = price.rate - start - sum(year.effect or 0 for year in history)
     return Rating(
@@ -118,6 +130,24 @@ def rating_of(
         units=units,
         cap=cap,
         large_loss_load=price.pure_premium * (1 - 1 / spread) if cap else 0.0,
+        borrows=_borrows(config, parameters),
+    )
+
+
+def _counted(year: Year, config: Config, parameters: Mapping[str, Any], target: str) -> Year:
+    factor, of_counts = (
+        parameters.get(name, {}).get(str(year.year), 1.0)
+        for name in ("exposure_factor", "count_factor")
+    )
+    if target.startswith("frequency") and config.experience.development_method == "cape-cod":
+        factor /= of_counts
+    return year.model_copy(update={"counted_exposure": year.exposure * factor})
+
+
+def _borrows(config: Config, parameters: Mapping[str, Any]) -> bool:
+    shares = parameters.get("model_weight", {config.model.name: 1})
+    return "cover_correlation" in parameters and any(
+        share and name.startswith("multivariate") for name, share in shares.items()
     )
 
 

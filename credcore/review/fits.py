@@ -2,19 +2,28 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from credcore.compute.scratch import temporary_folder
 from credcore.experience.adjustment import Adjusted, adjust_experience
 from credcore.experience.book import build_panel
 from credcore.pricing.estimate import fit_model
 from credcore.pricing.fit import BookFit
+from credcore.pricing.links import Link, link_covers
 from credcore.pricing.plan import Plan
 from credcore.pricing.rating import fit_prior
 from credcore.run.inputs import Inputs, read_rows, resolve_inputs
 from credcore.warehouse import runs
 from credcore.warehouse.files import Warehouse
 
-Replayed = list[tuple[Plan, Adjusted]]  # for each cover
+
+class ReplayedCover(NamedTuple):
+    plan: Plan
+    adjusted: Adjusted
+    link: Link | None
+
+
+Replayed = list[ReplayedCover]
 Fits = dict[str | None, BookFit]
 
 
@@ -24,16 +33,19 @@ def replay(
     """The run's data, adjusted by `plan`. Nothing is stored, and no lock is needed."""
     with warehouse.read() as session:
         inputs = replace(resolve_inputs(session, warehouse, plan, run), scratch=scratch)
-    covers = []
-    for cover in inputs.covers:
-        config = cover.plan.config
-        history = build_panel(read_rows(inputs, cover), config, cover.years)
-        covers.append((cover.plan, adjust_experience(history, config.experience)))
-    return inputs, covers
+    plans = [cover.plan for cover in inputs.covers]
+    histories = [build_panel(read_rows(inputs, c), c.plan.config, c.years) for c in inputs.covers]
+    return inputs, [
+        ReplayedCover(own, adjust_experience(linked.history, own.config.experience), linked.link)
+        for own, linked in zip(plans, link_covers(plans, histories), strict=True)
+    ]
 
 
 def refit(covers: Replayed) -> Fits:
-    return {plan.cover: fit_model(data, fit_prior(data, plan), plan).fit for plan, data in covers}
+    return {
+        plan.cover: fit_model(data, fit_prior(data, plan), plan, link=link).fit
+        for plan, data, link in covers
+    }
 
 
 def fits_of(warehouse: Warehouse, run: runs.PricedRun) -> Fits:

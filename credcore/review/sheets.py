@@ -130,5 +130,5 @@ def _quoted_rating(
         [blank | year for year in years.to_dicts()],
         sorted((Unit(**unit) for unit in units), key=lambda unit: -unit.pure_premium),
         cover.plan.config,
-        fit.adjustment.spread,
+        fit.parameters,
     )

@@ -15,8 +15,9 @@ from credcore.checks.premiums import Priced
 from credcore.checks.run import check_prices
 from credcore.checks.subjects import Book, Rated
 from credcore.components import TECHNICAL
+from credcore.compute.partitions import LOCAL
 from credcore.compute.scratch import temporary_folder
-from credcore.errors import InputError, naming_cover
+from credcore.errors import NOTES, InputError, naming_cover
 from credcore.experience.adjustment import adjust_experience
 from credcore.experience.book import build_panel
 from credcore.experience.segments import Segments
@@ -25,13 +26,14 @@ from credcore.loading.project import Project
 from credcore.pricing.backtest import held_out_rates
 from credcore.pricing.estimate import fit_model
 from credcore.pricing.forecast import forecast_rates
+from credcore.pricing.links import Linked, link_covers
+from credcore.pricing.plan import Plan
 from credcore.pricing.premium import Premiums, price_contracts
 from credcore.pricing.rating import fit_prior
 from credcore.pricing.renewing import renewal_shares, totals_by_level
 from credcore.review.scenario_scores import HeldOut, scored
 from credcore.review.scenarios import Scenario, overruled, scenarios_of
 from credcore.run.inputs import (
-    Cover,
     Inputs,
     read_agreed_prices,
     read_rows,
@@ -130,7 +132,7 @@ class _Desk:
 
     def price(self, scenario: Scenario) -> tuple[Result, dict[str | None, HeldOut]]:
         inputs = self._inputs(scenario)
-        rated, folds = zip(*(self._rate(inputs, cover) for cover in inputs.covers), strict=True)
+        rated, folds = zip(*self._rate_all(inputs), strict=True)
         premiums = price_contracts(
             [cover.rates for cover in rated], inputs.plan, read_agreed_prices(inputs)
         )
@@ -162,7 +164,7 @@ class _Desk:
             spread=dict(spread),
             by=self._by(inputs, rated, premiums),
             scores=[],
-            warnings=[w.shown for w in ranked(warnings) if w.code != "auto_choice"],
+            warnings=[w.shown for w in ranked(warnings) if w.code not in NOTES],
         )
         return result, {cover.rates.cover: own for cover, own in zip(rated, folds, strict=True)}
 
@@ -173,32 +175,68 @@ class _Desk:
             inputs = resolve_inputs(session, warehouse, scenario.plan, None, self.year)
         return replace(inputs, scratch=self.scratch).showing(self.by, "ingest")
 
-    def _rate(self, inputs: Inputs, cover: Cover) -> tuple[Rated, HeldOut]:
-        plan, config, settings = cover.plan, cover.plan.config, list[object]()
+    def _step(
+        self,
+        cover: str | None,
+        settings: list[object],
+        work: Callable[..., T],
+        rests_on: object,
+        *arguments: object,
+    ) -> T:
+        """A step rests on its own settings, and on those of all the steps before it."""
+        settings.append(rests_on)
+        place = cover, work.__name__
+        if place not in self.kept or self.kept[place][0] != settings:
+            self.kept.pop(place, None)
+            self.kept[place] = list(settings), work(*arguments)
+        return cast(T, self.kept[place][1])
 
-        def step(work: Callable[..., T], rests_on: object, *arguments: object) -> T:
-            """A step rests on its own settings, and on those of all the steps before it."""
-            settings.append(rests_on)
-            place = plan.cover, work.__name__
-            if place not in self.kept or self.kept[place][0] != settings:
-                self.kept.pop(place, None)
-                self.kept[place] = list(settings), work(*arguments)
-            return cast(T, self.kept[place][1])
-
-        with naming_cover(plan.cover):
-            rows = step(
-                read_rows, (plan.categories, plan.numbers, inputs.partitions), inputs, cover
+    def _rate_all(self, inputs: Inputs) -> list[tuple[Rated, HeldOut]]:
+        plans, histories = [cover.plan for cover in inputs.covers], []
+        settings: list[list[object]] = [[] for _ in plans]
+        for cover, own in zip(inputs.covers, settings, strict=True):
+            plan, config, step = (
+                cover.plan,
+                cover.plan.config,
+                partial(self._step, cover.plan.cover, own),
             )
-            history = step(build_panel, config.priced_loss, rows, config, cover.years)
+            with naming_cover(plan.cover):
+                of_rows = plan.categories, plan.numbers, inputs.partitions
+                rows = step(read_rows, of_rows, inputs, cover)
+                of_panel = config.priced_loss, config.experience.exposure_index
+                histories.append(step(build_panel, of_panel, rows, config, cover.years))
+        # Covers that inform each other rest on each other's settings.
+        borrows = any(plan.model.borrows for plan in plans)
+        of_all = (
+            [plan.config.model_dump(exclude={"premium"}) for plan in plans] if borrows else None
+        )
+        covers = zip(plans, link_covers(plans, histories), settings, strict=True)
+        return [self._rate(inputs, plan, linked, [*own, of_all]) for plan, linked, own in covers]
+
+    def _rate(
+        self, inputs: Inputs, plan: Plan, cover: Linked, settings: list[object]
+    ) -> tuple[Rated, HeldOut]:
+        config, history, step = (
+            plan.config,
+            cover.history,
+            partial(self._step, plan.cover, settings),
+        )
+        with naming_cover(plan.cover):
             adjusted = step(adjust_experience, config.experience, history, config.experience)
             bases = step(
                 fit_prior,
-                (config.prior, plan.target, plan.whole_counts, plan.model.attributes),
+                (
+                    config.prior,
+                    plan.target,
+                    plan.whole_counts,
+                    plan.model.attributes,
+                    plan.model.fits_tariff,
+                ),
                 adjusted,
                 plan,
             )
             of_fit = config.model, config.backtest, config.premium.cost_per_claim, plan.is_money
-            fit = step(fit_model, of_fit, adjusted, bases, plan).fit
+            fit = step(fit_model, of_fit, adjusted, bases, plan, LOCAL, cover.link).fit
             folds = step(held_out_rates, None, history, plan) if self.backtest else []
             rates = step(
                 forecast_rates, config.premium.current_rate, fit, adjusted.partitions, plan

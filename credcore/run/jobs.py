@@ -8,7 +8,7 @@ from credcore.checks.run import naming_causes
 from credcore.checks.subjects import Book
 from credcore.errors import CredcoreError, InputError, naming_cover
 from credcore.experience.adjustment import adjust_experience
-from credcore.experience.book import BookHistory, build_panel
+from credcore.experience.book import build_panel
 from credcore.loading.delivery import Frames, read_files
 from credcore.loading.ingest import retract_load, store_loads
 from credcore.loading.project import Project
@@ -16,12 +16,14 @@ from credcore.loading.report import IngestReport
 from credcore.pricing.backtest import score_models
 from credcore.pricing.estimate import fit_model
 from credcore.pricing.forecast import forecast_rates
+from credcore.pricing.links import Linked, link_covers
+from credcore.pricing.plan import Plan
 from credcore.pricing.premium import price_contracts
 from credcore.pricing.rating import fit_prior
 from credcore.run.aggregate_loss import assess_risk, choose_retention
 from credcore.run.approval import publish
 from credcore.run.billing import deliver_owed
-from credcore.run.inputs import Cover, Inputs, freeze_inputs, read_agreed_prices, read_rows
+from credcore.run.inputs import Inputs, freeze_inputs, read_agreed_prices, read_rows
 from credcore.run.monitoring import monitor_last_year
 from credcore.run.record import OpenRun, open_run
 from credcore.run.results import RatedCover, ScoredCover, save_results, save_scores
@@ -99,9 +101,8 @@ def backtest(project: Project, runner: Runner) -> str:
     with open_run(project, runner.flow_run_id, "backtest") as run:
         ingested = runner.step(store_loads, runner.step(read_files, project))
         inputs = runner.step(freeze_inputs, run, ingested)
-        return runner.step(
-            save_scores, run, inputs, [_score(runner, inputs, c) for c in inputs.covers]
-        )
+        covers = [_score(runner, *cover) for cover in _histories(runner, inputs, scored=True)]
+        return runner.step(save_scores, run, inputs, covers)
 
 
 def rerun(project: Project, runner: Runner, run: str, note: str | None = None) -> str:
@@ -112,32 +113,36 @@ def rerun(project: Project, runner: Runner, run: str, note: str | None = None) -
         return _price(runner, replay, runner.step(freeze_inputs, replay, original)).run_id
 
 
-def _history(runner: Runner, inputs: Inputs, cover: Cover) -> BookHistory:
-    rows = runner.step(read_rows, inputs, cover, runner.workers)
-    return runner.step(build_panel, rows, cover.plan.config, cover.years)
+def _histories(runner: Runner, inputs: Inputs, scored: bool = False) -> list[tuple[Plan, Linked]]:
+    plans, histories = [cover.plan for cover in inputs.covers], []
+    for cover in inputs.covers:
+        with naming_cover(cover.plan.cover):
+            rows = runner.step(read_rows, inputs, cover, runner.workers)
+            histories.append(runner.step(build_panel, rows, cover.plan.config, cover.years))
+            del rows
+    if not inputs.plan.config.has_covers:
+        return [(plans[0], Linked(histories[0]))]
+    return [*zip(plans, runner.step(link_covers, plans, histories, scored), strict=True)]
 
 
-def _score(runner: Runner, inputs: Inputs, cover: Cover) -> ScoredCover:
-    with naming_cover(cover.plan.cover):
-        history = _history(runner, inputs, cover)
-        scores = runner.step(score_models, history, cover.plan, runner.workers)
-    return ScoredCover(cover.plan, history, scores)
-
-
-def _rate(runner: Runner, inputs: Inputs, cover: Cover) -> RatedCover:
-    plan = cover.plan
+def _score(runner: Runner, plan: Plan, cover: Linked) -> ScoredCover:
     with naming_cover(plan.cover):
-        history = _history(runner, inputs, cover)
-        with naming_causes(Book(plan, history)):
-            adjusted = runner.step(adjust_experience, history, plan.config.experience)
+        scores = runner.step(score_models, cover.history, plan, runner.workers)
+    return ScoredCover(plan, cover.history, scores)
+
+
+def _rate(runner: Runner, plan: Plan, cover: Linked) -> RatedCover:
+    with naming_cover(plan.cover):
+        with naming_causes(Book(plan, cover.history)):
+            adjusted = runner.step(adjust_experience, cover.history, plan.config.experience)
             bases = runner.step(fit_prior, adjusted, plan)
-            estimate = runner.step(fit_model, adjusted, bases, plan, runner.workers)
+            estimate = runner.step(fit_model, adjusted, bases, plan, runner.workers, cover.link)
         rates = runner.step(forecast_rates, estimate.fit, adjusted.partitions, plan)
     return RatedCover(plan, adjusted, estimate, rates)
 
 
 def _price(runner: Runner, run: OpenRun, inputs: Inputs) -> runs.PricedRun:
-    covers = [_rate(runner, inputs, cover) for cover in inputs.covers]
+    covers = [_rate(runner, *cover) for cover in _histories(runner, inputs)]
     agreed = runner.step(read_agreed_prices, inputs)
     premiums = runner.step(price_contracts, [cover.rates for cover in covers], run.plan, agreed)
     priced = runner.step(save_results, run, inputs, covers, premiums)

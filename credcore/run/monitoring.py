@@ -11,12 +11,13 @@ from credcore.checks.outcomes import OUTCOME
 from credcore.compute.partitions import LOCAL, Partitions, Workers
 from credcore.errors import Caution, CredcoreError, InputError
 from credcore.experience.adjustment import Adjustment
+from credcore.experience.cap import cap_of
 from credcore.experience.history import History, Rows, build_history
 from credcore.pricing.expected import PricedCover
 from credcore.pricing.fit import BookFit
 from credcore.pricing.outcomes import outcomes
 from credcore.pricing.plan import LEGS
-from credcore.pricing.prior import FittedPrior, estimate_prior
+from credcore.pricing.prior import FittedPrior, Priors
 from credcore.run.inputs import Cover, Inputs, is_comparable, read_rows
 from credcore.run.record import OpenRun
 from credcore.run.results import RatedCover
@@ -138,16 +139,14 @@ def _priced(
     }:
         raise InputError(f"{run.run_id} cannot be monitored: {min(lacking)} is no longer mapped.")
     parameters = runs.parameters(session, run, rated.cover)
-    factors = (
+    amounts, counts, exposure = (
         {y: parameters.get(name, {}).get(str(y), 1.0) for y in rated.experience_years}
-        for name in ("amount_factor", "count_factor")
+        for name in ("amount_factor", "count_factor", "exposure_factor")
     )
-    past = Adjustment(rated.experience_years, next(factors), next(factors), cap=None)
-    # The development is today's, since the losses are.
-    untrended = config.experience.model_copy(
-        update={"trend": None, "cap": None, "exclude_years": ()}
-    )
-    developed = Adjustment.of(untrended, replace(now.years, observed=[year], rating=year + 1))
+    past = Adjustment(rated.experience_years, amounts, counts, cap=None, on_exposure=exposure)
+    # The development is today's, since the losses are. They are set against a whole year's rates.
+    grossed_up = config.experience.model_copy(update={"development_method": "gross-up"})
+    developed = Adjustment.of_one_year(grossed_up, now.years, year)
 
     then = run.settings.of_cover(rated.cover)
     settings, stored = then.prior, runs.fits(session, run).get(rated.cover)
@@ -158,7 +157,7 @@ def _priced(
         else:
             earlier = book.apply(past.restate)
             priors = [
-                estimate_prior(earlier, settings, leg, False)
+                Priors(earlier, settings, leg).fit()
                 if leg == legs[0] or not settings.column
                 else None
                 for leg in legs
@@ -166,7 +165,7 @@ def _priced(
     rates, cost = extract.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
     # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
     cap = (
-        then.experience.cap
+        cap_of(then, parameters)
         if config.has_amounts and then.has_claim_sizes == config.has_claim_sizes
         else None
     )

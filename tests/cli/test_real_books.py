@@ -26,7 +26,7 @@ WISCONSIN = {
     "claims": "Freq",
     "amount": "BCClaim",
 }
-FOR_COUNTS = {"poisson-mixture", "evolutionary"}
+FOR_COUNTS = {"poisson-mixture", "poisson-gamma", "evolutionary"}
 BOOKS = {  # file, attribute, and the totals of rows, claims and amount
     "wisconsin": ("lgpif/WiscPropFund.csv", "EntityType", (5_639, 6_255, 97_483_101.18)),
     "french": ("fremotor/fremotor2freq9907b.csv", "Usage", (366_354, 58_490, None)),
@@ -45,13 +45,13 @@ def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, fold
     project = Project.open(folder.config)
     with project.warehouse.read() as session:
         run = runs.find(session, "1")
-    for model in [] if "wide" in name else registry.BUILT_IN:
+    for model in [] if "wide" in name else sorted(registry.BUILT_IN.keys() - {"multivariate"}):
         if (model in FOR_COUNTS and not totals[1]) or ("hierarchical" in model and not attribute):
             continue
         choice = ModelChoice(name=model, **{"levels": attribute} if "hierarchical" in model else {})
         plan = Plan.of(project.config.model_copy(update={"model": choice}))
         _, covers = fits.replay(project.warehouse, run, plan, folder.path)
-        ((plan, adjusted),) = covers
+        ((plan, adjusted, _),) = covers
         forecast = forecast_rates(fit := fits.refit(covers)[None], adjusted.partitions, plan)
         rates, rated = forecast.table, Rated(Book(plan, adjusted.source), adjusted, fit, forecast)
         found = check_prices(

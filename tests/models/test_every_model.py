@@ -12,7 +12,7 @@ from pydantic_core import to_json
 from credcore import InputError
 from credcore.models import registry
 from credcore.models.auto import build, label
-from credcore.models.balance import balanced
+from credcore.models.balance import balance_of, times
 from credcore.models.base import Structure
 from credcore.models.stored import ANY_SUBCLASS, adapter
 from tests.books import gamma_book, panel_of, rates
@@ -71,7 +71,7 @@ def test_where_the_years_start_does_not_matter(model):
 
 @pytest.mark.parametrize("exchange_rate", [1e-6, 1e6])
 def test_a_change_of_currency_scales_the_rates(model, exchange_rate):
-    if model.name in ("poisson-mixture", "evolutionary"):
+    if model.name in ("poisson-mixture", "poisson-gamma", "evolutionary"):
         with pytest.raises(InputError, match='"kalman"'):
             fit(model, AMOUNTS)
         return
@@ -211,7 +211,8 @@ def test_given_parameters_are_used_in_place_of_the_books(model):
 
 def test_balance_brings_the_rates_to_the_losses(model):
     found = fit(model, COUNTS)
-    forecast, _ = balanced(found._structure, found.panel, 2017).floored_forecast(found.panel, 2017)
+    factor = balance_of(found._structure, found.panel, 2017).factor
+    forecast, _ = times(found._structure, factor).floored_forecast(found.panel, 2017)
     assert forecast.ratio @ found.panel.contract_weight == pytest.approx(COUNTS["loss"].sum())
     assert forecast.ratio * level_of(found) == pytest.approx(
         rates(found) * COUNTS["loss"].sum() / COUNTS["weight"].sum()

@@ -18,7 +18,7 @@ def levels(policies, name="region", **prior):
     adjusted = adjust_experience(history, plan.config.experience)
     bases, book = fit_prior(adjusted, plan), adjusted.partitions
     segments = Segments.of(name, [book], bool(prior), 40, not prior)
-    return by_level(bases, [covariance_of(bases[0], book)], book, segments)
+    return by_level(bases, [covariance_of(bases[0], adjusted.adjustment, book)], book, segments)
 
 
 def simulated(rng, contracts, risk=1.0, sizes=1.0):

@@ -1,0 +1,110 @@
+"""`auto`: the tariff's form and the models' weights from held-out data, and their fit to all of it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.compute.partitions import Workers
+from credcore.errors import InputError, Notice
+from credcore.experience.adjustment import Adjusted, adjust_experience
+from credcore.models.auto import Auto, Blend
+from credcore.models.base import Parameters, Structure
+from credcore.models.levels import NOT_CONVERGED
+from credcore.pricing import scores, selection
+from credcore.pricing.backtest import Backtest, left_out
+from credcore.pricing.candidates import Contest, learn
+from credcore.pricing.fit import JointPart, LegFit
+from credcore.pricing.forms import KEYS, FormChoice, cross_validate
+from credcore.pricing.plan import Plan
+from credcore.pricing.rating import RatingBasis, Tariffs
+from credcore.pricing.scores import Fold
+
+
+class Blended(NamedTuple):
+    first: LegFit
+    others: list[RatingBasis]  # of a second leg, with its tariff in the same form
+    scores: pl.DataFrame | None
+
+
+def blend(
+    auto: Auto, adjusted: Adjusted, bases: tuple[RatingBasis, ...], plan: Plan, workers: Workers
+) -> Blended:
+    backtest, tariffs = Backtest.of(adjusted.source, plan, workers), Tariffs(adjusted, plan)
+    tried = backtest.folds(auto.models)
+    by_years = bool(tried.among(auto.models).folds)
+    choice = _choose_form(backtest, tried.of_forms if by_years else None)
+    if choice.form != plan.config.prior:
+        bases = tuple(map(tariffs.with_errors, tariffs.bases(choice.form)))
+    contest = Contest.of(auto.models, adjusted, tariffs, bases[0], workers)
+    fitted, refused = _fitted(contest)
+    found = tried.among(fitted)
+    weights, reason = selection.weigh(found.folds, found.usable or list(fitted), auto.margin)
+
+    has_own_tariff = contest.joint is not contest.shared
+    joint = {n: w for n, w in weights.items() if has_own_tariff and auto.models[n].fits_tariff}
+    shared = {name: weight for name, weight in weights.items() if name not in joint}
+    notices = (
+        *left_out(refused),
+        *left_out(found.refused),
+        Notice("auto_choice", f"{choice.reason(by_years)} {reason}".strip()),
+        *(Notice(code, f"{n}: {text}") for n in weights for code, text in fitted[n].warnings),
+    )
+    whole = replace(
+        _of_members(shared or joint, fitted),
+        parameters={
+            **_of_form(choice),
+            "model_weight": {name: weights.get(name, 0.0) for name in auto.models},
+            **{f"{n}: {key}": v for n, s in fitted.items() for key, v in s.parameters.items()},
+        },
+        warnings=notices,
+        pairs=next((s.pairs for s in fitted.values() if s.pairs is not None), None),
+    )
+    first = LegFit(bases[0], whole)
+    if joint:
+        basis = tariffs.with_errors(contest.joint.basis)
+        part = JointPart(basis, _of_members(joint, fitted), sum(joint.values()))
+        first = replace(first, joint=part) if shared else LegFit(basis, whole)
+    table = scores.table(found.with_auto(found.usable, auto.margin)) if found.folds else None
+    return Blended(first, list(bases[1:]), table)
+
+
+def _choose_form(backtest: Backtest, folds: list[Fold] | None) -> FormChoice:
+    if folds is None and len(backtest.forms) > 1:
+        adjusted = adjust_experience(backtest.history, backtest.plan.config.experience)
+        folds = cross_validate(backtest.forms, adjusted, backtest.plan)
+    return FormChoice.of(backtest.forms, folds or [], backtest.margin)
+
+
+def _fitted(contest: Contest) -> tuple[dict[str, Structure], dict[str, str]]:
+    """A fit that did not converge is left out, if there is any other."""
+    fitted, refused = contest.each(learn)
+    if not fitted:
+        raise InputError("\n".join(["No candidate can price this book.", *refused.values()]))
+    unsettled = {
+        name: "Its fit did not converge."
+        for name, found in fitted.items()
+        if NOT_CONVERGED in found.warnings or not contest.basis_of(name).basis.converged
+    }
+    if fitted.keys() <= {*unsettled, selection.TARIFF}:
+        return fitted, refused
+    return {name: own for name, own in fitted.items() if name not in unsettled}, refused | unsettled
+
+
+def _of_members(weights: Mapping[str, float], fitted: Mapping[str, Structure]) -> Blend:
+    members, shares = [fitted[name] for name in weights], np.array([*weights.values()])
+    # Weights that add up to 1 stay as they are, to the last bit.
+    shares = shares if np.isclose(shares.sum(), 1) else shares / shares.sum()
+    return Blend(
+        members=tuple(members),
+        weights=shares,
+        collective=sum(w * s.collective for w, s in zip(shares, members, strict=True)),
+        collective_mse=sum(w * s.collective_mse for w, s in zip(shares, members, strict=True)),
+    )
+
+
+def _of_form(choice: FormChoice) -> Parameters:
+    form = {key: float(bool(getattr(choice.form, key))) for key in KEYS}
+    return {"tariff_form": form, "tariff_deviance": choice.deviances} if choice.deviances else {}

@@ -1,0 +1,140 @@
+"""Experience as a tariff is fitted to it, and what it takes the whole book to know of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.compute.partitions import NonEmpty
+from credcore.compute.quantiles import quantiles
+from credcore.config import Prior
+from credcore.panel import Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Family = Literal["poisson", "gamma"]
+
+KNOTS = 0.05, 0.35, 0.65, 0.95  # quantiles of the rows
+FEW_VALUES = 5  # A number with no more than these stays a straight line.
+BY = " × "  # joins the names and the levels of a pair of factors
+
+
+class CellRows(NamedTuple):
+    """The rows behind the cells, in order of contract and year."""
+
+    offsets: Ints  # of the contracts
+    year: Ints
+    cell: Ints
+    weight: Floats
+    loss: Floats
+
+    def by_contract(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.offsets[:-1])
+
+    def by_row(self, of_contracts: Floats) -> Floats:
+        return np.repeat(of_contracts, np.diff(self.offsets))
+
+    def table(self, values: Floats, cells: int) -> csr_array:
+        """Contracts × cells. The values of one place add up in a product."""
+        from scipy.sparse import csr_array
+
+        return csr_array((values, self.cell, self.offsets), (len(self.offsets) - 1, cells))
+
+    def actual_and_expected(self, family: Family, rate: Floats) -> tuple[Floats, Floats]:
+        """Of each row, in the unit in which its variance is proportional to what is expected."""
+        if family == "gamma":
+            return self.loss / rate[self.cell], self.weight
+        return self.loss, self.weight * rate[self.cell]
+
+
+class Cells(NamedTuple):
+    """Experience added up over equal attributes. A number that is missing is NaN."""
+
+    categories: pl.DataFrame
+    numbers: pl.DataFrame
+    weight: Floats
+    loss: Floats
+    claims: Floats  # or, where they are not known, the rows with a loss
+    rows: CellRows
+
+
+def paired(categories: pl.DataFrame, pair: Sequence[str]) -> pl.Series:
+    return (categories[pair[0]] + BY + categories[pair[1]]).alias(BY.join(pair))
+
+
+class Outline(NamedTuple):
+    weight: float
+    loss: float
+    claims: float
+    levels: dict[str, pl.DataFrame]  # of each factor and pair: level, weight, loss, claims
+    centres: dict[str, tuple[float, float]]  # of each number: mean and standard deviation
+    knots: dict[str, tuple[float, ...]]
+
+    @classmethod
+    def of(cls, book: NonEmpty[Cells], settings: Prior) -> Outline:
+        totals, tables, moments = zip(*book.map(partial(_summarise, settings)), strict=True)
+        levels = {
+            # Claims that were shared between rows must add up to whole ones, in whatever order.
+            name: _add_by_level(pl.concat(own[name] for own in tables)).with_columns(
+                pl.col("claims").round(6)
+            )
+            for name in tables[0]
+        }
+        centres = {name: _centre(np.array([own[name] for own in moments])) for name in moments[0]}
+        knots = {name: _knots(book, name) for name in centres if settings.smooth}
+        weight, loss, claims = np.sum(totals, axis=0)
+        return cls(weight, loss, claims, levels, centres, {n: k for n, k in knots.items() if k})
+
+
+def _summarise(
+    settings: Prior, cells: Cells
+) -> tuple[Floats, dict[str, pl.DataFrame], dict[str, Floats]]:
+    """The totals, those by level, and the weight, mean and variance of each number where it is given."""
+    figures = pl.DataFrame({"weight": cells.weight, "loss": cells.loss, "claims": cells.claims})
+    terms = *cells.categories, *(paired(cells.categories, pair) for pair in settings.pairs)
+    levels = {term.name: _add_by_level(figures.with_columns(level=term)) for term in terms}
+    moments = {}
+    for column in cells.numbers:
+        known = column.is_not_nan().to_numpy()
+        values, weight = column.to_numpy()[known], cells.weight[known]
+        mean = np.average(values, weights=weight) if known.any() else 0.0
+        variance = np.average((values - mean) ** 2, weights=weight) if known.any() else 0.0
+        moments[column.name] = np.array([weight.sum(), mean, variance])
+    return np.array([cells.weight.sum(), cells.loss.sum(), cells.claims.sum()]), levels, moments
+
+
+def _add_by_level(table: pl.DataFrame) -> pl.DataFrame:
+    levels = table["level"].unique().sort()
+    code = table["level"].cast(pl.Enum(levels)).to_physical().to_numpy()
+    sums = {
+        name: np.bincount(code, table[name].to_numpy(), len(levels))
+        for name in ("weight", "loss", "claims")
+    }
+    return pl.DataFrame({"level": levels, **sums})
+
+
+def _centre(moments: Floats) -> tuple[float, float]:
+    weight, means, variances = moments.T
+    share = weight / max(weight.sum(), 1e-300)
+    mean = float(share @ means)
+    sd = float(np.sqrt(share @ (variances + (means - mean) ** 2)))
+    return mean, sd if sd > 1e-12 * abs(mean) else np.inf  # a constant has no effect
+
+
+def _knots(book: NonEmpty[Cells], name: str) -> tuple[float, ...]:
+    values, rows = np.concatenate(book.map(partial(_values, name)), axis=1)
+    if len(np.unique(values)) <= FEW_VALUES:
+        return ()
+    knots = np.unique(quantiles(values, rows, KNOTS))
+    return tuple(knots.tolist()) if len(knots) >= 3 else ()
+
+
+def _values(name: str, cells: Cells) -> Floats:
+    values = cells.numbers[name].to_numpy()
+    rows = np.bincount(cells.rows.cell, minlength=len(values))
+    return np.array([values, rows])[:, ~np.isnan(values)]

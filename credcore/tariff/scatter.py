@@ -1,0 +1,81 @@
+"""How contracts scatter about a tariff, and the weights that allow for it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from credcore.compute.partitions import NonEmpty
+from credcore.models.gamma_risk import likeliest_shape
+from credcore.panel import Floats
+from credcore.tariff.cells import Cells, Family
+from credcore.tariff.fitted import Scatter, Tariff
+
+
+class Totals(NamedTuple):
+    """Each contract's actual and expected, and the squares of its years about its own level."""
+
+    actual: Floats
+    expected: Floats
+    squares: float
+    divisor: float  # what those squares would come to, were the dispersion 1
+
+    @classmethod
+    def of(cls, book: NonEmpty[Cells], tariff: Tariff, family: Family, counts: bool) -> "Totals":
+        actual, expected, squares, divisor = zip(
+            *book.map(partial(_totals, tariff, family, counts)), strict=True
+        )
+        return cls(np.concatenate(actual), np.concatenate(expected), sum(squares), sum(divisor))
+
+    def scatter(self, counts: bool) -> Scatter:
+        """Amounts are taken as so many claims of one size as give their variance."""
+        actual, expected, dispersion = np.maximum(self.actual, 0), self.expected, 1.0
+        if not counts:
+            has_repeats = self.divisor > 1e-6 * expected.sum()
+            apart = np.sum((actual - expected) ** 2) / expected.sum()
+            dispersion = float(self.squares / self.divisor if has_repeats else apart)
+            dispersion = max(dispersion, 1e-6 * float(expected.mean()))
+        return Scatter(dispersion, 1 / likeliest_shape(actual / dispersion, expected / dispersion))
+
+
+def _rates(tariff: Tariff, cells: Cells) -> Floats:
+    return tariff.rate(cells.categories, cells.numbers, len(cells.weight))
+
+
+def _totals(tariff: Tariff, family: Family, counts: bool, cells: Cells) -> Totals:
+    rows = cells.rows
+    actual, expected = rows.actual_and_expected(family, _rates(tariff, cells))
+    totals = rows.by_contract(actual), rows.by_contract(expected)
+    if counts:
+        return Totals(*totals, 0.0, 0.0)
+    opens = np.diff(rows.year, prepend=-1) != 0
+    opens[rows.offsets[:-1]] = True
+    share = expected / rows.by_row(totals[1])
+    residual, expected, share = (
+        np.add.reduceat(values, np.flatnonzero(opens))
+        for values in (actual - share * rows.by_row(totals[0]), expected, share)
+    )
+    return Totals(*totals, float(residual @ residual), float(expected @ (1 - share)))
+
+
+def weighted(
+    book: NonEmpty[Cells], tariff: Tariff, family: Family, scatter: Scatter
+) -> NonEmpty[Cells]:
+    """With each contract at its weight, the cells can be taken as independent."""
+    return NonEmpty(
+        book.partitions.apply(partial(_weighted, tariff, family, scatter)), book.if_none
+    )
+
+
+def _weighted(
+    tariff: Tariff, family: Family, scatter: Scatter, cells: Cells | None
+) -> Cells | None:
+    if cells is None:
+        return None
+    rows = cells.rows
+    _, expected = rows.actual_and_expected(family, _rates(tariff, cells))
+    share = scatter.weight(rows.by_contract(expected))
+    weight, loss = (
+        rows.table(own, len(cells.weight)).T @ share for own in (rows.weight, rows.loss)
+    )
+    return cells._replace(weight=weight, loss=loss)
