@@ -35,6 +35,17 @@ unit = "vehicle"
 year = "date"
 amount = "amount"
 """
+FRENCH = """[policies]
+path = "{}"
+contract = "IDpol"
+year = "Year"
+exposure = "Expo"
+claims = "NbClaim"
+[prior]
+factors = ["Usage", "VehType", "VehPower"]
+[model]
+name = "auto"
+"""
 AUTO = '[prior]\nfactors = ["region", "sector"]\n[model]\nname = "auto"\n'
 
 
@@ -175,10 +186,20 @@ def commands(bench):
     files = [bench.book(bench.contracts), bench.book(bench.contracts, "--year", "2025")]
     config.write_text(POLICIES.replace('"{}"', json.dumps([file.as_posix() for file in files])))
     costs["`ingest --direct` of one more year"] = bench.credcore("ingest", "--direct")
-    auto = bench.first_reprice(bench.book(bench.contracts, "--attributes"), AUTO)
-    print_costs(
-        {"first `reprice`": first, **costs, "first, `auto` with a prior": auto}, "first `reprice`"
-    )
+    print_costs({"first `reprice`": first, **costs}, "first `reprice`")
+
+
+def auto(bench):
+    """A first reprice by `auto` with a prior; with CREDCORE_DATA, also of the French motor book."""
+    book = bench.book(bench.contracts, "--attributes")
+    rivals = {
+        "`buhlmann-straub`, no prior": partial(bench.first_reprice, bench.book(bench.contracts)),
+        "`auto`": partial(bench.first_reprice, book, AUTO),
+    }
+    if data := os.environ.get("CREDCORE_DATA"):
+        french = Path(data).absolute() / "fremotor/fremotor2freq9907b.csv"
+        rivals["`auto`, French motor"] = partial(bench.first_reprice, french, mapping=FRENCH)
+    print_costs(median_costs(rivals), next(iter(rivals)))
 
 
 def prefect(bench):
@@ -224,7 +245,8 @@ def fleets(bench):
 
 
 PARTS = {
-    part.__name__: part for part in (job, fits, reading, gate, commands, prefect, scale, fleets)
+    part.__name__: part
+    for part in (job, fits, reading, gate, commands, auto, prefect, scale, fleets)
 }
 
 if __name__ == "__main__":

@@ -162,7 +162,7 @@ def _searches(process: Process, static: Mapping[str, Any], panel: Panel) -> dict
 
 def _gaussian(space: StateSpace, weights: Floats, ratios: Floats) -> float:
     total = 0.0
-    for ratio, (_, year) in zip(ratios, space.filter(weights, ratios), strict=True):
+    for _, ratio, year in space.innovations(weights, ratios):
         seen = year.precision > 0
         total += np.log(year.precision[seen] / (2 * np.pi)).sum()
         total -= year.precision @ (ratio - year.expected) ** 2
@@ -172,9 +172,7 @@ def _gaussian(space: StateSpace, weights: Floats, ratios: Floats) -> float:
 def _negative_binomial(space: StateSpace, weights: Floats, ratios: Floats) -> float:
     """Each count against the filter's mean and variance: heavy tails mislead the Gaussian."""
     total, floor = 0.0, 1e-3 * space.collective
-    for weight, ratio, (_, year) in zip(
-        weights, ratios, space.filter(weights, ratios), strict=True
-    ):
+    for weight, ratio, year in space.innovations(weights, ratios):
         level = np.maximum(year.expected, floor)
         shape = level**2 / np.maximum(year.risk_variance, 1e-7 * level**2)
         odds = weight * level / shape
@@ -189,9 +187,7 @@ def _negative_binomial(space: StateSpace, weights: Floats, ratios: Floats) -> fl
 def _quasi_poisson(dispersion: float, space: StateSpace, weights: Floats, ratios: Floats) -> float:
     """Minus half the deviance of each year's forecast: the score that a backtest takes."""
     total, floor = 0.0, 1e-3 * space.collective
-    for weight, ratio, (_, year) in zip(
-        weights, ratios, space.filter(weights, ratios), strict=True
-    ):
+    for weight, ratio, year in space.innovations(weights, ratios):
         level = np.maximum(year.expected, floor)
         (claimed,) = np.nonzero(ratio > 0)
         own = ratio[claimed]
@@ -200,5 +196,5 @@ def _quasi_poisson(dispersion: float, space: StateSpace, weights: Floats, ratios
 
 
 def _standardised_squares(space: StateSpace, weights: Floats, ratios: Floats) -> float:
-    years = zip(ratios, space.filter(weights, ratios), strict=True)
-    return sum(float(year.precision @ (ratio - year.expected) ** 2) for ratio, (_, year) in years)
+    years = space.innovations(weights, ratios)
+    return sum(float(year.precision @ (ratio - year.expected) ** 2) for _, ratio, year in years)

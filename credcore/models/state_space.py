@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -61,25 +62,33 @@ class StateSpace:
         covariance = np.repeat(self.start[:, :, None], contracts, axis=2)
         return State(self.years.start, mean, response, covariance)
 
+    @cached_property
+    def _step(self) -> Floats:
+        """What a year multiplies the covariance by, and what it adds."""
+        return np.array([np.outer(self.persistence, self.persistence), np.diag(self.shock)])[
+            ..., None
+        ]
+
     def advance(self, state: State, year: int) -> State:
         _, mean, response, covariance = state
         kept = self.persistence[:, None]
         for _ in range(state.year, year):
             mean, response = mean * kept, response * kept
-            covariance = covariance * np.outer(kept, kept)[:, :, None]
-            covariance += np.diag(self.shock)[:, :, None]
+            covariance = covariance * self._step[0]
+            covariance += self._step[1]
         return State(year, mean, response, covariance)
 
     def update(self, state: State, weight: Floats, ratio: Floats) -> tuple[State, Innovation]:
         loading = self.loading(state.year)
-        with_risk = np.tensordot(loading, state.covariance, 1)
+        with_risk = _loaded(loading, state.covariance)
         risk_variance = loading @ with_risk + self.yearly
         precision = weight / np.maximum(weight * risk_variance + self.within, 1e-200)
         gain, expected = with_risk * precision, self.level(state.year) + loading @ state.mean
+        response = state.response
         updated = State(
             state.year,
             state.mean + gain * (ratio - expected),
-            state.response + gain * (1 - loading @ state.response),
+            response + gain * (1 - loading @ response) if response.size else response,
             state.covariance - gain * with_risk[:, None],
         )
         return updated, Innovation(expected, risk_variance, precision, gain)
@@ -91,6 +100,16 @@ class StateSpace:
             state, innovation = self.update(self.advance(state, year), weight, ratio)
             yield state, innovation
 
+    def innovations(
+        self, weights: Floats, ratios: Floats
+    ) -> Iterator[tuple[Floats, Floats, Innovation]]:
+        """Each year's weights and ratios with theirs. A search needs no credibility, so none is carried."""
+        state = self.first_state(weights.shape[1])
+        state = state._replace(response=state.response[:, :0])
+        for year, weight, ratio in zip(self.years, weights, ratios, strict=True):
+            state, innovation = self.update(self.advance(state, year), weight, ratio)
+            yield weight, ratio, innovation
+
     def last_state(self, panel: Panel) -> State:
         *_, (state, _) = self.filter(*by_year(panel, self.years, panel.weight, panel.ratio))
         return state
@@ -98,7 +117,7 @@ class StateSpace:
     def forecast(self, state: State, year: int) -> Forecast:
         state, loading = self.advance(state, year), self.loading(year)
         base = np.full(state.mean.shape[1], self.level(year))
-        mse = loading @ np.tensordot(loading, state.covariance, 1) + self.yearly
+        mse = loading @ _loaded(loading, state.covariance) + self.yearly
         mse += self.collective_error
         return Forecast(base + loading @ state.mean, mse, loading @ state.response, base)
 
@@ -114,6 +133,14 @@ class StateSpace:
                 :, None
             ]
         return np.asarray(ratios[panel.year - self.years.start, panel.contract_of_row])
+
+
+def _loaded(loading: Floats, covariance: Floats) -> Floats:
+    states, _, contracts = covariance.shape
+    if states == 1:
+        return np.asarray(loading[0] * covariance[0])
+    flat = covariance.reshape(states, states * contracts)
+    return np.asarray(np.dot(loading[None], flat).reshape(states, contracts))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

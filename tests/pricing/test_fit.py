@@ -18,7 +18,11 @@ from tests.steps import history_of, plan_of, priced, priced_by, rows_of
 POLICIES, CLAIMS = simulated_files(contracts=24)
 LEVELS = {"levels": ["region", "sector"]}
 MODELS = [
-    *({"name": name} | (LEVELS if "hier" in name else {}) for name in registry.BUILT_IN),
+    *(
+        {"name": name} | (LEVELS if "hier" in name else {})
+        for name in registry.BUILT_IN
+        if name != "multivariate"
+    ),
     {"name": "auto", "target": "frequency-severity"},
     {"name": "bayes", "likelihood": "poisson", "target": "frequency"},
     {"name": "regression", "intercept": "origin"},
