@@ -1,6 +1,8 @@
 """Reference data, simulated books with known truth, and the direct solve that shortcuts must match."""
 
 import json
+import pickle
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -98,3 +100,11 @@ def errors(fit, year=None):
 def assert_error_is_honest(fit, truth, within=0.08):
     realised = np.mean((rates(fit) - truth) ** 2)
     assert abs(errors(fit).mean() / realised - 1) < within, (errors(fit).mean(), realised)
+
+
+@dataclass
+class Split:
+    panels: list
+
+    def map(self, statistic):
+        return [pickle.loads(pickle.dumps(statistic))(panel) for panel in self.panels]

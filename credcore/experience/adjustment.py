@@ -36,7 +36,8 @@ class Adjustment:
         """All but the spread and an automatic cap, which it takes the losses to know.
 
         Under Cape Cod a developed year is divided by its factor again, exposure and all. That
-        leaves its rate as it is, and its losses as they were reported.
+        leaves its rate as it is, and its losses as they were reported. A frequency goes by its own
+        factors, in `with_reported_counts`.
         """
         in_use = _years_in_use(settings, [y for y in years.observed if y < years.rating])
 
@@ -46,7 +47,7 @@ class Adjustment:
 
         is_cape_cod = settings.development_method == "cape-cod"
         amounts, counts = developed(settings.development), developed(settings.count_development)
-        youth = developed((settings.development or settings.count_development) * is_cape_cod)
+        youth = developed(settings.development * is_cape_cod)
         trend = _trend(settings.trend, in_use, years.rating)
         level = _on_level(settings.exposure_index, in_use, years.rating)
         return cls(
@@ -182,7 +183,7 @@ def scaled(frame: pl.DataFrame, column: str, factors: dict[int, float]) -> pl.Da
 
 
 def _years_in_use(settings: Experience, observed: Sequence[int]) -> list[int]:
-    first = max(observed) - settings.years + 1 if settings.years else min(observed)
+    first = max(observed, default=0) - settings.years + 1 if settings.years else 0
     years = [year for year in observed if year >= first and year not in settings.exclude_years]
     if not years:
         raise InputError(

@@ -73,6 +73,10 @@ def build(candidate: Candidate) -> Model:
     return model
 
 
+def name_of(candidate: Candidate) -> str:
+    return candidate if isinstance(candidate, str) else candidate["name"]
+
+
 def label(candidate: Candidate) -> str:
     if isinstance(candidate, str):
         return candidate

@@ -90,7 +90,8 @@ def fit_process(
     """The search starts from `static`, the Bühlmann–Straub parameters."""
     from scipy.optimize import minimize  # A quote need not wait for it.
 
-    sample = even_sample(panel, max(MOST_CELLS // len(years), 2_000))
+    # Another order among ties would draw another sample, and a rerun would then differ.
+    sample = even_sample(panel, max(MOST_CELLS // len(years), 2_000), tells_ties=False)
     tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
     searches = _searches(process, static, sample)
     free = {name: searches[name] for name in PROCESSES[process] if name not in known}

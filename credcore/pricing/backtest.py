@@ -31,7 +31,7 @@ _NO_FOLD = (
 )
 
 
-MOST_ROWS = 1_000_000  # on which the forms of a tariff are tried
+SAMPLE_ROWS = 1_000_000  # on which the forms of a tariff are tried
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,10 @@ class Folds:
         models = {name: self.models[name] for name in names}
         refused = {name: cause for name, cause in self.refused.items() if name in models}
         own = replace(self, models=models, refused=refused)
-        # One fold says too little to rule out the models that need two years, unless the one
-        # that stands in for them, "poisson-gamma", is among the rest.
-        if refused and self.is_short and not any(models[n].fits_tariff for n in own.usable):
+        # One fold says too little to rule out the models that need two years, unless "poisson-gamma"
+        # stands in for them. And the tariff alone must not win for want of a rival.
+        has_stand_in = any(models[name].name == "poisson-gamma" for name in own.usable)
+        if refused and ((self.is_short and not has_stand_in) or own.usable == [selection.TARIFF]):
             return replace(own, folds=[], refused={})
         gone = self.models.keys() - {*own.usable}
         folds = [
@@ -119,7 +120,7 @@ class Backtest:
         given = plan.config.prior
         if not (isinstance(plan.model, Auto) and plan.model.choose_tariff and given.columns):
             return cls(history, plan, {name_of(given): given}, workers)
-        history = sampled(history, MOST_ROWS)
+        history = sampled(history, SAMPLE_ROWS)
         forms = forms_of(Tariffs(adjust_experience(history, plan.config.experience), plan))
         return cls(history, plan, forms, workers)
 
@@ -133,7 +134,7 @@ class Backtest:
         refused: dict[str, str] = {}
         for year in held_out_years(self.history, config):
             log.info("Holding out %d", year)
-            if trial := Trial.of(before(self.history, config.experience, year), self.plan):
+            if trial := Trial.of(before(self.history, config, year), self.plan):
                 tariffs = Tariffs(trial.adjusted, self.plan)
                 form = FormChoice.of(self.forms, of_forms, self.margin).form
                 of_forms.append(score_forms(self.forms, trial, tariffs))

@@ -37,7 +37,11 @@ def blend(
     by_years = bool(tried.among(auto.models).folds)
     choice = _choose_form(backtest, tried.of_forms if by_years else None)
     if choice.form != plan.config.prior:
-        bases = tuple(map(tariffs.with_errors, tariffs.bases(choice.form)))
+        shaped = tariffs.bases(choice.form)
+        if all(basis.converged for basis in shaped):
+            bases = tuple(map(tariffs.with_errors, shaped))
+        else:
+            choice = choice.given_up(plan.config.prior)
     contest = Contest.of(auto.models, adjusted, tariffs, bases[0], workers)
     fitted, refused = _fitted(contest)
     found = tried.among(fitted)
@@ -94,7 +98,7 @@ def _fitted(contest: Contest) -> tuple[dict[str, Structure], dict[str, str]]:
 
 
 def _of_members(weights: Mapping[str, float], fitted: Mapping[str, Structure]) -> Blend:
-    members, shares = [fitted[name] for name in weights], np.array([*weights.values()])
+    members, shares = [fitted[name] for name in weights], np.array([*weights.values()], float)
     # Weights that add up to 1 stay as they are, to the last bit.
     shares = shares if np.isclose(shares.sum(), 1) else shares / shares.sum()
     return Blend(

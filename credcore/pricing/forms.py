@@ -19,7 +19,7 @@ from credcore.pricing.selection import TIE
 
 KEYS = ("smooth", "shrink", "interactions")
 # A shrunk tariff beyond these takes too long to try unasked.
-MOST_PAIRS, MOST_LEVELS = 10, 1_000
+PAIRS_TRIED, LEVELS_TRIED = 10, 1_000
 
 Forms = Mapping[str, Prior]  # by name, simplest first
 
@@ -34,13 +34,13 @@ def forms_of(tariffs: Tariffs) -> Forms:
     if given.column:
         return {name_of(given): given}
     with_pairs = given.model_copy(update={"interactions": True})
-    may_pair = given.interactions is None and 0 < len(with_pairs.pairs) <= MOST_PAIRS
+    may_pair = given.interactions is None and 0 < len(with_pairs.pairs) <= PAIRS_TRIED
     widest = (with_pairs if may_pair else given).model_copy(update={"smooth": True})
     outline = tariffs.priors[tariffs.plan.legs[0]].outline(widest)
     own_levels = sum(outline.levels[name].height for name in given.free_factors)
-    shrinks = [{"shrink": True}] * (given.shrink is None and 0 < own_levels <= MOST_LEVELS)
-    fits_pairs = may_pair and sum(table.height for table in outline.levels.values()) <= MOST_LEVELS
-    pairs = [dict(*shrinks, interactions=True)] * fits_pairs
+    shrinks = [{"shrink": True}] * (given.shrink is None and 0 < own_levels <= LEVELS_TRIED)
+    fits_pairs = may_pair and sum(table.height for table in outline.levels.values()) <= LEVELS_TRIED
+    pairs = [(shrinks[0] if shrinks else {}) | {"interactions": True}] * fits_pairs
     smooths = [{"smooth": True}] * (given.smooth is None and bool(outline.knots))
     forms = (
         given.model_copy(update=of_factors | of_numbers)
@@ -99,6 +99,10 @@ class FormChoice(NamedTuple):
             else f"{best}: no gain beyond chance from {listed([*terms][1:])}."
         )
         return cls(forms[best], {name: float(own.sum()) for name, own in terms.items()}, words)
+
+    def given_up(self, simplest: Prior) -> "FormChoice":
+        words = f"{name_of(simplest)}: {name_of(self.form)} did better, but does not converge on all years."
+        return self._replace(form=simplest, words=words)
 
     def reason(self, by_years: bool) -> str:
         how = "backtest" if by_years else f"cross-validation over {GROUPS} groups of contracts"

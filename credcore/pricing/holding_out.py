@@ -60,22 +60,25 @@ def held_out_years(history: BookHistory, config: Config) -> list[int]:
     return [year for year in years if year in earlier[1:]][-config.backtest.years :]
 
 
-def before(history: BookHistory, settings: Experience, year: int) -> Adjusted:
+def before(history: BookHistory, config: Config, year: int) -> Adjusted:
     """The years before this one, adjusted for it."""
+    settings = config.experience
     years, known = history.years, _indexed_years(history, settings)
-    hold_out = partial(_hold_out_year, Adjustment.of_one_year(settings, years, year))
+    developed = Adjustment.of_one_year(settings, years, year)
+    is_reported = developed.is_cape_cod and config.model.target == "frequency"
     earlier = replace(
         history,
-        partitions=history.partitions.apply(hold_out),
+        partitions=history.partitions.apply(partial(_hold_out_year, developed, is_reported)),
         years=replace(years, observed=known, rating=year),
     )
     return adjust_experience(earlier, settings)
 
 
-def _hold_out_year(developed: Adjustment, history: History) -> History:
+def _hold_out_year(developed: Adjustment, is_reported: bool, history: History) -> History:
     """Only the contracts seen before it are scored."""
     earlier = history.rows.filter(pl.col("year") < developed.years[0])
-    actual = developed.restate(history).rows.join(
+    own = developed.restate(history)
+    actual = (developed.with_reported_counts(own) if is_reported else own).rows.join(
         earlier.select("contract_key"), on="contract_key", how="semi", maintain_order="left"
     )
     return replace(history, renewals=actual)

@@ -88,7 +88,9 @@ def _estimate(
         with suppress(InputError):
             settings, is_run = plan.config.experience, year == history.years.rating
             adjusted = (
-                adjust_experience(history, settings) if is_run else before(history, settings, year)
+                adjust_experience(history, settings)
+                if is_run
+                else before(history, plan.config, year)
             )
             model = plan.model if isinstance(plan.model, Multivariate) else BuhlmannStraub()
             basis = replace(Tariffs(adjusted, plan).bases()[0], levels=())

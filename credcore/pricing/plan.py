@@ -9,7 +9,7 @@ from credcore.config import Config, ModelChoice, Target
 from credcore.errors import InputError, naming_cover
 from credcore.experience.panels import COST, FREQUENCY, SEVERITY, Leg
 from credcore.models import registry
-from credcore.models.auto import Auto, usual_candidates
+from credcore.models.auto import Auto, name_of, usual_candidates
 from credcore.models.base import Model
 from credcore.models.multivariate import ONE_COVER
 
@@ -106,7 +106,7 @@ class Plan:
     @property
     def _own_model_names(self) -> list[str]:
         if isinstance(self.model, Auto):
-            names = (c if isinstance(c, str) else c["name"] for c in self.model.candidates or ())
+            names = map(name_of, self.model.candidates or ())
             return [name for name in names if name != "prior"]
         return [self.config.model.name]
 

@@ -102,6 +102,7 @@ class Tariffs:
                 settings,
                 leg,
                 self.format_1,
+                is_second=leg != legs[0],
             )
             for leg in legs
         }

@@ -9,6 +9,7 @@ from credcore.components import COMPONENTS
 from credcore.config import Config
 from credcore.errors import InputError
 from credcore.experience.cap import cap_of
+from credcore.models.auto import label, name_of
 from credcore.warehouse import contracts, runs
 from credcore.warehouse.contracts import Premium, Price, StoredPrice, Unit
 from credcore.warehouse.runs import PricedRun, RunCover
@@ -114,7 +115,7 @@ def rating_of(
     cap = cap_of(config, parameters) if rated.target != "frequency" else None
     spread = parameters.get("excess_spread", 1.0)
     history = list(_history(rated, price, years, spread if cap else None))
-    if "exposure_factor" in parameters:
+    if "exposure_factor" in parameters or config.experience.development_method == "cape-cod":
         history = [
             _counted(y, config, parameters, rated.target) if y.expected is not None else y
             for y in history
@@ -146,8 +147,9 @@ def _counted(year: Year, config: Config, parameters: Mapping[str, Any], target: 
 
 def _borrows(config: Config, parameters: Mapping[str, Any]) -> bool:
     shares = parameters.get("model_weight", {config.model.name: 1})
+    candidates = config.model.options.get("candidates", [config.model.name])
     return "cover_correlation" in parameters and any(
-        share and name.startswith("multivariate") for name, share in shares.items()
+        shares.get(label(own)) and name_of(own) == "multivariate" for own in candidates
     )
 
 

@@ -13,6 +13,7 @@ from credcore.errors import Caution, CredcoreError, InputError
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.cap import cap_of
 from credcore.experience.history import History, Rows, build_history
+from credcore.experience.renewals import on_levels
 from credcore.pricing.expected import PricedCover
 from credcore.pricing.fit import BookFit
 from credcore.pricing.outcomes import outcomes
@@ -149,6 +150,11 @@ def _priced(
     developed = Adjustment.of_one_year(grossed_up, now.years, year)
 
     then = run.settings.of_cover(rated.cover)
+    # The rates are per unit of exposure at the level to which that run's index reached.
+    index = config.experience.exposure_index or {}
+    level = max(on_levels(then.experience.exposure_index or {}, year), default=year)
+    if {level, year} <= index.keys():
+        developed = replace(developed, on_exposure={year: index[level] / index[year]})
     settings, stored = then.prior, runs.fits(session, run).get(rated.cover)
     priors: list[FittedPrior | None] = [None] * len(legs)
     if settings.columns and {*settings.columns} <= {*inputs.stored}:
@@ -157,7 +163,7 @@ def _priced(
         else:
             earlier = book.apply(past.restate)
             priors = [
-                Priors(earlier, settings, leg).fit()
+                Priors(earlier, settings, leg, is_second=leg != legs[0]).fit()
                 if leg == legs[0] or not settings.column
                 else None
                 for leg in legs

@@ -64,7 +64,7 @@ def _moments(tariff: Tariff, family: Family, cells: Cells) -> tuple[Floats, Floa
     x, rate = matrix_and_rates(tariff.design, tariff.coefficients, cells)
     rows, scatter, count = cells.rows, tariff.scatter, len(rate)
     actual, expected = rows.actual_and_expected(family, rate)
-    slope: Floats
+    information: Floats
     total, by_cell = rows.by_contract(expected), rows.table(expected, count)
     weight = scatter.weight(total) if scatter else np.ones_like(total)
     if scatter and tariff.is_joint:

@@ -37,7 +37,8 @@ class Design:
     fixed: dict[int, float] = field(default_factory=dict)  # relativities, by column
 
     @classmethod
-    def of(cls, outline: Outline, settings: Prior) -> Design:
+    def of(cls, outline: Outline, settings: Prior, is_second: bool = False) -> Design:
+        """A fixed relativity is of the whole rate, so the tariff of a second leg holds it at 1."""
         pairs = {BY.join(pair): pair for pair in settings.pairs}
         width = 1 + len(outline.centres) + sum(len(own) - 2 for own in outline.knots.values())
         levels, bases, fixed = {}, dict[str, int](), dict[int, float]()
@@ -50,7 +51,7 @@ class Design:
             own = levels[name] = dict.fromkeys([*table["level"], *given], -1)
             for level in (level for level in own if level != base or is_shrunk):
                 own[level], width = width, width + 1
-            fixed |= {own[level]: relativity for level, relativity in given.items()}
+            fixed |= {own[level]: 1.0 if is_second else value for level, value in given.items()}
             bases |= {name: own[base]} if is_shrunk and base is not None else {}
         return cls(outline.centres, levels, width, outline.knots, pairs, bases, fixed)
 

@@ -37,13 +37,15 @@ class _Problem:
     scatter: Scatter | None = None
 
     @classmethod
-    def of(cls, book: NonEmpty[Cells], settings: Prior, family: Family) -> _Problem:
+    def of(
+        cls, book: NonEmpty[Cells], settings: Prior, family: Family, is_second: bool
+    ) -> _Problem:
         """A rare level that is not shrunk gets one imagined claim: its own estimate would be 0 or wild."""
         outline = Outline.of(book, settings)
         weight, loss, claims = outline[:3]
         if loss <= 0:
             raise InputError("A prior cannot be fitted to a book without losses. Remove [prior].")
-        design, rare = Design.of(outline, settings), {}
+        design, rare = Design.of(outline, settings, is_second), {}
         imagined, start = np.zeros((2, design.width)), np.zeros(design.width)
         for name in (name for name in outline.levels if name not in design.shrunk):
             for level, level_weight, level_loss, level_claims in outline.levels[name].iter_rows():
@@ -121,6 +123,7 @@ class Glm:
     family: Family
     counts: bool
     format_1: bool = False
+    is_second: bool = False  # of two legs
     _solved: dict[str, _Problem] = field(default_factory=dict)
     _weighted: dict[str, tuple[Scatter, NonEmpty[Cells]]] = field(default_factory=dict)
 
@@ -151,7 +154,7 @@ class Glm:
 
     def _solve(self, settings: Prior) -> _Problem:
         if (key := _form(settings)) not in self._solved:
-            problem = _Problem.of(self.book, settings, self.family)
+            problem = _Problem.of(self.book, settings, self.family, self.is_second)
             self._solved[key] = (
                 self._shrunk(problem, settings)
                 if problem.design.shrunk

@@ -78,4 +78,5 @@ def _weighted(
     weight, loss = (
         rows.table(own, len(cells.weight)).T @ share for own in (rows.weight, rows.loss)
     )
-    return cells._replace(weight=weight, loss=loss)
+    # The gamma likelihood of a net recovery has no peak. The tariff's level takes it in later.
+    return cells._replace(weight=weight, loss=loss.clip(min=0) if family == "gamma" else loss)

@@ -1,7 +1,6 @@
 """What every model promises."""
 
 import pickle
-from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -15,7 +14,7 @@ from credcore.models.auto import build, label
 from credcore.models.balance import balance_of, times
 from credcore.models.base import Structure
 from credcore.models.stored import ANY_SUBCLASS, adapter
-from tests.books import gamma_book, panel_of, rates
+from tests.books import Split, gamma_book, panel_of, rates
 
 LEVELS = {"levels": ["region", "sector"]}
 CANDIDATES = [
@@ -234,14 +233,6 @@ def test_the_years_contributions_add_up_to_the_rate(model):
         assert np.corrcoef(forecast.base + own, forecast.ratio)[0, 1] > 0.9
     else:
         assert forecast.base + own == pytest.approx(forecast.ratio)
-
-
-@dataclass
-class Split:
-    panels: list
-
-    def map(self, statistic):
-        return [pickle.loads(pickle.dumps(statistic))(panel) for panel in self.panels]
 
 
 def test_partitions_give_the_rates_of_the_whole_book(model):

@@ -10,7 +10,7 @@ from credcore.pricing.scores import Fold
 from tests.steps import history_of, priced
 
 EVERYTHING = {
-    "experience": {"trend": 0.03, "cap": 3000},
+    "experience": {"trend": 0.03, "cap": "auto"},
     "prior": {"factors": ["region"], "log": ["size"]},
     "model": {"name": "auto", "target": "frequency-severity"},
     "backtest": {"years": 2},
@@ -34,7 +34,7 @@ def test_the_scored_years_losses_change_no_forecast_for_it(policies, claims, mon
     before, after = folds
     assert before.year == 2022
     assert after.loss.sum() > 2 * before.loss.sum()
-    assert {"flat", "prior", "auto", "buhlmann-straub"} < before.rates.keys()
+    assert {"flat", "prior", "auto", "buhlmann-straub", "poisson-gamma"} < before.rates.keys()
     for model, rates in before.rates.items():
         assert np.array_equal(rates, after.rates[model]), model
 

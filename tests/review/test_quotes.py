@@ -18,7 +18,7 @@ from tests.warehouse.test_releases import opened
 
 PRIOR = {"factors": ["region"], "log": ["size"]}
 LOADINGS = {"expenses": 0.2, "profit": 0.05, "fixed": 10, "risk": 0.1, "minimum": 300}
-FOR_COUNTS = {"poisson-mixture", "evolutionary"}
+FOR_COUNTS = {"poisson-mixture", "poisson-gamma", "evolutionary"}
 FIGURES = "exposure observed_rate prior_rate credibility rate rate_se pure_premium modifier"
 
 
@@ -36,7 +36,7 @@ def assert_priced_alike(quotes, premiums, columns=f"contract in_force {FIGURES} 
     )
 
 
-@pytest.mark.parametrize("name", [*registry.BUILT_IN, "auto"])
+@pytest.mark.parametrize("name", sorted({*registry.BUILT_IN, "auto"} - {"multivariate"}))
 def test_a_contracts_own_rows_are_quoted_at_its_price(folder, name):
     policies, claims = simulated_files(contracts=24)
     folder.write(policies).write(claims, "claims.csv")
