@@ -14,6 +14,8 @@ from credcore.models.buhlmann import BuhlmannStraub, Linear
 from credcore.models.levels import credibility
 from credcore.pricing.rating import RatingBasis
 
+WORTH_A_NOTE = 0.05  # of the losses, above the cap
+
 LARGE_CLAIMS = Checklist[Rated]()
 
 
@@ -49,6 +51,8 @@ def uncapped(rated: Rated) -> Found:
         capped = adjust_experience(history, config.experience.model_copy(update={"cap": cap}))
     except InputError:  # Recoveries leave nothing to spread the excess over.
         return
+    if (share := 1 - 1 / capped.adjustment.spread) < WORTH_A_NOTE:
+        return
     basis, effect = replace(rated.fit.legs[-1].basis, levels=()), ""
     now, then = (_usual_credibility(basis, own) for own in (rated.adjusted, capped))
     if now is not None and then is not None:
@@ -56,7 +60,7 @@ def uncapped(rated: Rated) -> Found:
     yield (
         f'Claims are not capped. cap = "auto" in [experience] would cap the largest {above:,.0f} of '
         f"{claims:,.0f} at {figure(cap)}, their {100 * PERCENTILE:g}th percentile, and spread "
-        f"{1 - 1 / capped.adjustment.spread:.0%} of the losses over the book.{effect} "
+        f"{share:.0%} of the losses over the book.{effect} "
         "`credcore compare --set experience.cap=none,auto --backtest` scores both.",
         NONE,
     )

@@ -139,7 +139,7 @@ def low_cap(rated: Rated) -> Found:
         yield (
             f"cap = {adjustment.cap:g} cuts off {1 - 1 / adjustment.spread:.0%} of the losses, which "
             "are spread over the book. The size of a contract's claims then hardly counts. Check "
-            "its unit.",
+            "its unit, or compare a higher one.",
             SOME,
         )
 

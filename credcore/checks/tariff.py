@@ -13,13 +13,15 @@ from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Found, figure, t
 from credcore.checks.subjects import Rated
 from credcore.errors import counted, listed
 from credcore.experience.history import NUMBER, History
-from credcore.experience.segments import EMPTY
+from credcore.experience.segments import EMPTY, Segments
+from credcore.pricing.factors import by_level
 from credcore.pricing.prior import FittedPrior, regressors
-from credcore.tariff.design import FEW_CLAIMS
+from credcore.tariff.design import FEW_CLAIMS, MAX_COLUMNS
 from credcore.tariff.fitted import Remarks
 
 FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on
 ABSURD = (1, FAR_BEYOND), (5, 1.05)  # so many ranges out, with such an effect on the rate
+BELIED = 2  # times the tariff's losses, or that part of them
 APART = 3  # times the range of all other values
 
 
@@ -221,5 +223,22 @@ def prior_not_converged(gaps: Gaps) -> Found:
             yield (
                 f"{opening}The prior did not converge: some number separates the contracts with "
                 "losses from those without. Remove it from [prior].",
+                ALL,
+            )
+
+
+@TARIFF
+def doubtful_fixed(gaps: Gaps) -> Found:
+    rated = gaps.rated
+    bases = [leg.basis for leg in rated.fit.legs]
+    for factor in rated.book.config.prior.fixed:
+        segments = Segments.of(factor, [rated.adjusted.partitions], False, MAX_COLUMNS, True)
+        table = by_level(bases, [None] * len(bases), rated.adjusted.partitions, segments)
+        fitted, fixed = pl.col("fitted"), rated.book.config.prior.fixed[factor]
+        is_far = (pl.col("low") > BELIED * fitted) | (pl.col("high") < fitted / BELIED)
+        for row in table.filter(is_far, pl.col("level").is_in([*fixed])).head(1).to_dicts():
+            yield (
+                f"{factor} = {row['level']} has {times(row['observed'] / row['fitted'])} the losses that "
+                f"the tariff gives it. Check the fixed relativities of {factor}: 1.2 is 20% above 1.",
                 ALL,
             )

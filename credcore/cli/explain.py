@@ -132,10 +132,9 @@ def _show_history(found: Rating) -> None:
         )
     elif is_restated:
         words += " Losses are brought to the rating year: developed or trended."
-    if used[0].counted_exposure is not None:
+    if any(year.counted_exposure not in (None, year.exposure) for year in used):
         words += (
-            " A year's exposure counts at today's level, and for less while its losses are still "
-            "coming in."
+            " Exposure counts as it is restated: on-levelled, or less for a year still developing."
         )
     if found.credibility is not None:
         words += (
@@ -169,7 +168,8 @@ def _show_rate(found: Rating) -> None:
     doubt = f", give or take {_rate(found, found.rate_se)}" if found.rate_se else ""
     table(["", ""], [*rows, [f"rate{doubt}", _rate(found, found.rate)]], indent=2)
     if found.modifier is not None:
-        say(f"  That is {found.modifier:.3f} times its prior rate: the modifier.")
+        prior = _rate(found, found.prior_rate)
+        say(f"  That is {found.modifier:.3f} times its prior rate, {prior}: the modifier.")
 
 
 def _show_units(found: Explanation, rating: Rating) -> None:

@@ -38,7 +38,8 @@ _OF_CLAIMS = {
     "cover": "the claim's cover",
     "year": "a year, or the date of loss",
     "amount": "the claim's amount",
-    "id": "a later row with this id restates the claim",
+    "id": "the rows with one id are one claim",
+    "valued": "the date of a valuation; the latest counts",
 }
 _NO_CAP = """# [experience]
 # cap = "auto"            # on each claim of a [claims] file, or an amount; the excess is spread
@@ -131,14 +132,14 @@ def init(
         "claims": None if of_claims else claims,
         "amount": amounts[0] if amounts else None,
         "ratio": ratio,
-        "valued": valued,
+        "valued": None if of_claims else valued,
     }
     stated = {role: column for role, column in given.items() if column}
     guess = guess_mapping(content, name, settings, stated, amounts[1:], bool(of_claims))
     sections, claim_guess = _policies(keys, guess), None
     if of_claims:
         claim_guess = guess_claims(
-            of_claims.content, of_claims.name, of_claims.settings, guess, claim_amounts
+            of_claims.content, of_claims.name, of_claims.settings, guess, claim_amounts, valued
         )
         sections += ["", *_section("claims", of_claims.keys, claim_guess, _OF_CLAIMS)]
     cap = _CAP if claim_guess and "amount" in claim_guess.roles else _NO_CAP

@@ -33,6 +33,20 @@ class Experience(Section):
     exposure_index: dict[int, PositiveFloat] | None = None
     cap: PositiveFloat | Literal["auto"] | None = None
 
+    @field_validator("cap", mode="before")
+    @classmethod
+    def _is_no_switch(cls, cap: object) -> object:
+        if isinstance(cap, bool):
+            raise ValueError('it should be an amount, or "auto"')
+        return cap
+
+    @field_validator("exposure_index", mode="before")
+    @classmethod
+    def _is_by_year(cls, index: object) -> object:
+        if not isinstance(index, dict | None):
+            raise ValueError("it should be levels by year, such as { 2024 = 100, 2025 = 104 }")
+        return index
+
     @field_validator("trend", mode="before")
     @classmethod
     def _is_no_percentage(cls, trend: object) -> object:
@@ -59,6 +73,19 @@ class PriorKeys(Section):
     shrink: bool | None = None
     interactions: bool | tuple[Pair, ...] | None = None
     fixed: dict[Name, dict[str, PositiveFloat]] = Field(default={})
+
+    @field_validator("fixed", mode="before")
+    @classmethod
+    def _are_relativities(cls, fixed: Any) -> object:
+        if not (isinstance(fixed, dict) and all(isinstance(own, dict) for own in fixed.values())):
+            raise ValueError("it should be like { Region = { North = 1.0, South = 1.2 } }")
+        for factor, levels in fixed.items():
+            for level, value in levels.items():
+                if type(value) not in (int, float) or not value > 0:
+                    raise ValueError(
+                        f'{factor} = "{level}" has {value!r}, and needs a number above 0'
+                    )
+        return fixed
 
     @field_validator("interactions", mode="before")
     @classmethod

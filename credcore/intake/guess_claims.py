@@ -6,20 +6,27 @@ import polars as pl
 
 from credcore.config import Source
 from credcore.errors import InputError, listed
-from credcore.intake.choices import Guess, choose, is_unique
+from credcore.intake.choices import Guess, choose, is_unique, quoted
 from credcore.intake.guess import sample_of
 from credcore.intake.guess_losses import complete_losses
 from credcore.intake.layout import Mapping, folded
-from credcore.intake.names import named
+from credcore.intake.names import dates_a_payment, is_incurred, may_matter, named, speaks_of_money
 from credcore.intake.reading import Content
+from credcore.intake.vetting import objection
 
 
 def guess_claims(
-    source: Content, name: str, settings: Source, policies: Guess, amount: Sequence[str]
+    source: Content,
+    name: str,
+    settings: Source,
+    policies: Guess,
+    amount: Sequence[str],
+    valued: str | None,
 ) -> Guess:
-    """The columns of the `amount` are the user's own, if there are any."""
+    """The columns of the `amount`, and `valued`, are the user's own where they are given."""
     sample = sample_of(source, name, Mapping("claims", settings))
     stated = {"amount": amount[0]} if amount else {}
+    stated |= {"valued": valued} if valued else {}
     guess, theirs = Guess(roles=dict(stated), added=list(amount[1:])), policies.roles
 
     def like(*roles: str) -> list[str]:
@@ -44,20 +51,48 @@ def guess_claims(
             f"column the name that it has among the policies. Its columns are: "
             f"{listed(sample.columns, most=40)}."
         )
-    if not amount:
-        choose(guess, "amount", named("amount", guess.free(sample)), sample)
-    complete_losses(guess, sample, stated)
-    guess.covers = {}
+    for role in () if amount else ("amount", "paid"):
+        if "amount" not in guess.roles:
+            choose(guess, "amount", named(role, guess.free(sample)), sample)
+    if "amount" in guess.roles:
+        complete_losses(guess, sample, stated)
+    elif money := [column for column in guess.free(sample) if speaks_of_money(column)]:
+        raise InputError(
+            f"In {name}, it is not clear which of {quoted(money)} make up a claim's amount. Name "
+            "each part with --amount."
+        )
     _find_id(guess, sample)
+    if likely := [
+        c for c in guess.free(sample) if may_matter(c) and c not in " ".join(guess.notes)
+    ]:
+        guess.notes.append(
+            f"These columns are left out, though their names suggest that they matter: {quoted(likely)}."
+        )
     return guess
 
 
 def _find_id(guess: Guess, sample: pl.DataFrame) -> None:
-    for column in named("id", guess.free(sample))[:1]:
-        if is_unique(sample, column):
-            guess.roles["id"] = column
-        else:
-            guess.notes.append(
-                f'id: "{column}" repeats, and each row counts as a claim. If rows are payments or '
-                "valuations of one claim, set id with payments or valued."
-            )
+    """Where it repeats, another column must say whether its rows are valuations or payments."""
+    free, roles = guess.free(sample), guess.roles
+    if not (column := next(iter(named("id", free)), None)):
+        return
+    valued = roles.get("valued") or next(iter(named("valued", free)), None)
+    paid_on = [c for c in free if dates_a_payment(c) and not objection("year", c, sample, {})]
+    is_a_key = sample.n_unique([column, roles["contract"]]) == sample.n_unique(column)
+    if is_unique(sample, column):
+        roles["id"] = column
+    elif is_a_key and valued:
+        roles |= {"id": column, "valued": valued}
+        guess.notes.append(
+            f'valued: of the rows of a claim, the one with the latest "{valued}" counts.'
+        )
+    elif is_a_key and paid_on and not (guess.added or is_incurred(roles.get("amount", ""))):
+        roles["id"], guess.settings["payments"] = column, True
+        guess.notes.append(
+            f'payments = true is set, by "{paid_on[0]}": the rows of a claim add up.'
+        )
+    else:
+        guess.notes.append(
+            f'id: "{column}" repeats, and each row counts as a claim. If rows are payments or '
+            "valuations of one claim, set id with payments or valued."
+        )

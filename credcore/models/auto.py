@@ -29,12 +29,13 @@ _FILTERS: tuple[Candidate, ...] = tuple(
     }
     for process in ("random-walk", "ar1-mixture")
 )
-_FOR_COUNTS = ("buhlmann-straub", "poisson-mixture", "evolutionary", *_FILTERS)
-_FOR_AMOUNTS = ("buhlmann-straub", "dependent", *_FILTERS)
+# The defaults of the first release, which its runs have on record.
+FIRST_FOR_COUNTS = ("buhlmann-straub", "poisson-mixture", "evolutionary", *_FILTERS)
+FIRST_FOR_AMOUNTS = ("buhlmann-straub", "dependent", *_FILTERS)
 
 
 def usual_candidates(counts: bool, has_prior: bool, has_covers: bool) -> tuple[Candidate, ...]:
-    simplest, *others = _FOR_COUNTS if counts else _FOR_AMOUNTS
+    simplest, *others = FIRST_FOR_COUNTS if counts else FIRST_FOR_AMOUNTS
     return (
         simplest,
         *["prior"] * has_prior,
@@ -121,7 +122,7 @@ class Auto(Options):
         if self.candidates is None:
             defaults: dict[str, Any] = {"candidates": usual, "choose_tariff": True, "margin": 1}
             return Auto(**defaults | self.settings)
-        if self.candidates in (usual, _FOR_COUNTS, _FOR_AMOUNTS):
+        if self.candidates in (usual, FIRST_FOR_COUNTS, FIRST_FOR_AMOUNTS):
             return self  # Any that cannot be split are left out, with a warning.
         for name, model in self.models.items():
             if split and not model.splits:

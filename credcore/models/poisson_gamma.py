@@ -49,7 +49,10 @@ class GammaRisk(Structure):
         claims, expected, gain = self._evidence(panel)
         credibility = gain * panel.sum_by_contract(expected)
         risk = 1 - credibility + gain * panel.sum_by_contract(claims)
-        variance = risk * gain + self.yearly * risk * (risk + gain)
+        # The noise grows with the square of the risk, which the damping does not allow for.
+        noise = self.lasting * self.yearly * panel.sum_by_contract(expected**2)
+        doubt = risk * gain * (1 + gain * noise)
+        variance = doubt + self.yearly * (risk**2 + doubt)
         base = np.full_like(risk, self.collective)
         return Forecast(base * risk, base**2 * variance, credibility, base)
 

@@ -16,7 +16,7 @@ from credcore.models.levels import NOT_CONVERGED
 from credcore.pricing import scores, selection
 from credcore.pricing.backtest import Backtest, left_out
 from credcore.pricing.candidates import Contest, learn
-from credcore.pricing.fit import JointPart, LegFit
+from credcore.pricing.fit import LegFit, Part
 from credcore.pricing.forms import KEYS, FormChoice, cross_validate
 from credcore.pricing.plan import Plan
 from credcore.pricing.rating import RatingBasis, Tariffs
@@ -47,17 +47,15 @@ def blend(
     found = tried.among(fitted)
     weights, reason = selection.weigh(found.folds, found.usable or list(fitted), auto.margin)
 
-    has_own_tariff = contest.joint is not contest.shared
-    joint = {n: w for n, w in weights.items() if has_own_tariff and auto.models[n].fits_tariff}
-    shared = {name: weight for name, weight in weights.items() if name not in joint}
     notices = (
         *left_out(refused),
         *left_out(found.refused),
         Notice("auto_choice", f"{choice.reason(by_years)} {reason}".strip()),
         *(Notice(code, f"{n}: {text}") for n in weights for code, text in fitted[n].warnings),
     )
+    major, *minor = _parts(weights, fitted, contest, tariffs, bases[0])
     whole = replace(
-        _of_members(shared or joint, fitted),
+        major.structure,
         parameters={
             **_of_form(choice),
             "model_weight": {name: weights.get(name, 0.0) for name in auto.models},
@@ -66,11 +64,7 @@ def blend(
         warnings=notices,
         pairs=next((s.pairs for s in fitted.values() if s.pairs is not None), None),
     )
-    first = LegFit(bases[0], whole)
-    if joint:
-        basis = tariffs.with_errors(contest.joint.basis)
-        part = JointPart(basis, _of_members(joint, fitted), sum(joint.values()))
-        first = replace(first, joint=part) if shared else LegFit(basis, whole)
+    first = LegFit(major.basis, whole, *minor)
     table = scores.table(found.with_auto(found.usable, auto.margin)) if found.folds else None
     return Blended(first, list(bases[1:]), table)
 
@@ -95,6 +89,23 @@ def _fitted(contest: Contest) -> tuple[dict[str, Structure], dict[str, str]]:
     if fitted.keys() <= {*unsettled, selection.TARIFF}:
         return fitted, refused
     return {name: own for name, own in fitted.items() if name not in unsettled}, refused | unsettled
+
+
+def _parts(
+    weights: Mapping[str, float],
+    fitted: Mapping[str, Structure],
+    contest: Contest,
+    tariffs: Tariffs,
+    shared: RatingBasis,
+) -> list[Part]:
+    """The members by the tariff that they rest on, the larger part first."""
+    joint = {n: w for n, w in weights.items() if contest.basis_of(n) is not contest.shared}
+    others = {name: weight for name, weight in weights.items() if name not in joint}
+    parts = [Part(shared, _of_members(others, fitted), sum(others.values()))] if others else []
+    if joint:
+        basis = tariffs.with_errors(contest.joint.basis)
+        parts.append(Part(basis, _of_members(joint, fitted), sum(joint.values())))
+    return sorted(parts, key=lambda part: -part.share)
 
 
 def _of_members(weights: Mapping[str, float], fitted: Mapping[str, Structure]) -> Blend:

@@ -45,9 +45,9 @@ def fit_model(
 def _balanced(leg: LegFit, adjusted: Adjusted) -> LegFit:
     year = adjusted.source.years.rating
     sums = balance_of(leg.structure, leg.basis.book(adjusted), year)
-    if joint := leg.joint:
+    if minor := leg.minor:
         sums = sums.blended(
-            balance_of(joint.structure, joint.basis.book(adjusted), year), joint.share
+            balance_of(minor.structure, minor.basis.book(adjusted), year), minor.share
         )
-        joint = replace(joint, structure=times(joint.structure, sums.factor))
-    return LegFit(leg.basis, times(leg.structure, sums.factor), joint)
+        minor = replace(minor, structure=times(minor.structure, sums.factor))
+    return LegFit(leg.basis, times(leg.structure, sums.factor), minor)

@@ -22,8 +22,8 @@ _TRY_CAP = " A few large claims may hide real differences: try cap in [experienc
 
 
 @dataclass(frozen=True)
-class JointPart:
-    """The part of a blend that rests on a tariff of its own, fitted jointly with it."""
+class Part:
+    """The members of a blend that rest on one tariff: a joint one, or that of the others."""
 
     basis: RatingBasis
     structure: Annotated[Structure, ANY_SUBCLASS]
@@ -34,7 +34,7 @@ class JointPart:
 class LegFit:
     basis: RatingBasis
     structure: Annotated[Structure, ANY_SUBCLASS]
-    joint: JointPart | None = None
+    minor: Part | None = None  # the lesser part of a blend that has two
 
 
 @dataclass(frozen=True)
@@ -93,9 +93,9 @@ class BookFit:
         for leg, parameters in self._parts():
             prefix = "" if leg is self.legs[0] else "severity_"
             found |= {prefix + name: value for name, value in parameters.items()}
-        if (joint := self.legs[0].joint) and joint.basis.prior:
+        if (minor := self.legs[0].minor) and minor.basis.prior:
             found |= {
-                f"joint tariff: {n}": value for n, value in joint.basis.prior.parameters.items()
+                f"second tariff: {n}": value for n, value in minor.basis.prior.parameters.items()
             }
         if self.link:
             found["cover_correlation"] = self.link.correlations

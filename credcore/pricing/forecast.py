@@ -132,25 +132,25 @@ def _first_leg(fit: BookFit, history: History) -> tuple[LegRates, pl.DataFrame |
     rated = leg.basis.panel(fit.adjustment, history)
     rates = rate_renewals(leg.structure, year, rated)
     effects = leg.structure.contributions(rated.panel, year) if rated.panel else None
-    if joint := leg.joint:
-        other = joint.basis.panel(fit.adjustment, history)
-        rates = rates.blended(rate_renewals(joint.structure, year, other), joint.share)
-        if other.panel and effects is not None:
-            theirs = joint.structure.effects_of_years(other.panel, year) * _in_terms_of(
-                rated, other
-            )
-            effects = effects + joint.share * (theirs - effects)
+    weight = rated.panel.weight if rated.panel else None
+    if minor := leg.minor:
+        other = minor.basis.panel(fit.adjustment, history)
+        rates = rates.blended(rate_renewals(minor.structure, year, other), minor.share)
+        if rated.panel and other.panel and effects is not None:
+            weight = rated.panel.weight + minor.share * (other.panel.weight - rated.panel.weight)
+            theirs = minor.structure.effects_of_years(other.panel, year)
+            effects = effects + _share_of_prior(rated, other, minor.share) * (theirs - effects)
     is_restated = fit.adjustment.changes_losses or leg.basis.prior or "whole_claims" in history.rows
     if (panel := rated.panel) is None or (effects is None and not is_restated):
         return rates, None
     keys = np.repeat(rated.keys, panel.years_observed)
-    rows = {"contract_key": keys, "year": panel.year, "loss": panel.loss, "weight": panel.weight}
+    rows = {"contract_key": keys, "year": panel.year, "loss": panel.loss, "weight": weight}
     return rates, pl.DataFrame(rows if effects is None else rows | {"contribution": effects})
 
 
-def _in_terms_of(rated: LegPanel, other: LegPanel) -> Floats:
-    """For each year of the panel, its contract's renewal at the other tariff over that at this one."""
+def _share_of_prior(rated: LegPanel, other: LegPanel, share: float) -> Floats:
+    """For each year of the panel, the other tariff's part in the blended prior of its contract."""
     assert rated.panel and rated.prior is not None and other.prior is not None
-    ratio = np.ones(len(rated.keys) + 1)  # The last entry takes the newcomers'.
-    ratio[rated.position] = other.prior / rated.prior
-    return rated.panel.repeat_by_year(ratio[:-1])
+    part = np.full(len(rated.keys) + 1, share)  # The last entry takes the newcomers'.
+    part[rated.position] = share * other.prior / (rated.prior + share * (other.prior - rated.prior))
+    return rated.panel.repeat_by_year(part[:-1])

@@ -160,7 +160,7 @@ class LegRates(NamedTuple):
     balance: Balance
 
     def blended(self, other: "LegRates", share: float) -> "LegRates":
-        """With this share of rates on another tariff. Their disagreement counts as error."""
+        """With this share of another tariff and its rates. Their disagreement counts as error."""
 
         def mixed(figure: pl.Expr) -> pl.Series:
             own, theirs = (side.table.select(figure).to_series() for side in (self, other))
@@ -168,7 +168,9 @@ class LegRates(NamedTuple):
 
         gap = other.table["rate"] - self.table["rate"]
         table = self.table.with_columns(
-            base_ratio=mixed(pl.col("base_ratio") * pl.col("scale")) / self.table["scale"],
+            prior_rate=mixed(pl.col("prior_rate")),
+            scale=mixed(pl.col("scale")),
+            base_ratio=mixed(pl.col("base_ratio") * pl.col("scale")) / mixed(pl.col("scale")),
             credibility=mixed(pl.col("credibility")),
             rate=mixed(pl.col("rate")),
             rate_se=(mixed(pl.col("rate_se") ** 2) + share * (1 - share) * gap**2).sqrt(),

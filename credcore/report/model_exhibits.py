@@ -12,7 +12,7 @@ from credcore.warehouse.runs import PricedRun, RunCover
 from credcore.warehouse.session import Session
 
 _SHOWN_COUNTS = 11
-_OF_FACTORS = r"(severity_|joint tariff: )?relativity(_se)?"
+_OF_FACTORS = r"(severity_|second tariff: )?relativity(_se)?"
 _MOST_KEYS = 12
 _MORE = " The view parameters has them in full."
 

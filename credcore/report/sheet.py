@@ -1,5 +1,6 @@
 """The sheet for a broker: one contract's price and its reasons, on one or two printed pages."""
 
+import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -150,9 +151,15 @@ def _build_up(sheet: Sheet, covers: Sequence[Rating]) -> Exhibit:
         own = built[rating.cover]
         return f"× {own.factors[name]:.3f}" if own and name in own.factors else None
 
+    def second_tariff(rating: Rating) -> str | None:
+        own = built[rating.cover]
+        rest = rating.prior_rate / (own.base * math.prod(own.factors.values())) if own else 1
+        return None if math.isclose(rest, 1, rel_tol=5e-4) else f"× {rest:.3f}"
+
     add("base rate", lambda r: rate(r, own.base) if (own := built[r.cover]) else None)
     for name in dict.fromkeys(name for own in built.values() if own for name in own.factors):
         add(name, partial(factor, name), _values(sheet, covers, name))
+    add("blend with a second tariff", second_tariff)
     add("tariff rate", lambda r: rate(r, r.prior_rate), "for a risk like it", is_total=True)
     add(
         "modifier",

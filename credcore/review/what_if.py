@@ -210,7 +210,9 @@ class _Desk:
         of_all = (
             [plan.config.model_dump(exclude={"premium"}) for plan in plans] if borrows else None
         )
-        covers = zip(plans, link_covers(plans, histories), settings, strict=True)
+        covers = zip(
+            plans, link_covers(plans, histories, borrows and self.backtest), settings, strict=True
+        )
         return [self._rate(inputs, plan, linked, [*own, of_all]) for plan, linked, own in covers]
 
     def _rate(

@@ -53,6 +53,8 @@ def test_a_cap_that_cannot_be_chosen_is_not_applied_and_the_run_says_so(
 
 
 def test_a_run_without_a_cap_says_what_one_would_do(policies, claims):
+    assert "uncapped" not in priced(policies, claims=claims).warnings
+    claims = claims.with_columns(pl.col("amount") ** 2)
     cap = np.quantile(claims["amount"], 0.975)
     share = (claims["amount"] - cap).clip(lower_bound=0).sum() / claims["amount"].sum()
     said = priced(policies, claims=claims).warnings["uncapped"]

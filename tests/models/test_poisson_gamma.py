@@ -50,14 +50,14 @@ def test_the_variances_maximise_the_likelihood_of_each_year_given_the_earlier_on
     assert rates(fit) == pytest.approx(by_hand(panel, 0.6, *found)[1])
 
 
-@pytest.mark.parametrize("sample", [400_000, 8_000])
+@pytest.mark.parametrize("sample", [400_000, 20_000])
 def test_it_recovers_the_truth_also_from_a_sample(monkeypatch, sample):
     monkeypatch.setattr(poisson_gamma, "MOST_ROWS", sample)
-    book = noisy_book(1, 6_000)
+    book = noisy_book(1, 40_000)
     fit = PoissonGamma().fit(book.panel())
     m, *variances = fit.parameters.values()
     assert [m, *np.divide(variances, m**2)] == pytest.approx([0.6, 0.5, 0.2], rel=0.08)
-    assert_error_is_honest(fit, book.truth, within=0.1)
+    assert_error_is_honest(fit, book.truth)
 
 
 def test_without_yearly_noise_it_is_the_conjugate_premium():

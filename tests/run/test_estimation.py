@@ -112,6 +112,8 @@ def test_a_fit_that_does_not_converge_is_held_back(book, monkeypatch):
         ),
         ({"prior": {"factors": [*"abcdefghijklmno"], "interactions": True}}, "105 pairs"),
         ({"prior": {"column": "size", "smooth": True}}, "not both"),
+        ({"prior": {"factors": ["region"], "fixed": {"region": {"north": 0}}}}, '"north" has 0'),
+        ({"experience": {"cap": True}}, 'an amount, or "auto"'),
         ({"experience": {"cap": "automatic"}}, "auto"),
     ],
 )
@@ -157,3 +159,26 @@ def test_monitoring_takes_the_year_at_the_level_of_its_rates(folder, policies):
     assert folder.json("monitor")["expected"] == pytest.approx(
         both["rate"].dot(both["exposure"]) / 1.15
     )
+
+
+@pytest.mark.parametrize(("column", "shares"), [("AsAt", (0.4, 1)), ("PaymentDate", (0.4, 0.6))])
+def test_init_takes_the_rows_of_one_claim_together(folder, policies, claims, column, shares):
+    claims = claims.with_row_index("ClaimNo")
+    rows = pl.concat(
+        claims.with_columns(pl.col("amount") * share, **{column: pl.lit(f"202{n}-12-31")})
+        for n, share in enumerate(shares, start=3)
+    )
+    folder.write(policies.drop("claims", "amount")).write(rows, "claims.csv")
+    folder.text("init", folder.path / "policies.csv", "--claims", folder.path / "claims.csv")
+    folder.reprice()
+    loaded = folder.sql("select sum(claims)::int, sum(amount) from panel").row(0)
+    assert loaded == pytest.approx((claims.height, claims["amount"].sum()))
+
+
+def test_init_asks_which_columns_make_up_a_claim(folder, policies, claims):
+    parts = claims.select(
+        "contract", "year", IndemnityPaid="amount", ExpensePaid=pl.col("amount") / 9
+    )
+    folder.write(policies).write(parts, "claims.csv")
+    files = folder.path / "policies.csv", "--claims", folder.path / "claims.csv"
+    assert "Name each part with --amount" in folder.refusal("init", *files)

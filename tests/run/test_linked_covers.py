@@ -138,3 +138,14 @@ def test_a_cover_that_starts_late_is_priced_by_its_own_years(folder):
     assert found.filter(cover="theft")["rate"].mean() == pytest.approx(
         theft["claims"].sum() / theft["exposure"].sum(), rel=0.05
     )
+
+
+def test_compare_scores_it_as_a_backtest_does(folder):
+    cover_rates(folder)
+    (compared,) = folder.json("compare", "--set", "model.name=multivariate", "--backtest")[
+        "scenarios"
+    ]
+    scores = folder.json("backtest")["covers"][1]["scores"]
+    deviance = {score["model"]: score["deviance"] for score in scores}
+    assert compared["scores"][1]["deviance"] == pytest.approx(deviance["multivariate"])
+    assert deviance["multivariate"] < 0.98 * deviance["buhlmann-straub"]

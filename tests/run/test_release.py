@@ -5,6 +5,7 @@ import json
 import pytest
 
 from credcore.loading.project import Project
+from credcore.models.auto import FIRST_FOR_AMOUNTS, FIRST_FOR_COUNTS
 from credcore.pricing.fit import BookFit
 from credcore.pricing.plan import Plan
 from credcore.run import jobs
@@ -26,6 +27,15 @@ def shared(tmp_path_factory):
 @pytest.fixture(scope="module")
 def rounds_alike():
     return release.probe() == RELEASE["probe"]
+
+
+def as_released(case):
+    """`auto` keeps its prices where its candidates are listed."""
+    settings = release.CASES[case]
+    if not case.startswith("auto"):
+        return settings
+    candidates = FIRST_FOR_COUNTS if "two legs" in case else FIRST_FOR_AMOUNTS
+    return settings | {"model": settings["model"] | {"candidates": candidates}}
 
 
 def assert_as_released(premiums, case, rounds_alike):
@@ -54,7 +64,7 @@ BY_STEPS = [
 
 @pytest.mark.parametrize("case", BY_STEPS)
 def test_the_steps_give_the_releases_premiums(rounds_alike, case):
-    (policies, claims), settings = simulated_files(contracts=24), release.CASES[case]
+    (policies, claims), settings = simulated_files(contracts=24), as_released(case)
     found = priced(policies, **settings | {"claims": claims if "claims" in settings else None})
     assert_as_released(found, case, rounds_alike)
 
@@ -63,7 +73,7 @@ def test_the_steps_give_the_releases_premiums(rounds_alike, case):
 def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(
     shared, rounds_alike, case
 ):
-    settings = release.CASES[case]
+    settings = as_released(case)
     portfolio = str(
         [settings.get(key) for key in ("policies", "claims", "prior")]
     )  # It loads once.

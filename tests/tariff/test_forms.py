@@ -277,3 +277,9 @@ def test_a_recovery_alone_in_its_cell_does_not_break_a_shrunk_severity():
     found = priced(rows, prior=prior, model={"target": "severity"})
     assert "unconverged" not in found.warnings
     assert found["prior_rate"].to_numpy() == pytest.approx(1_000, rel=0.15)
+
+
+@pytest.mark.parametrize(("relativity", "is_doubtful"), [(1.2, False), (120, True)])
+def test_a_fixed_relativity_that_the_losses_belie_is_pointed_out(policies, relativity, is_doubtful):
+    prior = {"factors": ["region"], "fixed": {"region": {"north": 1, "south": relativity}}}
+    assert ("doubtful_fixed" in priced(policies, prior=prior).warnings) is is_doubtful
