@@ -45,6 +45,8 @@ def guess_claims(
         # A date tells the term that a claim belongs to, and a year only tells a year.
         columns = [*dates, *like("start"), *years] if "start" in theirs else [*years, *dates]
         choose(guess, "year", list(dict.fromkeys(columns)), sample)
+        if dates and "year" not in guess.roles:  # They may be a spreadsheet's day numbers.
+            guess.roles["year"], guess.notes = dates[0], []
     if missing := [r for r in ["contract", *["year"] * has_years] if r not in guess.roles]:
         raise InputError(
             f"The header of {name} does not show each claim's {' and '.join(missing)}. Give that "

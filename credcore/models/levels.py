@@ -16,7 +16,8 @@ from credcore.panel import Floats, Ints
 Estimator = Literal["buhlmann-gisler", "ohlsson", "iterative"]
 
 TOLERANCE = 2.0**-26
-MAX_SWEEPS = 100
+# Near a variance of 0 the sweeps crawl. After the usual ones, a credibility that stands still will do.
+USUAL_SWEEPS, MAX_SWEEPS, STILL = 100, 3_000, 1e-5
 FAR = 10
 
 
@@ -135,7 +136,7 @@ def fit_levels(
         levels.append(levels[-1].above(variances[-1], link))
 
     converged = estimator != "iterative"
-    for _ in range(0 if converged else MAX_SWEEPS):
+    for sweep in range(1, 1 if converged else MAX_SWEEPS + 1):
         before = np.array(variances)
         for depth, given in enumerate(known):
             if given is None and variances[depth] > 0:
@@ -144,7 +145,10 @@ def fit_levels(
                 vanished = variance <= TOLERANCE**2 * raw[depth]
                 variances[depth] = 0.0 if vanished else variance
             levels[depth + 1] = levels[depth].above(variances[depth], links[depth + 1])
-        if converged := bool(np.all(np.abs(variances - before) <= TOLERANCE * before)):
+        allowed = TOLERANCE * before
+        if sweep >= USUAL_SWEEPS:
+            allowed = STILL * (before + [own.noise / own.weight.max() for own in levels[:-1]])
+        if converged := bool(np.all(np.abs(variances - before) <= allowed)):
             break
 
     book = levels.pop()

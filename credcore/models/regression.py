@@ -15,7 +15,9 @@ from credcore.models.book import Book, Facts, gather
 from credcore.models.levels import (
     MAX_SWEEPS,
     NOT_CONVERGED,
+    STILL,
     TOLERANCE,
+    USUAL_SWEEPS,
     Estimator,
     credibility,
     fit_levels,
@@ -181,7 +183,7 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
     noise = np.array([level_noise, -lines.centre * slope_noise, slope_noise])
     line, between = own.mean(axis=1), _semidefinite(np.cov(own))
     contracts, warnings = own.shape[1], [NOT_CONVERGED]
-    for _ in range(MAX_SWEEPS):
+    for sweep in range(1, MAX_SWEEPS + 1):
         precision, pull, moments = _weighted_sums(between, noise, own - line[:, None])
         step = np.linalg.solve(precision, pull[:, 0, 0] + pull[:, 1, 1])
         line = line + step
@@ -191,7 +193,11 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
         # A variance on its way to 0 never converges relative to itself, so the noise is its scale.
         scale = np.diag(before) + noise[::2].min(axis=1) / contracts
         converged = np.abs(step) <= TOLERANCE * np.maximum(np.abs(line), np.sqrt(scale))
-        if converged.all() and np.all(np.abs(np.diag(between - before)) <= 1e-6 * scale):
+        change = np.abs(np.diag(between - before))
+        is_still = np.all(change <= STILL * (np.diag(before) + noise[::2].min(axis=1)))
+        if (converged.all() and np.all(change <= 1e-6 * scale)) or (
+            sweep >= USUAL_SWEEPS and is_still
+        ):
             warnings = []
             break
     if np.all(np.diag(between) <= 1e-4 * noise[::2].min(axis=1)):

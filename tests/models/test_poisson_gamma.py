@@ -4,6 +4,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.stats import nbinom
 
+from credcore import Panel
 from credcore.models import Bayes, PoissonGamma, poisson_gamma
 from tests.books import (
     Split,
@@ -53,11 +54,26 @@ def test_the_variances_maximise_the_likelihood_of_each_year_given_the_earlier_on
 @pytest.mark.parametrize("sample", [400_000, 20_000])
 def test_it_recovers_the_truth_also_from_a_sample(monkeypatch, sample):
     monkeypatch.setattr(poisson_gamma, "MOST_ROWS", sample)
-    book = noisy_book(1, 40_000)
+    rng, (m, a, c) = np.random.default_rng(1), (0.6, 0.5, 0.2)
+    weight = rng.uniform(0.5, 20, (40_000, 5))
+    claims, up, down = np.zeros_like(weight), 1 / a, 1 / a
+    for year, e in enumerate(m * weight.T):  # Each year is drawn as the likelihood has it.
+        size = 1 / (1 / up + c * (1 + 1 / up))
+        claims[:, year] = y = rng.poisson(rng.gamma(size, e * up / down / size))
+        up, down = up + y / (1 + c * e), down + e / (1 + c * e)
+    level, *variances = PoissonGamma().fit(Panel.from_arrays(claims, weight)).parameters.values()
+    assert [level, *np.divide(variances, level**2)] == pytest.approx([m, a, c], rel=0.04)
+
+
+def test_under_a_gamma_noise_its_rates_are_near_the_best_and_its_error_is_honest():
+    book, true = noisy_book(1, 40_000), {"between_variance": 0.18, "yearly_variance": 0.072}
+    known = PoissonGamma(collective_rate=0.6, **true).fit(book.panel())
+    assert_error_is_honest(known, book.truth, within=0.04)
     fit = PoissonGamma().fit(book.panel())
-    m, *variances = fit.parameters.values()
-    assert [m, *np.divide(variances, m**2)] == pytest.approx([0.6, 0.5, 0.2], rel=0.08)
-    assert_error_is_honest(fit, book.truth)
+    own, best = (np.mean((rates(found) - book.truth) ** 2) for found in (fit, known))
+    assert own == pytest.approx(best, rel=0.005)
+    # A product of two gammas is no gamma, and the manual says what that costs.
+    assert fit.parameters["yearly_variance"] / 0.072 == pytest.approx(0.9, abs=0.03)
 
 
 def test_without_yearly_noise_it_is_the_conjugate_premium():

@@ -38,6 +38,16 @@ SETTINGS = {
     "prior": {"factors": ["region"], "log": ["size"]},
 }
 CASES = {json.dumps(model): {"model": model, **SETTINGS} for model in MODELS}
+SHAPED = {"smooth": True, "shrink": True, "interactions": True, "factors": ["region", "sector"]}
+CASES["shaped"] = {
+    "model": {
+        "name": "auto",
+        "candidates": ["buhlmann-straub", "poisson-gamma"],
+        "target": "frequency",
+    },
+    "experience": {"cap": "auto", "development": [2], "development_method": "cape-cod"},
+    "prior": SETTINGS["prior"] | SHAPED,
+}
 
 
 def by_fit(fit, policies, claims, settings):
@@ -60,9 +70,7 @@ def test_fits_that_were_stored_earlier_still_give_their_rates(version):
     stored = json.loads(lzma.decompress((REFERENCE / f"fits-{version}.json.xz").read_bytes()))
     assert len(stored) >= len(registry.BUILT_IN)
     for case, (fit, rates) in stored.items():
-        found = by_fit(
-            BookFit.from_json(fit), POLICIES, CLAIMS, SETTINGS | {"model": json.loads(case)}
-        )
+        found = by_fit(BookFit.from_json(fit), POLICIES, CLAIMS, CASES[case])
         assert found["rate"].to_list() == pytest.approx(rates, rel=1e-10), case
 
 
