@@ -21,6 +21,7 @@ from credcore.panel import Floats, Panel
 
 MOST_ROWS = 400_000  # in the likelihood; a larger book is sampled evenly
 LOG_BOUNDS = np.array([(-9.0, 4.0), (-9.0, 2.0)])  # of the lasting and of the yearly variance
+SMALL = 0.01  # A search for a variance of 0 may stop anywhere below this.
 ONE_YEAR = Notice(
     "short_history",
     "One year cannot tell lasting risk from a year's noise, so all of it is taken as lasting.",
@@ -128,27 +129,27 @@ def _likeliest_variances(panel: Panel, level: float, given: Floats) -> tuple[lis
         total = np.sum([*terms], axis=0) / -panel.n_rows
         return total[0], total[1:][free] * np.exp(logs)
 
-    start, stop = np.log([0.5, 0.1])[free], {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 200}
+    start, stop = np.log([0.5, 0.1])[free], {"ftol": 1e-11, "gtol": 1e-7, "maxiter": 200}
     bounds: Any = LOG_BOUNDS[free]
     best = minimize(shortfall, start, jac=True, method="L-BFGS-B", bounds=bounds, options=stop)  # type: ignore[call-overload]
     found = variances(best.x)
     for n, place in enumerate(np.flatnonzero(free)):
         at_bound = np.where(np.arange(len(best.x)) == n, bounds[:, 0], best.x)
-        found[place] *= shortfall(at_bound)[0] > best.fun + 1e-6 / panel.n_rows
+        if found[place] < SMALL and shortfall(at_bound)[0] <= best.fun + 1e-6 / panel.n_rows:
+            found[place] = 0
     return found.tolist(), best.status != 1
 
 
 def _log_likelihood(level: float, lasting: float, yearly: float, panel: Panel) -> Floats:
     """Of each year's count given the earlier ones, as a negative binomial; and its two slopes."""
 
-    def earlier(values: Floats) -> Floats:
-        sums = np.cumsum(values) - values
-        return sums - panel.repeat_by_year(sums[panel.offsets[:-1]])
-
     claims, expected = panel.loss, level * panel.weight
-    damped = expected / (1 + yearly * expected)
-    had, due = earlier(damped / expected * claims), earlier(damped)
-    had_slope, due_slope = -earlier(damped**2 / expected * claims), -earlier(damped**2)
+    damping = 1 / (1 + yearly * expected)
+    own = np.array([damping * claims, damping * expected])
+    own = np.concatenate([own, own * -own[1]])  # with their slopes in the yearly variance
+    earlier = np.cumsum(own, axis=1) - own
+    earlier -= np.repeat(earlier[:, panel.offsets[:-1]], panel.years_observed, axis=1)
+    had, due, had_slope, due_slope = earlier
     up, down = 1 + lasting * had, 1 + lasting * due
     mean, doubt = expected * up / down, lasting / up
     size = 1 / (doubt + yearly * (1 + doubt))

@@ -81,9 +81,12 @@ class StateSpace:
     def update(self, state: State, weight: Floats, ratio: Floats) -> tuple[State, Innovation]:
         loading = self.loading(state.year)
         with_risk = _loaded(loading, state.covariance)
-        risk_variance = loading @ with_risk + self.yearly
+        risk_variance = _loaded(loading, with_risk) + self.yearly
         precision = weight / np.maximum(weight * risk_variance + self.within, 1e-200)
-        gain, expected = with_risk * precision, self.level(state.year) + loading @ state.mean
+        gain, expected = (
+            with_risk * precision,
+            self.level(state.year) + _loaded(loading, state.mean),
+        )
         response = state.response
         updated = State(
             state.year,
@@ -135,11 +138,14 @@ class StateSpace:
         return np.asarray(ratios[panel.year - self.years.start, panel.contract_of_row])
 
 
-def _loaded(loading: Floats, covariance: Floats) -> Floats:
-    states, _, contracts = covariance.shape
-    if states == 1:
-        return np.asarray(loading[0] * covariance[0])
-    flat = covariance.reshape(states, states * contracts)
+def _loaded(loading: Floats, by_state: Floats) -> Floats:
+    """As `np.tensordot` over the states, which takes several times as long."""
+    if len(loading) == 1:
+        return np.asarray(loading[0] * by_state[0])
+    if by_state.ndim == 2:
+        return loading @ by_state
+    states, _, contracts = by_state.shape
+    flat = by_state.reshape(states, states * contracts)
     return np.asarray(np.dot(loading[None], flat).reshape(states, contracts))
 
 

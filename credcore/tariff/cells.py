@@ -63,6 +63,19 @@ class Cells(NamedTuple):
     rows: CellRows
 
 
+def without_years(cells: Cells | None) -> Cells | None:
+    """A contract's consecutive rows in one cell are added up, for a fit that needs only its totals."""
+    if cells is None:
+        return None
+    rows = cells.rows
+    opens = np.diff(rows.cell, prepend=-1) != 0
+    opens[rows.offsets[:-1]] = True
+    (first,) = np.nonzero(opens)
+    weight, loss = (np.add.reduceat(own, first) for own in (rows.weight, rows.loss))
+    offsets = np.searchsorted(first, rows.offsets).astype(np.int32)
+    return cells._replace(rows=CellRows(offsets, rows.year[first], rows.cell[first], weight, loss))
+
+
 def paired(categories: pl.DataFrame, pair: Sequence[str]) -> pl.Series:
     return (categories[pair[0]] + BY + categories[pair[1]]).alias(BY.join(pair))
 

@@ -13,7 +13,7 @@ from credcore.compute.partitions import NonEmpty
 from credcore.config import Prior
 from credcore.errors import InputError
 from credcore.panel import Floats
-from credcore.tariff.cells import Cells, Family, Outline
+from credcore.tariff.cells import Cells, Family, Outline, without_years
 from credcore.tariff.design import FEW_CLAIMS, Design
 from credcore.tariff.fitted import Remarks, Scatter, Tariff
 from credcore.tariff.newton import Pull, Solution, maximise, of_contracts, of_rows
@@ -138,10 +138,14 @@ class Glm:
     def fit_jointly(self, settings: Prior) -> Tariff:
         """With each contract's gamma risk: its variance and the coefficients, in turns."""
         problem, is_settled = self._solve(settings), False
+        book = NonEmpty[Cells](self.book.partitions.apply(without_years), self.book.if_none)
         for _ in range(JOINT_ROUNDS):
-            scatter, before = self._totals(problem.tariff()).scatter(True), problem.solution
+            scatter, before = (
+                Totals.of(book, problem.tariff(), self.family, True).scatter(True),
+                problem.solution,
+            )
             contracts = partial(of_contracts, problem.design, 1 / scatter.between)
-            found = maximise(self.book, contracts, problem.design, problem.pull, before)
+            found = maximise(book, contracts, problem.design, problem.pull, before)
             problem = replace(problem, solution=found, scatter=scatter)
             is_settled = np.abs(found.coefficients - before.coefficients).max() < 1e-5
             if is_settled or not found.converged:
