@@ -29,8 +29,6 @@ _NO_FOLD = (
     "No year can be held out: a backtest needs contracts with a year to score and, for most models, "
     "two years before it. Load more years."
 )
-
-
 SAMPLE_ROWS = 1_000_000  # on which the forms of a tariff are tried
 
 

@@ -174,3 +174,27 @@ def test_a_year_at_the_desk_of_the_wisconsin_fund(real_data, folder):
         claims.filter(seen, Year="2010")["Claim"].cast(float).sum()
     )
     assert found["largest"] == pytest.approx(12_922_217.84)
+
+
+def test_wisconsins_last_year_scores_as_in_trials_made_without_credcore(real_data, folder):
+    def score(metric, name, **sections):
+        prior = {"factors": ["EntityType"], "log": ["BCcov", "Deduct"]}
+        policies = WISCONSIN | {"path": str(real_data / "lgpif/WiscPropFund.csv")}
+        folder.configure(policies, prior=prior, backtest={"years": 1}, **sections)
+        run = folder.json("backtest")["run_id"]
+        found = folder.sql("from backtests").filter(
+            run_id=run, model=name, year=2010, metric=metric
+        )
+        return found["value"].item()
+
+    joint = score("deviance", "poisson-gamma", model={"target": "frequency"})
+    assert joint == pytest.approx(1_452.4, abs=0.05)
+    claims = {
+        "path": str(real_data / "lgpif/CLAIMLEVEL.csv"),
+        "contract": "PolicyNum",
+        "year": "Year",
+    }
+    settings = {"claims": claims | {"amount": "Claim"}, "experience": {"cap": "auto"}}
+    # That figure is of thousands, and against the policy file's amounts, of which a few differ.
+    capped = score("tweedie_deviance", "buhlmann-straub", **settings) / np.sqrt(1_000)
+    assert capped == pytest.approx(25_306.6, rel=1e-4)
