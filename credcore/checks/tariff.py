@@ -231,10 +231,10 @@ def prior_not_converged(gaps: Gaps) -> Found:
 def doubtful_fixed(gaps: Gaps) -> Found:
     rated = gaps.rated
     bases = [leg.basis for leg in rated.fit.legs]
-    for factor in rated.book.config.prior.fixed:
+    for factor, fixed in rated.book.config.prior.fixed.items():
         segments = Segments.of(factor, [rated.adjusted.partitions], False, MAX_COLUMNS, True)
         table = by_level(bases, [None] * len(bases), rated.adjusted.partitions, segments)
-        fitted, fixed = pl.col("fitted"), rated.book.config.prior.fixed[factor]
+        fitted = pl.col("fitted")
         is_far = (pl.col("low") > BELIED * fitted) | (pl.col("high") < fitted / BELIED)
         for row in table.filter(is_far, pl.col("level").is_in([*fixed])).head(1).to_dicts():
             yield (

@@ -108,10 +108,20 @@ class NonEmpty(Generic[T]):
             raise InputError(self.if_none)
         return [result for found in results for result in found]
 
+    def apply(self, work: Callable[[T], U]) -> NonEmpty[U]:
+        """A partition that is empty stays so."""
+        return NonEmpty(self.partitions.apply(partial(_or_none, work, self.select)), self.if_none)
+
 
 def _if_any(work: Callable[[T], U], select: Callable[[Any], Any] | None, partition: Any) -> list[U]:
     found = select(partition) if select else partition
     return [] if found is None else [work(found)]
+
+
+def _or_none(
+    work: Callable[[T], U], select: Callable[[Any], Any] | None, partition: Any
+) -> U | None:
+    return next(iter(_if_any(work, select, partition)), None)
 
 
 def _work_on(work: Callable[[T], U], read: Callable[[Path], T], path: Path) -> U:

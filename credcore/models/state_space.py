@@ -96,9 +96,13 @@ class StateSpace:
         )
         return updated, Innovation(expected, risk_variance, precision, gain)
 
-    def filter(self, weights: Floats, ratios: Floats) -> Iterator[tuple[State, Innovation]]:
+    def filter(
+        self, weights: Floats, ratios: Floats, with_credibility: bool = True
+    ) -> Iterator[tuple[State, Innovation]]:
         """Over years × contracts tables. In a gap the weight is 0, and the update does nothing."""
         state = self.first_state(weights.shape[1])
+        if not with_credibility:
+            state = state._replace(response=state.response[:, :0])
         for year, weight, ratio in zip(self.years, weights, ratios, strict=True):
             state, innovation = self.update(self.advance(state, year), weight, ratio)
             yield state, innovation
@@ -107,10 +111,8 @@ class StateSpace:
         self, weights: Floats, ratios: Floats
     ) -> Iterator[tuple[Floats, Floats, Innovation]]:
         """Each year's weights and ratios with theirs. A search needs no credibility, so none is carried."""
-        state = self.first_state(weights.shape[1])
-        state = state._replace(response=state.response[:, :0])
-        for year, weight, ratio in zip(self.years, weights, ratios, strict=True):
-            state, innovation = self.update(self.advance(state, year), weight, ratio)
+        steps = self.filter(weights, ratios, with_credibility=False)
+        for weight, ratio, (_, innovation) in zip(weights, ratios, steps, strict=True):
             yield weight, ratio, innovation
 
     def last_state(self, panel: Panel) -> State:

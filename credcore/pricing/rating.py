@@ -65,10 +65,10 @@ class RatingBasis:
         if panel is None:
             return LegPanel(None, wanted[:0], np.full(len(wanted), -1), prior, signal)
         keys = panel.contracts.to_numpy()
-        panel = replace(
-            panel, contracts=history.ids(panel.contracts), signal=_signal(history.signals, keys)
-        )
-        if np.array_equal(keys, wanted):
+        all_renew = np.array_equal(keys, wanted)
+        own = signal if all_renew else _signal(history.signals, keys)
+        panel = replace(panel, contracts=history.ids(panel.contracts), signal=own)
+        if all_renew:
             return LegPanel(panel, keys, np.arange(len(keys)), prior, signal)
         nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return LegPanel(panel, keys, np.where(keys[nearest] == wanted, nearest, -1), prior, signal)

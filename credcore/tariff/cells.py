@@ -39,6 +39,12 @@ class CellRows(NamedTuple):
     def by_row(self, of_contracts: Floats) -> Floats:
         return np.repeat(of_contracts, np.diff(self.offsets))
 
+    def run_starts(self, values: Ints) -> Ints:
+        """The first row of each run of equal values within a contract."""
+        opens = np.diff(values, prepend=-1) != 0
+        opens[self.offsets[:-1]] = True
+        return np.flatnonzero(opens)
+
     def table(self, values: Floats, cells: int) -> csr_array:
         """Contracts × cells. The values of one place add up in a product."""
         from scipy.sparse import csr_array
@@ -63,14 +69,10 @@ class Cells(NamedTuple):
     rows: CellRows
 
 
-def without_years(cells: Cells | None) -> Cells | None:
+def without_years(cells: Cells) -> Cells:
     """A contract's consecutive rows in one cell are added up, for a fit that needs only its totals."""
-    if cells is None:
-        return None
     rows = cells.rows
-    opens = np.diff(rows.cell, prepend=-1) != 0
-    opens[rows.offsets[:-1]] = True
-    (first,) = np.nonzero(opens)
+    first = rows.run_starts(rows.cell)
     weight, loss = (np.add.reduceat(own, first) for own in (rows.weight, rows.loss))
     offsets = np.searchsorted(first, rows.offsets).astype(np.int32)
     return cells._replace(rows=CellRows(offsets, rows.year[first], rows.cell[first], weight, loss))

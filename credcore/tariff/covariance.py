@@ -29,9 +29,8 @@ class Covariance(NamedTuple):
         information, scores, pearson, rows = (
             np.sum(terms, axis=0) for terms in zip(*parts, strict=True)
         )
-        used, precision = estimable(tariff.design, information), np.zeros(tariff.design.width)
-        for name, variance in tariff.variances.items():
-            precision[tariff.design.columns[name]] = 1 / variance
+        used = estimable(tariff.design, information)
+        precision = tariff.design.precision(tariff.variances)
         inverse, own = np.zeros_like(information), np.ix_(used, used)
         inverse[own] = np.linalg.inv((information + np.diag(precision))[own])
         dispersion = 1 if tariff.scatter else max(pearson / max(rows - used.sum(), 1), counts)

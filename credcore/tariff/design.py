@@ -70,6 +70,13 @@ class Design:
     def shrunk(self) -> list[str]:
         return [*self.bases, *self.pairs]
 
+    def precision(self, variances: dict[str, float]) -> Floats:
+        """Of each column's prior: 0 where its term is not shrunk."""
+        precision = np.zeros(self.width)
+        for name, variance in variances.items():
+            precision[self.columns[name]] = 1 / variance
+        return precision
+
     def label(self, name: str, level: str) -> str:
         parts = level.split(BY, 1) if name in self.pairs else [level]
         return f"{name}={BY.join(part or EMPTY for part in parts)}"

@@ -66,9 +66,7 @@ class _Problem:
         )
 
     def with_variances(self, variances: dict[str, float]) -> _Problem:
-        precision = np.zeros(self.design.width)
-        for name, variance in variances.items():
-            precision[self.design.columns[name]] = 1 / variance
+        precision = self.design.precision(variances)
         return replace(self, variances=variances, pull=self.pull._replace(precision=precision))
 
     def next_variances(self) -> dict[str, float]:
@@ -138,7 +136,7 @@ class Glm:
     def fit_jointly(self, settings: Prior) -> Tariff:
         """With each contract's gamma risk: its variance and the coefficients, in turns."""
         problem, is_settled = self._solve(settings), False
-        book = NonEmpty[Cells](self.book.partitions.apply(without_years), self.book.if_none)
+        book = self.book.apply(without_years)
         for _ in range(JOINT_ROUNDS):
             scatter, before = (
                 Totals.of(book, problem.tariff(), self.family, True).scatter(True),
@@ -171,7 +169,8 @@ class Glm:
         if (key := _form(plain)) not in self._weighted:
             tariff = self._solve(plain).tariff()
             scatter = self._totals(tariff).scatter(self.counts)
-            self._weighted[key] = scatter, weighted(self.book, tariff, self.family, scatter)
+            weigh = partial(weighted, tariff, self.family, scatter)
+            self._weighted[key] = scatter, self.book.apply(weigh)
         scatter, book = self._weighted[key]
         imagined: Floats = problem.pull.imagined / scatter.dispersion
         problem = replace(problem, scatter=scatter, pull=problem.pull._replace(imagined=imagined))

@@ -48,30 +48,17 @@ def _totals(tariff: Tariff, family: Family, counts: bool, cells: Cells) -> Total
     totals = rows.by_contract(actual), rows.by_contract(expected)
     if counts:
         return Totals(*totals, 0.0, 0.0)
-    opens = np.diff(rows.year, prepend=-1) != 0
-    opens[rows.offsets[:-1]] = True
+    first = rows.run_starts(rows.year)
     share = expected / rows.by_row(totals[1])
     residual, expected, share = (
-        np.add.reduceat(values, np.flatnonzero(opens))
+        np.add.reduceat(values, first)
         for values in (actual - share * rows.by_row(totals[0]), expected, share)
     )
     return Totals(*totals, float(residual @ residual), float(expected @ (1 - share)))
 
 
-def weighted(
-    book: NonEmpty[Cells], tariff: Tariff, family: Family, scatter: Scatter
-) -> NonEmpty[Cells]:
+def weighted(tariff: Tariff, family: Family, scatter: Scatter, cells: Cells) -> Cells:
     """With each contract at its weight, the cells can be taken as independent."""
-    return NonEmpty(
-        book.partitions.apply(partial(_weighted, tariff, family, scatter)), book.if_none
-    )
-
-
-def _weighted(
-    tariff: Tariff, family: Family, scatter: Scatter, cells: Cells | None
-) -> Cells | None:
-    if cells is None:
-        return None
     rows = cells.rows
     _, expected = rows.actual_and_expected(family, _rates(tariff, cells))
     share = scatter.weight(rows.by_contract(expected))
