@@ -4,7 +4,7 @@ import logging
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -89,6 +89,7 @@ def start_embedded() -> None:
 class Server:
     url: str
     port: int | None = None  # if it is ours
+    pause: Callable[[float], None] = time.sleep
     process: Child | None = None
 
     def start(self) -> None:
@@ -102,7 +103,7 @@ class Server:
             with suppress(httpx.TransportError):
                 if httpx.get(f"{self.url}/health", trust_env=False).is_success:
                     return
-            time.sleep(0.3)
+            self.pause(0.3)
         raise CredcoreError(f"The Prefect server did not start. Its log is {self.process.log}.")
 
     def revive(self) -> bool:
@@ -118,13 +119,13 @@ class Server:
 
 
 @contextmanager
-def real_server(port: int = 0) -> Iterator[Server]:
+def real_server(port: int = 0, pause: Callable[[float], None] = time.sleep) -> Iterator[Server]:
     """The configured server, or one started here. Port 0 is any free one."""
     if url := configured_url():
         yield Server(url)
         return
     port = _free(port)
-    server = Server(f"http://{HOST}:{port}/api", port)
+    server = Server(f"http://{HOST}:{port}/api", port, pause)
     os.environ["PREFECT_API_URL"] = server.url  # for child processes
     try:
         server.start()

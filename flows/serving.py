@@ -36,8 +36,13 @@ MOST_RUNNER_DEATHS = 3  # in an hour
 log = logging.getLogger(__name__)
 
 
-def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -> None:
-    """Run the schedule until interrupted."""
+def serve(
+    config: Path,
+    port: int,
+    announce: Callable[[dict[str, Any]], None],
+    pause: Callable[[float], None] = time.sleep,
+) -> None:
+    """Run the schedule until `pause` is interrupted."""
     project = Project.open(config)
     Plan.of(project.config)  # A typo should show now, not when the run falls due.
     schedule = project.config.schedule
@@ -53,7 +58,7 @@ def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -
         log.warning("A year is priced only the first time that it is due, unless repeat = true")
     with (
         project.warehouse.serving(project.config.portfolio),
-        real_server(port) as server,
+        real_server(port, pause) as server,
         impatient_client() as client,
     ):
         watch = Watch(Timetable(config.absolute(), project, schedule), server, client)
@@ -65,12 +70,11 @@ def serve(config: Path, port: int, announce: Callable[[dict[str, Any]], None]) -
             ]
             served: dict[str, Any] = {"deployment": f"yearly/{watch.name}", "api_url": server.url}
             served |= {"next_runs": next_runs, "making_up": missed and missed.isoformat()}
+            announce(served)
             with alerts.alerting(config, "serve"), impatience():
-                # Not sooner: a stop while Prefect changes its settings comes out as another error.
-                announce(served)
                 while True:
                     watch.look()
-                    time.sleep(POLL_SECONDS)
+                    pause(POLL_SECONDS)
         except httpx.HTTPError as error:
             raise CredcoreError(
                 f"The Prefect server at {server.url} failed: {first_line(error)}"

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-import signal
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from credcore.cli import summaries, terminal
@@ -18,6 +16,7 @@ from credcore.cli.context import (
     Whole,
     under_prefect,
 )
+from credcore.cli.stopping import until_stopped
 from credcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -192,12 +191,9 @@ def serve(*, port: Whole = 4200, options: Options = OPTIONS) -> None:
         port: Of the server that it starts; by default 4200.
     """
     options.recovered_project()
-    with under_prefect(serving=True), suppress(KeyboardInterrupt):
+    last_words = "A run that was under way, or falls due from now on, is made up at the next start"
+    with under_prefect(serving=True), until_stopped(last_words) as pause:
         from credcore.flows import serving
 
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
         announce = terminal.print_json if options.json else summaries.show_schedule
-        serving.serve(options.config, port, announce)
-    log.info(
-        "Stopped. A run that was under way, or falls due from now on, is made up at the next start"
-    )
+        serving.serve(options.config, port, announce, pause)

@@ -108,6 +108,37 @@ def test_a_config_that_can_no_longer_be_read_does_not_lose_the_year(server, fold
     assert "No run is overdue" in folder.spawn("check", env=server.env).out
 
 
+SIGNAL_UNDER_THE_LOCK = """
+import signal
+from httpcore._synchronization import ThreadLock
+from credcore.cli import command_line
+from credcore.flows.serving import Watch
+
+acquire, look = ThreadLock.__enter__, Watch.look
+
+def acquire_and_signal(lock):
+    ThreadLock.__enter__ = acquire
+    acquire(lock)
+    signal.raise_signal(signal.SIGTERM)
+
+def look_and_signal(watch):
+    ThreadLock.__enter__ = acquire_and_signal
+    look(watch)
+
+Watch.look = look_and_signal
+raise SystemExit(command_line())
+"""
+
+
+def test_serve_stops_in_good_order_on_a_signal_in_the_middle_of_a_request(server, folder):
+    recent(folder, portfolio="signalled")
+    command = [sys.executable, "-P", "-c", SIGNAL_UNDER_THE_LOCK, "serve", "--config"]
+    ended = subprocess.run(
+        [*command, folder.config], env=server.env, capture_output=True, timeout=90
+    )
+    assert (ended.returncode, b"Stopped. A run" in ended.stderr) == (0, True)
+
+
 @pytest.mark.parametrize(
     "cron",
     ["0 6 1 12/12 *", "0 6 1 11-11 *", "0 6 1-7 11 */7", "30 2 * 3 0#5", "30 2 25-31 3 *"],
