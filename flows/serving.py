@@ -40,7 +40,7 @@ def serve(
     config: Path,
     port: int,
     announce: Callable[[dict[str, Any]], None],
-    pause: Callable[[float], None] = time.sleep,
+    pause: Callable[[float], None],
 ) -> None:
     """Run the schedule until `pause` is interrupted."""
     project = Project.open(config)
