@@ -1,4 +1,4 @@
-"""Write a simulated book: python benchmarks/book.py FILE CONTRACTS [--attributes] [--year YEAR]"""
+"""Write a simulated book: python benchmarks/book.py FILE CONTRACTS; --help has the options."""
 
 import argparse
 from pathlib import Path
@@ -33,11 +33,23 @@ def simulate(contracts, first=0, years=YEARS):
     )
 
 
+def with_numbers(rows):
+    """Policy numbers for ids, and amounts in place of counts."""
+    rng = np.random.default_rng(rows.height)
+    return rows.select(
+        pl.col("contract").str.slice(1).cast(pl.Int64) + 1,
+        "year",
+        "exposure",
+        amount=rng.gamma(2 * rows["claims"].to_numpy(), 600).round(2),
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
     parser.add_argument("contracts", type=int)
     parser.add_argument("--attributes", action="store_true")
+    parser.add_argument("--numeric", action="store_true", help=with_numbers.__doc__)
     parser.add_argument("--year", type=int, help="write this one year")
     options = parser.parse_args()
     with options.file.open("wb") as file:
@@ -45,4 +57,5 @@ if __name__ == "__main__":
             size = min(CONTRACTS_AT_ONCE, options.contracts - first)
             rows = simulate(size, first, [options.year] if options.year else YEARS)
             rows = rows if options.attributes else rows.drop("sector", "region")
+            rows = with_numbers(rows) if options.numeric else rows
             rows.write_csv(file, include_header=first == 0)

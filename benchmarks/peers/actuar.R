@@ -11,7 +11,8 @@ model <- arguments[1]
 long <- fread(arguments[2])
 first <- which(!duplicated(long$contract))
 ids <- long$contract[first]
-cell <- chmatch(long$contract, ids) + (long$year - min(long$year)) * length(ids)
+position <- if (is.character(ids)) chmatch(long$contract, ids) else match(long$contract, ids)
+cell <- position + (long$year - min(long$year)) * length(ids)
 by_year <- function(values, name) {
   table <- matrix(NA_real_, length(ids), 10, dimnames = list(NULL, paste0(name, "_", 1:10)))
   table[cell] <- values
@@ -19,7 +20,7 @@ by_year <- function(values, name) {
 }
 wide <- data.table(
   contract = seq_along(ids),
-  by_year(long$claims / long$exposure, "ratio"),
+  by_year(long[[4]] / long$exposure, "ratio"),
   by_year(long$exposure, "exposure")
 )
 if (model == "hierarchical") {
@@ -30,7 +31,7 @@ if (model == "hierarchical") {
   wide[, `:=`(region = rleid(region), sector = rleid(sector), contract = rowid(sector))]
 }
 setDF(wide)
-rm(long, cell)
+rm(long, position, cell)
 
 seconds <- system.time(rate <- switch(model,
   "buhlmann-straub" = predict(

@@ -13,6 +13,7 @@ from credcore.warehouse import earned, editions, loads
 from credcore.warehouse.session import Row, Session
 
 UNEARNED = 0.02  # of the exposure
+CROWDED = 3  # times the usual number of rows
 FAR = 2.0  # times the volume of every neighbouring year
 
 
@@ -108,12 +109,15 @@ def of_unearned(day: Day, share: float | None) -> Found:
 @LOADS
 def placeholder_ids(edition: Edition) -> Found:
     """A word such as NA may be a contract's name. It is none if it has far more rows than others."""
-    found = editions.rows_of_ids(edition.session, edition.number, PLACEHOLDERS)
+    most = editions.most_rows_a_year(edition.session, edition.number, PLACEHOLDERS)
+    if not any(is_never_an_id(name) or rows > CROWDED for name, rows in most.items()):
+        return  # Most books of policy numbers have a 999, and the comparison reads every row.
+    found = editions.rows_of_ids(edition.session, edition.number, list(most))
     plain = [row for row in found if is_never_an_id(row["contract"])]
     merged = [
         row
         for row in found
-        if row["rows_a_year"] > (1 if row in plain else 3) * row["usual_rows_a_year"]
+        if row["rows_a_year"] > (1 if row in plain else CROWDED) * row["usual_rows_a_year"]
     ]
     if not (doubtful := merged + [row for row in plain if row not in merged]):
         return

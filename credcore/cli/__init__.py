@@ -40,7 +40,7 @@ def command_line() -> int:
     # Fits hold BLAS to one thread anyway, and its idle threads spin when they start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # It would search every package.
-    gc.set_threshold(100_000)  # Imports make many objects, and no garbage.
+    gc.set_threshold(500_000)  # Imports make many objects, and no garbage.
     try:
         return main()
     finally:

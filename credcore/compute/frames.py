@@ -15,7 +15,7 @@ LEAST_WEIGHT = 1e-200  # With this in place of 0, rows that all weigh nothing sh
 def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """Sort stably by whole numbers or dates without nulls, at next to no cost if they are in order.
 
-    They are packed into one word with the row's position, which numpy sorts fastest.
+    They are packed into one word with the row's position, which sorts fastest.
     """
     rows = rows.rechunk()
     columns = [as_numpy(rows[name]) for name in by]
@@ -33,10 +33,9 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
         for values, low, width in zip(columns, least, widths, strict=True):
             shift -= width
             packed[block] |= (values[block] - low).astype(np.uint64) << np.uint64(shift)
-    packed.sort()
-    packed &= np.uint64((1 << bits) - 1)
-    order = pl.Series(packed.astype(np.uint32))
+    order = pl.Series(packed).sort()  # numpy's takes four times as long on some processors.
     del packed
+    order = pl.Series(order.to_numpy().astype(np.uint32) & np.uint32((1 << bits) - 1))
     return rows[order]
 
 

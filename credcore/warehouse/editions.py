@@ -158,13 +158,17 @@ def first_row_of(session: Session, edition: int, year: int) -> tuple[str, int]:
     return row["file"], row["line"]
 
 
+def most_rows_a_year(session: Session, edition: int, ids: list[str]) -> dict[str, int]:
+    """For those of these ids that have policy rows. It reads no other contract's."""
+    named = f"contract in ({', '.join(map(quoted, ids))})"
+    if not (keys := session.column(f"select contract_key from _store.contracts where {named}")):
+        return {}
+    most = script("queries/most_rows", keys=", ".join(map("{:d}".format, keys)))
+    return {row["contract"]: row["rows"] for row in session.rows(most, edition=edition)}
+
+
 def rows_of_ids(session: Session, edition: int, ids: list[str]) -> list[Row]:
-    """Few books have any of them, and that is soon known."""
-    known = (
-        f"select contract from _store.contracts where contract in ({', '.join(map(quoted, ids))})"
-    )
-    found = session.column(known)
-    return session.rows(script("queries/rows_of_ids"), edition=edition, ids=found) if found else []
+    return session.rows(script("queries/rows_of_ids"), edition=edition, ids=ids)
 
 
 def contracts_of_load(session: Session, edition: int, load_id: int) -> pl.Series:

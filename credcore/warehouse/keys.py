@@ -8,6 +8,7 @@ from credcore.panel import Ints
 from credcore.warehouse.session import Session
 
 _FREE = -1
+_SPARSE = 16  # places in the table by number, for each id
 _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
 
 
@@ -84,6 +85,7 @@ class Keys:
         own = f"select {name}_key, {name} from _store.{name}s where portfolio = $portfolio"
         keys, texts = session.frame(f"{own} union all select 0, ''", portfolio=portfolio)
         self._codebook, self._keys = Codebook(texts.to_frame()), keys.to_numpy()
+        self._by_number, self._lowest = np.empty(0, np.int32), 0
 
     @property
     def texts(self) -> pl.Series:
@@ -91,15 +93,52 @@ class Keys:
         return self._codebook.values[self.name]
 
     def codes(self, texts: pl.Series) -> Ints:
-        return self._codebook.codes(texts.fill_null("").to_frame())
+        texts = texts.fill_null("")
+        if (places := self._places(texts)) is None:
+            return self._codebook.codes(texts.to_frame())
+        codes = self._by_number.take(places)
+        if (codes == _FREE).any():
+            is_given = np.zeros(len(self._by_number), bool)
+            is_given[places] = True
+            unseen = np.flatnonzero(is_given & (self._by_number == _FREE))
+            spelt = pl.DataFrame({self.name: unseen + self._lowest}).cast(pl.String)
+            self._by_number[unseen] = self._codebook.codes(spelt)
+            codes = self._by_number.take(places)
+        return codes.view(np.uint32)
+
+    def _places(self, texts: pl.Series) -> Ints | None:
+        """Policy numbers lie close together, so a table by number can remember their codes."""
+        if (numbers := _plain_numbers(texts)) is None:
+            return None
+        low, high, table = int(numbers.min()), int(numbers.max()) + 1, self._by_number
+        lowest = self._lowest if len(table) else low
+        before, after = max(lowest - low, 0), max(high - lowest - len(table), 0)
+        if before + len(table) + after > _SPARSE * (len(self.texts) + len(texts)):
+            return None
+        if before or after:
+            self._by_number = np.pad(table, (before, after), constant_values=_FREE)
+        self._lowest = lowest - before
+        return numbers - self._lowest
 
     def store_new(self) -> Ints:
         """Return the keys by code. New texts are numbered in their own order."""
         table, key = f"{self.name}s", f"{self.name}_key"
-        texts = self.texts[len(self._keys) :].to_frame().with_row_index("code", len(self._keys))
-        new = texts.sort(self.name).with_row_index(key, self.session.next_id(table, key))
-        stored = new.select(key, self.name, portfolio=pl.lit(self.portfolio))
-        self.session.add_frame(table, stored)
-        self._keys = np.append(self._keys, np.empty(new.height, np.int32))
-        self._keys[new["code"].to_numpy()] = new[key].to_numpy()
+        if len(texts := self.texts[len(self._keys) :].sort()):
+            new = texts.to_frame().with_row_index(key, self.session.next_id(table, key))
+            self.session.add_frame(table, new, portfolio=self.portfolio)
+            self._keys = np.append(self._keys, np.empty(new.height, np.int32))
+            self._keys[self.codes(texts)] = new[key].to_numpy()
         return self._keys
+
+
+def _plain_numbers(texts: pl.Series) -> Ints | None:
+    """None for a few texts, or unless each is a number in its shortest form: 07 is not 7."""
+    if len(texts) < _BLOCK or texts.head(10).cast(pl.Int64, strict=False).has_nulls():
+        return None
+    if (numbers := texts.cast(pl.Int64, strict=False)).has_nulls():
+        return None
+    values, lengths = numbers.to_numpy(), texts.str.len_bytes().to_numpy()
+    digits = len(values) + sum(
+        np.count_nonzero(values >= 10**n) for n in range(1, 19)[: lengths.max()]
+    )
+    return values if digits == lengths.sum() else None

@@ -130,10 +130,10 @@ class RowWriter:
             waiting += [batch] if batch.height else []
             known = sum(len(keys.texts) for keys in self._keys.values())
             if sum(rows.height for rows in waiting) > known / 3:
-                yield pl.concat(waiting, how="diagonal", rechunk=True)
+                yield pl.concat(waiting, how="diagonal", rechunk=False)
                 waiting = []
         if waiting:
-            yield pl.concat(waiting, how="diagonal", rechunk=True)
+            yield pl.concat(waiting, how="diagonal", rechunk=False)
 
     def _next_chunk(
         self, batches: Iterator[pl.DataFrame], profiles: Codebook | None

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 # Files stay readable by DuckDB 1.2 clients, and nothing is downloaded.
 _SETTINGS = {"storage_compatibility_version": "v1.2.0", "autoinstall_known_extensions": False}
+# Trying run-length encoding adds a tenth to the time of a load, and saves nothing.
+_SESSION = {"enable_progress_bar": "false", "disabled_compression_methods": "rle"}
 
 _OF_THE_DISK = duckdb.IOException, duckdb.TransactionException, duckdb.FatalException
 
@@ -108,7 +110,7 @@ def connect(
     """Wait up to `lock_timeout` seconds for whoever holds the file."""
     connection = _open(path, read_only, lock_timeout)
     try:
-        for name, value in {"enable_progress_bar": "false", **(settings or {})}.items():
+        for name, value in {**_SESSION, **(settings or {})}.items():
             connection.execute(f"set {name} = {quoted(value)}")
         yield Session(connection)
     except duckdb.OutOfMemoryException as error:

@@ -5,6 +5,7 @@ import pytest
 
 from credcore.components import COMPONENTS
 from credcore.warehouse import keys, schema
+from credcore.warehouse.files import Warehouse
 
 
 def with_migration(monkeypatch, script):
@@ -75,3 +76,20 @@ def test_each_component_has_its_column_in_order(book):
     book.text("ingest")
     columns = book.sql("describe _store.premiums")["column_name"].to_list()
     assert [name for name in columns if name in COMPONENTS] == list(COMPONENTS)
+
+
+@pytest.mark.parametrize("odd", ["5", "0", "07", "+7", "-7", "7 A", "", str(10**17), str(2**63)])
+def test_policy_numbers_have_the_keys_of_their_texts(folder, monkeypatch, odd):
+    monkeypatch.setattr(keys, "_BLOCK", 20)
+    rng = np.random.default_rng(0)
+    ranges = [(500, 600), (0, 550), (550, 1_200), (0, 20), (10**9, 10**9 + 9), (0, 1_300)]
+    batches = [[*rng.integers(*ends, 100).astype(str)] for ends in ranges]
+    batches[3][50] = odd
+    with Warehouse(folder.warehouse).write() as session:
+        found = keys.Keys(session, "default", "contract")
+        codes = [found.codes(pl.Series("contract", batch)) for batch in batches]
+        given = found.store_new()[np.concatenate(codes)]
+        stored = dict(session.frame("select contract_key, contract from _store.contracts").rows())
+    ids = np.concatenate(batches).tolist()
+    assert [stored.get(key, "") for key in given] == ids
+    assert [*stored.values()] == sorted({*ids} - {""})
