@@ -122,8 +122,6 @@ class Auto(Options):
         if self.candidates is None:
             defaults: dict[str, Any] = {"candidates": usual, "choose_tariff": True, "margin": 1}
             return Auto(**defaults | self.settings)
-        if self.candidates in (usual, FIRST_FOR_COUNTS, FIRST_FOR_AMOUNTS):
-            return self  # Any that cannot be split are left out, with a warning.
         for name, model in self.models.items():
             if split and not model.splits:
                 raise InputError(

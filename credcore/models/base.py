@@ -184,6 +184,10 @@ class Model(Options, ABC):
         with one_thread():
             return self.estimate(book, facts).warn(*_dominant_loss(facts))
 
+    def in_one_piece(self) -> Model:
+        """The form of the model for a book that is never split, if it has one."""
+        return self
+
     def fit(self, panel: Panel) -> Fit:
         return Fit(self, panel, self.learn(panel))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self, cast
 
 import numpy as np
 import polars as pl
@@ -13,10 +13,11 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from credcore.compute.threads import one_thread
 from credcore.errors import InputError, Notice
 from credcore.models.base import Fit, Forecast, Model, Structure
-from credcore.models.book import Book, Facts, has_equal_weights, whole, year_range
+from credcore.models.book import Book, Facts, gather, has_equal_weights, whole, year_range
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.models.kalman_fitting import (
     PROCESSES,
+    STARTS,
     VARIANCES,
     Likelihood,
     Process,
@@ -24,9 +25,11 @@ from credcore.models.kalman_fitting import (
     space_of,
 )
 from credcore.models.levels import NOT_CONVERGED, variance_warnings
+from credcore.models.sample import even_sample, first_sample, rounded
 from credcore.models.state_space import Filtering, State, StateSpace
-from credcore.panel import Panel
+from credcore.panel import Floats, Ints, Panel
 
+MOST_CELLS = 200_000  # years × contracts in the likelihood; a larger book is sampled evenly
 SHORT_HISTORY = Notice(
     "short_history",
     "Fewer than three years cannot show how risk moves, so it is taken as constant.",
@@ -41,6 +44,7 @@ class Kalman(Model):
     """
 
     name = "kalman"
+    splits = True
 
     process: Process = "ar1-mixture"
     likelihood: Likelihood | None = None
@@ -71,7 +75,7 @@ class Kalman(Model):
         return self.model_dump(exclude={"process", "likelihood"}, exclude_none=True)
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
-        panel, years, known = whole(book), year_range(book), self._given
+        years, known, shape = year_range(book), self._given, gather(book, _shape)
         likelihood: Likelihood = self.likelihood or (
             "negative-binomial" if facts.counts else "gaussian"
         )
@@ -80,24 +84,26 @@ class Kalman(Model):
         if likelihood == "quasi-poisson" and facts.ratio <= 0:
             raise InputError('likelihood = "quasi-poisson" needs a positive mean. Use "gaussian".')
         if facts.counts and (likelihood != "quasi-poisson" or facts.rows == facts.contracts):
-            known.setdefault("within_variance", self.collective_rate or facts.ratio)
+            known.setdefault("within_variance", self.collective_rate or self._steadied(facts.ratio))
         elif has_equal_weights(book):  # which make one year's noise and the other noise the same
             known.setdefault("yearly_variance", 0.0)
         if "within_variance" not in known:
             facts.require_repeated_years(self.name)
         if self.has_slope:
-            known.setdefault("base_year", float(np.average(panel.year, weights=panel.weight)))
+            known.setdefault("base_year", self._steadied(shape.weighted_years / shape.weight))
 
         names, warnings = PROCESSES[self.process], []
         moving = {*names} - {"collective_rate", "within_variance", "between_variance", *known}
-        if moving and panel.years_observed.max() < 3:
+        if moving and shape.most_years.max() < 3:
             lasting = {"rho": 1.0} if self.process == "ar1" else {}
             # An AR(1) that keeps all of itself is the constant risk, so its variance stays free.
             fixed = moving - {"fading_variance"} if lasting else moving
             known |= {name: lasting.get(name, 0.0) for name in fixed}
             warnings.append(SHORT_HISTORY)
         static = BuhlmannStraub(within_variance=known.get("within_variance")).estimate(book, facts)
-        found = fit_process(self.process, likelihood, panel, years, known, static.parameters)
+        start = {name: self._steadied(cast(float, static.parameters[name])) for name in STARTS}
+        sample = self._sample(book, max(MOST_CELLS // len(years), 2_000))
+        found = fit_process(self.process, likelihood, sample, years, known, start)
         values = found.values
         space = space_of(self.process, years, values)
         variance = float(space.forecast(space.first_state(1), years.stop).mse[0])
@@ -107,10 +113,10 @@ class Kalman(Model):
         if not is_faint and signal <= 0.05 * space.within:
             # The search may have stopped short of 0.
             alike = dict.fromkeys(spreads, 0.0) | known
-            flat = fit_process(self.process, likelihood, panel, years, alike, static.parameters)
+            flat = fit_process(self.process, likelihood, sample, years, alike, start)
             is_faint = flat.log_likelihood >= found.log_likelihood
         if spreads - known.keys() and (
-            facts.contracts == 1 or is_faint or np.ptp(panel.ratio) == 0
+            facts.contracts == 1 or is_faint or np.ptp(shape.ratios) == 0
         ):
             level = {} if self.has_slope else {"collective_rate": facts.ratio}
             values = values | dict.fromkeys(spreads, 0.0) | level | known
@@ -129,8 +135,43 @@ class Kalman(Model):
             warnings=(*warnings, *(() if found.converged else (NOT_CONVERGED,))),
         )
 
+    def _sample(self, book: Book, most: int) -> Panel:
+        return even_sample(book, most)
+
+    def _steadied(self, figure: float) -> float:
+        """A last digit can send the search elsewhere, so it gets none that partitions would change."""
+        return float(rounded(figure))
+
+    def in_one_piece(self) -> Model:
+        return WholeKalman(**self.settings)
+
     def fit(self, panel: Panel) -> KalmanFit:
-        return KalmanFit(self, panel, self.learn(panel))
+        return KalmanFit(self, panel, self.in_one_piece().learn(panel))
+
+
+class WholeKalman(Kalman):
+    """It rounds nothing, and so gives the first release's rates to the last digit."""
+
+    splits = False
+
+    def _sample(self, book: Book, most: int) -> Panel:
+        return first_sample(whole(book), most)
+
+    def _steadied(self, figure: float) -> float:
+        return figure
+
+
+class _Shape(NamedTuple):
+    weight: float
+    weighted_years: float
+    most_years: Ints  # of a contract, in each partition
+    ratios: Floats  # the lowest and the highest, likewise
+
+
+def _shape(panel: Panel) -> _Shape:
+    weight, ratio = panel.weight, panel.ratio
+    ends = np.array([panel.years_observed.max()]), np.array([ratio.min(), ratio.max()])
+    return _Shape(float(weight.sum()), float(np.sum(panel.year * weight)), *ends)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

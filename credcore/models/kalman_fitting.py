@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from credcore.models.book import by_year
-from credcore.models.sample import even_sample
 from credcore.models.state_space import StateSpace, Trending, fading
 from credcore.panel import Floats, Panel
 
@@ -33,7 +32,7 @@ PROCESSES: dict[Process, tuple[str, ...]] = {
     "constant": (*_LEVEL, "between_variance"),
 }
 VARIANCES = {name for names in PROCESSES.values() for name in names if name.endswith("_variance")}
-MOST_CELLS = 200_000  # years × contracts in the likelihood; a larger book is sampled evenly
+STARTS = (*_LEVEL, "between_variance")  # of Bühlmann–Straub, where the search starts
 _BLOCK = 4_096
 
 
@@ -82,16 +81,13 @@ class _Search(NamedTuple):
 def fit_process(
     process: Process,
     likelihood: Likelihood,
-    panel: Panel,
+    sample: Panel,
     years: range,
     known: Mapping[str, float],
-    static: Mapping[str, Any],
+    static: Mapping[str, float],
 ) -> Fitted:
-    """The search starts from `static`, the Bühlmann–Straub parameters."""
     from scipy.optimize import minimize  # A quote need not wait for it.
 
-    # Another order among ties would draw another sample, and a rerun would then differ.
-    sample = even_sample(panel, max(MOST_CELLS // len(years), 2_000), tells_ties=False)
     tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
     searches = _searches(process, static, sample)
     free = {name: searches[name] for name in PROCESSES[process] if name not in known}
@@ -140,7 +136,7 @@ def _stopping(rows: int) -> Any:
     return {"eps": 1e-6, "ftol": 1e-3 / rows, "gtol": 1e-7, "maxiter": 200}
 
 
-def _searches(process: Process, static: Mapping[str, Any], panel: Panel) -> dict[str, _Search]:
+def _searches(process: Process, static: Mapping[str, float], panel: Panel) -> dict[str, _Search]:
     rate, usual_weight = static["collective_rate"], float(panel.contract_weight.mean())
     within = max(static["within_variance"], 1e-12 * rate**2 * usual_weight, 1e-100)
     between = max(static["between_variance"], 0.05 * within / usual_weight)

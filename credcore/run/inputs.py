@@ -25,6 +25,7 @@ from credcore.warehouse.session import Session
 
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
 ROWS_PER_PARTITION = 5_000_000
+FEW_ROWS = 200_000
 PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium", "covers"}
 
 
@@ -148,21 +149,21 @@ def resolve_inputs(
     loaded = sorted({seen for by_year in rows.values() for seen in by_year})
     asked = replayed.rating_year if replayed else year
     years = Years.of(plan.config, loaded, asked, earned.reach(session, edition))
-    if replayed and runs.original(session, replayed).format == 1:
-        years = replace(years, format_1=True)
-    covers = [
-        Cover(plan.of_cover(name), replace(years, observed=observed))
+    counts = {
+        name: {seen: count for seen, count in by_year.items() if seen < years.rating}
         for name, by_year in rows.items()
-        if (observed := [seen for seen in by_year if seen < years.rating])
-    ]
+    }
+    plans = [plan.of_cover(name) for name in rows if counts[name]]
+    size = sum(sum(by_year.values()) for by_year in counts.values())
+    partitions = replayed.partitions if replayed else _partitions(plans, size)
+    format_1 = replayed is not None and runs.original(session, replayed).format == 1
+    is_whole = format_1 or (size <= FEW_ROWS and partitions == 1)
+    years = replace(years, format_1=format_1, in_one_piece=is_whole)
+    covers = [Cover(own, replace(years, observed=[*counts[own.cover]])) for own in plans]
     monitored = None
     if replayed:
-        partitions = replayed.partitions
         last_year = runs.find(session, replayed.last_year_run) if replayed.last_year_run else None
     else:
-        partitions = _partitions(
-            covers, sum(rows[c.plan.cover][y] for c in covers for y in c.years.observed)
-        )
         published = runs.published(session, portfolio)
         last_year = published.get(years.rating - 1)
         monitored = next((published[y] for y in reversed(years.observed) if y in published), None)
@@ -189,12 +190,14 @@ def resolve_inputs(
     )
 
 
-def _partitions(covers: list[Cover], rows: int) -> int:
-    compute, count = covers[0].plan.config.compute, 1
+def _partitions(plans: list[Plan], rows: int) -> int:
+    if rows <= FEW_ROWS and any("kalman" in plan.model_names for plan in plans):
+        return 1  # The filter's search would gather all these rows in one process anyway.
+    compute, count = plans[0].config.compute, 1
     if compute.scheduler:
         count = max(2 * (compute.workers or 2), -(-rows // ROWS_PER_PARTITION))
     if compute.memory_bytes and rows * BYTES_PER_ROW > compute.memory_bytes:
-        if plan := next((c.plan for c in covers if not c.plan.model.splits), None):
+        if plan := next((plan for plan in plans if not plan.model.splits), None):
             raise InputError(
                 f"{rows:,} rows do not fit in memory_limit, and the model "
                 f'"{plan.config.model.name}" cannot be split. Raise the limit, or choose one that '
