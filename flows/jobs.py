@@ -9,6 +9,7 @@ from prefect import Flow, flow
 from prefect.runtime import flow_run
 from prefect.states import Completed
 
+from credcore.compute.cluster import workers_for
 from credcore.config import DEFAULT_FILE
 from credcore.errors import CredcoreError, InputError
 from credcore.loading.delivery import Frames
@@ -21,7 +22,6 @@ from credcore.run.decision import decide
 from credcore.run.record import AlreadyPriced
 from credcore.run.rehearsal import rehearse
 from credcore.tasks import TaskRunner, artifacts
-from credcore.tasks.cluster import workers_for
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -189,8 +189,9 @@ def check(config: Path = DEFAULT_FILE, notify: bool = False) -> dict[str, Any]:
 
 def _run(job: Callable[..., str], project: Project, *args: object, **kwargs: object) -> str:
     assets_of = project.config.portfolio if job is jobs.reprice else None
+    compute = project.config.compute
     try:
-        with workers_for(project.config.compute) as workers:
+        with workers_for(compute.scheduler, compute.workers or 2) as workers:
             run_id = job(project, TaskRunner(workers, flow_run.id, assets_of), *args, **kwargs)
     except NotDelivered as error:
         _post(project, error.run_id or "")

@@ -119,7 +119,7 @@ class Server:
 
 
 @contextmanager
-def real_server(port: int = 0, pause: Callable[[float], None] = time.sleep) -> Iterator[Server]:
+def real_server(port: int, pause: Callable[[float], None]) -> Iterator[Server]:
     """The configured server, or one started here. Port 0 is any free one."""
     if url := configured_url():
         yield Server(url)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -108,16 +108,14 @@ class RunOptions(WarehouseOptions):
 OPTIONS, OF_WAREHOUSE, OF_RUN = Options(), WarehouseOptions(), RunOptions()
 
 
-@contextmanager
-def under_prefect(needs_server: bool = False, serving: bool = False) -> Iterator[ModuleType]:
-    """Give the flows. The terminal gets credcore's own progress, and Prefect's logs go to its server."""
+def prefect_flows(serving: bool = False) -> ModuleType:
+    """The terminal gets credcore's own progress, and Prefect's logs go to its server."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     os.environ.setdefault("PREFECT_SERVER_LOGGING_LEVEL", "CRITICAL")
     from credcore import flows
     from credcore.flows import server
 
     server.require_reachable()
-    if not (needs_server or serving or server.configured_url()):
+    if not (serving or server.configured_url()):
         server.start_embedded()
-    with server.real_server() if needs_server else nullcontext():
-        yield flows
+    return flows

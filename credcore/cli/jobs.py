@@ -14,7 +14,7 @@ from credcore.cli.context import (
     Text,
     WarehouseOptions,
     Whole,
-    under_prefect,
+    prefect_flows,
 )
 from credcore.cli.stopping import until_stopped
 from credcore.errors import InputError
@@ -36,18 +36,15 @@ def _job(name: str, project: Project, options: Options, direct: bool, **argument
     from credcore.run import jobs
     from credcore.run.runner import Runner
 
-    has_cluster = project.config.compute.scheduler is not None
     if direct:
-        if has_cluster:
+        if project.config.compute.scheduler:
             log.info("--direct uses no cluster: the partitions run here")
         return getattr(jobs, name)(project, Runner(), **arguments)
     if isinstance(options, WarehouseOptions):
         arguments["warehouse"] = options.warehouse
     else:
         Plan.of(project.config)  # A typo need not wait for a server to start.
-    # Dask's workers are processes of their own, which an embedded server does not serve.
-    with under_prefect(needs_server=has_cluster) as flows:
-        return getattr(flows, name)(config=options.config, **arguments)
+    return getattr(prefect_flows(), name)(config=options.config, **arguments)
 
 
 def run(name: str, options: Options, direct: bool, **arguments: Any) -> Summary:
@@ -192,7 +189,8 @@ def serve(*, port: Whole = 4200, options: Options = OPTIONS) -> None:
     """
     options.recovered_project()
     last_words = "A run that was under way, or falls due from now on, is made up at the next start"
-    with under_prefect(serving=True), until_stopped(last_words) as pause:
+    prefect_flows(serving=True)
+    with until_stopped(last_words) as pause:
         from credcore.flows import serving
 
         announce = terminal.print_json if options.json else summaries.show_schedule

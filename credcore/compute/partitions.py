@@ -1,12 +1,13 @@
-"""A book in partitions of whole contracts: one in memory, or many on disk."""
+"""A book in partitions of whole contracts: in memory, on disk, or on the workers of a cluster."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from operator import call, length_hint
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -23,18 +24,27 @@ AT_ONCE = 2  # partitions in one process
 
 
 class Workers:
-    """Runs independent jobs in this process. `credcore.tasks.cluster` sends them to Dask instead."""
+    """Runs independent jobs in this process. `credcore.compute.cluster` sends them to Dask instead."""
 
-    def run(self, jobs: Sequence[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
+    def run(self, jobs: Iterable[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
         """Return the results in order. `at_once` is how many such jobs fit in one process."""
+        total = length_hint(jobs) or None
         if at_once == 1:
-            return [job() for job in track(jobs, name, len(jobs))]
+            return list(track(map(call, jobs), name, total))
         with one_thread(), ThreadPoolExecutor(at_once) as threads:
-            return list(track(threads.map(lambda job: job(), jobs), name, len(jobs)))
+            return list(track(threads.map(call, jobs), name, total))
 
-    def interleave(self, jobs: Sequence[Callable[[], T]], name: str) -> list[T]:
+    def interleave(self, jobs: Iterable[Callable[[], T]], name: str) -> list[T]:
         """Run jobs that hand partitions to the workers themselves, and so must stay here."""
         return self.run(jobs, name)
+
+    def keep(self, files: OnDisk[T]) -> Partitions[T]:
+        """Hold partitions in the workers' memory, if they have any of their own."""
+        return files
+
+    def for_jobs_on(self, partitions: Partitions[Any]) -> Callable[..., list[Any]]:
+        """Partitions in memory travel with a job. Any others stay, and are sent its statistics."""
+        return self.run if isinstance(partitions, InMemory) else self.interleave
 
 
 LOCAL = Workers()
@@ -55,19 +65,19 @@ class Partitions(ABC, Generic[T]):
     def __iter__(self) -> Iterator[T]: ...
 
 
-@dataclass(frozen=True, eq=False)
 class InMemory(Partitions[T]):
-    partition: T
+    def __init__(self, *partitions: T) -> None:
+        self.partitions = partitions
 
     def map(self, work: Callable[[T], U]) -> list[U]:
         with one_thread():
-            return [work(self.partition)]
+            return [work(partition) for partition in self.partitions]
 
     def apply(self, work: Callable[[T], U]) -> Partitions[U]:
-        return InMemory(self.map(work)[0])
+        return InMemory(*self.map(work))
 
     def __iter__(self) -> Iterator[T]:
-        yield self.partition
+        return iter(self.partitions)
 
 
 class OnDisk(Partitions[T]):

@@ -26,7 +26,7 @@ def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], N
         report(None)
 
 
-def track(items: Iterable[T], title: str, total: int) -> Iterator[T]:
+def track(items: Iterable[T], title: str, total: int | None) -> Iterator[T]:
     with progress(title, total) as report:
         for done, item in enumerate(items, start=1):
             yield item

@@ -47,12 +47,20 @@ def save(path: Path, item: object) -> None:
 def load(path: Path) -> Any:
     with path.open("rb") as file:
         if path.stat().st_size < _WORTH_MAPPING:
-            content = memoryview(file.read())
+            content = memoryview(bytearray(file.read()))
         else:
-            content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
     spans = pickle.loads(content[-8 - int.from_bytes(content[-8:]) : -8])
     rest, *arrays = (content[span] for span in spans)
     return pickle.loads(rest, buffers=arrays)
+
+
+def take(path: Path) -> Any:
+    """Load it for the last time."""
+    item = load(path)
+    with suppress(PermissionError):  # Windows keeps a file while it is mapped.
+        path.unlink()
+    return item
 
 
 class Spool:
@@ -82,7 +90,4 @@ class Spool:
         """Give each frame for the last time, and free it."""
         for _ in track(range(len(self._items)), title, len(self._items)):
             item = self._items.pop(0)
-            yield load(item) if isinstance(item, Path) else item
-            if isinstance(item, Path):
-                with suppress(PermissionError):  # Windows keeps a file while it is mapped.
-                    item.unlink()
+            yield take(item) if isinstance(item, Path) else item

@@ -143,7 +143,7 @@ class Kalman(Model):
         return float(rounded(figure))
 
     def in_one_piece(self) -> Model:
-        return WholeKalman(**self.settings)
+        return WholeKalman(**self.settings) if type(self) is Kalman else self
 
     def fit(self, panel: Panel) -> KalmanFit:
         return KalmanFit(self, panel, self.in_one_piece().learn(panel))

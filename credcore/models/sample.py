@@ -23,7 +23,7 @@ def rounded(values: ArrayLike) -> Floats:
 def even_sample(book: Book, most: int) -> Panel:
     """Through the contracts in order of their experience, so that names and partitions do not matter."""
     names, records = zip(*book.map(partial(_named_records, year_range(book).start)), strict=True)
-    table = pl.concat(records)
+    table = pl.concat(records, rechunk=True)
     chosen = _evenly(table.select(pl.arg_sort_by(table.columns)).to_series().to_numpy(), most)
     starts = np.cumsum([0, *map(len, records)])
     in_order = np.sort(chosen)

@@ -1,13 +1,14 @@
 """Rolling origin: each held-out year is forecast with everything refitted on earlier years alone."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
 
-from credcore.compute.partitions import LOCAL, Workers
+from credcore.compute.partitions import LOCAL, InMemory, Workers
 from credcore.config import Prior
 from credcore.errors import InputError, Notice, listed
 from credcore.experience.adjustment import adjust_experience
@@ -128,26 +129,54 @@ class Backtest:
 
     def folds(self, models: dict[str, Model]) -> Folds:
         """In each year the models get the form of tariff that the years before it choose."""
-        config, folds, of_forms = self.plan.config, list[Fold](), list[Fold]()
-        refused: dict[str, str] = {}
-        for year in held_out_years(self.history, config):
-            log.info("Holding out %d", year)
-            if trial := Trial.of(before(self.history, config, year), self.plan):
-                tariffs = Tariffs(trial.adjusted, self.plan)
-                form = FormChoice.of(self.forms, of_forms, self.margin).form
-                of_forms.append(score_forms(self.forms, trial, tariffs))
-                fold, causes = self._fold(models, trial, tariffs, form)
-                folds, refused = [*folds, fold], refused | causes
-        causes = {name: f"On the earlier years alone: {cause}" for name, cause in refused.items()}
-        is_short = len(usable_years(self.history, config.experience)) <= 2
-        return Folds(folds, models, causes, of_forms, is_short)
+        config, of_forms = self.plan.config, list[Fold]()
+        travels = isinstance(self.history.partitions, InMemory)
 
-    def _fold(
-        self, models: dict[str, Model], trial: Trial, tariffs: Tariffs, form: Prior
+        def jobs() -> Iterator[Callable[[], tuple[Fold, dict[str, str]]]]:
+            for year in held_out_years(self.history, config):
+                log.info("Holding out %d", year)
+                held_out = _HeldOut(self.history, self.plan, year)
+                if held_out.trial:
+                    form = FormChoice.of(self.forms, of_forms, self.margin).form
+                    of_forms.append(score_forms(self.forms, held_out.trial, held_out.tariffs))
+                    yield partial(held_out.fold, models, form, LOCAL if travels else self.workers)
+
+        done = (self.workers if travels else LOCAL).run(jobs(), "hold-out-year")
+        causes = {
+            name: f"On the earlier years alone: {cause}"
+            for _, refused in done
+            for name, cause in refused.items()
+        }
+        is_short = len(usable_years(self.history, config.experience)) <= 2
+        return Folds([fold for fold, _ in done], models, causes, of_forms, is_short)
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    history: BookHistory
+    plan: Plan
+    year: int
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A worker makes the trial and its tariffs sooner than it would receive them."""
+        return _HeldOut, (self.history, self.plan, self.year)
+
+    @cached_property
+    def trial(self) -> Trial | None:
+        return Trial.of(before(self.history, self.plan.config, self.year), self.plan)
+
+    @cached_property
+    def tariffs(self) -> Tariffs:
+        assert self.trial
+        return Tariffs(self.trial.adjusted, self.plan)
+
+    def fold(
+        self, models: dict[str, Model], form: Prior, workers: Workers
     ) -> tuple[Fold, dict[str, str]]:
-        adjusted, year, legs = trial.adjusted, trial.fold.year, self.plan.legs
-        first, *second = tariffs.bases(form)
-        contest = Contest.of(models, adjusted, tariffs, first, self.workers)
+        assert self.trial
+        adjusted, year, legs = self.trial.adjusted, self.year, self.plan.legs
+        first, *second = self.tariffs.bases(form)
+        contest = Contest.of(models, adjusted, self.tariffs, first, workers)
         others = [basis.book(adjusted) for basis in second]
         size = rates_of(fit_severity(others[0]), others[0], year) if others else 1.0
         forecasts, refused = contest.each(forecast, year, self.plan.config.model.balance)
@@ -155,7 +184,7 @@ class Backtest:
         if first.prior and selection.TARIFF not in rates:
             rates = {selection.TARIFF: tariff_alone([contest.shared.book, *others], year)} | rates
         flat = adjusted.totals[legs[-1].loss] / adjusted.totals[legs[0].weight]
-        fold = trial.with_rates(rates)
+        fold = self.trial.with_rates(rates)
         return replace(fold, rates={"flat": np.full(len(fold.keys), flat)} | fold.rates), refused
 
 

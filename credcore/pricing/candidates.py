@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from credcore.compute.partitions import InMemory, NonEmpty, Workers
+from credcore.compute.partitions import NonEmpty, Workers
 from credcore.errors import InputError
 from credcore.experience.adjustment import Adjusted
 from credcore.models.balance import Balance
@@ -64,8 +64,7 @@ class Contest:
             partial(_attempt, work, model, self.basis_of(name).book, *arguments)
             for name, model in self.models.items()
         ]
-        is_whole = isinstance(self.shared.book.partitions, InMemory)
-        run = self.workers.run if is_whole else self.workers.interleave
+        run = self.workers.for_jobs_on(self.shared.book.partitions)
         results = dict(zip(self.models, run(jobs, "fit-candidate"), strict=True))
         done = {name: r for name, r in results.items() if not isinstance(r, InputError)}
         return done, {name: str(results[name]) for name in self.models if name not in done}

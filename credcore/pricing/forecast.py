@@ -48,12 +48,16 @@ class Rates:
 def forecast_rates(fit: BookFit, adjusted: Partitions[History], plan: Plan) -> Rates:
     """Forecast each renewal's rate. The attribute that `current_rate` names comes along."""
     partitions = adjusted.apply(partial(_forecast, fit, plan.config.premium.current_rate))
-    table = pl.concat(partition.rates for partition in partitions)
+    tables, balances = zip(*partitions.map(_rates), strict=True)
+    table, balance = pl.concat(tables), Balance.merged(balances)
     table = table if table["contract_key"].is_sorted() else table.sort("contract_key")
     cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
     floored = table["contract_key"].filter(table["floored"])
-    balance = Balance.merged(partition.balance for partition in partitions)
     return Rates(plan.cover, table.drop("floored"), cost, partitions, balance, floored)
+
+
+def _rates(partition: PartitionRates) -> tuple[pl.DataFrame, Balance]:
+    return partition.rates, partition.balance
 
 
 def _forecast(fit: BookFit, current_rate: str | None, history: History) -> PartitionRates:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.compute.partitions import InMemory
 from credcore.config import Config, Experience
 from credcore.experience.adjustment import Adjusted, Adjustment, adjust_experience
 from credcore.experience.book import BookHistory
@@ -96,16 +97,19 @@ def _hold_out_contracts(keys: pl.Series, history: History) -> History:
 
 
 def sampled(history: BookHistory, most_rows: int) -> BookHistory:
-    """Whole contracts, drawn by lot, with about so many rows."""
+    """Whole contracts, drawn by lot, with about so many rows. They are brought into memory."""
     if history.survey.rows <= most_rows:
-        return history
+        return replace(history, partitions=InMemory(*history.partitions))
     keys = _shuffled_keys(history)
     drawn = pl.Series(keys[: len(keys) * most_rows // history.survey.rows + 1])
-    return replace(history, partitions=history.partitions.apply(partial(_of_contracts, drawn)))
+    own = history.partitions.map(partial(_of_contracts, drawn))
+    return replace(history, partitions=InMemory(*own))
 
 
 def _of_contracts(keys: pl.Series, history: History) -> History:
-    return _only(pl.col("contract_key").is_in(keys.implode()), history)
+    is_drawn = pl.col("contract_key").is_in(keys.implode())
+    contracts, renewals = history.contracts.filter(is_drawn), history.renewals.filter(is_drawn)
+    return replace(_only(is_drawn, history), contracts=contracts, renewals=renewals, charged=None)
 
 
 def _only(is_kept: pl.Expr, history: History) -> History:

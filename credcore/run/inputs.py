@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from credcore.compute.partitions import AT_ONCE, LOCAL, InMemory, OnDisk, Partitions, Workers
+from credcore.config import Compute
 from credcore.errors import InputError, naming_cover, suggest
 from credcore.experience.adjustment import Adjustment
 from credcore.experience.book import Years
@@ -48,6 +49,7 @@ class Inputs:
     columns: tuple[str, ...]  # that the rows have beyond a plain book's
     partitions: int
     last_year: PricedRun | None
+    fits_in_memory: bool
     scratch: Path
     gone: dict[int, str]  # the loads whose files are no longer named
     monitored: PricedRun | None  # the latest published run whose year is among the experience
@@ -184,10 +186,15 @@ def resolve_inputs(
         columns,
         partitions,
         last_year,
+        _fits(plan.config.compute, size),
         scratch,
         gone,
         monitored,
     )
+
+
+def _fits(compute: Compute, rows: int) -> bool:
+    return not compute.memory_bytes or rows * BYTES_PER_ROW <= compute.memory_bytes
 
 
 def _partitions(plans: list[Plan], rows: int) -> int:
@@ -195,8 +202,9 @@ def _partitions(plans: list[Plan], rows: int) -> int:
         return 1  # The filter's search would gather all these rows in one process anyway.
     compute, count = plans[0].config.compute, 1
     if compute.scheduler:
-        count = max(2 * (compute.workers or 2), -(-rows // ROWS_PER_PARTITION))
-    if compute.memory_bytes and rows * BYTES_PER_ROW > compute.memory_bytes:
+        workers = compute.workers or (2 if compute.scheduler == "local" else 4)
+        count = workers * -(-rows // (workers * ROWS_PER_PARTITION))  # the same for each
+    if compute.memory_bytes and not _fits(compute, rows):
         if plan := next((plan for plan in plans if not plan.model.splits), None):
             raise InputError(
                 f"{rows:,} rows do not fit in memory_limit, and the model "
@@ -230,7 +238,7 @@ def read_rows(inputs: Inputs, cover: Cover, workers: Workers = LOCAL) -> Partiti
             return InMemory(Rows(**{n: session.frame(q).rechunk() for n, q in queries.items()}))
         rows = OnDisk(inputs.scratch, inputs.partitions, workers, _read_partition)
         extract.write_partitions(session, queries, rows.folder, inputs.partitions)
-    return rows
+    return workers.keep(rows) if inputs.fits_in_memory else rows
 
 
 def _read_partition(path: Path) -> Rows:

@@ -1,0 +1,181 @@
+"""Partitions on the workers of a Dask cluster. Dask does the scheduling and the retrying."""
+
+from __future__ import annotations
+
+import ctypes
+import logging
+import platform
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from credcore.compute import spill
+from credcore.compute.partitions import LOCAL, OnDisk, Partitions, Workers
+from credcore.compute.progress import step_name, track
+from credcore.compute.threads import one_thread
+from credcore.errors import CredcoreError, InputError
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_SETTINGS = {
+    "distributed.admin.large-graph-warning-threshold": "1GB",  # A backtest's job brings its rows.
+    "distributed.scheduler.work-stealing": False,  # It would move partitions for a moment's gain.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+_turn: ContextVar[Any] = ContextVar("turn", default=None)
+
+
+class Sealed:
+    """Keeps Dask from searching a job or a partition for tasks of its own."""
+
+    def __init__(self, content: Any, size: int = 0) -> None:
+        self.content, self.size = content, size
+
+    def __sizeof__(self) -> int:
+        """Dask moves work to a large value, and a small value to its work."""
+        return self.size
+
+
+@cache
+def _reuse_memory() -> None:
+    """Dask has glibc hand back each freed array, which doubles numpy's time. These are glibc's own limits."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in ((_M_TRIM_THRESHOLD, 64 << 20), (_M_MMAP_THRESHOLD, 32 << 20)):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+def _do(job: Sealed, *partition: Sealed) -> Sealed:
+    _reuse_memory()
+    with one_thread():
+        return Sealed(job.content(*(own.content for own in partition)), job.size)
+
+
+def _save(path: Path, work: Callable[[T], object], partition: T) -> None:
+    spill.save(path, work(partition))
+
+
+def _itself(partition: T) -> T:
+    return partition
+
+
+@dataclass(frozen=True)
+class Cluster(Workers):
+    client: Any
+    least_workers: int = 0  # to wait for, so that the partitions are spread
+
+    def run(self, jobs: Iterable[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
+        futures = [self.submit(name, Sealed(job)) for job in jobs]
+        _wait(futures, name)
+        return [future.result().content for future in futures]
+
+    def interleave(self, jobs: Iterable[Callable[[], T]], name: str) -> list[T]:
+        """One runs here while the others wait for the workers. Two at once would fight for the GIL."""
+        turn = threading.Lock()
+
+        def in_turn(job: Callable[[], T]) -> T:
+            _turn.set(turn)
+            with turn:
+                return job()
+
+        with one_thread(), ThreadPoolExecutor(16) as threads:
+            started = [threads.submit(copy_context().run, in_turn, job) for job in jobs]
+            return [job.result() for job in started]
+
+    def keep(self, files: OnDisk[T]) -> Partitions[T]:
+        self.client.wait_for_workers(max(self.least_workers, 1))
+        size = sum(file.stat().st_size for file in files.folder.rglob("*")) // len(files.paths)
+        jobs = (Sealed(partial(files.read, path), size) for path in files.paths)
+        return OnWorkers(self, files, size, [self.submit("read-partition", job) for job in jobs])
+
+    def submit(self, name: str, job: Sealed, *partition: Any) -> Any:
+        # Each is a group of its own: Dask would place a large group without regard to its data.
+        return self.client.submit(_do, job, *partition, key=(f"{name}-{uuid.uuid4().hex}", 0))
+
+
+class OnWorkers(Partitions[T]):
+    """Each stays in its worker's memory. If that worker dies, Dask makes it again from `files`."""
+
+    def __init__(self, cluster: Cluster, files: OnDisk[Any], size: int, futures: list[Any]) -> None:
+        self.cluster, self.files, self.size, self.futures = cluster, files, size, futures
+
+    def map(self, work: Callable[[T], U]) -> list[U]:
+        return list(self._answers(work))
+
+    def apply(self, work: Callable[[T], U]) -> Partitions[U]:
+        name = step_name(work)
+        futures = [self.cluster.submit(name, Sealed(work, self.size), own) for own in self.futures]
+        _wait(futures, name)
+        return OnWorkers(self.cluster, self.files, self.size, futures)
+
+    def __iter__(self) -> Iterator[T]:
+        return self._answers(_itself)
+
+    def _answers(self, work: Callable[[T], U]) -> Iterator[U]:
+        """They come through the shared folder, which is far quicker than through the scheduler."""
+        name, paths = step_name(work), [self.files.folder / uuid.uuid4().hex for _ in self.futures]
+        jobs = (Sealed(partial(_save, path, work)) for path in paths)
+        futures = [*map(partial(self.cluster.submit, name), jobs, self.futures)]
+        _wait(futures, name)
+        return map(spill.take, paths)
+
+
+def _wait(futures: list[Any], name: str) -> None:
+    """Raise the first error, so that the step which is at fault is the one that fails."""
+    with ExitStack() as meanwhile:
+        if turn := _turn.get():
+            turn.release()
+            meanwhile.callback(turn.acquire)
+        for future in track(futures, name, len(futures)):
+            if future.exception():
+                future.result()
+
+
+@contextmanager
+def workers_for(scheduler: str | None, local_workers: int) -> Iterator[Workers]:
+    if scheduler is None:
+        yield LOCAL
+        return
+    try:
+        import dask
+        from distributed import Client, KilledWorker, LocalCluster
+    except ImportError:
+        raise InputError(
+            "[compute] scheduler needs Dask. Install credcore with its extra, [dask]."
+        ) from None
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_SETTINGS))
+        address, is_local = scheduler, scheduler == "local"
+        if is_local:
+            local = LocalCluster(
+                n_workers=0,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(local).scale(local_workers)  # They start while the files are read.
+            address = local.scheduler_address
+        try:
+            client = stack.enter_context(Client(address, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f'No Dask scheduler answers at "{scheduler}" ({error}). Check [compute] scheduler.'
+            ) from None
+        try:
+            yield Cluster(client, local_workers * is_local)
+        except KilledWorker:
+            raise CredcoreError(
+                "Dask's workers keep dying on the same work, as when they run out of memory. Give "
+                "them more, or set memory_limit in [compute]."
+            ) from None
