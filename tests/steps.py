@@ -1,6 +1,6 @@
 """The pure steps on frames: no file, warehouse or command."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import polars as pl
@@ -76,11 +76,12 @@ def history_of(policies, claims=None, renewals=None, year=None, scratch=None, **
     plan = plan_of(claims, renewals, **sections)
     rows, count = rows_of(plan, policies, claims, renewals), plan.config.compute.partitions
     years = Years.of(plan.config, sorted({*policies["year"]}), year)
+    years = replace(years, in_one_piece=not count)
     rows = rows._replace(
         policies=rows.policies.filter(pl.col("year") < years.rating),
         claims=None if claims is None else rows.claims.filter(pl.col("year") < years.rating),
     )
-    partitions = split(rows, count, scratch) if count else InMemory(rows)
+    partitions = split(rows, count, scratch) if (count or 1) > 1 else InMemory(rows)
     return plan, build_panel(partitions, plan.config, years)
 
 

@@ -160,7 +160,8 @@ def workers_for(scheduler: str | None, local_workers: int) -> Iterator[Workers]:
                 n_workers=0,
                 threads_per_worker=1,
                 host="127.0.0.1",
-                dashboard_address=None,
+                dashboard_address="127.0.0.1:0",  # Its HTTP server starts in any case.
+                scheduler_kwargs={"dashboard": False},
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
             )

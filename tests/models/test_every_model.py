@@ -242,11 +242,11 @@ def test_partitions_give_the_rates_of_the_whole_book(model):
             for n in range(4)
         ]
     )
-    if not model.splits:
-        with pytest.raises(InputError, match="cannot be split"):
-            model.learn(book)
-        return
-    structure, whole = pickle.loads(pickle.dumps(model.learn(book))), rates(fit(model, COUNTS))
+    structure, panel = (
+        pickle.loads(pickle.dumps(model.learn(book))),
+        panel_of(COUNTS, attributes=LEVELS["levels"]),
+    )
+    whole = model.learn(panel).floored_forecast(panel, 2017)[0].ratio
     for n, panel in enumerate(book.panels):
         assert structure.floored_forecast(panel, 2017)[0].ratio == pytest.approx(
             whole[n::4], rel=1e-6

@@ -157,10 +157,14 @@ def test_a_book_beyond_the_memory_limit_is_split(book, monkeypatch):
     assert 'a size, such as "8GB"' in book.configure(compute={"memory_limit": "8"}).refusal()
 
 
-def test_a_model_that_cannot_be_split_says_so_before_it_starts(book):
-    book.configure(model={"name": "kalman"}, compute={"scheduler": "local"})
-    assert "cannot be split" in book.refusal()
-    assert not book.warehouse.exists()
+@pytest.mark.parametrize(("few", "partitions"), [(1_000, 1), (100, 3)])
+def test_a_filter_splits_all_but_a_small_book(book, monkeypatch, few, partitions):
+    monkeypatch.setattr("credcore.run.inputs.FEW_ROWS", few)
+    whole = book.configure(model={"name": "kalman"}).reprice()
+    assert (
+        book.configure(model={"name": "kalman"}, compute={"partitions": 3}).reprice().equals(whole)
+    )
+    assert book.sql("select partitions from _store.runs")["partitions"].to_list() == [1, partitions]
 
 
 def test_a_backfill_sees_only_the_years_before_it(book, claims):
