@@ -64,7 +64,7 @@ def orphan_claims(edition: Edition) -> Found:
     ):
         share = max(load["rejected"] / load["rows"], load["loss_share"])
         if share > limit:
-            shown = loads.rejects(edition.session, load["load_id"], SHOWN_REJECTS)
+            (shown,) = loads.rejects(edition.session, [load["load_id"]], SHOWN_REJECTS).values()
             size = (
                 f"{load['rejected']:,} of {counted(load['rows'], 'claim')} "
                 f"({load['loss_share']:.2%} of the amount)"

@@ -44,19 +44,40 @@ class File:
         return [*self.reading.warnings, *FILE.findings(self)]
 
 
+_BARE = pl.col("contract").str.strip_chars_start("0").str.to_lowercase()
+
+
+@dataclass(frozen=True)
+class Ids:
+    """A portfolio's ids in the order in which they came. Each search is made once for all files."""
+
+    texts: pl.Series
+
+    @cached_property
+    def rounded(self) -> pl.DataFrame:
+        return self._where(pl.col("contract").str.contains(r"^\d[.,]\d+E\+\d\d$"))
+
+    @cached_property
+    def lookalikes(self) -> pl.DataFrame:
+        return self._where(_BARE.is_duplicated() & (pl.col("contract") != ""))
+
+    def _where(self, condition: pl.Expr) -> pl.DataFrame:
+        return self.texts.to_frame().with_row_index("place").filter(condition)
+
+
 @dataclass(frozen=True)
 class Stored:
     """A file beside what the warehouse had before it."""
 
     name: str
     mapping: Mapping
-    new_ids: pl.Series
-    known_ids: pl.Series
+    ids: Ids
+    new: range  # the places of those that came with this file
     rows_before: dict[int, int]  # by year, of the version that it replaces
     rows: dict[int, int]
 
     def share_of_ids(self, count: int) -> float:
-        return count / (len(self.new_ids) + len(self.known_ids))
+        return count / self.new.stop
 
 
 FILE = Checklist[File]()
@@ -227,11 +248,16 @@ def renewal_columns(file: File) -> Found:
         )
 
 
+def _among(ids: pl.DataFrame, places: range) -> pl.DataFrame:
+    own = pl.col("place").is_between(places.start, places.stop, closed="left")
+    return ids.filter(own).drop("place") if ids.height else ids
+
+
 @STORED
 def rounded_ids(file: Stored) -> Found:
-    if len(rounded := file.new_ids.filter(file.new_ids.str.contains(r"^\d[.,]\d+E\+\d\d$"))):
+    if file.new and len(rounded := _among(file.ids.rounded, file.new)):
         yield (
-            f"Ids such as {rounded[0]} look rounded by a spreadsheet, which merges contracts. "
+            f"Ids such as {rounded.item(0, 0)} look rounded by a spreadsheet, which merges contracts. "
             "Export that column as text.",
             max(file.share_of_ids(len(rounded)), LITTLE),
         )
@@ -240,11 +266,11 @@ def rounded_ids(file: Stored) -> Found:
 @STORED
 def respelt_ids(file: Stored) -> Found:
     """A spreadsheet drops zeros unasked."""
-    new, known = file.new_ids, file.known_ids
-    if new.is_empty() or len(known := known.filter(known != "")) == 0:
+    # The empty id is always known.
+    if not file.new or file.new.start <= 1 or file.ids.lookalikes.is_empty():
         return
-    bare = pl.col("contract").str.strip_chars_start("0").str.to_lowercase()
-    twins = new.to_frame().join(known.to_frame(), on=bare).sort("contract", "contract_right")
+    new, known = (_among(file.ids.lookalikes, own) for own in (file.new, range(file.new.start)))
+    twins = new.join(known, on=_BARE).sort("contract", "contract_right")
     if twins.height:
         one, other = twins.row(0)
         yield (

@@ -150,7 +150,7 @@ def respelt_covers(edition: Edition) -> Found:
 def rejected_rows(edition: Edition) -> Found:
     limit = edition.config.policies.max_rejected
     for load in earned.rejects_by_load(edition.session, edition.number):
-        shown = loads.rejects(edition.session, load["load_id"], SHOWN_REJECTS)
+        (shown,) = loads.rejects(edition.session, [load["load_id"]], SHOWN_REJECTS).values()
         share = max(load["rejected"] / load["rows"], load["loss_share"])
         size = f"{load['rejected']:,} of {counted(load['rows'], 'row')} ({share:.2%} of the rows or losses)"
         yield from rejected(load["file"], shown, size, share, limit, "policies")

@@ -57,7 +57,7 @@ def _opens(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.bool_]:
             values = column.to_numpy()
             opens[1:] |= values[1:] != values[:-1]
         else:
-            opens |= column.ne_missing(column.shift()).to_numpy()
+            opens[1:] |= column[1:].ne_missing(column[:-1]).to_numpy()
     return opens
 
 

@@ -30,7 +30,9 @@ class Delimited(Table):
         stated = mapping.source.separator or (declared and declared[1])
         skipped = 1 if declared else 0
         readings = []
-        for separator in [stated] if stated else SEPARATORS:
+        # All that do not occur would read the same one column.
+        absent = [separator for separator in SEPARATORS if separator not in start]
+        for separator in [stated] if stated else (s for s in SEPARATORS if s not in absent[1:]):
             rows, ends = _first_rows(lines[skipped:], separator)
             position, score = find_header(rows, mapping)
             if any(score):

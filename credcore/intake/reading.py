@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import cast
 
@@ -275,7 +276,8 @@ def _decided(mapping: Mapping, conventions: Conventions) -> Iterator[tuple[str, 
 
 
 def _check_span(name: str, tally: pl.DataFrame, rows: Spool) -> None:
-    years = tally.filter(outcome="loaded").sort("rows", "year")["year"].to_list()
+    loaded = (row for row in tally.to_dicts() if row["outcome"] == "loaded")
+    years = [row["year"] for row in sorted(loaded, key=itemgetter("rows", "year"))]
     if years and max(years) - min(years) > MAX_YEAR_SPAN:
         stray = max(years, key=lambda year: abs(year - years[-1]))
         line = next(

@@ -15,11 +15,10 @@ from credcore.intake.dates import YearForm, parse_dates, parse_days, parse_valua
 from credcore.intake.layout import Mapping, Slice, is_number
 from credcore.intake.numbers import Mark, is_empty, parse_numbers
 from credcore.intake.placeholders import without_placeholders
-from credcore.intake.rules import NOT_HELD, VOID, Rules
+from credcore.intake.rules import NOT_HELD, VOID, Rules, may_have_totals
 
 ONE_RISK = "risk"  # the id of the contract in a table that names none
 _ANSWERS = dict.fromkeys(["yes", "y", "true", "x"], "1") | dict.fromkeys(["no", "n", "false"], "0")
-_IN_ANY_TOTAL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
 _PLAIN_RANGES = {
     "year": (0, 9999),
     "exposure": (1e-300, limits.LARGEST_NUMBER),
@@ -132,11 +131,7 @@ class RowReader:
                 return False
             if role == "claims" and np.any(values != np.floor(values)):
                 return False
-        return (
-            not ids.has_nulls()
-            and bool(ids.str.len_bytes().min())
-            and not ids.str.join("").str.contains(_IN_ANY_TOTAL).item()
-        )
+        return not ids.has_nulls() and bool(ids.str.len_bytes().min()) and not may_have_totals(ids)
 
     def _typed(self, batch: pl.DataFrame) -> pl.DataFrame:
         mapping = self.mapping

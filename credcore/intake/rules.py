@@ -16,6 +16,7 @@ _TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*
 TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
 BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
 SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
+_IN_ANY_TOTAL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
 NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
 NO_EXPOSURE = "empty exposure and no loss"
 LATE = "after valuation_date"
@@ -36,6 +37,11 @@ def is_subtotal(label: pl.Expr) -> pl.Expr:
 
 def is_total(label: pl.Expr) -> pl.Expr:
     return label.str.contains(TOTAL_LABEL) | is_subtotal(label)
+
+
+def may_have_totals(labels: pl.Series) -> bool:
+    """A quick look, which misses no label of a total."""
+    return bool(labels.str.join("").str.contains(_IN_ANY_TOTAL).item())
 
 
 class Rule(NamedTuple):

@@ -9,7 +9,7 @@ import polars as pl
 from credcore.compute.frames import closes_group
 from credcore.compute.spill import Spool
 from credcore.errors import Caution, listed
-from credcore.intake.rules import is_total
+from credcore.intake.rules import is_total, may_have_totals
 
 _MOST_ROWS = 100_000  # of a file that is searched for subtotals, which people put in by hand
 _MOST_SUMS = 2_000  # rows under one label, in a larger file
@@ -104,7 +104,7 @@ def _candidates(rows: pl.DataFrame, measures: list[str], labels: list[str]) -> I
         masks = [(rows[label].eq_missing(rows[label][rows[figures[0]].abs().arg_max() or 0]), 0.0)]
         if is_small and label == "contract":
             masks += _by_place(rows, figures)
-        for mask, odds in masks:
+        for mask, odds in (own for own in masks if own[0].any()):
             stated, others = _sides(rows, mask, figures)
             if stated.any() and _agree(stated, others).all() and _in_each_year(rows, mask, figures):
                 chance = odds and odds * _chance(rows, mask, figures)
@@ -141,14 +141,14 @@ def _in_each_year(rows: pl.DataFrame, mask: pl.Series, figures: list[str]) -> bo
 def _by_place(rows: pl.DataFrame, figures: list[str]) -> Iterator[tuple[pl.Series, float]]:
     """Where sums may stand, each with the odds that ordinary rows there hold about half the figures."""
     values, has_others = _matrix(rows, figures), _has_several_contracts(rows)
-    if has_others:
+    if has_others and may_have_totals(rows["contract"]):
         yield rows.select(is_total(pl.col("contract"))).to_series().fill_null(False), 0
     for key in (name for name in rows.columns if name in ("contract", "year", "id")):
         last = closes_group(rows, list({"contract", key})).to_numpy()
         misses = np.diff(np.cumsum(values * (1 - 2 * last)[:, None], 0)[last], axis=0, prepend=0)
         yield pl.Series(last), 0 if _agree(values[last], values[last] + misses).all() else 1
     if has_others:
-        has_no_number = ~rows["contract"].str.contains(r"\d").fill_null(False)
+        has_no_number = rows["contract"].str.contains(r"\d").ne_missing(True)
         yield has_no_number, int(has_no_number.sum()) / rows.height
     if first := _first_half(values):
         is_after = pl.Series(np.arange(rows.height) >= first)
@@ -225,7 +225,7 @@ def _subtotals(rows: pl.DataFrame, measures: list[str]) -> pl.DataFrame:
     """In each year and cover, the rows must fall into blocks that each end, or each begin, with their sum."""
     keys = rows.select(pl.col("^(year|cover)$")).columns
     groups = rows.partition_by(keys) if keys else [rows]
-    for in_order in (groups, [group.reverse() for group in groups]):
+    for in_order in (groups, map(pl.DataFrame.reverse, groups)):
         found = []
         for group in in_order:
             if not (ends := _ends_of_blocks(group.select(measures).to_numpy())):

@@ -4,10 +4,12 @@ import logging
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from credcore.checks import ALL, refusals_of
 from credcore.checks.files import File
+from credcore.compute.threads import in_parallel
 from credcore.errors import Caution, InputError, listed
 from credcore.intake.layout import Kind
 from credcore.intake.reading import DEFAULT_BUDGET, read_file
@@ -21,6 +23,8 @@ from credcore.warehouse import editions, loads
 from credcore.warehouse.files import Warehouse
 
 log = logging.getLogger(__name__)
+
+_SMALL_FILE = 1e6  # bytes
 
 Frames = Mapping[Kind, Any]  # polars or pandas frames, in place of a section's files
 
@@ -72,11 +76,7 @@ def read_files(
                 missing[kept[-1].load_id] = versions[-1].file
 
     budget = budget_of(warehouse)
-    per_byte = budget / max(sum(c.file.size for c in changes if c.needs_reading), 1)
-    read = [
-        (c, _read(c, per_byte * c.file.size, bool(copy)) if c.needs_reading else None)
-        for c in changes
-    ]
+    read = _read_changed(changes, budget, bool(copy))
     return Delivery(plan, warehouse, bool(copy), budget, read, dropped, missing)
 
 
@@ -101,11 +101,28 @@ def budget_of(warehouse: Warehouse) -> float:
     return min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
 
 
-def _read(change: Change, budget: float, is_check: bool) -> File:
+def _read_changed(
+    changes: list[Change], budget: float, is_check: bool
+) -> list[tuple[Change, File | None]]:
+    changed = [change for change in changes if change.needs_reading]
+    sizes = [change.file.size for change in changed]
+    per_byte = budget / max(sum(sizes), 1)
+
+    def announced() -> Iterator[Change]:
+        for change in changed:
+            log.info("Reading %s", change.file.name)
+            yield change
+
+    # A large file keeps every core busy by itself.
+    each: Any = in_parallel if max(sizes, default=0) < _SMALL_FILE else map
+    files = iter(list(each(partial(_read, per_byte, is_check), announced())))
+    return [(change, next(files) if change.needs_reading else None) for change in changes]
+
+
+def _read(per_byte: float, is_check: bool, change: Change) -> File:
     file = change.file
-    log.info("Reading %s", file.name)
     try:
-        reading = read_file(file.content, file.name, change.mapping, budget)
+        reading = read_file(file.content, file.name, change.mapping, per_byte * file.size)
     finally:
         file.require_unchanged()
     read = File(file.name, change.mapping, reading)

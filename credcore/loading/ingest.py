@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import cast
 
 from credcore.checks import Finding, ranked, refusals_of, terms, warnings_of
 from credcore.checks.claims import CLAIMS
-from credcore.checks.files import STORED, Stored, file_gone, source_changed
+from credcore.checks.files import STORED, Ids, Stored, file_gone, source_changed
 from credcore.checks.loads import LOADS, Edition, precedence_corrected
 from credcore.config import Config
 from credcore.errors import Caution, InputError
@@ -20,6 +21,7 @@ from credcore.loading.report import FileReport, IngestReport
 from credcore.loading.usable import LISTED_REJECTS, check_usable
 from credcore.warehouse import attributes, claims, editions, loads
 from credcore.warehouse.files import Warehouse
+from credcore.warehouse.inserts import inserting
 from credcore.warehouse.session import Row, Session
 
 
@@ -45,10 +47,7 @@ def store_loads(delivery: Delivery) -> Ingested:
         unusable = list(check_usable(session, edition, delivery.plan, only))
         refusals = refusals_of([*findings, *about_edition, *unusable], is_check)
         bad_cells = [dict(reject) for refusal in unusable for reject in refusal.rejects]
-        files = [
-            _describe(session, change, load_id, bad_cells if is_check else None)
-            for (change, _), load_id in zip(delivery.files, stored, strict=True)
-        ]
+        files = _describe(session, delivery, stored, bad_cells)
         warnings = warnings_of(findings) + editions.warnings(session, edition)
         warnings += _lost_with_sources(session, delivery, earlier, edition)
         gone = (file_gone(name, load_id) for load_id, name in delivery.gone.items())
@@ -62,40 +61,48 @@ def store_loads(delivery: Delivery) -> Ingested:
 
 def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | None], list[Finding]]:
     """Return each file's new load, if it has one, and what was found on the way."""
-    stored: list[int | None] = []
-    findings: list[Finding] = []
-    portfolio, writer = delivery.plan.config.portfolio, None
-    for change, read in delivery.files:
-        name, mapping = change.file.name, change.mapping
+    for change, _ in delivery.files:
         if change.renamed_from:
-            loads.rename(session, change.versions[-1].load_id, name)
-        if read is None:
-            stored.append(None)
-            continue
-        reading, about = read.reading, read.findings
-        load_id = loads.add_load(
-            session,
-            change.versions[0].source_id if change.versions else None,
-            reading,
-            warnings_of(about),
-            portfolio=portfolio,
-            kind=mapping.kind,
-            file=name,
-            sha256=change.file.sha256,
-            mapping=fingerprint(mapping),
-        )
-        stored.append(load_id)
-        writer = writer or loads.RowWriter(session, portfolio, delivery.budget)
-        known = writer.contracts
-        writer.write(load_id, reading.rows.drain(f"Storing {name}"), [*reading.attributes.values()])
-        replaced = change.replaces if mapping.kind in ("policies", "claims") else None
-        before = loads.rows_by_year(session, replaced.load_id) if replaced else {}
-        now = loads.rows_by_year(session, load_id) if replaced else {}
-        new = writer.contracts[len(known) :]
-        findings += [*about, *STORED.findings(Stored(name, mapping, new, known, before, now))]
-    if writer:
-        attributes.type_new_loads(session)
-    return stored, findings
+            loads.rename(session, change.versions[-1].load_id, change.file.name)
+    to_store = [(change, read) for change, read in delivery.files if read]
+    if not to_store:
+        return [None] * len(delivery.files), []
+    portfolio, new_loads = delivery.plan.config.portfolio, []
+    with inserting(session) as inserts:
+        writer = loads.RowWriter(inserts, portfolio, delivery.budget)
+        known = [len(writer.contracts)]
+        for change, read in to_store:
+            reading = read.reading
+            load_id = loads.add_load(
+                inserts,
+                change.versions[0].source_id if change.versions else None,
+                reading,
+                warnings_of(read.findings),
+                portfolio=portfolio,
+                kind=read.mapping.kind,
+                file=read.name,
+                sha256=change.file.sha256,
+                mapping=fingerprint(read.mapping),
+            )
+            rows = reading.rows.drain(f"Storing {read.name}")
+            writer.write(load_id, rows, [*reading.attributes.values()])
+            new_loads.append(load_id)
+            known.append(len(writer.contracts))
+    attributes.type_new_loads(session)
+
+    replaced = {
+        load_id: change.replaces.load_id
+        for load_id, (change, _) in zip(new_loads, to_store, strict=True)
+        if change.replaces and change.mapping.kind in ("policies", "claims")
+    }
+    counts = loads.rows_by_year(session, [*replaced, *replaced.values()])
+    ids, findings = Ids(writer.contracts), list[Finding]()
+    for load_id, (_, read), new in zip(new_loads, to_store, pairwise(known), strict=True):
+        before, now = counts.get(replaced.get(load_id, 0), {}), counts.get(load_id, {})
+        stored = Stored(read.name, read.mapping, ids, range(*new), before, now)
+        findings += [*read.findings, *STORED.findings(stored)]
+    in_order = iter(new_loads)
+    return [next(in_order) if read else None for _, read in delivery.files], findings
 
 
 def _lost_with_sources(
@@ -109,11 +116,10 @@ def _lost_with_sources(
     kinds = {load.kind for load in were if load.source_id in delivery.dropped}
 
     def rows(of_edition: int, kind: str) -> Counter[int]:
-        found = Counter[int]()
-        for load_id, years in editions.contents(session, of_edition).loads:
+        found, current = Counter[int](), dict(editions.contents(session, of_edition).loads)
+        for load_id, by_year in loads.rows_by_year(session, current).items():
             if ledger[load_id].kind == kind:
-                by_year = loads.rows_by_year(session, load_id)
-                found.update({year: by_year[year] for year in years if year in by_year})
+                found.update({year: by_year[year] for year in current[load_id] if year in by_year})
         return found
 
     for kind in sorted(kinds & {"policies", "claims"}):
@@ -171,22 +177,30 @@ def _totals_by_year(session: Session, edition: int) -> list[Row]:
 
 
 def _describe(
-    session: Session, change: changes.Change, new_load: int | None, bad_cells: list[Row] | None
-) -> FileReport:
-    """`bad_cells` are given in a check alone, which shows them among the rejects."""
-    load_id, name = new_load or (change.replaces or change.versions[-1]).load_id, change.file.name
-    report = FileReport(file=name, kind=change.mapping.kind, action=change.action, load_id=load_id)
-    if new_load and change.replaces:
-        report["replaces"] = change.replaces.load_id
-    if new_load or bad_cells is not None:
-        report |= cast(FileReport, loads.describe(session, load_id))
-    if bad_cells is not None:
-        own = [cell for cell in bad_cells if cell["load_id"] == load_id]
-        report["rejects"] = own + loads.rejects(session, load_id, LISTED_REJECTS)
-        rows = len({cell["line"] for cell in own})
-        report["rows_loaded"] -= rows
-        report["rows_rejected"] += rows
-    return report
+    session: Session, delivery: Delivery, stored: list[int | None], bad_cells: list[Row]
+) -> list[FileReport]:
+    """A check also describes the loads that stay, and shows `bad_cells` among the rejects."""
+    reports = []
+    for (change, _), new in zip(delivery.files, stored, strict=True):
+        load_id, kind = new or (change.replaces or change.versions[-1]).load_id, change.mapping.kind
+        report = FileReport(file=change.file.name, kind=kind, action=change.action, load_id=load_id)
+        if new and change.replaces:
+            report["replaces"] = change.replaces.load_id
+        reports.append(report)
+    shown = [
+        r["load_id"] for r, new in zip(reports, stored, strict=True) if new or delivery.is_check
+    ]
+    described = loads.describe(session, shown) if shown else {}
+    rejects = loads.rejects(session, shown, LISTED_REJECTS) if delivery.is_check else {}
+    for report in reports:
+        report |= cast(FileReport, described.get(load_id := report["load_id"], {}))
+        if load_id in rejects:
+            own = [cell for cell in bad_cells if cell["load_id"] == load_id]
+            report["rejects"] = own + rejects[load_id]
+            rows = len({cell["line"] for cell in own})
+            report["rows_loaded"] -= rows
+            report["rows_rejected"] += rows
+    return reports
 
 
 def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestReport:

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from credcore.checks import SOME, Finding, Refusal, refusals_of
-from credcore.checks.files import STORED, File, Stored
+from credcore.checks.files import STORED, File, Ids, Stored
 from credcore.config import LOSS_KEYS
 from credcore.errors import Ambiguous, Caution
 from credcore.experience.history import CATEGORY, NUMBER
@@ -61,7 +61,9 @@ def read_prospect_files(
     given = {kind: pl.concat(file.reading.rows, how="diagonal") for kind, file in files.items()}
     contracts, units = (_keys(name, given) for name in ("contract", "unit"))
     ids, first = contracts["contract"], next(iter(files.values()))
-    findings += STORED.findings(Stored(first.name, first.mapping, ids, ids.clear(), {}, {}))
+    findings += STORED.findings(
+        Stored(first.name, first.mapping, Ids(ids), range(len(ids)), {}, {})
+    )
 
     rows, profiles = {}, list[pl.DataFrame]()
     for number, (kind, table) in enumerate(given.items()):

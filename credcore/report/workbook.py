@@ -12,6 +12,7 @@ from xlsxwriter.exceptions import FileCreateError
 
 from credcore.components import COMPONENTS
 from credcore.report.exhibit import Column, Exhibit, Report, Style
+from credcore.report.sheet_rows import add_rows
 
 SHEET_ROWS = 1_048_575
 _NUMBER_FORMATS: dict[Style, str] = {
@@ -33,29 +34,32 @@ _CHARTS = {
 }
 _CHART_ROWS = 16
 _OPTIONS = {
-    "constant_memory": True,
     "strings_to_formulas": False,
     "strings_to_urls": False,
     "nan_inf_to_errors": True,
-    "use_zip64": True,
 }
 
 
 def write(
     report: Report | None, sheets: dict[str, pl.DataFrame], is_money: bool, path: Path
 ) -> None:
+    tables = {
+        name if n == 1 else f"{name} {n}": rows
+        for name, premiums in sheets.items()
+        for n, rows in enumerate(premiums.iter_slices(SHEET_ROWS), start=1)
+    }
     try:
         with xlsxwriter.Workbook(path, _OPTIONS) as book:
             writer = _Writer(book)
-            for name, premiums in sheets.items():
-                for n, rows in enumerate(premiums.iter_slices(SHEET_ROWS), start=1):
-                    writer.add_premiums(name if n == 1 else f"{name} {n}", rows, is_money)
+            for name, premiums in tables.items():
+                writer.add_header(name, premiums, is_money)
             if report:
                 writer.add_summary(report)
                 for title, exhibits in report.sections.items():
                     writer.add_section(title, exhibits)
     except FileCreateError as error:
         raise error.args[0] from None
+    add_rows(path, dict(enumerate(tables.values(), start=1)))
 
 
 class _Writer:
@@ -67,7 +71,7 @@ class _Writer:
             {"bold": True, "bg_color": "#eef3f7", "bottom": 1, "text_wrap": True}
         )
 
-    def add_premiums(self, name: str, premiums: pl.DataFrame, is_money: bool) -> None:
+    def add_header(self, name: str, premiums: pl.DataFrame, is_money: bool) -> None:
         sheet = self.book.add_worksheet(name)
         money = (
             {*COMPONENTS, *(c for c in premiums.columns if c.endswith("premium"))}
@@ -78,10 +82,11 @@ class _Writer:
             Column(name, "text" if dtype == pl.String else "money" if name in money else "number")
             for name, dtype in premiums.schema.items()
         ]
-        sheet.set_column(0, len(columns), 15)
+        for n, column in enumerate(columns):
+            sheet.set_column(n, n, 15, self.styles[column.style])
         sheet.freeze_panes(1, 0)
         sheet.autofilter(0, 0, premiums.height, len(columns) - 1)
-        self._table(sheet, 0, columns, premiums.iter_rows())
+        self._table(sheet, 0, columns, [])
 
     def add_summary(self, report: Report) -> None:
         sheet = self.book.add_worksheet("Summary")

@@ -6,18 +6,23 @@ import polars as pl
 
 from credcore.errors import InputError
 from credcore.intake.numbers import detect_mark, parse_numbers
+from credcore.warehouse.inserts import inserting
 from credcore.warehouse.session import Row, Session, script
 
 
 def type_new_loads(session: Session) -> None:
     """Store the numbers of each load that has none yet: a new one, or one of format 1."""
-    for load in session.rows(script("queries/untyped_loads")):
-        own = f"select profile, cells from _store.profiles where load_id = {load['load_id']:d}"
-        profile, cells = session.frame(own)
-        columns = (cells.list.get(n) for n in range(load["width"]))
-        numbers = [as_numbers(c, load["decimal_mark"], load["point_is_usual"]) for c in columns]
-        typed = pl.select(profile, numbers=pl.concat_list(numbers))
-        session.add_frame("profile_numbers", typed, load_id=load["load_id"])
+    loads = {load["load_id"]: load for load in session.rows(script("queries/untyped_loads"))}
+    own = "select load_id, profile, cells from _store.profiles where list_contains($loads, load_id)"
+    of_each = session.frame(own, loads=list(loads)).partition_by("load_id") if loads else []
+    with inserting(session) as inserts:
+        for load_id, profile, cells in of_each:
+            load = loads[load_id[0]]
+            columns = (cells.list.get(n) for n in range(load["width"]))
+            numbers = [as_numbers(c, load["decimal_mark"], load["point_is_usual"]) for c in columns]
+            inserts.add(
+                "profile_numbers", pl.select(load_id, profile, numbers=pl.concat_list(numbers))
+            )
 
 
 def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:

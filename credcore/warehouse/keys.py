@@ -5,7 +5,7 @@ import polars as pl
 
 from credcore.compute.threads import in_blocks, in_parallel
 from credcore.panel import Ints
-from credcore.warehouse.session import Session
+from credcore.warehouse.inserts import Inserts
 
 _FREE = -1
 _SPARSE = 16  # places in the table by number, for each id
@@ -48,11 +48,11 @@ class Codebook:
         codes = np.concatenate(list(in_parallel(lambda b: self._find(hashes[b]), blocks)))
         if len(new := np.flatnonzero(codes == _FREE)):
             first = new[pl.Series(hashes[new]).arg_unique().to_numpy()]
-            self.values = self.values.vstack(batch[first]).rechunk()
+            self.values = self.values.vstack(batch[pl.Series(first, dtype=pl.UInt32)]).rechunk()
             self._enter(hashes[first])
             codes[new] = self._find(hashes[new])
         codes = codes.view(np.uint32)
-        is_same = in_parallel(lambda b: self.values[codes[b]].equals(batch[b]), blocks)
+        is_same = in_parallel(lambda b: self.values[pl.Series(codes[b])].equals(batch[b]), blocks)
         return codes if all(is_same) else None
 
     def _find(self, hashes: Ints, step: int = 0) -> Ints:
@@ -80,10 +80,10 @@ class Codebook:
 class Keys:
     """The keys of a portfolio's contracts, or of its units. An empty text has the key 0."""
 
-    def __init__(self, session: Session, portfolio: str, name: str) -> None:
-        self.session, self.portfolio, self.name = session, portfolio, name
+    def __init__(self, inserts: Inserts, portfolio: str, name: str) -> None:
+        self.inserts, self.portfolio, self.name = inserts, portfolio, name
         own = f"select {name}_key, {name} from _store.{name}s where portfolio = $portfolio"
-        keys, texts = session.frame(f"{own} union all select 0, ''", portfolio=portfolio)
+        keys, texts = inserts.session.frame(f"{own} union all select 0, ''", portfolio=portfolio)
         self._codebook, self._keys = Codebook(texts.to_frame()), keys.to_numpy()
         self._by_number, self._lowest = np.empty(0, np.int32), 0
 
@@ -93,7 +93,7 @@ class Keys:
         return self._codebook.values[self.name]
 
     def codes(self, texts: pl.Series) -> Ints:
-        texts = texts.fill_null("")
+        texts = texts.fill_null("") if texts.has_nulls() else texts
         if (places := self._places(texts)) is None:
             return self._codebook.codes(texts.to_frame())
         codes = self._by_number.take(places)
@@ -124,8 +124,8 @@ class Keys:
         """Return the keys by code. New texts are numbered in their own order."""
         table, key = f"{self.name}s", f"{self.name}_key"
         if len(texts := self.texts[len(self._keys) :].sort()):
-            new = texts.to_frame().with_row_index(key, self.session.next_id(table, key))
-            self.session.add_frame(table, new, portfolio=self.portfolio)
+            new = texts.to_frame().with_row_index(key, self.inserts.reserve(table, key, len(texts)))
+            self.inserts.add(table, new, portfolio=self.portfolio)
             self._keys = np.append(self._keys, np.empty(new.height, np.int32))
             self._keys[self.codes(texts)] = new[key].to_numpy()
         return self._keys

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import polars as pl
 
@@ -9,6 +10,7 @@ from credcore.compute.frames import sorted_by
 from credcore.errors import Caution
 from credcore.intake.reading import Reading
 from credcore.panel import CONTRACT_YEAR
+from credcore.warehouse.inserts import Inserts
 from credcore.warehouse.keys import Codebook, Keys
 from credcore.warehouse.session import Record, Row, Session, current_user, script
 
@@ -36,28 +38,33 @@ def ledger(session: Session, portfolio: str) -> list[Load]:
 
 
 def add_load(
-    session: Session, source_id: int | None, reading: Reading, warnings: list[Caution], **file: str
+    inserts: Inserts, source_id: int | None, reading: Reading, warnings: list[Caution], **file: str
 ) -> int:
-    load_id = session.next_id("loads", "load_id")
-    session.add(
-        "loads",
-        **file,
-        load_id=load_id,
-        source_id=source_id or load_id,
-        read_as=json.dumps(reading.how),
-        attributes=list(reading.attributes),
-        decimal_mark=reading.mark,
-        loaded_by=current_user(),
-    )
-    session.add_frame("load_tallies", reading.tally, load_id=load_id)
-    session.add_frame("rejects", reading.rejects.fill_nan(None), load_id=load_id)
-    session.add_frame("data_warnings", warning_frame(warnings), load_id=load_id)
+    load_id = inserts.reserve("loads", "load_id")
+    record = {
+        "source_id": source_id or load_id,
+        "read_as": json.dumps(reading.how),
+        "attributes": list(reading.attributes),
+        "decimal_mark": reading.mark,
+        "loaded_by": current_user(),
+    }
+    types = {"attributes": pl.List(pl.String), "decimal_mark": pl.String()}
+    inserts.add("loads", pl.DataFrame([file | record], schema_overrides=types), load_id=load_id)
+    inserts.add("load_tallies", reading.tally, load_id=load_id)
+    if reading.rejects.height:
+        inserts.add("rejects", reading.rejects.fill_nan(None), load_id=load_id)
+    if warnings:
+        inserts.add("data_warnings", warning_frame(warnings), load_id=load_id)
     return load_id
 
 
-def rows_by_year(session: Session, load_id: int) -> dict[int, int]:
-    tallies = f"_store.load_tallies where load_id = {load_id:d} and outcome = 'loaded'"
-    return {row["year"]: row["rows"] for row in session.rows(f"select year, rows from {tallies}")}
+def rows_by_year(session: Session, load_ids: Iterable[int]) -> dict[int, dict[int, int]]:
+    """By load and year."""
+    found: dict[int, dict[int, int]] = {load_id: {} for load_id in load_ids}
+    own = "from _store.load_tallies where list_contains($loads, load_id) and outcome = 'loaded'"
+    for row in session.rows(f"select load_id, year, rows {own}", loads=list(found)):
+        found[row["load_id"]][row["year"]] = row["rows"]
+    return found
 
 
 def warning_frame(warnings: Iterable[Caution]) -> pl.DataFrame:
@@ -65,19 +72,26 @@ def warning_frame(warnings: Iterable[Caution]) -> pl.DataFrame:
     return pl.DataFrame(list(map(tuple, warnings)), schema, orient="row").with_row_index("position")
 
 
-def rejects(session: Session, load_id: int, most: int) -> list[Row]:
-    return session.rows(
-        f"from rejected_rows where load_id = {load_id:d} order by line limit {most:d}"
-    )
+def rejects(session: Session, load_ids: list[int], most: int) -> dict[int, list[Row]]:
+    """The first of each load."""
+    found: dict[int, list[Row]] = {load_id: [] for load_id in load_ids}
+    first = f"qualify row_number() over (partition by load_id order by line) <= {most:d}"
+    own = f"from rejected_rows where list_contains($loads, load_id) {first} order by line"
+    for row in session.rows(own, loads=load_ids):
+        found[row["load_id"]].append(row)
+    return found
 
 
-def describe(session: Session, load_id: int) -> Row:
-    """How a load was read, and what became of its rows."""
-    own = f"where load_id = {load_id:d}"
-    (load,) = session.rows(f"select columns('^rows_'), read_as from loads {own}")
-    skipped = session.rows(f"select reason, rows from load_totals {own} and outcome = 'skipped'")
-    reasons = {row["reason"]: row["rows"] for row in skipped}
-    return load | {"read_as": json.loads(load["read_as"]), "skipped": reasons}
+def describe(session: Session, load_ids: list[int]) -> dict[int, Row]:
+    """How each load was read, and what became of its rows."""
+    own, found = "where list_contains($loads, load_id)", dict[int, Row]()
+    described = f"select load_id, columns('^rows_'), read_as from loads {own}"
+    for load in session.rows(described, loads=load_ids):
+        found[load["load_id"]] = load | {"read_as": json.loads(load["read_as"]), "skipped": {}}
+    skipped = f"select load_id, reason, rows from load_totals {own} and outcome = 'skipped'"
+    for row in session.rows(skipped, loads=load_ids):
+        found[row["load_id"]]["skipped"][row["reason"]] = row["rows"]
+    return found
 
 
 def retract(session: Session, load_id: int) -> None:
@@ -93,9 +107,9 @@ def rename(session: Session, load_id: int, file: str) -> None:
 class RowWriter:
     """Stores a portfolio's rows under integer keys, sorted, so that runs need not sort them."""
 
-    def __init__(self, session: Session, portfolio: str, budget: float) -> None:
-        self.session, self.chunk_rows = session, budget / _BYTES_PER_ROW
-        self._keys = {name: Keys(session, portfolio, name) for name in ("contract", "unit")}
+    def __init__(self, inserts: Inserts, portfolio: str, budget: float) -> None:
+        self.inserts, self.chunk_rows = inserts, budget / _BYTES_PER_ROW
+        self._keys = {name: Keys(inserts, portfolio, name) for name in ("contract", "unit")}
 
     @property
     def contracts(self) -> pl.Series:
@@ -105,11 +119,9 @@ class RowWriter:
     def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
         batches = self._merged(batches)
         no_profiles = pl.DataFrame(schema=dict.fromkeys(attributes, pl.String))
-        while True:
+        while (batch := next(batches, None)) is not None:
             profiles = Codebook(no_profiles) if attributes else None
-            rows = self._next_chunk(batches, profiles)
-            if rows is None:
-                return
+            rows = self._chunk(chain([batch], batches), profiles)
             for name in self._keys.keys() & rows.columns:
                 keys = self._keys[name].store_new()[rows.drop_in_place(name).to_numpy()]
                 rows = rows.with_columns(pl.Series(f"{name}_key", keys))
@@ -121,7 +133,7 @@ class RowWriter:
             is_plain = {*STORED_AS, "cover", "unit_key", "valued"}.isdisjoint(rows.columns)
             table = "plain_rows" if is_plain else "dated_rows"
             rows = sorted_by(rows, CONTRACT_YEAR).rename(STORED_AS, strict=False)
-            self.session.add_frame(table, rows, load_id=load_id)
+            self.inserts.add(table, rows, load_id=load_id)
 
     def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """A batch with a new contract copies the known ones, so batches grow with those."""
@@ -135,9 +147,7 @@ class RowWriter:
         if waiting:
             yield pl.concat(waiting, how="diagonal", rechunk=False)
 
-    def _next_chunk(
-        self, batches: Iterator[pl.DataFrame], profiles: Codebook | None
-    ) -> pl.DataFrame | None:
+    def _chunk(self, batches: Iterator[pl.DataFrame], profiles: Codebook | None) -> pl.DataFrame:
         """Gather rows with codes in place of text, which takes several times their memory."""
         chunk = []
         for batch in batches:
@@ -147,15 +157,15 @@ class RowWriter:
             attributes = profiles.values.columns if profiles else []
             if profiles:
                 codes["profile"] = profiles.codes(batch.select(attributes).fill_null(""))
-            chunk.append(batch.drop(attributes).with_columns(**codes))
+            chunk.append((batch.drop(attributes) if attributes else batch).with_columns(**codes))
             if sum(rows.height for rows in chunk) >= self.chunk_rows:
                 break
-        return pl.concat(chunk, how="diagonal", rechunk=True) if chunk else None
+        return pl.concat(chunk, how="diagonal", rechunk=True)
 
     def _add_profiles(self, load_id: int, distinct: pl.DataFrame) -> int:
-        first = self.session.next_id("profiles", "profile")
+        first = self.inserts.reserve("profiles", "profile", distinct.height)
         cells = distinct.select(cells=pl.concat_list(pl.all())).with_row_index("profile", first)
-        self.session.add_frame("profiles", cells, load_id=load_id)
+        self.inserts.add("profiles", cells, load_id=load_id)
         return first
 
 
