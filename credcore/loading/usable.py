@@ -61,9 +61,14 @@ def _check_loads(
         for loss, kind in config.loss_sources.items()
         for load_id in editions.loads_without(session, edition, kind, loss, plan.cover)
     }
-    for load in loads.ledger(session, config.portfolio):
-        if load.load_id not in in_use or (only is not None and load.load_id not in only):
-            continue
+    wanted = in_use if only is None else in_use & only
+    odd = {
+        name: attributes.with_odd_numbers(session, [*wanted], name, name == config.prior.column)
+        for name in plan.numbers
+    }
+    for load in (
+        load for load in loads.ledger(session, config.portfolio) if load.load_id in wanted
+    ):
         retract = f"`credcore ingest --retract {load.load_id}`"
         absent = sorted({*plan.categories, *plan.numbers} - {*load.attributes})
         absent = [f'the column "{name}"' for name in absent if load.kind == "policies"]
@@ -74,8 +79,10 @@ def _check_loads(
             )
         for name in (n for n in plan.numbers if n in load.attributes and load.kind != "overrides"):
             is_tariff = name == config.prior.column
-            if bad := attributes.bad_numbers(
-                session, load.load_id, plan.cover, name, is_tariff, LISTED_REJECTS
+            if load.load_id in odd[name] and (
+                bad := attributes.bad_numbers(
+                    session, load.load_id, plan.cover, name, is_tariff, LISTED_REJECTS
+                )
             ):
                 yield Refusal(
                     f'{load.file}, column "{name}": {counted(bad[0]["count"], "cell")} cannot be '

@@ -6,23 +6,43 @@ import polars as pl
 
 from credcore.errors import InputError
 from credcore.intake.numbers import detect_mark, parse_numbers
-from credcore.warehouse.inserts import inserting
 from credcore.warehouse.session import Row, Session, script
 
 
 def type_new_loads(session: Session) -> None:
     """Store the numbers of each load that has none yet: a new one, or one of format 1."""
-    loads = {load["load_id"]: load for load in session.rows(script("queries/untyped_loads"))}
-    own = "select load_id, profile, cells from _store.profiles where list_contains($loads, load_id)"
-    of_each = session.frame(own, loads=list(loads)).partition_by("load_id") if loads else []
-    with inserting(session) as inserts:
-        for load_id, profile, cells in of_each:
-            load = loads[load_id[0]]
-            columns = (cells.list.get(n) for n in range(load["width"]))
-            numbers = [as_numbers(c, load["decimal_mark"], load["point_is_usual"]) for c in columns]
-            inserts.add(
-                "profile_numbers", pl.select(load_id, profile, numbers=pl.concat_list(numbers))
-            )
+    for alike in session.rows(script("queries/untyped_loads")):
+        own = "from _store.profiles where list_contains($loads, load_id) order by load_id, profile"
+        profiles = session.frame(f"select load_id, profile, cells {own}", loads=alike["load_ids"])
+        if profiles.is_empty():
+            continue
+        cells, convention = (
+            profiles.drop_in_place("cells"),
+            (alike["decimal_mark"], alike["point_is_usual"]),
+        )
+        numbers = [
+            _of_loads(profiles["load_id"], cells.list.get(n), *convention)
+            for n in range(alike["width"])
+        ]
+        session.add_frame("profile_numbers", profiles.with_columns(numbers=pl.concat_list(numbers)))
+
+
+def _of_loads(loads: pl.Series, texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
+    """All at once, unless each file must show its own decimal mark."""
+    if not _hides_its_mark(texts, mark, point_is_usual):
+        return as_numbers(texts, mark, point_is_usual)
+    of_each = pl.DataFrame([loads, texts]).partition_by("load_id", include_key=False)
+    return pl.concat(as_numbers(own.to_series(), mark, point_is_usual) for own in of_each)
+
+
+def _hides_its_mark(texts: pl.Series, mark: Any, point_is_usual: bool) -> bool:
+    """Plain decimals in a comma-separated file can only be read one way."""
+    if mark is not None:
+        return False
+    marked = texts.filter(texts.str.contains("[.,．，]") & texts.str.contains(r"\d"))
+    return not (
+        marked.is_empty() or (point_is_usual and marked.str.contains(r"^-?[0-9]+\.[0-9]+$").all())
+    )
 
 
 def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
@@ -37,6 +57,12 @@ def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
     values = parse_numbers(texts, mark)
     is_bad = values.is_not_null() & (~values.is_finite() | (has_mark & is_in_doubt))
     return values.fill_null(float("nan")).set(is_bad, None)
+
+
+def with_odd_numbers(session: Session, load_ids: list[int], name: str, positive: bool) -> set[int]:
+    """Only these loads can have `bad_numbers`."""
+    odd = script("queries/loads_with_odd_numbers")
+    return set(session.column(odd, loads=load_ids, name=name, positive=positive))
 
 
 def bad_numbers(
