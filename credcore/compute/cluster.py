@@ -93,8 +93,8 @@ class Cluster(Workers):
 
     def keep(self, files: OnDisk[T]) -> Partitions[T]:
         self.client.wait_for_workers(max(self.least_workers, 1))
-        size = sum(file.stat().st_size for file in files.folder.rglob("*")) // len(files.paths)
-        jobs = (Sealed(partial(files.read, path), size) for path in files.paths)
+        size = max(path.stat().st_size for path in files.paths)
+        jobs = (Sealed(partial(spill.load, path), size) for path in files.paths)
         return OnWorkers(self, files, size, [self.submit("read-partition", job) for job in jobs])
 
     def submit(self, name: str, job: Sealed, *partition: Any) -> Any:

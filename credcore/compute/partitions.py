@@ -81,27 +81,25 @@ class InMemory(Partitions[T]):
 
 
 class OnDisk(Partitions[T]):
-    """Partition n is `read(folder / n)`. The folder is deleted when nothing refers to this."""
+    """Each is a file of `spill`. The folder is deleted when nothing refers to this."""
 
-    def __init__(
-        self, scratch: Path, count: int, workers: Workers, read: Callable[[Path], T] = spill.load
-    ) -> None:
+    def __init__(self, scratch: Path, count: int, workers: Workers) -> None:
         scratch.mkdir(parents=True, exist_ok=True)
-        self.workers, self.read, self.folder = workers, read, folder_for(self, scratch)
+        self.workers, self.folder = workers, folder_for(self, scratch)
         self.paths = [self.folder / str(number) for number in range(count)]
 
     def map(self, work: Callable[[T], U]) -> list[U]:
-        jobs = [partial(_work_on, work, self.read, path) for path in self.paths]
+        jobs = [partial(_work_on, work, path) for path in self.paths]
         return self.workers.run(jobs, step_name(work), AT_ONCE)
 
     def apply(self, work: Callable[[T], U]) -> Partitions[U]:
         made: OnDisk[U] = OnDisk(self.folder.parent, len(self.paths), self.workers)
-        jobs = [partial(_make, work, self.read, path, made.folder) for path in self.paths]
+        jobs = [partial(_make, work, path, made.folder) for path in self.paths]
         self.workers.run(jobs, step_name(work), AT_ONCE)
         return made
 
     def __iter__(self) -> Iterator[T]:
-        return map(self.read, self.paths)
+        return map(spill.load, self.paths)
 
 
 @dataclass(frozen=True)
@@ -134,11 +132,11 @@ def _or_none(
     return next(iter(_if_any(work, select, partition)), None)
 
 
-def _work_on(work: Callable[[T], U], read: Callable[[Path], T], path: Path) -> U:
-    partition = read(path)
+def _work_on(work: Callable[[T], U], path: Path) -> U:
+    partition = spill.load(path)
     with one_thread():
         return work(partition)
 
 
-def _make(work: Callable[[T], object], read: Callable[[Path], T], path: Path, to: Path) -> None:
-    spill.save(to / path.name, _work_on(work, read, path))
+def _make(work: Callable[[T], object], path: Path, to: Path) -> None:
+    spill.save(to / path.name, _work_on(work, path))

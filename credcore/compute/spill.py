@@ -81,13 +81,39 @@ class Spool:
         else:
             self._folder = self._folder or folder_for(self)
             self._items.append(path := self._folder / str(len(self._items)))
-            save(path, frame)
+            frame.write_parquet(
+                content := io.BytesIO(), compression="uncompressed", statistics=False
+            )
+            path.write_bytes(content.getbuffer())  # From polars, a full disk would be no OSError.
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        return (load(item) if isinstance(item, Path) else item for item in self._items)
+        return map(_frame, self._items)
+
+    def column(self, name: str) -> Iterator[pl.Series]:
+        """Of each frame that has it."""
+        for item in self._items:
+            wanted = pl.selectors.by_name(name, require_all=False)
+            if isinstance(item, Path):
+                yield from (
+                    pl.scan_parquet(item, glob=False, hive_partitioning=False)
+                    .select(wanted)
+                    .collect()
+                )
+            else:
+                yield from item.select(wanted)
 
     def drain(self, title: str) -> Iterator[pl.DataFrame]:
         """Give each frame for the last time, and free it."""
         for _ in track(range(len(self._items)), title, len(self._items)):
             item = self._items.pop(0)
-            yield take(item) if isinstance(item, Path) else item
+            frame = _frame(item)
+            if isinstance(item, Path):
+                item.unlink()
+            yield frame
+
+
+def _frame(item: pl.DataFrame | Path) -> pl.DataFrame:
+    if not isinstance(item, Path):
+        return item
+    with item.open("rb") as file:
+        return pl.read_parquet(file)

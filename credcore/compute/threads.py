@@ -15,7 +15,9 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
-def in_parallel(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+def in_parallel(
+    work: Callable[[S], T], items: Iterable[S], ahead: int | None = None
+) -> Iterator[T]:
     """Like map, in order, and with only a few items in memory at a time."""
     first = list(islice(items := iter(items), 2))
     if len(first) < 2:  # A thread takes longer to start than a small job does.
@@ -23,7 +25,7 @@ def in_parallel(work: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
         return
     items = chain(first, items)
     del first
-    ahead = min(pl.thread_pool_size(), 8)
+    ahead = ahead or min(pl.thread_pool_size(), 8)
     with ThreadPoolExecutor(ahead) as threads:
         started: deque[Future[T]] = deque()
         for item in items:

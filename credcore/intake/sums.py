@@ -64,10 +64,8 @@ def find_sums(
 
 
 def _has_a_peak(batches: Spool, totals: pl.Series) -> bool:
-    columns = (batch[totals.name] for batch in batches if totals.name in batch)
-    return any(
-        (column.abs() >= abs(float(totals.sum())) / (2 * _MOST_SUMS)).any() for column in columns
-    )
+    least = abs(float(totals.sum())) / (2 * _MOST_SUMS)
+    return any((column.abs() >= least).any() for column in batches.column(totals.name))
 
 
 def _digits(figures: pl.DataFrame) -> int:

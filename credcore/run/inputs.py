@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+from credcore.compute import spill
 from credcore.compute.partitions import AT_ONCE, LOCAL, InMemory, OnDisk, Partitions, Workers
+from credcore.compute.threads import in_parallel
 from credcore.config import Compute
 from credcore.errors import InputError, naming_cover, suggest
 from credcore.experience.adjustment import Adjustment
@@ -232,17 +234,21 @@ def read_rows(inputs: Inputs, cover: Cover, workers: Workers = LOCAL) -> Partiti
     with inputs.warehouse.read() as session:
         queries = _queries(session, inputs, cover)
         if (key := inputs.contract_key) is not None:
-            queries = extract.of_contract(queries, key)
-        if inputs.partitions == 1 or key is not None:
-            # In one piece now, so that later steps share these arrays instead of copying them.
-            return InMemory(Rows(**{n: session.frame(q).rechunk() for n, q in queries.items()}))
-        rows = OnDisk(inputs.scratch, inputs.partitions, workers, _read_partition)
-        extract.write_partitions(session, queries, rows.folder, inputs.partitions)
+            return InMemory(
+                _rows(session, extract.of_contracts(queries, f"contract_key = {key:d}"))
+            )
+        if inputs.partitions == 1:
+            return InMemory(_rows(session, queries))
+        rows: OnDisk[Rows] = OnDisk(inputs.scratch, inputs.partitions, workers)
+        of_each = extract.partitions(session, queries, inputs.partitions, cover.years.format_1)
+        pieces = zip(rows.paths, (_rows(session, own) for own in of_each), strict=True)
+        list(in_parallel(lambda piece: spill.save(*piece), pieces, ahead=1))
     return workers.keep(rows) if inputs.fits_in_memory else rows
 
 
-def _read_partition(path: Path) -> Rows:
-    return Rows(**extract.read_partition(path))
+def _rows(session: Session, queries: extract.Queries) -> Rows:
+    # In one piece now, so that later steps share these arrays instead of copying them.
+    return Rows(**{name: session.frame(query).rechunk() for name, query in queries.items()})
 
 
 def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:

@@ -1,8 +1,8 @@
-"""What a run reads from an edition: as frames, or as Parquet partitions."""
+"""What a run reads from an edition: whole, or in partitions of its contracts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
-from pathlib import Path
+from itertools import pairwise
 
 import polars as pl
 
@@ -12,6 +12,7 @@ from credcore.warehouse.session import Session, identifier, quoted, script
 Queries = dict[str, str]
 
 _SHARED = {"profiles": "profile", "units": "unit_key"}  # by all partitions, with their keys
+_SCAN = "/* a scan */"  # opens a query that joins nothing
 _SPELT = {"unit_key": "coalesce(unit_key, 0) as unit_key"}
 
 
@@ -25,7 +26,7 @@ def _of_cover(cover: str | None) -> str:
 
 def names(edition: int, name: str) -> str:
     """The keys and ids of the portfolio's contracts, or of its units."""
-    return f"""select {name}_key, {name} from _store.{name}s
+    return f"""{_SCAN} select {name}_key, {name} from _store.{name}s
         where portfolio = (select portfolio from _store.editions where edition_id = {edition:d})"""
 
 
@@ -33,12 +34,14 @@ def policies(
     session: Session, edition: int, cover: str | None, years: Sequence[int], columns: Sequence[str]
 ) -> str:
     """A plain scan is quicker, where it gives the same rows."""
-    source = f"_store.policy_rows([{edition:d}])"
+    source, mark = f"_store.policy_rows([{edition:d}])", _SCAN
     if editions.is_earned(session, edition):
         source = f"(from _store.earned_rows where edition_id = {edition:d} and {_of_cover(cover)})"
     elif whole := session.value(script("queries/whole_loads"), edition=edition):
         source = f"(select *, line as position from _store.source_rows where load_id in ({whole}))"
-    return f"""select contract_key, year, position as line {_listed(columns)}
+    else:
+        mark = ""
+    return f"""{mark} select contract_key, year, position as line {_listed(columns)}
         from {source} where year between {years[0]:d} and {years[-1]:d}"""
 
 
@@ -73,11 +76,10 @@ def profiles(edition: int, categories: Mapping[str, str], numbers: Mapping[str, 
         where load_id in (select load_id from _store.edition_loads where edition_id = {edition:d})"""
 
 
-def of_contract(queries: Queries, key: int) -> Queries:
+def of_contracts(queries: Queries, condition: str) -> Queries:
+    """With only the profiles and units that these contracts use."""
     own = {
-        name: f"from ({q}) where contract_key = {key:d}"
-        for name, q in queries.items()
-        if name not in _SHARED
+        name: f"from ({q}) where {condition}" for name, q in queries.items() if name not in _SHARED
     }
     for name in queries.keys() & _SHARED.keys():
         used = (
@@ -88,32 +90,26 @@ def of_contract(queries: Queries, key: int) -> Queries:
     return own
 
 
-def write_partitions(session: Session, queries: Queries, folder: Path, count: int) -> None:
-    """Keys are dense and never change, so their remainder is an even and stable hash."""
-    session.execute("set preserve_insertion_order = false")
+def partitions(session: Session, queries: Queries, count: int, format_1: bool) -> Iterator[Queries]:
+    """Rows are stored in order of key, so a range of keys reads only its own."""
+    stored = dict(queries)
     for name, query in queries.items():
-        is_shared = name in _SHARED
-        whole = quoted(folder / f"{name}.parquet")  # which otherwise serves as an empty partition
-        session.execute(f"copy ({query} {'' if is_shared else 'limit 0'}) to {whole}")
-        if not is_shared:
-            session.execute(
-                f"""copy (select *, contract_key % {count:d} as part from ({query}))
-                to {quoted(folder / name)} (format parquet, compression uncompressed, partition_by part)"""
-            )
-
-
-def read_partition(path: Path) -> dict[str, pl.DataFrame]:
-    """Read the partition whose number is the last part of `path`."""
-    tables = {}
-    for whole in path.parent.glob("*.parquet"):
-        files = sorted((whole.with_suffix("") / f"part={path.name}").glob("*.parquet")) or [whole]
-        tables[whole.stem] = pl.scan_parquet(files, hive_partitioning=False, glob=False)
-    frames = {name: table.collect() for name, table in tables.items() if name not in _SHARED}
-    for name in tables.keys() & _SHARED.keys():
-        key = _SHARED[name]
-        used = pl.concat(frame[key] for frame in frames.values() if key in frame).unique()
-        frames[name] = tables[name].filter(pl.col(key).is_in(used.implode())).collect()
-    return frames
+        if not query.startswith(_SCAN):  # Its joins are done once, not for each partition.
+            session.execute(f"create or replace temp table _{name} as {query}")
+            stored[name] = f"from temp._{name}"
+    if format_1:  # Its runs replay with the sums in their own order.
+        conditions = [f"contract_key % {count:d} = {n:d}" for n in range(count)]
+    else:
+        rows = stored["policies"]
+        width = session.value(
+            f"select (max(contract_key) - min(contract_key)) // 65536 + 1 from ({rows})"
+        )
+        bounds = session.column(script("queries/key_bounds", rows=rows), width=width, count=count)
+        conditions = [
+            f"contract_key >= {low:d} and contract_key < {high:d}"
+            for low, high in pairwise([0, *bounds, 2**31 - 1])
+        ]
+    return (of_contracts(stored, condition) for condition in conditions)
 
 
 def overrides(session: Session, edition: int) -> pl.DataFrame:

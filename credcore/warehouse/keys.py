@@ -8,6 +8,7 @@ from credcore.panel import Ints
 from credcore.warehouse.inserts import Inserts
 
 _FREE = -1
+_PIECES = 7  # from which polars still gathers quickly
 _SPARSE = 16  # places in the table by number, for each id
 _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
 
@@ -48,7 +49,9 @@ class Codebook:
         codes = np.concatenate(list(in_parallel(lambda b: self._find(hashes[b]), blocks)))
         if len(new := np.flatnonzero(codes == _FREE)):
             first = new[pl.Series(hashes[new]).arg_unique().to_numpy()]
-            self.values = self.values.vstack(batch[pl.Series(first, dtype=pl.UInt32)]).rechunk()
+            self.values = self.values.vstack(batch[pl.Series(first, dtype=pl.UInt32)])
+            if self.values.n_chunks() > _PIECES:
+                self.values = self.values.rechunk()
             self._enter(hashes[first])
             codes[new] = self._find(hashes[new])
         codes = codes.view(np.uint32)
