@@ -1,5 +1,7 @@
 """Integer codes for text."""
 
+from typing import cast
+
 import numpy as np
 import polars as pl
 
@@ -138,10 +140,12 @@ def _plain_numbers(texts: pl.Series) -> Ints | None:
     """None for a few texts, or unless each is a number in its shortest form: 07 is not 7."""
     if len(texts) < _BLOCK or texts.head(10).cast(pl.Int64, strict=False).has_nulls():
         return None
-    if (numbers := texts.cast(pl.Int64, strict=False)).has_nulls():
+    both = pl.first().cast(pl.Int64, strict=False), pl.first().str.len_bytes().alias("length")
+    numbers, lengths = texts.to_frame().lazy().select(both).collect()
+    if numbers.has_nulls():
         return None
-    values, lengths = numbers.to_numpy(), texts.str.len_bytes().to_numpy()
+    values, longest = numbers.to_numpy(), cast(int, lengths.max())
     digits = len(values) + sum(
-        np.count_nonzero(values >= 10**n) for n in range(1, 19)[: lengths.max()]
+        np.count_nonzero(values >= 10**n) for n in range(1, min(longest, 19))
     )
     return values if digits == lengths.sum() else None

@@ -6,7 +6,7 @@ import pytest
 from credcore.components import COMPONENTS
 from credcore.warehouse import keys, schema
 from credcore.warehouse.files import Warehouse
-from credcore.warehouse.inserts import Inserts
+from credcore.warehouse.inserts import inserting
 
 
 def with_migration(monkeypatch, script):
@@ -87,10 +87,10 @@ def test_policy_numbers_have_the_keys_of_their_texts(folder, monkeypatch, odd):
     batches = [[*rng.integers(*ends, 100).astype(str)] for ends in ranges]
     batches[3][50] = odd
     with Warehouse(folder.warehouse).write() as session:
-        found = keys.Keys(inserts := Inserts(session), "default", "contract")
-        codes = [found.codes(pl.Series("contract", batch)) for batch in batches]
-        given = found.store_new()[np.concatenate(codes)]
-        inserts.send()
+        with inserting(session) as inserts:
+            found = keys.Keys(inserts, "default", "contract")
+            codes = [found.codes(pl.Series("contract", batch)) for batch in batches]
+            given = found.store_new()[np.concatenate(codes)]
         stored = dict(session.frame("select contract_key, contract from _store.contracts").rows())
     ids = np.concatenate(batches).tolist()
     assert [stored.get(key, "") for key in given] == ids
