@@ -21,12 +21,10 @@ class Cost(NamedTuple):
     output: str
 
 
-def measure(*command, cwd=None, env=None):
+def measure(*command, **options):
     with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
         began = time.perf_counter()
-        process = subprocess.Popen(
-            map(str, command), cwd=cwd, env=env, stdout=output, stderr=errors
-        )
+        process = subprocess.Popen(map(str, command), stdout=output, stderr=errors, **options)
         _, status, usage = os.wait4(process.pid, 0)
         wall, process.returncode = time.perf_counter() - began, status
         output.seek(0)

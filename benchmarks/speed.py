@@ -3,130 +3,65 @@
 import argparse
 import json
 import os
-import shutil
 import subprocess
 import sys
-from functools import cached_property, partial
+from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from bench import (
+    AMOUNTS,
+    AUTO,
+    FLEETS,
+    FRENCH,
+    HERE,
+    POLICIES,
+    Bench,
+    print_costs,
+    require_agreement,
+)
+from growth import many_files, many_runs, workbook
 from measure import CREDCORE, hardware, measure, median_costs, print_table
 
-HERE = Path(__file__).absolute().parent
-POLICIES = """[policies]
-path = "{}"
-contract = "contract"
-year = "year"
-exposure = "exposure"
-claims = "claims"
-"""
-FLEETS = """[policies]
-path = "{0}/policies.csv"
-contract = "fleet"
-unit = "vehicle"
-year = "year"
-start = "start"
-end = "end"
-[claims]
-path = "{0}/claims.csv"
-contract = "fleet"
-unit = "vehicle"
-year = "date"
-amount = "amount"
-"""
-FRENCH = """[policies]
-path = "{}"
-contract = "IDpol"
-year = "Year"
-exposure = "Expo"
-claims = "NbClaim"
-[prior]
-factors = ["Usage", "VehType", "VehPower"]
-[model]
-name = "auto"
-"""
-AUTO = '[prior]\nfactors = ["region", "sector"]\n[model]\nname = "auto"\n'
-
-
-class Bench:
-    def __init__(self, folder, contracts):
-        self.folder, self.contracts = folder, contracts
-
-    def book(self, contracts, *options):
-        """Made in another process: a child's peak memory counts its parent's."""
-        file = self.folder / f"book{contracts}{''.join(options)}.csv"
-        if not file.exists():
-            measure(sys.executable, HERE / "book.py", file, contracts, *options)
-        return file
-
-    def fleet_book(self, rows):
-        if not (folder := self.folder / f"fleets{rows}").exists():
-            measure(sys.executable, HERE / "fleet_book.py", folder, rows)
-        return folder
-
-    def first_reprice(self, book, settings="", project="project", mapping=POLICIES):
-        folder = self.folder / project
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir()
-        (folder / "credcore.toml").write_text(mapping.format(book.as_posix()) + settings)
-        return self.credcore("reprice", "--direct", project=project)
-
-    def credcore(self, *arguments, project="project", env=None):
-        return measure(*CREDCORE, *arguments, cwd=self.folder / project, env=env)
-
-    @cached_property
-    def has_actuar(self):
-        check = ["Rscript", "-e", "library(actuar); library(data.table)"]
-        if shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode:
-            return True
-        print("actuar is skipped: it needs Rscript on the PATH, with actuar and data.table.\n")
-        return False
-
-    def actuar(self, model, book):
-        return measure("Rscript", HERE / "peers/actuar.R", model, book, self.folder / "actuar.csv")
-
-    def python(self, peer, book):
-        return measure(sys.executable, HERE / f"peers/{peer}.py", book, self.folder / f"{peer}.csv")
-
-
-def require_agreement(ours, theirs):
-    measure(sys.executable, HERE / "agreement.py", ours, theirs)
-
-
-def print_costs(costs, against, as_speed=False):
-    def ratio(cost):
-        return costs[against].wall / cost.wall if as_speed else cost.wall / costs[against].wall
-
-    print_table(
-        ["", "wall, s", "CPU, s", "peak, GB", "speed" if as_speed else "time"],
-        [
-            [name, f"{c.wall:.2f}", f"{c.cpu:.1f}", f"{c.peak_gb:.2f}", f"{ratio(c):.2f} ×"]
-            for name, c in costs.items()
-        ],
-    )
+FIRST, AGAIN = "first `reprice --direct`", "`reprice --direct` again"
 
 
 def job(bench):
-    """Bühlmann–Straub from a CSV file to premiums."""
-    book = bench.book(bench.contracts)
-    peers = {"floor": partial(bench.python, "floor", book)}
-    if find_spec("actuarcredibility"):
-        peers = {"actuarcredibility": partial(bench.python, "python_package", book)} | peers
-    else:
-        print("actuarcredibility is skipped: it is not installed.\n")
-    if bench.has_actuar:
-        peers = {"actuar": partial(bench.actuar, "buhlmann-straub", book)} | peers
-    ours = {
-        "first `reprice --direct`": partial(bench.first_reprice, book),
-        "`reprice --direct` again": partial(bench.credcore, "reprice", "--direct"),
+    """Bühlmann–Straub from CSV files to premiums."""
+    books = {
+        "numeric ids": (bench.book(bench.contracts, "--numeric"), AMOUNTS),
+        "text ids": (bench.book(bench.contracts), POLICIES),
+        "dated fleets": (bench.fleet_book(5 * bench.contracts), FLEETS),
     }
-    costs = median_costs(peers | ours)
+    for kind, (book, mapping) in books.items():
+        print(f"With {kind}:\n")
+        costs = against_peers(bench, book, mapping)
+        if "actuar" in costs and book.is_file():
+            first, again = (costs["actuar"].wall / costs[name].wall for name in (FIRST, AGAIN))
+            peak = costs[FIRST].peak_gb
+            bench.record(f"First run, {kind}", f"{first:.2f} × actuar", "1.5 ×", first >= 1.5)
+            bench.record("Its memory", f"{peak:.2f} GB", "1.2 GB", peak <= 1.2)
+            bench.record(f"Repricing, {kind}", f"{again:.2f} × actuar", "4 ×", again >= 4)
+
+
+def against_peers(bench, book, mapping):
+    peers = {"actuar": partial(bench.actuar, "buhlmann-straub", book)} if bench.has_actuar else {}
+    if book.is_file():
+        peers["floor"] = partial(bench.python, "floor", book)
+    ours = {
+        FIRST: partial(bench.first_reprice, book, mapping=mapping),
+        AGAIN: partial(bench.credcore, "reprice", "--direct"),
+    }
+    costs = median_costs(peers | ours, repeats=5)
+    if book.is_file() and find_spec("actuarcredibility"):
+        costs["python_package"] = bench.python("python_package", book)  # Once: it is far behind.
     bench.credcore("export", "rates.parquet")
-    for peer in peers:
-        file = {"actuarcredibility": "python_package"}.get(peer, peer)
-        require_agreement(bench.folder / "project/rates.parquet", bench.folder / f"{file}.csv")
-    print_costs(costs, next(iter(peers)), as_speed=True)
+    for peer in costs.keys() - ours.keys():
+        require_agreement(bench.folder / "project/rates.parquet", bench.folder / f"{peer}.csv")
+    print_costs(costs, next(iter(costs)), as_speed=True)
+    return costs
 
 
 def fits(bench):
@@ -202,51 +137,79 @@ def auto(bench):
     print_costs(median_costs(rivals), next(iter(rivals)))
 
 
-def prefect(bench):
-    """A reprice of the loaded book under a running Prefect server."""
-    bench.first_reprice(bench.book(bench.contracts), '[schedule]\ncron = "0 0 29 2 *"\n')
+@contextmanager
+def prefect_server(bench):
+    """Give the environment of its clients."""
+    schedule = '[schedule]\ncron = "0 0 29 2 *"\n'
+    folder = bench.new_project(bench.book(100), schedule, project="server")
     env = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
     env["PREFECT_HOME"] = str(bench.folder / "prefect")
-    serve, folder = [*CREDCORE, "serve", "--json", "--port", "0"], bench.folder / "project"
+    serve = [*CREDCORE, "serve", "--json", "--port", "0"]
     with subprocess.Popen(serve, cwd=folder, env=env, stdout=subprocess.PIPE) as server:
         try:
-            env["PREFECT_API_URL"] = json.loads(server.stdout.readline())["api_url"]
-            rivals = {
-                "`--direct`": partial(bench.credcore, "reprice", "--direct"),
-                "Prefect": partial(bench.credcore, "reprice", env=env),
-            }
-            costs = median_costs(rivals)
-            with (folder / "credcore.toml").open("a") as config:
-                config.write('[compute]\nscheduler = "local"\n')
-            costs["Prefect and two Dask workers"] = bench.credcore("reprice", env=env)
+            yield env | {"PREFECT_API_URL": json.loads(server.stdout.readline())["api_url"]}
         finally:
             server.terminate()
-    print_costs(costs, "`--direct`")
+
+
+def dask(bench):
+    """A first reprice by `auto` with a prior, on a running Prefect server. It needs Linux."""
+    book = bench.book(bench.contracts, "--attributes")
+    one_core = partial(os.sched_setaffinity, 0, [min(os.sched_getaffinity(0))])
+
+    def reprice(project, settings="", **options):
+        bench.new_project(book, AUTO + settings, project)
+        return bench.credcore("reprice", project=project, env=env, **options)
+
+    with prefect_server(bench) as env:
+        rivals = {
+            "one process on one core": partial(reprice, "alone", preexec_fn=one_core),
+            "one process on all cores": partial(reprice, "project"),
+            "two Dask workers": partial(reprice, "dask", '[compute]\nscheduler = "local"\n'),
+        }
+        costs = median_costs(rivals)
+    bench.credcore("export", "rates.parquet", project="alone")
+    bench.credcore("export", "rates.csv", project="dask")
+    require_agreement(bench.folder / "alone/rates.parquet", bench.folder / "dask/rates.csv")
+    print_costs(costs, next(iter(costs)))
+    share = costs["two Dask workers"].wall / costs["one process on one core"].wall
+    bench.record("`auto` on two Dask workers", f"{share:.2f} × one core", "0.75 ×", share <= 0.75)
 
 
 def scale(bench):
-    """A first reprice of a tenth of the book, and of ten times it, with memory_limit = "8GB"."""
-    costs = {}
-    for contracts in (bench.contracts // 10, bench.contracts, bench.contracts * 10):
-        book, name = bench.book(contracts), f"{10 * contracts:,} policy-years"
-        costs[name] = bench.first_reprice(book, '[compute]\nmemory_limit = "8GB"\n')
+    """A first reprice of the book with numeric ids, and of ten times it, with memory_limit = "8GB"."""
+
+    def reprice(contracts):
+        limit = '[compute]\nmemory_limit = "8GB"\n'
+        return bench.first_reprice(bench.book(contracts, "--numeric"), limit, mapping=AMOUNTS)
+
+    # The smaller one runs before and after, since the machine's speed drifts.
+    before, large = reprice(bench.contracts), reprice(10 * bench.contracts)
     size = (bench.folder / "project/warehouse.duckdb").stat().st_size
-    print_costs(costs, [*costs][1])
-    print(f"The largest warehouse takes {size / 1e9:.2f} GB.\n")
-
-
-def fleets(bench):
-    """A first reprice of dated vehicles with dated claims, beside the plain book."""
-    rivals = {"the plain book": partial(bench.first_reprice, bench.book(bench.contracts))}
-    for rows in (bench.contracts // 2, bench.contracts * 5):
-        book = bench.fleet_book(rows)
-        rivals[f"{rows:,} vehicle rows"] = partial(bench.first_reprice, book, mapping=FLEETS)
-    print_costs(median_costs(rivals), "the plain book")
+    small = sorted([before, reprice(bench.contracts), reprice(bench.contracts)])[1]
+    names = [f"{n * bench.contracts:,} policy-years" for n in (10, 100)]
+    print_costs(dict(zip(names, (small, large), strict=True)), names[0])
+    print(f"The larger warehouse takes {size / 1e9:.2f} GB.\n")
+    growth, peak = large.wall / small.wall, large.peak_gb
+    bench.record("Ten times the book", f"{growth:.1f} × the time", "12 ×", growth <= 12)
+    bench.record("Its memory", f"{peak:.1f} GB", "8 GB", peak <= 8)
 
 
 PARTS = {
     part.__name__: part
-    for part in (job, fits, reading, gate, commands, auto, prefect, scale, fleets)
+    for part in (
+        job,
+        scale,
+        many_runs,
+        many_files,
+        workbook,
+        dask,
+        auto,
+        fits,
+        reading,
+        gate,
+        commands,
+    )
 }
 
 if __name__ == "__main__":
@@ -264,3 +227,5 @@ if __name__ == "__main__":
         for name in options.parts or PARTS:
             print(f"{PARTS[name].__doc__}\n", flush=True)
             PARTS[name](bench)
+        if bench.targets:
+            print_table(["", "measured", "target", ""], bench.targets)

@@ -1,4 +1,4 @@
-# Rscript actuar.R MODEL IN.csv OUT.csv. Prints the seconds of fit and predict alone.
+# Rscript actuar.R MODEL IN OUT.csv. Prints the seconds of fit and predict alone.
 suppressMessages({
   library(actuar)
   library(data.table)
@@ -7,8 +7,23 @@ setDTthreads(0)
 arguments <- commandArgs(trailingOnly = TRUE)
 model <- arguments[1]
 
+# Dated vehicles and their claims, as exposure and losses by fleet and year.
+earned <- function(folder) {
+  terms <- fread(file.path(folder, "policies.csv"))
+  claims <- fread(file.path(folder, "claims.csv"))
+  claims[terms, on = .(vehicle, date >= start, date <= end), year := i.year]
+  days <- unique(terms[, .(start, end)])
+  days[, covered := as.integer(end - start) + 1]
+  days[, is_annual := covered >= 365 & mday(end + 1L) == mday(start)]
+  days[, exposure := ifelse(is_annual, 1, covered / (365 + (year(start) %% 4 == 0)))]
+  terms[days, on = .(start, end), exposure := i.exposure]
+  cells <- terms[, .(exposure = sum(exposure), amount = 0), by = .(contract = fleet, year)]
+  losses <- claims[, .(amount = sum(amount)), by = .(contract = fleet, year)]
+  cells[losses, on = .(contract, year), amount := i.amount]
+}
+
+long <- if (dir.exists(arguments[2])) earned(arguments[2]) else fread(arguments[2])
 # Filling matrices by position is several times faster than dcast() on a text id.
-long <- fread(arguments[2])
 first <- which(!duplicated(long$contract))
 ids <- long$contract[first]
 position <- if (is.character(ids)) chmatch(long$contract, ids) else match(long$contract, ids)

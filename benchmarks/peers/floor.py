@@ -5,8 +5,7 @@ import sys
 import numpy as np
 import polars as pl
 
-schema = {"contract": pl.String, "year": pl.Int32, "exposure": pl.Float64, "claims": pl.Float64}
-rows = pl.read_csv(sys.argv[1], schema=schema)
+rows = pl.read_csv(sys.argv[1], new_columns=["contract", "year", "exposure", "claims"])
 squares = (pl.col("claims") ** 2 / pl.col("exposure")).sum().alias("squares")
 contracts = rows.group_by("contract").agg(pl.sum("exposure", "claims"), squares)
 weight, loss = contracts["exposure"].to_numpy(), contracts["claims"].to_numpy()

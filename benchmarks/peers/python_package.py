@@ -6,7 +6,8 @@ import time
 import pandas as pd
 from actuarcredibility import BuhlmannStraubModel
 
-rows = pd.read_csv(sys.argv[1]).eval("ratio = claims / exposure")
+rows = pd.read_csv(sys.argv[1])
+rows["ratio"] = rows.iloc[:, 3] / rows["exposure"]
 began = time.perf_counter()
 model = BuhlmannStraubModel().fit(rows, "contract", "ratio", "exposure")
 rates = model.credibility_premium()
