@@ -28,7 +28,7 @@ from credcore.warehouse.session import Session
 
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
 ROWS_PER_PARTITION = 5_000_000
-FEW_ROWS = 200_000
+FEW_ROWS = 1_000_000  # up to which a filter has the book in one piece
 PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium", "covers"}
 
 
@@ -201,7 +201,7 @@ def _fits(compute: Compute, rows: int) -> bool:
 
 def _partitions(plans: list[Plan], rows: int) -> int:
     if rows <= FEW_ROWS and any("kalman" in plan.model_names for plan in plans):
-        return 1  # The filter's search would gather all these rows in one process anyway.
+        return 1  # A split would gain nothing, and would move the first release's rates.
     compute, count = plans[0].config.compute, 1
     if compute.scheduler:
         workers = compute.workers or (2 if compute.scheduler == "local" else 4)
