@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import ctypes
 import logging
+import math
 import platform
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_COPIES = 8  # of its rows that a run may hold at once
 _SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # A backtest's job brings its rows.
     "distributed.scheduler.work-stealing": False,  # It would move partitions for a moment's gain.
@@ -71,7 +73,7 @@ def _itself(partition: T) -> T:
 @dataclass(frozen=True)
 class Cluster(Workers):
     client: Any
-    least_workers: int = 0  # to wait for, so that the partitions are spread
+    memory: float = math.inf  # of all workers, if they cannot spill
 
     def run(self, jobs: Iterable[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
         futures = [self.submit(name, Sealed(job)) for job in jobs]
@@ -89,11 +91,16 @@ class Cluster(Workers):
 
         with one_thread(), ThreadPoolExecutor(16) as threads:
             started = [threads.submit(copy_context().run, in_turn, job) for job in jobs]
-            return [job.result() for job in started]
+            try:
+                return [job.result() for job in started]
+            except KeyboardInterrupt:
+                self.client.close()  # This ends the threads' waiting.
+                raise
 
     def keep(self, files: OnDisk[T]) -> Partitions[T]:
-        self.client.wait_for_workers(max(self.least_workers, 1))
         size = max(path.stat().st_size for path in files.paths)
+        if _COPIES * size * len(files.paths) > self.memory:
+            return files
         jobs = (Sealed(partial(spill.load, path), size) for path in files.paths)
         return OnWorkers(self, files, size, [self.submit("read-partition", job) for job in jobs])
 
@@ -147,26 +154,16 @@ def workers_for(scheduler: str | None, local_workers: int) -> Iterator[Workers]:
         return
     try:
         import dask
-        from distributed import Client, KilledWorker, LocalCluster
+        from distributed import Client, KilledWorker
+        from distributed.system import MEMORY_LIMIT
     except ImportError:
         raise InputError(
             "[compute] scheduler needs Dask. Install credcore with its extra, [dask]."
         ) from None
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_SETTINGS))
-        address, is_local = scheduler, scheduler == "local"
-        if is_local:
-            local = LocalCluster(
-                n_workers=0,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",  # Its HTTP server starts in any case.
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            stack.enter_context(local).scale(local_workers)  # They start while the files are read.
-            address = local.scheduler_address
+        is_local = scheduler == "local"
+        address = stack.enter_context(_local_cluster(local_workers)) if is_local else scheduler
         try:
             client = stack.enter_context(Client(address, set_as_default=False))
         except (OSError, ValueError) as error:
@@ -174,9 +171,33 @@ def workers_for(scheduler: str | None, local_workers: int) -> Iterator[Workers]:
                 f'No Dask scheduler answers at "{scheduler}" ({error}). Check [compute] scheduler.'
             ) from None
         try:
-            yield Cluster(client, local_workers * is_local)
+            yield Cluster(client, MEMORY_LIMIT if is_local else math.inf)
+        except CancelledError:
+            raise CredcoreError(
+                f'The Dask scheduler at "{scheduler}" was lost during the run. Run again when it is back.'
+            ) from None
         except KilledWorker:
             raise CredcoreError(
                 "Dask's workers keep dying on the same work, as when they run out of memory. Give "
                 "them more, or set memory_limit in [compute]."
             ) from None
+
+
+def _local_cluster(workers: int) -> Any:
+    from distributed import LocalCluster
+
+    try:
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",  # Its HTTP server starts in any case.
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+    except RuntimeError as error:
+        raise CredcoreError(
+            f"Dask's workers did not start ({error}). A script must call the flow under "
+            '`if __name__ == "__main__":`.'
+        ) from None

@@ -29,7 +29,7 @@ class Years:
     as_of: days.Day | None = None  # who is on cover on this day is in force
     periods: days.Reach | None = None  # of the last year, if its rows are months or quarters
     format_1: bool = False  # whether a run of that format is replayed
-    in_one_piece: bool = False  # whether the models take their form for a book that is never split
+    in_one_piece: bool = False  # whether the models need not be `steadied` against a split
 
     @classmethod
     def of(

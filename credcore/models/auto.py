@@ -123,7 +123,7 @@ class Auto(Options):
             defaults: dict[str, Any] = {"candidates": usual, "choose_tariff": True, "margin": 1}
             return Auto(**defaults | self.settings)
         for name, model in self.models.items():
-            if split and not model.splits:
+            if split and not model.steadied().splits:
                 raise InputError(
                     f'The candidate "{name}" cannot be split into partitions. Remove it.'
                 )

@@ -162,6 +162,10 @@ class Options(BaseModel):
     def why_not_a_price(self) -> str | None:
         return None
 
+    def steadied(self) -> Self:
+        """The form that gives a book the same rates whether or not it is split."""
+        return self
+
     @property
     def settings(self) -> dict[str, Any]:
         """Every option, as a run records it."""
@@ -183,10 +187,6 @@ class Model(Options, ABC):
             return Flat(collective=0, collective_mse=0, parameters=level, warnings=(NO_CLAIMS,))
         with one_thread():
             return self.estimate(book, facts).warn(*_dominant_loss(facts))
-
-    def in_one_piece(self) -> Model:
-        """The form of the model for a book that is never split, if it has one."""
-        return self
 
     def fit(self, panel: Panel) -> Fit:
         return Fit(self, panel, self.learn(panel))

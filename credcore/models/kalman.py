@@ -44,7 +44,6 @@ class Kalman(Model):
     """
 
     name = "kalman"
-    splits = True
 
     process: Process = "ar1-mixture"
     likelihood: Likelihood | None = None
@@ -84,13 +83,15 @@ class Kalman(Model):
         if likelihood == "quasi-poisson" and facts.ratio <= 0:
             raise InputError('likelihood = "quasi-poisson" needs a positive mean. Use "gaussian".')
         if facts.counts and (likelihood != "quasi-poisson" or facts.rows == facts.contracts):
-            known.setdefault("within_variance", self.collective_rate or self._steadied(facts.ratio))
+            known.setdefault(
+                "within_variance", self.collective_rate or self._for_the_search(facts.ratio)
+            )
         elif has_equal_weights(book):  # which make one year's noise and the other noise the same
             known.setdefault("yearly_variance", 0.0)
         if "within_variance" not in known:
             facts.require_repeated_years(self.name)
         if self.has_slope:
-            known.setdefault("base_year", self._steadied(shape.weighted_years / shape.weight))
+            known.setdefault("base_year", self._for_the_search(shape.weighted_years / shape.weight))
 
         names, warnings = PROCESSES[self.process], []
         moving = {*names} - {"collective_rate", "within_variance", "between_variance", *known}
@@ -101,7 +102,9 @@ class Kalman(Model):
             known |= {name: lasting.get(name, 0.0) for name in fixed}
             warnings.append(SHORT_HISTORY)
         static = BuhlmannStraub(within_variance=known.get("within_variance")).estimate(book, facts)
-        start = {name: self._steadied(cast(float, static.parameters[name])) for name in STARTS}
+        start = {
+            name: self._for_the_search(cast(float, static.parameters[name])) for name in STARTS
+        }
         sample = self._sample(book, max(MOST_CELLS // len(years), 2_000))
         found = fit_process(self.process, likelihood, sample, years, known, start)
         values = found.values
@@ -136,29 +139,28 @@ class Kalman(Model):
         )
 
     def _sample(self, book: Book, most: int) -> Panel:
-        return even_sample(book, most)
-
-    def _steadied(self, figure: float) -> float:
-        """A last digit can send the search elsewhere, so it gets none that partitions would change."""
-        return float(rounded(figure))
-
-    def in_one_piece(self) -> Model:
-        return WholeKalman(**self.settings) if type(self) is Kalman else self
-
-    def fit(self, panel: Panel) -> KalmanFit:
-        return KalmanFit(self, panel, self.in_one_piece().learn(panel))
-
-
-class WholeKalman(Kalman):
-    """It rounds nothing, and so gives the first release's rates to the last digit."""
-
-    splits = False
-
-    def _sample(self, book: Book, most: int) -> Panel:
         return first_sample(whole(book), most)
 
-    def _steadied(self, figure: float) -> float:
+    def _for_the_search(self, figure: float) -> float:
         return figure
+
+    def steadied(self) -> Self:
+        return cast(Self, SteadyKalman(**self.settings)) if type(self) is Kalman else self
+
+    def fit(self, panel: Panel) -> KalmanFit:
+        return KalmanFit(self, panel, self.learn(panel))
+
+
+class SteadyKalman(Kalman):
+    """A last digit can send the search elsewhere, so it gets none that partitions would change."""
+
+    splits = True
+
+    def _sample(self, book: Book, most: int) -> Panel:
+        return even_sample(book, most)
+
+    def _for_the_search(self, figure: float) -> float:
+        return float(rounded(figure))
 
 
 class _Shape(NamedTuple):

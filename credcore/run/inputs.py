@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,9 +27,11 @@ from credcore.warehouse.files import Warehouse
 from credcore.warehouse.runs import PricedRun
 from credcore.warehouse.session import Session
 
+log = logging.getLogger(__name__)
+
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
 ROWS_PER_PARTITION = 5_000_000
-FEW_ROWS = 1_000_000  # up to which a filter has the book in one piece
+FEW_ROWS = 1_000_000  # up to which a book is not split for the model "kalman"
 PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium", "covers"}
 
 
@@ -200,14 +203,16 @@ def _fits(compute: Compute, rows: int) -> bool:
 
 
 def _partitions(plans: list[Plan], rows: int) -> int:
-    if rows <= FEW_ROWS and any("kalman" in plan.model_names for plan in plans):
-        return 1  # A split would gain nothing, and would move the first release's rates.
     compute, count = plans[0].config.compute, 1
+    if rows <= FEW_ROWS and any("kalman" in plan.model_names for plan in plans):
+        if compute.is_split or not _fits(compute, rows):
+            log.info("With kalman, a book of up to %s rows stays in one piece", f"{FEW_ROWS:,}")
+        return 1  # A split would gain nothing, and would move the first release's rates.
     if compute.scheduler:
         workers = compute.workers or (2 if compute.scheduler == "local" else 4)
         count = workers * -(-rows // (workers * ROWS_PER_PARTITION))  # the same for each
     if compute.memory_bytes and not _fits(compute, rows):
-        if plan := next((plan for plan in plans if not plan.model.splits), None):
+        if plan := next((plan for plan in plans if not plan.model.steadied().splits), None):
             raise InputError(
                 f"{rows:,} rows do not fit in memory_limit, and the model "
                 f'"{plan.config.model.name}" cannot be split. Raise the limit, or choose one that '

@@ -4,12 +4,13 @@ import json
 import os
 import signal
 from dataclasses import dataclass
+from threading import Timer
 
 import pytest
 from distributed import Client, LocalCluster
 from polars.testing import assert_frame_equal
 
-from credcore import InputError
+from credcore import CredcoreError, InputError
 from credcore.compute.cluster import Cluster, workers_for
 from credcore.loading.project import Project
 from credcore.models import registry
@@ -68,6 +69,16 @@ def test_a_refusal_on_a_worker_is_the_runs_own(cluster, book):
     book.configure(prior={"column": "size"}, renewals=renewals, compute={"partitions": 2})
     with pytest.raises(InputError, match="The renewals new have no tariff rate"):
         jobs.reprice(Project.open(book.config), Runner(cluster))
+
+
+def test_a_lost_scheduler_is_named():
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as lost,
+        pytest.raises(CredcoreError, match="was lost during the run"),
+        workers_for(lost.scheduler_address, 0) as workers,
+    ):
+        Timer(1, lost.close).start()
+        workers.run([int], "never")
 
 
 @dataclass(frozen=True)
