@@ -274,7 +274,7 @@ def respelt_ids(file: Stored) -> Found:
     if twins.height:
         one, other = twins.row(0)
         yield (
-            f"{file.name} has {counted(twins.height, 'id')} that differ from known ones only in "
+            f"{file.name} has {counted(twins.height, 'id')} differing from known ones only in "
             f'leading zeros or case, such as "{one}" and "{other}". They count as new contracts, '
             "without history. If they are not, export that column as text.",
             file.share_of_ids(twins.height),

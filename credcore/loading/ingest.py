@@ -43,8 +43,8 @@ def store_loads(delivery: Delivery) -> Ingested:
             session, config, delivery.dropped, delivery.budget, is_check
         )
         # An old load that will not do stops a run, but not the ingest that may replace it.
-        only = None if is_check else set(filter(None, stored))
-        unusable = list(check_usable(session, edition, delivery.plan, only))
+        new = set(filter(None, stored))
+        unusable = list(check_usable(session, edition, delivery.plan, new, only_new=not is_check))
         refusals = refusals_of([*findings, *about_edition, *unusable], is_check)
         bad_cells = [dict(reject) for refusal in unusable for reject in refusal.rejects]
         files = _describe(session, delivery, stored, bad_cells)

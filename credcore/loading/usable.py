@@ -1,7 +1,7 @@
 """Whether an edition's loads hold what a plan prices with."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from credcore.checks import Refusal
 from credcore.config import Config
@@ -14,17 +14,17 @@ LISTED_REJECTS = 1_000
 
 
 def check_usable(
-    session: Session, edition: int, plan: Plan, only: set[int] | None = None
+    session: Session, edition: int, plan: Plan, new: Set[int] = frozenset(), only_new: bool = False
 ) -> Iterator[Refusal]:
     """A bad number refuses its whole load: to drop its row would let a setting choose the rows."""
-    if only is not None and not only:
+    if only_new and not new:
         return
     covers = list(editions.rows_by_cover(session, edition))
     if refusals := list(_check_covers(session, edition, plan.config, covers)):
         yield from refusals
         return
     for cover in covers:
-        yield from _check_loads(session, edition, plan.of_cover(cover), only)
+        yield from _check_loads(session, edition, plan.of_cover(cover), new, only_new)
 
 
 def _check_covers(
@@ -53,7 +53,7 @@ def _check_covers(
 
 
 def _check_loads(
-    session: Session, edition: int, plan: Plan, only: set[int] | None
+    session: Session, edition: int, plan: Plan, new: Set[int], only_new: bool
 ) -> Iterator[Refusal]:
     config, in_use = plan.config, editions.load_ids(session, edition)
     lacking = {
@@ -61,7 +61,7 @@ def _check_loads(
         for loss, kind in config.loss_sources.items()
         for load_id in editions.loads_without(session, edition, kind, loss, plan.cover)
     }
-    wanted = in_use if only is None else in_use & only
+    wanted = in_use & new if only_new else in_use
     odd = {
         name: attributes.with_odd_numbers(session, [*wanted], name, name == config.prior.column)
         for name in plan.numbers
@@ -70,6 +70,8 @@ def _check_loads(
         load for load in loads.ledger(session, config.portfolio) if load.load_id in wanted
     ):
         retract = f"`credcore ingest --retract {load.load_id}`"
+        # A refusal undoes a new load, whose number then goes to another file.
+        way_out = "" if load.load_id in new else f" or, if that version is gone, run {retract}"
         absent = sorted({*plan.categories, *plan.numbers} - {*load.attributes})
         absent = [f'the column "{name}"' for name in absent if load.kind == "policies"]
         if what := lacking.get(load.load_id) or next(iter(absent), None):
@@ -86,8 +88,7 @@ def _check_loads(
             ):
                 yield Refusal(
                     f'{load.file}, column "{name}": {counted(bad[0]["count"], "cell")} cannot be '
-                    f"priced with, the first in line {bad[0]['line']}. Correct the file or, if that "
-                    f"version was loaded and is gone, run {retract}.",
+                    f"priced with, the first in line {bad[0]['line']}. Correct the file{way_out}.",
                     [
                         {"load_id": load.load_id}
                         | bad_number(load.file, load.kind, name, row, is_tariff)

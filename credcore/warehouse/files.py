@@ -20,6 +20,8 @@ from credcore.warehouse.session import Busy, Session, connect, first_line
 
 log = logging.getLogger(__name__)
 
+_LEAST_MEGABYTES = 200  # with which DuckDB stores a table of premiums
+
 
 @dataclass(frozen=True)
 class Warehouse:
@@ -142,7 +144,8 @@ class Warehouse:
 
     def _connect(self, path: Path, read_only: bool) -> AbstractContextManager[Session]:
         # A third is DuckDB's; the rest is for the frames on their way in or out.
-        share = {"memory_limit": f"{self.memory_bytes / 3e6:.0f}MB"} if self.memory_bytes else {}
+        megabytes = self.memory_bytes and max(self.memory_bytes / 3e6, _LEAST_MEGABYTES)
+        share = {"memory_limit": f"{megabytes:.0f}MB"} if megabytes else {}
         return connect(path, read_only=read_only, lock_timeout=self.lock_timeout, settings=share)
 
     def _create(self) -> None:
