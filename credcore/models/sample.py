@@ -40,7 +40,7 @@ def even_sample(book: Book, most: int) -> Panel:
 
 
 def first_sample(panel: Panel, most: int) -> Panel:
-    """As the first release drew it: among contracts with like totals, by the order of their names."""
+    """As the first release drew it. How ties fall depends on the names, and on the processor."""
     loss, weight, timing, first = _records(int(panel.year.min()), panel)
     key = loss / (np.abs(loss).mean() or 1) + 1e-3 * weight / weight.mean()
     return panel.take(_evenly(np.argsort(key + 1e-6 * timing / np.e + 1e-8 * first), most))
