@@ -13,8 +13,8 @@ test: .venv/dev-ready
 	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 \
 		$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not services"
 
-# These need a Prefect server, Dask, the clock or older DuckDB clients.
-test-services: .venv/dev-ready .venv/clients/duckdb-1.2.2 .venv/clients/duckdb-1.4.1
+# These need a Prefect server, Dask, the clock, MySQL, or other clients and drivers.
+test-services: .venv/dev-ready .venv/clients/duckdb-1.2.2 .venv/clients/duckdb-1.4.1 .venv/clients/drivers
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup -m services
 
 lint: .venv/dev-ready
@@ -33,6 +33,12 @@ lint: .venv/dev-ready
 
 .venv/clients/duckdb-%: | .venv/dev-ready
 	-$(BIN)/python -m pip install --quiet --no-deps --only-binary :all: --target $@ duckdb==$*
+
+# These are the oldest SQLAlchemy that is allowed, and drivers that users may have in place of ours.
+.venv/clients/drivers: | .venv/dev-ready
+	-$(BIN)/python -m pip install --quiet --only-binary :all: --target $@ \
+		sqlalchemy==2.0.30 mysql-connector-python==26.10.0 pg8000==1.31.8 psycopg2-binary==2.9.13 \
+		pymssql==2.4.8 'python-dateutil<3'
 
 .venv/run-ready: pyproject.toml constraints.txt .venv/pyvenv.cfg
 	$(INSTALL) .

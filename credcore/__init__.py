@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from credcore.review.rater import Rater
 
 __all__ = ["CredcoreError", "InputError", "Panel", "Rater"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> object:

@@ -29,7 +29,7 @@ class Ambiguous(InputError):
 
 
 class Unreachable(CredcoreError):
-    """A database is down, or broke off; a later try may work."""
+    """A database is down, broke off or is locked; a later try may work."""
 
 
 class Notice(NamedTuple):

@@ -19,23 +19,42 @@ from credcore.flows import jobs
 POLL_SECONDS = 5
 
 
-def deployments(config: Path, name: str, schedule: Schedule) -> list[Any]:
-    """The yearly one comes first. None has a concurrency limit, whose slot would outlive a crash."""
+def deployments(
+    client: SyncPrefectClient, config: Path, name: str, schedule: Schedule, was_paused: bool = False
+) -> list[Any]:
+    """The yearly one comes first. None has a concurrency limit, whose slot would outlive a crash.
+
+    Prefect resumes a deployment that is registered again, so each is given the state that it has
+    on the server. `was_paused` is the state of a yearly one that the server does not have.
+    """
     crons: dict[Any, str | None] = {
         jobs.yearly: schedule.cron,
         jobs.rerun: None,
         jobs.publish: None,
         jobs.check: schedule.check,
     }
-    return [
-        flow.to_deployment(
+    made = []
+    for flow, cron in crons.items():
+        found, is_yearly = find(client, name, flow), flow is jobs.yearly
+        # Deleting the yearly schedule stops it too, whereas a check may simply be new to the config.
+        is_active = not (found and (found.schedules or is_yearly)) or _has_active_schedule(found)
+        deployment = flow.to_deployment(
             name,
-            schedules=[Cron(cron, timezone=schedule.timezone)] if cron else [],
+            paused=found.paused if found else is_yearly and was_paused,
+            schedules=[Cron(cron, timezone=schedule.timezone, active=is_active)] if cron else [],
             parameters={"config": str(config)},
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
-        for flow, cron in crons.items()
-    ]
+        made.append(deployment)
+    return made
+
+
+def is_paused(deployment: DeploymentResponse) -> bool:
+    return deployment.paused or not _has_active_schedule(deployment)
+
+
+def _has_active_schedule(deployment: DeploymentResponse) -> bool:
+    return any(schedule.active for schedule in deployment.schedules)
 
 
 def free_name(client: SyncPrefectClient, config: Path, portfolio: str) -> str:
@@ -51,9 +70,11 @@ def free_name(client: SyncPrefectClient, config: Path, portfolio: str) -> str:
     return suffixed if is_in_use else plain
 
 
-def find(client: SyncPrefectClient, name: str) -> DeploymentResponse | None:
+def find(
+    client: SyncPrefectClient, name: str, flow: Any = jobs.yearly
+) -> DeploymentResponse | None:
     try:
-        return client.read_deployment_by_name(f"{jobs.yearly.name}/{name}")
+        return client.read_deployment_by_name(f"{flow.name}/{name}")
     except ObjectNotFound:
         return None
 
@@ -64,9 +85,11 @@ def is_of(deployment: DeploymentResponse, config: Path) -> bool:
 
 if __name__ == "__main__":
     _config, _name, _schedule = sys.argv[1:]
+    with prefect.get_client(sync_client=True) as _client:
+        _own = deployments(_client, Path(_config), _name, Schedule.model_validate_json(_schedule))
     # Pausing on shutdown would lose the run that falls due while nothing serves it.
     prefect.serve(
-        *deployments(Path(_config), _name, Schedule.model_validate_json(_schedule)),
+        *_own,
         pause_on_shutdown=False,
         print_starting_message=False,
         limit=1,

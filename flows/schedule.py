@@ -28,22 +28,26 @@ class Timetable:
     project: Project
     schedule: Schedule
     due: datetime = field(init=False)
+    is_paused: bool = False  # as `serve` last saw the deployment
     made_up: int = 0
     waiting_since: datetime | None = None
 
-    def resume(self, overdue: datetime | None, was_paused: bool) -> datetime | None:
+    def resume(self, overdue: datetime | None, is_paused: bool | None) -> datetime | None:
         """Take up where the last `serve` left off, and return the time that is to be made up.
 
         `overdue` is the last run that Prefect had waiting, for a warehouse with no record yet.
+        `is_paused` is None if Prefect does not know the deployment; the warehouse's record then holds.
         """
-        now, missed = datetime.now(UTC), None
+        now, missed, portfolio = datetime.now(UTC), None, self.project.config.portfolio
         (coming,) = dates.next_due(self.schedule, now)
         with self.project.warehouse.write() as session:
-            owed = schedules.owed(session, self.project.config.portfolio) or overdue
+            owed = schedules.owed(session, portfolio) or overdue
+            was_paused = schedules.is_paused(session, portfolio)
+        self.is_paused = was_paused if is_paused is None else is_paused
         if owed and owed <= now:
             self._owe(dates.last_due(self.schedule, owed, now) or owed)
             if not self._is_priced(self.due):
-                if not was_paused:
+                if not self.is_paused:
                     return self.schedule.local(self.due)
                 self._tell_missed(missed := self.due, "Its deployment was paused.")
         elif owed and self._year(owed) < self._year(coming) and not self._is_priced(owed):
@@ -54,6 +58,11 @@ class Timetable:
 
     def attend(self, flow_runs: FlowRuns, is_paused: bool) -> None:
         """Once the time has come: wait for its run, make one up, or go on to the next time."""
+        if is_paused != self.is_paused:
+            with self.project.warehouse.write() as session:
+                schedules.set_paused(session, self.project.config.portfolio, is_paused)
+            self.is_paused = is_paused
+            log.info("The deployment was %s in Prefect", "paused" if is_paused else "resumed")
         if not self.is_due:
             return
         states = {run.state.type: run.state for run in flow_runs.due_at(self.due) if run.state}
@@ -120,4 +129,5 @@ class Timetable:
     def _owe(self, due: datetime, missed: datetime | None = None) -> None:
         with self.project.warehouse.write() as session:
             schedules.owe(session, self.project.config.portfolio, due, missed)
+            schedules.set_paused(session, self.project.config.portfolio, self.is_paused)
         self.due, self.made_up, self.waiting_since = due, 0, None

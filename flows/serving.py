@@ -11,7 +11,6 @@ from uuid import UUID
 
 import httpx
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.client.schemas.responses import DeploymentResponse
 from prefect.exceptions import ObjectNotFound
 
 from credcore.compute.tethered import Child
@@ -70,7 +69,7 @@ def serve(
             ]
             served: dict[str, Any] = {"deployment": f"yearly/{watch.name}", "api_url": server.url}
             served |= {"next_runs": next_runs, "making_up": missed and missed.isoformat()}
-            announce(served)
+            announce(served | {"paused": watch.timetable.is_paused})
             with alerts.alerting(config, "serve"), impatience():
                 while True:
                     watch.look()
@@ -99,13 +98,11 @@ class Watch:
     def start(self) -> datetime | None:
         """Return the time due that is made up, if one was missed."""
         name = deployments.free_name(self.client, self.config, self.project.config.portfolio)
-        overdue, was_paused = None, False
+        overdue, is_paused = None, None
         if before := deployments.find(self.client, name):
-            overdue, was_paused = (
-                FlowRuns(self.client, [before.id]).cancel_overdue(),
-                _is_paused(before),
-            )
-        missed = self.timetable.resume(overdue, was_paused)
+            overdue = FlowRuns(self.client, [before.id]).cancel_overdue()
+            is_paused = deployments.is_paused(before)
+        missed = self.timetable.resume(overdue, is_paused)
         self._register()
         self.reported = {run.state.id for run in self.flow_runs.lately_ended() if run.state}
         self._start_runner()
@@ -125,7 +122,7 @@ class Watch:
                 return
             self._keep_runner_alive()
             self._report_endings()
-            self.timetable.attend(self.flow_runs, _is_paused(found))
+            self.timetable.attend(self.flow_runs, deployments.is_paused(found))
         except (httpx.HTTPError, ObjectNotFound) as error:
             self.cut_off_at = time.monotonic()
             self._wait_out(
@@ -149,7 +146,8 @@ class Watch:
 
     def _register(self) -> None:
         self.name = deployments.free_name(self.client, self.config, self.project.config.portfolio)
-        own = deployments.deployments(self.config, self.name, self.timetable.schedule)
+        schedule, is_paused = self.timetable.schedule, self.timetable.is_paused
+        own = deployments.deployments(self.client, self.config, self.name, schedule, is_paused)
         self.flow_runs = FlowRuns(self.client, [deployment.apply() for deployment in own])
 
     def _start_runner(self) -> None:
@@ -217,7 +215,3 @@ class Watch:
         if is_long and self.timetable.is_due and not self.is_trouble_told:
             self.is_trouble_told = True
             self.timetable.tell("the scheduled run is held up", trouble)
-
-
-def _is_paused(deployment: DeploymentResponse) -> bool:
-    return deployment.paused or not any(schedule.active for schedule in deployment.schedules)

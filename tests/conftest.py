@@ -8,6 +8,14 @@ import pytest
 from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse
 from tests.folder import Folder, simulated_files
+from tests.mysql import (  # noqa: F401 - fixtures
+    database,
+    either_mysql,
+    mariadb,
+    mariadb_server,
+    mysql,
+    mysql_server,
+)
 from tests.postgres import postgres, postgres_cluster  # noqa: F401 - fixtures
 from tests.server import server  # noqa: F401 - a fixture
 from tests.webhook import webhook  # noqa: F401 - a fixture

@@ -124,6 +124,20 @@ class Folder:
         return dict(self.sql(f"select code, message from run_warnings where {latest}").rows())
 
 
+def contents(file):
+    """DuckDB compresses text, so its tables are read as well as its bytes."""
+    found = file.read_bytes()
+    if file.suffix == ".duckdb":
+        with duckdb.connect(file, read_only=True) as connection:
+            tables = connection.sql(
+                "select schema_name, table_name from duckdb_tables()"
+            ).fetchall()
+            for schema, table in tables:
+                rows = connection.sql(f'select t::text from "{schema}"."{table}" as t').fetchall()
+                found += str(rows).encode()
+    return found
+
+
 def finish(process):
     try:
         out, err = process.communicate(timeout=400)

@@ -56,8 +56,8 @@ class Postgres(NamedTuple):
     cluster: Cluster
     name: str
 
-    def url(self, password="${DB_PASSWORD}", user="pricing"):
-        return f"postgresql+psycopg://{user}:{password}@127.0.0.1:{self.cluster.port}/{self.name}"
+    def url(self, password="${DB_PASSWORD}", user="pricing", scheme="postgresql+psycopg"):
+        return f"{scheme}://{user}:{password}@127.0.0.1:{self.cluster.port}/{self.name}"
 
     def engine(self):
         return sa.create_engine(sa.make_url(self.url()).set(password=PASSWORD))

@@ -26,9 +26,9 @@ class Server(NamedTuple):
     announced: dict
     env: dict
 
-    def ask(self, path, body=None):
+    def ask(self, path, body=None, method=None):
         url = f"{self.env['PREFECT_API_URL']}/{path}"
-        method = "GET" if body is None else "POST"
+        method = method or ("GET" if body is None else "POST")
 
         def answer():
             response = httpx.request(method, url, json=body, trust_env=False, timeout=60)

@@ -3,6 +3,7 @@
 import json
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
+from urllib.parse import parse_qsl
 
 import pytest
 
@@ -11,7 +12,9 @@ TOKEN = "hook-t0ken-8f3a1c"
 
 class Listener(BaseHTTPRequestHandler):
     def do_POST(self):
-        assert self.path == f"/{TOKEN}"
+        path, _, options = self.path.partition("?")
+        assert path == f"/{TOKEN}" or path.startswith(f"/workflows/{TOKEN}/")
+        self.server.options, self.server.headers = dict(parse_qsl(options)), self.headers
         self.server.heard.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
         self.send_response(self.server.status)
         self.end_headers()

@@ -42,6 +42,10 @@ By = Annotated[
         consume_multiple=False, help="An attribute to show the figures by. It may be repeated."
     ),
 ]
+Internal = Annotated[
+    bool,
+    Parameter(help="Also write what a client must not see, such as expected claims and profit."),
+]
 Direct = Annotated[bool, Parameter(help="Run the same steps without Prefect.")]
 
 

@@ -1,4 +1,4 @@
-"""`credcore explain`: one premium, in a broker's words."""
+"""`credcore explain`: one premium, step by step."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
-from credcore.cli.context import OF_RUN, RunOptions, Text
+from credcore.cli.context import OF_RUN, Internal, RunOptions, Text
 from credcore.cli.terminal import Figure, money, paragraph, say, table
-from credcore.cli.writing import require_output
+from credcore.cli.writing import audience, require_output
 from credcore.errors import counted
 from credcore.report.words import PAGES, STEPS, rate_decimals
 
@@ -19,12 +19,19 @@ if TYPE_CHECKING:
 _SHOWN_UNITS = 20
 
 
-def explain(contract: Text, /, *, out: Path | None = None, options: RunOptions = OF_RUN) -> None:
+def explain(
+    contract: Text,
+    /,
+    *,
+    out: Path | None = None,
+    internal: Internal = False,
+    options: RunOptions = OF_RUN,
+) -> None:
     """Explain one premium, step by step.
 
     Args:
         contract: Its id; the parts of a compound key are joined by |.
-        out: Write a sheet for a broker to this .html file.
+        out: Write the client's sheet to this .html file.
     """
     from credcore.review import explanation
 
@@ -36,14 +43,14 @@ def explain(contract: Text, /, *, out: Path | None = None, options: RunOptions =
         from credcore.report import files
         from credcore.review.sheets import renewal_sheet
 
-        files.write_sheets([renewal_sheet(project.warehouse, run, found)], out)
+        files.write_sheets([renewal_sheet(project.warehouse, run, found)], out, internal)
     if options.json:
         terminal.print_json(found.flat())
         return
     if out:
         say(
             f"Wrote {out}: the sheet of {found.contract} for {found.rating_year}, from "
-            f"{found.run_id} ({found.status})."
+            f"{found.run_id} ({found.status}). {audience(internal)}"
         )
         return
     unit = "" if found.is_money else " expected claims"

@@ -105,7 +105,7 @@ def init(
         query: A query of a database, in place of a table.
         force: Overwrite an existing config.
     """
-    from credcore.config.urls import without_password
+    from credcore.config.urls import has_typed_secret, without_password
     from credcore.intake.guess import guess_mapping
     from credcore.intake.guess_claims import guess_claims
     from credcore.loading.first_look import first_look
@@ -166,10 +166,8 @@ def init(
                 "Check them. Then see how the file reads, and price it:\n  credcore ingest --check"
                 "\n  credcore reprice"
             )
-    if (
-        settings.url
-        and (shown := without_password(settings.url)) != settings.url.get_secret_value()
-    ):
+    if settings.url and has_typed_secret(settings.url):
+        shown = without_password(settings.url)
         terminal.error(
             f"Warning: {options.config} holds what is masked in {shown}. If that is a secret, write "
             "${NAME} in its place, and set that environment variable."

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
-from credcore.cli.context import OF_RUN, RunOptions
+from credcore.cli.context import OF_RUN, Internal, RunOptions
 from credcore.cli.terminal import money, paragraph, percent, say, table
-from credcore.cli.writing import require_output
+from credcore.cli.writing import audience, require_output
 from credcore.errors import InputError, counted
 from credcore.report.words import PAGES, TABLES
 
@@ -26,6 +26,7 @@ def quote(
     claims: Path | None = None,
     renewals: Path | None = None,
     out: Path | None = None,
+    internal: Internal = False,
     options: RunOptions = OF_RUN,
 ) -> None:
     """Price risks from their own files, by a run's fit and loadings. Nothing is stored.
@@ -34,7 +35,7 @@ def quote(
         policies: Their rows, in the project's columns. Without losses, they get a new risk's rate.
         claims: Their claims. A header alone says that they had none.
         renewals: What is to be insured, if not what their rows end with.
-        out: Write a sheet for each to .html, or the quotes to .csv, .parquet or .xlsx.
+        out: Write the client's sheet for each to .html, or the quotes to .csv, .parquet or .xlsx.
     """
     from credcore.review.rater import quote_files
     from credcore.warehouse import runs
@@ -49,7 +50,7 @@ def quote(
     warnings = [warning.shown for warning in quotes.warnings]
     terminal.warn(warnings)
     if out:
-        _write(quotes, covers, out)
+        _write(quotes, covers, out, internal)
     if options.json:
         settings = run.settings
         terminal.print_json(
@@ -64,22 +65,23 @@ def quote(
         return
     _show(quotes)
     if out:
-        say(f"\nWrote {out}.")
+        say(f"\nWrote {out}. {audience(internal)}")
 
 
-def _write(quotes: Quotes, covers: list[RunCover], out: Path) -> None:
-    from credcore.report import files
+def _write(quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool) -> None:
+    from credcore.report import client_sheet, files
     from credcore.review.sheets import quote_sheets
 
     if out.suffix.lower() in TABLES:
-        files.write_table(quotes.table(), out, quotes.run.is_money)
+        rows = quotes.table() if is_internal else client_sheet.table(quotes)
+        files.write_table(rows, out, quotes.run.is_money)
     elif (risks := quotes.quoted.premiums.table.height) > MOST_SHEETS:
         raise InputError(
             f"{out} would have {risks:,} sheets, and the limit is {MOST_SHEETS}. Name a .csv, .parquet "
             "or .xlsx file, or quote fewer risks."
         )
     else:
-        files.write_sheets(quote_sheets(quotes, covers), out)
+        files.write_sheets(quote_sheets(quotes, covers), out, is_internal)
 
 
 def _show(quotes: Quotes) -> None:
@@ -116,4 +118,4 @@ def _show(quotes: Quotes) -> None:
         say()
         paragraph(f"{contract}: {flags}", "  ")
     if flagged.height > SHOWN:
-        say(f"\n  {flagged.height - SHOWN:,} more are flagged.")
+        say(f"\n  {flagged.height - SHOWN:,} more are flagged; --json has them all.")

@@ -67,7 +67,7 @@ def sql(
         most = TABLE_ROWS + 1 if form == "table" else None
         columns, rows = queries.stream(session, query, most)
         if form == "json":
-            _print_objects(columns, rows)
+            _print_objects(queries.distinct_names(columns), rows)
         elif form == "csv":
             sys.stdout.write("\ufeff" * bom)
             writer = csv.writer(sys.stdout, lineterminator="\n")
@@ -81,10 +81,7 @@ def sql(
                 )
 
 
-def _print_objects(columns: list[str], rows: Iterator[tuple[Any, ...]]) -> None:
-    names = [
-        name if name not in columns[:n] else f"{name}_{n + 1}" for n, name in enumerate(columns)
-    ]
+def _print_objects(names: list[str], rows: Iterator[tuple[Any, ...]]) -> None:
     opening = "["
     for row in rows:
         print(opening + json.dumps(_cell(dict(zip(names, row, strict=True)))), end="")

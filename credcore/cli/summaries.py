@@ -200,6 +200,8 @@ def show_schedule(served: Mapping[str, Any]) -> None:
     )
     if served["making_up"]:
         say(f"The run due at {served['making_up']} was missed, and is made up now.")
-    say("Next runs:")
+    if served["paused"]:
+        say("It is paused in Prefect, and stays so. Nothing is priced until you resume it there.")
+    say("Next runs, once it is resumed:" if served["paused"] else "Next runs:")
     records(served["next_runs"])
     say()

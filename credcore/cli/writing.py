@@ -51,6 +51,12 @@ def require_output(project: Project, session: Session, file: Path, suffixes: Seq
         raise InputError(f"{file} is one of the book's source files. Choose another name.")
 
 
+def audience(is_internal: bool) -> str:
+    if is_internal:
+        return "It is internal: do not pass it on."
+    return "It is for the client; --internal adds how the price was built."
+
+
 def _write(
     file: Path, options: RunOptions, suffixes: Sequence[str], by: Sequence[str], bom: bool = False
 ) -> None:

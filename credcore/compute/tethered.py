@@ -45,15 +45,28 @@ class Child:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(grace)
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL) if _HAS_GROUPS else process.kill()
+        if _HAS_GROUPS or self.is_alive:  # A dead process's number may be another's by now.
+            _kill_with_children(process.pid)
         process.communicate()
+
+
+def _kill_with_children(pid: int) -> None:
+    if _HAS_GROUPS:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)
+        return
+    import psutil  # Windows has no groups to kill, so each process is found.
+
+    with suppress(psutil.Error):
+        parent = psutil.Process(pid)
+        for process in [*parent.children(recursive=True), parent]:
+            with suppress(psutil.Error):
+                process.kill()
 
 
 def _end_with_parent(pipe: int) -> None:
     os.read(pipe, 1)
-    if _HAS_GROUPS:
-        os.killpg(os.getpid(), signal.SIGKILL)
+    _kill_with_children(os.getpid())
     os._exit(1)
 
 

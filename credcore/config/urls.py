@@ -16,7 +16,7 @@ def is_reference(url: str) -> bool:
 
 
 def without_password(secret: SecretStr) -> str:
-    """A database's URL. Any option after the "?" may be a password too."""
+    """Mask a database's password, and all that follows the "?", where another may stand."""
     if is_reference(url := secret.get_secret_value()):
         return url
     scheme, _, rest = url.partition("://")
@@ -24,8 +24,15 @@ def without_password(secret: SecretStr) -> str:
     if "?" in login:  # It is not clear where the password ends.
         return without_address(secret)
     user, colon, password = login.partition(":")
-    place = re.sub("(?<==)[^&]+", lambda value: _masked(value[0]), place)
+    place = re.sub(r"(?s)\?.*", f"?{MASK}", place)
     return f"{scheme}://{user}{colon}{_masked(password)}{at}{place}"
+
+
+def has_typed_secret(secret: SecretStr) -> bool:
+    """Test whether a database's URL has a password or an option that is not a variable."""
+    place, _, options = secret.get_secret_value().partition("?")
+    values = (option.partition("=")[2] for option in options.split("&") if option)
+    return without_password(SecretStr(place)) != place or not all(map(VARIABLE.fullmatch, values))
 
 
 def without_address(secret: SecretStr) -> str:

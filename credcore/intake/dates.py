@@ -18,7 +18,10 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
 }
-_TIME = r"(?i)[T ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([AP]M)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)?$"
+TIME_OF_DAY = (
+    r"(?i)[T ,]+(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,]\d+)?)? ?(?<half>[AP]M)? ?"
+    r"(?<zone>Z|UTC|[+-](?<zone_hours>\d\d)(?::?(?<zone_minutes>\d\d))?)?$"
+)
 _PLAUSIBLE = r"^[\p{L} ]{0,10}[ ./-]?\d.{0,24}$"
 _IN_DOUBT = r"^\d\d?[ ./-]+\w+[ ./-]+\d{2,4}$"
 _KIND_OF_YEAR = "(?:[facup]y|uwy)"
@@ -103,7 +106,7 @@ def _years(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
 
 
 def _without_time(texts: pl.Series) -> pl.Series:
-    return texts.str.replace_many(NARROWED).str.strip_chars().str.replace(_TIME, "")
+    return texts.str.replace_many(NARROWED).str.strip_chars().str.replace(TIME_OF_DAY, "")
 
 
 def _each(column: pl.Series, read: Callable[..., pl.LazyFrame], order: DateOrder) -> pl.Series:

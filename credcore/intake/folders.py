@@ -7,6 +7,7 @@ from urllib.parse import unquote
 import polars as pl
 
 from credcore.errors import InputError, listed
+from credcore.intake.parquet import is_parquet, scan_parquet
 
 
 class Dataset(NamedTuple):
@@ -37,16 +38,11 @@ class Dataset(NamedTuple):
         return pl.concat((frame.select(columns[0]) for frame in frames), how="vertical_relaxed")
 
     def _scan(self, part: Path) -> pl.LazyFrame:
-        frame = pl.scan_parquet(part, glob=False, hive_partitioning=False)
+        frame = scan_parquet(part)
         own, given = frame.collect_schema(), folder_columns(part.relative_to(self.root))
         return frame.with_columns(
             pl.lit(v, pl.String).alias(k) for k, v in given.items() if k not in own
         )
-
-
-def is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1" or path.suffix.lower() == ".parquet"
 
 
 def folder_columns(path: Path) -> dict[str, str | None]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from pathlib import Path
 from typing import cast
@@ -14,9 +14,10 @@ from credcore.compute.threads import in_parallel
 from credcore.errors import Caution, InputError
 from credcore.intake.conventions import Evidence
 from credcore.intake.delimited import Delimited
-from credcore.intake.folders import Dataset, is_parquet
+from credcore.intake.folders import Dataset
 from credcore.intake.layout import DATES, NUMBERS, Mapping, Slice, find_slices, unread_years
 from credcore.intake.numbers import Mark
+from credcore.intake.parquet import is_parquet, scan_parquet
 from credcore.intake.rows import WHY, Conventions, RowReader
 from credcore.intake.sums import find_sums
 from credcore.intake.table import NotPlain, Table, Typed, Types
@@ -95,8 +96,7 @@ def open_table(source: Content, name: str, mapping: Mapping) -> Table:
             return Typed(source.scan(name), name, "parquet")
     if is_parquet(source):
         with _damaged(name, "Parquet file", *unreadable):
-            frame = pl.scan_parquet(source, glob=False, hive_partitioning=False)
-            return Typed(frame, name, "parquet")
+            return Typed(scan_parquet(source), name, "parquet")
     with source.open("rb") as file:
         start = file.read(32)
     if start.startswith(b"PK\x03\x04"):
@@ -142,7 +142,8 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
         for r, n in slices[0].positions.items()
         if _PLAIN_TYPES.get(r) == pl.Int32
     }
-    zones = Zones(table.name, mapping.section, source.timezone, dates)
+    witnesses = {str(n) for role, n in slices[0].positions.items() if role in ("year", "start")}
+    zones = Zones(table.name, mapping.section, source, dates, witnesses)
     raw = _spool(table, types, zones, budget)
     if not raw.height:
         # A year may have no overrides, and a prospect no claims.
@@ -152,7 +153,7 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
     evidence = Evidence(table, slices, raw)
     conventions, warnings = (
-        evidence.conventions(mapping),
+        evidence.conventions(replace(mapping, source=zones.source)),
         [*evidence.warnings(), *zones.warnings.values()],
     )
     reading = _parse(table, mapping, slices, raw.drain("Checking rows"), conventions, budget)

@@ -47,13 +47,19 @@ def inspect(content: bytes, name: str) -> Contents:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(part.file_size for part in archive.infolist()) > limits.WORKBOOK_BYTES:
             raise _too_large(name)
-        if "xl/workbook.xml" in (parts := archive.namelist()):
-            return _xlsx(archive, content, name)
+        parts = {_standard(part): part for part in archive.namelist()}
+        if "xl/workbook.xml" in parts:
+            return _xlsx(archive, parts, content, name)
         if "content.xml" in parts:
-            return _ods(archive, content, name)
+            return _ods(archive, parts["content.xml"], content, name)
     if "xl/workbook.bin" in parts:
         raise InputError(f"{name} is a binary workbook (.xlsb). Save it as .xlsx or CSV.")
     raise InputError(f"{name} is a zip archive, and no .xlsx or .ods workbook. Unpack it.")
+
+
+def _standard(part: str) -> str:
+    """Some writers spell a part's name with backslashes, or in another case than its links do."""
+    return part.replace("\\", "/").lower()
 
 
 def _widest_span(filled: int) -> int:
@@ -68,10 +74,10 @@ def _too_large(name: str) -> InputError:
     )
 
 
-def _xlsx(archive: zipfile.ZipFile, content: bytes, name: str) -> Contents:
-    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    targets = {link.get("Id"): link.attrib["Target"] for link in links}
+def _xlsx(archive: zipfile.ZipFile, parts: dict[str, str], content: bytes, name: str) -> Contents:
+    book = ElementTree.fromstring(archive.read(parts["xl/workbook.xml"]))
+    links = ElementTree.fromstring(archive.read(parts["xl/_rels/workbook.xml.rels"]))
+    targets = {link.get("Id"): _standard(link.attrib["Target"]) for link in links}
 
     def is_set(element: str, key: str) -> bool:
         return any(found.get(key) in ("1", "true") for found in book.iterfind(f".//{{*}}{element}"))
@@ -79,7 +85,7 @@ def _xlsx(archive: zipfile.ZipFile, content: bytes, name: str) -> Contents:
     sheets, changed = {}, {}
     for entry in book.iterfind(".//{*}sheet"):
         target = targets[next(value for key, value in entry.items() if key.endswith("}id"))]
-        part = target[1:] if target.startswith("/") else f"xl/{target}"
+        part = parts.get(f"xl/{target}") or parts[target.removeprefix("/")]
         xml = archive.read(part)
         marked = _with_errors_as_text(xml, is_set("calcPr", "fullCalcOnLoad"))
         merges = [(_number(c), int(first), int(last)) for c, first, last in _MERGE.findall(xml)]
@@ -142,10 +148,10 @@ def _letters(number: int) -> bytes:
     return _letters((number - 1) // 26) + bytes([65 + (number - 1) % 26]) if number else b""
 
 
-def _ods(archive: zipfile.ZipFile, content: bytes, name: str) -> Contents:
+def _ods(archive: zipfile.ZipFile, part: str, content: bytes, name: str) -> Contents:
     sheets, sheet, starts_in_1904 = {}, Sheet(), False
     row = width = height = filled = 0
-    with archive.open("content.xml") as xml:
+    with archive.open(part) as xml:
         for _, element in ElementTree.iterparse(xml):
             tag, keys = element.tag.rpartition("}")[2], element.attrib
             if tag == "table-row":

@@ -6,8 +6,9 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from credcore.errors import InputError
-from credcore.intake.folders import Dataset, folder_columns, is_parquet, root_of
+from credcore.intake.folders import Dataset, folder_columns, root_of
 from credcore.intake.layout import Mapping, folded
+from credcore.intake.parquet import is_parquet
 from credcore.intake.reading import open_table, plain_errors
 from credcore.loading.project import Project
 from credcore.warehouse.loads import Load

@@ -102,7 +102,7 @@ class _Result(Typed):
 
         assert source.url is not None
         self.folder, database = folder_for(self), Database(source.url, f"[{kind}]", root, wait)
-        header, self.parts = fetch(database, source.query, source.table, self.folder)
+        header, self.parts = fetch(database, source, self.folder)
         super().__init__(pl.concat(self.parts), name, "database", header)
 
 

@@ -5,14 +5,17 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
+from importlib.util import find_spec
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, unquote_plus
 
 import sqlalchemy as sa
 from pydantic import SecretStr
 
 from credcore.config.urls import MASK, without_password
 from credcore.errors import CredcoreError, InputError, Unreachable
+from credcore.remote.backends import Backend, backend_of
 from credcore.remote.urls import resolve
 
 logging.getLogger("psycopg").addHandler(logging.NullHandler())  # It logs what it also raises.
@@ -21,16 +24,17 @@ logging.getLogger("psycopg").addHandler(logging.NullHandler())  # It logs what i
 _PACKAGES = {
     "psycopg": '"psycopg[binary]"',
     "psycopg2": "psycopg2-binary",
+    "pymysql": '"pymysql[rsa]"',
     "MySQLdb": "mysqlclient",
     "mysql": "mysql-connector-python",
 }
 _DIALECTS = {"duckdb": "duckdb-engine", "snowflake": "snowflake-sqlalchemy"}
-_REFUSED = re.compile(
-    r"password|authentic|login failed|denied|does not exist|unknown database", re.I
+# Drivers agree on neither the class nor the code of an error at login, so its words decide.
+_BAD_LOGIN = re.compile(
+    r'password|authentic|login failed|denied|" does not exist|unknown database', re.I
 )
-# A run holds the portfolio's lock, so it must not wait for ever on someone else's.
-_PATIENCE = {"postgresql": "set local lock_timeout = {:d}", "sqlite": "pragma busy_timeout = {:d}"}
-_SECRET_OPTION = re.compile("pass|pwd|token|secret|key|odbc|cred", re.I)
+# A password whose "&" was not escaped runs on into the options after it.
+_SECRET_OPTIONS = re.compile(r"[?&][^=&]*(?:pass|pwd|token|secret|key|odbc|cred)[^=&]*=(.*)", re.I)
 
 
 @dataclass(frozen=True)
@@ -45,50 +49,61 @@ class Database:
         return without_password(self.url)
 
     @property
+    def backend(self) -> Backend:
+        return backend_of(self._address)
+
+    @property
     def missing_file(self) -> Path | None:
-        """SQLite would create it by connecting."""
-        url = self._address()
-        return (
-            Path(url.database or "")
-            if _is_file(url) and not Path(url.database or "").exists()
-            else None
-        )
+        """Return the file of a SQLite database that does not exist. Connecting would create it."""
+        file = Path(self._address.database or "")
+        return file if _is_file(self._address) and not file.exists() else None
 
     @contextmanager
     def connect(self, failure: str) -> Iterator[sa.Connection]:
         """Nothing is committed unless the caller does so. `failure` opens the message of a fault."""
-        url = self._address()
         try:
-            connection = self._engine(url).connect()
-        except CredcoreError:
-            raise
-        except (
-            Exception
-        ) as error:  # Drivers raise what they like at an option that they do not know.
-            cause = _cause(error, url)
-            message = f"{self.section} could not connect to {self.shown}: {cause}."
-            if _REFUSED.search(cause) or not isinstance(error, sa.exc.OperationalError):
-                raise InputError(
-                    f"{message} Check the user, the password and the rest of url."
-                ) from None
-            raise Unreachable(f"{message} Check url, and that the database is up.") from None
-        try:
-            with connection:
-                if patience := _PATIENCE.get(connection.dialect.name):
-                    milliseconds = max(1, round(self.lock_timeout * 1000))
-                    connection.exec_driver_sql(patience.format(milliseconds))
+            with self._log_in() as connection:
+                # A run holds the portfolio's lock, so it must not wait for ever on someone else's.
+                self.backend.limit_waits(connection, self.lock_timeout)
                 yield connection
         except sa.exc.SQLAlchemyError as error:
-            is_lost = getattr(error, "connection_invalidated", False)
-            cause = f"{'the connection was cut off: ' * is_lost}{_cause(error, url)}"
-            raise (Unreachable if is_lost else InputError)(
-                f"{self.section} {failure}: {cause}."
+            message, cause = f"{self.section} {failure}", self._cause(error)
+            if getattr(error, "connection_invalidated", False):
+                raise Unreachable(f"{message}: the connection was cut off: {cause}.") from None
+            if self.backend.code_of(getattr(error, "orig", None)) in self.backend.passing_errors:
+                raise self.busy(f"{failure}: {cause}") from None
+            raise InputError(f"{message}: {cause}.") from None
+
+    def busy(self, failure: str) -> Unreachable:
+        return Unreachable(
+            f"{self.section} {failure}. Another program was at work on it. Try again later, or "
+            "raise lock_timeout in [compute]."
+        )
+
+    def _log_in(self) -> sa.Connection:
+        try:
+            return self._engine().connect()
+        except CredcoreError:
+            raise
+        except Exception as error:  # Drivers raise what they like at an unknown option.
+            message = f"{self.section} could not connect to {self.shown}: {self._cause(error)}."
+            is_of_network = isinstance(error, sa.exc.DBAPIError | OSError)
+            is_of_network &= not isinstance(error, sa.exc.ProgrammingError)
+            if is_of_network and not _BAD_LOGIN.search(str(getattr(error, "orig", error))):
+                raise Unreachable(f"{message} Check url, and that the database is up.") from None
+            raise InputError(
+                f"{message} Check the user, the password and the rest of url."
             ) from None
 
+    @cached_property
+    def _resolved(self) -> SecretStr:
+        return SecretStr(resolve(self.url, f"{self.section} url"))
+
+    @property
     def _address(self) -> sa.URL:
-        text = resolve(self.url, f"{self.section} url")
+        text = re.sub("^postgres://", "postgresql://", self._resolved.get_secret_value())
         try:
-            url = sa.make_url(re.sub("^postgres://", "postgresql://", text))
+            url = sa.make_url(text)
         except (sa.exc.ArgumentError, ValueError):
             raise InputError(
                 f"{self.section} url is not a database's URL. It should be like "
@@ -96,16 +111,21 @@ class Database:
             ) from None
         if _is_file(url):
             return url.set(database=str(self.root / Path(url.database or "").expanduser()))
-        return url
+        # With autocommit, a delivery that failed midway could not be undone.
+        return url.difference_update_query(["autocommit"])
 
-    def _engine(self, url: sa.URL) -> sa.Engine:
-        key = f"{self.section} url"
+    def _engine(self) -> sa.Engine:
+        key, url = f"{self.section} url", self._address
+        # SQLAlchemy's own choice of a driver depends on its version.
+        tested = None if "+" in url.drivername else self.backend.driver
+        if tested and find_spec(tested):
+            url = url.set(drivername=f"{url.drivername}+{tested}")
         try:
             if url.get_dialect().is_async:
                 raise InputError(f"{key} names {url.drivername}, an async driver. Use a plain one.")
             return sa.create_engine(url, poolclass=sa.NullPool, hide_parameters=True)
         except ImportError as error:
-            module = error.name or url.get_driver_name()
+            module = tested or error.name or url.get_driver_name()
             raise InputError(
                 f"{key} needs a driver that is not installed: pip install {_PACKAGES.get(module, module)}"
             ) from None
@@ -115,6 +135,21 @@ class Database:
                 f'{key} starts with "{url.drivername}", which SQLAlchemy does not know. Check the '
                 f"spelling, or install its dialect, which may be called {package}."
             ) from None
+
+    def _cause(self, error: Exception) -> str:
+        """Return the driver's own first line, masked. Later ones may quote the statement, or a row."""
+        said, url = str(getattr(error, "orig", None) or error), self._address
+        # What precedes an "@" in the host or the database is a part of a password that was misread.
+        misread = re.split("[@/:]", f"{url.host}/{url.database}".rpartition("@")[0])
+        secrets = [url.password, *misread] if url.password else []
+        if options := _SECRET_OPTIONS.search(self._resolved.get_secret_value()):
+            secrets += map(unquote_plus, re.split("[&=]", options[1]))
+        spellings = {form for secret in secrets for form in (secret, quote(secret, safe=""))}
+        for secret in sorted(spellings - {""}, key=len, reverse=True):
+            pattern = re.escape(secret)
+            # A very short one is masked only as a whole word, or the message could not be read.
+            said = re.sub(pattern if len(secret) > 2 else rf"(?<!\w){pattern}(?!\w)", MASK, said)
+        return " ".join(said.strip().partition("\n")[0].split()).rstrip(".")
 
 
 def place_of(connection: sa.Connection, table: str) -> tuple[str, str | None]:
@@ -127,16 +162,3 @@ def place_of(connection: sa.Connection, table: str) -> tuple[str, str | None]:
 
 def _is_file(url: sa.URL) -> bool:
     return url.get_backend_name() == "sqlite" and "uri" not in url.query
-
-
-def _cause(error: Exception, url: sa.URL) -> str:
-    """The driver's own first line. Later ones may quote the statement, or a row."""
-    said = str(getattr(error, "orig", None) or error)
-    options = (
-        v for k, values in url.normalized_query.items() if _SECRET_OPTION.search(k) for v in values
-    )
-    # What precedes an "@" in the host or the database is a part of a password that was misread.
-    misread = re.split("[@/:]", f"{url.host}/{url.database}".rpartition("@")[0])
-    for secret in filter(None, [url.password, *options, *misread * bool(url.password)]):
-        said = said.replace(secret, MASK).replace(quote(secret, safe=""), MASK)
-    return " ".join(said.strip().partition("\n")[0].split()).rstrip(".")

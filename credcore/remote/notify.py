@@ -1,6 +1,7 @@
 """Messages through Apprise."""
 
 import logging
+import re
 from collections.abc import Sequence
 
 import apprise
@@ -12,6 +13,12 @@ from credcore.remote.urls import resolve
 
 logging.getLogger("apprise").propagate = False  # Its log quotes the URLs.
 
+_PLAIN_WEBHOOK = re.compile(r"(json|form|xml)s?://", re.I)
+_OPTION = re.compile(r"(?<=[?&])\w[^=&]*")
+_OF_LOGIN = ("user", "pass", "password", "port")
+# These characters can start emphasis, a tag or a link. An underscore within a word cannot.
+_MARKUP = re.compile(r"[\\*<~]|(?<=\])[(:]|(?<![^\W_])_|_(?![^\W_])")
+
 
 def send(urls: Sequence[SecretStr], title: str, body: str | None, kind: str = "info") -> list[str]:
     """Try every URL, and return what went wrong. Without a body, they are only checked."""
@@ -20,9 +27,7 @@ def send(urls: Sequence[SecretStr], title: str, body: str | None, kind: str = "i
         key = f"[notify] URL {number} ({without_address(url)})"
         try:
             service = _service(url, key)
-            if body is not None and not service.notify(
-                body, title, apprise.NotifyType(kind), apprise.NotifyFormat.TEXT
-            ):
+            if body is not None and not _notify(service, title, body, apprise.NotifyType(kind)):
                 faults.append(f"{key} did not take the message. Check it, and that it is up.")
         except CredcoreError as fault:
             faults.append(str(fault))
@@ -31,11 +36,29 @@ def send(urls: Sequence[SecretStr], title: str, body: str | None, kind: str = "i
     return faults
 
 
-def _service(url: SecretStr, key: str) -> apprise.Apprise:
-    service = apprise.Apprise(asset=apprise.AppriseAsset(app_id="credcore", async_mode=False))
-    if not service.add([resolve(url, key)]):
+def _service(secret: SecretStr, key: str) -> apprise.NotifyBase:
+    url = resolve(secret, key, options_are_decoded_twice=True)
+    asset = apprise.AppriseAsset(app_id="credcore", async_mode=False)
+    service = apprise.Apprise.instantiate(url, asset)
+    if service is not None and _PLAIN_WEBHOOK.match(url):
+        # Apprise drops an option that is not its own, such as a token, unless it starts with "-".
+        own = {*service.template_args, *_OF_LOGIN}
+        address, mark, options = url.partition("?")
+        options = _OPTION.sub(lambda name: "-" * (name[0] not in own) + name[0], mark + options)
+        service = apprise.Apprise.instantiate(address + options, asset)
+    if service is None:
         raise InputError(
             f"{key} is not a URL that Apprise knows. For a plain webhook write json:// in place "
-            "of http://, or jsons:// in place of https://."
+            "of http://, or jsons:// in place of https://. Its options are passed on, as in "
+            "?token=abc or ?-token=abc."
         )
     return service
+
+
+def _notify(service: apprise.NotifyBase, title: str, body: str, kind: apprise.NotifyType) -> bool:
+    form = apprise.NotifyFormat.TEXT
+    if service.notify_format == apprise.NotifyFormat.MARKDOWN:
+        # Apprise would escape all punctuation, and Teams shows the backslashes in `run\-0002`.
+        form = apprise.NotifyFormat.MARKDOWN
+        title, body = (_MARKUP.sub(r"\\\g<0>", text) for text in (title, body))
+    return bool(apprise.Apprise(service).notify(body, title, kind, form))

@@ -11,19 +11,13 @@ import polars as pl
 import sqlalchemy as sa
 
 from credcore.compute.frames import number_as_text
+from credcore.config import Source
 from credcore.errors import InputError, suggest
 from credcore.remote.database import Database, place_of
 
 BATCH_ROWS = 50_000
 _LONG = 1e15
-_PLAIN: dict[type, Any] = {str: pl.String, bool: pl.Boolean, date: pl.Date, bytes: pl.Binary}
-_READ_ONLY = {
-    "postgresql": "set transaction read only",
-    "mysql": "set transaction read only",
-    "mariadb": "set transaction read only",
-    "oracle": "set transaction read only",
-    "sqlite": "pragma query_only = on",
-}
+_PLAIN: dict[type, Any] = {str: pl.String, bool: pl.Boolean, date: pl.Date}
 
 
 class Fetched(NamedTuple):
@@ -31,37 +25,45 @@ class Fetched(NamedTuple):
     parts: list[pl.LazyFrame]
 
 
-def fetch(database: Database, query: str | None, table: str | None, folder: Path) -> Fetched:
+def fetch(database: Database, source: Source, folder: Path) -> Fetched:
     """Read all rows or none. The transaction is never committed."""
+    section, backend, query = database.section, database.backend, source.query
     if file := database.missing_file:
-        raise InputError(f"{database.section} url names {file}, and there is no such file.")
-    what = "query" if query else f'table "{table}"'
+        raise InputError(f"{section} url names {file}, and there is no such file.")
+    if query and not backend.is_one_select(query):
+        raise InputError(
+            f"{section} query must be one SELECT statement, so that it cannot change the database. "
+            "It was not run."
+        )
+    what = "query" if query else f'table "{source.table}"'
     parts: list[pl.LazyFrame] = []
     with database.connect(f"{what} could not be read") as connection:
-        if read_only := _READ_ONLY.get(connection.dialect.name):
-            connection.exec_driver_sql(read_only)
-        if connection.dialect.driver == "psycopg":
-            from credcore.remote.infinity import allow_infinite_dates
-
-            allow_infinite_dates(connection.connection.driver_connection)
+        backend.begin_reading(connection)
         # The query goes to the driver as it is: neither ":" nor "%" starts a parameter.
         result = connection.exec_driver_sql(
-            query or _select_all(connection, table or "", database.section),
+            query or _select_all(connection, source.table or "", section),
             execution_options={"stream_results": True, "no_parameters": True},
         )
         header = [*map(str, result.keys())]
-        while rows := result.fetchmany(BATCH_ROWS):
-            batch = pl.DataFrame(
-                {str(n): _series(c) for n, c in enumerate(zip(*rows, strict=True))}
-            )
+        type_codes = [column[1] for column in result.cursor.description or ()]
+        for batch in batches_of(result, [*map(str, range(len(header)))]):
             batch.write_ipc(part := folder / str(len(parts)))
             parts.append(pl.scan_ipc(part, glob=False))
-    if not parts:
-        raise InputError(
-            f"{database.section} {what} gives no rows, so nothing was loaded. Check it, and "
-            "whether the database is being refilled."
+        if not parts:
+            raise InputError(
+                f"{section} {what} gives no rows, so nothing was loaded. Check it, and whether the "
+                "database is being refilled."
+            )
+        parts = backend.restore_types(
+            connection, [*_alike(parts)], type_codes, bool(source.timezone)
         )
-    return Fetched(header, list(_alike(parts)))
+    return Fetched(header, parts)
+
+
+def batches_of(result: Any, names: Sequence[str]) -> Iterator[pl.DataFrame]:
+    while rows := result.fetchmany(BATCH_ROWS):
+        columns = zip(*rows, strict=True)
+        yield pl.DataFrame(dict(zip(names, map(_series, columns), strict=True)))
 
 
 def _select_all(connection: sa.Connection, table: str, section: str) -> str:
@@ -88,6 +90,8 @@ def _series(values: Sequence[Any]) -> pl.Series:
     if kinds == {datetime}:
         moments = pl.Series(values)
         return moments.dt.convert_time_zone("UTC") if moments.dtype.time_zone else moments  # type: ignore[attr-defined]
+    if kinds <= {bytes, bytearray, memoryview}:
+        return pl.Series([None if v is None else bytes(v) for v in values], dtype=pl.Binary)
     if len(kinds) == 1 and (dtype := _PLAIN.get(*kinds)):
         return pl.Series(values, dtype=dtype)
     return _texts(values)

@@ -54,6 +54,7 @@ class Report(NamedTuple):
     findings: list[tuple[str, str]]  # each a question, and its answer
     warnings: list[str]
     sections: dict[str, list[Exhibit]]
+    banner: str = ""  # stands above the title
 
 
 def of_cover(cover: str | None, exhibit: Exhibit) -> Exhibit:

@@ -66,10 +66,11 @@ def write_table(table: pl.DataFrame, file: Path, is_money: bool, bom: bool = Fal
     return 0
 
 
-def write_sheets(sheets: Iterable[Sheet], file: Path) -> None:
-    from credcore.report import page, sheet
+def write_sheets(sheets: Iterable[Sheet], file: Path, is_internal: bool) -> None:
+    from credcore.report import client_sheet, internal_sheet, page
 
-    _write_page(page.render([*map(sheet.gather, sheets)], "sheet"), file)
+    gather = internal_sheet.gather if is_internal else client_sheet.gather
+    _write_page(page.render([*map(gather, sheets)], "sheet"), file)
 
 
 def _write_page(text: str, file: Path) -> None:

@@ -1,4 +1,4 @@
-"""A report, or brokers' sheets, as one page with no script and nothing to fetch."""
+"""A report, or contracts' sheets, as one page with no script and nothing to fetch."""
 
 from collections.abc import Sequence
 from typing import Literal

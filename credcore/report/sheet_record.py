@@ -1,4 +1,4 @@
-"""The part of a broker's sheet that shows the claims record."""
+"""The part of a sheet that shows the claims record. A client sees it only as it was incurred."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,13 +9,14 @@ from credcore.review.explanation import Rating, Year
 from credcore.review.sheets import Sheet
 
 MOST_CLAIMS, MOST_YEARS = 8, 12
+_FOR_CLIENTS = ("cover", "year", "exposure", "claims", "incurred")
 
 
 def years_used(rating: Rating) -> list[Year]:
     return [year for year in rating.history if year.expected is not None]
 
 
-def by_year(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
+def by_year(sheet: Sheet, covers: Sequence[Rating], is_internal: bool) -> Iterator[Exhibit]:
     """By year or, if that would take too many rows, by cover."""
     groups = [(rating, [year]) for rating in covers for year in years_used(rating)]
     if len(groups) > MOST_YEARS:
@@ -50,6 +51,10 @@ def by_year(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
                 Column("usual losses", "whole"): None if of_counts else total(years, "expected"),
             }
         )
+    if not is_internal:
+        shown = [{c: cell for c, cell in r.items() if c.title in _FOR_CLIENTS} for r in records]
+        yield _of_records("", "", shown)
+        return
     notes = [f'"Usual" is what a risk like it would have had. {_credibility(covers)}']
     if any(rating.cap for rating in covers):
         year = sheet.explanation.rating_year
@@ -85,7 +90,7 @@ def _of_records(title: str, note: str, records: Sequence[dict[Column, Any]]) -> 
     )
 
 
-def largest_claims(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
+def largest_claims(sheet: Sheet, covers: Sequence[Rating], is_internal: bool) -> Iterator[Exhibit]:
     claims = [
         (r, claim)
         for r in covers
@@ -94,10 +99,12 @@ def largest_claims(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
     ]
     if not claims:
         return
-    claims.sort(key=lambda pair: -pair[1]["restated"])
-    is_restated = any(claim["restated"] != claim["amount"] for _, claim in claims)
-    amounts = {"amount": "incurred"} | ({"restated": "at next year's cost"} if is_restated else {})
-    amounts |= {"capped": "as capped"} if any(rating.cap for rating in covers) else {}
+    claims.sort(key=lambda pair: -pair[1]["restated" if is_internal else "amount"])
+    amounts, capped = {"amount": "incurred"}, [r for r in covers if r.cap and is_internal]
+    if is_internal and any(claim["restated"] != claim["amount"] for _, claim in claims):
+        amounts["restated"] = "at next year's cost"
+    if capped:
+        amounts["capped"] = "as capped"
     records: list[dict[Column, Any]] = [
         {
             Column("date", "text"): claim.get("first_day") or claim["year"],
@@ -116,7 +123,7 @@ def largest_claims(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[Exhibit]:
         records.append(
             dict.fromkeys(records[0]) | {Column("date", "text"): counted(count, "other")} | sums
         )
-    caps = listed(f"{r.cap:,.0f}{f' in {r.cover}' * bool(r.cover)}" for r in covers if r.cap)
+    caps = listed(f"{r.cap:,.0f}{f' in {r.cover}' * bool(r.cover)}" for r in capped)
     yield _of_records(
         "Its largest claims" if others else "Its claims",
         f"The cap is {caps}." * bool(caps),

@@ -1,14 +1,19 @@
 """What other programs may ask of a project. Prices come from published.duckdb, which blocks no run."""
 
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 import polars as pl
 
+from credcore.compute.scratch import temporary_folder
 from credcore.errors import InputError
+from credcore.intake.reading import plain_errors
 from credcore.loading.project import Project
 from credcore.run.recovery import recovered
-from credcore.warehouse import queries, runs
-from credcore.warehouse.session import connect
+from credcore.warehouse import publication, queries, runs
+from credcore.warehouse.session import Busy, Session, connect
 
 _PREMIUMS = """from premiums where portfolio = $portfolio
 and rating_year = coalesce($year, (select max(rating_year) from runs where portfolio = $portfolio))
@@ -16,16 +21,24 @@ order by contract"""
 
 
 def query(project: Project, sql: str, values: Mapping[str, object]) -> pl.DataFrame:
-    warehouse = project.warehouse
-    if not warehouse.published.exists():
-        raise InputError(f"Nothing is published yet: there is no {warehouse.published}.")
-    with (
-        connect(
-            warehouse.published, read_only=True, lock_timeout=warehouse.lock_timeout
-        ) as session,
-        queries.users_query(session, sql),
-    ):
-        return session.frame(sql, **values)
+    if not (file := publication.current_file(project.warehouse)).exists():
+        raise InputError(f"Nothing is published yet: there is no {file}.")
+    with _reading(file) as session, queries.users_query(session, sql):
+        return queries.frame(session, sql, values)
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[Session]:
+    """Read a copy if a client holds the file, as a notebook does that opened it in the usual way."""
+    with ExitStack() as stack:
+        try:
+            session = stack.enter_context(connect(file, read_only=True, lock_timeout=0))
+        except Busy:
+            copy = stack.enter_context(temporary_folder()) / file.name
+            with plain_errors(str(file)):
+                shutil.copyfile(file, copy)
+            session = stack.enter_context(connect(copy, read_only=True, lock_timeout=0))
+        yield session
 
 
 def premiums(project: Project, year: int | None) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""All that a broker's sheet says of one contract: of a run's renewal, or of a quote."""
+"""All that a sheet may say of one contract: of a run's renewal, or of a quote."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

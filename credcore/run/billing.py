@@ -1,21 +1,21 @@
 """Delivering published premiums to the table of [publish]. Hold the portfolio's lock meanwhile."""
 
+from __future__ import annotations
+
 import logging
-import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from credcore.config import Config
-from credcore.errors import CredcoreError, counted, listed
+from credcore.errors import CredcoreError, InputError, Unreachable, counted, listed
 from credcore.loading.project import Project
 from credcore.run import alerts
 from credcore.run.runner import Runner
 from credcore.warehouse import deliveries
 from credcore.warehouse.deliveries import Owed
-from credcore.warehouse.session import Session
 
-if TYPE_CHECKING:
-    from credcore.remote.target import Held
+if TYPE_CHECKING:  # Only a delivery waits for SQLAlchemy.
+    from credcore.remote.database import Database
+    from credcore.remote.target import Target
+    from credcore.run.reconciliation import Reconciliation
 
 log = logging.getLogger(__name__)
 
@@ -28,32 +28,36 @@ class NotDelivered(CredcoreError):
 
 def deliver(project: Project, owed: Owed) -> int:
     """Write one year's premiums, or remove them if it was withdrawn, and return how many."""
-    from credcore.remote import target  # Only a delivery waits for SQLAlchemy.
-    from credcore.remote.database import Database
+    from credcore.remote.target import open_target
 
-    config, warehouse = project.config, project.warehouse
-    url, table = config.publish.url, config.publish.table
-    assert url is not None and table is not None
-    database = Database(url, "[publish]", project.root, warehouse.lock_timeout)
+    config, warehouse, year = project.config, project.warehouse, owed.rating_year
+    database, table = _destination(project)
     with warehouse.write() as session:
         attempt = deliveries.start(session, owed, database.shown, table)
-        premiums = deliveries.premiums(session, config.portfolio, owed.rating_year)
+        premiums = deliveries.premiums(session, config.portfolio, year)
+    is_committing = False
     try:
-        found = target.replace_year(database, table, config.portfolio, owed.rating_year, premiums)
+        with open_target(database, table, config.portfolio, to_deliver=True) as target:
+            found = _reconcile(project, target, year, attempt)
+            if premiums.height or found.own_rows:  # Else a withdrawal has nothing to remove.
+                if found.foreign:
+                    raise CredcoreError(found.foreign)
+                target.replace(year, found.own_rows, premiums)
+                is_committing = True
+                target.commit()
     except CredcoreError as error:
+        is_in_doubt = is_committing and isinstance(error, Unreachable)
         with warehouse.write() as session:
-            deliveries.finish(session, attempt, None, str(error))
+            deliveries.finish(
+                session, attempt, "unfinished" if is_in_doubt else "failed", None, str(error)
+            )
         raise
     with warehouse.write() as session:
-        doubts = [*strange_rows(session, config, found.held, replaced=owed.rating_year)]
-        deliveries.finish(session, attempt, premiums.height, None)
-    log.info(
-        "Delivered %s for %d to %s", counted(premiums.height, "premium"), owed.rating_year, table
-    )
-    if found.rounded:
-        doubts.append(
-            f'Table "{table}" rounds {listed(found.rounded)} by over 1%. Allow more decimals.'
-        )
+        deliveries.finish(session, attempt, "delivered", premiums.height, None)
+    log.info("Delivered %s for %d to %s", counted(premiums.height, "premium"), year, table)
+    doubts = [f"{said} The delivery has replaced that year's rows." for said in found.changes]
+    if rounded := target.rounded(premiums):
+        doubts.append(f'Table "{table}" rounds {listed(rounded)} by over 1%. Allow more decimals.')
     for doubt in doubts:
         log.warning("%s", doubt)
     if doubts:
@@ -62,28 +66,44 @@ def deliver(project: Project, owed: Owed) -> int:
     return premiums.height
 
 
-def strange_rows(
-    session: Session, config: Config, held: "list[Held]", replaced: int | None = None
-) -> Iterator[str]:
-    """A message for the rows of each run that the table should not have, by their control totals."""
-    known = deliveries.totals(session, config.portfolio, [rows.run_id for rows in held])
-    outdated = {owed.rating_year for owed in deliveries.owed(session, config)}
-    for rows in held:
-        if any(
-            (own["rating_year"], own["run_id"], own["rows"]) == rows[:3]
-            and math.isclose(own["total"], rows.total, rel_tol=1e-6, abs_tol=0.005 * rows.rows)
-            and (own["status"] == "published" or rows.rating_year in outdated)
-            for own in known
-        ):
-            continue
-        remedy = "Publish that year's run again, or delete them."
-        yield (
-            f'Table "{config.publish.table}" {"had" if rows.rating_year == replaced else "has"} '
-            f"{counted(rows.rows, 'row')} of {config.portfolio} for {rows.rating_year} "
-            f"({rows.run_id}, {rows.total:,.2f} in force) that are not this warehouse's published "
-            "prices. Was a backup restored, were they edited, or has another project the same "
-            f"portfolio name? {'They were replaced.' if rows.rating_year == replaced else remedy}"
-        )
+def try_table(project: Project) -> list[Reconciliation] | None:
+    """Compare each year in the table with the warehouse, or return None if there is no table yet.
+
+    It is an error if a delivery could not write to the table.
+    """
+    from credcore.remote.target import open_target
+
+    database, table = _destination(project)
+    if file := database.missing_file:
+        if not file.parent.is_dir():
+            raise InputError(f"[publish] url names {file}, whose folder does not exist.")
+        return None
+    with open_target(database, table, project.config.portfolio) as target:
+        found = [_reconcile(project, target, year) for year in target.years()]
+        target.try_writing()
+    return found if target.exists else None
+
+
+def _destination(project: Project) -> tuple[Database, str]:
+    from credcore.remote.database import Database
+
+    url, table = project.config.publish.url, project.config.publish.table
+    assert url is not None and table is not None
+    return Database(url, "[publish]", project.root, project.warehouse.lock_timeout), table
+
+
+def _reconcile(
+    project: Project, target: Target, year: int, under_way: int | None = None
+) -> Reconciliation:
+    from credcore.run.reconciliation import reconcile
+
+    held = target.rows(year)
+    sent = held.clear().with_columns(is_confirmed=True)
+    if project.warehouse.path.exists():  # A check may come before the first run.
+        with project.warehouse.read() as session:
+            run_ids = held["run_id"].drop_nulls().unique().to_list()
+            sent = deliveries.sent(session, target.portfolio, year, run_ids, under_way)
+    return reconcile(target, year, held, sent)
 
 
 def deliver_owed(project: Project, runner: Runner, run_id: str | None = None) -> None:

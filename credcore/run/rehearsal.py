@@ -9,7 +9,7 @@ from credcore.errors import CredcoreError, InputError, counted, listed
 from credcore.loading.project import Project
 from credcore.loading.report import IngestReport
 from credcore.run import jobs
-from credcore.run.billing import strange_rows
+from credcore.run.billing import try_table
 from credcore.run.runner import Runner
 from credcore.warehouse import deliveries, runs, schedules
 from credcore.warehouse.session import Record
@@ -96,31 +96,41 @@ def _freshness(report: IngestReport, due: datetime | None, project: Project) -> 
 
 
 def _table(project: Project) -> Verdict:
-    from credcore.remote.database import Database
-    from credcore.remote.target import try_table
-
-    config, warehouse = project.config, project.warehouse
-    url, table = config.publish.url, config.publish.table
-    assert url is not None and table is not None
-    database = Database(url, "[publish]", project.root, warehouse.lock_timeout)
-    held = try_table(database, table, config.portfolio)
+    config, warehouse, table = project.config, project.warehouse, project.config.publish.table
+    held = try_table(project)
     said = f'"{table}" {"is created by the first delivery" if held is None else "can be written"}.'
+    if foreign := [year.foreign for year in held or [] if year.foreign]:
+        raise CredcoreError("\n".join(foreign))
     if not warehouse.path.exists():
         return "ok", said
     with warehouse.read() as session:
-        waiting, is_in_use = (
-            deliveries.owed(session, config),
-            deliveries.were_tried(session, config),
-        )
-        if waiting and is_in_use:
-            raise CredcoreError(
-                f"{waiting[0].run_id} is {waiting[0].state} for {waiting[0].rating_year}, but that "
-                f"was not delivered. Run `{waiting[0].command}`."
-            )
-        if strange := "\n".join(strange_rows(session, config, held or [])):
-            raise CredcoreError(strange)
+        waiting = deliveries.owed(session, config)
+        is_in_use = deliveries.were_tried(session, config)
         published = runs.published(session, config.portfolio)
-    if lacking := sorted({*published} - {rows.rating_year for rows in held or []}):
+    if waiting and is_in_use:
+        raise CredcoreError(
+            f"{waiting[0].run_id} is {waiting[0].state} for {waiting[0].rating_year}, but that "
+            f"was not delivered. Run `{waiting[0].command}`."
+        )
+    faults = []
+    for found in held or []:
+        run, differences = published.get(found.year), [*found.changes]
+        is_owed = any(owed.rating_year == found.year for owed in waiting)
+        if not is_owed and found.own_runs != [run and run.run_id]:
+            differences.append(
+                f'Table "{table}" has the prices of {listed(found.own_runs)} for {found.year}, '
+                "which are no longer published."
+            )
+        if differences:
+            remedy = (
+                f"`credcore publish {run.run_id}` puts the published ones back."
+                if run
+                else "Delete the rows."
+            )
+            faults.append(" ".join([*differences, remedy]))
+    if faults:
+        raise CredcoreError("\n".join(faults))
+    if lacking := sorted({*published} - {found.year for found in held or []}):
         run = published[lacking[-1]]
         lack = f"lacks the prices for {run.rating_year}; `credcore publish {run.run_id}` delivers them."
         if is_in_use and run.rating_year == max(published):  # Older years may have been purged.

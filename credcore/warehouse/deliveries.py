@@ -1,14 +1,17 @@
 """Which publications are still to reach the table of [publish], and the record of each attempt."""
 
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from credcore.config import Config
 from credcore.config.urls import without_password
-from credcore.warehouse.session import Record, Row, Session, script
+from credcore.warehouse.session import Record, Session, script
 
 if TYPE_CHECKING:
     import polars as pl
+
+# A failed delivery has changed nothing. An unfinished one may have been committed.
+Status = Literal["delivered", "failed", "unfinished"]
 
 
 class Owed(Record):
@@ -50,14 +53,12 @@ def left_behind(session: Session, portfolio: str) -> str | None:
     return table
 
 
-def totals(session: Session, portfolio: str, run_ids: list[str]) -> list[Row]:
-    """The control totals of these runs."""
-    return session.rows(
-        """select rating_year, run_id, status, contracts as rows, total_premium as total from runs
-        where portfolio = $portfolio and contracts > 0 and list_contains($ids::varchar[], run_id)""",
-        portfolio=portfolio,
-        ids=run_ids,
-    )
+def sent(
+    session: Session, portfolio: str, year: int, run_ids: list[str], under_way: int | None
+) -> "pl.DataFrame":
+    """Return what earlier deliveries of these runs wrote. `under_way` is the attempt to leave out."""
+    query = script("queries/sent_premiums")
+    return session.frame(query, portfolio=portfolio, year=year, runs=run_ids, under_way=under_way)
 
 
 def premiums(session: Session, portfolio: str, year: int) -> "pl.DataFrame":
@@ -72,12 +73,14 @@ def start(session: Session, publication: Owed, url: str, table: str) -> int:
     return number
 
 
-def finish(session: Session, delivery: int, rows: int | None, error: str | None) -> None:
+def finish(
+    session: Session, delivery: int, status: Status, rows: int | None, error: str | None
+) -> None:
     session.execute(
         """update _store.deliveries
         set status = $status, rows = $rows, error = $error, finished_at = $now
         where delivery_id = $delivery""",
-        status="failed" if error else "delivered",
+        status=status,
         rows=rows,
         error=error,
         now=datetime.now(UTC),

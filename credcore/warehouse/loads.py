@@ -29,7 +29,7 @@ class Load(Record):
     mapping: str
     attributes: list[str]
     retracted: bool
-    outdated: bool  # It was read by the rules of format 1, which its rows do not suit.
+    outdated: bool  # An earlier release read it by rules that have since been corrected.
     years: list[int]
 
 

@@ -3,12 +3,12 @@
 import logging
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
 
 from credcore.components import COMPONENTS
-from credcore.errors import CredcoreError
 from credcore.warehouse import schema
 from credcore.warehouse.files import Warehouse, log_of, remove_database
 from credcore.warehouse.runs import PricedRun
@@ -25,7 +25,8 @@ def publish(
 ) -> None:
     """Write the new published.duckdb aside, commit, and only then move it into place.
 
-    A failure before the commit publishes nothing. After it, `mend` completes the move.
+    A failure before the commit publishes nothing. After it, `mend` completes the move. Until then
+    only that file is behind, and everything else goes on.
     """
     _finish_pending(warehouse, session)
     publication = session.next_id("publications", "publication_id")
@@ -44,7 +45,21 @@ def publish(
         published_by=current_user(),
         **record,
     )
-    _finish_pending(warehouse, session)
+    if not _finish_pending(warehouse, session):
+        log.warning(
+            "%s keeps its old prices, because it could not be replaced. Close the programs that "
+            "hold it open; the next command then replaces it.",
+            warehouse.published,
+        )
+
+
+def current_file(warehouse: Warehouse) -> Path:
+    """Return published.duckdb or, while that cannot be replaced, the file that is to replace it."""
+    if any(warehouse.work.glob("published-*")):
+        with warehouse.read() as session:
+            if (latest := _latest_staged(warehouse, session)).exists():
+                return latest
+    return warehouse.published
 
 
 def needs_mending(warehouse: Warehouse, session: Session) -> bool:
@@ -53,8 +68,7 @@ def needs_mending(warehouse: Warehouse, session: Session) -> bool:
 
 def mend(warehouse: Warehouse, session: Session) -> None:
     """Make published.duckdb say what the warehouse says."""
-    _finish_pending(warehouse, session)
-    if not (fault := _fault(warehouse, session)):
+    if not (_finish_pending(warehouse, session) and (fault := _fault(warehouse, session))):
         return
     published, rebuilt = warehouse.published, warehouse.work / "published-rebuilt.duckdb"
     warehouse.work.mkdir(exist_ok=True)
@@ -65,7 +79,9 @@ def mend(warehouse: Warehouse, session: Session) -> None:
         said += f" The old file is kept as {kept.name}."
         if session.value("select count(*) from _store.deliveries"):
             said += " `credcore check` says whether the table of [publish] agrees."
-    _move_into_place(rebuilt, warehouse)
+    rebuilt.replace(_latest_staged(warehouse, session))
+    if not _finish_pending(warehouse, session):
+        said += " The new file takes its place once no program holds it open."
     log.warning("%s", said)
 
 
@@ -73,7 +89,7 @@ def _fault(warehouse: Warehouse, session: Session) -> str | None:
     """What is wrong with published.duckdb, as far as can be told without waiting for a client."""
     if warehouse.neighbours and not _wrote_last(warehouse):
         return None
-    priced = "select run_id, result_hash from {} where status = 'published' order by run_id"
+    priced = "select run_id, result_hash, config from {} where status = 'published' order by run_id"
     own = session.rows(priced.format("main.runs"))
     if not warehouse.published.exists():
         return "was missing" if own else None
@@ -85,7 +101,9 @@ def _fault(warehouse: Warehouse, session: Session) -> str | None:
     finally:
         session.execute("detach database if exists _published")
     if found != own:
-        return _OTHER_RUNS
+        # A migration may have masked a secret in the configs.
+        ours, theirs = ([run | {"config": None} for run in runs] for runs in (own, found))
+        return "was written by an earlier release" if ours == theirs else _OTHER_RUNS
     return "had a client's changes" if log_of(warehouse.published).exists() else None
 
 
@@ -95,26 +113,26 @@ def _wrote_last(warehouse: Warehouse) -> bool:
     return newest == warehouse.work / _MARK
 
 
-def _finish_pending(warehouse: Warehouse, session: Session) -> None:
-    """Move a staged file into place if its publication was committed, and drop any other."""
-    latest = _staged(warehouse, session.next_id("publications", "publication_id") - 1)
+def _finish_pending(warehouse: Warehouse, session: Session) -> bool:
+    """Move a staged file into place if its publication was committed, and drop any other.
+
+    Return False if the file has to wait. Windows does not replace one that a client has open.
+    """
+    latest = _latest_staged(warehouse, session)
+    for stale in {*warehouse.work.glob("published-*.duckdb")} - {latest}:
+        with suppress(PermissionError):
+            remove_database(stale)
     if latest.exists():
-        _move_into_place(latest, warehouse)
-    for stale in warehouse.work.glob("published-*.duckdb"):
-        remove_database(stale)
+        (warehouse.work / _MARK).touch()
+        with suppress(PermissionError):
+            # A client's log would be replayed on the new file.
+            log_of(warehouse.published).unlink(missing_ok=True)
+            latest.replace(warehouse.published)
+    return not latest.exists()
 
 
-def _move_into_place(staged: Path, warehouse: Warehouse) -> None:
-    published = warehouse.published
-    (warehouse.work / _MARK).touch()
-    try:
-        log_of(published).unlink(missing_ok=True)  # A client's would be replayed on the new file.
-        staged.replace(published)
-    except PermissionError:
-        raise CredcoreError(
-            f"The run is published, but {published} could not be replaced. Close the programs "
-            "that hold it; the next command replaces it."
-        ) from None
+def _latest_staged(warehouse: Warehouse, session: Session) -> Path:
+    return _staged(warehouse, session.next_id("publications", "publication_id") - 1)
 
 
 def _staged(warehouse: Warehouse, publication: int) -> Path:

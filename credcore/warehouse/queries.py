@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,6 +51,37 @@ def stream(
             yield from batch
 
     return [column[0] for column in result.description], rows()
+
+
+def frame(session: Session, sql: str, values: Mapping[str, object]) -> pl.DataFrame:
+    """Return a query's rows. An interval becomes a duration, and a type that polars lacks, text."""
+    import polars as pl
+
+    result = session.connection.sql(sql, params=dict(values) or None)
+    names, columns, intervals = distinct_names(result.columns), [], []
+    for number, kind in enumerate(map(str, result.types), start=1):
+        column = f"#{number}"
+        if kind == "INTERVAL":
+            column = f"epoch_us({column})"
+            intervals.append(number - 1)
+        elif re.search(r"\b(INTERVAL|UNION|BIGNUM|VARIANT|BIT)\b", kind):
+            column = f"{column}::varchar"
+        columns.append(f"{column} as {identifier(names[number - 1])}")
+    try:
+        rows = pl.DataFrame(result.project(", ".join(columns)))
+    except pl.exceptions.ComputeError as error:  # A fault far down the rows comes as polars's.
+        raise duckdb.Error(error) from None
+    return rows.with_columns(pl.nth(intervals).cast(pl.Duration("us")))
+
+
+def distinct_names(columns: Sequence[str]) -> list[str]:
+    """Add its position to each name that an earlier column has."""
+    names: list[str] = []
+    for number, name in enumerate(columns, start=1):
+        while name in names:
+            name = f"{name}_{number}"
+        names.append(name)
+    return names
 
 
 def is_database(path: Path) -> bool:

@@ -129,7 +129,7 @@ comment on column deliveries.publication_id is 'What was to be delivered, as in 
 comment on column deliveries.withdrawn is 'True if the year''s rows were only to be removed.';
 comment on column deliveries.url is 'The database, without its secrets.';
 comment on column deliveries.table_name is 'The table.';
-comment on column deliveries.status is 'delivered, failed, or unfinished if it is under way or was killed.';
+comment on column deliveries.status is 'delivered, failed, or unfinished if it is under way, or was cut off and may have been committed.';
 comment on column deliveries.rows is 'The number of rows written.';
 comment on column deliveries.error is 'Why it failed.';
 comment on column deliveries.started_at is 'When it started.';

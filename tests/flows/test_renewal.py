@@ -6,12 +6,11 @@ import sys
 from pathlib import Path
 from urllib.parse import quote
 
-import duckdb
 import polars as pl
 import pytest
 
 from tests.flows.test_schedule import NEW_YEAR, recent
-from tests.folder import simulated_files
+from tests.folder import contents, simulated_files
 from tests.postgres import PASSWORD
 from tests.remote.test_deliveries import billed, published
 from tests.server import serving
@@ -23,20 +22,6 @@ import pandas as pd
 from credcore.flows import reprice
 reprice(policies=pd.read_csv("policies.csv", dtype={"contract": str}), draft=True)
 """
-
-
-def contents(file):
-    """DuckDB compresses text, so its tables are read as well as its bytes."""
-    found = file.read_bytes()
-    if file.suffix == ".duckdb":
-        with duckdb.connect(file, read_only=True) as connection:
-            tables = connection.sql(
-                "select schema_name, table_name from duckdb_tables()"
-            ).fetchall()
-            for schema, table in tables:
-                rows = connection.sql(f'select t::text from "{schema}"."{table}" as t').fetchall()
-                found += str(rows).encode()
-    return found
 
 
 def test_held_back_approved_rolled_back_and_replayed_without_a_secret_leaking(

@@ -108,6 +108,52 @@ def test_a_config_that_can_no_longer_be_read_does_not_lose_the_year(server, fold
     assert "No run is overdue" in folder.spawn("check", env=server.env).out
 
 
+@pytest.mark.parametrize("how", ["deployment", "schedule"])
+def test_a_pause_survives_a_restart_and_the_loss_of_the_deployment(server, folder, webhook, how):
+    def state(flow="yearly"):
+        found = server.ask(f"deployments/name/{flow}/{name}")
+        return found["paused"], found["schedules"][0]["active"]
+
+    def runner_has_registered():
+        assert server.run_deployment(f"check/{name}")["name"] in ("Completed", "Failed")
+
+    name, sections = f"paused-{how}", {"notify": {"urls": [webhook.url], "on": "published"}}
+    recent(folder).configure(portfolio=name, schedule=YEARLY | {"check": "0 0 2 1 *"}, **sections)
+    with serving(folder, env=server.env) as announced:
+        assert announced["paused"] is False
+        runner_has_registered()
+        for flow in ("yearly", "check"):
+            own = server.ask(f"deployments/name/{flow}/{name}")
+            if how == "deployment":
+                server.ask(f"deployments/{own['id']}/pause_deployment", {})
+            else:
+                path = f"deployments/{own['id']}/schedules/{own['schedules'][0]['id']}"
+                server.ask(path, {"active": False}, "PATCH")
+        wait_for(lambda: logged(folder, "was paused in Prefect"))
+    paused = (True, True) if how == "deployment" else (False, False)
+    assert state() == state("check") == paused
+
+    # A year falls due meanwhile, and the config gets a schedule that is new to Prefect.
+    fall_due(folder, NEW_YEAR)
+    folder.configure(
+        portfolio=name, schedule={"cron": "* * * * *", "check": "0 0 3 1 *"}, **sections
+    )
+    with serving(folder, env=server.env) as announced:
+        assert (announced["paused"], announced["making_up"]) == (True, None)
+        runner_has_registered()
+        assert state() == state("check") == paused
+    server.ask(f"deployments/{server.ask(f'deployments/name/yearly/{name}')['id']}", None, "DELETE")
+
+    with serving(folder, env=server.env) as announced:
+        runner_has_registered()
+        assert (announced["paused"], state()) == (True, (True, True))
+        assert webhook.titles == []
+        own = server.ask(f"deployments/name/yearly/{name}")
+        server.ask(f"deployments/{own['id']}/resume_deployment", {})
+        wait_for(lambda: webhook.titles)
+    assert webhook.titles == [f"run-0001 of {name} is published"]
+
+
 SIGNAL_UNDER_THE_LOCK = """
 import signal
 from httpcore._synchronization import ThreadLock

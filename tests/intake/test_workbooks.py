@@ -146,3 +146,18 @@ def test_an_open_document_has_merged_cells_errors_and_bare_formulas_too(folder):
     refusal = save_ods(folder, rows).refusal()
     assert 'line 4, column "amount": found "#DIV/0!"' in refusal
     assert 'line 5, column "amount": found "(formula)"' in refusal
+
+
+@pytest.mark.parametrize(
+    "spelt", [lambda name: name.replace("/", "\\"), str.upper, str.title], ids=["\\", "A", "Aa"]
+)
+def test_parts_may_be_named_with_backslashes_or_in_another_case(folder, spelt):
+    error = ["D", 2021, 2, 1, "#REF!"]
+    save(folder, [*ROWS, error]).configure({"path": "book.xlsx", "max_rejected": 0.5})
+    with zipfile.ZipFile(path := folder.path / "book.xlsx") as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in parts.items():
+            archive.writestr(spelt(name), content)
+    assert panel(folder) == ROWS
+    assert folder.sql("select line, value from rejected_rows").rows() == [(8, "#REF!")]

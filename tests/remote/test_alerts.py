@@ -1,10 +1,15 @@
 """What a real webhook hears, and what `credcore check` finds."""
 
 import json
+from base64 import b64encode
 from datetime import date
 
 import pytest
+import requests
+from markdown_it import MarkdownIt
+from pydantic import SecretStr
 
+from credcore.remote.notify import send
 from tests.folder import finish, simulated_files
 from tests.server import free_port
 from tests.webhook import TOKEN
@@ -74,6 +79,49 @@ def test_a_failed_alert_is_a_warning_and_the_others_are_sent(book, webhook, faul
     assert webhook.titles == ["run-0001 of default is published"]
     assert "[notify] URL 1" in book.warnings()["alert_failed"]
     assert TOKEN not in result.out + result.err + book.warnings()["alert_failed"]
+
+
+@pytest.mark.parametrize("token", ["token=abc", "-token=abc", "token=${HOOK_TOKEN}"])
+def test_a_webhook_gets_its_own_options_and_none_of_apprises(webhook, monkeypatch, token):
+    monkeypatch.setenv("HOOK_TOKEN", "abc")
+    assert send([SecretStr(f"{webhook.url}?api-version=2&{token}&rto=9")], "title", "body") == []
+    assert webhook.options == {"api-version": "2", "token": "abc"}
+
+
+@pytest.mark.parametrize("secret", ["ab%41c", "50%", "a&b=c#d+e/f@g%2541"])
+def test_a_variable_reaches_a_webhook_as_it_is(webhook, monkeypatch, secret):
+    monkeypatch.setenv("PW", secret)
+    basic = f"Basic {b64encode(f'me:{secret}'.encode()).decode()}"
+    for url, authorization in [
+        (f"{webhook.url}?user=me&pass=${{PW}}&key=${{PW}}", basic),
+        (f"{webhook.url}?key=${{PW}}".replace("//", "//me:${PW}@"), basic),
+        (f"{webhook.url}?+Authorization=Bearer%20${{PW}}&-key=${{PW}}", f"Bearer {secret}"),
+    ]:
+        assert send([SecretStr(url)], "title", "body") == []
+        assert (webhook.headers["Authorization"], webhook.options) == (
+            authorization,
+            {"key": secret},
+        )
+
+
+def test_teams_gets_a_command_that_can_be_copied_and_no_markup(book, webhook, monkeypatch):
+    # Teams is reached only by https, so its request is sent on to the webhook by plain http.
+    post = requests.post
+    monkeypatch.setattr(
+        requests, "post", lambda url, **k: post(url.replace("https:", "http:"), **k)
+    )
+    teams = {"urls": [f"workflows://127.0.0.1:{webhook.server_port}/{TOKEN}/signature"]}
+    book.configure(portfolio="[a](b) *c* _d_ <i>", notify=teams).reprice()
+    limit = {"max_total_change": 0.1}
+    book.configure(
+        portfolio="[a](b) *c* _d_ <i>", notify=teams, publish=limit, premium={"expenses": 0.5}
+    )
+    assert book.run("reprice").code == 3
+    text = webhook.heard[0]["attachments"][0]["content"]["body"][-1]["text"]
+    assert text.endswith("credcore publish run-0002")
+    assert "max_total_change" in text
+    shown = MarkdownIt().render(text)
+    assert "[a](b) *c* _d_ &lt;i&gt;" in shown
 
 
 def test_a_run_that_died_is_told_once_by_the_next_command(book, webhook):

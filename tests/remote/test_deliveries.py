@@ -1,12 +1,16 @@
 """Premiums in a table, read back with the database's own driver."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import closing, nullcontext
 
+import polars as pl
 import pytest
+import sqlalchemy as sa
+from sqlalchemy.dialects import oracle
 
+from credcore import InputError
 from credcore.remote import target
-from tests.folder import Folder, simulated_files
+from tests.mysql import MYSQL, MySQL
 
 COLUMNS = "portfolio, rating_year, contract, run_id, premium"
 ORDER = "order by 1, 2, 3"
@@ -19,14 +23,17 @@ class SQLite:
     def url(self):
         return "sqlite:///billing.db"
 
+    def connect(self, autocommit=False):
+        return closing(sqlite3.connect(self.file))
+
     def sql(self, statement):
         with closing(sqlite3.connect(self.file)) as connection, connection:
             return connection.execute(statement).fetchall()
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture(params=["sqlite", "postgres", "mariadb", MYSQL])
 def billing(request, book):
-    return SQLite(book) if request.param == "sqlite" else request.getfixturevalue("postgres")
+    return SQLite(book) if request.param == "sqlite" else request.getfixturevalue(request.param)
 
 
 def to(billing, table="bills", **keys):
@@ -96,15 +103,25 @@ def test_a_table_with_other_columns_is_left_alone_and_the_delivery_made_up(book,
     assert book.sql("from deliveries order by 1")["status"].to_list() == ["failed", "delivered"]
 
 
-def test_a_delivery_that_fails_halfway_keeps_the_old_rows(book, billing, monkeypatch):
+@pytest.mark.parametrize("options", ["", "?autocommit=true"])
+def test_a_delivery_that_fails_halfway_keeps_the_old_rows(book, billing, monkeypatch, options):
     monkeypatch.setattr(target, "BATCH_ROWS", 10)
-    book.configure(publish=to(billing)).reprice()
+    options *= not isinstance(billing, SQLite)
+    book.configure(publish=to(billing, url=billing.url() + options)).reprice()
     old = billed(billing)
     late = "run_id = 'run-0002' and contract >= '055'"
-    billing.sql(f"create unique index late on bills (rating_year) where {late}")
+    if isinstance(billing, MySQL):
+        rule = f"alter table bills add constraint late check (not ({late}))"
+        undo = "alter table bills drop constraint late"
+    else:
+        rule, undo = (
+            f"create unique index late on bills (rating_year) where {late}",
+            "drop index late",
+        )
+    billing.sql(rule)
     assert book.run("reprice").code == 1
     assert billed(billing) == old
-    billing.sql("drop index late")
+    billing.sql(undo)
     book.text("reprice", "--draft")  # Any later run makes it up.
     assert billed(billing) == published(book) != old
 
@@ -128,58 +145,76 @@ def test_a_users_own_table_may_have_more_columns_but_none_that_lose_digits(book,
     assert "column exposure: its type is money" in book.run("check").err
 
 
+def test_a_mysql_table_of_ones_own_may_have_a_bit_short_texts_and_rough_figures(book, either_mysql):
+    book.configure(publish=to(billing := either_mysql)).reprice()
+    billing.sql(
+        """alter table bills modify in_force bit(1), modify premium decimal(12, 2), modify rate float,
+        modify run_id char(20), modify portfolio varchar(20), modify contract varchar(3),
+        add primary key (portfolio, rating_year, contract)"""
+    )
+    assert book.run("check").code == 0
+    result = book.configure(publish=to(billing), premium={"expenses": 0.5}).run("reprice")
+    assert (result.code, "edited" in result.err, book.run("check").code) == (0, False, 0)
+    in_force = billing.sql("select count(*) from bills where in_force")
+    assert in_force == [(book.premiums()["in_force"].sum(),)]
+    billing.sql("update bills set in_force = not in_force where contract = '007'")
+    assert "1 row: 007 (in_force" in book.run("check").err
+
+
+def test_a_lax_mysql_neither_cuts_an_id_short_nor_garbles_it(book, policies, either_mysql):
+    book.write(policies.with_columns(pl.col("contract").replace("007", "Łódź 🚚")))
+    book.configure(publish=to(billing := either_mysql)).reprice()
+    assert (old := billed(billing)) == published(book)
+    billing.sql("alter table bills modify contract varchar(6)")
+    book.write(policies.with_columns(pl.col("contract").replace("007", "007-too-long")))
+    assert "too long for column" in book.run("reprice").err
+    assert billed(billing) == old
+
+
 @pytest.mark.parametrize(
-    "edit",
+    "change",
     [
-        "update bills set in_force = false where contract < '020'",
-        "update bills set premium = premium + 1",
-        "delete from bills where contract = '007'",
-        "delete from bills",
+        ["alter table bills engine = MyISAM"],
+        ["rename table bills to kept", "create view bills as select * from kept"],
     ],
+    ids=["MyISAM", "view"],
 )
-def test_the_rehearsal_finds_an_edited_table(book, billing, edit):
-    book.configure(publish=to(billing)).reprice()
-    assert book.run("check").code == 0
-    billing.sql(edit)
-    assert book.run("check").code == 1
-    book.text("publish", "1")
-    assert book.run("check").code == 0
-
-
-def test_a_locked_table_does_not_hold_a_run_for_ever(book, postgres):
-    book.configure(publish=to(postgres), compute={"lock_timeout": 0.2}).reprice()
-    with postgres.connect(autocommit=False) as billing_run:
-        billing_run.execute("lock table bills")
-        result = book.run("reprice")
-    assert result.code == 1
-    assert "lock timeout" in result.err
-
-
-@pytest.mark.parametrize("files", [["warehouse"], ["warehouse", "published"]], ids=" and ".join)
-def test_after_a_backup_is_restored_the_tables_other_prices_are_named(book, files):
-    book.configure(publish=to(billing := SQLite(book))).reprice("--year", 2022)
+def test_a_table_without_transactions_is_refused(book, either_mysql, change):
+    book.configure(publish=to(billing := either_mysql)).reprice()
     old = billed(billing)
-    backup = {file: file.read_bytes() for file in (book.path / f"{n}.duckdb" for n in files)}
-    book.configure(publish=to(billing), premium={"expenses": 0.5}).reprice("--year", 2022)
-    book.reprice()
-    for file, content in backup.items():
-        file.write_bytes(content)
-    said = book.run("check").err
-    assert "has 60 rows of default for 2023 (run-0003" in said
-    assert "for 2022 (run-0002" in said
-    assert "has 60 rows of default for 2023" in book.run("publish", "1").err
-    billing.sql("delete from bills where rating_year = 2023")
-    assert (billed(billing), book.run("check").code) == (old, 0)
+    for statement in change:
+        billing.sql(statement)
+    assert "has no transactions" in book.refusal("check")
+    result = book.run("reprice")
+    assert (result.code, "has no transactions" in result.err, billed(billing)) == (1, True, old)
 
 
-def test_two_projects_of_one_portfolio_name_are_told_of_each_other(book, billing, webhook):
-    shared = to(billing) | {"url": billing.url().replace("///", f"///{book.path}/")}
-    book.configure(publish=shared).reprice()
-    other = Folder(book.path / "other").write(simulated_files(seed=1)[0])
-    said = other.configure(publish=shared, notify={"urls": [webhook.url]}).run("reprice").err
-    assert "had 60 rows of default for 2023 (run-0001" in said
-    assert webhook.titles == ["default: look at the table bills"]
-    assert "the same portfolio name" in book.run("check").err
+@pytest.mark.parametrize(
+    ("kind", "fits"),
+    [
+        (oracle.NUMBER(14, 4), True),
+        (oracle.NUMBER(), True),
+        (oracle.NUMBER(14, 0), False),
+        (oracle.NUMBER(14, -2), False),
+        (sa.INTEGER(), False),
+    ],
+    ids=repr,
+)
+def test_oracles_number_is_judged_by_its_scale(kind, fits):
+    with nullcontext() if fits else pytest.raises(InputError, match="drop the decimals"):
+        target.require_fit("bills", target.COLUMNS | {"premium": kind})
+
+
+def test_a_locked_table_does_not_hold_a_run_for_ever(book, billing):
+    book.configure(publish=to(billing), compute={"lock_timeout": 0.2}).reprice()
+    old = billed(billing)
+    with billing.connect(autocommit=False) as billing_run:
+        billing_run.cursor().execute("update bills set model = 'held'")
+        result = book.run("reprice")
+        billing_run.rollback()
+    assert (result.code, "raise lock_timeout" in result.err, billed(billing)) == (1, True, old)
+    book.text("publish", "2")
+    assert billed(billing) == published(book)
 
 
 def test_a_roll_back_without_the_tables_config_says_so_and_is_made_up(book):

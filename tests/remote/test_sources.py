@@ -1,14 +1,17 @@
-"""Policies from SQLite and PostgreSQL, against the same rows in a file."""
+"""Policies from each kind of database, against the same rows in a file."""
 
+import re
 import sqlite3
 from contextlib import closing
 from datetime import date
+from urllib.parse import quote
 
 import polars as pl
 import pytest
 
 from credcore.remote import source
-from tests.folder import CLAIMS, Folder
+from tests.folder import CLAIMS, Folder, contents
+from tests.mysql import MySQL
 from tests.postgres import PASSWORD
 from tests.server import free_port
 
@@ -25,10 +28,10 @@ def sqlite(folder, rows, table="motor", file="book.db"):
     return {"path": None, "url": f"sqlite:///{file}", "table": table}
 
 
-def motor(postgres, **keys):
+def motor(database, **keys):
     return {
         "path": None,
-        "url": postgres.url(),
+        "url": database.url(),
         "table": None if "query" in keys else "motor",
     } | keys
 
@@ -48,37 +51,39 @@ def test_sqlite_gives_the_prices_of_the_file(folder, policies, from_file, small_
     assert folder.sql("select file from lineage").item() == "[policies] table motor"
 
 
-def test_policies_claims_and_renewals_come_from_postgres(book, postgres, policies, claims):
+def test_policies_claims_and_renewals_come_from_a_database(book, database, policies, claims):
     renewals = policies.group_by("contract").agg(pl.col("exposure").max() * 2)
     mapping = {"claims": None, "amount": None}
     book.write(renewals, "renewals.csv")
     files = book.configure(mapping, claims=CLAIMS, renewals={"path": "renewals.csv"})
     expected = files.reprice()
 
-    postgres.write(policies, "motor").write(claims, "losses").write(renewals, "renewing")
-    losses = {k: v for k, v in CLAIMS.items() if k != "path"} | {"url": postgres.url()}
-    query = "select * from losses where contract like '%' and ':x' <> '' order by random();"
+    database.write(policies, "motor").write(claims, "losses").write(renewals, "renewing")
+    losses = {k: v for k, v in CLAIMS.items() if k != "path"} | {"url": database.url()}
+    query = "select * from losses where contract like '%' and ':x' <> '' order by amount desc;"
+    schema = database.name if isinstance(database, MySQL) else "public"
     fresh = Folder(book.path / "fresh").configure(
-        motor(postgres) | mapping,
+        motor(database) | mapping,
         claims=losses | {"query": query},
-        renewals={"url": postgres.url(), "table": "public.renewing"},
+        renewals={"url": database.url(), "table": f"{schema}.renewing"},
     )
     assert fresh.reprice().equals(expected)
 
 
-def test_a_result_is_versioned_whatever_its_order(folder, postgres, policies, small_batches):
-    postgres.write(policies, "motor")
-    folder.configure(motor(postgres, query="select * from motor order by random()"))
+def test_a_result_is_versioned_whatever_its_order(folder, database, policies, small_batches):
+    database.write(policies, "motor")
+    shuffled = "rand()" if isinstance(database, MySQL) else "random()"
+    folder.configure(motor(database, query=f"select * from motor order by {shuffled}"))
 
     def action():
         return folder.json("ingest")["files"][0]["action"]
 
     assert [action(), action()] == ["new", "unchanged"]
     first = folder.reprice()
-    postgres.sql("update motor set amount = amount + 0.01 where contract = '007' and year = 2020")
+    database.sql("update motor set amount = amount + 0.01 where contract = '007' and year = 2020")
     assert [action(), action()] == ["changed", "unchanged"]
     assert not folder.reprice().equals(first)
-    with postgres.cluster.stopped():
+    with database.cluster.stopped():
         assert "is identical to run-0001" in folder.text("rerun", "run-0001")
 
 
@@ -122,36 +127,70 @@ def test_postgres_types_keep_their_meaning(folder, postgres):
     ]
 
 
-def test_any_table_name_is_only_a_name(folder, postgres, policies, from_file):
+def test_any_table_name_is_only_a_name(folder, database, policies, from_file):
     name = 'Motor "50%"; drop table motor --.x'
-    postgres.write(policies, "motor").write(policies, name)
-    assert folder.configure(motor(postgres, table=name)).reprice().equals(from_file)
-    assert postgres.sql("select count(*) from motor") == [(policies.height,)]
+    database.write(policies, "motor").write(policies, name)
+    assert folder.configure(motor(database, table=name)).reprice().equals(from_file)
+    assert database.sql("select count(*) from motor") == [(policies.height,)]
 
 
-@pytest.mark.parametrize(
-    "query",
-    [
-        "delete from motor returning *",
-        "with gone as (delete from motor returning *) select * from gone",
-        "select * from motor; commit; delete from motor; commit",
-        "commit; delete from motor; commit",
-        "drop table motor",
-    ],
-)
-def test_a_source_is_only_read(folder, postgres, policies, query):
-    postgres.write(policies, "motor")
-    assert "[policies] query" in folder.configure(motor(postgres, query=query)).refusal()
-    assert postgres.sql("select count(*) from motor") == [(policies.height,)]
+WRITING = [
+    "delete from motor returning *",
+    "with gone as (delete from motor returning *) select * from gone",
+    "with one as (select 1) delete from motor",
+    "select * from motor; commit; delete from motor; commit",
+    "select ';' -- '\n; commit; delete from motor; commit",
+    "commit; delete from motor; commit",
+    "drop table motor",
+    "truncate table motor",
+    "/* select */ truncate table motor",
+    "/*! truncate table motor */",
+    "set statement tx_read_only = 0 for truncate table motor",
+    "begin not atomic set session transaction read write; truncate table motor; end",
+    "pragma journal_mode = wal",
+]
+
+
+def test_a_source_is_only_read(folder, database, policies):
+    database.write(policies, "motor")
+    for query in WRITING:
+        assert "[policies] query" in folder.configure(motor(database, query=query)).refusal("check")
+        assert database.sql("select count(*) from motor") == [(policies.height,)], query
+
+
+def test_a_sqlite_source_is_only_read(folder, policies):
     keys, before = sqlite(folder, policies), (folder.path / "book.db").read_bytes()
-    assert "[policies] query" in folder.configure(keys | {"table": None, "query": query}).refusal()
-    assert (folder.path / "book.db").read_bytes() == before
+    for query in WRITING:
+        folder.configure(keys | {"table": None, "query": query})
+        assert "[policies] query" in folder.refusal("check")
+        assert (folder.path / "book.db").read_bytes() == before, query
+
+
+def test_a_function_cannot_write_even_to_a_table_without_transactions(
+    folder, either_mysql, policies
+):
+    either_mysql.write(policies, "motor").sql("alter table motor engine = MyISAM")
+    either_mysql.sql("create function tidy() returns int begin delete from motor; return 1; end")
+    assert "READ ONLY" in folder.configure(motor(either_mysql, query="select tidy()")).refusal()
+    assert either_mysql.sql("select count(*) from motor") == [(policies.height,)]
+
+
+def test_a_select_may_have_comments_and_semicolons_in_its_texts(
+    folder, database, policies, from_file
+):
+    database.write(policies, "motor")
+    own = "# it's; all\n" if isinstance(database, MySQL) else ""
+    odd = r"'it\'s;'" if own else r"$x$it's;$x$ || e'\';'"
+    query = f"""-- the fleet's rows; all of them
+        {own}/* don't; */ WITH own AS (select * from motor)
+        select *, {odd} as odd from own where region <> 'a'';b' ; -- the end"""
+    assert folder.configure(motor(database, query=query)).reprice().equals(from_file)
 
 
 CUT_OFF = """select *, case when row_number() over () = 200
     then pg_terminate_backend(pg_backend_pid()) end from motor"""
 FAULTS = [
-    ({"url": "mysql+pymysql://u:p@127.0.0.1/x"}, 2, "pip install pymysql"),
+    ({"url": "mysql+mysqldb://u:p@127.0.0.1/x"}, 2, "pip install mysqlclient"),
     ({"url": "postgresql+psycopg2://u:p@127.0.0.1/x"}, 2, "pip install psycopg2-binary"),
     ({"url": "nosuch://u:p@127.0.0.1/x"}, 2, "SQLAlchemy does not know"),
     ({"url": "${NOT_SET}"}, 2, "needs the environment variable NOT_SET"),
@@ -181,26 +220,40 @@ def test_a_fault_is_one_message_and_loads_nothing(
 
 
 @pytest.mark.parametrize("typed", ["wr0ng-w0rd", "wr0ng@w0rd", "wr0ng/w0rd", "wr0ng?w0rd=1#"])
-def test_a_wrong_password_is_named_but_not_shown(folder, postgres, typed):
-    error = folder.configure(motor(postgres, url=postgres.url(typed))).refusal()
-    assert 'password authentication failed for user "pricing"' in error
+def test_a_wrong_password_is_named_but_not_shown(folder, database, typed):
+    error = folder.configure(motor(database, url=database.url(typed))).refusal()
+    assert re.search("(authentication failed|Access denied) for user .pricing", error)
     assert "wr0ng" not in error + folder.warehouse.read_bytes().decode("latin-1")
     assert "w0rd" not in error + str(folder.sql("from runs").rows())
 
 
-def test_a_database_that_is_down_is_no_fault_of_the_input(folder):
-    url = f"postgresql+psycopg://pricing:{PASSWORD[:6]}@127.0.0.1:{free_port()}/book"
+@pytest.mark.parametrize("tail", ["S3CRET", "S3CRET=T4IL", "S3CRET&sslmode=T4IL"])
+def test_nothing_after_a_question_mark_is_stored(book, database, tail):
+    url = f"{database.url()}?password=a&{tail}"
+    book.configure(publish={"url": url, "table": "bills"})
+    said = "".join(book.run(command).err for command in ("reprice", "check"))
+    book.text("report", book.path / "report.html")
+    said += book.configure(motor(database, url=url)).run("reprice").err
+    names = ["warehouse.duckdb", "published.duckdb", "report.html"]
+    stored = b"".join(contents(book.path / name) for name in names).decode("latin-1")
+    assert f"{database.name}?***" in stored
+    assert not re.search("S3CRET|T4IL", said + stored)
+
+
+@pytest.mark.parametrize("scheme", ["postgresql", "mysql", "mariadb"])
+def test_a_database_that_is_down_is_no_fault_of_the_input(folder, scheme):
+    url = f"{scheme}://pricing:{PASSWORD[:6]}@127.0.0.1:{free_port()}/book"
     result = folder.configure({"path": None, "url": url, "table": "motor"}).run("reprice")
     assert result.code == 1
     assert "pricing:***@127.0.0.1" in result.err
     assert "that the database is up" in result.err
 
 
-def test_init_takes_a_url_and_keeps_the_variable(folder, postgres, policies, from_file):
-    postgres.write(policies, "motor")
-    assert "either --table or --query" in folder.refusal("init", postgres.url())
-    folder.text("init", postgres.url(), "--table", "motor")
-    assert f'url = "{postgres.url()}"' in folder.config.read_text()
+def test_init_takes_a_url_and_keeps_the_variable(folder, database, policies, from_file):
+    database.write(policies, "motor")
+    assert "either --table or --query" in folder.refusal("init", database.url())
+    folder.text("init", database.url(), "--table", "motor")
+    assert f'url = "{database.url()}"' in folder.config.read_text()
     assert folder.reprice()["premium"].equals(from_file["premium"])
 
 
@@ -229,12 +282,52 @@ def test_long_ids_with_decimals_stay_apart(
     assert found["premium"].sort().to_list() == pytest.approx(from_file["premium"].sort().to_list())
 
 
-def test_a_locked_source_does_not_hold_a_run_for_ever(folder, postgres, policies):
-    postgres.write(policies, "motor")
-    folder.configure(motor(postgres), compute={"lock_timeout": 0.2})
-    with postgres.connect(autocommit=False) as refill:
-        refill.execute("lock table motor")
-        assert "lock timeout" in folder.refusal()
+def test_a_locked_source_does_not_hold_a_run_for_ever(folder, database, policies):
+    database.write(policies, "motor")
+    folder.configure(motor(database), compute={"lock_timeout": 0.2})
+    with database.connect(autocommit=False) as refill:
+        refill.cursor().execute("lock table motor" + " write" * isinstance(database, MySQL))
+        result = folder.run("reprice")
+    assert (result.code, "raise lock_timeout" in result.err) == (1, True)
+
+
+def test_mysql_types_keep_their_meaning(folder, either_mysql):
+    either_mysql.sql(
+        """create table motor (id bigint unsigned, year year, exposure decimal(6, 3), claims bit(3),
+        amount float, shift time, photo blob, extra json)"""
+    )
+    either_mysql.sql(
+        """insert into motor values (18446744073709551615, 2021, 0.125, 5, 0.1, '8:00', 'x', '{}'),
+        (18446744073709551614, 2022, 2, 0, 0, null, null, null)"""
+    )
+    folder.configure(motor(either_mysql, contract="id")).text("ingest")
+    assert folder.sql(
+        "select contract, year, exposure, claims, amount from panel order by 2"
+    ).rows() == [
+        ("18446744073709551615", 2021, 0.125, 5, 0.1),
+        ("18446744073709551614", 2022, 2, 0, 0),
+    ]
+
+
+@pytest.mark.parametrize("server_zone", ["+00:00", "+01:00", "SYSTEM"])  # which is New York's
+def test_a_mysql_timestamp_is_an_instant(folder, either_mysql, policies, from_file, server_zone):
+    new_year = pl.datetime("year", 1, 1, time_zone="Europe/Brussels")
+    # These are afternoons and nights, in winter and in summer, so no usual time shows the zone.
+    later = new_year + pl.duration(days=pl.row_index() % 2 * 200, minutes=pl.row_index())
+    in_utc = {
+        name: moment.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        for name, moment in {"start": new_year, "later": later}.items()
+    }
+    either_mysql.write(policies.with_columns(**in_utc), "motor")
+    url = f"{either_mysql.url()}?init_command={quote(f'set time_zone = {server_zone!r}')}"
+    result = folder.configure(motor(either_mysql, url=url, year="start")).run("reprice")
+    if server_zone == "+01:00":
+        assert folder.premiums().equals(from_file)
+    else:
+        assert (result.code, "Set timezone in [policies]" in result.err) == (2, True)
+    for column in in_utc:
+        folder.configure(motor(either_mysql, url=url, year=column, timezone="Europe/Brussels"))
+        assert folder.reprice().equals(from_file)
 
 
 def test_rows_lost_on_the_way_from_files_to_a_query_are_named(book, policies):

@@ -1,6 +1,7 @@
 import math
 import re
 
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -32,8 +33,9 @@ def test_a_sheet_adds_up_and_a_quote_of_the_same_rows_has_the_same(book, claims,
         premium={"expenses": 0.2},
     )
     last, now = (book.reprice("--year", year).filter(contract="005") for year in (2022, 2023))
-    book.text("explain", "005", "--out", file := book.path / "sheet.html")
+    book.text("explain", "005", "--internal", "--out", file := book.path / "sheet.html")
     page.goto(file.as_uri())
+    assert page.locator("header > *").first.inner_text().startswith("Internal")
     built = {name: number(cells[-1]) for name, cells in rows_of(page, "base rate").items()}
     tariff = math.prod(built[name] for name in ("base rate", "region", "size"))
     assert (tariff, built["tariff rate"]) == pytest.approx([now["prior_rate"].item()] * 2, rel=2e-3)
@@ -64,14 +66,22 @@ def test_a_sheet_adds_up_and_a_quote_of_the_same_rows_has_the_same(book, claims,
     )
     book.write(claims.filter(contract="005"), "c.csv")
     book.text(
-        "quote", "--policies", book.path / "p.csv", "--claims", book.path / "c.csv", "--out", file
+        "quote",
+        "--policies",
+        book.path / "p.csv",
+        "--claims",
+        book.path / "c.csv",
+        "--internal",
+        "--out",
+        file,
     )
     page.goto(file.as_uri())
     assert page.title() == "Quote for 005"
     assert [rows_of(page, title) for title in ("base rate", "usual losses", "The cap is")] == shown
 
 
-def test_a_large_fleets_sheet_takes_two_pages_and_keeps_users_text_as_text(folder, page):
+@pytest.mark.parametrize("flags", [[], ["--internal"]], ids=["client", "internal"])
+def test_a_large_fleets_sheet_takes_two_pages_and_keeps_users_text_as_text(folder, page, flags):
     def merged(rows):
         """A third of the fleets become one, and each cover three."""
         is_merged = pl.col("contract").str.slice(1).cast(int) % 3 == 0
@@ -85,7 +95,7 @@ def test_a_large_fleets_sheet_takes_two_pages_and_keeps_users_text_as_text(folde
     with_fleets(folder, policies.with_columns(pl.col("kind") + "<b>"), claims)
     for year in (2024, 2025):
         folder.reprice("--year", year)
-    folder.text("explain", SCRIPT, "--out", file := folder.path / "sheet.html")
+    folder.text("explain", SCRIPT, *flags, "--out", file := folder.path / "sheet.html")
     page.goto(file.as_uri())
     assert page.locator("script, i, b").count() == 0
     assert page.locator("h1").inner_text() == f"Renewal of {SCRIPT}"
@@ -95,3 +105,62 @@ def test_a_large_fleets_sheet_takes_two_pages_and_keeps_users_text_as_text(folde
     premium = folder.premiums().filter(contract=SCRIPT, rating_year=2025)["premium"].item()
     assert (len(units), sum(units), whole) == pytest.approx((11, premium, premium))
     assert pages(page) <= 2
+
+
+INTERNAL = (
+    "expected|usual|profit|expense|margin|limit|by hand|override|disclose|load|cap|counts for"
+)
+
+
+def figures_in(file):
+    """Those of the page's source, outside its style."""
+    body = file.read_text(encoding="utf-8").partition("</style>")[2]
+    return {number(n) for n in re.findall(r"(?<![\w.-])\d[\d,]*(?:\.\d+)?", body)}
+
+
+@pytest.mark.parametrize("command", ["explain", "quote"])
+def test_a_clients_sheet_has_its_own_figures_and_no_other(book, policies, claims, command):
+    loadings = {"expenses": 0.2, "profit": 0.07, "risk": 0.1, "max_increase": 0.01}
+    experience = {"cap": 1500, "trend": 0.1}
+    settings = {"claims": CLAIMS, "prior": {"factors": ["region"]}, "experience": experience}
+    last = (
+        book.configure(**settings).reprice("--year", 2022).filter(contract="005")["premium"].item()
+    )
+    book.write("contract,premium,reason\n005,9876.54,Do not disclose\n", "overrides.csv")
+    now = book.configure(**settings, premium=loadings | {"overrides": "overrides.csv"}).reprice()
+    own_rows, own_claims = (rows.filter(contract="005") for rows in (policies, claims))
+    book.write(own_rows, "p.csv").write(own_claims, "c.csv")
+    asked = ["explain", "005"]
+    if command == "quote":
+        asked = ["quote", "--policies", book.path / "p.csv", "--claims", book.path / "c.csv"]
+    found = book.json(*asked, "--out", file := book.path / "sheet.html")
+    premium = found["quotes"][0]["premium"] if command == "quote" else 9876.54
+
+    modifier, sizes = now.filter(contract="005")["modifier"].item(), own_claims["amount"].sort()
+    allowed = [premium, round(modifier, 3), round(100 * abs(modifier - 1), 1), 5, 2022, 2023]
+    allowed += [round(100 * abs(premium / last - 1), 1), len(sizes) - 8, round(sizes[:-8].sum())]
+    allowed += [*own_rows["year"], *own_rows["exposure"], *own_rows["claims"]]
+    allowed += [*own_rows["amount"].round(), *sizes.round()]
+    assert {premium, round(sizes[-1])} <= figures_in(file) <= {*allowed}
+    visible = file.read_text(encoding="utf-8").partition("</style>")[2]
+    assert re.findall(INTERNAL, visible, re.I) == []
+
+    book.text(*asked, "--out", file, "--internal")
+    internal = file.read_text(encoding="utf-8")
+    assert "profit" in internal
+    assert ("Do not disclose" in internal) == (command == "explain")
+
+
+@pytest.mark.parametrize("name", ["quotes.csv", "quotes.parquet", "quotes.xlsx"])
+def test_a_table_of_quotes_has_no_rates_unless_it_is_internal(book, name):
+    premiums = book.configure(premium={"profit": 0.1}).reprice()["premium"]
+    read = {"csv": pd.read_csv, "parquet": pl.read_parquet, "xlsx": pd.read_excel}
+    tables = []
+    for flags in ([], ["--internal"]):
+        book.text(
+            "quote", "--policies", book.path / "policies.csv", "--out", book.path / name, *flags
+        )
+        tables.append(read[name.partition(".")[2]](book.path / name))
+        assert tables[-1]["premium"].to_list() == pytest.approx(premiums.to_list())
+    hidden = "model observed_rate prior_rate credibility rate rate_se pure_premium flags"
+    assert {*tables[1].columns} - {*tables[0].columns} == {*hidden.split()}

@@ -10,12 +10,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import duckdb
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
 from credcore.warehouse import schema
 from tests.folder import CLAIMS, Folder, simulated_files
 from tests.reference import release
+from tests.remote.test_deliveries import SQLite
 
 FORMATS = Path(__file__).with_name("formats")
 SETTINGS = {
@@ -29,6 +31,7 @@ SETTINGS = {
 # 1-reloaded: policies.csv, then a correction, were loaded. This prior then made the release read both again.
 RELOADED = {"policies": {"path": "policies*.csv"}, "prior": {"log": ["size"]}}
 # 1-dated: the case "half years, dated claims" of tests/reference/release.py, priced once.
+BILLING = {"url": "sqlite:///billing.db?timeout=5&S3CRET", "table": "bills"}
 COLUMNS = """select table_schema, table_name, column_name, data_type
     from information_schema.columns order by table_schema, table_name, ordinal_position"""
 
@@ -120,6 +123,55 @@ def test_a_dated_book_of_format_1_replays_as_it_was_and_is_then_read_again(tmp_p
     )
     assert_frame_equal(now, anew, rel_tol=1e-12)
     assert folder.json("diff", 1, 4)["split"]["settings"] == 0
+
+
+@pytest.fixture
+def delivered(tmp_path):
+    """Version 0.2 delivered 2022 and 2023 by the URL of BILLING, and priced "spark" a year early."""
+    files = {"duckdb": "warehouse.duckdb", "published": "published.duckdb", "sqlite": "billing.db"}
+    folder = Folder(tmp_path).write(simulated_files(contracts=20)[0]).configure(publish=BILLING)
+    for kind, name in files.items():
+        folder.write(lzma.decompress((FORMATS / f"2-delivered.{kind}.xz").read_bytes()), name)
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore:Query string argument")
+def test_a_table_that_format_2_filled_is_still_its_warehouses_own(delivered):
+    billing = SQLite(delivered)
+    billing.sql("alter table bills add column invoiced default 0")
+    billing.sql("update bills set invoiced = 1")
+    assert delivered.run("check").code == 0
+    assert delivered.configure(publish=BILLING, premium={"expenses": 0.5}).run("reprice").code == 0
+    by_year = "select rating_year, run_id, count(*), sum(invoiced) from bills group by 1, 2"
+    assert billing.sql(by_year) == [(2022, "run-0001", 20, 20), (2023, "run-0004", 20, 0)]
+
+
+def test_what_format_2_kept_after_a_question_mark_is_masked(delivered):
+    def kept():
+        files = "warehouse.duckdb", "published.duckdb"
+        configs = [delivered.sql("from runs", file)["config"] for file in files]
+        return [
+            "S3CRET" in str(c.to_list())
+            for c in (*configs, delivered.sql("from deliveries")["url"])
+        ]
+
+    assert kept() == [True] * 3
+    delivered.text("runs")
+    assert kept() == [False] * 3
+    assert not [*delivered.path.glob("*.before-*")]
+    assert all(found["largest"] < 1e-6 for found in delivered.json("rerun", 2)["differences"])
+
+
+def test_timestamps_that_format_2_read_a_day_early_are_read_again(delivered):
+    local = pl.datetime("year", 1, 1, time_zone="Europe/Brussels")
+    in_utc = local.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+    delivered.write(simulated_files(contracts=20)[0].with_columns(year=in_utc), "spark.csv")
+    delivered.configure({"path": "spark.csv", "timezone": "Europe/Brussels"}, portfolio="spark")
+    assert delivered.json("reprice")["rating_year"] == 2023
+    assert (
+        delivered.sql("select count(distinct sha256) from loads where portfolio = 'spark'").item()
+        == 1
+    )
 
 
 def test_the_stored_form_changes_only_by_a_migration(book):
