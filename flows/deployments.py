@@ -36,8 +36,10 @@ def deployments(
     made = []
     for flow, cron in crons.items():
         found, is_yearly = find(client, name, flow), flow is jobs.yearly
-        # Deleting the yearly schedule stops it too, whereas a check may simply be new to the config.
-        is_active = not (found and (found.schedules or is_yearly)) or _has_active_schedule(found)
+        # Deleting the yearly schedule is a way to pause it. A check may never have had one.
+        is_active = (
+            _has_active_schedule(found) if found and (is_yearly or found.schedules) else True
+        )
         deployment = flow.to_deployment(
             name,
             paused=found.paused if found else is_yearly and was_paused,

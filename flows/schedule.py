@@ -59,9 +59,7 @@ class Timetable:
     def attend(self, flow_runs: FlowRuns, is_paused: bool) -> None:
         """Once the time has come: wait for its run, make one up, or go on to the next time."""
         if is_paused != self.is_paused:
-            with self.project.warehouse.write() as session:
-                schedules.set_paused(session, self.project.config.portfolio, is_paused)
-            self.is_paused = is_paused
+            self._record(self.due, None, is_paused)
             log.info("The deployment was %s in Prefect", "paused" if is_paused else "resumed")
         if not self.is_due:
             return
@@ -127,7 +125,10 @@ class Timetable:
             )
 
     def _owe(self, due: datetime, missed: datetime | None = None) -> None:
+        self._record(due, missed, self.is_paused)
+        self.made_up, self.waiting_since = 0, None
+
+    def _record(self, due: datetime, missed: datetime | None, is_paused: bool) -> None:
         with self.project.warehouse.write() as session:
-            schedules.owe(session, self.project.config.portfolio, due, missed)
-            schedules.set_paused(session, self.project.config.portfolio, self.is_paused)
-        self.due, self.made_up, self.waiting_since = due, 0, None
+            schedules.owe(session, self.project.config.portfolio, due, missed, is_paused)
+        self.due, self.is_paused = due, is_paused

@@ -50,7 +50,7 @@ def explain(
     if out:
         say(
             f"Wrote {out}: the sheet of {found.contract} for {found.rating_year}, from "
-            f"{found.run_id} ({found.status}). {audience(internal)}"
+            f"{found.run_id} ({found.status}). {audience(internal, run.is_money)}"
         )
         return
     unit = "" if found.is_money else " expected claims"

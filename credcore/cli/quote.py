@@ -65,7 +65,7 @@ def quote(
         return
     _show(quotes)
     if out:
-        say(f"\nWrote {out}. {audience(internal)}")
+        say(f"\nWrote {out}. {audience(internal, run.is_money)}")
 
 
 def _write(quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool) -> None:

@@ -121,7 +121,8 @@ class _Lines(logging.Handler):
         self.began = time.monotonic()
 
     def emit(self, record: logging.LogRecord) -> None:
-        error(f"{time.monotonic() - self.began:6.1f} s  {record.getMessage()}")
+        mark = "Warning: " * (record.levelno >= logging.WARNING)
+        error(f"{time.monotonic() - self.began:6.1f} s  {mark}{record.getMessage()}")
 
 
 class _Bars(logging.Handler):

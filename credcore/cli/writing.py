@@ -51,10 +51,11 @@ def require_output(project: Project, session: Session, file: Path, suffixes: Seq
         raise InputError(f"{file} is one of the book's source files. Choose another name.")
 
 
-def audience(is_internal: bool) -> str:
+def audience(is_internal: bool, is_money: bool) -> str:
     if is_internal:
         return "It is internal: do not pass it on."
-    return "It is for the client; --internal adds how the price was built."
+    hidden = "how the price was built" if is_money else "the premium, which is in expected claims"
+    return f"It is for the client; --internal adds {hidden}."
 
 
 def _write(

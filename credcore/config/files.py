@@ -27,6 +27,7 @@ class Source(Section):
     encoding: Name | None = None
     date_order: DateOrder | None = None
     timezone: Zone | None = None
+    source_timezone: Zone | None = None
     pad_short_rows: bool = False
     keep_sums: bool = False
     where: dict[str, Values] = Field(default={})
@@ -49,6 +50,8 @@ class Source(Section):
             raise ValueError("url needs either query or table")
         if self.query and not self.url:
             raise ValueError("query needs url")
+        if self.source_timezone and not self.timezone:
+            raise ValueError("source_timezone needs timezone, the zone whose days count")
         return self
 
 

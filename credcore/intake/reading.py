@@ -151,6 +151,8 @@ def _read(table: Table, mapping: Mapping, budget: float) -> Reading:
             raise InputError(f"{table.name} has a header but no rows. Export it again.")
         texts = dict.fromkeys(map(str, types), pl.String)
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
+    if zones.source.source_timezone:
+        table.how["source_timezone"] = zones.source.source_timezone
     evidence = Evidence(table, slices, raw)
     conventions, warnings = (
         evidence.conventions(replace(mapping, source=zones.source)),

@@ -1,135 +1,130 @@
 """Timestamps as days. Midnight on 1 January in one zone is last year in the next."""
 
 from dataclasses import dataclass, field
-from datetime import time
 
 import polars as pl
 
 from credcore.config import Source
 from credcore.errors import Caution, InputError
+from credcore.intake import stamps
 from credcore.intake.dates import detect_order, parse_dates
-from credcore.intake.stamps import has_times, stamps_of
+from credcore.intake.stamps import OFFSET, TIME, is_midnight
 
 _UTC = ("UTC", "Etc/UTC", "+00:00")
-_USUAL = 0.25  # A time that more than this share of a column has is no accident.
-_MANY = 10  # rows, which do not share a time by chance
 _LAST_YEAR = 9000  # A later date stands for "no end", and no zone moves it.
-
-_ROWS, _TIME, _OFFSET = map(pl.col, ["rows", "time", "offset"])
 
 
 @dataclass
 class Zones:
-    """The zone is the one stated, or else the column's own. It is never the machine's.
+    """A day is one in `timezone`, or else in the column's own zone. It is never the machine's.
 
-    A timestamp without a zone is taken as it is written, unless the file shows that it is in UTC.
+    Times without a zone are in `source_timezone`. Without that key they are taken as they are
+    written, unless the file shows that they are in UTC.
     """
 
     file: str
     section: str
-    source: Source  # It gains the date_order that the timestamps have shown.
+    source: Source  # It gains the date_order and the source_timezone that the timestamps show.
     columns: dict[str, str]  # of dates: the file's name for each column of a batch
     # The columns that say when a term starts or a loss occurs. Only their times show the zone,
     # since a term may end, and an export be made, at any hour.
     witnesses: set[str]
     warnings: dict[str, Caution] = field(default_factory=dict)
-    is_in_utc: bool = False
 
     def as_days(self, batch: pl.DataFrame) -> pl.DataFrame:
-        found = {
-            column: stamps_of(batch[column]) for column in self.columns if has_times(batch[column])
-        }
+        found = {c: stamps.of(batch[c]) for c in self.columns if stamps.has_times(batch[c])}
         # Where every time is midnight, the column holds dates.
-        timed = [
-            c for c, stamps in found.items() if not stamps.select(_is_midnight(_TIME).all()).item()
-        ]
-        if zone := self.source.timezone:
-            found |= {column: self._with_local_time(batch, found[column], zone) for column in timed}
-            self.is_in_utc |= any(_shows_utc(found[c]) for c in timed if c in self.witnesses)
+        timed = [c for c, own in found.items() if not own.select(is_midnight(TIME).all()).item()]
+        witnesses = [column for column in timed if column in self.witnesses]
+        if self.source.timezone:
+            found |= {column: self._with_local_time(batch, found[column]) for column in timed}
+            if not self.source.source_timezone and any(
+                stamps.show_utc(found[c]) for c in witnesses
+            ):
+                self._learn(source_timezone="UTC")
+            for column in () if self.source.source_timezone else witnesses:
+                self._doubt_local_times(self.columns[column], found[column])
             found |= {column: self._moved(found[column]) for column in timed}
-        for column in timed:
-            # A type that names a place has said where its days are.
-            is_placed = getattr(batch[column].dtype, "time_zone", None) not in (None, *_UTC)
-            if column in self.witnesses and not is_placed:
-                self._check(self.columns[column], found[column])
+        else:
+            for column in witnesses:
+                # A type that names a place has said where its days are.
+                if getattr(batch[column].dtype, "time_zone", None) in (None, *_UTC):
+                    self._doubt_days(self.columns[column], found[column])
         return batch.with_columns(
             pl.col(column).replace_strict(own["given"], own["day"], return_dtype=own["day"].dtype)
             for column, own in found.items()
         )
 
-    def _with_local_time(
-        self, batch: pl.DataFrame, stamps: pl.DataFrame, zone: str
-    ) -> pl.DataFrame:
-        """Add each timestamp in the stated zone as `local`. One without a zone is taken as UTC."""
+    def _learn(self, **keys: str) -> None:
+        self.source = self.source.model_copy(update=keys)
+
+    def _with_local_time(self, batch: pl.DataFrame, found: pl.DataFrame) -> pl.DataFrame:
+        """Add each timestamp as it is `written`, and as it is in `timezone`, as `local`.
+
+        Times without a zone are taken to be in `source_timezone`, or else in UTC.
+        """
         dates = ((name, batch["line"], batch[own]) for own, name in self.columns.items())
         order = self.source.date_order or detect_order(dates, self.file, self.section, True)
-        parsed = parse_dates(stamps["day"], order)
-        if not parsed.equals(parse_dates(stamps["day"], "mdy" if order == "dmy" else "dmy")):
+        day = parse_dates(found["day"], order)
+        if not day.equals(parse_dates(found["day"], "mdy" if order == "dmy" else "dmy")):
             # A day that is moved is written in ISO's form, and no longer shows the file's order.
-            self.source = self.source.model_copy(update={"date_order": order})
-        day = pl.lit(parsed)
-        shown = pl.when(day.dt.year() < _LAST_YEAR).then(day).dt.combine(_TIME)
-        instant = (shown - pl.duration(minutes=_OFFSET.fill_null(0))).dt.replace_time_zone("UTC")
-        return stamps.with_columns(local=instant.dt.convert_time_zone(zone))
-
-    def _moved(self, stamps: pl.DataFrame) -> pl.DataFrame:
-        """Give each instant its day in the stated zone. Where midnight is usual, it marks a date."""
-        is_date = _is_midnight(_TIME) & (_share(_is_midnight(_TIME)) > _USUAL)
-        is_instant = (_OFFSET.is_not_null() | self.is_in_utc) & ~is_date
-        local = pl.col("local").dt.date().cast(stamps["day"].dtype)
-        return stamps.with_columns(day=pl.coalesce(pl.when(is_instant).then(local), "day"))
-
-    def _check(self, name: str, stamps: pl.DataFrame) -> None:
-        """Stop at times that look like midnight in a zone that is not known."""
-        place, stated = f'{self.file}, column "{name}"', self.source.timezone
-        if not stated:
-            advice = f'Set timezone in [{self.section}], such as "Europe/Brussels"'
-            usual = _usual(stamps.filter(_OFFSET.fill_null(0) == 0))
-            late, is_utc = usual.filter(time(11) <= _TIME), (stamps["offset"] == 0).any()
-            is_many = late["rows"].sum() >= (1 if is_utc else _MANY)
-            _refuse(place, late if is_many else _at_month_ends(usual), advice)
-            if is_utc:
-                message = f"{place}: its times are taken as days in UTC. {advice}, if that is not their zone."
-                self.warnings[name] = Caution("time_zone", message, 0.001)
-        elif stated not in _UTC and not self.is_in_utc:
-            advice = f"Read as UTC, it is not midnight in {stated} either. Export the times in UTC"
-            _refuse(place, _at_month_ends(_usual(stamps.filter(_OFFSET.is_null()))), advice)
-
-
-def _refuse(place: str, odd: pl.DataFrame, advice: str) -> None:
-    if odd.height:
-        day, clock, offset = odd.sort("rows", "day")["day", "time", "offset"].row(-1)
-        raise InputError(
-            f"{place}: found {day} {clock:%H:%M}{' UTC' * (offset == 0)}, which may be midnight of "
-            f'the next day further east. {advice}. If the days are right as they stand, set timezone = "UTC".'
+            self._learn(date_order=order)
+        written = pl.when(day.dt.year() < _LAST_YEAR).then(day).dt.combine(TIME)
+        with_zone = (written - pl.duration(minutes=OFFSET)).dt.replace_time_zone("UTC")
+        without = written.dt.replace_time_zone(
+            self.source.source_timezone or "UTC", ambiguous="earliest", non_existent="null"
         )
+        zone = self.source.timezone or "UTC"
+        local = pl.coalesce(own.dt.convert_time_zone(zone) for own in (with_zone, without))
+        return found.with_columns(written=written, local=local)
 
+    def _moved(self, found: pl.DataFrame) -> pl.DataFrame:
+        """Give each instant its day in `timezone`. If a column has many midnights, those are dates."""
+        is_date = is_midnight(TIME) & stamps.has_many_midnights(found)
+        is_instant = (OFFSET.is_not_null() | bool(self.source.source_timezone)) & ~is_date
+        local = pl.col("local").dt.date().cast(found["day"].dtype)
+        return found.with_columns(day=pl.coalesce(pl.when(is_instant).then(local), "day"))
 
-def _is_midnight(times: pl.Expr) -> pl.Expr:
-    """Terms also start at 00:01, and end at 23:59."""
-    return (times <= time(0, 1)) | (times >= time(23, 59))
+    def _doubt_local_times(self, name: str, found: pl.DataFrame) -> None:
+        """With `timezone` set, ask whose times these are if the answer moves a row to another month."""
+        if self.source.timezone in _UTC or stamps.has_many_midnights(found):
+            return
+        naive = found.filter(OFFSET.is_null())
+        written, local = pl.col("written").dt, pl.col("local").dt
+        moved = naive.filter(written.date() != local.date())
+        advice = (
+            f'Set source_timezone in [{self.section}] to the zone that the times are written in: "UTC", '
+            f'or "{self.source.timezone}" if they are local.'
+        )
+        for odd in (moved.filter(written.month() != local.month()), stamps.on_month_ends(naive)):
+            self._refuse(
+                name, odd, f"which has no zone, and so may be in either of two months. {advice}"
+            )
+        if moved.height:
+            self._warn(name, f"its times have no zone, and are taken as they are written. {advice}")
 
+    def _doubt_days(self, name: str, found: pl.DataFrame) -> None:
+        """Without `timezone`, ask for it if the times look like midnight in another zone."""
+        advice = f'Set timezone in [{self.section}], such as "Europe/Brussels"'
+        is_utc = (found["offset"] == 0).any()
+        own = found.filter(OFFSET.fill_null(0) == 0)
+        for odd in (stamps.like_eastern_midnight(own, is_utc), stamps.on_month_ends(own)):
+            self._refuse(
+                name,
+                odd,
+                f"which may be midnight of the next day further east. {advice}, or to "
+                '"UTC" if the days are right as they stand.',
+            )
+        if is_utc:
+            self._warn(
+                name, f"its times are taken as days in UTC. {advice}, if that is not their zone."
+            )
 
-def _share(condition: pl.Expr) -> pl.Expr:
-    return _ROWS.filter(condition).sum() / _ROWS.sum()
+    def _refuse(self, name: str, odd: pl.DataFrame, why: str) -> None:
+        if odd.height:
+            day, clock, offset = odd.sort("rows", "given")["day", "time", "offset"].row(-1)
+            example = f"{day} {clock:%H:%M}{' UTC' * (offset == 0)}"
+            raise InputError(f'{self.file}, column "{name}": found {example}, {why}')
 
-
-def _shows_utc(stamps: pl.DataFrame) -> bool:
-    """Test whether most odd times without a zone are midnight in the stated one, if read as UTC."""
-    odd = stamps.filter(_OFFSET.is_null(), ~_is_midnight(_TIME), pl.col("local").is_not_null())
-    at_midnight = odd.filter(_is_midnight(pl.col("local").dt.time()))
-    return at_midnight["rows"].sum() > odd["rows"].sum() / 2
-
-
-def _usual(stamps: pl.DataFrame) -> pl.DataFrame:
-    """Keep the usual times that could be midnight in another zone. Terms may well start at noon."""
-    is_round = (_TIME.dt.minute() % 15 == 0) & (_TIME.dt.second() == 0)
-    is_usual = _ROWS.sum().over("time") > _USUAL * _ROWS.sum()
-    return stamps.drop_nulls("time").filter(is_round, is_usual, ~_TIME.is_in([time(0), time(12)]))
-
-
-def _at_month_ends(stamps: pl.DataFrame) -> pl.DataFrame:
-    """Keep the timestamps on the last day of a month, if they are the most. Terms start on the first."""
-    day = parse_dates(stamps["day"], "dmy").fill_null(parse_dates(stamps["day"], "mdy"))
-    ends = stamps.filter(day == day.dt.month_end())
-    return ends if ends["rows"].sum() > stamps["rows"].sum() / 2 else stamps.clear()
+    def _warn(self, name: str, doubt: str) -> None:
+        self.warnings[name] = Caution("time_zone", f'{self.file}, column "{name}": {doubt}', 0.001)

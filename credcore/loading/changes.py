@@ -1,7 +1,9 @@
 """How each source differs from what was loaded before."""
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from credcore.intake.layout import Mapping
 from credcore.loading.mappings import fingerprint
@@ -16,6 +18,16 @@ def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:
     return list(sources.values())
 
 
+def corrects(earlier: Load, sha256: str, mapping: str) -> bool:
+    """Test whether a load is the same rows as `earlier`, read again by a later release or in another zone.
+
+    Any year that only the earlier load has was then misread, and is not one that the file has lost.
+    """
+    zones = dict.fromkeys(["timezone", "source_timezone"])
+    is_alike = json.loads(earlier.mapping) | zones == json.loads(mapping) | zones
+    return earlier.sha256 == sha256 and is_alike
+
+
 def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[int, int, list[int]]]:
     """For each current load of one file: the load with which its content came, itself, and its years.
 
@@ -23,10 +35,11 @@ def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[int,
     """
     by_year: dict[int, int] = {}
     came, content = {}, versions[0]
-    for load in versions:
-        if not load.retracted:
-            content = content if content.sha256 == load.sha256 else load
-            came[load.load_id] = content.load_id
+    loaded = [load for load in versions if not load.retracted]
+    for load, later in zip_longest(loaded, loaded[1:]):
+        content = content if content.sha256 == load.sha256 else load
+        came[load.load_id] = content.load_id
+        if not (later and corrects(load, later.sha256, later.mapping)):
             by_year = (by_year if keep_years else {}) | dict.fromkeys(load.years, load.load_id)
     for load_id in {*by_year.values()}:
         yield came[load_id], load_id, sorted(year for year in by_year if by_year[year] == load_id)
@@ -66,6 +79,11 @@ class Change:
         if self.replaces.outdated or was != (self.file.sha256, fingerprint(self.mapping)):
             return "changed"
         return "renamed" if self.renamed_from else "unchanged"
+
+    @property
+    def is_correction(self) -> bool:
+        earlier = self.replaces
+        return bool(earlier and corrects(earlier, self.file.sha256, fingerprint(self.mapping)))
 
     @property
     def needs_reading(self) -> bool:

@@ -93,7 +93,9 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
     replaced = {
         load_id: change.replaces.load_id
         for load_id, (change, _) in zip(new_loads, to_store, strict=True)
-        if change.replaces and change.mapping.kind in ("policies", "claims")
+        if change.replaces
+        and change.mapping.kind in ("policies", "claims")
+        and not change.is_correction
     }
     counts = loads.rows_by_year(session, [*replaced, *replaced.values()])
     ids, findings = Ids(writer.contracts), list[Finding]()

@@ -1,4 +1,4 @@
-"""All that differs between databases, with one class for each kind."""
+"""How each kind of database is kept read-only, waited for and locked, and which of its errors pass."""
 
 import math
 import re
@@ -40,8 +40,14 @@ class Backend:
             connection.exec_driver_sql(self.lock_timeout.format(**whole))
 
     def is_one_select(self, query: str) -> bool:
-        """Test a source's query. Any other statement, or a second one, could undo `read_only`."""
-        return not self.quoted or bool(_SELECT.fullmatch(re.sub(self.quoted, " ", query)))
+        """Test a source's query. Any other statement, or a second one, could undo `read_only`.
+
+        With INTO, even a SELECT writes a table or a file.
+        """
+        if not self.quoted:
+            return True
+        bare = re.sub(self.quoted, " ", query)
+        return bool(_SELECT.fullmatch(bare)) and not re.search(r"(?i)\binto\b", bare)
 
     def begin_reading(self, connection: sa.Connection) -> None:
         if self.read_only:

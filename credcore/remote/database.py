@@ -2,6 +2,7 @@
 
 import logging
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -123,7 +124,9 @@ class Database:
         try:
             if url.get_dialect().is_async:
                 raise InputError(f"{key} names {url.drivername}, an async driver. Use a plain one.")
-            return sa.create_engine(url, poolclass=sa.NullPool, hide_parameters=True)
+            # It warns of an unknown option by its name, which may be a part of a password.
+            with warnings.catch_warnings(action="ignore"):
+                return sa.create_engine(url, poolclass=sa.NullPool, hide_parameters=True)
         except ImportError as error:
             module = tested or error.name or url.get_driver_name()
             raise InputError(

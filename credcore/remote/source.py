@@ -32,8 +32,8 @@ def fetch(database: Database, source: Source, folder: Path) -> Fetched:
         raise InputError(f"{section} url names {file}, and there is no such file.")
     if query and not backend.is_one_select(query):
         raise InputError(
-            f"{section} query must be one SELECT statement, so that it cannot change the database. "
-            "It was not run."
+            f"{section} query must be one SELECT statement without INTO, so that it cannot change "
+            "the database. It was not run."
         )
     what = "query" if query else f'table "{source.table}"'
     parts: list[pl.LazyFrame] = []

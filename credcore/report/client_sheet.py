@@ -22,22 +22,26 @@ COVERS_ACROSS = 6
 
 
 def gather(sheet: Sheet) -> Report:
-    covers = renewing_covers(sheet)
+    """Where a book has no amounts, its premiums are expected claims, and so are left out too."""
+    covers, is_money = renewing_covers(sheet), sheet.explanation.is_money
     sections = {
-        "What is insured": [*_covers(sheet), *units(sheet, {})],
+        "What is insured": [*_covers(sheet), *(units(sheet, {}) if is_money else ())],
         "Its claims record": [
             *by_year(sheet, covers, is_internal=False),
             *largest_claims(sheet, covers, is_internal=False),
         ],
     }
-    return heading(sheet)._replace(sections={title: own for title, own in sections.items() if own})
+    return heading(sheet, is_money)._replace(
+        sections={title: own for title, own in sections.items() if own}
+    )
 
 
 def table(quotes: Quotes) -> pl.DataFrame:
     # The exposure of a severity is a number of expected claims.
     exposure = ["exposure"] * (quotes.run.target != "severity")
     labels = "portfolio", "rating_year", "contract", "run_id", "in_force"
-    return quotes.table().select(*labels, *exposure, "premium", "modifier", "current_premium")
+    premium = ["premium"] * quotes.run.is_money
+    return quotes.table().select(*labels, *exposure, *premium, "modifier", "current_premium")
 
 
 def renewing_covers(sheet: Sheet) -> list[Rating]:
@@ -48,20 +52,10 @@ def amount(found: Explanation, value: float, signed: bool = False) -> str:
     return f"{value:{'+' * signed}z,.{2 if found.is_money else 4}f}".replace("-", "−")
 
 
-def heading(sheet: Sheet) -> Report:
+def heading(sheet: Sheet, with_premium: bool) -> Report:
     """Return the top of a sheet, without sections."""
     found = sheet.explanation
-    unit = "" if found.is_money else ", in claims"
-    headlines = [(f"Premium for {found.rating_year}{unit}", amount(found, found.premium))]
-    earlier = {
-        f"Against {found.rating_year - 1}": found.last_year and found.last_year.premium,
-        "Against what is charged now": found.is_money and found.current_premium,
-    }
-    headlines += [
-        (name, shown(found.premium / premium - 1, "change"))
-        for name, premium in earlier.items()
-        if premium
-    ]
+    headlines = _prices(found) if with_premium else []
     if found.modifier is not None:
         headlines.append(("Experience modifier", f"{found.modifier:.3f}"))
     state = f" That run is {'a ' * (found.status == 'draft')}{found.status}."
@@ -74,6 +68,18 @@ def heading(sheet: Sheet) -> Report:
         [],
         {},
     )
+
+
+def _prices(found: Explanation) -> list[tuple[str, str]]:
+    unit = "" if found.is_money else ", in expected claims"
+    earlier = {
+        f"Against {found.rating_year - 1}": found.last_year and found.last_year.premium,
+        "Against what is charged now": found.is_money and found.current_premium,
+    }
+    return [
+        (f"Premium for {found.rating_year}{unit}", amount(found, found.premium)),
+        *((name, shown(found.premium / old - 1, "change")) for name, old in earlier.items() if old),
+    ]
 
 
 def _in_words(sheet: Sheet) -> Iterator[str]:
@@ -92,14 +98,12 @@ def _in_words(sheet: Sheet) -> Iterator[str]:
         yield "It is not in force, and is priced as it last stood."
 
 
-def _money_style(sheet: Sheet) -> Style:
-    return "money" if sheet.explanation.is_money else "number"
-
-
 def _covers(sheet: Sheet) -> Iterator[Exhibit]:
-    if rows := [[r.cover, r.modifier, r.premium] for r in renewing_covers(sheet) if r.cover]:
-        columns = [Column("cover", "text"), Column("modifier", "factor")]
-        yield Exhibit("", "", [*columns, Column("premium", _money_style(sheet))], rows)
+    columns = [Column("cover", "text"), Column("modifier", "factor")]
+    columns += [Column("premium", "money")] * sheet.explanation.is_money
+    covers = [rating for rating in renewing_covers(sheet) if rating.cover is not None]
+    if rows := [[getattr(rating, column.title) for column in columns] for rating in covers]:
+        yield Exhibit("", "", columns, rows)
 
 
 def units(sheet: Sheet, attributes: Mapping[str, Mapping[str | None, str]]) -> Iterator[Exhibit]:
@@ -129,6 +133,7 @@ def units(sheet: Sheet, attributes: Mapping[str, Mapping[str | None, str]]) -> I
     rows.append(row_of(counted(len(ordered), "unit"), ordered))
     columns = [Column(title, "text") for title in ("unit", *attributes)]
     titles = *(rating.cover or "" for rating in several), "premium"
-    columns += [Column(title, _money_style(sheet)) for title in titles]
+    style: Style = "money" if sheet.explanation.is_money else "number"
+    columns += [Column(title, style) for title in titles]
     note = "The premium is shared among the units by their tariff rates."
     yield Exhibit("", note, columns, rows, totals=[len(rows) - 1])

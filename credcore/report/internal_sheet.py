@@ -18,7 +18,7 @@ from credcore.review.sheets import Sheet
 
 WARNING = (
     "Internal: do not pass this sheet on. It shows expected claims, loadings and any override's "
-    "reason. Without `--internal` you get the client's."
+    "reason. For a sheet that the client may see, leave out `--internal`."
 )
 
 
@@ -34,7 +34,7 @@ def gather(sheet: Sheet) -> Report:
         ],
         "What is insured": [*units(sheet, _unit_attributes(sheet, covers))],
     }
-    return heading(sheet)._replace(
+    return heading(sheet, with_premium=True)._replace(
         banner=WARNING,
         warnings=[sheet.flags] if sheet.flags else [],
         sections={title: exhibits for title, exhibits in sections.items() if exhibits},

@@ -51,7 +51,8 @@ def deliver(project: Project, owed: Owed) -> int:
             deliveries.finish(
                 session, attempt, "unfinished" if is_in_doubt else "failed", None, str(error)
             )
-        raise
+        outcome = "has either its old rows or the new" if is_in_doubt else "keeps its old rows"
+        raise type(error)(f"The table {outcome}. {error}") from None
     with warehouse.write() as session:
         deliveries.finish(session, attempt, "delivered", premiums.height, None)
     log.info("Delivered %s for %d to %s", counted(premiums.height, "premium"), year, table)
@@ -102,7 +103,7 @@ def _reconcile(
     if project.warehouse.path.exists():  # A check may come before the first run.
         with project.warehouse.read() as session:
             run_ids = held["run_id"].drop_nulls().unique().to_list()
-            sent = deliveries.sent(session, target.portfolio, year, run_ids, under_way)
+            sent = deliveries.sent(session, project.config, year, run_ids, under_way)
     return reconcile(target, year, held, sent)
 
 
@@ -124,7 +125,7 @@ def deliver_owed(project: Project, runner: Runner, run_id: str | None = None) ->
                 f"{o.run_id} is {o.state} for {o.rating_year}" for o in waiting[number:]
             )
             error = NotDelivered(
-                f"{left}, but that was not delivered, and the table keeps its old rows. {cause}\n"
+                f"{left}, but that was not delivered. {cause}\nOnce the cause is removed, "
                 f"`{waiting[-1].command}` or the next run delivers it."
             )
             error.run_id = run_id

@@ -30,8 +30,8 @@ class Reconciliation(NamedTuple):
 def reconcile(target: Target, year: int, held: pl.DataFrame, sent: pl.DataFrame) -> Reconciliation:
     """Compare the rows that the table holds with those that the warehouse sent, contract by contract.
 
-    `sent` has the columns of the view premiums. Its column `is_confirmed` is false for a delivery
-    that was cut off, which may or may not have been committed.
+    `sent` has the columns of the view premiums. Where its column `is_confirmed` is false, the
+    delivery was cut off or went to another URL. A row must then have the very same premium.
     """
     sent = sent.with_columns(
         pl.col("portfolio").str.strip_chars_end(" "), pl.col(FIGURES).fill_nan(None)
@@ -60,18 +60,18 @@ def reconcile(target: Target, year: int, held: pl.DataFrame, sent: pl.DataFrame)
 
 
 def _foreign(target: Target, year: int, rows: pl.DataFrame) -> str:
-    names, runs = (rows[key].unique().sort() for key in ("portfolio", "run_id"))
+    names, runs, contracts = (rows[key].drop_nulls().unique().sort() for key in _KEY)
     said = (
         f'Table "{target.name}" has {counted(rows.height, "row")} of {listed(names)} for {year} '
-        f"({listed(runs)}) that this warehouse did not deliver: "
-        f"{listed(rows['contract'].sort(), _NAMED)}."
+        f"({listed(runs) or 'no run'}) that this warehouse did not deliver, or cannot tell from "
+        f"its own: {listed(contracts, _NAMED)}."
     )
     if others := [name for name in names if name != target.portfolio.rstrip(" ")]:
         said += f' The table does not tell "{others[0]}" from "{target.portfolio}".'
     return (
         f"{said} If they are another project's, set another portfolio in this config, or another "
-        "table in [publish]. If they were added by hand, or by this project before a backup was "
-        "restored, move or delete them."
+        "table in [publish]. If they were added or rewritten by hand, or come from runs that a restored "
+        "backup does not know, move or delete them."
     )
 
 

@@ -1,6 +1,7 @@
 """Try what the yearly run will need, and change nothing."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Literal
@@ -11,11 +12,16 @@ from credcore.loading.report import IngestReport
 from credcore.run import jobs
 from credcore.run.billing import try_table
 from credcore.run.runner import Runner
-from credcore.warehouse import deliveries, runs, schedules
+from credcore.warehouse import deliveries, publication, runs, schedules
 from credcore.warehouse.session import Record
 
 SOON = timedelta(days=92)  # Before that, newer data may well be still to come.
 OVERDUE = timedelta(hours=1)
+
+_BEHIND = (
+    "published.duckdb still has older prices. Close the programs that hold it open, and run any "
+    "other command, such as `credcore runs`."
+)
 
 Verdict = tuple[Literal["ok", "warning"], str]
 
@@ -54,6 +60,9 @@ def rehearse(project: Project, next_due: datetime | None, send_test: bool = Fals
         attempt("freshness", partial(_freshness, reports[0], next_due))
     if config.publish.url:
         attempt("table", _table)
+    with suppress(CredcoreError):  # The other trials name a warehouse that cannot be read.
+        if publication.current_file(project.warehouse) != project.warehouse.published:
+            trials.append(Trial(check="published", status="warning", message=_BEHIND))
     if config.schedule and project.warehouse.path.exists():
         attempt("schedule", _schedule)
     if config.notify or send_test:

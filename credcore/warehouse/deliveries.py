@@ -54,11 +54,11 @@ def left_behind(session: Session, portfolio: str) -> str | None:
 
 
 def sent(
-    session: Session, portfolio: str, year: int, run_ids: list[str], under_way: int | None
+    session: Session, config: Config, year: int, run_ids: list[str], under_way: int | None
 ) -> "pl.DataFrame":
     """Return what earlier deliveries of these runs wrote. `under_way` is the attempt to leave out."""
     query = script("queries/sent_premiums")
-    return session.frame(query, portfolio=portfolio, year=year, runs=run_ids, under_way=under_way)
+    return session.frame(query, **_target(config), year=year, runs=run_ids, under_way=under_way)
 
 
 def premiums(session: Session, portfolio: str, year: int) -> "pl.DataFrame":

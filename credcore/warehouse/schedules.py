@@ -13,23 +13,26 @@ def owed(session: Session, portfolio: str) -> datetime | None:
     return due
 
 
-def owe(session: Session, portfolio: str, due: datetime, missed: datetime | None = None) -> None:
+def owe(
+    session: Session,
+    portfolio: str,
+    due: datetime,
+    missed: datetime | None = None,
+    paused: bool = False,
+) -> None:
     """`missed` is the time due before it, if that passed without prices."""
     with session.transaction():
-        forget = "delete from _store.schedules where portfolio = $own returning missed, paused"
-        kept = next(iter(session.rows(forget, own=portfolio)), {})
-        kept |= {"missed": missed} if missed else {}
-        session.add("schedules", portfolio=portfolio, due=due, **kept)
+        earlier = session.value(
+            "delete from _store.schedules where portfolio = $own returning missed", own=portfolio
+        )
+        session.add(
+            "schedules", portfolio=portfolio, due=due, missed=missed or earlier, paused=paused
+        )
 
 
 def is_paused(session: Session, portfolio: str) -> bool:
     own = "select paused from _store.schedules where portfolio = $own"
     return bool(session.value(own, own=portfolio))
-
-
-def set_paused(session: Session, portfolio: str, paused: bool) -> None:
-    own = "update _store.schedules set paused = $paused where portfolio = $own"
-    session.execute(own, own=portfolio, paused=paused)
 
 
 def still_missed(session: Session, portfolio: str, schedule: Schedule) -> datetime | None:

@@ -78,6 +78,7 @@ def test_a_bad_file_is_refused_and_the_warehouse_keeps_what_it_had(book):
         ({"experience": {"trend": {2020: 1}}}, "no index for 2018"),
         ({"experience": {"years": 1}}, "within_variance"),
         ({"schedule": {"cron": "* * * * *", "timezone": "Mars"}}, "time zone"),
+        ({"policies": {"source_timezone": "UTC"}}, "needs timezone"),
     ],
 )
 def test_a_bad_config_names_the_cause(book, settings, words):

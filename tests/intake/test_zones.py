@@ -24,6 +24,7 @@ FORMS = {
     "ISO with Z": lambda utc: utc.dt.strftime("%Y-%m-%dT%H:%M:%S%.3fZ"),
     "European": lambda utc: utc.dt.strftime("%d/%m/%Y %H:%M"),
     "American": lambda utc: utc.dt.strftime("%m/%d/%Y %I:%M:%S %p"),
+    "spreadsheet": lambda utc: (utc.dt.epoch("s") / 86_400 + 25_569).round(5).cast(pl.String),
 }
 
 
@@ -77,27 +78,74 @@ def test_a_date_that_is_stored_as_a_timestamp_never_moves(form, zone):
 
 @pytest.mark.parametrize("form", ["typed", "ISO", "European", "American"])
 @pytest.mark.parametrize("zone", [None, BRUSSELS, "America/New_York"])
-def test_local_times_are_taken_as_they_stand_and_never_questioned(form, zone):
-    days, rng = some_days(3), np.random.default_rng(3)
-    hours = pl.Series(rng.integers(0, 24, len(days)) * 3_600_000_000).cast(pl.Duration("us"))
-    for written in (at(days, "UTC", minutes=1), at(days, "UTC", hours=12), at(days, "UTC") + hours):
+def test_local_times_are_taken_as_they_stand(form, zone):
+    days = some_days(3)
+    for written in (at(days, "UTC", minutes=1), at(days, "UTC", hours=12)):
         assert read(FORMS[form](written), timezone=zone) == days
     ends = FORMS[form](at(days, "UTC", days=1, seconds=-1))
     assert read([date(2019, 1, 1)] * len(days), ends, timezone=zone) == days
+
+
+def scattered(seed, count, unit, hours=(0, 24)):
+    """Lengths of time within these hours of a day, in whole multiples of `unit` seconds."""
+    low, high = (hour * 3_600 // unit for hour in hours)
+    seconds = np.random.default_rng(seed).integers(low, high, count) * unit
+    return pl.Series(seconds * 1_000_000).cast(pl.Duration("us"))
+
+
+@pytest.mark.parametrize("count", [1, 3, 40, 2_000])
+@pytest.mark.parametrize("unit", [60, 900, 3_600])
+def test_local_times_of_loss_are_not_questioned(count, unit):
+    for seed in range(10):
+        days = some_days(seed, count + 1)[1:]
+        written = at(days) + scattered(seed, count, unit, (0, 24) if seed % 2 else (8, 19))
+        assert read(written) == read(written, timezone=BRUSSELS, source_timezone=BRUSSELS) == days
+
+
+@pytest.mark.parametrize("share", [0.2, 0.48])
+@pytest.mark.parametrize("minute", [0, 1])
+def test_renewals_at_midnight_show_the_zone_of_new_business_too(share, minute):
+    days = some_days(6, 1_000)
+    is_new = pl.Series(np.arange(1_000) >= 1_000 * share)
+    local = (
+        at(days) + (scattered(6, 1_000, 1, (0, 2)) * is_new.cast(int)) + timedelta(minutes=minute)
+    )
+    written = FORMS["ISO"](local.dt.replace_time_zone(BRUSSELS).dt.convert_time_zone("UTC"))
+    with pytest.raises(InputError, match="Set timezone"):
+        read(written)
+    assert read(written, timezone=BRUSSELS) == days
+
+
+def test_timestamps_may_follow_plain_dates():
+    days = some_days(7, 400)
+    written = pl.concat(
+        [pl.Series(days[:150]).cast(pl.String), FORMS["ISO"](at(days[150:], BRUSSELS))]
+    )
+    assert read(written, timezone=BRUSSELS) == days
+
+
+def test_scattered_times_that_may_be_in_either_year_need_their_own_zone():
+    days = some_days(8, 200)
+    local = (at(days) + scattered(8, 200, 1)).dt.replace_time_zone("Asia/Tokyo")
+    written = FORMS["ISO"](local.dt.convert_time_zone("UTC"))
+    with pytest.raises(InputError, match="Set source_timezone"):
+        read(written, timezone="Asia/Tokyo")
+    assert read(written, timezone="Asia/Tokyo", source_timezone="UTC") == days
 
 
 def test_terms_that_start_at_four_in_the_afternoon_need_one_answer():
     written = at(days := some_days(4), hours=16)
     with pytest.raises(InputError, match="16:00"):
         read(written)
-    assert read(written, timezone="Australia/Sydney") == read(written, timezone="UTC") == days
+    assert read(written, timezone="UTC") == days
+    assert read(written, timezone="Australia/Perth", source_timezone="Australia/Perth") == days
     assert read(written.dt.replace_time_zone("Australia/Sydney")) == days
 
 
 def test_a_few_rows_stop_a_load_only_at_the_end_of_a_month():
     assert read(at([date(2021, 3, 14)] * 2, hours=14, minutes=30)) == [date(2021, 3, 14)] * 2
     with pytest.raises(InputError, match="2020-12-31 23:00"):
-        read(at([date(2021, 1, 1)], hours=-1))
+        read(at([date(2021, 1, 1)] * 2, hours=-1))
 
 
 def test_midnight_as_a_third_zone_shows_it_is_a_stop_even_with_the_key():
@@ -105,8 +153,9 @@ def test_midnight_as_a_third_zone_shows_it_is_a_stop_even_with_the_key():
     exported = (
         at(days, BRUSSELS).dt.convert_time_zone("America/New_York").dt.replace_time_zone(None)
     )
-    with pytest.raises(InputError, match="not midnight in Europe/Brussels"):
+    with pytest.raises(InputError, match="Set source_timezone"):
         read(exported, timezone=BRUSSELS)
+    assert read(exported, timezone=BRUSSELS, source_timezone="America/New_York") == days
 
 
 def test_a_term_may_end_at_any_hour():

@@ -52,13 +52,25 @@ def test_rows_that_took_the_place_of_its_own_are_not_its_own(book, billing):
     assert (book.run("reprice").code, billed(billing)) == (1, theirs)
 
 
-def test_a_copy_of_a_project_and_its_original_never_replace_each_others_runs(
-    book, tmp_path_factory
-):
+def test_a_copy_of_a_project_leaves_the_originals_later_runs_alone(book, tmp_path_factory):
     book.configure(publish=shared(billing := SQLite(book), book)).reprice()
     copy = Folder(shutil.copytree(book.path, tmp_path_factory.mktemp("copy"), dirs_exist_ok=True))
     book.reprice()
     assert (copy.run("reprice").code, billed(billing)) == (1, published(book))
+
+
+def test_a_trial_of_the_same_data_that_moves_to_the_real_table_changes_nothing(book):
+    book.configure(publish=shared(billing := SQLite(book), book)).reprice()
+    trial, dearer = neighbour(book, seed=0), {"expenses": 0.3}
+    trial.configure(publish=to(SQLite(trial)), premium=dearer).reprice()
+    trial.configure(publish=shared(billing, book), premium=dearer)
+    assert (trial.run("publish", "1").code, billed(billing)) == (1, published(book))
+
+
+def test_a_project_keeps_its_rows_under_another_spelling_of_the_url(book):
+    book.configure(publish=to(billing := SQLite(book))).reprice()
+    book.configure(publish=shared(billing, book), premium={"expenses": 0.3}).reprice()
+    assert billed(billing) == published(book)
 
 
 def test_two_projects_that_deliver_at_once_do_not_mix_their_rows(book, billing):
@@ -155,7 +167,7 @@ def test_a_commit_whose_answer_was_lost_is_recognised(book, monkeypatch):
     book.configure(publish=to(billing := SQLite(book)))
     with monkeypatch.context() as patch:
         patch.setattr(Target, "commit", cut_off)
-        assert book.run("reprice").code == 1
+        assert "has either its old rows or the new" in book.run("reprice").err
     book.configure(publish=to(billing), premium={"expenses": 0.5}).reprice()
     assert billed(billing) == published(book)
     assert book.sql("from deliveries")["status"].to_list() == ["unfinished", "delivered"]

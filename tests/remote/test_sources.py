@@ -166,6 +166,13 @@ def test_a_sqlite_source_is_only_read(folder, policies):
         assert (folder.path / "book.db").read_bytes() == before, query
 
 
+def test_a_select_writes_no_file(folder, either_mysql, policies):
+    either_mysql.write(policies, "motor")
+    query = f"select * from motor into outfile '{folder.path / 'book.txt'}'"
+    assert "It was not run" in folder.configure(motor(either_mysql, query=query)).refusal("check")
+    assert not (folder.path / "book.txt").exists()
+
+
 def test_a_function_cannot_write_even_to_a_table_without_transactions(
     folder, either_mysql, policies
 ):

@@ -164,3 +164,13 @@ def test_a_table_of_quotes_has_no_rates_unless_it_is_internal(book, name):
         assert tables[-1]["premium"].to_list() == pytest.approx(premiums.to_list())
     hidden = "model observed_rate prior_rate credibility rate rate_se pure_premium flags"
     assert {*tables[1].columns} - {*tables[0].columns} == {*hidden.split()}
+
+
+def test_a_premium_that_is_a_number_of_expected_claims_is_internal(book):
+    expected = book.configure({"amount": None}).reprice().filter(contract="005")["premium"].item()
+    for flags in ([], ["--internal"]):
+        book.text("explain", "005", "--out", sheet := book.path / "sheet.html", *flags)
+        table = book.path / "quotes.csv"
+        book.text("quote", "--policies", book.path / "policies.csv", "--out", table, *flags)
+        assert (round(expected, 4) in figures_in(sheet)) == bool(flags)
+        assert ("premium" in pl.read_csv(table)) == bool(flags)

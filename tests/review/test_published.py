@@ -44,6 +44,7 @@ def test_only_the_copy_waits_while_it_cannot_be_replaced(book, held_open):
         assert asked(book) == expected
         assert runs_in(book.sql("from premiums", "published.duckdb")) == {"run-0001"}
     assert len([*book.path.glob("*.work/published-*")]) == 1
+    assert "still has older prices" in book.text("check")
     held_open.clear()
     book.text("runs")
     assert runs_in(book.sql("from premiums", "published.duckdb")) == asked(book) == {"run-0002"}

@@ -135,7 +135,7 @@ def delivered(tmp_path):
     return folder
 
 
-@pytest.mark.filterwarnings("ignore:Query string argument")
+@pytest.mark.filterwarnings("error:Query string argument")
 def test_a_table_that_format_2_filled_is_still_its_warehouses_own(delivered):
     billing = SQLite(delivered)
     billing.sql("alter table bills add column invoiced default 0")
@@ -162,16 +162,19 @@ def test_what_format_2_kept_after_a_question_mark_is_masked(delivered):
     assert all(found["largest"] < 1e-6 for found in delivered.json("rerun", 2)["differences"])
 
 
-def test_timestamps_that_format_2_read_a_day_early_are_read_again(delivered):
+@pytest.mark.parametrize("keep_years", [False, True])
+def test_timestamps_that_format_2_read_a_day_early_are_read_again(delivered, keep_years):
     local = pl.datetime("year", 1, 1, time_zone="Europe/Brussels")
     in_utc = local.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-    delivered.write(simulated_files(contracts=20)[0].with_columns(year=in_utc), "spark.csv")
-    delivered.configure({"path": "spark.csv", "timezone": "Europe/Brussels"}, portfolio="spark")
-    assert delivered.json("reprice")["rating_year"] == 2023
-    assert (
-        delivered.sql("select count(distinct sha256) from loads where portfolio = 'spark'").item()
-        == 1
-    )
+    rows = simulated_files(contracts=20)[0]
+    delivered.write(rows.with_columns(year=in_utc), "spark.csv")
+    keys = {"path": "spark.csv", "timezone": "Europe/Brussels", "keep_years": keep_years}
+    assert delivered.configure(keys, portfolio="spark").json("reprice")["rating_year"] == 2023
+    assert "years_vanished" not in delivered.warnings()
+    own = "where portfolio = 'spark'"
+    assert delivered.sql(f"select count(distinct sha256) from loads {own}").item() == 1
+    found = delivered.sql(f"select min(year), sum(claims) from panel {own}").rows()
+    assert found == [(2018, rows["claims"].sum())]
 
 
 def test_the_stored_form_changes_only_by_a_migration(book):
