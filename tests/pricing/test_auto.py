@@ -103,7 +103,7 @@ def test_a_blend_with_a_joint_tariff_is_the_mean_of_its_members_and_explain_adds
     assert found["rate_se"].to_numpy() == pytest.approx(factor * np.sqrt(squares - mean**2))
     prior = sum(weight * own["prior_rate"].to_numpy() for weight, own in members)
     assert found["prior_rate"].to_numpy() == pytest.approx(prior)
-    folder.text("explain", "00011", "--out", folder.path / "sheet.html")
+    folder.text("explain", "00011", "--internal", "--out", folder.path / "sheet.html")
     assert "second tariff" in (folder.path / "sheet.html").read_text()
     told = folder.json("explain", "00011")
     assert told["other_effect"] == 0

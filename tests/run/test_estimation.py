@@ -61,7 +61,7 @@ def test_every_command_works_with_all_the_keys_at_once(book, policies, claims, m
     assert sum(split.values()) == pytest.approx(
         premiums.filter("in_force")["premium"].sum() - earlier["total_premium"]
     )
-    book.text("explain", "005", "--out", book.path / "sheet.html")
+    book.text("explain", "005", "--internal", "--out", book.path / "sheet.html")
     assert "region × sector" in (book.path / "sheet.html").read_text()
     book.text("report", book.path / "report.html")
     assert "relativity at each knot" in (book.path / "report.html").read_text()
