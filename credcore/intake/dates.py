@@ -18,7 +18,7 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
 }
-TIME_OF_DAY = (
+_TIME = (
     r"(?i)[T ,]+(?<hour>\d{1,2}):(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,]\d+)?)? ?(?<half>[AP]M)? ?"
     r"(?<zone>Z|UTC|[+-](?<zone_hours>\d\d)(?::?(?<zone_minutes>\d\d))?)?$"
 )
@@ -105,14 +105,23 @@ def _years(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
     return _dates(texts, order).with_columns(found=year)
 
 
-def _without_time(texts: pl.Series) -> pl.Series:
-    return texts.str.replace_many(NARROWED).str.strip_chars().str.replace(TIME_OF_DAY, "")
+def _tidied(texts: pl.Series) -> pl.Series:
+    return texts.str.replace_many(NARROWED).str.strip_chars()
+
+
+def without_time(texts: pl.Series) -> pl.Series:
+    return _tidied(texts).str.replace(_TIME, "")
+
+
+def time_parts(texts: pl.Series) -> pl.Series:
+    """Return the time that `without_time` takes off each text, as a struct of its parts."""
+    return _tidied(texts).str.extract_groups(_TIME)
 
 
 def _each(column: pl.Series, read: Callable[..., pl.LazyFrame], order: DateOrder) -> pl.Series:
     texts = column.cast(pl.String)
     given = texts.drop_nulls().unique()
-    bare = pl.LazyFrame({"given": given, "text": _without_time(given).str.to_lowercase()})
+    bare = pl.LazyFrame({"given": given, "text": without_time(given).str.to_lowercase()})
     found = read(bare.filter(_TEXT.str.contains(_PLAUSIBLE)), order).collect()
     return texts.replace_strict(found["given"], found["found"], default=None)
 
@@ -195,7 +204,7 @@ def detect_order(
         elif texts.dtype == pl.String or texts.dtype.is_integer():
             seen = pl.DataFrame({"text": texts, "line": lines}).drop_nulls().group_by("text")
             given, line, rows = seen.agg(pl.min("line"), pl.len()).sort("line")
-            bare = _without_time(given.cast(pl.String))
+            bare = without_time(given.cast(pl.String))
             serials += 2 * int(rows.filter(bare.str.contains(_SERIAL)).sum()) - texts.count()
             found = pl.select(bare, line, name=pl.lit(name))
             places.append(found.filter(_TEXT.str.contains(_IN_DOUBT)))

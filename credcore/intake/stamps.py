@@ -4,7 +4,7 @@ from datetime import time
 
 import polars as pl
 
-from credcore.intake.dates import TIME_OF_DAY, parse_dates
+from credcore.intake.dates import parse_dates, time_parts, without_time
 
 ROWS, TIME, OFFSET = map(pl.col, ["rows", "time", "offset"])
 
@@ -41,10 +41,10 @@ def of(column: pl.Series) -> pl.DataFrame:
     sign = 1 - 2 * part["zone"].str.starts_with("-").cast(pl.Int64)
     part_of_day = ("0." + given.str.extract(_FRACTION, 2)).cast(pl.Float64, strict=False)
     minutes = (1440 * part_of_day).round().clip(upper_bound=1439).cast(pl.Int64)
-    return distinct.with_columns(parts=given.str.extract_groups(TIME_OF_DAY)).select(
+    return distinct.with_columns(parts=time_parts(distinct["given"])).select(
         "given",
         "rows",
-        day=given.str.replace(TIME_OF_DAY, ""),
+        day=without_time(distinct["given"]),
         time=pl.coalesce(
             clock.str.to_time("%H:%M:%S", strict=False), pl.time(minutes // 60, minutes % 60)
         ),

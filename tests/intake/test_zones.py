@@ -17,6 +17,7 @@ from credcore.intake.reading import read_file
 # it as Spark does, with INT96 and no schema of its own. `entered` is some minutes after `start`.
 SPARK = Path(__file__).with_name("int96.parquet")
 BRUSSELS = "Europe/Brussels"
+FULL_WIDTH = {digit: chr(ord(digit) + 0xFEE0) for digit in "0123456789"}
 FORMS = {
     "typed": lambda utc: utc.dt.replace_time_zone(None),
     "typed in UTC": lambda utc: utc,
@@ -24,6 +25,7 @@ FORMS = {
     "ISO with Z": lambda utc: utc.dt.strftime("%Y-%m-%dT%H:%M:%S%.3fZ"),
     "European": lambda utc: utc.dt.strftime("%d/%m/%Y %H:%M"),
     "American": lambda utc: utc.dt.strftime("%m/%d/%Y %I:%M:%S %p"),
+    "full-width": lambda utc: FORMS["ISO"](utc).str.replace_many(FULL_WIDTH),
     "spreadsheet": lambda utc: (utc.dt.epoch("s") / 86_400 + 25_569).round(5).cast(pl.String),
 }
 
