@@ -150,7 +150,8 @@ def test_a_pause_survives_a_restart_and_the_loss_of_the_deployment(server, folde
         assert webhook.titles == []
         own = server.ask(f"deployments/name/yearly/{name}")
         server.ask(f"deployments/{own['id']}/resume_deployment", {})
-        wait_for(lambda: webhook.titles)
+        # These are three checks and the yearly run. One that is cut short would send its alert again.
+        server.ended(name, 4)
     assert webhook.titles == [f"run-0001 of {name} is published"]
 
 
