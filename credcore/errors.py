@@ -74,9 +74,11 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {listed(by_folded.values(), most=40)}." if by_folded else "There is none."
 
 
-def listed(items: Iterable[object], most: int = 8) -> str:
+def listed(items: Iterable[object], most: int = 8, total: int | None = None) -> str:
+    """`total` is how many there are in all, where `items` has only the first of them."""
     words = [str(item) for item in items]
-    more = f" and {len(words) - most:,} more" if len(words) > most else ""
+    left_out = (total or len(words)) - most
+    more = f" and {left_out:,} more" if left_out > 0 else ""
     return ", ".join(words[:most]) + more
 
 

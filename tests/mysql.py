@@ -14,11 +14,11 @@ import pymysql
 import pytest
 
 from tests.folder import wait_for
-from tests.postgres import PASSWORD
+from tests.postgres import PASSWORD, Restartable
 from tests.server import free_port
 
 
-class Server:
+class Server(Restartable):
     """Its default character set and its SQL mode are the lax ones of an old installation."""
 
     def __init__(self, program, folder):
@@ -67,14 +67,6 @@ class Server:
     def stop(self):
         self.process.terminate()
         self.process.wait()
-
-    @contextmanager
-    def stopped(self):
-        self.stop()
-        try:
-            yield
-        finally:
-            self.start()
 
     def new_database(self):
         name = f"book_{uuid.uuid4().hex[:8]}"

@@ -20,7 +20,17 @@ from tests.server import free_port
 PASSWORD = "s3cret-p@ss/w0rd#%"
 
 
-class Cluster:
+class Restartable:
+    @contextmanager
+    def stopped(self):
+        self.stop()
+        try:
+            yield
+        finally:
+            self.start()
+
+
+class Cluster(Restartable):
     def __init__(self, programs, folder):
         self.programs, self.folder, self.port = programs, folder, free_port()
 
@@ -35,14 +45,6 @@ class Cluster:
 
     def stop(self):
         self.call("pg_ctl", "stop", "-m", "fast")
-
-    @contextmanager
-    def stopped(self):
-        self.stop()
-        try:
-            yield
-        finally:
-            self.start()
 
     def new_database(self):
         name = f"book_{uuid.uuid4().hex[:8]}"

@@ -13,9 +13,10 @@ def is_parquet(path: Path) -> bool:
 
 
 def scan_parquet(path: Path) -> pl.LazyFrame:
-    """Spark and Hive store an instant in UTC as the type INT96, which has no room for a zone.
+    """Scan a file, and mark its INT96 columns as being in UTC.
 
-    polars gives such a column without a zone, and in nanoseconds, which cannot reach the year 9999.
+    Spark and Hive store instants in that type, which has no room for a zone. polars would give such
+    a column without one, and in nanoseconds, which cannot reach the year 9999.
     """
     frame = pl.scan_parquet(path, glob=False, hive_partitioning=False)
     schema = frame.collect_schema()

@@ -62,7 +62,11 @@ def has_many_midnights(found: pl.DataFrame) -> bool:
 
 
 def show_utc(found: pl.DataFrame) -> bool:
-    """Test whether times without a zone are mostly midnight as `local`, or at least the usual ones."""
+    """Return whether the times without a zone appear to be in UTC.
+
+    They do if converting them from UTC, as the column `local` has, turns most of them into
+    midnight. It is enough if that holds for the usual times.
+    """
     naive = found.filter(OFFSET.is_null(), pl.col("local").is_not_null())
     return any(
         _rows(odd.filter(is_midnight(pl.col("local").dt.time()))) > _rows(odd) / 2
@@ -72,7 +76,8 @@ def show_utc(found: pl.DataFrame) -> bool:
 
 def like_eastern_midnight(found: pl.DataFrame, is_utc: bool) -> pl.DataFrame:
     """Return the usual times that are midnight east of UTC, if there are enough of them to tell."""
-    # Beside midnights, only the summer time of a zone such as London's is likely.
+    # If many times are midnight already, the zone can only be one like London's, whose summer
+    # midnights are at 23:00.
     late = _usual(found).filter(TIME.dt.hour() >= (23 if has_many_midnights(found) else 11))
     return late if is_utc or _rows(late) >= _MANY else found.clear()
 

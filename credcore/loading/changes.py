@@ -19,9 +19,10 @@ def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:
 
 
 def corrects(earlier: Load, sha256: str, mapping: str) -> bool:
-    """Test whether a load is the same rows as `earlier`, read again by a later release or in another zone.
+    """Return whether the load with this hash and mapping only reads `earlier`'s file again.
 
-    Any year that only the earlier load has was then misread, and is not one that the file has lost.
+    That happens after an upgrade, or a change of time zone. A year that only the earlier load has
+    was then misread, and so must not be kept.
     """
     zones = dict.fromkeys(["timezone", "source_timezone"])
     is_alike = json.loads(earlier.mapping) | zones == json.loads(mapping) | zones

@@ -1,4 +1,4 @@
-"""How each kind of database is kept read-only, waited for and locked, and which of its errors pass."""
+"""How each kind of database is kept read-only, waited for and locked, and when a retry may help."""
 
 import math
 import re
@@ -23,14 +23,14 @@ class Backend:
     read_only: str | None = None
     # This pattern matches the strings, quoted names and comments of a query.
     quoted: str | None = None
-    # These errors say nothing against the input, so a later try may work.
-    passing_errors: tuple[object, ...] = ()
+    # These errors come from other programs' work and not from the input, so a later try may succeed.
+    transient_errors: tuple[object, ...] = ()
     table_options: Mapping[str, str] = {}
     can_undo_create = False
     enforces_types = True
 
     def code_of(self, error: Any) -> object:
-        """Return the code of a driver's error, in the form that `passing_errors` has."""
+        """Return the code of a driver's error, in the form that `transient_errors` has."""
         return None
 
     def limit_waits(self, connection: sa.Connection, seconds: float) -> None:
@@ -40,9 +40,9 @@ class Backend:
             connection.exec_driver_sql(self.lock_timeout.format(**whole))
 
     def is_one_select(self, query: str) -> bool:
-        """Test a source's query. Any other statement, or a second one, could undo `read_only`.
+        """Return whether a query is a single SELECT without INTO.
 
-        With INTO, even a SELECT writes a table or a file.
+        Any other statement, or a second one, could undo `read_only`. INTO writes a table or a file.
         """
         if not self.quoted:
             return True
@@ -75,7 +75,7 @@ class SQLite(Backend):
     lock_timeout = "pragma busy_timeout = {milliseconds}"
     read_only = "pragma query_only = on"
     quoted = r"""(?s)'[^']*'|"[^"]*"|`[^`]*`|\[[^]]*]|--[^\n]*|/\*.*?\*/"""
-    passing_errors = ("SQLITE_BUSY", "SQLITE_LOCKED")
+    transient_errors = ("SQLITE_BUSY", "SQLITE_LOCKED")
     enforces_types = False
 
     def code_of(self, error: Any) -> object:
@@ -93,7 +93,7 @@ class PostgreSQL(Backend):
     read_only = "set transaction read only"
     quoted = r"""(?si)\be'(?:\\.|''|[^'\\])*'|'[^']*'|"[^"]*"|(\$\w*\$).*?\1|--[^\n]*|/\*.*?\*/"""
     # A conflict between transactions, a deadlock and a lock timeout.
-    passing_errors = ("40001", "40P01", "55P03")
+    transient_errors = ("40001", "40P01", "55P03")
     can_undo_create = True
 
     def code_of(self, error: Any) -> object:
@@ -114,7 +114,7 @@ class PostgreSQL(Backend):
 
 
 class MySQL(Backend):
-    """MariaDB behaves alike in all of this."""
+    """This class serves MariaDB too."""
 
     driver = "pymysql"
     # The first timeout is for a table, and the second for a row.
@@ -126,7 +126,7 @@ class MySQL(Backend):
         r"""(?s)'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|(?:--(?=\s)|#)[^\n]*|/\*(?!M?!).*?\*/"""
     )
     # A lock timeout, a deadlock, and a row or a table that someone else has just changed.
-    passing_errors = (1205, 1213, 1020, 1412)
+    transient_errors = (1205, 1213, 1020, 1412)
     # The usual collations ignore case and accents, and so confuse portfolios and contracts.
     table_options: Mapping[str, str] = {
         f"{dialect}_{option}": value
@@ -163,7 +163,7 @@ class MySQL(Backend):
         return bool(is_ours)
 
     def has_transactions(self, connection: sa.Connection, name: str, schema: str | None) -> bool:
-        """A view gives False, since the engine behind it is not known."""
+        """Return False for a view too, since the engine behind it is not known."""
         engine = sa.text(
             """select transactions from information_schema.tables
             join information_schema.engines using (engine)
@@ -173,7 +173,7 @@ class MySQL(Backend):
 
 
 class Oracle(Backend):
-    """It is not tested, so this statement is only a precaution."""
+    """Oracle is not tested, so its read-only transaction is a precaution and not a promise."""
 
     read_only = "set transaction read only"
 

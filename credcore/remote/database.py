@@ -71,7 +71,7 @@ class Database:
             message, cause = f"{self.section} {failure}", self._cause(error)
             if getattr(error, "connection_invalidated", False):
                 raise Unreachable(f"{message}: the connection was cut off: {cause}.") from None
-            if self.backend.code_of(getattr(error, "orig", None)) in self.backend.passing_errors:
+            if self.backend.code_of(getattr(error, "orig", None)) in self.backend.transient_errors:
                 raise self.busy(f"{failure}: {cause}") from None
             raise InputError(f"{message}: {cause}.") from None
 

@@ -22,7 +22,7 @@ COVERS_ACROSS = 6
 
 
 def gather(sheet: Sheet) -> Report:
-    """Where a book has no amounts, its premiums are expected claims, and so are left out too."""
+    """Build the client's sheet. A premium that is only a number of expected claims is left out."""
     covers, is_money = renewing_covers(sheet), sheet.explanation.is_money
     sections = {
         "What is insured": [*_covers(sheet), *(units(sheet, {}) if is_money else ())],

@@ -64,7 +64,7 @@ def _foreign(target: Target, year: int, rows: pl.DataFrame) -> str:
     said = (
         f'Table "{target.name}" has {counted(rows.height, "row")} of {listed(names)} for {year} '
         f"({listed(runs) or 'no run'}) that this warehouse did not deliver, or cannot tell from "
-        f"its own: {listed(contracts, _NAMED)}."
+        f"its own: {_named(contracts)}."
     )
     if others := [name for name in names if name != target.portfolio.rstrip(" ")]:
         said += f' The table does not tell "{others[0]}" from "{target.portfolio}".'
@@ -81,8 +81,12 @@ def _changes(edited: pl.DataFrame, gone: pl.DataFrame) -> Iterator[str]:
         return f"{row['contract']} ({key} is {row[key]}, not {row[f'{key}_sent']})"
 
     if edited.height:
-        named = ", ".join(map(described, edited.sort("contract").head(_NAMED).to_dicts()))
-        more = f" and {edited.height - _NAMED:,} more" * (edited.height > _NAMED)
-        yield f"someone has edited {counted(edited.height, 'row')}: {named}{more}"
+        first = edited.sort("contract").head(_NAMED).to_dicts()
+        named = listed(map(described, first), _NAMED, edited.height)
+        yield f"someone has edited {counted(edited.height, 'row')}: {named}"
     if len(contracts := gone["contract"].unique().sort()):
-        yield f"someone has deleted {counted(len(contracts), 'row')}: {listed(contracts, _NAMED)}"
+        yield f"someone has deleted {counted(len(contracts), 'row')}: {_named(contracts)}"
+
+
+def _named(contracts: pl.Series) -> str:
+    return listed(contracts.head(_NAMED), _NAMED, len(contracts))

@@ -60,7 +60,7 @@ def rehearse(project: Project, next_due: datetime | None, send_test: bool = Fals
         attempt("freshness", partial(_freshness, reports[0], next_due))
     if config.publish.url:
         attempt("table", _table)
-    with suppress(CredcoreError):  # The other trials name a warehouse that cannot be read.
+    with suppress(CredcoreError):  # If the warehouse cannot be read, another trial says so.
         if publication.current_file(project.warehouse) != project.warehouse.published:
             trials.append(Trial(check="published", status="warning", message=_BEHIND))
     if config.schedule and project.warehouse.path.exists():
