@@ -11,9 +11,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.measure import CREDCORE, hardware, measure, median_costs, median_times, print_table
+from credcore.jobs.billing import deliver
 from credcore.loading.project import Project
-from credcore.run.billing import deliver
-from credcore.warehouse import deliveries
+from credcore.store import deliveries
 from tests.folder import Folder
 from tests.postgres import PASSWORD, running_cluster
 

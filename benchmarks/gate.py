@@ -5,20 +5,20 @@ import sys
 import time
 from statistics import median
 
+from credcore.book.adjustment import adjust_experience
+from credcore.book.book import build_panel
+from credcore.book.yearly import yearly_figures
 from credcore.checks.premiums import Priced
 from credcore.checks.run import check_prices
 from credcore.checks.subjects import Book, Rated
-from credcore.experience.adjustment import adjust_experience
-from credcore.experience.book import build_panel
-from credcore.experience.yearly import yearly_figures
+from credcore.jobs.inputs import read_rows, resolve_inputs
 from credcore.loading.project import Project
-from credcore.pricing.estimate import fit_model
-from credcore.pricing.forecast import forecast_rates
-from credcore.pricing.plan import Plan
-from credcore.pricing.premium import AgreedPrices, price_contracts
-from credcore.pricing.rating import fit_prior
-from credcore.run.inputs import read_rows, resolve_inputs
-from credcore.warehouse import runs
+from credcore.rating.estimate import fit_model
+from credcore.rating.forecast import forecast_rates
+from credcore.rating.plan import Plan
+from credcore.rating.premium import AgreedPrices, price_contracts
+from credcore.rating.rating import fit_prior
+from credcore.store import runs
 
 project = Project.open(sys.argv[1])
 plan = Plan.of(project.config)

@@ -8,8 +8,8 @@ import polars as pl
 from measure import median_times
 
 from credcore.config import Source
-from credcore.intake.layout import Mapping
-from credcore.intake.reading import read_file
+from credcore.read.layout import Mapping
+from credcore.read.reading import read_file
 
 if __name__ == "__main__":
     file = Path(sys.argv[1])

@@ -12,15 +12,15 @@ from prefect.states import Completed
 from credcore.compute.cluster import workers_for
 from credcore.config import DEFAULT_FILE
 from credcore.errors import CredcoreError, InputError
+from credcore.jobs import jobs
+from credcore.jobs.alerts import alerting
+from credcore.jobs.billing import NotDelivered, deliver_owed
+from credcore.jobs.decision import decide
+from credcore.jobs.record import AlreadyPriced
+from credcore.jobs.rehearsal import rehearse
 from credcore.loading.delivery import Frames
 from credcore.loading.project import Project
 from credcore.review.summary import Summary, summarise
-from credcore.run import jobs
-from credcore.run.alerts import alerting
-from credcore.run.billing import NotDelivered, deliver_owed
-from credcore.run.decision import decide
-from credcore.run.record import AlreadyPriced
-from credcore.run.rehearsal import rehearse
 from credcore.tasks import TaskRunner, artifacts
 
 P = ParamSpec("P")

@@ -10,9 +10,9 @@ from prefect.client.schemas.objects import StateType
 from credcore.config import Schedule
 from credcore.flows import dates
 from credcore.flows.flow_runs import FlowRuns
+from credcore.jobs import alerts
 from credcore.loading.project import Project
-from credcore.run import alerts
-from credcore.warehouse import schedules
+from credcore.store import schedules
 
 MOST_MADE_UP = 2  # A run that dies every time, for want of memory, must not loop.
 SLOW_HOURS = 12

@@ -19,13 +19,13 @@ from credcore.flows import dates, deployments
 from credcore.flows.flow_runs import FlowRuns
 from credcore.flows.schedule import Timetable
 from credcore.flows.server import Server, impatience, impatient_client, log_file, real_server
+from credcore.jobs import alerts
+from credcore.jobs.billing import NotDelivered, deliver_owed
+from credcore.jobs.recovery import recover
+from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
-from credcore.pricing.plan import Plan
-from credcore.run import alerts
-from credcore.run.billing import NotDelivered, deliver_owed
-from credcore.run.recovery import recover
-from credcore.run.runner import Runner
-from credcore.warehouse.session import Busy, first_line
+from credcore.rating.plan import Plan
+from credcore.store.session import Busy, first_line
 
 POLL_SECONDS = 3
 ALERT_AFTER_SECONDS = 60  # of trouble, while a run is due

@@ -16,18 +16,18 @@ from prefect.context import FlowRunContext
 from prefect.logging.handlers import APILogHandler
 from prefect.tasks import MaterializingTask
 
+from credcore.book import adjustment, book
 from credcore.compute.progress import step_name
 from credcore.errors import Unreachable
-from credcore.experience import adjustment, book
+from credcore.jobs import aggregate_loss, approval, billing, inputs, monitoring, record, results
+from credcore.jobs.results import RatedCover as RatedCover
+from credcore.jobs.runner import Runner
 from credcore.loading import delivery, ingest
 from credcore.loading.project import Project as Project
 from credcore.loading.sources import StillBeingWritten
-from credcore.pricing import backtest, estimate, forecast, links, premium, rating
-from credcore.run import aggregate_loss, approval, billing, inputs, monitoring, record, results
-from credcore.run.results import RatedCover as RatedCover
-from credcore.run.runner import Runner
+from credcore.rating import backtest, estimate, forecast, links, premium, rating
+from credcore.store.session import Busy
 from credcore.tasks import events
-from credcore.warehouse.session import Busy
 
 P = ParamSpec("P")
 T = TypeVar("T")

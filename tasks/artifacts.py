@@ -9,8 +9,8 @@ from prefect.artifacts import create_table_artifact
 from credcore.loading.report import IngestReport
 from credcore.models.base import format_parameter
 from credcore.review.summary import Summary
-from credcore.warehouse import comparisons, runs
-from credcore.warehouse.files import Warehouse
+from credcore.store import comparisons, runs
+from credcore.store.files import Warehouse
 
 
 def post_run(summary: Summary, warehouse: Warehouse) -> None:

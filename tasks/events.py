@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from prefect.events import emit_event
 
 from credcore.loading.project import Project
-from credcore.warehouse.deliveries import Owed
-from credcore.warehouse.runs import PricedRun
+from credcore.store.deliveries import Owed
+from credcore.store.runs import PricedRun
 
 
 def key_of(portfolio: str) -> str:

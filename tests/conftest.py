@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from credcore.warehouse import schema
-from credcore.warehouse.files import Warehouse
+from credcore.store import schema
+from credcore.store.files import Warehouse
 from tests.folder import Folder, simulated_files
 from tests.mysql import (  # noqa: F401 - fixtures
     database,

@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from credcore.loading.project import Project
-from credcore.warehouse import schedules
+from credcore.store import schedules
 from tests.folder import Folder, simulated_files, wait_for
 
 

@@ -5,22 +5,22 @@ from functools import partial
 
 import polars as pl
 
+from credcore.book.adjustment import adjust_experience
+from credcore.book.book import Years, build_panel
+from credcore.book.history import CATEGORY, NUMBER, Rows, build_history
+from credcore.book.renewals import with_renewals
 from credcore.checks.premiums import Priced as Subject
 from credcore.checks.run import check_prices
 from credcore.checks.subjects import Book, Rated
 from credcore.compute import spill
 from credcore.compute.partitions import LOCAL, InMemory, OnDisk
 from credcore.config import Config
-from credcore.experience.adjustment import adjust_experience
-from credcore.experience.book import Years, build_panel
-from credcore.experience.history import CATEGORY, NUMBER, Rows, build_history
-from credcore.experience.renewals import with_renewals
-from credcore.pricing.estimate import fit_model
-from credcore.pricing.fit import BookFit
-from credcore.pricing.forecast import forecast_rates
-from credcore.pricing.plan import Plan
-from credcore.pricing.premium import AgreedPrices, price_contracts
-from credcore.pricing.rating import fit_prior
+from credcore.rating.estimate import fit_model
+from credcore.rating.fit import BookFit
+from credcore.rating.forecast import forecast_rates
+from credcore.rating.plan import Plan
+from credcore.rating.premium import AgreedPrices, price_contracts
+from credcore.rating.rating import fit_prior
 from tests.folder import CLAIMS, POLICIES
 
 

@@ -6,8 +6,8 @@ from credcore.checks.files import too_many
 from credcore.checks.loads import Edition
 from credcore.config import LOSS_KEYS, Claims
 from credcore.errors import counted, listed
-from credcore.warehouse import claims, editions, loads
-from credcore.warehouse.session import Row
+from credcore.store import claims, editions, loads
+from credcore.store.session import Row
 
 MOST = 0.5
 NEARLY_ALL = 0.95

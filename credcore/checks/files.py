@@ -19,11 +19,11 @@ from credcore.checks import (
     describe_reject,
 )
 from credcore.errors import Caution, counted, listed
-from credcore.intake.layout import DATES, Mapping
-from credcore.intake.names import dates_a_payment, is_incurred, named
-from credcore.intake.reading import Reading
-from credcore.intake.rules import NO_EXPOSURE, ONLY_PREMIUM
-from credcore.warehouse.session import Row
+from credcore.read.layout import DATES, Mapping
+from credcore.read.names import dates_a_payment, is_incurred, named
+from credcore.read.reading import Reading
+from credcore.read.rules import NO_EXPOSURE, ONLY_PREMIUM
+from credcore.store.session import Row
 
 _LOSS_OF = {"claims": "claims", "amount": "amount", "ratio": "amount"}
 SHRUNK = 0.9  # of the rows that a file had for the same years

@@ -8,10 +8,10 @@ from credcore.checks import LITTLE, SOME, Checklist, Found
 from credcore.checks.files import file_gone as gone
 from credcore.checks.premiums import Priced
 from credcore.errors import counted, listed
-from credcore.warehouse import claims, editions
-from credcore.warehouse.loads import Load
-from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Session
+from credcore.store import claims, editions
+from credcore.store.loads import Load
+from credcore.store.runs import PricedRun
+from credcore.store.session import Session
 
 
 @dataclass(frozen=True)

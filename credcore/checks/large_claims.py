@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from credcore.book.adjustment import Adjusted, adjust_experience
+from credcore.book.cap import LEAST_CLAIMS, PERCENTILE
 from credcore.checks import NONE, SOME, Checklist, Found, figure
 from credcore.checks.subjects import Rated
 from credcore.errors import InputError, counted
-from credcore.experience.adjustment import Adjusted, adjust_experience
-from credcore.experience.cap import LEAST_CLAIMS, PERCENTILE
 from credcore.models.book import contract_means, gather
 from credcore.models.buhlmann import BuhlmannStraub, Linear
 from credcore.models.levels import credibility
-from credcore.pricing.rating import RatingBasis
+from credcore.rating.rating import RatingBasis
 
 WORTH_A_NOTE = 0.05  # of the losses, above the cap
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.book.history import History
 from credcore.checks.losses import rescaled_exposure, rescaled_losses
 from credcore.checks.subjects import Rated
-from credcore.experience.history import History
 
 RECENT = 3  # years
 # No more of development and trend is taken on trust: on one year, and on the book.

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from credcore.book.doubts import Doubts
 from credcore.checks import ALL, SOME, Checklist, Found, Refusal, figure
 from credcore.config import Config
 from credcore.days import Day
 from credcore.errors import Caution, counted, listed
-from credcore.experience.doubts import Doubts
-from credcore.intake.placeholders import PLACEHOLDERS, is_never_an_id
-from credcore.warehouse import earned, editions, loads
-from credcore.warehouse.session import Row, Session
+from credcore.read.placeholders import PLACEHOLDERS, is_never_an_id
+from credcore.store import earned, editions, loads
+from credcore.store.session import Row, Session
 
 UNEARNED = 0.02  # of the exposure
 CROWDED = 3  # times the usual number of rows

@@ -2,7 +2,7 @@
 
 from credcore.checks import ALL, Checklist, Found, figure
 from credcore.errors import listed
-from credcore.warehouse.monitoring import Group, Outcome
+from credcore.store.monitoring import Group, Outcome
 
 MOST_NAMED = 4
 

@@ -6,12 +6,12 @@ from operator import itemgetter
 import numpy as np
 import polars as pl
 
+from credcore.book.history import History
 from credcore.checks import SOME, Checklist, Found, figure
 from credcore.checks.level import LOOKED_AT, own_years
 from credcore.checks.subjects import Rated
 from credcore.compute.threads import in_blocks, in_parallel
 from credcore.errors import counted
-from credcore.experience.history import History
 from credcore.panel import CONTRACT_YEAR, contract_years
 
 THIN = 0.05  # of the mean exposure of a contract-year

@@ -11,8 +11,8 @@ from credcore.checks.subjects import Rated
 from credcore.components import TECHNICAL
 from credcore.config import Config
 from credcore.errors import counted, listed
-from credcore.pricing.premium import Premiums
-from credcore.warehouse.runs import PricedRun
+from credcore.rating.premium import Premiums
+from credcore.store.runs import PricedRun
 
 FAR = 3
 MOVED = 2

@@ -6,18 +6,18 @@ from typing import cast
 
 import polars as pl
 
+from credcore.book.doubts import Doubts
+from credcore.book.earning import Earned
 from credcore.checks import ALL, SHOWN_REJECTS, SOME, Checklist, Finding, Found, terms
 from credcore.checks.claims import NEARLY_ALL, of_differences, of_restated
 from credcore.checks.files import File, rejected
 from credcore.checks.loads import of_unearned
 from credcore.config import Config
 from credcore.errors import counted, listed
-from credcore.experience.doubts import Doubts
-from credcore.experience.earning import Earned
-from credcore.intake.layout import Kind
-from credcore.intake.names import named
-from credcore.intake.placeholders import never_ids
-from credcore.intake.rules import LATE
+from credcore.read.layout import Kind
+from credcore.read.names import named
+from credcore.read.placeholders import never_ids
+from credcore.read.rules import LATE
 
 PAIRS = 3  # of claims, which a risk does not have twice each by chance
 

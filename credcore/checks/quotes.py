@@ -5,6 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import polars as pl
 
+from credcore.book.book import BookHistory, Years
+from credcore.book.history import CATEGORY, NUMBER, build_history
+from credcore.book.renewals import FULL_YEAR, renewing_contracts
+from credcore.book.segments import EMPTY
+from credcore.book.survey import survey
 from credcore.checks import figure
 from credcore.checks.level import OUT_OF_PROPORTION
 from credcore.checks.rows import identical_rows, valuations_added
@@ -12,14 +17,9 @@ from credcore.checks.subjects import Book
 from credcore.compute.frames import number_as_text, opens_group, sorted_by
 from credcore.compute.partitions import InMemory
 from credcore.errors import Caution, of_cover
-from credcore.experience.book import BookHistory, Years
-from credcore.experience.history import CATEGORY, NUMBER, build_history
-from credcore.experience.renewals import FULL_YEAR, renewing_contracts
-from credcore.experience.segments import EMPTY
-from credcore.experience.survey import survey
 from credcore.models.nodes import path_names
 from credcore.panel import CONTRACT_YEAR, contract_years
-from credcore.pricing.quoting import Quoted, QuotedCover
+from credcore.rating.quoting import Quoted, QuotedCover
 
 Flag = tuple[pl.DataFrame, str | pl.Expr]  # the rows that raise it, and what is said of each
 

@@ -4,6 +4,10 @@ import math
 
 import polars as pl
 
+from credcore.book.covering import CONTRACT
+from credcore.book.history import History
+from credcore.book.panels import SEVERITY
+from credcore.book.yearly import SAMPLE
 from credcore.checks import ALL, NONE, SOME, Checklist, Found, figure, is_beyond, times
 from credcore.checks.level import (
     LOOKED_AT,
@@ -17,10 +21,6 @@ from credcore.checks.outliers import JUMP
 from credcore.checks.subjects import Rated
 from credcore.compute.frames import add_up
 from credcore.errors import Caution, counted, listed
-from credcore.experience.covering import CONTRACT
-from credcore.experience.history import History
-from credcore.experience.panels import SEVERITY
-from credcore.experience.yearly import SAMPLE
 from credcore.models.base import NEXT_TO_NOTHING
 from credcore.panel import contract_years
 

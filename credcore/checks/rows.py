@@ -3,10 +3,10 @@
 import polars as pl
 
 from credcore import days
+from credcore.book.renewals import FULL_YEAR
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Found
 from credcore.checks.subjects import Book
 from credcore.errors import counted, listed
-from credcore.experience.renewals import FULL_YEAR
 
 FEW = 0.2  # of the rows or contract-years: too small a share to show what exposure is
 RARE = 0.02

@@ -3,10 +3,10 @@
 from itertools import pairwise
 
 from credcore import days
+from credcore.book.panels import SEVERITY
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, is_beyond, times
 from credcore.checks.subjects import Book
 from credcore.errors import listed
-from credcore.experience.panels import SEVERITY
 
 ABSURD_SHARE = 5  # a limit of 500% is a percentage that was meant
 DEVELOPMENT = 0.7, 20  # the usual range of a factor to ultimate

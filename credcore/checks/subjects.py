@@ -6,15 +6,15 @@ from functools import cached_property
 
 import polars as pl
 
+from credcore.book.adjustment import Adjusted, Adjustment
+from credcore.book.book import BookHistory
+from credcore.book.history import History
+from credcore.book.survey import Survey
 from credcore.config import Config, Policies
-from credcore.experience.adjustment import Adjusted, Adjustment
-from credcore.experience.book import BookHistory
-from credcore.experience.history import History
-from credcore.experience.survey import Survey
-from credcore.pricing.fit import BookFit
-from credcore.pricing.forecast import Rates
-from credcore.pricing.plan import Plan
-from credcore.warehouse.loads import Load
+from credcore.rating.fit import BookFit
+from credcore.rating.forecast import Rates
+from credcore.rating.plan import Plan
+from credcore.store.loads import Load
 
 
 @dataclass(frozen=True)

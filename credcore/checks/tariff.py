@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.book.history import NUMBER, History
+from credcore.book.segments import EMPTY, Segments
 from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Found, figure, times
 from credcore.checks.subjects import Rated
 from credcore.errors import counted, listed
-from credcore.experience.history import NUMBER, History
-from credcore.experience.segments import EMPTY, Segments
-from credcore.pricing.factors import by_level
-from credcore.pricing.prior import FittedPrior, regressors
+from credcore.rating.factors import by_level
+from credcore.rating.prior import FittedPrior, regressors
 from credcore.tariff.design import FEW_CLAIMS, MAX_COLUMNS
 from credcore.tariff.fitted import Remarks
 

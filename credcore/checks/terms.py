@@ -2,13 +2,13 @@
 
 from typing import Protocol
 
+from credcore.book.doubts import BASES, Doubts
 from credcore.checks import ALL, SHOWN_REJECTS, SOME, Checklist, Finding, Found, Refusal
 from credcore.checks.files import rejected
 from credcore.checks.loads import Edition
 from credcore.config import Config
 from credcore.errors import Caution, counted, listed
-from credcore.experience.doubts import BASES, Doubts
-from credcore.warehouse import earned, editions, loads
+from credcore.store import earned, editions, loads
 
 CLEAR_SHARE = 0.25  # of the rows for part of a year, that another basis must explain
 

@@ -20,7 +20,7 @@ def check(
     Args:
         notify: Send a test message to the URLs of [notify].
     """
-    from credcore.run.rehearsal import rehearse
+    from credcore.jobs.rehearsal import rehearse
 
     project, due = options.project(), None
     if schedule := project.config.schedule:

@@ -14,7 +14,7 @@ from credcore.errors import listed
 
 if TYPE_CHECKING:
     from credcore.review.what_if import Result
-    from credcore.warehouse.session import Row
+    from credcore.store.session import Row
 
 
 def compare(

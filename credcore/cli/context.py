@@ -18,8 +18,8 @@ from credcore.errors import listed
 
 if TYPE_CHECKING:
     from credcore.loading.project import Project
-    from credcore.warehouse.runs import PricedRun
-    from credcore.warehouse.session import Session
+    from credcore.store.runs import PricedRun
+    from credcore.store.session import Session
 
 
 def _text(_: object, tokens: Sequence[Token]) -> str:
@@ -62,13 +62,13 @@ class Options:
 
     @contextmanager
     def reading(self) -> Iterator[tuple[Project, Session]]:
-        from credcore.run.recovery import recovered
+        from credcore.jobs.recovery import recovered
 
         with recovered(project := self.project()) as session:
             yield project, session
 
     def recovered_project(self) -> Project:
-        from credcore.run.recovery import recover
+        from credcore.jobs.recovery import recover
 
         recover(project := self.project())
         return project
@@ -94,7 +94,7 @@ class RunOptions(WarehouseOptions):
 
     @contextmanager
     def reading_run(self) -> Iterator[tuple[Project, Session, PricedRun]]:
-        from credcore.warehouse import runs
+        from credcore.store import runs
 
         with self.reading() as (project, session):
             if self.run is None:

@@ -15,7 +15,7 @@ from credcore.cli.terminal import Figure
 
 if TYPE_CHECKING:
     from credcore.review.summary import Summary
-    from credcore.warehouse.session import Session
+    from credcore.store.session import Session
 
 _HISTORIES = """
     with cars as (
@@ -45,7 +45,7 @@ def demo(
     from credcore import examples
     from credcore.examples import fleet as fleets
     from credcore.report import files
-    from credcore.warehouse import runs
+    from credcore.store import runs
 
     folder = folder or Path("credcore-fleet" if fleet else "credcore-demo")
     examples.write(folder, fleets.files() if fleet else examples.thyrion())

@@ -28,7 +28,7 @@ def diff(
         no_split: Do not price again to split the change into data, parameters and settings.
     """
     from credcore.review.comparison import compare
-    from credcore.warehouse import runs
+    from credcore.store import runs
 
     with options.reading() as (project, session):
         before, after = runs.find(session, a), runs.find(session, b)

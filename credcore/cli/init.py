@@ -14,7 +14,7 @@ from credcore.cli.context import OPTIONS, Options, Text
 from credcore.errors import InputError, listed
 
 if TYPE_CHECKING:
-    from credcore.intake.choices import Guess
+    from credcore.read.choices import Guess
 
 Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="In place of the guess.")]
 
@@ -106,9 +106,9 @@ def init(
         force: Overwrite an existing config.
     """
     from credcore.config.urls import has_typed_secret, without_password
-    from credcore.intake.guess import guess_mapping
-    from credcore.intake.guess_claims import guess_claims
     from credcore.loading.first_look import first_look
+    from credcore.read.guess import guess_mapping
+    from credcore.read.guess_claims import guess_claims
 
     if options.config.exists() and not force:
         raise InputError(f"{options.config} exists already. Edit it, or overwrite it with --force.")

@@ -20,10 +20,10 @@ from credcore.cli.stopping import until_stopped
 from credcore.errors import InputError
 
 if TYPE_CHECKING:
+    from credcore.jobs.billing import NotDelivered
     from credcore.loading.project import Project
     from credcore.loading.report import IngestReport
     from credcore.review.summary import Summary
-    from credcore.run.billing import NotDelivered
 
 HELD_BACK = 3
 
@@ -31,10 +31,10 @@ log = logging.getLogger(__name__)
 
 
 def _job(name: str, project: Project, options: Options, direct: bool, **arguments: Any) -> Any:
-    """Run a job of `credcore.run.jobs` here, or the flow of that name."""
-    from credcore.pricing.plan import Plan
-    from credcore.run import jobs
-    from credcore.run.runner import Runner
+    """Run a job of `credcore.jobs.jobs` here, or the flow of that name."""
+    from credcore.jobs import jobs
+    from credcore.jobs.runner import Runner
+    from credcore.rating.plan import Plan
 
     if direct:
         if project.config.compute.scheduler:
@@ -115,8 +115,8 @@ def reprice(
         year: The year to price, from the years before it; by default the last observed + 1.
         draft: Price, but do not publish.
     """
-    from credcore.run.alerts import alerting
-    from credcore.run.billing import NotDelivered
+    from credcore.jobs.alerts import alerting
+    from credcore.jobs.billing import NotDelivered
 
     with alerting(options.config, "a reprice"):
         try:
@@ -164,9 +164,9 @@ def publish(
         withdraw: Take it back, and leave its year without prices.
         note: Why; it is kept with who and when in the view publications.
     """
+    from credcore.jobs.decision import decide
+    from credcore.jobs.runner import Runner
     from credcore.review.summary import summarise
-    from credcore.run.decision import decide
-    from credcore.run.runner import Runner
 
     project = options.recovered_project()
     summary = summarise(project.warehouse, decide(project, Runner(), run_id, withdraw, note))

@@ -11,7 +11,7 @@ from credcore.cli.terminal import Figure, money, paragraph, percent, say, table
 from credcore.report.words import outcome_in_words
 
 if TYPE_CHECKING:
-    from credcore.warehouse.monitoring import Group, Outcome
+    from credcore.store.monitoring import Group, Outcome
 
 
 def monitor(

@@ -14,7 +14,7 @@ from credcore.report.words import PAGES, TABLES
 
 if TYPE_CHECKING:
     from credcore.review.rater import Quotes
-    from credcore.warehouse.runs import RunCover
+    from credcore.store.runs import RunCover
 
 SHOWN = 20
 MOST_SHEETS = 100
@@ -38,7 +38,7 @@ def quote(
         out: Write the client's sheet for each to .html, or the quotes to .csv, .parquet or .xlsx.
     """
     from credcore.review.rater import quote_files
-    from credcore.warehouse import runs
+    from credcore.store import runs
 
     with options.reading_run() as (project, session, run):
         covers = runs.covers(session, run)

@@ -56,7 +56,7 @@ def sql(
         format: A table shows the first 100 rows; the others show all.
         bom: Start a CSV with a byte order mark, by which Excel knows UTF-8.
     """
-    from credcore.warehouse import queries
+    from credcore.store import queries
 
     with (
         options.reading() as (_, session),

@@ -26,7 +26,7 @@ def risk(*, levels: Levels = None, options: RunOptions = OF_RUN) -> None:
         levels: The probabilities of VaR and TVaR; 0.995 is always among them.
     """
     from credcore.config import Risk
-    from credcore.run.aggregate_loss import total_loss
+    from credcore.jobs.aggregate_loss import total_loss
 
     with options.reading_run() as (project, _, run):
         wanted = levels or (project.config.risk or Risk()).levels
@@ -58,7 +58,7 @@ def risk(*, levels: Levels = None, options: RunOptions = OF_RUN) -> None:
 
 def retention(*, options: RunOptions = OF_RUN) -> None:
     """Find the best quota share and excess of loss, on the terms of [reinsurance]."""
-    from credcore.run.aggregate_loss import best_retention
+    from credcore.jobs.aggregate_loss import best_retention
 
     with options.reading_run() as (project, _, run):
         terms = project.config.reinsurance

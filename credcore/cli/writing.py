@@ -16,7 +16,7 @@ from credcore.report.words import PAGES, TABLES
 
 if TYPE_CHECKING:
     from credcore.loading.project import Project
-    from credcore.warehouse.session import Session
+    from credcore.store.session import Session
 
 
 def export(

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from credcore.intake.layout import Mapping
 from credcore.loading.mappings import fingerprint
 from credcore.loading.sources import Extract, is_query
-from credcore.warehouse.loads import Load
+from credcore.read.layout import Mapping
+from credcore.store.loads import Load
 
 
 def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:

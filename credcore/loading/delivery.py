@@ -11,16 +11,16 @@ from credcore.checks import ALL, refusals_of
 from credcore.checks.files import File
 from credcore.compute.threads import in_parallel
 from credcore.errors import Caution, InputError, listed
-from credcore.intake.layout import Kind
-from credcore.intake.reading import DEFAULT_BUDGET, read_file
 from credcore.loading import sources
 from credcore.loading.changes import Change, compare
 from credcore.loading.mappings import mappings_of
 from credcore.loading.project import Project
 from credcore.panel import as_polars
-from credcore.pricing.plan import Plan
-from credcore.warehouse import editions, loads
-from credcore.warehouse.files import Warehouse
+from credcore.rating.plan import Plan
+from credcore.read.layout import Kind
+from credcore.read.reading import DEFAULT_BUDGET, read_file
+from credcore.store import editions, loads
+from credcore.store.files import Warehouse
 
 log = logging.getLogger(__name__)
 

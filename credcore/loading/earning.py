@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import polars as pl
 
+from credcore.book.covering import place_claims
+from credcore.book.doubts import Doubts, doubtful_rows
+from credcore.book.earning import Calendar, Earned, earn, period_of
+from credcore.book.terms import LONG_TERM
 from credcore.compute.threads import in_parallel
 from credcore.config import Config
 from credcore.errors import InputError
-from credcore.experience.covering import place_claims
-from credcore.experience.doubts import Doubts, doubtful_rows
-from credcore.experience.earning import Calendar, Earned, earn, period_of
-from credcore.experience.terms import LONG_TERM
-from credcore.intake import limits
-from credcore.warehouse import earned, editions
-from credcore.warehouse.session import Session
+from credcore.read import limits
+from credcore.store import earned, editions
+from credcore.store.session import Session
 
 ROWS_AT_ONCE = 500_000
 _BYTES_PER_ROW = 200

@@ -9,10 +9,10 @@ from pydantic import ValidationError
 from credcore.config import Compute, Source
 from credcore.config.urls import is_reference
 from credcore.errors import InputError, describe_setting
-from credcore.intake.folders import Dataset
-from credcore.intake.reading import SQLITE, Content, plain_errors
 from credcore.loading.sources import of_database
-from credcore.warehouse import queries
+from credcore.read.folders import Dataset
+from credcore.read.reading import SQLITE, Content, plain_errors
+from credcore.store import queries
 
 
 class FirstLook(NamedTuple):

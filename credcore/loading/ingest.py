@@ -6,23 +6,23 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import cast
 
+from credcore.book.claims import claim_versions
+from credcore.book.doubts import Doubts
 from credcore.checks import Finding, ranked, refusals_of, terms, warnings_of
 from credcore.checks.claims import CLAIMS
 from credcore.checks.files import STORED, Ids, Stored, file_gone, source_changed
 from credcore.checks.loads import LOADS, Edition, precedence_corrected
 from credcore.config import Config
 from credcore.errors import Caution, InputError
-from credcore.experience.claims import claim_versions
-from credcore.experience.doubts import Doubts
 from credcore.loading import changes, earning
 from credcore.loading.delivery import Delivery, budget_of
 from credcore.loading.mappings import fingerprint
 from credcore.loading.report import FileReport, IngestReport
 from credcore.loading.usable import LISTED_REJECTS, check_usable
-from credcore.warehouse import attributes, claims, editions, loads
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.inserts import inserting
-from credcore.warehouse.session import Row, Session
+from credcore.store import attributes, claims, editions, loads
+from credcore.store.files import Warehouse
+from credcore.store.inserts import inserting
+from credcore.store.session import Row, Session
 
 
 @dataclass(frozen=True)

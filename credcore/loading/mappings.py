@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from credcore import days
 from credcore.config import Amount, Policies, Source, columns_of
-from credcore.intake.layout import DATES, NUMBERS, Kind, Mapping
-from credcore.pricing.plan import Plan
+from credcore.rating.plan import Plan
+from credcore.read.layout import DATES, NUMBERS, Kind, Mapping
 
 _FLAGS = "wide dated empty_as_zero valuation_date attributes only_year is_written covers negate"
 

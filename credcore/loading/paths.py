@@ -6,12 +6,12 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from credcore.errors import InputError
-from credcore.intake.folders import Dataset, folder_columns, root_of
-from credcore.intake.layout import Mapping, folded
-from credcore.intake.parquet import is_parquet
-from credcore.intake.reading import open_table, plain_errors
 from credcore.loading.project import Project
-from credcore.warehouse.loads import Load
+from credcore.read.folders import Dataset, folder_columns, root_of
+from credcore.read.layout import Mapping, folded
+from credcore.read.parquet import is_parquet
+from credcore.read.reading import open_table, plain_errors
+from credcore.store.loads import Load
 
 
 def find_files(

@@ -12,8 +12,8 @@ from credcore.config import DEFAULT_FILE, Config
 from credcore.config.urls import MASK
 from credcore.errors import InputError
 from credcore.loading.config_file import load_config
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.session import script
+from credcore.store.files import Warehouse
+from credcore.store.session import script
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,20 @@ from typing import Any
 
 import polars as pl
 
+from credcore.book.history import CATEGORY, NUMBER
 from credcore.checks import SOME, Finding, Refusal, refusals_of
 from credcore.checks.files import STORED, File, Ids, Stored
 from credcore.config import LOSS_KEYS
 from credcore.errors import Ambiguous, Caution
-from credcore.experience.history import CATEGORY, NUMBER
-from credcore.intake.folders import Dataset
-from credcore.intake.layout import DATES, Kind, Mapping, has_column
-from credcore.intake.reading import Content, open_table, plain_errors, read_file
 from credcore.loading.sources import of_file
 from credcore.loading.usable import bad_number
 from credcore.panel import as_polars
-from credcore.pricing.plan import Plan
-from credcore.warehouse.attributes import as_numbers
-from credcore.warehouse.loads import STORED_AS
+from credcore.rating.plan import Plan
+from credcore.read.folders import Dataset
+from credcore.read.layout import DATES, Kind, Mapping, has_column
+from credcore.read.reading import Content, open_table, plain_errors, read_file
+from credcore.store.attributes import as_numbers
+from credcore.store.loads import STORED_AS
 
 Sources = ByKind[Kind, Any]  # each a path, or a polars or pandas frame
 Conventions = ByKind[str, Any]

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from credcore.book.earning import Calendar
+from credcore.book.history import Rows
+from credcore.book.listed_renewals import term_in_years
 from credcore.checks import SOME
 from credcore.config import Config
 from credcore.errors import Caution, counted
-from credcore.experience.earning import Calendar
-from credcore.experience.history import Rows
-from credcore.experience.listed_renewals import term_in_years
 from credcore.loading.prospect_files import ProspectFiles
 
 

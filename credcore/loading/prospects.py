@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import polars as pl
 
+from credcore.book.claims import claim_versions
+from credcore.book.doubts import Doubts
+from credcore.book.history import CATEGORY, NUMBER, Rows
 from credcore.checks import Refusal, ranked, refusals_of, warnings_of
 from credcore.checks.prospects import Delivered, check_delivered
 from credcore.config import Source
 from credcore.errors import Caution, InputError, suggest
-from credcore.experience.claims import claim_versions
-from credcore.experience.doubts import Doubts
-from credcore.experience.history import CATEGORY, NUMBER, Rows
-from credcore.intake.layout import Kind, Mapping
 from credcore.loading.earning import EarnedCover, add_doubts, earn_covers
 from credcore.loading.mappings import mappings_of
 from credcore.loading.prospect_files import Conventions, ProspectFiles, Sources, read_prospect_files
 from credcore.loading.prospect_renewals import YearToQuote
-from credcore.pricing.plan import Plan
+from credcore.rating.plan import Plan
+from credcore.read.layout import Kind, Mapping
 
 _EARNED = {"first_day": pl.Date, "last_day": pl.Date, "duration": pl.Float64}
 

@@ -14,15 +14,15 @@ import polars as pl
 from credcore.compute.scratch import folder_for
 from credcore.config import Source
 from credcore.errors import CredcoreError, InputError
-from credcore.intake.folders import Dataset
-from credcore.intake.layout import Mapping
-from credcore.intake.reading import Content, plain_errors
-from credcore.intake.table import Typed
 from credcore.loading.paths import find_files
 from credcore.loading.project import Project
-from credcore.warehouse import queries
-from credcore.warehouse.hashing import hash_of_rows
-from credcore.warehouse.loads import Load
+from credcore.read.folders import Dataset
+from credcore.read.layout import Mapping
+from credcore.read.reading import Content, plain_errors
+from credcore.read.table import Typed
+from credcore.store import queries
+from credcore.store.hashing import hash_of_rows
+from credcore.store.loads import Load
 
 FRAME = "(frame)"
 

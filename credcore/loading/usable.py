@@ -6,9 +6,9 @@ from collections.abc import Iterator, Set
 from credcore.checks import Refusal
 from credcore.config import Config
 from credcore.errors import counted, suggest
-from credcore.pricing.plan import Plan
-from credcore.warehouse import attributes, editions, loads
-from credcore.warehouse.session import Row, Session
+from credcore.rating.plan import Plan
+from credcore.store import attributes, editions, loads
+from credcore.store.session import Row, Session
 
 LISTED_REJECTS = 1_000
 

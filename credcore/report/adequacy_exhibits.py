@@ -5,9 +5,9 @@ from itertools import pairwise
 from typing import Any
 
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
-from credcore.warehouse import figures
-from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Row, Session
+from credcore.store import figures
+from credcore.store.runs import PricedRun
+from credcore.store.session import Row, Session
 
 _EDGES = (-0.5, -0.25, -0.1, 0.1, 0.25, 0.5, 1.0)
 _BANDS = [

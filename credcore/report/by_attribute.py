@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from credcore.config import Prior
+from credcore.jobs.monitoring import WATCHED_LEVELS, watched
 from credcore.report import adequacy_exhibits, factor_exhibits, outcome_exhibits
 from credcore.report.exhibit import Exhibit, of_cover
 from credcore.review.adequacy import premiums_by
 from credcore.review.revisit import Seen, revisited
-from credcore.run.monitoring import WATCHED_LEVELS, watched
-from credcore.warehouse import loads
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.monitoring import Outcome
-from credcore.warehouse.runs import PricedRun
+from credcore.store import loads
+from credcore.store.files import Warehouse
+from credcore.store.monitoring import Outcome
+from credcore.store.runs import PricedRun
 
 MOST_BY_DEFAULT = 6  # attributes with a table of their own on adequacy and on last year
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from credcore.errors import counted
 from credcore.report.exhibit import shown
 from credcore.report.words import outcome_in_words
-from credcore.warehouse.comparisons import Renewal
-from credcore.warehouse.figures import Adequacy
-from credcore.warehouse.monitoring import Outcome
-from credcore.warehouse.runs import PricedRun
+from credcore.store.comparisons import Renewal
+from credcore.store.figures import Adequacy
+from credcore.store.monitoring import Outcome
+from credcore.store.runs import PricedRun
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from credcore.report.decision import Decision
 from credcore.report.exhibit import Chart, Column, Exhibit, Report, of_cover, per_unit, rows_of
 from credcore.report.words import STEPS
 from credcore.review.summary import cover_summaries
-from credcore.warehouse import comparisons, editions, figures, monitoring, runs
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import PricedRun, RunCover
-from credcore.warehouse.session import Session
+from credcore.store import comparisons, editions, figures, monitoring, runs
+from credcore.store.files import Warehouse
+from credcore.store.runs import PricedRun, RunCover
+from credcore.store.session import Session
 
 MOST_ROWS = 60
 

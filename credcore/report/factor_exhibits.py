@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from credcore.experience.segments import Segments
-from credcore.pricing.factors import by_level, covariance_of
+from credcore.book.segments import Segments
+from credcore.rating.factors import by_level, covariance_of
 from credcore.report.exhibit import Chart, Column, Exhibit, per_unit
 from credcore.review.revisit import SeenCover
 

@@ -13,9 +13,9 @@ from credcore.report.cells import FORMULA, as_text
 from credcore.report.words import PAGES
 from credcore.review.premium_tables import as_in_view, in_full, with_attributes
 from credcore.review.sheets import Sheet
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import first_line
+from credcore.store.files import Warehouse
+from credcore.store.runs import PricedRun
+from credcore.store.session import first_line
 
 
 def write(

@@ -7,9 +7,9 @@ from typing import Any
 from credcore.errors import listed, of_cover
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of, shown
 from credcore.report.words import is_in_use, parameter_in_words
-from credcore.warehouse import figures, runs
-from credcore.warehouse.runs import PricedRun, RunCover
-from credcore.warehouse.session import Session
+from credcore.store import figures, runs
+from credcore.store.runs import PricedRun, RunCover
+from credcore.store.session import Session
 
 _SHOWN_COUNTS = 11
 _OF_FACTORS = r"(severity_|second tariff: )?relativity(_se)?"

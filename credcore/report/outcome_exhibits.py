@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from credcore.report.exhibit import Chart, Column, Exhibit
-from credcore.warehouse.monitoring import Group, Outcome
+from credcore.store.monitoring import Group, Outcome
 
 
 def outcome(found: Outcome, by: Sequence[str]) -> Iterator[Exhibit]:

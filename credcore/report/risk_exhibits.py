@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
-from credcore.warehouse import figures
-from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Session
+from credcore.store import figures
+from credcore.store.runs import PricedRun
+from credcore.store.session import Session
 
 
 def total_loss(session: Session, run: PricedRun) -> Iterator[Exhibit]:

@@ -9,7 +9,7 @@ from credcore.components import COMPONENTS
 from credcore.errors import counted, listed
 
 if TYPE_CHECKING:
-    from credcore.warehouse.monitoring import Outcome
+    from credcore.store.monitoring import Outcome
 
 PAGES, TABLES = (".html", ".htm"), (".csv", ".parquet", ".xlsx")
 

@@ -4,12 +4,12 @@ from functools import partial
 
 import polars as pl
 
+from credcore.book.segments import Segments
 from credcore.compute.frames import LEAST_WEIGHT
-from credcore.experience.segments import Segments
-from credcore.pricing.renewing import renewal_shares, totals_by_level
+from credcore.rating.renewing import renewal_shares, totals_by_level
 from credcore.review.revisit import Seen
-from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Row, script
+from credcore.store.runs import PricedRun
+from credcore.store.session import Row, script
 
 
 def premiums_by(

@@ -7,16 +7,16 @@ from typing import NamedTuple
 from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, Experience
 from credcore.errors import InputError
-from credcore.pricing.fit import BookFit
-from credcore.pricing.forecast import forecast_rates
-from credcore.pricing.links import informed
-from credcore.pricing.plan import Plan
-from credcore.pricing.premium import price_contracts
+from credcore.jobs.inputs import PRICING_SECTIONS, read_agreed_prices
+from credcore.rating.fit import BookFit
+from credcore.rating.forecast import forecast_rates
+from credcore.rating.links import informed
+from credcore.rating.plan import Plan
+from credcore.rating.premium import price_contracts
 from credcore.review import fits
-from credcore.run.inputs import PRICING_SECTIONS, read_agreed_prices
-from credcore.warehouse import figures
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import PricedRun
+from credcore.store import figures
+from credcore.store.files import Warehouse
+from credcore.store.runs import PricedRun
 
 log = logging.getLogger(__name__)
 

@@ -4,10 +4,10 @@ from typing import Any
 
 from credcore.errors import InputError
 from credcore.nested import changes
-from credcore.warehouse import comparisons, figures, runs
-from credcore.warehouse.comparisons import Contracts, Renewal
-from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import Record, Row, Session
+from credcore.store import comparisons, figures, runs
+from credcore.store.comparisons import Contracts, Renewal
+from credcore.store.runs import PricedRun
+from credcore.store.session import Record, Row, Session
 
 
 class Side(Record):

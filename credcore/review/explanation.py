@@ -5,15 +5,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from credcore.book.cap import cap_of
 from credcore.components import COMPONENTS
 from credcore.config import Config
 from credcore.errors import InputError
-from credcore.experience.cap import cap_of
 from credcore.models.auto import label, name_of
-from credcore.warehouse import contracts, runs
-from credcore.warehouse.contracts import Premium, Price, StoredPrice, Unit
-from credcore.warehouse.runs import PricedRun, RunCover
-from credcore.warehouse.session import Record, Row, Session
+from credcore.store import contracts, runs
+from credcore.store.contracts import Premium, Price, StoredPrice, Unit
+from credcore.store.runs import PricedRun, RunCover
+from credcore.store.session import Record, Row, Session
 
 
 class Year(Record):

@@ -4,17 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from credcore.book.adjustment import Adjusted, adjust_experience
+from credcore.book.book import build_panel
 from credcore.compute.scratch import temporary_folder
-from credcore.experience.adjustment import Adjusted, adjust_experience
-from credcore.experience.book import build_panel
-from credcore.pricing.estimate import fit_model
-from credcore.pricing.fit import BookFit
-from credcore.pricing.links import Link, link_covers
-from credcore.pricing.plan import Plan
-from credcore.pricing.rating import fit_prior
-from credcore.run.inputs import Inputs, read_rows, resolve_inputs
-from credcore.warehouse import runs
-from credcore.warehouse.files import Warehouse
+from credcore.jobs.inputs import Inputs, read_rows, resolve_inputs
+from credcore.rating.estimate import fit_model
+from credcore.rating.fit import BookFit
+from credcore.rating.links import Link, link_covers
+from credcore.rating.plan import Plan
+from credcore.rating.rating import fit_prior
+from credcore.store import runs
+from credcore.store.files import Warehouse
 
 
 class ReplayedCover(NamedTuple):

@@ -7,13 +7,13 @@ from credcore.checks import ranked
 from credcore.checks.outcomes import OUTCOME
 from credcore.compute.scratch import temporary_folder
 from credcore.errors import Caution, InputError, listed
+from credcore.jobs.inputs import require_stored, resolve_inputs
+from credcore.jobs.monitoring import monitor, watched
 from credcore.loading.delivery import unloaded_files
 from credcore.loading.project import Project
-from credcore.pricing.plan import Plan
-from credcore.run.inputs import require_stored, resolve_inputs
-from credcore.run.monitoring import monitor, watched
-from credcore.warehouse import editions, runs
-from credcore.warehouse.monitoring import Outcome
+from credcore.rating.plan import Plan
+from credcore.store import editions, runs
+from credcore.store.monitoring import Outcome
 
 # What a load warns of, and would make a year's losses look too low or too high.
 _OF_THE_LOSSES = ("years_without_claims", "claims_cut_short", "doubled_claims", "unearned_exposure")

@@ -6,14 +6,14 @@ from typing import get_args
 
 import polars as pl
 
+from credcore.book.history import CATEGORY, NUMBER, History
 from credcore.components import COMPONENTS, Grain
 from credcore.errors import InputError
-from credcore.experience.history import CATEGORY, NUMBER, History
 from credcore.review.revisit import revisited
-from credcore.warehouse import loads, runs
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import PricedRun
-from credcore.warehouse.session import script
+from credcore.store import loads, runs
+from credcore.store.files import Warehouse
+from credcore.store.runs import PricedRun
+from credcore.store.session import script
 
 SEVERAL = "(several)"
 

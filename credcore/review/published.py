@@ -9,11 +9,11 @@ import polars as pl
 
 from credcore.compute.scratch import temporary_folder
 from credcore.errors import InputError
-from credcore.intake.reading import plain_errors
+from credcore.jobs.recovery import recovered
 from credcore.loading.project import Project
-from credcore.run.recovery import recovered
-from credcore.warehouse import publication, queries, runs
-from credcore.warehouse.session import Busy, Session, connect
+from credcore.read.reading import plain_errors
+from credcore.store import publication, queries, runs
+from credcore.store.session import Busy, Session, connect
 
 _PREMIUMS = """from premiums where portfolio = $portfolio
 and rating_year = coalesce($year, (select max(rating_year) from runs where portfolio = $portfolio))

@@ -8,22 +8,22 @@ from typing import Any
 
 import polars as pl
 
+from credcore.book.earning import Calendar
 from credcore.checks import Refusal, ranked
 from credcore.checks.quotes import flags_of, repeated_rows
 from credcore.components import Grain
 from credcore.config import DEFAULT_FILE, Config, Source
 from credcore.errors import Caution, InputError
-from credcore.experience.earning import Calendar
-from credcore.intake.layout import Kind
 from credcore.loading.project import Project
 from credcore.loading.prospect_renewals import YearToQuote
 from credcore.loading.prospects import ProspectReader
-from credcore.pricing.plan import Plan
-from credcore.pricing.quoting import Quoted, quote
-from credcore.pricing.shares import unit_premiums
+from credcore.rating.plan import Plan
+from credcore.rating.quoting import Quoted, quote
+from credcore.rating.shares import unit_premiums
+from credcore.read.layout import Kind
 from credcore.review.fits import fits_of
-from credcore.warehouse import earned, editions, runs
-from credcore.warehouse.runs import PricedRun
+from credcore.store import earned, editions, runs
+from credcore.store.runs import PricedRun
 
 _FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
 _HOW_WRITTEN = {*Source.model_fields, "empty_as_zero"} - {"path", "url", "query", "where"}

@@ -6,20 +6,20 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from credcore.book.adjustment import Adjustment, adjust_experience
+from credcore.book.book import build_panel
+from credcore.book.history import History, build_history
+from credcore.book.renewals import RenewalTerms, with_renewals
 from credcore.compute.partitions import Partitions
 from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, ModelChoice
-from credcore.experience.adjustment import Adjustment, adjust_experience
-from credcore.experience.book import build_panel
-from credcore.experience.history import History, build_history
-from credcore.experience.renewals import RenewalTerms, with_renewals
-from credcore.pricing.fit import BookFit
-from credcore.pricing.plan import Plan
-from credcore.pricing.rating import RatingBasis, fit_prior
-from credcore.run.inputs import Cover, Inputs, read_rows, resolve_inputs
-from credcore.warehouse import runs
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import PricedRun
+from credcore.jobs.inputs import Cover, Inputs, read_rows, resolve_inputs
+from credcore.rating.fit import BookFit
+from credcore.rating.plan import Plan
+from credcore.rating.rating import RatingBasis, fit_prior
+from credcore.store import runs
+from credcore.store.files import Warehouse
+from credcore.store.runs import PricedRun
 
 
 class SeenCover(NamedTuple):

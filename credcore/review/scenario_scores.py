@@ -9,9 +9,9 @@ import polars as pl
 
 from credcore.checks import SOME
 from credcore.errors import Caution, of_cover
-from credcore.pricing import scores
-from credcore.pricing.scores import Fold
-from credcore.warehouse.session import Row
+from credcore.rating import scores
+from credcore.rating.scores import Fold
+from credcore.store.session import Row
 
 
 class HeldOut(NamedTuple):

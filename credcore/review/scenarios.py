@@ -15,7 +15,7 @@ from credcore.checks import SOME
 from credcore.config import SECTIONS, Config, Cover, sections_of
 from credcore.errors import Caution, InputError, listed, suggest
 from credcore.loading.config_file import explained
-from credcore.pricing.plan import Plan
+from credcore.rating.plan import Plan
 
 MOST = 64
 _OPEN = ("experience", "prior", "model", "backtest", "premium")

@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import polars as pl
 
+from credcore.book.adjustment import Adjustment
+from credcore.book.history import History
+from credcore.book.segments import texts_of
 from credcore.components import COMPONENTS
-from credcore.experience.adjustment import Adjustment
-from credcore.experience.history import History
-from credcore.experience.segments import texts_of
 from credcore.panel import contract_years
-from credcore.pricing.build_up import BuildUp, build_up, claims_as_counted
-from credcore.pricing.quoting import QuotedCover
-from credcore.pricing.rating import RatingBasis
+from credcore.rating.build_up import BuildUp, build_up, claims_as_counted
+from credcore.rating.quoting import QuotedCover
+from credcore.rating.rating import RatingBasis
 from credcore.review.explanation import Explanation, Rating, rating_of
 from credcore.review.rater import Quotes
 from credcore.review.revisit import revisited
-from credcore.warehouse import contracts
-from credcore.warehouse.contracts import StoredPrice, Unit
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.runs import PricedRun, RunCover
-from credcore.warehouse.session import Row
+from credcore.store import contracts
+from credcore.store.contracts import StoredPrice, Unit
+from credcore.store.files import Warehouse
+from credcore.store.runs import PricedRun, RunCover
+from credcore.store.session import Row
 
 
 class Detail(NamedTuple):

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from credcore.warehouse import comparisons, figures, monitoring, runs
-from credcore.warehouse.files import Warehouse
-from credcore.warehouse.session import Record, Row, Session
+from credcore.store import comparisons, figures, monitoring, runs
+from credcore.store.files import Warehouse
+from credcore.store.session import Record, Row, Session
 
 FORMAT_1_SUMS = (
     "The original was made by a release that added up rows in another order. That can change the "

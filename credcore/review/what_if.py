@@ -10,6 +10,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import polars as pl
 
+from credcore.book.adjustment import adjust_experience
+from credcore.book.book import build_panel
+from credcore.book.segments import Segments
 from credcore.checks import ranked
 from credcore.checks.premiums import Priced
 from credcore.checks.run import check_prices
@@ -18,31 +21,28 @@ from credcore.components import TECHNICAL
 from credcore.compute.partitions import LOCAL
 from credcore.compute.scratch import temporary_folder
 from credcore.errors import NOTES, InputError, naming_cover
-from credcore.experience.adjustment import adjust_experience
-from credcore.experience.book import build_panel
-from credcore.experience.segments import Segments
-from credcore.loading.delivery import unloaded_files
-from credcore.loading.project import Project
-from credcore.pricing.backtest import held_out_rates
-from credcore.pricing.estimate import fit_model
-from credcore.pricing.forecast import forecast_rates
-from credcore.pricing.links import Linked, link_covers
-from credcore.pricing.plan import Plan
-from credcore.pricing.premium import Premiums, price_contracts
-from credcore.pricing.rating import fit_prior
-from credcore.pricing.renewing import renewal_shares, totals_by_level
-from credcore.review.scenario_scores import HeldOut, scored
-from credcore.review.scenarios import Scenario, overruled, scenarios_of
-from credcore.run.inputs import (
+from credcore.jobs.inputs import (
     Inputs,
     read_agreed_prices,
     read_rows,
     require_stored,
     resolve_inputs,
 )
-from credcore.run.monitoring import MOST_LEVELS
-from credcore.warehouse.comparisons import QUANTILES
-from credcore.warehouse.session import Record, Row
+from credcore.jobs.monitoring import MOST_LEVELS
+from credcore.loading.delivery import unloaded_files
+from credcore.loading.project import Project
+from credcore.rating.backtest import held_out_rates
+from credcore.rating.estimate import fit_model
+from credcore.rating.forecast import forecast_rates
+from credcore.rating.links import Linked, link_covers
+from credcore.rating.plan import Plan
+from credcore.rating.premium import Premiums, price_contracts
+from credcore.rating.rating import fit_prior
+from credcore.rating.renewing import renewal_shares, totals_by_level
+from credcore.review.scenario_scores import HeldOut, scored
+from credcore.review.scenarios import Scenario, overruled, scenarios_of
+from credcore.store.comparisons import QUANTILES
+from credcore.store.session import Record, Row
 
 T = TypeVar("T")
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
+from credcore.book.segments import EMPTY
 from credcore.config import Prior
 from credcore.errors import InputError
-from credcore.experience.segments import EMPTY
 from credcore.panel import Floats, Ints
 from credcore.tariff.cells import BY, Outline, paired
 

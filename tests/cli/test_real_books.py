@@ -13,11 +13,11 @@ from credcore.checks.subjects import Book, Rated
 from credcore.config import GateCode, ModelChoice
 from credcore.loading.project import Project
 from credcore.models import registry
-from credcore.pricing.forecast import forecast_rates
-from credcore.pricing.plan import Plan
-from credcore.pricing.premium import AgreedPrices, price_contracts
+from credcore.rating.forecast import forecast_rates
+from credcore.rating.plan import Plan
+from credcore.rating.premium import AgreedPrices, price_contracts
 from credcore.review import fits
-from credcore.warehouse import runs
+from credcore.store import runs
 
 WISCONSIN = {
     "contract": "PolicyNum",

@@ -12,10 +12,10 @@ from polars.testing import assert_frame_equal
 
 from credcore import CredcoreError, InputError
 from credcore.compute.cluster import Cluster, workers_for
+from credcore.jobs import jobs
+from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
 from credcore.models import registry
-from credcore.run import jobs
-from credcore.run.runner import Runner
 from tests.fleets import fleet_files, with_fleets
 from tests.folder import finish, wait_for
 
@@ -32,7 +32,7 @@ def cluster():
 
 @pytest.fixture
 def always_split(monkeypatch):
-    monkeypatch.setattr("credcore.run.inputs.FEW_ROWS", 0)
+    monkeypatch.setattr("credcore.jobs.inputs.FEW_ROWS", 0)
 
 
 def assert_all_runs_alike(folder, runs, tolerance):

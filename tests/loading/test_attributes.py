@@ -6,7 +6,7 @@ import re
 import polars as pl
 import pytest
 
-from credcore.warehouse import attributes
+from credcore.store import attributes
 from tests.steps import priced
 
 

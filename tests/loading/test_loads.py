@@ -5,9 +5,9 @@ from datetime import date
 import polars as pl
 import pytest
 
+from credcore.jobs import jobs
+from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
-from credcore.run import jobs
-from credcore.run.runner import Runner
 from tests.folder import CLAIMS, simulated_files
 
 HEADER = "contract,year,exposure,claims,amount\n"

@@ -8,11 +8,11 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from credcore.experience.adjustment import Adjustment
-from credcore.experience.segments import Segments
-from credcore.pricing.chance import by_chance
-from credcore.pricing.expected import PricedCover
-from credcore.pricing.outcomes import outcomes
+from credcore.book.adjustment import Adjustment
+from credcore.book.segments import Segments
+from credcore.rating.chance import by_chance
+from credcore.rating.expected import PricedCover
+from credcore.rating.outcomes import outcomes
 from tests.fleets import fleet_files, with_fleets
 from tests.folder import CLAIMS
 from tests.steps import history_of, priced

@@ -13,8 +13,8 @@ from credcore.models import registry
 from tests.fleets import fleet_files, with_fleets
 from tests.folder import CLAIMS, simulated_files
 from tests.reference import release
+from tests.store.test_releases import opened
 from tests.test_docs import SHAPES
-from tests.warehouse.test_releases import opened
 
 PRIOR = {"factors": ["region"], "log": ["size"]}
 LOADINGS = {"expenses": 0.2, "profit": 0.05, "fixed": 10, "risk": 0.1, "minimum": 300}

@@ -1,0 +1,42 @@
+"""The cap that `cap = "auto"` chooses. Gisler (1980) has the theory; the percentile is empirical."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.book.history import History
+from credcore.compute.quantiles import quantiles
+from credcore.config import Config
+
+PERCENTILE = 0.975
+LEAST_CLAIMS = 100  # With fewer, the percentile is one of the three largest claims.
+
+
+class CapChoice(NamedTuple):
+    cap: float | None
+    claims: float  # above 0
+    above: float  # the cap
+
+    @classmethod
+    def of(cls, sizes: list[pl.DataFrame]) -> "CapChoice":
+        size, count = (column.to_numpy() for column in pl.concat(sizes))
+        if count.sum() < LEAST_CLAIMS:
+            return cls(None, float(count.sum()), 0)
+        cap = float(quantiles(size, count, [PERCENTILE])[0])
+        return cls(cap, float(count.sum()), float(np.sum(count, where=size > cap)))
+
+
+def claim_sizes(history: History) -> pl.DataFrame:
+    """A row of several claims stands for so many equal ones. Nil claims and recoveries are no sizes."""
+    if history.claims is None:
+        return pl.DataFrame(schema={"size": pl.Float64, "count": pl.Float64})
+    claims = history.claims.filter(pl.col("amount") > 0)
+    count = pl.col("count").clip(lower_bound=1) if "count" in claims else pl.lit(1.0)
+    return claims.select(size=pl.col("amount") / count, count=count.cast(pl.Float64))
+
+
+def cap_of(config: Config, parameters: Mapping[str, Any]) -> float | None:
+    """That of a finished run. Format 1 has it among the settings alone."""
+    return parameters.get("cap") if config.experience.cap == "auto" else config.experience.cap

@@ -1,0 +1,66 @@
+"""A partition's history as the panel that a model takes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.book.history import (
+    CATEGORY,
+    History,
+    last_year_rows,
+    main_profiles,
+    total_of_year,
+    year_positions,
+)
+from credcore.panel import ClaimSizes, Floats, Panel, contract_years
+
+
+class Leg(NamedTuple):
+    """One thing to forecast: a loss column per unit of a weight column."""
+
+    name: str
+    loss: str
+    weight: str
+
+
+FREQUENCY = Leg("frequency", "claims", "exposure")
+SEVERITY = Leg("severity", "amount", "claims")
+COST = Leg("cost", "amount", "exposure")
+
+
+def panel_of(
+    history: History, leg: Leg, prior_rates: Floats | None = None, levels: Sequence[str] = ()
+) -> Panel | None:
+    """Its contracts are keys. `prior_rates` are by profile. None if no row has any weight."""
+    rows = history.rows
+    if leg == SEVERITY:
+        rows = rows.filter(total_of_year(rows, "claims") > 0)
+    if rows.is_empty():
+        return None
+    table = rows.select("contract_key", "year", exposure=leg.weight, loss=leg.loss)
+    if leg.loss == "amount" and "claims" in rows:
+        table = table.with_columns(claims=rows["claims"])
+    if prior_rates is not None:
+        table = table.with_columns(prior=prior_rates[rows["profile"].to_numpy()])
+    cells = contract_years(table)
+    if leg == FREQUENCY and cells.height < table.height:
+        # A claim that was shared between rows must add up to a whole one again.
+        cells = cells.with_columns(pl.col("loss").round(9))
+    panel = Panel._from_contract_years(cells, counts=leg == FREQUENCY)
+    if levels and history.profiles is not None:
+        # A contract sits where most of its renewal does, or else most of its last year.
+        labels = history.profiles.select(**{name: pl.col(CATEGORY.format(name)) for name in levels})
+        past, renewed = (main_profiles(f, labels) for f in (last_year_rows(rows), history.renewals))
+        profile = past.update(renewed, on="contract_key", maintain_order="left")["profile"]
+        panel = replace(panel, attributes=labels[profile])
+    if leg.loss == "amount" and history.claims is not None:
+        row = year_positions(cells, history.claims).cast(pl.Int64)
+        sizes = ClaimSizes(row.to_numpy(), history.claims["amount"].to_numpy())
+        if "count" in history.claims:  # A row of several claims stands for so many equal ones.
+            count = np.maximum(history.claims["count"].to_numpy(), 1)
+            sizes = ClaimSizes(sizes.row, sizes.amount / count, count)
+        panel = replace(panel, claim_sizes=sizes)
+    return panel

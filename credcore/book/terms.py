@@ -1,0 +1,198 @@
+"""Terms of cover as earned exposure by policy year. This is the one place where dates earn."""
+
+import numpy as np
+import polars as pl
+
+from credcore import days
+from credcore.book.covering import UNIT, covering, on_one_axis
+from credcore.compute.frames import group_numbers, max_over, sorted_by, sum_over
+from credcore.config import Policies
+
+LONG_TERM = 458  # days, or 15 months; a longer term is cut at its anniversaries
+IN_ORDER = (*UNIT, "first_day")
+
+_FIRST, _LAST = pl.col("first_day"), pl.col("last_day")
+
+
+def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.DataFrame:
+    """A row for each term and policy year, with the exposure earned and its `duration` in years.
+
+    `last_year` is the latest in which a term starts. A null exposure stands for one thing insured.
+    """
+    starts, valuation = policies.first_day_of_year, policies.valuation_date or days.OPEN_END
+    rows = sorted_by(with_dates(rows, starts).filter(valuation >= _FIRST), IN_ORDER)
+    rows = _with_successors(_with_cancelled_terms(rows), valuation).with_row_index("source")
+    rows = _with_annual_premiums(_with_year_lengths(rows, starts), policies)
+    rows = _by_policy_year(rows, policies, last_year)
+
+    source = rows["source"].to_numpy().astype(np.intp)
+    first, last = rows["first_day"], rows["last_day"]
+    length, until = rows["year_length"], rows["until"].clip(upper_bound=valuation)
+    written = days.days_from(first, last)
+    earned = days.days_from(first, last.clip(upper_bound=valuation))
+    last = last.clip(upper_bound=until)
+    duration = days.days_from(first, last) / length
+
+    # The stated exposure is for the days earned, for the whole term, or for any one year.
+    span = written if policies.exposure_basis == "written" else earned
+    stated_for = sum_over(source, span if policies.exposure_unit == "days" else span / length)
+    share = duration if policies.exposure_basis == "in-force" else duration / stated_for
+    exposure = rows["exposure"] * share / (12 if policies.exposure_unit == "months" else 1)
+    rows = rows.with_columns(
+        pl.col("^(claims|amount)$") * (duration / sum_over(source, duration)),
+        exposure=exposure.fill_null(duration) * rows["weight"],
+        last_day=last,
+        duration=duration,
+        written_years=sum_over(source, written / length),
+        earned_years=sum_over(source, earned / length),
+    )
+    return _with_whole_claims(rows.filter(pl.col("duration") > 0))
+
+
+def own_years(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
+    """Where a row is for one year and has its policy's whole life as dates, keep that year's part."""
+    opening, close = _policy_year(starts)
+    is_long = (_LAST - _FIRST).dt.total_days() >= LONG_TERM
+    first, last = _FIRST.clip(opening, close), _LAST.clip(opening, close)
+    return rows.with_columns(
+        pl.when(is_long).then(first).otherwise(_FIRST), pl.when(is_long).then(last).otherwise(_LAST)
+    )
+
+
+def _policy_year(starts: str) -> tuple[pl.Expr, pl.Expr]:
+    opening = pl.date("year", *map(int, starts.split("-")))
+    return opening, opening.dt.offset_by("1y").dt.offset_by("-1d")
+
+
+def with_dates(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
+    """A row without dates covers its year. Any row covers a day."""
+    if rows["last_day"].has_nulls():
+        opening, close = _policy_year(starts)
+        rows = rows.with_columns(
+            first_day=pl.when(_LAST.is_null()).then(opening).otherwise(_FIRST),
+            last_day=_LAST.fill_null(close),
+        )
+    return rows.with_columns(_LAST.clip(lower_bound=_FIRST))
+
+
+def _with_cancelled_terms(rows: pl.DataFrame) -> pl.DataFrame:
+    """A cancellation takes the year and the anniversaries of the term that it cancels."""
+    is_negative = (rows["exposure"] < 0).fill_null(False)
+    is_long = days.days_from(rows["first_day"], rows["last_day"]) > LONG_TERM
+    rows = rows.with_columns(inception=_FIRST, is_long=is_long, adds=is_negative, term_end=_LAST)
+    if not is_negative.any():
+        return rows
+    terms, cancellations = rows.filter(~is_negative), rows.filter(is_negative)
+    term = covering(terms, rows, UNIT).row.set(~is_negative, None)
+    # A unit's row from the day of a cancellation rewrites the cover. It is netted with that, and
+    # takes nothing over.
+    rewritten = cancellations.with_columns(
+        last_day=pl.when(unit_key=0).then(_LAST).otherwise(_FIRST)
+    )
+    return rows.with_columns(
+        *(terms[name][term].fill_null(rows[name]) for name in ("year", "inception", "is_long")),
+        adds=pl.Series(covering(rewritten, rows, UNIT).matches > 0),
+    )
+
+
+def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
+    """A unit's row runs `until` its next begins. Of several from one day, the longest count as one."""
+    groups, first, last = group_numbers(rows, UNIT), rows["first_day"], rows["last_day"]
+    start, is_term, has_unit = on_one_axis(groups, first), ~rows["adds"], rows["unit_key"] != 0
+    rows = rows.with_columns(until=_LAST, weight=1.0)
+    if not has_unit.all():
+        reach = np.maximum.accumulate(on_one_axis(groups, last) * is_term.to_numpy())
+        overlaps = pl.Series(start < np.append(0, reach[:-1]))
+        rows = rows.with_columns(overlaps=overlaps & is_term & ~has_unit)
+    takes_over = has_unit & is_term
+    (takers,) = np.nonzero(takes_over.to_numpy())
+    if not len(takers):
+        return rows
+
+    following = takers[
+        np.minimum(np.searchsorted(start[takers], start, side="right"), len(takers) - 1)
+    ]
+    has_next = pl.Series((groups[following] == groups) & (start[following] > start))
+    eve = days.plus_days(first[following], -1)
+    if (is_cut := has_next & (eve < last)).any():
+        stops = ~(has_next & (eve <= last)) & (last < valuation) & rows["exposure"].ne_missing(0)
+        rows = rows.with_columns(
+            until=eve.zip_with(is_cut, last),
+            is_cut=is_cut,
+            is_restated=is_cut & (rows["load_id"][following] != rows["load_id"]),
+            ends_sooner=is_cut & stops[following] & (last[following] < last),
+        )
+    if np.all(np.diff(start[takers])):
+        return rows
+    same_start = group_numbers(rows, IN_ORDER)
+    is_longest = last == max_over(same_start, last)
+    weight = (is_longest / sum_over(same_start, is_longest)).zip_with(takes_over, rows["weight"])
+    return rows.with_columns(weight=weight, shares_start=sum_over(same_start, takes_over) > 1)
+
+
+def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
+    """Pieces that make up an annual term are shares of its days, so that they add up to 1."""
+    first, last, groups = rows["first_day"], rows["last_day"], group_numbers(rows, (*UNIT, "year"))
+    opening = first[np.flatnonzero(np.diff(groups, prepend=-1))[groups]]
+    close = max_over(groups, last)
+    is_piece = days.is_annual(opening, close) & ~days.is_annual(first, last)
+    own = days.days_in_year(first, last, starts)
+    return rows.with_columns(year_length=days.days_from(opening, close).zip_with(is_piece, own))
+
+
+def _with_annual_premiums(rows: pl.DataFrame, policies: Policies) -> pl.DataFrame:
+    """What was charged becomes a year's premium. A term without an end states that already."""
+    if "charged" not in rows:
+        return rows
+    last, basis = rows["last_day"], policies.premium_basis
+    if basis == "earned" and policies.valuation_date:
+        last = last.clip(upper_bound=policies.valuation_date)
+    term = pl.lit(days.days_from(rows["first_day"], last))
+    whole = (term / 365.25).round()
+    years = (
+        pl.when((term > days.LONGEST_TERM) | (basis == "annual"))
+        .then(1.0)
+        .when(term > LONG_TERM, (term - whole * 365.25).abs() < 1)
+        .then(whole)
+        .otherwise(term / pl.col("year_length"))
+    )
+    return rows.with_columns(pl.col("charged") / years * pl.col("weight"))
+
+
+def _by_policy_year(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.DataFrame:
+    """Cut long terms at their anniversaries, as far as they are earned or it takes to tell."""
+    if not rows["is_long"].any():
+        return rows
+    reach = _LAST.clip(upper_bound=policies.valuation_date) if policies.valuation_date else _LAST
+    reach = _LAST if policies.exposure_basis == "written" else reach
+    years = (reach - pl.col("inception")).dt.total_days() // 365 + 1
+    if not policies.valuation_date:
+        years = years.clip(upper_bound=last_year - pl.col("year") + 2)
+    opening, next_opening = (
+        pl.col("inception").dt.offset_by(pl.format("{}y", pl.col("age") + n)) for n in (0, 1)
+    )
+    parts = (
+        rows.filter("is_long")
+        .with_columns(age=pl.int_ranges(years, dtype=pl.Int32))
+        .explode("age")
+        .with_columns(opening=opening, next_opening=next_opening)
+        .with_columns(
+            year=pl.col("year") + pl.col("age"),
+            first_day=pl.max_horizontal(_FIRST, "opening"),
+            last_day=pl.min_horizontal(_LAST, pl.col("next_opening").dt.offset_by("-1d")),
+            year_length=(pl.col("next_opening") - pl.col("opening")).dt.total_days().cast(pl.Int32),
+        )
+        .filter(_FIRST <= _LAST)
+    )
+    return sorted_by(pl.concat([rows.filter(~pl.col("is_long")), parts[rows.columns]]), IN_ORDER)
+
+
+def _with_whole_claims(rows: pl.DataFrame) -> pl.DataFrame:
+    """A long term's count is also shared in whole claims, for the models that take no others."""
+    if "claims" not in rows or not rows["is_long"].any():
+        return rows
+    so_far = pl.col("claims").cum_sum().round(6).round(mode="half_away_from_zero")
+    whole = (so_far - so_far.shift(fill_value=0)).over("source")
+    (at,) = np.nonzero((rows["is_long"] & (rows["claims"] > 0)).to_numpy())
+    shared = rows["source", "claims"][at].select(whole).to_series()
+    return rows.with_columns(whole_claims=shared.clear(rows.height).scatter(at, shared))

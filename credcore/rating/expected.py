@@ -1,0 +1,132 @@
+"""The rows of a year that was priced: their losses, those expected, and how steady their past was."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore.book.adjustment import Adjustment
+from credcore.book.covering import CONTRACT
+from credcore.book.history import History
+from credcore.book.segments import Segments, by_profile
+from credcore.compute.frames import LEAST_WEIGHT, add_up, group_numbers, sum_over
+from credcore.compute.partitions import Partitions
+from credcore.config import Target
+from credcore.panel import CONTRACT_YEAR, contract_years
+from credcore.rating.prior import FittedPrior
+
+
+@dataclass(frozen=True)
+class PricedCover:
+    """One cover of a published run, and its rows as they are now."""
+
+    name: str | None
+    target: Target
+    rates: pl.DataFrame  # contract_key, rate, prior_rate, rate_se, credibility, severity
+    cost_per_claim: float | None
+    priors: Sequence[FittedPrior | None]  # by leg; they share a contract's losses among its rows
+    past: Adjustment  # as the run restated its experience, without the cap
+    developed: Adjustment  # for the year priced alone
+    cap: float | None
+    spread: float  # what the run multiplied capped losses by
+    book: Partitions[History]
+
+    @property
+    def weight(self) -> str:
+        return "claims" if self.target == "severity" else "exposure"
+
+
+class YearRows(NamedTuple):
+    """Both have a column "level N" for each attribute."""
+
+    rows: pl.DataFrame
+    past: pl.DataFrame  # the weight of the same contracts, and their claims if these are known
+
+
+def year_rows(cover: PricedCover, segments: Sequence[Segments]) -> YearRows:
+    parts = cover.book.map(partial(_year_rows, cover, segments))
+    rows, past = (
+        pl.concat(frames).sort("contract_key", maintain_order=True)
+        for frames in zip(*parts, strict=True)
+    )
+    volume, before = (float(frame[cover.weight].sum()) for frame in (rows, past))
+    name = pl.lit(cover.name, pl.String).alias("cover")
+    return YearRows(
+        rows.with_columns(name, share_of_past=volume / before if before else 1.0),
+        past.with_columns(name),
+    )
+
+
+def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: History) -> YearRows:
+    rows, past = (
+        by_profile(_restated(cover, years, history), history, segments)
+        for years in (cover.developed, cover.past)
+    )
+    rows = rows.join(cover.rates, on=CONTRACT, maintain_order="left")
+    contracts, weight = group_numbers(rows, CONTRACT), rows[cover.weight]
+    total, rate = sum_over(contracts, weight), rows["rate"]
+    shares, tariff = [], weight.clip(lower_bound=LEAST_WEIGHT)
+    for prior in cover.priors:
+        if prior:  # A column of the user's own may have gaps, now that no run prices with it.
+            own = pl.Series(
+                prior.rates(replace(history, renewals=history.renewals.clear()))[
+                    rows["profile"].to_numpy()
+                ]
+            )
+            tariff *= own.set(sum_over(contracts, ~(own.fill_nan(0) > 0)) > 0, 1.0)
+        shares.append(tariff / sum_over(contracts, tariff))
+    expected = {"amount": rate * total * shares[-1]}
+    if cover.target == "frequency":
+        expected = {"claims": expected["amount"]}
+        if cover.cost_per_claim is not None:
+            expected["amount"] = expected["claims"] * cover.cost_per_claim
+    elif cover.target == "frequency-severity":
+        expected["claims"] = (rate / rows["severity"]).fill_nan(0) * total * shares[0]
+    if "amount" in expected:
+        expected["capped"] = expected["amount"] / cover.spread
+    at_prior = rows["prior_rate"] * total * shares[-1]
+    rows = rows.with_columns(
+        prior_claims=at_prior,
+        prior_amount=at_prior
+        * ((cover.cost_per_claim or 0.0) if cover.target == "frequency" else 1.0),
+        rate_error=(rows["rate_se"] / rate).fill_nan(0).fill_null(0).clip(0, 100),
+        **{f"expected_{measure}": values for measure, values in expected.items()},
+    )
+    (year,) = cover.developed.years
+    for measure in {*expected, *["claims"] * ("claims" in rows)}:
+        factors = cover.developed.on_counts if measure == "claims" else cover.developed.on_amounts
+        rows = rows.join(
+            _steadiness(past, cover.weight, measure), on=CONTRACT, how="left", maintain_order="left"
+        )
+        rows = rows.with_columns(
+            pl.col(f"squares_{measure}", f"divisor_{measure}").fill_null(0) * shares[-1],
+            pl.lit(factors[year]).alias(f"development_{measure}"),
+        )
+    return YearRows(
+        rows.select(sorted(rows.columns)),
+        past.select(pl.col("^(contract_key|exposure|claims|level .*)$")),
+    )
+
+
+def _restated(cover: PricedCover, years: Adjustment, history: History) -> pl.DataFrame:
+    rows = years.restate(history).rows
+    if "amount" not in rows:  # It is money by its cost per claim, if at all.
+        rows = rows.with_columns(amount=pl.col("claims") * pl.lit(cover.cost_per_claim, pl.Float64))
+    capped = replace(years, cap=cover.cap).apply(history).rows if cover.cap else rows
+    return rows.with_columns(capped=capped["amount"])
+
+
+def _steadiness(past: pl.DataFrame, weight: str, loss: str) -> pl.DataFrame:
+    """Each contract's past `squares` about its own rate. Over their `divisor`, they are its dispersion."""
+    cells = contract_years(past.select(*CONTRACT_YEAR, exposure=weight, loss=loss))
+    cells = cells.filter(pl.col("exposure") > 0)
+    contracts = group_numbers(cells, CONTRACT)
+    share = cells["exposure"] / sum_over(contracts, cells["exposure"])
+    usual = sum_over(contracts, cells["loss"]) * share
+    terms = {
+        f"squares_{loss}": (cells["loss"] - usual) ** 2,
+        f"divisor_{loss}": usual.abs() * (1 - share),
+    }
+    return add_up(cells.select("contract_key", **terms), CONTRACT, list(terms))

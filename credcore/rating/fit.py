@@ -1,0 +1,111 @@
+"""The fit: all that is needed to price any contract from its own rows, as one frozen value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic_core import from_json, to_json
+
+from credcore.book.adjustment import Adjusted, Adjustment
+from credcore.book.renewals import RenewalTerms
+from credcore.errors import InputError, Notice
+from credcore.models.base import Parameters, Structure
+from credcore.models.stored import ANY_SUBCLASS, adapter
+from credcore.rating.links import Link
+from credcore.rating.plan import Plan
+from credcore.rating.rating import RatingBasis
+
+VERSION = 1  # of the JSON
+_TRY_CAP = " A few large claims may hide real differences: try cap in [experience]."
+
+
+@dataclass(frozen=True)
+class Part:
+    """The members of a blend that rest on one tariff: a joint one, or that of the others."""
+
+    basis: RatingBasis
+    structure: Annotated[Structure, ANY_SUBCLASS]
+    share: float
+
+
+@dataclass(frozen=True)
+class LegFit:
+    basis: RatingBasis
+    structure: Annotated[Structure, ANY_SUBCLASS]
+    minor: Part | None = None  # the lesser part of a blend that has two
+
+
+@dataclass(frozen=True)
+class BookFit:
+    rating_year: int
+    terms: RenewalTerms
+    adjustment: Adjustment
+    legs: tuple[LegFit, ...]
+    cost_per_claim: float | None  # turns a frequency into money
+    book_frequency: float | None  # turns exposure into the claims that a severity is priced for
+    # A quote is flagged by these: the least and largest exposure of a contract-year, and the mean claim.
+    exposures: tuple[float, float] | None = None
+    mean_claim: float | None = None
+    link: Link | None = None
+
+    @classmethod
+    def of(
+        cls, adjusted: Adjusted, plan: Plan, legs: tuple[LegFit, ...], link: Link | None
+    ) -> BookFit:
+        totals, history, cost = adjusted.totals, adjusted.source, None
+        if plan.target == "frequency" and plan.is_money:
+            cost = plan.config.premium.cost_per_claim or (
+                max(totals["amount"], 0) / totals["claims"] if totals["claims"] else 0.0
+            )
+        frequency = totals["claims"] / totals["exposure"] if plan.target == "severity" else None
+        year, ends = history.years.rating, (history.survey.shortest, history.survey.longest)
+        mean = (
+            totals["amount"] / totals["claims"]
+            if totals.get("claims") and "amount" in totals
+            else None
+        )
+        return cls(
+            year, history.terms, adjusted.adjustment, legs, cost, frequency, ends, mean, link
+        )
+
+    def to_json(self) -> str:
+        fields = {"version": VERSION, **adapter(BookFit).dump_python(self)}
+        return to_json(fields, inf_nan_mode="strings").decode()
+
+    @classmethod
+    def from_json(cls, text: str) -> BookFit:
+        fields = from_json(text)
+        if fields["version"] > VERSION:
+            raise InputError("The run's fit was stored by a later release. Upgrade credcore.")
+        fit: BookFit = adapter(BookFit).validate_python(fields)
+        return fit
+
+    def _parts(self) -> Iterator[tuple[LegFit, Parameters]]:
+        yield from ((leg, leg.basis.prior.parameters) for leg in self.legs if leg.basis.prior)
+        yield from ((leg, leg.structure.parameters) for leg in self.legs)
+
+    @property
+    def parameters(self) -> Parameters:
+        """What the view `parameters` shows of it."""
+        found = dict(self.adjustment.parameters)
+        for leg, parameters in self._parts():
+            prefix = "" if leg is self.legs[0] else "severity_"
+            found |= {prefix + name: value for name, value in parameters.items()}
+        if (minor := self.legs[0].minor) and minor.basis.prior:
+            found |= {
+                f"second tariff: {n}": value for n, value in minor.basis.prior.parameters.items()
+            }
+        if self.link:
+            found["cover_correlation"] = self.link.correlations
+        constants = {"cost_per_claim": self.cost_per_claim, "book_frequency": self.book_frequency}
+        return found | {name: value for name, value in constants.items() if value is not None}
+
+    @property
+    def warnings(self) -> Iterator[Notice]:
+        for leg in self.legs:
+            is_uncapped = leg.basis.leg.loss == "amount" and not self.adjustment.cap
+            for code, message in leg.structure.warnings:
+                message += _TRY_CAP if code == "no_heterogeneity" and is_uncapped else ""
+                yield Notice(code, message if leg is self.legs[0] else f"Severity: {message}")

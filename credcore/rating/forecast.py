@@ -1,0 +1,160 @@
+"""From a fit and adjusted history to a rate for each renewal."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.book.covering import CONTRACT, UNIT
+from credcore.book.history import NUMBER, History
+from credcore.book.renewals import current_premiums, renewing_contracts
+from credcore.compute.frames import (
+    LEAST_WEIGHT,
+    add_up,
+    closes_group,
+    group_numbers,
+    sorted_by,
+    sum_over,
+)
+from credcore.compute.partitions import Partitions
+from credcore.models.balance import Balance
+from credcore.panel import Floats
+from credcore.rating.fit import BookFit
+from credcore.rating.plan import Plan
+from credcore.rating.rating import LegPanel, LegRates, rate_renewals, tariff_of
+
+
+class PartitionRates(NamedTuple):
+    """One partition's rates, and its years as the model saw them where `explain` needs those."""
+
+    rates: pl.DataFrame
+    years: pl.DataFrame | None
+    units: pl.DataFrame | None  # contract_key, unit_key, exposure, and a relativity to the contract
+    balance: Balance
+
+
+@dataclass(frozen=True)
+class Rates:
+    cover: str | None
+    table: pl.DataFrame  # a row for each renewing contract, in order of its key
+    cost_per_unit: float  # turns rate × exposure into a pure premium
+    partitions: Partitions[PartitionRates]
+    balance: Balance  # of the first leg
+    floored: pl.Series  # the keys of the contracts whose forecast was negative
+
+
+def forecast_rates(fit: BookFit, adjusted: Partitions[History], plan: Plan) -> Rates:
+    """Forecast each renewal's rate. The attribute that `current_rate` names comes along."""
+    partitions = adjusted.apply(partial(_forecast, fit, plan.config.premium.current_rate))
+    tables, balances = zip(*partitions.map(_rates), strict=True)
+    table, balance = pl.concat(tables), Balance.merged(balances)
+    table = table if table["contract_key"].is_sorted() else table.sort("contract_key")
+    cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
+    floored = table["contract_key"].filter(table["floored"])
+    return Rates(plan.cover, table.drop("floored"), cost, partitions, balance, floored)
+
+
+def _rates(partition: PartitionRates) -> tuple[pl.DataFrame, Balance]:
+    return partition.rates, partition.balance
+
+
+def _forecast(fit: BookFit, current_rate: str | None, history: History) -> PartitionRates:
+    (rates, balance), years = _first_leg(fit, history)
+    severity = [
+        rate_renewals(leg.structure, fit.rating_year, leg.basis.panel(fit.adjustment, history))
+        for leg in fit.legs[1:]
+    ]
+    renewals = renewing_contracts(history)
+    columns = {"contract": history.ids(renewals["contract_key"])}
+    if current_rate:
+        columns["current_rate"] = _current_rates(history, current_rate, fit.terms.format_1)
+    tariff = None if history.units is None else tariff_of((leg.basis for leg in fit.legs), history)
+    if history.charged is not None:
+        rows = history.renewals.select("contract_key", current=current_premiums(history, tariff))
+        columns["current_premium"] = add_up(rows, CONTRACT, ["current"])["current"]
+    exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
+    table = renewals.select("contract_key", "in_force", exposure, **columns)
+    rates = _times_severity(rates, severity[0].table) if severity else rates
+    return PartitionRates(table.hstack(rates), years, _units(history, tariff, exposure), balance)
+
+
+def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Series:
+    """Each contract's mean, by exposure, over the renewing rows that have one."""
+    assert history.profiles is not None
+    renewals = history.renewals
+    rate = history.profiles[NUMBER.format(column)][renewals["profile"]]
+    is_last = closes_group(renewals, CONTRACT)
+    if of_last_row or is_last.all():
+        return rate.filter(is_last)
+    contracts, rate = group_numbers(renewals, CONTRACT), rate.fill_nan(0).fill_null(0)
+    weight = renewals["exposure"] * (rate > 0)
+    return (sum_over(contracts, weight * rate) / sum_over(contracts, weight)).filter(is_last)
+
+
+def _units(history: History, tariff: Floats | None, exposure: pl.Expr) -> pl.DataFrame | None:
+    """In order of their ids, so that the odd cent goes to the same unit however the rows came."""
+    if history.units is None:
+        return None
+    rows = history.renewals
+    rate = 1 if tariff is None else tariff[rows["profile"].to_numpy()]
+    weight = pl.col("exposure").clip(lower_bound=LEAST_WEIGHT)
+    rows = rows.select(*UNIT, exposure, weight=weight, expected=weight * rate)
+    units = add_up(sorted_by(rows, UNIT), UNIT, ["exposure", "weight", "expected"])
+    contracts = group_numbers(units, CONTRACT)
+    usual = sum_over(contracts, units["expected"]) / sum_over(contracts, units["weight"])
+    units = units.select(
+        *UNIT, "exposure", relativity=pl.col("expected") / pl.col("weight") / usual
+    )
+    return (
+        units.join(history.units, on="unit_key", how="left")
+        .sort("contract_key", "unit")
+        .drop("unit")
+    )
+
+
+def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataFrame:
+    """The two legs' errors are taken as independent. Credibility shown is the frequency's."""
+    size, size_se = severity["rate"], severity["rate_se"]
+    rate, se = pl.col("rate"), pl.col("rate_se")
+    return frequency.with_columns(
+        observed_rate=pl.col("observed_rate") * severity["observed_rate"].fill_null(0),
+        prior_rate=pl.col("prior_rate") * severity["prior_rate"],
+        scale=pl.col("scale") * size,
+        severity=size,
+        base_severity=severity["base_ratio"] * severity["scale"],
+        severity_credibility=severity["credibility"],
+        rate=rate * size,
+        rate_se=((se * size) ** 2 + (rate * size_se) ** 2 + (se * size_se) ** 2).sqrt(),
+    )
+
+
+def _first_leg(fit: BookFit, history: History) -> tuple[LegRates, pl.DataFrame | None]:
+    """Its rates, and its years, unless those are as loaded and count by their weight alone."""
+    leg, year = fit.legs[0], fit.rating_year
+    rated = leg.basis.panel(fit.adjustment, history)
+    rates = rate_renewals(leg.structure, year, rated)
+    effects = leg.structure.contributions(rated.panel, year) if rated.panel else None
+    weight = rated.panel.weight if rated.panel else None
+    if minor := leg.minor:
+        other = minor.basis.panel(fit.adjustment, history)
+        rates = rates.blended(rate_renewals(minor.structure, year, other), minor.share)
+        if rated.panel and other.panel and effects is not None:
+            weight = rated.panel.weight + minor.share * (other.panel.weight - rated.panel.weight)
+            theirs = minor.structure.effects_of_years(other.panel, year)
+            effects = effects + _share_of_prior(rated, other, minor.share) * (theirs - effects)
+    is_restated = fit.adjustment.changes_losses or leg.basis.prior or "whole_claims" in history.rows
+    if (panel := rated.panel) is None or (effects is None and not is_restated):
+        return rates, None
+    keys = np.repeat(rated.keys, panel.years_observed)
+    rows = {"contract_key": keys, "year": panel.year, "loss": panel.loss, "weight": weight}
+    return rates, pl.DataFrame(rows if effects is None else rows | {"contribution": effects})
+
+
+def _share_of_prior(rated: LegPanel, other: LegPanel, share: float) -> Floats:
+    """For each year of the panel, the other tariff's part in the blended prior of its contract."""
+    assert rated.panel and rated.prior is not None and other.prior is not None
+    part = np.full(len(rated.keys) + 1, share)  # The last entry takes the newcomers'.
+    part[rated.position] = share * other.prior / (rated.prior + share * (other.prior - rated.prior))
+    return rated.panel.repeat_by_year(part[:-1])

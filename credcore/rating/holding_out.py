@@ -1,0 +1,128 @@
+"""A book with a part of it held out: one year, or some contracts. That part becomes its renewals."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.book.adjustment import Adjusted, Adjustment, adjust_experience
+from credcore.book.book import BookHistory
+from credcore.book.history import History, last_rows
+from credcore.book.renewals import renewing_contracts
+from credcore.compute.partitions import InMemory
+from credcore.config import Config, Experience
+from credcore.panel import Floats, Ints
+from credcore.rating.plan import Plan
+from credcore.rating.scores import Fold
+
+GROUPS = 5  # of contracts, in a cross-validation
+
+
+class Trial(NamedTuple):
+    """What is fitted on, and what then happened to the renewals that have any weight."""
+
+    adjusted: Adjusted
+    scored: Ints
+    fold: Fold
+
+    @classmethod
+    def of(cls, adjusted: Adjusted, plan: Plan) -> "Trial | None":
+        actual = pl.concat(adjusted.partitions.map(renewing_contracts))
+        weight, loss = plan.legs[0].weight, plan.legs[-1].loss
+        scored = np.flatnonzero(actual[weight] > 0)
+        if not len(scored) or adjusted.totals[loss] <= 0:
+            return None
+        keys, weights, losses = (c.to_numpy() for c in actual["contract_key", weight, loss][scored])
+        year = adjusted.source.years.rating
+        return cls(adjusted, scored, Fold(year, keys, weights, losses, {}, loss == "amount"))
+
+    def with_rates(self, rates: dict[str, Floats]) -> Fold:
+        return replace(self.fold, rates={name: own[self.scored] for name, own in rates.items()})
+
+
+def _indexed_years(history: BookHistory, settings: Experience) -> list[int]:
+    """A fold's window reaches further back than the run's, but not beyond an index."""
+    indices = [own for own in (settings.trend, settings.exposure_index) if isinstance(own, dict)]
+    return [year for year in history.years.observed if all(year in index for index in indices)]
+
+
+def usable_years(history: BookHistory, settings: Experience) -> list[int]:
+    return [y for y in _indexed_years(history, settings) if y not in settings.exclude_years]
+
+
+def held_out_years(history: BookHistory, config: Config) -> list[int]:
+    """The latest years that can be, each with two years to fit on if possible."""
+    earlier = usable_years(history, config.experience)
+    in_use = Adjustment.of(config.experience, history.years).years
+    years = [year for year in in_use if year in earlier[2:]] or in_use[-1:]
+    return [year for year in years if year in earlier[1:]][-config.backtest.years :]
+
+
+def before(history: BookHistory, config: Config, year: int) -> Adjusted:
+    """The years before this one, adjusted for it."""
+    settings = config.experience
+    years, known = history.years, _indexed_years(history, settings)
+    developed = Adjustment.of_one_year(settings, years, year)
+    is_reported = developed.is_cape_cod and config.model.target == "frequency"
+    earlier = replace(
+        history,
+        partitions=history.partitions.apply(partial(_hold_out_year, developed, is_reported)),
+        years=replace(years, observed=known, rating=year),
+    )
+    return adjust_experience(earlier, settings)
+
+
+def _hold_out_year(developed: Adjustment, is_reported: bool, history: History) -> History:
+    """Only the contracts seen before it are scored."""
+    earlier = history.rows.filter(pl.col("year") < developed.years[0])
+    own = developed.restate(history)
+    actual = (developed.with_reported_counts(own) if is_reported else own).rows.join(
+        earlier.select("contract_key"), on="contract_key", how="semi", maintain_order="left"
+    )
+    return replace(history, renewals=actual)
+
+
+def without_each_group(adjusted: Adjusted) -> Iterator[Adjusted]:
+    for keys in np.array_split(_shuffled_keys(adjusted.source), GROUPS):
+        rest = adjusted.partitions.apply(partial(_hold_out_contracts, pl.Series(keys)))
+        yield Adjusted.of(rest, adjusted.adjustment, adjusted.source)
+
+
+def _hold_out_contracts(keys: pl.Series, history: History) -> History:
+    is_held = pl.col("contract_key").is_in(keys.implode())
+    return replace(_only(~is_held, history), renewals=history.rows.filter(is_held))
+
+
+def sampled(history: BookHistory, most_rows: int) -> BookHistory:
+    """Whole contracts, drawn by lot, with about so many rows. They are brought into memory."""
+    if history.survey.rows <= most_rows:
+        return replace(history, partitions=InMemory(*history.partitions))
+    keys = _shuffled_keys(history)
+    drawn = pl.Series(keys[: len(keys) * most_rows // history.survey.rows + 1])
+    own = history.partitions.map(partial(_of_contracts, drawn))
+    return replace(history, partitions=InMemory(*own))
+
+
+def _of_contracts(keys: pl.Series, history: History) -> History:
+    is_drawn = pl.col("contract_key").is_in(keys.implode())
+    contracts, renewals = history.contracts.filter(is_drawn), history.renewals.filter(is_drawn)
+    return replace(_only(is_drawn, history), contracts=contracts, renewals=renewals, charged=None)
+
+
+def _only(is_kept: pl.Expr, history: History) -> History:
+    claims = None if history.claims is None else history.claims.filter(is_kept)
+    return replace(history, rows=history.rows.filter(is_kept), claims=claims)
+
+
+def _shuffled_keys(history: BookHistory) -> Ints:
+    """The lots go by the contracts' ids, so that the order of the rows does not matter."""
+    keys = pl.concat(history.partitions.map(_contracts)).sort("contract")["contract_key"].to_numpy()
+    # The legacy generator, because numpy promises that its numbers never change.
+    return keys[np.random.RandomState(0).permutation(len(keys))]
+
+
+def _contracts(history: History) -> pl.DataFrame:
+    return history.contracts.join(last_rows(history.rows["contract_key",]), on="contract_key")

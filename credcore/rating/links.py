@@ -1,0 +1,137 @@
+"""What a contract's covers say of each other, for the model "multivariate"."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from credcore.book.adjustment import Adjustment, adjust_experience
+from credcore.book.book import BookHistory
+from credcore.book.history import History, with_signals
+from credcore.compute.partitions import Partitions
+from credcore.errors import InputError
+from credcore.models.auto import Auto
+from credcore.models.buhlmann import BuhlmannStraub
+from credcore.models.multivariate import ONE_COVER, Evidence, Multivariate, Standard
+from credcore.rating.holding_out import before, held_out_years
+from credcore.rating.plan import Plan
+from credcore.rating.rating import RatingBasis, Tariffs
+
+
+@dataclass(frozen=True)
+class Link:
+    """How one cover's experience is read for the others, and how it goes with theirs."""
+
+    basis: RatingBasis
+    standard: Standard
+    correlations: dict[str, float]
+
+    def read(self, adjustment: Adjustment, history: History) -> pl.DataFrame | None:
+        panel, keys, *_ = self.basis.panel(adjustment, history)
+        return self.standard.read(replace(panel, contracts=pl.Series(keys))) if panel else None
+
+
+@dataclass(frozen=True)
+class Linked:
+    """A cover's history, with its signals if its model borrows."""
+
+    history: BookHistory
+    link: Link | None = None
+
+
+def link_covers(
+    plans: Sequence[Plan], histories: Sequence[BookHistory], scored: bool = False
+) -> list[Linked]:
+    """Estimate the covers' correlations: for the rating year, and anew for each year held out.
+
+    Where the models are `scored`, every cover has "multivariate" among its rivals.
+    """
+    covers = [*zip(plans, histories, strict=True)]
+    if len(covers) == 1 and isinstance(plans[0].model, Multivariate):
+        raise InputError(ONE_COVER)
+    borrowers = [(plan, history) for plan, history in covers if scored or plan.model.borrows]
+    if len(covers) == 1 or not borrowers:
+        return [Linked(history) for history in histories]
+    rating = histories[0].years.rating
+    held_out = {
+        year
+        for plan, history in borrowers
+        if scored or isinstance(plan.model, Auto)
+        for year in held_out_years(history, plan.config)
+    }
+    found = {year: _estimate(covers, year) for year in (*sorted(held_out), rating)}
+    return [
+        Linked(
+            replace(
+                history,
+                signals={
+                    year: signals[plan.cover]
+                    for year, (_, signals) in found.items()
+                    if plan.cover in signals and (scored or plan.model.borrows)
+                },
+            ),
+            found[rating][0].get(plan.cover),
+        )
+        for plan, history in covers
+    ]
+
+
+def _estimate(
+    covers: Sequence[tuple[Plan, BookHistory]], year: int
+) -> tuple[dict[str | None, Link], dict[str | None, pl.DataFrame]]:
+    links, read = {}, []
+    for plan, history in covers:
+        # A cover that cannot be fitted tells nothing. If it is priced, its own fit says why.
+        with suppress(InputError):
+            settings, is_run = plan.config.experience, year == history.years.rating
+            adjusted = (
+                adjust_experience(history, settings)
+                if is_run
+                else before(history, plan.config, year)
+            )
+            model = plan.model if isinstance(plan.model, Multivariate) else BuhlmannStraub()
+            basis = replace(Tariffs(adjusted, plan).bases()[0], levels=())
+            if standard := Standard.of(model.learn(basis.book(adjusted))):
+                links[plan.cover] = link = Link(basis, standard, {})
+                read.append(_read(link, adjusted.adjustment, adjusted.partitions))
+    if len(links) < 2:
+        return {}, {}
+    evidence = Evidence.of([pl.concat(tables) for tables in read])
+    rows = (
+        dict(zip(map(str, links), row, strict=True)) for row in evidence.correlations().tolist()
+    )
+    links = {name: replace(link, correlations=next(rows)) for name, link in links.items()}
+    return links, _signals(links, evidence)
+
+
+def informed(
+    covers: Mapping[str | None, tuple[Link | None, Adjustment, Partitions[History]]],
+) -> dict[str | None, Partitions[History]]:
+    """Adjusted histories with their signals, by the links of a fit that was made before."""
+    own = {name: link for name, (link, _, _) in covers.items() if link}
+    read = {name: _read(link, *covers[name][1:]) for name, link in own.items()}
+    signals = {}
+    if tables := [table for found in read.values() for table in found]:
+        evidence = Evidence.of([pl.concat([tables[0].clear(), *found]) for found in read.values()])
+        signals = _signals(own, evidence)
+    return {
+        name: book.apply(partial(with_signals, signals[name])) if name in signals else book
+        for name, (_, _, book) in covers.items()
+    }
+
+
+def _read(link: Link, adjustment: Adjustment, book: Partitions[History]) -> list[pl.DataFrame]:
+    return [table for table in book.map(partial(link.read, adjustment)) if table is not None]
+
+
+def _signals(
+    links: Mapping[str | None, Link], evidence: Evidence
+) -> dict[str | None, pl.DataFrame]:
+    matrix = np.array([[link.correlations[str(name)] for name in links] for link in links.values()])
+    return {
+        name: pl.DataFrame({"contract_key": evidence.contracts, **signal._asdict()})
+        for name, signal in zip(links, evidence.signals(matrix), strict=True)
+    }

@@ -1,0 +1,224 @@
+"""One leg of a rate: its panels against the prior, and a structure's rate for each renewal."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore.book.adjustment import Adjusted, Adjustment
+from credcore.book.history import History
+from credcore.book.panels import FREQUENCY, Leg, panel_of
+from credcore.compute.frames import LEAST_WEIGHT, add_up, opens_group
+from credcore.compute.partitions import NonEmpty, Partitions
+from credcore.config import Prior
+from credcore.errors import Notice
+from credcore.models.balance import Balance
+from credcore.models.base import Flat, Structure
+from credcore.models.book import Book, Facts
+from credcore.models.buhlmann import BuhlmannStraub
+from credcore.panel import Floats, Ints, Panel, Signal
+from credcore.rating.plan import Plan
+from credcore.rating.prior import FittedPrior, Priors
+
+
+class LegPanel(NamedTuple):
+    """One partition of one leg."""
+
+    panel: Panel | None
+    keys: Ints  # of the panel's contracts
+    position: Ints  # of each renewing contract in the panel; -1 if it has no experience
+    prior: Floats | None  # of each renewing contract
+    signal: Signal | None = None  # likewise
+
+
+@dataclass(frozen=True)
+class RatingBasis:
+    """All that it takes to make one leg's panel from adjusted history."""
+
+    leg: Leg
+    prior: FittedPrior | None
+    levels: tuple[str, ...]  # the attributes that the model reads
+    whole_counts: bool  # If so, development shrinks a year's exposure and leaves its count.
+    frequency: FittedPrior | None = None  # by whose claims a contract's severities are averaged
+
+    @property
+    def converged(self) -> bool:
+        return not (self.prior and self.prior.tariff) or self.prior.tariff.remarks.converged
+
+    def panel(self, adjustment: Adjustment, history: History) -> LegPanel:
+        if self.leg == FREQUENCY and (self.whole_counts or adjustment.is_cape_cod):
+            history = adjustment.with_reported_counts(history)
+        if self.whole_counts and self.leg == FREQUENCY and "whole_claims" in history.rows:
+            whole = history.rows.with_columns(claims=pl.coalesce("whole_claims", "claims"))
+            history = replace(history, rows=whole)
+        rates, renewals = self.prior.rates(history) if self.prior else None, history.renewals
+        if self.frequency:
+            claims = self.frequency.rates(history)[renewals["profile"].to_numpy()]
+            renewals = renewals.with_columns(pl.col("exposure") * claims)
+        wanted, prior = _renewal_priors(renewals, rates)
+        panel = panel_of(history, self.leg, rates, self.levels)
+        signal = _signal(history.signals, wanted)
+        if panel is None:
+            return LegPanel(None, wanted[:0], np.full(len(wanted), -1), prior, signal)
+        keys = panel.contracts.to_numpy()
+        all_renew = np.array_equal(keys, wanted)
+        own = signal if all_renew else _signal(history.signals, keys)
+        panel = replace(panel, contracts=history.ids(panel.contracts), signal=own)
+        if all_renew:
+            return LegPanel(panel, keys, np.arange(len(keys)), prior, signal)
+        nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return LegPanel(panel, keys, np.where(keys[nearest] == wanted, nearest, -1), prior, signal)
+
+    def book(self, adjusted: Adjusted) -> NonEmpty[Panel]:
+        """The leg's panels, as the models take them."""
+        return NonEmpty(
+            adjusted.partitions.apply(partial(self.panel, adjusted.adjustment)),
+            f'There are no claims to fit a {self.leg.name} on. Use target = "frequency".',
+            attrgetter("panel"),
+        )
+
+
+def tariff_of(bases: Iterable[RatingBasis], history: History) -> Floats | None:
+    """The product of the legs' priors, for each profile."""
+    rates = [basis.prior.rates(history) for basis in bases if basis.prior]
+    return np.prod(rates, axis=0) if rates else None
+
+
+class Tariffs:
+    """Fits the bases of one book, with its tariff in any form."""
+
+    def __init__(self, adjusted: Adjusted, plan: Plan) -> None:
+        self.plan, self.format_1 = plan, adjusted.source.years.format_1
+        settings = plan.config.prior
+        # A tariff column is one rate, so it belongs to the first leg alone.
+        legs = plan.legs[: 1 if settings.column else None] if settings.columns else ()
+        self.priors = {
+            leg: Priors(
+                rows_of_tariff(adjusted.partitions, adjusted.adjustment, leg),
+                settings,
+                leg,
+                self.format_1,
+                is_second=leg != legs[0],
+            )
+            for leg in legs
+        }
+
+    def bases(self, form: Prior | None = None, jointly: bool = False) -> tuple[RatingBasis, ...]:
+        plan, bases = self.plan, list[RatingBasis]()
+        for leg in plan.legs:
+            priors = self.priors.get(leg)
+            prior = priors.fit(form, jointly and leg == FREQUENCY) if priors else None
+            frequency = bases[0].prior if bases and prior and not self.format_1 else None
+            bases.append(
+                RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts, frequency)
+            )
+        return tuple(bases)
+
+    def with_errors(self, basis: RatingBasis) -> RatingBasis:
+        return replace(basis, prior=basis.prior and self.priors[basis.leg].with_errors(basis.prior))
+
+
+def rows_of_tariff(
+    book: Partitions[History], adjustment: Adjustment, leg: Leg
+) -> Partitions[History]:
+    is_reported = leg == FREQUENCY and adjustment.is_cape_cod
+    return book.apply(adjustment.with_reported_counts) if is_reported else book
+
+
+def fit_prior(adjusted: Adjusted, plan: Plan) -> tuple[RatingBasis, ...]:
+    """Fit the a-priori tariff of each leg, with its standard errors."""
+    tariffs = Tariffs(adjusted, plan)
+    return tuple(map(tariffs.with_errors, tariffs.bases(jointly=plan.model.fits_tariff)))
+
+
+def _signal(signals: pl.DataFrame | None, keys: Ints) -> Signal | None:
+    if signals is None:
+        return None
+    wanted = pl.DataFrame({"contract_key": keys})
+    found = wanted.join(signals, on="contract_key", how="left", maintain_order="left")
+    return Signal(found["shift"].fill_null(0).to_numpy(), found["variance"].fill_null(1).to_numpy())
+
+
+def _renewal_priors(renewals: pl.DataFrame, rates: Floats | None) -> tuple[Ints, Floats | None]:
+    """The keys of the renewing contracts, and the prior of each, averaged over its rows."""
+    keys = renewals["contract_key"].filter(opens_group(renewals, ["contract_key"])).to_numpy()
+    prior = None if rates is None else rates[renewals["profile"].to_numpy()]
+    if prior is None or len(keys) == renewals.height:
+        return keys, prior
+    weight = pl.col("exposure").clip(lower_bound=LEAST_WEIGHT)
+    rows = renewals.select("contract_key", weight, expected=weight * prior)
+    sums = add_up(rows, ["contract_key"], ["exposure", "expected"])
+    return keys, (sums["expected"] / sums["exposure"]).to_numpy()
+
+
+class LegRates(NamedTuple):
+    table: pl.DataFrame  # a row for each renewing contract
+    balance: Balance
+
+    def blended(self, other: "LegRates", share: float) -> "LegRates":
+        """With this share of another tariff and its rates. Their disagreement counts as error."""
+
+        def mixed(figure: pl.Expr) -> pl.Series:
+            own, theirs = (side.table.select(figure).to_series() for side in (self, other))
+            return own + share * (theirs - own)
+
+        gap = other.table["rate"] - self.table["rate"]
+        table = self.table.with_columns(
+            prior_rate=mixed(pl.col("prior_rate")),
+            scale=mixed(pl.col("scale")),
+            base_ratio=mixed(pl.col("base_ratio") * pl.col("scale")) / mixed(pl.col("scale")),
+            credibility=mixed(pl.col("credibility")),
+            rate=mixed(pl.col("rate")),
+            rate_se=(mixed(pl.col("rate_se") ** 2) + share * (1 - share) * gap**2).sqrt(),
+            floored=self.table["floored"] & other.table["floored"],
+        )
+        return LegRates(table, self.balance.blended(other.balance, share))
+
+
+def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
+    collective, collective_mse = structure.newcomer(year)
+    # The last entry of each column is the newcomer's, which position -1 picks.
+    columns: dict[str, Floats] = {
+        name: np.empty(0) for name in ("ratio", "mse", "credibility", "base", "observed")
+    }
+    floored, balance = 0, Balance()
+    if rated.panel is not None:
+        forecast, floored = structure.floored_forecast(rated.panel, year)
+        columns = forecast._asdict() | {"observed": rated.panel.observed_rate}
+        balance = Balance.of(rated.panel, forecast)
+    newcomer = max(collective, 0), collective_mse, 0.0, max(collective, 0), np.nan
+    ratio, mse, z, base, observed = (
+        np.append(c, new)[rated.position] for c, new in zip(columns.values(), newcomer, strict=True)
+    )
+    if rated.signal is not None:
+        informed, is_new = structure.newcomers(year, rated.signal), rated.position < 0
+        ratio[is_new], mse[is_new] = np.maximum(informed[:, is_new], 0)
+    scale = np.ones_like(ratio) if rated.prior is None else rated.prior
+    table = pl.DataFrame(
+        {
+            "observed_rate": observed,
+            "prior_rate": scale * (newcomer[0] if rated.prior is None else 1),
+            "base_ratio": base,
+            "scale": scale,
+            "credibility": z,
+            "rate": ratio * scale,
+            "rate_se": np.sqrt(mse) * scale,
+            "floored": (ratio == 0) & bool(floored),
+        },
+        nan_to_null=True,
+    )
+    return LegRates(table, balance)
+
+
+def fit_severity(book: Book) -> Structure:
+    """Fit the second leg of frequency-severity, whose few claims carry no more than Bühlmann–Straub."""
+    facts = Facts.of(book)
+    if facts.rows > facts.contracts:
+        return BuhlmannStraub().learn(book)
+    flat = "No contract has claims in two years, so all get the book's mean claim."
+    level = Flat(collective=facts.ratio, collective_mse=0)
+    return level.describe({"collective_rate": facts.ratio}).warn(Notice("flat_severity", flat))

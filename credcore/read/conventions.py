@@ -1,0 +1,84 @@
+"""What is decided, or pointed out, for a file as a whole: from all its rows, before any is parsed."""
+
+import math
+from collections.abc import Iterator
+
+import polars as pl
+
+from credcore.compute.spill import Spool
+from credcore.compute.threads import in_parallel
+from credcore.config import DateOrder
+from credcore.days import JANUARY, LONGEST_TERM, days_from, plus_days
+from credcore.errors import Caution
+from credcore.read.dates import detect_form, detect_order, parse_dates
+from credcore.read.layout import DATES, Mapping, Slice, is_number
+from credcore.read.numbers import currencies, detect_mark
+from credcore.read.rows import Conventions
+from credcore.read.table import Table
+
+_BEYOND_CHANCE = 0.1  # of the terms; one in thirty ends on any given day of the month
+
+
+class Evidence:
+    """A file's columns by role, each with its name and lines, a batch at a time."""
+
+    def __init__(self, table: Table, slices: list[Slice], raw: Spool) -> None:
+        self.table, self.slices, self.raw = table, slices, raw
+
+    def of(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
+        positions = {part.positions.get(role) for part in self.slices for role in roles}
+        wanted = sorted(n for n in positions if n is not None)
+        for batch in self.raw if wanted else ():
+            # The fields of a row of the wrong width are no evidence.
+            batch = batch.filter(pl.col("fault").is_null()) if "fault" in batch else batch
+            for n in wanted:
+                yield self.table.header[n].strip(), batch["line"], batch[str(n)]
+
+    def texts(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
+        """Each batch's distinct texts, with their first lines."""
+        for name, lines, texts in self.of(*roles):
+            if texts.dtype == pl.String:
+                first = texts.arg_unique()
+                yield name, lines[first], texts[first]
+
+    def conventions(self, mapping: Mapping) -> Conventions:
+        source, where = mapping.source, (self.table.name, mapping.section)
+        mark = source.decimal or detect_mark(
+            self.texts(*filter(is_number, mapping.all_roles)), *where, self.table.point_is_usual
+        )
+        has_term = "end" in self.slices[0].positions
+        days_matter = has_term or mapping.dated or mapping.year_starts != JANUARY
+        days_matter |= "valued" in mapping.roles
+        order = source.date_order or detect_order(
+            self.of("year", "valued", *DATES), *where, days_matter
+        )
+        inclusive = mapping.end_inclusive is not False
+        if has_term and mapping.end_inclusive is None:
+            inclusive = self._ends_are_inclusive(order)
+        form = detect_form((column for *_, column in self.of("year")), order)
+        return Conventions(mark, order, inclusive, form, self.table.has_errors)
+
+    def _ends_are_inclusive(self, order: DateOrder) -> bool:
+        """1 January to 31 December, unless more terms run from a day of the month to that same day."""
+
+        def count(columns: tuple[tuple[str, pl.Series, pl.Series], ...]) -> list[float]:
+            start, end = (parse_dates(texts, order) for *_, texts in columns)
+            is_term, day = (end >= start) & (days_from(start, end) <= LONGEST_TERM), start.dt.day()
+            kinds = plus_days(end, 1).dt.day() == day, (end.dt.day() == day) & (end > start)
+            return [float(found.sum()) for found in (is_term, *(is_term & kind for kind in kinds))]
+
+        counts = in_parallel(count, zip(self.of("start"), self.of("end"), strict=True))
+        terms, to_the_eve, to_the_day = map(math.fsum, zip(*counts, strict=True))
+        return to_the_day <= max(to_the_eve, _BEYOND_CHANCE * terms)
+
+    def warnings(self) -> Iterator[Caution]:
+        amounts = {
+            role for part in self.slices for role in part.positions if role.startswith("amount")
+        }
+        if len(signs := currencies(texts for *_, texts in self.texts(*amounts))) > 1:
+            yield Caution(
+                "mixed_currencies",
+                f"{self.table.name} has amounts in {' and '.join(signs)}, which are added as they "
+                "are. Convert them to one currency.",
+                1.0,
+            )

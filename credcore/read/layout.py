@@ -1,0 +1,209 @@
+"""Which column of a file plays which role."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Literal, NamedTuple
+
+import polars as pl
+
+from credcore.config import Source
+from credcore.days import JANUARY
+from credcore.errors import Caution, InputError, listed, suggest
+from credcore.read import limits
+from credcore.read.dates import parse_years
+
+Kind = Literal["policies", "claims", "renewals", "overrides"]
+NUMBERS = ("exposure", "claims", "amount", "ratio")
+DATES = ("start", "end")
+
+
+@dataclass(frozen=True)
+class Mapping:
+    """All that decides which rows a file gives."""
+
+    kind: Kind
+    source: Source
+    contract: tuple[str, ...] = ()
+    roles: dict[str, str] = field(default_factory=dict)  # year, id, unit, valued, NUMBERS and so on
+    attributes: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()  # columns that a file may lack
+    wide: bool = False
+    dated: bool = False  # whether the day of a claim matters, or its year alone
+    empty_as_zero: bool = False
+    negate: bool = False
+    end_inclusive: bool | None = None
+    valuation_date: date | None = None
+    year_starts: str = JANUARY
+    only_year: int | None = None  # of a table without years
+    is_written: bool = False  # whether exposure is for the whole term
+    covers: dict[str, dict[str, str]] = field(default_factory=dict)  # side by side: their roles
+    named_sheets: tuple[str, ...] = ()  # by any section, so that none of them is passed over
+    rating_year: int | None = None  # of a quote, whose rows from then on need no losses
+
+    @property
+    def section(self) -> str:
+        """Where the config says how the file is written."""
+        return "policies" if self.kind == "overrides" else self.kind
+
+    @property
+    def all_roles(self) -> set[str]:
+        return {*self.roles}.union(*self.covers.values())
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Every role with its column; the parts of a key, filters and attributes are numbered."""
+        return {
+            **{f"contract {n}": name for n, name in enumerate(self.contract)},
+            **self.roles,
+            **{f"where {n}": name for n, name in enumerate(self.source.where)},
+            **{f"attribute {n}": name for n, name in enumerate(self.attributes)},
+        }
+
+
+class Slice(NamedTuple):
+    """Column positions by role: of a whole file, or of one year or cover where these lie side by side."""
+
+    positions: dict[str, int]
+    year: int | None = None
+    cover: str | None = None
+
+
+def is_number(role: str) -> bool:
+    return role.split()[0] in (*NUMBERS, "premium")
+
+
+def folded(name: str) -> str:
+    """Without what people vary in a header: case, spacing, and _ for a space."""
+    plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("_", " ")
+    return " ".join(plain.casefold().split())
+
+
+def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> tuple[int, tuple[int, int]]:
+    """The position of the header among a file's first rows, and a score to compare readings by.
+
+    It is the first row that holds the most mapped names or, with none, the first as full as most.
+    """
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if not any(filled):
+        return 0, (0, 0)
+    patterns = [_pattern(name) for name in mapping.columns.values()]
+    named = [
+        sum(any(map(pattern.fullmatch, cells)) for pattern in patterns)
+        for cells in ([folded(cell) for cell in row[: limits.COLUMNS]] for row in rows)
+    ]
+    widths = sorted(count for count in filled if count)
+    usual = widths[len(widths) // 2]
+    # R and pandas leave the name of their column of row numbers empty.
+    filled = [
+        n + (n == len(row) - 1 > 1 and not row[0].strip())
+        for n, row in zip(filled, rows, strict=True)
+    ]
+    best = (
+        named.index(max(named))
+        if any(named)
+        else next(n for n, f in enumerate(filled) if f >= usual)
+    )
+    return best, (named[best], min(usual, filled[best]))
+
+
+def _pattern(name: str) -> re.Pattern[str]:
+    return re.compile(re.escape(folded(name)).replace(re.escape("{year}"), r"(.*\d.*?)", 1))
+
+
+def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
+    """A renewals file may have none of the covers' own columns. It then names no cover."""
+    own = {name for roles in mapping.covers.values() for name in roles.values()}
+    is_given = not {*map(folded, own)}.isdisjoint(map(folded, header))
+    if not mapping.covers or (own and not is_given and mapping.kind == "renewals"):
+        return _slices(file, header, mapping)
+    slices = []
+    for cover, roles in mapping.covers.items():
+        # Of a cover's own columns, `held` says the most, and its exposure will do without.
+        optional = (*mapping.optional, *([roles.get("exposure", "")] if "held" in roles else []))
+        optional = optional if mapping.kind == "renewals" else ()
+        shared = {r: name for r, name in mapping.roles.items() if r.split()[0] not in roles}
+        alone = replace(mapping, roles=shared | roles, optional=optional)
+        slices += [part._replace(cover=cover) for part in _slices(file, header, alone)]
+    return slices
+
+
+def has_column(header: Sequence[str], name: str) -> bool:
+    return name in header or any(map(_pattern(name).fullmatch, map(folded, header)))
+
+
+def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
+    if len(header) > limits.COLUMNS:
+        raise InputError(
+            f"{file} has {len(header):,} columns; the limit is {limits.COLUMNS:,}. Export only the "
+            "columns that are needed."
+        )
+    fixed: dict[str, int] = {}
+    by_year = {}
+    for role, name in mapping.columns.items():
+        if mapping.wide and "{year}" in name:
+            by_year[role] = _year_columns(file, header, name)
+            found = list(by_year[role].values())
+        else:
+            found = [n for n, cell in enumerate(header) if cell.strip() == name]
+            found = found or [n for n, cell in enumerate(header) if folded(cell) == folded(name)]
+            if len(found) > 1:
+                raise InputError(
+                    f'{file} has {len(found)} columns called "{name}". Rename the others.'
+                )
+            fixed |= {role: found[0]} if found else {}
+        if not found and name not in mapping.optional:
+            names = [cell.strip() for cell in header if cell.strip()]
+            hint = suggest(name, names)
+            raise InputError(
+                f'{file} has no column "{name}", which the {mapping.kind} need as '
+                f"{role.split()[0]}. "
+                + (f"{hint} " if hint.startswith("Did") else "")
+                + f"Its columns are: {listed((name[:40] for name in names), most=40)}."
+            )
+    if not fixed.keys() >= set(DATES):  # one date alone is of no use
+        fixed = {role: n for role, n in fixed.items() if role not in DATES}
+    if not by_year:
+        return [Slice(fixed)]
+    years = sorted(set().union(*by_year.values()))
+    for role, columns in by_year.items():
+        needed = [y for y in years if role == "exposure" or y < (mapping.rating_year or y + 1)]
+        if missing := [year for year in needed if year not in columns]:
+            raise InputError(
+                f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, although '
+                "it has other columns for that year. Add it, or remove those."
+            )
+    return [
+        Slice(fixed | {role: at[year] for role, at in by_year.items() if year in at}, year)
+        for year in years
+    ]
+
+
+def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Caution]:
+    """Columns of a wide file that name a year which no pattern found."""
+    years = {part.year for part in slices if part.year}
+    read = {position for part in slices for position in part.positions.values()}
+    others = (cell for position, cell in enumerate(header) if position not in read)
+    named = ((cell, re.search(r"(?<!\d)(19|20)\d\d(?!\d)", cell)) for cell in others)
+    unread = [cell.strip() for cell, year in named if year and int(year[0]) not in years]
+    if years and unread:
+        yield Caution(
+            "unread_years",
+            f"{file}: the columns {listed(unread)} name a year that is not read, since they do not "
+            "match the names in [policies]. If they hold experience, rename them.",
+            1 / len(years),
+        )
+
+
+def _year_columns(file: str, header: Sequence[str], template: str) -> dict[int, int]:
+    columns: dict[int, int] = {}
+    matches = (_pattern(template).fullmatch(folded(cell)) for cell in header)
+    years = pl.Series([match and match[1] for match in matches], dtype=pl.String)
+    for position, year in enumerate(parse_years(years, "dmy")):
+        if year is not None:
+            if year in columns:
+                raise InputError(f'{file} has two columns "{template}" for {year}. Rename one.')
+            columns[year] = position
+    return columns

@@ -1,0 +1,225 @@
+"""A batch of a file's cells as typed rows: those that are valid, and the others with their reasons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore import days
+from credcore.compute.frames import engine_for
+from credcore.config import DateOrder
+from credcore.read import limits
+from credcore.read.dates import YearForm, parse_dates, parse_days, parse_valuations, parse_years
+from credcore.read.layout import Mapping, Slice, is_number
+from credcore.read.numbers import Mark, is_empty, parse_numbers
+from credcore.read.placeholders import without_placeholders
+from credcore.read.rules import NOT_HELD, VOID, Rules, may_have_totals
+
+ONE_RISK = "risk"  # the id of the contract in a table that names none
+_ANSWERS = dict.fromkeys(["yes", "y", "true", "x"], "1") | dict.fromkeys(["no", "n", "false"], "0")
+_PLAIN_RANGES = {
+    "year": (0, 9999),
+    "exposure": (1e-300, limits.LARGEST_NUMBER),
+    "claims": (0, limits.CLAIMS_IN_A_ROW),
+    **dict.fromkeys(["amount", "premium"], (-limits.LARGEST_NUMBER, limits.LARGEST_NUMBER)),
+}
+_PLAIN_ROLES = {"contract 0", *_PLAIN_RANGES}
+WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.String))
+
+
+class Conventions(NamedTuple):
+    """What was decided for the file as a whole."""
+
+    mark: Mark | None
+    order: DateOrder
+    end_inclusive: bool = True
+    years: YearForm | None = None
+    has_errors: bool = False  # whether it is a workbook with cells that hold no value to go by
+
+
+@dataclass(frozen=True)
+class RowReader:
+    """Reads the rows of one slice of a file."""
+
+    mapping: Mapping
+    header: Sequence[str]
+    slice: Slice
+    conventions: Conventions
+
+    def read(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The valid rows; and the others, with outcome, reason, column_name and value."""
+        rows = self._typed(batch)
+        stored = rows.select(pl.exclude("^(raw .*|where .*|amount .*|ratio|held|fault)$")).columns
+        valid = rows.select(stored)
+        if not self.mapping.contract:
+            valid = valid.with_columns(contract=pl.lit(ONE_RISK))
+        if self._is_plain(rows):
+            return valid, valid.clear().hstack(WHY.to_frame())
+        names = {role: self.header[n].strip() for role, n in self.slice.positions.items()}
+        rules = list(
+            Rules(self.mapping, names, self.conventions.mark, rows, self.conventions.has_errors)
+        )
+        flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
+        is_flagged = flagged.collect(**engine_for(rows.height)).to_series()
+        if not is_flagged.any():
+            return valid, valid.clear().hstack(WHY.to_frame())
+
+        def first(choices: list[pl.Expr]) -> pl.Expr:
+            found = pl.lit(None, pl.String)
+            for rule, choice in reversed(list(zip(rules, choices, strict=True))):
+                found = pl.when(rule.applies).then(choice).otherwise(found)
+            return found
+
+        shown = {role: pl.col(f"raw {role}").cast(pl.String) for role in names}
+        for role in names:
+            if rows.schema[f"raw {role}"].is_float():
+                shown[role] = shown[role].str.strip_suffix(".0")
+        others = rows.filter(is_flagged).select(
+            *stored,
+            outcome=first([pl.lit(rule.outcome) for rule in rules]),
+            reason=first(
+                [pl.lit(r.reason) if isinstance(r.reason, str) else r.reason for r in rules]
+            ),
+            column_name=first([pl.lit(names.get(rule.role), pl.String) for rule in rules]),
+            value=first(
+                [shown.get(rule.role, pl.lit(None, pl.String)) for rule in rules]
+            ).str.slice(0, 200),
+        )
+        return valid.filter(~is_flagged), others
+
+    def to_store(self, valid: pl.DataFrame) -> pl.DataFrame:
+        """An exposure that follows from dates is earned later, when the other rows are known too."""
+        roles = self.slice.positions
+        if "start" not in valid or roles.keys() & {"exposure", "ratio"}:
+            return valid
+        is_final = self.mapping.kind != "policies" and "exposure" not in self.mapping.all_roles
+        return valid if is_final else valid.drop("exposure", strict=False)
+
+    def not_held(self, others: pl.DataFrame) -> pl.DataFrame:
+        """A cover that a row does not hold is stored as nothing, since it may end or restate one."""
+        is_cover = self.slice.cover is not None and self.mapping.kind == "policies"
+        rows = others.filter(pl.col("reason").is_in([NOT_HELD, VOID]) & is_cover).drop(WHY.names())
+        rows = rows.with_columns(
+            pl.col("^(exposure|claims|amount|premium)$").fill_nan(0).fill_null(0) * 0
+        )
+        rows = rows.with_columns(
+            contract=pl.col("contract") if self.mapping.contract else pl.lit(ONE_RISK)
+        )
+        return rows.filter(
+            pl.col("contract") != "",
+            pl.col("^(year|end)$").is_not_null(),
+            *[pl.col("start") <= pl.col("end")] * ("end" in rows),
+        )
+
+    def _is_plain(self, rows: pl.DataFrame) -> bool:
+        """Whether the ends of each column show that no rule applies, at a third of their cost."""
+        roles, ids = self.slice.positions.keys(), rows.get_column("raw contract 0", default=None)
+        is_undated = self.mapping.kind == "policies" or (
+            self.mapping.kind == "claims" and "start" not in rows
+        )
+        if not is_undated or "fault" in rows or rows.is_empty() or ids is None:
+            return False
+        if self.conventions.has_errors or any(
+            not role.startswith("attribute") for role in roles - _PLAIN_ROLES
+        ):
+            return False
+        for role in roles & _PLAIN_RANGES.keys():
+            values, (least, most) = rows[role].to_numpy(), _PLAIN_RANGES[role]
+            if not (least <= values.min() and values.max() <= most):  # null is NaN here
+                return False
+            if role == "claims" and np.any(values != np.floor(values)):
+                return False
+        return not ids.has_nulls() and bool(ids.str.len_bytes().min()) and not may_have_totals(ids)
+
+    def _typed(self, batch: pl.DataFrame) -> pl.DataFrame:
+        mapping = self.mapping
+        raw = {role: batch[str(n)] for role, n in self.slice.positions.items()}
+        typed: dict[str, pl.Series] = {}
+        for role, column in raw.items():
+            typed |= self._parsed(role, column)
+        rows = batch.select(
+            "line",
+            *batch.select(pl.col("^fault$")),
+            **{f"raw {role}": column for role, column in raw.items()},
+            **typed,
+        )
+        parts = [f"contract {n}" for n in range(len(mapping.contract))]
+        rows = rows.with_columns(contract=_joined(parts))
+        rows = rows.drop(f"raw {part}" for part in parts).rename({p: f"raw {p}" for p in parts})
+        if (year := self.slice.year or mapping.only_year) is not None:
+            rows = rows.with_columns(year=pl.lit(year, pl.Int32))
+        if self.slice.cover:
+            rows = rows.with_columns(cover=pl.lit(self.slice.cover))
+        if mapping.empty_as_zero:
+            rows = rows.with_columns(
+                pl.col(
+                    r"^(claims|amount.*|ratio)$" if mapping.kind == "policies" else "^amount.*$"
+                ).fill_null(0)
+            )
+        if "end" in raw:
+            rows = self._with_term(rows)
+        if mapping.rating_year and mapping.kind == "policies":
+            is_to_come = pl.when(pl.col("year") >= mapping.rating_year).then(0.0)
+            rows = rows.with_columns(pl.col(r"^(claims|amount.*|ratio)$").fill_null(is_to_come))
+        if "amount 1" in raw:
+            rows = rows.with_columns(pl.col("amount") + pl.sum_horizontal("^amount .+$"))
+        if mapping.kind == "claims" and "claims" not in raw:
+            rows = rows.with_columns(claims=1.0)
+        elif mapping.kind == "policies" and "exposure" not in rows.columns:
+            rows = rows.with_columns(exposure=1.0)
+        if "ratio" in raw:
+            rows = rows.with_columns(amount=pl.col("ratio") * pl.col("exposure"))
+        return rows.with_columns(pl.col("^amount$") * -1.0 + 0.0) if mapping.negate else rows
+
+    def _parsed(self, role: str, column: pl.Series) -> dict[str, pl.Series]:
+        mark, order, end_inclusive, form, _ = self.conventions
+        if is_number(role) and column.dtype.is_float():  # NaN is empty, as it is in a text.
+            return {role: column.fill_nan(None) if column.is_nan().any() else column}
+        if is_number(role):
+            is_money = role.startswith(("amount", "premium"))
+            return {role: parse_numbers(column.cast(pl.String), mark, is_money)}
+        if role == "valued":
+            return {role: parse_valuations(column, order)}
+        if role in ("id", "unit"):  # Rows that have none must not be taken for one claim or unit.
+            return {role: without_placeholders(column.cast(pl.String))}
+        if role == "held":
+            answers = parse_numbers(column.str.to_lowercase().replace(_ANSWERS), mark)
+            return {role: answers.fill_null(0).fill_nan(None) > 0}
+        if role == "start":
+            return {role: parse_dates(column, order)}
+        if role == "end":  # It becomes the last day that is covered.
+            last = days.plus_days(parse_dates(column, order), end_inclusive - 1)
+            unread = last.is_null().arg_true()
+            is_open = pl.select(is_empty(pl.lit(column[unread].cast(pl.String)))).to_series()
+            return {role: last.scatter(unread.filter(is_open), days.OPEN_END)}
+        if role != "year":
+            return {role: column.cast(pl.String)}
+        years = parse_years(column, order)
+        if form != "dates":
+            return {role: years}
+        first = parse_days(column, order)
+        found = {role: days.policy_year(first, self.mapping.year_starts).fill_null(years)}
+        return found if "end" in self.slice.positions else found | {"start": first}
+
+    def _with_term(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Add the year and, for the control totals, the years of cover, where no column gives them."""
+        first, last, starts = rows["start"], rows["end"], self.mapping.year_starts
+        if "year" not in rows:
+            rows = rows.with_columns(year=days.policy_year(first, starts))
+        if "exposure" in rows:
+            return rows
+        valuation = self.mapping.valuation_date
+        covered = days.days_from(first, last.clip(upper_bound=valuation) if valuation else last)
+        years = covered / days.days_in_year(first, last, starts)
+        return rows.with_columns(exposure=years.set(covered > days.LONGEST_TERM, 1.0))
+
+
+def _joined(parts: list[str]) -> pl.Expr:
+    """Parts are joined by a bar; a bar or backslash inside one is escaped, so keys cannot collide."""
+    if len(parts) < 2:
+        return pl.col(parts[0]) if parts else pl.lit("")
+    return pl.concat_str(
+        (pl.col(p).str.replace_all(r"[\\|]", r"\$0") for p in parts), separator="|"
+    )

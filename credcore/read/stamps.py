@@ -1,0 +1,113 @@
+"""A column of timestamps taken apart into days, times and zones, and what its times suggest."""
+
+from datetime import time
+
+import polars as pl
+
+from credcore.read.dates import parse_dates, time_parts, without_time
+
+ROWS, TIME, OFFSET = map(pl.col, ["rows", "time", "offset"])
+
+_FRACTION = r"^(\d{5})[.,](\d+)$"  # A spreadsheet counts days, and a time is a part of one.
+_MANY = 10  # rows, which do not share a time by chance
+
+
+def has_times(column: pl.Series) -> bool:
+    if column.dtype == pl.String:
+        return column.str.contains(rf"\d:\d|{_FRACTION}").any()
+    return column.dtype == pl.Datetime
+
+
+def of(column: pl.Series) -> pl.DataFrame:
+    """Return each distinct value as `given`, with its `rows`, and its `day` and `time` as written.
+
+    `offset` is the minutes by which its zone is ahead of UTC, or null if it has no zone. The day of
+    a text stays a text, since it takes the whole file to tell the day from the month.
+    """
+    distinct, given = column.alias("given").value_counts(name="rows"), pl.col("given")
+    if isinstance(column.dtype, pl.Datetime):
+        ahead = pl.lit(None, pl.Int64)
+        if column.dtype.time_zone:
+            ahead = (given.dt.base_utc_offset() + given.dt.dst_offset()).dt.total_minutes()
+        return distinct.with_columns(day=given.dt.date(), time=given.dt.time(), offset=ahead)
+    part = pl.col("parts").struct
+    hour, minute, second, zone_hours, zone_minutes = (
+        part[name].cast(pl.Int64, strict=False)
+        for name in ("hour", "minute", "second", "zone_hours", "zone_minutes")
+    )
+    half = part["half"].str.to_uppercase()
+    hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "PM"))
+    clock = pl.format("{}:{}:{}", hour, minute, second.fill_null(0))
+    sign = 1 - 2 * part["zone"].str.starts_with("-").cast(pl.Int64)
+    part_of_day = ("0." + given.str.extract(_FRACTION, 2)).cast(pl.Float64, strict=False)
+    minutes = (1440 * part_of_day).round().clip(upper_bound=1439).cast(pl.Int64)
+    return distinct.with_columns(parts=time_parts(distinct["given"])).select(
+        "given",
+        "rows",
+        day=without_time(distinct["given"]),
+        time=pl.coalesce(
+            clock.str.to_time("%H:%M:%S", strict=False), pl.time(minutes // 60, minutes % 60)
+        ),
+        offset=sign * (60 * zone_hours.fill_null(0) + zone_minutes.fill_null(0)),
+    )
+
+
+def is_midnight(times: pl.Expr) -> pl.Expr:
+    """Terms also start at 00:01, and end at 23:59."""
+    return (times <= time(0, 1)) | (times >= time(23, 59))
+
+
+def has_many_midnights(found: pl.DataFrame) -> bool:
+    return _rows(found.filter(is_midnight(TIME))) > _rows(found) / 4
+
+
+def show_utc(found: pl.DataFrame) -> bool:
+    """Return whether the times without a zone appear to be in UTC.
+
+    They do if converting them from UTC, as the column `local` has, turns most of them into
+    midnight. It is enough if that holds for the usual times.
+    """
+    naive = found.filter(OFFSET.is_null(), pl.col("local").is_not_null())
+    return any(
+        _rows(odd.filter(is_midnight(pl.col("local").dt.time()))) > _rows(odd) / 2
+        for odd in (naive.filter(~is_midnight(TIME)), _usual(naive))
+    )
+
+
+def like_eastern_midnight(found: pl.DataFrame, is_utc: bool) -> pl.DataFrame:
+    """Return the usual times that are midnight east of UTC, if there are enough of them to tell."""
+    # If many times are midnight already, the zone can only be one like London's, whose summer
+    # midnights are at 23:00.
+    late = _usual(found).filter(TIME.dt.hour() >= (23 if has_many_midnights(found) else 11))
+    return late if is_utc or _rows(late) >= _MANY else found.clear()
+
+
+def on_month_ends(found: pl.DataFrame) -> pl.DataFrame:
+    """Return the usual times on the last day of a month, if most rows have one.
+
+    Terms start on the first of a month, so these were probably written in a zone further west.
+    """
+    usual = _usual(found)
+    day = parse_dates(usual["day"], "dmy").fill_null(parse_dates(usual["day"], "mdy"))
+    ends = usual.filter(day == day.dt.month_end())
+    return ends if _rows(ends) > max(1, _rows(found) / 2) else found.clear()
+
+
+def _usual(found: pl.DataFrame) -> pl.DataFrame:
+    """Keep the round times that far more rows have than chance explains, except midnight and noon.
+
+    Midnight in one zone is at most two times in another. So where times are merely rounded, as to
+    the hour, the fourth commonest shows what chance gives.
+    """
+    timed = found.drop_nulls("time")
+    counts = timed.group_by("time").agg(ROWS.sum())["rows"].top_k(4)
+    by_chance = int(counts.sort()[0]) if len(counts) == 4 else 0
+    rows, whole = ROWS.sum().over("time"), _rows(timed)
+    is_usual = (rows > whole / 4) | (rows >= max(_MANY, whole / 20, 3 * by_chance))
+    is_round = (TIME.dt.minute() % 15 <= 1) & (TIME.dt.second() == 0)
+    is_noon = TIME.is_between(time(12), time(12, 1))
+    return timed.filter(is_usual, is_round, ~is_midnight(TIME), ~is_noon)
+
+
+def _rows(found: pl.DataFrame) -> int:
+    return int(found["rows"].sum())

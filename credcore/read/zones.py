@@ -1,0 +1,130 @@
+"""Timestamps as days. Midnight on 1 January in one zone is last year in the next."""
+
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from credcore.config import Source
+from credcore.errors import Caution, InputError
+from credcore.read import stamps
+from credcore.read.dates import detect_order, parse_dates
+from credcore.read.stamps import OFFSET, TIME, is_midnight
+
+_UTC = ("UTC", "Etc/UTC", "+00:00")
+_LAST_YEAR = 9000  # A later date stands for "no end", and no zone moves it.
+
+
+@dataclass
+class Zones:
+    """A day is one in `timezone`, or else in the column's own zone. It is never the machine's.
+
+    Times without a zone are in `source_timezone`. Without that key they are taken as they are
+    written, unless the file shows that they are in UTC.
+    """
+
+    file: str
+    section: str
+    source: Source  # It gains the date_order and the source_timezone that the timestamps show.
+    columns: dict[str, str]  # of dates: the file's name for each column of a batch
+    # The columns that say when a term starts or a loss occurs. Only their times show the zone,
+    # since a term may end, and an export be made, at any hour.
+    witnesses: set[str]
+    warnings: dict[str, Caution] = field(default_factory=dict)
+
+    def as_days(self, batch: pl.DataFrame) -> pl.DataFrame:
+        found = {c: stamps.of(batch[c]) for c in self.columns if stamps.has_times(batch[c])}
+        # Where every time is midnight, the column holds dates.
+        timed = [c for c, own in found.items() if not own.select(is_midnight(TIME).all()).item()]
+        witnesses = [column for column in timed if column in self.witnesses]
+        if self.source.timezone:
+            found |= {column: self._with_local_time(batch, found[column]) for column in timed}
+            if not self.source.source_timezone and any(
+                stamps.show_utc(found[c]) for c in witnesses
+            ):
+                self._learn(source_timezone="UTC")
+            for column in () if self.source.source_timezone else witnesses:
+                self._doubt_local_times(self.columns[column], found[column])
+            found |= {column: self._moved(found[column]) for column in timed}
+        else:
+            for column in witnesses:
+                # A type that names a place has said where its days are.
+                if getattr(batch[column].dtype, "time_zone", None) in (None, *_UTC):
+                    self._doubt_days(self.columns[column], found[column])
+        return batch.with_columns(
+            pl.col(column).replace_strict(own["given"], own["day"], return_dtype=own["day"].dtype)
+            for column, own in found.items()
+        )
+
+    def _learn(self, **keys: str) -> None:
+        self.source = self.source.model_copy(update=keys)
+
+    def _with_local_time(self, batch: pl.DataFrame, found: pl.DataFrame) -> pl.DataFrame:
+        """Add each timestamp as it is `written`, and as it is in `timezone`, as `local`.
+
+        Times without a zone are taken to be in `source_timezone`, or else in UTC.
+        """
+        dates = ((name, batch["line"], batch[own]) for own, name in self.columns.items())
+        order = self.source.date_order or detect_order(dates, self.file, self.section, True)
+        day = parse_dates(found["day"], order)
+        if not day.equals(parse_dates(found["day"], "mdy" if order == "dmy" else "dmy")):
+            # A day that is moved is written in ISO's form, and no longer shows the file's order.
+            self._learn(date_order=order)
+        written = pl.when(day.dt.year() < _LAST_YEAR).then(day).dt.combine(TIME)
+        with_zone = (written - pl.duration(minutes=OFFSET)).dt.replace_time_zone("UTC")
+        without = written.dt.replace_time_zone(
+            self.source.source_timezone or "UTC", ambiguous="earliest", non_existent="null"
+        )
+        zone = self.source.timezone or "UTC"
+        local = pl.coalesce(own.dt.convert_time_zone(zone) for own in (with_zone, without))
+        return found.with_columns(written=written, local=local)
+
+    def _moved(self, found: pl.DataFrame) -> pl.DataFrame:
+        """Give each instant its day in `timezone`. If a column has many midnights, those are dates."""
+        is_date = is_midnight(TIME) & stamps.has_many_midnights(found)
+        is_instant = (OFFSET.is_not_null() | bool(self.source.source_timezone)) & ~is_date
+        local = pl.col("local").dt.date().cast(found["day"].dtype)
+        return found.with_columns(day=pl.coalesce(pl.when(is_instant).then(local), "day"))
+
+    def _doubt_local_times(self, name: str, found: pl.DataFrame) -> None:
+        """With `timezone` set, ask whose times these are if the answer moves a row to another month."""
+        if self.source.timezone in _UTC or stamps.has_many_midnights(found):
+            return
+        naive = found.filter(OFFSET.is_null())
+        written, local = pl.col("written").dt, pl.col("local").dt
+        moved = naive.filter(written.date() != local.date())
+        advice = (
+            f'Set source_timezone in [{self.section}] to the zone that the times are written in: "UTC", '
+            f'or "{self.source.timezone}" if they are local.'
+        )
+        for odd in (moved.filter(written.month() != local.month()), stamps.on_month_ends(naive)):
+            self._refuse(
+                name, odd, f"which has no zone, and so may be in either of two months. {advice}"
+            )
+        if moved.height:
+            self._warn(name, f"its times have no zone, and are taken as they are written. {advice}")
+
+    def _doubt_days(self, name: str, found: pl.DataFrame) -> None:
+        """Without `timezone`, ask for it if the times look like midnight in another zone."""
+        advice = f'Set timezone in [{self.section}], such as "Europe/Brussels"'
+        is_utc = (found["offset"] == 0).any()
+        own = found.filter(OFFSET.fill_null(0) == 0)
+        for odd in (stamps.like_eastern_midnight(own, is_utc), stamps.on_month_ends(own)):
+            self._refuse(
+                name,
+                odd,
+                f"which may be midnight of the next day further east. {advice}, or to "
+                '"UTC" if the days are right as they stand.',
+            )
+        if is_utc:
+            self._warn(
+                name, f"its times are taken as days in UTC. {advice}, if that is not their zone."
+            )
+
+    def _refuse(self, name: str, odd: pl.DataFrame, why: str) -> None:
+        if odd.height:
+            day, clock, offset = odd.sort("rows", "given")["day", "time", "offset"].row(-1)
+            example = f"{day} {clock:%H:%M}{' UTC' * (offset == 0)}"
+            raise InputError(f'{self.file}, column "{name}": found {example}, {why}')
+
+    def _warn(self, name: str, doubt: str) -> None:
+        self.warnings[name] = Caution("time_zone", f'{self.file}, column "{name}": {doubt}', 0.001)

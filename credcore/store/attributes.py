@@ -1,0 +1,73 @@
+"""Attributes as numbers. Each is typed once, when it is loaded, whatever the settings make of it."""
+
+from typing import Any
+
+import polars as pl
+
+from credcore.errors import InputError
+from credcore.read.numbers import detect_mark, parse_numbers
+from credcore.store.session import Row, Session, script
+
+
+def type_new_loads(session: Session) -> None:
+    """Store the numbers of each load that has none yet: a new one, or one of format 1."""
+    for alike in session.rows(script("queries/untyped_loads")):
+        own = "from _store.profiles where list_contains($loads, load_id) order by load_id, profile"
+        profiles = session.frame(f"select load_id, profile, cells {own}", loads=alike["load_ids"])
+        if profiles.is_empty():
+            continue
+        cells, convention = (
+            profiles.drop_in_place("cells"),
+            (alike["decimal_mark"], alike["point_is_usual"]),
+        )
+        numbers = [
+            _of_loads(profiles["load_id"], cells.list.get(n), *convention)
+            for n in range(alike["width"])
+        ]
+        session.add_frame("profile_numbers", profiles.with_columns(numbers=pl.concat_list(numbers)))
+
+
+def _of_loads(loads: pl.Series, texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
+    """All at once, unless each file must show its own decimal mark."""
+    if not _hides_its_mark(texts, mark, point_is_usual):
+        return as_numbers(texts, mark, point_is_usual)
+    of_each = pl.DataFrame([loads, texts]).partition_by("load_id", include_key=False)
+    return pl.concat(as_numbers(own.to_series(), mark, point_is_usual) for own in of_each)
+
+
+def _hides_its_mark(texts: pl.Series, mark: Any, point_is_usual: bool) -> bool:
+    """Plain decimals in a comma-separated file can only be read one way."""
+    if mark is not None:
+        return False
+    marked = texts.filter(texts.str.contains("[.,．，]") & texts.str.contains(r"\d"))
+    return not (
+        marked.is_empty() or (point_is_usual and marked.str.contains(r"^-?[0-9]+\.[0-9]+$").all())
+    )
+
+
+def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
+    """NaN for an empty cell. Null for a text that is no number, or whose decimal mark is in doubt."""
+    has_mark, is_in_doubt = texts.str.contains("[.,]"), False
+    if mark is None and has_mark.any():
+        try:
+            lines = pl.zeros(len(texts), eager=True)
+            mark = detect_mark([("", lines, texts)], "", "", point_is_usual)
+        except InputError:  # It may be a category, so only its use as a number is refused.
+            is_in_doubt = True
+    values = parse_numbers(texts, mark)
+    is_bad = values.is_not_null() & (~values.is_finite() | (has_mark & is_in_doubt))
+    return values.fill_null(float("nan")).set(is_bad, None)
+
+
+def with_odd_numbers(session: Session, load_ids: list[int], name: str, positive: bool) -> set[int]:
+    """Only these loads can have `bad_numbers`."""
+    odd = script("queries/loads_with_odd_numbers")
+    return set(session.column(odd, loads=load_ids, name=name, positive=positive))
+
+
+def bad_numbers(
+    session: Session, load_id: int, cover: str | None, name: str, positive: bool, most: int
+) -> list[Row]:
+    """The first rows whose attribute is no number or, if it must be, not above 0; and their count."""
+    bad = script("queries/bad_numbers")
+    return session.rows(bad, load=load_id, cover=cover, name=name, positive=positive, most=most)

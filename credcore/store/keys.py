@@ -1,0 +1,151 @@
+"""Integer codes for text."""
+
+from typing import cast
+
+import numpy as np
+import polars as pl
+
+from credcore.compute.threads import in_blocks, in_parallel
+from credcore.panel import Ints
+from credcore.store.inserts import Inserts
+
+_FREE = -1
+_PIECES = 7  # from which polars still gathers quickly
+_SPARSE = 16  # places in the table by number, for each id
+_BLOCK = 100_000  # rows whose temporary arrays stay in the cache
+
+
+class Codebook:
+    """Numbers distinct rows as they first come, a batch at a time: `values[code]` is the row.
+
+    It is a hash table with linear probing. A join would build its table anew for every batch.
+    """
+
+    def __init__(self, distinct: pl.DataFrame) -> None:
+        self.values = distinct.rechunk()
+        self._seed = -1
+        self._rehash()
+
+    def codes(self, batch: pl.DataFrame) -> Ints:
+        # Hashes only propose; the values decide.
+        known = self.values
+        while (codes := self._by_hash(batch)) is None:
+            self.values = known
+            self._rehash()
+        return codes
+
+    def _hash(self, rows: pl.DataFrame) -> Ints:
+        seed = self._seed
+        hashes = rows.to_series().hash(seed) if rows.width == 1 else rows.hash_rows(seed)
+        return hashes.to_numpy().view(np.int64)
+
+    def _rehash(self) -> None:
+        self._seed += 1
+        self._slots, self._hashes = np.full(1, _FREE, np.int32), np.zeros(1, np.int64)
+        self._enter(self._hash(self.values))
+
+    def _by_hash(self, batch: pl.DataFrame) -> Ints | None:
+        """None if two different rows share a hash."""
+        hashes = self._hash(batch)
+        blocks = in_blocks(len(hashes) or 1, _BLOCK)
+        codes = np.concatenate(list(in_parallel(lambda b: self._find(hashes[b]), blocks)))
+        if len(new := np.flatnonzero(codes == _FREE)):
+            first = new[pl.Series(hashes[new]).arg_unique().to_numpy()]
+            self.values = self.values.vstack(batch[pl.Series(first, dtype=pl.UInt32)])
+            if self.values.n_chunks() > _PIECES:
+                self.values = self.values.rechunk()
+            self._enter(hashes[first])
+            codes[new] = self._find(hashes[new])
+        codes = codes.view(np.uint32)
+        is_same = in_parallel(lambda b: self.values[pl.Series(codes[b])].equals(batch[b]), blocks)
+        return codes if all(is_same) else None
+
+    def _find(self, hashes: Ints, step: int = 0) -> Ints:
+        codes = self._slots.take((hashes + step) & (len(self._slots) - 1))
+        (taken,) = np.nonzero((self._hashes.take(codes) != hashes) & (codes != _FREE))
+        if len(taken):
+            codes[taken] = self._find(hashes[taken], step + 1)
+        return codes
+
+    def _enter(self, hashes: Ints) -> None:
+        """Under the next codes. `_hashes` ends in a spare entry, which _FREE picks."""
+        first = len(self._hashes) - 1
+        self._hashes = np.concatenate([self._hashes[:-1], hashes, [0]])
+        if len(self._slots) < 2 * len(self._hashes):
+            first, self._slots = 0, np.full(2 << len(self._hashes).bit_length(), _FREE, np.int32)
+        codes, places = np.arange(first, len(self._hashes) - 1), self._hashes[first:-1]
+        while len(codes):
+            places = places & (len(self._slots) - 1)
+            is_free = self._slots.take(places) == _FREE
+            self._slots[places[is_free]] = codes[is_free]  # of several for one slot, one stays
+            moves_on = self._slots.take(places) != codes
+            codes, places = codes[moves_on], places[moves_on] + 1
+
+
+class Keys:
+    """The keys of a portfolio's contracts, or of its units. An empty text has the key 0."""
+
+    def __init__(self, inserts: Inserts, portfolio: str, name: str) -> None:
+        self.inserts, self.portfolio, self.name = inserts, portfolio, name
+        own = f"select {name}_key, {name} from _store.{name}s where portfolio = $portfolio"
+        keys, texts = inserts.session.frame(f"{own} union all select 0, ''", portfolio=portfolio)
+        self._codebook, self._keys = Codebook(texts.to_frame()), keys.to_numpy()
+        self._by_number, self._lowest = np.empty(0, np.int32), 0
+
+    @property
+    def texts(self) -> pl.Series:
+        """All that are known, in the order in which they came."""
+        return self._codebook.values[self.name]
+
+    def codes(self, texts: pl.Series) -> Ints:
+        texts = texts.fill_null("") if texts.has_nulls() else texts
+        if (places := self._places(texts)) is None:
+            return self._codebook.codes(texts.to_frame())
+        codes = self._by_number.take(places)
+        if (codes == _FREE).any():
+            is_given = np.zeros(len(self._by_number), bool)
+            is_given[places] = True
+            unseen = np.flatnonzero(is_given & (self._by_number == _FREE))
+            spelt = pl.DataFrame({self.name: unseen + self._lowest}).cast(pl.String)
+            self._by_number[unseen] = self._codebook.codes(spelt)
+            codes = self._by_number.take(places)
+        return codes.view(np.uint32)
+
+    def _places(self, texts: pl.Series) -> Ints | None:
+        """Policy numbers lie close together, so a table by number can remember their codes."""
+        if (numbers := _plain_numbers(texts)) is None:
+            return None
+        low, high, table = int(numbers.min()), int(numbers.max()) + 1, self._by_number
+        lowest = self._lowest if len(table) else low
+        before, after = max(lowest - low, 0), max(high - lowest - len(table), 0)
+        if before + len(table) + after > _SPARSE * (len(self.texts) + len(texts)):
+            return None
+        if before or after:
+            self._by_number = np.pad(table, (before, after), constant_values=_FREE)
+        self._lowest = lowest - before
+        return numbers - self._lowest
+
+    def store_new(self) -> Ints:
+        """Return the keys by code. New texts are numbered in their own order."""
+        table, key = f"{self.name}s", f"{self.name}_key"
+        if len(texts := self.texts[len(self._keys) :].sort()):
+            new = texts.to_frame().with_row_index(key, self.inserts.reserve(table, key, len(texts)))
+            self.inserts.add(table, new, portfolio=self.portfolio)
+            self._keys = np.append(self._keys, np.empty(new.height, np.int32))
+            self._keys[self.codes(texts)] = new[key].to_numpy()
+        return self._keys
+
+
+def _plain_numbers(texts: pl.Series) -> Ints | None:
+    """None for a few texts, or unless each is a number in its shortest form: 07 is not 7."""
+    if len(texts) < _BLOCK or texts.head(10).cast(pl.Int64, strict=False).has_nulls():
+        return None
+    both = pl.first().cast(pl.Int64, strict=False), pl.first().str.len_bytes().alias("length")
+    numbers, lengths = texts.to_frame().lazy().select(both).collect()
+    if numbers.has_nulls():
+        return None
+    values, longest = numbers.to_numpy(), cast(int, lengths.max())
+    digits = len(values) + sum(
+        np.count_nonzero(values >= 10**n) for n in range(1, min(longest, 19))
+    )
+    return values if digits == lengths.sum() else None

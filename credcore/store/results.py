@@ -1,0 +1,75 @@
+"""What a run leaves in the warehouse. Call these within one transaction."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+
+import numpy as np
+import polars as pl
+
+from credcore.errors import Caution
+from credcore.store import runs
+from credcore.store.runs import Run
+from credcore.store.session import Session
+
+_HASHED = "in_force exposure observed_rate prior_rate credibility rate rate_se pure_premium premium"
+_SEVERITY = pl.selectors.contains("severity")
+
+
+def add_premiums(session: Session, run: Run, priced: pl.DataFrame) -> None:
+    """Store the premiums, and record their totals and their hash with the run."""
+    session.add_frame("premiums", priced.drop("contract", _SEVERITY), run_no=run.run_no)
+    digest = hashlib.sha256(priced["contract"].str.join("\0").item().encode())
+    hashed = priced.select(name for name in _HASHED.split() if name in priced)
+    for column in hashed.cast(pl.Float64).fill_null(-1):
+        digest.update(np.ascontiguousarray(column.to_numpy(), "<f8").data)
+    in_force = priced["in_force"].to_numpy()
+    runs.update(
+        session,
+        run,
+        result_hash=digest.hexdigest(),
+        contracts=priced.height,
+        contracts_in_force=int(in_force.sum()),
+        total_pure_premium=float(priced["pure_premium"].to_numpy()[in_force].sum()),
+        total_premium=float(priced["premium"].to_numpy()[in_force].sum()),
+    )
+
+
+def add_covers(session: Session, run: Run, covers: pl.DataFrame) -> None:
+    """The one cover of a book without covers is in its premiums already, but for its severity."""
+    if "cover" in covers:
+        session.add_frame("cover_premiums", covers.drop("contract", _SEVERITY), run_no=run.run_no)
+    if "severity" in covers:
+        severities = covers.select("contract_key", "^cover$", _SEVERITY).drop_nulls("severity")
+        session.add_frame("severities", severities, run_no=run.run_no)
+
+
+def add_parameters(
+    session: Session,
+    run: Run,
+    cover: str | None,
+    parameters: Mapping[str, float | Mapping[str, float]],
+) -> None:
+    rows = [
+        (name, key, number)
+        for name, value in parameters.items()
+        for key, number in (value.items() if isinstance(value, Mapping) else [(None, value)])
+    ]
+    table = pl.DataFrame(rows, {"name": str, "key": str, "value": float}, orient="row")
+    first = session.next_id("parameters", "position")
+    session.add_frame(
+        "parameters", table.with_row_index("position", first), run_no=run.run_no, cover=cover
+    )
+
+
+def add_tables(
+    session: Session, run: Run, cover: str | None, **tables: pl.DataFrame | None
+) -> None:
+    for name, frame in tables.items():
+        if frame is not None:
+            session.add_frame(name, frame, run_no=run.run_no, cover=cover)
+
+
+def finish(session: Session, run: Run, warnings: Iterable[Caution], **fields: object) -> None:
+    runs.add_warnings(session, run, warnings)
+    runs.update(session, run, outcome="finished", finished_at=datetime.now(UTC), **fields)
