@@ -212,7 +212,7 @@ def _partitions(plans: list[Plan], rows: int) -> int:
         workers = compute.workers or (2 if compute.scheduler == "local" else 4)
         count = workers * -(-rows // (workers * ROWS_PER_PARTITION))  # the same for each
     if compute.memory_bytes and not _fits(compute, rows):
-        if plan := next((plan for plan in plans if not plan.model.steadied().splits), None):
+        if plan := next((plan for plan in plans if not plan.model.splits), None):
             raise InputError(
                 f"{rows:,} rows do not fit in memory_limit, and the model "
                 f'"{plan.config.model.name}" cannot be split. Raise the limit, or choose one that '

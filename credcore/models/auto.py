@@ -19,7 +19,6 @@ from credcore.panel import Floats, Panel, Signal
 
 Candidate = str | dict[str, Any]
 
-# Simplest first: in a tie the earlier one wins.
 _FILTERS: tuple[Candidate, ...] = tuple(
     {
         "label": f"kalman-{process}",
@@ -29,19 +28,17 @@ _FILTERS: tuple[Candidate, ...] = tuple(
     }
     for process in ("random-walk", "ar1-mixture")
 )
-# The defaults of the first release, which its runs have on record.
-FIRST_FOR_COUNTS = ("buhlmann-straub", "poisson-mixture", "evolutionary", *_FILTERS)
-FIRST_FOR_AMOUNTS = ("buhlmann-straub", "dependent", *_FILTERS)
 
 
 def usual_candidates(counts: bool, has_prior: bool, has_covers: bool) -> tuple[Candidate, ...]:
-    simplest, *others = FIRST_FOR_COUNTS if counts else FIRST_FOR_AMOUNTS
+    """Return the default candidates, simplest first, because the earlier one wins a tie."""
     return (
-        simplest,
+        "buhlmann-straub",
         *["prior"] * has_prior,
         *["poisson-gamma"] * counts,
         *["multivariate"] * has_covers,
-        *others,
+        *(["poisson-mixture", "evolutionary"] if counts else ["dependent"]),
+        *_FILTERS,
     )
 
 
@@ -123,7 +120,7 @@ class Auto(Options):
             defaults: dict[str, Any] = {"candidates": usual, "choose_tariff": True, "margin": 1}
             return Auto(**defaults | self.settings)
         for name, model in self.models.items():
-            if split and not model.steadied().splits:
+            if split and not model.splits:
                 raise InputError(
                     f'The candidate "{name}" cannot be split into partitions. Remove it.'
                 )

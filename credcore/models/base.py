@@ -162,10 +162,6 @@ class Options(BaseModel):
     def why_not_a_price(self) -> str | None:
         return None
 
-    def steadied(self) -> Self:
-        """The form that gives a book the same rates whether or not it is split."""
-        return self
-
     @property
     def settings(self) -> dict[str, Any]:
         """Every option, as a run records it."""

@@ -13,7 +13,7 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from credcore.compute.threads import one_thread
 from credcore.errors import InputError, Notice
 from credcore.models.base import Fit, Forecast, Model, Structure
-from credcore.models.book import Book, Facts, gather, has_equal_weights, whole, year_range
+from credcore.models.book import Book, Facts, gather, has_equal_weights, year_range
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.models.kalman_fitting import (
     PROCESSES,
@@ -25,7 +25,7 @@ from credcore.models.kalman_fitting import (
     space_of,
 )
 from credcore.models.levels import NOT_CONVERGED, variance_warnings
-from credcore.models.sample import even_sample, first_sample, rounded
+from credcore.models.sample import even_sample, rounded
 from credcore.models.state_space import Filtering, State, StateSpace
 from credcore.panel import Floats, Ints, Panel
 
@@ -44,6 +44,7 @@ class Kalman(Model):
     """
 
     name = "kalman"
+    splits = True
 
     process: Process = "ar1-mixture"
     likelihood: Likelihood | None = None
@@ -83,15 +84,13 @@ class Kalman(Model):
         if likelihood == "quasi-poisson" and facts.ratio <= 0:
             raise InputError('likelihood = "quasi-poisson" needs a positive mean. Use "gaussian".')
         if facts.counts and (likelihood != "quasi-poisson" or facts.rows == facts.contracts):
-            known.setdefault(
-                "within_variance", self.collective_rate or self._for_the_search(facts.ratio)
-            )
+            known.setdefault("within_variance", self.collective_rate or float(rounded(facts.ratio)))
         elif has_equal_weights(book):  # which make one year's noise and the other noise the same
             known.setdefault("yearly_variance", 0.0)
         if "within_variance" not in known:
             facts.require_repeated_years(self.name)
         if self.has_slope:
-            known.setdefault("base_year", self._for_the_search(shape.weighted_years / shape.weight))
+            known.setdefault("base_year", float(rounded(shape.weighted_years / shape.weight)))
 
         names, warnings = PROCESSES[self.process], []
         moving = {*names} - {"collective_rate", "within_variance", "between_variance", *known}
@@ -102,10 +101,8 @@ class Kalman(Model):
             known |= {name: lasting.get(name, 0.0) for name in fixed}
             warnings.append(SHORT_HISTORY)
         static = BuhlmannStraub(within_variance=known.get("within_variance")).estimate(book, facts)
-        start = {
-            name: self._for_the_search(cast(float, static.parameters[name])) for name in STARTS
-        }
-        sample = self._sample(book, max(MOST_CELLS // len(years), 2_000))
+        start = {name: float(rounded(cast(float, static.parameters[name]))) for name in STARTS}
+        sample = even_sample(book, max(MOST_CELLS // len(years), 2_000))
         found = fit_process(self.process, likelihood, sample, years, known, start)
         values = found.values
         space = space_of(self.process, years, values)
@@ -113,11 +110,6 @@ class Kalman(Model):
         spreads = VARIANCES.intersection(names) - {"within_variance"}
         signal = variance * facts.weight / facts.contracts
         is_faint = signal <= 1e-3 * space.within
-        if not is_faint and signal <= 0.05 * space.within:
-            # The search may have stopped short of 0.
-            alike = dict.fromkeys(spreads, 0.0) | known
-            flat = fit_process(self.process, likelihood, sample, years, alike, start)
-            is_faint = flat.log_likelihood >= found.log_likelihood
         if spreads - known.keys() and (
             facts.contracts == 1 or is_faint or np.ptp(shape.ratios) == 0
         ):
@@ -138,29 +130,8 @@ class Kalman(Model):
             warnings=(*warnings, *(() if found.converged else (NOT_CONVERGED,))),
         )
 
-    def _sample(self, book: Book, most: int) -> Panel:
-        return first_sample(whole(book), most)
-
-    def _for_the_search(self, figure: float) -> float:
-        return figure
-
-    def steadied(self) -> Self:
-        return cast(Self, SteadyKalman(**self.settings)) if type(self) is Kalman else self
-
     def fit(self, panel: Panel) -> KalmanFit:
         return KalmanFit(self, panel, self.learn(panel))
-
-
-class SteadyKalman(Kalman):
-    """A last digit can send the search elsewhere, so it gets none that partitions would change."""
-
-    splits = True
-
-    def _sample(self, book: Book, most: int) -> Panel:
-        return even_sample(book, most)
-
-    def _for_the_search(self, figure: float) -> float:
-        return float(rounded(figure))
 
 
 class _Shape(NamedTuple):

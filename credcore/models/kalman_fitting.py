@@ -1,4 +1,4 @@
-"""The processes of the model "kalman", and their parameters by the likelihood of the innovations."""
+"""The processes of the model "kalman", and the search for their most likely parameters."""
 
 from __future__ import annotations
 
@@ -7,9 +7,16 @@ from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
 from credcore.models.book import by_year
+from credcore.models.kalman_likelihood import (
+    Term,
+    as_vector,
+    gaussian,
+    log_likelihood,
+    negative_binomial,
+    quasi_poisson,
+)
 from credcore.models.state_space import StateSpace, Trending, fading
 from credcore.panel import Floats, Panel
 
@@ -32,7 +39,7 @@ PROCESSES: dict[Process, tuple[str, ...]] = {
     "constant": (*_LEVEL, "between_variance"),
 }
 VARIANCES = {name for names in PROCESSES.values() for name in names if name.endswith("_variance")}
-STARTS = (*_LEVEL, "between_variance")  # of Bühlmann–Straub, where the search starts
+STARTS = (*_LEVEL, "between_variance")  # The search starts at Bühlmann–Straub's values of these.
 _BLOCK = 4_096
 
 
@@ -71,11 +78,18 @@ class Fitted(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """A parameter is `unit` times its coordinate or, for a variance, times its square."""
+    """One coordinate of the search. Its value is `unit` times x or, for a variance, times x²."""
 
     unit: float
     start: float
     bounds: tuple[float, float]
+
+
+# These replace the variance and the rho of the fading part. See `_split_persistent`.
+_FADING = {
+    "fading_variance": _Search(1, 0.33, (1e-4, 0.9999)),
+    "rho": _Search(1, 0.2, (1e-8, 0.999)),
+}
 
 
 def fit_process(
@@ -86,57 +100,93 @@ def fit_process(
     known: Mapping[str, float],
     static: Mapping[str, float],
 ) -> Fitted:
-    from scipy.optimize import minimize  # A quote need not wait for it.
-
+    """Maximise the likelihood over the parameters that are not `known`, starting from `static`."""
     tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
-    searches = _searches(process, static, sample)
+    searches = _searches(static, sample)
     free = {name: searches[name] for name in PROCESSES[process] if name not in known}
-    # The deviance sees only the ratios of the variances; the size of the errors gives their scale.
+    splits_persistent = free.keys() >= {"between_variance", *_FADING}
+    if splits_persistent:
+        free |= _FADING
+    # The deviance depends only on the ratios of the variances. The errors' size gives their scale.
     rescale = likelihood == "quasi-poisson" and not any(known.get(name) for name in VARIANCES)
     if rescale:
         known = {**known, "within_variance": free.pop("within_variance").unit}
-    dispersion = searches["within_variance"].unit / static["collective_rate"]
-    terms = {"gaussian": _gaussian, "negative-binomial": _negative_binomial}.get(
-        likelihood, partial(_quasi_poisson, dispersion)
-    )
+    floor = 1e-3 * known.get("collective_rate", static["collective_rate"])
+    term: Term = gaussian
+    if likelihood == "negative-binomial":
+        term = partial(negative_binomial, floor)
+    elif likelihood == "quasi-poisson":
+        dispersion = searches["within_variance"].unit / static["collective_rate"]
+        term = partial(quasi_poisson, floor, dispersion)
 
     def values(point: Floats) -> dict[str, float]:
         found = {
             name: search.unit * (x**2 if name in VARIANCES else x)
             for (name, search), x in zip(free.items(), point.tolist(), strict=True)
         }
-        return {name: float(value) for name, value in {**known, **found}.items()}
+        return {**known, **(_split_persistent(found) if splits_persistent else found)}
 
-    def total(terms: Callable[[StateSpace, Floats, Floats], float], point: Floats) -> float:
-        space = space_of(process, years, values(point))
-        return sum(terms(space, weights, ratios) for weights, ratios in tables)
+    def space_at(point: Floats) -> StateSpace:
+        return space_of(process, years, values(point))
 
-    point, converged = np.array([search.start for search in free.values()]), True
-    if free:
-        at_start = total(terms, point)  # taken off, so that the currency does not move the stop
+    def loss(point: Floats) -> tuple[float, Floats]:
+        """Return minus the log-likelihood per row, and its gradient."""
+        space = space_at(point)
+        totals, gradients = zip(*(log_likelihood(term, space, *t) for t in tables), strict=True)
+        # A tiny imaginary step differentiates `space_at` without rounding error.
+        moved = [as_vector(space_at(p)).imag / 1e-100 for p in point + 1e-100j * np.eye(len(point))]
+        gradient = np.array([own @ sum(gradients) for own in moved])
+        return -sum(totals) / sample.n_rows, -gradient / sample.n_rows
 
-        def shortfall(point: Any) -> float:
-            return (at_start - total(terms, point)) / sample.n_rows
-
-        result = minimize(
-            shortfall,
-            point,
-            method="L-BFGS-B",
-            bounds=[search.bounds for search in free.values()],
-            options=_stopping(sample.n_rows),
-        )
-        point, converged = result.x, result.status != 1
-    scale = total(_standardised_squares, point) / sample.n_rows if rescale else 1.0
-    found = {name: v * (scale if name in VARIANCES else 1) for name, v in values(point).items()}
-    return Fitted(found, float(total(terms, point)), sample.n_contracts, converged)
-
-
-def _stopping(rows: int) -> Any:
-    """When a step adds a thousandth to the log-likelihood."""
-    return {"eps": 1e-6, "ftol": 1e-3 / rows, "gtol": 1e-7, "maxiter": 200}
+    bounds = [search.bounds for search in free.values()]
+    best = _minimise(loss, np.array([search.start for search in free.values()]), bounds)
+    ended = dict(zip(free, best.point, strict=True))
+    if splits_persistent and ended["fading_variance"] < 1e-3:
+        # Once nothing fades, rho has no gradient. A slow fading may still be more likely.
+        slow = ended | {"fading_variance": 0.1, "rho": 1e-3}
+        other = _minimise(loss, np.array([*slow.values()]), bounds)
+        best = other if other.loss < best.loss - 1e-10 else best
+    scale = _squared_errors(space_at(best.point), tables) / sample.n_rows if rescale else 1.0
+    found = {n: float(v * (scale if n in VARIANCES else 1)) for n, v in values(best.point).items()}
+    return Fitted(found, -best.loss * sample.n_rows, sample.n_contracts, best.converged)
 
 
-def _searches(process: Process, static: Mapping[str, float], panel: Panel) -> dict[str, _Search]:
+def _split_persistent(found: dict[str, float]) -> dict[str, float]:
+    """Turn three coordinates of the search into between_variance, fading_variance and rho.
+
+    A slowly fading part looks like a lasting one, so in those parameters the likelihood has a long
+    curved ridge. The search uses coordinates that straighten it: the sum of the two variances, the
+    share of that sum which fades in one year, and how far rho lies below its highest possible value.
+    """
+    total, faded, below = found["between_variance"], found["fading_variance"], found["rho"]
+    lost = faded + below * (1 - faded)  # This is 1 - rho.
+    return found | {
+        "between_variance": total * below * (1 - faded) / lost,
+        "fading_variance": total * faded / lost,
+        "rho": 1 - lost,
+    }
+
+
+class _Minimum(NamedTuple):
+    point: Floats
+    loss: float
+    converged: bool
+
+
+def _minimise(
+    loss: Callable[[Floats], tuple[float, Floats]], start: Floats, bounds: Any
+) -> _Minimum:
+    """Search to the limit of precision, so that the result does not depend on the path taken."""
+    from scipy.optimize import minimize  # Importing it is slow, and a quote does not need it.
+
+    if not len(start):
+        return _Minimum(start, float(loss(start)[0]), True)
+    stop = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 1_000, "maxcor": 30}
+    result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=stop)  # type: ignore[call-overload]
+    return _Minimum(result.x, float(result.fun), result.status != 1)
+
+
+def _searches(static: Mapping[str, float], panel: Panel) -> dict[str, _Search]:
     rate, usual_weight = static["collective_rate"], float(panel.contract_weight.mean())
     within = max(static["within_variance"], 1e-12 * rate**2 * usual_weight, 1e-100)
     between = max(static["between_variance"], 0.05 * within / usual_weight)
@@ -146,8 +196,8 @@ def _searches(process: Process, static: Mapping[str, float], panel: Panel) -> di
     return {
         "collective_rate": _Search(sd, rate / sd, (least, np.inf)),
         "within_variance": _Search(within, 1, (1e-4, 50)),
-        "between_variance": _Search(between, 0.8 if process == "ar1-mixture" else 1, roots),
-        "fading_variance": _Search(between, 0.6 if process == "ar1-mixture" else 1, roots),
+        "between_variance": _Search(between, 1, roots),
+        "fading_variance": _Search(between, 1, roots),
         "rho": _Search(0.5, 1.4, (1e-3, 2)),
         "yearly_variance": _Search(between, 0.3, roots),
         "drift_variance": _Search(between / 4, 0.5, roots),
@@ -157,41 +207,10 @@ def _searches(process: Process, static: Mapping[str, float], panel: Panel) -> di
     }
 
 
-def _gaussian(space: StateSpace, weights: Floats, ratios: Floats) -> float:
-    total = 0.0
-    for _, ratio, year in space.innovations(weights, ratios):
-        seen = year.precision > 0
-        total += np.log(year.precision[seen] / (2 * np.pi)).sum()
-        total -= year.precision @ (ratio - year.expected) ** 2
-    return total / 2
-
-
-def _negative_binomial(space: StateSpace, weights: Floats, ratios: Floats) -> float:
-    """Each count against the filter's mean and variance: heavy tails mislead the Gaussian."""
-    total, floor = 0.0, 1e-3 * space.collective
-    for weight, ratio, year in space.innovations(weights, ratios):
-        level = np.maximum(year.expected, floor)
-        shape = level**2 / np.maximum(year.risk_variance, 1e-7 * level**2)
-        odds = weight * level / shape
-        total -= shape @ np.log1p(odds)
-        (claimed,) = np.nonzero(ratio)
-        claims, shape, odds = (ratio * weight)[claimed], shape[claimed], odds[claimed]
-        ways = gammaln(claims + shape) - gammaln(shape) - gammaln(claims + 1)
-        total += np.sum(ways + xlogy(claims, odds / (1 + odds)))
-    return total
-
-
-def _quasi_poisson(dispersion: float, space: StateSpace, weights: Floats, ratios: Floats) -> float:
-    """Minus half the deviance of each year's forecast: the score that a backtest takes."""
-    total, floor = 0.0, 1e-3 * space.collective
-    for weight, ratio, year in space.innovations(weights, ratios):
-        level = np.maximum(year.expected, floor)
-        (claimed,) = np.nonzero(ratio > 0)
-        own = ratio[claimed]
-        total += (weight[claimed] * own) @ (np.log(level[claimed] / own) + 1) - weight @ level
-    return total / dispersion
-
-
-def _standardised_squares(space: StateSpace, weights: Floats, ratios: Floats) -> float:
-    years = space.innovations(weights, ratios)
-    return sum(float(year.precision @ (ratio - year.expected) ** 2) for _, ratio, year in years)
+def _squared_errors(space: StateSpace, tables: list[Floats]) -> float:
+    """Add up the squared errors of the one-year forecasts, each divided by its variance."""
+    return sum(
+        float(year.precision @ (ratio - year.expected) ** 2)
+        for weights, ratios in tables
+        for ratio, (_, year) in zip(ratios, space.filter(weights, ratios, False), strict=True)
+    )

@@ -107,14 +107,6 @@ class StateSpace:
             state, innovation = self.update(self.advance(state, year), weight, ratio)
             yield state, innovation
 
-    def innovations(
-        self, weights: Floats, ratios: Floats
-    ) -> Iterator[tuple[Floats, Floats, Innovation]]:
-        """Each year's weights and ratios with theirs. A search needs no credibility, so none is carried."""
-        steps = self.filter(weights, ratios, with_credibility=False)
-        for weight, ratio, (_, innovation) in zip(weights, ratios, steps, strict=True):
-            yield weight, ratio, innovation
-
     def last_state(self, panel: Panel) -> State:
         *_, (state, _) = self.filter(*by_year(panel, self.years, panel.weight, panel.ratio))
         return state
@@ -169,13 +161,13 @@ class YearByYear(StateSpace):
 
 def fading(variances: Floats, correlations: Floats) -> dict[str, Any]:
     """The fields of a sum of stationary AR(1) states. One that keeps nothing needs no state."""
-    lasts = (correlations > 0) & (variances > 0)
+    lasts = (correlations.real > 0) & (variances.real > 0)
     variance, rho = variances[lasts], correlations[lasts]
     return {
         "persistence": rho,
         "shock": variance * (1 - rho**2),
         "start": np.diag(variance),
-        "yearly": float(variances[~lasts].sum()),
+        "yearly": variances[~lasts].sum().item(),
     }
 
 

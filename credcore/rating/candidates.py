@@ -41,8 +41,6 @@ class Contest:
         basis: RatingBasis,
         workers: Workers,
     ) -> "Contest":
-        if not adjusted.source.years.in_one_piece:
-            models = {name: model.steadied() for name, model in models.items()}
         whole = basis.whole_counts or any(model.for_counts for model in models.values())
 
         def with_book(basis: RatingBasis) -> Basis:

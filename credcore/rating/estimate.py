@@ -33,8 +33,7 @@ def fit_model(
         first, others, scores = blend(plan.model, adjusted, bases, plan, workers)
     else:
         (basis, *others), scores = bases, None
-        model = plan.model if adjusted.source.years.in_one_piece else plan.model.steadied()
-        first = LegFit(basis, model.learn(basis.book(adjusted)))
+        first = LegFit(basis, plan.model.learn(basis.book(adjusted)))
     legs = first, *(LegFit(basis, fit_severity(basis.book(adjusted))) for basis in others)
     if plan.config.model.balance:
         legs = tuple(_balanced(leg, adjusted) for leg in legs)

@@ -1,5 +1,6 @@
 """A book with a part of it held out: one year, or some contracts. That part becomes its renewals."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,11 +11,12 @@ import polars as pl
 
 from credcore.book.adjustment import Adjusted, Adjustment, adjust_experience
 from credcore.book.book import BookHistory
-from credcore.book.history import History, last_rows
+from credcore.book.history import History
 from credcore.book.renewals import renewing_contracts
+from credcore.compute.frames import add_up
 from credcore.compute.partitions import InMemory
 from credcore.config import Config, Experience
-from credcore.panel import Floats, Ints
+from credcore.panel import MEASURES, Floats, Ints
 from credcore.rating.plan import Plan
 from credcore.rating.scores import Fold
 
@@ -118,11 +120,36 @@ def _only(is_kept: pl.Expr, history: History) -> History:
 
 
 def _shuffled_keys(history: BookHistory) -> Ints:
-    """The lots go by the contracts' ids, so that the order of the rows does not matter."""
-    keys = pl.concat(history.partitions.map(_contracts)).sort("contract")["contract_key"].to_numpy()
+    """Return the contracts' keys in a random order that depends on their data, and not their ids."""
+    prints = pl.concat(history.partitions.map(_fingerprints))
+    keys = prints.sort(pl.exclude("contract_key").round_sig_figs(10))["contract_key"].to_numpy()
     # The legacy generator, because numpy promises that its numbers never change.
     return keys[np.random.RandomState(0).permutation(len(keys))]
 
 
-def _contracts(history: History) -> pl.DataFrame:
-    return history.contracts.join(last_rows(history.rows["contract_key",]), on="contract_key")
+def _fingerprints(history: History) -> pl.DataFrame:
+    """Return a few sums for each contract, which differ between contracts whose data differ."""
+    rows = history.rows
+    factor = 1 + np.random.RandomState(0).random_sample(10_000)[rows["year"].to_numpy()]
+    if history.profiles is not None:
+        factor *= 1 + _profile_hashes(history.profiles)[rows["profile"].to_numpy()]
+    measures = [name for name in MEASURES if name in rows]
+    weighted = rows.select("contract_key", pl.col(measures) * pl.Series(factor))
+    sums = add_up(weighted, ["contract_key"], measures)
+    if history.signals is None:
+        return sums
+    return sums.join(history.signals, on="contract_key", how="left")
+
+
+def _profile_hashes(profiles: pl.DataFrame) -> Floats:
+    """Hash each profile's attributes to a number below 1. Polars' own hash changes with its version."""
+    hashes = np.zeros(profiles.height, np.uint64)
+    for column in profiles:
+        if column.dtype.is_numeric():
+            bits = column.fill_nan(None).fill_null(0).cast(pl.Float64).to_numpy().view(np.uint64)
+        else:
+            labels = column.cast(pl.String).fill_null("")
+            codes = {label: zlib.crc32(label.encode()) for label in labels.unique()}
+            bits = labels.replace_strict(codes, return_dtype=pl.UInt64).to_numpy()
+        hashes = (hashes ^ bits ^ (hashes >> 32)) * np.uint64(0x9E3779B97F4A7C15)
+    return hashes / 2.0**64

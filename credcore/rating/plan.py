@@ -82,7 +82,7 @@ class Plan:
             name=choice.name, target=target, balance=choice.balance, **model.settings
         )
         plan = cls(config.model_copy(update={"model": resolved}), model, target)
-        if config.compute.is_split and not model.steadied().splits:
+        if config.compute.is_split and not model.splits:
             raise InputError(
                 f'The model "{choice.name}" needs the whole book in one process, so it cannot be '
                 "split. Set partitions = 1 in [compute], or choose a model that "

@@ -62,7 +62,6 @@ class Priors:
     history: Partitions[History]
     settings: Prior
     leg: Leg
-    format_1: bool = False
     is_second: bool = False  # of two legs
 
     @cached_property
@@ -79,9 +78,7 @@ class Priors:
         no_claims = "A prior cannot be fitted to a book without claims. Remove [prior]."
         cells = self.history.apply(partial(_cells, self.settings, self.leg))
         family: Family = "gamma" if self.leg == SEVERITY else "poisson"
-        return Glm(
-            NonEmpty(cells, no_claims), family, self.leg == FREQUENCY, self.format_1, self.is_second
-        )
+        return Glm(NonEmpty(cells, no_claims), family, self.leg == FREQUENCY, self.is_second)
 
     def fit(self, form: Prior | None = None, jointly: bool = False) -> FittedPrior:
         form = form or self.settings

@@ -92,7 +92,7 @@ class Tariffs:
     """Fits the bases of one book, with its tariff in any form."""
 
     def __init__(self, adjusted: Adjusted, plan: Plan) -> None:
-        self.plan, self.format_1 = plan, adjusted.source.years.format_1
+        self.plan = plan
         settings = plan.config.prior
         # A tariff column is one rate, so it belongs to the first leg alone.
         legs = plan.legs[: 1 if settings.column else None] if settings.columns else ()
@@ -101,7 +101,6 @@ class Tariffs:
                 rows_of_tariff(adjusted.partitions, adjusted.adjustment, leg),
                 settings,
                 leg,
-                self.format_1,
                 is_second=leg != legs[0],
             )
             for leg in legs
@@ -112,7 +111,7 @@ class Tariffs:
         for leg in plan.legs:
             priors = self.priors.get(leg)
             prior = priors.fit(form, jointly and leg == FREQUENCY) if priors else None
-            frequency = bases[0].prior if bases and prior and not self.format_1 else None
+            frequency = bases[0].prior if bases and prior else None
             bases.append(
                 RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts, frequency)
             )

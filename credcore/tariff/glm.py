@@ -83,14 +83,13 @@ class _Problem:
             )
         return found
 
-    def tariff(self, format_1: bool = False) -> Tariff:
-        """Format 1 gave a level never seen the geometric mean, which lies below the book's."""
+    def tariff(self) -> Tariff:
         design, coefficients = self.design, self.solution.coefficients.copy()
         effects, averages = np.append(coefficients, 0), {}  # the base is column -1
         for name, table in self.outline.levels.items():
             own = effects[[design.levels[name][level] for level in table["level"]]]
             share = table["weight"].to_numpy() / self.outline.weight
-            averages[name] = float(share @ own if format_1 else np.log(share @ np.exp(own)))
+            averages[name] = float(np.log(share @ np.exp(own)))
         # Shrunk levels are shown against their base too, so that all forms read alike.
         for name, base in design.bases.items():
             coefficients[design.columns[name]] -= effects[base]
@@ -120,14 +119,13 @@ class Glm:
     book: NonEmpty[Cells]
     family: Family
     counts: bool
-    format_1: bool = False
     is_second: bool = False  # of two legs
     _solved: dict[str, _Problem] = field(default_factory=dict)
     _weighted: dict[str, tuple[Scatter, NonEmpty[Cells]]] = field(default_factory=dict)
 
     def fit(self, settings: Prior) -> Tariff:
         """Maximum (quasi-)likelihood, with a penalty on the shrunk terms."""
-        tariff = self._solve(settings).tariff(self.format_1)
+        tariff = self._solve(settings).tariff()
         if tariff.scatter:  # A fit with weights need not give the book's total.
             totals = self._totals(tariff)
             tariff.coefficients[0] += np.log(totals.actual.sum() / totals.expected.sum())

@@ -13,3 +13,38 @@ where json_exists(read_as, '$.date_order') or json_extract_string(read_as, '$.ye
 
 -- Whether its owner has paused the deployment. Prefect's own database may be deleted.
 alter table _store.schedules add column paused boolean default false;
+
+-- A stored fit named each of its structures by Python module and class. It now uses a plain name.
+update _store.fits set fit = list_reduce(
+    [
+        ['base.Flat', 'flat'],
+        ['balance.Balanced', 'balanced'],
+        ['auto.Blend', 'blend'],
+        ['bayes.Conjugate', 'bayes'],
+        ['bayes.TailIndex', 'bayes-pareto'],
+        ['buhlmann.Unweighted', 'buhlmann'],
+        ['buhlmann.Linear', 'buhlmann-straub'],
+        ['dependent.TwoWay', 'dependent'],
+        ['dependent.AboutKnownMean', 'dependent-known-mean'],
+        ['evolutionary.Stationary', 'evolutionary'],
+        ['hierarchical.Nested', 'hierarchical'],
+        ['hierarchical_semilinear.InSectors', 'hierarchical-semilinear'],
+        ['james_stein.OneFactor', 'james-stein'],
+        ['state_space.Filtering', 'kalman'],
+        ['limited_fluctuation.SquareRoot', 'limited-fluctuation'],
+        ['multivariate.Informed', 'multivariate'],
+        ['optimal.ByExposure', 'optimal-mixture'],
+        ['optimal.FromTable', 'optimal-table'],
+        ['poisson_gamma.GammaRisk', 'poisson-gamma'],
+        ['poisson_mixture.Posterior', 'poisson-mixture'],
+        ['regression.Sloped', 'regression'],
+        ['semilinear.ByFunctions', 'semilinear'],
+        ['state_space.StateSpace', 'states'],
+        ['state_space.YearByYear', 'states-by-year'],
+        ['state_space.Trending', 'states-with-trend']
+    ],
+    lambda fixed, names: [
+        replace(fixed[1], '"kind":"' || names[1] || '"', '"kind":"' || names[2] || '"')
+    ],
+    [fit]
+)[1];

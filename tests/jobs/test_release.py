@@ -8,7 +8,6 @@ from credcore.jobs import jobs
 from credcore.jobs.inputs import read_rows, resolve_inputs
 from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
-from credcore.models.auto import FIRST_FOR_AMOUNTS, FIRST_FOR_COUNTS
 from credcore.rating.fit import BookFit
 from credcore.rating.plan import Plan
 from credcore.store import runs
@@ -24,23 +23,7 @@ def shared(tmp_path_factory):
     return release.write_book(Folder(tmp_path_factory.mktemp("release")))
 
 
-@pytest.fixture(scope="module")
-def rounds_alike():
-    return release.probe() == RELEASE["probe"]
-
-
-def as_released(case):
-    """`auto` keeps its prices where its candidates are listed."""
-    settings = release.CASES[case]
-    if not case.startswith("auto"):
-        return settings
-    candidates = FIRST_FOR_COUNTS if "two legs" in case else FIRST_FOR_AMOUNTS
-    return settings | {"model": settings["model"] | {"candidates": candidates}}
-
-
-def assert_as_released(premiums, case, rounds_alike):
-    # On a processor that rounds otherwise, the release's own filters end up to 1.2e-5 elsewhere.
-    searches = case.startswith(("kalman", "auto")) and not rounds_alike
+def assert_as_released(premiums, case):
     if case == "renewals and limits":  # The release gave a level never seen too low a relativity.
         assert premiums["contract"][-1] == "new"
         premiums = premiums.head(-1)
@@ -48,10 +31,8 @@ def assert_as_released(premiums, case, rounds_alike):
         expected = figures[: len(premiums["rate"])]
         if name == "premium" and case.startswith("half years"):
             continue  # The release priced last year's volume, and not that on cover as it ends.
-        cent = 0.011 * (searches and name == "premium")
-        assert premiums[name].to_list() == pytest.approx(
-            expected, rel=1e-4 if searches else 1e-10, abs=cent
-        )
+        iterates = case.startswith(("kalman", "auto"))
+        assert premiums[name].to_list() == pytest.approx(expected, rel=1e-6 if iterates else 1e-10)
 
 
 # Each model goes through the warehouse once, and each shape of book does.
@@ -63,23 +44,21 @@ BY_STEPS = [
 
 
 @pytest.mark.parametrize("case", BY_STEPS)
-def test_the_steps_give_the_releases_premiums(rounds_alike, case):
-    (policies, claims), settings = simulated_files(contracts=24), as_released(case)
+def test_the_steps_give_the_releases_premiums(case):
+    (policies, claims), settings = simulated_files(contracts=24), release.CASES[case]
     found = priced(policies, **settings | {"claims": claims if "claims" in settings else None})
-    assert_as_released(found, case, rounds_alike)
+    assert_as_released(found, case)
 
 
 @pytest.mark.parametrize("case", [case for case in release.CASES if case not in BY_STEPS])
-def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(
-    shared, rounds_alike, case
-):
-    settings = as_released(case)
+def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(shared, case):
+    settings = release.CASES[case]
     portfolio = str(
         [settings.get(key) for key in ("policies", "claims", "prior")]
     )  # It loads once.
     project = Project.open(shared.configure(**settings, portfolio=portfolio).config)
     run_id = jobs.reprice(project, Runner(), draft=True)
-    assert_as_released(stored := shared.premiums(run_id), case, rounds_alike)
+    assert_as_released(stored := shared.premiums(run_id), case)
 
     if case.startswith("half years"):
         days = 123 if "dated" in case else 184  # from 1 July to the as-of day

@@ -1,9 +1,15 @@
 """Albrecht's (1985) evolutionary model and Zehnwirth's (1985) filter."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy.linalg import toeplitz
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
 from credcore import InputError, Panel
 from credcore.models import BuhlmannStraub, Evolutionary, Kalman, Regression
@@ -211,6 +217,73 @@ def test_likelihood_recovers_each_process_of_amounts(known, kernel):
                 name
             )
     assert_error_is_honest(fit, book.truth)
+
+
+def test_the_search_finds_the_maximum_of_the_joint_normal_density():
+    def kernel(s, t, lasting=0.3, fading=0.4, rho=0.6, noise=0.5):
+        return lasting + fading * rho ** abs(s - t) + noise * (s == t)
+
+    ratios, years = gaussian_risk(np.random.default_rng(0), kernel, 5, 300), np.arange(9)
+
+    def loss(x):
+        density = multivariate_normal(np.full(9, x[0]), kernel(years, years[:, None], *x[1:]))
+        return -density.logpdf(ratios).sum()
+
+    best = minimize(loss, [5, 0.3, 0.4, 0.6, 0.5], method="Nelder-Mead", tol=1e-6)
+    found = Kalman().fit(Panel.from_arrays(ratios)).parameters
+    names = ["collective_rate", "between_variance", "fading_variance", "rho", "within_variance"]
+    assert [found[name] for name in names] == pytest.approx(best.x, rel=1e-4)
+    assert found["log_likelihood"] == pytest.approx(-best.fun)
+
+
+@pytest.mark.parametrize("process", ["ar1-mixture", "ar1", "random-walk", "trend"])
+@pytest.mark.parametrize("likelihood", ["gaussian", "negative-binomial", "quasi-poisson"])
+def test_no_small_change_of_a_parameter_raises_the_likelihood(process, likelihood):
+    rng = np.random.default_rng(0)
+    risk = np.maximum(gaussian_risk(rng, KERNELS[1][1], 2, 150), 0)
+    panel = simulated(risk, rng, weights=(1, 4), gaps=0.3).panel()
+
+    def fitted(**given):
+        return dict(Kalman(process=process, likelihood=likelihood, **given).fit(panel).parameters)
+
+    def likelihood_at(**changed):
+        return fitted(**best | changed)["log_likelihood"]
+
+    best = {name: value for name, value in fitted().items() if "likelihood" not in name}
+    highest = likelihood_at()
+    for name in best.keys() - {"within_variance", "base_year"}:
+        for value in (best[name] * 0.999, best[name] * 1.001):
+            if name not in ("rho", "slope_correlation") or abs(value) <= 1:
+                assert likelihood_at(**{name: value}) < highest + 1e-8, name
+
+
+FIT_FILTERS = """
+import sys
+import numpy as np
+from credcore import Panel
+from credcore.models import Kalman, kalman
+
+kalman.MOST_CELLS = 0
+panel = Panel.from_arrays(np.load(sys.argv[1]))
+for likelihood in ("negative-binomial", "quasi-poisson"):
+    print(*Kalman(likelihood=likelihood).fit(panel).predict()["rate"])
+"""
+
+
+def test_the_filter_gives_the_same_rates_on_an_older_processor(tmp_path, monkeypatch, capsys):
+    rng = np.random.default_rng(0)
+    risk = np.exp(np.cumsum(rng.normal(0, 0.2, (3_000, 6)), axis=1))
+    np.save(path := tmp_path / "claims.npy", rng.poisson(risk))
+    optional = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    older = {"NPY_DISABLE_CPU_FEATURES": " ".join(optional), "OPENBLAS_CORETYPE": "Nehalem"}
+    there = subprocess.check_output(
+        [sys.executable, "-c", FIT_FILTERS, path], env=os.environ | older
+    )
+    monkeypatch.setattr("sys.argv", ["", path])
+    monkeypatch.setattr("credcore.models.kalman.MOST_CELLS", 0)
+    exec(FIT_FILTERS)
+    here = capsys.readouterr().out
+    np.testing.assert_allclose(np.array(there.split(), float), np.array(here.split(), float), 1e-6)
 
 
 @pytest.mark.parametrize(

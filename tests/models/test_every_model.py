@@ -236,7 +236,6 @@ def test_the_years_contributions_add_up_to_the_rate(model):
 
 
 def test_partitions_give_the_rates_of_the_whole_book(model):
-    model = model.steadied()
     book = Split(
         [
             panel_of(COUNTS.filter(pl.col("contract") % 4 == n), attributes=LEVELS["levels"])

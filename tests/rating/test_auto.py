@@ -113,13 +113,14 @@ def test_a_blend_with_a_joint_tariff_is_the_mean_of_its_members_and_explain_adds
 
 
 @pytest.mark.parametrize(("years", "most_rows"), [(1, 10**6), (4, 10**6), (4, 1_500)])
-def test_names_aside_neither_order_nor_partitions_matter(tmp_path, monkeypatch, years, most_rows):
+def test_neither_ids_nor_order_nor_partitions_matter(tmp_path, monkeypatch, years, most_rows):
     monkeypatch.setattr(backtest, "SAMPLE_ROWS", most_rows)
     rows, settings = book(7, 900, years, pair=0.8), {"prior": PRIOR, "model": QUICK, **COUNTS}
     whole = priced(rows, **settings)
-    split = priced(rows.reverse(), **settings, compute={"partitions": 3}, scratch=tmp_path)
+    renamed = rows.reverse().with_columns(contract=(9_999 - pl.col("contract").cast(int)).cast(str))
+    split = priced(renamed, **settings, compute={"partitions": 3}, scratch=tmp_path)
     assert forms(whole) == {"smooth", "shrink", "interactions"}
-    assert_frame_equal(whole["rate", "rate_se"], split["rate", "rate_se"], rel_tol=1e-6)
+    assert_frame_equal(whole["rate", "rate_se"], split["rate", "rate_se"].reverse(), rel_tol=1e-6)
     for name in ("relativity_se", "tariff_deviance"):
         assert split.fit.parameters[name] == pytest.approx(whole.fit.parameters[name], rel=1e-5)
     if years > 1:

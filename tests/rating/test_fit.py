@@ -3,6 +3,7 @@
 import json
 import lzma
 
+import duckdb
 import polars as pl
 import pytest
 
@@ -10,7 +11,11 @@ from credcore import InputError
 from credcore.book.panels import FREQUENCY, panel_of
 from credcore.compute.partitions import InMemory
 from credcore.models import registry
+from credcore.models.base import Structure
+from credcore.models.state_space import StateSpace
+from credcore.models.stored import KINDS, stored_class
 from credcore.rating.fit import VERSION, BookFit
+from credcore.store.session import script
 from tests.books import REFERENCE
 from tests.folder import simulated_files
 from tests.steps import history_of, plan_of, priced, priced_by, rows_of
@@ -65,12 +70,35 @@ def test_the_fit_prices_a_contract_from_its_own_rows_alone(case):
     assert alone.select(columns).row(0) == pytest.approx(expected, rel=1e-12)
 
 
+def migrated(fit):
+    """Return a fit of a warehouse of format 2 as the migration to format 3 leaves it."""
+    statements = duckdb.extract_statements(script("migrations/003_release_0_3"))
+    with duckdb.connect() as warehouse:
+        warehouse.execute("create schema _store; create table _store.fits as select ? fit", [fit])
+        for statement in statements:
+            if "_store.fits" in statement.query:
+                warehouse.execute(statement)
+        return warehouse.sql("select fit from _store.fits").fetchall()[0][0]
+
+
+def test_every_structure_that_a_run_can_store_has_a_kind():
+    def with_subclasses(base):
+        return {base}.union(*map(with_subclasses, base.__subclasses__()))
+
+    for name in registry.BUILT_IN:
+        registry.built_in(name)
+    stored = {stored_class(kind) for kind in KINDS}
+    others = (with_subclasses(Structure) | with_subclasses(StateSpace)) - stored
+    names = {own.__name__ for own in others if own.__module__.startswith("credcore.")}
+    assert names <= {"Structure", "ByRule", "Mixed", "Filtered", "PluginFit"}
+
+
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_fits_that_were_stored_earlier_still_give_their_rates(version):
     stored = json.loads(lzma.decompress((REFERENCE / f"fits-{version}.json.xz").read_bytes()))
     assert len(stored) >= len(registry.BUILT_IN)
     for case, (fit, rates) in stored.items():
-        found = by_fit(BookFit.from_json(fit), POLICIES, CLAIMS, CASES[case])
+        found = by_fit(BookFit.from_json(migrated(fit)), POLICIES, CLAIMS, CASES[case])
         assert found["rate"].to_list() == pytest.approx(rates, rel=1e-10), case
 
 
@@ -106,8 +134,10 @@ def test_the_fit_is_strict_json_with_a_version_and_names_only_structures():
     assert BookFit.from_json(text).to_json() == text
     with pytest.raises(InputError, match="Upgrade credcore"):
         BookFit.from_json(text.replace(f'"version":{VERSION}', f'"version":{VERSION + 1}'))
-    with pytest.raises(ValueError, match="is no Structure"):
-        BookFit.from_json(text.replace("buhlmann.Linear", "buhlmann.Buhlmann"))
+    with pytest.raises(ValueError, match='"states"'):
+        BookFit.from_json(text.replace('"kind":"buhlmann-straub"', '"kind":"states"'))
+    with_unknown_field = text.replace('"terms":{', '"terms":{"dropped_since":true,')
+    assert BookFit.from_json(with_unknown_field).to_json() == text != with_unknown_field
 
 
 if __name__ == "__main__":

@@ -1,16 +1,10 @@
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from credcore.book.adjustment import adjust_experience
-from credcore.models.auto import FIRST_FOR_AMOUNTS
-from credcore.rating.estimate import fit_model
-from credcore.rating.rating import fit_prior
 from tests.folder import simulated_files
-from tests.steps import history_of, priced
+from tests.steps import priced
 
 LEVELS = ["region", "sector"]
 PRIOR = {"factors": ["region"], "log": ["size"]}
@@ -53,7 +47,6 @@ def assert_alike_in_partitions(policies, scratch, tolerance, **settings):
     return split
 
 
-# Unrounded, the search on one of these books ends 1e-2 apart.
 @pytest.mark.parametrize("seed", range(12))
 def test_the_filters_search_does_not_hang_on_the_last_digits(tmp_path, seed):
     model = {"name": "kalman", "likelihood": "quasi-poisson"}
@@ -82,19 +75,16 @@ def test_auto_keeps_its_filters_and_its_samples_in_partitions(tmp_path, monkeypa
     assert split.fit.parameters["kalman-random-walk: contracts_in_likelihood"] == 2_000
 
 
-def test_rounding_leaves_the_filter_where_it_was():
-    settings = {"model": {"name": "kalman", "target": "frequency"}}
-    steadied = priced(drifting_book(), **settings, compute={"partitions": 1})
-    assert_frame_equal(
-        steadied["rate",], priced(drifting_book(), **settings)["rate",], rel_tol=1e-3
+@pytest.mark.parametrize("name", ["kalman", "auto"])
+def test_the_samples_do_not_depend_on_the_contracts_ids(monkeypatch, name):
+    monkeypatch.setattr("credcore.models.kalman.MOST_CELLS", 0)
+    monkeypatch.setattr("credcore.models.poisson_gamma.MOST_ROWS", 5_000)
+    monkeypatch.setattr("credcore.rating.backtest.SAMPLE_ROWS", 6_000)
+    settings = {"model": {"name": name, "target": "frequency"}, "prior": {"factors": ["region"]}}
+    rows, new_id = drifting_book(years=4), np.random.default_rng(0).permutation(3_000)
+    renamed = rows.with_columns(contract=new_id[rows["contract"].cast(int)].astype(str))
+    before, after = (
+        priced(own, **settings).table.sort(pl.col("contract").cast(int))["rate"].to_numpy()
+        for own in (rows, renamed)
     )
-
-
-def test_a_split_run_of_format_1_replays_without_its_filters(policies, tmp_path):
-    model = {"name": "auto", "candidates": FIRST_FOR_AMOUNTS}
-    plan, history = history_of(policies, model=model, compute={"partitions": 2}, scratch=tmp_path)
-    history = replace(history, years=replace(history.years, format_1=True, in_one_piece=True))
-    adjusted = adjust_experience(history, plan.config.experience)
-    fit = fit_model(adjusted, fit_prior(adjusted, plan), plan).fit
-    assert not any("kalman" in name for name in fit.parameters)
-    assert any(name.startswith("dependent") for name in fit.parameters)
+    assert after[new_id] == pytest.approx(before, rel=1e-9)

@@ -1,6 +1,7 @@
 """Settings under which the first release priced a simulated book, and what it gave.
 
-To write release.json anew, run this file with the Python of a checkout of commit 9fec88f.
+To write release.json anew, run this file with the Python of a checkout of commit 9fec88f. The cases
+of `kalman` and `auto` are those of version 0.3, which corrected the filter's search.
 """
 
 import json
@@ -11,8 +12,6 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
-from credcore.models import Kalman
-from tests.books import gamma_book
 from tests.folder import CLAIMS, Folder, simulated_files
 
 FILE = Path(__file__).with_suffix(".json")
@@ -23,16 +22,26 @@ MODELS = """buhlmann buhlmann-straub hierarchical regression bayes limited-fluct
 PRIOR = {"prior": {"factors": ["region"], "log": ["size"]}}
 WITH_CLAIMS = {"claims": CLAIMS, "experience": {"trend": 0.03, "cap": 4000}}
 HALVES = {"path": "halves.csv", "year": None, "start": "from", "end": "to"}
+FILTERS = [
+    {"name": "kalman", "process": process, "likelihood": "quasi-poisson"}
+    for process in ("random-walk", "ar1-mixture")
+]
+OPTIONS = {
+    "hierarchical": {"levels": ["region", "sector"]},
+    "hierarchical-semilinear": {"levels": ["region", "sector"]},
+    "auto": {"candidates": ["buhlmann-straub", "dependent", *FILTERS]},
+}
+FOR_COUNTS = ["buhlmann-straub", "poisson-mixture", "evolutionary", *FILTERS]
 CASES = {
     ", ".join([name, *prior, *list(claims)[:1]]): prior
     | claims
-    | {"model": {"name": name} | ({"levels": ["region", "sector"]} if "hier" in name else {})}
+    | {"model": {"name": name} | OPTIONS.get(name, {})}
     for name, prior, claims in product(MODELS.split(), ({}, PRIOR), ({}, WITH_CLAIMS))
 } | {
     "severity": PRIOR | {"model": {"target": "severity"}, "experience": {"cap": 9000}},
     "auto on two legs": PRIOR
     | WITH_CLAIMS
-    | {"model": {"name": "auto", "target": "frequency-severity"}},
+    | {"model": {"name": "auto", "target": "frequency-severity", "candidates": FOR_COUNTS}},
     "developed counts": {
         "model": {"name": "poisson-mixture"},
         "experience": {"count_development": [1.3, 1.1], "exclude_years": [2019]},
@@ -73,13 +82,8 @@ def write_book(folder):
     return folder.write(claims.with_columns(year=day), "dated.csv").write(renewals, "renewals.csv")
 
 
-def probe():
-    """A search for parameters shows whether this processor rounds as that of release.json did."""
-    return float(Kalman().fit(gamma_book(0).panel()).predict()["rate"][0]).hex()
-
-
 if __name__ == "__main__":
-    lines = [f'"probe": "{probe()}"']
+    lines = []
     for case, settings in CASES.items():
         with TemporaryDirectory() as path:
             priced = write_book(Folder(Path(path))).configure(**settings).reprice()
