@@ -78,6 +78,20 @@ def book(folder, policies, claims):
 
 
 @pytest.fixture(scope="session")
+def priced_once(tmp_path_factory):
+    policies, claims = simulated_files()
+    folder = Folder(tmp_path_factory.mktemp("priced")).write(policies).write(claims, "claims.csv")
+    folder.configure(premium={"profit": 0.1}).text("reprice")
+    return folder.path
+
+
+@pytest.fixture
+def priced_book(priced_once, tmp_path):
+    """A copy of the small simulated book, with one published run that has a profit of 10%."""
+    return Folder(shutil.copytree(priced_once, tmp_path / "priced"))
+
+
+@pytest.fixture(scope="session")
 def real_data():
     if not os.environ.get("CREDCORE_DATA"):
         pytest.skip("CREDCORE_DATA does not name the folder of public data sets")

@@ -14,12 +14,12 @@ from credcore.cli import terminal
 from credcore.compute.scratch import remove_abandoned
 from credcore.errors import CredcoreError, InputError
 
-_ABOUT = """Yearly experience rating: claim files in, a premium for each contract out.
+_ABOUT = """credcore does yearly experience rating. It reads policies and claims, and prices each contract.
 
 Start with `credcore demo`, or with `credcore init policies.csv` and then `credcore reprice`."""
 _EXIT_CODES = """`credcore COMMAND --help` says more. Exit codes: 0 done, 2 bad input or config, \
 3 priced but held back by a guardrail, 1 anything else."""
-_MODULES = {  # with their commands, in the order of the help
+_MODULES = {  # Each module has these commands. The help lists them in this order.
     "demo": "demo",
     "init": "init",
     "jobs": "ingest reprice backtest rerun publish serve",
@@ -36,11 +36,11 @@ _MODULES = {  # with their commands, in the order of the help
 
 
 def command_line() -> int:
-    """Run `main` in a process of its own, which can be tuned to start and end sooner."""
+    """Run `main` as a program, with settings that make the process start and exit faster."""
     # Fits hold BLAS to one thread anyway, and its idle threads spin when they start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # It would search every package.
-    gc.set_threshold(500_000)  # Imports make many objects, and no garbage.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # Pydantic would scan every package.
+    gc.set_threshold(500_000)  # Imports create many objects but no garbage.
     try:
         return main()
     finally:
@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with terminal.progress():
             code = _app(arguments[:1])(arguments, exit_on_error=False, print_error=False) or 0
         return int(code) if arguments else InputError.exit_code
-    except BrokenPipeError:  # The reader, such as `head`, has had enough.
+    except BrokenPipeError:  # The reader, such as `head`, has closed the pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except CycloptsError as error:
@@ -67,7 +67,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             message += " Raise the limit (ulimit -n), or lower partitions in [compute]."
         code = 1
     except KeyboardInterrupt:
-        message, code = "Interrupted. What was committed before is intact.", 1
+        message, code = (
+            "The command was interrupted. Everything that it had already stored is intact.",
+            1,
+        )
     terminal.error(message)
     if "--json" in arguments:
         terminal.print_json({"error": message})
@@ -75,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _app(named: list[str]) -> App:
-    """Only the command that is named is imported or, for the list of them, every one."""
+    """Build the app with only the named command. If none is named, import them all for the help."""
     app = App(
         "credcore",
         help=_ABOUT,

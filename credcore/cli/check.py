@@ -1,4 +1,4 @@
-"""`credcore check`: a rehearsal of the yearly run."""
+"""The command `credcore check`, which rehearses the yearly run."""
 
 from datetime import UTC, datetime
 from typing import Annotated
@@ -15,7 +15,7 @@ def check(
     direct: Annotated[bool, Parameter(show=False)] = False,  # A check never needs a server.
     options: Options = OPTIONS,
 ) -> int:
-    """Try the sources, the table for the premiums and the freshness of the data. Nothing changes.
+    """Test the sources, the table for the premiums and the age of the data. Nothing is changed.
 
     Args:
         notify: Send a test message to the URLs of [notify].

@@ -1,20 +1,19 @@
-"""`credcore compare`: what the premiums would be under other settings."""
+"""The command `credcore compare`, which shows what the premiums would be under other settings."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
 from credcore.cli import terminal
 from credcore.cli.context import OPTIONS, By, Options, Whole
-from credcore.cli.terminal import Figure, money, number, percent, say, table
 from credcore.errors import listed
+from credcore.report.exhibit import Column, Exhibit, from_columns, of_cover
 
 if TYPE_CHECKING:
     from credcore.review.what_if import Result
-    from credcore.store.session import Row
 
 
 def compare(
@@ -28,11 +27,10 @@ def compare(
     """Price the current loads under each combination of settings. Nothing is loaded or stored.
 
     Args:
-        settings: A key and its values, as in experience.cap=none,100000,250000. It may be repeated.
+        settings: Give a key and its values, as in experience.cap=none,100000,250000. You can repeat it.
         backtest: Score each scenario on years that it did not see.
-        year: The year to price; by default the last observed + 1.
+        year: The year to price. The default is the year after the last one with data.
     """
-    from credcore.review.scenarios import spelt
     from credcore.review.what_if import what_if
 
     found = what_if(options.recovered_project(), settings, year, backtest, by)
@@ -42,32 +40,16 @@ def compare(
     if options.json:
         terminal.print_json(found)
         return
-    say(f"Premiums for {found.rating_year}, over the contracts in force. Nothing was stored.\n")
-    header = [*scenarios[0].settings, "pure premium", "technical", "premium", "against 1"]
-    rows = [
-        [
-            *map(spelt, own.settings.values()),
-            *map(money, (own.total_pure_premium, own.total_technical_premium, own.total_premium)),
-            percent(own.change, signed=True),
-            *[percent(own.adequacy)] * (scenarios[0].adequacy is not None),
-        ]
-        for own in scenarios
-    ]
-    _numbered([*header, *["adequacy"] * (scenarios[0].adequacy is not None)], rows)
-    if scenarios[1:] and scenarios[0].spread:
-        say("\nChange of a contract's premium against scenario 1, by percentile of contracts")
-        changes = (
-            [percent(change, True) for change in own.spread.values()] for own in scenarios[1:]
-        )
-        _numbered([f"{float(q):.0%}" for q in scenarios[0].spread], changes, first=2)
-    for name in dict.fromkeys(by):
-        _show_by(name, scenarios)
-    for n in range(len(scenarios[0].scores)):
-        _show_scores([own.scores[n] for own in scenarios])
+    terminal.say(
+        f"These premiums for {found.rating_year} are of the contracts in force. Nothing was stored."
+    )
+    terminal.draw(_totals(scenarios), *_spread(scenarios))
+    terminal.draw(*(_by_attribute(name, scenarios) for name in dict.fromkeys(by)))
+    terminal.draw(*_scores(scenarios))
 
 
 def _once_each(scenarios: Sequence[Result]) -> Iterator[dict[str, str]]:
-    """Warnings of one kind mostly differ in their figures alone."""
+    """Yield one warning for each code, with the numbers of the other scenarios that have that code."""
     by_code: dict[str, dict[int, str]] = {}
     for n, own in enumerate(scenarios, 1):
         for warning in own.warnings:
@@ -78,51 +60,58 @@ def _once_each(scenarios: Sequence[Result]) -> Iterator[dict[str, str]]:
         yield {"code": code, "message": f"{which}: {messages[first]}"}
 
 
-def _numbered(header: Sequence[str], rows: Iterable[Sequence[object]], first: int = 1) -> None:
-    table(["scenario", *header], ([n, *row] for n, row in enumerate(rows, first)), indent=2)
+def _totals(scenarios: Sequence[Result]) -> Exhibit:
+    from credcore.review.scenarios import spelt
+
+    settings = {
+        Column(key, "text"): [spelt(own.settings[key]) for own in scenarios]
+        for key in scenarios[0].settings
+    }
+    return from_columns(
+        "",
+        "",
+        {
+            Column("scenario", "whole"): range(1, len(scenarios) + 1),
+            **settings,
+            Column("pure premium", "money"): [own.total_pure_premium for own in scenarios],
+            Column("technical", "money"): [own.total_technical_premium for own in scenarios],
+            Column("premium", "money"): [own.total_premium for own in scenarios],
+            Column("against scenario 1", "change"): [own.change for own in scenarios],
+            Column("adequacy", "percent"): [own.adequacy for own in scenarios],
+        },
+    )
 
 
-def _show_by(name: str, scenarios: Sequence[Result]) -> None:
-    say(f"\nPremium by {name}, and its change in each other scenario")
+def _spread(scenarios: Sequence[Result]) -> Iterator[Exhibit]:
+    from credcore.report.run_exhibits import percentile_columns
+
+    if quantiles := scenarios[0].spread:
+        yield Exhibit(
+            "Change of a contract's premium against scenario 1, by percentile of contracts",
+            "",
+            [Column("scenario", "whole"), *percentile_columns(quantiles)],
+            [[n, *map(own.spread.get, quantiles)] for n, own in enumerate(scenarios[1:], 2)],
+        )
+
+
+def _by_attribute(name: str, scenarios: Sequence[Result]) -> Exhibit:
     first, *others = (
         {row["level"]: row for row in own.by if row["attribute"] == name} for own in scenarios
     )
-    rows = (
-        [
-            level,
-            row["contracts"],
-            money(row["premium"]),
-            *(
-                percent(
-                    own[level]["premium"] / row["premium"] - 1 if row["premium"] else None, True
-                )
-                for own in others
-            ),
-        ]
-        for level, row in first.items()
-    )
-    table([name, "contracts", *(str(n + 1) for n in range(len(scenarios)))], rows, indent=2)
+    rows = []
+    for level, row in first.items():
+        premium = row["premium"]
+        changes = (own[level]["premium"] / premium - 1 if premium else None for own in others)
+        rows.append([level, row["contracts"], premium, *changes])
+    columns = [Column(name, "text"), Column("contracts", "whole"), Column("1", "money")]
+    columns += [Column(str(n), "change") for n in range(2, len(scenarios) + 1)]
+    return Exhibit(f"Premium by {name}, and its change in each other scenario", "", columns, rows)
 
 
-def _show_scores(scores: Sequence[Row]) -> None:
-    cover, years = scores[0]["cover"], listed(scores[0]["years"])
-    say(
-        f"\nScores{f' of {cover}' * bool(cover)} on {years}, held out. "
-        "Less deviance is better; ± is a standard error."
-    )
+def _scores(scenarios: Sequence[Result]) -> Iterator[Exhibit]:
+    from credcore.report.model_exhibits import held_out_scores
 
-    def gap(score: Row, metric: str) -> Figure:
-        value, error = score[f"{metric}_gap"], score[f"{metric}_gap_se"]
-        return Figure(f"{number(value)} ± {number(error)}" if value or error else "")
-
-    rows = (
-        [
-            s["deviance"],
-            gap(s, "deviance"),
-            money(s["gini"], 3),
-            Figure(f"{s['gini_gap']:+.3f} ± {s['gini_gap_se']:.3f}" if s["gini_gap_se"] else ""),
-            money(s.get("actual_to_expected"), 3),
-        ]
-        for s in scores
-    )
-    _numbered(["deviance", "behind the best", "Gini", "against its Gini", "actual/expected"], rows)
+    for scores in zip(*(own.scores for own in scenarios), strict=True):
+        numbered = [score | {"scenario": n} for n, score in enumerate(scores, 1)]
+        years = f"The years held out are {listed(scores[0]['years'])}."
+        yield of_cover(scores[0]["cover"], held_out_scores(numbered, years, "scenario"))

@@ -1,4 +1,4 @@
-"""The flags that commands share, and what they make of them."""
+"""The flags that commands share, and the project and run that those flags select."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _text(_: object, tokens: Sequence[Token]) -> str:
 
 
 def _whole(_: object, tokens: Sequence[Token]) -> int:
-    with suppress(ValueError):  # cyclopts would round.
+    with suppress(ValueError):  # cyclopts would round a fraction.
         return int(tokens[-1].value)
     raise ValueError("it should be a whole number.")
 
@@ -39,7 +39,7 @@ Whole = Annotated[int, Parameter(converter=_whole)]
 By = Annotated[
     tuple[str, ...],
     Parameter(
-        consume_multiple=False, help="An attribute to show the figures by. It may be repeated."
+        consume_multiple=False, help="Split the figures by this attribute. You can repeat it."
     ),
 ]
 Internal = Annotated[
@@ -52,7 +52,9 @@ Direct = Annotated[bool, Parameter(help="Run the same steps without Prefect.")]
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    config: Annotated[Path, Parameter(help="The default is credcore.toml.")] = Path("credcore.toml")
+    config: Annotated[Path, Parameter(help="Read this config, not credcore.toml.")] = Path(
+        "credcore.toml"
+    )
     json: Annotated[bool, Parameter(help="Print one JSON value, and nothing else.")] = False
 
     def project(self) -> Project:
@@ -68,6 +70,7 @@ class Options:
             yield project, session
 
     def recovered_project(self) -> Project:
+        """Open the project, and finish or undo whatever a killed command left half done."""
         from credcore.jobs.recovery import recover
 
         recover(project := self.project())
@@ -77,7 +80,7 @@ class Options:
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class WarehouseOptions(Options):
-    warehouse: Annotated[Path | None, Parameter(help="Use it without a config.")] = None
+    warehouse: Annotated[Path | None, Parameter(help="Use this warehouse without a config.")] = None
 
     def project(self) -> Project:
         from credcore.loading.project import Project
@@ -88,9 +91,11 @@ class WarehouseOptions(Options):
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(WarehouseOptions):
-    run: Annotated[str | None, Parameter(help="By default the latest published run.")] = None
-    year: Annotated[Whole | None, Parameter(help="Take the run of this rating year.")] = None
-    portfolio: Annotated[Text | None, Parameter(help="Take its run, of a shared warehouse.")] = None
+    run: Annotated[str | None, Parameter(help="Use this run, not the latest published one.")] = None
+    year: Annotated[Whole | None, Parameter(help="Use the run of this rating year.")] = None
+    portfolio: Annotated[
+        Text | None, Parameter(help="Use this portfolio of a shared warehouse.")
+    ] = None
 
     @contextmanager
     def reading_run(self) -> Iterator[tuple[Project, Session, PricedRun]]:
@@ -102,7 +107,8 @@ class RunOptions(WarehouseOptions):
                 others = [name for name in runs.portfolios(session) if name != own]
                 if others and not self.portfolio and (self.warehouse or not self.config.exists()):
                     terminal.error(
-                        f'Note: this is portfolio "{own}". --portfolio names another: {listed(others)}.'
+                        f'Note: this is portfolio "{own}". Use --portfolio to choose another: '
+                        f"{listed(others)}."
                     )
                 yield project, session, runs.latest(session, own, self.year)
             else:
@@ -113,7 +119,7 @@ OPTIONS, OF_WAREHOUSE, OF_RUN = Options(), WarehouseOptions(), RunOptions()
 
 
 def prefect_flows(serving: bool = False) -> ModuleType:
-    """The terminal gets credcore's own progress, and Prefect's logs go to its server."""
+    """Import the flows, and start an embedded Prefect server if needed. Hide Prefect's own log."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     os.environ.setdefault("PREFECT_SERVER_LOGGING_LEVEL", "CRITICAL")
     from credcore import flows

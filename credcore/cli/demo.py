@@ -1,4 +1,4 @@
-"""`credcore demo`: write an example project, price it, and show what to try next."""
+"""The command `credcore demo`, which writes an example project, prices it and suggests next steps."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from credcore.cli import jobs, terminal
 from credcore.cli.context import OPTIONS, Direct, Options
-from credcore.cli.terminal import Figure
+from credcore.report.exhibit import Column, Exhibit
 
 if TYPE_CHECKING:
     from credcore.review.summary import Summary
@@ -39,8 +39,8 @@ def demo(
     By default it has Thyrion's 1,094 real cars, with the optimal premium beside the linear one.
 
     Args:
-        folder: By default credcore-demo, or credcore-fleet.
-        fleet: A larger simulated book, with vehicles, dates, two covers, limits and a report.
+        folder: The folder to write to. The default is credcore-demo, or credcore-fleet with --fleet.
+        fleet: Use a larger, simulated book, with vehicles, dates, two covers, limits and a report.
     """
     from credcore import examples
     from credcore.examples import fleet as fleets
@@ -50,7 +50,7 @@ def demo(
     folder = folder or Path("credcore-fleet" if fleet else "credcore-demo")
     examples.write(folder, fleets.files() if fleet else examples.thyrion())
     options = replace(options, config=folder / "credcore.toml")
-    if fleet:  # Last year's prices come first, for this year's to move from.
+    if fleet:  # Last year is priced first, so that this year has prices to compare with.
         jobs.run("reprice", options, direct, year=fleets.LAST_YEAR)
     summary = jobs.run("reprice", options, direct)
     code = jobs.conclude(summary, options.json)
@@ -70,21 +70,13 @@ def demo(
 def _show_against_linear(session: Session, summary: Summary) -> None:
     parameters = summary.parameters
     z, mean = parameters["linear_credibility"], parameters["collective_rate"]
-    histories = [row.values() for row in session.rows(_HISTORIES)]
-    terminal.say("\nNext year's expected claims, by a car's claims in its two years:\n")
-    terminal.table(
-        ["claims", "cars", "optimal", "linear"],
-        [
-            [
-                f"{i} and {j}",
-                cars,
-                Figure(f"{rate:.6f}"),
-                Figure(f"{mean + z * ((i + j) / 2 - mean):.6f}"),
-            ]
-            for i, j, cars, rate in histories
-        ],
-        indent=2,
-    )
+    rows = [
+        [f"{i} and {j}", cars, f"{rate:.6f}", f"{mean + z * ((i + j) / 2 - mean):.6f}"]
+        for i, j, cars, rate in (row.values() for row in session.rows(_HISTORIES))
+    ]
+    columns = [Column("claims", "text"), *map(Column, ("cars", "optimal", "linear"))]
+    title = "Next year's expected claims, by a car's claims in its two years"
+    terminal.draw(Exhibit(title, "", columns, rows))
     gain = 1 - parameters["mse_optimal"] / parameters["mse_linear"]
     terminal.say(
         f"\nThe optimal premium's mean squared error is {gain:.1%} below the linear one's."

@@ -1,14 +1,15 @@
-"""`credcore diff`: what moved between two runs, and why."""
+"""The command `credcore diff`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_WAREHOUSE, WarehouseOptions
-from credcore.cli.terminal import Figure, money, percent, say, table
+from credcore.cli.terminal import say, table
 from credcore.errors import listed
+from credcore.report.exhibit import Column, Exhibit, fixed
 
 if TYPE_CHECKING:
     from credcore.review.attribution import Split
@@ -24,9 +25,10 @@ def diff(
 
     Args:
         a: The earlier run's id or number.
-        b: The later one's.
-        no_split: Do not price again to split the change into data, parameters and settings.
+        b: The later run's id or number.
+        no_split: Skip the repricing that splits the change into data, parameters and settings.
     """
+    from credcore.report import run_exhibits
     from credcore.review.comparison import compare
     from credcore.store import runs
 
@@ -42,63 +44,48 @@ def diff(
     if options.json:
         terminal.print_json(shown)
         return
-    say(f"From {before.run_id} ({before.rating_year}) to {after.run_id} ({after.rating_year})\n")
-    old, new = before.total_premium, after.total_premium
-    shares = list(_shares(split, found)) if split else []
-    rows = [
-        ["total premium before", money(old), ""],
-        *(
-            [name, money(value, signed=True), _percent(value / old if old else None)]
-            for name, value in shares
-        ),
-        ["total premium after", money(new), _percent(new / old - 1 if old else None)],
-    ]
-    table(["", "", ""], rows, indent=2)
-    if note:
-        terminal.paragraph(note, "  ")
-
+    say(f"From {before.run_id} ({before.rating_year}) to {after.run_id} ({after.rating_year})")
+    terminal.draw(_change_of_total(found, split, note))
     say("\nData")
-    table(["", ""], list(_data(found)) or [["no change", ""]], indent=2)
+    table(["", ""], list(_data(found)) or [["The data is the same.", ""]], indent=2)
     for title in ("config", "versions", "parameters"):
         if changes := shown[title]:
             say(f"\n{title.capitalize()}")
             rows = [[name, *values] for name, values in changes.items()][:_SHOWN]
             table(["", "before", "after"], rows, indent=2)
             if len(changes) > _SHOWN:
-                say(f"  and {len(changes) - _SHOWN:,} more; --json lists them all.")
+                say(f"  There are {len(changes) - _SHOWN:,} more. --json lists them all.")
     if found.movers and found.spread:
-        say("\nChange of the premium per unit of exposure, by percentile of contracts")
-        table(
-            [f"{float(q):.0%}" for q in found.spread],
-            [[*map(_percent, found.spread.values())]],
-            indent=2,
-        )
+        title = "Change of the premium per unit of exposure, by percentile of contracts"
+        columns = run_exhibits.percentile_columns(found.spread)
+        terminal.draw(Exhibit(title, "", columns, [[*found.spread.values()]]))
     if found.movers:
-        say("\nLargest movers")
-        table(
-            ["contract", "before", "after", "difference", "per unit"],
-            [
-                [m["contract"], m["before"], m["after"], m["difference"], _percent(m["change"])]
-                for m in found.movers
-            ],
-            indent=2,
-        )
+        terminal.draw(run_exhibits.movers(found.movers, before, after))
+
+
+def _change_of_total(found: Comparison, split: Split | None, note: str) -> Exhibit:
+    old, new = found.before.total_premium, found.after.total_premium
+    shares = _shares(split, found) if split else ()
+    rows: list[Sequence[object]] = [
+        ["total premium before", old, None],
+        *([name, fixed(v, 2, signed=True), v / old if old else None] for name, v in shares),
+        ["total premium after", new, new / old - 1 if old else None],
+    ]
+    columns = [Column("", "text"), Column("", "money"), Column("", "change")]
+    return Exhibit("", "", columns, rows, remarks=[note] if note else [])
 
 
 def _shares(split: Split, found: Comparison) -> Iterator[tuple[str, float]]:
+    """Yield the label and amount of each part of the change. The label's indent shows its level."""
     renewal = found.renewal
-    of_renewals = {"who renews": renewal.added + renewal.gone, "their exposure": renewal.exposure}
+    of_data = {"who renews": renewal.added + renewal.gone, "their exposure": renewal.exposure}
     for name, value in split._asdict().items():
         if value is not None:
             yield f"  from the {name}", value
         if name == "data" and value:
             yield from (
-                (f"    of which {part}", v) for part, v in of_renewals.items() if abs(v) >= 0.005
+                (f"    of which {part}", v) for part, v in of_data.items() if abs(v) >= 0.005
             )
-
-
-def _percent(share: float | None) -> Figure:
-    return percent(share, signed=True)
 
 
 def _data(found: Comparison) -> Iterator[list[str]]:
@@ -112,5 +99,4 @@ def _data(found: Comparison) -> Iterator[list[str]]:
     for label in ("restated", "added", "gone"):
         named = getattr(found, label)
         if named.count:
-            more = f" and {named.count - 10:,} more" if named.count > 10 else ""
-            yield [f"contracts {label}", ", ".join(named.contracts[:10]) + more]
+            yield [f"contracts {label}", listed(named.contracts, most=10, total=named.count)]

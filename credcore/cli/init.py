@@ -1,4 +1,4 @@
-"""`credcore init`: a commented config from a file's header."""
+"""The command `credcore init`, which guesses a config from a file's columns."""
 
 from __future__ import annotations
 
@@ -16,36 +16,38 @@ from credcore.errors import InputError, listed
 if TYPE_CHECKING:
     from credcore.read.choices import Guess
 
-Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="In place of the guess.")]
+Column = Annotated[
+    Text | None, Parameter(metavar="COLUMN", help="Use this column instead of guessing.")
+]
 
 _ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".ods", ".parquet")
 _MEANINGS = {
-    "contract": "or a list of columns, for a compound key",
+    "contract": "the contract's id; a list of columns makes a compound key",
     "unit": "a vehicle, building or class within the contract",
-    "cover": "each cover is rated alone",
+    "cover": "the cover; each one is rated separately",
     "year": "a year, a quarter, a month or a date",
     "start": "the first day of cover",
     "end": "the day on which cover ends",
     "valued": "the lag or date of a valuation; the latest counts",
-    "exposure": "earned, unless exposure_basis says otherwise",
+    "exposure": "the exposure; it is earned, unless exposure_basis says otherwise",
     "claims": "the number of claims",
-    "amount": "their total amount",
+    "amount": "the total amount of the claims",
     "ratio": "the amount per unit of exposure",
 }
 _OF_CLAIMS = {
-    "contract": "as among the policies",
-    "unit": "joins the claim to that unit's row",
+    "contract": "the contract's id, as in the policies",
+    "unit": "the unit that had the claim",
     "cover": "the claim's cover",
     "year": "a year, or the date of loss",
     "amount": "the claim's amount",
-    "id": "the rows with one id are one claim",
+    "id": "the claim's id; rows with the same id are one claim",
     "valued": "the date of a valuation; the latest counts",
 }
 _NO_CAP = """# [experience]
-# cap = "auto"            # on each claim of a [claims] file, or an amount; the excess is spread
+# cap = "auto"            # or an amount; it caps each claim of a [claims] file
 """
 _CAP = """[experience]
-cap = "auto"              # or an amount: on each claim; the excess is spread over the book
+cap = "auto"              # or an amount; it caps each claim, and the excess is spread over the book
 """
 _MODEL = """
 [model]
@@ -55,7 +57,7 @@ name = "buhlmann-straub"  # or auto, optimal-semilinear, poisson-mixture, hierar
 """
 _REST = """\
 # years = 6               # the latest years to use
-# trend = 0.04            # of amounts, a year
+# trend = 0.04            # the yearly growth of claim amounts
 
 # [prior]                 # a tariff, which experience then corrects
 # factors = []            # columns of categories
@@ -64,7 +66,7 @@ _REST = """\
 # [premium]
 # cost_per_claim = 1800   # turns a frequency into money
 # expenses = 0.25         # a share of the premium
-# max_increase = 0.25     # against last year's premium
+# max_increase = 0.25     # the largest rise on last year's premium
 """
 
 
@@ -82,11 +84,13 @@ def init(
     claims: Annotated[
         Text | None,
         Parameter(
-            metavar="COLUMN|FILE", help="The number of claims, or a file with a row for each."
+            metavar="COLUMN|FILE",
+            help="Name the column of claim counts, or a file of single claims.",
         ),
     ] = None,
     amount: Annotated[
-        list[Text] | None, Parameter(metavar="COLUMN", help="Repeat it for columns that add up.")
+        list[Text] | None,
+        Parameter(metavar="COLUMN", help="Use this column. Repeat it to add columns up."),
     ] = None,
     ratio: Column = None,
     valued: Column = None,
@@ -96,13 +100,13 @@ def init(
     force: bool = False,
     options: Options = OPTIONS,
 ) -> int:
-    """Write a commented config for a file or a table, say what was guessed, and try whether it loads.
+    """Write a config for a file or a table, say what was guessed, and test that it loads.
 
     Args:
-        file: CSV, .xlsx, .ods, Parquet (also a folder), DuckDB, SQLite, or a database's URL.
-        sheet: The sheet of a workbook.
-        table: The table of a database.
-        query: A query of a database, in place of a table.
+        file: A CSV, .xlsx, .ods, Parquet, DuckDB or SQLite file, a Parquet folder, or a database's URL.
+        sheet: Read this sheet of a workbook.
+        table: Read this table of a database.
+        query: Run this query on a database, instead of reading a table.
         force: Overwrite an existing config.
     """
     from credcore.config.urls import has_typed_secret, without_password
@@ -160,16 +164,16 @@ def init(
     else:
         _show(guess, f"Wrote {options.config}, with these columns of {name}:\n", _MEANINGS)
         if claim_guess and of_claims:
-            _show(claim_guess, f"And with these of {of_claims.name}:\n", _OF_CLAIMS)
+            _show(claim_guess, f"It also maps these columns of {of_claims.name}:\n", _OF_CLAIMS)
         if not refusal:
             terminal.say(
-                "Check them. Then see how the file reads, and price it:\n  credcore ingest --check"
+                "Check these columns. Then see how the file is read, and price it:\n  credcore ingest --check"
                 "\n  credcore reprice"
             )
     if settings.url and has_typed_secret(settings.url):
         shown = without_password(settings.url)
         terminal.error(
-            f"Warning: {options.config} holds what is masked in {shown}. If that is a secret, write "
+            f"Warning: {options.config} contains the hidden part of {shown}. If that is a secret, write "
             "${NAME} in its place, and set that environment variable."
         )
     if refusal:
@@ -178,7 +182,7 @@ def init(
 
 
 def _trial(config: Path) -> str | None:
-    """Why the file would be refused by an empty warehouse, if it would."""
+    """Load the files into a temporary, empty warehouse. Return the error if they are refused."""
     from credcore.loading.delivery import read_files
     from credcore.loading.ingest import store_loads
     from credcore.loading.project import Project
@@ -193,7 +197,7 @@ def _trial(config: Path) -> str | None:
 
 
 def _is_a_file(text: str) -> bool:
-    """A file whose name is mistyped is still told from a column by its ending."""
+    """Tell a file's name from a column's. A known suffix counts, even if no such file exists."""
     return Path(text).suffix.lower() in _ENDINGS or Path(text).is_file()
 
 

@@ -1,4 +1,4 @@
-"""Ctrl-C during a long call into DuckDB, in which Python's own handler gets no turn."""
+"""This module lets Ctrl-C stop a long DuckDB query, during which Python's signal handler cannot run."""
 
 import signal
 import socket
@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def on_ctrl_c(stop: Callable[[], object]) -> Iterator[None]:
-    """Have another thread call `stop`. The KeyboardInterrupt follows as usual."""
+    """Call `stop` from another thread on Ctrl-C. KeyboardInterrupt is then raised as usual."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from typing import TYPE_CHECKING, Any
 
-from credcore.cli import summaries, terminal
+from credcore.cli import terminal
 from credcore.cli.context import (
     OF_WAREHOUSE,
     OPTIONS,
@@ -31,19 +31,21 @@ log = logging.getLogger(__name__)
 
 
 def _job(name: str, project: Project, options: Options, direct: bool, **arguments: Any) -> Any:
-    """Run a job of `credcore.jobs.jobs` here, or the flow of that name."""
+    """Run the job of this name: in this process if `direct` is set, and otherwise as a Prefect flow."""
     from credcore.jobs import jobs
     from credcore.jobs.runner import Runner
     from credcore.rating.plan import Plan
 
     if direct:
         if project.config.compute.scheduler:
-            log.info("--direct uses no cluster: the partitions run here")
+            log.info(
+                "--direct does not use the Dask cluster, so the partitions run on this machine"
+            )
         return getattr(jobs, name)(project, Runner(), **arguments)
     if isinstance(options, WarehouseOptions):
         arguments["warehouse"] = options.warehouse
     else:
-        Plan.of(project.config)  # A typo need not wait for a server to start.
+        Plan.of(project.config)  # This reports a bad config before a server is started.
     return getattr(prefect_flows(), name)(config=options.config, **arguments)
 
 
@@ -55,13 +57,17 @@ def run(name: str, options: Options, direct: bool, **arguments: Any) -> Summary:
 
 
 def conclude(summary: Summary, as_json: bool) -> int:
+    """Print the summary of a run and its warnings, and return the exit code."""
+    from credcore.cli import summaries
+
     terminal.warn(summary.warnings)
     (terminal.print_json if as_json else summaries.show_run)(summary)
     return HELD_BACK if summary.held_back and summary.status == "draft" else 0
 
 
 def _undelivered(error: NotDelivered, options: Options) -> int:
-    """The prices stand, so they and their warnings are shown with the error."""
+    """Report a failed delivery. The prices are still published, so show their summary too."""
+    from credcore.cli import summaries
     from credcore.review.summary import summarise
 
     summary = summarise(options.project().warehouse, error.run_id or "")
@@ -83,12 +89,14 @@ def ingest(
 ) -> int:
     """Load new and changed files.
 
-    An unchanged file changes nothing, and earlier versions are kept.
+    A file that has not changed is skipped. Earlier versions of a file are kept.
 
     Args:
-        check: Show how each file reads and what would change, and change nothing.
-        retract: Withdraw this load; the version that it replaced is current again.
+        check: Show how each file is read and what would change, without storing anything.
+        retract: Withdraw the load with this number. The load that it replaced is current again.
     """
+    from credcore.cli import summaries
+
     project = options.project() if check else options.recovered_project()
     report: IngestReport = _job("ingest", project, options, direct, check=check, retract=retract)
     terminal.warn(report["warnings"])
@@ -109,10 +117,11 @@ def reprice(
     direct: Direct = False,
     options: Options = OPTIONS,
 ) -> int:
-    """The main job: ingest, fit, price and publish.
+    """Load the files, fit the model, price the book and publish the premiums.
 
     Args:
-        year: The year to price, from the years before it; by default the last observed + 1.
+        year: The year to price, from the years before it. The default is the year after the last one
+            with data.
         draft: Price, but do not publish.
     """
     from credcore.jobs.alerts import alerting
@@ -142,7 +151,7 @@ def rerun(
     """Replay a run from its recorded inputs, and say whether the result is identical.
 
     Args:
-        note: Why; it is kept in the view runs.
+        note: Give a reason, which is stored in the view runs.
     """
     return conclude(run("rerun", options, direct, run=run_id, note=note), options.json)
 
@@ -155,14 +164,14 @@ def publish(
     note: Text | None = None,
     options: WarehouseOptions = OF_WAREHOUSE,
 ) -> None:
-    """Make a run the current one: approve a draft, or roll back.
+    """Publish a run, to approve a draft or to go back to an earlier run.
 
-    The table of [publish], if there is one, gets its premiums.
+    If [publish] names a table, the run's premiums are delivered to it.
 
     Args:
         run_id: The run's id or number.
-        withdraw: Take it back, and leave its year without prices.
-        note: Why; it is kept with who and when in the view publications.
+        withdraw: Withdraw the run, which leaves its year without published prices.
+        note: Give a reason, which is stored with your name and the time in the view publications.
     """
     from credcore.jobs.decision import decide
     from credcore.jobs.runner import Runner
@@ -185,10 +194,12 @@ def serve(*, port: Whole = 4200, options: Options = OPTIONS) -> None:
     It uses the configured Prefect server, or else starts one with its UI on 127.0.0.1.
 
     Args:
-        port: Of the server that it starts; by default 4200.
+        port: The port of the server that it starts. The default is 4200.
     """
+    from credcore.cli import summaries
+
     options.recovered_project()
-    last_words = "A run that was under way, or falls due from now on, is made up at the next start"
+    last_words = "The next start makes up any run that was interrupted or missed"
     prefect_flows(serving=True)
     with until_stopped(last_words) as pause:
         from credcore.flows import serving

@@ -1,4 +1,4 @@
-"""`credcore quote`: prices for risks that are not in the book."""
+"""The command `credcore quote`, which prices risks that are not in the book."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_RUN, Internal, RunOptions
-from credcore.cli.terminal import money, paragraph, percent, say, table
+from credcore.cli.terminal import paragraph, say
 from credcore.cli.writing import audience, require_output
 from credcore.errors import InputError, counted
+from credcore.report.exhibit import Column, Style, from_columns
 from credcore.report.words import PAGES, TABLES
 
 if TYPE_CHECKING:
@@ -29,13 +30,14 @@ def quote(
     internal: Internal = False,
     options: RunOptions = OF_RUN,
 ) -> None:
-    """Price risks from their own files, by a run's fit and loadings. Nothing is stored.
+    """Price risks from their own files, with a run's fit and loadings. Nothing is stored.
 
     Args:
-        policies: Their rows, in the project's columns. Without losses, they get a new risk's rate.
-        claims: Their claims. A header alone says that they had none.
-        renewals: What is to be insured, if not what their rows end with.
-        out: Write the client's sheet for each to .html, or the quotes to .csv, .parquet or .xlsx.
+        policies: A file of the risks' rows, with the project's columns. A risk whose rows have no
+            losses gets the rate of a new risk.
+        claims: A file of the risks' claims. A file with only a header means that they had none.
+        renewals: A file of what is to be insured, if that differs from the risks' latest rows.
+        out: Write a client's sheet for each risk to .html, or a table to .csv, .parquet or .xlsx.
     """
     from credcore.review.rater import quote_files
     from credcore.store import runs
@@ -45,7 +47,7 @@ def quote(
         if out:
             require_output(project, session, out, (*PAGES, *TABLES))
     if out and out.resolve() in [file.resolve() for file in (policies, claims, renewals) if file]:
-        raise InputError(f"{out} is one of the quote's own files. Choose another name.")
+        raise InputError(f"{out} is an input file of this quote. Choose another name.")
     quotes = quote_files(project, run, policies, claims, renewals)
     warnings = [warning.shown for warning in quotes.warnings]
     terminal.warn(warnings)
@@ -86,36 +88,34 @@ def _write(quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool)
 
 def _show(quotes: Quotes) -> None:
     run, rows = quotes.run, quotes.table()
-    unit, decimals = ("", 2) if run.is_money else (", in expected claims", 4)
+    unit = "" if run.is_money else ", in expected claims"
     say(
-        f"{counted(rows.height, 'quote')} for {run.rating_year}{unit}, by "
-        f"{run.run_id} ({run.status}) of {run.portfolio}\n"
+        f"{counted(rows.height, 'quote')} for {run.rating_year}{unit}, from "
+        f"{run.run_id} ({run.status}) of {run.portfolio}"
     )
-    shown = rows.head(SHOWN).to_dicts()
+    records = rows.head(SHOWN).to_dicts()
     if run.settings.has_covers and rows.height == 1:
-        shown += [
-            row | {"contract": f"  {row['cover']}"} for row in quotes.table("cover").to_dicts()
-        ]
-    columns = {
-        "contract": [row["contract"] for row in shown],
-        **{
-            name.replace("_", " "): [row[name] for row in shown]
-            for name in ("exposure", "prior_rate")
-        },
-        "credibility": [percent(row["credibility"]) for row in shown],
-        "modifier": [money(row["modifier"], 3) for row in shown],
-        **{
-            name.replace("_", " "): [money(row.get(name), decimals) for row in shown]
-            for name in ("pure_premium", "premium", "current_premium")
-        },
+        covers = quotes.table("cover").to_dicts()
+        records += [row | {"contract": f"  {row['cover']}"} for row in covers]
+    amount: Style = "money" if run.is_money else "number"
+    styles: dict[str, Style] = {
+        "contract": "text",
+        "exposure": "exact",
+        "prior_rate": "number",
+        "credibility": "percent",
+        "modifier": "factor",
+        **dict.fromkeys(["pure_premium", "premium", "current_premium"], amount),
     }
-    columns = {name: cells for name, cells in columns.items() if any(cells)}
-    table(list(columns), zip(*columns.values(), strict=True), indent=2)
+    columns = {
+        Column(name.replace("_", " "), style): [row.get(name) for row in records]
+        for name, style in styles.items()
+    }
+    terminal.draw(from_columns("", "", columns))
     if rows.height > SHOWN:
-        say(f"  and {rows.height - SHOWN:,} more; --out and --json have them all.")
+        say(f"  There are {rows.height - SHOWN:,} more quotes. --out and --json give them all.")
     flagged = rows.drop_nulls("flags")
     for contract, flags in flagged["contract", "flags"].head(SHOWN).rows():
         say()
         paragraph(f"{contract}: {flags}", "  ")
     if flagged.height > SHOWN:
-        say(f"\n  {flagged.height - SHOWN:,} more are flagged; --json has them all.")
+        say(f"\n  Another {flagged.height - SHOWN:,} quotes have flags. --json gives them all.")

@@ -1,4 +1,4 @@
-"""The commands that only read. They import neither Prefect nor polars."""
+"""The commands `credcore runs` and `credcore sql`. They import neither Prefect nor polars."""
 
 import csv
 import json
@@ -53,8 +53,8 @@ def sql(
     For example: credcore sql "select * from premiums". "show tables" lists the views.
 
     Args:
-        format: A table shows the first 100 rows; the others show all.
-        bom: Start a CSV with a byte order mark, by which Excel knows UTF-8.
+        format: The format table shows the first 100 rows. The formats csv and json give all rows.
+        bom: Start a CSV with a byte order mark, so that Excel reads it as UTF-8.
     """
     from credcore.store import queries
 
@@ -90,7 +90,7 @@ def _print_objects(names: list[str], rows: Iterator[tuple[Any, ...]]) -> None:
 
 
 def _cell(value: object) -> object:
-    """In JSON a decimal is a number, and a date or any other type of SQL's is the text that it prints as."""
+    """Convert a SQL value for JSON. A decimal becomes a number, and a date or other type becomes text."""
     if isinstance(value, dict):
         return {str(key): _cell(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

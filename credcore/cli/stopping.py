@@ -1,7 +1,7 @@
-"""Ctrl-C and SIGTERM for a command that runs until it is stopped.
+"""This module handles Ctrl-C and SIGTERM for a command that runs until it is stopped.
 
-Python's own handler raises wherever the program happens to be. That can leave a library's lock held,
-and the clean-up then waits for it for ever. So a stop is heeded only during a pause.
+Python's own handler raises an exception wherever the program happens to be. That can leave a library's
+lock held, and the clean-up then hangs. So a signal takes effect only while the command sleeps.
 """
 
 import logging
@@ -12,14 +12,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 
-MOST_SECONDS = 30  # from the signal to the end of the process
+MOST_SECONDS = 30  # The process ends at most this long after the signal.
 
 log = logging.getLogger(__name__)
 
 
 @contextmanager
 def until_stopped(last_words: str) -> Iterator[Callable[[float], None]]:
-    """Give a `sleep` that leaves the block once a stop is asked for.
+    """Yield a `sleep` function that exits the `with` block once a signal has arrived.
 
     After `MOST_SECONDS`, or a second signal, the process ends without its clean-up. The work must
     therefore be safe to kill.
@@ -43,10 +43,10 @@ def until_stopped(last_words: str) -> Iterator[Callable[[float], None]]:
         with suppress(Empty):
             for_deadline.get(timeout=0 if is_over else MOST_SECONDS)
         if not is_over:
-            log.warning("Stopped without tidying up. %s", last_words)
+            log.warning("credcore stopped without cleaning up. %s", last_words)
             os._exit(0)
 
-    # A shell has its background jobs ignore Ctrl-C.
+    # A shell makes its background jobs ignore Ctrl-C, and that must stay so.
     heeded = [s for s in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(s) != signal.SIG_IGN]
     before = {number: signal.signal(number, ask_to_stop) for number in heeded}
     threading.Thread(target=keep_deadline, daemon=True).start()
@@ -58,4 +58,4 @@ def until_stopped(last_words: str) -> Iterator[Callable[[float], None]]:
         for_deadline.put(None)
         for number, handler in before.items():
             signal.signal(number, handler)
-    log.info("Stopped. %s", last_words)
+    log.info("credcore stopped. %s", last_words)

@@ -1,4 +1,7 @@
-"""Results go to standard output; progress, warnings and errors to standard error. All is plain text."""
+"""Output for the terminal, as plain text.
+
+Results go to standard output. Progress, warnings and errors go to standard error.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,7 @@ from decimal import Decimal
 from typing import TYPE_CHECKING
 
 from credcore.errors import NOTES
+from credcore.report.exhibit import Exhibit, Report, shown
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -33,6 +37,7 @@ def say(text: str = "") -> None:
 
 
 def paragraph(text: str, opening: str = "") -> None:
+    """Print wrapped text. `opening` starts the first line, and sets the indent of the others."""
     lines = textwrap.wrap(
         text,
         min(shutil.get_terminal_size((100, 0)).columns, 100),
@@ -49,7 +54,7 @@ def error(message: str) -> None:
 
 
 def warn(warnings: Iterable[Mapping[str, str]]) -> None:
-    """One that an earlier one quotes as its cause is not said again."""
+    """Print each warning, unless an earlier one has already quoted it as its cause."""
     said = ""
     for warning in warnings:
         if (message := warning["message"]) not in said:
@@ -58,48 +63,80 @@ def warn(warnings: Iterable[Mapping[str, str]]) -> None:
 
 
 def print_json(value: object) -> None:
-    """pydantic writes records, with null for NaN; `json` spaces them as scripts have come to expect."""
+    """Print a value as one line of ASCII JSON, with null for NaN."""
     from pydantic_core import to_json
 
     print(json.dumps(json.loads(to_json(value, inf_nan_mode="null"))), flush=True)
 
 
-def number(value: float) -> str:
-    """Six significant digits; from a thousand on, cents."""
+def _number(value: float) -> str:
+    """Format a number with six significant digits or, from a thousand on, with two decimals."""
     if not math.isfinite(value) or abs(value) < 1000:
         return f"{value:.6g}"
     return f"{value:,.2f}" if abs(value) < 1e15 else f"{value:.6e}"
 
 
-class Figure(str):
-    """A number that is formatted already, and still lines up on the right."""
-
-
-def money(value: float | None, decimals: int = 2, signed: bool = False) -> Figure:
-    return Figure("" if value is None else f"{value:{'+' * signed}z,.{decimals}f}")
-
-
-def percent(share: float | None, signed: bool = False) -> Figure:
-    return Figure("" if share is None else f"{share:{'+' * signed}z.1%}")
+class _Figure(str):
+    """A number that is already formatted. A table aligns it on the right."""
 
 
 def cell(value: object) -> str:
-    text = "" if value is None else number(value) if isinstance(value, float) else str(value)
+    text = "" if value is None else _number(value) if isinstance(value, float) else str(value)
     return _harmless(text).replace("\n", "\\n")
 
 
+def _figure(text: str) -> _Figure:
+    """Replace the page's minus sign by a hyphen, which any program can read back as a number."""
+    return _Figure(text.replace("−", "-"))
+
+
+def draw(*exhibits: Exhibit) -> None:
+    """Print each exhibit's title, note, table and remarks. Charts are left out."""
+    for exhibit in exhibits:
+        if exhibit.chart_only or not (exhibit.rows or exhibit.note):
+            continue
+        say(f"\n{exhibit.title}" if exhibit.title else "")
+        if exhibit.note:
+            paragraph(exhibit.note, "  ")
+        columns = {n: column for n, column in enumerate(exhibit.columns) if column.is_shown}
+        rows = [
+            [
+                shown(row[n], "text") if own.style == "text" else _figure(shown(row[n], own.style))
+                for n, own in columns.items()
+            ]
+            for row in exhibit.rows
+        ]
+        if rows:
+            table([column.title for column in columns.values()], rows, indent=2)
+        for remark in exhibit.remarks:
+            paragraph(remark, "  - ")
+
+
+def draw_report(report: Report) -> None:
+    """Print a report as its page shows it, without the banner and the charts."""
+    say(f"{report.title}\n{report.subtitle}\n")
+    table(["", ""], [[name, _figure(value)] for name, value in report.headlines], indent=2)
+    for text in filter(None, [*(text for _, text in report.paragraphs), *report.warnings]):
+        say()
+        paragraph(text, "  ")
+    for title, exhibits in report.sections.items():
+        say(f"\n{title}\n{'-' * len(title)}")
+        draw(*exhibits)
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: int = 0) -> None:
+    """Print aligned columns, with numbers on the right. A header of empty titles is left out."""
     from rich.console import Console
     from rich.table import Table
 
     rows, grid, texts = list(rows), Table.grid(), []
     for n, title in enumerate(header):
         values = [row[n] for row in rows]
-        is_numeric = any(isinstance(value, int | float | Decimal | Figure) for value in values)
+        is_numeric = any(isinstance(value, int | float | Decimal | _Figure) for value in values)
         grid.add_column(justify="right" if is_numeric else "left", no_wrap=True)
         gap = "  " if n else " " * indent
         texts.append("\n".join(gap + cell(value) for value in [title] * any(header) + values))
-    # No line is wrapped or cut, so each column can be one cell, which rich lays out far sooner.
+    # No line is wrapped or cut, so each column can be one cell. rich lays that out much faster.
     grid.add_row(*texts)
     console = Console(width=10**7, markup=False, emoji=False, highlight=False)
     for line in console.render_lines(grid, pad=False):
@@ -126,7 +163,7 @@ class _Lines(logging.Handler):
 
 
 class _Bars(logging.Handler):
-    """Draws the records of `credcore.compute.progress`, for as long as any work is under way."""
+    """A log handler that draws the records of `credcore.compute.progress` as progress bars."""
 
     bars: Progress | None = None
 
@@ -155,7 +192,7 @@ class _Bars(logging.Handler):
 
 @contextmanager
 def progress() -> Iterator[None]:
-    """Show credcore's log as plain lines and, on a terminal, its long work as bars."""
+    """Print credcore's log on standard error. On a terminal, also show progress bars."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             # A file or a pipe gets UTF-8, whatever the locale. A terminal has its own encoding.

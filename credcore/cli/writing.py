@@ -30,9 +30,9 @@ def export(
     """Write the premiums to .csv, .parquet or, with the report's exhibits, .xlsx.
 
     Args:
-        by: contract, cover or unit says what a row is for; a workbook has a sheet for each. An
-            attribute adds its column, and in a workbook its exhibits. It may be repeated.
-        bom: Start a CSV with a byte order mark, by which Excel knows UTF-8.
+        by: Give contract, cover or unit to choose what each row is. A workbook has a sheet for each.
+            Give an attribute to add its column and, in a workbook, its exhibits. You can repeat it.
+        bom: Start a CSV with a byte order mark, so that Excel reads it as UTF-8.
     """
     _write(file, options, TABLES, by, bom)
 
@@ -43,8 +43,9 @@ def report(file: Path, /, *, by: By = (), options: RunOptions = OF_RUN) -> None:
 
 
 def require_output(project: Project, session: Session, file: Path, suffixes: Sequence[str]) -> None:
+    """Refuse an output file that has the wrong suffix, or that would overwrite a source file."""
     if file.suffix.lower() not in suffixes:
-        raise InputError(f"{file}: the name must end in {' or '.join(suffixes)}.")
+        raise InputError(f"{file} cannot be written. Its name must end in {' or '.join(suffixes)}.")
     if file.exists() and project.name_of(file.absolute()) in session.column(
         "select file from loads"
     ):
@@ -52,10 +53,11 @@ def require_output(project: Project, session: Session, file: Path, suffixes: Seq
 
 
 def audience(is_internal: bool, is_money: bool) -> str:
+    """Return a sentence that says who may see a sheet or table that was just written."""
     if is_internal:
-        return "It is internal: do not pass it on."
+        return "The file is internal, so do not pass it on."
     hidden = "how the price was built" if is_money else "the premium, which is in expected claims"
-    return f"It is for the client; --internal adds {hidden}."
+    return f"The client may see this file. --internal adds {hidden}."
 
 
 def _write(
@@ -69,8 +71,8 @@ def _write(
     attributes = [name for name in by if name not in get_args(Grain)]
     if guarded := files.write(project.warehouse, run, file, grain, attributes, bom):
         terminal.error(
-            f"Warning: {counted(guarded, 'id')} would run as a formula, and got an apostrophe in "
-            "front. .xlsx and .parquet keep ids as they are."
+            f"Warning: an apostrophe was put before {counted(guarded, 'id')} that a spreadsheet would "
+            "run as a formula. .xlsx and .parquet keep ids as they are."
         )
     if options.json:
         facts = run.model_dump(include={"run_id", "status", "contracts"})

@@ -1,4 +1,4 @@
-"""The demo's projects: how one is written, and that of Thyrion's cars."""
+"""The example projects of `credcore demo`. This module has Thyrion's cars, and writes a project."""
 
 from pathlib import Path
 
@@ -7,7 +7,8 @@ import polars as pl
 
 from credcore.errors import InputError
 
-# Thyrion (1972), as De Vylder and Ballegeer (1979) print it: cars by claims in two years running.
+# Row i and column j count the cars with i claims in one year and j in the next. The data is
+# Thyrion's (1972), as De Vylder and Ballegeer (1979) print it.
 THYRION = [
     [784, 103, 13, 2, 2, 0],
     [119, 33, 5, 1, 0, 0],
@@ -37,10 +38,11 @@ k0 = 3
 
 
 def write(folder: Path, files: dict[str, str]) -> None:
+    """Write a project's files, unless one of them already exists with other content."""
     for name, text in files.items():
         if (folder / name).exists() and (folder / name).read_bytes() != text.encode():
             raise InputError(
-                f"{folder / name} exists and is not the demo's own. Name another folder: credcore "
+                f"{folder / name} exists and differs from the demo's file. Name another folder: credcore "
                 "demo DIR."
             )
     for name, text in files.items():

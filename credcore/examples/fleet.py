@@ -11,10 +11,8 @@ TRADES = {"services": 0.7, "retail": 0.9, "building": 1.1, "haulage": 1.4, "cour
 REGIONS = {"rural": 0.8, "town": 1.0, "city": 1.3}
 DEVELOPMENT = 1.2, 1.05
 TYPES = {"car": 0.8, "van": 1.0, "truck": 1.8}
-COVERS = {
-    "liability": (0.10, 7.5, 1.35),
-    "damage": (0.16, 6.8, 0.9),
-}  # frequency; log size and its sd
+# Each cover has a claim frequency, and the mean and standard deviation of the log of a claim's size.
+COVERS = {"liability": (0.10, 7.5, 1.35), "damage": (0.16, 6.8, 0.9)}
 
 _CONFIG = """\
 # A simulated book of motor fleets. No figure in it is real.
@@ -83,7 +81,7 @@ max_sd = 350_000
 
 
 def files(fleets: int = 700, years: int = 7) -> dict[str, str]:
-    """With the book as it stood a year earlier, and a prospect of that time, for the tutorial."""
+    """Return the project's files by name, with last year's files and a prospect for the tutorial."""
     policies, claims = _book(2030, fleets, years)
     faulty = "F9999,V00001,damage,2024-03-14,1830.00\nF0001,V00001,damage,2023-07-02,pending\n"
     earlier, others = _a_year_earlier(policies, claims), _a_year_earlier(*_book(2031, 20, years))
@@ -104,7 +102,7 @@ def files(fleets: int = 700, years: int = 7) -> dict[str, str]:
 
 
 def _book(seed: int, fleets: int, years: int) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The premiums charged follow an old tariff, which makes too little of a fleet's trade."""
+    """Simulate policies and claims. The premiums charged give too little weight to a fleet's trade."""
     rng = np.random.default_rng(seed)
     policies = _policies(rng, fleets, years)
     claims = _claims(rng, policies, fleets, years)
@@ -133,7 +131,7 @@ def _a_year_earlier(
 
 
 def _policies(rng: np.random.Generator, fleets: int, years: int) -> pl.DataFrame:
-    """Fleets renew yearly on a day of their own, and vehicles come and go in mid-term."""
+    """Simulate the policy rows. Each fleet has its own renewal day, and vehicles change in mid-term."""
     opening = np.datetime64(f"{LAST_YEAR - years + 1}-01-01")
 
     def days(low: float, high: float, count: int) -> np.ndarray:
@@ -190,7 +188,11 @@ def _id(prefix: str, number: pl.Expr, digits: int) -> pl.Expr:
 def _claims(
     rng: np.random.Generator, policies: pl.DataFrame, fleets: int, years: int
 ) -> pl.DataFrame:
-    """Risk has a lasting part and a drifting one; claim sizes are lognormal, trended and immature."""
+    """Simulate the claims.
+
+    A fleet's risk has a constant part and a part that drifts. Claim sizes are lognormal, grow by 4% a
+    year, and are not fully developed in the last two years.
+    """
     ages = np.arange(years)
     covariance = 0.06 * 0.7 ** np.abs(ages - ages[:, None])
     drift = rng.multivariate_normal(np.zeros(years), covariance, fleets, method="cholesky")

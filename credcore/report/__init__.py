@@ -1,1 +1,1 @@
-"""A run for people: its exhibits as a page or a workbook, and its premiums as files."""
+"""Explanations and reports of a run, as exhibits, and the pages, workbooks and files that show them."""

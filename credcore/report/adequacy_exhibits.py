@@ -1,10 +1,11 @@
-"""The exhibits on whether enough is charged, and on where the premium lies."""
+"""The exhibits that compare the premiums charged with the technical premiums."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
-from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
+from credcore.errors import counted
+from credcore.report.exhibit import Chart, Column, Exhibit, Style, from_records
 from credcore.store import figures
 from credcore.store.runs import PricedRun
 from credcore.store.session import Row, Session
@@ -23,6 +24,24 @@ _COLUMNS = [
 ]
 
 
+def in_words(found: figures.Adequacy, contracts_in_force: int) -> str:
+    """Say how the premium charged compares with the technical premium of the book."""
+    technical = found.technical_premium
+    words = (
+        f"The book is charged {found.current_premium:,.0f}, which is {found.adequacy:.1%} of its "
+        f"technical premium of {technical:,.0f}. Of its contracts, {found.contracts_below:,} pay less "
+        f"than their technical premium, by {found.shortfall:,.0f} in all."
+    )
+    if abs(found.premium - technical) > 0.005 * technical:
+        words += (
+            " After change limits, the minimum and overrides, the new premiums come to "
+            f"{found.premium / technical:.1%} of the technical premium."
+        )
+    if others := contracts_in_force - found.contracts:
+        words += f" These figures leave out {counted(others, 'contract')} with no charged premium."
+    return words
+
+
 def _figures(row: Row) -> list[Any]:
     current, technical, premium = row["current_premium"], row["technical_premium"], row["premium"]
     return [
@@ -37,8 +56,8 @@ def _figures(row: Row) -> list[Any]:
 def by_contract(session: Session, run: PricedRun) -> Iterator[Exhibit]:
     yield Exhibit(
         "Who would move, and by how much",
-        "Contracts by the change from what they are charged to their technical premium. The new "
-        "premium is after limits, the minimum and overrides.",
+        "Contracts are grouped by the change from their charged premium to their technical premium. "
+        "The new premium includes change limits, the minimum and overrides.",
         [Column("change to technical", "text"), Column("contracts", "whole"), *_COLUMNS],
         [
             [_BANDS[row["band"]], row["contracts"], *_figures(row)]
@@ -48,7 +67,8 @@ def by_contract(session: Session, run: PricedRun) -> Iterator[Exhibit]:
     )
     yield Exhibit(
         "Furthest from their technical premium",
-        "Those charged most below it, and then most above. The view adequacy has every contract.",
+        "The most undercharged contracts come first, and then the most overcharged. The view "
+        "`adequacy` has every contract.",
         [Column("contract", "text"), *_COLUMNS],
         [[row["contract"], *_figures(row)] for row in figures.largest_gaps(session, run)],
     )
@@ -64,12 +84,16 @@ def adequacy_by(name: str, levels: Sequence[Row]) -> Exhibit:
 
 
 def premium_by(name: str, levels: Sequence[Row], is_money: bool) -> Exhibit:
-    amounts = (
-        Column(title, "whole" if is_money else "number") for title in ("pure premium", "premium")
-    )
-    return Exhibit(
+    style: Style = "whole" if is_money else "number"
+    return from_records(
         f"Premium by {name}",
-        "Over the contracts in force. One with several levels is shared by its expected claims.",
-        [Column(name, "text"), Column("contracts", "whole"), *amounts],
-        rows_of(levels, "level contracts pure_premium premium"),
+        "The totals are of the contracts in force. A contract with several levels is shared among "
+        "them by its expected claims.",
+        levels,
+        {
+            "level": Column(name, "text"),
+            "contracts": Column("contracts", "whole"),
+            "pure_premium": Column("pure premium", style),
+            "premium": Column("premium", style),
+        },
     )

@@ -1,4 +1,4 @@
-"""The exhibits of a report that go by an attribute, for which the run's rows are read again."""
+"""The exhibits that split a run by an attribute. They need the run's rows, which are read again."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from credcore.store.files import Warehouse
 from credcore.store.monitoring import Outcome
 from credcore.store.runs import PricedRun
 
-MOST_BY_DEFAULT = 6  # attributes with a table of their own on adequacy and on last year
+MOST_BY_DEFAULT = 6  # Without --by, this many attributes get tables of adequacy and outcome.
 
 
 def by_attribute(
@@ -24,26 +24,24 @@ def by_attribute(
     is_charged: bool,
     outcome: Outcome | None,
 ) -> Iterator[tuple[str, Exhibit]]:
-    """Each with the title of its section."""
+    """Yield each exhibit with the title of the section in which it belongs."""
     with warehouse.read() as session:
         has_attributes = loads.has_attributes(session, run.portfolio)
     names: list[str] = []
     if by or has_attributes or (is_charged and run.settings.has_covers):
         with revisited(warehouse, run) as seen:
             seen.inputs.showing(by, "reprice")
-            first, *others = (_rated(cover.plan.config.prior) for cover in seen.covers)
+            first, *others = (_rating_factors(cover.plan.config.prior) for cover in seen.covers)
             shared = [name for name in first if all(name in own for own in others)]
             names = list(dict.fromkeys(by)) or (shared or watched(seen.inputs))[:MOST_BY_DEFAULT]
             yield from _of_the_book(seen, run, names, bool(by), is_charged)
     if outcome:
         missed = (group.attribute for group in outcome.groups if group.missed and group.attribute)
         shown = names if by else dict.fromkeys([*missed, *names])
-        yield from (
-            ("Last year", exhibit) for exhibit in outcome_exhibits.outcome(outcome, list(shown))
-        )
+        yield from (("Last year", outcome_exhibits.by_attribute(outcome, name)) for name in shown)
 
 
-def _rated(prior: Prior) -> Sequence[str]:
+def _rating_factors(prior: Prior) -> Sequence[str]:
     return () if prior.column else prior.columns
 
 
@@ -55,26 +53,19 @@ def _of_the_book(
         yield "Adequacy", adequacy_exhibits.adequacy_by("cover", premiums_by(seen, run, None, True))
     for own in segments:
         if is_charged:
-            yield (
-                "Adequacy",
-                adequacy_exhibits.adequacy_by(own.attribute, premiums_by(seen, run, own, True)),
-            )
+            levels = premiums_by(seen, run, own, True)
+            yield "Adequacy", adequacy_exhibits.adequacy_by(own.attribute, levels)
         if were_asked:
-            yield (
-                "Result",
-                adequacy_exhibits.premium_by(
-                    own.attribute, premiums_by(seen, run, own, False), run.is_money
-                ),
-            )
+            levels = premiums_by(seen, run, own, False)
+            yield "Result", adequacy_exhibits.premium_by(own.attribute, levels, run.is_money)
     note = factor_exhibits.NOTE
-    has_tariff = any(_rated(cover.plan.config.prior) for cover in seen.covers)
+    has_tariff = any(_rating_factors(cover.plan.config.prior) for cover in seen.covers)
     for cover in seen.covers:
-        own_names = names if were_asked or not has_tariff else _rated(cover.plan.config.prior)
-        for exhibit in factor_exhibits.factors(
-            cover, seen.inputs.segments(own_names, [cover.adjusted], WATCHED_LEVELS)
-        ):
-            yield (
-                "Rating factors",
-                of_cover(cover.plan.cover, replace(exhibit, note=f"{note} {exhibit.note}".strip())),
-            )
-            note = ""
+        own_names = (
+            names if were_asked or not has_tariff else _rating_factors(cover.plan.config.prior)
+        )
+        factors = seen.inputs.segments(own_names, [cover.adjusted], WATCHED_LEVELS)
+        for exhibit in factor_exhibits.factors(cover, factors):
+            noted = replace(exhibit, note=f"{note} {exhibit.note}".strip())
+            yield "Rating factors", of_cover(cover.plan.cover, noted)
+            note = ""  # Only the first factor has the long note.

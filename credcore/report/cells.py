@@ -1,11 +1,11 @@
-"""Users' text in files that a spreadsheet may open."""
+"""Protection against users' text that a spreadsheet would run as a formula."""
 
 import re
 
-# A signed number is no formula, and an id such as -7 should stay as it is.
+# A signed number is not a formula, so an id such as -7 stays as it is.
 FORMULA = r"^(\s*[=@]|[\t\r]|\s*[+-](.*[^\d.]|[^\d.]))"
 
 
 def as_text(text: str) -> str:
-    """With an apostrophe before it, if a spreadsheet would run it."""
+    """Put an apostrophe before the text if a spreadsheet would run it as a formula."""
     return f"'{text}" if re.match(FORMULA, text) else text

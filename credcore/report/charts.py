@@ -1,4 +1,4 @@
-"""Charts as inline SVG, which needs no script and prints as it looks."""
+"""This module draws an exhibit's chart as inline SVG, which needs no script and prints well."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _LOOK: Any = {
 def as_svg(exhibit: Exhibit) -> str:
     chart = exhibit.chart
     assert chart is not None
-    # The salt keeps the ids of two charts on one page apart, and the same from run to run.
+    # The salt makes SVG ids differ between the charts of a page, and repeat from run to run.
     with rc_context(_LOOK | {"svg.hashsalt": exhibit.title}):
         figure = Figure((7.4, 2.5), layout="constrained")
         axes = figure.add_subplot()
@@ -84,7 +84,7 @@ def _label_places(axes: Axes, exhibit: Exhibit) -> None:
     if style != "text":
         axes.set_xticks(range(0, count, count // 16 + 1), labels[:: count // 16 + 1])
         return
-    width = 84 // count  # characters side by side
+    width = 84 // count  # This many characters fit under each bar.
     if max(len(word) for label in labels for word in label.split() or [""]) <= width:
         axes.set_xticks(
             range(count),
@@ -97,7 +97,7 @@ def _label_places(axes: Axes, exhibit: Exhibit) -> None:
 
 
 def _points(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
-    """Levels side by side. An interval that would flatten all else runs off the top."""
+    """Draw a marker for each row and series. A very long error bar is cut off at the top."""
     places = np.arange(len(exhibit.rows))
     series = [np.array(exhibit.column(n), dtype=float) for n in chart.series]
     top = float(np.nanmax([*np.ravel(series), chart.level or 0])) or 1

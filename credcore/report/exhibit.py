@@ -1,94 +1,135 @@
-"""An exhibit: a table, perhaps with a chart of it. The page and the workbook both draw these."""
+"""Exhibits and reports: tables and sentences that the terminal, the page and the workbook all draw."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 Style = Literal[
     "text", "year", "whole", "tenths", "factor", "money", "number", "exact", "percent", "change"
 ]
+_PATTERNS = {
+    "whole": "z,.0f",
+    "factor": ",.3f",
+    "money": "z,.2f",
+    "tenths": "z,.1f",
+    "percent": "z.1%",
+    "change": "+z.1%",
+}
+_SIGNIFICANT_DIGITS = {"number": 4, "exact": 7}
 
 
 class Column(NamedTuple):
     title: str
     style: Style = "number"
-    on_page: bool = True  # If not, it is there for the chart and the workbook.
+    is_shown: bool = True  # If this is false, only the chart and the workbook use the column.
 
 
 class Chart(NamedTuple):
-    """The first column is along the x-axis; `series` are the positions of the others to draw."""
+    """A chart of an exhibit. It names columns by position, and the first column is the x-axis."""
 
     kind: Literal["line", "bar", "points"]
     series: Sequence[int]
     y_title: str
     log_x: bool = False
     log_y: bool = False
-    marks: Sequence[tuple[str, float]] = ()  # labelled values of x
-    interval: tuple[int, int] | None = None  # the columns of the first series' ends
-    volume: int | None = None  # a column drawn behind the others, on a scale of its own
-    level: float | None = None  # a value of y to draw a line at
+    marks: Sequence[tuple[str, float]] = ()  # Each is a label and the x of a vertical line.
+    interval: tuple[int, int] | None = None  # These columns hold the first series' error bars.
+    volume: int | None = None  # This column is drawn as bars behind the series, on a second axis.
+    level: float | None = None  # A horizontal line is drawn at this y.
 
 
 @dataclass(frozen=True)
 class Exhibit:
+    """A table with a title and a note, and perhaps a chart. A cell that is a string is shown as it is."""
+
     title: str
     note: str
     columns: Sequence[Column]
     rows: Sequence[Sequence[Any]]
     chart: Chart | None = None
-    chart_only: bool = False  # on the page; the workbook always has the figures
-    totals: Sequence[int] = ()  # the rows that stand out
-    is_narrow: bool = False
+    chart_only: bool = False  # If this is true, only the workbook has the table.
+    totals: Sequence[int] = ()  # The page prints the rows at these positions in bold.
+    is_narrow: bool = False  # The page may put two narrow exhibits side by side.
+    remarks: Sequence[str] = ()  # These sentences are listed below the table.
 
     def column(self, position: int) -> list[Any]:
         return [row[position] for row in self.rows]
 
+    def only(self, titles: Collection[str]) -> Exhibit:
+        """Return the bare table of the columns with these titles, without notes or a chart."""
+        kept = {c: self.column(n) for n, c in enumerate(self.columns) if c.title in titles}
+        return from_columns(self.title, "", kept)
+
 
 class Report(NamedTuple):
+    """Everything that is shown about one run or one contract, in order."""
+
     title: str
     subtitle: str
-    headlines: list[tuple[str, str]]
-    findings: list[tuple[str, str]]  # each a question, and its answer
+    headlines: list[tuple[str, str]]  # Each is a label and a formatted figure.
+    paragraphs: list[tuple[str, str]]  # Each is a topic, which may be empty, and its sentences.
     warnings: list[str]
     sections: dict[str, list[Exhibit]]
-    banner: str = ""  # stands above the title
+    banner: str = ""  # The page shows this above the title.
+
+
+def from_columns(title: str, note: str, columns: Mapping[Column, Sequence[Any]]) -> Exhibit:
+    """Build an exhibit from the cells of each column. A column whose cells are all None is left out."""
+    kept = {c: cells for c, cells in columns.items() if any(cell is not None for cell in cells)}
+    return Exhibit(title, note, list(kept), list(zip(*kept.values(), strict=True)))
+
+
+def from_records(
+    title: str,
+    note: str,
+    records: Iterable[Mapping[str, Any]],
+    columns: Mapping[str, Column],
+    **options: Any,
+) -> Exhibit:
+    """Build an exhibit with a row for each record. `columns` maps a record's keys to columns."""
+    rows = [[record[key] for key in columns] for record in records]
+    return Exhibit(title, note, list(columns.values()), rows, **options)
+
+
+def labelled(title: str, rows: Sequence[Sequence[Any]], style: Style = "money") -> Exhibit:
+    """Build an exhibit without a header, in which each row is a label and a value."""
+    return Exhibit(title, "", [Column("", "text"), Column("", style)], rows, is_narrow=True)
 
 
 def of_cover(cover: str | None, exhibit: Exhibit) -> Exhibit:
+    """Put the name of the cover, if there is one, before the exhibit's title."""
     return replace(exhibit, title=f"{cover}: {exhibit.title}") if cover else exhibit
 
 
+def with_rows(sections: Mapping[str, Iterable[Exhibit]]) -> dict[str, list[Exhibit]]:
+    """Drop the exhibits that have no rows, and then the sections that have no exhibits."""
+    filled = {title: [e for e in exhibits if e.rows] for title, exhibits in sections.items()}
+    return {title: exhibits for title, exhibits in filled.items() if exhibits}
+
+
 def per_unit(rate: float) -> int:
-    """The exposure for which so small a rate is best shown."""
+    """Return 1, 1,000 or 1,000,000: the exposure for which this rate is large enough to read."""
     return next(
         (per for per in (1, 1_000, 1_000_000) if abs(rate) * per >= 0.01 or not rate), 1_000_000
     )
 
 
-def rows_of(records: Iterable[dict[str, Any]], names: str) -> list[list[Any]]:
-    return [[record[name] for name in names.split()] for record in records]
+def fixed(value: float, decimals: int, signed: bool = False) -> str:
+    """Format a number with this many decimals. With `signed`, a positive one gets a plus sign."""
+    return f"{value:{'+' * signed}z,.{decimals}f}".replace("-", "−")
 
 
 def shown(value: Any, style: Style) -> str:
+    """Format the value of a cell in the style of its column. No number gets an exponent."""
     if value is None or isinstance(value, str) or style in ("text", "year"):
         return "" if value is None else str(value)
     if not math.isfinite(value):
         return str(value)
-    patterns = {
-        "whole": "z,.0f",
-        "tenths": "z,.1f",
-        "factor": ",.3f",
-        "money": "z,.2f",
-        "percent": "z.1%",
-        "change": "+z.1%",
-    }
-    if style in patterns:
-        return format(value, patterns[style]).replace("-", "−")
-    # Significant digits, without an exponent.
-    digits = 7 if style == "exact" else 4
-    decimals = min(max(digits - 1 - math.floor(math.log10(abs(value) or 1)), 0), 15)
-    text = f"{value:z,.{decimals}f}".replace("-", "−")
-    return text.rstrip("0").rstrip(".") if decimals else text
+    if style in _PATTERNS:
+        return format(value, _PATTERNS[style]).replace("-", "−")
+    decimals = _SIGNIFICANT_DIGITS[style] - 1 - math.floor(math.log10(abs(value) or 1))
+    text = fixed(value, min(max(decimals, 0), 15))
+    return text.rstrip("0").rstrip(".") if decimals > 0 else text

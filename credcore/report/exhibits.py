@@ -1,14 +1,29 @@
-"""What the report of a run holds, in order."""
+"""The report of a run: its sections in order, and the exhibits on its totals, data and changes."""
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from credcore.errors import counted, listed
 from credcore.nested import flattened
-from credcore.report import adequacy_exhibits, model_exhibits, risk_exhibits
+from credcore.report import (
+    adequacy_exhibits,
+    model_exhibits,
+    outcome_exhibits,
+    risk_exhibits,
+    run_exhibits,
+)
 from credcore.report.by_attribute import by_attribute
 from credcore.report.decision import Decision
-from credcore.report.exhibit import Chart, Column, Exhibit, Report, of_cover, per_unit, rows_of
+from credcore.report.exhibit import (
+    Chart,
+    Column,
+    Exhibit,
+    Report,
+    from_records,
+    of_cover,
+    per_unit,
+    with_rows,
+)
 from credcore.report.words import STEPS
 from credcore.review.summary import cover_summaries
 from credcore.store import comparisons, editions, figures, monitoring, runs
@@ -20,7 +35,7 @@ MOST_ROWS = 60
 
 
 def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Report:
-    """`by` names the attributes of the exhibits; by default they are the prior's."""
+    """Build the report of a run. `by` names the attributes to split by, in place of the tariff's."""
     with warehouse.read() as session:
         before = runs.year_before(session, run)
         before = before if before and before.is_money == run.is_money else None
@@ -28,7 +43,7 @@ def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Repo
         adequacy, outcome = figures.adequacy(session, run), monitoring.found_by(session, run)
         renewal = comparisons.renewal(session, before, run) if before else None
 
-        def of_each(
+        def for_each_cover(
             exhibits: Callable[[Session, PricedRun, RunCover], Iterable[Exhibit]],
         ) -> list[Exhibit]:
             return [
@@ -37,35 +52,43 @@ def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Repo
                 for exhibit in exhibits(session, run, cover)
             ]
 
+        levels, curve, retention = (
+            figures.of_run(session, view, run.run_id)
+            for view in ("risk", "risk_curve", "retention")
+        )
         sections = {
-            "Result": [_components(session, run), _covers(session, run)],
+            "Result": [
+                _components(session, run),
+                run_exhibits.covers(cover_summaries(session, run)),
+            ],
             "Adequacy": [*adequacy_exhibits.by_contract(session, run)] if adequacy else [],
             "Changes": [*_changes(session, run, before)],
-            "Last year": [],
+            "Last year": [*outcome_exhibits.overall(outcome)] if outcome else [],
             "Rating factors": [],
-            "Data": [*of_each(_experience), _rejects(session, run)],
-            "Model": of_each(model_exhibits.model),
-            "Backtest": of_each(model_exhibits.backtest),
-            "Pairs of years": of_each(model_exhibits.pairs),
-            "Risk": [*risk_exhibits.total_loss(session, run), *risk_exhibits.covers(session, run)],
+            "Data": [*for_each_cover(_experience), _rejects(session, run)],
+            "Model": for_each_cover(model_exhibits.model),
+            "Backtest": for_each_cover(model_exhibits.backtest),
+            "Pairs of years": for_each_cover(model_exhibits.pairs),
+            "Risk": [
+                *risk_exhibits.total_loss(run.rating_year, levels, curve),
+                risk_exhibits.reinsurance(retention),
+            ],
             "Lineage": [*_lineage(session, run)],
         }
     for title, exhibit in by_attribute(warehouse, run, by, bool(adequacy), outcome):
         sections[title].append(exhibit)
-    years, how = run.experience_years, f"The model {run.model} on {run.target}"
-    how = f"{counted(len(covers), 'cover')}, each rated alone" if covers[0].cover else how
+    years = run.experience_years
+    how = f"The model {run.model} forecasts {run.target}"
+    if covers[0].cover:
+        how = f"The run rates {counted(len(covers), 'cover')}"
     decision = Decision(run, before, renewal, adequacy, outcome)
     return Report(
         f"{run.portfolio}: premiums for {run.rating_year}",
-        f"{run.run_id}, {run.status}. {how}, from the experience of {years[0]} to {years[-1]}.",
+        f"This is {run.run_id} ({run.status}). {how} from the experience of {years[0]} to {years[-1]}.",
         list(decision.headlines()),
-        list(decision.findings()),
+        list(decision.paragraphs()),
         [notice.message for notice in warnings if notice.code != "auto_choice"],
-        {
-            title: filled
-            for title, exhibits in sections.items()
-            if (filled := [exhibit for exhibit in exhibits if exhibit.rows])
-        },
+        with_rows(sections),
     )
 
 
@@ -74,30 +97,13 @@ def _components(session: Session, run: PricedRun) -> Exhibit:
     steps = [(STEPS[name], value) for name, value in figures.component_totals(session, run).items()]
     return Exhibit(
         "From expected claims to the premium",
-        "Totals over the contracts in force.",
+        "The totals are of the contracts in force.",
         [Column("step", "text"), Column("amount", "money"), Column("share", "percent")],
         [
             [name, value, value / total if total else None]
             for name, value in (*steps, ("premium", total))
         ],
         totals=[len(steps)],
-    )
-
-
-def _covers(session: Session, run: PricedRun) -> Exhibit:
-    names = "cover model target contracts_in_force exposure pure_premium premium"
-    texts = [Column(title, "text") for title in names.split()[:3]]
-    return Exhibit(
-        "Covers",
-        "Over the contracts in force. Each contract's premium is shared by pure premium.",
-        [
-            *texts,
-            Column("contracts", "whole"),
-            Column("exposure"),
-            Column("pure premium", "money"),
-            Column("premium", "money"),
-        ],
-        rows_of(map(vars, cover_summaries(session, run)), names),
     )
 
 
@@ -116,84 +122,66 @@ def _experience(session: Session, run: PricedRun, cover: RunCover) -> Iterator[E
         ]
         for year in years
     ]
-    columns = [Column("year", "year"), Column("contracts", "whole"), Column("exposure")]
-    columns += [
+    note = "These figures are as loaded, before development, trend and caps."
+    if rejects:
+        note += f" Another {counted(sum(rejects.values()), 'rejected row')} fell in none of these years."
+    columns = [
+        Column("year", "year"),
+        Column("contracts", "whole"),
+        Column("exposure"),
         Column("claims", "whole"),
         Column("amount", "whole"),
         Column(rate),
+        Column("rejected rows" + ", all covers" * bool(cover.cover), "whole"),
+        Column("used", "text"),
     ]
-    yield Exhibit(
-        "Experience by year",
-        "As loaded, before development, trend and caps."
-        + (
-            f" {sum(rejects.values()):,} more rejected rows have none of these years."
-            if rejects
-            else ""
-        ),
-        [
-            *columns,
-            Column("rejected rows" + ", all covers" * bool(cover.cover), "whole"),
-            Column("used", "text"),
-        ],
-        rows,
-        Chart("bar", [5], rate),
-    )
+    yield Exhibit("Experience by year", note, columns, rows, Chart("bar", [5], rate))
 
 
 def _rejects(session: Session, run: PricedRun) -> Exhibit:
-    return Exhibit(
+    return from_records(
         "Rejected rows",
-        "The view rejected_rows has each of them.",
-        [
-            Column("file", "text"),
-            Column("reason", "text"),
-            Column("rows", "whole"),
-            Column("first line", "year"),
-            Column("amount", "money"),
-        ],
-        rows_of(figures.rejects_by_reason(session, run), "file reason rows first_line amount"),
+        "The view `rejected_rows` lists each row.",
+        figures.rejects_by_reason(session, run),
+        {
+            "file": Column("file", "text"),
+            "reason": Column("reason", "text"),
+            "rows": Column("rows", "whole"),
+            "first_line": Column("first line", "year"),
+            "amount": Column("amount", "money"),
+        },
     )
 
 
 def _changes(session: Session, run: PricedRun, before: PricedRun | None) -> Iterator[Exhibit]:
-    against = f"{before.rating_year} ({before.run_id})" if before else "the prior rate"
-    yield Exhibit(
+    note = "No run is published for the year before, so each rate is compared with its prior rate."
+    if before:
+        note = f"Each premium per unit of exposure is compared with {before.rating_year} ({before.run_id})."
+    yield from_records(
         "Spread of rate changes",
-        f"The {'premium per unit of exposure' if before else 'rate'} against {against}. The outer "
-        "bars hold all beyond them."
-        + ("" if before else " No run is published for the year before."),
-        [Column("change", "change"), Column("contracts", "whole")],
-        rows_of(figures.change_bands(session, before, run), "change contracts"),
-        Chart("bar", [1], "contracts"),
+        f"{note} The first and last bars include all larger changes.",
+        figures.change_bands(session, before, run),
+        {"change": Column("change", "change"), "contracts": Column("contracts", "whole")},
+        chart=Chart("bar", [1], "contracts"),
         chart_only=True,
     )
-    style: Column = Column("", "money" if run.is_money else "number")
-    titles = ["before", "now"] if before else ["at the prior rate", "pure premium"]
-    yield Exhibit(
-        "Largest movers",
-        f"Against {against}. `credcore explain CONTRACT` tells why each moved.",
-        [
-            Column("contract", "text"),
-            *(style._replace(title=t) for t in (*titles, "difference")),
-            Column("per unit of exposure", "change"),
-        ],
-        rows_of(
-            comparisons.movers(session, before, run), "contract before after difference change"
-        ),
-    )
+    yield run_exhibits.movers(comparisons.movers(session, before, run), before, run)
 
 
 def _lineage(session: Session, run: PricedRun) -> Iterator[Exhibit]:
     files = figures.of_run(session, "lineage", run.run_id)
-    note = f"`credcore rerun {run.run_id}` replays the run from the warehouse's copies of these."
-    if len(files) > MOST_ROWS:
-        note += f" The latest {MOST_ROWS} are shown; the view lineage has all."
-    yield Exhibit(
-        "Files",
-        note,
-        [Column("load", "year"), *(Column(title, "text") for title in ("kind", "file", "SHA-256"))],
-        rows_of(files[-MOST_ROWS:], "load_id kind file sha256"),
+    note = (
+        f"`credcore rerun {run.run_id}` replays the run from the warehouse's copies of these files."
     )
+    if len(files) > MOST_ROWS:
+        note += f" The latest {MOST_ROWS} are shown, and the view `lineage` has all."
+    columns = {
+        "load_id": Column("load", "year"),
+        "kind": Column("kind", "text"),
+        "file": Column("file", "text"),
+        "sha256": Column("SHA-256", "text"),
+    }
+    yield from_records("Files", note, files[-MOST_ROWS:], columns)
     facts = {
         "started": f"{run.started_at:%Y-%m-%d %H:%M %Z} by {run.started_by}",
         "Prefect flow run": run.flow_run_id,
@@ -206,7 +194,7 @@ def _lineage(session: Session, run: PricedRun) -> Iterator[Exhibit]:
     settings = flattened(json.loads(run.config))
     yield Exhibit(
         "Settings",
-        "As the run froze them; those that are empty, 0 or false are left out.",
+        "The run used these settings. Those that are empty, 0 or false are left out.",
         text,
         [
             [name, json.dumps(value, ensure_ascii=False)]

@@ -1,4 +1,4 @@
-"""An exhibit for each rating factor: its levels' volume and rates, and their relativities."""
+"""The exhibits of the rating factors, with the volume, rates and relativity of each level."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,9 +10,10 @@ from credcore.report.exhibit import Chart, Column, Exhibit, per_unit
 from credcore.review.revisit import SeenCover
 
 NOTE = (
-    "Observed rates are developed, trended and capped as the run had them, with the large-loss load. "
-    "The fitted rate is the tariff's on the same rows, and the factor alone leaves out the mix of the "
-    "others. A relativity is against the base level or, for a number, its mean. Intervals are 95%."
+    "Observed rates are developed, trended and capped as in the run, and include the large-loss load. "
+    "The fitted rate is the tariff's rate for the same rows. The line for the factor alone ignores how "
+    "the other factors are mixed. A relativity compares a level with the base level, or a number with "
+    "its mean. The intervals are at 95%."
 )
 
 
@@ -31,10 +32,10 @@ def factors(cover: SeenCover, segments: Sequence[Segments]) -> Iterator[Exhibit]
             "weight": Column(weight),
             "claims": Column("claims", "whole"),
             "observed": Column("observed rate"),
-            "low": Column("observed, from", on_page=False),
-            "high": Column("observed, to", on_page=False),
+            "low": Column("observed, from", is_shown=False),
+            "high": Column("observed, to", is_shown=False),
             "fitted": Column("fitted rate"),
-            "alone": Column("the factor alone", on_page=False),
+            "alone": Column("the factor alone", is_shown=False),
             "relativity": Column("relativity", "factor"),
             "relativity_low": Column("from", "factor"),
             "relativity_high": Column("to", "factor"),

@@ -1,4 +1,4 @@
-"""A run as a file. A file appears whole or not at all."""
+"""This module writes reports, sheets and tables to files. A file appears whole or not at all."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,8 +11,8 @@ from credcore.components import Grain
 from credcore.errors import CredcoreError, InputError
 from credcore.report.cells import FORMULA, as_text
 from credcore.report.words import PAGES
+from credcore.review.explanation import Sheet
 from credcore.review.premium_tables import as_in_view, in_full, with_attributes
-from credcore.review.sheets import Sheet
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 from credcore.store.session import first_line
@@ -26,10 +26,13 @@ def write(
     by: Sequence[str] = (),
     bom: bool = False,
 ) -> int:
-    """Write the form that the suffix names. Return how many ids got an apostrophe against formulas."""
+    """Write a run as a page, a workbook, CSV or Parquet, as the file's suffix says.
+
+    Return the number of ids that got an apostrophe, so that no spreadsheet runs them as formulas.
+    """
     suffix = file.suffix.lower()
     if suffix in PAGES:
-        from credcore.report import exhibits, page  # Each form waits only for its own imports.
+        from credcore.report import exhibits, page  # Each format imports only what it needs.
 
         _write_page(page.render([exhibits.gather(warehouse, run, by)], "report"), file)
     elif suffix == ".xlsx":
@@ -67,10 +70,10 @@ def write_table(table: pl.DataFrame, file: Path, is_money: bool, bom: bool = Fal
 
 
 def write_sheets(sheets: Iterable[Sheet], file: Path, is_internal: bool) -> None:
-    from credcore.report import client_sheet, internal_sheet, page
+    from credcore.report import client_sheet, contract, page
 
-    gather = internal_sheet.gather if is_internal else client_sheet.gather
-    _write_page(page.render([*map(gather, sheets)], "sheet"), file)
+    explain = contract.explain if is_internal else client_sheet.explain
+    _write_page(page.render([explain(sheet) for sheet in sheets], "sheet"), file)
 
 
 def _write_page(text: str, file: Path) -> None:
@@ -80,8 +83,9 @@ def _write_page(text: str, file: Path) -> None:
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, and rename it to `path` once it is written."""
     if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"{path} cannot be written: name a file in a folder that exists.")
+        raise InputError(f"{path} cannot be written. Name a file in a folder that exists.")
     unfinished = path.with_name(f".{os.getpid()}-{path.name}")
     try:
         yield unfinished

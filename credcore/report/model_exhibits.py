@@ -1,72 +1,85 @@
 """The exhibits on the model: its parameters, its credibility, and how well it forecasts."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from credcore.errors import listed, of_cover
-from credcore.report.exhibit import Chart, Column, Exhibit, rows_of, shown
-from credcore.report.words import is_in_use, parameter_in_words
+from credcore.report.exhibit import Chart, Column, Exhibit, from_columns, from_records, shown
+from credcore.report.words import parameter_in_words
 from credcore.store import figures, runs
 from credcore.store.runs import PricedRun, RunCover
-from credcore.store.session import Session
+from credcore.store.session import Row, Session
 
 _SHOWN_COUNTS = 11
-_OF_FACTORS = r"(severity_|second tariff: )?relativity(_se)?"
-_MOST_KEYS = 12
-_MORE = " The view parameters has them in full."
+_RELATIVITIES = r"(severity_|second tariff: )?relativity(_se)?"
+_SCORES = {
+    "deviance": Column("deviance", "exact"),
+    "deviance_gap": Column("behind the best"),
+    "deviance_gap_se": Column("± standard error"),
+    "tweedie_deviance": Column("Tweedie deviance", "exact"),
+    "squared_error": Column("squared error"),
+    "gini": Column("Gini", "factor"),
+    "gini_gap": Column("against the best's Gini", "factor"),
+    "gini_gap_se": Column("± standard error", "factor"),
+    "actual_to_expected": Column("actual / expected", "percent"),
+}
 
 
 def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
-    yield from _parameters(runs.parameters(session, run, cover.cover))
+    found = runs.parameters(session, run, cover.cover)
+    # The exhibits of the rating factors show the relativities.
+    yield from parameters({n: v for n, v in found.items() if not re.fullmatch(_RELATIVITIES, n)})
     bands = figures.credibility_by_exposure(session, run, cover)
     if any(band["high"] for band in bands):
         yield _credibility(bands)
 
 
-def _parameters(found: Mapping[str, Any]) -> Iterator[Exhibit]:
-    own = {name: value for name, value in found.items() if is_in_use(name, found)}
-    own = {
-        name: value for name, value in own.items() if not re.fullmatch(_OF_FACTORS, name)
-    }  # The factors have them.
-    columns = [Column("parameter", "text"), Column("its name in the view parameters", "text")]
+def parameters(found: Mapping[str, Any], most_values: int = 12) -> Iterator[Exhibit]:
+    """Yield a table of the parameters that are one number, and a table of those that are several."""
+    numbers, series = [], []
+    for name, value in found.items():
+        candidate = name.rpartition(": ")[0]
+        if candidate and not found.get("model_weight", {}).get(candidate, 1):
+            continue  # The blend gives this candidate no weight.
+        if isinstance(value, Mapping):
+            values = (f"{key}: {shown(number, 'number')}" for key, number in value.items())
+            series.append([parameter_in_words(name), name, listed(values, most_values)])
+        else:
+            numbers.append([parameter_in_words(name), name, value])
+    columns = [Column("meaning", "text"), Column("parameter", "text")]
+    note = "If the run has a tariff, the model's own parameters are relative to it."
+    yield Exhibit("Parameters", note, [*columns, Column("value", "exact")], numbers)
+    note = "The view `parameters` has all the values, with all their digits."
     yield Exhibit(
-        "Parameters",
-        "With a prior, the model's own parameters are relative to it.",
-        [*columns, Column("value")],
-        [[parameter_in_words(name), name, v] for name, v in own.items() if not isinstance(v, dict)],
-    )
-    series = {name: values for name, values in own.items() if isinstance(values, dict)}
-    yield Exhibit(
-        "Parameters with several values",
-        f"To four digits.{_MORE}",
-        [*columns, Column("values", "text")],
-        [
-            [
-                parameter_in_words(name),
-                name,
-                listed((f"{key}: {shown(v, 'number')}" for key, v in values.items()), _MOST_KEYS),
-            ]
-            for name, values in series.items()
-        ],
+        "Parameters with several values", note, [*columns, Column("value", "text")], series
     )
 
 
 def _credibility(bands: list[dict[str, Any]]) -> Exhibit:
-    spread = [Column(title, "percent") for title in ("lowest tenth", "median", "highest tenth")]
-    return Exhibit(
+    log_x = bands[-1]["exposure"] > 20 * bands[0]["exposure"]
+    return from_records(
         "Credibility against exposure",
-        "How far a contract's own experience counts, by the exposure behind it.",
-        [Column("past exposure"), Column("contracts", "whole"), *spread],
-        rows_of(bands, "exposure contracts low median high"),
-        Chart(
-            "line",
-            [3, 2, 4],
-            "credibility",
-            bool(bands) and bands[-1]["exposure"] > 20 * bands[0]["exposure"],
-        ),
+        "Credibility is the weight of a contract's own experience. It grows with the past exposure.",
+        bands,
+        {
+            "exposure": Column("past exposure"),
+            "contracts": Column("contracts", "whole"),
+            "low": Column("lowest tenth", "percent"),
+            "median": Column("median", "percent"),
+            "high": Column("highest tenth", "percent"),
+        },
+        chart=Chart("line", [3, 2, 4], "credibility", log_x),
         chart_only=len(bands) > 2,
     )
+
+
+def held_out_scores(scores: Sequence[Row], source: str = "", rival: str = "model") -> Exhibit:
+    """List the scores of a backtest. `rival` is the key that names what each row scores."""
+    note = "Each year was forecast from the years before it alone. A lower deviance is better."
+    columns = {rival: Column(rival, "text")} | _SCORES
+    cells = {column: [score.get(key) for score in scores] for key, column in columns.items()}
+    return from_columns("Scores on held-out years", f"{note} {source}".strip(), cells)
 
 
 def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
@@ -75,17 +88,7 @@ def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhi
         return
     choices = (text for code, text in runs.warnings(session, run) if code == "auto_choice")
     choice = next((text for text in choices if text.startswith(of_cover(cover.cover, ""))), "")
-    titles = ["deviance", "behind the best", "± standard error", "squared error", "Gini"]
-    keys = "deviance deviance_gap deviance_gap_se squared_error gini"
-    if scores[0]["tweedie_deviance"] is not None:
-        titles, keys = [*titles, "Tweedie deviance"], f"{keys} tweedie_deviance"
-    yield Exhibit(
-        "Scores on held-out years",
-        f"Each year was forecast from the years before it alone ({scored}). Less deviance is "
-        f"better. {choice}",
-        [Column("model", "text"), *map(Column, titles), Column("actual / expected", "percent")],
-        rows_of(scores, f"model {keys} actual_to_expected"),
-    )
+    yield held_out_scores(scores, f"The scores are from {scored}. {choice}")
     model = (
         cover.model if cover.model in {score["model"] for score in scores} else scores[0]["model"]
     )
@@ -96,8 +99,8 @@ def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhi
     }
     yield Exhibit(
         "Lift",
-        f"Tenths of the exposure, in order of the rate that {model} forecast. The steeper, the "
-        "more it tells good risks from bad; the closer the lines, the truer its rates.",
+        f"Each decile is a tenth of the exposure, in order of the rate that {model} forecast. Steep "
+        "lines mean that the model tells good risks from bad. Close lines mean that its rates are right.",
         [Column("decile", "year"), Column("forecast"), Column("actual")],
         [
             [n, rate, rate * pooled[f"actual_to_expected_decile_{n}"]]
@@ -110,6 +113,7 @@ def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhi
 
 
 def pairs(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
+    """Yield the exhibits of the optimal semilinear model: its function f*, and the table p_ij."""
     found = runs.parameters(session, run, cover.cover)
     for owner in [name.removesuffix("f_star") for name in found if name.endswith("f_star")][:1]:
         found = {name.removeprefix(owner): v for name, v in found.items() if name.startswith(owner)}
@@ -117,7 +121,7 @@ def pairs(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
         mean = found.get("mixture_mean", found["collective_rate"])
         yield Exhibit(
             "The optimal function against the linear premium",
-            f"What one of {years:g} years adds to the rate, by its claims. The mean squared error "
+            f"Each of {years:g} years adds this much to the rate, by its claims. The mean squared error "
             f"is {found['mse_optimal']:.4g}, against {found['mse_linear']:.4g} for the linear "
             "premium.",
             [Column("claims in the year", "year"), Column("optimal, f*"), Column("linear")],
@@ -131,13 +135,13 @@ def pairs(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
     cells = {(cell["i"], cell["j"]): cell for cell in stored if cell["cover"] == cover.cover}
     counts = [count for count in range(_SHOWN_COUNTS - 4) if (count, 0) in cells]
     for kind, note in (
-        ("observed", "As observed."),
-        ("adjusted", "As the model has it, at the book's mean exposure."),
+        ("observed", "These shares were observed."),
+        ("adjusted", "These are the model's, at the book's mean exposure."),
     ):
         if counts and cells[0, 0][kind] is not None:
             yield Exhibit(
                 f"p_ij, {kind}",
-                f"The chance of i claims in one year and j in another. {note}",
+                f"p_ij is the chance of i claims in one year and j in another. {note}",
                 [Column("i", "year"), *(Column(f"j = {j}") for j in counts)],
                 [[i, *(cells[i, j][kind] for j in counts)] for i in counts],
             )

@@ -1,4 +1,4 @@
-"""A report, or contracts' sheets, as one page with no script and nothing to fetch."""
+"""This module draws a run's report, or contracts' sheets, as one self-contained HTML page."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -7,7 +7,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from credcore.report.exhibit import Exhibit, Report, shown
 
-MOST_WARNINGS = 4  # at the top
+MOST_WARNINGS = 4  # The page opens with this many, and ends with the others.
 
 
 def render(reports: Sequence[Report], kind: Literal["report", "sheet"]) -> str:
@@ -24,6 +24,8 @@ def render(reports: Sequence[Report], kind: Literal["report", "sheet"]) -> str:
 
 
 def _as_svg(exhibit: Exhibit) -> str:
-    from credcore.report.charts import as_svg  # A sheet need not wait for matplotlib.
+    from credcore.report.charts import (
+        as_svg,
+    )  # A sheet has no chart, and so skips matplotlib's import.
 
     return as_svg(exhibit)

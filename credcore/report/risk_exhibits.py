@@ -1,63 +1,68 @@
 """The exhibits on next year's total loss and its reinsurance."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
-from credcore.report.exhibit import Chart, Column, Exhibit, rows_of
-from credcore.store import figures
-from credcore.store.runs import PricedRun
-from credcore.store.session import Session
+from credcore.report.exhibit import Chart, Column, Exhibit, from_records, labelled
+
+Row = Mapping[str, Any]
 
 
-def total_loss(session: Session, run: PricedRun) -> Iterator[Exhibit]:
-    levels = figures.of_run(session, "risk", run.run_id)
+def total_loss(year: int, levels: Sequence[Row], curve: Sequence[Row] = ()) -> Iterator[Exhibit]:
+    """Describe the distribution of the total loss, from rows of the views risk and risk_curve."""
     if not levels:
         return
-    risk, curve = levels[0], figures.of_run(session, "risk_curve", run.run_id)
-    what = "total loss" if risk["unit"] == "money" else "number of claims"
-    marks = {"mean": risk["mean"], "premium": risk["premium"]}
-    marks |= {"VaR 99.5%": next(level["var"] for level in levels if level["level"] == 0.995)}
-    yield Exhibit(
-        f"The {what} in {run.rating_year}",
-        f"The mean is {risk['mean']:,.0f} and the standard deviation {risk['sd']:,.0f}. The chance "
-        f"that losses exceed the premium is {risk['chance_of_loss']:.2%}.",
-        [Column(what), Column("chance of more", "percent")],
-        rows_of(curve, "loss exceedance"),
-        Chart(
-            "line", [1], "chance of more", log_y=curve[-1]["exceedance"] > 0, marks=[*marks.items()]
-        ),
-        chart_only=True,
-    )
+    risk = levels[0]
+    is_money, chance = risk["unit"] == "money", risk["chance_of_loss"]
+    what = "total loss" if is_money else "number of claims"
+    facts = [
+        ["mean", risk["mean"]],
+        ["standard deviation", risk["sd"]],
+        ["premium" if is_money else "premium, in claims", risk["premium"]],
+        ["chance that losses exceed the premium", f"{chance:.2%}" if chance > 1e-4 else "< 0.01%"],
+    ]
+    yield labelled(f"The {what} of the contracts in force in {year}", facts)
+    if curve:
+        solvency = next(level["var"] for level in levels if level["level"] == 0.995)
+        marks = [("mean", risk["mean"]), ("premium", risk["premium"]), ("VaR 99.5%", solvency)]
+        yield from_records(
+            f"The chance of a larger {what}",
+            "",
+            curve,
+            {"loss": Column(what), "exceedance": Column("chance of more", "percent")},
+            chart=Chart(
+                "line", [1], "chance of more", log_y=curve[-1]["exceedance"] > 0, marks=marks
+            ),
+            chart_only=True,
+        )
     yield Exhibit(
         "Value at risk",
-        " ".join(risk["assumptions"]),
-        [Column("level", "text"), Column("VaR", "whole"), Column("TVaR", "whole")],
+        "",
+        [Column("level", "text"), Column("VaR", "money"), Column("TVaR", "money")],
         [[f"{level['level'] * 100:g}%", level["var"], level["tvar"]] for level in levels],
+        remarks=risk["assumptions"],
     )
 
 
-def covers(session: Session, run: PricedRun) -> Iterator[Exhibit]:
-    amounts = [
-        "retention",
-        "ceded premium",
-        "expected profit",
-        "retained claims",
-        "standard deviation",
-        "VaR 99.5%",
-    ]
-    yield Exhibit(
+def reinsurance(covers: Iterable[Row], assumptions: Sequence[str] = ()) -> Exhibit:
+    """Compare the kinds of reinsurance, from rows of the view retention."""
+    return from_records(
         "Reinsurance",
-        "The first row is gross, and the others net of their cover. The best has the least skewed "
-        "retained claims that the limits on profit and variance allow (Centeno 1985).",
-        [
-            Column("cover", "text"),
-            Column("quota kept", "percent"),
-            *(Column(t, "whole") for t in amounts),
-            Column("skewness"),
-            Column("breaks", "text"),
-        ],
-        rows_of(
-            figures.of_run(session, "retention", run.run_id),
-            "cover quota retention ceded_premium expected_profit mean sd var_995 skewness unmet",
-        ),
-        Chart("bar", [5, 7], "retained claims"),
+        "The first row is gross, and the others are net of their reinsurance. The best one has the "
+        "least skewed retained claims that the limits on profit and variance allow (Centeno 1985).",
+        covers,
+        {
+            "cover": Column("cover", "text"),
+            "quota": Column("quota kept", "percent"),
+            "retention": Column("retention", "whole"),
+            "ceded_premium": Column("ceded premium", "whole"),
+            "expected_profit": Column("expected profit", "whole"),
+            "mean": Column("retained claims", "whole"),
+            "sd": Column("standard deviation", "whole"),
+            "var_995": Column("VaR 99.5%", "whole"),
+            "skewness": Column("skewness", "factor"),
+            "unmet": Column("limit broken", "text"),
+        },
+        chart=Chart("bar", [5, 7], "retained claims"),
+        remarks=assumptions,
     )

@@ -1,4 +1,4 @@
-"""The premiums and the report's exhibits as a workbook. Text is written as text, never as a formula."""
+"""This module writes premiums and exhibits to a workbook. Text is never written as a formula."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from xlsxwriter.exceptions import FileCreateError
 
 from credcore.components import COMPONENTS
 from credcore.report.exhibit import Column, Exhibit, Report, Style
-from credcore.report.sheet_rows import add_rows
+from credcore.report.workbook_rows import add_rows
 
 SHEET_ROWS = 1_048_575
 _NUMBER_FORMATS: dict[Style, str] = {
@@ -98,7 +98,7 @@ class _Writer:
             sheet,
             3,
             [Column("result", "text"), Column("", "text")],
-            [*report.headlines, *report.findings, *warnings],
+            [*report.headlines, *report.paragraphs, *warnings],
         )
 
     def add_section(self, name: str, exhibits: Sequence[Exhibit]) -> None:
@@ -107,7 +107,9 @@ class _Writer:
         sheet.set_column(1, 12, 17)
         for exhibit in exhibits:
             sheet.write_string(top, 0, exhibit.title, self.title)
-            sheet.write_string(top + 1, 0, exhibit.note.replace("`", ""))
+            sheet.write_string(
+                top + 1, 0, " ".join([exhibit.note, *exhibit.remarks]).replace("`", "").strip()
+            )
             self._table(sheet, top + 2, exhibit.columns, exhibit.rows)
             if exhibit.chart:
                 sheet.insert_chart(
@@ -123,7 +125,7 @@ class _Writer:
             sheet.write_string(top, n, column.title, self.header)
         for line, row in enumerate(rows, start=top + 1):
             for n, value in enumerate(row):
-                # write() would still take {=...} for an array formula.
+                # xlsxwriter's write() would treat a text such as {=A1} as an array formula.
                 (sheet.write_string if isinstance(value, str) else sheet.write)(
                     line, n, value, styles[n]
                 )

@@ -1,9 +1,9 @@
-"""One premium, step by step, from what its run stored."""
+"""The figures that explain one contract's premium, taken from what its run stored."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from credcore.book.cap import cap_of
 from credcore.components import COMPONENTS
@@ -15,9 +15,16 @@ from credcore.store.contracts import Premium, Price, StoredPrice, Unit
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Record, Row, Session
 
+if TYPE_CHECKING:
+    from credcore.rating.build_up import BuildUp
+
 
 class Year(Record):
-    """`loss` and `expected` are what the model compared: adjusted claims, or adjusted amounts."""
+    """One year of a contract's record in one cover.
+
+    The model compared `loss` with `expected`. Both are adjusted counts, or both adjusted amounts.
+    `expected` and `effect` are None for a year that the model did not use.
+    """
 
     year: int
     exposure: float
@@ -25,20 +32,25 @@ class Year(Record):
     amount: float | None
     loss: float | None
     expected: float | None = None
-    counted_exposure: float | None = None  # on-levelled, or less while the year is immature
+    counted_exposure: float | None = None  # It is on-levelled, or reduced for an immature year.
     effect: float | None = None
     capped: float | None = None  # Where amounts are capped, these two add up to `loss`.
     large_loss_load: float | None = None
 
 
 class LastYear(Record):
+    """The premium of the year before, and the changes that lead from it to this year's."""
+
     run_id: str
     premium: float
     changes: dict[str, float]
 
 
 class Rating(Price):
-    """`starting_rate`, each year's `effect`, `severity_effect` and `other_effect` add up to `rate`."""
+    """How one cover of a contract was rated.
+
+    `starting_rate`, each year's `effect`, `severity_effect` and `other_effect` add up to `rate`.
+    """
 
     model: str
     target: str
@@ -48,8 +60,16 @@ class Rating(Price):
     other_effect: float
     units: list[Unit]
     cap: float | None
-    large_loss_load: float  # the part of the pure premium that is for losses above the cap
-    borrows: bool  # whether `other_effect` holds what the contract's other covers say
+    large_loss_load: float  # This part of the pure premium is for losses above the cap
+    borrows: bool  # If this is true, `other_effect` comes from the contract's other covers.
+
+    @property
+    def years_used(self) -> list[Year]:
+        return [year for year in self.history if year.expected is not None]
+
+    @property
+    def models_counts(self) -> bool:
+        return self.target.startswith("frequency")
 
 
 class Explanation(Premium):
@@ -61,16 +81,41 @@ class Explanation(Premium):
     model: str
     target: str
     is_money: bool
-    covers: list[Rating]  # In a book without covers it is one, whose name is None.
+    covers: list[Rating]  # A book without covers has one rating, whose cover is None.
     override_reason: str | None
     last_year: LastYear | None
 
+    @property
+    def renewing(self) -> list[Rating]:
+        """The ratings of the covers that renew."""
+        return [rating for rating in self.covers if rating.exposure or rating.cover is None]
+
     def flat(self) -> Row:
-        """The rating's keys come at the top if there are no covers, and are empty there if there are."""
+        """Return the value for --json. A book without covers has its rating's keys at the top level."""
         whole = self.model_dump()
         if self.covers[0].cover is None:
             return dict(whole["covers"][0]) | whole | {"covers": []}
         return dict.fromkeys(Rating.model_fields) | {"history": [], "units": []} | whole
+
+
+class Detail(NamedTuple):
+    """What the source rows of one cover add to an explanation."""
+
+    build_up: "BuildUp | None"
+    rows: list[Row]  # Each row that renews has its unit, exposure and attributes.
+    claims: list[Row] | None  # This is None if the book has no file of single claims.
+
+
+class Sheet(NamedTuple):
+    """An explanation, with the details of each cover whose source rows were read."""
+
+    explanation: Explanation
+    details: dict[str | None, Detail]
+    is_quote: bool = False
+    flags: str | None = None  # These sentences say what is doubtful about a quote.
+
+    def detail(self, rating: Rating) -> Detail:
+        return self.details.get(rating.cover, Detail(None, [], None))
 
 
 def explain(session: Session, run: PricedRun, contract: str) -> Explanation:
@@ -78,8 +123,8 @@ def explain(session: Session, run: PricedRun, contract: str) -> Explanation:
     premium = contracts.premium(session, run, key)
     if premium is None:
         raise InputError(
-            f'{run.run_id} did not price "{contract}": it had no year before {run.rating_year}, or '
-            "is not among the renewals."
+            f'{run.run_id} did not price "{contract}". The contract has no rows before '
+            f"{run.rating_year}, or it is not among the renewals."
         )
     prices, is_set = contracts.prices(session, run, key), "override" in premium.components
     rated = (cover for cover in runs.covers(session, run) if cover.cover in prices)
@@ -97,10 +142,8 @@ def _stored_rating(
 ) -> Rating:
     years = contracts.years(session, run, key, rated.cover)
     units = contracts.units(session, run, key, rated.cover)
-    config, parameters = (
-        run.settings.of_cover(rated.cover),
-        runs.parameters(session, run, rated.cover),
-    )
+    config = run.settings.of_cover(rated.cover)
+    parameters = runs.parameters(session, run, rated.cover)
     return rating_of(rated, price, years, units, config, parameters)
 
 
@@ -112,12 +155,15 @@ def rating_of(
     config: Config,
     parameters: Mapping[str, Any],
 ) -> Rating:
+    """Split the rate of one cover into a starting rate and the effects of the contract's record."""
     cap = cap_of(config, parameters) if rated.target != "frequency" else None
     spread = parameters.get("excess_spread", 1.0)
     history = list(_history(rated, price, years, spread if cap else None))
     if "exposure_factor" in parameters or config.experience.development_method == "cape-cod":
         history = [
-            _counted(y, config, parameters, rated.target) if y.expected is not None else y
+            _with_counted_exposure(y, config, parameters, rated.target)
+            if y.expected is not None
+            else y
             for y in history
         ]
     start = price.base_ratio * price.scale
@@ -135,7 +181,9 @@ def rating_of(
     )
 
 
-def _counted(year: Year, config: Config, parameters: Mapping[str, Any], target: str) -> Year:
+def _with_counted_exposure(
+    year: Year, config: Config, parameters: Mapping[str, Any], target: str
+) -> Year:
     factor, of_counts = (
         parameters.get(name, {}).get(str(year.year), 1.0)
         for name in ("exposure_factor", "count_factor")
@@ -146,6 +194,7 @@ def _counted(year: Year, config: Config, parameters: Mapping[str, Any], target: 
 
 
 def _borrows(config: Config, parameters: Mapping[str, Any]) -> bool:
+    """Tell whether the multivariate model, which uses other covers, has a part in the rate."""
     shares = parameters.get("model_weight", {config.model.name: 1})
     candidates = config.model.options.get("candidates", [config.model.name])
     return "cover_correlation" in parameters and any(
@@ -154,7 +203,7 @@ def _borrows(config: Config, parameters: Mapping[str, Any]) -> bool:
 
 
 def _own_severity(price: Price) -> float:
-    """What the size of its own claims multiplies a frequency-severity rate by."""
+    """Return the factor by which the size of the contract's own claims changes its rate."""
     return price.severity / price.base_severity if price.severity and price.base_severity else 1.0
 
 
@@ -205,7 +254,7 @@ def _last_year(
 
 
 def _factor_changes(then: StoredPrice, now: StoredPrice) -> Iterator[tuple[str, float]]:
-    """The factors of the pure premium are changed one after another."""
+    """Change the factors of the pure premium one at a time, and yield what each change adds."""
 
     def factors(price: StoredPrice) -> dict[str, float]:
         start = price.base_ratio * price.scale

@@ -1,4 +1,4 @@
-"""A run's premiums as tables to hand over."""
+"""The tables of a run's premiums that `credcore export` writes."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,6 +19,7 @@ SEVERAL = "(several)"
 
 
 def as_in_view(warehouse: Warehouse, run: PricedRun, grain: Grain) -> pl.DataFrame:
+    """Return a run's premiums by contract, cover or unit, with the columns of that view."""
     if grain == "unit" and not run.settings.policies.unit:
         raise InputError(f"{run.run_id} has no units. Map unit in [policies], and price again.")
     view = "premium_history" if grain == "contract" else f"{grain}_premiums"
@@ -28,7 +29,7 @@ def as_in_view(warehouse: Warehouse, run: PricedRun, grain: Grain) -> pl.DataFra
 
 
 def in_full(warehouse: Warehouse, run: PricedRun) -> pl.DataFrame:
-    """Each contract with last year's premium, and with each step that some premium takes."""
+    """Return each contract's premium with last year's, and with every component that the run uses."""
     with warehouse.read() as session:
         before = runs.year_before(session, run)
         own = {"run": run.run_no, "run_id": run.run_id, "portfolio": run.portfolio}
@@ -41,7 +42,7 @@ def in_full(warehouse: Warehouse, run: PricedRun) -> pl.DataFrame:
 def with_attributes(
     priced: pl.DataFrame, warehouse: Warehouse, run: PricedRun, names: Sequence[str] | None
 ) -> pl.DataFrame:
-    """Add these attributes of what renews, or else all that are stored."""
+    """Add a column for each named attribute, or for every stored one, from the rows that renew."""
     with warehouse.read() as session:
         if not (names or loads.has_attributes(session, run.portfolio)):
             return priced
@@ -57,7 +58,7 @@ def with_attributes(
         )
     values = pl.col("^attribute .*$")
     if rows.select(keys).is_duplicated().any():
-        # A number has no word for being mixed, and stays empty.
+        # Where rows differ, a text becomes "(several)" and a number becomes null.
         rows = rows.group_by(keys).agg(
             pl.when(pl.n_unique(c.name) == 1)
             .then(pl.first(c.name))

@@ -1,8 +1,7 @@
-"""All that a sheet may say of one contract: of a run's renewal, or of a quote."""
+"""This module gathers the figures for the sheet of a renewal or a quote, with its factors and claims."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import polars as pl
 
@@ -11,10 +10,10 @@ from credcore.book.history import History
 from credcore.book.segments import texts_of
 from credcore.components import COMPONENTS
 from credcore.panel import contract_years
-from credcore.rating.build_up import BuildUp, build_up, claims_as_counted
+from credcore.rating.build_up import build_up, claims_as_counted
 from credcore.rating.quoting import QuotedCover
 from credcore.rating.rating import RatingBasis
-from credcore.review.explanation import Explanation, Rating, rating_of
+from credcore.review.explanation import Detail, Explanation, Rating, Sheet, rating_of
 from credcore.review.rater import Quotes
 from credcore.review.revisit import revisited
 from credcore.store import contracts
@@ -22,21 +21,6 @@ from credcore.store.contracts import StoredPrice, Unit
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Row
-
-
-class Detail(NamedTuple):
-    """Of one cover."""
-
-    build_up: BuildUp | None
-    rows: list[Row]  # that renew: their unit, exposure and `attributes`
-    claims: list[Row] | None  # None where the files have no single claims
-
-
-class Sheet(NamedTuple):
-    explanation: Explanation
-    details: dict[str | None, Detail]
-    is_quote: bool = False
-    flags: str | None = None
 
 
 def renewal_sheet(warehouse: Warehouse, run: PricedRun, explanation: Explanation) -> Sheet:
@@ -112,7 +96,7 @@ def _of_contract(history: History, key: int) -> History:
 def _quoted_rating(
     cover: QuotedCover, rated: RunCover, price: Row, history: History, units: list[Row]
 ) -> Rating:
-    """From the same figures that a run would have stored."""
+    """Explain the rate of a quoted cover, from the figures that a run would have stored for it."""
     ((_, seen, _, _),), fit = cover.rates.partitions, cover.fit
     years = contract_years(history.rows)
     if seen is not None:

@@ -1,4 +1,4 @@
-"""What a finished run comes to: for the terminal, JSON and Prefect's artifact."""
+"""The summary of a finished run, which the terminal, --json and Prefect's artifact show."""
 
 from typing import Any
 
@@ -6,14 +6,9 @@ from credcore.store import comparisons, figures, monitoring, runs
 from credcore.store.files import Warehouse
 from credcore.store.session import Record, Row, Session
 
-FORMAT_1_SUMS = (
-    "The original was made by a release that added up rows in another order. That can change the "
-    "last digits of a rate, and a few more where a model searches for its parameters."
-)
-
 
 class CoverSummary(runs.RunCover):
-    """The figures are of the contracts in force; a backtest's are 0."""
+    """The totals of one cover over the contracts in force. They are 0 for a backtest."""
 
     contracts_in_force: int
     exposure: float
@@ -24,7 +19,7 @@ class CoverSummary(runs.RunCover):
 
 
 class Summary(Record):
-    """A backtest prices nothing, so it has no figures from `contracts` to `exposure_unit`."""
+    """A finished run. A backtest prices nothing, so its fields from `contracts` to `adequacy` are None."""
 
     run_id: str
     portfolio: str
@@ -41,13 +36,13 @@ class Summary(Record):
     is_money: bool | None
     exposure_unit: str | None
     adequacy: figures.Adequacy | None
-    last_year: Row | None  # the total of the view monitoring
+    last_year: Row | None  # This is the whole book's row of the view monitoring.
     held_back: str | None
     flow_run_id: str | None
-    parameters: dict[str, Any]  # a number, or numbers by key
+    parameters: dict[str, Any]  # Each value is a number, or a dict of numbers.
     warnings: list[dict[str, str]]
     scores: list[Row]
-    covers: list[CoverSummary]  # with their own parameters and scores; none in a book without
+    covers: list[CoverSummary]  # The list is empty for a book without covers.
     warehouse: str
 
 
@@ -56,7 +51,7 @@ class RerunSummary(Summary):
     identical: bool
     versions_changed: dict[str, tuple[str | None, str]]
     differences: list[Row]
-    reason: str | None  # for a difference, where one is known
+    reason: str | None  # This is the likely cause of a difference, if one is known.
 
 
 def cover_summaries(session: Session, run: runs.Run) -> list[CoverSummary]:
@@ -94,11 +89,19 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
         then, now = original.versions, rerun.versions
         identical = rerun.result_hash == original.result_hash
         found = [] if identical else comparisons.differences(session, original, rerun)
-        is_slight = all((r["largest_relative"] or 1) < 1e-4 for r in found if r["column"] == "rate")
         return RerunSummary(
             **row,
             identical=identical,
             versions_changed={k: (then.get(k), now[k]) for k in now if then.get(k) != now[k]},
             differences=found,
-            reason=FORMAT_1_SUMS if original.format == 1 and is_slight and not identical else None,
+            reason=None if identical else _other_release(then.get("credcore"), now["credcore"]),
         )
+
+
+def _other_release(then: str | None, now: str) -> str | None:
+    if then in (None, now):
+        return None
+    return (
+        f"The original run was made by credcore {then}, and this is {now}. CHANGELOG.md lists the "
+        "corrections that can move a price."
+    )

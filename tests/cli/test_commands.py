@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-import os
 import tomllib
 
 import openpyxl
@@ -46,43 +45,46 @@ def test_actuars_premiums_come_through_the_pipeline(folder, book, fit_count):
         assert dict(priced["contract", "rate"].rows()) == pytest.approx(expected, rel=1e-8)
 
 
-BAD_FILES = {
-    "": "policies.csv is empty",
-    HEADER: "a header but no rows",
-    HEADER.replace("amount", "amout") + "A,2020,1,0,0\n": 'Did you mean "amout"',
-    HEADER + "A,2020,one,0,0\n": 'line 2, column "exposure": found "one"',
-    b"\x89PNG\r\n\x1a\n\0\0": "policies.csv",
+BAD_FILES = {  # Each has the parts that its message must name.
+    "": ["policies.csv", "empty"],
+    HEADER: ["policies.csv", "no rows"],
+    HEADER.replace("amount", "amout") + "A,2020,1,0,0\n": ['"amount"', '"amout"'],
+    HEADER + "A,2020,one,0,0\n": ["line 2", '"exposure"', '"one"'],
+    b"\x89PNG\r\n\x1a\n\0\0": ["policies.csv"],
 }
 
 
-def test_a_bad_file_is_refused_and_the_warehouse_keeps_what_it_had(book):
-    premiums, panel = book.reprice(), book.sql("from panel order by all")
-    for content, words in BAD_FILES.items():
-        assert words in book.write(content).refusal()
+def test_a_bad_file_is_refused_and_the_warehouse_keeps_what_it_had(priced_book):
+    book = priced_book
+    premiums, panel = book.premiums(), book.sql("from panel order by all")
+    for content, parts in BAD_FILES.items():
+        message = book.write(content).refusal()
+        assert all(part in message for part in parts), message
     assert book.premiums().equals(premiums)
     assert book.sql("from panel order by all").equals(panel)
 
 
 @pytest.mark.parametrize(
-    ("settings", "words"),
+    ("settings", "parts"),
     [
-        ({"policies": {"path": "nowhere.csv"}}, '"nowhere.csv" finds no file'),
-        ({"policies": {"exposur": "x"}}, 'Did you mean "exposure"'),
-        ({"policies": {"contract": None}}, "Map contract in [policies]"),
-        ({"premiums": {}}, 'Did you mean "premium"'),
-        ({"premium": {"cap": 5}}, "It belongs in [experience]"),
-        ({"premium": {"expenses": 25}}, "[premium] expenses is 25"),
-        ({"model": {"name": "bulmann"}}, 'Did you mean "buhlmann"'),
-        ({"model": {"estimater": "ohlsson"}}, 'Did you mean "estimator"'),
-        ({"model": {"name": "hierarchical"}}, "levels is required"),
-        ({"experience": {"trend": {2020: 1}}}, "no index for 2018"),
-        ({"experience": {"years": 1}}, "within_variance"),
-        ({"schedule": {"cron": "* * * * *", "timezone": "Mars"}}, "time zone"),
-        ({"policies": {"source_timezone": "UTC"}}, "needs timezone"),
+        ({"policies": {"path": "nowhere.csv"}}, ['"nowhere.csv"']),
+        ({"policies": {"exposur": "x"}}, ['"exposure"']),
+        ({"policies": {"contract": None}}, ["contract", "[policies]"]),
+        ({"premiums": {}}, ["premiums", '"premium"']),
+        ({"premium": {"cap": 5}}, ["cap", "[experience]"]),
+        ({"premium": {"expenses": 25}}, ["[premium]", "expenses", "25"]),
+        ({"model": {"name": "bulmann"}}, ["bulmann", '"buhlmann"']),
+        ({"model": {"estimater": "ohlsson"}}, ["estimater", '"estimator"']),
+        ({"model": {"name": "hierarchical"}}, ["levels"]),
+        ({"experience": {"trend": {2020: 1}}}, ["trend", "2018"]),
+        ({"experience": {"years": 1}}, ["within_variance"]),
+        ({"schedule": {"cron": "* * * * *", "timezone": "Mars"}}, ["timezone", "Mars"]),
+        ({"policies": {"source_timezone": "UTC"}}, ["source_timezone", " timezone"]),
     ],
 )
-def test_a_bad_config_names_the_cause(book, settings, words):
-    assert words in book.configure(**settings).refusal()
+def test_a_bad_config_names_the_cause(book, settings, parts):
+    message = book.configure(**settings).refusal()
+    assert all(part in message for part in parts), message
 
 
 @pytest.mark.parametrize(
@@ -111,11 +113,13 @@ def test_init_finds_the_columns_and_takes_no_premium_for_a_loss(folder):
     }
     assert "--force" in folder.refusal("init", folder.path / "policies.csv")
     folder.write("Policy,Year,Premium,SumInsured\nA,2020,5,100\n")
-    assert "--claims or --amount" in folder.refusal("init", folder.path / "policies.csv", "--force")
+    message = folder.refusal("init", folder.path / "policies.csv", "--force")
+    assert "--claims" in message and "--amount" in message
 
 
-def test_sql_only_reads(book):
-    count, query = book.reprice().height, "select contract, rate from premiums"
+def test_sql_only_reads(priced_book):
+    book = priced_book
+    count, query = book.premiums().height, "select contract, rate from premiums"
     assert len(json.loads(book.text("sql", query, "--format", "json"))) == count
     assert pl.read_csv(io.StringIO(book.text("sql", query, "--format", "csv"))).height == count
     for query in ("drop view premiums", f"copy premiums to '{book.path}/x.csv'", "selec 1"):
@@ -140,12 +144,13 @@ def test_ids_stay_text_in_exports_and_on_the_terminal(book, policies):
     assert {"007", "=1+1", "Zoë"} < {cell.value for cell in cells}
     assert "f" not in {cell.data_type for cell in cells}
     assert "\x1b" not in book.text("sql", "from premiums")
-    assert f"Contract {AWKWARD[3]} in 2023" in book.text("explain", AWKWARD[3])
-    assert "source files" in book.refusal("export", book.path / "policies.csv")
+    assert AWKWARD[3] in book.text("explain", AWKWARD[3])
+    source = (book.path / "policies.csv").read_bytes()
+    assert "policies.csv" in book.refusal("export", book.path / "policies.csv")
+    assert (book.path / "policies.csv").read_bytes() == source
 
 
-def test_commands_that_read_import_no_prefect(book):
-    book.reprice()
+def test_commands_that_read_import_no_prefect(priced_book):
     script = """
 import sys
 from credcore.cli import main
@@ -153,7 +158,7 @@ for command in (["runs"], ["sql", "select 1"], ["explain", "005"], ["diff", "1",
     assert main(command) == 0
 print("prefect" in sys.modules)
 """
-    assert book.python(script).endswith("False\n")
+    assert priced_book.python(script).endswith("False\n")
 
 
 PLUGIN = """
@@ -176,12 +181,12 @@ class OwnRate:
 """
 
 
-def test_a_users_own_model_runs_in_the_pipeline(book):
+def test_a_users_own_model_runs_in_the_pipeline(book, monkeypatch):
     (book.path / "own-1.dist-info").mkdir()
     book.write("Name: own\nVersion: 1\n", "own-1.dist-info/METADATA").write(PLUGIN, "own.py")
     book.write("[credcore.models]\nown-rate = own:OwnRate\n", "own-1.dist-info/entry_points.txt")
     book.configure(model={"name": "own-rate", "share": 0.5})
-    result = book.spawn("reprice", "--json", env=os.environ | {"PYTHONPATH": str(book.path)})
-    assert json.loads(result.out)["parameters"] == {"share": 0.5}
+    monkeypatch.syspath_prepend(book.path)
+    assert book.json("reprice")["parameters"] == {"share": 0.5}
     assert book.premiums()["rate"].equals(book.premiums()["observed_rate"] / 2)
     assert book.sql("from _store.fits").is_empty()

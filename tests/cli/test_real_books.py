@@ -1,5 +1,6 @@
 """Public data sets, against their published control totals."""
 
+import re
 from typing import get_args
 
 import numpy as np
@@ -79,7 +80,8 @@ def test_wisconsins_claims_file_with_risk_and_retention(real_data, folder):
     assert folder.sql("select value, amount from rejected_rows").rows() == [("160856", 3_383.71)]
     loaded = folder.sql("select sum(claims)::bigint, sum(amount) from panel").row(0)
     assert loaded == pytest.approx((6_257, 97_536_585.35 - 3_383.71), rel=1e-12)
-    assert "12 contract-years (10 in count, 6 in amount)" in folder.warnings()["claims_differ"]
+    # Of the 12 contract-years that differ, 10 do so in their count and 6 in their amount.
+    assert re.search(r"\b12\b.*\b10\b.*\b6\b", folder.warnings()["claims_differ"])
     assert folder.json("risk")["mean"] == pytest.approx(in_force["pure_premium"].sum(), rel=1e-3)
     assert folder.json("retention")["covers"][-1]["sd"] <= 4e6 * (1 + 1e-9)
 

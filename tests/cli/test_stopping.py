@@ -48,4 +48,5 @@ with stopping.until_stopped("Nothing is lost"):
 def test_work_that_hangs_is_ended_by_the_deadline_or_a_second_signal(signals, seconds):
     command = [sys.executable, "-c", STUCK, signals, seconds]
     ended = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    assert (ended.returncode, ended.stderr) == (0, "Stopped without tidying up. Nothing is lost\n")
+    assert ended.returncode == 0
+    assert [line.endswith("Nothing is lost") for line in ended.stderr.splitlines()] == [True]

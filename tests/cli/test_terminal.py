@@ -9,7 +9,7 @@ import pytest
 
 from credcore import __version__
 from credcore.cli import main, terminal
-from tests.folder import finish
+from credcore.report.exhibit import Column, Exhibit
 from tests.test_docs import page
 
 MANUAL = {
@@ -64,8 +64,8 @@ def test_text_may_begin_with_a_hyphen_and_the_last_of_two_flags_counts(book, pol
     ]
 
 
-def test_json_is_strict_ascii_and_keeps_numbers_as_numbers(book):
-    book.text("ingest")
+def test_json_is_strict_ascii_and_keeps_numbers_as_numbers(priced_book):
+    book = priced_book
     cells = (
         "1.50 as a, 'nan'::double as b, timestamp '2020-01-02 03:04:05' as c, [0.5] as d, 'Łó' as e"
     )
@@ -88,17 +88,31 @@ def test_a_table_lines_up_and_takes_no_text_for_markup(capsys):
     ]
 
 
+def test_an_exhibit_is_drawn_with_plain_minus_signs_and_users_text_as_it_is(capsys):
+    columns = [Column("id", "text"), Column("change", "change"), Column("x", is_shown=False)]
+    rows = [["[red]a−b\x1b[2J", -0.25, 1], ["c", None, 2]]
+    terminal.draw(Exhibit("[b]Title", "", columns, rows, remarks=["\x1b[2J"]))
+    assert capsys.readouterr().out.splitlines() == [
+        "",
+        "[b]Title",
+        "  id               change",
+        "  [red]a−b\\x1b[2J  -25.0%",
+        "  c",
+        "  - \\x1b[2J",
+    ]
+
+
 def test_a_terminal_gets_progress_bars_and_a_pipe_gets_plain_lines(book, policies):
     book.write(policies, "[red]p.csv").configure({"path": "[red]p.csv"})
     ours, theirs = pytest.importorskip("pty").openpty()
     process = book.start("reprice", "--json", stderr=theirs, env=os.environ | {"TERM": "xterm"})
     os.close(theirs)
     shown = b""
-    with suppress(OSError):  # That is how a terminal ends.
+    with suppress(OSError):  # Reading fails once the process has closed the terminal.
         while chunk := os.read(ours, 4096):
             shown += chunk
     assert json.loads(process.communicate()[0])["status"] == "published"
     assert re.search(r"Storing \[red\]p\.csv.*━.*\d%", shown.decode())
-    lines = finish(book.start("reprice")).err.splitlines()
+    lines = book.run("reprice").err.splitlines()
     assert all(re.fullmatch(r" *[\d.]+ s  [ -~]+", line) for line in lines)
     assert any(line.endswith("fit-model") for line in lines)

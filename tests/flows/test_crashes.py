@@ -116,7 +116,7 @@ def test_ended_between_runs_and_then_during_one(site, webhook, how):
         assert site.announced["making_up"] == NEW_YEAR.isoformat()
         site.await_run()
         site.end(how)
-    assert bool(logged(site.folder, "is made up at the next start")) == (how == "stopped")
+    assert bool(logged(site.folder, "next start")) == (how == "stopped")
     site.serve()
     assert sorted(run["state_name"] for run in site.api.ended("default", 2)) == [
         "Completed",

@@ -183,7 +183,7 @@ def test_serve_stops_in_good_order_on_a_signal_in_the_middle_of_a_request(server
     ended = subprocess.run(
         [*command, folder.config], env=server.env, capture_output=True, timeout=90
     )
-    assert (ended.returncode, b"Stopped. A run" in ended.stderr) == (0, True)
+    assert (ended.returncode, b"credcore stopped. " in ended.stderr) == (0, True)
 
 
 @pytest.mark.parametrize(

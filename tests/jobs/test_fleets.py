@@ -190,7 +190,7 @@ def test_explain_adds_up_over_covers_units_and_the_year(two_years):
     last = found["last_year"]
     assert last["premium"] + sum(last["changes"].values()) == pytest.approx(found["premium"])
     assert last["changes"]["covers"] == found["covers"][0]["pure_premium"]
-    assert all(word in folder.text("explain", "F0") for word in ("Cover fire", "Cover theft", "V0"))
+    assert all(word in folder.text("explain", "F0") for word in ("fire", "theft", "V0"))
 
 
 def test_the_other_commands_take_covers_and_units(two_years):

@@ -85,14 +85,17 @@ def test_a_rate_on_a_sum_insured_keeps_its_digits(book, policies):
         .configure({"amount": None})
         .reprice()
     )
-    (printed,) = re.findall(r"rate, give or take \S+ +(\S+)", book.text("explain", "005"))
-    assert float(printed) == pytest.approx(priced.filter(contract="005")["rate"].item(), rel=1e-3)
+    text = book.text("explain", "005")
+    (printed,) = {*re.findall(r"(?m)^  rate +(\S+)$", text)}
+    assert "1,000,000" in text
+    rate = priced.filter(contract="005")["rate"].item()
+    assert float(printed) == pytest.approx(1e6 * rate, rel=1e-3)
 
 
 def test_a_shared_warehouse_says_whose_contract_is_explained(book):
     for name, fixed in (("motor", 0), ("fire", 100)):
         book.configure(portfolio=name, premium={"fixed": fixed}).text("reprice")
     shared = "explain", "005", "--warehouse", book.warehouse
-    assert 'this is portfolio "fire". --portfolio names another: motor' in book.run(*shared).err
+    assert re.search('"fire".*--portfolio.*motor', book.run(*shared).err)
     found = book.json(*shared, "--portfolio", "motor")
     assert (found["portfolio"], "fixed" in found["components"]) == ("motor", False)

@@ -73,6 +73,14 @@ def test_actual_and_expected_are_sums_by_hand(book, policies, claims, target):
     assert "decile" in book.text("monitor")
 
 
+def test_an_attribute_that_names_each_account_is_listed_only_on_request(book, policies):
+    book.write(policies.with_columns(insured="Firm " + pl.col("contract")))
+    book.configure({"attributes": ["insured", "region"]}).text("reprice", "--year", 2022)
+    brief, full = book.text("monitor"), book.text("monitor", "--by", "insured")
+    assert ("north" in brief, "--by insured" in brief, "Firm 005" in brief) == (True, True, False)
+    assert "Firm 005" in full
+
+
 def test_fleets_with_covers_are_monitored_alike_in_any_number_of_partitions(folder):
     results = []
     for compute in ({}, {"partitions": 40}):

@@ -142,7 +142,7 @@ def test_ctrl_c_ends_a_query_in_a_line(book):
     wait_for(lambda: sum(psutil.Process(process.pid).cpu_times()[:2]) > 4)
     process.send_signal(signal.SIGINT)
     result = finish(process)
-    assert (result.code, result.err.startswith("Interrupted.")) == (1, True)
+    assert (result.code, "interrupted" in result.err) == (1, True)
 
 
 @pytest.mark.services

@@ -88,14 +88,16 @@ def test_a_released_warehouse_opens_whole_and_carries_on(version, tmp_path):
     assert folder.json("diff", 1, run_id)["split"] == pytest.approx(diff["split"], abs=0.011)
 
 
-def test_a_rerun_of_format_1_that_differs_says_why(tmp_path):
+def test_a_rerun_of_an_earlier_release_that_differs_points_to_the_changelog(tmp_path):
     folder = opened(1, tmp_path)
     with duckdb.connect(folder.warehouse) as warehouse:
-        warehouse.execute("update _store.runs set result_hash = 'of sums in another order'")
-    assert "added up rows in another order" in " ".join(folder.text("rerun", 2).split())
-    with duckdb.connect(folder.warehouse) as warehouse:
+        warehouse.execute("update _store.runs set result_hash = 'of other rates'")
         warehouse.execute("update _store.premiums set rate = 1.01 * rate")
-    assert folder.json("rerun", 2)["reason"] is None
+    assert "CHANGELOG.md" in folder.text("rerun", 2)
+    found = folder.json("rerun", 2)
+    assert "0.1.0" in found["reason"]
+    (difference,) = (row for row in found["differences"] if row["column"] == "rate")
+    assert difference["largest_relative"] == pytest.approx(0.01, rel=0.02)
 
 
 def test_format_1_keeps_its_precedence_for_reruns_and_gets_the_right_one_for_new_runs(tmp_path):

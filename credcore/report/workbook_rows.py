@@ -1,4 +1,4 @@
-"""A long table in a workbook. polars writes its XML many times faster than xlsxwriter does."""
+"""This module adds long tables to a workbook. polars builds their XML many times faster than xlsxwriter."""
 
 import re
 import shutil
@@ -16,7 +16,7 @@ _ESCAPES = {"&": "&amp;", "<": "&lt;", ">": "&gt;"} | {c: f"_x{ord(c):04X}_" for
 
 
 def add_rows(path: Path, tables: Mapping[int, pl.DataFrame]) -> None:
-    """Put each table under the header of the sheet of its number, in the formats of the columns."""
+    """Write each table below the header of its sheet. `tables` is keyed by sheet number, from 1."""
     parts = {f"xl/worksheets/sheet{number}.xml": table for number, table in tables.items()}
     with TemporaryFile() as copy:
         with path.open("rb") as file:
@@ -26,7 +26,7 @@ def add_rows(path: Path, tables: Mapping[int, pl.DataFrame]) -> None:
                 if name not in parts:
                     new.writestr(name, old.read(name))
                     continue
-                # Some spreadsheets refuse the 64-bit form, so it is kept for sheets that may need it.
+                # Some spreadsheets refuse ZIP64, so only a sheet that may pass 2 GB uses it.
                 is_huge = 20 * parts[name].estimated_size() > 2**31
                 with new.open(name, "w", force_zip64=is_huge) as part:
                     for text in _sheet(old.read(name).decode(), parts[name]):
@@ -34,6 +34,7 @@ def add_rows(path: Path, tables: Mapping[int, pl.DataFrame]) -> None:
 
 
 def _sheet(empty: str, table: pl.DataFrame) -> Iterator[str]:
+    """Yield the XML of a sheet in pieces: the `empty` sheet, with the table's rows put into it."""
     styles = {
         n: style
         for first, last, style in re.findall(
@@ -63,7 +64,7 @@ def _sheet(empty: str, table: pl.DataFrame) -> Iterator[str]:
 
 
 def _content(position: int, dtype: pl.DataType) -> pl.Expr:
-    """What follows a cell's place and format. Null leaves the cell out."""
+    """Return the XML that follows a cell's address and style. It is null for an empty cell."""
     value = pl.nth(position)
     if dtype == pl.Boolean:
         return pl.format(' t="b"><v>{}</v></c>', value.cast(pl.Int8))

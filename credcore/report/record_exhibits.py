@@ -1,0 +1,101 @@
+"""The exhibits of one contract's claims record: its years, and its largest claims."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal
+
+from credcore.errors import counted, listed
+from credcore.report.exhibit import Column, Exhibit, Style, from_columns
+from credcore.report.rate_exhibits import rate_text
+from credcore.review.explanation import Explanation, Rating, Sheet, Year
+
+MOST_CLAIMS, MOST_YEARS = 8, 12
+
+
+def by_year(found: Explanation, is_printed: bool) -> Exhibit:
+    """List each cover's years. If a printed table would be too long, add up each cover's years."""
+    groups = [(rating, [year]) for rating in found.renewing for year in rating.years_used]
+    if is_printed and len(groups) > MOST_YEARS:
+        groups = [(rating, rating.years_used) for rating in found.renewing if rating.years_used]
+    records = [_added_up(found, rating, years) for rating, years in groups]
+    amount = _style_of_amounts(record["amount"] or 0 for record in records)
+    columns = {
+        "cover": Column("cover", "text"),
+        "year": Column("year", "text"),
+        "exposure": Column("exposure"),
+        "counted_exposure": Column("adjusted exposure"),
+        "claims": Column("claims", "whole"),
+        "usual_claims": Column("usual claims", "money"),
+        "amount": Column("incurred", amount),
+        "restated": Column("at next year's cost", amount),
+        "capped": Column("as capped", amount),
+        "large_loss_load": Column("large-loss load", amount),
+        "usual_losses": Column("usual losses", amount),
+        "effect": Column("effect on the rate"),
+    }
+    cells = {column: [record.get(key) for record in records] for key, column in columns.items()}
+    return from_columns("", " ".join(_notes(found)), cells)
+
+
+def _added_up(found: Explanation, rating: Rating, years: list[Year]) -> dict[str, Any]:
+    """Return the totals of these years of one cover, as a row of `by_year`."""
+    row: dict[str, Any] = {}
+    for name in Year.model_fields:
+        values = [getattr(year, name) for year in years]
+        row[name] = None if None in values else sum(values)
+    row["cover"] = rating.cover
+    row["year"] = " to ".join(map(str, sorted({years[0].year, years[-1].year})))
+    row["effect"] = rate_text(found, rating, row["effect"], signed=True)
+    row["usual_claims" if rating.models_counts else "usual_losses"] = row["expected"]
+    if not (rating.models_counts or rating.cap or math.isclose(row["loss"], row["amount"] or 0)):
+        row["restated"] = row["loss"]
+    return row
+
+
+def _style_of_amounts(amounts: Iterable[float]) -> Style:
+    """Show cents only if all amounts are small, as in a book that counts in thousands."""
+    return "whole" if any(abs(amount) >= 1_000 for amount in amounts) else "money"
+
+
+def _notes(found: Explanation) -> Iterator[str]:
+    covers = found.renewing
+    yield '"Usual" is what a similar risk would have had.'
+    if any(y.counted_exposure not in (None, y.exposure) for r in covers for y in r.history):
+        yield "Adjusted exposure is on-levelled, or reduced for a year that is still developing."
+    if any(y.capped is not None for rating in covers for y in rating.history):
+        yield f"Losses are developed and trended to {found.rating_year}, and then capped."
+        yield "The large-loss load is the contract's share of the book's losses above the cap."
+    if unused := sorted({y.year for r in covers for y in r.history if y.expected is None}):
+        yield f"Years that the model does not use are left out: {listed(unused)}."
+    models = (rating.model + f" for {rating.cover}" * bool(rating.cover) for rating in covers)
+    is_one_model = len({rating.model for rating in covers}) == 1
+    yield f"The model is {covers[0].model if is_one_model else listed(models)}."
+
+
+def largest_claims(sheet: Sheet, ranked_by: Literal["amount", "restated"]) -> Exhibit:
+    """List the contract's largest single claims, and add up the others in one row."""
+    covers = [rating for rating in sheet.explanation.renewing if rating.target != "frequency"]
+    claims: list[dict[str, Any]] = [
+        claim | {"cover": rating.cover, "date": claim.get("first_day") or claim["year"]}
+        for rating in covers
+        for claim in sheet.detail(rating).claims or ()
+    ]
+    claims.sort(key=lambda claim: -claim[ranked_by])
+    amounts = {"amount": "incurred"}
+    if any(claim["restated"] != claim["amount"] for claim in claims):
+        amounts["restated"] = "at next year's cost"
+    if caps := listed(f"{r.cap:,.0f}" + f" in {r.cover}" * bool(r.cover) for r in covers if r.cap):
+        amounts["capped"] = "as capped"
+    records, others = claims[:MOST_CLAIMS], claims[MOST_CLAIMS:]
+    if others:
+        count = sum(claim.get("count", 1) for claim in others)
+        sums = {name: sum(claim[name] for claim in others) for name in amounts}
+        records.append({"date": counted(count, "other"), **sums})
+    style = _style_of_amounts(claim["amount"] for claim in claims)
+    columns = {name: Column(name, "text") for name in ("date", "cover", "unit")}
+    columns |= {name: Column(title, style) for name, title in amounts.items()}
+    return from_columns(
+        "Largest claims" if others else "Claims",
+        f"The cap is {caps}." * bool(caps),
+        {column: [record.get(key) for record in records] for key, column in columns.items()},
+    )

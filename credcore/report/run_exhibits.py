@@ -1,0 +1,49 @@
+"""Exhibits on a whole run that several commands and the report share."""
+
+from collections.abc import Iterable
+
+from credcore.report.exhibit import Column, Exhibit, Style, from_records
+from credcore.review.summary import CoverSummary
+from credcore.store.runs import PricedRun
+from credcore.store.session import Row
+
+
+def covers(summaries: Iterable[CoverSummary]) -> Exhibit:
+    return from_records(
+        "Covers",
+        "The totals are of the contracts in force. A contract's premium is shared among its covers "
+        "by their pure premiums.",
+        map(vars, summaries),
+        {
+            "cover": Column("cover", "text"),
+            "model": Column("model", "text"),
+            "target": Column("target", "text"),
+            "contracts_in_force": Column("contracts", "whole"),
+            "exposure": Column("exposure"),
+            "pure_premium": Column("pure premium", "money"),
+            "premium": Column("premium", "money"),
+        },
+    )
+
+
+def movers(rows: Iterable[Row], before: PricedRun | None, after: PricedRun) -> Exhibit:
+    """List the premiums that changed most since `before` or, without it, against the prior rate."""
+    style: Style = "money" if after.is_money else "number"
+    against = f"{before.rating_year} ({before.run_id})" if before else "the prior rate"
+    return from_records(
+        "Largest movers",
+        f"The changes are against {against}. `credcore explain CONTRACT` explains one premium.",
+        rows,
+        {
+            "contract": Column("contract", "text"),
+            "before": Column("before" if before else "at the prior rate", style),
+            "after": Column("after" if before else "pure premium", style),
+            "difference": Column("difference", style),
+            "change": Column("per unit of exposure", "change"),
+        },
+    )
+
+
+def percentile_columns(quantiles: Iterable[str]) -> list[Column]:
+    """Return a column of changes for each quantile, such as "0.95"."""
+    return [Column(f"{float(quantile):.0%}", "change") for quantile in quantiles]
