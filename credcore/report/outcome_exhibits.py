@@ -104,9 +104,7 @@ def _table(found: Outcome, title: str, note: str, heading: str, groups: Sequence
             Column("amount", "whole"): [g.amount for g in groups],
             Column("expected amount", "whole"): [g.expected_amount for g in groups],
             Column("largest contract", "whole"): [g.largest for g in groups],
-            Column("uncapped ratio", "percent"): [
-                g.ratio if found.is_capped else None for g in groups
-            ],
+            Column("uncapped ratio", "percent"): uncapped,
             Column("before the modifier", "percent"): before_modifier,
             Column(ratio_title, "percent"): [ratio for ratio, _, _ in ratios],
             Column("from", "percent"): [low for _, low, _ in ratios],

@@ -1,9 +1,10 @@
 """This module draws a run's report, or contracts' sheets, as one self-contained HTML page."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Literal
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from credcore.report.exhibit import Exhibit, Report, shown
 
@@ -11,6 +12,13 @@ MOST_WARNINGS = 4  # The page opens with this many, and ends with the others.
 
 
 def render(reports: Sequence[Report], kind: Literal["report", "sheet"]) -> str:
+    return _template().render(
+        reports=reports, kind=kind, most_warnings=MOST_WARNINGS, as_svg=_as_svg, shown=shown
+    )
+
+
+@cache
+def _template() -> Template:
     templates = Environment(
         loader=PackageLoader("credcore.report", "."),
         autoescape=True,
@@ -18,9 +26,7 @@ def render(reports: Sequence[Report], kind: Literal["report", "sheet"]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return templates.get_template("page.html.j2").render(
-        reports=reports, kind=kind, most_warnings=MOST_WARNINGS, as_svg=_as_svg, shown=shown
-    )
+    return templates.get_template("page.html.j2")
 
 
 def _as_svg(exhibit: Exhibit) -> str:
