@@ -1,4 +1,4 @@
-"""The credcore command. Each command imports what it needs when it runs, so that all start quickly."""
+"""This package is the command line. To start quickly, a command imports what it needs when it runs."""
 
 import errno
 import gc

@@ -1,4 +1,4 @@
-"""The command `credcore check`, which rehearses the yearly run."""
+"""The command `credcore check` rehearses the yearly run."""
 
 from datetime import UTC, datetime
 from typing import Annotated

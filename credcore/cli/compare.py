@@ -1,4 +1,4 @@
-"""The command `credcore compare`, which shows what the premiums would be under other settings."""
+"""The command `credcore compare` shows what the premiums would be under other settings."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The flags that commands share, and the project and run that those flags select."""
+"""This module defines the flags that commands share, and opens the project and run that they select."""
 
 from __future__ import annotations
 

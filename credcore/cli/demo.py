@@ -1,4 +1,4 @@
-"""The command `credcore demo`, which writes an example project, prices it and suggests next steps."""
+"""The command `credcore demo` writes an example project, prices it and suggests next steps."""
 
 from __future__ import annotations
 

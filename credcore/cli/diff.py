@@ -1,4 +1,4 @@
-"""The command `credcore diff`."""
+"""The command `credcore diff` shows what changed between two runs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The command `credcore explain`."""
+"""The command `credcore explain` shows how one contract's premium was built."""
 
 from pathlib import Path
 

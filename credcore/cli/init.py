@@ -1,4 +1,4 @@
-"""The command `credcore init`, which guesses a config from a file's columns."""
+"""The command `credcore init` guesses a config from a file's columns."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The commands that change the warehouse."""
+"""These commands change the warehouse."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The command `credcore monitor`."""
+"""The command `credcore monitor` tests published rates against the losses that followed."""
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_WAREHOUSE, By, WarehouseOptions, Whole

@@ -1,4 +1,4 @@
-"""The command `credcore quote`, which prices risks that are not in the book."""
+"""The command `credcore quote` prices risks that are not in the book."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The commands `credcore runs` and `credcore sql`. They import neither Prefect nor polars."""
+"""The commands `credcore runs` and `credcore sql` only read, and import neither Prefect nor polars."""
 
 import csv
 import json

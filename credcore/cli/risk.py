@@ -1,4 +1,4 @@
-"""The commands `credcore risk` and `credcore retention`."""
+"""The commands `credcore risk` and `credcore retention` assess next year's loss and its reinsurance."""
 
 from typing import Annotated
 

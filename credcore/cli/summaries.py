@@ -1,4 +1,4 @@
-"""The summaries that the terminal shows when a job ends."""
+"""This module prints the summary of a job when it ends."""
 
 from collections.abc import Mapping
 from typing import Any

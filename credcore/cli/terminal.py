@@ -1,4 +1,4 @@
-"""Output for the terminal, as plain text.
+"""This module prints tables, exhibits and messages on the terminal, as plain text.
 
 Results go to standard output. Progress, warnings and errors go to standard error.
 """
@@ -77,7 +77,7 @@ def _number(value: float) -> str:
 
 
 class _Figure(str):
-    """A number that is already formatted. A table aligns it on the right."""
+    """This string holds a formatted number, so a table aligns it on the right."""
 
 
 def cell(value: object) -> str:
@@ -163,7 +163,7 @@ class _Lines(logging.Handler):
 
 
 class _Bars(logging.Handler):
-    """A log handler that draws the records of `credcore.compute.progress` as progress bars."""
+    """This log handler draws the records of `credcore.compute.progress` as progress bars."""
 
     bars: Progress | None = None
 

@@ -1,4 +1,4 @@
-"""The commands that write a run to a file."""
+"""The commands `credcore export` and `credcore report` write a run to a file."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The example projects of `credcore demo`. This module has Thyrion's cars, and writes a project."""
+"""This package writes the example projects of `credcore demo`. The default one has Thyrion's cars."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""A simulated book of motor fleets, with vehicles, dates of cover and two covers."""
+"""This module simulates a book of motor fleets, with vehicles, dates of cover and two covers."""
 
 from datetime import date
 

@@ -1,1 +1,1 @@
-"""Explanations and reports of a run, as exhibits, and the pages, workbooks and files that show them."""
+"""This package builds explanations and reports as exhibits, and writes them to pages and workbooks."""

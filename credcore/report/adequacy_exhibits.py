@@ -1,4 +1,4 @@
-"""The exhibits that compare the premiums charged with the technical premiums."""
+"""These exhibits compare the premiums charged with the technical premiums."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""The exhibits that split a run by an attribute. They need the run's rows, which are read again."""
+"""These exhibits split a run by an attribute. They need the run's rows, which are read again."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Protection against users' text that a spreadsheet would run as a formula."""
+"""This module keeps a spreadsheet from running users' text as a formula."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""What a client may see of its price: the premium, the modifier, its own claims and what is insured.
+"""The client's sheet shows the premium, the modifier, the client's own claims and what is insured.
 
 This module names each exhibit and column that the client gets, so that a new figure in the
 explanation stays internal. Nothing here may show the expected claims, or let them be worked out,

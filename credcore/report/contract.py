@@ -1,4 +1,4 @@
-"""The explanation of one contract's premium, which the terminal and the internal sheet both show."""
+"""This module explains one contract's premium, for both the terminal and the internal sheet."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The opening of a run's report: the change in premium, the adequacy, and last year's outcome."""
+"""A run's report opens with the change in premium, the adequacy, and last year's outcome."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from credcore.store.runs import PricedRun
 
 @dataclass(frozen=True)
 class Decision:
-    """The figures on which a run is approved. `before` is the run published for the year before."""
+    """A run is approved on these figures. `before` is the run published for the year before."""
 
     run: PricedRun
     before: PricedRun | None

@@ -1,4 +1,4 @@
-"""Exhibits and reports: tables and sentences that the terminal, the page and the workbook all draw."""
+"""Exhibits and reports hold the tables and sentences that the terminal, page and workbook all draw."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Column(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """A chart of an exhibit. It names columns by position, and the first column is the x-axis."""
+    """A chart names an exhibit's columns by position. The first column is the x-axis."""
 
     kind: Literal["line", "bar", "points"]
     series: Sequence[int]
@@ -43,7 +43,7 @@ class Chart(NamedTuple):
 
 @dataclass(frozen=True)
 class Exhibit:
-    """A table with a title and a note, and perhaps a chart. A cell that is a string is shown as it is."""
+    """An exhibit is a table with a title, a note and perhaps a chart. Strings are shown as they are."""
 
     title: str
     note: str
@@ -65,7 +65,7 @@ class Exhibit:
 
 
 class Report(NamedTuple):
-    """Everything that is shown about one run or one contract, in order."""
+    """A report holds everything that is shown about one run or one contract, in order."""
 
     title: str
     subtitle: str

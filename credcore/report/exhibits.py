@@ -1,4 +1,4 @@
-"""The report of a run: its sections in order, and the exhibits on its totals, data and changes."""
+"""This module builds the report of a run, with the exhibits on its totals, data, changes and lineage."""
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence

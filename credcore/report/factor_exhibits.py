@@ -1,4 +1,4 @@
-"""The exhibits of the rating factors, with the volume, rates and relativity of each level."""
+"""These exhibits show the volume, rates and relativity of each level of a rating factor."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""The exhibits on the model: its parameters, its credibility, and how well it forecasts."""
+"""These exhibits show the model's parameters, its credibility, and how well it forecasts."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The exhibits that compare a published year's rates with the losses that followed."""
+"""These exhibits compare a published year's rates with the losses that followed."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

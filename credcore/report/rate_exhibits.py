@@ -1,4 +1,4 @@
-"""The exhibits that show how one contract's rate is built. Each has a column for each cover."""
+"""These exhibits show how one contract's rate is built. Each has a column for each cover."""
 
 import math
 import re
@@ -17,7 +17,7 @@ _COVERS_IN_HALF_A_PAGE = 2
 
 
 class _Line(NamedTuple):
-    """A row of an exhibit. `cell` gives its text for a cover, or None if it does not apply."""
+    """A line is a row of an exhibit. `cell` gives its text for a cover, or None if it does not apply."""
 
     label: str
     cell: Callable[[Rating], str | None]

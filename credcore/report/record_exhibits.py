@@ -1,4 +1,4 @@
-"""The exhibits of one contract's claims record: its years, and its largest claims."""
+"""These exhibits show one contract's claims by year, and its largest single claims."""
 
 import math
 from collections.abc import Iterable, Iterator

@@ -1,4 +1,4 @@
-"""The exhibits on next year's total loss and its reinsurance."""
+"""These exhibits show next year's total loss and its reinsurance."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any

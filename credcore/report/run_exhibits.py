@@ -1,4 +1,4 @@
-"""Exhibits on a whole run that several commands and the report share."""
+"""These exhibits describe a whole run. Both the report and the terminal show them."""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,4 @@
-"""The words that a reader sees for the steps of a premium and for a model's parameters."""
+"""This module has the labels for the steps of a premium and for a model's parameters."""
 
 from credcore.components import COMPONENTS
 from credcore.report.exhibit import fixed

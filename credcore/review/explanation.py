@@ -1,4 +1,4 @@
-"""The figures that explain one contract's premium, taken from what its run stored."""
+"""This module gathers the figures that explain one contract's premium, from what its run stored."""
 
 import math
 from collections import defaultdict
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Year(Record):
-    """One year of a contract's record in one cover.
+    """This is one year of a contract's record in one cover.
 
     The model compared `loss` with `expected`. Both are adjusted counts, or both adjusted amounts.
     `expected` and `effect` are None for a year that the model did not use.
@@ -39,7 +39,7 @@ class Year(Record):
 
 
 class LastYear(Record):
-    """The premium of the year before, and the changes that lead from it to this year's."""
+    """`premium` is that of the year before, and `changes` lead from it to this year's."""
 
     run_id: str
     premium: float
@@ -47,7 +47,7 @@ class LastYear(Record):
 
 
 class Rating(Price):
-    """How one cover of a contract was rated.
+    """A rating says how one cover of a contract was rated.
 
     `starting_rate`, each year's `effect`, `severity_effect` and `other_effect` add up to `rate`.
     """
@@ -87,7 +87,7 @@ class Explanation(Premium):
 
     @property
     def renewing(self) -> list[Rating]:
-        """The ratings of the covers that renew."""
+        """Return the ratings of the covers that renew."""
         return [rating for rating in self.covers if rating.exposure or rating.cover is None]
 
     def flat(self) -> Row:
@@ -99,7 +99,7 @@ class Explanation(Premium):
 
 
 class Detail(NamedTuple):
-    """What the source rows of one cover add to an explanation."""
+    """These details of one cover come from the contract's source rows."""
 
     build_up: "BuildUp | None"
     rows: list[Row]  # Each row that renews has its unit, exposure and attributes.
@@ -107,7 +107,7 @@ class Detail(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """An explanation, with the details of each cover whose source rows were read."""
+    """A sheet is an explanation, with the details of each cover whose source rows were read."""
 
     explanation: Explanation
     details: dict[str | None, Detail]

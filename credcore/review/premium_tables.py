@@ -1,4 +1,4 @@
-"""The tables of a run's premiums that `credcore export` writes."""
+"""This module builds the tables of premiums that `credcore export` writes."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""The summary of a finished run, which the terminal, --json and Prefect's artifact show."""
+"""This module summarises a finished run for the terminal, --json and Prefect's artifact."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from credcore.store.session import Record, Row, Session
 
 
 class CoverSummary(runs.RunCover):
-    """The totals of one cover over the contracts in force. They are 0 for a backtest."""
+    """These are the totals of one cover over the contracts in force. They are 0 for a backtest."""
 
     contracts_in_force: int
     exposure: float
@@ -19,7 +19,7 @@ class CoverSummary(runs.RunCover):
 
 
 class Summary(Record):
-    """A finished run. A backtest prices nothing, so its fields from `contracts` to `adequacy` are None."""
+    """This describes a finished run. For a backtest, the fields `contracts` to `adequacy` are None."""
 
     run_id: str
     portfolio: str

@@ -41,6 +41,7 @@ def test_the_report_draws_offline_and_keeps_users_text_as_text(folder, page):
         claims=CLAIMS,
         prior={"factors": ["region"]},
         model={"name": "optimal-semilinear"},
+        backtest={"years": 1},
         premium={"expenses": 0.2, "profit": 0.1},
         reinsurance={"loading": 0.5, "commission": 0.15, "min_profit": 20_000},
     )
