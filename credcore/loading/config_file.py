@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from credcore.config import SECTIONS, Config, Cover, sections_of
 from credcore.errors import InputError, describe_setting, suggest
+from credcore.read.text import read_text
 
 
 def load_config(path: Path) -> Config:
@@ -24,9 +25,8 @@ def load_config(path: Path) -> Config:
 
 def read_settings(path: Path) -> dict[str, Any]:
     try:
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw[:2] == b"\xff\xfe" else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = read_text(path)
+        return tomllib.loads(text)
     except FileNotFoundError:
         raise InputError(
             f"There is no config at {path}. Write one with `credcore init FILE`, or name yours "
@@ -34,8 +34,6 @@ def read_settings(path: Path) -> dict[str, Any]:
         ) from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text goes in quotes, and a Windows path in "

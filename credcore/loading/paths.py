@@ -10,7 +10,7 @@ from credcore.loading.project import Project
 from credcore.read.folders import Dataset, folder_columns, root_of
 from credcore.read.layout import Mapping, folded
 from credcore.read.parquet import is_parquet
-from credcore.read.reading import open_table, plain_errors
+from credcore.read.reading import open_cells, plain_errors
 from credcore.store.loads import Load
 
 
@@ -52,7 +52,7 @@ def _with_datasets(
             elif (
                 named
                 and is_parquet(path)
-                and named - {*map(folded, open_table(path, name, mapping).header)}
+                and named - {*map(folded, open_cells(path, name, mapping).header)}
             ):
                 parts.setdefault(root_of(path), []).append(path)
             else:

@@ -19,7 +19,7 @@ from credcore.panel import as_polars
 from credcore.rating.plan import Plan
 from credcore.read.folders import Dataset
 from credcore.read.layout import DATES, Kind, Mapping, has_column
-from credcore.read.reading import Content, open_table, plain_errors, read_file
+from credcore.read.reading import Content, open_cells, plain_errors, read_file
 from credcore.store.attributes import as_numbers
 from credcore.store.loads import STORED_AS
 
@@ -106,7 +106,7 @@ def _read(source: Any, mapping: Mapping, plan: Plan, usual: Conventions) -> tupl
     else:
         name, content = f"The {mapping.kind} frame", as_polars(source)
     with plain_errors(name):
-        table = open_table(content, name, mapping)
+        table = open_cells(content, name, mapping)
     if mapping.kind != "renewals":
         mapping = _as_far_as_given(mapping, table.header, plan)
     warnings = []

@@ -16,10 +16,10 @@ from credcore.config import Source
 from credcore.errors import CredcoreError, InputError
 from credcore.loading.paths import find_files
 from credcore.loading.project import Project
+from credcore.read.cells import FrameCells
 from credcore.read.folders import Dataset
 from credcore.read.layout import Mapping
 from credcore.read.reading import Content, plain_errors
-from credcore.read.table import Typed
 from credcore.store import queries
 from credcore.store.hashing import hash_of_rows
 from credcore.store.loads import Load
@@ -93,7 +93,7 @@ def of_file(name: str, content: Path | Dataset, source: Source, lock_timeout: fl
     return Extract(name, content, sha256, stamp[0], stamp)
 
 
-class _Result(Typed):
+class _Result(FrameCells):
     """A query's rows, whose scratch files last as long as it does."""
 
     def __init__(self, name: str, source: Source, kind: str, root: Path, wait: float) -> None:

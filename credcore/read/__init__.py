@@ -1,1 +1,5 @@
-"""Users' files as typed rows and rejects. Detect the conventions of a whole file, then parse strictly."""
+"""Turn users' files into typed rows and rejected rows.
+
+The conventions of a file, such as its decimal mark, are detected from all its rows. Then each row
+is parsed strictly. Start at `reading.read_file`. The `guess` modules serve `credcore init`.
+"""

@@ -1,4 +1,4 @@
-"""What is decided, or pointed out, for a file as a whole: from all its rows, before any is parsed."""
+"""Detect the conventions of a whole file, such as its decimal mark, before any row is parsed."""
 
 import math
 from collections.abc import Iterator
@@ -10,56 +10,61 @@ from credcore.compute.threads import in_parallel
 from credcore.config import DateOrder
 from credcore.days import JANUARY, LONGEST_TERM, days_from, plus_days
 from credcore.errors import Caution
+from credcore.read.cells import Cells
 from credcore.read.dates import detect_form, detect_order, parse_dates
 from credcore.read.layout import DATES, Mapping, Slice, is_number
 from credcore.read.numbers import currencies, detect_mark
 from credcore.read.rows import Conventions
-from credcore.read.table import Table
 
-_BEYOND_CHANCE = 0.1  # of the terms; one in thirty ends on any given day of the month
+# One term in thirty ends on any given day of the month. This share is well above that.
+_BEYOND_CHANCE = 0.1
 
 
 class Evidence:
-    """A file's columns by role, each with its name and lines, a batch at a time."""
+    """The unparsed rows of a file, from which its conventions are detected."""
 
-    def __init__(self, table: Table, slices: list[Slice], raw: Spool) -> None:
-        self.table, self.slices, self.raw = table, slices, raw
+    def __init__(self, cells: Cells, slices: list[Slice], raw: Spool) -> None:
+        self.cells, self.slices, self.raw = cells, slices, raw
 
-    def of(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
+    def columns(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
+        """Yield the name, lines and values of each column with one of these roles, batch by batch."""
         positions = {part.positions.get(role) for part in self.slices for role in roles}
         wanted = sorted(n for n in positions if n is not None)
         for batch in self.raw if wanted else ():
-            # The fields of a row of the wrong width are no evidence.
+            # In a row of the wrong width, the values may be in the wrong columns.
             batch = batch.filter(pl.col("fault").is_null()) if "fault" in batch else batch
             for n in wanted:
-                yield self.table.header[n].strip(), batch["line"], batch[str(n)]
+                yield self.cells.header[n].strip(), batch["line"], batch[str(n)]
 
     def texts(self, *roles: str) -> Iterator[tuple[str, pl.Series, pl.Series]]:
-        """Each batch's distinct texts, with their first lines."""
-        for name, lines, texts in self.of(*roles):
+        """Yield the same as `columns`, but only each batch's distinct texts and their first lines."""
+        for name, lines, texts in self.columns(*roles):
             if texts.dtype == pl.String:
                 first = texts.arg_unique()
                 yield name, lines[first], texts[first]
 
     def conventions(self, mapping: Mapping) -> Conventions:
-        source, where = mapping.source, (self.table.name, mapping.section)
+        source, where = mapping.source, (self.cells.name, mapping.section)
         mark = source.decimal or detect_mark(
-            self.texts(*filter(is_number, mapping.all_roles)), *where, self.table.point_is_usual
+            self.texts(*filter(is_number, mapping.all_roles)), *where, self.cells.point_is_usual
         )
         has_term = "end" in self.slices[0].positions
         days_matter = has_term or mapping.dated or mapping.year_starts != JANUARY
         days_matter |= "valued" in mapping.roles
         order = source.date_order or detect_order(
-            self.of("year", "valued", *DATES), *where, days_matter
+            self.columns("year", "valued", *DATES), *where, days_matter
         )
         inclusive = mapping.end_inclusive is not False
         if has_term and mapping.end_inclusive is None:
             inclusive = self._ends_are_inclusive(order)
-        form = detect_form((column for *_, column in self.of("year")), order)
-        return Conventions(mark, order, inclusive, form, self.table.has_errors)
+        form = detect_form((column for *_, column in self.columns("year")), order)
+        return Conventions(mark, order, inclusive, form, self.cells.has_errors)
 
     def _ends_are_inclusive(self, order: DateOrder) -> bool:
-        """1 January to 31 December, unless more terms run from a day of the month to that same day."""
+        """Return whether an end date is the last day of cover, as in 1 January to 31 December.
+
+        It is, unless more terms end on the day of the month on which they start.
+        """
 
         def count(columns: tuple[tuple[str, pl.Series, pl.Series], ...]) -> list[float]:
             start, end = (parse_dates(texts, order) for *_, texts in columns)
@@ -67,7 +72,7 @@ class Evidence:
             kinds = plus_days(end, 1).dt.day() == day, (end.dt.day() == day) & (end > start)
             return [float(found.sum()) for found in (is_term, *(is_term & kind for kind in kinds))]
 
-        counts = in_parallel(count, zip(self.of("start"), self.of("end"), strict=True))
+        counts = in_parallel(count, zip(self.columns("start"), self.columns("end"), strict=True))
         terms, to_the_eve, to_the_day = map(math.fsum, zip(*counts, strict=True))
         return to_the_day <= max(to_the_eve, _BEYOND_CHANCE * terms)
 
@@ -78,7 +83,7 @@ class Evidence:
         if len(signs := currencies(texts for *_, texts in self.texts(*amounts))) > 1:
             yield Caution(
                 "mixed_currencies",
-                f"{self.table.name} has amounts in {' and '.join(signs)}, which are added as they "
-                "are. Convert them to one currency.",
+                f"{self.cells.name} has amounts in {' and '.join(signs)}, which were added up "
+                "without conversion. Convert them to one currency.",
                 1.0,
             )

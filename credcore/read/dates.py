@@ -1,4 +1,4 @@
-"""Years and dates in their usual spellings. Each distinct text is read once."""
+"""Parse years and dates in their usual spellings. Each distinct text is parsed only once."""
 
 from collections.abc import Callable, Iterable
 from datetime import date
@@ -28,9 +28,10 @@ _KIND_OF_YEAR = "(?:[facup]y|uwy)"
 _SPLIT_YEAR = rf"^{_KIND_OF_YEAR}? ?(\d{{4}}) ?[/–-] ?(\d\d|\d{{4}})$"
 _GROUPED_YEAR = r"^(1[.,' \xa0]9\d\d|2[.,' \xa0]0\d\d)(?:[.,]00?)?$"
 _THREE_PARTS = r"^[ ,./-]*(?<a>\w+)[ ,./-]+(?<b>\w+)[ ,./-]+(?<c>\w+)[ ,./-]*$"
-# Days as a spreadsheet counts them, from 1968 to 2064, so that no year with a digit too many is one.
-_SERIAL = r"^((?:2[5-9]|[3-5]\d)\d{3}|2958465)(?:[.,]\d+)?$"  # The last is 9999-12-31, for no end.
-_PERIODS = (  # a month or a quarter, with its year in front or behind
+# A spreadsheet's day numbers are accepted from 1968 to 2064, which excludes a mistyped year such as
+# 20190. The number 2958465 is 9999-12-31, which means that a term has no end.
+_SERIAL = r"^((?:2[5-9]|[3-5]\d)\d{3}|2958465)(?:[.,]\d+)?$"
+_PERIODS = (  # These match a month or a quarter, with its year before or after it.
     r"^(?<year>(?:19|20)\d\d)[ ./-]*(?<part>[mq]?\d\d?|[a-z]{3,9})$",
     r"^(?<part>\d\d?)[ ./-]+(?<year>(?:19|20)\d\d)$",
     r"^(?<part>q\d|\dq|[a-z]{3,9})[ ./'-]*(?<year>(?:19|20)?\d\d)$",
@@ -55,7 +56,7 @@ def _full_year(digits: pl.Expr) -> pl.Expr:
 
 
 def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
-    """Add each date as `found`. A year or a month's name in front outranks the order."""
+    """Add the parsed date as the column `found`. A leading year or a month's name overrides `order`."""
     words = _TEXT.str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", "$1 $2 $3")
     words = words.str.replace_all(r"(\d)(?:st|nd|rd|th)\b", "$1")
     parts = words.str.replace_all(r"[a-z]+|\d+", " $0 ").str.extract_groups(_THREE_PARTS)
@@ -76,19 +77,19 @@ def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
 
 
 def _days(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
-    """A date, or else the first day of a month or a quarter."""
+    """Add the column `found`, which has each date, or the first day of each month or quarter."""
     firsts = []
     for pattern in _PERIODS:
         year, part = (_TEXT.str.extract_groups(pattern).struct[n] for n in ("year", "part"))
         month = _whole(part.replace(_FIRST_MONTHS).str.strip_prefix("m"))
         first = pl.format("{}-{}-1", _full_year(year), month).str.to_date("%Y-%m-%d", strict=False)
-        # 20203 is a year with a digit too many.
+        # 20203 is a mistyped year, and not March 2020.
         firsts.append(pl.when(~_TEXT.str.contains(r"^\d{5}$")).then(first))
     return _dates(texts, order).with_columns(found=pl.coalesce("found", *firsts))
 
 
 def _split_year() -> pl.Expr:
-    """2019 for 2019/20."""
+    """Return the first year of a text such as 2019/20, or null for any other text."""
     first, second = (_TEXT.str.extract(_SPLIT_YEAR, n) for n in (1, 2))
     return pl.when((_whole(first) + 1).cast(pl.String).str.ends_with(second)).then(_whole(first))
 
@@ -127,7 +128,7 @@ def _each(column: pl.Series, read: Callable[..., pl.LazyFrame], order: DateOrder
 
 
 def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
-    """Null where there is no year."""
+    """Return the year of each value, or null if the value is neither a year nor a date."""
     if (years := _plain_years(column)) is not None:
         return years
     days = _plain_dates(column)
@@ -142,7 +143,7 @@ def _plain_years(column: pl.Series) -> pl.Series | None:
 
 
 def _plain_dates(column: pl.Series) -> pl.Series | None:
-    """Most files have ISO dates, which polars reads at once."""
+    """Return the dates if all are typed or in ISO form, which polars parses quickly, or else None."""
     if column.dtype.is_temporal():
         return column.dt.date()
     if column.dtype != pl.String or not (column.head(1).str.len_bytes() > 7).all():
@@ -157,13 +158,13 @@ def parse_dates(column: pl.Series, order: DateOrder) -> pl.Series:
 
 
 def parse_days(column: pl.Series, order: DateOrder) -> pl.Series:
-    """Like `parse_dates`, but a month or a quarter gives its first day."""
+    """Parse dates as `parse_dates` does, and read a month or a quarter as its first day."""
     days = _plain_dates(column)
     return _each(column, _days, order) if days is None else days
 
 
 def parse_valuations(column: pl.Series, order: DateOrder) -> pl.Series:
-    """Numbers that rise with the time of a valuation: a lag as it is, a date as a spreadsheet's day."""
+    """Return numbers that sort valuations by time. A lag stays as it is, and a date becomes a day number."""
     if column.dtype == pl.String:
         lags = column.str.extract(r"^[\p{L} _]*(\d{1,5}(?:[.,]\d+)?)[\p{L} ]*$").str.replace(
             ",", "."
@@ -175,7 +176,10 @@ def parse_valuations(column: pl.Series, order: DateOrder) -> pl.Series:
 
 
 def detect_form(columns: Iterable[pl.Series], order: DateOrder) -> YearForm | None:
-    """What a column of years holds, if not plain years. 2011-12 is a month only among months."""
+    """Return whether the year column has dates or split years, or None if it has plain years.
+
+    A text such as 2011-12 is read as a month only if other values are months.
+    """
     distinct = [column.unique() for column in columns]
     if not distinct:
         return None
@@ -193,9 +197,10 @@ def detect_form(columns: Iterable[pl.Series], order: DateOrder) -> YearForm | No
 def detect_order(
     columns: Iterable[tuple[str, pl.Series, pl.Series]], file: str, section: str, days_matter: bool
 ) -> DateOrder:
-    """The order under which most texts are dates, unless another reads as many, differently.
+    """Return the order of day, month and year under which the most texts are valid dates.
 
-    Where most are a spreadsheet's numbers of days, it is "serial".
+    The order is "serial" if most values are a spreadsheet's day numbers. Ambiguous is raised if
+    another order fits as many texts, but gives other dates.
     """
     places, serials = [], 0
     for name, lines, texts in columns:
@@ -214,7 +219,7 @@ def detect_order(
     orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
     readings = {order: parse_dates(doubtful["text"], order) for order in orders}
     if (readings["ymd"].dt.year() > date.today().year + 1).any():
-        del readings["ymd"]  # 31/12/19 is not in 2031.
+        del readings["ymd"]  # So 31/12/19 is never read as a day in 2031.
     most = max(days.count() for days in readings.values())
     best, *rivals = (order for order, days in readings.items() if days.count() == most)
     for order in () if days_matter else (best, *rivals):
@@ -229,7 +234,7 @@ def detect_order(
             spelt = (f"{day.day} {day:%B %Y}" for day in (one[n], other[n]) if day)
             raise Ambiguous(
                 f'{file}, line {line}, column "{name}": found "{text}", which may be '
-                f"{' or '.join(spelt)}, and the other dates do not show which. Set date_order = "
+                f"{' or '.join(spelt)}. The other dates do not show which. Set date_order = "
                 f'"{best}" or "{rival}" in [{section}].',
                 "date_order",
             )

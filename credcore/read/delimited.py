@@ -1,10 +1,13 @@
-"""CSV and its kin. Regular blocks go to polars; from the first odd one on, the csv module reads."""
+"""Read CSV files, whatever their separator.
 
-import csv
-import io
+polars parses every cell. It does not report line numbers or rows of the wrong width, and it expects
+standard quoting. So `Block` standardises the quotes first, and works out the lines and the widths.
+"""
+
 import re
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,183 +16,256 @@ import polars as pl
 from credcore.compute.threads import in_parallel
 from credcore.errors import Caution, InputError
 from credcore.read import limits, text
-from credcore.read.layout import Mapping, find_header
-from credcore.read.table import NotPlain, Table, Types, trimmed
+from credcore.read.cells import Cells, NotPlain, Types, trimmed
+from credcore.read.layout import Mapping, find_header, no_header
 
 SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe"}
-_ODD_ROWS = 200_000
+_SEPARATOR_LINE = re.compile(rb'"?sep=([,;\t|])"?[,;\t ]*\n', re.IGNORECASE)  # Excel writes it.
+_HEAD_BYTES = 500_000  # The header is looked for in this much of a file.
+_QUOTE, _LINE_FEED = b'"\n'
+_FIELD_WITH_A_QUOTE = rb"""(?x) (?<! [^%(ends)s] ) (?:
+    [ ]*+ (?P<quoted> " (?: [^"]++ | "" )*+ " ) [ ]* (?= [%(ends)s] )
+  | [ ]*+ (?P<literal> (?: " [^"%(ends)s]*+ | [^"%(ends)s]++ ) " [^%(ends)s]* )
+  | [ ]*+ " (?s: .* )
+)"""
 
 
-class Delimited(Table):
-    def __init__(self, path: Path, name: str, mapping: Mapping) -> None:
-        self.name, self.file = name, text.TextFile(path, name, mapping.source.encoding)
-        self.pad = mapping.source.pad_short_rows
-        start = b"".join(islice(self.file.blocks(256_000), 2)).decode()
-        lines = io.StringIO(start).readlines()
-        declared = re.fullmatch(r'"?sep=([,;\t|])"?[,;\t]*\s*', "".join(lines[:1]), re.IGNORECASE)
-        stated = mapping.source.separator or (declared and declared[1])
-        skipped = 1 if declared else 0
-        readings = []
-        # All that do not occur would read the same one column.
-        absent = [separator for separator in SEPARATORS if separator not in start]
-        for separator in [stated] if stated else (s for s in SEPARATORS if s not in absent[1:]):
-            rows, ends = _first_rows(lines[skipped:], separator)
-            position, score = find_header(rows, mapping)
-            if any(score):
-                readings.append((score, separator, rows[position], skipped + ends[position]))
-        if not readings:
-            raise InputError(f"{name} is empty. It needs a header and at least one row.")
-        _, self.separator, self.header, self.header_line = max(readings, key=lambda r: r[0])
-        self.point_is_usual = self.separator == ","
+@dataclass(frozen=True)
+class Block:
+    """Whole rows of a CSV file in standard quoting. `first_line` is where they start in the file."""
+
+    content: bytes
+    separator: str
+    first_line: int
+
+    @classmethod
+    def split_off(cls, lines: bytes, separator: str, first_line: int) -> tuple["Block", bytes]:
+        """Return the whole rows in `lines`, and the rest, which has a quote that is not closed."""
+        if b'"' not in lines or _has_standard_quotes(lines, separator):
+            return cls(lines, separator, first_line), b""
+        closed, unclosed = _standardise_quotes(lines, separator)
+        row_ends = cls(closed, separator, first_line)._row_ends
+        end = row_ends[-1] + 1 if len(row_ends) else 0
+        return cls(closed[:end], separator, first_line), closed[end:] + unclosed
+
+    def parse(self, width: int, types: Types) -> pl.DataFrame:
+        """Return the columns in `types`, named by position. A short row is filled with nulls."""
+        schema = {str(n): types.get(n, pl.String) for n in range(width)}
+        return pl.read_csv(
+            f"{self.separator.join(schema)}\n".encode() + self.content,
+            separator=self.separator,
+            schema=schema,
+            columns=sorted(types),
+            truncate_ragged_lines=True,
+        )
+
+    @cached_property
+    def line_count(self) -> int:
+        return self.count(np.equal, "\n")
+
+    def count(self, compare: np.ufunc, character: str) -> int:
+        """Count the bytes for which `compare(byte, character)` is true. Bytes are signed."""
+        pieces = np.array_split(self._bytes, 1 + len(self.content) // 1_000_000)
+        return sum(int(np.count_nonzero(compare(piece, ord(character)))) for piece in pieces)
+
+    @cached_property
+    def last_lines(self) -> np.ndarray:
+        """The number of the line on which each row ends."""
+        return self.first_line + np.searchsorted(self._line_ends, self._row_ends)
+
+    @cached_property
+    def first_lines(self) -> np.ndarray:
+        """The number of the line on which each row starts."""
+        return np.append(self.first_line, self.last_lines + 1)[:-1]
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The number of fields in each row."""
+        return _count_fields(self._field_ends, self._row_ends)
+
+    def has_values_beyond(self, width: int) -> np.ndarray:
+        """Return whether each row has anything but blanks after its first `width` fields."""
+        is_long = np.asarray(self.widths > width)
+        if is_long.any():
+            ends = self._row_ends[is_long]
+            first_extra = np.searchsorted(self._field_ends, ends) - (self.widths[is_long] - width)
+            filled = np.flatnonzero(~np.isin(self._bytes, list(f' "{self.separator}'.encode())))
+            is_long[is_long] = filled[np.searchsorted(filled, self._field_ends[first_extra])] < ends
+        return is_long
+
+    def swallows_rows(self, width: int) -> np.ndarray:
+        """Return whether each row spans lines that look like rows themselves, as after a stray quote."""
+        if len(self._row_ends) == self.line_count or width == 1:
+            return np.zeros(len(self._row_ends), bool)
+        is_full = _count_fields(self._positions(self.separator), self._line_ends) == width
+        is_next_full_too = is_full & np.roll(is_full, -1)
+        spans_lines = self.last_lines > self.first_lines
+        return np.asarray(spans_lines & is_next_full_too[self.first_lines - self.first_line])
 
     @property
-    def how(self) -> dict[str, object]:  # type: ignore[override]
-        return {
+    def _bytes(self) -> np.ndarray:
+        return np.frombuffer(self.content, np.int8)
+
+    def _positions(self, character: str) -> np.ndarray:
+        return np.flatnonzero(self._bytes == ord(character))
+
+    @cached_property
+    def _is_quoted(self) -> np.ndarray:
+        return np.logical_xor.accumulate(self._bytes == _QUOTE)
+
+    @cached_property
+    def _line_ends(self) -> np.ndarray:
+        return self._positions("\n")
+
+    @cached_property
+    def _row_ends(self) -> np.ndarray:
+        return np.asarray(self._line_ends[~self._is_quoted[self._line_ends]])
+
+    @cached_property
+    def _field_ends(self) -> np.ndarray:
+        return np.flatnonzero((self._bytes == ord(self.separator)) & ~self._is_quoted)
+
+
+def _count_fields(separators: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    return np.diff(np.searchsorted(separators, ends), prepend=0) + 1
+
+
+def _has_standard_quotes(lines: bytes, separator: str) -> bool:
+    """Return whether all quotes are closed, and each opens or closes at the edge of a field."""
+    data = np.frombuffer(lines, np.uint8)  # It ends in a line feed, so data[-1] is an edge too.
+    quotes = np.flatnonzero(data == _QUOTE)
+    neighbours = np.concatenate([data[quotes[::2] - 1], data[quotes[1::2] + 1]])
+    is_edge = (neighbours == ord(separator)) | (neighbours == _LINE_FEED) | (neighbours == _QUOTE)
+    return len(quotes) % 2 == 0 and bool(is_edge.all())
+
+
+def _standardise_quotes(lines: bytes, separator: str) -> tuple[bytes, bytes]:
+    """Drop spaces around quoted fields, and quote fields such as `5" pipe`.
+
+    Return the text up to the first quote that is not closed, and the text from there on.
+    """
+    unclosed = b""
+
+    def standardise(field: re.Match[bytes]) -> bytes:
+        nonlocal unclosed
+        if field["quoted"] or field["literal"]:
+            return field["quoted"] or b'"%s"' % field["literal"].replace(b'"', b'""')
+        unclosed = field[0]
+        return b""
+
+    pattern = _FIELD_WITH_A_QUOTE % {b"ends": re.escape(f"{separator}\n".encode())}
+    return re.sub(pattern, standardise, lines), unclosed
+
+
+class CsvCells(Cells):
+    def __init__(self, path: Path, name: str, mapping: Mapping) -> None:
+        self.name, self.source = name, mapping.source
+        self.file = text.TextFile(path, name, self.source.encoding)
+        head = next(self.file.blocks(_HEAD_BYTES), b"")
+        head = b"".join(head.splitlines(keepends=True)[: 2 * limits.TITLE_ROWS])
+        declared = _SEPARATOR_LINE.match(head)
+        stated = self.source.separator or (declared and declared[1].decode())
+        head, first_line = (head[declared.end() :], 2) if declared else (head, 1)
+        # Separators that do not occur would all give the same single column, so one is enough.
+        absent = [separator for separator in SEPARATORS if separator.encode() not in head]
+        readings = []
+        for separator in [stated] if stated else (s for s in SEPARATORS if s not in absent[1:]):
+            block, _ = Block.split_off(head, separator, first_line)
+            width = min(block.widths.max(initial=1), limits.COLUMNS + 1)
+            padded = block.parse(width, dict.fromkeys(range(width), pl.String)).rows()
+            rows = [
+                [cell or "" for cell in row[:n]]
+                for row, n in zip(padded, block.widths, strict=True)
+            ]
+            position, score = find_header(rows, mapping)
+            if any(score):
+                readings.append((score, separator, rows[position], block.last_lines[position]))
+            if score[0] == len(mapping.columns) > 1:  # This header has all columns.
+                break
+        if not readings:
+            raise no_header(name)
+        _, self.separator, self.header, line = max(readings, key=lambda reading: reading[0])
+        self.header_line = int(line)
+        self.point_is_usual = self.separator == ","
+        self.how = {
             "format": "text",
-            "encoding": self.file.encoding or "utf-8",
+            "encoding": self.file.encoding,
             "separator": SEPARATORS[self.separator],
             "header_line": self.header_line,
         }
 
     def warnings(self) -> Iterator[Caution]:
-        if self.file.encoding == "cp1252" != self.file.stated:
-            advice = "Set encoding to confirm or change that."
+        if self.file.encoding == "cp1252" and not self.source.encoding:
             yield Caution(
                 "encoding_guessed",
-                f"{self.name} is not UTF-8, so it is read as Windows-1252. {advice}",
+                f"{self.name} is not UTF-8, so it was read as Windows-1252. Set encoding to confirm "
+                "that, or to name another encoding.",
                 0.0,
             )
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
         read_as: Types = types if plain else dict.fromkeys(types, pl.String)
-        line = self.header_line + 1
-        blocks = in_parallel(
-            lambda block: (block, self._read_regular(block, read_as)), self._blocks_after_header()
-        )
-        for block, frame in blocks:
-            if frame is None and plain:
-                raise NotPlain
-            if frame is None:
-                rest = chain([block], (later for later, _ in blocks))
-                yield from map(trimmed, self._read_odd(rest, line, list(types)))
-                return
-            yield frame.with_row_index("line", offset=line)
-            line += frame.height
+        return in_parallel(lambda block: self._read(block, read_as), self._blocks())
 
-    def _blocks_after_header(self) -> Iterator[bytes]:
-        to_skip = self.header_line
-        for block in self.file.blocks(text.BLOCK_BYTES):
-            if to_skip:
-                *skipped, block = block.split(b"\n", to_skip)
-                to_skip -= len(skipped)
-            if block:
+    def _blocks(self) -> Iterator[Block]:
+        """Yield the rows below the header. A quoted line break may carry a row into the next block."""
+        to_skip, line, rest = self.header_line, self.header_line + 1, b""
+        for lines in self.file.blocks(text.BLOCK_BYTES):
+            *skipped, lines = lines.split(b"\n", to_skip)
+            to_skip -= len(skipped)
+            block, rest = Block.split_off(rest + lines, self.separator, line)
+            line += block.line_count
+            if block.content:
                 yield block
-
-    def _read_regular(self, block: bytes, types: Types) -> pl.DataFrame | None:
-        """None unless every line is one row of the header's width; polars would pad a short one."""
-        width = len(self.header)
-        last = str(width - 1)
-        # polars drops a byte order mark, and takes a quote after a space for text.
-        has_quotes = b'"' in block
-        if block.startswith((b"\n", b"\xef\xbb\xbf")) or (
-            has_quotes and self._has_loose_quotes(block)
-        ):
-            return None
-        try:
-            frame = pl.read_csv(
-                block,
-                has_header=False,
-                separator=self.separator,
-                schema={str(n): types.get(n, pl.String) for n in range(width)},
-                columns=sorted({*types, width - 1}),
-            )
-        except pl.exceptions.PolarsError:
-            return None
-        if has_quotes or frame[last].has_nulls():
-            marks = f'{self.separator}"\n'.encode()
-            skeleton = block.translate(None, bytes(set(range(256)) - set(marks)))
-            skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
-            regular = skeleton == (self.separator * (width - 1) + "\n").encode() * frame.height
-        else:  # No row is short, so the right number of separators means that none is long.
-            regular = _count(block, np.equal, self.separator) == frame.height * (width - 1)
-        if not regular:
-            return None
-        frame = frame.select(map(str, types))
-        # As signed bytes, blanks and all that is not ASCII are no greater than a space.
-        return frame if _count(block, np.less_equal, " ") == frame.height else trimmed(frame)
-
-    def _has_loose_quotes(self, block: bytes) -> bool:
-        """Whether a quote opens or closes anywhere but at the edge of a field."""
-        data = np.frombuffer(b"\n" + block, np.uint8)
-        quotes = np.flatnonzero(data == ord('"'))
-        outside = np.concatenate([data[quotes[::2] - 1], data[quotes[1::2] + 1]])
-        return not np.isin(outside, list(f'{self.separator}"\n'.encode())).all()
-
-    def _read_odd(
-        self, blocks: Iterable[bytes], line: int, columns: list[int]
-    ) -> Iterator[pl.DataFrame]:
-        records = self._records(blocks, line)
-        named = max(n for n, cell in enumerate(self.header) if cell.strip()) + 1
-        fields = pl.col("fields")
-        found = pl.format(
-            "The row has {} fields, and the header {}. ", fields.list.len(), pl.lit(named)
-        )
-        extra = fields.list.slice(len(self.header)).list.join("").str.strip_chars() != ""
-        fault = (
-            pl.when(extra)
-            .then(found + "Put quotes around a value that holds the separator.")
-            .when((fields.list.len() < named) & (not self.pad))
-            .then(
-                found
-                + "Complete it or, if only its last fields are left off, set pad_short_rows = true."
-            )
-            .when(fields.list.join(self.separator).str.contains(self._swallowed_row(named)))
-            .then(
-                pl.lit("A quote that is not closed on its line takes in the next rows. Remove it.")
-            )
-        )
-        while batch := list(islice(records, _ODD_ROWS)):
-            lines, rows = zip(*batch, strict=True)
-            yield pl.DataFrame(
-                {"line": lines, "fields": rows}, {"line": pl.UInt32, "fields": pl.List(pl.String)}
-            ).select(
-                "line",
-                *(fields.list.get(n, null_on_oob=True).alias(str(n)) for n in columns),
-                fault=fault,
-            )
-
-    def _swallowed_row(self, width: int) -> str:
-        row = rf"[^\n{self.separator}]*(\{self.separator}[^\n{self.separator}]*){{{width - 1}}}"
-        return rf"^{row}\n{row}(\n|$)".replace("\\\t", r"\t") if 1 < width < 200 else r"\b\B"
-
-    def _records(self, blocks: Iterable[bytes], first: int) -> Iterator[tuple[int, list[str]]]:
-        lines = chain.from_iterable(io.StringIO(block.decode()) for block in blocks)
-        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True)
-        csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
-        line = first
-        try:
-            for fields in reader:
-                yield line, fields
-                line = first + reader.line_num
-        except csv.Error:
+            if len(rest) > limits.LINE_BYTES:
+                break
+        if rest:
             raise InputError(
                 f"{self.name}, line {line}: a quote is not closed at the end of its field. Close "
-                'it, and write a quote inside quotes twice ("").'
-            ) from None
+                'it. Inside a quoted field, write a quote twice ("").'
+            )
 
+    def _read(self, block: Block, types: Types) -> pl.DataFrame:
+        width = len(self.header)
+        try:
+            frame = block.parse(width, {width - 1: pl.String} | types)
+        except pl.exceptions.ComputeError:
+            if set(types.values()) == {pl.String}:
+                raise
+            raise NotPlain from None
+        # If no row is short, the right number of separators shows that no row is long either.
+        is_regular = (
+            frame.height == block.line_count
+            and not frame[str(width - 1)].has_nulls()
+            and block.count(np.equal, self.separator) == frame.height * (width - 1)
+        )
+        frame = frame.select(map(str, types))
+        # As signed bytes, blanks and accents are no greater than a space. Each row has one line feed.
+        if block.count(np.less_equal, " ") > frame.height:
+            frame = trimmed(frame)
+        if is_regular:
+            return frame.with_row_index("line", offset=block.first_line)
+        frame = frame.insert_column(0, pl.Series("line", block.first_lines, pl.UInt32))
+        faults = self._faults(block)
+        return frame.with_columns(faults) if faults.count() else frame
 
-def _count(block: bytes, compare: np.ufunc, character: str) -> int:
-    pieces = np.array_split(np.frombuffer(block, np.int8), 1 + len(block) // 1_000_000)
-    return sum(int(np.count_nonzero(compare(piece, ord(character)))) for piece in pieces)
-
-
-def _first_rows(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    rows, ends = [], []
-    try:
-        for row in islice(reader, 2 * limits.TITLE_ROWS):
-            rows.append(row)
-            ends.append(reader.line_num)
-    except csv.Error:
-        pass  # Reading the rows reports it, with its line.
-    return rows, ends
+    def _faults(self, block: Block) -> pl.Series:
+        """Return the reason why each row does not fit the header, or null if it fits."""
+        named = max(n for n, cell in enumerate(self.header) if cell.strip()) + 1
+        widths = pl.lit(pl.Series(block.widths))
+        found = pl.format(f"The row has {{}} fields, but the header has {named}. ", widths)
+        is_long = block.has_values_beyond(len(self.header))
+        is_short = (block.widths < named) & (not self.source.pad_short_rows)
+        swallows_rows = block.swallows_rows(named)
+        if not (is_long | is_short | swallows_rows).any():
+            return pl.Series("fault", dtype=pl.String)
+        pad = "Complete the row. If only its last fields are left off, set pad_short_rows = true."
+        stray = "A quote is not closed on this line, so it takes in the next rows. Remove it."
+        return pl.select(
+            fault=pl.when(pl.Series(is_long))
+            .then(found + "Put quotes around any value that contains the separator.")
+            .when(pl.Series(is_short))
+            .then(found + pad)
+            .when(pl.Series(swallows_rows))
+            .then(pl.lit(stray))
+        ).to_series()

@@ -1,4 +1,4 @@
-"""A folder of Parquet files as one table. A folder called year=2020 gives a column."""
+"""Read a folder of Parquet files as one table. A subfolder such as year=2020 gives a column."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -16,13 +16,13 @@ class Dataset(NamedTuple):
 
     @classmethod
     def at(cls, root: Path, name: str) -> "Dataset":
-        """Writers keep their own files under names that start with _ or a dot."""
+        """Find the Parquet files below `root`, but skip names that start with _ or a dot, as Spark does."""
         files = (path for path in sorted(root.rglob("*")) if path.is_file())
         shown = (f for f in files if not any(p[0] in "_." for p in f.relative_to(root).parts))
         if not (parts := tuple(filter(is_parquet, shown))):
             raise InputError(
-                f"{name} is a folder without Parquet files. For others, write a pattern, such as "
-                f'"{name}/*.csv".'
+                f"{name} is a folder without Parquet files. To read other files in it, give a "
+                f'pattern such as "{name}/*.csv".'
             )
         return cls(root, parts)
 
@@ -33,7 +33,7 @@ class Dataset(NamedTuple):
             if differing := sorted({*own} ^ {*columns[0]}):
                 raise InputError(
                     f"{name}: {part.relative_to(self.root)} and {self.parts[0].relative_to(self.root)} "
-                    f"differ in the columns {listed(differing)}. Export all parts alike."
+                    f"differ in the columns {listed(differing)}. Export all files with the same columns."
                 )
         return pl.concat((frame.select(columns[0]) for frame in frames), how="vertical_relaxed")
 
@@ -51,5 +51,5 @@ def folder_columns(path: Path) -> dict[str, str | None]:
 
 
 def root_of(path: Path) -> Path:
-    """The folder above those that give columns."""
+    """Return the nearest folder above `path` whose name is not of the form key=value."""
     return next(folder for folder in path.parents if "=" not in folder.name)

@@ -1,4 +1,4 @@
-"""Guess a mapping from a file's header and first rows, for `credcore init`."""
+"""Guess the role of each column from a policy file's header and first rows, for `credcore init`."""
 
 import re
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ import polars as pl
 from credcore.config import LOSS_KEYS, Source
 from credcore.errors import InputError, listed
 from credcore.read import shapes, vetting
-from credcore.read.choices import Guess, choose, is_unique, quoted
+from credcore.read.choices import Guess, choose, is_unique, note_unused, quoted
 from credcore.read.guess_losses import complete_losses
-from credcore.read.layout import Mapping
-from credcore.read.names import is_vague_exposure, may_matter, named
-from credcore.read.reading import Content, open_table, plain_errors
+from credcore.read.layout import Mapping, no_rows
+from credcore.read.names import is_vague_exposure, named
+from credcore.read.reading import Content, open_cells, plain_errors
 
 _BY_NAME = ("contract", "year", "ratio", "exposure", "claims", "amount", "start", "end")
 _SAMPLE = 50_000
@@ -27,7 +27,10 @@ def guess_mapping(
     added: Sequence[str] = (),
     has_claims: bool = False,
 ) -> Guess:
-    """`stated` roles, and the columns `added` to the amount, are the user's own and are not guessed."""
+    """Guess the mapping of a policy file.
+
+    The user gave the `stated` roles and the columns `added` to the amount, so those are kept.
+    """
     sample = sample_of(source, name, Mapping("policies", settings))
     guess = Guess(roles=dict(stated), added=list(added))
     templates = _year_templates(sample.columns)
@@ -44,31 +47,30 @@ def guess_mapping(
     settled = {*stated, "amount"} if "ratio" in stated else {*stated}
     for role in (role for role in _BY_NAME if role not in settled):
         of_years = guess.wide and role != "contract"
-        free = [column for column in guess.free(sample) if column in templates or not of_years]
-        choose(guess, role, named(role, free), sample)
+        unused = [column for column in guess.unused(sample) if column in templates or not of_years]
+        choose(guess, role, named(role, unused), sample)
     _complete_keys(guess, sample, name, stated)
     complete_losses(guess, sample, stated)
     _require_enough(guess, sample, name, has_claims)
     _complete_shape(guess, sample)
-    guess.others, said = guess.free(sample), " ".join(guess.notes)
-    if likely := [c for c in guess.others if may_matter(c) and f'"{c}"' not in said]:
-        guess.notes.append(
-            f"These columns are left out, though their names suggest that they matter: {quoted(likely)}."
-        )
+    guess.others = guess.unused(sample)
+    note_unused(guess, sample)
     return guess
 
 
 def sample_of(source: Content, name: str, mapping: Mapping) -> pl.DataFrame:
+    """Return the first rows of a file as text, under the names in its header."""
     with plain_errors(name):
-        table = open_table(source, name, mapping)
-        named = {cell.strip(): n for n, cell in enumerate(table.header) if cell.strip()}
-        first = next(table.batches(dict.fromkeys(named.values(), pl.String), plain=False), None)
-    if first is None or first.is_empty():
-        raise InputError(f"{table.name} has a header but no rows. Export it again.")
-    return first.head(_SAMPLE).select(pl.col(str(n)).alias(column) for column, n in named.items())
+        cells = open_cells(source, name, mapping)
+        columns = {cell.strip(): n for n, cell in enumerate(cells.header) if cell.strip()}
+        rows = cells.first_rows(columns.values(), _SAMPLE)
+    if rows.is_empty():
+        raise no_rows(cells.name)
+    return pl.DataFrame(rows, list(columns))
 
 
 def _year_templates(columns: list[str]) -> dict[str, list[str]]:
+    """Group columns whose names differ only in a year, under a template such as "Expo{year}"."""
     groups: dict[str, list[str]] = {}
     for column in columns:
         if match := _YEAR_IN_NAME.fullmatch(column):
@@ -77,7 +79,7 @@ def _year_templates(columns: list[str]) -> dict[str, list[str]]:
 
 
 def _complete_keys(guess: Guess, sample: pl.DataFrame, name: str, stated: dict[str, str]) -> None:
-    """Fill what the names left open from the values, saying so each time."""
+    """Choose the contract and year columns by their values, if their names did not settle it."""
     roles = guess.roles
     if not ("start" in roles and "end" in roles):
         roles.pop("start", None)
@@ -98,30 +100,38 @@ def _complete_keys(guess: Guess, sample: pl.DataFrame, name: str, stated: dict[s
     period = roles.get("year") or roles.get("start")
     if "contract" not in roles and period and is_unique(sample, period):
         guess.notes.append(
-            "contract: no name is a usual one, and no year repeats, so the table is one risk."
+            "contract: no column is named like an id, and no year repeats, so the table is read as one risk."
         )
-    elif "contract" not in roles and (free := guess.free(sample)):
+    elif "contract" not in roles and (unused := guess.unused(sample)):
         keys = [period] * (period in sample.columns)
-        # An id tells the rows of a year apart, and comes again in the next.
+        # An id is unique within a year, and repeats from one year to the next.
         ids = (
             c
-            for c in free
+            for c in unused
             if keys and sample[c].n_unique() < sample.n_unique([c, *keys]) == sample.height
         )
-        other = next((c for c in free if not (keys and vetting.is_row_number(sample, c))), free[0])
+        other = next(
+            (c for c in unused if not (keys and vetting.is_row_number(sample, c))), unused[0]
+        )
         roles["contract"] = next(ids, other) if vetting.is_figure(sample[other]) else other
-        guess.notes.append(f'contract: no name is a usual one, so "{roles["contract"]}" is used.')
+        guess.notes.append(
+            f'contract: no column is named like an id, so "{roles["contract"]}" is used.'
+        )
     if "contract" in roles and not (period or guess.wide) and is_unique(sample, roles["contract"]):
         guess.notes.append(
-            "year: no column was found, and no contract repeats, so the table is one period."
+            "year: no column was found, and no contract repeats, so the table is read as one period."
         )
 
 
 def _find_year(guess: Guess, sample: pl.DataFrame, name: str) -> None:
-    """Of two dates a term apart, the earlier starts it. Among any others, only the user can choose."""
-    free = guess.free(sample)
-    roles = {"contract": free[0]} | guess.roles if free else guess.roles
-    found = [c for c in free if vetting.looks_like_years(sample[c])]
+    """Choose the year column by its values.
+
+    If several columns are at most a year apart, the earliest is taken as the start of the term.
+    If they are further apart, the user is asked to choose.
+    """
+    unused = guess.unused(sample)
+    roles = {"contract": unused[0]} | guess.roles if unused else guess.roles
+    found = [c for c in unused if vetting.looks_like_years(sample[c])]
     found = [c for c in found if not vetting.never_changes(sample, c, roles)]
     if not found:
         return
@@ -155,16 +165,19 @@ def _require_enough(guess: Guess, sample: pl.DataFrame, name: str, has_claims: b
 
 
 def _complete_shape(guess: Guess, sample: pl.DataFrame) -> None:
-    """Find the rows below a contract, and what exposure is a measure of."""
+    """Find the cover, unit and valuation columns, and the unit in which exposure is measured."""
     roles = guess.roles
     below = {"cover": shapes.is_cover, "unit": shapes.is_unit, "valued": shapes.is_valuation}
     for role, suits in below.items():
-        found = next((c for c in named(role, guess.free(sample)) if suits(sample, c, roles)), None)
+        found = next(
+            (c for c in named(role, guess.unused(sample)) if suits(sample, c, roles)), None
+        )
         if found and role not in roles and not (role == "cover" and guess.covers):
             roles[role] = found
     if "valued" in roles:
         guess.notes.append(
-            f'valued: of the rows of a year, the one with the latest "{roles["valued"]}" counts.'
+            f"valued: where a year has several rows, only the one with the latest "
+            f'"{roles["valued"]}" is used.'
         )
     if is_vague_exposure(roles.get("exposure", "")) and "ratio" not in roles:
         guess.notes.append(
@@ -172,7 +185,7 @@ def _complete_shape(guess: Guess, sample: pl.DataFrame) -> None:
         )
     guess.settings |= (of_exposure := shapes.exposure_settings(sample, roles))
     guess.notes += [
-        f'{key} = "{value}" is set, by the name or the values of "{roles["exposure"]}".'
+        f'{key} = "{value}" is set, because of the name or the values of "{roles["exposure"]}".'
         for key, value in of_exposure.items()
     ]
     if (
@@ -191,6 +204,6 @@ def _complete_shape(guess: Guess, sample: pl.DataFrame) -> None:
         ):
             guess.notes.append(
                 "Some contracts have several rows in a year, which add up. If they should not, "
-                "map unit, list more columns under contract, or keep some rows with where. If each row is a "
-                "claim, the file belongs under [claims]."
+                "set the key unit, list more columns under contract, or filter the rows with where. "
+                "If each row is a claim, the file belongs under [claims]."
             )

@@ -1,4 +1,4 @@
-"""Guess the mapping of a file with a row for each claim, beside that of its policies."""
+"""Guess the role of each column of a claims file, for `credcore init`."""
 
 from collections.abc import Sequence
 
@@ -6,11 +6,11 @@ import polars as pl
 
 from credcore.config import Source
 from credcore.errors import InputError, listed
-from credcore.read.choices import Guess, choose, is_unique, quoted
+from credcore.read.choices import Guess, choose, is_unique, note_unused, quoted
 from credcore.read.guess import sample_of
 from credcore.read.guess_losses import complete_losses
 from credcore.read.layout import Mapping, folded
-from credcore.read.names import dates_a_payment, is_incurred, may_matter, named, speaks_of_money
+from credcore.read.names import dates_a_payment, is_incurred, named, speaks_of_money
 from credcore.read.reading import Content
 from credcore.read.vetting import objection
 
@@ -23,7 +23,7 @@ def guess_claims(
     amount: Sequence[str],
     valued: str | None,
 ) -> Guess:
-    """The columns of the `amount`, and `valued`, are the user's own where they are given."""
+    """Guess the mapping of a claims file to match `policies`. A given `amount` or `valued` is kept."""
     sample = sample_of(source, name, Mapping("claims", settings))
     stated = {"amount": amount[0]} if amount else {}
     stated |= {"valued": valued} if valued else {}
@@ -35,14 +35,14 @@ def guess_claims(
 
     wanted = [role for role in ("contract", "unit", "cover") if role in theirs]
     for role in [*wanted, *["cover"] * bool(policies.covers)]:
-        if found := like(role) or named(role, guess.free(sample)):
+        if found := like(role) or named(role, guess.unused(sample)):
             guess.roles[role] = found[0]
     if has_years := bool(policies.wide or theirs.keys() & {"year", "start"}):
         dates, years = (
             named("loss date", sample.columns),
             like("year") or named("year", sample.columns),
         )
-        # A date tells the term that a claim belongs to, and a year only tells a year.
+        # If the policies have dates, only a date of loss shows which term a claim belongs to.
         columns = [*dates, *like("start"), *years] if "start" in theirs else [*years, *dates]
         choose(guess, "year", list(dict.fromkeys(columns)), sample)
         if dates and "year" not in guess.roles:  # They may be a spreadsheet's day numbers.
@@ -50,51 +50,46 @@ def guess_claims(
     if missing := [r for r in ["contract", *["year"] * has_years] if r not in guess.roles]:
         raise InputError(
             f"The header of {name} does not show each claim's {' and '.join(missing)}. Give that "
-            f"column the name that it has among the policies. Its columns are: "
+            f"column the name that it has in the policy file. Its columns are: "
             f"{listed(sample.columns, most=40)}."
         )
     for role in () if amount else ("amount", "paid"):
         if "amount" not in guess.roles:
-            choose(guess, "amount", named(role, guess.free(sample)), sample)
+            choose(guess, "amount", named(role, guess.unused(sample)), sample)
     if "amount" in guess.roles:
         complete_losses(guess, sample, stated)
-    elif money := [column for column in guess.free(sample) if speaks_of_money(column)]:
+    elif money := [column for column in guess.unused(sample) if speaks_of_money(column)]:
         raise InputError(
             f"In {name}, it is not clear which of {quoted(money)} make up a claim's amount. Name "
             "each part with --amount."
         )
     _find_id(guess, sample)
-    if likely := [
-        c for c in guess.free(sample) if may_matter(c) and c not in " ".join(guess.notes)
-    ]:
-        guess.notes.append(
-            f"These columns are left out, though their names suggest that they matter: {quoted(likely)}."
-        )
+    note_unused(guess, sample)
     return guess
 
 
 def _find_id(guess: Guess, sample: pl.DataFrame) -> None:
-    """Where it repeats, another column must say whether its rows are valuations or payments."""
-    free, roles = guess.free(sample), guess.roles
-    if not (column := next(iter(named("id", free)), None)):
+    """Find the claim id. If it repeats, use it only if the rows are clearly valuations or payments."""
+    unused, roles = guess.unused(sample), guess.roles
+    if not (column := next(iter(named("id", unused)), None)):
         return
-    valued = roles.get("valued") or next(iter(named("valued", free)), None)
-    paid_on = [c for c in free if dates_a_payment(c) and not objection("year", c, sample, {})]
+    valued = roles.get("valued") or next(iter(named("valued", unused)), None)
+    paid_on = [c for c in unused if dates_a_payment(c) and not objection("year", c, sample, {})]
     is_a_key = sample.n_unique([column, roles["contract"]]) == sample.n_unique(column)
     if is_unique(sample, column):
         roles["id"] = column
     elif is_a_key and valued:
         roles |= {"id": column, "valued": valued}
         guess.notes.append(
-            f'valued: of the rows of a claim, the one with the latest "{valued}" counts.'
+            f'valued: where a claim has several rows, only the one with the latest "{valued}" is used.'
         )
     elif is_a_key and paid_on and not (guess.added or is_incurred(roles.get("amount", ""))):
         roles["id"], guess.settings["payments"] = column, True
         guess.notes.append(
-            f'payments = true is set, by "{paid_on[0]}": the rows of a claim add up.'
+            f'payments = true is set, since "{paid_on[0]}" dates a payment. The rows of a claim add up.'
         )
     else:
         guess.notes.append(
             f'id: "{column}" repeats, and each row counts as a claim. If rows are payments or '
-            "valuations of one claim, set id with payments or valued."
+            "valuations of one claim, set id, and either payments = true or valued."
         )

@@ -12,49 +12,51 @@ from credcore.read.names import may_be_a_rate, named, speaks_of_money
 def complete_losses(guess: Guess, sample: pl.DataFrame, stated: dict[str, str]) -> None:
     roles = guess.roles
     if not roles.keys() & {"amount", "ratio"}:
-        choose(guess, "amount", named("paid", guess.free(sample)), sample)
-    free = guess.free(sample)
+        choose(guess, "amount", named("paid", guess.unused(sample)), sample)
+    unused = guess.unused(sample)
     if (
         may_be_a_rate(amount := roles.get("amount", ""))
         and "exposure" in roles
         and "amount" not in stated
     ):
         raise InputError(
-            f'"{amount}" may be a total, or per unit of "{roles["exposure"]}". Name it with --amount '
-            "for the one, or with --ratio for the other."
+            f'"{amount}" may be a total or a rate per unit of "{roles["exposure"]}". Name it with '
+            "--amount if it is a total, or with --ratio if it is a rate."
         )
     if "amount" in roles:
         roles.pop("ratio", None)
     if not roles.keys() & LOSS_KEYS:
-        guess.covers = shapes.side_by_side(sample[free])
+        guess.covers = shapes.side_by_side(sample[unused])
     if guess.covers:
-        guess.notes.append(f"covers: {listed(guess.covers)} lie side by side. Each is rated alone.")
-    elif "{year}" in free and not roles.keys() & LOSS_KEYS:
+        guess.notes.append(
+            f"covers: {listed(guess.covers)} have columns of their own. Each is rated separately."
+        )
+    elif "{year}" in unused and not roles.keys() & LOSS_KEYS:
         roles["claims"] = "{year}"
         guess.notes.append("The columns named by year are taken as losses. Check that they are.")
     for own in guess.covers.values() or [roles]:
         _tell_counts_from_amounts(own, sample, guess.notes)
     if "amount" not in stated and named("paid", [roles.get("amount", "")]):
-        reserves = named("outstanding", guess.free(sample))
+        reserves = named("outstanding", guess.unused(sample))
         guess.added = [c for c in reserves if not vetting.objection("reserve", c, sample, roles)][
             :1
         ]
         guess.notes += [f'amount: "{c}" is added to what was paid.' for c in guess.added]
-    _read_the_losses(guess, sample)
+    _set_sign_and_empty_cells(guess, sample)
     money = [
         c
-        for c in guess.free(sample)
+        for c in guess.unused(sample)
         if speaks_of_money(c) and not vetting.objection("amount", c, sample, guess.roles)
     ]
     if money and not (guess.covers or guess.roles.keys() & {"amount", "ratio"}):
         guess.notes.append(
-            f"amount: it is not clear which of {quoted(money)} make it up, so only claims are counted. "
-            "To price money, name each part with --amount."
+            f"amount: it is not clear which of {quoted(money)} make up the amount, so only claims "
+            "are counted. To price amounts, name each part with --amount."
         )
 
 
-def _read_the_losses(guess: Guess, sample: pl.DataFrame) -> None:
-    """Find a ledger's signs, and empty cells that stand for no loss."""
+def _set_sign_and_empty_cells(guess: Guess, sample: pl.DataFrame) -> None:
+    """Set `negate` if most amounts are negative, and `empty_as_zero` if empty cells mean no loss."""
     columns = [*filter(None, map(guess.roles.get, LOSS_KEYS)), *guess.added]
     values = {column: vetting.numbers(sample[column]) for column in columns if column in sample}
     amounts = values.get(guess.roles.get("amount", ""))
@@ -66,7 +68,7 @@ def _read_the_losses(guess: Guess, sample: pl.DataFrame) -> None:
         guess.settings["negate"] = True
         guess.notes.append(f'negate = true is set, since "{amounts.name}" is mostly negative.')
     with_gaps = [column for column, own in values.items() if own.has_nulls()]
-    # Where others say 0, an empty cell is more likely a figure that is not known.
+    # If other cells of the column hold 0, an empty cell more likely means that it is unknown.
     never_0 = all(column in guess.added or not (values[column] == 0).any() for column in with_gaps)
     if with_gaps and never_0 and not guess.wide:
         guess.settings["empty_as_zero"] = True

@@ -1,4 +1,4 @@
-"""Which column of a file plays which role."""
+"""Find the header of a file, and the column that has each role, such as year or exposure."""
 
 import re
 import unicodedata
@@ -22,30 +22,31 @@ DATES = ("start", "end")
 
 @dataclass(frozen=True)
 class Mapping:
-    """All that decides which rows a file gives."""
+    """The settings that say how one kind of file is read: its columns, their roles and its format."""
 
     kind: Kind
     source: Source
     contract: tuple[str, ...] = ()
-    roles: dict[str, str] = field(default_factory=dict)  # year, id, unit, valued, NUMBERS and so on
+    roles: dict[str, str] = field(default_factory=dict)  # This gives the column for each role.
     attributes: tuple[str, ...] = ()
-    optional: tuple[str, ...] = ()  # columns that a file may lack
+    optional: tuple[str, ...] = ()  # A file may lack these columns.
     wide: bool = False
-    dated: bool = False  # whether the day of a claim matters, or its year alone
+    dated: bool = False  # The day of a claim matters, and not only its year.
     empty_as_zero: bool = False
     negate: bool = False
     end_inclusive: bool | None = None
     valuation_date: date | None = None
     year_starts: str = JANUARY
-    only_year: int | None = None  # of a table without years
-    is_written: bool = False  # whether exposure is for the whole term
-    covers: dict[str, dict[str, str]] = field(default_factory=dict)  # side by side: their roles
-    named_sheets: tuple[str, ...] = ()  # by any section, so that none of them is passed over
-    rating_year: int | None = None  # of a quote, whose rows from then on need no losses
+    only_year: int | None = None  # All rows get this year if the file has none.
+    is_written: bool = False  # Exposure is given for the whole term, and not as earned.
+    # If each cover has columns of its own, this gives their roles by cover.
+    covers: dict[str, dict[str, str]] = field(default_factory=dict)
+    named_sheets: tuple[str, ...] = ()  # The config names these sheets, so they need no warning.
+    rating_year: int | None = None  # In a quote, rows from this year on need no losses.
 
     @property
     def section(self) -> str:
-        """Where the config says how the file is written."""
+        """The section of the config that has this file's format settings."""
         return "policies" if self.kind == "overrides" else self.kind
 
     @property
@@ -54,7 +55,7 @@ class Mapping:
 
     @property
     def columns(self) -> dict[str, str]:
-        """Every role with its column; the parts of a key, filters and attributes are numbered."""
+        """The column for every role. The parts of a key, the filters and the attributes are numbered."""
         return {
             **{f"contract {n}": name for n, name in enumerate(self.contract)},
             **self.roles,
@@ -64,7 +65,10 @@ class Mapping:
 
 
 class Slice(NamedTuple):
-    """Column positions by role: of a whole file, or of one year or cover where these lie side by side."""
+    """The position of each role's column.
+
+    A long file has one slice. A file with columns for each year or cover has a slice for each.
+    """
 
     positions: dict[str, int]
     year: int | None = None
@@ -76,15 +80,16 @@ def is_number(role: str) -> bool:
 
 
 def folded(name: str) -> str:
-    """Without what people vary in a header: case, spacing, and _ for a space."""
+    """Normalise a column name, so that case, spacing and underscores do not matter."""
     plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("_", " ")
     return " ".join(plain.casefold().split())
 
 
 def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> tuple[int, tuple[int, int]]:
-    """The position of the header among a file's first rows, and a score to compare readings by.
+    """Return the position of the header among a file's first rows, and a score for how well it fits.
 
-    It is the first row that holds the most mapped names or, with none, the first as full as most.
+    The header is the first row with the most mapped names. If no row has any, it is the first row
+    that has as many filled cells as a typical row.
     """
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(filled):
@@ -109,19 +114,27 @@ def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> tuple[int, t
     return best, (named[best], min(usual, filled[best]))
 
 
+def no_header(file: str) -> InputError:
+    return InputError(f"{file} is empty. It needs a header and at least one row.")
+
+
+def no_rows(file: str) -> InputError:
+    return InputError(f"{file} has a header but no rows. Export it again.")
+
+
 def _pattern(name: str) -> re.Pattern[str]:
     return re.compile(re.escape(folded(name)).replace(re.escape("{year}"), r"(.*\d.*?)", 1))
 
 
 def find_slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
-    """A renewals file may have none of the covers' own columns. It then names no cover."""
+    """Return the file's slices. A renewals file without any cover's columns has one, for all covers."""
     own = {name for roles in mapping.covers.values() for name in roles.values()}
     is_given = not {*map(folded, own)}.isdisjoint(map(folded, header))
     if not mapping.covers or (own and not is_given and mapping.kind == "renewals"):
         return _slices(file, header, mapping)
     slices = []
     for cover, roles in mapping.covers.items():
-        # Of a cover's own columns, `held` says the most, and its exposure will do without.
+        # If a renewals file says whether a cover is held, it need not give the cover's exposure.
         optional = (*mapping.optional, *([roles.get("exposure", "")] if "held" in roles else []))
         optional = optional if mapping.kind == "renewals" else ()
         shared = {r: name for r, name in mapping.roles.items() if r.split()[0] not in roles}
@@ -163,7 +176,7 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
                 + (f"{hint} " if hint.startswith("Did") else "")
                 + f"Its columns are: {listed((name[:40] for name in names), most=40)}."
             )
-    if not fixed.keys() >= set(DATES):  # one date alone is of no use
+    if not fixed.keys() >= set(DATES):  # A start is of no use without an end, and the reverse.
         fixed = {role: n for role, n in fixed.items() if role not in DATES}
     if not by_year:
         return [Slice(fixed)]
@@ -173,7 +186,7 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
         if missing := [year for year in needed if year not in columns]:
             raise InputError(
                 f'{file} has no column "{mapping.columns[role]}" for {listed(missing)}, although '
-                "it has other columns for that year. Add it, or remove those."
+                "it has other columns for that year. Add the column, or remove that year."
             )
     return [
         Slice(fixed | {role: at[year] for role, at in by_year.items() if year in at}, year)
@@ -182,7 +195,7 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
 
 
 def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Caution]:
-    """Columns of a wide file that name a year which no pattern found."""
+    """Warn of columns of a wide file that are named for a year that is not read."""
     years = {part.year for part in slices if part.year}
     read = {position for part in slices for position in part.positions.values()}
     others = (cell for position, cell in enumerate(header) if position not in read)
@@ -191,7 +204,7 @@ def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Itera
     if years and unread:
         yield Caution(
             "unread_years",
-            f"{file}: the columns {listed(unread)} name a year that is not read, since they do not "
+            f"{file}: the columns {listed(unread)} are named for a year but were not read, since they do not "
             "match the names in [policies]. If they hold experience, rename them.",
             1 / len(years),
         )

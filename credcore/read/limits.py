@@ -1,9 +1,9 @@
-"""What a file may hold. Each limit is far above real books, and keeps a bad file from filling memory."""
+"""Limits on what a file may hold. They are far above real books, and keep a bad file from filling memory."""
 
 LINE_BYTES = 1_000_000
 COLUMNS = 5_000
 UNPACKED_BYTES = 100_000_000_000
-PACKING_RATIO = 100  # of a gzip file, once it has unpacked to more than UNCHECKED_BYTES
+PACKING_RATIO = 100  # Beyond UNCHECKED_BYTES, a gzip file may unpack to this multiple of its size.
 UNCHECKED_BYTES = 256_000_000
 WORKBOOK_BYTES = 1_000_000_000
 WORKBOOK_CELLS = 50_000_000

@@ -1,11 +1,12 @@
-"""What people call the columns of a policy file."""
+"""Recognise the role of a column from the name that people commonly give it."""
 
 import re
 
 from credcore.read.layout import folded
 
 _THINGS = r"(n|nb|no|num|number)?(of)?(vehicles|cars|trucks|buses|units|lives|employees|buildings)"
-# Likeliest first, matched against a name's letters and digits alone.
+# Each role has patterns, separated by spaces, with the likeliest first. They are matched against
+# the letters and digits of a column's name.
 NAMES = {
     "contract": r"contract(id|no|nr|num|number|ref)? "
     r"(id)?pol(icy|ice|is|iza)?(id|no|nr|num|number|nummer|ref)? "
@@ -51,6 +52,7 @@ _KINDS = {"things": _THINGS, "days": r"\w*days", "months": r"\w*months", "writte
 
 
 def named(role: str, columns: list[str]) -> list[str]:
+    """Return the columns whose names suit this role, with the likeliest first."""
     bare = {column: _bare(column) for column in columns}
     if role in ("claims", "amount"):
         bare = {c: name for c, name in bare.items() if not re.search(_NEVER_A_LOSS, name)}
@@ -69,7 +71,7 @@ def is_recovery(column: str) -> bool:
 
 
 def may_be_a_rate(column: str) -> bool:
-    """Actuaries mean a loss per unit of exposure by it, and others a total."""
+    """Return whether the name is "loss cost", which can mean a total or a loss per unit of exposure."""
     return bool(re.fullmatch("losscosts?", _bare(column)))
 
 
@@ -93,7 +95,7 @@ def describes_a_thing(column: str) -> bool:
 
 
 def may_matter(column: str) -> bool:
-    """Whether its name speaks of losses, of exposure, or of the end of cover."""
+    """Return whether a column's name suggests losses, exposure or the end of cover."""
     words = "paid|payment|reserve|outstand|incur|recover|salvage|expos|earned|payroll|cancel|laps|termina"
     is_a_role = any(
         named(role, [column])
@@ -103,7 +105,7 @@ def may_matter(column: str) -> bool:
 
 
 def kind_of_exposure(column: str) -> str | None:
-    """Whether its name says that it is a number of things, days or months, or is written."""
+    """Return "things", "days", "months" or "written" if the name of an exposure column says so."""
     name = re.sub(r"[\W_]", "", folded(column.replace("{year}", "")))
     return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, name)), None)
 

@@ -1,4 +1,4 @@
-"""Numbers as people write them. A file has one decimal mark, which all its numbers must agree with."""
+"""Parse numbers as people write them. All numbers in a file must use the same decimal mark."""
 
 from collections.abc import Iterable
 from typing import Literal
@@ -14,11 +14,12 @@ _EMPTY += ["-", "--", "–", "—", "?", "-nan"]
 _CODES = "USD|EUR|GBP|CHF|[CA][AU]D|JPY|[SND][EOK]K|PLN|CZK|HUF|RON|NZD|HKD|SGD|INR|CNY|ZAR|BRL|MXN"
 _CURRENCY = rf"(?:US|NZ|HK|[ACRS])?\p{{Sc}}|(?i:euros?|{_CODES})|Fr\.|kr\.?|Rs\.?|zł|Kč"
 _SAME = {"€": "EUR", "£": "GBP", "₹": "INR"}
-# A bare m is a million only in money: it may be months or metres.
+# The suffix m means a million only in an amount. Elsewhere it may mean months or metres.
 _POWERS = {"%": -2, "k": 3, "thousand": 3, "mn": 6, "mio": 6, "mio.": 6, "million": 6, "bn": 9}
 _POWERS_OF_MONEY = _POWERS | {"m": 6}
 _SUFFIX = r"(?i)\s*(%|k|thousand|mn|mio\.?|million|bn|m)$"
-NARROWED = {chr(ord(c) + 0xFEE0): c for c in "0123456789.,-/"}  # as East Asian keyboards type them
+# East Asian keyboards type these characters in full width.
+NARROWED = {chr(ord(c) + 0xFEE0): c for c in "0123456789.,-/"}
 _GAPS = r"\s'’"
 # Nobody groups digits before an exponent, so its mark is a decimal one in any file.
 _SCIENTIFIC = r"^\d+([.,]\d*)?[eE][+-]?\d+$"
@@ -42,10 +43,10 @@ def is_empty(text: pl.Expr) -> pl.Expr:
 
 
 def _split_sign(texts: pl.Series) -> pl.DataFrame:
-    """Distinct texts as digits, a sign and a suffix such as k, without their currency."""
+    """Split each distinct text into its digits, its sign and a suffix such as k. Drop any currency."""
     bare = pl.col("text").str.replace_many(NARROWED).str.replace(_CURRENCY, "")
     bare = bare.str.replace_all("[−–—]", "-").str.strip_chars().str.strip_prefix("'")
-    # The dash of 1200,- stands for no cents, and a ledger's credit is a negative debit.
+    # The dash in 1200,- means no cents. In a ledger, DR marks a positive amount and CR a negative one.
     bare = bare.str.replace(r"(\d)[.,]--?$", "$1").str.replace(r"(?i)\s*dr$", "")
     bare = bare.str.replace(r"(?i)\s*cr$", "-")
     negative = pl.col("bare").str.extract_groups(r"^(?:\((.*)\)|-(.*)|(.*)-)$").struct
@@ -65,7 +66,7 @@ def _split_sign(texts: pl.Series) -> pl.DataFrame:
 
 
 def parse_numbers(texts: pl.Series, mark: Mark | None, is_money: bool = False) -> pl.Series:
-    """Null where a text is empty, NaN where it is no number."""
+    """Return the value of each text. An empty text gives null, and one that is not a number gives NaN."""
     mark = mark or "."
     if texts.str.contains(r"^[0-9]+(\.[0-9]+)?$" if mark == "." else r"^[0-9]+$").all():
         return texts.cast(pl.Float64, strict=False)
@@ -89,7 +90,7 @@ def parse_numbers(texts: pl.Series, mark: Mark | None, is_money: bool = False) -
 
 
 def currencies(columns: Iterable[pl.Series]) -> list[str]:
-    """The signs and codes among these numbers. $ may mean the same as USD, or as any other code."""
+    """Return the currencies in these amounts. A sign and its code, such as $ and USD, count as one."""
     marks = (texts.str.extract(rf"(\p{{Sc}}|{_CODES})").drop_nulls().unique() for texts in columns)
     found = {mark for some in marks for mark in some}
     found -= {_SAME[sign] for sign in found & _SAME.keys()}
@@ -104,10 +105,10 @@ def detect_mark(
     section: str,
     point_is_usual: bool,
 ) -> Mark | None:
-    """The mark that most of the telling numbers have; None if no number has one.
+    """Return the decimal mark that most unambiguous numbers have, or None if no number has a mark.
 
-    `columns` gives names, lines and texts. Where a point is usual, as in a comma-separated file,
-    1.234 alone is no cause to ask.
+    `columns` yields names, lines and texts. Ambiguous is raised if the numbers do not settle it.
+    With `point_is_usual`, a number such as 1.234 is taken to have a decimal point.
     """
     votes = {".": 0, ",": 0}
     either: dict[str, str] = {}
@@ -128,7 +129,8 @@ def detect_mark(
                 line = lines[texts.index_of(found[0]) or 0]
                 either[mark] = f'{file}, line {line}, column "{name}": found "{found[0].strip()}"'
     point, comma = votes["."], votes[","]
-    # A stray mark is rejected later; but with two camps, an ambiguous number belongs to neither.
+    # A few numbers with the other mark are rejected later. If both marks are common, a number such
+    # as 1,234 could have either.
     if point != comma and (not either or min(point, comma) * 20 < max(point, comma)):
         return "." if point > comma else ","
     if not either and not point:
@@ -136,12 +138,12 @@ def detect_mark(
     if point_is_usual and "," not in either and point >= comma:
         return "."
     cause = (
-        f"{either.get(',') or either['.']}. Its mark may be a decimal one or one between thousands"
+        f"{either.get(',') or either['.']}. Its mark may separate decimals or thousands"
         if either
         else f"{file} has as many numbers with a decimal point as with a decimal comma"
     )
     raise Ambiguous(
-        f'{cause}, and the other numbers do not show which. Set decimal = "." or decimal = "," in '
+        f'{cause}, so the decimal mark is not clear. Set decimal = "." or decimal = "," in '
         f"[{section}].",
         "decimal",
     )

@@ -1,4 +1,4 @@
-"""One Parquet file as a lazy frame."""
+"""Open a Parquet file as a lazy frame."""
 
 import glob
 from pathlib import Path
@@ -29,7 +29,7 @@ def scan_parquet(path: Path) -> pl.LazyFrame:
 
 
 def _int96_columns(path: Path) -> set[str]:
-    """Ask DuckDB, since polars does not say how a column is stored."""
+    """Return the columns that are stored as INT96. DuckDB is asked, since polars does not say."""
     query = "select name from parquet_schema(?) where type = 'INT96'"
     try:
         with duckdb.connect() as connection:

@@ -1,22 +1,11 @@
-"""What systems and people write where they have no id."""
+"""Recognise placeholders such as NULL or TBC, which are written where an id is missing."""
 
 import polars as pl
 
 _NEVER_IDS = ["null", "#n/a", "n/a", "nan", "<na>", r"\n", "(blank)", "(null)", "#null!", "#ref!"]
 _NEVER_IDS += ["#value!", "#name?", "#nv", "?", "-", "--"]
-_WORDS = [
-    "na",
-    "n.a.",
-    "none",
-    "unknown",
-    "missing",
-    "pending",
-    "tba",
-    "tbc",
-    "tbd",
-    "not assigned",
-]
-_WORDS += ["unassigned", "not known", "xxx", "nil", ".", "–", "—"]
+_WORDS = ["na", "n.a.", "none", "unknown", "missing", "pending", "tba", "tbc", "tbd", "xxx", "nil"]
+_WORDS += ["not assigned", "unassigned", "not known", ".", "–", "—"]
 _NUMBERS = ["-1", "0", *(digit * n for digit in "09" for n in range(3, 11))]
 
 

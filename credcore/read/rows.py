@@ -1,4 +1,4 @@
-"""A batch of a file's cells as typed rows: those that are valid, and the others with their reasons."""
+"""Turn a batch of raw cells into typed rows, and set aside those that a rule skips or rejects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,9 +15,10 @@ from credcore.read.dates import YearForm, parse_dates, parse_days, parse_valuati
 from credcore.read.layout import Mapping, Slice, is_number
 from credcore.read.numbers import Mark, is_empty, parse_numbers
 from credcore.read.placeholders import without_placeholders
-from credcore.read.rules import NOT_HELD, VOID, Rules, may_have_totals
+from credcore.read.rules import NOT_HELD, VOID, Rules
+from credcore.read.totals import may_have_total_labels
 
-ONE_RISK = "risk"  # the id of the contract in a table that names none
+ONE_RISK = "risk"  # This is the contract id of all rows if a file has no contract column.
 _ANSWERS = dict.fromkeys(["yes", "y", "true", "x"], "1") | dict.fromkeys(["no", "n", "false"], "0")
 _PLAIN_RANGES = {
     "year": (0, 9999),
@@ -30,18 +31,18 @@ WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.
 
 
 class Conventions(NamedTuple):
-    """What was decided for the file as a whole."""
+    """The conventions that were detected, or stated, for a file as a whole."""
 
     mark: Mark | None
     order: DateOrder
     end_inclusive: bool = True
     years: YearForm | None = None
-    has_errors: bool = False  # whether it is a workbook with cells that hold no value to go by
+    has_errors: bool = False  # The file is a workbook in which some cells have no usable value.
 
 
 @dataclass(frozen=True)
 class RowReader:
-    """Reads the rows of one slice of a file."""
+    """A reader for one slice of a file, which is all of a long file, or one year or cover of a wide one."""
 
     mapping: Mapping
     header: Sequence[str]
@@ -49,7 +50,7 @@ class RowReader:
     conventions: Conventions
 
     def read(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The valid rows; and the others, with outcome, reason, column_name and value."""
+        """Return the valid rows, and the other rows with the columns in WHY, which say why."""
         rows = self._typed(batch)
         stored = rows.select(pl.exclude("^(raw .*|where .*|amount .*|ratio|held|fault)$")).columns
         valid = rows.select(stored)
@@ -90,7 +91,7 @@ class RowReader:
         return valid.filter(~is_flagged), others
 
     def to_store(self, valid: pl.DataFrame) -> pl.DataFrame:
-        """An exposure that follows from dates is earned later, when the other rows are known too."""
+        """Drop an exposure that was derived from dates. It is earned later, with the other rows in view."""
         roles = self.slice.positions
         if "start" not in valid or roles.keys() & {"exposure", "ratio"}:
             return valid
@@ -98,7 +99,7 @@ class RowReader:
         return valid if is_final else valid.drop("exposure", strict=False)
 
     def not_held(self, others: pl.DataFrame) -> pl.DataFrame:
-        """A cover that a row does not hold is stored as nothing, since it may end or restate one."""
+        """Return rows of zeros for covers that are not held, since such a row may end an earlier one."""
         is_cover = self.slice.cover is not None and self.mapping.kind == "policies"
         rows = others.filter(pl.col("reason").is_in([NOT_HELD, VOID]) & is_cover).drop(WHY.names())
         rows = rows.with_columns(
@@ -114,7 +115,10 @@ class RowReader:
         )
 
     def _is_plain(self, rows: pl.DataFrame) -> bool:
-        """Whether the ends of each column show that no rule applies, at a third of their cost."""
+        """Return whether each column's minimum and maximum show that no rule applies.
+
+        This takes a third of the time that the rules take.
+        """
         roles, ids = self.slice.positions.keys(), rows.get_column("raw contract 0", default=None)
         is_undated = self.mapping.kind == "policies" or (
             self.mapping.kind == "claims" and "start" not in rows
@@ -127,11 +131,17 @@ class RowReader:
             return False
         for role in roles & _PLAIN_RANGES.keys():
             values, (least, most) = rows[role].to_numpy(), _PLAIN_RANGES[role]
-            if not (least <= values.min() and values.max() <= most):  # null is NaN here
+            if not (
+                least <= values.min() and values.max() <= most
+            ):  # A null is NaN here, and fails.
                 return False
             if role == "claims" and np.any(values != np.floor(values)):
                 return False
-        return not ids.has_nulls() and bool(ids.str.len_bytes().min()) and not may_have_totals(ids)
+        return (
+            not ids.has_nulls()
+            and bool(ids.str.len_bytes().min())
+            and not may_have_total_labels(ids)
+        )
 
     def _typed(self, batch: pl.DataFrame) -> pl.DataFrame:
         mapping = self.mapping
@@ -175,21 +185,21 @@ class RowReader:
 
     def _parsed(self, role: str, column: pl.Series) -> dict[str, pl.Series]:
         mark, order, end_inclusive, form, _ = self.conventions
-        if is_number(role) and column.dtype.is_float():  # NaN is empty, as it is in a text.
+        if is_number(role) and column.dtype.is_float():  # NaN counts as an empty cell.
             return {role: column.fill_nan(None) if column.is_nan().any() else column}
         if is_number(role):
             is_money = role.startswith(("amount", "premium"))
             return {role: parse_numbers(column.cast(pl.String), mark, is_money)}
         if role == "valued":
             return {role: parse_valuations(column, order)}
-        if role in ("id", "unit"):  # Rows that have none must not be taken for one claim or unit.
+        if role in ("id", "unit"):  # Rows with a placeholder must not merge into one claim or unit.
             return {role: without_placeholders(column.cast(pl.String))}
         if role == "held":
             answers = parse_numbers(column.str.to_lowercase().replace(_ANSWERS), mark)
             return {role: answers.fill_null(0).fill_nan(None) > 0}
         if role == "start":
             return {role: parse_dates(column, order)}
-        if role == "end":  # It becomes the last day that is covered.
+        if role == "end":  # The end is stored as the last day that is covered.
             last = days.plus_days(parse_dates(column, order), end_inclusive - 1)
             unread = last.is_null().arg_true()
             is_open = pl.select(is_empty(pl.lit(column[unread].cast(pl.String)))).to_series()
@@ -204,7 +214,7 @@ class RowReader:
         return found if "end" in self.slice.positions else found | {"start": first}
 
     def _with_term(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Add the year and, for the control totals, the years of cover, where no column gives them."""
+        """Derive the year and the exposure from the dates of cover, if no column gives them."""
         first, last, starts = rows["start"], rows["end"], self.mapping.year_starts
         if "year" not in rows:
             rows = rows.with_columns(year=days.policy_year(first, starts))
@@ -217,7 +227,7 @@ class RowReader:
 
 
 def _joined(parts: list[str]) -> pl.Expr:
-    """Parts are joined by a bar; a bar or backslash inside one is escaped, so keys cannot collide."""
+    """Join the parts of a key with a bar. Escape bars and backslashes, so that keys stay distinct."""
     if len(parts) < 2:
         return pl.col(parts[0]) if parts else pl.lit("")
     return pl.concat_str(

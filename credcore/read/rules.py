@@ -1,4 +1,4 @@
-"""The rules for one row: it is loaded, skipped or rejected. The first rule that applies decides."""
+"""The rules that skip or reject a row. The first rule that applies decides, and other rows are loaded."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,15 +8,11 @@ import polars as pl
 
 from credcore.days import LONGEST_TERM
 from credcore.read import limits
+from credcore.read.cells import ERROR, MERGED, NO_VALUE
 from credcore.read.layout import DATES, NUMBERS, Mapping
 from credcore.read.numbers import Mark, is_empty, parse_numbers
-from credcore.read.table import ERROR, MERGED, NO_VALUE
+from credcore.read.totals import is_total_label
 
-_TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
-TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
-BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # which no contract is called
-SUBTOTAL_ENDINGS = (" Total", " total", " TOTAL", " Ergebnis")  # as a spreadsheet labels them
-_IN_ANY_TOTAL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
 NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
 NO_EXPOSURE = "empty exposure and no loss"
 LATE = "after valuation_date"
@@ -24,39 +20,26 @@ ONLY_PREMIUM = "a premium without exposure"
 _MARKS = {
     NO_VALUE: "The cell is a formula that was saved without its value. Open the workbook in a "
     "spreadsheet, let it calculate, and save it.",
-    MERGED: "The number is in cells merged over several rows, so it may be each one's or their "
-    "total. Unmerge them, and give each row its own.",
+    MERGED: "The cell is merged over several rows, so the number may hold for each row or be their "
+    "total. Unmerge it, and give each row its own number.",
 }
 _DAYS = pl.col("end").to_physical() - pl.col("start").to_physical() + 1
 _IS_BACKWARDS = _DAYS < 0
 
 
-def is_subtotal(label: pl.Expr) -> pl.Expr:
-    return pl.any_horizontal(label.str.ends_with(ending) for ending in SUBTOTAL_ENDINGS)
-
-
-def is_total(label: pl.Expr) -> pl.Expr:
-    return label.str.contains(TOTAL_LABEL) | is_subtotal(label)
-
-
-def may_have_totals(labels: pl.Series) -> bool:
-    """A quick look, which misses no label of a total."""
-    return bool(labels.str.join("").str.contains(_IN_ANY_TOTAL).item())
-
-
 class Rule(NamedTuple):
     applies: pl.Expr
     reason: str | pl.Expr
-    role: str = ""  # whose column and value a reject shows
+    role: str = ""  # A rejected row shows the column and the value of this role.
     outcome: str = "rejected"
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The rules for a batch, whose cells are there both typed and as "raw ROLE"."""
+    """The rules for one batch. `rows` has each role's parsed column, and its cells as "raw ROLE"."""
 
     mapping: Mapping
-    names: dict[str, str]  # of the file's columns, by role
+    names: dict[str, str]  # This gives the name of each role's column.
     mark: Mark | None
     rows: pl.DataFrame
     has_errors: bool
@@ -78,18 +61,19 @@ class Rules:
             yield Rule(pl.col("amount") < 0, "A premium cannot be negative.", "amount")
         for role in self._numbers:
             yield from self._number(role)
-        if "premium" in self.names:  # It may be empty, since no rate rests on it.
+        if "premium" in self.names:  # A premium may be empty, since no rate depends on it.
             yield from self._not_a_number("premium")
-        if self.mapping.kind == "policies" and "valued" not in self.names:  # Else it may not count.
+        # With valuations, a later row may replace this one, so it is not judged here.
+        if self.mapping.kind == "policies" and "valued" not in self.names:
             how = "A loss needs exposure. Give the exposure, or move the loss to the year that covers it."
             role = "exposure" if "exposure" in self.names else "start"
             yield Rule((pl.col("exposure") == 0) & ~self._no_loss, how, role)
-        if self.mapping.contract:  # Whether these are totals is decided once the sums are known.
+        if self.mapping.contract:  # These rows are set aside until `totals` has tested them.
             yield Rule(self._is_total(), "", outcome="loaded")
 
     @property
     def _numbers(self) -> list[str]:
-        """An amount's further columns come first, since its own holds their sum."""
+        """The numeric roles. The extra parts of an amount come first, since "amount" has their sum."""
         return [
             *(r for r in self.names if r.startswith("amount ")),
             *(r for r in NUMBERS if r in self.names),
@@ -105,10 +89,11 @@ class Rules:
 
     def _is_total(self) -> pl.Expr:
         ids = self.rows["raw contract 0"].unique().to_frame()
-        totals = ids.filter(is_total(pl.col("raw contract 0"))).to_series()
+        totals = ids.filter(is_total_label(pl.col("raw contract 0"))).to_series()
         return pl.col("raw contract 0").is_in(totals.implode())
 
     def _not_rows(self) -> Iterator[Rule]:
+        """Yield the rules that skip blank rows and repeated headers."""
         mapping, numbers = self.mapping, self._numbers
         has_no_id = _is_blank("raw contract 0") if mapping.contract else pl.lit(True)
         figures = [role for role in (*numbers, "year", "start") if role in self.names]
@@ -122,7 +107,7 @@ class Rules:
                 pl.col(role).fill_null(0) == 0 if role in numbers else pl.col(role).is_null()
                 for role in figures
             )
-        elif "year" in self.names:  # A mistyped year is no blank.
+        elif "year" in self.names:  # A row with a mistyped year is not blank.
             is_blank &= self._has_no_year
         if mapping.wide or mapping.covers:
             is_blank &= pl.col("contract").fill_null("") == ""
@@ -141,9 +126,9 @@ class Rules:
             yield Rule(~inside, "outside `where`", outcome="skipped")
         if "held" in self.names:
             yield Rule(~pl.col("held") & no_loss, NOT_HELD, outcome="skipped")
-            how = "This cover has a loss, but is not held. Correct the one or the other."
+            how = "This cover has a loss, but is not held. Correct the loss, or mark the cover as held."
             yield Rule(~pl.col("held"), how, "held")
-            how = "Expected a number, yes or no: whether the cover is held. Correct the cell."
+            how = "This cell must say whether the cover is held. Write yes, no or a number."
             yield Rule(pl.col("held").is_null(), how, "held")
         if mapping.valuation_date and "start" in self.rows:
             is_late = pl.col("start") > mapping.valuation_date
@@ -165,7 +150,7 @@ class Rules:
             yield Rule(self._is_void(), VOID, outcome="skipped")
 
     def _is_empty(self, role: str) -> pl.Expr:
-        """Whatever empty_as_zero has made of it."""
+        """Test the cell as it was typed, before `empty_as_zero` fills it."""
         raw = pl.col(f"raw {role}")
         return (
             is_empty(raw)
@@ -182,9 +167,10 @@ class Rules:
             )
 
     def _is_void(self) -> pl.Expr:
+        """Test whether a row has neither exposure nor a loss."""
         exposure, is_dated = pl.col("exposure"), "end" in self.names
         if "exposure" in self.names:
-            # A row with an exposure of 0 ends the cover, or the valuation, that it takes over from.
+            # Here an exposure of 0 is kept, since it ends an earlier term or replaces a valuation.
             is_nothing = (
                 exposure.is_null()
                 if (is_dated and "unit" in self.names) or "valued" in self.names
@@ -206,15 +192,15 @@ class Rules:
                 "This is not a year. Write it as 2019, FY2019, 2019/20, 2019Q1, 2019-03 or a date."
             )
             unreadable = pl.col("year").is_null()
-            if self.mapping.kind == "renewals":  # whose year may be left empty
+            if self.mapping.kind == "renewals":  # A renewal may leave its year empty.
                 unreadable &= ~self._has_no_year
             yield Rule(unreadable, how, "year")
         if "cover" in self.names:
             yield Rule(_is_blank("cover"), "The cover is empty. Fill it in.", "cover")
-        if "id" in self.names and "claims" not in self.names:  # A row of several claims has none.
+        if "id" in self.names and "claims" not in self.names:  # A row with a count needs no id.
             yield Rule(_is_blank("raw id"), "The claim's id is empty. Fill it in.", "id")
         if "valued" in self.names:
-            how = "Expected the date of the valuation, or its lag as a number. Correct the cell."
+            how = "This is neither a valuation date nor a development lag. Correct the cell."
             yield Rule(pl.col("valued").is_null(), how, "valued")
 
     def _term(self) -> Iterator[Rule]:
@@ -222,7 +208,9 @@ class Rules:
             yield Rule(pl.col(role).is_null(), "This is not a date. Write it as 2019-12-31.", role)
         yield Rule(_IS_BACKWARDS, "The cover ends before it starts. Correct the dates.", "end")
         if self.mapping.is_written:
-            how = 'Written exposure needs an end. Give it, or set exposure_basis = "in-force".'
+            how = (
+                'Written exposure needs an end date. Give one, or set exposure_basis = "in-force".'
+            )
             yield Rule(_DAYS > LONGEST_TERM, how, "end")
 
     @property
@@ -232,7 +220,7 @@ class Rules:
 
     def _not_a_number(self, role: str) -> Iterator[Rule]:
         value, mark = pl.col(role), "comma" if self.mark == "," else "point"
-        expected = f"Expected a number with a decimal {mark}. Correct the cell, or set decimal."
+        expected = f"This is not a number with a decimal {mark}. Correct the cell, or set decimal."
         yield Rule(value.is_nan(), expected, role)
         yield Rule(
             value.abs() > limits.LARGEST_NUMBER, "The number is too large. Correct it.", role
@@ -254,9 +242,15 @@ class Rules:
             yield Rule(
                 value < 0, "A claim count cannot be negative. Net it against its claim.", role
             )
-            how = "A claim count is a whole number. Is this an amount?"
+            how = (
+                "A claim count must be a whole number. If the column holds money, map it as amount."
+            )
             yield Rule(value != value.floor(), how, role)
-            yield Rule(value > most, f"A row may hold {most:,} claims. Is this an amount?", role)
+            yield Rule(
+                value > most,
+                f"A row may hold at most {most:,} claims. If the column holds money, map it as amount.",
+                role,
+            )
 
 
 def _is_blank(column: str) -> pl.Expr:

@@ -1,4 +1,4 @@
-"""Recognise units, covers and the measure of exposure in a file's first rows, for `credcore init`."""
+"""Recognise units, covers and the unit of exposure in a file's first rows, for `credcore init`."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from credcore.read.names import kind_of_exposure, named
 from credcore.read.numbers import parse_numbers
 
 MOST_COVERS = 30
-FULL_YEARS = 0.2  # of the rows: enough at 365 or 366 to show that exposure is in days
+FULL_YEARS = 0.2  # If this share of the rows has 365 or 366, exposure is in days.
 _WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 _STATUSES = ("open", "closed", "settled", "nil", "total", "gross", "net", "large", "small")
 _OF_A_COVER = ("claims", "amount", "exposure", "held")
@@ -20,7 +20,7 @@ def _keys(sample: pl.DataFrame, roles: dict[str, str], *names: str) -> list[str]
 
 
 def is_cover(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
-    """A few names, of which a contract has several at once. If it has one, it is a rating factor."""
+    """Return whether a column has a few names, of which a contract can have several at the same time."""
     keys, names = _keys(sample, roles, "contract", "year", "start"), sample[column].unique()
     is_sum = (parse_numbers(names, ".").fill_nan(None) >= 1_000).any()
     has_several = keys and sample.n_unique([*keys, column]) > sample.n_unique(keys)
@@ -28,20 +28,23 @@ def is_cover(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
 
 
 def is_unit(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
-    """Ids that tell apart a contract's rows of one time. Kinds, such as "van", have no digit."""
+    """Return whether a column has ids that tell apart the rows of a contract in one period.
+
+    Most values must contain a digit, so that a category such as "van" is not taken for an id.
+    """
     keys = _keys(sample, roles, "contract", "cover", "year", "start")
     are_ids = sample[column].str.contains(r"\d").sum() > sample.height / 2
     return are_ids and sample.n_unique([*keys, column]) > 0.9 * sample.height
 
 
 def is_valuation(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
-    """A year has several rows, and this tells them apart."""
+    """Return whether a contract has several rows in a year, which this column tells apart."""
     keys = _keys(sample, roles, "contract", "cover", "unit", "year", "start")
     return bool(keys) and sample.n_unique(keys) < 0.9 * sample.n_unique([*keys, column])
 
 
 def side_by_side(sample: pl.DataFrame) -> dict[str, dict[str, str]]:
-    """Covers with columns such as FreqBC and ClaimBC, or fire_claims and fire_amount."""
+    """Find covers that have columns of their own, such as fire_claims and fire_amount, with their roles."""
     covers: dict[str, dict[str, str]] = {}
     for column in sample:
         is_numeric = parse_numbers(column, ".").is_finite().any()
@@ -54,7 +57,7 @@ def side_by_side(sample: pl.DataFrame) -> dict[str, dict[str, str]]:
 
 
 def _readings(column: str) -> Iterator[tuple[str, str]]:
-    """Its first or last word as a cover, where the others name a role."""
+    """Yield each (cover, role) that a column's name could mean. The cover is its first or last word."""
     words = _WORDS.findall(column)
     for cover, rest in ((words[-1], words[:-1]), (words[0], words[1:])) if words[1:] else ():
         if not (

@@ -1,4 +1,7 @@
-"""What a workbook's XML says that the reader passes over, and would give as an empty cell."""
+"""Find error cells, uncalculated formulas and merged cells in a workbook's XML.
+
+fastexcel would read them all as empty cells, which could then be taken as zeros.
+"""
 
 import io
 import re
@@ -10,7 +13,7 @@ from xml.etree import ElementTree
 
 from credcore.errors import InputError
 from credcore.read import limits
-from credcore.read.table import ERROR, NO_VALUE
+from credcore.read.cells import ERROR, NO_VALUE
 
 _CELL = rb"<(?:\w+:)?c\s[^>]*?"
 _ERROR_TYPE = re.compile(rb"(" + _CELL + rb"""\bt=["'])e(["'])""")
@@ -21,24 +24,26 @@ _FORMULA = re.compile(
 _PLACE = re.compile(rb"(" + _CELL + rb"""\br=["'])([A-Z]+)(\d+)""")
 _EMPTY_CELL = re.compile(_CELL + rb"(?:/>|>\s*</(?:\w+:)?c>)")
 _MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
-_SPARSE = 50  # cells spanned for each one that is filled
-_SMALL = 1_000_000  # cells, which cost little however empty
+_SPARSE = 50  # A sheet may span this many cells for each one that is filled.
+_SMALL = 1_000_000  # Any sheet may span this many cells.
 
 
 @dataclass
 class Sheet:
-    """Rows and columns count from 1."""
+    """What the XML shows about one sheet. Rows and columns are counted from 1."""
 
     has_errors: bool = False
-    marks: list[tuple[int, int, str]] = field(default_factory=list)  # column, row, and its text
-    merges: list[tuple[int, int, int]] = field(default_factory=list)  # column, first and last row
-    rows: list[int] | None = None  # the true numbers, if the empty ones were taken out
+    # A mark is the column, row and text of an error. A merge is a column, and its first and last row.
+    marks: list[tuple[int, int, str]] = field(default_factory=list)
+    merges: list[tuple[int, int, int]] = field(default_factory=list)
+    # If empty rows and columns were removed, these are the original numbers of those that remain.
+    rows: list[int] | None = None
     columns: list[int] | None = None
 
 
 @dataclass(frozen=True)
 class Contents:
-    content: bytes  # for the reader
+    content: bytes  # fastexcel reads this rewritten workbook.
     sheets: dict[str, Sheet]
     starts_in_1904: bool
 
@@ -54,11 +59,11 @@ def inspect(content: bytes, name: str) -> Contents:
             return _ods(archive, parts["content.xml"], content, name)
     if "xl/workbook.bin" in parts:
         raise InputError(f"{name} is a binary workbook (.xlsb). Save it as .xlsx or CSV.")
-    raise InputError(f"{name} is a zip archive, and no .xlsx or .ods workbook. Unpack it.")
+    raise InputError(f"{name} is a zip archive, but not an .xlsx or .ods workbook. Unpack it.")
 
 
 def _standard(part: str) -> str:
-    """Some writers spell a part's name with backslashes, or in another case than its links do."""
+    """Normalise the name of a file in the archive, which some programs write with backslashes or capitals."""
     return part.replace("\\", "/").lower()
 
 
@@ -68,8 +73,8 @@ def _widest_span(filled: int) -> int:
 
 def _too_large(name: str) -> InputError:
     return InputError(
-        f"{name} is too large: a workbook may unpack to {limits.WORKBOOK_BYTES / 1e9:.0f} GB, and a "
-        f"sheet may span {limits.WORKBOOK_CELLS:,} cells, not nearly all of them empty. Clear stray "
+        f"{name} is too large. A workbook may unpack to {limits.WORKBOOK_BYTES / 1e9:.0f} GB, and a "
+        f"sheet may span {limits.WORKBOOK_CELLS:,} cells, or fewer if nearly all are empty. Clear stray "
         "cells far from the data, or save it as CSV."
     )
 
@@ -101,7 +106,10 @@ def _xlsx(archive: zipfile.ZipFile, parts: dict[str, str], content: bytes, name:
 
 
 def _with_errors_as_text(xml: bytes, may_be_uncalculated: bool) -> bytes:
-    """A program that writes formulas leaves their values out, or gives them all as 0."""
+    """Rewrite error cells and uncalculated formulas as text cells, so that they can be rejected.
+
+    A program that writes formulas either leaves their values out, or gives them all as 0.
+    """
 
     def marked(cell: re.Match[bytes]) -> bytes:
         keys = cell["keys"] or b""
@@ -120,7 +128,10 @@ def _with_errors_as_text(xml: bytes, may_be_uncalculated: bool) -> bytes:
 
 
 def _compact(xml: bytes, sheet: Sheet, name: str) -> bytes:
-    """A sheet is held as a full grid, so one far cell could take all memory."""
+    """Remove the empty rows and columns of a sparse sheet.
+
+    fastexcel holds a sheet as a full grid, so one distant cell could take all memory.
+    """
     filled = xml.count(b"c>")
     far_columns = set(re.findall(rb"""\br=["']([A-Z]{2,3})\d""", xml))
     last_rows = _PLACE.findall(xml, max(xml.rfind(b"row ", 0, xml.rfind(b"c>")) - 20, 0))
@@ -180,7 +191,7 @@ def _keys(element: ElementTree.Element) -> dict[str, str]:
 
 
 def _ods_cells(row: ElementTree.Element) -> Iterator[tuple[int, int, ElementTree.Element]]:
-    """Those that are filled, each with the first and last column that it is repeated over."""
+    """Yield each filled cell of a row, with the first and last column over which it is repeated."""
     column = 0
     for cell in row:
         keys = _keys(cell)

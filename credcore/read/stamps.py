@@ -1,4 +1,4 @@
-"""A column of timestamps taken apart into days, times and zones, and what its times suggest."""
+"""Split timestamps into days, times and zones, and recognise times that are midnight in another zone."""
 
 from datetime import time
 
@@ -8,8 +8,8 @@ from credcore.read.dates import parse_dates, time_parts, without_time
 
 ROWS, TIME, OFFSET = map(pl.col, ["rows", "time", "offset"])
 
-_FRACTION = r"^(\d{5})[.,](\d+)$"  # A spreadsheet counts days, and a time is a part of one.
-_MANY = 10  # rows, which do not share a time by chance
+_FRACTION = r"^(\d{5})[.,](\d+)$"  # A spreadsheet counts days, and a time is the fraction.
+_MANY = 10  # This many rows do not share a time by chance.
 
 
 def has_times(column: pl.Series) -> bool:
@@ -18,7 +18,7 @@ def has_times(column: pl.Series) -> bool:
     return column.dtype == pl.Datetime
 
 
-def of(column: pl.Series) -> pl.DataFrame:
+def split(column: pl.Series) -> pl.DataFrame:
     """Return each distinct value as `given`, with its `rows`, and its `day` and `time` as written.
 
     `offset` is the minutes by which its zone is ahead of UTC, or null if it has no zone. The day of
@@ -53,7 +53,7 @@ def of(column: pl.Series) -> pl.DataFrame:
 
 
 def is_midnight(times: pl.Expr) -> pl.Expr:
-    """Terms also start at 00:01, and end at 23:59."""
+    """Test whether times are midnight. That includes 00:01 and 23:59, at which terms also start and end."""
     return (times <= time(0, 1)) | (times >= time(23, 59))
 
 

@@ -1,137 +1,104 @@
-"""A text file of any encoding and line end, packed or not, as blocks of whole UTF-8 lines."""
+"""Decode users' text files, and read large ones in blocks of whole lines."""
 
 import codecs
 import gzip
-import os
-import re
+import io
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from charset_normalizer import from_bytes
 
 from credcore.compute.progress import progress
 from credcore.errors import InputError
 from credcore.read import limits
 
 BLOCK_BYTES = 12_000_000
+SAMPLE_BYTES = 32_000_000  # The encoding is taken from this much of a file.
 
 
-@dataclass
+def encoding_of(content: bytes, name: str) -> str:
+    """Return the encoding that charset-normalizer finds: UTF-8, -16, -32 or Windows-1252."""
+    # Ids and figures are not prose. These options make the library judge by which encoding fits
+    # the bytes, and not by how much the result looks like a language.
+    found = from_bytes(
+        content,
+        cp_isolation=["utf_8", "utf_16", "utf_32", "cp1252"],
+        steps=1,
+        chunk_size=1,
+        threshold=99,
+        preemptive_behaviour=False,
+    ).best()
+    if found is None:
+        raise InputError(f"{name} is not text in a known encoding. Save it as UTF-8.")
+    return codecs.lookup(found.encoding).name
+
+
+def read_text(path: Path) -> str:
+    """Return the whole text of a small file, without its byte order mark."""
+    return path.read_text(encoding_of(path.read_bytes(), str(path))).removeprefix("\ufeff")
+
+
 class TextFile:
-    path: Path
-    name: str
-    stated: str | None
-    encoding: str | None = None  # It is not known for as long as the text is plain ASCII.
+    """A text file, which may be gzipped. A stated `encoding` is used as it is."""
+
+    def __init__(self, path: Path, name: str, encoding: str | None) -> None:
+        self.path, self.name = path, name
+        self.encoding = encoding or encoding_of(self._sample(), name)
 
     def blocks(self, size: int) -> Iterator[bytes]:
-        """Blocks that end in a line feed, without the blank lines at the end of the file."""
-        rest, returns = b"", b""
-        for chunk in self._as_utf8(size):
-            if b"\0" in chunk:
-                raise InputError(
-                    f"{self.name} is not text: it holds zero bytes. Save it as CSV or .xlsx, or "
-                    "state its encoding."
-                )
-            chunk, returns = returns + chunk, b""
-            if b"\r" in chunk:
-                # A return at the very end may be half of a line end: it waits for the next chunk.
-                body = chunk.rstrip(b"\r")
-                returns = chunk[len(body) :]
-                body = body.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
-                chunk = body.replace(b"\r", b"\n")
-            if last := chunk.rfind(b"\n", 0, len(chunk) - _trailing_breaks(chunk) + 1) + 1:
-                block, rest = rest + chunk[:last], b""
-                _check_line_lengths(block, self.name)
-                yield block
-            rest += chunk[last:]
-            _check_line_lengths(rest, self.name)
-        if rest := rest.rstrip(b"\r\n\x1a"):
-            yield rest + b"\n"
-
-    def _as_utf8(self, size: int) -> Iterator[bytes]:
-        decoder = None
-        try:
-            for number, chunk in enumerate(self._chunks(size)):
-                self.encoding = self.encoding or _encoding_of(chunk, self.stated)
-                if self.encoding:
-                    decoder = decoder or codecs.getincrementaldecoder(self.encoding)()
-                    if self.encoding != "utf-8" or not chunk.isascii() or decoder.getstate()[0]:
-                        chunk = decoder.decode(chunk).encode()
-                yield chunk if number else chunk.removeprefix(codecs.BOM_UTF8)
-            if decoder:
-                decoder.decode(b"", final=True)
-        except UnicodeError as error:
-            before = getattr(error, "object", b"")[: getattr(error, "start", 0)]
-            near = before[-60:].decode(self.encoding or "utf-8", "ignore").splitlines()[-1:]
-            raise InputError(
-                f'{self.name} is not valid {self.encoding} after "{"".join(near)}". Set encoding to '
-                "the one it was saved in, or save it as UTF-8."
-            ) from None
-
-    def _chunks(self, size: int) -> Iterator[bytes]:
-        stored, total = self.path.stat().st_size, 0
+        """Yield the text as UTF-8, in blocks of about `size` bytes that each end in a line feed."""
+        stored, unpacked = self.path.stat().st_size, 0
         limit = max(limits.UNCHECKED_BYTES, limits.PACKING_RATIO * stored)
         limit = min(limit, limits.UNPACKED_BYTES)
-        with self.path.open("rb") as raw, progress(f"Reading {self.name}", stored) as report:
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-            try:
-                while chunk := _whole_lines(file, size):
-                    if (total := total + len(chunk)) > limit:
-                        raise InputError(
-                            f"{self.name} holds more than {limit / 1e6:,.0f} MB of text, the limit "
-                            "for a file of its size. If it is what you meant, unpack or split it."
-                        )
-                    yield chunk
-                    report(raw.tell())
-            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-                raise InputError(
-                    f"{self.name} is a damaged gzip file ({error}). Export it again."
-                ) from None
+        with self._open() as (raw, file), progress(f"Reading {self.name}", stored) as report:
+            text = io.TextIOWrapper(file, self.encoding)
+            while block := self._next_block(text, size):
+                if (unpacked := unpacked + len(block)) > limit:
+                    raise InputError(
+                        f"{self.name} holds more than {limit / 1e6:,.0f} MB of text, which is the "
+                        "limit for a file of its size. If it is the right file, unpack or split it."
+                    )
+                yield block.removeprefix(codecs.BOM_UTF8)
+                report(raw.tell())
 
+    def _sample(self) -> bytes:
+        with self._open() as (_, file):
+            sample = file.read(SAMPLE_BYTES)
+            return sample.rpartition(b"\n")[0] if file.read(1) else sample
 
-def _encoding_of(chunk: bytes, stated: str | None) -> str | None:
-    """Ask charset-normalizer about the first bytes that are not plain ASCII, not the whole file.
-
-    A file that shows itself to be Unicode is read as such, whatever is stated for its section.
-    """
-    is_wide = b"\0" in chunk[:4096]
-    if not (is_wide or chunk.startswith(codecs.BOM_UTF8)) and (stated or chunk.isascii()):
-        return stated
-    from charset_normalizer import from_bytes
-
-    # Both patterns end on a whole character.
-    sample = re.search(rb"(?s)^(.{4}){0,16}..(\0.|.\0)" if is_wide else rb"[\x80-\xff]+", chunk)
-    known = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"] if is_wide else ["cp1252"]
-    found = from_bytes(sample[0] if sample else chunk, cp_isolation=["utf_8", *known], threshold=99)
-    # Nearly any bytes are valid Windows-1252, so it is the last choice however well it scores.
-    best = min((match.encoding for match in found), key="cp1252".__eq__, default="utf-8")
-    return codecs.lookup(best).name
-
-
-def _whole_lines(file: BinaryIO | gzip.GzipFile, size: int) -> bytes:
-    """Read a little more than `size`. A plain file's chunk is then passed on without being copied."""
-    if isinstance(file, gzip.GzipFile):
-        return file.read(size) + file.readline(1024)
-    start = file.seek(size, os.SEEK_CUR) - size
-    size += file.read(1024).find(b"\n") + 1
-    file.seek(start)
-    return file.read(size)
-
-
-def _trailing_breaks(chunk: bytes) -> int:
-    end = chunk[-4096:]
-    return len(end) - len(end.rstrip(b"\r\n\x1a"))
-
-
-def _check_line_lengths(chunk: bytes, name: str) -> None:
-    start = 0
-    while start + limits.LINE_BYTES < len(chunk):
-        last_break = chunk.rfind(b"\n", start, start + limits.LINE_BYTES + 1)
-        if last_break < 0:
-            opening = re.sub(r"\s", " ", chunk[start : start + 30].decode(errors="ignore"))
+    def _next_block(self, text: io.TextIOWrapper, size: int) -> bytes:
+        block, rest_of_line = text.read(size), text.readline(limits.LINE_BYTES)
+        if len(rest_of_line) == limits.LINE_BYTES:
             raise InputError(
-                f"{name} has a line of more than {limits.LINE_BYTES:,} bytes, which starts "
-                f'"{opening}". Check that it is a CSV file with a line for each row.'
+                f"{self.name} has a line of more than {limits.LINE_BYTES:,} characters. Check that "
+                "it is a CSV file with one line for each row."
             )
-        start = last_break + 1
+        if "\0" in block or "\0" in rest_of_line:
+            raise InputError(
+                f"{self.name} contains zero bytes, so it is not {self.encoding} text. Save it as "
+                'CSV in UTF-8, or set encoding to the one that it has, such as "utf-16-le".'
+            )
+        block += rest_of_line
+        if not rest_of_line.endswith("\n"):  # The file ends here. Its last blank lines are no rows.
+            block = block.rstrip("\n\x1a")
+            block += "\n" if block else ""
+        return block.encode()
+
+    @contextmanager
+    def _open(self) -> Iterator[tuple[BinaryIO, BinaryIO | gzip.GzipFile]]:
+        """Yield the file as it is stored, and as it is after unpacking."""
+        try:
+            with self.path.open("rb") as raw:
+                yield raw, gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(
+                f"{self.name} is a damaged gzip file ({error}). Export it again."
+            ) from None
+        except UnicodeError as error:
+            raise InputError(
+                f"{self.name} is not valid {self.encoding} text ({error}). Save it as UTF-8, or set "
+                'encoding to the one that it has, such as "cp1252".'
+            ) from None

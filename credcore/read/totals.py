@@ -1,157 +1,363 @@
-"""Control totals: read = loaded + skipped + rejected; and the file's own totals rows."""
+"""Find totals rows. Rows that equal the sum of the others are taken as totals, and skipped.
 
-from collections.abc import Iterable, Iterator
+`_adds_up` is that test. The rest of this module proposes rows for it, and decides whether a match
+could be chance. A match is certain for a row that is labelled as a total or could not be loaded.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import closes_group
+from credcore.compute.spill import Spool
 from credcore.errors import Caution, listed
-from credcore.panel import MEASURES
-from credcore.read.rules import BARE_TOTAL, TOTAL_LABEL, is_subtotal, is_total
 
-TALLY = pl.Schema(
-    {"outcome": pl.String, "reason": pl.String, "year": pl.Int32, "rows": pl.Int64}
-    | dict.fromkeys(MEASURES, pl.Float64)
-)
-NO_ROWS = pl.DataFrame([{"outcome": "loaded", "year": 0, "rows": 0}], TALLY)
-_NOTHING = TALLY.to_frame()
-_MOST_TOTALS_ROWS = 10_000
+_TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
+_TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
+_BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # No contract is called just "Total".
+_SUBTOTAL_LABEL = r" (Total|total|TOTAL|Ergebnis)$"  # Spreadsheets label subtotals like this.
+_IN_ANY_LABEL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
 
-
-def tally_years(rows: pl.DataFrame) -> pl.DataFrame:
-    if rows.is_empty():
-        return _NOTHING
-    years = (
-        rows["year"].fill_null(0).to_numpy().astype(np.intp)
-        if "year" in rows
-        else np.zeros(rows.height, np.intp)
-    )
-    count = np.bincount(years)
-    seen = np.flatnonzero(count)
-    sums = {m: np.bincount(years, rows[m].to_numpy())[seen] for m in MEASURES if m in rows}
-    found = {"outcome": ["loaded"] * len(seen), "year": seen, "rows": count[seen], **sums}
-    return pl.DataFrame({name: found.get(name, [None] * len(seen)) for name in TALLY}, TALLY)
+_SMALL_FILE = 100_000  # People add subtotals by hand, so only files of this many rows have them.
+_MOST_TOTALS = 2_000  # At most this many rows are taken to be the totals of a larger file.
+_MOST_BLOCKS = 300
+_MOST_SHARES = 5
+_ROUNDING = 1e-5  # A total may miss by this share, since the rows were rounded after it was taken.
+# A match is believed if it is less likely by chance than the first, and reported below the second.
+_SURE_CHANCE, _DOUBTFUL_CHANCE = 1e-4, 1e-2
+_MANY_DIGITS = 25
+# A match is believed if each total stands for this many rows, and this many digits agree.
+_SURE = (10, 4), (3, 6), (1.05, _MANY_DIGITS)
 
 
-def tally_set_aside(others: pl.DataFrame) -> pl.DataFrame:
-    if others.is_empty():
-        return _NOTHING
-    readable = [pl.col(m).filter(pl.col(m).is_finite()).sum() for m in MEASURES if m in others]
-    sums = others.group_by("outcome", "reason").agg(*readable, rows=pl.len())
-    return pl.concat([_NOTHING, sums], how="diagonal_relaxed").cast(TALLY)
+def is_total_label(label: pl.Expr) -> pl.Expr:
+    return label.str.contains(f"{_SUBTOTAL_LABEL}|{_TOTAL_LABEL}")
 
 
-def merge_tallies(tallies: Iterable[pl.DataFrame]) -> pl.DataFrame:
-    tallies = [tally for tally in tallies if tally.height]
-    if len(tallies) == 1 and not tallies[0]["reason"].count():  # Its years are in order.
-        return tallies[0]
-    sums = (pl.when(pl.col(m).count() > 0).then(pl.col(m).sum()) for m in ("rows", *MEASURES))
-    keys = "outcome", "reason", "year"
-    return pl.concat([_NOTHING, *tallies]).group_by(keys).agg(sums).sort(keys)
+def may_have_total_labels(labels: pl.Series) -> bool:
+    """Return quickly whether any label could be that of a total. False is certain, and true is not."""
+    return bool(labels.str.join("").str.contains(_IN_ANY_LABEL).item())
 
 
-def classify_totals(
-    others: pl.DataFrame, tally: pl.DataFrame, measures: list[str], file: str, wide: bool
-) -> tuple[pl.DataFrame, list[Caution]]:
-    """Mark the totals rows among those set aside as skipped, and check them against the sums.
+class _Candidate(NamedTuple):
+    """Rows that may be totals."""
 
-    A row is a total if it has no contract, a name like "Total" or a fault, and its figures are the
-    sums of the file or of its year. With such a name and no year it is one even if they are not, unless it
-    could be a valid row of a contract called "Total Security".
+    rows: np.ndarray  # This mask is true for each of the rows.
+    label: str = "contract"  # This column has their names.
+    odds: float = 0.0  # Real rows, picked in this way, hold half of a file with these odds.
+    levels: int = 1  # Subtotals and a grand total make two levels, and so twice the sum.
+
+
+@dataclass
+class Totals:
+    """The totals rows of one file: their `lines`, and the `warnings` about them."""
+
+    file: str
+    measures: list[str]
+    lines: list[int] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
+
+    def find_among_set_aside(self, rows: pl.DataFrame, tally: pl.DataFrame, wide: bool) -> None:
+        """Test the rows that were rejected, have no contract, or are labelled as totals.
+
+        `tally` has the sums of the other rows. `wide` says that a line has no year of its own.
+        """
+        if rows.is_empty() or (rows := rows.remove(reason="blank")).is_empty():
+            return
+        contract, year = pl.col("contract").fill_null(""), pl.col("year")
+        label = pl.when(contract == "").then("value").otherwise(contract).fill_null("")
+        is_no_contract = (pl.col("outcome") != "loaded") | label.str.contains(_BARE_TOTAL)
+        is_undated = year.is_null() | ((pl.col("line") == pl.col("line").max()) & wide)
+        is_large_reject = _is_as_large_as_a_year(tally.filter(pl.col("rows") > 2), self.measures)
+        is_large_reject &= pl.col("outcome") == "rejected"
+        rows = pl.concat([rows, tally.clear()], how="diagonal_relaxed").with_columns(
+            suspect=(is_total_label(label) | (contract == "") | is_large_reject).any().over("line"),
+            certain=is_total_label(label) & is_no_contract & is_undated,
+            subtotal=is_total_label(label) & ~label.str.contains(_TOTAL_LABEL) & year.is_null(),
+        )
+        suspects = rows.filter("suspect")
+        others = pl.concat([tally, rows.filter(~pl.col("suspect"))], how="diagonal_relaxed")
+        is_large = _is_as_large_as_a_year(tally, self.measures)
+        singles = suspects.filter((pl.col("certain") | is_large).any().over("line"))
+        candidates = singles.remove("subtotal").tail(_MOST_TOTALS).partition_by("line")
+        for candidate in [*candidates, suspects.filter("subtotal")]:
+            years, certain = candidate["year"].drop_nulls(), candidate.filter("certain")
+            scope = others.filter(year.is_in(years.implode())) if len(years) else others
+            # A file's own total may or may not include rows that are skipped, as by `where`.
+            scopes = [scope, scope.remove(outcome="skipped")]
+            if certain.height and not len(years):  # It may be one year's, such as "Total 2019".
+                scopes += others.partition_by("year")
+            stated = _matrix(candidate, self.measures)
+            if any(_adds_up(stated, _matrix(own, self.measures)) for own in scopes):
+                self.lines += candidate["line"].to_list()
+            elif certain.height:
+                self.lines += certain["line"].to_list()
+                self._warn_of_difference(certain, scope)
+
+    def find_among_loaded(
+        self, batches: Spool, tally: pl.DataFrame, labels: list[str]
+    ) -> list[int]:
+        """Search the valid rows for totals under ordinary names, and return their lines.
+
+        `labels` are the columns that name a row, such as its contract and its cover.
+        """
+        measures = [m for m in self.measures if tally[m].abs().sum()]
+        if not measures or batches.height < 2 or not _may_have_totals(batches, tally[measures[0]]):
+            return []
+        rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
+        rows = rows.sort("line", maintain_order=True) if rows.height <= _SMALL_FILE else rows
+        filled = _matrix(rows, measures).any(axis=1).sum()
+        doubts = []
+        for candidate, figures, chance in _matches(rows, measures, labels):
+            found = rows.filter(candidate.rows)
+            addends, digits = filled / found.height - 1, _digits(found[figures])
+            losses = sum(int((found[m] != 0).sum()) for m in figures if m != "exposure")
+            is_sure = any(addends >= least and digits >= enough for least, enough in _SURE)
+            is_sure = (is_sure or (addends >= 3 and losses >= 3)) and chance < _SURE_CHANCE
+            # One cover's exposure may well equal that of two others together.
+            is_sure &= measures != ["exposure"] or "cover" not in labels
+            names = listed(f'"{n}"' for n in found[candidate.label].unique(maintain_order=True))
+            fact = (
+                f"{self.file}, line {found['line'].min()!s}: the figures of {names} equal the sums "
+                "of the other rows."
+            )
+            if is_sure and (candidate.label == "cover" or not _may_be_shares(rows, found)):
+                self.lines += found["line"].to_list()
+                advice = "They were skipped as totals. If they are real rows, set keep_sums = true."
+                self.warnings.append(Caution("sum_rows", f"{fact} {advice}", 0.5))
+                return found["line"].to_list()
+            if addends >= 2 and (digits >= 3 or addends >= 10):
+                advice = (
+                    "That may be chance, so they were loaded. If they are totals, remove them. "
+                    "Otherwise set keep_sums = true."
+                )
+                doubts.append(Caution("sum_rows", f"{fact} {advice}", 0.5))
+        self.warnings += doubts[:1]
+        return []
+
+    def skip(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Return the rows, with the outcome "skipped" on the lines that were found to be totals."""
+        is_total = pl.when(pl.col("line").is_in(self.lines))
+        return (
+            rows.with_columns(
+                outcome=is_total.then(pl.lit("skipped")).otherwise("outcome"),
+                reason=is_total.then(pl.lit("totals")).otherwise("reason"),
+            )
+            if self.lines
+            else rows
+        )
+
+    def warn_of_priced_labels(self, kept: pl.DataFrame) -> None:
+        """Warn of valid rows that are labelled as totals, but were not found to be totals."""
+        if kept.height:
+            message = (
+                f"{self.file}: the rows of {listed(kept['contract'].unique(maintain_order=True))} "
+                "are named like totals, but do not equal the sum of the other rows. They are priced "
+                "as contracts. If they are totals, remove them."
+            )
+            self.warnings.append(Caution("total_as_contract", message, 0.1))
+
+    def _warn_of_difference(self, total: pl.DataFrame, others: pl.DataFrame) -> None:
+        stated, summed = (_sums(_matrix(side, self.measures)) for side in (total, others))
+        pairs = zip(self.measures, stated.tolist(), summed.tolist(), strict=True)
+        sums = {m: (a, b) for m, a, b in pairs if total[m].is_finite().any()}
+        if any(a != b for a, b in sums.values()) and len(self.warnings) < 3:
+            figures = "; ".join(f"{m} {a:,.2f} against {b:,.2f}" for m, (a, b) in sums.items())
+            message = (
+                f"{self.file}, line {total['line'][0]}: the totals row differs from the sum of the "
+                f"other rows ({figures}). Check that no row is missing."
+            )
+            share = max(abs(a - b) / max(abs(a), abs(b), 1e-9) for a, b in sums.values())
+            self.warnings.append(Caution("totals_differ", message, share))
+
+
+def _adds_up(totals: np.ndarray, others: np.ndarray) -> bool:
+    """Return whether each figure that `totals` gives equals its sum over `others`.
+
+    Both have a column for each figure. NaN stands for a cell without a number.
     """
-    if others.is_empty():
-        return others, []
-    contract = pl.col("contract").fill_null("")
-    label = pl.when(contract == "").then("value").otherwise(contract).fill_null("")
-    year = pl.col("year") if "year" in others else pl.lit(None, pl.Int32)
-    is_last = pl.col("line") == pl.col("line").max()
-    is_no_contract = (pl.col("outcome") != "loaded") | label.str.contains(BARE_TOTAL)
-    is_large = _is_large_reject(tally.filter(pl.col("rows") > 2), measures)
-    marked = others.with_row_index("position").with_columns(
-        at_year=year,
-        labelled=is_total(label),
-        maybe=(is_total(label) | (contract == "") | is_large) & (pl.col("reason") != "blank"),
-        certain=is_total(label) & is_no_contract & (year.is_null() | (is_last & wide)),
-        of_a_group=is_subtotal(label) & ~label.str.contains(TOTAL_LABEL) & year.is_null(),
-    )
-    sums = _sums_by_year(tally, marked.filter(~pl.col("maybe")), measures)
-    candidates = marked.filter("maybe", ~pl.col("of_a_group")).tail(_MOST_TOTALS_ROWS)
-    # There may be a subtotal for each contract, and only their sum can be checked.
-    if (groups := marked.filter("maybe", "of_a_group")).height:
-        added = groups.select(pl.col(measures).fill_nan(None).sum())
-        candidates = pl.concat([groups.head(1).with_columns(added), candidates])
-    totals: list[int] = []
-    notices: list[Caution] = []
-    for row in candidates.iter_rows(named=True):
-        stated = {m: row[m] for m in measures if row[m] is not None and np.isfinite(row[m])}
-        scope = sums if row["at_year"] is None else sums.filter(year=row["at_year"])
-        scopes = [scope, scope.filter(~pl.col("filtered"))]
-        if row["at_year"] is None and row["labelled"]:
-            scopes += sums.partition_by("year")  # such as "Total 2019"
-        agrees = any(all(_agree(v, float(s[m].sum())) for m, v in stated.items()) for s in scopes)
-        if row["certain"] or (agrees and any(stated.values())):
-            totals += groups["position"].to_list() if row["of_a_group"] else [row["position"]]
-            if not agrees and len(notices) < 3:
-                notices.append(_differing(file, row["line"], stated, scope))
-    skipped = pl.int_range(pl.len()).is_in(totals)
-    return others.with_columns(
-        outcome=pl.when(skipped).then(pl.lit("skipped")).otherwise("outcome"),
-        reason=pl.when(skipped).then(pl.lit("totals")).otherwise("reason"),
-    ), notices
+    is_given = np.isfinite(totals).any(axis=0)
+    stated, summed = _sums(totals)[is_given], _sums(others)[is_given]
+    return bool(stated.any() and _agree(stated, summed).all())
 
 
-def _is_large_reject(tally: pl.DataFrame, measures: list[str]) -> pl.Expr:
-    """Whether a rejected row has as much as some year, so that it may be a total under any label."""
+def _agree(stated: np.ndarray, summed: np.ndarray) -> np.ndarray:
+    """Compare figures, allowing for the rounding of each stated one to its last digit."""
+    unit = np.where(stated % 1 == 0, 1, np.where(stated.round(1) == stated, 0.1, 0.01))
+    rounding = np.minimum(unit / 2, 0.01 * np.abs(stated))
+    return np.asarray(np.abs(stated - summed) <= rounding + _ROUNDING * np.abs(stated))
+
+
+def _sums(values: np.ndarray) -> np.ndarray:
+    return np.asarray(values.sum(axis=0, where=np.isfinite(values)))
+
+
+def _matrix(rows: pl.DataFrame, figures: list[str]) -> np.ndarray:
+    columns = [rows[name].to_numpy() for name in figures]
+    return np.array(columns, float).reshape(len(figures), rows.height).T
+
+
+def _is_as_large_as_a_year(tally: pl.DataFrame, measures: list[str]) -> pl.Expr:
     sums = {m: tally[m].abs().filter(tally[m] != 0).to_list() for m in measures}
     large = (pl.col(m).fill_nan(0).abs() >= 0.99 * min(sums[m]) for m in measures if sums[m])
-    return (pl.any_horizontal(pl.lit(False), *large) & (pl.col("outcome") == "rejected")).fill_null(
-        False
-    )
+    return pl.any_horizontal(pl.lit(False), *large).fill_null(False)
+
+
+def _may_have_totals(batches: Spool, sums: pl.Series) -> bool:
+    """Return whether a file is worth searching. A large one is if some row is large enough."""
+    least = abs(float(sums.sum())) / (2 * _MOST_TOTALS)
+    has_large_row = ((column.abs() >= least).any() for column in batches.column(sums.name))
+    return batches.height <= _SMALL_FILE or any(has_large_row)
+
+
+def _matches(
+    rows: pl.DataFrame, measures: list[str], labels: list[str]
+) -> Iterator[tuple[_Candidate, list[str], float]]:
+    """Yield each candidate that adds up, the figures that agree, and the probability of that by chance."""
+    losses = [m for m in measures if m != "exposure"] or measures
+    for candidate in _candidates(rows, measures, losses, labels):
+        # All covers of a contract may have the same exposure, and then so has their total.
+        figures = measures if candidate.label == "contract" else losses
+        values, is_total = _matrix(rows, figures), candidate.rows
+        if not _adds_up(values[is_total], candidate.levels * values[~is_total]):
+            continue
+        gaps = [np.abs(_sums(values[is_total]) - candidate.levels * _sums(values[~is_total]))]
+        totals, others = rows.filter(is_total), rows.filter(~is_total)
+        if candidate.levels == 1 and (by_year := _sums_by_year(totals, others, figures)):
+            if not _agree(*by_year).all() and _digits(totals[figures]) < _MANY_DIGITS:
+                continue
+            gaps.append(np.abs(np.subtract(*by_year)))
+        grain, own_grain = _grain(rows[figures]), _grain(totals[figures])
+        # Any long list has a place where it halves to within one row. Real totals come far closer.
+        step = totals.select(pl.col(figures).abs().replace(0, None).median().fill_null(0)).row(0)
+        misses = (np.maximum(gap, grain) for gap in gaps)
+        chance = candidate.odds * min(np.prod(miss / np.maximum(step, miss)) for miss in misses)
+        rounding = np.where(own_grain > grain, own_grain * np.sqrt(totals.height), grain / 2)
+        if chance < _SURE_CHANCE or (chance < _DOUBTFUL_CHANCE and (gaps[0] <= rounding).all()):
+            yield candidate, figures, float(chance)
+
+
+def _candidates(
+    rows: pl.DataFrame, measures: list[str], losses: list[str], labels: list[str]
+) -> Iterator[_Candidate]:
+    """Yield the places where people put totals."""
+    contracts, is_small = rows["contract"], rows.height <= _SMALL_FILE
+    has_several = is_small and contracts.min() != contracts.max()
+    if has_several:
+        yield from _beside_their_blocks(rows, measures)
+    for label in labels:  # These are all rows under the name of the largest one.
+        largest = rows[(measures if label == "contract" else losses)[0]].abs().arg_max() or 0
+        yield _Candidate(rows[label].eq_missing(rows[label][largest]).to_numpy(), label)
+    if not is_small:
+        return
+    values = _matrix(rows, measures)
+    if has_several and may_have_total_labels(contracts):
+        yield _Candidate(rows.select(is_total_label(pl.col("contract"))).to_series().to_numpy())
+    for key in (name for name in rows.columns if name in ("contract", "year", "id")):
+        last = closes_group(rows, list({"contract", key})).to_numpy()
+        misses = np.diff(np.cumsum(values * (1 - 2 * last)[:, None], 0)[last], axis=0, prepend=0)
+        each_adds_up = _agree(values[last], values[last] + misses).all()
+        yield _Candidate(last, odds=0 if each_adds_up else 1)
+    if has_several:
+        is_a_name = (
+            contracts.str.contains(r"\d").ne_missing(True).to_numpy()
+        )  # Real ids have digits.
+        yield _Candidate(is_a_name, odds=is_a_name.mean())
+    if first := _first_half(values):
+        at_one_end = (np.arange(rows.height) >= first) == (first > rows.height / 2)
+        # In a file that is sorted by size, a few rows at one end always hold half.
+        is_sorted = any(rows[measures[0]].is_sorted(descending=down) for down in (False, True))
+        yield _Candidate(at_one_end, odds=1 if is_sorted else at_one_end.mean())
+    if has_several:
+        sizes = rows.group_by("contract").agg(pl.col(measures).sum())
+        sizes = sizes.sort(*measures, "contract", descending=True)
+        if count := _first_half(_matrix(sizes, measures)):
+            are_largest = contracts.is_in(sizes["contract"].head(count).implode())
+            yield _Candidate(are_largest.to_numpy(), odds=1)
+
+
+def _first_half(values: np.ndarray) -> int:
+    """Return how many rows at the top add up to the rest, or 0 if no number of them does."""
+    running = np.cumsum(values, axis=0)
+    middles = np.flatnonzero(_agree(running, running[-1] - running).all(axis=1))
+    return int(middles[0]) + 1 if len(middles) else 0
+
+
+def _beside_their_blocks(rows: pl.DataFrame, measures: list[str]) -> Iterator[_Candidate]:
+    """Yield subtotals, if each year and cover falls into blocks that all end, or all begin, with one."""
+    keys, values = rows.select(pl.col("^(year|cover)$")).columns, _matrix(rows, measures)
+    numbered = rows.with_row_index()
+    groups = numbered.partition_by(keys) if keys else [numbered]
+    for direction in (1, -1):
+        is_total = np.zeros(rows.height, bool)
+        for group in groups:
+            positions = group["index"].to_numpy()[::direction]
+            if not (ends := _ends_of_blocks(values[positions])):
+                break
+            is_total[positions[ends]] = True
+        else:
+            names = rows["contract"].filter(is_total)
+            if rows["contract"].is_in(names.implode()).sum() == len(names):  # No real row has one.
+                yield from (_Candidate(is_total, levels=levels) for levels in (1, 2))
+
+
+def _ends_of_blocks(values: np.ndarray) -> list[int]:
+    """Return the rows that each equal the sum of the block above, and any grand total below them.
+
+    The list is empty unless every row belongs to a block.
+    """
+    before, ends, start = np.cumsum(values, axis=0) - values, list[int](), 0
+    while start < len(values) and len(ends) < _MOST_BLOCKS:
+        if start == len(values) - 1 and ends and _agree(values[-1], values[ends].sum(0)).all():
+            return [*ends, start]
+        rest, sums = values[start + 1 :], before[start + 1 :] - before[start]
+        places = np.flatnonzero(_agree(rest, sums).all(axis=1) & rest.any(axis=1))
+        if not len(places):
+            return []
+        # Two equal rows are a row and its subtotal only if no longer block fits.
+        ends.append(start + 1 + int(places[int(places[0] == 0 and len(places) > 1)]))
+        start = ends[-1] + 1
+    return ends if start == len(values) else []
 
 
 def _sums_by_year(
-    tally: pl.DataFrame, set_aside: pl.DataFrame, measures: list[str]
-) -> pl.DataFrame:
-    """Of all rows that are no totals. A file's own total may or may not count the filtered ones."""
-    figures = (pl.col(m).fill_nan(None) for m in measures)
-    rows = pl.concat(
-        [
-            tally.select("year", *measures, filtered=False),
-            set_aside.select(
-                pl.col("at_year").alias("year"), *figures, filtered=pl.col("outcome") == "skipped"
-            ),
-        ]
+    totals: pl.DataFrame, others: pl.DataFrame, figures: list[str]
+) -> list[np.ndarray]:
+    """Return the sums of both sides by year, or nothing unless they have the same years."""
+    if "year" not in totals or {*totals["year"].unique()} != {*others["year"].unique()}:
+        return []
+    sums = (
+        side.group_by("year").agg(pl.col(figures).sum()).sort("year") for side in (totals, others)
     )
-    return (
-        rows.group_by("year", "filtered").agg(pl.col(measures).sum()) if measures else rows.clear()
-    )
+    return [_matrix(side, figures) for side in sums]
 
 
-def _differing(file: str, line: int, stated: dict[str, float], sums: pl.DataFrame) -> Caution:
-    differences = "; ".join(f"{m} {v:,.2f} against {sums[m].sum():,.2f}" for m, v in stated.items())
-    return Caution(
-        "totals_differ",
-        f"{file}, line {line}: the totals row differs from the sum of the rows ({differences}). "
-        "Check that no row is missing.",
-        max(
-            abs(v - float(sums[m].sum())) / max(abs(v), abs(float(sums[m].sum())), 1e-9)
-            for m, v in stated.items()
-        ),
-    )
+def _digits(figures: pl.DataFrame) -> int:
+    """Count the significant digits of all distinct figures."""
+    texts = figures.unpivot()["value"].round(2).unique().cast(pl.String)
+    return int(texts.str.replace_all(r"\D", "").str.strip_chars("0").str.len_bytes().sum())
 
 
-def totals_as_contracts(file: str, kept: pl.DataFrame) -> Iterator[Caution]:
-    if kept.height:
-        yield Caution(
-            "total_as_contract",
-            f"{file}: the rows of {listed(kept['contract'].unique(maintain_order=True))} are priced, "
-            "since they were not found to be sums of the others. If they are subtotals, remove them.",
-            0.1,
-        )
+def _grain(figures: pl.DataFrame) -> np.ndarray:
+    """Return the unit to which each column is rounded, which is at least a cent."""
+    cents = (pl.all().abs() * 100).round().cast(pl.Int64, strict=False).fill_null(0)
+    return np.asarray(np.maximum(np.gcd.reduce(figures.select(cents).to_numpy()), 1) / 100)
 
 
-def _agree(stated: float, summed: float) -> bool:
-    """To the rounding of a printed total."""
-    digits = next((d for d in range(3) if round(stated, d) == stated), 3)
-    rounding = min(0.5 * 10.0**-digits, 0.01 * abs(stated))
-    return abs(stated - summed) <= rounding + 1e-9 * abs(summed)
+def _may_be_shares(rows: pl.DataFrame, totals: pl.DataFrame) -> bool:
+    """Return whether `totals` could be real halves, such as a lead insurer's half of each claim."""
+    others = rows.join(totals, on="line", how="anti")
+    if not totals["contract"].is_in(others["contract"].implode()).any():
+        return False
+    if totals.select("^(contract|year|id|start|cover|unit)$").is_duplicated().any():
+        return True
+    if "amount" not in totals:
+        return False
+    keys = [own.name for own in totals.select("^(contract|year|id)$") if own.count()]
+    wholes = totals.filter(pl.col("amount") != 0).unique(keys, maintain_order=True)
+    parts = others.filter(pl.col("amount") != 0).join(wholes, on=keys)
+    shares = (parts["amount"] / parts["amount_right"]).round(2)
+    return 0 < shares.n_unique() <= min(_MOST_SHARES, len(shares) / 4)

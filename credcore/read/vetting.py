@@ -1,4 +1,4 @@
-"""Whether a file's first rows bear out what a column's name suggests, for `credcore init`."""
+"""Test whether a column's values suit the role that its name suggests, for `credcore init`."""
 
 import polars as pl
 
@@ -11,7 +11,7 @@ NEARLY_ALL = 0.9
 
 
 def numbers(texts: pl.Series) -> pl.Series:
-    """Under the decimal mark that reads more of them. NaN is no number, and null is empty."""
+    """Parse numbers with the decimal mark that fits more of them. Other texts give NaN, or null if empty."""
     readings = parse_numbers(texts, ".", True), parse_numbers(texts, ",", True)
     return min(readings, key=lambda values: values.is_nan().sum())
 
@@ -26,7 +26,7 @@ def looks_like_years(texts: pl.Series) -> bool:
 
 
 def never_changes(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
-    """Whether contracts have several rows, and this column tells contracts apart but not those rows."""
+    """Return whether a column is constant within each contract, while another column of years varies."""
     if (contract := roles.get("contract", "")) not in sample or column == contract:
         return False
     contracts = sample[contract].n_unique()
@@ -38,7 +38,7 @@ def never_changes(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> b
 
 
 def is_figure(texts: pl.Series) -> bool:
-    """Whether it has fractions, which no id has."""
+    """Return whether most values are numbers with fractions, in which case they are not ids."""
     return bool((numbers(texts).drop_nans() % 1 != 0).sum() > MOST * len(texts))
 
 
@@ -49,7 +49,7 @@ def is_row_number(sample: pl.DataFrame, column: str) -> bool:
 
 
 def objection(role: str, column: str, sample: pl.DataFrame, roles: dict[str, str]) -> str | None:
-    """Why the column cannot play this role, beside the roles that are already given."""
+    """Return the reason why a column cannot have this role, or None if it can. `roles` are those so far."""
     texts = sample[column]
     filled = texts.filter(~pl.select(is_empty(pl.lit(texts))).to_series())
     if role == "contract":

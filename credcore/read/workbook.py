@@ -1,4 +1,4 @@
-"""A sheet of an .xlsx or .ods workbook."""
+"""Read one sheet of an .xlsx or .ods workbook."""
 
 import zipfile
 import zlib
@@ -14,9 +14,9 @@ import polars as pl
 from credcore.compute.frames import number_as_text
 from credcore.errors import Caution, InputError, listed, suggest
 from credcore.read import limits
-from credcore.read.layout import Mapping, find_header
+from credcore.read.cells import MERGED, Cells, Types, trimmed
+from credcore.read.layout import Mapping, find_header, no_header
 from credcore.read.sheets import inspect
-from credcore.read.table import MERGED, Table, Types, trimmed
 
 UNREADABLE = (
     fastexcel.FastExcelError,
@@ -28,17 +28,17 @@ UNREADABLE = (
     ParseError,
 )
 _DAYS_TO_1904 = 1462
-_DAY_NUMBERS = 23_000, 60_000  # from 1967 to 2068; years, lags and 201903 lie outside
+_DAY_NUMBERS = 23_000, 60_000  # These days run from 1967 to 2068. Years and lags lie outside.
 
 
 class _Heading(NamedTuple):
-    named: int  # how many of the mapped columns it has
+    named: int  # The header has this many of the mapped columns.
     width: int
     position: int
     cells: list[str]
 
 
-class Workbook(Table):
+class WorkbookCells(Cells):
     has_typed_cells = True
 
     def __init__(self, path: Path, name: str, mapping: Mapping) -> None:
@@ -54,14 +54,14 @@ class Workbook(Table):
             if any(score):
                 found[sheet] = _Heading(*score, position, list(cells[position]))
         if not found:
-            raise InputError(f"{name} is empty. It needs a header and at least one row.")
+            raise no_header(name)
         self.sheet = max(found, key=lambda sheet: found[sheet][:2])
         named, _, self.position, self.header = found[self.sheet]
         rivals = [sheet for sheet in found if found[sheet].named == named]
         if len(rivals) > 1 and named >= len(mapping.columns) > 0:
             raise InputError(
                 f"{name} has the columns on several sheets: {listed(rivals)}. Set sheet in "
-                f"[{mapping.kind}]. If all hold rows of the book, put those on one."
+                f"[{mapping.kind}]. If they all hold rows of the book, put the rows on one sheet."
             )
         self.notes = self.contents.sheets[self.sheet]
         self.has_errors = self.notes.has_errors or bool(self.notes.merges)
@@ -76,8 +76,9 @@ class Workbook(Table):
                 yield Caution(
                     "sheet_passed_over",
                     f'{self.name}: only the sheet "{self.sheet}" is read, although "{sheet}" has '
-                    f"columns like it: {listed(filter(None, other.cells))}. If that holds more rows "
-                    f"of the book, put all on one sheet. Else set sheet in [{self.mapping.section}].",
+                    f"columns like it: {listed(filter(None, other.cells))}. If it holds more rows "
+                    f"of the book, put all rows on one sheet. Otherwise set sheet in "
+                    f"[{self.mapping.section}].",
                     1.0 if other.named else 0.1,
                 )
 
@@ -91,7 +92,8 @@ class Workbook(Table):
         return pl.DataFrame(pl.DataFrame(loaded), places) if loaded.width else pl.DataFrame()
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
-        # As text a number loses digits, and as a number a text is guessed at: so ask which it is.
+        # Reading as text rounds numbers, and reading as numbers parses texts. So the sheet is read
+        # in three ways, which together show the type of each cell.
         texts, numbers, truths = (
             self._cells(self.sheet, t) for t in ("string", "float", "boolean")
         )
@@ -103,7 +105,7 @@ class Workbook(Table):
             is_number &= ~text.is_in(["true", "false"])
             if dtype == pl.Int32 and self.contents.starts_in_1904:
                 number += number.is_between(*_DAY_NUMBERS) * _DAYS_TO_1904
-            # An exponent marks the number as the workbook's own, whatever its texts look like.
+            # With an exponent, a number is parsed alike under either decimal mark.
             spelt = number.cast(pl.String).str.replace(r"^([^e]*)$", "${1}e0")
             spelt = spelt if dtype == pl.Float64 else number_as_text(number)
             cells = pl.select(pl.when(is_number).then(spelt).otherwise(text)).to_series()
@@ -116,7 +118,10 @@ class Workbook(Table):
     def _completed(
         self, cells: pl.Series, column: int, lines: np.ndarray, is_figure: bool
     ) -> pl.Series:
-        """A merged value holds for all its rows, unless it is a figure that might add up."""
+        """Fill in a column's errors and merged cells.
+
+        A merged value is copied to all its rows. A merged figure is marked instead, as it may be a total.
+        """
         marks = {
             row - 1: text
             for at, row, text in self.notes.marks

@@ -1,4 +1,4 @@
-"""Timestamps as days. Midnight on 1 January in one zone is last year in the next."""
+"""Turn timestamps into days. The zone matters, since 1 January in one zone is last year in another."""
 
 from dataclasses import dataclass, field
 
@@ -11,45 +11,43 @@ from credcore.read.dates import detect_order, parse_dates
 from credcore.read.stamps import OFFSET, TIME, is_midnight
 
 _UTC = ("UTC", "Etc/UTC", "+00:00")
-_LAST_YEAR = 9000  # A later date stands for "no end", and no zone moves it.
+_LAST_YEAR = 9000  # A later date means that a term has no end, and is never converted.
 
 
 @dataclass
 class Zones:
-    """A day is one in `timezone`, or else in the column's own zone. It is never the machine's.
+    """A converter from one file's timestamps to days in `timezone`, or else in each column's own zone.
 
-    Times without a zone are in `source_timezone`. Without that key they are taken as they are
-    written, unless the file shows that they are in UTC.
+    Times without a zone are in `source_timezone`. Without that key they are taken as written, unless
+    the file shows that they are in UTC. The machine's own zone is never used.
     """
 
     file: str
     section: str
     source: Source  # It gains the date_order and the source_timezone that the timestamps show.
-    columns: dict[str, str]  # of dates: the file's name for each column of a batch
-    # The columns that say when a term starts or a loss occurs. Only their times show the zone,
+    columns: dict[str, str]  # This gives the header's name for each date column of a batch.
+    # These columns say when a term starts or a loss occurs. Only their times show the zone,
     # since a term may end, and an export be made, at any hour.
-    witnesses: set[str]
+    starts: set[str]
     warnings: dict[str, Caution] = field(default_factory=dict)
 
     def as_days(self, batch: pl.DataFrame) -> pl.DataFrame:
-        found = {c: stamps.of(batch[c]) for c in self.columns if stamps.has_times(batch[c])}
+        found = {c: stamps.split(batch[c]) for c in self.columns if stamps.has_times(batch[c])}
         # Where every time is midnight, the column holds dates.
         timed = [c for c, own in found.items() if not own.select(is_midnight(TIME).all()).item()]
-        witnesses = [column for column in timed if column in self.witnesses]
+        starts = [column for column in timed if column in self.starts]
         if self.source.timezone:
             found |= {column: self._with_local_time(batch, found[column]) for column in timed}
-            if not self.source.source_timezone and any(
-                stamps.show_utc(found[c]) for c in witnesses
-            ):
+            if not self.source.source_timezone and any(stamps.show_utc(found[c]) for c in starts):
                 self._learn(source_timezone="UTC")
-            for column in () if self.source.source_timezone else witnesses:
-                self._doubt_local_times(self.columns[column], found[column])
+            for column in () if self.source.source_timezone else starts:
+                self._check_local_times(self.columns[column], found[column])
             found |= {column: self._moved(found[column]) for column in timed}
         else:
-            for column in witnesses:
-                # A type that names a place has said where its days are.
+            for column in starts:
+                # A column whose type names a local zone needs no check.
                 if getattr(batch[column].dtype, "time_zone", None) in (None, *_UTC):
-                    self._doubt_days(self.columns[column], found[column])
+                    self._check_days(self.columns[column], found[column])
         return batch.with_columns(
             pl.col(column).replace_strict(own["given"], own["day"], return_dtype=own["day"].dtype)
             for column, own in found.items()
@@ -85,7 +83,7 @@ class Zones:
         local = pl.col("local").dt.date().cast(found["day"].dtype)
         return found.with_columns(day=pl.coalesce(pl.when(is_instant).then(local), "day"))
 
-    def _doubt_local_times(self, name: str, found: pl.DataFrame) -> None:
+    def _check_local_times(self, name: str, found: pl.DataFrame) -> None:
         """With `timezone` set, ask whose times these are if the answer moves a row to another month."""
         if self.source.timezone in _UTC or stamps.has_many_midnights(found):
             return
@@ -103,7 +101,7 @@ class Zones:
         if moved.height:
             self._warn(name, f"its times have no zone, and are taken as they are written. {advice}")
 
-    def _doubt_days(self, name: str, found: pl.DataFrame) -> None:
+    def _check_days(self, name: str, found: pl.DataFrame) -> None:
         """Without `timezone`, ask for it if the times look like midnight in another zone."""
         advice = f'Set timezone in [{self.section}], such as "Europe/Brussels"'
         is_utc = (found["offset"] == 0).any()
@@ -113,7 +111,7 @@ class Zones:
                 name,
                 odd,
                 f"which may be midnight of the next day further east. {advice}, or to "
-                '"UTC" if the days are right as they stand.',
+                '"UTC" if the days are right as written.',
             )
         if is_utc:
             self._warn(

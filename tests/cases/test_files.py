@@ -1,37 +1,55 @@
 """Rows that are no contract, other formats, and what `init` guesses."""
 
+from pathlib import Path
+
+import polars as pl
 import pytest
 
+from credcore import Panel
+from credcore.models import BuhlmannStraub
+from credcore.read.folders import Dataset
 from tests.cases.prices import premiums, total
+from tests.read.files import guess, read, read_as_guessed, warnings
+
+CASES = Path(__file__).parent
 
 
-def test_a_sum_row_under_any_label_is_skipped(case):
-    assert total(folder := case("totals-label")) == pytest.approx(22 / 3)
-    assert 'line 6: the figures of "Fleet"' in folder.warnings()["sum_rows"]
-    assert folder.sql("select rows_read, rows_loaded, rows_skipped from loads").row(0) == (
-        15,
-        12,
-        3,
+def priced(rows, loss):
+    """Return the Bühlmann–Straub premium of each contract of the last year, at its exposure then."""
+    panel = Panel.from_frame(rows, contract="contract", year="year", exposure="exposure", loss=loss)
+    last = rows.filter(year=rows["year"].max()).join(
+        BuhlmannStraub().fit(panel).predict(), "contract"
     )
+    return dict(last.select("contract", pl.col("rate") * pl.col("exposure")).rows())
+
+
+def test_a_sum_row_under_any_label_is_skipped():
+    wide = dict.fromkeys(["year", "exposure", "amount"]) | {"wide": True, "claims": "{year}"}
+    rows, reading = read(CASES / "totals-label/book.csv", contract=("id",), **wide)
+    assert sum(priced(rows, "claims").values()) == pytest.approx(22 / 3)
+    assert all(part in warnings(reading)["sum_rows"] for part in ("line 6", '"Fleet"'))
+    counts = reading.tally.group_by("outcome").agg(pl.sum("rows"))
+    assert dict(counts.rows()) == {"loaded": 12, "skipped": 3}
 
 
 def test_placeholders_are_no_contracts(case):
-    assert 'in 100 rows the id is "#N/A", "NULL"' in case("null-ids").refusal()
+    message = case("null-ids").refusal()
+    assert all(part in message for part in ("100 rows", '"#N/A", "NULL"'))
 
 
 def test_a_new_version_of_the_claims_under_another_name_does_not_count_twice(case):
-    folder = case("path-changed")
-    total(case("path-changed", without='path = "c_v2', section="claims", path="c.csv"))
-    assert "c_v2.csv repeats 588 claims of c.csv" in case("path-changed").refusal()
+    folder = case("path-changed", without='path = "c_v2', section="claims", path="c.csv")
+    folder.text("ingest")
+    message = case("path-changed").refusal()
+    assert all(part in message for part in ("c_v2.csv", "588", " c.csv"))
     folder.text("ingest", "--retract", 2)
     assert total(folder) == pytest.approx(186_274, abs=0.5)
 
 
-def test_a_sheet_that_is_passed_over_is_named(case):
-    total(folder := case("second-sheet"))
-    assert '"2023-24" has columns like it' in folder.warnings()["sheet_passed_over"]
-    total(folder := case("second-sheet", sheet="2020-22"))
-    assert "sheet_passed_over" not in folder.warnings()
+def test_a_sheet_that_is_passed_over_is_named():
+    file = CASES / "second-sheet/sheet_per_year_drift.xlsx"
+    assert '"2023-24"' in warnings(read(file)[1])["sheet_passed_over"]
+    assert read(file, sheet="2020-22")[1].warnings == []
 
 
 def test_a_merged_value_holds_for_all_its_rows(case):
@@ -39,53 +57,54 @@ def test_a_merged_value_holds_for_all_its_rows(case):
     assert (found["000000"], sum(found.values())) == pytest.approx((865, 371_549), abs=0.5)
 
 
-def test_formulas_without_values_are_no_zeros(case):
-    assert "formula that was saved without its value" in case("formulas-without-values").refusal()
+def test_formulas_without_values_are_no_zeros():
+    file = CASES / "formulas-without-values/formulas_uncached.xlsx"
+    rows, reading = read(file, empty_as_zero=True)
+    assert (rows.height, {*reading.rejects["value"]}) == (0, {"(formula)"})
 
 
-@pytest.mark.parametrize(
-    ("name", "keys"), [("ods", {}), ("hive", {}), ("hive", {"without": "path", "path": "hive"})]
-)
-def test_other_formats_are_read(case, name, keys):
-    assert total(folder := case(name, **keys)) == pytest.approx(127_951, abs=0.5)
+@pytest.mark.parametrize("path", ["ods/book.ods", "hive/hive"])
+def test_other_formats_are_read(path):
+    rows, reading = read(Dataset.at(CASES / path, path) if "hive" in path else CASES / path)
+    assert sum(priced(rows, "amount").values()) == pytest.approx(127_951, abs=0.5)
+    assert reading.warnings == []
+
+
+def test_a_pattern_finds_the_files_of_a_folder_of_years(case):
+    assert total(folder := case("hive")) == pytest.approx(127_951, abs=0.5)
     assert folder.warnings() == {}
 
 
-def guessed(folder, file):
-    return folder.json("init", folder.path / file, "--force")
+@pytest.mark.parametrize("name", ["policies.csv", "from-pandas.csv"])
+def test_init_passes_over_row_numbers(name):
+    rows, _ = read_as_guessed(file := CASES / "init-row-numbers" / name, guess(file))
+    assert priced(rows, "claims") == pytest.approx({"A": 3.35, "B": 0.65}, abs=0.005)
 
 
-@pytest.mark.parametrize("file", ["policies.csv", "from-pandas.csv"])
-def test_init_passes_over_row_numbers(case, file):
-    guessed(folder := case("init-row-numbers"), file)
-    assert premiums(folder) == pytest.approx({"A": 3.35, "B": 0.65}, abs=0.005)
+def test_init_takes_no_flag_for_an_amount():
+    found = guess(file := CASES / "init-second-loss/policies.csv")
+    assert ("amount" in found.roles, found.notes[0].startswith('amount: "Claim"')) == (False, True)
+    assert sum(priced(read_as_guessed(file, found)[0], "claims").values()) == pytest.approx(4)
 
 
-def test_init_takes_no_flag_for_an_amount(case):
-    (note, *_) = guessed(folder := case("init-second-loss"), "policies.csv")["notes"]
-    assert note == 'amount: "Claim" is left out, since it holds only 0 and 1.'
-    assert total(folder) == pytest.approx(4)
-
-
-def test_init_takes_no_vehicles_weight_for_exposure(case):
-    folder = case("init-vehicle-weight")
-    assert "exposure" not in guessed(folder, "policies.csv")["columns"]
-    assert premiums(folder)["BIKE"] == pytest.approx(1.04, abs=0.005)
+def test_init_takes_no_vehicles_weight_for_exposure():
+    found = guess(file := CASES / "init-vehicle-weight/policies.csv")
+    assert "exposure" not in found.roles
+    assert priced(read_as_guessed(file, found)[0], "claims")["BIKE"] == pytest.approx(
+        1.04, abs=0.005
+    )
 
 
 def test_init_takes_no_first_inception_for_the_year(case):
-    assert (
-        '"first_inception" gives all of them the same year'
-        in case("init-first-inception").refusal()
-    )
-    guessed(folder := case("init-first-inception"), "book.csv")
-    assert folder.json("reprice")["experience_years"] == [2021, 2022, 2023]
+    assert '"first_inception"' in case("init-first-inception").refusal()
+    rows, _ = read_as_guessed(file := CASES / "init-first-inception/book.csv", guess(file))
+    assert {*rows["year"]} == {2021, 2022, 2023}
 
 
 def test_init_adds_what_is_outstanding_to_what_was_paid(case):
     folder = case("init-paid-only")
     assert total(folder) == pytest.approx(2_200)
     assert 'amount = ["paid", "outstanding"]' in folder.warnings()["reserves_left_out"]
-    guessed(folder, "book.csv")
-    assert total(folder) == pytest.approx(4_000)
-    assert "reserves_left_out" not in folder.warnings()
+    rows, reading = read_as_guessed(file := folder.path / "book.csv", guess(file))
+    assert sum(priced(rows, "amount").values()) == pytest.approx(4_000)
+    assert reading.unmapped.reserves == []

@@ -148,7 +148,7 @@ def sum_row(book):
     book.files[file] = pl.concat(
         [rows, sums.with_columns(contract=pl.lit(label, pl.String))], how="diagonal"
     )
-    return f"sums of other rows|line {rows.height + 2}"
+    return f"keep_sums|line {rows.height + 2}"
 
 
 SLIPS = [

@@ -1,16 +1,55 @@
-"""Reading a policy file, without a warehouse."""
+"""Read a file without a warehouse or a config."""
+
+from dataclasses import fields
 
 import polars as pl
+import pytest
 
+from credcore import InputError
 from credcore.config import Source
+from credcore.read.guess import guess_mapping
 from credcore.read.layout import Mapping
-from credcore.read.reading import read_file
+from credcore.read.reading import DEFAULT_BUDGET, read_file
 
 ROLES = ["year", "exposure", "claims", "amount"]
 
 
-def read(path, data, encoding=None, **options):
-    path.write_bytes(data)
-    mapping = Mapping("policies", Source(encoding=encoding), ("contract",), {r: r for r in ROLES})
-    reading = read_file(path, path.name, mapping, **options)
-    return pl.concat(reading.rows).sort("line"), reading
+def read(source, data=None, kind="policies", contract=("contract",), budget=DEFAULT_BUDGET, **keys):
+    """Return the valid rows and the whole reading. Any `data` is first written to `source`.
+
+    A key is a field of Source or Mapping, or else a role. Each of ROLES has the column of its own
+    name, unless it is set to None.
+    """
+    if data is not None:
+        data = data.write_csv() if isinstance(data, pl.DataFrame) else data
+        source.write_bytes(data.encode() if isinstance(data, str) else data)
+    settings = Source(**{key: keys.pop(key) for key in Source.model_fields if key in keys})
+    flags = {field.name: keys.pop(field.name) for field in fields(Mapping) if field.name in keys}
+    roles = {role: name for role, name in ({r: r for r in ROLES} | keys).items() if name}
+    mapping = Mapping(kind, settings, contract, roles, **flags)
+    reading = read_file(source, getattr(source, "name", "book"), mapping, budget)
+    return pl.concat(reading.rows, how="diagonal").sort("line", maintain_order=True), reading
+
+
+def refusal(*arguments, **keys):
+    with pytest.raises(InputError) as error:
+        read(*arguments, **keys)
+    return str(error.value)
+
+
+def warnings(reading):
+    return {warning.code: warning.message for warning in reading.warnings}
+
+
+def rejects(reading):
+    return reading.rejects["line", "column_name", "value"].rows()
+
+
+def guess(source, **stated):
+    return guess_mapping(source, "book", Source(), stated)
+
+
+def read_as_guessed(source, found):
+    roles = dict.fromkeys(ROLES) | found.roles
+    added = {f"amount {n}": name for n, name in enumerate(found.added, 1)}
+    return read(source, contract=(roles.pop("contract"),), **roles, **added, **found.settings)

@@ -1,55 +1,70 @@
 import gzip
 
-import charset_normalizer
 import pytest
 
-from credcore import InputError
+from credcore.loading.config_file import read_settings
 from credcore.read import text
-from tests.read.files import read
+from tests.read.files import read, refusal, warnings
+
+USUAL = ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-32"]
 
 
 def book(*ids):
     return "contract,year,exposure,claims,amount\n" + "".join(f"{id},2020,1,0,0\n" for id in ids)
 
 
-@pytest.fixture
-def samples(monkeypatch):
-    """The bytes that charset-normalizer is asked about."""
-    seen, real = [], charset_normalizer.from_bytes
-    monkeypatch.setattr(
-        charset_normalizer, "from_bytes", lambda b, **o: seen.append(b) or real(b, **o)
-    )
-    return seen
-
-
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
-)
+@pytest.mark.parametrize("encoding", USUAL)
 @pytest.mark.parametrize("name", ["€", "Zoë", "Straße"])
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
-def test_one_accent_in_the_last_line_is_read_after_one_small_question(
-    tmp_path, monkeypatch, samples, encoding, name, pack
-):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 100_000)
-    loaded, reading = read(
-        tmp_path / "book.csv", pack(book(*["A"] * 45_000, name).encode(encoding))
+def test_one_accent_in_the_last_line_is_read(csv, monkeypatch, encoding, name, pack):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 20_000)
+    loaded, reading = read(csv, pack(book(*["A"] * 3_000, name).encode(encoding)), keep_sums=True)
+    assert (loaded["contract"][-1], reading.how["encoding"]) == (
+        name,
+        encoding.removesuffix("-sig"),
     )
-    assert (loaded["contract"][-1], reading.how["encoding"]) == (name, encoding)
-    assert len(samples) == 1
-    assert len(samples[0]) < 100
+    assert [*warnings(reading)] == ["encoding_guessed"] * (encoding == "cp1252")
 
 
-def test_a_stated_encoding_is_not_questioned(tmp_path, samples):
-    loaded, reading = read(tmp_path / "book.csv", book("Łódź").encode("cp1250"), "cp1250")
-    assert (loaded["contract"].item(), samples, reading.warnings) == ("Łódź", [], [])
+@pytest.mark.parametrize("encoding", USUAL)
+@pytest.mark.parametrize("title", ["€ in thousands", "© Müller", "«Été»", "*** £ ***", "°"])
+def test_a_file_may_start_with_a_symbol(csv, encoding, title):
+    loaded, _ = read(csv, f"{title}\n{book('Zoë')}".encode(encoding))
+    assert loaded["contract"].item() == "Zoë"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_byte_order_mark_outranks_the_stated_encoding(tmp_path, encoding):
-    loaded, _ = read(tmp_path / "book.csv", book("Łódź").encode(encoding), "cp1250")
-    assert loaded["contract"].item() == "Łódź"
+@pytest.mark.parametrize("encoding", ["cp1250", "utf-16-le", "utf-16-be"])
+def test_a_stated_encoding_is_not_questioned(csv, encoding):
+    loaded, reading = read(csv, book("Łódź").encode(encoding), encoding=encoding)
+    assert (loaded["contract"].item(), reading.warnings) == ("Łódź", [])
 
 
-def test_a_file_in_two_encodings_is_refused(tmp_path):
-    with pytest.raises(InputError, match='not valid utf-8 after "Zo"'):
-        read(tmp_path / "book.csv", book("Zoë").encode() + "Zoë,2021,1,0,0".encode("cp1252"))
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16_without_a_mark_needs_the_key(csv, encoding):
+    assert "set encoding" in refusal(csv, book("Zoë").encode(encoding))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_file_that_is_longer_than_the_sample_is_read(csv, monkeypatch, encoding):
+    for size in range(200, 220):
+        monkeypatch.setattr(text, "SAMPLE_BYTES", size)
+        assert (
+            text.TextFile(write(csv, book(*["東京"] * 20), encoding), "", None).encoding == encoding
+        )
+
+
+def write(path, content, encoding):
+    path.write_bytes(content.encode(encoding))
+    return path
+
+
+def test_bytes_that_do_not_fit_the_encoding_are_refused(csv, monkeypatch):
+    monkeypatch.setattr(text, "SAMPLE_BYTES", 60)
+    message = refusal(csv, book("Zoë", "A", "B").encode() + "Zoë,2021,1,0,0".encode("cp1252"))
+    assert all(word in message for word in ("book.csv", "utf-8", "set encoding"))
+
+
+@pytest.mark.parametrize("encoding", USUAL)
+def test_a_config_is_decoded_in_the_same_way(tmp_path, encoding):
+    config = write(tmp_path / "c.toml", 'encoding = "cp1252"\r\namount = "Schäden"\r\n', encoding)
+    assert read_settings(config) == {"encoding": "cp1252", "amount": "Schäden"}

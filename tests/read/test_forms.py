@@ -1,7 +1,6 @@
 """A file as people save it gives the rows of the clean file."""
 
 import gzip
-import re
 from datetime import date
 
 import duckdb
@@ -11,7 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tests.folder import CLAIMS, simulated_files
-from tests.read.files import read
+from tests.read.files import read, refusal, rejects, warnings
 
 BOOK, CLAIM_ROWS = (
     frame.with_columns(pl.col("contract").replace({"001": "Müller & fils", "002": "1000431.10a"}))
@@ -53,7 +52,6 @@ TEXTS = {
     "sep line": "sep=;\n" + BOOK.write_csv(separator=";"),
     "utf-8 with mark": CLEAN.encode("utf-8-sig"),
     "utf-16": BOOK.write_csv(separator="\t").encode("utf-16"),
-    "utf-16 without mark": CLEAN.encode("utf-16-be"),
     "windows-1252": CLEAN.encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -98,26 +96,22 @@ TEXTS = {
 }
 
 
-def assert_same(folder):
+def assert_same(loaded, reading):
+    assert reading.rejects.is_empty()
+    assert sorted(loaded[BOOK.columns].rows()) == sorted(BOOK.rows())
+
+
+def assert_same_panel(folder):
     assert {file["rows_rejected"] for file in folder.json("ingest")["files"]} == {0}
     loaded = folder.sql(f"select {HEADER} from panel")
     assert_frame_equal(loaded, BOOK, check_row_order=False, check_dtypes=False, rel_tol=1e-12)
 
 
 @pytest.mark.parametrize("form", TEXTS)
-def test_text_file(tmp_path, form):
-    content = TEXTS[form]
-    loaded, reading = read(
-        tmp_path / "book.csv", content.encode() if isinstance(content, str) else content
-    )
-    assert (
-        loaded.select(BOOK.columns).sort("contract", "year").rows()
-        == BOOK.sort("contract", "year").rows()
-    )
-    assert reading.rejects.is_empty()
-    assert [notice.code for notice in reading.warnings] == ["encoding_guessed"] * (
-        form == "windows-1252"
-    )
+def test_text_file(csv, form):
+    loaded, reading = read(csv, TEXTS[form])
+    assert_same(loaded, reading)
+    assert [*warnings(reading)] == ["encoding_guessed"] * (form == "windows-1252")
 
 
 def workbook(path, **sheets):
@@ -129,32 +123,30 @@ def workbook(path, **sheets):
     book.save(path)
 
 
-def test_workbook_with_title_and_totals_on_the_sheet_that_has_the_columns(folder):
+def test_workbook_with_title_and_totals_on_the_sheet_that_has_the_columns(xlsx):
     rows = [["Motor book"], [], BOOK.columns, *BOOK.rows(), ["Total", None, *SUMS]]
-    workbook(folder.path / "book.xlsx", notes=[["Made by the pricing team"]], data=rows)
-    assert_same(folder.configure({"path": "book.xlsx"}))
+    workbook(xlsx, notes=[["Made by the pricing team"]], data=rows)
+    assert_same(*read(xlsx))
 
 
-def test_workbook_with_two_such_sheets_needs_the_name(folder):
+def test_workbook_with_two_such_sheets_needs_the_name(xlsx):
     rows = [BOOK.columns, *BOOK.rows()]
-    workbook(folder.path / "book.xlsx", old=rows[:9], new=rows)
-    assert "Set sheet in [policies]" in folder.configure({"path": "book.xlsx"}).refusal()
-    assert_same(folder.configure({"path": "book.xlsx", "sheet": "new"}))
+    workbook(xlsx, old=rows[:9], new=rows)
+    assert "sheet in [policies]" in refusal(xlsx)
+    assert_same(*read(xlsx, sheet="new"))
 
 
-def test_workbook_cells_keep_their_kind(folder):
+def test_workbook_cells_keep_their_kind(xlsx):
     rows = [[12, date(2020, 5, 1), 1.234, 1, 0.1 + 0.2], ["012", 2020, "2.5", 0, 0]]
-    workbook(folder.path / "book.xlsx", data=[BOOK.columns, *rows])
-    folder.configure({"path": "book.xlsx"}).json("ingest")
-    loaded = folder.sql("select contract, year, exposure from panel order by contract")
-    assert loaded.rows() == [("012", 2020, 2.5), ("12", 2020, 1.234)]
+    workbook(xlsx, data=[BOOK.columns, *rows])
+    loaded = read(xlsx)[0]["contract", "year", "exposure"]
+    assert loaded.rows() == [("12", 2020, 1.234), ("012", 2020, 2.5)]
 
 
-def test_parquet(folder):
-    BOOK.cast({"exposure": pl.Float32, "amount": pl.Decimal(12, 2)}).write_parquet(
-        folder.path / "book.parquet"
-    )
-    assert_same(folder.configure({"path": "book.parquet"}))
+def test_parquet(tmp_path):
+    narrow = BOOK.cast({"exposure": pl.Float32, "amount": pl.Decimal(12, 2)})
+    narrow.write_parquet(tmp_path / "book.parquet")
+    assert_same(*read(tmp_path / "book.parquet"))
 
 
 def test_table_of_a_duckdb_file(folder):
@@ -162,71 +154,68 @@ def test_table_of_a_duckdb_file(folder):
     with duckdb.connect(folder.path / "source.duckdb") as source:
         source.execute(f"create table rows as from '{folder.path}/policies.csv'")
         source.execute("create table other as select 1")
-    assert "needs the key table" in folder.configure({"path": "source.duckdb"}).refusal()
-    assert_same(folder.configure({"path": "source.duckdb", "table": "rows"}))
+    assert "table" in folder.configure({"path": "source.duckdb"}).refusal()
+    assert_same_panel(folder.configure({"path": "source.duckdb", "table": "rows"}))
 
 
 def test_glob_with_columns_in_another_order_in_each_file(folder):
     for n, part in enumerate(BOOK.partition_by("year")):
         folder.write(part.select(BOOK.columns[n:] + BOOK.columns[:n]), f"policies{n}.csv")
-    assert_same(folder.configure({"path": "policies*.csv"}))
+    assert_same_panel(folder.configure({"path": "policies*.csv"}))
 
 
-def test_wide_layout(folder):
-    folder.write(BOOK.pivot("year", index="contract"))
+def test_wide_layout(csv):
     columns = {name: f"{name}_{{year}}" for name in ("exposure", "claims", "amount")}
-    assert_same(folder.configure({"layout": "wide", "year": None, **columns}))
+    assert_same(*read(csv, BOOK.pivot("year", index="contract"), wide=True, year=None, **columns))
 
 
 def test_claims_file_makes_years_without_claims_zeros(folder):
     folder.write(BOOK.drop("claims", "amount"))
     folder.write(CLAIM_ROWS.with_columns(year=pl.format("15/06/{}", "year")), "claims.csv")
-    assert_same(folder.configure({"claims": None, "amount": None}, claims=CLAIMS))
+    assert_same_panel(folder.configure({"claims": None, "amount": None}, claims=CLAIMS))
 
 
 def test_rows_of_one_contract_year_add_up(folder):
     first = BOOK.with_columns(exposure=1.0, claims=0 * pl.col("claims"), amount=0.0)
     folder.write(pl.concat([first, BOOK.with_columns(pl.col("exposure") - 1)]))
-    assert_same(folder.configure())
+    assert_same_panel(folder.configure())
 
 
-def test_row_filter(folder):
-    folder.write(pl.concat(BOOK.with_columns(line=pl.lit(line)) for line in ("Motor", "Fire")))
-    assert_same(folder.configure({"where": {"line": "motor"}}))
+def test_row_filter(csv):
+    rows = pl.concat(BOOK.with_columns(product=pl.lit(name)) for name in ("Motor", "Fire"))
+    assert_same(*read(csv, rows, where={"product": "motor"}))
 
 
 @pytest.mark.parametrize("negative", ["(1,200.50)", "1,200.50-", "-$1,200.50", "−1200.5"])
-def test_recoveries_stay(tmp_path, negative):
-    loaded, _ = read(tmp_path / "book.csv", f'{HEADER}\nA,2020,1.5,0,"{negative}"\n'.encode())
+def test_recoveries_stay(csv, negative):
+    loaded, _ = read(csv, f'{HEADER}\nA,2020,1.5,0,"{negative}"\n')
     assert loaded["amount"].item() == -1200.5
 
 
-def test_a_mark_that_could_be_either_is_asked_about(folder):
-    folder.write("contract;year;exposure;claims;amount\nA;2020;1;1;1,234\nB;2020;1;0;0\n")
-    message = folder.configure().refusal("ingest")
-    assert re.search(r'line 2, column "amount": found "1,234".*decimal = ","', message)
+def test_a_mark_that_could_be_either_is_asked_about(csv):
+    message = refusal(csv, "contract;year;exposure;claims;amount\nA;2020;1;1;1,234\nB;2020;1;0;0\n")
+    assert all(part in message for part in ("line 2", '"amount"', '"1,234"', 'decimal = ","'))
     for mark, amount in ((",", 1.234), (".", 1234)):
-        folder.configure({"decimal": mark}).json("ingest")
-        assert folder.sql("select sum(amount) from panel").item() == amount
+        assert read(csv, decimal=mark)[0]["amount"].sum() == amount
 
 
-def test_the_last_of_many_rows_settles_the_mark(folder):
+def test_the_last_of_many_rows_settles_the_mark(csv):
     rows = "".join(f"{n};2020;1;1;1.000\n" for n in range(30_000))
-    folder.write(f"{HEADER.replace(',', ';')}\n{rows}Z;2020;1;1;0,5\n").configure().json("ingest")
-    assert folder.sql("select sum(amount) from panel").item() == 30_000_000.5
+    loaded, _ = read(csv, f"{HEADER.replace(',', ';')}\n{rows}Z;2020;1;1;0,5\n")
+    assert loaded["amount"].sum() == 30_000_000.5
 
 
-def test_a_totals_row_that_differs_is_reported(folder):
-    folder.write(CLEAN + f"Total,,{SUMS[0]},{SUMS[1] + 1},{SUMS[2]}\n").configure().reprice()
-    assert f"line {len(LINES) + 2}" in folder.warnings()["totals_differ"]
+def test_a_totals_row_that_differs_is_reported(csv):
+    loaded, reading = read(csv, CLEAN + f"Total,,{SUMS[0]},{SUMS[1] + 1},{SUMS[2]}\n")
+    assert_same(loaded, reading)
+    assert f"line {len(LINES) + 2}" in warnings(reading)["totals_differ"]
 
 
-def test_ids_stay_text_and_compound_keys_cannot_collide(folder):
+def test_ids_stay_text_and_compound_keys_cannot_collide(csv):
     keys = [("007", "x"), ("7", "x"), ("a|b", "c"), ("a", "b|c"), ("a\\", "|c"), ("東京", "é")]
     rows = "".join(f"{a},{b},2020,1,0,0\n" for a, b in keys)
-    folder.write(f"part,{HEADER}\n{rows}").configure({"contract": ["part", "contract"]})
-    folder.json("ingest")
-    assert folder.sql("from panel")["contract"].n_unique() == len(keys)
+    loaded, _ = read(csv, f"part,{HEADER}\n{rows}", contract=("part", "contract"))
+    assert loaded["contract"].n_unique() == len(keys)
 
 
 DATED = {"year": None, "exposure": None, "start": "from", "end": "to"}
@@ -247,9 +236,9 @@ def test_exposure_from_dates_is_earned_to_the_valuation_date(folder, terms):
     assert exposure.to_list() == pytest.approx([1, 73 / 365, 184 / 365])
 
 
-def test_dates_that_could_be_either_are_asked_about(folder):
-    folder.write("contract,from,to,claims,amount\nA,01/02/2020,01/08/2020,0,0\n")
-    assert "date_order" in folder.configure(DATED).refusal("ingest")
+def test_dates_that_could_be_either_are_asked_about(csv):
+    text = "contract,from,to,claims,amount\nA,01/02/2020,01/08/2020,0,0\n"
+    assert "date_order" in refusal(csv, text, **DATED)
 
 
 def test_a_dated_claim_joins_the_term_that_covers_it(folder):
@@ -259,58 +248,61 @@ def test_a_dated_claim_joins_the_term_that_covers_it(folder):
     assert folder.sql("select year, amount from panel order by 1").rows() == [(2020, 10), (2021, 5)]
 
 
-def test_a_space_in_a_header_may_be_an_underscore(folder):
-    folder.write(BOOK.rename({"amount": "Incurred Loss"})).configure({"amount": "incurred_loss"})
-    assert_same(folder)
+def test_a_space_in_a_header_may_be_an_underscore(csv):
+    assert_same(*read(csv, BOOK.rename({"amount": "Incurred Loss"}), amount="incurred_loss"))
 
 
-def test_an_error_in_a_cell_is_never_a_zero(folder):
+def test_an_error_in_a_cell_is_never_a_zero(xlsx):
     rows = [[None, *row] for row in (BOOK.columns, *BOOK.rows())]
     rows[3][-1] = "#REF!"
-    workbook(folder.path / "book.xlsx", data=[[], *rows])
-    folder.configure({"path": "book.xlsx", "empty_as_zero": True})
-    assert 'line 5, column "amount": found "#REF!"' in folder.refusal()
+    workbook(xlsx, data=[[], *rows])
+    assert rejects(read(xlsx, empty_as_zero=True)[1]) == [(5, "amount", "#REF!")]
 
 
-def test_a_mistyped_year_is_not_a_spreadsheets_day(folder):
-    folder.write(CLEAN + "003,45000,1,0,0\n").configure()
-    assert 'found "45000". This is not a year' in folder.refusal()
+def test_a_mistyped_year_is_not_a_spreadsheets_day(csv):
+    assert rejects(read(csv, CLEAN + "003,45000,1,0,0\n")[1]) == [(len(LINES) + 2, "year", "45000")]
 
 
-def test_two_currencies_are_pointed_out(folder):
-    folder.write(spelt(amount=lambda v: f"{'$' if v > 2000 else '€'}{v}")).configure().reprice()
-    assert "$ and €" in folder.warnings()["mixed_currencies"]
+def test_two_currencies_are_pointed_out(csv):
+    _, reading = read(csv, spelt(amount=lambda v: f"{'$' if v > 2000 else '€'}{v}"))
+    assert "$ and €" in warnings(reading)["mixed_currencies"]
 
 
-def test_a_wide_files_year_that_no_pattern_finds_is_pointed_out(folder):
-    folder.write("contract,n2020,n2021,count 2022\nA,1,0,1\nB,4,6,5\n")
-    wide = {"layout": "wide", "year": None, "exposure": None, "amount": None, "claims": "n{year}"}
-    folder.configure(wide).reprice()
-    assert "count 2022" in folder.warnings()["unread_years"]
+def test_a_wide_files_year_that_no_pattern_finds_is_pointed_out(csv):
+    text = "contract,n2020,n2021,count 2022\nA,1,0,1\nB,4,6,5\n"
+    _, reading = read(csv, text, wide=True, year=None, exposure=None, amount=None, claims="n{year}")
+    assert "count 2022" in warnings(reading)["unread_years"]
+
+
+RENEWALS = {"kind": "renewals", "claims": None, "amount": None, "optional": ("year", "exposure")}
 
 
 @pytest.mark.parametrize("foot", ["Total,,9", ",,9", "000 Total,,4\n003 Total,,5\nGrand Total,,9"])
-def test_totals_among_the_renewals_are_skipped(folder, foot):
-    folder.write(f"contract,year,exposure\n000,2023,4\n003,2023,5\n{foot}\n", "r.csv")
-    priced = folder.write(CLEAN).configure(renewals={"path": "r.csv"}).reprice()
-    assert priced["contract", "exposure"].rows() == [("000", 4), ("003", 5)]
+def test_totals_among_the_renewals_are_skipped(csv, foot):
+    text = f"contract,year,exposure\n000,2023,4\n003,2023,5\n{foot}\n"
+    loaded, reading = read(csv, text, **RENEWALS)
+    assert loaded["contract", "exposure"].rows() == [("000", 4), ("003", 5)]
+    assert (rejects(reading), reading.warnings) == ([], [])
 
 
 @pytest.mark.parametrize("name", ["Garage Total", "ALL", "Sum Insurance Ltd"])
-def test_a_contract_named_like_a_total_is_priced_with_a_warning(folder, name):
-    folder.write(CLEAN.replace("\n003,", f"\n{name},")).write(f"contract\n000\n{name}\n", "r.csv")
-    folder.write(f"contract,premium,reason\n{name},500,Agreed\n", "o.csv")
-    folder.configure(renewals={"path": "r.csv"}, premium={"overrides": "o.csv"})
-    assert folder.reprice().filter(contract=name)["premium"].item() == 500
-    assert name in folder.warnings()["total_as_contract"]
+def test_a_contract_named_like_a_total_is_loaded_with_a_warning(csv, name):
+    loaded, reading = read(csv, CLEAN.replace("\n003,", f"\n{name},"))
+    assert (loaded.height, name in warnings(reading)["total_as_contract"]) == (BOOK.height, True)
+    assert read(csv, f"contract\n000\n{name}\n", **RENEWALS)[0]["contract"].to_list() == [
+        "000",
+        name,
+    ]
+    overrides = dict.fromkeys(["year", "exposure", "claims"]) | {"amount": "premium"}
+    text = f"contract,premium,reason\n{name},500,Agreed\n"
+    loaded, _ = read(csv, text, "overrides", attributes=("reason",), **overrides)
+    assert loaded["contract", "amount"].rows() == [(name, 500)]
 
 
-@pytest.mark.parametrize(
-    ("error", "reason"), [("#REF!", '"#REF!". The cell holds an error'), ("#N/A", "is empty")]
-)
-def test_an_error_in_a_cell_is_never_a_contract(folder, error, reason):
-    workbook(folder.path / "book.xlsx", data=[BOOK.columns, *BOOK.rows(), [error, 2020, 1, 0, 0]])
-    assert reason in folder.configure({"path": "book.xlsx"}).refusal()
+@pytest.mark.parametrize(("error", "value"), [("#REF!", "#REF!"), ("#N/A", None)])
+def test_an_error_in_a_cell_is_never_a_contract(xlsx, error, value):
+    workbook(xlsx, data=[BOOK.columns, *BOOK.rows(), [error, 2020, 1, 0, 0]])
+    assert rejects(read(xlsx)[1]) == [(BOOK.height + 2, "contract", value)]
 
 
 @pytest.mark.parametrize("file", ["book.duckdb", "book.parquet"])

@@ -5,7 +5,9 @@ import json
 import polars as pl
 import pytest
 
+from credcore import InputError
 from tests.folder import simulated_files
+from tests.read.files import guess, read_as_guessed
 
 BOOK = simulated_files(contracts=8)[0]["contract", "year", "exposure", "claims", "amount"]
 USUAL = {name: name for name in BOOK.columns}
@@ -43,36 +45,47 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_the_guess_loads_the_book(folder, name):
+def test_the_guess_reads_the_book(csv, name):
     rows, columns = FILES[name]
-    assert (
-        folder.write(rows).json("init", folder.path / "policies.csv")["columns"] == USUAL | columns
-    )
+    rows.write_csv(csv)
+    found = guess(csv)
+    assert found.columns == USUAL | columns
+    loaded, _ = read_as_guessed(csv, found)
+    loaded = loaded.filter(valued=2) if "valued" in columns else loaded
+    totals = loaded.height, loaded["exposure"].sum(), loaded["amount"].sum()
+    assert totals == pytest.approx((BOOK.height, BOOK["exposure"].sum(), BOOK["amount"].sum()))
+
+
+def test_init_writes_a_config_with_the_columns_and_the_settings_that_it_guessed(folder):
+    rows = FILES["paid and reserved"][0].with_columns(-pl.col("Paid", "Reserve"))
+    folder.write(rows.join(LAGS, how="cross")).text("init", folder.path / "policies.csv")
     folder.text("ingest")
     totals = folder.sql("select count(*), sum(exposure), sum(amount) from panel").row(0)
     assert totals == pytest.approx((BOOK.height, BOOK["exposure"].sum(), BOOK["amount"].sum()))
 
 
-def test_likely_columns_that_are_left_out_are_named(folder):
-    folder.write(BOOK.with_columns(Recoveries=0, CancellationDate=None, colour=1))
-    (note,) = folder.json("init", folder.path / "policies.csv")["notes"]
+def test_likely_columns_that_are_left_out_are_named(csv):
+    BOOK.with_columns(Recoveries=0, CancellationDate=None, colour=1).write_csv(csv)
+    (note,) = guess(csv).notes
     assert note.endswith('"Recoveries", "CancellationDate".')
 
 
 def test_it_asks_which_of_two_dates_is_the_year(folder):
     folder.write(BOOK.rename({"year": "a"}).with_columns(b=pl.col("a") - 3 - NUMBER))
-    assert '"a", "b" may give the year. Name it with --year' in folder.refusal(
-        "init", folder.path / "policies.csv"
+    message = folder.refusal("init", folder.path / "policies.csv")
+    assert ('"a", "b"' in message, "--year" in message, folder.config.exists()) == (
+        True,
+        True,
+        False,
     )
-    assert not folder.config.exists()
 
 
-def test_it_asks_whether_a_loss_cost_is_a_total(folder):
-    folder.write(BOOK.with_columns(AMOUNT / pl.col("exposure")).rename({"amount": "Loss Cost"}))
-    assert "--ratio" in folder.refusal("init", folder.path / "policies.csv")
-    folder.text("init", folder.path / "policies.csv", "--ratio", "Loss Cost")
-    folder.text("ingest")
-    assert folder.sql("select sum(amount) from panel").item() == pytest.approx(BOOK["amount"].sum())
+def test_it_asks_whether_a_loss_cost_is_a_total():
+    rows = BOOK.with_columns(AMOUNT / pl.col("exposure")).rename({"amount": "Loss Cost"})
+    with pytest.raises(InputError, match="--ratio"):
+        guess(rows)
+    loaded, _ = read_as_guessed(rows, guess(rows, ratio="Loss Cost"))
+    assert loaded["amount"].sum() == pytest.approx(BOOK["amount"].sum())
 
 
 def test_it_says_what_a_config_still_needs_in_order_to_load(folder):

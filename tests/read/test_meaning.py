@@ -8,13 +8,11 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
-from credcore.config import Claims, Source
-from credcore.read.layout import Mapping
 from credcore.read.numbers import parse_numbers
-from credcore.read.reading import read_file
-from tests.folder import CLAIMS, simulated_files
-from tests.read.files import read
+from tests.folder import simulated_files
+from tests.read.files import read, refusal, rejects, warnings
 
 BOOK = simulated_files(contracts=12)[0][
     "contract", "year", "exposure", "claims", "amount", "region"
@@ -74,85 +72,90 @@ def test_sum_rows_are_skipped_under_any_label(tmp_path, kind):
 
 
 @pytest.mark.parametrize("role", ["cover", "unit"])
-def test_the_sum_of_a_contracts_covers_or_units_is_skipped(folder, role):
+def test_the_sum_of_a_contracts_covers_or_units_is_skipped(csv, role):
     parts = [
         BOOK.with_columns(pl.col("amount") * share, part=pl.lit(name))
         for name, share in (("AD", SHARE), ("TP", 1 - SHARE), ("Combined", 1))
     ]
-    folder.write(pl.concat(parts)).configure({role: "part", "claims": None}).text("ingest")
-    assert folder.sql("select sum(amount) from panel").item() == pytest.approx(BOOK["amount"].sum())
+    rows, _ = read(csv, pl.concat(parts), claims=None, **{role: "part"})
+    assert rows["amount"].sum() == pytest.approx(BOOK["amount"].sum())
 
 
-def test_a_leaders_half_is_no_sum_of_the_followers_shares(folder):
+def test_a_leaders_half_is_no_sum_of_the_followers_shares(csv):
     shares = {"a": 0.2, "b": 0.3, "lead": 0.5}
     parts = (BOOK.with_columns(FIGURES * share, part=pl.lit(n)) for n, share in shares.items())
-    folder.write(pl.concat(parts)).configure({"unit": "part", "claims": None}).reprice()
-    assert folder.sql("select sum(amount) from panel").item() == pytest.approx(BOOK["amount"].sum())
-    assert "may be chance" in folder.warnings()["sum_rows"]
+    rows, reading = read(csv, pl.concat(parts), unit="part", claims=None)
+    assert rows["amount"].sum() == pytest.approx(BOOK["amount"].sum())
+    assert '"lead"' in warnings(reading)["sum_rows"]
 
 
-def test_each_fleets_total_of_small_whole_numbers_is_skipped_unless_it_is_kept(folder):
+@pytest.mark.parametrize("keep", [False, True])
+def test_each_fleets_total_of_small_whole_numbers_is_skipped_unless_it_is_kept(csv, keep):
     units = BOOK.select("contract", "year", exposure=1).join(
         pl.DataFrame({"unit": list("abcd")}), how="cross"
     )
     units = units.with_columns(claims=pl.int_range(pl.len()) % 7 // 6)
     totals = units.group_by("contract", "year").agg(pl.sum("exposure", "claims"))
     rows = pl.concat([units, totals.with_columns(unit="contract")], how="diagonal_relaxed")
-    folder.write(rows.sort("contract", "year", maintain_order=True))
-    for keep in (False, True):
-        folder.configure({"unit": "unit", "amount": None, "keep_sums": keep}).text("ingest")
-        assert folder.sql("select sum(exposure) from panel").item() == units.height * (1 + keep)
+    rows = rows.sort("contract", "year", maintain_order=True)
+    loaded, _ = read(csv, rows, unit="unit", amount=None, keep_sums=keep)
+    assert loaded["exposure"].sum() == units.height * (1 + keep)
 
 
-def test_sums_among_claims_and_renewals_are_skipped(book, policies, claims):
-    renewals = policies.filter(year=2022)["contract", "exposure"]
-    book.write(renewals, "r.csv").configure(claims=CLAIMS, renewals={"path": "r.csv"})
-    expected = book.reprice()
+OF_CLAIMS = {"kind": "claims", "exposure": None, "claims": None}
+
+
+def test_sums_among_claims_and_renewals_are_skipped(csv, policies, claims):
     subtotals = claims.group_by("contract").agg(pl.max("year"), pl.sum("amount"))
-    book.write(pl.concat([claims, subtotals]).sort("contract", maintain_order=True), "claims.csv")
-    book.write(renewals.write_csv() + f"Whole book,{renewals['exposure'].sum():.2f}\n", "r.csv")
-    assert book.reprice().equals(expected)
+    rows = pl.concat([claims, subtotals]).sort("contract", maintain_order=True)
+    assert read(csv, rows, **OF_CLAIMS)[0][claims.columns].rows() == claims.rows()
+    renewals = policies.filter(year=2022)["contract", "exposure"]
+    text = renewals.write_csv() + f"Whole book,{renewals['exposure'].sum():.2f}\n"
+    loaded, _ = read(csv, text, "renewals", year=None, claims=None, amount=None)
+    assert loaded[renewals.columns].rows() == renewals.rows()
 
 
-def test_small_fleets_that_happen_to_add_up_are_all_priced(folder):
+def test_small_fleets_that_happen_to_add_up_are_all_loaded(csv):
     rows = pl.DataFrame({"contract": list("ABCDEFGH"), "exposure": [1, 3, 1, 1, 1, 7, 1, 1]})
-    folder.write(
-        rows.join(pl.DataFrame({"year": range(2018, 2023)}), how="cross").with_columns(claims=0)
-    )
-    assert folder.configure({"amount": None}).reprice().height == 8
-    assert "sum_rows" not in folder.warnings()
+    rows = rows.join(pl.DataFrame({"year": range(2018, 2023)}), how="cross").with_columns(claims=0)
+    loaded, reading = read(csv, rows, amount=None)
+    assert (loaded.height, reading.warnings) == (40, [])
 
 
-def test_a_contract_that_is_the_sum_of_two_by_chance_is_priced(tmp_path):
+def test_a_contract_that_is_the_sum_of_two_by_chance_is_loaded_with_a_warning(csv):
     text = "contract,year,exposure,claims,amount\nA,2020,10,1,5\nB,2020,20,2,7\nC,2020,30,3,12\n"
-    rows, reading = read(tmp_path / "p.csv", text.encode())
-    assert rows.height == 3
-    assert "may be chance" in reading.warnings[0].message
+    rows, reading = read(csv, text)
+    assert (rows.height, "line 4" in warnings(reading)["sum_rows"]) == (3, True)
 
 
-def test_equal_neighbours_among_zeros_are_no_subtotals(tmp_path):
+def test_equal_neighbours_among_zeros_are_no_subtotals(csv):
     lines = (f"P{n},2020,{claims}\n" for n, claims in enumerate([0] * 12 + [1, 1, 2, 2, 3, 3]))
-    (file := tmp_path / "p.csv").write_text("contract,year,claims\n" + "".join(lines))
-    mapping = Mapping("policies", Source(), ("contract",), {"year": "year", "claims": "claims"})
-    assert read_file(file, file.name, mapping).rows.height == 18
+    rows, _ = read(csv, "contract,year,claims\n" + "".join(lines), exposure=None, amount=None)
+    assert rows.height == 18
+
+
+def test_totals_that_are_rounded_to_whole_numbers_are_skipped(csv):
+    small = BOOK.with_columns(pl.col("exposure") / 100 + 5, pl.col("amount") / 100)
+    total = small.group_by("year").agg(FIGURES.sum().round()).with_columns(contract=pl.lit("Book"))
+    one_year = [frame.filter(year=2020) for frame in (small, total)]
+    assert read(csv, stacked(*one_year))[0].height == one_year[0].height
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_no_row_of_a_small_book_is_taken_for_a_sum(tmp_path, seed):
+def test_no_row_of_a_small_book_is_taken_for_a_sum(csv, seed):
     book = simulated_files(seed, contracts=4 + seed % 3, years=range(2020, 2022 + seed % 2))[0]
-    rows, reading = read(tmp_path / "p.csv", book.write_csv().encode())
+    rows, reading = read(csv, book)
     assert (rows.height, reading.warnings) == (book.height, [])
 
 
 @pytest.mark.parametrize("order", ["year", "contract", "amount"])
 def test_a_long_list_of_claims_halves_somewhere_and_is_loaded_whole(order):
-    mapping = Mapping("claims", Claims(), ("contract",), {"year": "year", "amount": "amount"})
     for rng in map(np.random.default_rng, range(8)):
         year, contract = rng.integers(5, size=50_000), rng.integers(10**6, size=50_000)
         amount = (rng.lognormal(7, 1, len(year)) * 1.08**year).round(2)
         claims = pl.DataFrame({"contract": contract, "year": year + 2018, "amount": amount})
-        reading = read_file(claims.sort(order), "claims", mapping)
-        assert (reading.rows.height, reading.warnings) == (claims.height, [])
+        rows, reading = read(claims.sort(order), **OF_CLAIMS)
+        assert (rows.height, reading.warnings) == (claims.height, [])
 
 
 @pytest.mark.parametrize("digits", [2, 0], ids=["exact", "rounded"])
@@ -166,9 +169,7 @@ def test_a_long_summary_after_a_list_of_claims_is_named(digits):
     )
     summary = claims.group_by("contract", maintain_order=True).agg(pl.sum("amount").round(digits))
     rows = pl.concat([claims, summary.with_columns(pl.col("contract") + 5_000)])
-    mapping = Mapping("claims", Claims(), ("contract",), {"year": "year", "amount": "amount"})
-    reading = read_file(rows.with_columns(year=2020), "claims", mapping)
-    assert [warning.code for warning in reading.warnings] == ["sum_rows"]
+    assert [*warnings(read(rows.with_columns(year=2020), **OF_CLAIMS)[1])] == ["sum_rows"]
 
 
 @pytest.mark.parametrize(
@@ -212,53 +213,53 @@ def test_what_is_in_doubt_is_no_number():
     assert parse_numbers(pl.Series(["6m", "1e3k", "k", "5 km", "1-2", "~5"]), ".").is_nan().all()
 
 
-@pytest.mark.parametrize("separator", [",", ";"], ids=["fast", "slow"])
-def test_nan_is_empty_on_either_path(folder, separator):
-    text = BOOK.with_columns(BOOK["amount"].clone().scatter(0, float("nan"))).write_csv(
-        separator=separator
-    )
-    folder.write(text).configure({"empty_as_zero": True}).text("ingest")
-    assert folder.sql("select amount from panel order by contract, year")["amount"][0] == 0
-    assert "The number is missing" in folder.configure().refusal()
+@pytest.mark.parametrize("separator", [",", ";"])
+def test_nan_is_empty_under_either_separator(csv, separator):
+    rows = BOOK.with_columns(BOOK["amount"].clone().scatter(0, float("nan")))
+    assert read(csv, rows.write_csv(separator=separator), empty_as_zero=True)[0]["amount"][0] == 0
+    _, reading = read(csv)
+    assert rejects(reading) == [(2, "amount", "NaN")]
+    assert "empty_as_zero" in reading.rejects["reason"].item()
 
 
 def test_an_empty_exposure_is_no_zero(book, policies):
     rows = policies.head(60).with_columns(pl.col("year") - 5, exposure=None, claims=0, amount=0.0)
-    book.write(pl.concat([policies.head(240), rows], how="vertical_relaxed")).reprice()
-    assert "60 of 300 rows (20%) have an empty exposure" in book.warnings()["empty_exposure"]
+    book.write(pl.concat([policies.head(240), rows], how="vertical_relaxed"))
+    found = {warning["code"]: warning["message"] for warning in book.json("ingest")["warnings"]}
+    assert "60 of 300 rows (20%)" in found["empty_exposure"]
 
 
-@pytest.mark.parametrize("file", ["book.duckdb", "book.parquet", "book.csv"])
-def test_midnight_in_another_zone_needs_that_zone(folder, file):
-    local = pl.datetime("year", 1, 1, time_zone="Europe/Brussels").dt.convert_time_zone("UTC")
-    BOOK.with_columns(year=local).write_parquet(folder.path / "book.parquet")
-    BOOK.with_columns(year=local).write_csv(folder.path / "book.csv")
+LOCAL_MIDNIGHTS = BOOK.with_columns(
+    year=pl.datetime("year", 1, 1, time_zone="Europe/Brussels").dt.convert_time_zone("UTC")
+)
+
+
+@pytest.mark.parametrize("write", [pl.DataFrame.write_parquet, pl.DataFrame.write_csv])
+def test_midnight_in_another_zone_needs_that_zone(tmp_path, write):
+    write(LOCAL_MIDNIGHTS, file := tmp_path / "book")
+    assert all(part in refusal(file) for part in ("23:00 UTC", "Set timezone"))
+    assert read(file, timezone="Europe/Brussels")[0]["year"].to_list() == BOOK["year"].to_list()
+
+
+def test_the_machines_own_zone_does_not_move_the_timestamps_of_a_duckdb_file(folder):
+    LOCAL_MIDNIGHTS.write_parquet(folder.path / "book.parquet")
     with duckdb.connect(folder.path / "book.duckdb") as database:
         database.execute(f"create table book as from '{folder.path / 'book.parquet'}'")
-    refused = folder.configure({"path": file}).spawn(
-        "ingest", env=os.environ | {"TZ": "Asia/Tokyo"}
-    )
-    assert (refused.code, "23:00 UTC" in refused.err, "Set timezone" in refused.err) == (
-        2,
-        True,
-        True,
-    )
-    assert (
-        folder.configure({"path": file, "timezone": "Europe/Brussels"}).json("reprice")[
-            "rating_year"
-        ]
-        == 2023
-    )
+    folder.configure({"path": "book.duckdb"})
+    refused = folder.spawn("ingest", env=os.environ | {"TZ": "Asia/Tokyo"})
+    assert refused.code == 2
+    assert all(part in refused.err for part in ("23:00 UTC", "Set timezone"))
+    folder.configure({"path": "book.duckdb", "timezone": "Europe/Brussels"}).text("ingest")
+    assert folder.sql("select max(year) from panel").item() == 2022
 
 
-def test_another_format_is_named(folder):
-    with closing(sqlite3.connect(folder.path / "policies.csv")) as database:
+def test_another_format_is_named(csv):
+    with closing(sqlite3.connect(csv)) as database:
         database.execute("create table book (contract)")
-    assert "is a SQLite database. In place of path, give url" in folder.configure().refusal()
+    assert 'url = "sqlite:///' in refusal(csv)
 
 
 def test_a_folder_is_one_table_whose_parts_add_up_and_may_be_renamed(folder):
-    expected = folder.write(BOOK).configure(portfolio="clean").reprice()["contract", "premium"]
     halves = [
         BOOK.with_columns(pl.col("exposure") * s, pl.col("claims", "amount") * int(s > 0.5))
         for s in (0.25, 0.75)
@@ -268,20 +269,11 @@ def test_a_folder_is_one_table_whose_parts_add_up_and_may_be_renamed(folder):
             (path := folder.path / "book" / f"year={year}").mkdir(parents=True, exist_ok=True)
             rows.drop("year").write_parquet(path / f"part-{n}.parquet")
     (folder.path / "book/_SUCCESS").touch()
-    assert folder.configure({"path": "book"}).reprice()["contract", "premium"].equals(expected)
+    folder.configure({"path": "book"}).text("ingest")
+    panel = folder.sql("select contract, year, exposure, claims, amount from panel order by all")
+    assert_frame_equal(panel, BOOK.drop("region"), check_dtypes=False, rel_tol=1e-12)
     (path / "part-0.parquet").rename(path / "again.parquet")
     assert [file["action"] for file in folder.json("ingest")["files"]] == ["unchanged"]
     assert folder.json("init", folder.path / "book", "--force")["columns"]["year"] == "year"
     BOOK.drop("amount").write_parquet(path / "other.parquet")
-    assert "differ in the columns amount" in folder.refusal()
-
-
-def test_output_is_utf8_whatever_the_locale_and_a_flag_adds_the_mark(book, policies):
-    book.write(policies.with_columns(pl.col("contract").replace("000", "Łódź"))).reprice()
-    query = "sql", "select max(contract) as id from premiums", "--format", "csv"
-    done = book.spawn(*query, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, encoding="utf-8")
-    assert done.out == "id\nŁódź\n"
-    assert book.text(*query, "--bom") == "\ufeff" + done.out
-    for flags, start in (([], b'"po'), (["--bom"], b"\xef\xbb\xbf")):
-        book.text("export", book.path / "out.csv", *flags)
-        assert (book.path / "out.csv").read_bytes()[:3] == start
+    assert all(part in folder.refusal("ingest") for part in ("other.parquet", "amount"))

@@ -11,9 +11,10 @@ import pytest
 from credcore import InputError
 from credcore.read import limits, text
 from tests.folder import simulated_files
-from tests.read.files import ROLES, read
+from tests.read.files import ROLES, read, refusal, rejects
 
 IDS = ["007", "7", "1e5", "1000431.10a", "Zoë", "a,b", "a;b", 'say "x"', "two\nlines", "NA", "=1+1"]
+BOOK = simulated_files(contracts=8)[0]
 
 
 def random_rows(rng):
@@ -72,7 +73,7 @@ def test_random_book_in_a_random_dialect_reads_back_exactly(tmp_path, monkeypatc
 @pytest.mark.parametrize("seed", range(100))
 def test_damage_to_one_line_loses_no_other_in_silence(tmp_path, seed):
     rng = random.Random(seed)
-    book = simulated_files(contracts=8)[0].select("contract", *ROLES)
+    book = BOOK.select("contract", *ROLES)
     header, *lines = book.write_csv().encode().splitlines()
     hit = rng.randrange(len(lines))
     at = rng.randrange(len(lines[hit]))
@@ -80,8 +81,8 @@ def test_damage_to_one_line_loses_no_other_in_silence(tmp_path, seed):
     lines[hit] = lines[hit][:at] + junk + lines[hit][at + rng.randint(0, 4) :]
     try:
         loaded, reading = read(tmp_path / "book.csv", b"\n".join([header, *lines]))
-    except InputError as refusal:
-        assert "book.csv" in str(refusal)
+    except InputError as error:
+        assert "book.csv" in str(error)
         return
     intact = loaded.filter(pl.col("line") != hit + 2).select("contract", *ROLES)
     assert intact.rows() == book.rows()[:hit] + book.rows()[hit + 1 :]
@@ -101,7 +102,7 @@ FORMS = ["csv", "gz", "xlsx", "parquet"]
 @pytest.mark.parametrize("seed", range(15))
 def test_with_damaged_cells_every_row_and_amount_is_accounted_for(tmp_path, form, seed):
     rng = random.Random(seed)
-    book = simulated_files(contracts=8)[0].select("contract", *ROLES)
+    book = BOOK.select("contract", *ROLES)
     cells, damaged = book.cast(pl.String), rng.sample(range(book.height), rng.randint(1, 6))
     for row in damaged:
         cells[row, rng.choice(ROLES[:3])] = rng.choice(["x", "-1", "1e99", "12..5", "2 0"])
@@ -117,7 +118,7 @@ def test_with_damaged_cells_every_row_and_amount_is_accounted_for(tmp_path, form
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("seed", range(15))
 def test_a_file_that_is_cut_short_or_has_a_gap_of_zeros_is_refused_by_name(tmp_path, form, seed):
-    rng, data = random.Random(seed), saved_as(form, simulated_files(contracts=8)[0])
+    rng, data = random.Random(seed), saved_as(form, BOOK)
     at = rng.randrange(len(data) - 30)
     with pytest.raises(InputError, match=f"book.{form}"):
         read(tmp_path / f"book.{form}", data[:at] + bytes(rng.randint(1, 20)))
@@ -127,14 +128,14 @@ def test_a_file_that_is_cut_short_or_has_a_gap_of_zeros_is_refused_by_name(tmp_p
 def test_random_bytes_never_give_a_traceback(tmp_path, form):
     refused = 0
     for rng in map(random.Random, range(15)):
-        data = bytearray(saved_as(form, simulated_files(contracts=8)[0]))
+        data = bytearray(saved_as(form, BOOK))
         for _ in range(rng.randint(1, 4)):
             at = rng.randrange(len(data))
             data[at : at + rng.choice([1, 1, 9, 500])] = rng.randbytes(rng.choice([0, 1, 1, 9]))
         try:
             read(tmp_path / f"book.{form}", bytes(data))
-        except InputError as refusal:
-            refused += f"book.{form}" in str(refusal) or pytest.fail(str(refusal))
+        except InputError as error:
+            refused += f"book.{form}" in str(error) or pytest.fail(str(error))
     assert refused
 
 
@@ -144,10 +145,10 @@ HEADER = b"contract,year,exposure,claims,amount"
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: HEADER + b"\n" + b"x" * (2 * limits.LINE_BYTES), "a line of more than"),
-        (lambda: HEADER + b",c" * limits.COLUMNS + b"\nA,1,1,1,1", "the limit is 5,000"),
-        (lambda: gzip.compress(HEADER + b"\nA,2020,1,0,0" * 300_000), "unpack or split"),
-        (lambda: HEADER + b"\nA,2020,1,0,0\nA,2021,1,0,0\nA,202,1,0,0", "line 4: found the year"),
+        (lambda: HEADER + b"\n" + b"x" * (2 * limits.LINE_BYTES), "1,000,000"),
+        (lambda: HEADER + b",c" * limits.COLUMNS + b"\nA,1,1,1,1", "5,000"),
+        (lambda: gzip.compress(HEADER + b"\nA,2020,1,0,0" * 300_000), "2 MB"),
+        (lambda: HEADER + b"\nA,2020,1,0,0\nA,2021,1,0,0\nA,202,1,0,0", "line 4.* 202,"),
     ],
 )
 def test_past_a_limit_a_file_is_refused(tmp_path, monkeypatch, make, words):
@@ -159,11 +160,11 @@ def test_past_a_limit_a_file_is_refused(tmp_path, monkeypatch, make, words):
 @pytest.mark.parametrize(
     ("row", "column", "value", "words"),
     [
-        ("A,2020,0,1,5", "exposure", "0", "needs exposure"),
-        ("A,2020,1,-1,0", "claims", "-1", "cannot be negative"),
+        ("A,2020,0,1,5", "exposure", "0", "exposure"),
+        ("A,2020,1,-1,0", "claims", "-1", "negative"),
         ("A,2020,1,1.5,0", "claims", "1.5", "whole number"),
-        ("A,2020,1,1e9,0", "claims", "1000000000", "may hold"),
-        ("A,2020,1,1,pending", "amount", "pending", "Expected a number"),
+        ("A,2020,1,1e9,0", "claims", "1000000000", "10,000,000"),
+        ("A,2020,1,1,pending", "amount", "pending", "decimal"),
         ("A,2020,1,1,inf", "amount", "inf", "too large"),
         ("A,2020,1,,5", "claims", None, "empty_as_zero"),
         ("A,20190,1,0,0", "year", "20190", "not a year"),
@@ -197,3 +198,37 @@ def test_the_shortcut_for_plain_rows_lets_no_other_through(tmp_path, row):
         tmp_path / "book.csv", HEADER + f"\nB,2020,1,1,5\nC,2020,1,1,5\n{row}\n".encode()
     )
     assert (reading.tally["rows"].sum(), reading.rows.height) == (3, 2)
+
+
+@pytest.mark.parametrize("block_bytes", [7, 10**6])
+def test_rows_keep_their_lines_among_odd_quotes_and_widths(csv, monkeypatch, block_bytes):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+    lines = [
+        '"Motor" book',
+        HEADER.decode(),
+        '"two\n\nlines",2020,1,0,0',  # lines 3 to 5
+        "",
+        '5" pipe,2020,1,0,0',
+        ' "a,b" , "2020",1,0,0',
+        "short,2020,1",
+        'long,2020,1,0,0,"x,\ny"',  # lines 10 and 11
+        'padded,2020,1,0,0, ,""',
+        '"stray,2020,1,0,0\nnext",2020,1,0,0',  # lines 13 and 14
+        '"Big" Joe,2020,1,0,0',
+    ]
+    loaded, reading = read(csv, "\n".join(lines))
+    assert loaded["line", "contract"].rows() == [
+        (3, "two\n\nlines"),
+        (7, '5" pipe'),
+        (8, "a,b"),
+        (12, "padded"),
+        (15, '"Big" Joe'),
+    ]
+    assert [line for line, *_ in rejects(reading)] == [9, 10, 13]
+    assert "line 16" in refusal(csv, "\n".join([*lines, '"open,2020,1,0,0', "A,2020,1,0,0"]))
+
+
+def test_a_file_of_one_column_keeps_its_lines(csv):
+    only_ids = dict.fromkeys(ROLES)
+    loaded, _ = read(csv, 'contract\n\nA\n\n""\nSmith, J\n', "renewals", separator=";", **only_ids)
+    assert loaded["line", "contract"].rows() == [(3, "A"), (6, "Smith, J")]

@@ -9,15 +9,18 @@ import pytest
 import xlsxwriter
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
+from credcore.read.workbook import WorkbookCells
+from tests.read.files import read, rejects
+
 HEADER = ["contract", "year", "exposure", "claims", "amount"]
 ROWS = [
     [c, year, 2, n + year % 2, 100 * n + 50] for n, c in enumerate("ABC") for year in (2020, 2021)
 ]
 
 
-def save(folder, rows=ROWS, edit=lambda book: None, xml=None):
+def save(path, rows=ROWS, edit=lambda book: None, xml=None):
     """`xml` is a pattern in the sheet, and what replaces it."""
-    book, path = openpyxl.Workbook(), folder.path / "book.xlsx"
+    book = openpyxl.Workbook()
     for row in [HEADER, *rows]:
         book.active.append(row)
     edit(book)
@@ -31,15 +34,15 @@ def save(folder, rows=ROWS, edit=lambda book: None, xml=None):
         with zipfile.ZipFile(path, "w") as archive:
             for name, content in parts.items():
                 archive.writestr(name, content)
-    return folder.configure({"path": "book.xlsx", "empty_as_zero": True})
+    return path
 
 
-def panel(folder):
-    folder.text("ingest")
-    return [
-        list(row)
-        for row in folder.sql(f"select {', '.join(HEADER)} from panel order by all").rows()
-    ]
+def panel(path):
+    return [list(row) for row in read(path, empty_as_zero=True)[0][HEADER].rows()]
+
+
+def rejected(path):
+    return rejects(read(path, empty_as_zero=True)[1])
 
 
 @pytest.mark.parametrize(
@@ -52,61 +55,55 @@ def panel(folder):
         ('<c r="E3"><f t="shared" si="0"/></c>', "(formula)"),
     ],
 )
-def test_a_cell_without_a_value_is_rejected_with_its_place(folder, cell, shown):
-    refusal = save(folder, xml=('<c r="E3".*?</c>', cell)).refusal()
-    assert f'line 3, column "amount": found "{shown}". The cell' in refusal
-    assert "1 of 6 rows" in refusal
+def test_a_cell_without_a_value_is_rejected_with_its_place(xlsx, cell, shown):
+    assert rejected(save(xlsx, xml=('<c r="E3".*?</c>', cell))) == [(3, "amount", shown)]
 
 
-def test_formulas_with_values_are_read_and_an_empty_text_is_empty(folder):
+def test_formulas_with_values_are_read_and_an_empty_text_is_empty(xlsx):
     cells = '<c r="D3" t="str"><f>""</f><v></v></c><c r="E3"><f>25*2</f><v>50</v></c>'
-    found = panel(save(folder, xml=('<c r="D3".*?</c><c r="E3".*?</c>', cells)))
+    found = panel(save(xlsx, xml=('<c r="D3".*?</c><c r="E3".*?</c>', cells)))
     assert found == [ROWS[0], ["A", 2021, 2, 0, 50], *ROWS[2:]]
 
 
-def test_formulas_that_a_program_left_at_0_are_rejected(folder):
-    with xlsxwriter.Workbook(folder.path / "book.xlsx") as book:
+def test_formulas_that_a_program_left_at_0_are_rejected(xlsx):
+    with xlsxwriter.Workbook(xlsx) as book:
         sheet = book.add_worksheet()
         for n, row in enumerate([HEADER, *([*row[:4], f"={row[4]}*1"] for row in ROWS)]):
             sheet.write_row(n, 0, row)
-    assert "saved without its value" in folder.configure({"path": "book.xlsx"}).refusal()
+    assert rejected(xlsx) == [(line, "amount", "(formula)") for line in range(2, 8)]
 
 
-def test_day_numbers_follow_the_workbooks_own_calendar(folder):
+def test_day_numbers_follow_the_workbooks_own_calendar(xlsx):
     rows = [[c, (date(year, 1, 1) - date(1904, 1, 1)).days, *rest] for c, year, *rest in ROWS]
-    assert panel(save(folder, rows, lambda book: setattr(book, "epoch", CALENDAR_MAC_1904))) == ROWS
+    assert panel(save(xlsx, rows, lambda book: setattr(book, "epoch", CALENDAR_MAC_1904))) == ROWS
 
 
 @pytest.mark.parametrize("far", ["AU1048576", "XFD900"])
-def test_a_stray_cell_costs_no_grid(folder, monkeypatch, far):
-    from credcore.read.workbook import Workbook
-
+def test_a_stray_cell_costs_no_grid(xlsx, monkeypatch, far):
     def edit(book):
         book.active.insert_rows(4, 3)
         book.active.merge_cells("A7:A8")
         book.active[far] = " "
 
-    sizes, read = [], Workbook._cells
+    sizes, cells_of = [], WorkbookCells._cells
 
     def watched(*arguments, **options):
-        sizes.append((cells := read(*arguments, **options)).shape)
+        sizes.append((cells := cells_of(*arguments, **options)).shape)
         return cells
 
-    monkeypatch.setattr(Workbook, "_cells", watched)
-    assert panel(save(folder, edit=edit)) == ROWS
+    monkeypatch.setattr(WorkbookCells, "_cells", watched)
+    assert panel(save(xlsx, edit=edit)) == ROWS
     assert max(sizes) == (8, 6)
-    folder.reprice()
-    lines = folder.sql("select line from premium_sources order by line")["line"]
-    assert lines.to_list() == [2, 3, 7, 8, 9, 10]
+    assert read(xlsx)[0]["line"].to_list() == [2, 3, 7, 8, 9, 10]
 
 
-def test_a_merged_id_holds_for_its_rows_and_a_merged_figure_is_rejected(folder):
-    assert panel(save(folder, edit=lambda book: book.active.merge_cells("A4:A5"))) == ROWS
-    refusal = save(folder, edit=lambda book: book.active.merge_cells("E4:E5")).refusal()
-    assert 'line 5, column "amount": found "(merged)"' in refusal
+def test_a_merged_id_holds_for_its_rows_and_a_merged_figure_is_rejected(xlsx):
+    assert panel(save(xlsx, edit=lambda book: book.active.merge_cells("A4:A5"))) == ROWS
+    save(xlsx, edit=lambda book: book.active.merge_cells("E4:E5"))
+    assert rejected(xlsx) == [(4, "amount", "(merged)"), (5, "amount", "(merged)")]
 
 
-def save_ods(folder, rows):
+def save_ods(path, rows):
     spaces = "".join(
         f' xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
         for name in ("office", "table", "text")
@@ -115,7 +112,7 @@ def save_ods(folder, rows):
         f"<table:table-row>{''.join(map(ods_cell, row))}</table:table-row>"
         for row in [HEADER, *rows]
     )
-    with zipfile.ZipFile(folder.path / "book.ods", "w") as archive:
+    with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         archive.writestr("META-INF/manifest.xml", "<manifest/>")
         archive.writestr(
@@ -124,7 +121,7 @@ def save_ods(folder, rows):
             f'<table:table table:name="S">{body}</table:table></office:spreadsheet></office:body>'
             "</office:document-content>",
         )
-    return folder.configure({"path": "book.ods", "empty_as_zero": True})
+    return path
 
 
 def ods_cell(value, keys=""):
@@ -134,30 +131,29 @@ def ods_cell(value, keys=""):
     return f"<table:table-cell office:value-type={kind} {keys}><text:p>{value}</text:p></table:table-cell>"
 
 
-def test_an_open_document_has_merged_cells_errors_and_bare_formulas_too(folder):
+def test_an_open_document_has_merged_cells_errors_and_bare_formulas_too(tmp_path):
     rows = [list(row) for row in ROWS]
     rows[0][0], rows[1][0] = (
         ods_cell("A", 'table:number-rows-spanned="2"'),
         "<table:covered-table-cell/>",
     )
-    assert panel(save_ods(folder, rows)) == ROWS
+    assert panel(save_ods(tmp_path / "book.ods", rows)) == ROWS
     rows[2][4] = ods_cell("#DIV/0!", 'office:string-value="" calcext:value-type="error"')
     rows[3][4] = '<table:table-cell table:formula="of:=1+1"/>'
-    refusal = save_ods(folder, rows).refusal()
-    assert 'line 4, column "amount": found "#DIV/0!"' in refusal
-    assert 'line 5, column "amount": found "(formula)"' in refusal
+    found = rejected(save_ods(tmp_path / "book.ods", rows))
+    assert found == [(4, "amount", "#DIV/0!"), (5, "amount", "(formula)")]
 
 
 @pytest.mark.parametrize(
     "spelt", [lambda name: name.replace("/", "\\"), str.upper, str.title], ids=["\\", "A", "Aa"]
 )
-def test_parts_may_be_named_with_backslashes_or_in_another_case(folder, spelt):
+def test_parts_may_be_named_with_backslashes_or_in_another_case(xlsx, spelt):
     error = ["D", 2021, 2, 1, "#REF!"]
-    save(folder, [*ROWS, error]).configure({"path": "book.xlsx", "max_rejected": 0.5})
-    with zipfile.ZipFile(path := folder.path / "book.xlsx") as archive:
+    save(xlsx, [*ROWS, error])
+    with zipfile.ZipFile(xlsx) as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(xlsx, "w") as archive:
         for name, content in parts.items():
             archive.writestr(spelt(name), content)
-    assert panel(folder) == ROWS
-    assert folder.sql("select line, value from rejected_rows").rows() == [(8, "#REF!")]
+    assert panel(xlsx) == ROWS
+    assert rejected(xlsx) == [(8, "amount", "#REF!")]

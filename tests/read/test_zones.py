@@ -10,8 +10,10 @@ import pytest
 
 from credcore import InputError
 from credcore.config import Source
+from credcore.read.folders import Dataset
 from credcore.read.layout import Mapping
 from credcore.read.reading import read_file
+from tests.read import files
 
 # Simulated: three contracts whose terms start on 1 January 2022 and 2023 in Brussels. pyarrow wrote
 # it as Spark does, with INT96 and no schema of its own. `entered` is some minutes after `start`.
@@ -34,7 +36,9 @@ def read(starts, ends=None, **keys):
     rows = pl.DataFrame({"start": starts, "end": date(2030, 1, 1) if ends is None else ends})
     rows = rows.with_columns(contract=pl.row_index(), claims=0)
     roles = {role: role for role in ("start", "end", "claims")}
-    mapping = Mapping("policies", Source(**keys), ("contract",), roles, end_inclusive=True)
+    mapping = Mapping(
+        "policies", Source(keep_sums=True, **keys), ("contract",), roles, end_inclusive=True
+    )
     found = pl.concat(read_file(rows, "book", mapping).rows).sort("line")
     return found["start" if ends is None else "end"].to_list()
 
@@ -171,19 +175,16 @@ def test_a_text_with_another_offset_is_a_day_in_the_stated_zone():
 
 
 @pytest.mark.parametrize("path", ["book[1].parquet", "parts"])
-def test_sparks_int96_is_in_utc(folder, path):
-    (folder.path / "parts").mkdir()
+def test_sparks_int96_is_in_utc(tmp_path, path):
+    (tmp_path / "parts").mkdir()
     for name in ("book[1].parquet", "parts/part-0.parquet"):
-        shutil.copy(SPARK, folder.path / name)
-    keys = dict.fromkeys(["year", "exposure", "amount"]) | {"path": path}
+        shutil.copy(SPARK, tmp_path / name)
+    source = Dataset.at(tmp_path / path, path) if path == "parts" else tmp_path / path
+    keys = dict.fromkeys(["year", "exposure", "amount"])
     dated = keys | {"start": "start", "end": "end", "valuation_date": date(2023, 12, 31)}
-    assert "2022-12-31 23:00 UTC" in folder.configure(dated).refusal()
+    assert "2022-12-31 23:00 UTC" in files.refusal(source, **dated)
     for mapping in (dated, keys | {"year": "entered"}):
-        assert (
-            folder.configure(mapping | {"timezone": BRUSSELS}).json("reprice")["rating_year"]
-            == 2024
-        )
-        by_year = folder.sql(
-            "select year, sum(exposure), sum(claims) from panel group by 1 order by 1"
-        )
+        rows, _ = files.read(source, timezone=BRUSSELS, **mapping)
+        by_year = rows.group_by("year").agg(pl.len(), pl.sum("claims")).sort("year")
         assert by_year.rows() == [(2022, 3, 3), (2023, 3, 6)]
+        assert rows["start"].unique().sort().to_list() == [date(2022, 1, 1), date(2023, 1, 1)]

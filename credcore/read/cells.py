@@ -1,7 +1,7 @@
-"""A source of rows under a header, whatever its format."""
+"""The raw cells of a file, a frame or a query's result, whatever the format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date
 from functools import cached_property
 
@@ -12,38 +12,47 @@ from credcore.errors import Caution, InputError
 
 Types = dict[int, type[pl.DataType]]
 BATCH_ROWS = 1_000_000
-# What a workbook's cell reads as, where it holds no value to go by.
+# A workbook's cell that has no usable value is read as one of these three texts.
 ERROR = r"^(#[A-Z][A-Z0-9/_]+[!?]|#GETTING_DATA|Err:\d{3})$"
 NO_VALUE, MERGED = "(formula)", "(merged)"
-_UUID = r"(.{8})(.{4})(.{4})(.{4})(.{12})"  # which Parquet stores as 16 bytes
+_UUID = r"(.{8})(.{4})(.{4})(.{4})(.{12})"  # Parquet stores a UUID as 16 bytes.
 
 
 class NotPlain(Exception):
-    """Some value needs its conventions detected before it can be typed."""
+    """A value is not a plain number, so the file must be read as text and its conventions detected."""
 
 
-class Table(ABC):
+class Cells(ABC):
+    """The header of a source and the cells below it, before any rule is applied to them."""
+
     name: str
     header: list[str]
-    how: dict[str, object]
-    point_is_usual = False
+    how: dict[str, object]  # This is recorded with the load, to show how the file was read.
+    point_is_usual = False  # In a comma-separated file, 1.234 has a decimal point.
     has_typed_cells = False
-    has_errors = False
+    has_errors = False  # Some cell may be read as ERROR, NO_VALUE or MERGED.
 
     @abstractmethod
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
-        """The columns at these positions, named by position, with `line` and perhaps `fault`.
+        """Yield the columns in `types`, named by position, with the `line` of each row.
 
-        Text is `trimmed`. With `plain`, it is read straight into the types or NotPlain is raised.
+        A batch with malformed rows also has `fault`, which says what is wrong with each. Text is
+        trimmed. With `plain`, a CSV file is parsed straight into `types`, or NotPlain is raised.
         """
 
+    def first_rows(self, positions: Iterable[int], count: int) -> pl.DataFrame:
+        """Return up to `count` rows of the columns at these positions, as text."""
+        types: Types = dict.fromkeys(positions, pl.String)
+        nothing = pl.DataFrame(schema=dict.fromkeys(map(str, types), pl.String))
+        return next(self.batches(types, plain=False), nothing).head(count).select(nothing.columns)
+
     def warnings(self) -> Iterator[Caution]:
-        """What there is to say of the format, once all rows are read."""
+        """Yield any warnings about the file's format. Call this after all rows have been read."""
         yield from ()
 
 
-class Typed(Table):
-    """Parquet, a frame or a query's result. Its first row is line 2, as if it had a header line."""
+class FrameCells(Cells):
+    """The cells of a Parquet file, a frame or a query's result. The first row counts as line 2."""
 
     has_typed_cells = True
 
@@ -73,15 +82,15 @@ class Typed(Table):
             and self.frame.select((column.bin.size() == 16).all()).collect().item()
         ):
             return column.bin.encode("hex").str.replace(_UUID, "$1-$2-$3-$4-$5")
-        if dtype == pl.Date:  # 'infinity' is a day that no calendar has
+        if dtype == pl.Date:  # A database may give 'infinity', which Python cannot hold.
             column = column.clip(date.min, date.max)
         if dtype.is_nested() or dtype in (pl.Binary, pl.Object, pl.Duration, pl.Time):
             raise InputError(
-                f'{self.name}, column "{self.header[position]}": its type is {dtype}. It must be '
-                "text, a number or a date."
+                f'{self.name}, column "{self.header[position]}": the type {dtype} cannot be read. '
+                "Export the column as text, a number or a date."
             )
         if wanted == pl.Float64 and (dtype.is_numeric() or dtype == pl.Boolean):
-            # Through its digits, so that a single-precision 0.1 stays 0.1.
+            # The cast goes through text, so that a single-precision 0.1 stays 0.1.
             exact = column.cast(pl.String) if dtype == pl.Float32 or dtype.is_decimal() else column
             return exact.cast(pl.Float64).fill_nan(None)
         if wanted == pl.Int32 and (dtype.is_integer() or dtype.is_temporal()):
@@ -94,8 +103,7 @@ class Typed(Table):
 
 
 def trimmed(frame: pl.DataFrame) -> pl.DataFrame:
-    """Without spaces around its texts, and with one spelling for each accented letter."""
-
+    """Strip spaces around all texts, and normalise accented letters to Unicode's form NFC."""
     texts = pl.col(pl.String).str
     frame = frame.with_columns(texts.strip_chars())
     is_ascii = frame.select(texts.len_bytes().sum() == texts.len_chars().sum())
