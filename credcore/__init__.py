@@ -13,7 +13,7 @@ __version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> object:
-    # Imported on first use, so that `credcore --help` does not wait for polars.
+    # These are imported on first use, so that `credcore --help` does not wait for polars.
     if name == "Panel":
         from credcore.panel import Panel
 

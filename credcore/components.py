@@ -1,8 +1,8 @@
-"""The steps from a pure premium to a premium, in order, with the words that a reader is shown."""
+"""The components of a premium in the order they are added, with the words that describe them."""
 
 from typing import Literal
 
-Grain = Literal["contract", "cover", "unit"]  # what a row of premiums is for
+Grain = Literal["contract", "cover", "unit"]  # A row of premiums is for one of these.
 
 COMPONENTS = {
     "pure_premium": "expected claims",
@@ -17,5 +17,5 @@ COMPONENTS = {
     "rounding": "rounding",
 }
 
-# What the risk calls for. The later steps are commercial decisions.
+# These components make up the technical premium. The later ones are commercial decisions.
 TECHNICAL = ("pure_premium", "risk", "fixed", "expenses", "profit")

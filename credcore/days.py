@@ -1,4 +1,4 @@
-"""The calendar of cover: policy years, anniversaries, and days as a share of a year."""
+"""Calendar arithmetic for policy years, anniversaries, and days as a share of a year."""
 
 from datetime import date
 from typing import NamedTuple
@@ -8,22 +8,22 @@ import polars as pl
 Day = date
 
 JANUARY = "01-01"
-MONTH = 365.25 / 12  # days
+MONTH = 365.25 / 12  # This is a month's mean length in days.
 OPEN_END = date.max
-LONGEST_TERM = 50 * 365  # days; an end that is further off stands for none
+LONGEST_TERM = 50 * 365  # A term of more days than this is taken as open-ended.
 
 
 class Reach(NamedTuple):
-    """The days that the rows of one policy year span."""
+    """These are the earliest and latest dates of the rows of one policy year."""
 
     first_start: Day
     last_start: Day
     last_day: Day
-    are_terms: bool  # with a volume on each day; else they are months or quarters that add up
+    are_terms: bool  # The rows are policy terms, and not months or quarters that add up.
 
 
 def policy_year(days: pl.Series, starts: str) -> pl.Series:
-    """The calendar year in which each day's policy year began, on the day `starts` (MM-DD)."""
+    """Return the year in which each day's policy year began. `starts` is its first day, MM-DD."""
     if starts == JANUARY:
         return days.dt.year()
     day_of_year = days.dt.month().cast(pl.Int32) * 100 + days.dt.day()
@@ -40,13 +40,13 @@ def last_day_of(year: int, starts: str) -> Day:
 
 
 def year_length(years: pl.Series, starts: str) -> pl.Series:
-    """The days in each policy year."""
-    year = years + (starts > "02-29")  # that of its February
+    """Return the number of days in each policy year."""
+    year = years + (starts > "02-29")  # This is the calendar year of its February.
     return 365 + ((year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))).cast(pl.Int32)
 
 
 def days_from(first: pl.Series, last: pl.Series) -> pl.Series:
-    """Both days count. It is 0 where the last comes before the first."""
+    """Count the days from `first` to `last`, including both. The count is never below 0."""
     return (last.to_physical() - first.to_physical() + 1).clip(lower_bound=0)
 
 
@@ -55,13 +55,13 @@ def plus_days(days: pl.Series, count: int) -> pl.Series:
 
 
 def is_annual(first: pl.Series, last: pl.Series) -> pl.Series:
-    """Whether a term ends on the eve of its first anniversary."""
+    """Return whether each term ends on the day before its first anniversary."""
     days, after = days_from(first, last), plus_days(last, 1)
     leap_day = (first.dt.month() == 2) & (first.dt.day() == 29)
     return days.is_between(365, 366) & (after.dt.day() == first.dt.day() - leap_day)
 
 
 def days_in_year(first: pl.Series, last: pl.Series, starts: str) -> pl.Series:
-    """What a term's days are a share of: its own if it is annual, or else its policy year's."""
+    """Return the length of a term's year: its own if it is annual, or else its policy year's."""
     usual = year_length(policy_year(first, starts), starts)
     return days_from(first, last).zip_with(is_annual(first, last), usual)

@@ -6,7 +6,7 @@ import sys
 _DEFAULTS = {
     # Only Prefect's stock profile allows an embedded server.
     "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
-    # Its first start takes longer than Prefect waits by default.
+    # That server's first start takes longer than Prefect waits by default.
     "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "DO_NOT_TRACK": "1",

@@ -1,15 +1,15 @@
-"""What credcore tells its user when something is wrong."""
+"""The errors and warnings of credcore, and helpers for wording them."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
-NOTES = ("auto_choice", "uncapped")  # the warnings that inform, and doubt nothing
+NOTES = ("auto_choice", "uncapped")  # These warnings only inform, and report no problem.
 
 
 class CredcoreError(Exception):
-    """A failure whose message says all there is to say: no traceback is needed."""
+    """This failure is shown to the user as its message alone, without a traceback."""
 
     exit_code = 1
 
@@ -29,7 +29,7 @@ class Ambiguous(InputError):
 
 
 class Unreachable(CredcoreError):
-    """A database is down, broke off or is locked; a later try may work."""
+    """A database is down, dropped the connection or is locked. A later try may work."""
 
 
 class Notice(NamedTuple):
@@ -67,7 +67,7 @@ def naming_cover(cover: str | None) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them."""
+    """Return a sentence that suggests the nearest known word, or else lists the known words."""
     by_folded = {name.casefold(): name for name in known}
     if nearest := get_close_matches(word.casefold(), by_folded, n=1):
         return f'Did you mean "{by_folded[nearest[0]]}"?'
@@ -75,7 +75,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def listed(items: Iterable[object], most: int = 8, total: int | None = None) -> str:
-    """`total` is how many there are in all, where `items` has only the first of them."""
+    """Join up to `most` items with commas. Pass `total` if `items` has only the first few."""
     words = [str(item) for item in items]
     left_out = (total or len(words)) - most
     more = f" and {left_out:,} more" if left_out > 0 else ""
@@ -87,7 +87,7 @@ def counted(number: float, noun: str) -> str:
 
 
 def describe_setting(key: str, problems: Iterable[Mapping[str, Any]]) -> str:
-    """One line for what pydantic found wrong with a setting (a union fails once a branch)."""
+    """Describe in one line what pydantic found wrong with a setting."""
     problems = list(problems)
     if problems[0]["type"] == "missing":
         return f"{key} is required."

@@ -1,4 +1,4 @@
-"""Tables within tables, as settings and parameters are, by their dotted keys."""
+"""Flatten nested settings or parameters to dotted keys, and compare two sets of them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,7 @@ def flattened(nested: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The values before and after, where they differ."""
+    """Return [before, after] for each dotted key whose value differs."""
     old, new = flattened(before), flattened(after)
     return {
         name: [old.get(name), new.get(name)] for name in old | new if old.get(name) != new.get(name)

@@ -1,4 +1,4 @@
-"""The contract×year data that every model takes."""
+"""A panel holds the losses and exposures by contract and year that every model takes."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pydantic import PlainSerializer, PlainValidator
 from credcore.compute.frames import add_up, opens_group
 from credcore.errors import InputError, suggest
 
-Floats = Annotated[  # The annotations are its form in a stored fit.
+Floats = Annotated[  # The annotations say how a stored fit holds an array.
     NDArray[np.floating[Any]],
     PlainValidator(lambda stored: np.array(stored["values"], float).reshape(stored["shape"])),
     PlainSerializer(lambda array: {"shape": array.shape, "values": array.ravel().tolist()}),
@@ -41,15 +41,15 @@ def contract_years(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 class ClaimSizes(NamedTuple):
-    """Individual claims: the panel row that each belongs to, and its amount."""
+    """This holds each individual claim's amount, and the panel row that it belongs to."""
 
     row: Ints
     amount: Floats
-    claims: Floats | float = 1.0  # of that amount, where an entry stands for several
+    claims: Floats | float = 1.0  # An entry may stand for several claims of one amount.
 
 
 class Signal(NamedTuple):
-    """What other covers say of each contract's risk, in the book's standard deviations of it."""
+    """This is the other covers' estimate of each contract's risk, in standard deviations."""
 
     shift: Floats
     variance: Floats
@@ -57,7 +57,7 @@ class Signal(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """Ragged experience: a row for each observed contract-year, sorted by contract and year.
+    """A panel has one row for each observed contract-year, sorted by contract and year.
 
     Contract j owns rows `offsets[j]:offsets[j + 1]`. A year that is absent is unobserved, not
     claim-free. Build one with `from_frame` or `from_arrays`, which check the data.
@@ -68,10 +68,10 @@ class Panel:
     year: Ints
     exposure: Floats
     loss: Floats
-    counts: bool  # whether `loss` is a number of claims
-    prior: Floats | None = None  # a-priori loss per unit of exposure
-    claims: Floats | None = None  # claim counts, where `loss` is an amount
-    attributes: pl.DataFrame | None = None  # a row for each contract, from its latest year
+    counts: bool  # It is true if `loss` is a number of claims.
+    prior: Floats | None = None  # This is the tariff's loss per unit of exposure.
+    claims: Floats | None = None  # These are the claim counts, if `loss` is an amount.
+    attributes: pl.DataFrame | None = None  # Each contract has a row, from its latest year.
     claim_sizes: ClaimSizes | None = None
     signal: Signal | None = None
 
@@ -198,12 +198,12 @@ class Panel:
 
     @cached_property
     def weight(self) -> Floats:
-        """Exposure or, with a prior, the loss that the prior expects."""
+        """Return the exposure or, with a prior, the loss that the prior expects."""
         return self.exposure if self.prior is None else self.exposure * self.prior
 
     @property
     def ratio(self) -> Floats:
-        """Loss per unit of weight: a rate or, with a prior, actual over expected."""
+        """Return the loss per unit of weight: a rate or, with a prior, actual over expected."""
         return self.loss / self.weight
 
     @cached_property
@@ -244,7 +244,7 @@ class Panel:
         return f"Contract {self.contracts[contract]}, year {self.year[row]}"
 
     def take(self, contracts: Ints) -> Panel:
-        """The weights and losses of some contracts, by position."""
+        """Return a panel with the weights and losses of the contracts at these positions."""
         lengths = self.years_observed[contracts]
         offsets = np.append(0, np.cumsum(lengths))
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[contracts] - offsets[:-1], lengths)
@@ -252,7 +252,7 @@ class Panel:
         return Panel(ids, offsets, self.year[rows], self.weight[rows], self.loss[rows], self.counts)
 
     def blocks(self, contracts: int = 8_192) -> list[Panel]:
-        """Weights and losses in consecutive slices, so that wide work stays in the cache."""
+        """Split the weights and losses into panels that are small enough for the processor's cache."""
         blocks = []
         for start in range(0, self.n_contracts, contracts):
             offsets = self.offsets[start : start + contracts + 1]
@@ -263,11 +263,11 @@ class Panel:
         return blocks
 
     def map(self, statistic: Callable[[Panel], T]) -> list[T]:
-        """A panel is a book of one partition."""
+        """Apply the statistic to this panel, which serves as a book of one partition."""
         return [statistic(self)]
 
     def pair_weights(self, top: int) -> Floats:
-        """p_ij before it is scaled to 1, with counts above `top` pooled.
+        """Count the pairs of years with i and j claims (p_ij, unscaled), pooling counts above `top`.
 
         Every ordered pair of different years of a contract counts 1 / (its years - 1).
         """
@@ -300,13 +300,13 @@ class Panel:
 
 
 def as_polars(frame: Any) -> pl.DataFrame:
-    """Convert column by column: polars' own route from pandas would need pyarrow."""
+    """Convert a frame to polars, column by column so that pyarrow is not needed."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         return frame.collect() if isinstance(frame, pl.LazyFrame) else frame
     if not hasattr(frame, "iloc"):
         raise InputError(f"Expected a polars or pandas frame, not {type(frame).__name__}.")
     if frame.columns.has_duplicates:
-        raise InputError("The frame has two columns of one name. Rename one of them.")
+        raise InputError("The frame has two columns with the same name. Rename one of them.")
     columns = []
     for name, column in frame.items():
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufM":
@@ -328,7 +328,7 @@ def _require_columns(frame: pl.DataFrame, names: Sequence[str]) -> None:
 def _checked(
     frame: pl.DataFrame, contract: str, year: str, numbers: dict[str, str]
 ) -> pl.DataFrame:
-    """The named columns under their standard names, or an error for the first bad row."""
+    """Return the columns under their standard names, or raise an error for the first bad row."""
     names = {"contract": contract, "year": year, **numbers}
     _require_columns(frame, list(names.values()))
     rows = frame.select(

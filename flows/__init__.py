@@ -1,4 +1,4 @@
-"""Prefect flows, and the block of a project. They run on the configured server, or an embedded one.
+"""The Prefect flows and the project block. They use the configured server, or an embedded one.
 
 Prefect imports this package whenever it starts, so the flows are imported only when first used.
 """

@@ -1,4 +1,4 @@
-"""A project as a Prefect block. Its methods import what they need, so that Prefect starts quickly."""
+"""The Prefect block of a project. Its methods delay their imports, so that Prefect starts quickly."""
 
 from __future__ import annotations
 
@@ -15,34 +15,38 @@ if TYPE_CHECKING:
 
 
 class CredcoreProject(Block):
-    """A credcore project, whose published prices a flow can query.
+    """This block lets a flow query the published prices of a credcore project.
 
     Example:
         ```python
         from credcore.flows import CredcoreProject
 
-        premiums = CredcoreProject.load("BLOCK_NAME").premiums()
+    premiums = CredcoreProject.load("BLOCK_NAME").premiums()
         ```
     """
 
     _block_type_name = "Credcore Project"
 
-    config: Path = Field(description="The project's credcore.toml, where the flows run.")
+    config: Path = Field(
+        description="This is the path of credcore.toml on the machine that runs the flows."
+    )
 
     def premiums(self, year: int | None = None) -> pl.DataFrame:
-        """The portfolio's published premiums for a rating year; by default the latest."""
+        """Return the published premiums of a rating year, by default the latest."""
         from credcore.review import published
 
         return published.premiums(self._project(), year)
 
     def query(self, sql: str, **values: object) -> pl.DataFrame:
-        """One query of published.duckdb, in which $name stands for the value of that name."""
+        """Run one query on published.duckdb. Each $name in it takes the keyword argument of that
+        name.
+        """
         from credcore.review import published
 
         return published.query(self._project(), sql, values)
 
     def status(self, run: str) -> str:
-        """running, failed, draft, held-back, published or superseded."""
+        """Return a run's status: running, failed, draft, held-back, published or superseded."""
         from credcore.review import published
 
         return published.status(self._project(), run)

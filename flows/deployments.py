@@ -1,4 +1,4 @@
-"""A project's deployments. As a program, this module serves them."""
+"""Define a project's Prefect deployments. Run as a program, this module serves them."""
 
 import hashlib
 import re
@@ -22,7 +22,9 @@ POLL_SECONDS = 5
 def deployments(
     client: SyncPrefectClient, config: Path, name: str, schedule: Schedule, was_paused: bool = False
 ) -> list[Any]:
-    """The yearly one comes first. None has a concurrency limit, whose slot would outlive a crash.
+    """Return the deployments, with the yearly one first.
+
+    None has a concurrency limit, because a crashed run would keep its slot.
 
     Prefect resumes a deployment that is registered again, so each is given the state that it has
     on the server. `was_paused` is the state of a yearly one that the server does not have.
@@ -60,7 +62,7 @@ def _has_active_schedule(deployment: DeploymentResponse) -> bool:
 
 
 def free_name(client: SyncPrefectClient, config: Path, portfolio: str) -> str:
-    """The portfolio's name, with a suffix if another project has a deployment of that name."""
+    """Return the portfolio's name, with a suffix if another project has a deployment of that name."""
     plain = re.sub(r"[/%&><#?\\]|\.(?=py$|\.*$)", "-", portfolio)
     suffixed = f"{plain}-{hashlib.sha256(bytes(config.resolve())).hexdigest()[:6]}"
     if find(client, suffixed):

@@ -1,4 +1,4 @@
-"""What `serve` asks of Prefect about its own deployments' runs."""
+"""Query and update the flow runs of the deployments that `serve` registered."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -12,14 +12,14 @@ from prefect.states import Cancelled, Crashed, Scheduled
 
 from credcore.flows.jobs import AUTO_SCHEDULED, MADE_UP
 
-MISSED = "Missed; the last one due is made up."
-ORPHANED = "Its process ended with the `credcore serve` that ran it, or lost its server."
+MISSED = "This run was missed. The last missed run is started late instead."
+ORPHANED = "The run's process ended along with `credcore serve`, or lost its Prefect server."
 
 
 @dataclass(frozen=True)
 class FlowRuns:
     client: SyncPrefectClient
-    deployments: list[UUID]  # the yearly one first
+    deployments: list[UUID]  # The yearly deployment comes first.
 
     def due_at(self, due: datetime) -> list[FlowRun]:
         moment = {"after_": due - timedelta(microseconds=1), "before_": due}
@@ -35,7 +35,7 @@ class FlowRuns:
         return self._read(end_time={"is_null_": False})[::-1]
 
     def cancel_overdue(self) -> datetime | None:
-        """Cancel the yearly runs that nobody took in time, and return when the last was due."""
+        """Cancel the yearly runs that were not started in time, and return when the last was due."""
         waiting = {
             "state": {"type": {"any_": ["SCHEDULED"]}},
             "expected_start_time": {"before_": datetime.now(UTC)},
@@ -52,7 +52,7 @@ class FlowRuns:
         return self._read(state={"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}})
 
     def crash_unfinished(self) -> None:
-        """Call this only while no process serves the deployments."""
+        """Mark all unfinished runs as ended. Call this only while no process serves the deployments."""
         while dead := self.unfinished():
             for run in dead:
                 is_cancelled = run.state and run.state.is_cancelling()

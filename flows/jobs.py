@@ -1,4 +1,4 @@
-"""The flows. Each runs a job of credcore.run, with every step as a task."""
+"""Each flow runs a job of `credcore.jobs`, with every step as a task."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -27,11 +27,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 HELD_BACK, ALREADY_PRICED = "HeldBack", "AlreadyPriced"
-AUTO_SCHEDULED, MADE_UP = "auto-scheduled", "made-up"  # the tags of a run that nobody asked for
+# These tags mark a run that the schedule started.
+AUTO_SCHEDULED, MADE_UP = "auto-scheduled", "made-up"
 
 
 class _KeepsFramesLocal(Flow[P, T]):
-    """Prefect stores a flow's parameters on its server. Of a frame, this one stores only the type."""
+    """This flow sends only the type of a frame parameter to Prefect's server, and not its rows."""
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
         frames = {name: parameters.get(name) for name in ("policies", "claims", "renewals")}
@@ -60,12 +61,12 @@ def ingest(
     """Load new and changed files, and return what was done with each.
 
     Args:
-        config: The project's credcore.toml.
-        check: Only report; change nothing.
-        retract: Withdraw this load instead.
-        policies: A polars or pandas frame, in place of the policy files.
-        claims: Likewise, for the claims files.
-        renewals: Likewise, for the renewals file.
+        config: This is the path of the project's credcore.toml.
+        check: If true, only report what would be loaded.
+        retract: This load is withdrawn, and nothing is loaded.
+        policies: This polars or pandas frame replaces the policy files.
+        claims: This frame replaces the claims files.
+        renewals: This frame replaces the renewals file.
     """
     project = Project.open(config)
     frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
@@ -88,12 +89,12 @@ def reprice(
     """Ingest, fit, price, publish and deliver, and return the run's id.
 
     Args:
-        config: The project's credcore.toml.
-        year: The year to price; by default the one after the last observed.
-        draft: Price, but do not publish.
-        policies: A polars or pandas frame, in place of the policy files.
-        claims: Likewise, for the claims files.
-        renewals: Likewise, for the renewals file.
+        config: This is the path of the project's credcore.toml.
+        year: This year is priced. The default is the one after the last observed.
+        draft: If true, the premiums are not published.
+        policies: This polars or pandas frame replaces the policy files.
+        claims: This frame replaces the claims files.
+        renewals: This frame replaces the renewals file.
     """
     frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
     with alerting(Path(config), "a reprice"):
@@ -102,19 +103,19 @@ def reprice(
 
 @flow(persist_result=False)
 def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
-    """The scheduled repricing, which refuses stale data. Returns the run's id.
+    """Reprice on schedule, refusing stale data, and return the run's id.
 
     Args:
-        config: The project's credcore.toml.
-        year: The year to price; by default it follows from when the run was due.
-        draft: Price, but do not publish.
+        config: This is the path of the project's credcore.toml.
+        year: This year is priced. The default follows from when the run was due.
+        draft: If true, the premiums are not published.
     """
     with alerting(Path(config), "the yearly run"):
         project = Project.open(config)
         schedule = project.config.schedule
         if schedule is None:
             raise InputError(f"{config} has no [schedule]. Add one, or use the flow reprice.")
-        due = flow_run.scheduled_start_time  # however late it started
+        due = flow_run.scheduled_start_time  # A late start does not change this.
         is_scheduled = year is None and {AUTO_SCHEDULED, MADE_UP} & {*flow_run.tags}
         timed = jobs.Timed(
             schedule.rating_year(due), schedule.data_lag, due if is_scheduled else None
@@ -129,7 +130,7 @@ def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
 
 @flow(persist_result=False)
 def backtest(config: Path = DEFAULT_FILE) -> str:
-    """Score models on years that they did not see, and return the id under which `backtests` has them."""
+    """Score models on held-out years, and return the run's id in the view `backtests`."""
     return _run(jobs.backtest, Project.open(config))
 
 
@@ -140,13 +141,13 @@ def rerun(
     warehouse: Path | None = None,
     note: str | None = None,
 ) -> str:
-    """Replay a run from the warehouse alone, and return the replay's id. Publishes nothing.
+    """Repeat a run from the warehouse alone, without publishing, and return the new run's id.
 
     Args:
-        run: The id or number of the run to replay.
-        config: Only says where the warehouse is.
-        warehouse: The warehouse itself, where there is no config.
-        note: Why; it is kept in the view runs.
+        run: This is the id or number of the run to repeat.
+        config: The config is used only to find the warehouse.
+        warehouse: Give the warehouse's path if there is no config.
+        note: This reason is kept in the view runs.
     """
     return _run(jobs.rerun, Project.for_reading(config, warehouse), str(run), note)
 
@@ -158,10 +159,10 @@ def publish(
     """Approve a draft, or roll back to an earlier run, and return its id.
 
     Args:
-        run: The run's id or number.
-        config: The project's credcore.toml.
-        note: Who decided, and why; it is kept in the view publications.
-        withdraw: Take the run back instead, and leave its year without prices.
+        run: This is the run's id or number.
+        config: This is the path of the project's credcore.toml.
+        note: Say who decided, and why. It is kept in the view publications.
+        withdraw: If true, the run is withdrawn instead, which leaves its year without prices.
     """
     return decide(
         Project.open(config), TaskRunner(flow_run_id=flow_run.id), str(run), withdraw, note
@@ -170,13 +171,13 @@ def publish(
 
 @flow(persist_result=False)
 def check(config: Path = DEFAULT_FILE, notify: bool = False) -> dict[str, Any]:
-    """Try the sources, the table and the freshness of the data. A fault fails it, with an alert.
+    """Test the sources, the delivery table and the data's age. On a fault, fail and send an alert.
 
     Args:
-        config: The project's credcore.toml.
-        notify: Also send a test message.
+        config: This is the path of the project's credcore.toml.
+        notify: If true, a test alert is sent too.
     """
-    from credcore.flows.dates import next_due  # It imports Prefect's server.
+    from credcore.flows.dates import next_due  # This import is slow.
 
     with alerting(Path(config), "the check"):
         schedule = (project := Project.open(config)).config.schedule
@@ -207,5 +208,5 @@ def _post(project: Project, run_id: str) -> Summary:
 
 
 def _completed(name: str, message: str, run_id: str) -> str:
-    """Prefect makes this the flow's state, and hands its data to the caller."""
+    """Return a named final state. Prefect passes its data, the run's id, to the flow's caller."""
     return Completed(name=name, message=message, data=run_id)  # type: ignore[return-value]

@@ -1,4 +1,4 @@
-"""The promise of the schedule: a year that falls due is priced once, or somebody is told."""
+"""Ensure that each scheduled year is priced once, or else that an alert is sent."""
 
 import logging
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from credcore.jobs import alerts
 from credcore.loading.project import Project
 from credcore.store import schedules
 
-MOST_MADE_UP = 2  # A run that dies every time, for want of memory, must not loop.
+MOST_MADE_UP = 2  # A run that always crashes is restarted at most this often.
 SLOW_HOURS = 12
 
 log = logging.getLogger(__name__)
@@ -22,18 +22,18 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Timetable:
-    """The one time due that is owed next. The warehouse keeps it, and knows whether it is done."""
+    """This tracks when the pending scheduled run is due. The warehouse stores that time."""
 
     config: Path
     project: Project
     schedule: Schedule
     due: datetime = field(init=False)
-    is_paused: bool = False  # as `serve` last saw the deployment
+    is_paused: bool = False  # This is the deployment's state when `serve` last looked.
     made_up: int = 0
     waiting_since: datetime | None = None
 
     def resume(self, overdue: datetime | None, is_paused: bool | None) -> datetime | None:
-        """Take up where the last `serve` left off, and return the time that is to be made up.
+        """Continue from the last `serve`, and return the due time of a missed run to start now.
 
         `overdue` is the last run that Prefect had waiting, for a warehouse with no record yet.
         `is_paused` is None if Prefect does not know the deployment; the warehouse's record then holds.
@@ -41,23 +41,23 @@ class Timetable:
         now, missed, portfolio = datetime.now(UTC), None, self.project.config.portfolio
         (coming,) = dates.next_due(self.schedule, now)
         with self.project.warehouse.write() as session:
-            owed = schedules.owed(session, portfolio) or overdue
+            pending = schedules.owed(session, portfolio) or overdue
             was_paused = schedules.is_paused(session, portfolio)
         self.is_paused = was_paused if is_paused is None else is_paused
-        if owed and owed <= now:
-            self._owe(dates.last_due(self.schedule, owed, now) or owed)
+        if pending and pending <= now:
+            self._set_pending(dates.last_due(self.schedule, pending, now) or pending)
             if not self._is_priced(self.due):
                 if not self.is_paused:
                     return self.schedule.local(self.due)
                 self._tell_missed(missed := self.due, "Its deployment was paused.")
-        elif owed and self._year(owed) < self._year(coming) and not self._is_priced(owed):
+        elif pending and self._year(pending) < self._year(coming) and not self._is_priced(pending):
             cause = f"The schedule was changed, and next prices {self._year(coming)}."
-            self._tell_missed(owed, cause)
-        self._owe(coming, missed)
+            self._tell_missed(pending, cause)
+        self._set_pending(coming, missed)
         return None
 
     def attend(self, flow_runs: FlowRuns, is_paused: bool) -> None:
-        """Once the time has come: wait for its run, make one up, or go on to the next time."""
+        """Once a run is due, wait for it, start it if it is missing, or move on to the next one."""
         if is_paused != self.is_paused:
             self._record(self.due, None, is_paused)
             log.info("The deployment was %s in Prefect", "paused" if is_paused else "resumed")
@@ -72,13 +72,13 @@ class Timetable:
             pass
         elif failed := states.get(StateType.FAILED):
             if not self._has_told():
-                self._tell_missed(self.due, f"Its run failed. {failed.message}\n")
+                self._tell_missed(self.due, f"It failed. {failed.message}\n")
         elif StateType.CANCELLED in states:
-            self._tell_missed(self.due, "Its run was cancelled.")
+            self._tell_missed(self.due, "It was cancelled.")
         elif is_paused:
             self._tell_missed(self.due, "Its deployment is paused.")
         elif self.made_up == MOST_MADE_UP:
-            self._tell_missed(self.due, "Its run died each time. Is the machine short of memory?")
+            self._tell_missed(self.due, "It crashed each time. Check the machine's memory.")
         else:
             log.info("Making up the run due at %s", self.schedule.local(self.due).isoformat())
             flow_runs.make_up(self.due)
@@ -86,7 +86,7 @@ class Timetable:
             return
         (following,) = dates.next_due(self.schedule, self.due)
         latest = dates.last_due(self.schedule, following, datetime.now(UTC)) or following
-        self._owe(latest, None if is_priced else self.due)
+        self._set_pending(latest, None if is_priced else self.due)
 
     @property
     def is_due(self) -> bool:
@@ -98,7 +98,8 @@ class Timetable:
     def _tell_missed(self, due: datetime, cause: str) -> None:
         title = f"{self._year(due)} is not priced"
         body = (
-            f"It was due at {self.schedule.local(due).isoformat()}. {cause} Start `yearly` by hand."
+            f"The run was due at {self.schedule.local(due).isoformat()}. {cause} Start the "
+            "deployment `yearly` by hand."
         )
         log.warning("%s. %s", title, body)
         self.tell(title, body)
@@ -108,7 +109,10 @@ class Timetable:
         self.waiting_since = self.waiting_since or now
         if now - self.waiting_since > timedelta(hours=SLOW_HOURS):
             self.waiting_since = now
-            body = f"Its run has not ended after another {SLOW_HOURS} hours. Look at it in Prefect."
+            body = (
+                f"The scheduled run is still going after another {SLOW_HOURS} hours. Look at it "
+                "in Prefect."
+            )
             self.tell(f"{self._year(self.due)} is not priced yet", body)
 
     def _has_told(self) -> bool:
@@ -124,7 +128,7 @@ class Timetable:
                 schedules.priced_by(session, self.project.config.portfolio, self.schedule, due)
             )
 
-    def _owe(self, due: datetime, missed: datetime | None = None) -> None:
+    def _set_pending(self, due: datetime, missed: datetime | None = None) -> None:
         self._record(due, missed, self.is_paused)
         self.made_up, self.waiting_since = 0, None
 

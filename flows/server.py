@@ -1,4 +1,4 @@
-"""A real Prefect server for the time of a command, where none is configured."""
+"""Connect to the configured Prefect server, or start one for the duration of a command."""
 
 import logging
 import os
@@ -36,14 +36,14 @@ def log_file(of: str) -> Path:
 
 
 def impatient_client() -> SyncPrefectClient:
-    """It says at once that a server is down, where Prefect's own would try again and again."""
+    """Return a client that fails at once if the server is down, and does not retry."""
     is_plain = (configured_url() or "").startswith("http:")
     settings = {"transport": httpx.HTTPTransport(retries=0)} if is_plain else None
     return get_client(sync_client=True, httpx_settings=settings)
 
 
 def impatience() -> AbstractContextManager[object]:
-    """Once connected, any client of Prefect's retries for a minute. Within this it does so once."""
+    """Return a context in which Prefect's clients retry a request once, and not for a minute."""
     return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 1})
 
 
@@ -57,8 +57,8 @@ def require_reachable() -> None:
     except (httpx.HTTPError, RuntimeError) as error:
         if isinstance(error, httpx.HTTPStatusError) and error.response.status_code in (401, 403):
             raise CredcoreError(
-                f"The Prefect server at {shown} does not let us in. Set PREFECT_API_AUTH_STRING to "
-                "its user:password or, for Prefect Cloud, PREFECT_API_KEY."
+                f"The Prefect server at {shown} refused the login. Set PREFECT_API_AUTH_STRING to "
+                "its user:password or, for Prefect Cloud, set PREFECT_API_KEY."
             ) from None
         cause = str(error).partition("\n")[0].replace(url, str(shown))
         raise CredcoreError(
@@ -68,8 +68,8 @@ def require_reachable() -> None:
 
 
 def start_embedded() -> None:
-    """Prefect keeps it for the rest of the process."""
-    log.info("Starting Prefect's embedded server, which takes a while; --direct does without")
+    """Start Prefect's embedded server, which then runs until this process ends."""
+    log.info("Starting Prefect's embedded server, which takes a while. --direct skips it")
     try:
         get_client(sync_client=True)
     except ValueError:
@@ -88,7 +88,7 @@ def start_embedded() -> None:
 @dataclass
 class Server:
     url: str
-    port: int | None = None  # if it is ours
+    port: int | None = None  # It is set only if this process started the server.
     pause: Callable[[float], None] = time.sleep
     process: Child | None = None
 
@@ -120,13 +120,13 @@ class Server:
 
 @contextmanager
 def real_server(port: int, pause: Callable[[float], None]) -> Iterator[Server]:
-    """The configured server, or one started here. Port 0 is any free one."""
+    """Yield the configured server, or else start one. Port 0 means any free port."""
     if url := configured_url():
         yield Server(url)
         return
     port = _free(port)
     server = Server(f"http://{HOST}:{port}/api", port, pause)
-    os.environ["PREFECT_API_URL"] = server.url  # for child processes
+    os.environ["PREFECT_API_URL"] = server.url  # Child processes inherit this.
     try:
         server.start()
         with temporary_settings({PREFECT_API_URL: server.url}):

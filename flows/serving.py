@@ -1,4 +1,4 @@
-"""`credcore serve`: it keeps Prefect's server and runner alive, and watches over the schedule."""
+"""`credcore serve` keeps Prefect's server and runner alive, and watches the schedule."""
 
 import logging
 import time
@@ -28,9 +28,9 @@ from credcore.rating.plan import Plan
 from credcore.store.session import Busy, first_line
 
 POLL_SECONDS = 3
-ALERT_AFTER_SECONDS = 60  # of trouble, while a run is due
-LAST_WORD_SECONDS = 90  # for a run that outlived an outage to tell Prefect how it ended
-MOST_RUNNER_DEATHS = 3  # in an hour
+ALERT_AFTER_SECONDS = 60  # An outage causes an alert after this long, if a run is due.
+LAST_WORD_SECONDS = 90  # After an outage, a run has this long to report how it ended.
+MOST_RUNNER_DEATHS = 3  # `serve` stops if the runner dies more often than this in an hour.
 
 log = logging.getLogger(__name__)
 
@@ -93,10 +93,11 @@ class Watch:
         self.deaths: list[float] = []
         self.trouble_since: float | None = None
         self.is_trouble_told = False
-        self.cut_off_at: float | None = None  # while the runner may still suffer from an outage
+        # It is set while an outage may still affect the runner.
+        self.cut_off_at: float | None = None
 
     def start(self) -> datetime | None:
-        """Return the time due that is made up, if one was missed."""
+        """Register the deployments and start the runner. Return a missed run's due time, if any."""
         name = deployments.free_name(self.client, self.config, self.project.config.portfolio)
         overdue, is_paused = None, None
         if before := deployments.find(self.client, name):
@@ -109,7 +110,7 @@ class Watch:
         return missed
 
     def look(self) -> None:
-        """Trouble with the server or the warehouse is said once, and waited out."""
+        """Check the server, the runner and the schedule once. Log an outage once, and wait it out."""
         try:
             if self.server.revive():
                 self.trouble_since = self.cut_off_at = time.monotonic()
@@ -175,7 +176,7 @@ class Watch:
         self._start_runner()
 
     def _end_runs_cut_off(self) -> None:
-        """After an outage Prefect may never hear how a run ended. The runner then starts afresh."""
+        """Restart the runner if, after an outage, Prefect never hears how a run ended."""
         if self.cut_off_at is None:
             return
         if not self.flow_runs.unfinished():
@@ -195,7 +196,7 @@ class Watch:
                     self._tidy()
 
     def _tidy(self) -> None:
-        """Tell of a run that died, and make up the delivery that it may have left."""
+        """Report any run that crashed, and complete any pending delivery."""
         recover(self.project)
         try:
             project = Project.open(self.config)  # The table may have changed since the start.
@@ -205,7 +206,7 @@ class Watch:
             log.warning("%s", error)
             self.timetable.tell("a delivery failed", str(error))
         except CredcoreError:
-            pass  # The next run meets the same fault, and tells of it.
+            pass  # The next run meets the same fault, and reports it.
 
     def _wait_out(self, trouble: str) -> None:
         if self.trouble_since is None:

@@ -1,1 +1,1 @@
-"""Partitions, threads and spilling."""
+"""Run work on partitions, threads, child processes or Dask, and spill large values to disk."""

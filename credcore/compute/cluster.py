@@ -1,4 +1,4 @@
-"""Partitions on the workers of a Dask cluster. Dask does the scheduling and the retrying."""
+"""Keep partitions on the workers of a Dask cluster, which schedules and retries their jobs."""
 
 from __future__ import annotations
 
@@ -27,10 +27,11 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_COPIES = 8  # of its rows that a run may hold at once
+_COPIES = 8  # A run may hold this many copies of its rows at once.
 _SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # A backtest's job brings its rows.
-    "distributed.scheduler.work-stealing": False,  # It would move partitions for a moment's gain.
+    # Work stealing would move large partitions for little gain.
+    "distributed.scheduler.work-stealing": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
 }
@@ -38,19 +39,19 @@ _turn: ContextVar[Any] = ContextVar("turn", default=None)
 
 
 class Sealed:
-    """Keeps Dask from searching a job or a partition for tasks of its own."""
+    """This wrapper stops Dask from searching a job or a partition for nested tasks."""
 
     def __init__(self, content: Any, size: int = 0) -> None:
         self.content, self.size = content, size
 
     def __sizeof__(self) -> int:
-        """Dask moves work to a large value, and a small value to its work."""
+        """Report the size, by which Dask decides whether to move the value or the work."""
         return self.size
 
 
 @cache
 def _reuse_memory() -> None:
-    """Dask has glibc hand back each freed array, which doubles numpy's time. These are glibc's own limits."""
+    """Restore glibc's malloc limits. Dask's own settings would double numpy's running time."""
     if platform.libc_ver()[0] == "glibc":
         for option, size in ((_M_TRIM_THRESHOLD, 64 << 20), (_M_MMAP_THRESHOLD, 32 << 20)):
             ctypes.CDLL(None).mallopt(option, size)
@@ -73,7 +74,7 @@ def _itself(partition: T) -> T:
 @dataclass(frozen=True)
 class Cluster(Workers):
     client: Any
-    memory: float = math.inf  # of all workers, if they cannot spill
+    memory: float = math.inf  # This is the memory of all workers, in bytes, if they cannot spill.
 
     def run(self, jobs: Iterable[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
         futures = [self.submit(name, Sealed(job)) for job in jobs]
@@ -81,7 +82,7 @@ class Cluster(Workers):
         return [future.result().content for future in futures]
 
     def interleave(self, jobs: Iterable[Callable[[], T]], name: str) -> list[T]:
-        """One runs here while the others wait for the workers. Two at once would fight for the GIL."""
+        """Run the jobs on threads that take turns: one runs while the others wait for workers."""
         turn = threading.Lock()
 
         def in_turn(job: Callable[[], T]) -> T:
@@ -105,12 +106,13 @@ class Cluster(Workers):
         return OnWorkers(self, files, size, [self.submit("read-partition", job) for job in jobs])
 
     def submit(self, name: str, job: Sealed, *partition: Any) -> Any:
-        # Each is a group of its own: Dask would place a large group without regard to its data.
+        # Each job is its own task group, because Dask places a large group without regard to its
+        # data.
         return self.client.submit(_do, job, *partition, key=(f"{name}-{uuid.uuid4().hex}", 0))
 
 
 class OnWorkers(Partitions[T]):
-    """Each stays in its worker's memory. If that worker dies, Dask makes it again from `files`."""
+    """Each partition stays in a worker's memory. If the worker dies, Dask rebuilds it from `files`."""
 
     def __init__(self, cluster: Cluster, files: OnDisk[Any], size: int, futures: list[Any]) -> None:
         self.cluster, self.files, self.size, self.futures = cluster, files, size, futures
@@ -128,7 +130,7 @@ class OnWorkers(Partitions[T]):
         return self._answers(_itself)
 
     def _answers(self, work: Callable[[T], U]) -> Iterator[U]:
-        """They come through the shared folder, which is far quicker than through the scheduler."""
+        """Return the results through the shared folder, which is much faster than the scheduler."""
         name, paths = step_name(work), [self.files.folder / uuid.uuid4().hex for _ in self.futures]
         jobs = (Sealed(partial(_save, path, work)) for path in paths)
         futures = [*map(partial(self.cluster.submit, name), jobs, self.futures)]
@@ -137,7 +139,7 @@ class OnWorkers(Partitions[T]):
 
 
 def _wait(futures: list[Any], name: str) -> None:
-    """Raise the first error, so that the step which is at fault is the one that fails."""
+    """Wait for the futures and raise the first error, so that the step at fault is the one to fail."""
     with ExitStack() as meanwhile:
         if turn := _turn.get():
             turn.release()
@@ -178,7 +180,7 @@ def workers_for(scheduler: str | None, local_workers: int) -> Iterator[Workers]:
             ) from None
         except KilledWorker:
             raise CredcoreError(
-                "Dask's workers keep dying on the same work, as when they run out of memory. Give "
+                "Dask's workers keep dying on the same job, probably from lack of memory. Give "
                 "them more, or set memory_limit in [compute]."
             ) from None
 
@@ -191,7 +193,7 @@ def _local_cluster(workers: int) -> Any:
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",  # Its HTTP server starts in any case.
+            dashboard_address="127.0.0.1:0",  # Dask starts an HTTP server regardless.
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,
             silence_logs=logging.CRITICAL,

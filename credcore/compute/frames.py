@@ -1,4 +1,4 @@
-"""Sorting rows and adding them up: quickly, and to the same bits on any number of threads."""
+"""Sort and add up rows quickly, with results that do not depend on the number of threads."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from credcore.compute.threads import in_blocks
 
-LEAST_WEIGHT = 1e-200  # With this in place of 0, rows that all weigh nothing share evenly.
+LEAST_WEIGHT = 1e-200  # This replaces a weight of 0, so that rows without weight get equal shares.
 
 
 def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
-    """Sort stably by whole numbers or dates without nulls, at next to no cost if they are in order.
+    """Sort stably by integer or date columns without nulls. Rows already in order cost little.
 
-    They are packed into one word with the row's position, which sorts fastest.
+    The keys and the row's position are packed into one 64-bit integer, which sorts fastest.
     """
     rows = rows.rechunk()
     columns = [as_numpy(rows[name]) for name in by]
@@ -33,19 +33,19 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
         for values, low, width in zip(columns, least, widths, strict=True):
             shift -= width
             packed[block] |= (values[block] - low).astype(np.uint64) << np.uint64(shift)
-    order = pl.Series(packed).sort()  # numpy's takes four times as long on some processors.
+    order = pl.Series(packed).sort()  # numpy's sort can take four times as long.
     del packed
     order = pl.Series(order.to_numpy().astype(np.uint32) & np.uint32((1 << bits) - 1))
     return rows[order]
 
 
 def as_numpy(values: pl.Series) -> NDArray[Any]:
-    """Dates become numbers of days."""
+    """Return the values as an array, with dates as numbers of days."""
     return (values if values.dtype.is_numeric() else values.to_physical()).to_numpy()
 
 
 def opens_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
-    """Whether each row differs from the one before it in these columns."""
+    """Return whether each row differs from the one before it in these columns."""
     return pl.Series(by[0], _opens(rows, by))
 
 
@@ -62,12 +62,12 @@ def _opens(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.bool_]:
 
 
 def closes_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
-    """Whether each row differs from the one after it in these columns."""
+    """Return whether each row differs from the one after it in these columns."""
     return pl.Series(by[0], np.roll(_opens(rows, by), -1))
 
 
 def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.DataFrame:
-    """Group rows that are sorted by `by`. Those of `sums` that they have add up; others keep their last.
+    """Group rows that are sorted by `by`. Add up the columns in `sums`; others keep their last value.
 
     A grouped sum in polars depends on the number of threads, but this one adds in row order.
     """
@@ -83,14 +83,14 @@ def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.Dat
 
 
 def group_numbers(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.intp]:
-    """For rows that are sorted by `by`, the number of each one's group, from 0 on."""
+    """Return each row's group number, counted from 0. The rows must be sorted by `by`."""
     opens = _opens(rows, by).astype(np.intp)
     opens[:1] = 0
     return np.cumsum(opens, out=opens)
 
 
 def sum_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
-    """For each row, the sum over its group, added in row order. A null counts as 0."""
+    """Return the sum of each row's group, added in row order. A null counts as 0."""
     return pl.Series(values.name, np.bincount(groups, _addends(values))[groups], pl.Float64)
 
 
@@ -100,14 +100,14 @@ def _addends(values: pl.Series) -> NDArray[np.float64]:
 
 
 def max_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
-    """For each row of sorted groups, the largest value in its group. No value may be null."""
+    """Return the maximum of each row's group. The groups must be sorted, and no value null."""
     firsts = np.flatnonzero(np.diff(groups, prepend=-1))
     largest = np.maximum.reduceat(as_numpy(values), firsts)[groups]
     return pl.Series(values.name, largest).cast(values.dtype)
 
 
 def number_as_text(number: pl.Expr) -> pl.Expr:
-    """12, not 12.0; and 1.2340, which no one takes for 1234."""
+    """Write numbers as text: 12.0 as "12", and 1.234 as "1.2340" so that it is not read as 1234."""
     text = (
         number.cast(pl.String)
         .str.replace(r"\.0+$", "")
@@ -117,5 +117,5 @@ def number_as_text(number: pl.Expr) -> pl.Expr:
 
 
 def engine_for(rows: int) -> dict[str, Any]:
-    """The options of `collect`. Streaming takes longer to start than a few rows take to work on."""
+    """Return the options for `collect`. They skip streaming for few rows, as it is slow to start."""
     return {"engine": "in-memory", "optimizations": pl.QueryOptFlags.none()} if rows < 1_000 else {}

@@ -1,4 +1,4 @@
-"""A book in partitions of whole contracts: in memory, on disk, or on the workers of a cluster."""
+"""Hold a book in partitions of whole contracts: in memory, on disk, or on a cluster."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from credcore.errors import InputError
 T = TypeVar("T")
 U = TypeVar("U")
 
-AT_ONCE = 2  # partitions in one process
+AT_ONCE = 2  # One process works on this many partitions at a time.
 
 
 class Workers:
-    """Runs independent jobs in this process. `credcore.compute.cluster` sends them to Dask instead."""
+    """Run independent jobs in this process. The subclass `Cluster` sends them to Dask instead."""
 
     def run(self, jobs: Iterable[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
         """Return the results in order. `at_once` is how many such jobs fit in one process."""
@@ -35,7 +35,7 @@ class Workers:
             return list(track(threads.map(call, jobs), name, total))
 
     def interleave(self, jobs: Iterable[Callable[[], T]], name: str) -> list[T]:
-        """Run jobs that hand partitions to the workers themselves, and so must stay here."""
+        """Run jobs that send work to the workers themselves, and so must run in this process."""
         return self.run(jobs, name)
 
     def keep(self, files: OnDisk[T]) -> Partitions[T]:
@@ -43,7 +43,7 @@ class Workers:
         return files
 
     def for_jobs_on(self, partitions: Partitions[Any]) -> Callable[..., list[Any]]:
-        """Partitions in memory travel with a job. Any others stay, and are sent its statistics."""
+        """Return `run` if the partitions can be sent along with a job, or else `interleave`."""
         return self.run if isinstance(partitions, InMemory) else self.interleave
 
 
@@ -51,7 +51,7 @@ LOCAL = Workers()
 
 
 class Partitions(ABC, Generic[T]):
-    """Work must be a pure function that can be pickled: it may run elsewhere, and twice."""
+    """Work on partitions must be a pure function that can be pickled. It may run remotely, and twice."""
 
     @abstractmethod
     def map(self, work: Callable[[T], U]) -> list[U]:
@@ -59,7 +59,7 @@ class Partitions(ABC, Generic[T]):
 
     @abstractmethod
     def apply(self, work: Callable[[T], U]) -> Partitions[U]:
-        """Return new partitions, which are kept where these are."""
+        """Return the results as new partitions, which are stored in the same way as these."""
 
     @abstractmethod
     def __iter__(self) -> Iterator[T]: ...
@@ -81,7 +81,7 @@ class InMemory(Partitions[T]):
 
 
 class OnDisk(Partitions[T]):
-    """Each is a file of `spill`. The folder is deleted when nothing refers to this."""
+    """Each partition is a scratch file. The files are deleted when nothing refers to this object."""
 
     def __init__(self, scratch: Path, count: int, workers: Workers) -> None:
         scratch.mkdir(parents=True, exist_ok=True)
@@ -104,7 +104,7 @@ class OnDisk(Partitions[T]):
 
 @dataclass(frozen=True)
 class NonEmpty(Generic[T]):
-    """The partitions in which `select` finds something. If there is none, `if_none` is the error."""
+    """This skips partitions where `select` gives None. If all do, it raises the message `if_none`."""
 
     partitions: Partitions[Any]
     if_none: str
@@ -117,7 +117,7 @@ class NonEmpty(Generic[T]):
         return [result for found in results for result in found]
 
     def apply(self, work: Callable[[T], U]) -> NonEmpty[U]:
-        """A partition that is empty stays so."""
+        """Return the results as new partitions. An empty partition stays empty."""
         return NonEmpty(self.partitions.apply(partial(_or_none, work, self.select)), self.if_none)
 
 

@@ -1,4 +1,4 @@
-"""How far long work has come, as log records from which a terminal draws its bars."""
+"""Report progress as log records, from which the terminal draws its progress bars."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
@@ -14,7 +14,7 @@ log.propagate = False
 
 @contextmanager
 def progress(title: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """Give a function that takes how much is done. In the last record, `done` is None."""
+    """Yield a function to call with the amount done. The last log record has `done` = None."""
 
     def report(done: int | None) -> None:
         log.debug("%s", title, extra={"done": done, "total": total})
@@ -34,7 +34,7 @@ def track(items: Iterable[T], title: str, total: int | None) -> Iterator[T]:
 
 
 def step_name(work: Any) -> str:
-    """The name of a function in progress bars, logs and Prefect's tasks."""
+    """Return the name to show for a function in progress bars, logs and Prefect's tasks."""
     while isinstance(work, partial):
         work = next(filter(callable, work.args), work.func)
     return str(work.__name__).strip("_").replace("_", "-")

@@ -1,11 +1,11 @@
-"""Quantiles of values that each stand for several."""
+"""Calculate quantiles from values and their counts."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 
 def quantiles(values: ArrayLike, counts: ArrayLike, levels: ArrayLike) -> NDArray[np.float64]:
-    """As `np.quantile` would give them, were each value repeated by its count."""
+    """Return what `np.quantile` would give if each value were repeated `counts` times."""
     order = np.argsort(values)
     ordered, ends = np.asarray(values, float)[order], np.cumsum(np.asarray(counts)[order])
     position = np.asarray(levels) * (ends[-1] - 1)

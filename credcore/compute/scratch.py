@@ -1,4 +1,4 @@
-"""Temporary folders. They hold policy data, so one whose process was killed is removed by the next."""
+"""Temporary folders hold policy data, so the next process removes any that a killed one left."""
 
 import shutil
 import tempfile
@@ -11,7 +11,7 @@ from pathlib import Path
 
 @contextmanager
 def temporary_folder(parent: Path | None = None) -> Iterator[Path]:
-    """A lock beside it shows that it is in use. The system frees the lock when its holder dies."""
+    """Yield a new folder. A lock file marks it as in use for as long as this process lives."""
     from filelock import FileLock
 
     remove_abandoned()
@@ -37,11 +37,12 @@ def remove_abandoned() -> None:
         for lock in Path(tempfile.gettempdir()).glob(f"credcore-{'?' * 32}.lock"):
             from filelock import FileLock
 
-            with suppress(OSError), FileLock(lock, timeout=0):  # in use, or another user's
+            # A folder that is in use, or belongs to another user, is skipped.
+            with suppress(OSError), FileLock(lock, timeout=0):
                 _remove(lock)
 
 
 def _remove(lock: Path) -> None:
     shutil.rmtree(lock.with_suffix(""), ignore_errors=True)
-    with suppress(OSError):  # Windows removes it on release.
+    with suppress(OSError):  # Windows removes the lock file itself.
         lock.unlink()

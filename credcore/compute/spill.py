@@ -1,4 +1,4 @@
-"""Values in scratch files. The arrays of large ones are mapped back into memory, not read and copied."""
+"""Save values to scratch files. Large ones are loaded by memory mapping, without a copy."""
 
 import io
 import mmap
@@ -15,11 +15,12 @@ from credcore.compute.progress import track
 from credcore.compute.scratch import folder_for
 
 _ALIGNMENT = 64
-_WORTH_MAPPING = 8_000_000  # bytes; a mapped file stays open, and a process may open only so many
+# Only files of this many bytes are mapped, because a process may keep only so many open.
+_WORTH_MAPPING = 8_000_000
 
 
 class _ByColumn(pickle.Pickler):
-    """polars would serialise a frame whole; as numpy arrays, its numbers stay out of the pickle."""
+    """Pickle a frame's numeric columns as numpy arrays, so that they can be mapped into memory."""
 
     def reducer_override(self, item: object) -> Any:
         if isinstance(item, pl.DataFrame):
@@ -30,7 +31,7 @@ class _ByColumn(pickle.Pickler):
 
 
 def save(path: Path, item: object) -> None:
-    """Write the file whole or not at all, in case the worker is killed."""
+    """Write the file atomically, in case the worker is killed."""
     arrays: list[pickle.PickleBuffer] = []
     rest, spans = io.BytesIO(), []
     _ByColumn(rest, 5, buffer_callback=arrays.append).dump(item)
@@ -56,7 +57,7 @@ def load(path: Path) -> Any:
 
 
 def take(path: Path) -> Any:
-    """Load it for the last time."""
+    """Load the value and delete its file."""
     item = load(path)
     with suppress(PermissionError):  # Windows keeps a file while it is mapped.
         path.unlink()
@@ -64,7 +65,7 @@ def take(path: Path) -> Any:
 
 
 class Spool:
-    """Frames in order: in memory up to a budget of bytes, and beyond it in scratch files."""
+    """A spool is a list of frames that moves to scratch files beyond a budget of bytes."""
 
     def __init__(self, budget: float, frames: Iterable[pl.DataFrame] = ()) -> None:
         self.budget, self.height = budget, 0
@@ -84,13 +85,14 @@ class Spool:
             frame.write_parquet(
                 content := io.BytesIO(), compression="uncompressed", statistics=False
             )
-            path.write_bytes(content.getbuffer())  # From polars, a full disk would be no OSError.
+            # If polars wrote the file, a full disk would not raise OSError.
+            path.write_bytes(content.getbuffer())
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
         return map(_frame, self._items)
 
     def column(self, name: str) -> Iterator[pl.Series]:
-        """Of each frame that has it."""
+        """Yield this column from each frame that has it."""
         for item in self._items:
             wanted = pl.selectors.by_name(name, require_all=False)
             if isinstance(item, Path):
@@ -103,7 +105,7 @@ class Spool:
                 yield from item.select(wanted)
 
     def drain(self, title: str) -> Iterator[pl.DataFrame]:
-        """Give each frame for the last time, and free it."""
+        """Yield each frame and remove it from the spool."""
         for _ in track(range(len(self._items)), title, len(self._items)):
             item = self._items.pop(0)
             frame = _frame(item)

@@ -1,4 +1,4 @@
-"""Child processes that end, with all of their own children, when their parent does, even by kill -9.
+"""Start child processes that end, with their own children, even if the parent is killed.
 
 The parent holds a pipe to the child, and the system closes it when the parent dies.
 """
@@ -17,7 +17,7 @@ _HAS_GROUPS = os.name == "posix"
 
 
 class Child:
-    """`python -m` with these arguments."""
+    """A child is a process that runs `python -m` with these arguments."""
 
     def __init__(self, arguments: list[str], settings: Mapping[str, str], log: Path) -> None:
         self.log = log
@@ -29,7 +29,7 @@ class Child:
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
-                process_group=0 if _HAS_GROUPS else None,  # so that Ctrl-C reaches the parent alone
+                process_group=0 if _HAS_GROUPS else None,  # Ctrl-C must reach only the parent.
             )
 
     @property
@@ -37,7 +37,7 @@ class Child:
         return self._process.poll() is None
 
     def stop(self, grace: float = 0) -> None:
-        """`grace` is the seconds that it gets to end by itself."""
+        """Kill the process and its children, after giving it `grace` seconds to end by itself."""
         process = self._process
         if process.stdin is None or process.stdin.closed:
             return
@@ -45,7 +45,7 @@ class Child:
             process.terminate()
             with suppress(subprocess.TimeoutExpired):
                 process.wait(grace)
-        if _HAS_GROUPS or self.is_alive:  # A dead process's number may be another's by now.
+        if _HAS_GROUPS or self.is_alive:  # A dead process's id may have been reused.
             _kill_with_children(process.pid)
         process.communicate()
 

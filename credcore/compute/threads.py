@@ -1,4 +1,4 @@
-"""Work in blocks, and on threads where numpy or polars would do it on one core."""
+"""Split work into blocks and threads, and limit the threads of BLAS."""
 
 import sys
 from collections import deque
@@ -18,7 +18,7 @@ T = TypeVar("T")
 def in_parallel(
     work: Callable[[S], T], items: Iterable[S], ahead: int | None = None
 ) -> Iterator[T]:
-    """Like map, in order, and with only a few items in memory at a time."""
+    """Map `work` over the items on threads, in order, with only a few items in memory at a time."""
     first = list(islice(items := iter(items), 2))
     if len(first) < 2:  # A thread takes longer to start than a small job does.
         yield from map(work, first)
@@ -37,16 +37,16 @@ def in_parallel(
 
 
 def in_blocks(length: int, size: int = 8_192) -> list[slice]:
-    """Consecutive slices, so that the arrays made for each stay in the cache."""
+    """Return consecutive slices that are small enough for the processor's cache."""
     return [slice(start, start + size) for start in range(0, length, size)]
 
 
 def one_thread() -> Any:
-    """Hold BLAS to one thread: its sums change in the last bits with the number of threads."""
+    """Limit BLAS to one thread, because the last bits of its sums depend on the thread count."""
     return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
 
 
 @lru_cache(1)
 def _libraries(_modules: int) -> Any:
-    """Finding them is slow, and only an import can bring a new one."""
+    """Find the BLAS libraries. This is slow, so it is repeated only after a new import."""
     return ThreadpoolController()

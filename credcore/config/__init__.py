@@ -1,4 +1,4 @@
-"""credcore.toml as pydantic models, and whether its sections fit together."""
+"""The pydantic models of credcore.toml, and the checks that its sections agree."""
 
 from pathlib import Path
 from typing import Any, Self
@@ -18,7 +18,7 @@ from credcore.config.operations import (
 )
 from credcore.config.pricing import (
     Backtest,
-    Cover,
+    CoverSettings,
     Experience,
     ModelChoice,
     Premium,
@@ -38,7 +38,7 @@ __all__ = [
     "Claims",
     "Compute",
     "Config",
-    "Cover",
+    "CoverSettings",
     "DateOrder",
     "Experience",
     "GateCode",
@@ -78,7 +78,7 @@ class Config(Section):
     risk: Risk | None = None
     reinsurance: Reinsurance | None = None
     compute: Compute = Field(default_factory=Compute)
-    covers: dict[Name, Cover] = Field(default={})
+    covers: dict[Name, CoverSettings] = Field(default={})
 
     @model_validator(mode="after")
     def _sections_fit_together(self) -> Self:
@@ -107,17 +107,23 @@ class Config(Section):
         if bool(claims.year) != policies.has_years:
             raise ValueError("year is required in [claims] if, and only if, [policies] has years")
         if claims.unit and not policies.unit:
-            raise ValueError("[claims] has unit, so [policies] needs it too")
+            raise ValueError("[claims] sets unit, so [policies] must set it too")
         if self.has_covers and not claims.cover:
-            raise ValueError("the book has covers, so [claims] needs cover: each claim's column")
+            raise ValueError(
+                "the book has covers, so [claims] needs cover, the column with each claim's cover"
+            )
         if claims.cover and not self.has_covers:
-            raise ValueError("[claims] has cover, so [policies] needs it too, or [covers] tables")
+            raise ValueError(
+                "[claims] sets cover, so [policies] must set it too, or there must be [covers] "
+                "tables"
+            )
 
     def _check_covers(self) -> None:
         if self.policies.cover and (named := [n for n, c in self.covers.items() if c.columns]):
             raise ValueError(
-                f"[covers.{named[0]}] names columns, as for covers side by side, but cover in "
-                "[policies] says that each has its own rows. Remove one or the other"
+                f"[covers.{named[0]}] names its own columns, which means that one row holds all "
+                "covers. But cover in [policies] means that each cover has its own rows. Remove "
+                "one of the two"
             )
         if self.policies.premium and any(cover.charged for cover in self.covers.values()):
             raise ValueError("give premium in [policies], or charged for each cover, not both")
@@ -138,13 +144,13 @@ class Config(Section):
             raise ValueError("name the losses: claims or amount in [policies], or a [claims] file")
         if not self.has_amounts and (experience.trend or experience.development or experience.cap):
             raise ValueError(
-                "trend, development and cap in [experience] act on amounts, and none are mapped. "
-                "Counts take count_development"
+                "trend, development and cap in [experience] apply to claim amounts, and no "
+                "column of amounts is named. To develop claim counts, use count_development"
             )
         if experience.exposure_index and not policies.exposure:
             raise ValueError(
-                "exposure_index in [experience] on-levels a premium or a payroll. Name that column "
-                "as exposure in [policies]"
+                "exposure_index in [experience] adjusts an exposure such as premium or payroll "
+                "to today's level. Name that column as exposure in [policies]"
             )
         if rated := {*self.prior.columns} & {*losses}:
             raise ValueError(
@@ -158,9 +164,9 @@ class Config(Section):
             )
 
     def of_cover(self, name: str | None) -> Self:
-        """The settings of one cover as a book of its own: its table laid over the top level."""
-        own, merged = self.covers.get(name or "", Cover()), dict[str, Any](covers={})
-        for section in sections_of(Cover):
+        """Return one cover's settings, in which its own keys replace those of the top level."""
+        own, merged = self.covers.get(name or "", CoverSettings()), dict[str, Any](covers={})
+        for section in sections_of(CoverSettings):
             if keys := getattr(own, section):
                 merged[section] = overridden(getattr(self, section), keys)
         if columns := {role: n for role, n in own.columns.items() if role != "held"}:
@@ -174,7 +180,7 @@ class Config(Section):
 
     @property
     def side_by_side(self) -> dict[str, dict[str, Amount]]:
-        """Each cover's columns of figures by role, where one row of the file holds all covers."""
+        """Return each cover's column names by role, if one row of the file holds all covers."""
         shared = self.policies.model_dump(include={"exposure", *LOSS_KEYS}, exclude_none=True)
         covers = {} if self.policies.cover else self.covers
         return {name: shared | cover.columns for name, cover in covers.items()}
@@ -189,21 +195,23 @@ class Config(Section):
 
     @property
     def has_premiums(self) -> bool:
-        """Whether the files say what was charged."""
+        """Return whether the files have a column of the premiums that were charged."""
         return bool(self.policies.premium or any(c.charged for c in self.covers.values()))
 
     @property
     def shares_premium(self) -> bool:
-        """Whether one column has what was charged for all the covers of a row."""
+        """Return whether one column has the premium charged for all the covers of a row."""
         return bool(self.policies.premium and self.side_by_side)
 
     @property
     def priced_loss(self) -> str:
-        """The figure that the level of the premiums rests on."""
+        """Return "amount" or "claims", whichever sets the level of the premiums."""
         return "amount" if self.has_amounts and not self.premium.cost_per_claim else "claims"
 
     def changes_since(self, before: Self) -> dict[str, list[Any]]:
-        """Both have today's defaults, so a key that an earlier release lacked is no change."""
+        """Return the changed settings. A key that is new since `before` and has its default is
+        unchanged.
+        """
         return changes(*(c.model_dump(mode="json", exclude_none=True) for c in (before, self)))
 
     def maps(self, role: str) -> bool:
@@ -215,7 +223,7 @@ class Config(Section):
 
     @property
     def loss_sources(self) -> dict[str, str]:
-        """For `claims` and `amount`, where they are known: the section whose files give them."""
+        """Return the section whose files give "claims", and that for "amount", if they are known."""
         counts = {"claims": "claims" if self.claims else "policies"} if self.has_counts else {}
         amounts = {"amount": "claims" if self.has_claim_sizes else "policies"}
         return counts | (amounts if self.has_amounts else {})

@@ -1,4 +1,4 @@
-"""The sections that say where the files are, and which column is which."""
+"""These config sections say where the input is, and what each column means."""
 
 from contextlib import suppress
 from datetime import date
@@ -15,9 +15,9 @@ LOSS_KEYS = ("claims", "amount", "ratio")
 
 
 class Source(Section):
-    """Where a file or a database is, and how to read it where it is ambiguous."""
+    """These keys say where a file or a database is, and how to read ambiguous values."""
 
-    path: Names = ()  # A url, or a frame handed to a flow, needs none.
+    path: Names = ()  # A database, or a frame passed to a flow, needs no path.
     url: DatabaseUrl | None = None
     query: Name | None = None
     sheet: Name | None = None
@@ -51,12 +51,14 @@ class Source(Section):
         if self.query and not self.url:
             raise ValueError("query needs url")
         if self.source_timezone and not self.timezone:
-            raise ValueError("source_timezone needs timezone, the zone whose days count")
+            raise ValueError(
+                "source_timezone also needs timezone, the zone in which timestamps become dates"
+            )
         return self
 
 
 class Losses(Source):
-    """What the policies and the claims have in common."""
+    """These are the keys that [policies] and [claims] have in common."""
 
     contract: Names = ()
     unit: Name | None = None
@@ -105,11 +107,17 @@ class Policies(Losses):
         if not (self.contract or self.has_years):
             raise ValueError("give contract, or year, or both")
         if self.exposure_basis in ("written", "in-force") and self.ratio:
-            raise ValueError("ratio is per unit of earned exposure. Map amount instead")
+            raise ValueError(
+                "ratio needs earned exposure. With written or in-force exposure, set amount instead"
+            )
         if self.exposure_basis == "written" and not self.start:
-            raise ValueError('exposure_basis = "written" needs start and end, to earn it by')
+            raise ValueError(
+                'exposure_basis = "written" needs start and end, so that the exposure can be earned'
+            )
         if self.exposure_basis == "in-force" and self.exposure_unit in ("days", "months"):
-            raise ValueError(f'exposure is "in-force" or in "{self.exposure_unit}", not both')
+            raise ValueError(
+                f'exposure_basis = "in-force" cannot have exposure_unit = "{self.exposure_unit}"'
+            )
         return self
 
     @property
@@ -129,7 +137,9 @@ class Claims(Losses):
     @model_validator(mode="after")
     def _columns_fit_together(self) -> Self:
         if self.payments and not self.id:
-            raise ValueError("payments needs id, which says whose payments they are")
+            raise ValueError(
+                "payments needs id, the column that says which claim each payment belongs to"
+            )
         if self.negate and not self.amount:
             raise ValueError("negate needs amount")
         return self

@@ -1,4 +1,4 @@
-"""The sections on when and where a run happens, and on what follows its prices."""
+"""These config sections say when and where a run happens, and what is done with its prices."""
 
 from contextlib import suppress
 from datetime import datetime

@@ -1,4 +1,4 @@
-"""The sections that take experience to a premium, and a cover's own keys of them."""
+"""These config sections say how experience becomes a premium, for the book and for each cover."""
 
 import json
 from itertools import combinations
@@ -60,9 +60,9 @@ class Experience(Section):
 
 
 class PriorKeys(Section):
-    """As a cover states them: they need fit together only once laid over the top level's.
+    """These are the keys of [prior]. A cover's keys are validated after merging with the book's.
 
-    Where a key of the form is None it is off, unless `auto` chooses it.
+    If smooth, shrink or interactions is None, it is off unless `auto` chooses it.
     """
 
     factors: Names = ()
@@ -121,7 +121,7 @@ class Prior(PriorKeys):
 
     @property
     def free_factors(self) -> tuple[str, ...]:
-        """Those without a fixed relativity."""
+        """Return the factors that have no fixed relativity."""
         return tuple(name for name in dict.fromkeys(self.factors) if name not in self.fixed)
 
     @property
@@ -140,7 +140,7 @@ class Prior(PriorKeys):
 
 
 class ModelChoice(Section):
-    """Keys other than these are options, which the model itself checks."""
+    """This is [model]. Any other key in it is an option, which the model itself checks."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -173,7 +173,9 @@ class Premium(Section):
     @model_validator(mode="after")
     def _leaves_room_for_losses(self) -> Self:
         if self.expenses + self.profit >= 1:
-            raise ValueError("expenses and profit are shares of the premium: together below 1")
+            raise ValueError(
+                "expenses and profit are shares of the premium, so their sum must be below 1"
+            )
         return self
 
     @property
@@ -182,7 +184,7 @@ class Premium(Section):
 
 
 class CoverPremium(Section):
-    """The keys of [premium] that a cover may have of its own. The others apply once."""
+    """A cover may set these keys of [premium]. The others apply once to the whole contract."""
 
     cost_per_claim: PositiveFloat | None = None
     expenses: Share | None = None
@@ -191,15 +193,15 @@ class CoverPremium(Section):
     current_rate: Name | None = None
 
 
-class Cover(Section):
-    """A cover's columns, where covers lie side by side, and the keys in which it differs."""
+class CoverSettings(Section):
+    """This is [covers.NAME]: the cover's own columns, and the settings in which it differs."""
 
     exposure: Name | None = None
     claims: Name | None = None
     amount: Amount | None = None
     ratio: Name | None = None
     held: Name | None = None
-    charged: Name | None = None  # It is `premium` in [policies], but here that names a table.
+    charged: Name | None = None  # [policies] calls this `premium`, which here names a table.
     experience: Experience | None = None
     prior: PriorKeys | None = None
     model: ModelChoice | None = None
@@ -213,11 +215,11 @@ class Cover(Section):
 
 
 def overridden(top: Section, own: Section) -> Section:
-    """Key by key, except that options go with their model, and a prior is of one kind."""
+    """Merge a cover's section over the book's. Another model or kind of prior inherits no options."""
     stated, kept = own.model_dump(exclude_unset=True), top.model_dump()
     if isinstance(top, ModelChoice) and stated.get("name", top.name) != top.name:
         kept = {"target": top.target, "balance": top.balance}
-    if "candidates" in stated:  # These two have their defaults from the candidates.
+    if "candidates" in stated:  # The defaults of these two depend on the candidates.
         kept = {key: value for key, value in kept.items() if key not in ("choose_tariff", "margin")}
     if isinstance(top, Prior) and stated:
         kept = {} if stated.get("column") else _inherited(top, stated.get("factors", top.factors))
@@ -225,7 +227,7 @@ def overridden(top: Section, own: Section) -> Section:
 
 
 def _inherited(top: Prior, factors: Names) -> dict[str, Any]:
-    """Fixed relativities and pairs go with their factors."""
+    """Return the book's prior, without the fixed relativities and pairs of factors not in use."""
     fixed = {name: levels for name, levels in top.fixed.items() if name in factors}
     kept = top.model_dump() | {"column": None, "fixed": fixed}
     if isinstance(top.interactions, tuple):

@@ -1,4 +1,4 @@
-"""What all sections of the config have in common."""
+"""The base class and the field types that all sections of the config share."""
 
 from typing import Annotated, get_args
 from zoneinfo import ZoneInfo
@@ -30,7 +30,7 @@ def columns_of(amount: str | tuple[str, ...] | None) -> tuple[str, ...]:
 
 def _are_distinct(amount: str | tuple[str, ...]) -> str | tuple[str, ...]:
     if not 0 < len({*columns_of(amount)}) == len(columns_of(amount)):
-        raise ValueError("it should be a column, or a list of different ones to add up")
+        raise ValueError("it should be a column, or a list of different columns to add up")
     return amount
 
 

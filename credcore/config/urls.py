@@ -1,4 +1,4 @@
-"""URLs in the config. As JSON, which is how a run records them, they have no secrets."""
+"""The config's URL types. A run records them as JSON, in which their secrets are masked."""
 
 import re
 from typing import Annotated
@@ -11,12 +11,12 @@ MASK = "***"
 
 
 def is_reference(url: str) -> bool:
-    """Whether it only names the place where the URL is kept."""
+    """Return whether the text only names a variable or a Prefect block that holds the URL."""
     return bool(VARIABLE.fullmatch(url) or re.fullmatch(rf"{BLOCK}[\w/-]+", url))
 
 
 def without_password(secret: SecretStr) -> str:
-    """Mask a database's password, and all that follows the "?", where another may stand."""
+    """Mask a database URL's password, and everything after the "?", which may hold another."""
     if is_reference(url := secret.get_secret_value()):
         return url
     scheme, _, rest = url.partition("://")
@@ -36,7 +36,7 @@ def has_typed_secret(secret: SecretStr) -> bool:
 
 
 def without_address(secret: SecretStr) -> str:
-    """A webhook's URL, any part of which may be its token."""
+    """Mask all of a webhook's URL but its scheme, because any part may be its token."""
     url = secret.get_secret_value()
     return url if is_reference(url) else f"{url.partition('://')[0]}://{MASK}"
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from credcore.config import SECTIONS, Config, Cover, sections_of
+from credcore.config import SECTIONS, Config, CoverSettings, sections_of
 from credcore.errors import InputError, describe_setting, suggest
 from credcore.read.text import read_text
 
@@ -71,15 +71,15 @@ def _where_it_belongs(key: str, section: str | None = None) -> str:
         return suggest(key, ["urls"])
     for name, fields in SECTIONS.items():
         if key in fields.model_fields:
-            return f"It belongs in [{'covers.NAME' if fields is Cover else name}]."
+            return f"It belongs in [{'covers.NAME' if fields is CoverSettings else name}]."
     return suggest(key, (SECTIONS[section] if section else Config).model_fields)
 
 
 def _in_a_cover(key: str, section: str | None = None) -> str:
-    own = sections_of(Cover)
+    own = sections_of(CoverSettings)
     for name, fields in own.items():
         if key in fields.model_fields:
             return f"Write it as {name} = {{ {key} = ... }}."
     if any(key in fields.model_fields for fields in SECTIONS.values()):
         return f"It holds for all covers together. {_where_it_belongs(key)}"
-    return suggest(key, (own[section] if section else Cover).model_fields)
+    return suggest(key, (own[section] if section else CoverSettings).model_fields)

@@ -1,4 +1,4 @@
-"""Credibility models. Each has one shape: `Model(**options).fit(panel).predict()`."""
+"""The credibility models, which are all used as `Model(**options).fit(panel).predict()`."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""The options of `auto`, and the blend of fitted models that it prices with."""
+"""The options of the model "auto", and the blend of fitted models that it prices with."""
 
 from __future__ import annotations
 
@@ -43,13 +43,13 @@ def usual_candidates(counts: bool, has_prior: bool, has_covers: bool) -> tuple[C
 
 
 class TariffAlone(Model):
-    """The prior at the level of the losses. A contract's own experience does not count."""
+    """Price by the tariff alone, scaled to the book's total losses."""
 
     name = "prior"
     splits = True
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
-        # The differences between contracts that it leaves unpriced are its error.
+        # Its error is the variance between contracts, which it ignores.
         within: Within = None if facts.rows > facts.contracts else "poisson" if facts.counts else 0
         error = BuhlmannStraub(within_variance=within).estimate(book, facts).collective_mse
         level = {"collective_rate": facts.ratio}
@@ -62,8 +62,8 @@ def build(candidate: Candidate) -> Model:
     options.pop("label", None)
     if not isinstance(name, str) or name == "auto":
         raise InputError(
-            'A candidate is a model other than "auto": its name, or a table with name and its '
-            "options."
+            'A candidate must be the name of a model, or a table with "name" and the options of '
+            'a model. It cannot be "auto".'
         )
     model = TariffAlone(**options) if name == "prior" else registry.create(name, options)
     if model.why_not_a_price:
@@ -92,7 +92,8 @@ class Auto(Options):
 
     candidates: Annotated[tuple[Candidate, ...], Field(min_length=1)] | None = None
     choose_tariff: bool | None = None
-    margin: NonNegativeFloat | None = None  # standard errors by which to beat the simplest
+    # A candidate must beat the simplest one by this many standard errors.
+    margin: NonNegativeFloat | None = None
 
     @cached_property
     def models(self) -> dict[str, Model]:
@@ -100,7 +101,8 @@ class Auto(Options):
         taken = {"auto", "flat", *["prior"] * ("prior" not in (self.candidates or ()))}
         if len(models.keys() - taken) < len(self.candidates or ()):
             raise InputError(
-                "Each candidate needs a label of its own, other than auto, flat or prior."
+                'Each candidate needs a different label, and a label cannot be "auto", "flat" or '
+                '"prior".'
             )
         return models
 
@@ -115,21 +117,22 @@ class Auto(Options):
         return any(model.borrows for model in self.models.values())
 
     def resolved(self, usual: tuple[Candidate, ...], split: bool) -> Auto:
-        """With the defaults written out, so that a rerun has the same ones."""
+        """Return these options with the defaults filled in, so that a rerun uses the same ones."""
         if self.candidates is None:
             defaults: dict[str, Any] = {"candidates": usual, "choose_tariff": True, "margin": 1}
             return Auto(**defaults | self.settings)
         for name, model in self.models.items():
             if split and not model.splits:
                 raise InputError(
-                    f'The candidate "{name}" cannot be split into partitions. Remove it.'
+                    f'The candidate "{name}" cannot be fitted in partitions. Remove it from '
+                    "candidates."
                 )
         return self
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Blend(Structure):
-    """A weighted mean of forecasts. Their disagreement counts as error."""
+    """A blend forecasts the weighted mean of its members, and adds their spread to its error."""
 
     members: tuple[Annotated[Structure, ANY_SUBCLASS], ...]
     weights: Floats

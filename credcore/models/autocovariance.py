@@ -1,4 +1,4 @@
-"""The autocovariance of a drifting claim intensity: its estimate, and processes fitted to it."""
+"""Estimate the autocovariance of a drifting claim rate, and fit processes to that estimate."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ CORRELATIONS = np.append(np.arange(20) / 20, [0.975, 1])
 
 
 class Autocovariance(NamedTuple):
-    """At the lags that some contract has, with the weight behind each value."""
+    """This holds the autocovariance at each lag that occurs in the book, and its weight."""
 
     lags: Floats
     values: Floats
@@ -22,17 +22,17 @@ class Autocovariance(NamedTuple):
 
     @classmethod
     def of(cls, book: Book, years: range, rate: float) -> Autocovariance:
-        """Unbiased for Poisson counts about this collective rate."""
+        """Estimate it without bias, for Poisson counts with this collective rate."""
         products, weights = np.sum(book.map(partial(_lagged_products, years, rate)), axis=0)
         (lags,) = np.nonzero(weights)
         return cls(lags.astype(float), products[lags] / weights[lags], weights[lags] / weights[0])
 
     def as_mixture(self) -> tuple[Floats, Floats]:
-        """The variances and correlations of the nearest sum of AR(1) processes, which is admissible.
+        """Fit a sum of AR(1) processes, and return their variances and correlations.
 
-        Two lags cannot tell decay from lasting risk plus noise; the latter is assumed.
+        Two lags cannot tell a fading risk from a lasting risk plus noise, so the latter is assumed.
         """
-        from scipy.optimize import nnls  # A quote need not wait for it.
+        from scipy.optimize import nnls  # This import is slow, so it is delayed.
 
         correlations = {1: np.ones(1), 2: np.array([0.0, 1.0])}.get(len(self.lags), CORRELATIONS)
         root = np.sqrt(self.weights)
@@ -44,7 +44,7 @@ class Autocovariance(NamedTuple):
     def as_earma(
         self, r0: float | None, beta: tuple[float, float], rho: tuple[float, float]
     ) -> tuple[float, float, float]:
-        """r_0, beta and rho by weighted least squares, with the last two in these ranges."""
+        """Fit r_0, beta and rho by weighted least squares, keeping beta and rho in these ranges."""
         ends = np.array([beta, rho])
         low, high = ends.T
         for _ in range(6):
@@ -59,7 +59,7 @@ class Autocovariance(NamedTuple):
 
 
 def earma_correlation(lags: Floats, beta: Floats | float, rho: Floats | float) -> Floats:
-    """EAR(1) is beta = 0, and EMA(1) is rho = 0."""
+    """Return EARMA(1,1)'s correlation at each lag. EAR(1) has beta = 0, and EMA(1) rho = 0."""
     first = (1 - beta) * (beta + rho * (1 - 2 * beta))
     return np.where(lags == 0, 1.0, first * rho ** np.maximum(lags - 1, 0))
 
@@ -70,5 +70,5 @@ def _lagged_products(years: range, rate: float, panel: Panel) -> Floats:
         tables = by_year(block, years, block.loss - rate * block.weight, block.weight)
         sums += tables @ tables.mT
     by_lag = np.array([np.trace(sums, lag, axis1=1, axis2=2) for lag in range(len(years))]).T
-    by_lag[0, 0] -= panel.contract_loss.sum()  # the Poisson noise
+    by_lag[0, 0] -= panel.contract_loss.sum()  # This removes the Poisson noise from lag 0.
     return by_lag

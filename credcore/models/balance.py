@@ -1,4 +1,4 @@
-"""The off-balance factor: one factor on all rates, so that on past exposure they give the past losses."""
+"""The off-balance factor scales all rates so that they reproduce the book's past losses."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from credcore.panel import Floats, Panel, Signal
 
 
 class Balance(NamedTuple):
-    """Totals over the experience."""
+    """These totals over the past years give the off-balance factor."""
 
     weight: float = 0.0
     loss: float = 0.0
-    at_rates: float = 0.0  # each contract's weight at its forecast
+    at_rates: float = 0.0  # This is the loss that the new rates expect of the past exposure.
 
     @classmethod
     def of(cls, panel: Panel, forecast: Forecast) -> Balance:
@@ -32,7 +32,7 @@ class Balance(NamedTuple):
         return cls(*map(math.fsum, zip(*parts, strict=True)))
 
     def blended(self, other: Balance, share: float) -> Balance:
-        """With this share of other rates for the same experience."""
+        """Return the totals for a blend that takes this share from the other rates."""
         return self._replace(at_rates=self.at_rates + share * (other.at_rates - self.at_rates))
 
     @property
@@ -42,6 +42,8 @@ class Balance(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Balanced(Structure):
+    """This multiplies another structure's forecasts by the off-balance factor."""
+
     unbalanced: Annotated[Structure, ANY_SUBCLASS]
     factor: float
 

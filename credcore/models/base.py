@@ -1,7 +1,7 @@
-"""The one shape of every model: `Model.fit(panel)` gives a `Fit`.
+"""The base classes of all models. `Model.fit(panel)` returns a `Fit`.
 
-Inside, a model estimates a `Structure` from statistics of a book, and the structure forecasts any
-panel. So a book can be fitted and priced a partition at a time.
+A model estimates a `Structure` (its parameters) from statistics of a book, and the structure
+forecasts any panel. So a book can be fitted and priced one partition at a time.
 """
 
 from __future__ import annotations
@@ -24,21 +24,21 @@ from credcore.panel import Floats, Panel, Signal
 
 Parameters = Mapping[str, float | Mapping[str, float]]
 
-NEXT_TO_NOTHING = 1e-6  # of the collective rate
+NEXT_TO_NOTHING = 1e-6  # A rate below this share of the collective rate counts as 0.
 NO_CLAIMS = Notice(
     "no_claims",
-    "The book has no losses at all, so every rate is 0. Check the column that holds them, or give "
-    "a collective rate from elsewhere.",
+    "The book has no losses, so every rate is 0. Check the loss column, or set collective_rate "
+    "in [model].",
 )
 
 
 class Forecast(NamedTuple):
-    """Per contract, in units of the panel's ratio (with a prior: relative to the prior)."""
+    """Each field has one value per contract. With a prior, the values are relative to it."""
 
     ratio: Floats
     mse: Floats
     credibility: Floats
-    base: Floats  # the forecast before the contract's own years count
+    base: Floats  # This is the forecast before the contract's own years count.
 
     @classmethod
     def join(cls, blocks: list[Forecast]) -> Forecast:
@@ -46,7 +46,7 @@ class Forecast(NamedTuple):
 
 
 class PairTable(NamedTuple):
-    """p_ij for counts 0, 1, ...; the last row and column pool all higher counts."""
+    """p_ij is the chance of i claims in one year and j in another. The last class pools the rest."""
 
     observed: Floats
     adjusted: Floats
@@ -54,10 +54,10 @@ class PairTable(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Structure(ABC):
-    """What a model has learnt about a book as a whole."""
+    """A structure holds the parameters that a model estimated, and forecasts contracts from them."""
 
     collective: float
-    collective_mse: float  # of the collective rate as a forecast for a contract never seen
+    collective_mse: float  # This is the mean squared error for a new contract.
     parameters: Annotated[Parameters, AS_FLOATS] = field(default_factory=dict)
     warnings: tuple[Notice, ...] = ()
     pairs: PairTable | None = None
@@ -66,19 +66,19 @@ class Structure(ABC):
     def forecast(self, panel: Panel, year: int) -> Forecast: ...
 
     def newcomer(self, year: int) -> tuple[float, float]:
-        """The forecast for a contract without experience, and its mean squared error."""
+        """Return the forecast for a contract without experience, and its mean squared error."""
         return self.collective, self.collective_mse
 
     def newcomers(self, year: int, signal: Signal) -> Floats:
-        """The same two as rows, for contracts that have experience in other covers alone."""
+        """Return forecasts and errors, as two rows, for contracts known only from other covers."""
         return np.outer(self.newcomer(year), np.ones_like(signal.shift))
 
     def contributions(self, panel: Panel, year: int) -> Floats | None:
-        """What each row adds to the base; None where years count by their weight alone."""
+        """Return what each row adds to the base forecast, or None if rows count by weight alone."""
         return None
 
     def effects_of_years(self, panel: Panel, year: int) -> Floats:
-        """The contributions, or else what each row adds by its weight."""
+        """Return each row's contribution to the forecast, by its weight if the model gives none."""
         if (own := self.contributions(panel, year)) is not None:
             return own
         forecast = self.forecast(panel, year)
@@ -92,7 +92,7 @@ class Structure(ABC):
         return replace(self, warnings=(*notices, *self.warnings))
 
     def floored_forecast(self, panel: Panel, year: int) -> tuple[Forecast, int]:
-        """The forecast floored at 0, and the number of contracts that it leaves without a price."""
+        """Return the forecast floored at 0, and the number of contracts whose rate is then 0."""
         with one_thread():
             raw = self.forecast(panel, year)
         if not np.isfinite(raw.ratio).all():
@@ -107,7 +107,7 @@ class Structure(ABC):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Flat(Structure):
-    """One rate for all, where the data cannot tell contracts apart."""
+    """This gives all contracts one rate, for a book whose data cannot tell them apart."""
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         rate = np.full(panel.n_contracts, self.collective)
@@ -115,15 +115,15 @@ class Flat(Structure):
 
 
 class Options(BaseModel):
-    """Checked options. The fields are also the keys of [model]."""
+    """The fields are a model's validated options, which are also the keys of [model]."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     name: ClassVar[str]
-    splits: ClassVar[bool] = False  # whether `estimate` can work on a book in partitions
+    splits: ClassVar[bool] = False  # `estimate` accepts a book in several partitions.
     has_slope: ClassVar[bool] = False
-    borrows: ClassVar[bool] = False  # whether a run gives it what the other covers say
-    fits_tariff: ClassVar[bool] = False  # whether a run fits the tariff jointly with its risks
+    borrows: ClassVar[bool] = False  # A run passes the model evidence from the other covers.
+    fits_tariff: ClassVar[bool] = False  # A run fits the tariff jointly with the contracts' risks.
 
     def __init__(self, **options: Any) -> None:
         known = type(self).model_fields
@@ -141,17 +141,17 @@ class Options(BaseModel):
 
     @property
     def for_counts(self) -> bool:
-        """Whether the model is meant for numbers of claims."""
+        """Return whether the model is meant for claim counts, and not amounts."""
         return False
 
     @property
     def whole_counts(self) -> bool:
-        """Whether numbers of claims must be whole for it."""
+        """Return whether the model needs claim counts to be whole numbers."""
         return self.for_counts
 
     @property
     def attributes(self) -> tuple[str, ...]:
-        """The attributes of a contract that the model reads."""
+        """Return the names of the contract attributes that the model reads."""
         return ()
 
     @property
@@ -164,12 +164,12 @@ class Options(BaseModel):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Every option, as a run records it."""
+        """Return the options as JSON values, for the record of a run."""
         return self.model_dump(mode="json", exclude_none=True)
 
 
 class Model(Options, ABC):
-    """A credibility model."""
+    """This is the base class of the credibility models."""
 
     @abstractmethod
     def estimate(self, book: Book, facts: Facts) -> Structure: ...
@@ -190,7 +190,7 @@ class Model(Options, ABC):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A model fitted to a panel. Print it for a summary."""
+    """A fit is a model fitted to one panel. Print it to see a summary."""
 
     model: Model
     panel: Panel
@@ -198,7 +198,7 @@ class Fit:
 
     @property
     def parameters(self) -> Parameters:
-        """Structure parameters by name; one with several values is a mapping."""
+        """Return the structure parameters by name. One that has several values is a mapping."""
         return self._structure.parameters
 
     @property
@@ -207,7 +207,7 @@ class Fit:
 
     @property
     def pair_probabilities(self) -> pl.DataFrame | None:
-        """p_ij as observed and as the model adjusted it, for the models that use it."""
+        """Return p_ij as observed and as adjusted, or None if the model does not use it."""
         pairs = self._structure.pairs
         return None if pairs is None else pair_frame(pairs)
 
@@ -220,7 +220,7 @@ class Fit:
         return self._structure.floored_forecast(self.panel, self._last_year + 1)
 
     def predict(self, year: int | None = None) -> pl.DataFrame:
-        """Each contract's rate for `year` (default: the year after the last), at its latest prior."""
+        """Return each contract's rate for `year` (by default the next one), at its latest prior."""
         if year is not None and year <= self._last_year:
             raise InputError(f"The year to predict must be after {self._last_year}, not {year}.")
         panel = self.panel
@@ -259,15 +259,16 @@ def _dominant_loss(facts: Facts) -> tuple[Notice, ...]:
     if facts.rows < 20 or largest < 10 or not 0 < facts.loss < 2 * largest:
         return ()
     message = (
-        f"One contract-year's loss, {largest:,.0f}, is more than all the others together, "
-        "and sways every estimate. Check it, or cap it."
+        f"One contract-year has a loss of {largest:,.0f}, which is more than all the others "
+        "together and sways every estimate. Check it, or set a cap."
     )
     return (Notice("dominant_loss", message),)
 
 
 def floor_warning(contracts: int) -> tuple[Notice, ...]:
     message = (
-        f"The model gave a negative or zero rate for {counted(contracts, 'contract')}; 0 is used."
+        f"The model gave a negative or zero rate for {counted(contracts, 'contract')}. A rate of "
+        "0 is used for them."
     )
     return (Notice("negative_rate", message),) if contracts else ()
 

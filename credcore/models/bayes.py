@@ -1,4 +1,4 @@
-"""Exact Bayes premiums for the conjugate pairs of Jewell (1974)."""
+"""The exact Bayes premiums for Jewell's (1974) conjugate pairs of likelihood and prior."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ Likelihood = Literal[
     "pareto",
 ]
 _GAMMA, _BETA = ("shape", "rate"), ("shape1", "shape2")
-# The parameters of each likelihood's prior, and its own.
+# This lists, for each likelihood, the parameters of its prior and its own parameter.
 _TAKES: dict[Likelihood, tuple[tuple[str, str], str | None]] = {
     "poisson": (_GAMMA, None),
     "bernoulli": (_BETA, None),
@@ -44,7 +44,7 @@ _OF_AMOUNTS = ("exponential", "gamma", "normal", "pareto")
 
 
 class VarianceFunction(NamedTuple):
-    """The variance of one observation, as a polynomial in its mean."""
+    """This gives the variance of one observation as a polynomial in its mean."""
 
     constant: float = 0.0
     linear: float = 0.0
@@ -55,7 +55,7 @@ class VarianceFunction(NamedTuple):
 
 
 class Bayes(Model):
-    """The posterior mean, under a prior that is given or else estimated by moments.
+    """Price by the posterior mean, under a prior that is given or else estimated by moments.
 
     The options have the names that R's actuar gives them. A unit of weight is one observation.
     Without a likelihood, counts are Poisson and amounts normal.
@@ -86,7 +86,7 @@ class Bayes(Model):
         given = self.settings.keys() - {"likelihood"}
         if self.likelihood is None:
             if given:
-                raise ValueError("name the likelihood that these options belong to")
+                raise ValueError("these options need a likelihood, so set that too")
             return self
         prior, own = _TAKES[self.likelihood]
         takes = [*prior, *filter(None, [own])]
@@ -174,7 +174,7 @@ class Bayes(Model):
         return VarianceFunction(linear=1, quadratic=sign / (self.size or 1))
 
     def _of_prior(self, kind: Likelihood) -> tuple[float, float]:
-        """The collective rate, and the weight at which credibility is a half."""
+        """Return the given prior's collective rate, and the weight that earns 50% credibility."""
         first, second = (getattr(self, name) for name in _TAKES[kind][0])
         size = self.size or self.shape_lik or 1
         if kind == "poisson":
@@ -211,7 +211,7 @@ class Bayes(Model):
 
 
 def _moment_estimate(means: Means, variance: VarianceFunction) -> float:
-    """The variance between contracts, which itself adds to the noise where that is quadratic."""
+    """Estimate the variance between contracts. A quadratic variance function adds it to the noise."""
     total = means.weight.sum()
     noise = float(variance.at(means.weight @ means.mean / total))
     excess = Level(means.weight, means.mean, noise, None).unbiased_variance(pooled=True)

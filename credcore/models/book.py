@@ -1,4 +1,4 @@
-"""A book in one or many partitions, and the statistics that models merge across them."""
+"""Statistics that models calculate on each partition of a book, and then merge."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ Columns = TypeVar("Columns", bound=tuple[Any, ...])
 
 
 class Book(Protocol):
-    """Partitions of whole contracts, none of them empty. A Panel is a book of one."""
+    """A book is a set of non-empty partitions of whole contracts. A Panel is a book of one."""
 
     def map(self, statistic: Callable[[Panel], T]) -> list[T]: ...
 
 
 def gather(book: Book, statistic: Callable[[Panel], Columns]) -> Columns:
-    """Merge a named tuple over partitions: arrays per contract are joined, numbers are added."""
+    """Calculate a named tuple on each partition, then join its arrays and add up its numbers."""
     parts = book.map(statistic)
     if len(parts) == 1:
         return parts[0]
@@ -30,13 +30,13 @@ def gather(book: Book, statistic: Callable[[Panel], Columns]) -> Columns:
 
 
 def whole(book: Book) -> Panel:
-    """The only partition, for the models that cannot be split."""
+    """Return the book's only partition, for a model that cannot be split."""
     (panel,) = book.map(lambda panel: panel)
     return panel
 
 
 class Facts(NamedTuple):
-    """What every model asks of a book first."""
+    """These are the counts and totals of a book that every model needs."""
 
     partitions: int
     contracts: int
@@ -45,7 +45,7 @@ class Facts(NamedTuple):
     loss: float
     has_losses: bool
     counts: bool
-    largest_losses: Floats  # of a contract-year, in each partition
+    largest_losses: Floats  # Each partition gives its largest loss of a contract-year.
 
     @classmethod
     def of(cls, book: Book) -> Facts:
@@ -72,7 +72,7 @@ def _facts(panel: Panel) -> Facts:
 
 
 class Means(NamedTuple):
-    """Each contract's weight and mean ratio, and the weighted squares about those means."""
+    """This holds each contract's weight and mean ratio, and the squares about those means."""
 
     weight: Floats
     mean: Floats
@@ -108,7 +108,7 @@ def _year_ends(panel: Panel) -> Ints:
 
 
 def by_year(panel: Panel, years: range, *columns: Floats) -> Floats:
-    """Each column as a years × contracts table, with 0 in the gaps. Meant for a block."""
+    """Return each column as a years × contracts table, with 0 in gaps. Pass a small panel."""
     tables = np.zeros((len(columns), len(years) * panel.n_contracts))
     cell = (panel.year - years.start).astype(np.intp) * panel.n_contracts + panel.contract_of_row
     for table, column in zip(tables, columns, strict=True):
@@ -117,7 +117,7 @@ def by_year(panel: Panel, years: range, *columns: Floats) -> Floats:
 
 
 def dense(codes: Ints) -> Ints:
-    """Codes from 0 on, in the same order and without gaps."""
+    """Renumber the codes from 0 without gaps, keeping their order."""
     if codes.max() > 8 * len(codes):
         return np.unique(codes, return_inverse=True)[1]
     return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]

@@ -1,4 +1,4 @@
-"""Bühlmann (1967) and Bühlmann and Straub (1970): own rate and collective rate, blended."""
+"""The linear credibility models of Bühlmann (1967) and of Bühlmann and Straub (1970)."""
 
 from __future__ import annotations
 
@@ -19,15 +19,15 @@ Within = NonNegativeFloat | Literal["poisson"] | None
 
 EXPOSURE_IGNORED = Notice(
     "exposure_ignored",
-    'Exposures differ, but "buhlmann" gives every year the same weight. "buhlmann-straub" '
-    "uses them.",
+    'Exposures differ, but the model "buhlmann" gives every year the same weight. Use '
+    '"buhlmann-straub" to weigh years by exposure.',
 )
 
 
 def blend(
     observed: Floats, z: Floats, base: Floats | float, between: float, error: Floats | float
 ) -> Forecast:
-    """The credibility formula; `error` is the mean squared error of the base."""
+    """Apply the credibility formula. `error` is the mean squared error of `base`."""
     mse = (1 - z) * between + (1 - z) ** 2 * error
     return Forecast(base + z * (observed - base), mse, z, np.broadcast_to(base, z.shape))
 
@@ -35,7 +35,10 @@ def blend(
 def within_variance(
     given: Within, means: Means, facts: Facts, model: str, poisson: float | None = None
 ) -> float:
-    """`poisson` is the variance of Poisson noise, where it is not the book's rate."""
+    """Return the variance within contracts, as given or as estimated.
+
+    If it is given as "poisson", the result is `poisson` or else the book's rate.
+    """
     if given == "poisson":
         if not facts.counts:
             raise InputError('within_variance = "poisson" holds for claim counts, not amounts.')
@@ -69,7 +72,7 @@ class Unweighted(Linear):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByRule(Linear):
-    """Credibility by another rule than the least error; its error is that under Bühlmann–Straub."""
+    """A subclass sets credibility by its own rule. The error is that under Bühlmann–Straub."""
 
     @classmethod
     def of(
@@ -153,13 +156,13 @@ class BuhlmannStraub(Model):
 
 
 class Buhlmann(BuhlmannStraub):
-    """Bühlmann–Straub with every year given the same weight, whatever its exposure."""
+    """Apply Bühlmann–Straub with the same weight for every year, whatever its exposure."""
 
     name = "buhlmann"
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
         means = gather(book, _unweighted_means)
-        # Poisson noise in a ratio is rate / weight, so at weight 1 it is not the rate itself.
+        # A ratio's Poisson variance is rate / weight, so it is averaged over the true weights.
         rate = facts.ratio if self.collective_rate is None else self.collective_rate
         noise = rate * sum(book.map(_inverse_weight)) / facts.rows
         structure = self._estimate(means, facts, Unweighted, noise)

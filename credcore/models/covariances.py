@@ -1,4 +1,4 @@
-"""Covariances of several functions of experience. Index 0 is the target, and the rest predict it."""
+"""Covariance matrices for the semilinear models. Index 0 is the loss, and the rest predict it."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ import numpy as np
 
 from credcore.panel import Floats, Ints
 
-_NULL = 1e-10  # of the variance of standardised functions: below it, they are collinear
+_NULL = 1e-10  # Standardised functions with less variance than this are collinear.
 
 
 def whitening(covariance: Floats) -> tuple[Floats, Floats]:
-    """H with H H' = covariance, and its left inverse; null directions are dropped."""
+    """Return H, where H H' = covariance, and its left inverse. Null directions are dropped."""
     sd = np.sqrt(np.maximum(np.diag(covariance), 0))
     inverse_sd = 1 / np.where(sd > 0, sd, np.inf)
     variances, directions = np.linalg.eigh(covariance * np.outer(inverse_sd, inverse_sd))
@@ -21,7 +21,7 @@ def whitening(covariance: Floats) -> tuple[Floats, Floats]:
 
 
 def repaired(between: Floats, total: Floats) -> tuple[Floats, bool]:
-    """Without negative eigenvalues, judged so that the functions' scales do not matter."""
+    """Remove the negative eigenvalues of `between`, scaled by `total`. Also say if it had any."""
     factor, inverse = whitening(total)
     variances, directions = np.linalg.eigh(inverse @ between @ inverse.T)
     back = factor @ directions
@@ -29,14 +29,14 @@ def repaired(between: Floats, total: Floats) -> tuple[Floats, bool]:
 
 
 class Nodes(NamedTuple):
-    """Contracts, or sectors of them. A mean's error covariance is Σ shares × covariances below."""
+    """Nodes are contracts or sectors. A mean's error covariance is Σ shares × covariances below."""
 
     weight: Floats
-    means: Floats  # nodes × functions
-    shares: Floats  # nodes × levels below, the years first
+    means: Floats  # The shape is nodes × functions.
+    shares: Floats  # The shape is nodes × lower levels, starting with the years.
 
     def between(self, parent: Ints, below: list[Floats]) -> Floats | None:
-        """The unbiased covariance between siblings; None if no node has one."""
+        """Return the unbiased covariance between siblings, or None if no node has a sibling."""
         total = np.bincount(parent, self.weight)
         if len(total) == len(parent):
             return None
@@ -46,7 +46,7 @@ class Nodes(NamedTuple):
         return np.asarray(((deviation.T * self.weight) @ deviation - noise) / room.sum())
 
     def above(self, parent: Ints, covariances: list[Floats], guide: int) -> Nodes:
-        """The parents, whose means weigh each child by its precision in the function `guide`."""
+        """Return the parent nodes. Each child is weighted by its precision in function `guide`."""
         shares = np.column_stack([self.shares, np.ones(len(parent))])
         variance = shares @ np.array(covariances)[:, guide, guide]
         weight = 1 / variance if variance.min() > 0 else self.weight
@@ -61,12 +61,12 @@ class Nodes(NamedTuple):
 
 
 class Canonical(NamedTuple):
-    """Combinations of the functions that are uncorrelated both within and between contracts.
+    """These combinations of the functions are uncorrelated both within and between contracts.
 
     They turn each contract's system (A + w B) z = w b0 into divisions.
     """
 
-    basis: Floats  # (target, functions) -> (target, combinations)
+    basis: Floats  # This maps (target, functions) to (target, combinations).
     within: Floats
     between: Floats
     with_target: Floats
@@ -83,5 +83,5 @@ class Canonical(NamedTuple):
         return cls(basis, noise, variances, basis[1:] @ between[0], float(between[0, 0]))
 
     def precision(self, weight: Floats) -> Floats:
-        """Contracts × combinations."""
+        """Return the precision of each contract's mean, as contracts × combinations."""
         return 1 / (self.within / weight[:, None] + self.between)

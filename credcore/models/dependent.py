@@ -1,4 +1,4 @@
-"""De Vylder and Cossette (1994): contracts that share good and bad years, or a common level."""
+"""De Vylder and Cossette's (1994) model, in which contracts share good and bad years."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from credcore.panel import Floats, Panel
 
 
 class Variances(NamedTuple):
-    """In the paper's terms: s² - c, c and a - b."""
+    """The paper calls these s² - c, c and a - b."""
 
     within: float
     year: float
@@ -26,7 +26,7 @@ class Variances(NamedTuple):
 
 
 class Dependent(Model):
-    """ratio = collective + contract's effect + year's effect + noise; the year's effect does not last.
+    """Model a year's ratio as collective rate + contract's effect + year's effect + noise.
 
     The parameter `covariance` has the paper's a, b, c and s2. Only a `collective_rate` from outside
     a complete, equally weighted panel can tell a from b.
@@ -69,7 +69,7 @@ class Dependent(Model):
         return structure.describe(parameters).warn(*variance_warnings(raw.between))
 
     def _variances(self, sums: _Sums, facts: Facts) -> Variances:
-        """Three sums of squares (within contracts, within years, in all), equated to their means."""
+        """Equate the sums of squares (within contracts, within years, total) to their means."""
         seen = sums.year_weight > 0
         by_years, total = sums.year_weight[seen], facts.weight
         equations = np.array(
@@ -97,12 +97,12 @@ class Dependent(Model):
 
 
 class _Sums(NamedTuple):
-    """Losses are taken about the book's rate."""
+    """These sums over a partition use each loss less what the book's rate expects."""
 
     squares: float
     between_contracts: float
-    squared: float  # Σ w_j²
-    row_shares: float  # Σ w_jr² / w_j
+    squared: float  # This is Σ w_j².
+    row_shares: float  # This is Σ w_jr² / w_j.
     year_weight: Floats
     year_squared: Floats
     year_loss: Floats
@@ -127,7 +127,7 @@ def _sums(years: range, centre: float, panel: Panel) -> _Sums:
 def _about_known_mean(
     mean: float, raw: Variances, facts: Facts, years: int
 ) -> tuple[Structure, float]:
-    """The paper's premium, and its b."""
+    """Return the paper's premium for a known collective rate, and the covariance b."""
     contracts, within = facts.contracts, raw.within * facts.rows / facts.weight
     book_noise = within + contracts * raw.year
     book_variance = contracts * (facts.ratio - mean) ** 2 - book_noise / years
@@ -166,7 +166,7 @@ class AboutKnownMean(Structure):
 def _two_way(
     book: Book, facts: Facts, years: range, variances: Variances, known: float | None
 ) -> TwoWay:
-    """Solve for the collective rate and the years' effects, with the contracts' eliminated."""
+    """Solve for the collective rate and the years' effects, eliminating the contracts' effects."""
     centre = facts.ratio if known is None else known
     system = np.sum(book.map(partial(_year_equations, years, variances, centre)), axis=0)
     system /= variances.within
@@ -189,7 +189,7 @@ def _two_way(
 
 
 def _year_equations(years: range, variances: Variances, centre: float, panel: Panel) -> Floats:
-    """The normal equations of the years, with their right side as the last column."""
+    """Return the years' normal equations, with their right side as the last column."""
     system = np.zeros((len(years), len(years) + 1))
     for block in panel.blocks():
         weight, loss = by_year(block, years, block.weight, block.loss - centre * block.weight)
@@ -205,11 +205,13 @@ class TwoWay(Structure):
     variances: Variances
     years: YearRange
     year_effects: Floats
-    errors: Floats  # the covariance of the collective rate and the years' effects
+    errors: Floats  # This is the covariance of the collective rate and the years' effects.
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         if not {*year_range(panel)} <= {*self.years}:
-            raise InputError("The model has no effect for a year that it was not fitted on.")
+            raise InputError(
+                'The model "dependent" cannot use experience from a year that it was not fitted on.'
+            )
         return Forecast.join([self._forecast(block) for block in panel.blocks()])
 
     def contributions(self, panel: Panel, year: int) -> Floats:

@@ -1,4 +1,4 @@
-"""Albrecht (1985): claim counts whose intensity drifts, so that old years count for less."""
+"""Albrecht's (1985) model of claim counts whose risk drifts, so that old years count for less."""
 
 from __future__ import annotations
 
@@ -27,22 +27,24 @@ _OPTIONS = {
 }
 SHORT_HISTORY = Notice(
     "short_history",
-    "Fewer than three years cannot show how fast old experience fades, so the fit assumes it.",
+    "The book has fewer than three years, which cannot show how fast old experience fades. The "
+    "model assumes that speed.",
 )
 FEW = 5
 FEW_LARGE = Notice(
     "few_large_contracts",
-    "The autocovariance rests on a few very large contracts, so credibility and rate_se may be far "
-    'off for the others. Compare it with "kalman", which weighs contracts by what they tell.',
+    "The autocovariance depends on a few very large contracts, so credibility and rate_se may be "
+    'far off for the others. Compare the rates with those of the model "kalman".',
 )
 INADMISSIBLE = Notice(
     "autocovariance_repaired",
-    "No process has the autocovariance given. The nearest sum of AR(1) processes is used.",
+    "The given autocovariance is not positive semidefinite. The nearest sum of AR(1) processes "
+    "is used instead.",
 )
 
 
 class Evolutionary(Model):
-    """The best linear forecast under a stationary intensity.
+    """Price by the best linear forecast, taking each contract's risk as a stationary process.
 
     The default process is a sum of AR(1) terms, among them lasting risk (correlation 1) and one
     year's noise (correlation 0). Variances are in the units of the rate, squared.
@@ -65,7 +67,9 @@ class Evolutionary(Model):
         if stray := self.settings.keys() - _OPTIONS[self.process] - {"process", "collective_rate"}:
             raise ValueError(f'{min(stray)} does not belong to process = "{self.process}"')
         if len(self.variances or ()) != len(self.correlations or ()):
-            raise ValueError("give variances and correlations together, as many of each")
+            raise ValueError(
+                "variances and correlations must be given together, and have the same length"
+            )
         if self.variances and self.autocovariance:
             raise ValueError("give variances or autocovariance, not both")
         return self
@@ -124,7 +128,7 @@ class Evolutionary(Model):
 
 
 def _effective_contracts(book: Book) -> float:
-    """How many of equal size would say as much: the estimate weighs each by its size squared."""
+    """Return the effective number of contracts, given that each weighs by its size squared."""
     squares = np.concatenate(book.map(_contract_weights)) ** 2
     return float(1 / np.sum((squares / squares.sum()) ** 2))
 

@@ -1,4 +1,4 @@
-"""The functions of a year's experience that a semilinear premium is made of."""
+"""The functions of a year's experience from which a semilinear premium is built."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def _identity(x: Floats) -> Floats:
 
 
 def _signed(function: Callable[[Floats], Floats], x: Floats) -> Floats:
-    """A recovery is a negative loss, which has no root or logarithm of its own."""
+    """Apply the function to the absolute value and keep the sign, since a recovery is negative."""
     return np.copysign(function(np.abs(x)), x)
 
 
@@ -30,7 +30,7 @@ _PLAIN: dict[str, Callable[[Floats], Floats]] = {
     "sqrt": partial(_signed, np.sqrt),
     "square": np.square,
 }
-# Each takes its number first.
+# Each of these takes the number after the colon as its first argument.
 _WITH_NUMBER: dict[str, np.ufunc] = {"cap": np.minimum, "over": np.less, "equals": np.isclose}  # type: ignore[dict-item]
 
 
@@ -42,7 +42,7 @@ class Function:
 
     @property
     def adds_up(self) -> bool:
-        """Whether its mean is the same at any exposure, as weights presume."""
+        """Return whether the function's mean is the same at any exposure, as weights assume."""
         return self.of == "claim" or self.apply is _identity
 
     def by_year(self, panel: Panel) -> Floats:
@@ -65,8 +65,8 @@ class Function:
     def by_claim(self, panel: Panel) -> Floats:
         if panel.claim_sizes is None:
             raise InputError(
-                f'"{self.name}" is taken of each claim, which needs a [claims] file with amounts '
-                'and target = "cost" (in Python: claim_sizes).'
+                f'The function "{self.name}" applies to each claim, so it needs a [claims] file '
+                'with amounts and target = "cost" (in Python: claim_sizes).'
             )
         amounts = panel.claim_sizes.amount
         return np.ones_like(amounts) if self.of == "count" else self._checked(amounts)
@@ -82,12 +82,12 @@ class Function:
 
 
 def of_pair(function: Callable[[Floats, Floats], Floats]) -> Function:
-    """A function of a year's number of claims and their amount, both per unit of weight."""
+    """Wrap a function of a year's claim count and amount, both per unit of weight."""
     return Function(_name(function), function, "pair")
 
 
 def of_each_claim(function: Callable[[Floats], Floats]) -> Function:
-    """A function of each claim's amount, added up over the year."""
+    """Wrap a function of one claim's amount. Its values are added up over the year."""
     return Function(f"claim:{_name(function)}", function, "claim")
 
 
@@ -96,7 +96,7 @@ def _name(function: object) -> str:
 
 
 def resolve(given: object) -> Function:
-    """From a callable, or a name such as "log1p", "cap:3", "count" or "claim:cap:50000"."""
+    """Return the Function for a callable, or for a name such as "cap:3" or "claim:cap:50000"."""
     if isinstance(given, Function):
         return given
     if callable(given):

@@ -1,4 +1,4 @@
-"""Contracts' totals as Poisson counts whose risk is gamma, with mean 1: the negative binomial."""
+"""Fit a negative binomial to contracts' claim totals, which are Poisson given a gamma risk."""
 
 import numpy as np
 
@@ -8,8 +8,8 @@ LOG_SHAPES = -4.0, 8.0
 
 
 def likeliest_shape(claims: Floats, expected: Floats) -> float:
-    """One over the variance of the risk, by maximum likelihood."""
-    from scipy.optimize import brentq  # A quote need not wait for it.
+    """Return the maximum likelihood estimate of the gamma shape, which is 1 / its variance."""
+    from scipy.optimize import brentq  # This import is slow, so it is delayed.
     from scipy.special import digamma
 
     counts, contracts = np.unique(claims, return_counts=True)
@@ -21,7 +21,7 @@ def likeliest_shape(claims: Floats, expected: Floats) -> float:
         return float(ways + np.sum(excess / (shape + expected) - np.log1p(expected / shape)))
 
     low, high = LOG_SHAPES
-    # The likelihood may rise again towards no variance, so the first peak is looked for.
+    # The likelihood may rise again as the variance nears 0, so this takes the first peak.
     for end in np.arange(low, high + 1, 2.0):
         if slope(end) < 0:
             return float(np.exp(end if end == low else brentq(slope, end - 2, end, xtol=1e-10)))
@@ -29,7 +29,7 @@ def likeliest_shape(claims: Floats, expected: Floats) -> float:
 
 
 def likeliest_level(claims: Floats, weight: Floats) -> tuple[float, bool]:
-    """The mean of the contracts' rates, fitted in turns with the shape; and whether it settled."""
+    """Fit the mean rate and the shape in turns. Return the rate, and whether it converged."""
     level = float(claims.sum() / weight.sum())
     for _ in range(100):
         share = 1 / (likeliest_shape(claims, level * weight) + level * weight)

@@ -1,4 +1,4 @@
-"""Jewell (1975): contracts within sectors within regions, to any depth."""
+"""Jewell's (1975) model of contracts within sectors within regions, to any depth."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ Levels = Annotated[
 
 
 class Hierarchical(Model):
-    """Each node's rate is a blend of its own experience and its parent's rate.
+    """Blend each node's own experience with its parent's rate.
 
     `levels` are attributes, top first. A given `between_variance` has one value for each of them,
     and a last one for contracts.
@@ -109,7 +109,7 @@ class Hierarchical(Model):
 
 
 def node_words(levels: tuple[str, ...]) -> list[str]:
-    """What a warning calls the nodes of each level, bottom first."""
+    """Return the words that a warning uses for the nodes of each level, bottom first."""
     return [f'contracts of one "{levels[-1]}"', *(f'values of "{name}"' for name in levels[::-1])]
 
 
@@ -117,14 +117,14 @@ def node_words(levels: tuple[str, ...]) -> list[str]:
 class Nested(Structure):
     within: float
     between: float
-    paths: Labels  # of the lowest nodes
+    paths: Labels  # Each row has the labels of one node of the lowest level.
     node_rate: Floats
     node_error: Floats
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         node = locate(self.paths, panel)
         z = credibility(panel.contract_weight, self.within, self.between)
-        # A node never seen, as a prospect's may be, starts from the collective rate.
+        # A node that the fit did not see, as in a quote, starts from the collective rate.
         rate = np.append(self.node_rate, self.collective)[node]
         error = np.append(self.node_error, self.collective_mse - self.between)[node]
         return blend(panel.contract_ratio, z, rate, self.between, error)

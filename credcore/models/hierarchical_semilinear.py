@@ -1,4 +1,4 @@
-"""Semilinear credibility in a hierarchy: the least-squares form of Atanasiu's (2009) model."""
+"""The least-squares form of Atanasiu's (2009) hierarchical semilinear model."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from credcore.panel import Floats, Ints, Panel
 
 
 class HierarchicalSemilinear(FunctionModel):
-    """A contract's functions are set against its sector's, which all its contracts inform.
+    """Compare each contract's functions with its sector's, which all its contracts inform.
 
     `between_covariance` is that of contracts within a sector; `level_covariances` has a matrix for
     each of `levels`, top first.
@@ -114,9 +114,9 @@ def _add_by(parent: Ints, values: Floats) -> Floats:
 def _posteriors(
     precision: Floats, evidence: Floats, parents: list[Ints], covariances: list[Floats]
 ) -> list[tuple[Floats, Floats]]:
-    """Each level's means (less the book's) and their error covariances, top first.
+    """Return each level's means, less the book's, and their error covariances, top first.
 
-    What a node's children tell about its functions is passed up; the parent's answer comes down.
+    The evidence is passed up from children to parents, and the estimates are then passed down.
     """
     parent, between = parents[0], covariances[0]
     damping = np.linalg.inv(np.eye(precision.shape[1]) + precision @ between[1:, 1:])
@@ -136,13 +136,13 @@ def _posteriors(
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InSectors(ByFunctions):
-    paths: Labels  # of the lowest nodes
+    paths: Labels  # Each row has the labels of one node of the lowest level.
     node_shift: Floats
     node_error: Floats
 
     def expected(self, panel: Panel, unheard: Floats) -> tuple[Floats, Floats]:
         node = locate(self.paths, panel)
-        # A node never seen starts from the book's means, and may be like any of those seen.
+        # A node that the fit did not see gets the book's means, and the spread of all nodes as error.
         shifts = np.vstack([self.node_shift, np.zeros_like(self.node_shift[0])])
         of_any = self.node_error.mean(axis=0) + shifts.T @ shifts / len(self.node_shift)
         errors = np.concatenate([self.node_error, of_any[None]])

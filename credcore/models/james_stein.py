@@ -1,4 +1,4 @@
-"""James and Stein (1961), as Norberg (1985) reads them: the contracts' means are fixed, not random."""
+"""The James–Stein (1961) estimator, after Norberg (1985). The contracts' means are not random."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ ONE_FACTOR = Notice(
 
 
 class JamesStein(Model):
-    """One credibility factor for all, which beats the raw means in total squared error."""
+    """Give all contracts one credibility factor, which beats their raw means in squared error."""
 
     name = "james-stein"
     splits = True
@@ -33,7 +33,9 @@ class JamesStein(Model):
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
         if facts.contracts < 4:
-            raise InputError('"james-stein" needs four contracts. Use "buhlmann-straub".')
+            raise InputError(
+                'The model "james-stein" needs at least four contracts. Use "buhlmann-straub".'
+            )
         means = gather(book, contract_means)
         within = within_variance(self.within_variance, means, facts, self.name)
         freedom = facts.rows - facts.contracts
@@ -59,7 +61,7 @@ class OneFactor(ByRule):
 
 
 def unbayesed(panel: Panel) -> Floats:
-    """Norberg's (1985) estimator (7) of each contract's mean. Never price with it.
+    """Return Norberg's (1985) estimator (7) of each contract's mean. Never price with it.
 
     It divides by a contract's distance from the book's mean, so its mean squared error is
     infinite, as he points out. It is here to be compared with `JamesStein`.

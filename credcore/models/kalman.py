@@ -1,4 +1,4 @@
-"""Zehnwirth (1985): credibility as a Kalman filter, with its variances by likelihood."""
+"""Credibility as a Kalman filter (Zehnwirth 1985), with parameters by maximum likelihood."""
 
 from __future__ import annotations
 
@@ -29,10 +29,11 @@ from credcore.models.sample import even_sample, rounded
 from credcore.models.state_space import Filtering, State, StateSpace
 from credcore.panel import Floats, Ints, Panel
 
-MOST_CELLS = 200_000  # years × contracts in the likelihood; a larger book is sampled evenly
+MOST_CELLS = 200_000  # The likelihood uses a sample of a book with more years × contracts.
 SHORT_HISTORY = Notice(
     "short_history",
-    "Fewer than three years cannot show how risk moves, so it is taken as constant.",
+    "The book has fewer than three years, which cannot show how risk drifts. Each contract's "
+    "risk is taken as constant.",
 )
 
 
@@ -85,7 +86,7 @@ class Kalman(Model):
             raise InputError('likelihood = "quasi-poisson" needs a positive mean. Use "gaussian".')
         if facts.counts and (likelihood != "quasi-poisson" or facts.rows == facts.contracts):
             known.setdefault("within_variance", self.collective_rate or float(rounded(facts.ratio)))
-        elif has_equal_weights(book):  # which make one year's noise and the other noise the same
+        elif has_equal_weights(book):  # The two kinds of noise then cannot be told apart.
             known.setdefault("yearly_variance", 0.0)
         if "within_variance" not in known:
             facts.require_repeated_years(self.name)
@@ -96,7 +97,7 @@ class Kalman(Model):
         moving = {*names} - {"collective_rate", "within_variance", "between_variance", *known}
         if moving and shape.most_years.max() < 3:
             lasting = {"rho": 1.0} if self.process == "ar1" else {}
-            # An AR(1) that keeps all of itself is the constant risk, so its variance stays free.
+            # An AR(1) with rho = 1 is a constant risk, so its variance is still estimated.
             fixed = moving - {"fading_variance"} if lasting else moving
             known |= {name: lasting.get(name, 0.0) for name in fixed}
             warnings.append(SHORT_HISTORY)
@@ -137,8 +138,8 @@ class Kalman(Model):
 class _Shape(NamedTuple):
     weight: float
     weighted_years: float
-    most_years: Ints  # of a contract, in each partition
-    ratios: Floats  # the lowest and the highest, likewise
+    most_years: Ints  # Each partition gives the length of its longest history.
+    ratios: Floats  # Each partition gives its lowest and highest ratio.
 
 
 def _shape(panel: Panel) -> _Shape:
@@ -150,7 +151,7 @@ def _shape(panel: Panel) -> _Shape:
 @dataclass(frozen=True, eq=False, repr=False)
 class KalmanFit(Fit):
     def update(self, new_year: Panel) -> KalmanFit:
-        """Take in one later year, from each contract's state alone. The parameters stay as they are.
+        """Return the fit updated with one later year, without estimating the parameters again.
 
         The new fit's panel has one row for each contract, with its totals.
         """
@@ -192,7 +193,7 @@ class Filtered(Filtering):
 
 
 def _merged(old: Panel, new: Panel, year: int) -> tuple[Panel, np.ndarray, np.ndarray]:
-    """Each contract's totals and latest prior, and where the two panels' contracts stand in them."""
+    """Return each contract's totals and latest prior, and the two panels' positions in them."""
     contracts = pl.concat([old.contracts, new.contracts]).unique().sort()
     places = [contracts.search_sorted(panel.contracts).to_numpy() for panel in (old, new)]
     exposure, loss, prior = np.zeros((3, len(contracts)))

@@ -78,7 +78,7 @@ class Fitted(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """One coordinate of the search. Its value is `unit` times x or, for a variance, times x²."""
+    """This is one coordinate x of the search. Its value is `unit` × x, or × x² for a variance."""
 
     unit: float
     start: float
@@ -177,7 +177,7 @@ def _minimise(
     loss: Callable[[Floats], tuple[float, Floats]], start: Floats, bounds: Any
 ) -> _Minimum:
     """Search to the limit of precision, so that the result does not depend on the path taken."""
-    from scipy.optimize import minimize  # Importing it is slow, and a quote does not need it.
+    from scipy.optimize import minimize  # This import is slow, so it is delayed.
 
     if not len(start):
         return _Minimum(start, float(loss(start)[0]), True)
@@ -190,7 +190,7 @@ def _searches(static: Mapping[str, float], panel: Panel) -> dict[str, _Search]:
     rate, usual_weight = static["collective_rate"], float(panel.contract_weight.mean())
     within = max(static["within_variance"], 1e-12 * rate**2 * usual_weight, 1e-100)
     between = max(static["between_variance"], 0.05 * within / usual_weight)
-    # Without bounds at 0, a variance that the search has sent there can come back.
+    # A variance is a square and has no bound at 0, so the search can leave 0 again.
     sd, roots = float(np.sqrt(between)), (-50.0, 50.0)
     least = 1e-3 * rate / sd if panel.loss.min() >= 0 else -np.inf
     return {

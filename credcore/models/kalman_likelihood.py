@@ -16,7 +16,7 @@ FIELDS = ("collective", "slope", "within", "yearly", "persistence", "shock", "st
 
 
 class YearTerm(NamedTuple):
-    """One year's log-likelihood, and its derivatives by each contract's forecast and variances."""
+    """This holds one year's log-likelihood, and its derivatives for each contract."""
 
     value: float
     by_expected: Floats

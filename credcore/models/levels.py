@@ -1,4 +1,4 @@
-"""Variance components and credibility for nested levels; Bühlmann–Straub has one level.
+"""Estimate the variance at each level of a hierarchy. Bühlmann–Straub has one level.
 
 The three estimators are those of Belhadj, Goulet and Ouellet (2009), as R's actuar has them.
 """
@@ -16,18 +16,19 @@ from credcore.panel import Floats, Ints
 Estimator = Literal["buhlmann-gisler", "ohlsson", "iterative"]
 
 TOLERANCE = 2.0**-26
-# Near a variance of 0 the sweeps crawl. After the usual ones, a credibility that stands still will do.
+# The iteration is slow near a variance of 0. After USUAL_SWEEPS, it also stops once no credibility
+# moves by more than STILL.
 USUAL_SWEEPS, MAX_SWEEPS, STILL = 100, 3_000, 1e-5
 FAR = 10
 
 
 class Level(NamedTuple):
-    """The nodes of one level. `noise` is the nearest variance below it that is not 0."""
+    """This holds the nodes of one level. `noise` is the nearest variance below that is not 0."""
 
     weight: Floats
     mean: Floats
     noise: float
-    parent: Ints | None  # None at the top, where the book is the only parent
+    parent: Ints | None  # It is None at the top, where the book is the only parent.
 
     def sum_by_parent(self, values: Floats) -> Floats:
         if self.parent is None:
@@ -47,7 +48,7 @@ class Level(NamedTuple):
         return Level(total, mean, variance if variance > 0 else self.noise, parent)
 
     def unbiased_variance(self, pooled: bool) -> float:
-        """The variance between siblings; NaN if there are none, and it may be negative."""
+        """Estimate the variance between siblings. It may be negative, and is NaN without siblings."""
         total = self.sum_by_parent(self.weight)
         children = self.sum_by_parent(np.ones_like(self.weight))
         deviation = self.mean - self.of_parent(self.sum_by_parent(self.weight * self.mean) / total)
@@ -68,13 +69,13 @@ class Level(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Fitted levels, bottom first."""
+    """A tree holds the fitted levels, bottom first."""
 
     levels: list[Level]
     variances: list[float]
     raw_variances: list[float]
     collective: float
-    collective_error: float  # the variance of the estimated collective rate
+    collective_error: float  # This is the variance of the estimated collective rate.
     converged: bool
     known: Sequence[float | None]
 
@@ -90,13 +91,14 @@ class Tree(NamedTuple):
 
 RAN_AWAY = Notice(
     "estimators_differ",
-    f"The iterative variance is over {FAR} times the unbiased one, so experience gets far more "
-    'weight. A loss on very little exposure does that. Compare with estimator = "buhlmann-gisler".',
+    f"The iterative estimate of the variance is over {FAR} times the unbiased one, so experience "
+    "gets far more weight. A loss on very little exposure can cause this. Compare with estimator "
+    '= "buhlmann-gisler".',
 )
 NOT_CONVERGED = Notice(
     "not_converged",
-    "The iterative estimate did not converge, and its last round is used. Give its parameters, or "
-    'use "buhlmann-straub" with its default estimator.',
+    "The estimate of the parameters did not converge, so its last values are used. Set the "
+    'parameters in [model], or use "buhlmann-straub" with its default estimator.',
 )
 
 
@@ -105,9 +107,12 @@ def credibility(weight: Floats, within: float, between: float) -> Floats:
 
 
 def variance_warnings(raw: float, nodes: str = "contracts") -> tuple[Notice, ...]:
-    """None for an estimate above 0."""
+    """Return a warning if this estimate of a variance is NaN, 0 or negative."""
     if np.isnan(raw):
-        message = f"The variance between {nodes} needs two of them to compare, so it is taken as 0."
+        message = (
+            f"The variance between {nodes} is taken as 0, because there are fewer than two to "
+            "compare."
+        )
         return (Notice("too_few_contracts", message),)
     message = (
         f"The variance between {nodes} is estimated at {raw:.4g}: they differ no more than chance "
@@ -125,7 +130,7 @@ def fit_levels(
     known: Sequence[float | None] | None = None,
     collective: float | None = None,
 ) -> Tree:
-    """Estimate each level's variance from the bottom up; `known` ones are kept."""
+    """Estimate each level's variance from the bottom up, unless it is in `known`."""
     links: list[Ints | None] = [*parents, None, None]
     known = known or [None] * (len(parents) + 1)
     levels, raw, variances = [Level(weight, mean, within, links[0])], [], []
@@ -141,7 +146,7 @@ def fit_levels(
         for depth, given in enumerate(known):
             if given is None and variances[depth] > 0:
                 variance = levels[depth].reestimate(variances[depth])
-                # Relative to the first estimate, so that the currency does not matter.
+                # The test is relative to the first estimate, so that the currency does not matter.
                 vanished = variance <= TOLERANCE**2 * raw[depth]
                 variances[depth] = 0.0 if vanished else variance
             levels[depth + 1] = levels[depth].above(variances[depth], links[depth + 1])

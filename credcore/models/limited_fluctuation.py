@@ -1,4 +1,4 @@
-"""Mowbray (1914) and Whitney (1918): a standard for full credibility, and the square-root rule."""
+"""Limited fluctuation credibility (Mowbray 1914; Whitney 1918), with the square-root rule."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from credcore.panel import Floats, Panel
 
 
 class LimitedFluctuation(Model):
-    """Experience counts in full where it is within `tolerance` of its mean with `probability`.
+    """Give full credibility to experience that lies within `tolerance` with `probability`.
 
     Below that, credibility = √(volume / standard). The volume is the claims that the book's rate
     expects of the contract or, with `volume = "observed"`, those that it had.
@@ -67,7 +67,10 @@ def _claims(panel: Panel) -> Floats:
     if panel.counts:
         return panel.contract_loss
     if panel.claims is None:
-        raise InputError('volume = "observed" needs claim counts. Map them, or use "expected".')
+        raise InputError(
+            'volume = "observed" needs claim counts. Name their column in the config, or use '
+            'volume = "expected".'
+        )
     return panel.sum_by_contract(panel.claims)
 
 

@@ -1,4 +1,4 @@
-"""The distribution of risk levels behind Poisson counts, by maximum likelihood.
+"""Estimate the distribution of risk levels behind Poisson counts, by maximum likelihood.
 
 Newton steps by nonnegative least squares follow Wang (2007).
 """
@@ -19,11 +19,11 @@ GRID_POINTS = 240
 MOST_EXACT_GROUPS = 3_000
 GRADIENT_TOLERANCE = 1e-6
 TELLING_CLAIMS = 3
-A_CLASS = 10  # claims, with which short contracts are a class of risk, and no accident
+A_CLASS = 10  # With this many claims, short contracts may have an atom of their own.
 
 
 class Mixture(NamedTuple):
-    """Risk levels (claims per unit of weight) and the share of contracts at each."""
+    """A mixture has risk levels (atoms, in claims per unit of weight) and each one's share."""
 
     atoms: Floats
     weights: Floats
@@ -37,13 +37,13 @@ class Mixture(NamedTuple):
         return float(self.weights @ (self.atoms - self.mean) ** 2)
 
     def posterior(self, claims: Floats, weight: Floats) -> Floats:
-        """Atoms × observations."""
+        """Return each atom's posterior probability, as atoms × observations."""
         joint = _scaled_likelihood(self.atoms, claims, weight)[0]
         joint *= self.weights[:, None]
         return np.asarray(joint / joint.sum(axis=0))
 
     def count_probabilities(self, counts: Floats, weight: float) -> Floats:
-        """Counts × atoms."""
+        """Return each count's probability under each atom, as counts × atoms."""
         mean = weight * self.atoms
         return np.asarray(
             np.exp(xlogy(counts[:, None], mean) - mean - gammaln(counts[:, None] + 1))
@@ -61,7 +61,7 @@ class _Groups(NamedTuple):
     share: Floats
 
     def log_likelihood(self, mixture: Mixture) -> float:
-        """Per contract, less a constant."""
+        """Return the mean log-likelihood per contract, up to a constant."""
         scaled, peak = _scaled_likelihood(mixture.atoms, self.claims, self.weight)
         return float(self.share @ (np.log(mixture.weights @ scaled + 1e-300) + peak))
 
@@ -77,10 +77,10 @@ def _scaled_likelihood(atoms: Floats, claims: Floats, weight: Floats) -> tuple[F
 def fit_mixture(
     claims: Floats, weight: Floats, is_short: Flags | bool = False
 ) -> tuple[Mixture, bool]:
-    """The likeliest mixture for these contract totals, and whether the search converged.
+    """Return the most likely mixture for these contract totals, and whether it converged.
 
-    A claim in a few days of cover would get an atom of its own, at hundreds a year. So no atom may
-    lie above all the contracts that have more to show than that, unless many claims bear it out.
+    One claim in a few days of cover would get its own atom, at hundreds of claims a year. So no atom
+    may lie above the rates of all the longer contracts, unless many claims support it.
     """
     book_rate = claims.sum() / weight.sum()
     groups = _group(claims, weight * book_rate)
@@ -97,7 +97,7 @@ def _fit(groups: _Groups, highest: float) -> tuple[Mixture, bool]:
     ratios = np.minimum(groups.claims / groups.weight, highest)[groups.claims > 0]
     lowest = max(min(0.02, 0.1 / groups.weight.max()), 1e-5)
     if groups.claims.min() > 0:
-        lowest = ratios.min()  # no atom lies outside the range of the observed ratios
+        lowest = ratios.min()  # No atom lies outside the range of the observed ratios.
     grid = np.unique(np.append(0, np.geomspace(lowest, ratios.max(), GRID_POINTS)))
     weights, converged = _maximise(_scaled_likelihood(grid, *groups[:2])[0].T, groups.share)
     atoms, weights = _off_the_grid(grid, weights, groups)
@@ -105,12 +105,12 @@ def _fit(groups: _Groups, highest: float) -> tuple[Mixture, bool]:
 
 
 def _group(claims: Floats, expected: Floats) -> _Groups:
-    """Merge equal contracts or, in a large book, nearly equal ones at their mean."""
+    """Merge equal contracts into groups. In a large book, merge nearly equal ones too."""
     contracts = pl.DataFrame({"claims": claims, "band": expected})
-    first = contracts.head(10 * MOST_EXACT_GROUPS)  # These are usually enough to tell.
+    first = contracts.head(10 * MOST_EXACT_GROUPS)  # These usually show that there are too many.
     group: Ints
     if first.n_unique() > MOST_EXACT_GROUPS or contracts.n_unique() > MOST_EXACT_GROUPS:
-        # The likelihood narrows with the root of the count, and so do the bands.
+        # The bands narrow with the square root of the count, as the likelihood does.
         band = np.round(np.log(expected) * 10 * np.sqrt(claims + 4))
         group = dense((claims * (np.ptp(band) + 1) + band - band.min()).astype(np.int64))
     else:
@@ -121,7 +121,7 @@ def _group(claims: Floats, expected: Floats) -> _Groups:
 
 
 def _maximise(likelihood: Floats, share: Floats) -> tuple[Floats, bool]:
-    from scipy.optimize import nnls  # A quote need not wait for it.
+    from scipy.optimize import nnls  # This import is slow, so it is delayed.
 
     weights = np.full(likelihood.shape[1], 1 / likelihood.shape[1])
     for _ in range(30):
@@ -139,7 +139,7 @@ def _maximise(likelihood: Floats, share: Floats) -> tuple[Floats, bool]:
         proposal /= proposal.sum()
         change = likelihood @ proposal / density - 1
         step = 1.0
-        # A step that all but abandons a contract takes many rounds to undo.
+        # A step that makes some contract nearly impossible would take many rounds to undo.
         while step > 1e-9 and (step * change.min() < -0.9 or share @ np.log1p(step * change) < 0):
             step /= 2
         weights = weights + step * (proposal - weights) if step > 1e-9 else weights * gradient
@@ -147,7 +147,7 @@ def _maximise(likelihood: Floats, share: Floats) -> tuple[Floats, bool]:
 
 
 def _off_the_grid(grid: Floats, weights: Floats, groups: _Groups) -> Mixture:
-    """An atom between two grid points is split over both: join them, and let the atoms move."""
+    """Join the neighbouring grid points that share one atom, and then let the atoms move."""
     used = np.flatnonzero(weights > 1e-12)
     on_grid = Mixture(grid[used], weights[used] / weights[used].sum())
     run = np.cumsum(np.append(0, np.diff(used) > 1))
@@ -167,7 +167,7 @@ def _polish(mixture: Mixture, groups: _Groups) -> Mixture:
 
 
 def log_likelihood(mixture: Mixture, claims: Floats, weight: Floats) -> float:
-    """Of contract totals, without the terms that the mixture does not touch."""
+    """Return the log-likelihood of contract totals, without the terms that no mixture changes."""
     total = 0.0
     for block in in_blocks(len(claims)):
         scaled, peak = _scaled_likelihood(mixture.atoms, claims[block], weight[block])

@@ -1,7 +1,7 @@
-"""Bühlmann and Gisler (2005, chapter 7): one cover's experience informs another's.
+"""Multivariate credibility (Bühlmann and Gisler 2005, chapter 7), which links a contract's covers.
 
-The joint estimate is taken in two steps that come to the same. The other covers give a contract's
-risk a mean and a variance of its own, its signal, and Bühlmann–Straub then starts from those.
+The joint estimate is calculated in two steps. The other covers give a mean and a variance for each
+contract's risk (its signal), and Bühlmann–Straub then starts from those.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from credcore.models.book import Book, Facts, contract_means, gather
 from credcore.models.buhlmann import BuhlmannStraub, Linear
 from credcore.panel import Floats, Ints, Panel, Signal
 
-LEAST_FACTOR = 0.05  # of the collective rate: other covers take no rate below it
+LEAST_FACTOR = 0.05  # Other covers cannot pull a rate below this share of the collective rate.
 MOST_PRECISION = 1e6
 ONE_COVER = (
     'The model "multivariate" lets covers inform each other, so it needs two or more. Name them '
@@ -28,7 +28,7 @@ ONE_COVER = (
 )
 NOTHING_TO_BORROW = Notice(
     "nothing_to_borrow",
-    "No other cover shows differences between the same contracts, so the rates are those of "
+    "The other covers show no differences between these contracts, so the rates equal those of "
     '"buhlmann-straub".',
 )
 
@@ -58,7 +58,7 @@ class Informed(Linear):
 
 
 class Multivariate(BuhlmannStraub):
-    """Bühlmann–Straub for several covers, whose risk levels are correlated within a contract."""
+    """Apply Bühlmann–Straub to several covers whose risk levels correlate within a contract."""
 
     name = "multivariate"
     borrows = True
@@ -91,7 +91,7 @@ def _has_signal(panel: Panel) -> bool:
 
 
 class Standard(NamedTuple):
-    """A cover's Bühlmann–Straub parameters, by which its experience is put on a common scale."""
+    """A cover's Bühlmann–Straub parameters put its experience on a scale that all covers share."""
 
     collective: float
     within: float
@@ -99,7 +99,7 @@ class Standard(NamedTuple):
 
     @classmethod
     def of(cls, found: Structure) -> Standard | None:
-        """None where contracts do not differ, so that the cover has nothing to tell."""
+        """Return None if the cover's contracts do not differ, since it then tells nothing."""
         if isinstance(found, Linear) and found.between > 0:
             return cls(found.collective, found.within, found.between)
         return None
@@ -114,7 +114,7 @@ class Standard(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Contracts × covers. A cover that a contract has not held has no precision."""
+    """The tables are contracts × covers. The precision is 0 where a contract lacks the cover."""
 
     contracts: pl.Series
     precision: Floats
@@ -130,7 +130,10 @@ class Evidence(NamedTuple):
         return cls(contracts, *tables)
 
     def correlations(self) -> Floats:
-        """Each is noisy, so it moves halfway to the mean of all. Two covers that never meet get that."""
+        """Estimate the correlations between covers, and move each halfway to the mean of all.
+
+        Two covers that share no contract get that mean.
+        """
         z = self.precision / (1 + self.precision)
         with one_thread():
             overlap, products = z.T @ z, (z * self.deviation).T @ (z * self.deviation)
@@ -145,7 +148,7 @@ class Evidence(NamedTuple):
         return np.asarray(found / np.outer(scale, scale))
 
     def signals(self, correlations: Floats) -> list[Signal]:
-        """For each cover: the joint estimate, with that cover's own experience taken out again."""
+        """Return each cover's signal: the joint estimate without that cover's own experience."""
         shift, variance = np.empty((2, *self.precision.shape))
         unit = np.eye(len(correlations))
         for block in in_blocks(len(shift)):

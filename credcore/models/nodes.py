@@ -1,4 +1,4 @@
-"""The nodes of a hierarchy. A node is its whole path, so a label may repeat under other parents."""
+"""Group contracts into a hierarchy's nodes. A node is identified by its whole path of labels."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from credcore.panel import Ints, Panel
 
 
 class Grouping(NamedTuple):
-    """Distinct paths in order of their labels, and the path of each member."""
+    """A grouping holds the distinct paths, sorted, and the position of each member's path."""
 
     paths: pl.DataFrame
     path_of: Ints
@@ -46,7 +46,7 @@ class Grouping(NamedTuple):
         return cls(merged.paths, merged.path_of[np.concatenate(own)])
 
     def upwards(self) -> list[Grouping]:
-        """This grouping, then that of its paths by their parents, and so on to the top level."""
+        """Return this grouping, then that of its paths by their parents, and so on to the top."""
         if self.paths.width == 1:
             return [self]
         return [self, *Grouping.of(self.paths[:, :-1]).upwards()]
@@ -62,7 +62,7 @@ def path_names(paths: pl.DataFrame) -> pl.Series:
 
 
 def locate(paths: pl.DataFrame, panel: Panel) -> Ints:
-    """Each contract's row in `paths`, or -1 if its node is not among them."""
+    """Return each contract's row in `paths`, or -1 if its node is not among them."""
     own = Grouping.of_contracts(paths.columns, panel)
     together = Grouping.of(pl.concat([paths, own.paths]))
     row = np.full(together.paths.height, -1)

@@ -1,6 +1,6 @@
-"""Optimal semilinear credibility: the best premium of the form f(X_1) + ... + f(X_t).
+"""Optimal semilinear credibility finds the best premium of the form f(X_1) + ... + f(X_t).
 
-De Vylder (1976); De Vylder and Ballegeer (1979).
+It follows De Vylder (1976), and De Vylder and Ballegeer (1979).
 """
 
 from __future__ import annotations
@@ -29,13 +29,13 @@ MOST_EXPOSURES = 1_024
 
 NOT_ADMISSIBLE = Notice(
     "pairs_not_psd",
-    "The raw p_ij is not positive semidefinite: no portfolio has it, and premiums from it can be "
-    'absurd. Do not publish them; use adjustment = "mixture".',
+    "The observed table of claim pairs (p_ij) is not positive semidefinite, so its premiums can "
+    'be absurd. Do not publish them. Use adjustment = "mixture".',
 )
 DIAGONAL_FAILED = Notice(
     "diagonal_failed",
-    "The diagonal adjustment found no positive semidefinite p_ij with the beta and k0 given or "
-    'searched, so adjustment = "mixture" is used instead.',
+    "The diagonal adjustment found no beta and k0 that make the table of claim pairs (p_ij) "
+    'positive semidefinite, so adjustment = "mixture" is used instead.',
 )
 
 
@@ -95,7 +95,7 @@ class OptimalSemilinear(CountModel):
             exposures = np.geomspace(exposures[0], exposures[-1], MOST_EXPOSURES)
         structure = ByExposure.build(exposures, **fields)
 
-        # f* for display: t equal years at the mean exposure give the premium t f*.
+        # This f* is only for display. With t equal years at the mean exposure, the premium is t f*.
         years, weight = _usual_years(book), facts.weight / facts.rows
         counts = np.arange(fields["parameters"]["top_count"] + 1.0)
         examples = Panel.from_arrays(np.tile(counts[:, None], years), weight)
@@ -110,14 +110,17 @@ class OptimalSemilinear(CountModel):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FromTable(Structure):
-    """The paper's premium, for counts at one exposure."""
+    """This is De Vylder and Ballegeer's premium, for counts that all have the same exposure."""
 
     p: Floats
     weight: float
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         if panel.loss.max() >= len(self.p):
-            raise InputError("A contract has more claims than any that p_ij was estimated on.")
+            raise InputError(
+                "A contract has more claims in one year than any contract that the model was "
+                "fitted on."
+            )
         lengths, which = np.unique(panel.years_observed, return_inverse=True)
         solutions = [pairs.solve(self.p, int(years)) for years in lengths]
         base = np.full(panel.n_contracts, self.collective)
@@ -164,10 +167,11 @@ def _from_table(book: Book, facts: Facts, table: PairTable, settings: Parameters
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByExposure(Mixed):
-    """Each year has its own function, by its exposure; solved in the space of the atoms.
+    """Each year has its own function f*, which depends on its exposure.
 
-    `precisions[n]` is what one year at `exposures[n]` tells about the risk level. A year takes the
-    nearest exposure's: its own, unless the book has so many that a geometric grid stands in.
+    `precisions[n]` is a matrix over the mixture's atoms: the information in one year at
+    `exposures[n]`. If the book has too many different exposures, a year takes the nearest on a
+    geometric grid.
     """
 
     exposures: Floats
@@ -209,11 +213,12 @@ class ByExposure(Mixed):
             shape=(panel.n_contracts, len(self.exposures)),
         )
         precision = np.asarray(years_at @ self.precisions.reshape(-1, n * n))
-        precision[:, :: n + 1] -= (panel.years_observed - 1)[:, None]  # each year counts the prior
+        # Each year's precision includes the prior, which must count only once.
+        precision[:, :: n + 1] -= (panel.years_observed - 1)[:, None]
         target = np.sqrt(weights) * (atoms - self.mixture.mean)
         error = np.linalg.solve(precision.reshape(-1, n, n), target)
         surprise = (self.mixture.posterior(panel.loss, panel.weight).T - weights) / np.sqrt(weights)
-        # Each year's precision times its contract's error, as one sparse product.
+        # One sparse product multiplies each year's precision by its contract's error.
         blocks = (
             self.precisions.take(nearest, axis=0),
             panel.contract_of_row,
@@ -226,7 +231,7 @@ class ByExposure(Mixed):
 
 
 def _precision(mixture: Mixture, weight: float) -> Floats:
-    """(I - B'B)^-1, where B holds how far each atom's count law is from the book's."""
+    """Return (I - B'B)^-1, where B is how far each atom's count distribution is from the book's."""
     means = weight * mixture.atoms
     reach = 10 * np.sqrt(means) + 20
     # Only counts near some atom have a probability worth adding.
@@ -258,7 +263,7 @@ def _contracts_by_years(panel: Panel) -> Floats:
 
 
 def _distinct_weights(panel: Panel) -> Floats:
-    """All the different weights or, if they are too many to keep, enough to show that."""
+    """Return the distinct weights, or just over MOST_EXPOSURES of them, and the extremes."""
     distinct = pl.Series(panel.weight[: 100 * MOST_EXPOSURES]).unique()
     if len(distinct) <= MOST_EXPOSURES:
         distinct = pl.Series(panel.weight).unique()

@@ -1,4 +1,4 @@
-"""The optimal function of amounts: De Vylder's (1976) Fredholm equation, solved on a basis of hinges."""
+"""Solve De Vylder's (1976) equation for the optimal function of amounts, on a basis of caps."""
 
 from __future__ import annotations
 
@@ -13,18 +13,19 @@ from credcore.models.book import Book, Facts, has_equal_weights
 from credcore.models.semilinear import Semilinear, has_claim_counts
 from credcore.panel import Floats, Panel
 
-KNOTS = np.array([0.25, 1, 4, 16])  # times the mean of the amounts that are above 0
-WELL_OBSERVED = 30  # amounts on either side of a knot
+KNOTS = np.array([0.25, 1, 4, 16])  # These are multiples of the mean positive amount.
+WELL_OBSERVED = 30  # A knot needs this many amounts on either side.
 
 ONLY_LINEAR = Notice(
     "unequal_exposure",
-    "Exposures or priors differ, so no bent function of a year's amount has one mean for all. The "
-    "premium is linear instead. A [claims] file would allow an optimal function of each claim.",
+    "Exposures or priors differ, so a nonlinear function of a year's amount would not be "
+    "comparable between contracts. The premium is linear instead. A [claims] file would allow an "
+    "optimal function of each claim.",
 )
 
 
 def estimate_for_amounts(book: Book, facts: Facts, knots: Sequence[float] | None) -> Structure:
-    """Of each claim where claims are known; else of the year's amount and its number of claims."""
+    """Fit the optimal function of each claim if claims are known, or else of yearly totals."""
     counts = ["count"] if all(book.map(has_claim_counts)) else []
     if all(book.map(_has_claim_sizes)):
         hinges = [f"claim:cap:{knot!r}" for knot in knots or _knots(book)]
@@ -41,7 +42,7 @@ def _has_claim_sizes(panel: Panel) -> bool:
 
 
 def _amounts(panel: Panel) -> tuple[Floats, Floats]:
-    """Those above 0, and how often each occurs."""
+    """Return the positive amounts, and how often each occurs."""
     _, amounts, claims = panel.claim_sizes or (None, panel.ratio, 1.0)
     return amounts[amounts > 0], np.broadcast_to(claims, amounts.shape)[amounts > 0]
 

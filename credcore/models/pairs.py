@@ -1,4 +1,4 @@
-"""p_ij, the joint law of two years' claim counts: De Vylder and Ballegeer (1979)."""
+"""p_ij is the chance of i claims in one year and j in another (De Vylder and Ballegeer 1979)."""
 
 from __future__ import annotations
 
@@ -13,24 +13,24 @@ from credcore.models.book import Book
 from credcore.panel import Floats, Panel
 
 BETAS = np.arange(11, 41) / 10
-WELL_OBSERVED = 10  # contracts behind a two-year total, for it to be kept as observed
+WELL_OBSERVED = 10  # A two-year total is kept as observed if this many contracts have it.
 
 
 def observed_pairs(book: Book, top: int) -> Floats:
-    """The raw estimate of p_ij; all NaN if no contract has two years."""
+    """Return the raw estimate of p_ij, which is all NaN if no contract has two years."""
     weights: Floats = np.sum(book.map(partial(Panel.pair_weights, top=top)), axis=0)
     return weights / weights.sum() if weights.any() else np.full_like(weights, np.nan)
 
 
 def is_admissible(p: Floats) -> bool:
-    """Whether p is positive semidefinite, judged on a scale at which the tail counts too."""
+    """Return whether p is positive semidefinite, after scaling so that its tail counts too."""
     seen = p.sum(axis=1) > 0
     scale = np.sqrt(p.sum(axis=1)[seen])
     return bool(np.linalg.eigvalsh(p[np.ix_(seen, seen)] / scale / scale[:, None])[0] >= -1e-10)
 
 
 class Solution(NamedTuple):
-    """The optimal function for one length of history, and its linear rival."""
+    """This holds the optimal function for one length of history, and the linear premium's figures."""
 
     f_star: Floats
     mse_optimal: float
@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 class Moments(NamedTuple):
     mean: float
     variance: float
-    covariance: float  # between two years of one contract
+    covariance: float  # This is between two years of one contract.
 
 
 def moments(p: Floats, values: Floats | None = None) -> Moments:
@@ -51,7 +51,7 @@ def moments(p: Floats, values: Floats | None = None) -> Moments:
 
 
 def solve(p: Floats, years: int, values: Floats | None = None) -> Solution:
-    """The best premium f(X_1) + ... + f(X_t): (I + (t - 1) T) f = T x, with T_ij = p_ij / p_i.
+    """Solve (I + (t - 1) T) f = T x, with T_ij = p_ij / p_i, for the optimal function f.
 
     `values` are the x_i, by default the counts 0, 1, ... With bins or quadrature points of an
     amount, this solves the Fredholm equation.
@@ -79,12 +79,12 @@ def two_year_totals(p: Floats) -> Floats:
 
 
 def smooth_diagonals(q: Floats, beta: float, k0: int) -> Smoothed | None:
-    """The paper's adjustment, or None if no alpha > 0 makes the probabilities add up to 1.
+    """Apply the paper's adjustment. Return None if no alpha > 0 makes p_ij add up to 1.
 
     Two-year totals up to k0 stay as observed, later ones follow a Poisson-like recursion, and each
     total is shared over its cells in proportion to 1 / (i! j!).
     """
-    from scipy.optimize import brentq  # A quote need not wait for it.
+    from scipy.optimize import brentq  # This import is slow, so it is delayed.
 
     observed = two_year_totals(q)
     if k0 >= len(observed) - 1 or observed[k0 - 1 : k0 + 1].min() <= 0:
@@ -111,27 +111,27 @@ def smooth_diagonals(q: Floats, beta: float, k0: int) -> Smoothed | None:
 def search_diagonals(
     q: Floats, contracts: int, beta: float | None, k0: int | None
 ) -> Smoothed | None:
-    """An admissible adjustment that keeps all well-observed totals, with beta as large as is safe."""
+    """Find an admissible adjustment that keeps the well-observed totals and has a large beta."""
     thin = np.append(two_year_totals(q) * contracts < WELL_OBSERVED, True)
     last_well_observed = min(max(int(thin.argmax()) - 1, 1), 10)
     for kept in [k0] if k0 else range(last_well_observed, 0, -1):
         tried = (smooth_diagonals(q, float(b), kept) for b in ([beta] if beta else BETAS))
         if found := [smoothed for smoothed in tried if smoothed and is_admissible(smoothed.p)]:
-            return found[-2:][0]  # one step back from the edge, as the paper does
+            return found[-2:][0]  # Like the paper, this stays one step below the largest beta.
     return None
 
 
 class Portfolio(NamedTuple):
-    """Risk classes: `probabilities[g, i]` is the chance of i claims in class g."""
+    """A portfolio has risk classes. `probabilities[g, i]` is the chance of i claims in class g."""
 
     weights: Floats
     probabilities: Floats
 
 
 def lagrange_decomposition(p: Floats) -> Portfolio:
-    """A finite portfolio whose two-year law is p, from the Cholesky factor of p.
+    """Return a finite portfolio whose two-year distribution is p, from p's Cholesky factor.
 
-    It proves that p is attainable. Failure proves nothing: many portfolios share one p.
+    Success proves that some portfolio has this p. Failure does not prove that none has.
     """
     try:
         factor = np.linalg.cholesky(np.asarray(p, dtype=float)).T

@@ -1,4 +1,4 @@
-"""A user's own model in a run. It needs only the public shape: `Model(**options).fit(panel)`."""
+"""Run a user's own model, which needs only to support `Model(**options).fit(panel)`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Poisson counts with a lasting gamma risk, and a noise of its own in each year."""
+"""A model of Poisson counts with a lasting gamma risk and a separate noise in each year."""
 
 from __future__ import annotations
 
@@ -19,24 +19,26 @@ from credcore.models.poisson_mixture import largest_count
 from credcore.models.sample import even_sample
 from credcore.panel import Floats, Panel
 
-MOST_ROWS = 400_000  # in the likelihood; a larger book is sampled evenly
-LOG_BOUNDS = np.array([(-9.0, 4.0), (-9.0, 2.0)])  # of the lasting and of the yearly variance
+MOST_ROWS = 400_000  # The likelihood uses a sample of a book with more rows than this.
+# These bound the logs of the lasting and the yearly variance.
+LOG_BOUNDS = np.array([(-9.0, 4.0), (-9.0, 2.0)])
 SMALL = 0.01  # A search for a variance of 0 may stop anywhere below this.
 ONE_YEAR = Notice(
     "short_history",
-    "One year cannot tell lasting risk from a year's noise, so all of it is taken as lasting.",
+    "The book has one year, which cannot tell lasting risk from yearly noise. All differences "
+    "between contracts are taken as lasting.",
 )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GammaRisk(Structure):
-    """Both variances are of factors with mean 1."""
+    """`lasting` and `yearly` are the variances of two factors that each have mean 1."""
 
     lasting: float
     yearly: float
 
     def _evidence(self, panel: Panel) -> tuple[Floats, Floats, Floats]:
-        """Each year's claims and those expected, damped for its noise; and each contract's gain."""
+        """Return each year's actual and expected claims, damped for noise, and each contract's gain."""
         expected = self.collective * panel.weight
         damping = 1 / (1 + self.yearly * expected)
         expected *= damping
@@ -63,10 +65,10 @@ class GammaRisk(Structure):
 
 
 class PoissonGamma(Model):
-    """A year with e expected claims counts for 1 / (1 + c e) of itself, where c is its noise.
+    """Weigh a year with e expected claims by 1 / (1 + c e), where c is the yearly noise.
 
-    So a large contract needs several bad years, not one, to be believed. In a run, the tariff is
-    fitted jointly with the contracts' risks. A parameter that is given is not estimated.
+    So one bad year does not settle even a large contract's rate. In a run, the tariff is fitted
+    jointly with the contracts' risks. A parameter that is given is not estimated.
     """
 
     name = "poisson-gamma"
@@ -112,8 +114,8 @@ class PoissonGamma(Model):
 
 
 def _likeliest_variances(panel: Panel, level: float, given: Floats) -> tuple[list[float], bool]:
-    """Those that are NaN in `given` are searched. One that is no likelier than its bound is 0."""
-    from scipy.optimize import minimize  # A quote need not wait for it.
+    """Estimate the variances that are NaN in `given`, and return whether the search converged."""
+    from scipy.optimize import minimize  # This import is slow, so it is delayed.
 
     free, blocks = np.isnan(given), panel.blocks(2_048)
     if not free.any():
@@ -141,12 +143,12 @@ def _likeliest_variances(panel: Panel, level: float, given: Floats) -> tuple[lis
 
 
 def _log_likelihood(level: float, lasting: float, yearly: float, panel: Panel) -> Floats:
-    """Of each year's count given the earlier ones, as a negative binomial; and its two slopes."""
+    """Return the log-likelihood of each count given the earlier ones, and its two derivatives."""
 
     claims, expected = panel.loss, level * panel.weight
     damping = 1 / (1 + yearly * expected)
     own = np.array([damping * claims, damping * expected])
-    own = np.concatenate([own, own * -own[1]])  # with their slopes in the yearly variance
+    own = np.concatenate([own, own * -own[1]])  # This adds their derivatives by `yearly`.
     earlier = np.cumsum(own, axis=1) - own
     earlier -= np.repeat(earlier[:, panel.offsets[:-1]], panel.years_observed, axis=1)
     had, due, had_slope, due_slope = earlier

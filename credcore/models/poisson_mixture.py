@@ -1,4 +1,4 @@
-"""The Bayes premium for Poisson counts whose risk levels follow any distribution."""
+"""Calculate the Bayes premium for Poisson counts whose risk levels follow any distribution."""
 
 from __future__ import annotations
 
@@ -19,13 +19,13 @@ from credcore.models.mixing import Mixture, fit_mixture, log_likelihood
 from credcore.models.pairs import observed_pairs
 from credcore.panel import Floats, Panel
 
-TOP_COUNT = 10  # p_ij is shown up to here, with higher counts pooled
+TOP_COUNT = 10  # p_ij is shown up to this count, and higher counts are pooled.
 OVERDISPERSED = 1.5
-SHORT = 0.25  # of a usual year's exposure
+SHORT = 0.25  # A contract is short if it has less than this share of a usual year's exposure.
 
 
 class CountModel(Model):
-    """The options and the fit that the models on a Poisson mixture share."""
+    """This base class has the options and the fit of the models that use a Poisson mixture."""
 
     splits = True
 
@@ -51,7 +51,7 @@ class CountModel(Model):
         return bool(self.atoms)
 
     def _mixture_fields(self, book: Book, facts: Facts) -> dict[str, Any]:
-        """The fields of a `Mixed` structure."""
+        """Fit the mixture, and return the fields of a `Mixed` structure."""
         top = int(min(max(largest_count(book, self.name), 1), TOP_COUNT))
         totals = gather(book, _totals)
         warnings = []
@@ -97,15 +97,15 @@ class Mixed(Structure):
     mixture: Mixture
 
     def _with_credibility(self, panel: Panel, rate: Floats, mse: Floats) -> Forecast:
-        """These premiums have no credibility factor: the linear premium's is shown."""
+        """Return the forecast with the linear premium's credibility, since it has none of its own."""
         z = credibility(panel.contract_weight, self.mixture.mean, self.mixture.variance)
         return Forecast(rate, mse, z, np.full_like(rate, self.mixture.mean))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Posterior(Mixed):
-    atom_errors: Floats  # the variance of each estimated atom
-    least_rate: float = 0.0  # of a contract that is sure to be on the lowest atom
+    atom_errors: Floats  # Each is the variance of an estimated atom.
+    least_rate: float = 0.0  # This is the rate of a contract that is surely on the lowest atom.
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         return Forecast.join([self._bayes(block) for block in panel.blocks()])
@@ -120,7 +120,7 @@ class Posterior(Mixed):
 
 
 class PoissonMixture(CountModel):
-    """A contract's rate is its posterior mean under the likeliest mixture of Poisson risks."""
+    """Price each contract at its posterior mean under the most likely mixture of Poisson risks."""
 
     name = "poisson-mixture"
 
@@ -130,7 +130,8 @@ class PoissonMixture(CountModel):
         if self.atoms:
             return Posterior(**fields, atom_errors=np.zeros_like(mixture.atoms))
         weight = np.sum(book.map(partial(_weight_by_atom, mixture)), axis=0)
-        # An atom at 0 says only that its contracts had no claim yet. Jeffreys' prior adds half a one.
+        # An atom at 0 means only that its contracts have had no claim yet. Jeffreys' prior adds half
+        # a claim.
         least = 0.5 / (weight[mixture.atoms.argmin()] + 0.5 / mixture.mean)
         least = least if mixture.atoms.min() < 1e-3 * least else 0.0
         return Posterior(**fields, atom_errors=mixture.atoms / weight, least_rate=least)

@@ -1,4 +1,4 @@
-"""The papers' recursions for one contract at constant exposure, for study and for checking.
+"""The papers' recursions for one contract at constant exposure, which serve for study and tests.
 
 The models give the same forecasts for whole books, with exposure and gaps.
 """
@@ -18,12 +18,12 @@ __all__ = ["albrecht_weights", "earma_forecast", "gerber_jones"]
 
 class Weights(NamedTuple):
     intercept: float
-    weights: Floats  # of each year's count, oldest first
-    mse: float  # against next year's count
+    weights: Floats  # Each year's count has one, oldest first.
+    mse: float  # This is the error against next year's count.
 
 
 def albrecht_weights(mean: float, autocovariance: ArrayLike) -> Weights:
-    """Albrecht (1985): the best linear forecast from n counts, given r_0 … r_n of their intensity."""
+    """Return Albrecht's (1985) best linear forecast from n counts, given r_0 … r_n."""
     r = np.asarray(autocovariance, dtype=float)
     weights, mse = np.empty(0), r[0] + mean
     for n in range(len(r) - 1):
@@ -37,7 +37,7 @@ def albrecht_weights(mean: float, autocovariance: ArrayLike) -> Weights:
 def earma_forecast(
     counts: ArrayLike, mean: float, r0: float, r1: float, rho: float
 ) -> tuple[float, float]:
-    """The forecast and its error against next year's count, where r_h = rho^(h - 1) r_1."""
+    """Return the forecast of next year's count and its error, where r_h = rho^(h - 1) r_1."""
     variance = r0 + mean
     forecast, mse, d = mean, variance, rho * variance - r1
     for count in np.asarray(counts, dtype=float).tolist():
@@ -49,7 +49,7 @@ def earma_forecast(
 def gerber_jones(
     observed: ArrayLike, mean: float, risk_variances: ArrayLike, noise_variances: ArrayLike
 ) -> tuple[Floats, Floats]:
-    """Gerber and Jones (1975): the premium after each year, and that year's credibility.
+    """Return Gerber and Jones's (1975) premium after each year, and that year's credibility.
 
     The risk level is a random walk, whose variance in each year is given.
     """

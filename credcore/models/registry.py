@@ -1,4 +1,4 @@
-"""Models by name: the built-in ones, and users' own from the entry-point group credcore.models."""
+"""Find a model by name, among the built-in ones or in the entry-point group credcore.models."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from credcore.errors import InputError, suggest
 if TYPE_CHECKING:
     from credcore.models.base import Model
 
-# Imported when asked for: scipy alone would double the time that a small run takes.
+# Each is imported on first use, because importing scipy would double the time of a small run.
 BUILT_IN = {
     "buhlmann": ("buhlmann", "Buhlmann"),
     "buhlmann-straub": ("buhlmann", "BuhlmannStraub"),
@@ -53,7 +53,7 @@ def create(name: str, options: Mapping[str, Any]) -> Model:
 
 
 def plugin_versions(names: Iterable[str]) -> dict[str, str]:
-    """The packages behind those of these models that are not built in."""
+    """Return the name and version of each package that provides one of these models as a plugin."""
     packages = (_plugins()[name].dist for name in names if name not in BUILT_IN)
     return {package.name: package.version for package in packages if package}
 

@@ -1,4 +1,4 @@
-"""Hachemeister (1975): each contract has a straight line in time, blended with the book's."""
+"""Hachemeister's (1975) model, which blends each contract's trend line with the book's."""
 
 from __future__ import annotations
 
@@ -27,20 +27,20 @@ from credcore.panel import Floats, Panel
 
 UNEVEN_HISTORIES = Notice(
     "uneven_histories",
-    'Contracts were observed in different years, and intercept = "barycentre" then trusts a short '
-    'history too far. intercept = "origin" allows for it.',
+    'Contracts were observed in different years, so intercept = "barycentre" trusts short '
+    'histories too much. Use intercept = "origin", which allows for this.',
 )
 
 
 class Lines(NamedTuple):
-    """Each contract's own least-squares line, through its mean ratio at its mean year."""
+    """These are the contracts' own least-squares lines, each through its mean ratio and mean year."""
 
     weight: Floats
     mean: Floats
     centre: Floats
-    spread: Floats  # weighted squares of its years about their centre; 0 with one year
+    spread: Floats  # This is Σ weight × (year - centre)², and 0 with one year.
     slope: Floats
-    residual_variance: Floats  # NaN with fewer than three years
+    residual_variance: Floats  # It is NaN with fewer than three years.
 
     def where(self, chosen: slice | np.ndarray) -> Lines:
         return Lines(*(column[chosen] for column in self))
@@ -67,16 +67,16 @@ def _own_lines(panel: Panel) -> Lines:
 
 
 class Estimate(NamedTuple):
-    """Vectors and matrices are for (level in the base year, slope a year)."""
+    """Each vector and matrix is over (level in the base year, slope per year)."""
 
     line: Floats
     between: Floats
-    error: Floats  # the covariance of `line`
+    error: Floats  # This is the covariance of `line`.
     warnings: tuple[Notice, ...] = ()
 
 
 class Regression(Model):
-    """Credibility for a level and a slope.
+    """Apply credibility to each contract's level and slope.
 
     At the barycentre the two are blended separately, and at the origin together: they are different
     models. A known structure is `base_year`, `collective_rate` in it, `collective_slope` and their
@@ -176,7 +176,7 @@ def _about_base(lines: Lines) -> Floats:
 
 
 def _at_the_origin(lines: Lines, within: float) -> Estimate:
-    """De Vylder's fixed point. It does not depend on where time starts, so time stays centred."""
+    """Iterate to De Vylder's fixed point. Time stays centred, which does not change the result."""
     own = np.array([lines.mean - lines.slope * lines.centre, lines.slope])
     slope_noise = within / lines.spread
     level_noise = within / lines.weight + lines.centre**2 * slope_noise
@@ -187,7 +187,7 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
         precision, pull, moments = _weighted_sums(between, noise, own - line[:, None])
         step = np.linalg.solve(precision, pull[:, 0, 0] + pull[:, 1, 1])
         line = line + step
-        # Σ W (b - m)(b - m)' at the new m; its other terms vanish, as Σ W (b - m) is now 0.
+        # This is Σ W (b - m)(b - m)' at the new m. The other terms vanish, as Σ W (b - m) is now 0.
         squares = moments - np.einsum("ijk,j->ik", pull, step)
         before, between = between, _semidefinite(between @ squares / (contracts - 1))
         # A variance on its way to 0 never converges relative to itself, so the noise is its scale.
@@ -206,7 +206,7 @@ def _at_the_origin(lines: Lines, within: float) -> Estimate:
 
 
 def _weighted_sums(between: Floats, noise: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:
-    """Σ W, Σ W_ij b_k and Σ W b b', where W is the inverse of each own line's covariance."""
+    """Return Σ W, Σ W_ij b_k and Σ W b b', where W inverts the covariance of a contract's line b."""
     total, pull, moments = np.zeros(3), np.zeros((3, 2)), np.zeros((2, 2))
     for block in in_blocks(own.shape[1]):
         a, b, c = noise[:, block] + between[[0, 0, 1], [0, 1, 1], None]
@@ -269,7 +269,7 @@ class Sloped(Structure):
         return Forecast(base + own, mse + self.within * noise, on_mean, base)
 
     def _weights(self, lines: Lines, ahead: float) -> tuple[Floats, Floats]:
-        """A contract of one year has no spread, and so keeps the book's slope."""
+        """Return the weights on each contract's own mean and own slope. One year gives no slope."""
         (level, both), (_, slope) = self.found.between
         if self.separately:
             z = credibility(lines.weight, self.within, level)

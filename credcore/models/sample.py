@@ -1,4 +1,4 @@
-"""An even sample of a large book, for a search that would take too long on all of it."""
+"""Sample a large book, for a search that would take too long on all of it."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -30,8 +30,10 @@ def even_sample(book: Book, most: int) -> Panel:
         chosen = chosen[((np.arange(most) + 0.5) * len(chosen) / most).astype(np.intp)]
     starts = np.cumsum([0, *map(len, records)])
     in_order = np.sort(chosen)
-    of_each = np.split(in_order, np.searchsorted(in_order, starts[1:-1]))
-    wanted = {name: own - start for name, own, start in zip(names, of_each, starts, strict=False)}
+    by_partition = np.split(in_order, np.searchsorted(in_order, starts[1:-1]))
+    wanted = {
+        name: own - start for name, own, start in zip(names, by_partition, starts, strict=False)
+    }
     pieces = book.map(partial(_take, wanted))
     lengths, year, weight, loss = (
         np.concatenate([getattr(piece, name) for piece in pieces])

@@ -1,4 +1,4 @@
-"""De Vylder (1976): forecast the loss from given functions of past years."""
+"""De Vylder's (1976) semilinear model, which forecasts the loss from functions of past years."""
 
 from __future__ import annotations
 
@@ -33,16 +33,16 @@ REPAIRED = Notice(
 
 
 class Moments(NamedTuple):
-    """Of the target and the functions, over a book."""
+    """These are the moments of the loss and of the functions, over a book."""
 
     contracts: Nodes
     within: Floats
     mean: Floats
-    total: Floats  # their covariance over all contract-years
+    total: Floats  # This is their covariance over all contract-years.
 
 
 class FunctionModel(Model):
-    """What the semilinear models share. In a known structure, index 0 is the loss itself."""
+    """This is the base class of the semilinear models. In their options, index 0 is the loss."""
 
     splits = True
 
@@ -66,7 +66,7 @@ class FunctionModel(Model):
         return self.means is not None
 
     def _functions(self, book: Book) -> tuple[Function, ...]:
-        """The target first. By default it is forecast from itself and from the number of claims."""
+        """Return the loss, then the functions that forecast it (by default, itself and the count)."""
         usual = ["identity", "count"] if all(book.map(has_claim_counts)) else ["identity"]
         return TARGET, *(self.functions or map(resolve, usual))
 
@@ -105,12 +105,12 @@ def has_claim_counts(panel: Panel) -> bool:
 
 
 def values_by_year(functions: Sequence[Function], panel: Panel) -> Floats:
-    """Functions × rows."""
+    """Return each function's value in each row, as functions × rows."""
     return np.array([function.by_year(panel) for function in functions])
 
 
 def contract_values(values: Floats, panel: Panel) -> Floats:
-    """Contracts × functions."""
+    """Return each contract's weighted mean of each function, as contracts × functions."""
     sums = [panel.sum_by_contract(row * panel.weight) for row in values]
     return np.column_stack(sums) / panel.contract_weight[:, None]
 
@@ -177,7 +177,7 @@ def describe(functions: Sequence[Function], mean: Floats, **matrices: Floats) ->
 
 
 class Semilinear(FunctionModel):
-    """rate = collective + Σ z_q (the contract's mean of function q - the book's).
+    """Price at the collective rate + Σ z_q (the contract's mean of function q - the book's).
 
     A function is a name or a callable on arrays. `credibility` is the share of the variance between
     contracts that the premium explains: with the identity alone, Bühlmann and Straub's.
@@ -228,8 +228,9 @@ class ByFunctions(Structure):
     canonical: Canonical
 
     def expected(self, panel: Panel, unheard: Floats) -> tuple[Floats, Floats | float]:
-        """What is expected of each contract's (target, combinations), less the book's means; and
-        the variance of `unheard` times the error in that."""
+        """Return each contract's expected (target, combinations) less the book's means, and the
+        variance of `unheard` times the error in them.
+        """
         return np.zeros_like(unheard), 0.0
 
     def forecast(self, panel: Panel, year: int) -> Forecast:

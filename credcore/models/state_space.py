@@ -1,4 +1,4 @@
-"""The Kalman filter for all contracts at once (Zehnwirth 1985). Arrays have contracts last."""
+"""Run the Kalman filter (Zehnwirth 1985) on all contracts at once. The last axis is contracts."""
 
 from __future__ import annotations
 
@@ -16,38 +16,39 @@ from credcore.panel import Floats, Panel
 
 
 class State(NamedTuple):
-    """What is known of the hidden states at the start of `year`."""
+    """This is the filter's estimate of the hidden states in `year`."""
 
     year: int
-    mean: Floats  # states × contracts
-    response: Floats  # the mean if every year had been 1 above the collective: the credibility
+    mean: Floats  # The shape is states × contracts.
+    response: Floats  # This is `mean` if every ratio were 1 above the collective rate.
     covariance: Floats
 
 
 class Innovation(NamedTuple):
-    """One year against its forecast; the precision is 0 in a gap."""
+    """This is the filter's forecast of one year. The precision is 0 in a gap."""
 
     expected: Floats
-    risk_variance: Floats  # of the risk level about `expected`
-    precision: Floats  # of the observed ratio about it
+    risk_variance: Floats  # This is the variance of the risk level about `expected`.
+    precision: Floats  # This is 1 / the variance of the observed ratio.
     gain: Floats
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class StateSpace:
-    """ratio = collective line + loading · state + yearly noise + noise of variance within / weight.
+    """A year's ratio is the book's line + loading · state + yearly noise + sampling noise.
 
-    Each year a state keeps the share `persistence` of itself, and takes a shock.
+    The sampling noise has variance within / weight. Each year a state is multiplied by `persistence`,
+    and takes a shock. `start` is the states' covariance in the first of `years`.
     """
 
-    years: YearRange  # those observed; `start` is the states' covariance in the first
+    years: YearRange
     collective: float
     within: float
     persistence: Floats
     shock: Floats
     start: Floats
     yearly: float = 0.0
-    collective_error: float = 0.0  # counted only where it is all the error there is
+    collective_error: float = 0.0  # It is set only if contracts do not differ.
     slope: float = 0.0
     base_year: float = 0.0
 
@@ -64,7 +65,7 @@ class StateSpace:
 
     @cached_property
     def _step(self) -> Floats:
-        """What a year multiplies the covariance by, and what it adds."""
+        """Return what one year multiplies the covariance by, and what it adds."""
         return np.array([np.outer(self.persistence, self.persistence), np.diag(self.shock)])[
             ..., None
         ]
@@ -99,7 +100,7 @@ class StateSpace:
     def filter(
         self, weights: Floats, ratios: Floats, with_credibility: bool = True
     ) -> Iterator[tuple[State, Innovation]]:
-        """Over years × contracts tables. In a gap the weight is 0, and the update does nothing."""
+        """Yield each year's updated state and forecast. In a gap the weight is 0, so nothing moves."""
         state = self.first_state(weights.shape[1])
         if not with_credibility:
             state = state._replace(response=state.response[:, :0])
@@ -119,7 +120,7 @@ class StateSpace:
         return Forecast(base + loading @ state.mean, mse, loading @ state.response, base)
 
     def contributions(self, panel: Panel, year: int) -> Floats:
-        """Each year's weight in the forecast, found backwards, times its distance from the line."""
+        """Return each row's weight in the forecast, times its distance from the book's line."""
         weights, ratios = by_year(panel, self.years, panel.weight, panel.ratio)
         gains = [innovation.gain for _, innovation in self.filter(weights, ratios)]
         influence = (self.loading(year) * self.persistence ** (year - self.years[-1]))[:, None]
@@ -133,7 +134,7 @@ class StateSpace:
 
 
 def _loaded(loading: Floats, by_state: Floats) -> Floats:
-    """As `np.tensordot` over the states, which takes several times as long."""
+    """Return `np.tensordot(loading, by_state, 1)`, several times faster."""
     if len(loading) == 1:
         return np.asarray(loading[0] * by_state[0])
     if by_state.ndim == 2:
@@ -153,14 +154,14 @@ class Trending(StateSpace):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class YearByYear(StateSpace):
-    """A state for each observed year and one for the year to forecast: any covariance will do."""
+    """This has a state for each observed year and for the forecast, so any covariance fits."""
 
     def loading(self, year: int) -> Floats:
         return np.eye(1, len(self.start), min(year - self.years.start, len(self.years))).ravel()
 
 
 def fading(variances: Floats, correlations: Floats) -> dict[str, Any]:
-    """The fields of a sum of stationary AR(1) states. One that keeps nothing needs no state."""
+    """Return the StateSpace fields for a sum of AR(1) terms. One with rho = 0 needs no state."""
     lasts = (correlations.real > 0) & (variances.real > 0)
     variance, rho = variances[lasts], correlations[lasts]
     return {

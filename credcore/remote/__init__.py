@@ -1,1 +1,1 @@
-"""The only code that reaches users' databases and webhooks, and so the only code that sees secrets."""
+"""Only this package connects to users' databases and webhooks, so only it sees secrets."""

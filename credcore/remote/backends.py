@@ -1,4 +1,4 @@
-"""How each kind of database is kept read-only, waited for and locked, and when a retry may help."""
+"""Each class here says how one kind of database is locked, kept read-only and retried."""
 
 import math
 import re
@@ -15,9 +15,9 @@ _SELECT = re.compile(r"[\s(]*(select|with|values|table)\b[^;]*[\s;]*", re.I)
 
 
 class Backend:
-    """A database that is not tested. Nothing is known of it, so nothing is set."""
+    """This base class serves any untested database, for which it changes no setting."""
 
-    driver: str | None = None  # the tested one, for a URL that names none
+    driver: str | None = None  # This tested driver is used if the URL names none.
     # These statements limit the wait for someone else's lock, and forbid changes.
     lock_timeout: str | None = None
     read_only: str | None = None
@@ -60,7 +60,7 @@ class Backend:
         type_codes: Sequence[object],
         needs_instants: bool,
     ) -> list[pl.LazyFrame]:
-        """Give fetched rows back any meaning that the driver dropped."""
+        """Restore the column types that the driver lost in the fetched rows."""
         return parts
 
     def begin_delivery(self, connection: sa.Connection, table: str, portfolio: str) -> bool:
@@ -88,11 +88,11 @@ class SQLite(Backend):
 
 class PostgreSQL(Backend):
     driver = "psycopg"
-    # Both last for one transaction, so a pooled connection is left as it was found.
+    # Both settings last for one transaction, so a pooled connection is left as it was found.
     lock_timeout = "set local lock_timeout = {milliseconds}"
     read_only = "set transaction read only"
     quoted = r"""(?si)\be'(?:\\.|''|[^'\\])*'|'[^']*'|"[^"]*"|(\$\w*\$).*?\1|--[^\n]*|/\*.*?\*/"""
-    # A conflict between transactions, a deadlock and a lock timeout.
+    # These codes mean a conflict between transactions, a deadlock and a lock timeout.
     transient_errors = ("40001", "40P01", "55P03")
     can_undo_create = True
 
@@ -125,7 +125,7 @@ class MySQL(Backend):
     quoted = (
         r"""(?s)'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|(?:--(?=\s)|#)[^\n]*|/\*(?!M?!).*?\*/"""
     )
-    # A lock timeout, a deadlock, and a row or a table that someone else has just changed.
+    # These codes mean a lock timeout, a deadlock, and a row or a table that was just changed.
     transient_errors = (1205, 1213, 1020, 1412)
     # The usual collations ignore case and accents, and so confuse portfolios and contracts.
     table_options: Mapping[str, str] = {
@@ -192,5 +192,5 @@ def backend_of(url: sa.URL) -> Backend:
 
 
 def _number(*names: str) -> int:
-    """Return a number by which every project knows the lock on these names."""
+    """Return the number of the lock on these names, which is the same in every project."""
     return zlib.crc32("\0".join(names).casefold().encode())

@@ -1,4 +1,4 @@
-"""A URL that is kept in one of Prefect's Secret blocks."""
+"""Read a URL from one of Prefect's Secret blocks."""
 
 import credcore.environment  # noqa: F401
 

@@ -1,4 +1,4 @@
-"""A connection to a user's database, whose every fault is one message without a secret in it."""
+"""Connect to a user's database, and turn each failure into one message without secrets."""
 
 import logging
 import re
@@ -19,9 +19,10 @@ from credcore.errors import CredcoreError, InputError, Unreachable
 from credcore.remote.backends import Backend, backend_of
 from credcore.remote.urls import resolve
 
-logging.getLogger("psycopg").addHandler(logging.NullHandler())  # It logs what it also raises.
+# psycopg logs the errors that it also raises.
+logging.getLogger("psycopg").addHandler(logging.NullHandler())
 
-# By the module that SQLAlchemy misses, where pip knows it by another name.
+# These are the pip packages of the drivers whose module has another name.
 _PACKAGES = {
     "psycopg": '"psycopg[binary]"',
     "psycopg2": "psycopg2-binary",
@@ -41,9 +42,9 @@ _SECRET_OPTIONS = re.compile(r"[?&][^=&]*(?:pass|pwd|token|secret|key|odbc|cred)
 @dataclass(frozen=True)
 class Database:
     url: SecretStr
-    section: str  # of the config, such as [policies]
-    root: Path  # to which the path of a SQLite file is relative
-    lock_timeout: float  # in seconds
+    section: str  # This is the config's section, such as [policies].
+    root: Path  # The path of a SQLite file is relative to this.
+    lock_timeout: float  # The unit is seconds.
 
     @property
     def shown(self) -> str:
@@ -61,7 +62,7 @@ class Database:
 
     @contextmanager
     def connect(self, failure: str) -> Iterator[sa.Connection]:
-        """Nothing is committed unless the caller does so. `failure` opens the message of a fault."""
+        """Yield a connection that only the caller commits. An error's message starts with `failure`."""
         try:
             with self._log_in() as connection:
                 # A run holds the portfolio's lock, so it must not wait for ever on someone else's.
@@ -77,8 +78,8 @@ class Database:
 
     def busy(self, failure: str) -> Unreachable:
         return Unreachable(
-            f"{self.section} {failure}. Another program was at work on it. Try again later, or "
-            "raise lock_timeout in [compute]."
+            f"{self.section} {failure}. Another program was using it. Try again later, or raise "
+            "lock_timeout in [compute]."
         )
 
     def _log_in(self) -> sa.Connection:
@@ -86,7 +87,7 @@ class Database:
             return self._engine().connect()
         except CredcoreError:
             raise
-        except Exception as error:  # Drivers raise what they like at an unknown option.
+        except Exception as error:  # An unknown option may raise any exception.
             message = f"{self.section} could not connect to {self.shown}: {self._cause(error)}."
             is_of_network = isinstance(error, sa.exc.DBAPIError | OSError)
             is_of_network &= not isinstance(error, sa.exc.ProgrammingError)
@@ -123,8 +124,10 @@ class Database:
             url = url.set(drivername=f"{url.drivername}+{tested}")
         try:
             if url.get_dialect().is_async:
-                raise InputError(f"{key} names {url.drivername}, an async driver. Use a plain one.")
-            # It warns of an unknown option by its name, which may be a part of a password.
+                raise InputError(
+                    f"{key} names the async driver {url.drivername}. Use a synchronous one."
+                )
+            # SQLAlchemy's warning would name an unknown option, which may be part of a password.
             with warnings.catch_warnings(action="ignore"):
                 return sa.create_engine(url, poolclass=sa.NullPool, hide_parameters=True)
         except ImportError as error:
@@ -140,7 +143,9 @@ class Database:
             ) from None
 
     def _cause(self, error: Exception) -> str:
-        """Return the driver's own first line, masked. Later ones may quote the statement, or a row."""
+        """Return the first line of the driver's error, with secrets masked. Later lines may quote
+        data.
+        """
         said, url = str(getattr(error, "orig", None) or error), self._address
         # What precedes an "@" in the host or the database is a part of a password that was misread.
         misread = re.split("[@/:]", f"{url.host}/{url.database}".rpartition("@")[0])
@@ -150,13 +155,13 @@ class Database:
         spellings = {form for secret in secrets for form in (secret, quote(secret, safe=""))}
         for secret in sorted(spellings - {""}, key=len, reverse=True):
             pattern = re.escape(secret)
-            # A very short one is masked only as a whole word, or the message could not be read.
+            # A very short secret is masked only as a whole word, to keep the message readable.
             said = re.sub(pattern if len(secret) > 2 else rf"(?<!\w){pattern}(?!\w)", MASK, said)
         return " ".join(said.strip().partition("\n")[0].split()).rstrip(".")
 
 
 def place_of(connection: sa.Connection, table: str) -> tuple[str, str | None]:
-    """A table's name and schema. A dot parts them, unless a table has the whole as its name."""
+    """Split "schema.name" into the name and the schema, unless a table has that whole name."""
     schema, _, name = table.rpartition(".")
     if schema and not sa.inspect(connection).has_table(table):
         return name, schema

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 import sqlalchemy as sa
 
-_TIMESTAMP, _BIT = 7, 16  # in MySQL's protocol
+_TIMESTAMP, _BIT = 7, 16  # These are type codes in MySQL's protocol.
 _HOURS_AT_ONCE = 1_000
 
 

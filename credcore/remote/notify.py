@@ -1,4 +1,4 @@
-"""Messages through Apprise."""
+"""Send alerts through Apprise."""
 
 import logging
 import re
@@ -11,7 +11,7 @@ from credcore.config.urls import without_address
 from credcore.errors import CredcoreError, InputError
 from credcore.remote.urls import resolve
 
-logging.getLogger("apprise").propagate = False  # Its log quotes the URLs.
+logging.getLogger("apprise").propagate = False  # Apprise's log would show the URLs.
 
 _PLAIN_WEBHOOK = re.compile(r"(json|form|xml)s?://", re.I)
 _OPTION = re.compile(r"(?<=[?&])\w[^=&]*")
@@ -21,17 +21,17 @@ _MARKUP = re.compile(r"[\\*<~]|(?<=\])[(:]|(?<![^\W_])_|_(?![^\W_])")
 
 
 def send(urls: Sequence[SecretStr], title: str, body: str | None, kind: str = "info") -> list[str]:
-    """Try every URL, and return what went wrong. Without a body, they are only checked."""
+    """Send to every URL, and return the failures. Without a body, only check the URLs."""
     faults = []
     for number, url in enumerate(urls, start=1):
         key = f"[notify] URL {number} ({without_address(url)})"
         try:
             service = _service(url, key)
             if body is not None and not _notify(service, title, body, apprise.NotifyType(kind)):
-                faults.append(f"{key} did not take the message. Check it, and that it is up.")
+                faults.append(f"{key} did not accept the alert. Check the URL and the service.")
         except CredcoreError as fault:
             faults.append(str(fault))
-        except Exception as error:  # Its text may quote the URL.
+        except Exception as error:  # The error's text may show the URL.
             faults.append(f"{key} could not be used ({type(error).__name__}).")
     return faults
 

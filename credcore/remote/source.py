@@ -1,4 +1,4 @@
-"""A query's rows, fetched in batches into scratch files, so that memory does not grow with them."""
+"""Fetch a query's rows in batches into scratch files, so that memory use stays flat."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ _PLAIN: dict[type, Any] = {str: pl.String, bool: pl.Boolean, date: pl.Date}
 
 
 class Fetched(NamedTuple):
-    header: list[str]  # Two columns may have one name, so the parts' are numbered.
+    header: list[str]  # Names may repeat, so the columns of `parts` are numbered.
     parts: list[pl.LazyFrame]
 
 
@@ -81,7 +81,7 @@ def _select_all(connection: sa.Connection, table: str, section: str) -> str:
 
 
 def _series(values: Sequence[Any]) -> pl.Series:
-    """Text, numbers and dates keep their types. Anything else, or a mixture, becomes text."""
+    """Return a column that keeps text, numbers and dates. Other or mixed types become text."""
     kinds = {*map(type, values)} - {type(None)}
     if not kinds:
         return pl.Series(values, dtype=pl.Null)
@@ -98,7 +98,7 @@ def _series(values: Sequence[Any]) -> pl.Series:
 
 
 def _numbers(values: Sequence[Any], kinds: set[type]) -> pl.Series:
-    """Int128 marks the long ids, which a float would merge. Beside a fraction they become text."""
+    """Return a numeric column. Long ids, which a float would merge, become Int128 or text."""
     if kinds == {float}:
         return pl.Series(values, dtype=pl.Float64)
     if kinds == {int}:
@@ -113,7 +113,7 @@ def _numbers(values: Sequence[Any], kinds: set[type]) -> pl.Series:
 
 
 def _texts(values: Sequence[Any]) -> pl.Series:
-    """A number is written in one way, whatever its type."""
+    """Return a text column, in which a number is spelt the same whatever its type."""
     cells = pl.DataFrame(
         {
             "text": [None if value is None else str(value) for value in values],
@@ -127,7 +127,7 @@ def _texts(values: Sequence[Any]) -> pl.Series:
 
 
 def _alike(parts: list[pl.LazyFrame]) -> Iterator[pl.LazyFrame]:
-    """SQLite has a type for each cell, and any batch may have only NULLs in a column."""
+    """Yield the parts with one schema. They may differ in SQLite, or where a part has only NULLs."""
     schemas = [part.collect_schema() for part in parts]
     common = {name: _common({own[name] for own in schemas} - {pl.Null()}) for name in schemas[0]}
     for part, own in zip(parts, schemas, strict=True):

@@ -1,4 +1,4 @@
-"""The table to which published premiums are delivered."""
+"""Write published premiums to a table in a user's database."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +18,8 @@ FIGURES = (
     *("pure_premium", "premium", "modifier", "current_premium"),
 )
 _TEXT = sa.Unicode(1000).with_variant(sa.Text(), "postgresql", "sqlite")
-# Those of the view premiums. The list is fixed, so that no upgrade outgrows a user's table.
+# These are the columns of the view premiums. The list is fixed, so that a user's table still fits
+# after an upgrade.
 COLUMNS: dict[str, sa.types.TypeEngine[Any]] = {
     "portfolio": _TEXT,
     "rating_year": sa.Integer(),
@@ -28,12 +29,12 @@ COLUMNS: dict[str, sa.types.TypeEngine[Any]] = {
     "in_force": sa.Boolean(),
     **dict.fromkeys(FIGURES, sa.Double()),
 }
-_ROUGH = 0.01  # the share of a column's values that rounding may take away unremarked
+_ROUGH = 0.01  # Rounding may move a column's values by this share before it causes a warning.
 _REMEDY = "Alter it, or name a table that does not exist yet, and credcore creates it."
 
 
 class Precision(NamedTuple):
-    """How far a column's type may move a figure that is stored in it."""
+    """This says how much a column's type may round a figure that is stored in it."""
 
     decimals: int | None = None
     relative: float = 1e-12
@@ -44,14 +45,14 @@ class Precision(NamedTuple):
         return cls(getattr(kind, "scale", None), 1e-5 if is_single else cls().relative)
 
     def keeps(self, stored: pl.Expr, given: pl.Expr) -> pl.Expr:
-        """Test whether `stored` is what the column makes of `given`."""
+        """Test whether `stored` equals `given`, to within this column's rounding."""
         rounding = 0.5 * 10**-self.decimals if self.decimals else 0
         is_near = (stored - given).abs() <= rounding + self.relative * given.abs()
         return is_near.fill_null(False) | stored.eq_missing(given)
 
 
 class Target:
-    """One portfolio's rows in the table, within one transaction."""
+    """This reads and replaces one portfolio's rows in the user's table, in one transaction."""
 
     def __init__(
         self, database: Database, connection: sa.Connection, name: str, portfolio: str
@@ -106,7 +107,7 @@ class Target:
         return pl.concat(batch.select(typed) for batch in batches)
 
     def replace(self, year: int, seen: int, premiums: pl.DataFrame) -> None:
-        """Put these premiums in place of the `seen` rows that `rows` gave. A missing table is created."""
+        """Replace the year's rows, of which `rows` saw `seen`, and create the table if it is missing."""
         connection, table = self._connection, self._table
         if not self.exists:
             table.create(connection)
@@ -125,7 +126,7 @@ class Target:
         self._connection.commit()
 
     def try_writing(self) -> None:
-        """Run statements that need the rights of a delivery, and that change nothing."""
+        """Test the database permissions that a delivery needs, without changing anything."""
         connection, table = self._connection, self._table
         if self.exists:
             nothing = table.select().where(sa.false())
@@ -152,7 +153,7 @@ class Target:
 def open_target(
     database: Database, name: str, portfolio: str, to_deliver: bool = False
 ) -> Iterator[Target]:
-    """With `to_deliver`, no other project can deliver the same rows until the block ends."""
+    """Yield the user's table. With `to_deliver`, lock it against deliveries from other projects."""
     failure = f'table "{name}" could not be written'
     with database.connect(failure) as connection:
         # One table can be named with its schema or without, so the lock goes by the last part.
@@ -166,7 +167,7 @@ def require_fit(table: str, types: dict[str, sa.types.TypeEngine[Any]]) -> None:
     """Refuse a table that lacks a column of the view premiums, or whose types would spoil one."""
     if missing := [key for key in COLUMNS if key not in types]:
         raise InputError(
-            f'[publish] table "{table}" has other columns than premiums: it lacks '
+            f'[publish] table "{table}" lacks these columns of the view premiums: '
             f"{listed(missing, most=len(COLUMNS))}. {_REMEDY}"
         )
     for key in ("contract", *FIGURES):

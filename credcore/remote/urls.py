@@ -1,4 +1,4 @@
-"""From a URL as the config has it to the one that is used."""
+"""Fill in the environment variables and Prefect blocks that a URL in the config refers to."""
 
 import os
 import re
@@ -19,7 +19,7 @@ def resolve(secret: SecretStr, key: str, options_are_decoded_twice: bool = False
     url = secret.get_secret_value()
     if MASK in url:
         raise InputError(
-            f"{key} is not on record in full. Use the config of this portfolio, with --config."
+            f"{key} was recorded without its secrets. Pass this portfolio's config with --config."
         )
     if url.startswith(BLOCK):
         from credcore.remote.blocks import read_secret

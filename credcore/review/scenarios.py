@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from credcore.checks import SOME
-from credcore.config import SECTIONS, Config, Cover, sections_of
+from credcore.config import SECTIONS, Config, CoverSettings, sections_of
 from credcore.errors import Caution, InputError, listed, suggest
 from credcore.loading.config_file import explained
 from credcore.rating.plan import Plan
@@ -89,7 +89,9 @@ def _require_known(key: str, config: Config) -> None:
     known = [f"{section}.{name}" for section in _OPEN for name in SECTIONS[section].model_fields]
     known.remove("premium.overrides")
     of_cover = [
-        f"{s}.{name}" for s, kind in sections_of(Cover).items() for name in kind.model_fields
+        f"{s}.{name}"
+        for s, kind in sections_of(CoverSettings).items()
+        for name in kind.model_fields
     ]
     if config.has_covers and (found := re.fullmatch(r"covers\.(.+)\.(\w+\.\w+)", key)):
         names = [found[1]] if config.policies.cover else config.covers
@@ -153,7 +155,7 @@ def _changed(config: Config, settings: dict[str, Any]) -> Config:
             keys = table[section] = {k: v for k, v in keys.items() if k in ("target", "balance")}
         keys[name] = value
         if value is None:  # A cover's none overrules the top level, where the key allows that.
-            fields = (sections_of(Cover) if path else SECTIONS)[section].model_fields
+            fields = (sections_of(CoverSettings) if path else SECTIONS)[section].model_fields
             if not path or name not in fields or fields[name].default is not None:
                 del keys[name]
     return Config.model_validate(stated)

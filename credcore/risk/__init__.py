@@ -1,4 +1,4 @@
-"""Next year's total loss, and the reinsurance that suits it."""
+"""Calculate the distribution of next year's total loss, and choose reinsurance for it."""
 
 from credcore.risk.aggregate import AggregateLoss, aggregate
 from credcore.risk.compounding import compound

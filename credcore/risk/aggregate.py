@@ -1,4 +1,4 @@
-"""A year's total loss in money, on a grid chosen from its moments."""
+"""Calculate the distribution of a year's total loss, on a grid chosen from its moments."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class AggregateLoss:
-    """`mean` and `sd` are exact; the rest is read off the grid."""
+    """This is the distribution of a total loss. `mean` and `sd` are exact; the rest use the grid."""
 
     mean: float
     sd: float
@@ -32,16 +32,16 @@ class AggregateLoss:
 
     @property
     def lost_mass(self) -> float:
-        """The probability of a total beyond the grid."""
+        """Return the probability of a total beyond the grid."""
         return max(1 - float(self._cumulative[-1]), 0)
 
     def exceedance(self, loss: float) -> float:
-        """P(total > loss); beyond the grid, `lost_mass` is an upper bound."""
+        """Return P(total > loss). Beyond the grid, this is `lost_mass`, which is an upper bound."""
         below = int(np.searchsorted(self.losses, loss, side="right"))
         return max(1 - float(self._cumulative[below - 1]), 0) if below else 1.0
 
     def var(self, level: float) -> float:
-        """The least total that is not exceeded with this probability."""
+        """Return the value at risk: the least total that is not exceeded with this probability."""
         if not 0 < level < 1 - self.lost_mass:
             raise InputError(
                 f"The level {level} must be between 0 and {1 - self.lost_mass:.9g}, where the "
@@ -53,7 +53,7 @@ class AggregateLoss:
         return self.var(level) + self.stop_loss(self.var(level)) / (1 - level)
 
     def stop_loss(self, retention: float) -> float:
-        """E (total - retention)+. It starts from the exact mean, so no lost mass is left out."""
+        """Return E (total - retention)+. It uses the exact mean, so it includes the lost mass."""
         if retention > self.losses[-1] and self.lost_mass > NEGLIGIBLE:
             raise InputError(
                 f"The retention lies beyond the grid, which ends at {self.losses[-1]:g}."
@@ -64,14 +64,17 @@ class AggregateLoss:
 
 
 def aggregate(frequency: Any, severity: Any, *, size: int = 2**18) -> AggregateLoss:
-    """`frequency` is as in `compound`; `severity` is a scipy distribution or observed claims."""
+    """Return the distribution of the total of a random number of claims.
+
+    `frequency` is as in `compound`. `severity` is a scipy distribution, or observed claims.
+    """
     count, claim = Frequency.of(frequency), severity_of(severity)
     if not np.isfinite(claim.moment(1)):
         raise InputError("The severity has no finite mean. Limit the claims first.")
     mean, variance, _ = count.total_moments(claim.moment(1), claim.moment(2))
     if mean == 0:
         return AggregateLoss(0, 0, np.zeros(1), np.ones(1))
-    # The claim that the total's far tail is made of; beyond it, claims are lost mass.
+    # Claims above this size are too rare to matter, and count as lost mass.
     largest = claim.exceeded_with(NEGLIGIBLE / 2 / max(count.mean, 1))
     largest = (
         min(largest, size / 8 * max(claim.moment(1), mean / 100)) if variance == np.inf else largest
@@ -93,7 +96,7 @@ def aggregate(frequency: Any, severity: Any, *, size: int = 2**18) -> AggregateL
 
 
 def _step(claim: Severity, least: float) -> float:
-    """Whole amounts, such as numbers of claims, stay whole."""
+    """Return the grid's step, which is 1 where that keeps whole amounts whole."""
     if isinstance(claim, Observed) and least <= 1 and not np.any(claim.amounts % 1):
         return 1.0
     return float(least)

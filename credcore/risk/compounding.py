@@ -1,4 +1,4 @@
-"""The distribution of a random sum on the lattice 0, 1, 2, …"""
+"""Calculate the distribution of a random sum on the lattice 0, 1, 2, …"""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _BLOCK = 128
 def compound(
     frequency: Any, severity: ArrayLike, *, size: int, method: Literal["fft", "panjer"] = "fft"
 ) -> Floats:
-    """P(total = 0), …, P(total = size - 1). What they lack of 1 lies beyond the grid.
+    """Return P(total = 0), …, P(total = size - 1). The remaining probability lies beyond.
 
     `frequency` is a frozen scipy.stats poisson, nbinom or binom, and `severity` holds the
     probabilities of a claim of 0, 1, 2, … Values of the FFT below about 1e-12 are noise; Panjer's
@@ -49,20 +49,20 @@ def lattice(severity: ArrayLike) -> Floats:
 
 
 def by_fft(count: Frequency, claim: Floats, size: int, start: int = 0) -> Floats:
-    """The probabilities from `start` on, where there is none to speak of below it."""
+    """Return `size` probabilities from `start` on. The mass below `start` must be negligible."""
     padded = next_fast_len(2 * max(size, len(claim)), real=True)
     damping = np.exp(np.arange(padded // 2) * (-_TILT / padded))
     log = count.log_generating(rfft(claim * damping[: len(claim)], padded))
     log += _TILT * start / padded
-    # Most of the transform is far below rounding, and a complex exp is the dearest step.
+    # Most of the transform is negligible, and the complex exp is the slowest step.
     circle = irfft(np.exp(log, out=np.zeros_like(log), where=log.real > -70), padded)
     return np.asarray(np.maximum(np.roll(circle, -start)[:size] / damping[:size], 0))
 
 
 def _by_panjer(count: Frequency, claim: Floats, size: int) -> Floats:
-    """With c the contagion times the mean:  s (1 + c - c f_0) g_s = Σ_k (c k + mean (s - k)) f_(s-k) g_k.
+    """Solve s (1 + c - c f_0) g_s = Σ_k (c k + mean (s - k)) f_(s-k) g_k, where c = contagion × mean.
 
-    A block of g is one triangular system. g is kept on a scale of its own, as g_0 may underflow.
+    Each block of g is one triangular system. g is rescaled as it grows, since g_0 may underflow.
     """
     c = count.contagion * count.mean
     if c * (1 - claim[0]) < -0.5:
@@ -91,7 +91,7 @@ def _by_panjer(count: Frequency, claim: Floats, size: int) -> Floats:
 
 
 def _by_powers(n: int, p: float, claim: Floats, size: int) -> Floats:
-    """The recursion is unstable for a binomial whose risks mostly have a loss; convolution is not."""
+    """Compound a binomial by convolution, since Panjer's recursion is unstable for a high p."""
     power, total = (
         np.trim_zeros(p * claim + (1 - p) * (np.arange(len(claim)) == 0), "b"),
         np.ones(1),

@@ -1,4 +1,4 @@
-"""The number of claims: the three distributions of Panjer's (1981) class."""
+"""The Poisson, negative binomial and binomial claim counts, which form Panjer's (1981) class."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from credcore.errors import InputError
 
 
 class Frequency(NamedTuple):
-    """variance = mean + contagion × mean²: 0 is Poisson, above 0 negative binomial, -1/n binomial."""
+    """A claim count has the variance mean + contagion × mean².
+
+    The contagion is 0 for a Poisson, above 0 for a negative binomial, and -1/n for a binomial.
+    """
 
     mean: float
     contagion: float
@@ -41,18 +44,18 @@ class Frequency(NamedTuple):
 
     @property
     def third_moment(self) -> float:
-        """About the mean."""
+        """Return the third central moment."""
         return self.variance * (1 + 2 * self.contagion * self.mean)
 
     def log_generating(self, z: Any) -> Any:
         if self.contagion == 0:
             return self.mean * (z - 1)
-        # Exactly 0 has no logarithm, and the nearest number to it does as well.
+        # The logarithm of 0 is undefined, so the nearest number replaces it.
         shrunk = self.contagion * self.mean * (1 - z)
         return -log1p(np.where(shrunk == -1, -1 + 1e-16, shrunk)) / self.contagion
 
     def total_moments(self, first: Any, second: Any, third: Any = 0.0) -> tuple[Any, Any, Any]:
-        """The mean, variance and third central moment of a total, from E Y, E Y² and E Y³."""
+        """Return the total's mean, variance and third central moment, from E Y, E Y² and E Y³."""
         spread = second - first**2
         own_third = third - 3 * first * second + 2 * first**3
         return (

@@ -1,10 +1,13 @@
-"""Centeno (1985): quota share with excess of loss. The insurer keeps min(quota × claim, retention)."""
+"""Combine a quota share with an excess of loss, after Centeno (1985).
+
+Of each claim, the insurer keeps min(quota × claim, retention).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -13,7 +16,8 @@ from credcore.panel import Floats
 from credcore.risk.frequency import Frequency
 from credcore.risk.severity import severity_of
 
-PRINCIPLES = ("expected-value", "standard-deviation", "variance")
+Principle = Literal["expected-value", "standard-deviation", "variance"]
+PRINCIPLES = get_args(Principle)
 
 
 class Infeasible(InputError):
@@ -26,7 +30,7 @@ class Infeasible(InputError):
 
 @dataclass(frozen=True, kw_only=True)
 class Terms:
-    """`expenses` and `commission` are shares of premium; `loading` is on the excess of loss."""
+    """`expenses` and `commission` are shares of the premium. `loading` is on the excess of loss."""
 
     gross_premium: float
     expenses: float
@@ -34,7 +38,7 @@ class Terms:
     loading: float
     min_profit: float
     max_variance: float = np.inf
-    principle: Literal["expected-value", "standard-deviation", "variance"] = "expected-value"
+    principle: Principle = "expected-value"
 
     def __post_init__(self) -> None:
         if self.principle not in PRINCIPLES:
@@ -46,11 +50,11 @@ class Terms:
 
 
 class Cover(NamedTuple):
-    """The figures are those of the retained claims."""
+    """This is one reinsurance programme. Its moments are those of the retained claims."""
 
     quota: float
-    retention: float  # infinite without excess of loss
-    ceded_premium: float  # less commission
+    retention: float  # It is infinite without an excess of loss.
+    ceded_premium: float  # This is net of commission.
     expected_profit: float
     mean: float
     variance: float
@@ -60,7 +64,7 @@ class Cover(NamedTuple):
 
 
 class _Problem:
-    """All is a function of the limit = retention / quota, at which a gross claim is cut off."""
+    """The search is over the limit (retention / quota), at which a gross claim is cut off."""
 
     def __init__(self, frequency: Any, severity: Any, terms: Terms) -> None:
         self.count, self.claim, self.terms = Frequency.of(frequency), severity_of(severity), terms
@@ -68,7 +72,8 @@ class _Problem:
         self.claims = self.count.mean * self.moments[0]
         if not 0 < self.claims < np.inf or self.count.contagion < 0:
             raise InputError(
-                "This needs a Poisson or negative binomial count, and a finite mean claim above 0."
+                "Choosing a cover needs a Poisson or negative binomial count, and a finite mean "
+                "claim above 0."
             )
         if terms.principle != "expected-value" and self.moments[1] == np.inf:
             raise InputError(f'principle = "{terms.principle}" needs claims of finite variance.')
@@ -82,7 +87,7 @@ class _Problem:
         return np.where(limit > self.top, self.moments[order - 1], cut)
 
     def loadings(self, limit: Floats) -> tuple[Floats, Floats]:
-        """The excess of loss costs the first × quota + the second × quota², beyond its claims."""
+        """Return a and b, where the excess of loss costs a × quota + b × quota² beyond its claims."""
         mean = np.maximum(self.moments[0] - self._limited(limit, 1), 0)
         if self.terms.principle == "expected-value":
             return self.terms.loading * self.count.mean * mean, 0 * mean
@@ -93,7 +98,7 @@ class _Problem:
         return self.terms.loading * np.sqrt(variance), 0 * mean
 
     def quota(self, limit: Floats) -> Floats:
-        """The least that gives min_profit; infinite if none does."""
+        """Return the least quota that earns min_profit, or infinity if none does."""
         linear, quadratic = self.loadings(limit)
         margin = self.margin - linear
         room = margin**2 - 4 * quadratic * self.needed
@@ -134,7 +139,7 @@ class _Problem:
     def least_limit(
         self, holds: Callable[[Floats], Any], start: float | None = None
     ) -> float | None:
-        """Scanned, since the variance is not monotone in the limit, and then narrowed down."""
+        """Return the least limit at which `holds` is true. It scans, as that is not monotone."""
         start = start or max(self.claim.exceeded_with(1 - 1e-9), 1e-6 * self.moments[0])
         grid = np.geomspace(start, max(start, self.top), 1_000)
         if not (found := holds(grid)).any():
@@ -144,7 +149,7 @@ class _Problem:
                 break
             grid = np.linspace(grid[first - 1], grid[first], 64)
             found = np.append(holds(grid[:-1]), True)
-        # At the very edge, rounding may undo the condition when it is worked out again.
+        # Exactly at the edge, rounding may make the condition false when it is tested again.
         nudged = grid[found.argmax()] * (1 + np.array([0, 1e-12, 1e-10, 1e-8, 1e-6]))
         return float(next((z for z in nudged if holds(np.array([z]))[0]), nudged[0]))
 
@@ -159,7 +164,7 @@ class _Problem:
         profitable = self.least_limit(lambda limit: self.quota(limit) <= 1)
         if profitable is None:
             most = max(gross_profit, terms.min_profit - self.needed)
-            raise Infeasible("min_profit", f"The most that can be expected is {most:,.2f}.")
+            raise Infeasible("min_profit", f"The highest possible expected profit is {most:,.2f}.")
         limit: float | None = profitable
         if profitable < np.inf:
             limit = self.least_limit(lambda z: self.variance(z) <= terms.max_variance, profitable)
@@ -175,7 +180,7 @@ class _Problem:
 
 
 def best_cover(frequency: Any, severity: Any, terms: Terms) -> Cover:
-    """The least skewness, and so the least CV, of retained claims that meets both constraints.
+    """Return the cover that meets both constraints with the least skewness and CV retained.
 
     `frequency` is a frozen scipy poisson or nbinom; `severity` is a scipy distribution or claims.
     """
@@ -183,7 +188,7 @@ def best_cover(frequency: Any, severity: Any, terms: Terms) -> Cover:
 
 
 def compare_covers(frequency: Any, severity: Any, terms: Terms) -> dict[str, Cover]:
-    """The best cover, beside none and each treaty alone, bought as far as min_profit allows."""
+    """Return the best cover, no cover, and as much of each treaty alone as min_profit allows."""
     problem = _Problem(frequency, severity, terms)
     best = problem.best()
 

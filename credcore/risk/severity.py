@@ -1,4 +1,4 @@
-"""The size of one claim: a scipy distribution, or claims as they were observed."""
+"""The distribution of one claim's size, from scipy or from observed claims."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Observed:
         return float(self._below[order, -1])
 
     def limited(self, limit: Floats, order: int) -> Floats:
-        """E min(claim, limit) ** order."""
+        """Return E min(claim, limit) ** order."""
         below = self._below[:, np.searchsorted(self.amounts, limit)]
         return np.asarray(below[order] + limit**order * (self._below[0, -1] - below[0]))
 
@@ -81,7 +81,7 @@ class Continuous:
 
     @cached_property
     def _knots(self) -> Floats:
-        """Close enough for a few points to integrate between them, and at every corner."""
+        """Return points between which the distribution is smooth enough for Gaussian quadrature."""
         tail = np.geomspace(1e-15, 0.5, 200)
         knots = [[0, *self.frozen.support()], self.frozen.ppf(tail), self.frozen.isf(tail)]
         return np.unique(np.concatenate(knots))
@@ -105,10 +105,10 @@ def severity_of(given: Any) -> Severity:
 
 
 def discretise(severity: Any, *, step: float, size: int) -> Floats:
-    """The probabilities of 0, step, 2 × step, …, for a scipy distribution or observed claims.
+    """Return the probabilities of 0, step, 2 × step, … for a scipy distribution or for claims.
 
-    Each amount is shared between its two neighbours so that the mean is kept. What the result lacks
-    of 1 lies beyond the last point.
+    Each amount is shared between its two neighbours, so that the mean is kept. The remaining
+    probability lies beyond the last point.
     """
     if not (step > 0 and size >= 1):
         raise InputError(f"step must be above 0 and size at least 1, not {step!r} and {size!r}.")

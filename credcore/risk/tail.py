@@ -1,4 +1,4 @@
-"""The far tail of a compound negative binomial: Embrechts, Maejima and Teugels (1985)."""
+"""Approximate the far tail of a compound negative binomial (Embrechts, Maejima and Teugels 1985)."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from credcore.panel import Floats
 from credcore.risk.compounding import lattice
 from credcore.risk.frequency import Frequency
 
-Tilted = Callable[[float, int], float]  # E claim ** order × exp(kappa × claim)
+Tilted = Callable[[float, int], float]  # It returns E claim ** order × exp(kappa × claim).
 
 
 @dataclass(frozen=True)
 class Tail:
-    """A check on a calculated tail, never a price: for a large `shape` it is far too low at first."""
+    """Use this to check a tail, never to price. For a large `shape` it is far too low at first."""
 
     kappa: float
     nu: float
@@ -31,7 +31,7 @@ class Tail:
     on_lattice: bool
 
     def density(self, total: ArrayLike) -> Floats:
-        """On a lattice, the probability of this total; shape 1 is Sundt's (1985) corrected form."""
+        """Return the density or, on a lattice, the probability (for shape 1, as Sundt 1985 has it)."""
         x = np.asarray(total, dtype=float)
         constant = self.shape * np.log((1 - self.p) / self.nu) - gammaln(self.shape)
         return np.asarray(np.exp(constant + (self.shape - 1) * np.log(x) - self.kappa * x))
@@ -43,7 +43,7 @@ class Tail:
 
 
 def negative_binomial_tail(frequency: Any, severity: Any) -> Tail:
-    """`severity` is a continuous scipy distribution, or probabilities on 0, 1, 2, …"""
+    """Return the tail for a continuous scipy `severity`, or for probabilities on 0, 1, 2, …"""
     count = Frequency.of(frequency)
     if count.contagion <= 0 or count.mean == 0:
         raise InputError("The tail formula is for a negative binomial frequency. Use `compound`.")
@@ -81,7 +81,7 @@ def _of_density(frozen: Any) -> tuple[Tilted, float]:
         raise InputError("severity must be a valid distribution of claims that are not negative.")
     far = min(1e12 * median, high)
     with np.errstate(all="ignore"):
-        # A density that underflows so far out may still fall slowly: its rate of decay tells.
+        # A density may underflow this far out and still fall slowly, so its rate of decay is used.
         decay = -frozen.logpdf(far) / far if high == np.inf else np.inf
         if decay == np.inf and high == np.inf:
             x = frozen.isf([1e-100, 1e-200])

@@ -1,1 +1,1 @@
-"""The a-priori tariff: a log-link GLM on cells of equal attributes. Pure."""
+"""The a-priori tariff is a log-link GLM, fitted to cells of rows that have equal attributes."""

@@ -1,4 +1,4 @@
-"""Experience as a tariff is fitted to it, and what it takes the whole book to know of it."""
+"""The cells that a tariff is fitted to, and the totals of them that need the whole book."""
 
 from __future__ import annotations
 
@@ -19,15 +19,15 @@ if TYPE_CHECKING:
 
 Family = Literal["poisson", "gamma"]
 
-KNOTS = 0.05, 0.35, 0.65, 0.95  # quantiles of the rows
-FEW_VALUES = 5  # A number with no more than these stays a straight line.
-BY = " × "  # joins the names and the levels of a pair of factors
+KNOTS = 0.05, 0.35, 0.65, 0.95  # A spline has its knots at these quantiles of the rows.
+FEW_VALUES = 5  # A numeric attribute with no more values than this gets no spline.
+BY = " × "  # This joins the names, and the levels, of two interacting factors.
 
 
 class CellRows(NamedTuple):
-    """The rows behind the cells, in order of contract and year."""
+    """These are the source rows of the cells, sorted by contract and year."""
 
-    offsets: Ints  # of the contracts
+    offsets: Ints  # Each is the position of a contract's first row.
     year: Ints
     cell: Ints
     weight: Floats
@@ -40,37 +40,37 @@ class CellRows(NamedTuple):
         return np.repeat(of_contracts, np.diff(self.offsets))
 
     def run_starts(self, values: Ints) -> Ints:
-        """The first row of each run of equal values within a contract."""
+        """Return the first row of each run of equal values within a contract."""
         opens = np.diff(values, prepend=-1) != 0
         opens[self.offsets[:-1]] = True
         return np.flatnonzero(opens)
 
     def table(self, values: Floats, cells: int) -> csr_array:
-        """Contracts × cells. The values of one place add up in a product."""
+        """Return the rows' values as a sparse contracts × cells matrix, in which duplicates add up."""
         from scipy.sparse import csr_array
 
         return csr_array((values, self.cell, self.offsets), (len(self.offsets) - 1, cells))
 
     def actual_and_expected(self, family: Family, rate: Floats) -> tuple[Floats, Floats]:
-        """Of each row, in the unit in which its variance is proportional to what is expected."""
+        """Return each row's actual and expected loss, scaled to have a Poisson-like variance."""
         if family == "gamma":
             return self.loss / rate[self.cell], self.weight
         return self.loss, self.weight * rate[self.cell]
 
 
 class Cells(NamedTuple):
-    """Experience added up over equal attributes. A number that is missing is NaN."""
+    """A cell adds up the rows that have equal attributes. A missing number is NaN."""
 
     categories: pl.DataFrame
     numbers: pl.DataFrame
     weight: Floats
     loss: Floats
-    claims: Floats  # or, where they are not known, the rows with a loss
+    claims: Floats  # If claim counts are not known, this counts the rows with a loss.
     rows: CellRows
 
 
 def without_years(cells: Cells) -> Cells:
-    """A contract's consecutive rows in one cell are added up, for a fit that needs only its totals."""
+    """Add up a contract's consecutive rows in one cell, for a fit that needs only its totals."""
     rows = cells.rows
     first = rows.run_starts(rows.cell)
     weight, loss = (np.add.reduceat(own, first) for own in (rows.weight, rows.loss))
@@ -83,11 +83,14 @@ def paired(categories: pl.DataFrame, pair: Sequence[str]) -> pl.Series:
 
 
 class Outline(NamedTuple):
+    """An outline has the book's totals from which the columns of a tariff are laid out."""
+
     weight: float
     loss: float
     claims: float
-    levels: dict[str, pl.DataFrame]  # of each factor and pair: level, weight, loss, claims
-    centres: dict[str, tuple[float, float]]  # of each number: mean and standard deviation
+    # Each factor and pair has a table of level, weight, loss and claims.
+    levels: dict[str, pl.DataFrame]
+    centres: dict[str, tuple[float, float]]  # Each number has its mean and standard deviation.
     knots: dict[str, tuple[float, ...]]
 
     @classmethod
@@ -109,7 +112,7 @@ class Outline(NamedTuple):
 def _summarise(
     settings: Prior, cells: Cells
 ) -> tuple[Floats, dict[str, pl.DataFrame], dict[str, Floats]]:
-    """The totals, those by level, and the weight, mean and variance of each number where it is given."""
+    """Return a partition's totals, its totals by level, and each number's first two moments."""
     figures = pl.DataFrame({"weight": cells.weight, "loss": cells.loss, "claims": cells.claims})
     terms = *cells.categories, *(paired(cells.categories, pair) for pair in settings.pairs)
     levels = {term.name: _add_by_level(figures.with_columns(level=term)) for term in terms}
@@ -138,7 +141,7 @@ def _centre(moments: Floats) -> tuple[float, float]:
     share = weight / max(weight.sum(), 1e-300)
     mean = float(share @ means)
     sd = float(np.sqrt(share @ (variances + (means - mean) ** 2)))
-    return mean, sd if sd > 1e-12 * abs(mean) else np.inf  # a constant has no effect
+    return mean, sd if sd > 1e-12 * abs(mean) else np.inf  # A constant gets no effect.
 
 
 def _knots(book: NonEmpty[Cells], name: str) -> tuple[float, ...]:

@@ -1,4 +1,4 @@
-"""The covariance of a tariff's coefficients, and the standard errors of its relativities."""
+"""Estimate the covariance of a tariff's coefficients, and the errors of its relativities."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from credcore.tariff.cells import Cells, Family
 from credcore.tariff.fitted import Tariff
 from credcore.tariff.newton import estimable, gram, matrix_and_rates
 
-_Z = 1.959964  # standard errors in half a 95% interval
+_Z = 1.959964  # Half of a 95% interval is this many standard errors.
 
 
 class Covariance(NamedTuple):
-    """Two estimates of it. Either may understate a level's error."""
+    """These are two estimates of the coefficients' covariance. Either may understate an error."""
 
-    by_model: Floats  # of a plain GLM, it misses that a contract's years are alike
-    by_contract: Floats  # the sandwich of Liang and Zeger (1986), which fails for a thin level
+    by_model: Floats  # This is a plain GLM's, which takes a contract's years as independent.
+    by_contract: Floats  # This is Liang and Zeger's (1986) sandwich, which fails for a thin level.
 
     @classmethod
     def of(cls, tariff: Tariff, book: NonEmpty[Cells], family: Family, counts: bool) -> Covariance:
@@ -37,7 +37,7 @@ class Covariance(NamedTuple):
         return cls(dispersion * inverse, inverse @ scores @ inverse)
 
     def margins(self, contrasts: Floats, contracts: Floats) -> Floats:
-        """Half of each 95% interval. The sandwich is widened where it rests on few `contracts`."""
+        """Return half of each 95% interval. The sandwich is widened where `contracts` is small."""
         from scipy.special import stdtrit
 
         of_model, of_sandwich = (
@@ -49,7 +49,7 @@ class Covariance(NamedTuple):
         )
 
     def error(self, weights: dict[int, float]) -> float:
-        """Of a weighted sum of coefficients: the larger of the two estimates."""
+        """Return the standard error of a weighted sum of coefficients, by the larger estimate."""
         own, values = np.ix_(list(weights), list(weights)), np.array([*weights.values()])
         return float(np.sqrt(max(0, *(values @ estimate[own] @ values for estimate in self))))
 
@@ -59,7 +59,7 @@ def with_errors(tariff: Tariff, covariance: Covariance) -> Tariff:
 
 
 def _moments(tariff: Tariff, family: Family, cells: Cells) -> tuple[Floats, Floats, float, float]:
-    """The information, the squares of the contracts' scores, and Pearson's sum with its rows."""
+    """Return the information, the contracts' squared scores, Pearson's sum and the row count."""
     x, rate = matrix_and_rates(tariff.design, tariff.coefficients, cells)
     rows, scatter, count = cells.rows, tariff.scatter, len(rate)
     actual, expected = rows.actual_and_expected(family, rate)

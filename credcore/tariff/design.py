@@ -1,4 +1,4 @@
-"""The columns of a tariff: which number, bend or level each coefficient belongs to."""
+"""The design matrix of a tariff, which has a column for each number, spline term and level."""
 
 from __future__ import annotations
 
@@ -26,19 +26,20 @@ MAX_COLUMNS = 3_000
 
 @dataclass(frozen=True)
 class Design:
-    """Column 0 is the intercept; then each number, standardised; their bends; and the levels."""
+    """The columns are the intercept, the standardised numbers, their spline terms, and the levels."""
 
-    centres: dict[str, tuple[float, float]]  # mean and standard deviation
-    levels: dict[str, dict[str, int]]  # a level's column, or -1 for the base
+    centres: dict[str, tuple[float, float]]  # Each number has its mean and standard deviation.
+    levels: dict[str, dict[str, int]]  # Each level has its column, and the base has -1.
     width: int
     knots: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    pairs: dict[str, tuple[str, str]] = field(default_factory=dict)  # They are always shrunk.
-    bases: dict[str, int] = field(default_factory=dict)  # of shrunk factors, which have a column
-    fixed: dict[int, float] = field(default_factory=dict)  # relativities, by column
+    pairs: dict[str, tuple[str, str]] = field(default_factory=dict)  # Pairs are always shrunk.
+    bases: dict[str, int] = field(default_factory=dict)  # A shrunk factor's base has a column too.
+    # These are the fixed relativities, by column.
+    fixed: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, outline: Outline, settings: Prior, is_second: bool = False) -> Design:
-        """A fixed relativity is of the whole rate, so the tariff of a second leg holds it at 1."""
+        """Lay out the columns. A fixed relativity applies once, so a second leg holds it at 1."""
         pairs = {BY.join(pair): pair for pair in settings.pairs}
         width = 1 + len(outline.centres) + sum(len(own) - 2 for own in outline.knots.values())
         levels, bases, fixed = {}, dict[str, int](), dict[int, float]()
@@ -57,7 +58,7 @@ class Design:
 
     @cached_property
     def columns(self) -> dict[str, list[int]]:
-        """Those of each number, factor and pair."""
+        """Return the columns of each number, factor and pair."""
         columns, bend = {}, 1 + len(self.centres)
         for n, name in enumerate(self.centres, start=1):
             bends = len(self.knots.get(name, ())[2:])
@@ -71,7 +72,7 @@ class Design:
         return [*self.bases, *self.pairs]
 
     def precision(self, variances: dict[str, float]) -> Floats:
-        """Of each column's prior: 0 where its term is not shrunk."""
+        """Return each column's prior precision, which is 0 if its term is not shrunk."""
         precision = np.zeros(self.width)
         for name, variance in variances.items():
             precision[self.columns[name]] = 1 / variance
@@ -86,15 +87,15 @@ class Design:
         return {name: pl.Enum(list(levels)) for name, levels in self.levels.items()}
 
     def positions(self, name: str, categories: pl.DataFrame) -> Ints:
-        """Of each row's level among those of the factor; their number, if it is not among them."""
+        """Return the position of each row's level. An unknown level gets the number of levels."""
         levels = paired(categories, self.pairs[name]) if name in self.pairs else categories[name]
         found = levels.cast(self._enums[name], strict=False).to_physical()
         return np.asarray(np.nan_to_num(found.to_numpy(), nan=len(self.levels[name])), np.intp)
 
     def basis(self, name: str, values: Floats) -> Floats:
-        """A number's regressors, which are 0 at its mean, and where it is missing.
+        """Return a number's regressors, which are 0 at its mean and where it is missing.
 
-        The bends make a natural cubic spline (Hastie, Tibshirani and Friedman 2009, 5.2.1).
+        With knots, they form a natural cubic spline (Hastie, Tibshirani and Friedman 2009, 5.2.1).
         """
         mean, sd = self.centres[name]
         line = np.nan_to_num((values - mean) / sd)[:, None]
@@ -108,8 +109,8 @@ class Design:
         return np.hstack([line, bends[:-1] - bends[-1]])
 
     def matrix(self, categories: pl.DataFrame, numbers: pl.DataFrame, rows: int) -> csr_array:
-        """A level that the design has not seen has no column."""
-        from scipy.sparse import csr_array  # A run without a tariff need not wait for scipy.
+        """Return the sparse design matrix. An unknown level has no column."""
+        from scipy.sparse import csr_array  # This import is slow, so it is delayed.
 
         first = 1 + sum(len(self.columns[name]) for name in self.centres)
         columns = np.zeros((rows, first + len(self.levels)), np.int32)
@@ -124,7 +125,7 @@ class Design:
         return csr_array((values.ravel(), columns.ravel(), starts), shape=(rows, self.width))
 
     def against_bases(self, contrasts: Floats) -> Floats:
-        """Rows of regressors, with the levels of each shrunk factor set against its base."""
+        """Return these rows of regressors, with each shrunk factor's levels relative to its base."""
         contrasts = contrasts.copy()
         for name, base in self.bases.items():
             contrasts[:, base] -= contrasts[:, self.columns[name]].sum(axis=1)
@@ -137,9 +138,9 @@ def fixed_levels(settings: Prior, factor: str) -> dict[str, float]:
 
 
 def _base(table: pl.DataFrame, fixed: Mapping[str, float]) -> str | None:
-    """The level with the most claims, unless fixed ones set the scale.
+    """Return the level with the most claims, or None if fixed relativities set the scale.
 
-    One fixed level alone says nothing but against a base, unless it is fixed at 1.
+    A single fixed level needs a base to be relative to, unless it is fixed at 1.
     """
     is_fixed = pl.col("level").is_in(list(fixed))
     anchors, others = table.filter(is_fixed), table.filter(~is_fixed)

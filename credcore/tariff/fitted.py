@@ -1,4 +1,4 @@
-"""A fitted tariff: its rate for any attributes, and its relativities."""
+"""A fitted tariff, which gives the rate for any attributes and reports its relativities."""
 
 from __future__ import annotations
 
@@ -15,28 +15,29 @@ from credcore.tariff.design import Design
 
 
 class Scatter(NamedTuple):
-    """A contract's total varies about what is expected, W, by dispersion × W + between × W²."""
+    """A contract's total, with expected value W, has the variance dispersion × W + between × W²."""
 
     dispersion: float
     between: float
 
     def weight(self, expected: Floats) -> Floats:
-        """Of a contract's rows, so that a large one is not taken for many."""
+        """Return the weight of a contract's rows, so that a large one does not count as many."""
         return 1 / (self.dispersion + self.between * expected)
 
 
 @dataclass(frozen=True)
 class Remarks:
-    """What the fit had to work around."""
+    """These are the problems in the data that the fit worked around."""
 
-    rare: dict[str, float] = field(default_factory=dict)  # levels, with their share of the weight
+    # Each rare level has its share of the weight.
+    rare: dict[str, float] = field(default_factory=dict)
     collinear: list[str] = field(default_factory=list)
     respelt: list[str] = field(default_factory=list)
     converged: bool = True
 
 
 class Figure(NamedTuple):
-    """One value that the parameters show: the sum of these coefficients, so weighted."""
+    """A figure is one reported parameter, which is a weighted sum of coefficients."""
 
     name: str
     key: str
@@ -47,12 +48,12 @@ class Figure(NamedTuple):
 class Tariff:
     design: Design
     coefficients: Floats
-    average_effects: dict[str, float]  # of each factor, for a level never seen
+    average_effects: dict[str, float]  # An unknown level gets its factor's average effect.
     remarks: Remarks = field(default_factory=Remarks)
-    variances: dict[str, float] = field(default_factory=dict)  # of each shrunk term's levels
-    scatter: Scatter | None = None  # where the fit allowed for it
+    variances: dict[str, float] = field(default_factory=dict)  # Each shrunk term has one.
+    scatter: Scatter | None = None  # It is set if the fit weighted the contracts.
     is_joint: bool = False
-    errors: tuple[float, ...] = ()  # of the `figures`
+    errors: tuple[float, ...] = ()  # These are the standard errors of the `figures`.
 
     def rate(self, categories: pl.DataFrame, numbers: pl.DataFrame, rows: int) -> Floats:
         linear = self.design.matrix(categories, numbers, rows) @ self.coefficients
@@ -63,7 +64,7 @@ class Tariff:
     def effects(
         self, categories: pl.DataFrame, numbers: pl.DataFrame, rows: int
     ) -> dict[str, Floats]:
-        """What each number, factor and pair adds to the log of each row's rate."""
+        """Return what each number, factor and pair adds to the log of each row's rate."""
         design, unseen = self.design.matrix(categories, numbers, rows), self.unseen(categories)
         effects = {
             name: design[:, own] @ self.coefficients[own]
@@ -74,7 +75,7 @@ class Tariff:
         return effects
 
     def unseen(self, categories: pl.DataFrame) -> dict[str, pl.Series]:
-        """By factor. A pair of levels that was never seen just has no effect."""
+        """Return, for each factor, which rows have an unknown level. Unknown pairs have no effect."""
         return {
             name: pl.Series(self.design.positions(name, categories) == len(levels))
             for name, levels in self.design.levels.items()
@@ -82,12 +83,12 @@ class Tariff:
         }
 
     def change(self, number: str, before: float, after: float) -> float:
-        """In the log of the rate, as a number moves."""
+        """Return the change in the log of the rate when a number moves from `before` to `after`."""
         first, second = self.design.basis(number, np.array([before, after]))
         return float((second - first) @ self.coefficients[self.design.columns[number]])
 
     def figures(self) -> Iterator[Figure]:
-        """Slopes and the logs of relativities. A spline is told by its values at its knots."""
+        """Yield each slope and log relativity. A spline is reported by its values at its knots."""
         design = self.design
         for name, (_, sd) in design.centres.items():
             own = design.columns[name]
@@ -106,7 +107,7 @@ class Tariff:
 
     @property
     def parameters(self) -> Parameters:
-        """rate = exp(prior_intercept + each prior_coefficient × its number) × each relativity."""
+        """Return the parameters: rate = exp(intercept + Σ coefficient × number) × relativities."""
         design, found = self.design, dict[str, dict[str, float]]()
         for n, (name, key, weights) in enumerate(self.figures()):
             value = float(sum(self.coefficients[c] * weight for c, weight in weights.items()))

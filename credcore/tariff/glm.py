@@ -1,4 +1,4 @@
-"""The fit of a tariff in any of its forms."""
+"""Fit a tariff: plain, with splines or shrunk levels, or jointly with the contracts' risks."""
 
 from __future__ import annotations
 
@@ -20,17 +20,17 @@ from credcore.tariff.newton import Pull, Solution, maximise, of_contracts, of_ro
 from credcore.tariff.scatter import Totals, weighted
 
 SHRINKING_ROUNDS = 8
-FIRST_VARIANCE, LEAST_VARIANCE = 0.1, 1e-6  # of a term's log relativities
+FIRST_VARIANCE, LEAST_VARIANCE = 0.1, 1e-6  # These are variances of a term's log relativities.
 JOINT_ROUNDS = 50
 
 
 @dataclass(frozen=True)
 class _Problem:
-    """One form of the tariff, and where its search stands."""
+    """This holds one form of the tariff, and the current state of its search."""
 
     outline: Outline
     design: Design
-    rare: dict[str, float]  # levels, with their share of the weight
+    rare: dict[str, float]  # Each rare level has its share of the weight.
     pull: Pull
     solution: Solution
     variances: dict[str, float] = field(default_factory=dict)
@@ -40,7 +40,7 @@ class _Problem:
     def of(
         cls, book: NonEmpty[Cells], settings: Prior, family: Family, is_second: bool
     ) -> _Problem:
-        """A rare level that is not shrunk gets one imagined claim: its own estimate would be 0 or wild."""
+        """Set up the search. A rare, unshrunk level gets one imagined claim to steady its estimate."""
         outline = Outline.of(book, settings)
         weight, loss, claims = outline[:3]
         if loss <= 0:
@@ -70,7 +70,7 @@ class _Problem:
         return replace(self, variances=variances, pull=self.pull._replace(precision=precision))
 
     def next_variances(self) -> dict[str, float]:
-        """Schall (1991): a term's squares over the degrees of freedom that it takes."""
+        """Estimate each shrunk term's variance as its squares per degree of freedom (Schall 1991)."""
         coefficients, used, _, hessian = self.solution
         assert hessian is not None
         errors, found = np.zeros(self.design.width), {}
@@ -85,7 +85,7 @@ class _Problem:
 
     def tariff(self) -> Tariff:
         design, coefficients = self.design, self.solution.coefficients.copy()
-        effects, averages = np.append(coefficients, 0), {}  # the base is column -1
+        effects, averages = np.append(coefficients, 0), {}  # The base is column -1.
         for name, table in self.outline.levels.items():
             own = effects[[design.levels[name][level] for level in table["level"]]]
             share = table["weight"].to_numpy() / self.outline.weight
@@ -114,17 +114,17 @@ class _Problem:
 
 @dataclass
 class Glm:
-    """Fits tariffs to one book. Forms that rest on the same steps share them."""
+    """Fit tariffs to one book, and cache the steps that several forms share."""
 
     book: NonEmpty[Cells]
     family: Family
     counts: bool
-    is_second: bool = False  # of two legs
+    is_second: bool = False  # This is true for the severity of a frequency-severity model.
     _solved: dict[str, _Problem] = field(default_factory=dict)
     _weighted: dict[str, tuple[Scatter, NonEmpty[Cells]]] = field(default_factory=dict)
 
     def fit(self, settings: Prior) -> Tariff:
-        """Maximum (quasi-)likelihood, with a penalty on the shrunk terms."""
+        """Fit by maximum (quasi-)likelihood, with a penalty on the shrunk terms."""
         tariff = self._solve(settings).tariff()
         if tariff.scatter:  # A fit with weights need not give the book's total.
             totals = self._totals(tariff)
@@ -132,7 +132,7 @@ class Glm:
         return tariff
 
     def fit_jointly(self, settings: Prior) -> Tariff:
-        """With each contract's gamma risk: its variance and the coefficients, in turns."""
+        """Fit the coefficients and the variance of the contracts' gamma risks, in turns."""
         problem, is_settled = self._solve(settings), False
         book = self.book.apply(without_years)
         for _ in range(JOINT_ROUNDS):

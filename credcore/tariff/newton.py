@@ -1,4 +1,4 @@
-"""The likelihoods of a tariff, and Newton's method on their sums over partitions."""
+"""Maximise a tariff's likelihood by Newton's method, on sums over the partitions."""
 
 from __future__ import annotations
 
@@ -17,14 +17,15 @@ from credcore.tariff.fitted import bounded_exp
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-Equations = tuple[float, Floats, Floats]  # a log-likelihood, its slopes, and its curvature
+# These are a log-likelihood, its gradient and minus its Hessian.
+Equations = tuple[float, Floats, Floats]
 Likelihood = Callable[[Floats, Cells], Equations]
 
 MOST_STEPS = 100
 
 
 def derivatives(family: Family, weight: Floats, loss: Floats, rate: Floats) -> Equations:
-    """The log-likelihood, and each cell's slope and curvature in its log rate."""
+    """Return the log-likelihood, and each cell's slope and curvature in its log rate."""
     if family == "poisson":
         expected = weight * rate
         return float(np.sum(loss * np.log(rate) - expected)), loss - expected, expected
@@ -44,21 +45,24 @@ def matrix_and_rates(
 
 
 def gram(x: csr_array, weights: Floats) -> Floats:
-    """X' diag(weights) X."""
+    """Return X' diag(weights) X."""
     scaled = x.copy()
     scaled.data *= np.repeat(weights, np.diff(x.indptr))
     return np.asarray((x.T @ scaled).toarray())
 
 
 def of_rows(design: Design, family: Family, coefficients: Floats, cells: Cells) -> Equations:
-    """Rows are independent."""
+    """Return the likelihood's equations, taking the rows as independent."""
     x, rate = matrix_and_rates(design, coefficients, cells)
     value, slope, curvature = derivatives(family, cells.weight, cells.loss, rate)
     return value, x.T @ slope, gram(x, curvature)
 
 
 def of_contracts(design: Design, shape: float, coefficients: Floats, cells: Cells) -> Equations:
-    """Counts are Poisson given a contract's gamma risk (Hausman, Hall and Griliches 1984)."""
+    """Return the equations for Poisson counts with a gamma risk for each contract.
+
+    The model is that of Hausman, Hall and Griliches (1984).
+    """
     x, rate = matrix_and_rates(design, coefficients, cells)
     rows = cells.rows
     expected = rows.table(rows.weight * rate[rows.cell], len(rate))
@@ -72,11 +76,11 @@ def of_contracts(design: Design, shape: float, coefficients: Floats, cells: Cell
 
 
 class Pull(NamedTuple):
-    """What draws each coefficient towards 0."""
+    """This is the penalty that pulls each coefficient towards 0."""
 
     family: Family
-    imagined: Floats  # the weight and loss of a rare level's imagined claim
-    precision: Floats  # one over the variance of a shrunk level
+    imagined: Floats  # These are the weight and loss of each rare level's imagined claim.
+    precision: Floats  # This is 1 / the variance of a shrunk level.
 
     def at(self, coefficients: Floats) -> Equations:
         rate = np.exp(np.clip(coefficients, -200, 200))
@@ -87,9 +91,9 @@ class Pull(NamedTuple):
 
 class Solution(NamedTuple):
     coefficients: Floats
-    used: Flags | None = None  # the columns that are neither fixed nor explained by others
+    used: Flags | None = None  # It marks the columns that are neither fixed nor collinear.
     converged: bool = False
-    hessian: Floats | None = None  # of those columns
+    hessian: Floats | None = None  # It covers only the `used` columns.
 
 
 def maximise(
@@ -100,7 +104,7 @@ def maximise(
     start: Solution,
     last_step: float = 1e-7,
 ) -> Solution:
-    """The error that is left is the square of the `last_step`."""
+    """Take Newton steps until one is below `last_step`, which leaves an error of its square."""
     best, used, hessian = start.coefficients, start.used, start.hessian
     step, best_value = np.zeros_like(best), -np.inf
     for _ in range(MOST_STEPS):
@@ -124,7 +128,7 @@ def maximise(
 
 
 def estimable(design: Design, curvature: Floats) -> Flags:
-    """Shrunk columns always are, and fixed ones never. Of the rest, those that add to earlier ones."""
+    """Mark the columns to estimate: the shrunk ones, and those neither fixed nor collinear."""
     used = np.zeros(design.width, bool)
     used[[column for name in design.shrunk for column in design.columns[name]]] = True
     rest = np.setdiff1d(np.flatnonzero(~used), list(design.fixed))
@@ -133,7 +137,7 @@ def estimable(design: Design, curvature: Floats) -> Flags:
 
 
 def _independent_columns(gram: Floats) -> Flags:
-    """Cholesky in column order: a column that earlier ones explain is left out."""
+    """Mark the columns that earlier ones do not explain, by a Cholesky factorisation."""
     factor, used = np.zeros_like(gram), np.zeros(len(gram), bool)
     for n in range(len(gram)):
         rest = gram[n:, n] - factor[n:, :n] @ factor[n, :n]

@@ -1,4 +1,4 @@
-"""How contracts scatter about a tariff, and the weights that allow for it."""
+"""Measure how contracts scatter about a tariff, and weight them to allow for it."""
 
 from functools import partial
 from typing import NamedTuple
@@ -13,12 +13,12 @@ from credcore.tariff.fitted import Scatter, Tariff
 
 
 class Totals(NamedTuple):
-    """Each contract's actual and expected, and the squares of its years about its own level."""
+    """This holds each contract's actual and expected total, and the squares within contracts."""
 
     actual: Floats
     expected: Floats
     squares: float
-    divisor: float  # what those squares would come to, were the dispersion 1
+    divisor: float  # This is the expected value of `squares` at a dispersion of 1.
 
     @classmethod
     def of(cls, book: NonEmpty[Cells], tariff: Tariff, family: Family, counts: bool) -> "Totals":
@@ -28,7 +28,7 @@ class Totals(NamedTuple):
         return cls(np.concatenate(actual), np.concatenate(expected), sum(squares), sum(divisor))
 
     def scatter(self, counts: bool) -> Scatter:
-        """Amounts are taken as so many claims of one size as give their variance."""
+        """Estimate the scatter. Amounts are treated as counts of equal claims, of like variance."""
         actual, expected, dispersion = np.maximum(self.actual, 0), self.expected, 1.0
         if not counts:
             has_repeats = self.divisor > 1e-6 * expected.sum()
@@ -58,12 +58,12 @@ def _totals(tariff: Tariff, family: Family, counts: bool, cells: Cells) -> Total
 
 
 def weighted(tariff: Tariff, family: Family, scatter: Scatter, cells: Cells) -> Cells:
-    """With each contract at its weight, the cells can be taken as independent."""
+    """Return the cells with each contract weighted, so that they can be taken as independent."""
     rows = cells.rows
     _, expected = rows.actual_and_expected(family, _rates(tariff, cells))
     share = scatter.weight(rows.by_contract(expected))
     weight, loss = (
         rows.table(own, len(cells.weight)).T @ share for own in (rows.weight, rows.loss)
     )
-    # The gamma likelihood of a net recovery has no peak. The tariff's level takes it in later.
+    # The gamma likelihood has no maximum for a net recovery. The tariff's intercept absorbs it later.
     return cells._replace(weight=weight, loss=loss.clip(min=0) if family == "gamma" else loss)

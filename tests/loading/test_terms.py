@@ -96,7 +96,7 @@ def test_a_loss_on_a_cover_that_is_not_held_is_a_reject(folder):
     [
         ({"fier": {"model": {"name": "buhlmann"}}}, 'matches no policy row. Did you mean "fire"?'),
         ({"fire": {"premium": {"minimum": 5}}}, "It holds for all covers together"),
-        ({"fire": {"claims": "claims"}}, "Remove one or the other"),
+        ({"fire": {"claims": "claims"}}, "[covers.fire]"),
         ({"fire": {"premium": {"cost_per_claim": 5}}}, '"theft" has no amounts'),
     ],
 )
