@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -78,18 +79,12 @@ class Fitted(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """This is one coordinate x of the search. Its value is `unit` × x, or × x² for a variance."""
+    """This is one coordinate x of the search. Its value is `unit` × x ** `power`."""
 
     unit: float
     start: float
     bounds: tuple[float, float]
-
-
-# These replace the variance and the rho of the fading part. See `_split_persistent`.
-_FADING = {
-    "fading_variance": _Search(1, 0.33, (1e-4, 0.9999)),
-    "rho": _Search(1, 0.2, (1e-8, 0.999)),
-}
+    power: int = 1
 
 
 def fit_process(
@@ -104,9 +99,11 @@ def fit_process(
     tables = [by_year(b, years, b.weight, b.ratio) for b in sample.blocks(_BLOCK)]
     searches = _searches(static, sample)
     free = {name: searches[name] for name in PROCESSES[process] if name not in known}
-    splits_persistent = free.keys() >= {"between_variance", *_FADING}
-    if splits_persistent:
-        free |= _FADING
+    is_mixture = free.keys() >= {"between_variance", "fading_variance", "rho"}
+    if is_mixture:  # The names then stand for the coordinates of `_mixture_parameters`.
+        share = _Search(1, 0.5, (1e-7, 1 - 1e-7))
+        free |= dict.fromkeys(free.keys() & {"rho", "yearly_variance"}, share)
+        free |= {"fading_variance": free["fading_variance"]._replace(start=0.45)}
     # The deviance depends only on the ratios of the variances. The errors' size gives their scale.
     rescale = likelihood == "quasi-poisson" and not any(known.get(name) for name in VARIANCES)
     if rescale:
@@ -121,10 +118,10 @@ def fit_process(
 
     def values(point: Floats) -> dict[str, float]:
         found = {
-            name: search.unit * (x**2 if name in VARIANCES else x)
+            name: search.unit * x**search.power
             for (name, search), x in zip(free.items(), point.tolist(), strict=True)
         }
-        return {**known, **(_split_persistent(found) if splits_persistent else found)}
+        return {**(_mixture_parameters(found) if is_mixture else found), **known}
 
     def space_at(point: Floats) -> StateSpace:
         return space_of(process, years, values(point))
@@ -140,31 +137,46 @@ def fit_process(
 
     bounds = [search.bounds for search in free.values()]
     best = _minimise(loss, np.array([search.start for search in free.values()]), bounds)
-    ended = dict(zip(free, best.point, strict=True))
-    if splits_persistent and ended["fading_variance"] < 1e-3:
-        # Once nothing fades, rho has no gradient. A slow fading may still be more likely.
-        slow = ended | {"fading_variance": 0.1, "rho": 1e-3}
-        other = _minimise(loss, np.array([*slow.values()]), bounds)
-        best = other if other.loss < best.loss - 1e-10 else best
+    for probe in _probes(dict(zip(free, best.point, strict=True))) if is_mixture else ():
+        if loss(probe)[0] < best.loss - 1e-12:
+            best = _minimise(loss, probe, bounds)
     scale = _squared_errors(space_at(best.point), tables) / sample.n_rows if rescale else 1.0
     found = {n: float(v * (scale if n in VARIANCES else 1)) for n, v in values(best.point).items()}
     return Fitted(found, -best.loss * sample.n_rows, sample.n_contracts, best.converged)
 
 
-def _split_persistent(found: dict[str, float]) -> dict[str, float]:
-    """Turn three coordinates of the search into between_variance, fading_variance and rho.
+def _mixture_parameters(found: dict[str, float]) -> dict[str, float]:
+    """Turn the coordinates of the search into the variances and the rho of "ar1-mixture".
 
-    A slowly fading part looks like a lasting one, so in those parameters the likelihood has a long
-    curved ridge. The search uses coordinates that straighten it: the sum of the two variances, the
-    share of that sum which fades in one year, and how far rho lies below its highest possible value.
+    A part that fades slowly looks like lasting risk, and one that fades fast looks like noise. So in
+    those parameters the likelihood has long curved ridges. These coordinates straighten them, because
+    the first three are fixed by the autocovariances r0, r1 and r2.
     """
-    total, faded, below = found["between_variance"], found["fading_variance"], found["rho"]
-    lost = faded + below * (1 - faded)  # This is 1 - rho.
+    kept, lost = found["between_variance"], found["fading_variance"]  # These are r1 and r0 - r1.
+    fall = found["rho"]  # This is r1 - r2, as a share of its highest possible value.
+    speed = found.get("yearly_variance", 0.0)  # This places rho in the range that is left for it.
+    share = kept / (kept + lost + 1e-200)
+    rho = fall * share + speed * (1 - fall)
+    rest = fall * (1 - share) + (1 - speed) * (1 - fall)  # This is 1 - rho, without cancellation.
     return found | {
-        "between_variance": total * below * (1 - faded) / lost,
-        "fading_variance": total * faded / lost,
-        "rho": 1 - lost,
+        "between_variance": kept * (1 - speed) * (1 - fall) / rest,
+        "fading_variance": fall * share * lost / (rho * rest),
+        "rho": rho,
+        "yearly_variance": lost * speed * (1 - fall) / rho,
     }
+
+
+def _probes(end: dict[str, float]) -> Iterator[Floats]:
+    """Yield points to try where the search has ended on an edge of `_mixture_parameters`.
+
+    Some coordinates have no effect there, so the gradient may miss a way to a better point.
+    """
+    lost, fall, near = abs(end["fading_variance"]), end["rho"], 1e-4
+    falls = [near, 0.5, 1 - near] if lost < near else [min(max(fall, near), 1 - near)]
+    if falls != [fall]:
+        for fall, speed in product(falls, [0.01, 0.5, 0.99] if "yearly_variance" in end else [0]):
+            moved = {"fading_variance": max(lost, 0.01), "rho": fall, "yearly_variance": speed}
+            yield np.array([moved.get(name, x) for name, x in end.items()])
 
 
 class _Minimum(NamedTuple):
@@ -181,9 +193,16 @@ def _minimise(
 
     if not len(start):
         return _Minimum(start, float(loss(start)[0]), True)
-    stop = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 1_000, "maxcor": 30}
-    result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=stop)  # type: ignore[call-overload]
-    return _Minimum(result.x, float(result.fun), result.status != 1)
+    point, value = start, np.inf
+    options = {"ftol": 1e-15, "gtol": 1e-9, "maxiter": 500, "maxcor": 30}
+    for _ in range(10):
+        found = minimize(loss, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options)  # type: ignore[call-overload]
+        gain, point, value = value - found.fun, found.x, float(found.fun)
+        # L-BFGS-B sometimes stalls on a slope, and then moves on if it is started afresh.
+        slope = np.clip(point - found.jac, *np.transpose(bounds)) - point
+        if np.abs(slope).max() < 1e-7 or gain < 1e-13:
+            return _Minimum(point, value, True)
+    return _Minimum(point, value, False)
 
 
 def _searches(static: Mapping[str, float], panel: Panel) -> dict[str, _Search]:
@@ -195,14 +214,14 @@ def _searches(static: Mapping[str, float], panel: Panel) -> dict[str, _Search]:
     least = 1e-3 * rate / sd if panel.loss.min() >= 0 else -np.inf
     return {
         "collective_rate": _Search(sd, rate / sd, (least, np.inf)),
-        "within_variance": _Search(within, 1, (1e-4, 50)),
-        "between_variance": _Search(between, 1, roots),
-        "fading_variance": _Search(between, 1, roots),
+        "within_variance": _Search(within, 1, (1e-4, 50), power=2),
+        "between_variance": _Search(between, 1, roots, power=2),
+        "fading_variance": _Search(between, 1, roots, power=2),
         "rho": _Search(0.5, 1.4, (1e-3, 2)),
-        "yearly_variance": _Search(between, 0.3, roots),
-        "drift_variance": _Search(between / 4, 0.5, roots),
+        "yearly_variance": _Search(between, 0.3, roots, power=2),
+        "drift_variance": _Search(between / 4, 0.5, roots, power=2),
         "collective_slope": _Search(sd / 3, 0, (-np.inf, np.inf)),
-        "slope_variance": _Search(between / 9, 0.4, roots),
+        "slope_variance": _Search(between / 9, 0.4, roots, power=2),
         "slope_correlation": _Search(0.5, 0, (-2, 2)),
     }
 
