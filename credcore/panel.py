@@ -357,12 +357,14 @@ def _checked(
         ("prior", pl.col("prior") > 0, "An a-priori rate must be above 0"),
         ("claims", pl.col("claims") >= 0, "A claim count cannot be negative"),
     ]
-    for role, holds, rule in rules:
-        if role in names and (bad := rows.filter(~holds.fill_null(False))).height:
-            row, column = bad["source_row"][0], names[role]
+    rules = [(role, ~holds.fill_null(False), rule) for role, holds, rule in rules if role in names]
+    counts = rows.select(fails.sum().alias(f"{role}: {rule}") for role, fails, rule in rules).row(0)
+    for (role, fails, rule), count in zip(rules, counts, strict=True):
+        if count:
+            row, column = rows.filter(fails)["source_row"][0], names[role]
             raise InputError(
                 f'Row {row}, column "{column}": found {frame[column][row]!r}. {rule}. '
-                f"Correct or leave out such rows ({bad.height:,} in all)."
+                f"Correct or leave out such rows ({count:,} in all)."
             )
     years = rows["year"].to_numpy()
     if years.size and np.ptp(years) > MAX_YEAR_SPAN:

@@ -86,7 +86,7 @@ class Kalman(Model):
             raise InputError('likelihood = "quasi-poisson" needs a positive mean. Use "gaussian".')
         if facts.counts and (likelihood != "quasi-poisson" or facts.rows == facts.contracts):
             known.setdefault("within_variance", self.collective_rate or float(rounded(facts.ratio)))
-        elif has_equal_weights(book):  # The two kinds of noise then cannot be told apart.
+        elif has_equal_weights(book):  # Yearly noise and sampling noise then look the same.
             known.setdefault("yearly_variance", 0.0)
         if "within_variance" not in known:
             facts.require_repeated_years(self.name)
@@ -105,6 +105,11 @@ class Kalman(Model):
         start = {name: float(rounded(cast(float, static.parameters[name]))) for name in STARTS}
         sample = even_sample(book, max(MOST_CELLS // len(years), 2_000))
         found = fit_process(self.process, likelihood, sample, years, known, start)
+        are_free = known.keys().isdisjoint({"within_variance", "fading_variance"})
+        if are_free and found.values.get("rho", 1) < 1e-3 and has_equal_weights(book):
+            # A part that fades at once is noise, and the search would split the two arbitrarily.
+            unfading = {"fading_variance": 0.0, "rho": 0.0} | known
+            found = fit_process(self.process, likelihood, sample, years, unfading, start)
         values = found.values
         space = space_of(self.process, years, values)
         variance = float(space.forecast(space.first_state(1), years.stop).mse[0])

@@ -67,7 +67,7 @@ def test_a_refusal_on_a_worker_is_the_runs_own(cluster, book):
     book.write("contract,exposure\nnew,1\n", "renewals.csv")
     renewals = {"path": "renewals.csv"}
     book.configure(prior={"column": "size"}, renewals=renewals, compute={"partitions": 2})
-    with pytest.raises(InputError, match="The renewals new have no tariff rate"):
+    with pytest.raises(InputError, match=r'\bnew\b.*"size"'):
         jobs.reprice(Project.open(book.config), Runner(cluster))
 
 

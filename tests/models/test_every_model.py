@@ -1,6 +1,7 @@
 """What every model promises."""
 
 import pickle
+from functools import cache
 from typing import Annotated
 
 import numpy as np
@@ -37,12 +38,20 @@ AMOUNTS = COUNTS.with_columns(
 
 
 def fit(model, frame, **columns):
+    """Fit the model. Many tests need its fit to COUNTS or to AMOUNTS, so those are shared."""
+    if not columns and (frame is COUNTS or frame is AMOUNTS):
+        return shared_fit(model, frame is COUNTS)
     return model.fit(panel_of(frame, attributes=LEVELS["levels"], **columns))
 
 
-def precision(model):
-    """A search for the likeliest parameters ends at a tolerance."""
-    return 1e-3 if model.name == "kalman" else 1e-6
+@cache
+def shared_fit(model, of_counts):
+    return fit(model, (COUNTS if of_counts else AMOUNTS).clone())
+
+
+@cache
+def hard_panel(book, counts):
+    return panel_of(HARD_BOOKS[book], attributes=LEVELS["levels"], counts=counts)
 
 
 def assert_sound(found):
@@ -56,16 +65,12 @@ def test_row_order_and_names_do_not_matter(model):
     shuffled = COUNTS.sample(fraction=1, shuffle=True, seed=1).with_columns(
         -pl.col("contract", "sector")
     )
-    assert rates(fit(model, shuffled))[::-1] == pytest.approx(
-        rates(fit(model, COUNTS)), rel=precision(model)
-    )
+    assert rates(fit(model, shuffled))[::-1] == pytest.approx(rates(fit(model, COUNTS)), rel=1e-6)
 
 
 def test_where_the_years_start_does_not_matter(model):
     earlier = COUNTS.with_columns(pl.col("year") - 2010)
-    assert rates(fit(model, earlier)) == pytest.approx(
-        rates(fit(model, COUNTS)), rel=precision(model)
-    )
+    assert rates(fit(model, earlier)) == pytest.approx(rates(fit(model, COUNTS)), rel=1e-6)
 
 
 @pytest.mark.parametrize("exchange_rate", [1e-6, 1e6])
@@ -77,7 +82,7 @@ def test_a_change_of_currency_scales_the_rates(model, exchange_rate):
     home = fit(model, AMOUNTS).predict().select("rate", "rate_se").to_numpy()
     abroad = fit(model, AMOUNTS.with_columns(pl.col("loss") * exchange_rate)).predict()
     assert abroad.select("rate", "rate_se").to_numpy() / exchange_rate == pytest.approx(
-        home, rel=precision(model)
+        home, rel=1e-6
     )
 
 
@@ -104,7 +109,7 @@ HARD_BOOKS = {
 @pytest.mark.parametrize("book", HARD_BOOKS)
 def test_a_hard_book_gets_sound_rates_or_a_refusal_with_advice(model, book, counts):
     try:
-        found = fit(model, HARD_BOOKS[book], counts=counts)
+        found = model.fit(hard_panel(book, counts))
     except InputError as refusal:
         assert any(f'"{name}"' in str(refusal).partition(". ")[2] for name in registry.BUILT_IN)
         return

@@ -254,12 +254,13 @@ def test_james_stein_beats_the_raw_means_and_the_unbayesed_estimator_does_not():
     rng = np.random.default_rng(11)
     truth = rng.normal(10, 0.8, 12)
     books = [rng.normal(truth[:, None], 1.5, (12, 4)) for _ in range(150)]
+    panels = [*map(Panel.from_arrays, books)]
     raw, stein, norberg = (
-        np.mean([(estimate(x) - truth) ** 2 for x in books])
-        for estimate in (
-            lambda x: x.mean(axis=1),
-            lambda x: rates(JamesStein().fit(Panel.from_arrays(x))),
-            lambda x: unbayesed(Panel.from_arrays(x)),
+        np.mean((np.array(estimates) - truth) ** 2)
+        for estimates in (
+            np.mean(books, axis=2),
+            [rates(JamesStein().fit(panel)) for panel in panels],
+            [unbayesed(panel) for panel in panels],
         )
     )
     assert stein < 0.8 * raw < norberg / 10

@@ -24,13 +24,13 @@ def forms(found):
 
 
 @pytest.mark.parametrize(
-    ("years", "how"), [(1, "cross-validation over 5 groups"), (2, "backtest"), (4, "backtest")]
+    ("years", "how"), [(1, "cross-validation"), (2, "backtest"), (4, "backtest")]
 )
 def test_it_finds_the_form_of_the_truth(years, how):
     rows = book(1, 4_000, years, pair=0.6)
     found = priced(rows, prior=PRIOR, model={"name": "auto"}, **COUNTS)
     assert forms(found) == {"smooth", "shrink", "interactions"}
-    assert found.warnings["auto_choice"].startswith(f"By {how}")
+    assert how in found.warnings["auto_choice"]
     assert found["pure_premium"].sum() == pytest.approx(
         rows.filter(year=pl.max("year")).select(pl.col("truth").dot("exposure")).item(), rel=0.04
     )
@@ -78,7 +78,7 @@ def test_one_year_of_amounts_is_priced_by_the_tariff():
         rows, prior=PRIOR | {"factors": ["use", "power", "zone"]}, model={"name": "auto"}
     )
     assert np.std(np.log(found["rate"] / rows["truth"]).to_numpy()) < 0.16
-    assert "so prior is used" in found.warnings["auto_choice"]
+    assert found.fit.parameters["model_weight"]["prior"] == 1
 
 
 @pytest.mark.parametrize("balance", [False, True])

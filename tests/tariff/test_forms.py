@@ -8,7 +8,9 @@ from scipy.optimize import minimize, minimize_scalar, root
 from scipy.stats import nbinom
 
 from credcore import InputError
-from tests.steps import priced
+from credcore.book.adjustment import adjust_experience
+from credcore.rating.rating import fit_prior
+from tests.steps import history_of, priced
 
 COUNTS = {"mapping": {"amount": None}}
 EFFECTS = np.random.default_rng(0).normal(0, 0.4, 40)
@@ -232,7 +234,10 @@ def test_standard_errors_are_the_larger_of_the_textbooks_two():
 def test_a_standard_error_is_the_spread_over_books(model, shrink):
     found = []
     for seed in range(60):
-        _, own = prior_rates(book(seed, 500), model, factors=["use"], shrink=shrink)
+        prior = {"factors": ["use"], "shrink": shrink}
+        plan, history = history_of(book(seed, 500), prior=prior, model={"name": model}, **COUNTS)
+        (basis,) = fit_prior(adjust_experience(history, plan.config.experience), plan)
+        own = basis.prior.parameters
         first = "use=0" if own["relativity"]["use=2"] == 1 else "use=2"
         relativity, se = own["relativity"][first], own["relativity_se"][first]
         found.append(
@@ -247,9 +252,12 @@ def test_a_standard_error_is_the_spread_over_books(model, shrink):
     [
         (
             {"factors": ["use"], "fixed": {"use": {"7": 1.1}}},
-            'use = "7", and no row has. Choose from: 0, 1, 2',
+            'use = "7".*0, 1, 2',
         ),
-        ({"factors": ["contract", "year"], "interactions": True}, "list fewer pairs"),
+        (
+            {"factors": ["contract", "year"], "interactions": True},
+            r'3,000.*interactions = \[\["contract", "year"\]\]',
+        ),
     ],
 )
 def test_a_form_that_the_book_cannot_have_is_refused_with_the_fix(prior, said):
