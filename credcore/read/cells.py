@@ -103,9 +103,10 @@ class FrameCells(Cells):
 
 
 def trimmed(frame: pl.DataFrame) -> pl.DataFrame:
-    """Strip spaces around all texts, and normalise accented letters to Unicode's form NFC."""
+    """Strip spaces around all texts, and give accented letters and no-break spaces one spelling."""
     texts = pl.col(pl.String).str
     frame = frame.with_columns(texts.strip_chars())
     is_ascii = frame.select(texts.len_bytes().sum() == texts.len_chars().sum())
     accented = [column.name for column in is_ascii if not column.item()]
-    return frame.with_columns(pl.col(accented).str.normalize("NFC")) if accented else frame
+    normalised = pl.col(accented).str.normalize("NFC").str.replace_all("\xa0", " ", literal=True)
+    return frame.with_columns(normalised) if accented else frame

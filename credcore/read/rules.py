@@ -8,7 +8,7 @@ import polars as pl
 
 from credcore.days import LONGEST_TERM
 from credcore.read import limits
-from credcore.read.cells import ERROR, MERGED, NO_VALUE
+from credcore.read.cells import ERROR, MERGED, NO_VALUE, trimmed
 from credcore.read.layout import DATES, NUMBERS, Mapping
 from credcore.read.numbers import Mark, is_empty, parse_numbers
 from credcore.read.totals import is_total_label
@@ -258,14 +258,11 @@ def _is_blank(column: str) -> pl.Expr:
 
 
 def _is_one_of(texts: pl.Series, values: Sequence[str | float], mark: Mark | None) -> pl.Expr:
-    words = pl.Series(
-        [str(v).strip() for v in values if isinstance(v, str | bool)], dtype=pl.String
-    )
+    words = [str(v).lower() for v in values if isinstance(v, str | bool)]
+    wanted = trimmed(pl.DataFrame({"word": words}, {"word": pl.String})).to_series()
     numbers = [float(v) for v in values if not isinstance(v, str | bool)]
     distinct = texts.fill_null("").unique()
-    matches = distinct.str.to_lowercase().is_in(
-        words.str.normalize("NFC").str.to_lowercase().implode()
-    )
+    matches = distinct.str.to_lowercase().is_in(wanted.implode())
     matches |= (
         parse_numbers(distinct, mark)
         .is_in(pl.Series(numbers, dtype=pl.Float64).implode())

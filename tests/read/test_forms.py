@@ -67,6 +67,7 @@ TEXTS = {
     "subtotals called All": CLEAN + subtotals("year", lambda year: ["All", year]),
     "subtotals by contract": CLEAN + subtotals("contract", lambda name: [f"{name} Total", ""]),
     "header in another case": "\n".join([" CONTRACT ,Year, Exposure,CLAIMS ,Amount", *LINES]),
+    "no-break space in an id": CLEAN.replace("Müller &", "Müller\xa0&", 1),
     "header repeated": "\n".join([HEADER, *LINES[:9], HEADER, *LINES[9:]]),
     "spaces around values": CLEAN.replace(",", " , "),
     "rows in another order": BOOK.reverse().write_csv(),
