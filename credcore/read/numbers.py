@@ -113,9 +113,11 @@ def detect_mark(
     votes = {".": 0, ",": 0}
     either: dict[str, str] = {}
     for name, lines, texts in columns:
+        if (with_marks := texts.filter(texts.str.contains("[.,．，]"))).is_empty():
+            continue
         digits = pl.col("digits")
         marked = (
-            _split_sign(texts.filter(texts.str.contains("[.,．，]")))
+            _split_sign(with_marks)
             .filter(digits.str.contains("[.,]"))
             .with_columns(
                 point=digits.str.contains(_grammar(".")), comma=digits.str.contains(_grammar(","))

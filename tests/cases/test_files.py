@@ -33,7 +33,7 @@ def test_a_sum_row_under_any_label_is_skipped():
 
 
 def test_placeholders_are_no_contracts(case):
-    message = case("null-ids").refusal()
+    message = case("null-ids").refusal("ingest")
     assert all(part in message for part in ("100 rows", '"#N/A", "NULL"'))
 
 

@@ -151,9 +151,9 @@ def test_parquet(tmp_path):
 
 
 def test_table_of_a_duckdb_file(folder):
-    folder.write(CLEAN)
+    BOOK.write_parquet(folder.path / "book.parquet")
     with duckdb.connect(folder.path / "source.duckdb") as source:
-        source.execute(f"create table rows as from '{folder.path}/policies.csv'")
+        source.execute(f"create table rows as from '{folder.path}/book.parquet'")
         source.execute("create table other as select 1")
     assert "table" in folder.configure({"path": "source.duckdb"}).refusal()
     assert_same_panel(folder.configure({"path": "source.duckdb", "table": "rows"}))

@@ -181,7 +181,7 @@ def test_a_placeholder_is_told_from_a_name_by_its_rows(book, policies, name, mer
     book.write(
         policies.with_columns(contract=pl.when(is_merged).then(pl.lit(name)).otherwise("contract"))
     )
-    result = book.run("reprice")
+    result = book.run("ingest")
     assert (result.code, f'the id is "{name}"' in result.err) == (
         2 * (outcome == "refused"),
         outcome != "silent",
