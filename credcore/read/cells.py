@@ -1,4 +1,4 @@
-"""The raw cells of a file, a frame or a query's result, whatever the format."""
+"""Read the raw cells of a file, a frame or a query's result, whatever the format."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -23,7 +23,7 @@ class NotPlain(Exception):
 
 
 class Cells(ABC):
-    """The header of a source and the cells below it, before any rule is applied to them."""
+    """`Cells` gives the header of a source and the cells below it, before any rule is applied."""
 
     name: str
     header: list[str]
@@ -52,7 +52,7 @@ class Cells(ABC):
 
 
 class FrameCells(Cells):
-    """The cells of a Parquet file, a frame or a query's result. The first row counts as line 2."""
+    """These cells come from a Parquet file, a frame or a query. The first row counts as line 2."""
 
     has_typed_cells = True
 

@@ -1,4 +1,4 @@
-"""The columns that `credcore init` has chosen so far, and the notes that give its reasons."""
+"""Record the columns that `credcore init` has chosen so far, and the notes that give its reasons."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class Guess:
 
     @property
     def columns(self) -> dict[str, str | list[str]]:
-        """The column for each role, in the form in which the config gives it."""
+        """Return the column for each role, in the form in which the config gives it."""
         whole = {"amount": [self.roles["amount"], *self.added]} if self.added else {}
         return {**self.roles, **whole}
 

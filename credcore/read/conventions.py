@@ -21,7 +21,7 @@ _BEYOND_CHANCE = 0.1
 
 
 class Evidence:
-    """The unparsed rows of a file, from which its conventions are detected."""
+    """`Evidence` holds the unparsed rows of a file, and detects its conventions from them."""
 
     def __init__(self, cells: Cells, slices: list[Slice], raw: Spool) -> None:
         self.cells, self.slices, self.raw = cells, slices, raw

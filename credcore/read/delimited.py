@@ -32,7 +32,7 @@ _FIELD_WITH_A_QUOTE = rb"""(?x) (?<! [^%(ends)s] ) (?:
 
 @dataclass(frozen=True)
 class Block:
-    """Whole rows of a CSV file in standard quoting. `first_line` is where they start in the file."""
+    """A block holds whole rows of a CSV file, in standard quoting, from the line `first_line` on."""
 
     content: bytes
     separator: str
@@ -70,17 +70,17 @@ class Block:
 
     @cached_property
     def last_lines(self) -> np.ndarray:
-        """The number of the line on which each row ends."""
+        """Return the line on which each row ends."""
         return self.first_line + np.searchsorted(self._line_ends, self._row_ends)
 
     @cached_property
     def first_lines(self) -> np.ndarray:
-        """The number of the line on which each row starts."""
+        """Return the line on which each row starts."""
         return np.append(self.first_line, self.last_lines + 1)[:-1]
 
     @cached_property
     def widths(self) -> np.ndarray:
-        """The number of fields in each row."""
+        """Return the number of fields in each row."""
         return _count_fields(self._field_ends, self._row_ends)
 
     def has_values_beyond(self, width: int) -> np.ndarray:

@@ -22,7 +22,7 @@ DATES = ("start", "end")
 
 @dataclass(frozen=True)
 class Mapping:
-    """The settings that say how one kind of file is read: its columns, their roles and its format."""
+    """A mapping says how one kind of file is read: its columns, their roles and its format."""
 
     kind: Kind
     source: Source
@@ -46,7 +46,7 @@ class Mapping:
 
     @property
     def section(self) -> str:
-        """The section of the config that has this file's format settings."""
+        """Return the section of the config that has this file's format settings."""
         return "policies" if self.kind == "overrides" else self.kind
 
     @property
@@ -55,7 +55,7 @@ class Mapping:
 
     @property
     def columns(self) -> dict[str, str]:
-        """The column for every role. The parts of a key, the filters and the attributes are numbered."""
+        """Return the column for every role. Parts of a key, filters and attributes are numbered."""
         return {
             **{f"contract {n}": name for n, name in enumerate(self.contract)},
             **self.roles,
@@ -65,7 +65,7 @@ class Mapping:
 
 
 class Slice(NamedTuple):
-    """The position of each role's column.
+    """A slice gives the position of each role's column.
 
     A long file has one slice. A file with columns for each year or cover has a slice for each.
     """

@@ -1,4 +1,4 @@
-"""Limits on what a file may hold. They are far above real books, and keep a bad file from filling memory."""
+"""These limits are far above what real books need. They keep a bad file from filling memory."""
 
 LINE_BYTES = 1_000_000
 COLUMNS = 5_000

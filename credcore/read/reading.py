@@ -49,7 +49,7 @@ REJECT_COLUMNS = ["line", "column_name", "value", "reason"]
 
 @dataclass(frozen=True)
 class Reading:
-    """The result of reading one file: its valid rows, its rejected rows, and what was noticed."""
+    """A reading holds the valid rows of one file, its rejected rows, and the warnings about it."""
 
     rows: Spool
     rejects: pl.DataFrame

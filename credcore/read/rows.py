@@ -31,7 +31,7 @@ WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.
 
 
 class Conventions(NamedTuple):
-    """The conventions that were detected, or stated, for a file as a whole."""
+    """These conventions were detected, or stated, for a file as a whole."""
 
     mark: Mark | None
     order: DateOrder
@@ -42,7 +42,7 @@ class Conventions(NamedTuple):
 
 @dataclass(frozen=True)
 class RowReader:
-    """A reader for one slice of a file, which is all of a long file, or one year or cover of a wide one."""
+    """This reads one slice, which is all of a long file, or one year or cover of a wide file."""
 
     mapping: Mapping
     header: Sequence[str]

@@ -1,4 +1,4 @@
-"""The rules that skip or reject a row. The first rule that applies decides, and other rows are loaded."""
+"""Decide which rows are skipped or rejected. For each row, the first rule that applies decides."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Rules:
-    """The rules for one batch. `rows` has each role's parsed column, and its cells as "raw ROLE"."""
+    """This yields the rules for a batch. `rows` has each role's parsed column, and its cells as "raw ROLE"."""
 
     mapping: Mapping
     names: dict[str, str]  # This gives the name of each role's column.
@@ -73,7 +73,7 @@ class Rules:
 
     @property
     def _numbers(self) -> list[str]:
-        """The numeric roles. The extra parts of an amount come first, since "amount" has their sum."""
+        """Return the numeric roles. An amount's extra parts come first, since "amount" is their sum."""
         return [
             *(r for r in self.names if r.startswith("amount ")),
             *(r for r in NUMBERS if r in self.names),

@@ -30,7 +30,7 @@ _SMALL = 1_000_000  # Any sheet may span this many cells.
 
 @dataclass
 class Sheet:
-    """What the XML shows about one sheet. Rows and columns are counted from 1."""
+    """This holds the errors and merged cells of one sheet. Rows and columns are counted from 1."""
 
     has_errors: bool = False
     # A mark is the column, row and text of an error. A merge is a column, and its first and last row.

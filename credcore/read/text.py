@@ -42,7 +42,7 @@ def read_text(path: Path) -> str:
 
 
 class TextFile:
-    """A text file, which may be gzipped. A stated `encoding` is used as it is."""
+    """This reads a text file, which may be gzipped. A stated `encoding` is used as it is."""
 
     def __init__(self, path: Path, name: str, encoding: str | None) -> None:
         self.path, self.name = path, name

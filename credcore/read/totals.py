@@ -43,7 +43,7 @@ def may_have_total_labels(labels: pl.Series) -> bool:
 
 
 class _Candidate(NamedTuple):
-    """Rows that may be totals."""
+    """A candidate is a set of rows that may be totals."""
 
     rows: np.ndarray  # This mask is true for each of the rows.
     label: str = "contract"  # This column has their names.
@@ -53,7 +53,7 @@ class _Candidate(NamedTuple):
 
 @dataclass
 class Totals:
-    """The totals rows of one file: their `lines`, and the `warnings` about them."""
+    """This finds the totals rows of one file, and collects their `lines` and the `warnings`."""
 
     file: str
     measures: list[str]

@@ -16,7 +16,7 @@ _FEW = 10  # Fewer identical payments than this may well be real.
 
 
 class Unmapped(NamedTuple):
-    """Columns that suggest a wrong mapping. `credcore.checks` turns them into warnings."""
+    """These columns suggest a wrong mapping. `credcore.checks` turns them into warnings."""
 
     reserves: list[str]  # These are left out, although the amount is only what was paid.
     counts: list[str]  # These may give the number of claims in a row of a claims file.

@@ -16,7 +16,7 @@ _LAST_YEAR = 9000  # A later date means that a term has no end, and is never con
 
 @dataclass
 class Zones:
-    """A converter from one file's timestamps to days in `timezone`, or else in each column's own zone.
+    """This converts one file's timestamps to days in `timezone`, or else in each column's own zone.
 
     Times without a zone are in `source_timezone`. Without that key they are taken as written, unless
     the file shows that they are in UTC. The machine's own zone is never used.
