@@ -16,7 +16,7 @@ from credcore.panel import Floats
 from credcore.tariff.cells import Cells, Family, Outline, without_years
 from credcore.tariff.design import FEW_CLAIMS, Design
 from credcore.tariff.fitted import Remarks, Scatter, Tariff
-from credcore.tariff.newton import Pull, Solution, maximise, of_contracts, of_rows
+from credcore.tariff.newton import Pull, Regressors, Solution, maximise, of_contracts, of_rows
 from credcore.tariff.scatter import Totals, weighted
 
 SHRINKING_ROUNDS = 8
@@ -59,8 +59,11 @@ class _Problem:
         pull = Pull(family, imagined, np.zeros(design.width))
         return cls(outline, design, rare, pull, Solution(start))
 
-    def solved(self, book: NonEmpty[Cells], last_step: float = 1e-7) -> _Problem:
-        rows = partial(of_rows, self.design, self.pull.family)
+    def regressors(self, book: NonEmpty[Cells]) -> NonEmpty[Regressors]:
+        return book.apply(partial(Regressors.of, self.design))
+
+    def solved(self, book: NonEmpty[Regressors], last_step: float = 1e-7) -> _Problem:
+        rows = partial(of_rows, self.pull.family)
         return replace(
             self, solution=maximise(book, rows, self.design, self.pull, self.solution, last_step)
         )
@@ -158,7 +161,7 @@ class Glm:
             self._solved[key] = (
                 self._shrunk(problem, settings)
                 if problem.design.shrunk
-                else problem.solved(self.book)
+                else problem.solved(problem.regressors(self.book))
             )
         return self._solved[key]
 
@@ -169,7 +172,8 @@ class Glm:
             scatter = self._totals(tariff).scatter(self.counts)
             weigh = partial(weighted, tariff, self.family, scatter)
             self._weighted[key] = scatter, self.book.apply(weigh)
-        scatter, book = self._weighted[key]
+        scatter, cells = self._weighted[key]
+        book = problem.regressors(cells)
         imagined: Floats = problem.pull.imagined / scatter.dispersion
         problem = replace(problem, scatter=scatter, pull=problem.pull._replace(imagined=imagined))
         variances = dict.fromkeys(problem.design.shrunk, FIRST_VARIANCE)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # These are a log-likelihood, its gradient and minus its Hessian.
 Equations = tuple[float, Floats, Floats]
-Likelihood = Callable[[Floats, Cells], Equations]
+T = TypeVar("T")
 
 MOST_STEPS = 100
 
@@ -51,10 +51,24 @@ def gram(x: csr_array, weights: Floats) -> Floats:
     return np.asarray((x.T @ scaled).toarray())
 
 
-def of_rows(design: Design, family: Family, coefficients: Floats, cells: Cells) -> Equations:
+class Regressors(NamedTuple):
+    """These are the cells' design matrix, weights and losses. All steps of a search share them."""
+
+    x: csr_array
+    weight: Floats
+    loss: Floats
+
+    @classmethod
+    def of(cls, design: Design, cells: Cells) -> Regressors:
+        x = design.matrix(cells.categories, cells.numbers, len(cells.weight))
+        return cls(x, cells.weight, cells.loss)
+
+
+def of_rows(family: Family, coefficients: Floats, cells: Regressors) -> Equations:
     """Return the likelihood's equations, taking the rows as independent."""
-    x, rate = matrix_and_rates(design, coefficients, cells)
-    value, slope, curvature = derivatives(family, cells.weight, cells.loss, rate)
+    x, weight, loss = cells
+    rate = bounded_exp(x @ coefficients, coefficients[0])
+    value, slope, curvature = derivatives(family, weight, loss, rate)
     return value, x.T @ slope, gram(x, curvature)
 
 
@@ -97,8 +111,8 @@ class Solution(NamedTuple):
 
 
 def maximise(
-    book: NonEmpty[Cells],
-    likelihood: Likelihood,
+    book: NonEmpty[T],
+    likelihood: Callable[[Floats, T], Equations],
     design: Design,
     pull: Pull,
     start: Solution,
