@@ -108,7 +108,7 @@ def fit_process(
     rescale = likelihood == "quasi-poisson" and not any(known.get(name) for name in VARIANCES)
     if rescale:
         known = {**known, "within_variance": free.pop("within_variance").unit}
-    floor = 1e-3 * known.get("collective_rate", static["collective_rate"])
+    floor = 1e-3 * (known.get("collective_rate") or static["collective_rate"])
     term: Term = gaussian
     if likelihood == "negative-binomial":
         term = partial(negative_binomial, floor)

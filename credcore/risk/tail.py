@@ -50,7 +50,7 @@ def negative_binomial_tail(frequency: Any, severity: Any) -> Tail:
     p = 1 - count.mean / count.variance
     is_continuous = hasattr(severity, "logpdf")
     tilted, most = _of_density(severity) if is_continuous else _of_lattice(lattice(severity))
-    trials = np.append(most * 0.5 ** np.arange(40, 0, -1), most * (1 - 0.5 ** np.arange(2, 16)))
+    trials = np.append(most * 0.5 ** np.arange(37, 0, -4), most * (1 - 0.5 ** np.arange(2, 16)))
     above = next((kappa for kappa in trials.tolist() if p * tilted(kappa, 0) > 1), None)
     if above is None:
         raise InputError(

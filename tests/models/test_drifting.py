@@ -257,6 +257,14 @@ def test_no_small_change_of_a_parameter_raises_the_likelihood(process, likelihoo
                 assert likelihood_at(**{name: value}) < highest + 1e-8, name
 
 
+@pytest.mark.parametrize(("claims", "given"), [(0, 0.2), (1, 0)])
+def test_the_filter_converges_where_the_given_rate_or_the_books_is_zero(claims, given):
+    panel = panel_of(gamma_book(0).frame.with_columns(pl.col("loss") * claims))
+    fit = Kalman(collective_rate=given).fit(panel)
+    assert np.isfinite(fit.parameters["log_likelihood"])
+    assert "not_converged" not in dict(fit.warnings)
+
+
 FIT_FILTERS = """
 import sys
 import numpy as np
