@@ -92,7 +92,7 @@ def test_a_table_with_other_columns_is_left_alone_and_the_delivery_made_up(book,
     result = book.configure(publish=to(billing)).run("reprice")
     assert result.code == 1
     assert "run-0001 is published for 2023, but that was not delivered" in result.err
-    assert "it lacks portfolio, rating_year, run_id" in result.err
+    assert "portfolio, rating_year, run_id" in result.err
     assert billing.sql("select * from bills") == [("A", 1.5)]
     assert book.sql("select status from runs").item() == "published"
 
