@@ -8,14 +8,15 @@ IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
 demo: .venv/run-ready
 	$(BIN)/credcore demo
 
-# The tests run side by side, so threads within each would only get in the way.
+# The tests run side by side, so threads within each would only get in the way. Many start a new
+# Python, which is quicker with a cache of bytecode.
 test: .venv/dev-ready
-	OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 \
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 POLARS_MAX_THREADS=1 \
 		$(BIN)/pytest --numprocesses 3 --dist worksteal -m "not services"
 
-# These need a Prefect server, Dask, the clock, MySQL, or other clients and drivers.
+# These need a server (Prefect's, Dask's or a database's), a browser, the clock, or other clients.
 test-services: .venv/dev-ready .venv/clients/duckdb-1.2.2 .venv/clients/duckdb-1.4.1 .venv/clients/drivers
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup -m services
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 3 --dist loadgroup -m services
 
 lint: .venv/dev-ready
 	$(BIN)/ruff check .

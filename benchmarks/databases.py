@@ -83,7 +83,9 @@ def delivering(folder, postgres, contracts):
     book.text("reprice")
     postgres.sql("create table bare (like bills)")
     project, rows = Project.open(book.config), book.sql("from premiums").rows()
-    owed = deliveries.Owed(publication_id=1, run_id="run-0001", rating_year=2025, withdrawn=False)
+    owed = deliveries.Pending(
+        publication_id=1, run_id="run-0001", rating_year=2025, withdrawn=False
+    )
 
     def bare():
         with postgres.connect(autocommit=False) as connection:

@@ -32,19 +32,15 @@ class Unreachable(CredcoreError):
     """A database is down, dropped the connection or is locked. A later try may work."""
 
 
-class Notice(NamedTuple):
-    """A warning: `code` is for programs and stays fixed, `message` is for people."""
+class Finding(NamedTuple):
+    """A warning or a note. `code` is for programs and never changes; `message` is for people.
+
+    `share` is the part of the book's premium that it concerns, by which findings are ranked.
+    """
 
     code: str
     message: str
-
-
-class Caution(NamedTuple):
-    """A warning with the share of the book's premium that it concerns, by which it is ranked."""
-
-    code: str
-    message: str
-    share: float
+    share: float = 0.1
 
     @property
     def shown(self) -> dict[str, str]:

@@ -14,11 +14,11 @@ from credcore.config import DEFAULT_FILE
 from credcore.errors import CredcoreError, InputError
 from credcore.jobs import jobs
 from credcore.jobs.alerts import alerting
-from credcore.jobs.billing import NotDelivered, deliver_owed
+from credcore.jobs.billing import NotDelivered, deliver_pending
 from credcore.jobs.decision import decide
 from credcore.jobs.record import AlreadyPriced
 from credcore.jobs.rehearsal import rehearse
-from credcore.loading.delivery import Frames
+from credcore.loading.incoming import Frames
 from credcore.loading.project import Project
 from credcore.review.summary import Summary, summarise
 from credcore.tasks import TaskRunner, artifacts
@@ -124,7 +124,7 @@ def yearly(config: Path, year: int | None = None, draft: bool = False) -> str:
             return _run(jobs.reprice, project, year=year, draft=draft, timed=timed)
         except AlreadyPriced as done:
             with project.warehouse.exclusive(project.config.portfolio):
-                deliver_owed(project, TaskRunner())
+                deliver_pending(project, TaskRunner())
             return _completed(ALREADY_PRICED, f"{done} has priced {timed.year}.", str(done))
 
 

@@ -41,7 +41,7 @@ class Timetable:
         now, missed, portfolio = datetime.now(UTC), None, self.project.config.portfolio
         (coming,) = dates.next_due(self.schedule, now)
         with self.project.warehouse.write() as session:
-            pending = schedules.owed(session, portfolio) or overdue
+            pending = schedules.next_due(session, portfolio) or overdue
             was_paused = schedules.is_paused(session, portfolio)
         self.is_paused = was_paused if is_paused is None else is_paused
         if pending and pending <= now:
@@ -57,7 +57,9 @@ class Timetable:
         return None
 
     def attend(self, flow_runs: FlowRuns, is_paused: bool) -> None:
-        """Once a run is due, wait for it, start it if it is missing, or move on to the next one."""
+        """If a scheduled run is due, start it unless it has started. Once it has ended, record the next
+        due time.
+        """
         if is_paused != self.is_paused:
             self._record(self.due, None, is_paused)
             log.info("The deployment was %s in Prefect", "paused" if is_paused else "resumed")
@@ -134,5 +136,5 @@ class Timetable:
 
     def _record(self, due: datetime, missed: datetime | None, is_paused: bool) -> None:
         with self.project.warehouse.write() as session:
-            schedules.owe(session, self.project.config.portfolio, due, missed, is_paused)
+            schedules.set_next_due(session, self.project.config.portfolio, due, missed, is_paused)
         self.due, self.is_paused = due, is_paused

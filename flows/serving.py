@@ -13,6 +13,7 @@ import httpx
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.exceptions import ObjectNotFound
 
+from credcore.compute.runner import Runner
 from credcore.compute.tethered import Child
 from credcore.errors import CredcoreError, InputError
 from credcore.flows import dates, deployments
@@ -20,11 +21,10 @@ from credcore.flows.flow_runs import FlowRuns
 from credcore.flows.schedule import Timetable
 from credcore.flows.server import Server, impatience, impatient_client, log_file, real_server
 from credcore.jobs import alerts
-from credcore.jobs.billing import NotDelivered, deliver_owed
+from credcore.jobs.billing import NotDelivered, deliver_pending
 from credcore.jobs.recovery import recover
-from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
 from credcore.store.session import Busy, first_line
 
 POLL_SECONDS = 3
@@ -201,7 +201,7 @@ class Watch:
         try:
             project = Project.open(self.config)  # The table may have changed since the start.
             with project.warehouse.exclusive(project.config.portfolio, wait=False):
-                deliver_owed(project, Runner())
+                deliver_pending(project, Runner())
         except NotDelivered as error:
             log.warning("%s", error)
             self.timetable.tell("a delivery failed", str(error))

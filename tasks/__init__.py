@@ -16,16 +16,16 @@ from prefect.context import FlowRunContext
 from prefect.logging.handlers import APILogHandler
 from prefect.tasks import MaterializingTask
 
-from credcore.book import adjustment, book
+from credcore.book import adjustment, assembly
 from credcore.compute.progress import step_name
+from credcore.compute.runner import Runner
 from credcore.errors import Unreachable
 from credcore.jobs import aggregate_loss, approval, billing, inputs, monitoring, record, results
-from credcore.jobs.results import RatedCover as RatedCover
-from credcore.jobs.runner import Runner
-from credcore.loading import delivery, ingest
+from credcore.loading import incoming, ingest
 from credcore.loading.project import Project as Project
 from credcore.loading.sources import StillBeingWritten
 from credcore.rating import backtest, estimate, forecast, links, premium, rating
+from credcore.rating.prices import RatedCover as RatedCover
 from credcore.store.session import Busy
 from credcore.tasks import events
 
@@ -45,7 +45,8 @@ def _task(
     on: tuple[type, ...] = (),
     event: Callable[..., None] | None = None,
 ) -> Task[P, T]:
-    """`retry` has the seconds before each further try. Bad input is never worth one.
+    """Make a step a task. After an error of a type in `on`, it is tried again after each of the `retry`
+    seconds.
 
     `event` is called with the step's result and its arguments.
     """
@@ -70,12 +71,12 @@ def _task(
     )
 
 
-read_files = _task(delivery.read_files, retry=[2, 10], on=(OSError, StillBeingWritten, Unreachable))
+read_files = _task(incoming.read_files, retry=[2, 10], on=(OSError, StillBeingWritten, Unreachable))
 store_loads = _task(ingest.store_loads)
 retract_load = _task(ingest.retract_load)
 freeze_inputs = _task(inputs.freeze_inputs)
-read_rows = _task(inputs.read_rows)
-build_panel = _task(book.build_panel)
+read_rows = _task(assembly.read_rows)
+build_panel = _task(assembly.build_panel)
 link_covers = _task(links.link_covers)
 adjust_experience = _task(adjustment.adjust_experience)
 fit_prior = _task(rating.fit_prior)
@@ -96,7 +97,7 @@ save_scores = _task(results.save_scores)
 
 @dataclass(frozen=True)
 class TaskRunner(Runner):
-    """Runs each step of a job as the task of its name."""
+    """This runs each step of a job as the Prefect task of its name."""
 
     assets_of: str | None = None  # the portfolio whose loads, fit and premiums the job changes
 
@@ -114,7 +115,7 @@ def open_run(project: Project, *args: Any, **kwargs: Any) -> Iterator[record.Ope
     """Hold the portfolio's lock, record a failure, and at the end deliver what was published."""
     with record.open_run(project, *args, **kwargs) as run:
         yield run
-        billing.deliver_owed(project, TaskRunner(), run.record.run_id)
+        billing.deliver_pending(project, TaskRunner(), run.record.run_id)
 
 
 # This is what PREFECT_LOGGING_EXTRA_LOGGERS does, but it also works where Prefect was imported first.

@@ -25,7 +25,10 @@ def post_run(summary: Summary, warehouse: Warehouse) -> None:
     totals = [own.model_dump(include=figures | {"status"}) for own in (run, before) if own]
     against = before.run_id if before else "the prior rate"
     tables = {
-        "totals": (totals, "This run, and the one that was published before it."),
+        "totals": (
+            totals,
+            "This table compares the run with the one that was published before it.",
+        ),
         "warnings": (summary.warnings, "Those that concern the most money come first."),
         "movers": (movers, f"The premiums that move most, against {against}."),
     }

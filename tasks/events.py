@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from prefect.events import emit_event
 
 from credcore.loading.project import Project
-from credcore.store.deliveries import Owed
+from credcore.store.deliveries import Pending
 from credcore.store.runs import PricedRun
 
 
 def key_of(portfolio: str) -> str:
-    """The portfolio's name as Prefect allows it in an asset's key."""
+    """Return the portfolio's name in the characters that Prefect allows in an asset's key."""
     return re.sub(r"[^\w.-]+", "-", portfolio)
 
 
@@ -28,9 +28,9 @@ def of_decision(run: PricedRun, *_: object) -> None:
         _emit("withdrawn", run.portfolio, run.run_id, run.rating_year, {})
 
 
-def of_delivery(rows: int, project: Project, owed: Owed) -> None:
+def of_delivery(rows: int, project: Project, pending: Pending) -> None:
     facts = {"table": project.config.publish.table, "rows": rows}
-    _emit("delivered", project.config.portfolio, owed.run_id, owed.rating_year, facts)
+    _emit("delivered", project.config.portfolio, pending.run_id, pending.rating_year, facts)
 
 
 def _emit(name: str, portfolio: str, run_id: str, year: int, facts: Mapping[str, object]) -> None:

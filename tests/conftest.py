@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from credcore.store import schema
+from credcore.store import schema, session
 from credcore.store.files import Warehouse
 from tests.folder import Folder, simulated_files
 from tests.mysql import (  # noqa: F401 - fixtures
@@ -18,12 +18,15 @@ from tests.mysql import (  # noqa: F401 - fixtures
 )
 from tests.postgres import postgres, postgres_cluster  # noqa: F401 - fixtures
 from tests.server import server  # noqa: F401 - a fixture
+from tests.unstored import Unstored
 from tests.webhook import webhook  # noqa: F401 - a fixture
 
 # No test talks to the developer's own Prefect server, or to anyone's analytics.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
 os.environ |= {"PREFECT_SERVER_ANALYTICS_ENABLED": "false", "DO_NOT_TRACK": "1"}
+
+SERVICES = ("server", "postgres", "mariadb", "mysql", "browser")  # These are fixtures.
 
 
 def pytest_addoption(parser):
@@ -32,11 +35,13 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The tests of the one Prefect server share a worker."""
+    """A test that needs a server or a browser is a test of services, and shares it with the others."""
     for item in items:
-        if "server" in item.fixturenames:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        needs = [*item.fixturenames, *(p for p in parameters if isinstance(p, str))]
+        if service := next((name for name in SERVICES if name in needs), None):
             item.add_marker(pytest.mark.services)
-            item.add_marker(pytest.mark.xdist_group("prefect"))
+            item.add_marker(pytest.mark.xdist_group(service))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -52,13 +57,22 @@ def copy_empty_warehouses(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Warehouse, "_create", copy)
-        gc.freeze()  # What was imported need not be searched for garbage again and again.
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def run_lean():
+    """DuckDB's threads and Python's search for garbage would take a fifth of the time on small books."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(session._SETTINGS, "threads", 1)
         yield
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return Folder(tmp_path)
+def folder(tmp_path, request):
+    return (Unstored if request.node.get_closest_marker("unstored") else Folder)(tmp_path)
 
 
 @pytest.fixture

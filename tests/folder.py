@@ -6,16 +6,21 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import nullcontext, redirect_stderr, redirect_stdout
 from datetime import date
+from functools import cache, partial
 from typing import NamedTuple
+from uuid import uuid4
 
 import duckdb
 import numpy as np
 import polars as pl
 import pytest
 
+from credcore import Rater
 from credcore.cli import main
+from credcore.store.files import kept_open
+from credcore.store.session import quoted
 
 POLICIES = {
     "path": "policies.csv",
@@ -27,6 +32,9 @@ POLICIES = {
 }
 CLAIMS = {"path": "claims.csv", "contract": "contract", "year": "year", "amount": "amount"}
 FLOWS = {"ingest", "reprice", "backtest", "rerun", "demo"}
+
+
+_client = cache(partial(duckdb.connect, config={"threads": 1}))
 
 
 class Result(NamedTuple):
@@ -44,6 +52,8 @@ def toml(value):
 
 
 class Folder:
+    keeps_open = True  # A test that locks the warehouse while a command runs turns this off.
+
     def __init__(self, path):
         path.mkdir(parents=True, exist_ok=True)
         self.path, self.config = path, path / "credcore.toml"
@@ -66,7 +76,9 @@ class Folder:
 
     def run(self, *arguments):
         """In this process, so that a traceback fails the test."""
-        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        # Opening the warehouse for each step would take a third of the time.
+        opened = nullcontext() if arguments[0] == "sql" or not self.keeps_open else kept_open()
+        with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err, opened:
             code = main(self._arguments(arguments, direct=True))
         return Result(code, out.getvalue(), err.getvalue())
 
@@ -108,8 +120,19 @@ class Folder:
         return done.stdout
 
     def sql(self, query, file="warehouse.duckdb"):
-        with duckdb.connect(self.path / file, read_only=True) as connection:
-            return pl.DataFrame(connection.sql(query))
+        # To attach a file takes a fifth of the time that a new client does.
+        with _client().cursor() as connection:
+            name = f"file_{uuid4().hex}"
+            connection.execute(
+                f"attach {quoted(self.path / file)} as {name} (read_only); use {name}"
+            ).fetchall()
+            try:
+                return pl.DataFrame(connection.sql(query))
+            finally:
+                connection.execute(f"use memory; detach {name}").fetchall()
+
+    def rater(self):
+        return Rater.open(self.config)
 
     def premiums(self, run_id=None):
         source = f"premium_history where run_id = '{run_id}'" if run_id else "premiums"

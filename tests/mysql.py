@@ -151,16 +151,12 @@ def mysql(mysql_server, monkeypatch):
     return mysql_server.new_database()
 
 
-# MySQL is slow to set up, so its tests share a worker and are not among the quick ones.
-MYSQL = pytest.param("mysql", marks=[pytest.mark.services, pytest.mark.xdist_group("mysql")])
-
-
-@pytest.fixture(params=["mariadb", MYSQL])
+@pytest.fixture(params=["mariadb", "mysql"])
 def either_mysql(request):
     return request.getfixturevalue(request.param)
 
 
-@pytest.fixture(params=["postgres", "mariadb", MYSQL])
+@pytest.fixture(params=["postgres", "mariadb", "mysql"])
 def database(request):
     """Each kind of server."""
     return request.getfixturevalue(request.param)

@@ -100,7 +100,7 @@ def fall_due(folder, due):
     """Leave the warehouse as a `serve` does that ends shortly before this time."""
     project = Project.open(folder.config)
     with project.warehouse.write() as session:
-        schedules.owe(session, project.config.portfolio, due)
+        schedules.set_next_due(session, project.config.portfolio, due)
 
 
 @pytest.fixture(scope="session")

@@ -1,26 +1,20 @@
-"""The pure steps on frames: no file, warehouse or command."""
+"""The four pure functions on frames: no file, warehouse or command."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import polars as pl
 
-from credcore.book.adjustment import adjust_experience
-from credcore.book.book import Years, build_panel
-from credcore.book.history import CATEGORY, NUMBER, Rows, build_history
-from credcore.book.renewals import with_renewals
-from credcore.checks.premiums import Priced as Subject
-from credcore.checks.run import check_prices
-from credcore.checks.subjects import Book, Rated
+from credcore.book import tables
+from credcore.book.assembly import BookTerms, assemble
+from credcore.book.outline import Calendar
+from credcore.checks.check import check
 from credcore.compute import spill
 from credcore.compute.partitions import LOCAL, InMemory, OnDisk
 from credcore.config import Config
-from credcore.rating.estimate import fit_model
-from credcore.rating.fit import BookFit
-from credcore.rating.forecast import forecast_rates
-from credcore.rating.plan import Plan
-from credcore.rating.premium import AgreedPrices, price_contracts
-from credcore.rating.rating import fit_prior
+from credcore.plan import Plan
+from credcore.rating.book_fit import Fit, estimate
+from credcore.rating.estimate import CoverEstimate
+from credcore.rating.fit import CoverFit
 from tests.folder import CLAIMS, POLICIES
 
 
@@ -32,34 +26,54 @@ def plan_of(claims=None, renewals=None, mapping=None, **sections):
     return Plan.of(Config.model_validate(sections))
 
 
-def rows_of(plan, policies, claims=None, renewals=None):
-    """What the warehouse would give for these frames."""
-    described = pl.concat(
-        [f for f in (policies, renewals) if f is not None], how="diagonal_relaxed"
-    )
+def tables_of(plan, policies, claims=None, renewals=None, scratch=None):
+    """Key frames that are typed already. Each is one load, and [compute] says how to split them."""
+    given = {"policies": policies, "renewals": renewals}
+    described = pl.concat([f for f in given.values() if f is not None], how="diagonal_relaxed")
     contracts = described.select(pl.col("contract").unique().sort()).with_row_index("contract_key")
-    described = described.with_row_index("line").with_columns(precedence=0)
-    attributes = {CATEGORY.format(n): pl.col(n).cast(pl.String) for n in plan.categories}
-    attributes |= {NUMBER.format(n): pl.col(n).cast(pl.Float64) for n in plan.numbers}
-    profile = ["profile"] * bool(attributes)
+    contracts = contracts.cast({"contract_key": pl.Int32})
+    attributes = {}
+    for name in plan.rated_attributes:
+        attributes[tables.CATEGORY.format(name)] = pl.col(name).cast(pl.String)
+        attributes[tables.NUMBER.format(name)] = pl.col(name).cast(pl.Float64, strict=False)
+    described = described.with_row_index("line")
     described = described.with_columns(profile=pl.first("line").over([*attributes.values()] or 0))
-
-    def keyed(frame, *columns):
-        frame = frame.join(contracts, on="contract", maintain_order="left")
-        numbers = pl.col("^(exposure|claims|amount)$").cast(pl.Float64)
-        year, line = pl.col("year").fill_null(0).cast(pl.Int32), pl.col("line").cast(pl.Int32)
-        return frame.with_columns(numbers, year, line).select(
-            "contract_key", "year", "line", *columns
-        )
-
-    losses = [name for name, kind in plan.config.loss_sources.items() if kind == "policies"]
-    renewing = described[policies.height :]
-    return Rows(
+    frames = {
+        "policies": described[: policies.height],
+        "claims": pl.DataFrame()
+        if claims is None
+        else claims.with_row_index("line").with_columns(claims=1),
+        "renewals": described[policies.height :],
+    }
+    loads = []
+    for number, (kind, frame) in enumerate(frames.items(), start=1):
+        if frame.height:
+            frame = frame.join(contracts, on="contract", maintain_order="left")
+            frames[kind] = frame = frame.with_columns(pl.col("year").fill_null(0), load_id=number)
+            contents = {
+                "attributes": plan.rated_attributes,
+                "years": frame["year"].unique().sort().to_list(),
+            }
+            unknown = dict.fromkeys(["year_form", "claims", "amount"])
+            own = {
+                "load_id": number,
+                "source_id": number,
+                "kind": kind,
+                "file": kind,
+                "rows": frame.height,
+            }
+            loads.append(tables.Load(**own, **contents, **unknown))
+    rows = tables.SourceRows(
         contracts,
-        keyed(described[: policies.height], "exposure", *losses, *profile),
-        None if claims is None else keyed(claims.with_columns(line=None), "amount"),
-        None if renewals is None else keyed(renewing, "precedence", "exposure", *profile),
-        described.select("profile", **attributes).unique("profile") if attributes else None,
+        pl.DataFrame(schema={"unit_key": pl.Int32, "unit": pl.String}),
+        described.select(pl.col("profile").cast(pl.Int32), **attributes).unique("profile"),
+        tables.sparse(frames["policies"], tables.POLICIES),
+        tables.typed(frames["claims"], tables.CLAIMS),
+        tables.typed(frames["renewals"], tables.RENEWALS),
+    )
+    count = plan.config.compute.partitions or 1
+    return tables.Tables(
+        loads=loads, partitions=split(rows, count, scratch) if count > 1 else InMemory(rows)
     )
 
 
@@ -67,28 +81,25 @@ def split(rows, count, scratch):
     partitions = OnDisk(scratch, count, LOCAL)
     for number, path in enumerate(partitions.paths):
         own = pl.col("contract_key") % count == number
-        frames = (None if frame is None else frame.filter(own) for frame in rows[:4])
-        spill.save(path, Rows(*frames, rows.profiles))
+        names = "contracts", "policies", "claims", "renewals"
+        spill.save(path, rows._replace(**{name: getattr(rows, name).filter(own) for name in names}))
     return partitions
 
 
-def history_of(policies, claims=None, renewals=None, year=None, scratch=None, **sections):
+def book_of(policies, claims=None, renewals=None, year=None, scratch=None, **sections):
     plan = plan_of(claims, renewals, **sections)
-    rows, count = rows_of(plan, policies, claims, renewals), plan.config.compute.partitions
-    years = Years.of(plan.config, sorted({*policies["year"]}), year)
-    years = replace(years, in_one_piece=not count)
-    rows = rows._replace(
-        policies=rows.policies.filter(pl.col("year") < years.rating),
-        claims=None if claims is None else rows.claims.filter(pl.col("year") < years.rating),
-    )
-    partitions = split(rows, count, scratch) if (count or 1) > 1 else InMemory(rows)
-    return plan, build_panel(partitions, plan.config, years)
+    return plan, assemble(tables_of(plan, policies, claims, renewals, scratch), plan.config, year)
+
+
+def history_of(policies, **settings):
+    plan, book = book_of(policies, **settings)
+    return plan, book.covers[None]
 
 
 @dataclass
 class Priced:
     table: pl.DataFrame
-    fit: BookFit
+    fit: CoverFit
     scores: pl.DataFrame | None
     warnings: dict[str, str]
 
@@ -97,19 +108,15 @@ class Priced:
 
 
 def priced(policies, **settings):
-    plan, history = history_of(policies, **settings)
-    adjusted = adjust_experience(history, plan.config.experience)
-    estimate = fit_model(adjusted, fit_prior(adjusted, plan), plan)
-    rates = forecast_rates(estimate.fit, adjusted.partitions, plan)
-    premiums = price_contracts([rates], plan, AgreedPrices())
-    rated = Rated(Book(plan, history), adjusted, estimate.fit, rates)
-    found = check_prices(Subject(plan.config, [rated], premiums))
-    return Priced(premiums.table, estimate.fit, estimate.scores, {w.code: w.message for w in found})
+    plan, book = book_of(policies, **settings)
+    fit = estimate(book, plan.config)
+    prices, found = fit.price(book), fit.covers[None]
+    warnings = {warning.code: warning.message for warning in check(book, fit, prices).warnings}
+    return Priced(prices.premiums.table, found.fit, found.scores, warnings)
 
 
-def priced_by(fit, plan, rows):
-    """Price rows by a fit alone. The plan gives only the loadings."""
-    history = rows.apply(build_history).apply(partial(with_renewals, fit.terms))
-    adjusted = history.apply(fit.adjustment.apply)
-    rates = forecast_rates(fit, adjusted, plan)
-    return price_contracts([rates], plan, AgreedPrices()).table
+def priced_by(fit, plan, tables):
+    """Price rows by a cover's fit alone. The plan gives only the loadings."""
+    like = BookTerms(Calendar(fit.terms.last_year), fit.rating_year, {None: fit.terms})
+    book = assemble(tables, plan.config, like=like)
+    return Fit(plan, {None: CoverEstimate(fit)}).price(book).premiums.table

@@ -109,7 +109,7 @@ def test_the_manual_lists_every_warning_and_no_other():
         code for code, _ in terms.WARNINGS.values()
     }
     for source in (ROOT / "credcore").rglob("*.py"):
-        spelt = r'(?:Notice\(|Caution\(|_as_warning\(warehouse, run,)\s*"(\w+)"'
+        spelt = r'(?:Finding\(|_as_warning\(warehouse, run,)\s*"(\w+)"'
         codes |= {*re.findall(spelt, source.read_text(encoding="utf-8"))}
     first_cells = " ".join(re.findall(r"(?m)^\| (.*?) \|", page("checks")))
     assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(codes)

@@ -1,1 +1,1 @@
-"""Rows to the panel. Pure: no warehouse, file, clock or Prefect."""
+"""`assemble`: from source rows to a book. It opens no warehouse or file, and reads no clock."""

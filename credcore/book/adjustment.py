@@ -1,18 +1,19 @@
-"""Past losses restated for the rating year: developed, trended, capped, and the excess spread."""
+"""Bringing past losses to the level of the rating year: development, trend and the cap."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
 
-from credcore.book.book import BookHistory, Years
+from credcore.book.assembly import CoverHistory
 from credcore.book.cap import CapChoice, claim_sizes
 from credcore.book.history import History, total_of_year, with_claim_totals, with_signals
 from credcore.book.renewals import on_levels
+from credcore.book.years import Years
 from credcore.compute.partitions import Partitions
 from credcore.config import Experience
 from credcore.errors import InputError, listed
@@ -22,8 +23,10 @@ from credcore.panel import MEASURES
 
 @dataclass(frozen=True)
 class Adjustment:
+    """The years in use, the factors on each year's figures, and the cap."""
+
     years: list[int]
-    on_amounts: dict[int, float]  # factors by year
+    on_amounts: dict[int, float]  # Each of these gives a factor by year.
     on_counts: dict[int, float]
     cap: float | None
     spread: float = 1.0  # the factor on capped losses that brings back the excess
@@ -33,11 +36,11 @@ class Adjustment:
 
     @classmethod
     def of(cls, settings: Experience, years: Years) -> Adjustment:
-        """All but the spread and an automatic cap, which it takes the losses to know.
+        """Calculate each year's factors from the settings. `adjust_experience` then adds the cap.
 
-        Under Cape Cod a developed year is divided by its factor again, exposure and all. That
-        leaves its rate as it is, and its losses as they were reported. A frequency goes by its own
-        factors, in `with_reported_counts`.
+        Under Cape Cod, a developed year's losses and exposure are divided by its factor again. That
+        leaves its rate developed, and its losses as they were reported. `with_reported_counts` does the
+        same for a frequency.
         """
         in_use = _years_in_use(settings, [y for y in years.observed if y < years.rating])
 
@@ -61,7 +64,7 @@ class Adjustment:
 
     @classmethod
     def of_one_year(cls, settings: Experience, years: Years, year: int) -> Adjustment:
-        """For a year that a forecast is set against: it is developed, and no more."""
+        """Return an adjustment that only develops one year, so that a forecast can be compared with it."""
         keys = {"development", "count_development", "development_method"}
         developed = Experience(**settings.model_dump(include=keys))
         return cls.of(developed, replace(years, observed=[year], rating=year + 1))
@@ -107,7 +110,7 @@ class Adjustment:
         return replace(history, rows=rows, claims=claims)
 
     def with_reported_counts(self, history: History) -> History:
-        """Of an adjusted history: an immature year's exposure shrinks, and its counts do not grow."""
+        """Undo the development of an adjusted history's counts, and shrink its exposure instead."""
         undo = {year: 1 / factor for year, factor in self.on_counts.items()}
         if set(undo.values()) == {1}:
             return history
@@ -140,21 +143,20 @@ class Adjustment:
 
 @dataclass(frozen=True)
 class Adjusted:
+    """One cover's experience after its adjustment."""
+
     partitions: Partitions[History]
     adjustment: Adjustment
-    totals: dict[str, float]  # of exposure, claims and amount, where known
-    source: BookHistory  # from which a backtest adjusts earlier years alone
+    source: CoverHistory  # the history before it was adjusted
 
-    @classmethod
-    def of(
-        cls, partitions: Partitions[History], adjustment: Adjustment, source: BookHistory
-    ) -> Adjusted:
-        sums = partitions.map(_totals)
-        totals = {name: sum(partition[name] for partition in sums) for name in sums[0]}
-        return cls(partitions, adjustment, totals, source)
+    @cached_property
+    def totals(self) -> dict[str, float]:
+        """Return the total exposure and, where the book has them, the total claims and amount."""
+        sums = self.partitions.map(_totals)
+        return {name: sum(partition[name] for partition in sums) for name in sums[0]}
 
 
-def adjust_experience(history: BookHistory, settings: Experience) -> Adjusted:
+def adjust_experience(history: CoverHistory, settings: Experience) -> Adjusted:
     """Develop, trend and cap the losses, and spread the excess."""
     adjustment, partitions = Adjustment.of(settings, history.years), history.partitions
     if settings.cap == "auto":
@@ -163,7 +165,7 @@ def adjust_experience(history: BookHistory, settings: Experience) -> Adjusted:
         full, capped = np.sum(partitions.map(adjustment.full_and_capped), axis=0).tolist()
         if capped <= 0 < full - capped:
             raise InputError(
-                "Capped losses add up to 0 or less, so the excess cannot be spread. Raise cap."
+                "Capped losses add up to 0 or less, so the excess cannot be spread over them. Raise cap."
             )
         spread = full / capped if capped > 0 else 1.0
         adjustment = replace(adjustment, spread=spread, excess=full - capped)
@@ -171,7 +173,7 @@ def adjust_experience(history: BookHistory, settings: Experience) -> Adjusted:
         partitions = partitions.apply(adjustment.apply)
     if (signals := history.signals.get(history.years.rating)) is not None:
         partitions = partitions.apply(partial(with_signals, signals))
-    return Adjusted.of(partitions, adjustment, history)
+    return Adjusted(partitions, adjustment, history)
 
 
 def scaled(frame: pl.DataFrame, column: str, factors: dict[int, float]) -> pl.DataFrame:
@@ -187,8 +189,8 @@ def _years_in_use(settings: Experience, observed: Sequence[int]) -> list[int]:
     years = [year for year in observed if year >= first and year not in settings.exclude_years]
     if not years:
         raise InputError(
-            f"[experience] leaves none of the years {listed(observed)}. Widen years or "
-            "exclude fewer."
+            f"[experience] leaves none of the years {listed(observed)} in use. Raise years, or "
+            "shorten exclude_years."
         )
     return years
 

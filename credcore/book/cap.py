@@ -16,8 +16,8 @@ LEAST_CLAIMS = 100  # With fewer, the percentile is one of the three largest cla
 
 class CapChoice(NamedTuple):
     cap: float | None
-    claims: float  # above 0
-    above: float  # the cap
+    claims: float  # how many claims are above 0
+    above: float  # how many are above the cap
 
     @classmethod
     def of(cls, sizes: list[pl.DataFrame]) -> "CapChoice":
@@ -29,7 +29,7 @@ class CapChoice(NamedTuple):
 
 
 def claim_sizes(history: History) -> pl.DataFrame:
-    """A row of several claims stands for so many equal ones. Nil claims and recoveries are no sizes."""
+    """Return the sizes of the claims above 0. A row of several claims counts as that many equal ones."""
     if history.claims is None:
         return pl.DataFrame(schema={"size": pl.Float64, "count": pl.Float64})
     claims = history.claims.filter(pl.col("amount") > 0)
@@ -38,5 +38,5 @@ def claim_sizes(history: History) -> pl.DataFrame:
 
 
 def cap_of(config: Config, parameters: Mapping[str, Any]) -> float | None:
-    """That of a finished run. Format 1 has it among the settings alone."""
+    """Return the cap that a finished run used."""
     return parameters.get("cap") if config.experience.cap == "auto" else config.experience.cap

@@ -1,18 +1,31 @@
-"""Which rows of a claim replace each other, and which add up."""
+"""The claims: which of their rows count, and which policy row covers each."""
 
+import numpy as np
 import polars as pl
 
-FELL = 0.9  # of an earlier valuation
+from credcore.book.covering import CONTRACT, UNIT, covering, packed_years
+
+FELL = 0.9  # A valuation below this share of an earlier one is marked.
+ROW = ("load_id", "line")
 
 _HAS_ID = pl.col("claim_id").is_not_null()
 
 
-def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
-    """For each row that has an id or a valuation: whether it `stands` and `leads`, and any doubt.
+def with_several_rows(claims: pl.DataFrame) -> pl.DataFrame:
+    """Return the rows that may share their claim with another row."""
+    has_valuation = pl.col("valued").is_not_null()
+    return claims.filter(
+        pl.when(_HAS_ID).then(pl.col("claim_id").is_duplicated()).otherwise(has_valuation)
+    )
 
-    A claim is known by its id, or else by all that places it. Its latest valuation stands, for each
-    cover. Unless its rows add up, that is one row: the last of the last file. The row that leads is
-    the claim, with the `total` of its payments.
+
+def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
+    """Decide which rows of a claim replace each other, and which add up.
+
+    A claim is known by its id, or else by its contract, cover, unit and date. The rows of its latest
+    valuation are current (`is_current`). Unless they add up, only the last row of the last file is.
+    One current row represents the claim (`is_claim`), and has the `total` of its payments. A row that
+    the checks should look at gets a `mark`.
     """
     adds_up, valued = ~_HAS_ID | payments, pl.col("valued")
     claim = pl.struct(
@@ -22,16 +35,17 @@ def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
         *(pl.when(~_HAS_ID).then(name) for name in ("unit_key", "year", "first_day")),
     )
     version = pl.struct(valued.fill_null(float("-inf")), pl.col("precedence") * ~adds_up)
-    rank, stands = pl.col("rank"), pl.col("stands")
+    rank, is_current = pl.col("rank"), pl.col("is_current")
     is_last = pl.struct("claim", "cover", "rank").is_last_distinct()
     ranked = (
         rows.lazy()
+        .drop("is_current", "is_claim", "total", "mark")
         .sort("precedence", "line")
         .with_columns(claim=claim.rank("dense"), rank=version.rank("dense"))
-        .with_columns(stands=(rank == rank.max().over("claim")) & (adds_up | is_last))
+        .with_columns(is_current=(rank == rank.max().over("claim")) & (adds_up | is_last))
     )
-    standing = (
-        ranked.filter(stands)
+    current = (
+        ranked.filter(is_current)
         .sort("year", "first_day", "precedence", "line", nulls_last=True)
         .group_by("claim")
         .agg(
@@ -47,8 +61,8 @@ def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
     is_first = (pl.col("load_id") == pl.col("first_load_id")) & (
         pl.col("line") == pl.col("first_line")
     )
-    doubt = (
-        pl.when(stands)
+    mark = (
+        pl.when(is_current)
         .then(pl.when(pl.col("in_several_files") & ~_HAS_ID).then(pl.lit("in several files")))
         .when(pl.col("contract_key") != pl.col("owner"))
         .then(pl.lit("moved"))
@@ -59,14 +73,65 @@ def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
     )
     is_payment = _HAS_ID & payments
     return (
-        ranked.join(standing.with_columns(total=total).drop("amounts"), on="claim")
+        ranked.join(current.with_columns(total=total).drop("amounts"), on="claim")
         .select(
             "load_id",
             "line",
-            stands,
-            leads=stands & (~is_payment | is_first),
+            is_current,
+            is_claim=is_current & (~is_payment | is_first),
             total=pl.when(is_payment).then("total"),
-            doubt=doubt,
+            mark=mark,
         )
         .collect()
+    )
+
+
+def place_claims(rows: pl.DataFrame, claims: pl.DataFrame, is_dated: bool) -> pl.DataFrame:
+    """Give each claim the policy_year of the row that covers it, and its position if no other row does.
+
+    A claim that names a unit is looked for among that unit's rows. A claim without a date is covered by
+    any row of its year. Claims that no row covers are left out.
+    """
+    rows, placed = (
+        rows.filter(pl.col("exposure") > 0),
+        [claims.select(*ROW, "policy_year", "position").clear()],
+    )
+    kinds = claims.with_columns(
+        has_unit=pl.col("unit_key") != 0, has_day=pl.col("first_day").is_not_null() & is_dated
+    )
+    for (has_unit, has_day), some in kinds.group_by("has_unit", "has_day", maintain_order=True):
+        by_year = {} if has_day else {"first_day": "year", "last_day": "year"}
+        spans, wanted = rows.with_columns(**by_year), some.with_columns(**by_year)
+        row, count = covering(spans, wanted, UNIT if has_unit else CONTRACT)
+        position = rows["position"][row].set(pl.Series(count > 1), None)
+        placed.append(some.select(*ROW, policy_year=rows["year"][row], position=position))
+    return pl.concat(placed).drop_nulls("policy_year")
+
+
+def place_in_years(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
+    """Do quickly what `place_claims` does, for plain rows that are sorted by contract and year."""
+    known, wanted = packed_years(rows), packed_years(claims)
+    nearest = np.searchsorted(known, wanted).clip(max=len(known) - 1)
+    is_covered = known[nearest] == wanted if len(known) else np.zeros(len(wanted), bool)
+    return claims.with_columns(policy_year=pl.when(pl.Series(is_covered)).then("year"))
+
+
+def orphans(
+    claims: pl.DataFrame, contracts: pl.DataFrame, units: pl.DataFrame, id_column: str | None
+) -> pl.DataFrame:
+    """Return the claims that no policy row covers, as rejects."""
+    rows = claims.filter(pl.col("policy_year").is_null()).join(contracts, on="contract_key")
+    cents = pl.col("amount").cast(pl.Decimal(38, 2))
+    reason = pl.concat_str(
+        pl.lit("This claim"),
+        pl.format(" of {}", cents),
+        pl.lit(" has no policy-year: no policy row covers "),
+        pl.coalesce(pl.col("first_day", "year").cast(pl.String)),
+        pl.format(' for the unit "{}"', "unit"),
+        pl.format(' under the cover "{}"', "cover"),
+        pl.lit(". Add that row, or correct the claim."),
+        ignore_nulls=True,
+    )
+    return rows.join(units, on="unit_key", how="left").with_columns(
+        column_name=pl.lit(id_column, pl.String), value="contract", reason=reason
     )

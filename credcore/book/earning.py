@@ -1,17 +1,18 @@
-"""One cover's source rows as they count: restated by later files, earned, and netted."""
+"""Earning one cover's policy rows: later files replace earlier ones, dates earn, cancellations net."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import polars as pl
 
 from credcore import days
+from credcore.book.claims import FELL
 from credcore.book.covering import UNIT_YEAR
+from credcore.book.outline import Calendar
 from credcore.book.terms import earn_terms, own_years, with_dates
 from credcore.compute.frames import group_numbers, sorted_by, sum_over
 from credcore.config import Policies
 
-_ROUNDING = 1e-9  # of a unit's gross exposure: a smaller net is 0
+_ROUNDING = 1e-9  # A net exposure below this share of a unit's gross exposure is 0.
 _NEGATIVE = (
     "Exposure cannot be negative once the rows of its contract, unit and year are netted. Correct "
     "it, or add the row that it cancels."
@@ -19,29 +20,20 @@ _NEGATIVE = (
 _NOTHING = "A loss needs exposure, and that of this contract, unit and year nets to 0. Correct it."
 
 
-class Calendar(NamedTuple):
-    """What it takes the whole book to know."""
-
-    last_year: int  # in which a row starts
-    period: int | None  # the months that a row stands for, where the book has months or quarters
-    has_yearly_rows: bool = False  # whether a long term's dates are repeated on a row for each year
-    counts_things: bool = False  # whether its months or quarters hold things insured, not volumes
-
-
 class Earned(NamedTuple):
-    rows: pl.DataFrame  # by contract and year; a cancellation's exposure is still negative
-    rejects: pl.DataFrame  # with their reason
+    rows: pl.DataFrame  # sorted by contract and year; a cancellation's exposure is still negative
+    rejects: pl.DataFrame  # each with its reason
     replaced: pl.DataFrame  # for each contract-year that lost rows, the load_id that replaced them
 
 
-def earn(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
-    """The rows must be those of whole contracts."""
+def earn_cover(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
+    """Earn the rows of one cover. They must include all rows of their contracts."""
     by_start = pl.col("unit_key") != 0 if policies.start else pl.lit(bool(calendar.period))
     if calendar.has_yearly_rows:
         rows = own_years(rows, policies.first_day_of_year)
     if policies.valued:
         rows = _latest_valuations(rows)
-    rows, replaced = _latest_versions(rows, by_start)
+    rows, replaced = latest_versions(rows, by_start)
     rows = rows.with_columns(stated="exposure")
     if policies.start:
         rows = earn_terms(rows, policies, calendar.last_year)
@@ -51,17 +43,8 @@ def earn(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Earned:
     return Earned(rows, rejects, replaced)
 
 
-def period_of(gaps: Mapping[int, int]) -> int | None:
-    """The months that most gaps are, if under 12. `gaps` counts them by the days between two rows."""
-    for months in (1, 2, 3, 4, 6):
-        alike = sum(count for gap, count in gaps.items() if abs(gap - months * days.MONTH) < 3)
-        if 2 * alike > sum(gaps.values()):
-            return months
-    return None
-
-
 def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.DataFrame:
-    """Exposure without dates of cover. A null stands for one thing, insured throughout its row."""
+    """Earn rows that have no dates of cover. A null exposure means one thing, insured throughout."""
     exposure, day, period = rows["exposure"], pl.col("first_day"), calendar.period
     is_in_force = policies.exposure_basis == "in-force"
     duration = pl.when(day.is_null()).then(1.0).otherwise((period or 12) / 12)
@@ -82,7 +65,7 @@ def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.
     )
     close = opening.dt.offset_by(f"{period}mo").dt.offset_by("-1d")
     rows = rows.with_columns(first_day=opening, last_day=close)
-    # Things insured renew as they stand in the last period, like dated terms. Volumes add up.
+    # Things insured renew as they are in the last period, like dated terms. Volumes add up.
     if calendar.counts_things:
         if policies.premium_basis != "annual":
             rows = rows.with_columns(pl.col("^charged$") / pl.col("duration"))
@@ -91,12 +74,15 @@ def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.
 
 
 def _latest_valuations(rows: pl.DataFrame) -> pl.DataFrame:
-    """Whatever file it came in. The rows that stand are marked if they replace any, or more loss."""
+    """Keep the latest valuation of each row, whatever file it came in.
+
+    A row is marked `revalued` if it replaces a loss, and `falls` if its own loss is well below that.
+    """
     place, valued = (*UNIT_YEAR, "first_day"), pl.col("valued").fill_null(-1)
     is_latest = valued == valued.max().over(place)
     loss = pl.coalesce("^amount$", "^claims$", pl.lit(0.0))
     largest_before = loss.filter(~is_latest).max().over(place)
-    falls = loss.filter(is_latest).sum().over(place) < 0.9 * loss.filter(~is_latest).sort_by(
+    falls = loss.filter(is_latest).sum().over(place) < FELL * loss.filter(~is_latest).sort_by(
         valued.filter(~is_latest)
     ).last().over(place)
     marked = rows.with_columns(
@@ -105,10 +91,11 @@ def _latest_valuations(rows: pl.DataFrame) -> pl.DataFrame:
     return marked.filter(is_latest).drop("valued")
 
 
-def _latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Where two files give a unit's year, the later counts, unless they are for different days.
+def latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Where two files give the same unit and year, keep the later one, unless their days differ.
 
-    Cancellations alone replace only cancellations, so that they may come in a file of their own.
+    Return the rows that are kept, and the contract-years that lost some. A file that has only
+    cancellations replaces only cancellations, so that these may come in a file of their own.
     """
     shared = rows.group_by("year").agg(pl.n_unique("load_id")).filter(pl.col("load_id") > 1)
     if shared.is_empty():
@@ -134,7 +121,7 @@ def _latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFram
 
 
 def _netted(rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Keep the units' years whose net exposure is above 0, and reject what makes no sense."""
+    """Keep each unit's years whose net exposure is above 0. Return them, and the rows to reject."""
     exposure, losses = pl.col("exposure"), pl.col("^(claims|amount)$")
     has_loss = pl.any_horizontal(pl.lit(False), losses.fill_null(0) != 0)
 

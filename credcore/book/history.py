@@ -1,4 +1,4 @@
-"""Source rows in order of contract and year, each with its share of the claims."""
+"""A cover's rows in order of contract and year, each with its share of the claims."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.book.covering import packed_years
 from credcore.compute.frames import (
     LEAST_WEIGHT,
     add_up,
@@ -18,49 +19,53 @@ from credcore.compute.frames import (
 )
 from credcore.panel import CONTRACT_YEAR, MEASURES, contract_years
 
-CATEGORY, NUMBER = "category {}", "number {}"  # the columns of an attribute in `profiles`
 
+class CoverRows(NamedTuple):
+    """One partition of one cover's earned rows, in any order, with only the columns that it uses.
 
-class Rows(NamedTuple):
-    """One partition of one cover's rows, in any order. Rows with equal attributes share a profile.
-
-    Where the book has them, policies also hold claims, amount, profile, unit_key, and first_day,
-    last_day and duration; and what was charged, which is a year's premium where there is a
-    duration. Claims and renewals hold a unit_key where policies do; 0 is no unit.
+    `read_rows` chooses those columns. Their meaning is as in `SourceRows`, except that `line` is a
+    policy row's position, and a claim has the `line` and `year` of the row that covers it.
     """
 
-    contracts: pl.DataFrame  # contract_key, contract
-    policies: pl.DataFrame  # contract_key, year, line, exposure
-    claims: pl.DataFrame | None = None  # contract_key, year, its policy row's line if known, amount
-    renewals: pl.DataFrame | None = None  # contract_key, year, precedence, line, exposure, profile
-    profiles: pl.DataFrame | None = None  # empty is "" or NaN; null if a file lacks the column
-    units: pl.DataFrame | None = None  # unit_key, unit
+    contracts: pl.DataFrame
+    policies: pl.DataFrame
+    claims: pl.DataFrame | None = None
+    renewals: pl.DataFrame | None = None
+    profiles: pl.DataFrame | None = None
+    units: pl.DataFrame | None = None
+    listed: pl.Series | None = None  # the keys of the contracts that renew any cover
 
 
 @dataclass(frozen=True)
 class History:
-    """Every frame is sorted by contract_key, and `profile` is a row number of `profiles`."""
+    """One partition of one cover: its past rows with their losses, and the rows that it renews with.
+
+    Every frame is sorted by contract_key, and `profile` is a row number of `profiles`.
+    """
 
     contracts: pl.DataFrame
     rows: pl.DataFrame
-    claims: pl.DataFrame | None  # only where their amounts are known; a row may have a `count`
+    claims: pl.DataFrame | None  # None unless their amounts are known; a row may have a `count`
     profiles: pl.DataFrame | None
     renewals: pl.DataFrame  # contract_key, exposure, in_force, and perhaps profile and unit_key
     units: pl.DataFrame | None = None
-    spread_claims: int = 0  # that name no row, and were shared among rows of different profiles
+    listed: pl.Series | None = None
+    spread_claims: int = 0  # how many claims were shared among rows of different profiles
     charged: pl.DataFrame | None = None  # the latest rows, with their premium per unit of exposure
     signals: pl.DataFrame | None = None  # what other covers say: contract_key, shift, variance
+    overruled: pl.DataFrame | None = None  # how listed contracts would have renewed, in a quote
 
     def ids(self, keys: pl.Series) -> pl.Series:
-        """The ids of these distinct, sorted keys."""
+        """Return the ids of these keys, which must be distinct and sorted."""
         if len(keys) == self.contracts.height:
             return self.contracts["contract"]
         return self.contracts["contract"].gather(self.contracts["contract_key"].search_sorted(keys))
 
 
-def build_history(source: Rows) -> History:
-    contracts, rows, claims, renewals, profiles, units = source
-    # Without the line the keys fit in a word, and then it is seldom out of order.
+def build_history(source: CoverRows) -> History:
+    """Sort the rows, net the cancellations, and give each row its claims."""
+    contracts, rows, claims, renewals, profiles, units, listed = source
+    # Contract and year fit in one word and sort quickly. After that, the lines are seldom out of order.
     rows = sorted_by(sorted_by(rows, CONTRACT_YEAR), (*CONTRACT_YEAR, "line"))
     renewals = (
         rows.clear() if renewals is None else renewals.sort("contract_key", "precedence", "line")
@@ -88,7 +93,9 @@ def build_history(source: Rows) -> History:
     sizes = None
     if claims is not None and "amount" in claims:
         sizes = claims.rename({"claims": "count"}, strict=False)
-    return History(contracts.sort("contract_key"), rows, sizes, profiles, renewals, units, spread)
+    return History(
+        contracts.sort("contract_key"), rows, sizes, profiles, renewals, units, listed, spread
+    )
 
 
 def with_signals(signals: pl.DataFrame, history: History) -> History:
@@ -112,9 +119,9 @@ def netted(rows: pl.DataFrame, by: tuple[str, ...]) -> pl.DataFrame:
 
 
 def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
-    """Give each claim to the row that covers it, or else to its year's rows by their exposure.
+    """Add each claim to the row that covers it.
 
-    If it names a unit, those are that unit's rows.
+    If several rows do, it is shared by exposure among the rows of its unit or contract in that year.
     """
     losses = [name for name in MEASURES if name in claims]
     cells = contract_years(rows[*CONTRACT_YEAR, "exposure"])
@@ -132,7 +139,7 @@ def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
 
 
 def _by_what_they_name(claims: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
-    """The claims that name a row, those that name a unit alone, and the others."""
+    """Split the claims into those matched to one policy row, to one unit, or only to a contract."""
     has_row = pl.col("line").is_not_null()
     has_unit = pl.col("unit_key") != 0 if "unit_key" in claims else pl.lit(False)
     return tuple(map(claims.filter, (has_row, ~has_row & has_unit, ~has_row & ~has_unit)))
@@ -141,7 +148,7 @@ def _by_what_they_name(claims: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
 def _shared(
     rows: pl.DataFrame, cells: pl.DataFrame, claims: pl.DataFrame, column: str
 ) -> pl.DataFrame:
-    """Each row's share of the claims of its year that have its value in this column."""
+    """Share each claim among the rows of its year that have the same value in `column`."""
     own = (group_numbers(rows, CONTRACT_YEAR) << 32) + rows[column].to_numpy()
     cell = year_positions(cells, claims).to_numpy().astype(np.int64)
     places, of_claim = np.unique((cell << 32) + claims[column].to_numpy(), return_inverse=True)
@@ -163,28 +170,24 @@ def _spread_claims(rows: pl.DataFrame, claims: pl.DataFrame) -> int:
 
 
 def year_positions(cells: pl.DataFrame, rows: pl.DataFrame) -> pl.Series:
-    """For each row, the position of its contract-year among the sorted `cells`."""
-    known, wanted = (
-        (f["contract_key"].to_numpy().astype(np.int64) << 16) + f["year"].to_numpy()
-        for f in (cells, rows)
-    )
-    return pl.Series(np.searchsorted(known, wanted).astype(np.uint32))
+    """Return the position of each row's contract-year among the sorted `cells`."""
+    return pl.Series(np.searchsorted(packed_years(cells), packed_years(rows)).astype(np.uint32))
 
 
 def total_of_year(rows: pl.DataFrame, column: str) -> pl.Series:
-    """For each row, the sum of this column over its contract-year."""
+    """Return, for each row, the sum of this column over its contract-year."""
     own = rows[*CONTRACT_YEAR, column]
     cells = contract_years(own)
     return rows[column] if cells is own else cells[column][year_positions(cells, rows)]
 
 
 def last_rows(rows: pl.DataFrame) -> pl.DataFrame:
-    """Each contract's last row."""
+    """Return each contract's last row."""
     return rows.filter(closes_group(rows, ["contract_key"]))
 
 
 def last_year_rows(rows: pl.DataFrame) -> pl.DataFrame:
-    """All rows of each contract's last year."""
+    """Return all rows of each contract's last year."""
     if opens_group(rows, CONTRACT_YEAR).all():
         return last_rows(rows)
     return rows.filter(
@@ -193,7 +196,7 @@ def last_year_rows(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def main_profiles(rows: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame:
-    """For each contract, a profile whose labels have the most exposure. The labels break a tie."""
+    """Return, for each contract, the profile whose attribute values have the most exposure."""
     rows = rows.select("contract_key", "profile", "exposure")
     if opens_group(rows, ["contract_key"]).all():
         return rows.drop("exposure")

@@ -14,8 +14,9 @@ from credcore.errors import InputError, listed
 def listed_renewals(
     history: History, latest: pl.DataFrame, year_to_renew: int | None, of_new_row: float | None
 ) -> History:
-    """`latest` has the rows with which each contract would renew without the file.
+    """Return the history with the listed renewals, filled in from `latest`.
 
+    `latest` has the rows with which each contract would renew without the list.
     `of_new_row` is the exposure of a new contract or unit that states none, if one can be assumed.
     """
     renewals, profiles = history.renewals, history.profiles
@@ -38,8 +39,8 @@ def listed_renewals(
     )
     if len(new := renewals.filter(pl.col("exposure").is_null())["contract_key"].unique().sort()):
         raise InputError(
-            f"The renewals {listed(history.ids(new))} are new, or list units that are new or have "
-            "lapsed. With no volume, they cannot be priced. Give the renewals file the exposure "
+            f"The renewals {listed(history.ids(new))} have no exposure to be priced for, because they "
+            "are new, or list units that are new or have lapsed. Give the renewals file the exposure "
             "column of [policies]."
         )
     if profiles is not None:
@@ -63,7 +64,7 @@ def listed_renewals(
 
 
 def _of_lapsed_units(rows: pl.DataFrame, renewals: pl.DataFrame) -> pl.Series:
-    """The profile of each listed unit's last row, if it has one."""
+    """Return the profile of each listed unit's last row, if it has one."""
     if "unit_key" not in renewals:
         return renewals["profile"].clear(renewals.height)
     last = rows.filter(pl.col("unit_key") != 0).group_by(UNIT).agg(pl.last("profile"))
@@ -71,7 +72,7 @@ def _of_lapsed_units(rows: pl.DataFrame, renewals: pl.DataFrame) -> pl.Series:
 
 
 def term_in_years(renewals: pl.DataFrame) -> pl.Series:
-    """1 for a row without dates, or with an open end."""
+    """Return the length of each row's term. It is 1 for a row without dates, or with an open end."""
     if "last_day" not in renewals:
         return pl.ones(renewals.height, eager=True)
     first, last = renewals["first_day"], renewals["last_day"]
@@ -83,9 +84,10 @@ def term_in_years(renewals: pl.DataFrame) -> pl.Series:
 def _beside_own_rows(
     renewals: pl.DataFrame, latest: pl.DataFrame, by: tuple[str, ...], profiles: pl.DataFrame | None
 ) -> pl.DataFrame:
-    """A listed row stands for all the rows that its contract or unit has, each with its `share`.
+    """Join each listed row to the latest rows of its contract or unit, each with its `share` of them.
 
-    Where a contract is listed in several rows without units, nothing says which unit is which.
+    If a contract is listed in several rows without units, its own units are merged, since nothing
+    says which is which.
     """
     renewals = renewals.with_columns(listings=pl.len().over(by))
     if "unit_key" in latest and by == CONTRACT:

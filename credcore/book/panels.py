@@ -1,40 +1,30 @@
-"""A partition's history as the panel that a model takes."""
+"""Turning a partition's history into the panel that a model takes."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from credcore.book.history import (
-    CATEGORY,
     History,
     last_year_rows,
     main_profiles,
     total_of_year,
     year_positions,
 )
+from credcore.book.tables import CATEGORY
 from credcore.panel import ClaimSizes, Floats, Panel, contract_years
-
-
-class Leg(NamedTuple):
-    """One thing to forecast: a loss column per unit of a weight column."""
-
-    name: str
-    loss: str
-    weight: str
-
-
-FREQUENCY = Leg("frequency", "claims", "exposure")
-SEVERITY = Leg("severity", "amount", "claims")
-COST = Leg("cost", "amount", "exposure")
+from credcore.plan import FREQUENCY, SEVERITY, Leg
 
 
 def panel_of(
     history: History, leg: Leg, prior_rates: Floats | None = None, levels: Sequence[str] = ()
 ) -> Panel | None:
-    """Its contracts are keys. `prior_rates` are by profile. None if no row has any weight."""
+    """Return one leg's panel, or None if no row has any weight.
+
+    The panel's contracts are keys, not ids. `prior_rates` has a rate for each profile.
+    """
     rows = history.rows
     if leg == SEVERITY:
         rows = rows.filter(total_of_year(rows, "claims") > 0)
@@ -51,7 +41,7 @@ def panel_of(
         cells = cells.with_columns(pl.col("loss").round(9))
     panel = Panel._from_contract_years(cells, counts=leg == FREQUENCY)
     if levels and history.profiles is not None:
-        # A contract sits where most of its renewal does, or else most of its last year.
+        # A contract takes the levels that have most of its renewal, or else of its last year.
         labels = history.profiles.select(**{name: pl.col(CATEGORY.format(name)) for name in levels})
         past, renewed = (main_profiles(f, labels) for f in (last_year_rows(rows), history.renewals))
         profile = past.update(renewed, on="contract_key", maintain_order="left")["profile"]
@@ -59,7 +49,7 @@ def panel_of(
     if leg.loss == "amount" and history.claims is not None:
         row = year_positions(cells, history.claims).cast(pl.Int64)
         sizes = ClaimSizes(row.to_numpy(), history.claims["amount"].to_numpy())
-        if "count" in history.claims:  # A row of several claims stands for so many equal ones.
+        if "count" in history.claims:  # A row of several claims counts as that many equal ones.
             count = np.maximum(history.claims["count"].to_numpy(), 1)
             sizes = ClaimSizes(sizes.row, sizes.amount / count, count)
         panel = replace(panel, claim_sizes=sizes)

@@ -1,10 +1,11 @@
-"""Which contracts a run prices, and with what rows: each at its own exposure and attributes."""
+"""Which contracts renew, and with what exposure and attributes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from credcore.book.covering import CONTRACT, UNIT
 from credcore.book.history import History, last_rows, last_year_rows, netted
@@ -18,11 +19,11 @@ from credcore.compute.frames import (
     sum_over,
 )
 from credcore.days import Day
-from credcore.panel import MEASURES, Floats, contract_years
+from credcore.panel import MEASURES, Floats
 
-FULL_YEAR = 1.01  # No contract-year of exposure in years is longer.
-ROUNDED = 0.0101  # years: an exposure to two decimals, by another count of the days
-LEFT_OVER = 0.03, 0.15  # of a unit's volume: the least and most that rounding leaves of it
+FULL_YEAR = 1.01  # If exposure is in years, no contract-year has more than this.
+ROUNDED = 0.0101  # An exposure in years may be off by this much, from rounding and day counts.
+LEFT_OVER = 0.03, 0.15  # the least and most of a unit's volume that rounding may leave
 PER_YEAR = {"days": 365, "months": 12}
 
 _KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force|charged|charged_for)$")
@@ -30,30 +31,30 @@ _KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force|charged|charge
 
 @dataclass(frozen=True)
 class RenewalTerms:
-    """How a renewal's exposure follows from the past."""
+    """How the exposure that a cover renews with follows from its past."""
 
-    in_years: bool
+    in_years: bool  # whether exposure is time, so that a contract renews for one year
     last_year: int
-    annualiser: float  # of the last year's volume, where there are no dates of cover
-    from_file: bool
+    annualiser: float  # the factor on the last year's volume, where there are no dates of cover
+    from_file: bool  # whether the renewals are listed
     year_to_renew: int | None  # None where terms of cover may straddle years
-    as_of: Day | None = None  # where there are dates of cover
-    exposure_unit: str | None = None  # as declared
-    is_in_force: bool = False  # whether exposure was given as the things insured, and so exactly
+    as_of: Day | None = None  # None without dates of cover
+    exposure_unit: str | None = None  # as the config has it
+    is_in_force: bool = False  # whether exposure was given as the things insured, and so is exact
     rows_are_things: bool = False  # whether an exposure that equals its row's duration is one thing
-    format_1: bool = False  # A replay of such a run rates a contract on its last row.
     premium_is_annual: bool = False
     on_levels: dict[int, float] = field(default_factory=dict)  # the factor on each year's volume
+    keeps_unlisted: bool = False  # In a quote, a contract that is not listed renews all the same.
 
 
 def on_levels(index: Mapping[int, float], rating_year: int) -> dict[int, float]:
-    """What brings each year to the index's last, or to the rating year if that is earlier."""
+    """Return the factor that brings each year to the index's last level up to the rating year."""
     years = sorted(year for year in index if year <= rating_year)
     return {year: index[years[-1]] / index[year] for year in years}
 
 
 def with_renewals(terms: RenewalTerms, history: History) -> History:
-    """Renew every contract seen, or those of the renewals file with its blanks filled from the past."""
+    """Renew every contract as its rows end or, if renewals are listed, as the list says."""
     rows = history.rows
     latest = _on_cover(terms, rows) if terms.as_of else _of_last_year(terms, rows)
     if terms.in_years or terms.exposure_unit in PER_YEAR:
@@ -71,26 +72,34 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
     stated = pl.col("exposure") * (pl.col("years") if terms.is_in_force else 1)
     listed = listed.with_columns(stated / PER_YEAR.get(terms.exposure_unit or "", 1))
     usual = 1.0 if terms.in_years or terms.rows_are_things else None
-    return listed_renewals(replace(history, renewals=listed), latest, terms.year_to_renew, usual)
+    history = listed_renewals(replace(history, renewals=listed), latest, terms.year_to_renew, usual)
+    if not terms.keeps_unlisted:
+        return history
+    assert history.listed is not None
+    is_listed = pl.col("contract_key").is_in(history.listed.implode())
+    renewals = pl.concat([history.renewals, latest.filter(~is_listed)], how="vertical_relaxed")
+    return replace(
+        history, renewals=sorted_by(renewals, CONTRACT), overruled=latest.filter(is_listed)
+    )
 
 
 def _on_level(factors: dict[int, float], latest: pl.DataFrame, last: pl.DataFrame) -> pl.DataFrame:
-    """A contract that left before the index begins is taken at its first level."""
+    """Apply the exposure index. A contract that left before the index begins takes its first level."""
     year = last["year"][last["contract_key"].search_sorted(latest["contract_key"])]
     factor = year.replace_strict(factors, default=factors[min(factors)], return_dtype=pl.Float64)
     return latest.with_columns(pl.col("exposure") * factor)
 
 
 def renewing_contracts(history: History) -> pl.DataFrame:
-    """The renewals, added up by contract."""
+    """Add up the renewing rows by contract."""
     return add_up(history.renewals, CONTRACT, MEASURES)
 
 
 def current_premiums(history: History, tariff: Floats | None = None) -> pl.Series:
-    """What each renewing row is charged now, at its new exposure. NaN where that is unknown.
+    """Return what each renewing row is charged now, at its new exposure, or NaN if that is unknown.
 
-    It has the rate of its unit's latest rows or, without units, of those like it; or else that of
-    its contract. A unit that is new pays that in proportion to its `tariff`, which is by profile.
+    A row takes the rate of its unit's latest rows or, without units, of the rows with its profile.
+    Failing that, it takes its contract's rate, scaled for a new unit by the `tariff` of its profile.
     """
     assert history.charged is not None
     rows, past = history.renewals, history.charged
@@ -127,32 +136,49 @@ def _charged_rates(terms: RenewalTerms, latest: pl.DataFrame) -> pl.DataFrame:
 
 
 def is_one_thing() -> pl.Expr:
-    """Whether a dated row's exposure is its duration, but for rounding."""
+    """Test whether a dated row insures one thing, such as one car: its exposure is then its duration."""
     return (pl.col("volume").abs() - 1).abs() * pl.col("duration") <= ROUNDED
 
 
 def _of_last_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
-    if terms.format_1:
-        by_date = rows.sort("contract_key", "year", pl.col("^first_day$"), maintain_order=True)
-        latest = last_rows(contract_years(by_date.drop("^charged.*$")))
-    else:
-        latest = last_year_rows(rows).filter(pl.col("exposure") > 0)
+    latest = last_year_rows(rows).filter(pl.col("exposure") > 0)
     is_current = pl.col("year") == terms.last_year
     volume = pl.col("exposure") * pl.when(is_current).then(terms.annualiser).otherwise(1.0)
     return latest.with_columns(volume, in_force=is_current).select(_KEPT)
 
 
+def last_day_on_cover(rows: pl.DataFrame, groups: NDArray[np.intp], as_of: Day) -> pl.Series:
+    """Return, for each row, the last day up to `as_of` on which its group has cover.
+
+    A group whose cover all lies after that day is taken on the day when its last row starts.
+    """
+    has_begun = (pl.col("first_day") <= as_of) & (pl.col("exposure") > 0)
+    reached = pl.when(has_begun).then(pl.col("last_day").clip(upper_bound=as_of))
+    day = max_over(groups, rows.select(reached.fill_null(pl.date(1, 1, 1))).to_series())
+    return day.zip_with(day.dt.year() > 1, max_over(groups, rows["first_day"]))
+
+
+def is_not_cancelled(rows: pl.DataFrame, units: NDArray[np.intp], is_exact: bool) -> pl.Series:
+    """Return, for each row, whether any of its unit is left. The rows' exposure must be a volume.
+
+    Unless exposure `is_exact`, a cancellation in full may leave a little over, from rounding.
+    """
+    volume = rows["exposure"]
+    gross = sum_over(units, volume.clip(lower_bound=0))
+    rounding = sum_over(units, (volume < 0) * ROUNDED / 2 / rows["duration"])
+    return sum_over(units, volume) > gross * (
+        1e-9 if is_exact else (rounding / gross).clip(*LEFT_OVER)
+    )
+
+
 def _on_cover(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows that cover the as-of day or, for a contract that has lapsed, its last day."""
+    """Return the rows that cover the as-of day or, for a contract that has lapsed, its last day."""
+    assert terms.as_of
     first, last, volume = pl.col("first_day"), pl.col("last_day"), pl.col("volume")
     rows = rows.filter(volume != 0)
-    # A contract whose cover all lies after the as-of day is taken on a day when it starts.
-    reached = pl.when((first <= terms.as_of) & (volume > 0)).then(
-        last.clip(upper_bound=terms.as_of)
+    day = last_day_on_cover(
+        rows.with_columns(exposure=volume), group_numbers(rows, CONTRACT), terms.as_of
     )
-    contracts, start = group_numbers(rows, CONTRACT), rows["first_day"]
-    day = max_over(contracts, rows.select(reached.fill_null(pl.date(1, 1, 1))).to_series())
-    day = day.zip_with(day.dt.year() > 1, max_over(contracts, start))
     if terms.rows_are_things and not terms.is_in_force:
         volume = pl.when(is_one_thing()).then(volume.sign()).otherwise(volume)
     rows = rows.with_columns(exposure=volume, in_force=day == terms.as_of)
@@ -164,13 +190,13 @@ def _on_cover(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _less_cancellations(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
-    """A contract that is cancelled in full has lapsed, and is priced as it was before."""
+    """Net the cancellations. A contract that is cancelled in full is not in force, and is priced on the
+    exposure that it had before the cancellation.
+    """
     unit = UNIT if "unit_key" in rows else CONTRACT
     rows = sorted_by(rows, unit)
-    units, gross = group_numbers(rows, unit), rows["exposure"].clip(lower_bound=0)
-    rounding = sum_over(units, (rows["exposure"] < 0) * ROUNDED / 2 / rows["duration"])
-    share = 1e-9 if terms.is_in_force else (rounding / sum_over(units, gross)).clip(*LEFT_OVER)
-    is_left = sum_over(units, rows["exposure"]) > share * sum_over(units, gross)
+    gross = rows["exposure"].clip(lower_bound=0)
+    is_left = is_not_cancelled(rows, group_numbers(rows, unit), terms.is_in_force)
     net = netted(rows, CONTRACT)["exposure"] * is_left
     goes_on = sum_over(group_numbers(rows, CONTRACT), net) > 0
     rows = rows.with_columns(
@@ -180,7 +206,7 @@ def _less_cancellations(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame
 
 
 def _for_a_full_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
-    """Exposure is time, so the rows make up a year: more, where they are several things at once."""
+    """Scale each row's exposure to a full year, where exposure measures the time on cover."""
     if terms.in_years and opens_group(rows, CONTRACT).all():
         return rows.with_columns(exposure=1.0)
     by = UNIT if terms.exposure_unit == "years" and "unit_key" in rows else CONTRACT

@@ -1,4 +1,4 @@
-"""A book's rows in segments: by the levels of an attribute, or by bands of a number."""
+"""Grouping a book's rows by the levels of an attribute, or by bands of a number."""
 
 from __future__ import annotations
 
@@ -11,12 +11,16 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from credcore.book.history import CATEGORY, NUMBER, History
+from credcore.book.history import History
+from credcore.book.tables import CATEGORY, NUMBER
 from credcore.compute.partitions import Partitions
 
 EMPTY, OTHERS = "(empty)", "(others)"
 BANDS = 8
-FEW_VALUES, MANY_CODES = 12, 50  # More are banded: of a rated number, and of any other.
+FEW_VALUES, MANY_CODES = (
+    12,
+    50,
+)  # A number with more values is banded: if it is rated, and if it is not.
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Segments:
         most: int,
         is_factor: bool,
     ) -> Segments:
-        """Beyond the `most` levels with the most exposure, all are one."""
+        """Find the attribute's segments. Only the `most` levels with the most exposure are kept apart."""
         parts = [part for book in books for part in book.map(partial(_values, attribute))]
         seen = pl.concat(parts, how="diagonal")
         numbers = seen["number"].drop_nans()
@@ -54,7 +58,7 @@ class Segments:
 
     @classmethod
     def _banded(cls, attribute: str, seen: pl.DataFrame) -> Segments:
-        """Bands of about equal exposure, with round edges."""
+        """Cut the numbers into bands of about equal exposure, with round edges."""
         values, shares = seen["number"].to_numpy(), np.arange(1, BANDS) / BANDS
         cuts = np.quantile(
             values, shares, weights=seen["exposure"].to_numpy() + 1e-9, method="inverted_cdf"
@@ -72,7 +76,7 @@ class Segments:
         )
 
     def labels(self, profiles: pl.DataFrame | None) -> pl.Series:
-        """The level of each profile."""
+        """Return the segment of each profile."""
         assert profiles is not None
         kinds = pl.Enum(list(dict.fromkeys([*self.levels, EMPTY, OTHERS])))
         if self.edges is None:
@@ -84,7 +88,7 @@ class Segments:
 
 
 def _natural(text: str) -> list[str | int]:
-    """P2 comes before P10."""
+    """Return a key by which P2 sorts before P10."""
     return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]{1,18})", text))]
 
 
@@ -97,7 +101,7 @@ def texts_of(attribute: str, profiles: pl.DataFrame) -> pl.Series:
 
 
 def _values(attribute: str, history: History) -> pl.DataFrame:
-    """Each value in use, with its exposure."""
+    """Return each value of the attribute that some row has, with its exposure."""
     profiles = history.profiles
     assert profiles is not None
     rows = pl.concat(
@@ -116,7 +120,7 @@ def _values(attribute: str, history: History) -> pl.DataFrame:
 
 
 def by_profile(rows: pl.DataFrame, history: History, segments: Sequence[Segments]) -> pl.DataFrame:
-    """The rows with their level of each attribute, in the columns "level 0", "level 1" and so on."""
+    """Add each row's segments, as the columns "level 0", "level 1" and so on."""
     return rows.with_columns(
         own.labels(history.profiles)[rows["profile"]].alias(f"level {n}")
         for n, own in enumerate(segments)

@@ -1,4 +1,4 @@
-"""Counts over a book's rows, from which its unit of exposure and some warnings follow."""
+"""Statistics of a cover's rows, from which its unit of exposure is guessed and some checks are made."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ from credcore.panel import CONTRACT_YEAR, contract_years
 
 class Survey(NamedTuple):
     by_year: pl.DataFrame
-    longest: float  # of the contract-years' exposures
+    longest: float  # the largest exposure of a contract-year
     shortest: float
     largest_row: float
     rows: int
     contracts: int
     contract_years: int
-    over_a_year: int  # contract-years
+    over_a_year: int  # contract-years with an exposure above one year
     rows_over_a_year: int
-    rows_of_a_thing: int  # whose exposure is their duration
-    rows_of_365: int  # or of 366
+    rows_of_a_thing: int  # rows whose exposure equals their duration
+    rows_of_365: int  # rows with an exposure of 365 or 366
     rows_of_12: int
     shared_years: int  # contract-years of a unit that have several rows
     identical_rows: int
@@ -85,7 +85,10 @@ def _part_of_the_periods(rows: pl.DataFrame, periods: Reach) -> tuple[int, int]:
 
 
 def _alike_rows(rows: pl.DataFrame) -> pl.DataFrame:
-    """The rows that share their contract, year and unit. Dated units are looked at as they earn."""
+    """Return the rows that share their contract, year and unit with another.
+
+    Dated rows that name a unit are left out, since earning has checked those.
+    """
     rows = rows.drop("line", "charged", "charged_for", strict=False)
     if "unit_key" in rows and "duration" in rows:
         rows = rows.filter(pl.col("unit_key") == 0)
@@ -94,7 +97,11 @@ def _alike_rows(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _valuations(rows: pl.DataFrame) -> tuple[int, int]:
-    """A triangle repeats a row for each valuation, with a loss that grows or in ever fewer rows."""
+    """Count the contract-years whose rows differ only in their loss, and those that look like a
+    triangle.
+
+    A triangle repeats a row for each valuation. Its loss grows, or each later year has fewer rows.
+    """
     losses = rows.select(pl.col("^(claims|amount)$")).columns
     if not (losses and rows.height):
         return 0, 0

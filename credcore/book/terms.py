@@ -1,4 +1,4 @@
-"""Terms of cover as earned exposure by policy year. This is the one place where dates earn."""
+"""Turning terms of cover into earned exposure by policy year. This is the one place where dates earn."""
 
 import numpy as np
 import polars as pl
@@ -15,9 +15,9 @@ _FIRST, _LAST = pl.col("first_day"), pl.col("last_day")
 
 
 def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.DataFrame:
-    """A row for each term and policy year, with the exposure earned and its `duration` in years.
+    """Return a row for each term and policy year, with the exposure earned and its `duration` in years.
 
-    `last_year` is the latest in which a term starts. A null exposure stands for one thing insured.
+    `last_year` is the latest year in which a term starts. A null exposure means one thing insured.
     """
     starts, valuation = policies.first_day_of_year, policies.valuation_date or days.OPEN_END
     rows = sorted_by(with_dates(rows, starts).filter(valuation >= _FIRST), IN_ORDER)
@@ -50,7 +50,7 @@ def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.Dat
 
 
 def own_years(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
-    """Where a row is for one year and has its policy's whole life as dates, keep that year's part."""
+    """Limit each row's dates to its own year, for files that repeat a long term's dates in every year."""
     opening, close = _policy_year(starts)
     is_long = (_LAST - _FIRST).dt.total_days() >= LONG_TERM
     first, last = _FIRST.clip(opening, close), _LAST.clip(opening, close)
@@ -65,7 +65,7 @@ def _policy_year(starts: str) -> tuple[pl.Expr, pl.Expr]:
 
 
 def with_dates(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
-    """A row without dates covers its year. Any row covers a day."""
+    """Give a row without dates those of its policy year, and make every row cover at least one day."""
     if rows["last_day"].has_nulls():
         opening, close = _policy_year(starts)
         rows = rows.with_columns(
@@ -76,7 +76,7 @@ def with_dates(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
 
 
 def _with_cancelled_terms(rows: pl.DataFrame) -> pl.DataFrame:
-    """A cancellation takes the year and the anniversaries of the term that it cancels."""
+    """Give each cancellation the year and the anniversaries of the term that it cancels."""
     is_negative = (rows["exposure"] < 0).fill_null(False)
     is_long = days.days_from(rows["first_day"], rows["last_day"]) > LONG_TERM
     rows = rows.with_columns(inception=_FIRST, is_long=is_long, adds=is_negative, term_end=_LAST)
@@ -91,12 +91,15 @@ def _with_cancelled_terms(rows: pl.DataFrame) -> pl.DataFrame:
     )
     return rows.with_columns(
         *(terms[name][term].fill_null(rows[name]) for name in ("year", "inception", "is_long")),
-        adds=pl.Series(covering(rewritten, rows, UNIT).matches > 0),
+        adds=pl.Series(covering(rewritten, rows, UNIT).rows > 0),
     )
 
 
 def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
-    """A unit's row runs `until` its next begins. Of several from one day, the longest count as one."""
+    """End each unit's row (`until`) on the day before its next row begins.
+
+    If several rows of a unit start on one day, those that end last share a `weight` of 1.
+    """
     groups, first, last = group_numbers(rows, UNIT), rows["first_day"], rows["last_day"]
     start, is_term, has_unit = on_one_axis(groups, first), ~rows["adds"], rows["unit_key"] != 0
     rows = rows.with_columns(until=_LAST, weight=1.0)
@@ -131,7 +134,10 @@ def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
 
 
 def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
-    """Pieces that make up an annual term are shares of its days, so that they add up to 1."""
+    """Give each row the number of days that make its year.
+
+    The pieces of one annual term all take that term's days, so that they add up to 1.
+    """
     first, last, groups = rows["first_day"], rows["last_day"], group_numbers(rows, (*UNIT, "year"))
     opening = first[np.flatnonzero(np.diff(groups, prepend=-1))[groups]]
     close = max_over(groups, last)
@@ -141,7 +147,7 @@ def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:
 
 
 def _with_annual_premiums(rows: pl.DataFrame, policies: Policies) -> pl.DataFrame:
-    """What was charged becomes a year's premium. A term without an end states that already."""
+    """Scale each term's premium to a whole year. That of a term without an end is already annual."""
     if "charged" not in rows:
         return rows
     last, basis = rows["last_day"], policies.premium_basis
@@ -160,7 +166,7 @@ def _with_annual_premiums(rows: pl.DataFrame, policies: Policies) -> pl.DataFram
 
 
 def _by_policy_year(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.DataFrame:
-    """Cut long terms at their anniversaries, as far as they are earned or it takes to tell."""
+    """Cut long terms at their anniversaries. An endless term is cut only as far as is needed."""
     if not rows["is_long"].any():
         return rows
     reach = _LAST.clip(upper_bound=policies.valuation_date) if policies.valuation_date else _LAST
@@ -188,7 +194,7 @@ def _by_policy_year(rows: pl.DataFrame, policies: Policies, last_year: int) -> p
 
 
 def _with_whole_claims(rows: pl.DataFrame) -> pl.DataFrame:
-    """A long term's count is also shared in whole claims, for the models that take no others."""
+    """Share a long term's claims among its years in whole numbers, for the models that need those."""
     if "claims" not in rows or not rows["is_long"].any():
         return rows
     so_far = pl.col("claims").cum_sum().round(6).round(mode="half_away_from_zero")

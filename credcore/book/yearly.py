@@ -1,4 +1,4 @@
-"""A book's figures by year, as loaded. The checks hold its prices against them."""
+"""A cover's figures by year, as they were loaded. The checks compare its prices with them."""
 
 from collections.abc import Sequence
 
@@ -7,13 +7,13 @@ import polars as pl
 
 from credcore.compute.threads import in_blocks, in_parallel
 
-SAMPLE = 500_000  # contract-years, which are enough to show what a single loss is like
+SAMPLE = 500_000  # This many contract-years are enough to show what a single loss is like.
 
 
 def yearly_figures(cells: pl.DataFrame, loss: str, of_rows: pl.Series) -> pl.DataFrame:
-    """From contract-years, and the year `of_rows`: each year's contracts, rows, exposure and loss.
+    """Return each year's contracts, rows, exposure and loss, and some sums over its single losses.
 
-    With them come sums over single losses.
+    `cells` has the contract-years, and `of_rows` the year of every row.
     """
     year, exposure, losses = (cells[name].to_numpy() for name in ("year", "exposure", loss))
     size = int(year.max(initial=0)) + 1

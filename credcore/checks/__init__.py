@@ -1,28 +1,28 @@
-"""Every check of files, loads, settings and prices. docs/checks.md lists them.
+"""Every check of files, rows, settings and prices. docs/checks.md lists them.
 
-A rule is a function whose name is its code. It yields what it finds: a message that names the cause
-and the fix, with the share of the premium that is concerned; or a refusal.
+A rule is a function whose name is its code. It yields either a `Refusal`, or a message that names the
+cause and the remedy, with the share of the premium that is concerned.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
-from credcore.errors import Caution, InputError
+from credcore.errors import Finding, InputError
 
 T = TypeVar("T")
 
-# Shares of the premium, for what cannot be measured.
+# A rule that cannot measure its share of the premium gives one of these.
 ALL = 1.0
 SOME = 0.1  # It moves premium between contracts, and hardly the total.
 LITTLE = 0.01
 NONE = 0.0
-HELD = 2.0  # What holds a run back comes before all else.
+HELD = 2.0  # A finding that holds a run back is ranked before all others.
 
 SHOWN_REJECTS = 10
 
 
 class Refusal(InputError):
-    """Nothing may be loaded. A check reports the verdict, and goes on."""
+    """The rows cannot be used, so nothing is loaded. `ingest --check` reports it, and goes on."""
 
     def __init__(self, verdict: str, rejects: Sequence[Mapping[str, Any]] = ()) -> None:
         super().__init__(verdict)
@@ -37,44 +37,43 @@ class Refusal(InputError):
         return f"{self.causes} Nothing was loaded.{advice}"
 
 
-Finding = Caution | Refusal
-Found = Iterator[tuple[str, float] | Refusal]
+Findings = Iterator[tuple[str, float] | Refusal]  # what a rule yields
 
 
 class Checklist(Generic[T]):
-    """The rules about one kind of thing. As a decorator it declares a rule.
+    """The rules about one kind of subject. Use it as a decorator to add a rule.
 
-    Where a cover's rule has a twin for the whole book, that one's name ends in _of_book.
+    If a cover's rule has a counterpart for the whole book, that one's name ends in _of_book.
     """
 
     def __init__(self) -> None:
-        self.rules: dict[str, Callable[[T], Found]] = {}
+        self.rules: dict[str, Callable[[T], Findings]] = {}
 
-    def __call__(self, rule: Callable[[T], Found]) -> Callable[[T], Found]:
+    def __call__(self, rule: Callable[[T], Findings]) -> Callable[[T], Findings]:
         self.rules[rule.__name__.removesuffix("_of_book")] = rule
         return rule
 
-    def findings(self, subject: T) -> list[Finding]:
+    def findings(self, subject: T) -> list[Finding | Refusal]:
         return [
-            found if isinstance(found, Refusal) else Caution(code, *found)
+            found if isinstance(found, Refusal) else Finding(code, *found)
             for code, rule in self.rules.items()
             for found in rule(subject)
         ]
 
-    def warnings(self, subject: T) -> list[Caution]:
+    def warnings(self, subject: T) -> list[Finding]:
         return warnings_of(self.findings(subject))
 
 
-def warnings_of(findings: Iterable[Finding]) -> list[Caution]:
-    return [finding for finding in findings if isinstance(finding, Caution)]
+def warnings_of(findings: Iterable[Finding | Refusal]) -> list[Finding]:
+    return [finding for finding in findings if isinstance(finding, Finding)]
 
 
-def ranked(warnings: Iterable[Caution]) -> list[Caution]:
+def ranked(warnings: Iterable[Finding]) -> list[Finding]:
     return sorted(dict.fromkeys(warnings), key=lambda warning: -warning.share)
 
 
-def refusals_of(findings: Iterable[Finding], is_check: bool) -> list[Refusal]:
-    """Raise the first, unless this is a check."""
+def refusals_of(findings: Iterable[Finding | Refusal], is_check: bool) -> list[Refusal]:
+    """Raise the first refusal. With `is_check`, as in `ingest --check`, return them all instead."""
     refusals = [finding for finding in findings if isinstance(finding, Refusal)]
     if refusals and not is_check:
         raise refusals[0]
@@ -87,7 +86,7 @@ def describe_reject(reject: Mapping[str, Any]) -> str:
 
 
 def times(ratio: float) -> str:
-    """A ratio in words that go before a noun: "12 times" or "1/12 of"."""
+    """Put a ratio into words that go before a noun, such as "12 times" or "1/12 of"."""
     far = max(ratio, 1 / ratio) if ratio > 0 else 0
     size = f"{far:,.0f}" if far >= 10 or not far else f"{far:.1f}"
     return f"1/{size} of" if 0 < ratio < 1 else f"{size} times"

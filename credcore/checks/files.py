@@ -13,17 +13,16 @@ from credcore.checks import (
     SHOWN_REJECTS,
     SOME,
     Checklist,
-    Finding,
-    Found,
+    Findings,
     Refusal,
     describe_reject,
 )
-from credcore.errors import Caution, counted, listed
+from credcore.errors import Finding, counted, listed
 from credcore.read.layout import DATES, Mapping
 from credcore.read.names import dates_a_payment, is_incurred, named
 from credcore.read.reading import Reading
 from credcore.read.rules import NO_EXPOSURE, ONLY_PREMIUM
-from credcore.store.session import Row
+from credcore.records import Row
 
 _LOSS_OF = {"claims": "claims", "amount": "amount", "ratio": "amount"}
 SHRUNK = 0.9  # of the rows that a file had for the same years
@@ -31,6 +30,8 @@ SHRUNK = 0.9  # of the rows that a file had for the same years
 
 @dataclass(frozen=True)
 class File:
+    """A file that has been read, before it is stored."""
+
     name: str
     mapping: Mapping
     reading: Reading
@@ -40,7 +41,7 @@ class File:
         return self.reading.tally.filter(outcome="loaded")
 
     @cached_property
-    def findings(self) -> list[Finding]:
+    def findings(self) -> list[Finding | Refusal]:
         return [*self.reading.warnings, *FILE.findings(self)]
 
 
@@ -49,7 +50,7 @@ _BARE = pl.col("contract").str.strip_chars_start("0").str.to_lowercase()
 
 @dataclass(frozen=True)
 class Ids:
-    """A portfolio's ids in the order in which they came. Each search is made once for all files."""
+    """All contract ids of a portfolio. The searches for suspect ids run once, and serve all its files."""
 
     texts: pl.Series
 
@@ -67,12 +68,12 @@ class Ids:
 
 @dataclass(frozen=True)
 class Stored:
-    """A file beside what the warehouse had before it."""
+    """A file that has just been stored, beside what the warehouse had before."""
 
     name: str
     mapping: Mapping
     ids: Ids
-    new: range  # the places of those that came with this file
+    new: range  # the positions in `ids` of those that came with this file
     rows_before: dict[int, int]  # by year, of the version that it replaces
     rows: dict[int, int]
 
@@ -85,7 +86,7 @@ STORED = Checklist[Stored]()
 
 
 @FILE
-def rejected_rows(file: File) -> Found:
+def rejected_rows(file: File) -> Findings:
     mapping, rejects, loaded = file.mapping, file.reading.rejects, file.loaded
     rows = int(loaded["rows"].sum()) + rejects.height
     if not rows and mapping.kind in ("policies", "renewals"):
@@ -115,8 +116,8 @@ def rejected(
     limit: float,
     kind: str,
     is_stored: bool = True,
-) -> Found:
-    """A quote stores nothing, so no view has its rejects."""
+) -> Findings:
+    """Warn of a file's rejected rows, and refuse the file if they are over the limit."""
     if share > limit:
         yield too_many(shown, size, limit, kind)
     where = "; see the view rejected_rows" if is_stored else ""
@@ -130,7 +131,7 @@ def too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
 
 
 @FILE
-def empty_exposure(file: File) -> Found:
+def empty_exposure(file: File) -> Findings:
     if empty := int(file.reading.tally.filter(reason=NO_EXPOSURE)["rows"].sum()):
         rows = empty + int(file.loaded["rows"].sum())
         yield (
@@ -142,7 +143,7 @@ def empty_exposure(file: File) -> Found:
 
 
 @FILE
-def premium_left_out(file: File) -> Found:
+def premium_left_out(file: File) -> Findings:
     if rows := int(file.reading.tally.filter(reason=ONLY_PREMIUM)["rows"].sum()):
         yield (
             f"{file.name}: the premium of {counted(rows, 'row')} without exposure is not in "
@@ -152,7 +153,7 @@ def premium_left_out(file: File) -> Found:
 
 
 @FILE
-def reserves_left_out(file: File) -> Found:
+def reserves_left_out(file: File) -> Findings:
     if reserves := file.reading.unmapped.reserves:
         paid = file.mapping.roles["amount"]
         yield (
@@ -164,26 +165,26 @@ def reserves_left_out(file: File) -> Found:
 
 
 @FILE
-def amounts_overlap(file: File) -> Found:
+def amounts_overlap(file: File) -> Findings:
     parts = [name for role, name in file.mapping.roles.items() if role.startswith("amount")]
     within = [*named("paid", parts), *named("outstanding", parts)]
     unmapped, section = file.reading.unmapped, file.mapping.section
     if unmapped.whole:
         yield (
             f'{file.name}: "{unmapped.whole}" is the sum of the other parts of the amount, so losses '
-            f"count twice. Give it alone as amount in [{section}].",
+            f"count twice. Map only that column as amount in [{section}].",
             ALL / 2,
         )
     elif within and (incurred := next(filter(is_incurred, parts), None)):
         yield (
-            f'{file.name}: "{incurred}" and "{within[0]}" are added up. If the one already holds the '
-            f"other, take that out of amount in [{section}].",
+            f'{file.name}: "{incurred}" and "{within[0]}" are added up. If the first includes the '
+            f"second, take the second out of amount in [{section}].",
             ALL / 2,
         )
 
 
 @FILE
-def recoveries_added(file: File) -> Found:
+def recoveries_added(file: File) -> Findings:
     for name in file.reading.unmapped.recoveries:
         yield (
             f'{file.name}: "{name}" has the sign of the losses, so it adds to them. To deduct it, turn '
@@ -193,17 +194,17 @@ def recoveries_added(file: File) -> Found:
 
 
 @FILE
-def doubled_payments(file: File) -> Found:
+def doubled_payments(file: File) -> Findings:
     if (share := file.reading.unmapped.twins) > LITTLE:
         yield (
             f"{file.name}: {share:.0%} of the payments repeat an earlier row in every column, and add "
-            "up. If they were delivered twice, remove one copy.",
+            "up. If they were exported twice, remove one copy.",
             share,
         )
 
 
 @FILE
-def claim_rows_counted(file: File) -> Found:
+def claim_rows_counted(file: File) -> Findings:
     if repeated := file.reading.unmapped.claim_id:
         name, share = repeated
         yield (
@@ -222,8 +223,8 @@ def claim_rows_counted(file: File) -> Found:
         day := file.mapping.roles.get("valued", "")
     ):
         yield (
-            f'{file.name}: only the row with the latest "{day}" counts of each claim. If the rows are '
-            "payments, set payments = true in [claims], without valued.",
+            f'{file.name}: for each claim, only the row with the latest "{day}" counts. If the rows '
+            "are payments, set payments = true in [claims], without valued.",
             ALL / 2,
         )
     if counts := file.reading.unmapped.counts:
@@ -235,7 +236,7 @@ def claim_rows_counted(file: File) -> Found:
 
 
 @FILE
-def renewal_columns(file: File) -> Found:
+def renewal_columns(file: File) -> Findings:
     mapping, reading = file.mapping, file.reading
     absent = [name for name in mapping.attributes if name not in reading.attributes]
     if mapping.kind == "renewals" and reading.tally["exposure"].is_null().all():
@@ -254,7 +255,7 @@ def _among(ids: pl.DataFrame, places: range) -> pl.DataFrame:
 
 
 @STORED
-def rounded_ids(file: Stored) -> Found:
+def rounded_ids(file: Stored) -> Findings:
     if file.new and len(rounded := _among(file.ids.rounded, file.new)):
         yield (
             f"Ids such as {rounded.item(0, 0)} look rounded by a spreadsheet, which merges contracts. "
@@ -264,8 +265,8 @@ def rounded_ids(file: Stored) -> Found:
 
 
 @STORED
-def respelt_ids(file: Stored) -> Found:
-    """A spreadsheet drops zeros unasked."""
+def respelt_ids(file: Stored) -> Findings:
+    """Warn of new ids that may be known ones, since a spreadsheet drops leading zeros."""
     # The empty id is always known.
     if not file.new or file.new.start <= 1 or file.ids.lookalikes.is_empty():
         return
@@ -282,13 +283,15 @@ def respelt_ids(file: Stored) -> Found:
 
 
 def _shrinkage(before: dict[int, int], now: dict[int, int]) -> tuple[int, int] | None:
-    """The rows before and now, in the years that both have, if they are now too few."""
+    """Return a file's old and new number of rows in the years that both have, if the new one is far
+    lower.
+    """
     old, new = (sum(rows[year] for year in before.keys() & now.keys()) for rows in (before, now))
     return (old, new) if new < SHRUNK * old else None
 
 
 @STORED
-def file_shrank(file: Stored) -> Found:
+def file_shrank(file: Stored) -> Findings:
     if shrunk := _shrinkage(file.rows_before, file.rows):
         old, new = shrunk
         yield (
@@ -299,7 +302,7 @@ def file_shrank(file: Stored) -> Found:
 
 
 @STORED
-def years_vanished(file: Stored) -> Found:
+def years_vanished(file: Stored) -> Findings:
     vanished = sorted(file.rows_before.keys() - file.rows.keys())
     if vanished and not getattr(file.mapping.source, "keep_years", False):
         yield (
@@ -309,22 +312,22 @@ def years_vanished(file: Stored) -> Found:
         )
 
 
-def source_changed(kind: str, before: dict[int, int], now: dict[int, int]) -> Iterator[Caution]:
-    """A section has gone from files to a query or a frame, or back. Both give rows by year."""
+def source_changed(kind: str, before: dict[int, int], now: dict[int, int]) -> Iterator[Finding]:
+    """Warn of rows that a section has lost in going from files to a query or a frame, or back."""
     said = f"[{kind}] has another source than before"
     if shrunk := _shrinkage(before, now):
         old, new = shrunk
         message = f"{said}, with {counted(new, 'row')} for years that had {old:,}."
-        yield Caution("file_shrank", f"{message} Check that it is complete.", ALL - new / old)
+        yield Finding("file_shrank", f"{message} Check that it is complete.", ALL - new / old)
     if vanished := sorted(before.keys() - now.keys()):
         message = f"{said}, which lacks {listed(vanished)}, so those rows no longer count."
-        yield Caution("years_vanished", message, len(vanished) / len(before))
+        yield Finding("years_vanished", message, len(vanished) / len(before))
 
 
-def file_gone(file: str, load_id: int, resting: str = "") -> Caution:
-    """A run can say what is `resting` on the file."""
+def file_gone(file: str, load_id: int, resting: str = "") -> Finding:
+    """Warn that a missing file still counts. `resting` is a clause about the contracts that it prices."""
     message = (
         f"{file} is no longer among the files, and its rows still count{resting}. To withdraw them, "
         f"run `credcore ingest --retract {load_id}`."
     )
-    return Caution("file_gone", message, SOME)
+    return Finding("file_gone", message, SOME)

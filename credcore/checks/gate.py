@@ -1,11 +1,11 @@
-"""The gate: rules that hold a run back, because its result cannot be right whatever the cause."""
+"""The gate. These rules hold a run back, because its result cannot be right whatever the cause."""
 
 from dataclasses import dataclass
 from itertools import pairwise
 
 import polars as pl
 
-from credcore.checks import HELD, Checklist, Found, figure, is_beyond, times
+from credcore.checks import HELD, Checklist, Findings, figure, is_beyond, times
 from credcore.checks.level import (
     OUT_OF_PROPORTION,
     largest_renewal,
@@ -16,9 +16,9 @@ from credcore.checks.level import (
 )
 from credcore.checks.premiums import Priced
 from credcore.checks.rows import time_unit
-from credcore.checks.subjects import Rated
 from credcore.checks.tariff import Gaps
-from credcore.errors import Caution, counted
+from credcore.errors import Finding, counted
+from credcore.rating.prices import RatedCover
 
 SEVERAL = 5  # times what the losses imply, beyond what chance and the adjustments explain
 MISREAD = 2  # times the yearly losses, where the exposure is known to be doubtful
@@ -40,10 +40,12 @@ _CAUSES = (
 
 
 @dataclass(frozen=True)
-class Cover:
-    rated: Rated
+class CheckedCover:
+    """A cover after all the other rules have looked at it."""
+
+    rated: RatedCover
     gaps: Gaps | None
-    warnings: list[Caution]  # that were given of it and of its loads
+    warnings: list[Finding]  # that were given of it and of its loads
 
     def cause(self, *codes: str) -> str | None:
         return next((w.message for code in codes for w in self.warnings if w.code == code), None)
@@ -53,14 +55,14 @@ class Cover:
         return f"The likely cause: {cause}" if cause else otherwise
 
 
-OF_COVER = Checklist[Cover]()
+OF_COVER = Checklist[CheckedCover]()
 OF_BOOK = Checklist[Priced]()
 
 
 @OF_COVER
-def zero_prices(cover: Cover) -> Found:
+def zero_prices(cover: CheckedCover) -> Findings:
     pure = cover.rated.in_force["pure"]
-    free, has_losses = (pure == 0).sum(), cover.rated.book.survey.by_year["gross"].sum() > 0
+    free, has_losses = (pure == 0).sum(), cover.rated.data.survey.by_year["gross"].sum() > 0
     if free > len(pure) / 2 and has_losses:
         advice = "Check the years in use and the signs of the amounts, or choose another model."
         yield (
@@ -71,7 +73,7 @@ def zero_prices(cover: Cover) -> Found:
 
 
 @OF_COVER
-def off_level(cover: Cover) -> Found:
+def off_level(cover: CheckedCover) -> Findings:
     rated, total = cover.rated, cover.rated.total
     if not (total and (found := level(rated))):
         return
@@ -89,20 +91,20 @@ def off_level(cover: Cover) -> Found:
         )
 
 
-def _misread_exposure(cover: Cover) -> str | None:
-    """The rates may be right, and the book yet be priced for a volume that it never had."""
-    rated, book = cover.rated, cover.rated.book
+def _misread_exposure(cover: CheckedCover) -> str | None:
+    """Return the warning that explains it, if the book is priced for a volume that it never had."""
+    rated, data = cover.rated, cover.rated.data
     if rated.fit.terms.from_file:
         jump = cover.cause("exposure_jump")
         return jump if jump and is_beyond(usual_change(volume_changes(rated)), SEVERAL) else None
-    ratio = float(rated.in_force["volume"].sum()) / max(book.survey.by_year["exposure"].tail(2))
-    if time_unit(book) and book.policies.exposure_unit and ratio < 1 / MISREAD:
+    ratio = float(rated.in_force["volume"].sum()) / max(data.survey.by_year["exposure"].tail(2))
+    if time_unit(data) and data.policies.exposure_unit and ratio < 1 / MISREAD:
         return cover.cause("exposure_unit_guessed")
     return cover.cause("exposure_basis") if ratio > MISREAD else None
 
 
 @OF_COVER
-def one_contract(cover: Cover) -> Found:
+def one_contract(cover: CheckedCover) -> Findings:
     rated = cover.rated
     name, volume, of_the_book = largest_renewal(rated)
     if absurd := [found for found in (cover.gaps.beyond if cover.gaps else ()) if found.is_absurd]:
@@ -127,15 +129,15 @@ def one_contract(cover: Cover) -> Found:
 
 
 @OF_COVER
-def unconverged(cover: Cover) -> Found:
+def unconverged(cover: CheckedCover) -> Findings:
     if cause := cover.cause("prior_not_converged", "not_converged"):
-        yield f"The rates rest on a fit that did not settle. {cause}", HELD
+        yield f"The rates rest on a fit that did not converge. {cause}", HELD
 
 
 @OF_BOOK
-def book_shrunk(priced: Priced) -> Found:
-    history = priced.covers[0].book.history
-    tables = pl.concat(cover.book.survey.by_year["year", "contracts"] for cover in priced.covers)
+def book_shrunk(priced: Priced) -> Findings:
+    history = priced.covers[0].data.history
+    tables = pl.concat(cover.data.survey.by_year["year", "contracts"] for cover in priced.covers)
     years, counts = tables.group_by("year").max().sort("year")
     if len(years) < 2:
         return
@@ -165,7 +167,7 @@ def book_shrunk(priced: Priced) -> Found:
 
 
 @OF_BOOK
-def zero_prices_of_book(priced: Priced) -> Found:
+def zero_prices_of_book(priced: Priced) -> Findings:
     contracts = priced.in_force.height
     exposed = sum(cover.in_force.height for cover in priced.covers)
     if exposed < contracts / 2:
@@ -176,18 +178,18 @@ def zero_prices_of_book(priced: Priced) -> Found:
     table = priced.in_force.filter(pl.col("pure_premium") > 0)
     if (free := (table["premium"] == 0).sum()) > table.height / 2:
         yield (
-            f"{free:,} of {counted(table.height, 'premium')} are 0 after limits, overrides and "
+            f"{free:,} of {counted(table.height, 'premium')} are 0 after change limits, overrides and "
             "rounding to cents. Map the exposure, or give amounts in a smaller unit.",
             HELD,
         )
 
 
 @OF_BOOK
-def off_level_of_book(priced: Priced) -> Found:
+def off_level_of_book(priced: Priced) -> Findings:
     pure = priced.total("pure_premium")
     step = max(("fixed", "risk", "minimum", "override"), key=priced.total)
     if priced.total(step) > OVERLOADED * pure > 0:
-        message = f"Premiums get {times(priced.total(step) / pure)} the pure premium from {step}."
+        message = f'The step "{step}" adds {times(priced.total(step) / pure)} the pure premium.'
         yield f"{message} Check its unit in [premium].", HELD
     before, after = (float(priced.limited[name].sum()) for name in ("before", "after"))
     if not (before and after and is_beyond(after / before, MISREAD)):
@@ -205,7 +207,7 @@ def off_level_of_book(priced: Priced) -> Found:
             "check those premiums, and their unit."
         )
         yield (
-            f"The limits keep the total at {figure(after)}, which is {times(after / before)} what "
+            f"The change limits keep the total at {figure(after)}, which is {times(after / before)} what "
             f"the rates call for. {cause}",
             HELD,
         )

@@ -1,4 +1,4 @@
-"""Rules about the cap: one that cannot be chosen, and what one would do."""
+"""Rules about the cap on claims: why none could be chosen, and what one would do."""
 
 from dataclasses import replace
 
@@ -6,32 +6,34 @@ import numpy as np
 
 from credcore.book.adjustment import Adjusted, adjust_experience
 from credcore.book.cap import LEAST_CLAIMS, PERCENTILE
-from credcore.checks import NONE, SOME, Checklist, Found, figure
-from credcore.checks.subjects import Rated
+from credcore.checks import NONE, SOME, Checklist, Findings, figure
 from credcore.errors import InputError, counted
 from credcore.models.book import contract_means, gather
 from credcore.models.buhlmann import BuhlmannStraub, Linear
 from credcore.models.levels import credibility
+from credcore.rating.prices import RatedCover
 from credcore.rating.rating import RatingBasis
 
 WORTH_A_NOTE = 0.05  # of the losses, above the cap
 
-LARGE_CLAIMS = Checklist[Rated]()
+LARGE_CLAIMS = Checklist[RatedCover]()
 
 
-def _prices_amounts(rated: Rated) -> bool:
+def _prices_amounts(rated: RatedCover) -> bool:
     return rated.fit.legs[-1].basis.leg.loss == "amount"
 
 
 @LARGE_CLAIMS
-def cap_not_chosen(rated: Rated) -> Found:
-    config, adjustment = rated.book.config, rated.fit.adjustment
+def cap_not_chosen(rated: RatedCover) -> Findings:
+    config, adjustment = rated.data.config, rated.fit.adjustment
     if config.experience.cap != "auto" or adjustment.cap or not _prices_amounts(rated):
         return
     cause = "it needs the single claims of a [claims] file"
     if config.has_claim_sizes:
-        claims = adjustment.chosen_cap(rated.book.history.partitions).claims
-        cause = f"the experience has {counted(claims, 'claim')}, and it takes {LEAST_CLAIMS}"
+        claims = adjustment.chosen_cap(rated.data.history.partitions).claims
+        cause = (
+            f"the experience has {counted(claims, 'claim')}, and it needs at least {LEAST_CLAIMS}"
+        )
     yield (
         f'cap = "auto" cannot choose a cap: {cause}. No claim is capped. If large claims may sway '
         "the rates, give cap as an amount.",
@@ -40,8 +42,8 @@ def cap_not_chosen(rated: Rated) -> Found:
 
 
 @LARGE_CLAIMS
-def uncapped(rated: Rated) -> Found:
-    config, history = rated.book.config, rated.book.history
+def uncapped(rated: RatedCover) -> Findings:
+    config, history = rated.data.config, rated.data.history
     if config.experience.cap or not (config.has_claim_sizes and _prices_amounts(rated)):
         return
     cap, claims, above = rated.fit.adjustment.chosen_cap(history.partitions)
@@ -67,7 +69,7 @@ def uncapped(rated: Rated) -> Found:
 
 
 def _usual_credibility(basis: RatingBasis, adjusted: Adjusted) -> float | None:
-    """Weighted by the contracts' experience. None where one year cannot tell."""
+    """Return the mean credibility under Bühlmann–Straub, by weight, or None if it cannot be estimated."""
     book = basis.book(adjusted)
     try:
         found = BuhlmannStraub().learn(book)

@@ -1,4 +1,4 @@
-"""What the data, as it was loaded, says that prices can be. No model enters."""
+"""The range of prices that the loaded data allows, without any model."""
 
 import math
 from functools import partial
@@ -9,14 +9,14 @@ import polars as pl
 
 from credcore.book.history import History
 from credcore.checks.losses import rescaled_exposure, rescaled_losses
-from credcore.checks.subjects import Rated
+from credcore.rating.prices import RatedCover
 
 RECENT = 3  # years
-# No more of development and trend is taken on trust: on one year, and on the book.
+# Development and trend are believed only up to these factors: on one year, and on the whole book.
 MOST_ADJUSTED, ADJUSTED_IN_ALL = 10, (0.5, 5)
 FEW_LOSSES = 10  # Fewer do not overrule a collective rate that is given from outside.
 OUT_OF_PROPORTION = 10
-LOOKED_AT = 100  # contracts: the largest
+LOOKED_AT = 100  # Only so many of the largest contracts are examined.
 
 
 class Level(NamedTuple):
@@ -27,15 +27,18 @@ class Level(NamedTuple):
     most: float
 
 
-def level(rated: Rated) -> Level | None:
-    """Years that seem to be in another unit are left out, unless all do."""
-    book, totals = rated.book, rated.adjusted.totals
-    odd = [year for year, _ in (*rescaled_losses(book), *rescaled_exposure(book))]
-    years = book.years.filter(~pl.col("year").is_in(odd))
-    years, loss = years if years.height else book.years, book.config.priced_loss
+def level(rated: RatedCover) -> Level | None:
+    """Return the plausible range of the pure premium, or None if the losses cannot tell.
+
+    Years that seem to be in another unit are left out, unless all do.
+    """
+    data, totals = rated.data, rated.adjusted.totals
+    odd = [year for year, _ in (*rescaled_losses(data), *rescaled_exposure(data))]
+    years = data.years.filter(~pl.col("year").is_in(odd))
+    years, loss = years if years.height else data.years, data.config.priced_loss
     if not rated.in_force.height or totals[loss] <= 0 or years["loss"].sum() <= 0:
         return None
-    if book.plan.model.knows_collective and years["losses"].sum() < FEW_LOSSES:
+    if data.plan.model.knows_collective and years["losses"].sum() < FEW_LOSSES:
         return None
     exposure = float(rated.in_force["volume"].sum())
     cost = _cost_per_claim(rated) if loss == "claims" else 1.0
@@ -52,22 +55,22 @@ def level(rated: Rated) -> Level | None:
     return Level(*(rate * exposure * cost for rate in (rates[0], least, most)))
 
 
-def _cost_per_claim(rated: Rated) -> float:
+def _cost_per_claim(rated: RatedCover) -> float:
     totals = rated.adjusted.totals
     is_known = totals.get("amount", 0) > 0
     return totals["amount"] / totals["claims"] if is_known else rated.rates.cost_per_unit
 
 
 def _chance(years: pl.DataFrame, are_counts: bool) -> tuple[float, float]:
-    """A total that rests on few losses may be this much too high, or too low."""
+    """Return the factors by which a total of so few losses may be too low or too high by chance."""
     gross, squares = float(years["gross"].sum()), float(years["squares"].sum())
     error = 1 / math.sqrt(gross if are_counts else gross**2 / squares) if gross else 1.0
     return max(1 - error, 0) ** 2, (1 + error) ** 2
 
 
-def _mix(rated: Rated, usual: float) -> list[float]:
-    """What renews may be a better or worse part of the book, by its own losses or by its tariff."""
-    table, config = rated.in_force, rated.book.config
+def _mix(rated: RatedCover, usual: float) -> list[float]:
+    """Return the factors by which the renewals may be better or worse risks than the book's past ones."""
+    table, config = rated.in_force, rated.data.config
     usual /= rated.rates.cost_per_unit if config.priced_loss == "amount" else 1
     exposure = table["exposure"]
     own = table["observed_rate"].fill_null(usual / float(exposure.sum())).dot(exposure)
@@ -78,15 +81,15 @@ def _mix(rated: Rated, usual: float) -> list[float]:
     ]
 
 
-def _at_prior(rated: Rated) -> pl.Series:
-    """A tariff of the user's own is brought to the level of the losses."""
+def _at_prior(rated: RatedCover) -> pl.Series:
+    """Return the expected losses at the prior. A user's own tariff is first scaled to the book's losses."""
     balance = rated.rates.balance
-    to_level = balance.loss / balance.weight if rated.book.config.prior.column else 1.0
+    to_level = balance.loss / balance.weight if rated.data.config.prior.column else 1.0
     return rated.in_force["prior_rate"] * rated.in_force["exposure"] * to_level
 
 
-def out_of_proportion_contracts(rated: Rated) -> pl.DataFrame:
-    """Those, largest first, whose premium is far above both the usual one and all their own losses."""
+def out_of_proportion_contracts(rated: RatedCover) -> pl.DataFrame:
+    """Return the contracts whose premium is far above both the usual one and all their own losses."""
     table, cost, totals = rated.in_force, rated.rates.cost_per_unit, rated.adjusted.totals
     loss = rated.fit.legs[-1].basis.leg.loss
     book_rate = totals[loss] / totals[rated.fit.legs[0].basis.leg.weight]
@@ -94,7 +97,7 @@ def out_of_proportion_contracts(rated: Rated) -> pl.DataFrame:
     if not far.any():
         return table.clear()
     usual = table["exposure"] * max(book_rate, table["rate"].quantile(0.5, "lower") or 0)
-    if rated.book.config.prior.columns:
+    if rated.data.config.prior.columns:
         usual = pl.select(pl.max_horizontal(usual, _at_prior(rated))).to_series()
     suspects = table.filter(table["pure"] > OUT_OF_PROPORTION * usual * cost)
     own = own_years(rated, suspects.top_k(LOOKED_AT, by="pure"), loss)
@@ -105,8 +108,8 @@ def out_of_proportion_contracts(rated: Rated) -> pl.DataFrame:
     )
 
 
-def volume_changes(rated: Rated) -> pl.DataFrame:
-    """The largest contracts that have a past: their `volume` now, `before`, and the `ratio` beyond it."""
+def volume_changes(rated: RatedCover) -> pl.DataFrame:
+    """Return the largest contracts that have a past, with their `volume` now, `before`, and the `ratio`."""
     terms = rated.fit.terms
     largest = rated.in_force.top_k(LOOKED_AT, by="exposure")
     past = own_years(rated, largest, "exposure")
@@ -130,23 +133,34 @@ def volume_changes(rated: Rated) -> pl.DataFrame:
 
 
 def usual_change(changes: pl.DataFrame) -> float:
-    """The ratio by which most of the renewals differ from their past. Renewals of 1 each ask for rates."""
+    """Return the ratio by which most renewals differ from their past.
+
+    If all have an exposure of 1, the user is asking for rates, and the ratio is 1.
+    """
     if changes.height < 3 or (changes["volume"] == 1).all():
         return 1.0
     return changes["ratio"].quantile(0.5, "nearest") or 1.0
 
 
-def largest_renewal(rated: Rated) -> tuple[str, float, float]:
-    """Its id and exposure, and that over the whole book's in its largest year."""
+class Renewal(NamedTuple):
+    contract: str
+    exposure: float
+    share_of_book: float  # its exposure over the whole book's, in the book's largest year
+
+
+def largest_renewal(rated: RatedCover) -> Renewal:
+    """Return the listed renewal with the most exposure. It is empty if no renewals are listed."""
     if not (rated.fit.terms.from_file and rated.in_force.height):
-        return "", 0, 0
+        return Renewal("", 0, 0)
     table = rated.in_force
     key, volume = table["contract_key", "volume"].row(table["volume"].arg_max() or 0)
-    return rated.id_of(key), volume, volume / max(1, *rated.book.survey.by_year["exposure"])
+    return Renewal(
+        rated.id_of(key), volume, volume / max(1, *rated.data.survey.by_year["exposure"])
+    )
 
 
-def own_years(rated: Rated, contracts: pl.DataFrame, column: str) -> pl.DataFrame:
-    """The adjusted figure of these few contracts in each of their years."""
+def own_years(rated: RatedCover, contracts: pl.DataFrame, column: str) -> pl.DataFrame:
+    """Return this column of the adjusted experience, for each year of these few contracts."""
     work = partial(_own_years, contracts["contract_key"], column)
     return pl.concat(rated.adjusted.partitions.map(work))
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from credcore.checks import ALL, Checklist, Found, is_beyond, times
-from credcore.checks.subjects import Book
+from credcore.checks import ALL, Checklist, Findings, is_beyond, times
 from credcore.errors import listed
+from credcore.rating.prices import CoverData
 
 RESCALED = 10  # times the other years: nearer to a slip of 100 than to no slip
 BEYOND_CHANCE = 4  # standard errors
@@ -16,7 +16,7 @@ HEAVY = 3  # times the loss rate of any other year
 SEVERAL = 6  # losses, which are then more than a few large ones
 ENOUGH = 10  # losses that a year would have had, at the others' frequency
 
-LOSSES = Checklist[Book]()
+LOSSES = Checklist[CoverData]()
 
 
 class Shift(NamedTuple):
@@ -25,19 +25,23 @@ class Shift(NamedTuple):
 
 
 def _against_the_others(values: pl.Series) -> pl.Series:
-    """Each value over the median of the others. Of two middle ones, the nearer counts."""
-    ratios = []
-    for n, value in enumerate(values):
-        others = values.clone().scatter(n, None).drop_nulls()
-        middle = [others.quantile(0.5, side) for side in ("lower", "higher")]
+    """Divide each value by the median of the others. Of two middle values, the nearer one is taken."""
+    ratios, numbers = [], values.to_list()
+    for n, value in enumerate(numbers):
+        others = sorted(
+            other
+            for other in numbers[:n] + numbers[n + 1 :]
+            if other is not None and not math.isnan(other)
+        )
+        middle = others[(len(others) - 1) // 2 : len(others) // 2 + 1]
         found = [value / usual for usual in middle if value and usual and value / usual > 0]
         ratios.append(min(found, key=lambda ratio: abs(math.log(ratio)), default=1.0))
     return pl.Series(ratios, dtype=pl.Float64)
 
 
-def rescaled_losses(book: Book) -> Iterator[Shift]:
-    """Years in which the usual loss is of another size. One large claim does not move that."""
-    years = book.years.filter(pl.col("losses") > 0)
+def rescaled_losses(data: CoverData) -> Iterator[Shift]:
+    """Yield the years in which the typical loss is of another size. One large claim does not move that."""
+    years = data.years.filter(pl.col("losses") > 0)
     count, mean = years["losses"], years["logs"] / years["losses"]
     freedom = float(count.sum()) - years.height
     if freedom < 1:
@@ -52,9 +56,9 @@ def rescaled_losses(book: Book) -> Iterator[Shift]:
             yield Shift(year, ratios[0])
 
 
-def rescaled_exposure(book: Book) -> Iterator[Shift]:
-    """Years in which a contract's exposure is of another size, and its losses are not."""
-    years = book.years
+def rescaled_exposure(data: CoverData) -> Iterator[Shift]:
+    """Yield the years in which a contract's exposure is of another size, and its losses are not."""
+    years = data.years
     volume = _against_the_others(years["exposure"] / years["contracts"])
     rate = _against_the_others((years["loss"] / years["exposure"]).abs())
     for year, ratio, of_rate in zip(years["year"], volume, rate, strict=True):
@@ -62,47 +66,47 @@ def rescaled_exposure(book: Book) -> Iterator[Shift]:
             yield Shift(year, ratio)
 
 
-def _heavy_years(book: Book) -> Iterator[Shift]:
-    """Years whose loss rate is far above all the others', as when a part of one is in cents."""
-    years = book.years.filter(pl.col("loss") > 0)
+def _heavy_years(data: CoverData) -> Iterator[Shift]:
+    """Yield the years whose loss rate is far above all the others', as when a part of one is in cents."""
+    years = data.years.filter(pl.col("loss") > 0)
     rate = pl.col("loss") / pl.col("exposure")
     is_heavy = (own > HEAVY * own.top_k(2).min() for own in (rate, rate * pl.col("factor")))
     years = years.with_columns(ratio=_against_the_others(years["loss"] / years["exposure"]))
-    worth = pl.col("gross") ** 2 / pl.col("squares")  # so many equal losses
+    worth = pl.col("gross") ** 2 / pl.col("squares")  # the equivalent number of equal losses
     heavy = years.filter(*is_heavy, worth >= SEVERAL)
     yield from map(Shift._make, heavy["year", "ratio"].rows())
 
 
-def _name(book: Book) -> str:
-    return "amounts" if book.config.priced_loss == "amount" else "claim counts"
+def _name(data: CoverData) -> str:
+    return "amounts" if data.config.priced_loss == "amount" else "claim counts"
 
 
 @LOSSES
-def uneven_losses(book: Book) -> Found:
-    rescaled = dict(rescaled_losses(book))
+def uneven_losses(data: CoverData) -> Findings:
+    rescaled = dict(rescaled_losses(data))
     for year, ratio in rescaled.items():
-        is_young = ratio < 1 and year >= book.history.years.last - 1
+        is_young = ratio < 1 and year >= data.history.years.last - 1
         advice = "If they are still developing, set development. " * is_young
         yield (
-            f"The {_name(book)} of {year} are typically {times(ratio)} those of the other years. "
+            f"The {_name(data)} of {year} are typically {times(ratio)} those of the other years. "
             f"{advice}Check that they are in the same unit, or list the year in exclude_years.",
-            ALL if ratio > 1 else ALL / book.years.height,
+            ALL if ratio > 1 else ALL / data.years.height,
         )
-    rescaled |= dict(rescaled_exposure(book))
-    for year, ratio in () if rescaled or book.years.height < 3 else _heavy_years(book):
+    rescaled |= dict(rescaled_exposure(data))
+    for year, ratio in () if rescaled or data.years.height < 3 else _heavy_years(data):
         yield (
             f"For its exposure, {year} has {times(ratio)} the losses of the other years, and not from "
-            f"just a few contracts. Check that its {_name(book)} are all in one unit, and count once.",
-            (ratio - 1) / (ratio - 1 + book.years.height),
+            f"just a few contracts. Check that its {_name(data)} are all in one unit, and count once.",
+            (ratio - 1) / (ratio - 1 + data.years.height),
         )
 
 
 @LOSSES
-def years_without_losses(book: Book) -> Found:
-    years = book.years
+def years_without_losses(data: CoverData) -> Findings:
+    years = data.years
     expected = pl.col("exposure") * pl.sum("losses") / pl.sum("exposure")
     empty = years.filter(expected >= ENOUGH, losses=0, loss=0)["year"]
-    if len(empty) and not book.config.claims:
+    if len(empty) and not data.config.claims:
         yield (
             f"No contract has a loss in {listed(empty)}, which counts as claim-free. If those losses "
             "are missing, or yet to come, list the year in exclude_years.",
@@ -124,8 +128,8 @@ def years_without_losses(book: Book) -> Found:
 
 
 @LOSSES
-def negative_losses(book: Book) -> Found:
-    years, config = book.years, book.config
+def negative_losses(data: CoverData) -> Findings:
+    years, config = data.years, data.config
     negative = years.filter(pl.col("loss") < 0)
     turned = negative.filter(pl.col("negative") > pl.col("losses") / 2)
     own, others = pl.col("negative"), pl.sum("negative") - pl.col("negative")

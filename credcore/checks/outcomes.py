@@ -1,8 +1,8 @@
-"""Whether an earlier year's prices missed its losses by more than chance explains."""
+"""The rule that an earlier year's prices missed its losses by more than chance explains."""
 
-from credcore.checks import ALL, Checklist, Found, figure
+from credcore.checks import ALL, Checklist, Findings, figure
 from credcore.errors import listed
-from credcore.store.monitoring import Group, Outcome
+from credcore.rating.outcome import Group, Outcome
 
 MOST_NAMED = 4
 
@@ -10,7 +10,7 @@ OUTCOME = Checklist[Outcome]()
 
 
 @OUTCOME
-def last_year_missed(outcome: Outcome) -> Found:
+def last_year_missed(outcome: Outcome) -> Findings:
     total, *others = outcome.groups
     segments = sorted((g for g in others if g.missed), key=lambda g: -abs(g.actual - g.expected))
     opening = f"The rates of {outcome.run_id} missed {outcome.rating_year} by more than chance"

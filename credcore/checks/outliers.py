@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 
 from credcore.book.history import History
-from credcore.checks import SOME, Checklist, Found, figure
+from credcore.checks import SOME, Checklist, Findings, figure
 from credcore.checks.level import LOOKED_AT, own_years
-from credcore.checks.subjects import Rated
 from credcore.compute.threads import in_blocks, in_parallel
 from credcore.errors import counted
 from credcore.panel import CONTRACT_YEAR, contract_years
+from credcore.rating.prices import RatedCover
 
 THIN = 0.05  # of the mean exposure of a contract-year
 SWAYS = 0.25  # of the book's sum of squares
@@ -20,13 +20,13 @@ ENOUGH = 20  # contract-years
 JUMP = 30  # times a contract's exposure in its other years
 _BLOCK = 100_000  # rows
 
-OUTLIERS = Checklist[Rated]()
+OUTLIERS = Checklist[RatedCover]()
 
 
 @OUTLIERS
-def thin_exposure(rated: Rated) -> Found:
-    """Variances are estimated from loss² / exposure, which a claim on a day of cover can outweigh."""
-    survey, leg = rated.book.survey, rated.fit.legs[0].basis.leg
+def thin_exposure(rated: RatedCover) -> Findings:
+    """Warn of a loss on very little exposure. Variances rest on loss² / exposure, which it can dominate."""
+    survey, leg = rated.data.survey, rated.fit.legs[0].basis.leg
     thin = THIN * float(survey.by_year["exposure"].sum()) / survey.contract_years
     if leg.weight != "exposure" or survey.shortest >= thin or survey.contract_years < ENOUGH:
         return
@@ -51,7 +51,7 @@ def thin_exposure(rated: Rated) -> Found:
 
 
 def _squares(loss: str, thin: float, history: History) -> tuple[float, pl.DataFrame]:
-    """The sum of loss² / exposure, and the thin contract-year in which it is largest."""
+    """Return the sum of loss² / exposure, and the thin contract-year in which that is largest."""
     cells = contract_years(history.rows[*CONTRACT_YEAR, "exposure", loss])
     exposure, losses = (cells[name].to_numpy() for name in ("exposure", loss))
 
@@ -70,8 +70,8 @@ def _squares(loss: str, thin: float, history: History) -> tuple[float, pl.DataFr
 
 
 @OUTLIERS
-def exposure_spike(rated: Rated) -> Found:
-    survey, terms = rated.book.survey, rated.fit.terms
+def exposure_spike(rated: RatedCover) -> Findings:
+    survey, terms = rated.data.survey, rated.fit.terms
     least = 1 if terms.in_years or terms.as_of else survey.shortest  # A term may be short.
     if survey.longest <= JUMP * least:
         return
@@ -96,7 +96,7 @@ def exposure_spike(rated: Rated) -> Found:
 
 
 def _with_a_peak(least: float, history: History) -> pl.DataFrame:
-    """The contracts in which a row has far more exposure than those beside it."""
+    """Return the contracts in which a row has far more exposure than the rows beside it."""
     keys, exposure = (history.rows[name].to_numpy() for name in ("contract_key", "exposure"))
 
     def scan(block: slice) -> np.ndarray:

@@ -1,30 +1,57 @@
-"""Rules about the premiums of the whole book, after loadings and limits."""
+"""Rules about the premiums of the whole book, after loadings and change limits."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import polars as pl
 
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, figure, is_beyond, times
-from credcore.checks.subjects import Rated
+from credcore.book.history import History
+from credcore.book.tables import Tables
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, figure, is_beyond, times
 from credcore.components import TECHNICAL
 from credcore.config import Config
 from credcore.errors import counted, listed
 from credcore.rating.premium import Premiums
-from credcore.store.runs import PricedRun
+from credcore.rating.prices import RatedCover
 
 FAR = 3
 MOVED = 2
 ROUNDING = 0.01  # of the total
 
 
+class EarlierRun(Protocol):
+    """What the rules need to know of a run that was published."""
+
+    run_id: str
+    rating_year: int
+    is_money: bool
+    contracts_in_force: int
+    total_premium: float
+
+    @property
+    def settings(self) -> Config: ...
+
+
+class RunContext(NamedTuple):
+    """The facts from the warehouse that the rules need, such as the earlier published runs."""
+
+    published: EarlierRun | None = None  # of this rating year, or else the latest before it
+    last_year: EarlierRun | None = None
+    loads_of_last_year: Set[int] = frozenset()
+    gone: Set[int] = frozenset()  # the loads that count although their files are no longer there
+
+
 @dataclass(frozen=True)
 class Priced:
+    """A whole book with its premiums."""
+
     config: Config
-    covers: Sequence[Rated]
+    tables: Tables
+    covers: Sequence[RatedCover]
     premiums: Premiums
-    published: PricedRun | None = None  # of this year, or else the latest before it
+    context: RunContext
 
     @cached_property
     def in_force(self) -> pl.DataFrame:
@@ -40,7 +67,7 @@ class Priced:
 
     @cached_property
     def limited(self) -> pl.DataFrame:
-        """The premiums that limits apply to: as they were `before`, and `after`."""
+        """The premiums `before` and `after` the change limits. It is empty if there are no such limits."""
         if "limits" not in self.in_force:
             return pl.DataFrame(
                 schema=dict.fromkeys(["contract_key", "before", "after"], pl.Float64)
@@ -62,18 +89,18 @@ PREMIUMS = Checklist[Priced]()
 
 
 @PREMIUMS
-def held_up_by_limits(priced: Priced) -> Found:
+def held_up_by_limits(priced: Priced) -> Findings:
     if (far := priced.limited.filter(pl.col("after") > FAR * pl.col("before"))).height:
         yield (
-            f"The limits keep {counted(far.height, 'contract')} at over {FAR} times the premium that "
-            f"the rate calls for, such as {priced.examples(far)}. A minimum, fixed cost or override "
-            "on a small exposure last year can do that; an override corrects it.",
+            f"The change limits keep {counted(far.height, 'contract')} at over {FAR} times the premium that "
+            f"the rate calls for, such as {priced.examples(far)}. Check whether last year's premium is "
+            "still a fair base for them. If it is not, set their premiums by an override.",
             priced.share(float((far["after"] - far["before"]).sum())),
         )
 
 
 @PREMIUMS
-def most_at_a_limit(priced: Priced) -> Found:
+def most_at_a_limit(priced: Priced) -> Findings:
     keys = {"limits": "max_increase or max_decrease", "minimum": "minimum"}
     for step in (step for step in keys if step in priced.in_force):
         moved = priced.in_force[step].filter(priced.in_force[step] != 0)
@@ -90,10 +117,10 @@ def most_at_a_limit(priced: Priced) -> Found:
 
 
 @PREMIUMS
-def cannot_rebalance(priced: Priced) -> Found:
+def cannot_rebalance(priced: Priced) -> Findings:
     if shortfall := priced.premiums.shortfall:
         yield (
-            "The limits and the book's total cannot both hold. The limits do, without rebalancing, "
+            "No rebalancing can keep the book's total within the change limits. The limits are kept, "
             f"and the total is {abs(shortfall):,.2f} {'below' if shortfall > 0 else 'above'} what "
             "the rates call for.",
             priced.share(shortfall),
@@ -101,7 +128,7 @@ def cannot_rebalance(priced: Priced) -> Found:
 
 
 @PREMIUMS
-def heavy_loading(priced: Priced) -> Found:
+def heavy_loading(priced: Priced) -> Findings:
     pure, settings = priced.total("pure_premium"), priced.config.premium
     added = {key: priced.total(key) for key in ("fixed", "risk")} | {
         "overrides": priced.total("override")
@@ -110,14 +137,14 @@ def heavy_loading(priced: Priced) -> Found:
     for key, amount in added.items():
         if amount > (FAR if key.startswith("expenses") else 1) * pure > 0:
             yield (
-                f"The premiums get {figure(amount)} from {key} in [premium], which is "
+                f"In [premium], {key} adds {figure(amount)} to the premiums, which is "
                 f"{times(amount / pure)} the pure premium. Check the unit.",
                 priced.share(amount),
             )
 
 
 @PREMIUMS
-def coarse_rounding(priced: Priced) -> Found:
+def coarse_rounding(priced: Priced) -> Findings:
     moved = float(priced.in_force["rounding"].abs().sum()) if "rounding" in priced.in_force else 0
     if (share := moved / (priced.total("premium") - priced.total("rounding") or 1)) > ROUNDING:
         yield (
@@ -128,39 +155,45 @@ def coarse_rounding(priced: Priced) -> Found:
 
 
 @PREMIUMS
-def override_unused(priced: Priced) -> Found:
+def override_unused(priced: Priced) -> Findings:
     if len(unused := priced.premiums.unused_overrides):
-        message = f"{counted(len(unused), 'override')} for contracts that are not priced: {listed(unused)}."
-        yield message, LITTLE
+        message = f"The run ignores {counted(len(unused), 'override')} for contracts that it does not price"
+        yield f"{message}: {listed(unused)}.", LITTLE
 
 
 @PREMIUMS
-def no_limits(priced: Priced) -> Found:
+def no_limits(priced: Priced) -> Findings:
     if priced.config.premium.has_limits and "limits" not in priced.in_force:
         yield (
             f"No comparable run is published for {priced.covers[0].fit.rating_year - 1}, so no change "
-            "is limited. premium in [policies] can name the column of what is charged now.",
+            "is limited. To limit the change from what is charged now, map premium in [policies].",
             SOME,
         )
 
 
 @PREMIUMS
-def premiums_unknown(priced: Priced) -> Found:
+def premiums_unknown(priced: Priced) -> Findings:
     if "current_premium" not in priced.in_force:
         return
     # A contract or cover that is new has none either, and that is no fault.
-    unknown = pl.concat(cover.uncharged for cover in priced.covers).implode()
+    parts = (cover.data.history.partitions.map(_uncharged) for cover in priced.covers)
+    unknown = pl.concat(keys for part in parts for keys in part).implode()
     if (lacking := priced.in_force.filter(pl.col("contract_key").is_in(unknown))).height:
         yield (
             f"The premium is empty in a latest row of {counted(lacking.height, 'contract')}, such as "
-            f"{priced.examples(lacking)}. They are left out of the adequacy, and no limit rests on "
+            f"{priced.examples(lacking)}. They are left out of the adequacy, and no change limit rests on "
             "it. Fill it in, with 0 where another row holds it.",
             priced.share(float(lacking["premium"].sum())) * SOME,
         )
 
 
+def _uncharged(history: History) -> pl.Series:
+    assert history.charged is not None
+    return history.charged.filter(pl.col("charged").is_nan())["contract_key"]
+
+
 @PREMIUMS
-def doubtful_premiums(priced: Priced) -> Found:
+def doubtful_premiums(priced: Priced) -> Findings:
     if not {"current_premium", "rounding"} <= {*priced.in_force.columns}:
         return
     known = priced.in_force.drop_nulls("current_premium")
@@ -176,8 +209,8 @@ def doubtful_premiums(priced: Priced) -> Found:
 
 
 @PREMIUMS
-def total_moved(priced: Priced) -> Found:
-    before, total = priced.published, priced.total("premium")
+def total_moved(priced: Priced) -> Findings:
+    before, total = priced.context.published, priced.total("premium")
     if not (before and before.total_premium and total and priced.in_force.height):
         return
     ratio, growth = total / before.total_premium, priced.in_force.height / before.contracts_in_force

@@ -1,41 +1,79 @@
-"""What is doubtful about one quote. Each flag is a sentence on that risk's row."""
+"""The flags of a quote. Each is a sentence about one risk, which is shown on that risk's row."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from credcore.book.book import BookHistory, Years
-from credcore.book.history import CATEGORY, NUMBER, build_history
+from credcore.book.assembly import Book, CoverPlan, read_rows
+from credcore.book.covering import CONTRACT
+from credcore.book.history import CoverRows, History
 from credcore.book.renewals import FULL_YEAR, renewing_contracts
 from credcore.book.segments import EMPTY
-from credcore.book.survey import survey
+from credcore.book.tables import CATEGORY, NUMBER
 from credcore.checks import figure
 from credcore.checks.level import OUT_OF_PROPORTION
-from credcore.checks.rows import identical_rows, valuations_added
-from credcore.checks.subjects import Book
-from credcore.compute.frames import number_as_text, opens_group, sorted_by
-from credcore.compute.partitions import InMemory
-from credcore.errors import Caution, of_cover
+from credcore.compute.frames import number_as_text, sorted_by
+from credcore.errors import of_cover
 from credcore.models.nodes import path_names
 from credcore.panel import CONTRACT_YEAR, contract_years
-from credcore.rating.quoting import Quoted, QuotedCover
+from credcore.plan import Plan
+from credcore.rating.fit import CoverFit
+from credcore.rating.forecast import Rates
+from credcore.rating.prices import Prices
 
-Flag = tuple[pl.DataFrame, str | pl.Expr]  # the rows that raise it, and what is said of each
+Flagged = Iterator[tuple[pl.DataFrame, str | pl.Expr]]  # the rows that get a flag, and its words
 
 CHANGED = 1.5  # times the exposure with which a risk's rows end
-QUIET = 5  # claims, of which a risk seldom has none
+QUIET = 5  # A risk that expects so many claims seldom has none.
 
 _YEAR = pl.col("year")
 
 
-def flags_of(quoted: Quoted, has_losses: bool, by_year: bool) -> pl.DataFrame:
-    """The contract_key and the `flags` of each risk that has any."""
-    found: list[tuple[str | None, Flag]] = [(None, flag) for flag in _of_risks(quoted, has_losses)]
-    for cover in quoted.covers:
-        own = [*_attributes(cover), *_exposure(cover), *_rates(cover)]
-        own += _losses(cover, by_year) if has_losses else ()
-        found += [(cover.plan.cover, flag) for flag in own]
+class QuotedCover(NamedTuple):
+    plan: Plan
+    fit: CoverFit
+    rates: Rates
+    given: CoverRows  # of all years
+    history: History  # of the years before the rating year
+    adjusted: History
+    has_claims_file: bool
+
+
+def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
+    """Return the contract_key and the `flags` of each risk that has any."""
+    covers, has_claims_file = [], bool(book.tables.of_kind("claims"))
+    for rated in prices.covers:
+        source, without_renewals = (
+            rated.adjusted.source,
+            rated.plan.config.model_copy(update={"renewals": None}),
+        )
+        all_years = CoverPlan(
+            replace(rated.plan, config=without_renewals), replace(source.years, rating=10_000)
+        )
+        (given,), (history,), (adjusted,) = (
+            read_rows(book.tables, all_years),
+            source.partitions,
+            rated.adjusted.partitions,
+        )
+        covers.append(
+            QuotedCover(
+                rated.plan, rated.fit, rated.rates, given, history, adjusted, has_claims_file
+            )
+        )
+    has_losses = book.has_losses
+    of_risks = [*_of_risks(covers, prices.premiums.table, has_losses), *_changed_exposure(book)]
+    found: list[tuple[str | None, tuple[pl.DataFrame, str | pl.Expr]]] = [
+        (None, flag) for flag in of_risks
+    ]
+    found += [
+        (cover.plan.cover, flag)
+        for cover in covers
+        for rule in (_attributes, _exposure, _rates, *[_losses] * has_losses)
+        for flag in rule(cover)
+    ]
     said = [
         rows.select(
             pl.col("contract_key").cast(pl.Int32),
@@ -56,9 +94,8 @@ def flags_of(quoted: Quoted, has_losses: bool, by_year: bool) -> pl.DataFrame:
     )
 
 
-def _of_risks(quoted: Quoted, has_losses: bool) -> Iterator[Flag]:
-    table = quoted.premiums.table
-    seen = pl.concat(cover.adjusted.rows["contract_key"] for cover in quoted.covers)
+def _of_risks(covers: Sequence[QuotedCover], table: pl.DataFrame, has_losses: bool) -> Flagged:
+    seen = pl.concat(cover.adjusted.rows["contract_key"] for cover in covers)
     why = (
         "It has no year of experience that the run uses"
         if has_losses
@@ -70,35 +107,46 @@ def _of_risks(quoted: Quoted, has_losses: bool) -> Iterator[Flag]:
     )
     yield (
         table.filter(~table["in_force"]),
-        "Its rows end before the book's do, so it is priced as it last stood. Renewals can say what "
-        "is to be insured.",
+        (
+            "It is not in force when the book's data ends, so it is priced on its last rows. To "
+            "price another exposure, give a renewals file."
+        ),
     )
-    if quoted.changes is not None:
-        now, before = pl.col("exposure"), pl.col("before")
-        opening = pl.format('Cover "{}": ', "cover").fill_null("")
-        yield (
-            quoted.changes.filter((now * CHANGED < before) | (now > CHANGED * before)),
-            pl.format(
-                "{}It is priced for an exposure of {}, and its earlier rows end with {}.",
-                opening,
-                _text(now),
-                _text(before),
-            ),
-        )
-    if has_losses and (quiet := _quiet_years(quoted)) is not None:
+    if has_losses and (quiet := _quiet_years(covers)) is not None:
         words = "Its loss runs have no claim in {}, where a risk like it has about {}."
         words += " Check that they are complete."
         yield quiet, pl.format(words, "years", _text(pl.col("usual").round()))
+
+
+def _changed_exposure(book: Book) -> Flagged:
+    """Flag a listed renewal whose exposure is far from the one that its rows end with."""
+    now, before = pl.col("exposure").fill_null(0), pl.col("before")
+    for name, cover in book.covers.items():
+        (history,) = cover.partitions
+        if history.overruled is not None:
+            ending = renewing_contracts(replace(history, renewals=history.overruled)).filter(
+                "in_force"
+            )
+            both = ending.select(*CONTRACT, before="exposure").join(
+                renewing_contracts(history), on=CONTRACT, how="left"
+            )
+            words = "{}It is priced for an exposure of {}, and its earlier rows end with {}."
+            yield (
+                both.filter((now * CHANGED < before) | (now > CHANGED * before)),
+                pl.format(words, pl.lit(of_cover(name, "")), _text(now), _text(before)),
+            )
 
 
 def _text(number: pl.Expr) -> pl.Expr:
     return number_as_text(number.round_sig_figs(3))
 
 
-def _quiet_years(quoted: Quoted) -> pl.DataFrame | None:
-    """The years before a risk's first claim, or after its last, if it would usually have had several."""
+def _quiet_years(covers: Sequence[QuotedCover]) -> pl.DataFrame | None:
+    """Return the years before a risk's first claim or after its last, if several claims were to be
+    expected.
+    """
     years = []
-    for cover in quoted.covers:
+    for cover in covers:
         fit, rows, rates = cover.fit, cover.adjusted.rows, cover.rates.table
         size = 1.0 if cover.plan.target == "frequency" else fit.mean_claim
         if not size or "claims" not in rows:
@@ -121,7 +169,7 @@ def _quiet_years(quoted: Quoted) -> pl.DataFrame | None:
     ).filter(pl.col("usual") >= QUIET)
 
 
-def _attributes(cover: QuotedCover) -> Iterator[Flag]:
+def _attributes(cover: QuotedCover) -> Flagged:
     history, basis = cover.adjusted, cover.fit.legs[0].basis
     if (profiles := history.profiles) is None:
         return
@@ -152,7 +200,7 @@ def _attributes(cover: QuotedCover) -> Iterator[Flag]:
         yield where(~is_missing & ((numbers < low) | (numbers > high)), texts), about(name, words)
         yield (
             where(is_missing, texts),
-            f"{name} is empty, or has no logarithm, and is rated as unknown.",
+            f"{name} is empty, or is too low for its logarithm to exist, and is rated as unknown.",
         )
     if basis.levels:
         tables = (found for key, found in cover.fit.parameters.items() if key.endswith("node_rate"))
@@ -163,7 +211,7 @@ def _attributes(cover: QuotedCover) -> Iterator[Flag]:
         yield where(~names.is_in(known) & bool(known), names), about("|".join(basis.levels), words)
 
 
-def _exposure(cover: QuotedCover) -> Iterator[Flag]:
+def _exposure(cover: QuotedCover) -> Flagged:
     fit, history = cover.fit, cover.history
     if not fit.exposures:
         return
@@ -181,7 +229,7 @@ def _exposure(cover: QuotedCover) -> Iterator[Flag]:
         small = years.filter((pl.max("exposure") * CHANGED < least).over("contract_key"))
         yield (
             small,
-            f"Its exposure lies below the experience, whose least is {figure(least)}. Check its unit.",
+            f"Its exposure is below the book's smallest, which is {figure(least)}. Check its unit.",
         )
     yield from _periods(cover)
     for rows in (years, renewing_contracts(history)):
@@ -191,14 +239,13 @@ def _exposure(cover: QuotedCover) -> Iterator[Flag]:
                 "Its exposure is above one year, and no contract's in the book is. Without renewals it "
                 "is priced for one year. Check its unit."
                 if is_time
-                else f"Its exposure lies beyond the experience, whose largest is {figure(largest)}. "
-                "Check its unit."
+                else f"Its exposure is above the book's largest, which is {figure(largest)}. Check its unit."
             ),
         )
 
 
-def _periods(cover: QuotedCover) -> Iterator[Flag]:
-    """Months or quarters that add up are annualised as the book's were."""
+def _periods(cover: QuotedCover) -> Flagged:
+    """Flag a risk whose last year has other months or quarters than the book's last year has."""
     rows, terms = cover.given.policies, cover.fit.terms
     if "last_day" in rows and "duration" not in rows and not terms.in_years:
         span = (pl.max("last_day") - pl.min("first_day")).dt.total_days()
@@ -206,11 +253,11 @@ def _periods(cover: QuotedCover) -> Iterator[Flag]:
         yield (
             spans.filter((pl.col("span") * terms.annualiser / 365 - 1).abs() > 0.06),
             f"Its months or quarters of {terms.last_year} are not the book's, so its exposure may not be "
-            "a year's. Renewals can say what is to be insured.",
+            "a year's. Give what is to be insured as renewals.",
         )
 
 
-def _losses(cover: QuotedCover, by_year: bool) -> Iterator[Flag]:
+def _losses(cover: QuotedCover) -> Flagged:
     fit, settings, rows = cover.fit, cover.plan.config.experience, cover.given.policies
     used = fit.adjustment.years
     if not {*rows["year"].unique()} <= {*used}:
@@ -224,7 +271,10 @@ def _losses(cover: QuotedCover, by_year: bool) -> Iterator[Flag]:
         )
         yield (
             years,
-            pl.format("Its experience of {} is not used: the run has none of that time.", _YEAR),
+            pl.format(
+                "Its experience of {} is not used, because the run's book has no experience of that time.",
+                _YEAR,
+            ),
         )
         losses = rows if cover.given.claims is None else cover.given.claims.with_columns(claims=1.0)
         yield (
@@ -233,15 +283,15 @@ def _losses(cover: QuotedCover, by_year: bool) -> Iterator[Flag]:
             ),
             f"Its losses from {fit.rating_year} on are not used, since that is the year priced.",
         )
-    if by_year and fit.adjustment.cap:
+    if fit.adjustment.cap and cover.plan.config.has_claim_sizes and not cover.has_claims_file:
         past = fit.adjustment.restate(cover.history).rows
         yield (
             past.filter(pl.col("amount") > fit.adjustment.cap, pl.col("claims") > 1),
-            "Without its claims, the cap takes those of a year to be of equal size.",
+            "Its single claims were not given, so the cap treats a year's claims as equal in size.",
         )
 
 
-def _rates(cover: QuotedCover) -> Iterator[Flag]:
+def _rates(cover: QuotedCover) -> Flagged:
     table = cover.rates.table
     rate, prior = table["rate"], table["prior_rate"]
     yield (
@@ -256,20 +306,3 @@ def _rates(cover: QuotedCover) -> Iterator[Flag]:
         table.filter(rate > OUT_OF_PROPORTION * prior),
         f"Its rate is over {OUT_OF_PROPORTION} times that of a risk like it. Check its losses and exposure.",
     )
-
-
-def repeated_rows(quoted: Quoted) -> Iterator[Caution]:
-    """The rules of a run about rows that may count twice."""
-    for cover in quoted.covers:
-        rows, fit = cover.history.rows, cover.fit
-        place = [*CONTRACT_YEAR, *rows.select(pl.col("^unit_key$")).columns]
-        if opens_group(rows, place).all() or ("unit_key" in rows and fit.terms.as_of):
-            continue
-        history, last = build_history(cover.given), fit.terms.last_year
-        found = survey(last, None, cover.plan.config.priced_loss, history)
-        years = Years(fit.adjustment.years, last, fit.rating_year, last)
-        book = Book(cover.plan, BookHistory(InMemory(history), years, found, fit.terms))
-        for rule in (identical_rows, valuations_added):
-            yield from (
-                Caution(rule.__name__, *said) for said in rule(book) if isinstance(said, tuple)
-            )

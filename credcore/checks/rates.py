@@ -6,9 +6,8 @@ import polars as pl
 
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History
-from credcore.book.panels import SEVERITY
 from credcore.book.yearly import SAMPLE
-from credcore.checks import ALL, NONE, SOME, Checklist, Found, figure, is_beyond, times
+from credcore.checks import ALL, NONE, SOME, Checklist, Findings, figure, is_beyond, times
 from credcore.checks.level import (
     LOOKED_AT,
     largest_renewal,
@@ -18,33 +17,35 @@ from credcore.checks.level import (
     volume_changes,
 )
 from credcore.checks.outliers import JUMP
-from credcore.checks.subjects import Rated
 from credcore.compute.frames import add_up
-from credcore.errors import Caution, counted, listed
+from credcore.errors import Finding, counted, listed
 from credcore.models.base import NEXT_TO_NOTHING
 from credcore.panel import contract_years
+from credcore.plan import SEVERITY
+from credcore.rating.prices import RatedCover
 
 OFF_BALANCE = 0.05
 WIDELY = 1.5  # as a factor: one standard deviation of the contracts' own claim sizes
 FAR = 3  # times what the book shows
 
-# What a model says of its own fit mostly moves premium between contracts. These are the others.
+# Most warnings of a model concern how premium is shared between contracts. These do not.
 _MODELS = {"no_claims": ALL, "dominant_loss": 0.5, "auto_choice": NONE, "candidate_left_out": NONE}
 
-RATES = Checklist[Rated]()
+RATES = Checklist[RatedCover]()
 
 
-def of_model(code: str, message: str) -> Caution:
-    return Caution(code, message, _MODELS.get(code, SOME))
+def of_model(warning: Finding) -> Finding:
+    """Give a model's own warning the share of the premium that it concerns."""
+    return warning._replace(share=_MODELS.get(warning.code, SOME))
 
 
-def _examples(rated: Rated, contracts: pl.DataFrame) -> str:
+def _examples(rated: RatedCover, contracts: pl.DataFrame) -> str:
     return listed(f'"{rated.id_of(key)}"' for key in contracts["contract_key"].head(3))
 
 
 @RATES
-def negative_rate(rated: Rated) -> Found:
-    """Whatever the model, and whether or not it says that it had to lift a rate."""
+def negative_rate(rated: RatedCover) -> Findings:
+    """Warn of rates of 0 or less, whether or not the model says that it raised any to 0."""
     free = rated.in_force.filter(pl.col("rate") <= NEXT_TO_NOTHING * pl.mean("rate"))
     floored = rated.rates.floored
     if len(floored) or (free.height and rated.total):
@@ -63,18 +64,18 @@ def negative_rate(rated: Rated) -> Found:
 
 
 @RATES
-def out_of_proportion(rated: Rated) -> Found:
+def out_of_proportion(rated: RatedCover) -> Findings:
     if (odd := out_of_proportion_contracts(rated)).height:
         yield (
-            f"Neither exposure nor losses account for the premium of {counted(odd.height, 'contract')}, "
-            f"such as {_examples(rated, odd)}. Look for a claim on very little exposure, or a "
-            "mistyped attribute.",
+            "The premium is far above what the exposure and the losses suggest for "
+            f"{counted(odd.height, 'contract')}, such as {_examples(rated, odd)}. Look for a claim "
+            "on very little exposure, or a mistyped attribute.",
             rated.share_of(odd),
         )
 
 
 @RATES
-def exposure_jump(rated: Rated) -> Found:
+def exposure_jump(rated: RatedCover) -> Findings:
     changes = volume_changes(rated)
     far = FAR if rated.fit.terms.from_file and is_beyond(usual_change(changes), FAR) else JUMP
     name, volume, of_the_book = largest_renewal(rated)
@@ -87,7 +88,7 @@ def exposure_jump(rated: Rated) -> Found:
             f"against at most {figure(first['before'])}. Check the unit of exposure in {source}.",
             rated.share_of(jumped),
         )
-    elif of_the_book > 1 and rated.book.survey.contracts >= 10:
+    elif of_the_book > 1 and rated.data.survey.contracts >= 10:
         message = (
             f'"{name}" renews with {figure(volume)}, more exposure than the book had in a year.'
         )
@@ -95,9 +96,9 @@ def exposure_jump(rated: Rated) -> Found:
 
 
 @RATES
-def off_balance(rated: Rated) -> Found:
-    """A slope or a given collective rate is meant to move the level."""
-    plan, balance = rated.book.plan, rated.rates.balance
+def off_balance(rated: RatedCover) -> Findings:
+    """Warn if the rates do not add up to the past losses, unless a slope or a given rate explains that."""
+    plan, balance = rated.data.plan, rated.rates.balance
     if plan.model.has_slope or plan.model.knows_collective:
         factor = getattr(rated.fit.legs[0].structure, "factor", 1)
         if abs(factor - 1) > OFF_BALANCE:
@@ -117,15 +118,15 @@ def off_balance(rated: Rated) -> Found:
 
 
 @RATES
-def doubtful_constant(rated: Rated) -> Found:
-    config, totals, balance = rated.book.config, rated.adjusted.totals, rated.rates.balance
+def doubtful_constant(rated: RatedCover) -> Findings:
+    config, totals, balance = rated.data.config, rated.adjusted.totals, rated.rates.balance
     given = []
     if totals.get("claims") and totals.get("amount"):
         mean = totals["amount"] / totals["claims"]
         given.append(("cost_per_claim", config.premium.cost_per_claim, mean, "mean claim", FAR))
     if balance.loss:
         rate = config.model.options.get("collective_rate")
-        far = FAR**2 if rated.book.years["losses"].sum() >= 3 else FAR**3
+        far = FAR**2 if rated.data.years["losses"].sum() >= 3 else FAR**3
         given.append(("collective_rate", rate, balance.loss / balance.weight, "own", far))
     for key, value, own, name, far in given:
         if value and own > 0 and is_beyond(value / own, far):
@@ -134,7 +135,7 @@ def doubtful_constant(rated: Rated) -> Found:
 
 
 @RATES
-def low_cap(rated: Rated) -> Found:
+def low_cap(rated: RatedCover) -> Findings:
     if (adjustment := rated.fit.adjustment).spread > FAR:
         yield (
             f"cap = {adjustment.cap:g} cuts off {1 - 1 / adjustment.spread:.0%} of the losses, which "
@@ -145,9 +146,11 @@ def low_cap(rated: Rated) -> Found:
 
 
 @RATES
-def claim_sizes_differ(rated: Rated) -> Found:
-    """An analysis of variance of the log of each contract-year's mean claim."""
-    if rated.book.plan.target != "frequency" or not rated.book.config.has_amounts:
+def claim_sizes_differ(rated: RatedCover) -> Findings:
+    """Warn if contracts differ in claim size, by an analysis of variance of the log of each year's mean
+    claim.
+    """
+    if rated.data.plan.target != "frequency" or not rated.data.config.has_amounts:
         return
     sums = pl.concat(rated.adjusted.partitions.map(_log_sizes))
     count, logs, squares = (sums[name].to_numpy() for name in ("years", "logs", "squares"))
@@ -176,19 +179,19 @@ def _log_sizes(history: History) -> pl.DataFrame:
 
 
 @RATES
-def amount_without_claims(rated: Rated) -> Found:
+def amount_without_claims(rated: RatedCover) -> Findings:
     adjusted = rated.adjusted
-    if SEVERITY in rated.book.plan.legs and (amount := sum(adjusted.partitions.map(_uncounted))):
+    if SEVERITY in rated.data.plan.legs and (amount := sum(adjusted.partitions.map(_uncounted))):
         yield (
             f"Amounts of {amount:,.2f} are in years without a claim count, and are not priced. "
-            'target = "cost" takes them in.',
+            'Set target = "cost" in [model] to include them.',
             min(abs(amount / (adjusted.totals["amount"] or amount)), ALL),
         )
 
 
 @RATES
-def claims_without_amount(rated: Rated) -> Found:
-    config, totals = rated.book.config, rated.adjusted.totals
+def claims_without_amount(rated: RatedCover) -> Findings:
+    config, totals = rated.data.config, rated.adjusted.totals
     if (
         config.policies.empty_as_zero
         and not config.claims
@@ -213,8 +216,8 @@ def _uncounted(history: History) -> float:
 
 
 @RATES
-def few_in_force(rated: Rated) -> Found:
-    history, in_force = rated.book.history, int(rated.rates.table["in_force"].sum())
+def few_in_force(rated: RatedCover) -> Findings:
+    history, in_force = rated.data.history, int(rated.rates.table["in_force"].sum())
     seen = history.survey.by_year.filter(year=history.years.last)["contracts"].sum()
     if history.terms.as_of and not history.terms.from_file and in_force < seen / 2:
         yield (

@@ -4,41 +4,42 @@ import polars as pl
 
 from credcore import days
 from credcore.book.renewals import FULL_YEAR
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Found
-from credcore.checks.subjects import Book
-from credcore.errors import counted, listed
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings
+from credcore.errors import counted
+from credcore.rating.prices import CoverData
 
 FEW = 0.2  # of the rows or contract-years: too small a share to show what exposure is
 RARE = 0.02
 MOST = 0.6
 CROWDED = 1.5  # times the rows, and the exposure, of a contract in each neighbouring year
 
-ROWS = Checklist[Book]()
+ROWS = Checklist[CoverData]()
+REPEATED_ROWS = Checklist[CoverData]()  # These rules also apply to a quote.
 
 
-@ROWS
-def identical_rows(book: Book) -> Found:
-    if rows := book.survey.identical_rows:
+@REPEATED_ROWS
+def identical_rows(data: CoverData) -> Findings:
+    if rows := data.survey.identical_rows:
         yield (
             f"In {counted(rows, 'policy row')}, the mapped columns are the same as in another row "
             "of the contract and year. They add up, as separate things insured. Map unit in "
             "[policies] if a column tells them apart; else check that no row came twice.",
-            rows / book.survey.rows,
+            rows / data.survey.rows,
         )
 
 
 @ROWS
-def repeated_years(book: Book) -> Found:
-    survey = book.survey
+def repeated_years(data: CoverData) -> Findings:
+    survey = data.survey
     is_rare = 0 < survey.shared_years <= RARE * survey.contract_years
-    if is_rare and not (book.policies.start or book.history.years.periods or survey.identical_rows):
+    if is_rare and not (data.policies.start or data.history.years.periods or survey.identical_rows):
         yield (
             "Nearly every contract has one row a year, but there are several in "
             f"{counted(survey.shared_years, 'contract-year')}, which add up. Check those for a "
             "mistyped year or id.",
             survey.shared_years / survey.contract_years,
         )
-    if book.policies.start or book.history.years.periods or survey.identical_rows:
+    if data.policies.start or data.history.years.periods or survey.identical_rows:
         return
     rows, exposure = (pl.col(name) / pl.col("contracts") for name in ("rows", "exposure"))
     stands_out = (
@@ -48,13 +49,13 @@ def repeated_years(book: Book) -> Found:
         yield (
             f"{year} has {each:.1f} rows for each contract, which add up to far more exposure than in "
             "the years beside it. Check that no other year's rows, or a second version, are among them.",
-            ALL if year == book.history.years.last else ALL / survey.by_year.height,
+            ALL if year == data.history.years.last else ALL / survey.by_year.height,
         )
 
 
-@ROWS
-def valuations_added(book: Book) -> Found:
-    survey, policies = book.survey, book.policies
+@REPEATED_ROWS
+def valuations_added(data: CoverData) -> Findings:
+    survey, policies = data.survey, data.policies
     if survey.revalued_years > MOST * survey.repeated_years:
         loss = " + ".join(policies.amounts) or policies.ratio or policies.claims
         yield (
@@ -66,8 +67,8 @@ def valuations_added(book: Book) -> Found:
 
 
 @ROWS
-def claims_spread(book: Book) -> Found:
-    if claims := book.survey.spread_claims:
+def claims_spread(data: CoverData) -> Findings:
+    if claims := data.survey.spread_claims:
         yield (
             f"{counted(claims, 'claim')} could belong to several rows of different attributes, and "
             "were spread over those by exposure. That flattens the relativities. Map unit in "
@@ -76,9 +77,9 @@ def claims_spread(book: Book) -> Found:
         )
 
 
-def time_unit(book: Book) -> str | None:
-    """Days or months, if exposure seems to be in those without being declared so."""
-    survey, policies = book.survey, book.policies
+def time_unit(data: CoverData) -> str | None:
+    """Return "days" or "months" if exposure seems to be in that unit, but is not declared so."""
+    survey, policies = data.survey, data.policies
     if policies.exposure_unit not in (None, "years") or policies.exposure_basis == "in-force":
         return None
     if survey.largest_row <= 366 and survey.rows_of_365 >= FEW * survey.rows:
@@ -88,12 +89,12 @@ def time_unit(book: Book) -> str | None:
 
 
 @ROWS
-def exposure_unit_guessed(book: Book) -> Found:
-    survey, policies, unit = book.survey, book.policies, book.policies.exposure_unit
+def exposure_unit_guessed(data: CoverData) -> Findings:
+    survey, policies, unit = data.survey, data.policies, data.policies.exposure_unit
     is_guessed = not (
         unit or policies.start or policies.unit or policies.exposure_basis == "in-force"
     )
-    if seems := time_unit(book):
+    if seems := time_unit(data):
         price = f"one {seems[:-1]}" if unit else f"its latest number of {seems}"
         yield (
             f"Exposure seems to be in {seems}, so a contract is priced for {price}, and not for a "
@@ -103,29 +104,29 @@ def exposure_unit_guessed(book: Book) -> Found:
     elif is_guessed and 0 < survey.over_a_year < FEW * survey.contract_years:
         yield (
             f"Exposure is above {FULL_YEAR} in only {survey.over_a_year:,} of "
-            f"{counted(survey.contract_years, 'contract-year')}. That makes it a volume, so each "
-            "contract is priced at its latest exposure, and not for a full year. Set "
-            'exposure_unit = "years" or "volume" in [policies].',
+            f"{counted(survey.contract_years, 'contract-year')}. So it is taken as a volume, and "
+            "not as years: each contract is priced at its latest exposure, and not for a full "
+            'year. Set exposure_unit = "years" or "volume" in [policies].',
             SOME,
         )
 
 
 @ROWS
-def exposure_over_a_year(book: Book) -> Found:
-    survey, policies = book.survey, book.policies
+def exposure_over_a_year(data: CoverData) -> Findings:
+    survey, policies = data.survey, data.policies
     is_years = policies.exposure_unit == "years" and policies.exposure_basis != "in-force"
-    if is_years and survey.rows_over_a_year > FEW * survey.rows and not time_unit(book):
+    if is_years and survey.rows_over_a_year > FEW * survey.rows and not time_unit(data):
         yield (
             f'exposure_unit is "years", but {counted(survey.rows_over_a_year, "row")} of '
-            f"{survey.rows:,} have more than one. Each renews for 1. If exposure is a number of "
-            'things, set "volume".',
+            f"{survey.rows:,} have more than one. Each renews for one year. If exposure is a "
+            'number of things, set exposure_unit = "volume".',
             survey.rows_over_a_year / survey.rows,
         )
 
 
 @ROWS
-def part_year(book: Book) -> Found:
-    years, day = book.history.years, book.policies.valuation_date
+def part_year(data: CoverData) -> Findings:
+    years, day = data.history.years, data.policies.valuation_date
     if (months := years.months(day)) < 12 and not day:
         yield (
             f"The rows fill only {counted(months, 'month')} of {years.last}, so its volume is "
@@ -135,22 +136,22 @@ def part_year(book: Book) -> Found:
 
 
 @ROWS
-def part_of_the_periods(book: Book) -> Found:
-    terms, survey = book.history.terms, book.survey
+def part_of_the_periods(data: CoverData) -> Findings:
+    terms, survey = data.history.terms, data.survey
     joined, left = survey.joined_late * (not terms.in_years), survey.left_early
     if (joined or left) and not (terms.as_of or terms.from_file):
         yield (
-            f"Of the contracts of {book.history.years.last}, {joined:,} lack its first months or "
+            f"Of the contracts of {data.history.years.last}, {joined:,} lack its first months or "
             f"quarters, and {left:,} its last. All count as in force, and a volume renews as it "
-            "adds up. To renew what stands at the end, map start and end, or give exposure as "
+            "adds up. To renew what is insured at the end, map start and end, or give exposure as "
             '"in-force".',
             min((joined + left) / survey.contracts, ALL),
         )
 
 
 @ROWS
-def unearned_exposure(book: Book) -> Found:
-    policies, years, day = book.policies, book.history.years, book.policies.valuation_date
+def unearned_exposure(data: CoverData) -> Findings:
+    policies, years, day = data.policies, data.history.years, data.policies.valuation_date
     if day and years.periods and years.periods.last_start > day:
         yield (
             "Some months or quarters begin after valuation_date. They count as earned, which lowers "
@@ -170,9 +171,9 @@ def unearned_exposure(book: Book) -> Found:
 
 
 @ROWS
-def one_risk(book: Book) -> Found:
-    survey, years = book.survey, len(book.history.years.observed)
-    if book.policies.contract and survey.contracts == survey.rows == years > 1:
+def one_risk(data: CoverData) -> Findings:
+    survey, years = data.survey, len(data.history.years.observed)
+    if data.policies.contract and survey.contracts == survey.rows == years > 1:
         yield (
             "Each year has one contract, and each contract one year. If the table is of one risk, "
             "leave out contract in [policies].",
@@ -181,9 +182,9 @@ def one_risk(book: Book) -> Found:
 
 
 @ROWS
-def year_never_changes(book: Book) -> Found:
-    survey, policies = book.survey, book.policies
-    has_years = len(book.history.years.observed) > 1
+def year_never_changes(data: CoverData) -> Findings:
+    survey, policies = data.survey, data.policies
+    has_years = len(data.history.years.observed) > 1
     if has_years and survey.contracts == survey.contract_years < survey.shared_years / MOST:
         yield (
             f'Most contracts have several rows, but "{policies.year or policies.start}" gives all '
@@ -194,27 +195,10 @@ def year_never_changes(book: Book) -> Found:
 
 
 @ROWS
-def identical_renewals(book: Book) -> Found:
-    if rows := book.survey.identical_renewals:
+def identical_renewals(data: CoverData) -> Findings:
+    if rows := data.survey.identical_renewals:
         yield (
             f"In {counted(rows, 'renewal row')}, the mapped columns are the same as in another. "
             "Their exposures add up. Check that no row came twice.",
-            max(min(rows / book.survey.contracts, ALL), LITTLE),
+            max(min(rows / data.survey.contracts, ALL), LITTLE),
         )
-
-
-@ROWS
-def renewals_of_another_year(book: Book) -> Found:
-    files, rating = (
-        [load for load in book.loads if load.kind == "renewals"],
-        book.history.years.rating,
-    )
-    years = {year for load in files for year in load.years} - {0}
-    if book.history.terms.year_to_renew and (others := sorted(years - {rating})):
-        yield (
-            f"The renewals have rows for {listed(others)}. They price the contracts that have none "
-            f"for {rating}. Check that they are the right ones.",
-            SOME if rating in years else ALL,
-        )
-    elif files and rating not in years and rating < book.history.years.newest:
-        yield f"Today's renewals are priced for {rating} as they are.", SOME

@@ -3,12 +3,12 @@
 from itertools import pairwise
 
 from credcore import days
-from credcore.book.panels import SEVERITY
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Found, is_beyond, times
-from credcore.checks.subjects import Book
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, is_beyond, times
 from credcore.errors import listed
+from credcore.plan import SEVERITY
+from credcore.rating.prices import CoverData
 
-ABSURD_SHARE = 5  # a limit of 500% is a percentage that was meant
+ABSURD_SHARE = 5  # A limit of 5, or 500%, was most likely meant as 5%.
 DEVELOPMENT = 0.7, 20  # the usual range of a factor to ultimate
 LAST_FACTOR = 3
 RISING = 1.15  # from the first factor to the last
@@ -22,17 +22,17 @@ TINY = {  # A share below this was most likely divided by 100 twice.
     "max_decrease": 0.01,
 }
 
-SETTINGS = Checklist[Book]()
+SETTINGS = Checklist[CoverData]()
 
 
 @SETTINGS
-def idle_setting(book: Book) -> Found:
-    config, years, idle = book.config, book.history.years, []
+def idle_setting(data: CoverData) -> Findings:
+    config, years, idle = data.config, data.history.years, []
     excluded = {year for year in config.experience.exclude_years if year < years.rating}
     if unknown := excluded - {*years.observed}:
         idle.append(f"exclude_years has {listed(sorted(unknown))}, and the data does not.")
-    day, starts = book.policies.valuation_date, book.policies.first_day_of_year
-    if day and not book.policies.start and days.year_of(day, starts) != years.newest:
+    day, starts = data.policies.valuation_date, data.policies.first_day_of_year
+    if day and not data.policies.start and days.year_of(day, starts) != years.newest:
         idle.append(f"valuation_date is not in the data's last year, {years.newest}.")
     limits = {
         "max_increase": config.premium.max_increase,
@@ -63,10 +63,10 @@ def idle_setting(book: Book) -> Found:
 
 
 @SETTINGS
-def doubtful_development(book: Book) -> Found:
+def doubtful_development(data: CoverData) -> Findings:
     least, most = DEVELOPMENT
     for key in ("development", "count_development"):
-        factors = getattr(book.config.experience, key)
+        factors = getattr(data.config.experience, key)
         said = f"{key} multiplies a year's losses by"
         how = "It takes factors to ultimate: 1.5 for 150%, and 4 for a year that is 25% developed."
         if max(factors, default=1) > most:
@@ -76,12 +76,15 @@ def doubtful_development(book: Book) -> Found:
         elif factors and factors[-1] > LAST_FACTOR:
             yield f"{said} {factors[-1]:g}, and any older year's by 1. {how}", ALL
         elif factors and factors[-1] > RISING * factors[0]:
-            yield f"{key} rises with a year's age, and the newest year comes first. {how}", SOME
+            yield (
+                f"{key} rises along the list, but its first factor is for the newest year. {how}",
+                SOME,
+            )
 
 
 @SETTINGS
-def doubtful_trend(book: Book) -> Found:
-    trend = book.config.experience.trend
+def doubtful_trend(data: CoverData) -> Findings:
+    trend = data.config.experience.trend
     if isinstance(trend, dict):
         levels = "It takes price levels on one base, not yearly changes."
         for (before, old), (year, new) in pairwise(sorted(trend.items())):
@@ -106,9 +109,9 @@ def doubtful_trend(book: Book) -> Found:
 
 
 @SETTINGS
-def doubtful_index(book: Book) -> Found:
-    index = book.config.experience.exposure_index or {}
-    if index and book.history.terms.in_years:
+def doubtful_index(data: CoverData) -> Findings:
+    index = data.config.experience.exposure_index or {}
+    if index and data.history.terms.in_years:
         yield (
             "exposure_index is for a premium or a payroll, and the exposure seems to be in years. "
             'Remove it, or set exposure_unit = "volume".',
@@ -125,13 +128,13 @@ def doubtful_index(book: Book) -> Found:
 
 
 @SETTINGS
-def doubtful_share(book: Book) -> Found:
-    given = dict(book.config.experience) | dict(book.config.premium)
+def doubtful_share(data: CoverData) -> Findings:
+    given = dict(data.config.experience) | dict(data.config.premium)
     for key, least in TINY.items():
         if isinstance(share := given[key], float) and 0 < abs(share) < least:
             message = f"{key} = {share:g} is a share, so it means {100 * share:g}%."
             yield f"{message} For {1e4 * share:g}%, write {100 * share:g}.", SOME
-    if (profit := book.config.premium.profit) < 0:
+    if (profit := data.config.premium.profit) < 0:
         yield (
             f"profit = {profit:g} prices the book at a loss. For a margin, write {-profit:g}.",
             -profit,
@@ -139,9 +142,9 @@ def doubtful_share(book: Book) -> Found:
 
 
 @SETTINGS
-def cap_on_years(book: Book) -> Found:
-    config, survey = book.config, book.survey
-    sizes_differ = SEVERITY in book.plan.legs or survey.longest > 1.05 * survey.shortest
+def cap_on_years(data: CoverData) -> Findings:
+    config, survey = data.config, data.survey
+    sizes_differ = SEVERITY in data.plan.legs or survey.longest > 1.05 * survey.shortest
     if (
         isinstance(config.experience.cap, float)
         and not config.has_claim_sizes
@@ -155,21 +158,21 @@ def cap_on_years(book: Book) -> Found:
 
 
 @SETTINGS
-def trend_and_slope(book: Book) -> Found:
-    if book.config.experience.trend and book.plan.model.has_slope:
+def trend_and_slope(data: CoverData) -> Findings:
+    if data.config.experience.trend and data.plan.model.has_slope:
         yield (
-            "A trend is set, and the model has a slope of its own, which now follows only what "
-            "the trend leaves.",
+            "A trend is set, and the model also estimates a slope of its own. That slope now shows "
+            "only the change that is left after the trend.",
             LITTLE,
         )
 
 
 @SETTINGS
-def amounts_not_developed(book: Book) -> Found:
-    experience = book.config.experience
+def amounts_not_developed(data: CoverData) -> Findings:
+    experience = data.config.experience
     if (
         experience.count_development
-        and book.config.priced_loss == "amount"
+        and data.config.priced_loss == "amount"
         and not experience.development
     ):
         yield (

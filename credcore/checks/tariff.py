@@ -1,4 +1,4 @@
-"""Rules about the prior: what its fit worked around, and where it has no experience to go by."""
+"""Rules about the prior: what its fit had to work around, and where it has no experience to go by."""
 
 import math
 from collections.abc import Iterator
@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.book.history import NUMBER, History
+from credcore.book.history import History
 from credcore.book.segments import EMPTY, Segments
-from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Found, figure, times
-from credcore.checks.subjects import Rated
+from credcore.book.tables import NUMBER
+from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Findings, figure, times
 from credcore.errors import counted, listed
 from credcore.rating.factors import by_level
+from credcore.rating.prices import RatedCover
 from credcore.rating.prior import FittedPrior, regressors
 from credcore.tariff.design import FEW_CLAIMS, MAX_COLUMNS
 from credcore.tariff.fitted import Remarks
@@ -26,7 +27,7 @@ APART = 3  # times the range of all other values
 
 
 class Beyond(NamedTuple):
-    """The renewal whose number lies furthest outside the experience, at one end of it."""
+    """The renewal whose number lies furthest outside the range of the experience, at one of its ends."""
 
     contract_key: int
     name: str
@@ -38,7 +39,7 @@ class Beyond(NamedTuple):
 
     @property
     def ranges(self) -> float:
-        """How far out it lies, in widths of the experience's range."""
+        """Return its distance from the range of the experience, as a multiple of that range's width."""
         distance = max(self.low - self.value, self.value - self.high)
         return distance / (self.high - self.low) if self.high > self.low else 0.0
 
@@ -48,32 +49,35 @@ class Beyond(NamedTuple):
 
     @property
     def is_absurd(self) -> bool:
-        """A size may well be small, and then so is its premium."""
+        """Return whether the number is so far out that the tariff's rate for it cannot be right."""
         if self.is_log:
             return self.effect > math.log(10)
         return any(self.ranges > far and abs(self.effect) > math.log(by) for far, by in ABSURD)
 
-    def describe(self, rated: Rated) -> str:
+    def describe(self, rated: RatedCover) -> str:
         numbers = self.value, self.low, self.high
         value, low, high = (figure(math.exp(x) if self.is_log else x) for x in numbers)
         name = self.name.removeprefix("log(")[:-1] if self.is_log else self.name
         return (
-            f'The renewal of "{rated.id_of(self.contract_key)}" has {name} = {value}, and the '
-            f"experience only {low} to {high}. Its prior rate is {times(math.exp(min(self.effect, 30)))} "
-            "that at the edge, and rests on no data. Check that value."
+            f'The renewal of "{rated.id_of(self.contract_key)}" has {name} = {value}, but past '
+            f"values range only from {low} to {high}. Its prior rate is "
+            f"{times(math.exp(min(self.effect, 30)))} the rate at the end of that range, and rests "
+            "on no data. Check that value."
         )
 
 
 @dataclass(frozen=True)
 class Gaps:
-    rated: Rated
+    """The levels and numbers of a cover that its tariff has no experience of."""
+
+    rated: RatedCover
     unseen: pl.DataFrame  # contract_key, level
     missing: dict[str, int]  # rows of the experience, by number
     ends: dict[str, list[float]]  # its least and largest values, in order
     beyond: list[Beyond]
 
     @classmethod
-    def of(cls, rated: Rated) -> "Gaps | None":
+    def of(cls, rated: RatedCover) -> "Gaps | None":
         if not (prior := rated.fit.legs[0].basis.prior):
             return None
         unseen, missing, ends, renewing = zip(
@@ -115,11 +119,13 @@ def _gaps(
     return pl.concat(unseen), missing, ends, renewing
 
 
-def _beyond(rated: Rated, name: str, seen: list[float], renewing: pl.DataFrame) -> Iterator[Beyond]:
+def _beyond(
+    rated: RatedCover, name: str, seen: list[float], renewing: pl.DataFrame
+) -> Iterator[Beyond]:
     tariffs = [leg.basis.prior.tariff for leg in rated.fit.legs if leg.basis.prior]
     ordered, is_log = (
         renewing.sort("value", "contract_key"),
-        name not in rated.book.config.prior.numeric,
+        name not in rated.data.config.prior.numeric,
     )
     for key, value in {*ordered.head(1).rows(), *ordered.tail(1).rows()} if seen else ():
         edge = min(max(value, seen[0]), seen[-1])
@@ -132,63 +138,63 @@ TARIFF = Checklist[Gaps]()
 
 
 @TARIFF
-def unseen_levels(gaps: Gaps) -> Found:
+def unseen_levels(gaps: Gaps) -> Findings:
     if levels := sorted(gaps.unseen["level"].unique()):
         priced = gaps.rated.in_force.filter(
             pl.col("contract_key").is_in(gaps.unseen["contract_key"].implode())
         )
         yield (
-            f"The experience holds no {listed(levels)}; the factor's average relativity is used. "
+            f"The experience has no row with {listed(levels)}, so each gets its factor's average relativity. "
             "Check their spelling.",
             gaps.rated.share_of(priced),
         )
 
 
 @TARIFF
-def missing_numbers(gaps: Gaps) -> Found:
+def missing_numbers(gaps: Gaps) -> Findings:
     for name, rows in gaps.missing.items():
         if rows:
             message = f"{name} is empty or undefined in {counted(rows, 'row')}"
             yield (
                 f"{message}, which get a relativity of their own.",
-                min(rows / gaps.rated.book.survey.rows, ALL),
+                min(rows / gaps.rated.data.survey.rows, ALL),
             )
 
 
 @TARIFF
-def outlying_number(gaps: Gaps) -> Found:
-    for name in gaps.rated.book.config.prior.numeric:
+def outlying_number(gaps: Gaps) -> Findings:
+    for name in gaps.rated.data.config.prior.numeric:
         values = gaps.ends[name]
         for odd, *rest in (values, values[::-1]) if len(values) >= 5 else ():
             if abs(odd - rest[0]) > APART * abs(rest[-1] - rest[0]):
                 yield (
                     f"The experience has {name} = {figure(odd)}, and otherwise only "
                     f"{figure(min(rest))} to {figure(max(rest))}. That sways its coefficient. Correct "
-                    "it, empty it if it stands for unknown, or list a size under log.",
+                    "the cell, or empty it if it means unknown. If it is a size, list it under log.",
                     SOME,
                 )
 
 
 @TARIFF
-def prior_extrapolated(gaps: Gaps) -> Found:
+def prior_extrapolated(gaps: Gaps) -> Findings:
     for found in gaps.beyond:
         priced = gaps.rated.in_force.filter(contract_key=found.contract_key)
         yield found.describe(gaps.rated), max(gaps.rated.share_of(priced), LITTLE)
 
 
 def _remarks(gaps: Gaps) -> Iterator[tuple[str, Remarks]]:
-    """Those of each leg's tariff, after the words that name a second leg."""
+    """Yield the remarks of each leg's tariff, with the words that open a message about that leg."""
     for opening, leg in zip(("", "Severity: "), gaps.rated.fit.legs, strict=False):
         if leg.basis.prior and leg.basis.prior.tariff:
             yield opening, leg.basis.prior.tariff.remarks
 
 
 @TARIFF
-def rare_levels(gaps: Gaps) -> Found:
+def rare_levels(gaps: Gaps) -> Findings:
     few, no_counts = f"fewer than {FEW_CLAIMS} claims", ""
-    if not gaps.rated.book.config.has_counts:
+    if not gaps.rated.data.config.has_counts:
         few = f"a loss in fewer than {FEW_CLAIMS} rows"
-        no_counts = " There are no claim counts, so rows with a loss stood in for them."
+        no_counts = " There are no claim counts, so rows with a loss were counted instead."
     for opening, remarks in _remarks(gaps):
         if remarks.rare:
             yield (
@@ -200,24 +206,24 @@ def rare_levels(gaps: Gaps) -> Found:
 
 
 @TARIFF
-def collinear(gaps: Gaps) -> Found:
+def collinear(gaps: Gaps) -> Findings:
     for opening, remarks in _remarks(gaps):
         if names := listed(remarks.collinear):
             yield (
-                f"{opening}The prior leaves out {names}: its other columns already say the same.",
+                f"{opening}The prior leaves out {names}, because its other columns say the same.",
                 NONE,
             )
 
 
 @TARIFF
-def respelt_levels(gaps: Gaps) -> Found:
+def respelt_levels(gaps: Gaps) -> Findings:
     for opening, remarks in _remarks(gaps):
         if names := listed(remarks.respelt):
             yield f"{opening}These levels differ only in case, and are rated apart: {names}.", SOME
 
 
 @TARIFF
-def prior_not_converged(gaps: Gaps) -> Found:
+def prior_not_converged(gaps: Gaps) -> Findings:
     for opening, remarks in _remarks(gaps):
         if not remarks.converged:
             yield (
@@ -228,10 +234,10 @@ def prior_not_converged(gaps: Gaps) -> Found:
 
 
 @TARIFF
-def doubtful_fixed(gaps: Gaps) -> Found:
+def doubtful_fixed(gaps: Gaps) -> Findings:
     rated = gaps.rated
     bases = [leg.basis for leg in rated.fit.legs]
-    for factor, fixed in rated.book.config.prior.fixed.items():
+    for factor, fixed in rated.data.config.prior.fixed.items():
         segments = Segments.of(factor, [rated.adjusted.partitions], False, MAX_COLUMNS, True)
         table = by_level(bases, [None] * len(bases), rated.adjusted.partitions, segments)
         fitted = pl.col("fitted")

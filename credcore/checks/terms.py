@@ -1,23 +1,20 @@
-"""Rules about terms, units and covers, once they are earned."""
+"""Rules about terms, units and covers. They turn the marks of `book/marks.py` into warnings."""
 
-from typing import Protocol
-
-from credcore.book.doubts import BASES, Doubts
-from credcore.checks import ALL, SHOWN_REJECTS, SOME, Checklist, Finding, Found, Refusal
-from credcore.checks.files import rejected
-from credcore.checks.loads import Edition
-from credcore.config import Config
-from credcore.errors import Caution, counted, listed
-from credcore.store import earned, editions, loads
+from credcore.book.marks import BASES
+from credcore.checks import ALL, SOME, Checklist, Findings, Refusal
+from credcore.checks.loaded import Loaded
+from credcore.errors import Finding, counted, listed
 
 CLEAR_SHARE = 0.25  # of the rows for part of a year, that another basis must explain
 
-# By the kind of doubt that earning raises about a row.
+# These two tables are keyed by the kind of mark.
 _REFUSALS = {
     "runs_on": "The cover of {rows} has no end, or runs on for years after the last one starts. Set "
     "valuation_date in [policies] to the day up to which losses are known.",
-    "repeats": "The table has no {missing}, so it may have one row for each {other}, and {rows} "
-    "would be a second. Map {missing} in [policies].",
+    "repeats": (
+        "No {missing} is mapped, so each {other} can have only one row, but {rows} would "
+        "repeat one. Map {missing} in [policies]."
+    ),
 }
 WARNINGS = {
     "overlaps": (
@@ -28,13 +25,16 @@ WARNINGS = {
     ),
     "shares_start": (
         "same_start",
-        "One unit has several rows from one day, {rows} in all. The longest count as one, with "
-        "the losses of all. If they are different things insured, unit in [policies] must tell "
-        "them apart.",
+        (
+            "In {rows}, the unit and the start date are those of another row. Each such group "
+            "became one term, with the latest end date and all their losses. If they are different "
+            "things insured, map a unit in [policies] that tells them apart."
+        ),
     ),
     "is_restated": (
         "overlapping_policies",
-        "Another file takes over the unit of {rows} before its term ends. The losses of both count.",
+        "For {rows}, another file has a row of the same unit that starts before the term ends. The later "
+        "row takes over from then on, and the losses of both count.",
     ),
     "ends_sooner": (
         "term_cut_short",
@@ -50,12 +50,12 @@ WARNINGS = {
         "premium_as_change",
         "A change in mid-term more than halves the premium per unit of exposure, in {rows}. Each "
         "row's premium is taken as the whole for its own dates. If it is only the addition, give the "
-        "whole: current_premium and the limits rest on it.",
+        "whole: current_premium and the change limits rest on it.",
     ),
     "continues": (
         "year_of_changes",
-        "The last year is mostly changes to terms of the year before: {rows} that end with those. "
-        "It moves the rating year on by one. Set year_starts in [policies] to the day of renewal, "
+        "Most of the last year, {rows} in all, only changes terms that began in the year before. "
+        "That makes the rating year one too late. Set year_starts in [policies] to the day of renewal, "
         "or map the policy year as year.",
     ),
     "falls": (
@@ -69,7 +69,7 @@ WARNINGS = {
         "That makes the contracts look steadier than they are; dated [claims] avoid it.",
     ),
 }
-# A few say nothing: each counts only as more than half of these rows.
+# A few rows with these marks mean nothing. Each is reported only if it is over half of the other kind.
 _MOST_OF = {"shrinks": "takes over", "continues": "in the last year", "falls": "revalued"}
 _SEEMS = {
     "earned": 'earned already. If so, set exposure_basis = "earned"',
@@ -81,76 +81,52 @@ _SEEMS = {
 }
 
 
-class Doubted(Protocol):
-    """Rows that were earned: those of an edition, or of a quote."""
-
-    @property
-    def config(self) -> Config: ...
-    @property
-    def doubts(self) -> Doubts: ...
-    @property
-    def files(self) -> dict[int, str]: ...
+TERMS = Checklist[Loaded]()
 
 
-TERMS = Checklist[Edition]()
-DOUBTS = Checklist[Doubted]()
+def impossible_terms(loaded: Loaded) -> list[Refusal]:
+    marked = loaded.marks.rows
+    return [Refusal(_about(loaded, kind, text)) for kind, text in _REFUSALS.items() if marked[kind]]
 
 
-def impossible_terms(edition: Doubted) -> list[Finding]:
+def doubtful_terms(loaded: Loaded) -> list[Finding]:
+    rows, has_sizes = loaded.marks.rows, loaded.config.has_claim_sizes
+    all_rows = sum(sum(by_year.values()) for by_year in loaded.tables.earned.rows.values())
     return [
-        Refusal(_about(edition, k, text)) for k, text in _REFUSALS.items() if edition.doubts.rows[k]
-    ]
-
-
-def doubtful_terms(edition: Doubted) -> list[Finding]:
-    rows, has_sizes = edition.doubts.rows, edition.config.has_claim_sizes
-    return [
-        Caution(
-            code, _about(edition, kind, message), min(rows[kind] / edition.doubts.all_rows, ALL)
-        )
+        Finding(code, _about(loaded, kind, message), min(rows[kind] / all_rows, ALL))
         for kind, (code, message) in WARNINGS.items()
         if rows[kind] > rows[_MOST_OF.get(kind, "")] / 2
         and not (kind == "shares_losses" and has_sizes)
-    ] + DOUBTS.findings(edition)
+    ]
 
 
-def _about(edition: Doubted, kind: str, message: str) -> str:
-    (load_id, line), rows = edition.doubts.first[kind], counted(edition.doubts.rows[kind], "row")
-    missing, other = ("year", "contract")[:: 1 if edition.config.policies.contract else -1]
-    place = f"{edition.files[load_id]}, line {line}: "
+def _about(loaded: Loaded, kind: str, message: str) -> str:
+    (load_id, line), rows = loaded.marks.first[kind], counted(loaded.marks.rows[kind], "row")
+    missing, other = ("year", "contract")[:: 1 if loaded.config.policies.contract else -1]
+    place = f"{loaded.tables.files[load_id]}, line {line}: "
     return place + message.format(rows=rows, missing=missing, other=other)
 
 
-@DOUBTS
-def exposure_basis(edition: Doubted) -> Found:
-    """Under another basis, far more of the short rows have the volume of the full years."""
-    votes = edition.doubts.rows
+@TERMS
+def exposure_basis(loaded: Loaded) -> Findings:
+    """Warn if the rows for part of a year suggest another exposure_basis than the one in use."""
+    votes = loaded.marks.rows
     best = max(BASES, key=votes.__getitem__)
-    is_better = votes[best] > 2 * votes[edition.config.policies.exposure_basis or "earned"]
+    is_better = votes[best] > 2 * votes[loaded.config.policies.exposure_basis or "earned"]
     if is_better and votes[best] >= CLEAR_SHARE * votes["part of a year"]:
         message = (
             "In {rows} for part of a year, the dates contradict the exposure, which misprices them. "
             f"It seems to be {_SEEMS[best]} in [policies]."
         )
         yield (
-            _about(edition, best, message),
+            _about(loaded, best, message),
             min(votes[best] / max(votes["in the last year"], 1), ALL),
         )
 
 
 @TERMS
-def respelt_covers(edition: Edition) -> Found:
-    covers = list(editions.rows_by_cover(edition.session, edition.number))
+def respelt_covers(loaded: Loaded) -> Findings:
+    covers = list(loaded.tables.earned.rows)
     folded = [(name or "").casefold() for name in covers]
     if twins := [name for name, bare in zip(covers, folded, strict=True) if folded.count(bare) > 1]:
         yield f"These covers differ only in case, and are rated apart: {listed(twins)}.", SOME
-
-
-@TERMS
-def rejected_rows(edition: Edition) -> Found:
-    limit = edition.config.policies.max_rejected
-    for load in earned.rejects_by_load(edition.session, edition.number):
-        (shown,) = loads.rejects(edition.session, [load["load_id"]], SHOWN_REJECTS).values()
-        share = max(load["rejected"] / load["rows"], load["loss_share"])
-        size = f"{load['rejected']:,} of {counted(load['rows'], 'row')} ({share:.2%} of the rows or losses)"
-        yield from rejected(load["file"], shown, size, share, limit, "policies")

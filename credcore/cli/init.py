@@ -183,7 +183,7 @@ def init(
 
 def _trial(config: Path) -> str | None:
     """Load the files into a temporary, empty warehouse. Return the error if they are refused."""
-    from credcore.loading.delivery import read_files
+    from credcore.loading.incoming import read_files
     from credcore.loading.ingest import store_loads
     from credcore.loading.project import Project
 

@@ -32,9 +32,9 @@ log = logging.getLogger(__name__)
 
 def _job(name: str, project: Project, options: Options, direct: bool, **arguments: Any) -> Any:
     """Run the job of this name: in this process if `direct` is set, and otherwise as a Prefect flow."""
+    from credcore.compute.runner import Runner
     from credcore.jobs import jobs
-    from credcore.jobs.runner import Runner
-    from credcore.rating.plan import Plan
+    from credcore.plan import Plan
 
     if direct:
         if project.config.compute.scheduler:
@@ -173,8 +173,8 @@ def publish(
         withdraw: Withdraw the run, which leaves its year without published prices.
         note: Give a reason, which is stored with your name and the time in the view publications.
     """
+    from credcore.compute.runner import Runner
     from credcore.jobs.decision import decide
-    from credcore.jobs.runner import Runner
     from credcore.review.summary import summarise
 
     project = options.recovered_project()

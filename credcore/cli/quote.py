@@ -77,7 +77,7 @@ def _write(quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool)
     if out.suffix.lower() in TABLES:
         rows = quotes.table() if is_internal else client_sheet.table(quotes)
         files.write_table(rows, out, quotes.run.is_money)
-    elif (risks := quotes.quoted.premiums.table.height) > MOST_SHEETS:
+    elif (risks := quotes.prices.premiums.table.height) > MOST_SHEETS:
         raise InputError(
             f"{out} would have {risks:,} sheets, and the limit is {MOST_SHEETS}. Name a .csv, .parquet "
             "or .xlsx file, or quote fewer risks."

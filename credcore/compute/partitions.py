@@ -38,12 +38,21 @@ class Workers:
         """Run jobs that send work to the workers themselves, and so must run in this process."""
         return self.run(jobs, name)
 
+    def take(self, partitions: Partitions[T], fit_in_memory: bool) -> Partitions[T]:
+        """Return the same partitions, with these workers to do the work on them."""
+        if not isinstance(partitions, OnDisk):
+            return partitions
+        partitions.workers = self
+        return self.keep(partitions) if fit_in_memory else partitions
+
     def keep(self, files: OnDisk[T]) -> Partitions[T]:
         """Hold partitions in the workers' memory, if they have any of their own."""
         return files
 
     def for_jobs_on(self, partitions: Partitions[Any]) -> Callable[..., list[Any]]:
-        """Return `run` if the partitions can be sent along with a job, or else `interleave`."""
+        """Return the method that runs jobs on these partitions: `run` if they can be sent to a worker,
+        or else `interleave`.
+        """
         return self.run if isinstance(partitions, InMemory) else self.interleave
 
 
@@ -100,6 +109,27 @@ class OnDisk(Partitions[T]):
 
     def __iter__(self) -> Iterator[T]:
         return map(spill.load, self.paths)
+
+
+class View(Partitions[T]):
+    """A view of other partitions. `select` is applied each time they are used, so nothing is copied."""
+
+    def __init__(self, source: Partitions[U], select: Callable[[U], T]) -> None:
+        self.source: Partitions[Any] = source
+        self.select: Callable[[Any], T] = select
+
+    def map(self, work: Callable[[T], U]) -> list[U]:
+        return self.source.map(partial(_on_view, work, self.select))
+
+    def apply(self, work: Callable[[T], U]) -> Partitions[U]:
+        return self.source.apply(partial(_on_view, work, self.select))
+
+    def __iter__(self) -> Iterator[T]:
+        return map(self.select, self.source)
+
+
+def _on_view(work: Callable[[T], U], select: Callable[[Any], T], partition: object) -> U:
+    return work(select(partition))
 
 
 @dataclass(frozen=True)

@@ -223,7 +223,7 @@ class Config(Section):
 
     @property
     def loss_sources(self) -> dict[str, str]:
-        """Return the section whose files give "claims", and that for "amount", if they are known."""
+        """Map "claims" and "amount" to the section that supplies each. One that no file has is left out."""
         counts = {"claims": "claims" if self.claims else "policies"} if self.has_counts else {}
         amounts = {"amount": "claims" if self.has_claim_sizes else "policies"}
         return counts | (amounts if self.has_amounts else {})

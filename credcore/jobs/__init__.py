@@ -1,1 +1,1 @@
-"""The order of the steps; a run's record, checks and publication."""
+"""Each job from start to end, with a run's record, publication, delivery and alerts."""

@@ -1,4 +1,4 @@
-"""Next year's total loss, and its reinsurance. scipy.stats is imported only when they are wanted."""
+"""Next year's total loss, and its reinsurance. scipy.stats is slow to import, so it is imported late."""
 
 import json
 import logging
@@ -11,11 +11,12 @@ import numpy as np
 from credcore.checks import NONE
 from credcore.components import TECHNICAL
 from credcore.config import Reinsurance, Risk
-from credcore.errors import Caution, InputError
+from credcore.errors import Finding, InputError
+from credcore.records import Record, Row
 from credcore.store import aggregate_loss, figures, runs
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
-from credcore.store.session import Busy, Record, Row, Session
+from credcore.store.session import Busy, Session
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +87,7 @@ def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) 
         expenses = _expense_share(session, run) if config.has_covers else config.premium.expenses
     if not (config.has_amounts and config.has_counts):
         raise InputError(
-            "Reinsurance needs claim amounts and the number of claims. Map both, best in a "
+            "Reinsurance needs claim amounts and the number of claims. Map both, preferably in a "
             "[claims] file."
         )
     premium = settings.gross_premium or book.premium
@@ -126,7 +127,7 @@ def best_retention(warehouse: Warehouse, run: PricedRun, settings: Reinsurance) 
 
 
 def _expense_share(session: Session, run: PricedRun) -> float:
-    """Over the whole book, since each cover may have a share of its own."""
+    """Return the expenses' share of the whole book's premium, since each cover may have its own."""
     charged = figures.component_totals(session, run)
     return charged.get("expenses", 0) / (sum(charged.get(name, 0) for name in TECHNICAL) or 1)
 
@@ -148,20 +149,20 @@ def choose_retention(warehouse: Warehouse, run: PricedRun) -> Retention | None:
 
 @contextmanager
 def _as_warning(warehouse: Warehouse, run: PricedRun, code: str) -> Iterator[None]:
-    """The prices are kept, whatever becomes of these steps.
+    """Turn a failure of this step into a warning, so that the run keeps its prices.
 
-    The warning comes first, since whatever stops the step may keep it from being written later.
+    A warning is written first and removed afterwards, in case the step is killed.
     """
     command = code.removeprefix("no_")
     unfinished = f"The {command} step did not finish. Run `credcore {command} --run {run.run_id}`."
     with _unless_busy(), warehouse.write() as session:
-        runs.add_warnings(session, run, [Caution(code, unfinished, NONE)])
+        runs.add_warnings(session, run, [Finding(code, unfinished, NONE)])
     refusals = []
     with _unless_busy():
         try:
             yield
         except InputError as refusal:
-            refusals.append(Caution(code, str(refusal), NONE))
+            refusals.append(Finding(code, str(refusal), NONE))
         with warehouse.write() as session:
             runs.remove_warning(session, run, unfinished)
             runs.add_warnings(session, run, refusals)
@@ -172,4 +173,4 @@ def _unless_busy() -> Iterator[None]:
     try:
         yield
     except Busy as error:
-        log.warning("Warning: the prices stand, but their risk is not on record. %s", error)
+        log.warning("Warning: the prices are saved, but their risk could not be stored. %s", error)

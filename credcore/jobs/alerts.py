@@ -9,11 +9,12 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from credcore.config import Config, Notify, Occasion
-from credcore.errors import Caution, CredcoreError, counted
+from credcore.errors import CredcoreError, Finding, counted
 from credcore.loading.config_file import read_settings
 from credcore.loading.project import Project
+from credcore.records import Row
 from credcore.store import runs
-from credcore.store.session import Row, Session
+from credcore.store.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +23,7 @@ _QUOTED_WARNINGS = 3
 
 
 def tell(notify: Notify | None, occasion: Occasion, title: str, body: str) -> list[str]:
-    """Send a message if the config asks for such ones, and return what went wrong."""
+    """Send an alert if the config asks for alerts on this occasion, and return what went wrong."""
     if not (notify and notify.urls and occasion in notify.on):
         return []
     from credcore.remote.notify import send
@@ -34,7 +35,7 @@ def tell(notify: Notify | None, occasion: Occasion, title: str, body: str) -> li
 
 
 def tell_ending(project: Project, run: runs.Run, error: str | None = None) -> None:
-    """Say what became of a run, once. The error is told even if the warehouse cannot be read."""
+    """Send one alert on how a run ended. An error is sent even if the warehouse cannot be read."""
     notify, faults = project.config.notify, []
     if not (notify and run.untold):
         return
@@ -54,7 +55,7 @@ def tell_ending(project: Project, run: runs.Run, error: str | None = None) -> No
     if error:
         faults += tell(notify, "failed", title, f"{title}. {error}")
     with suppress(CredcoreError, OSError), hurried.write() as session:
-        said = (Caution("alert_failed", f"An alert was not sent: {fault}", 0) for fault in faults)
+        said = (Finding("alert_failed", f"An alert was not sent: {fault}", 0) for fault in faults)
         runs.add_warnings(session, run, said)
         runs.update(session, run, untold=False)
 
@@ -65,7 +66,8 @@ def _outcome(session: Session, run: runs.Run, row: Row) -> tuple[Occasion, str, 
         f"{run.run_id} priced {counted(row['contracts'], 'contract')} of {run.portfolio} for "
         f"{row['rating_year']}, at a total premium of {row['total_premium']:,.2f}.",
         *(f"Warning: {message}" for message in found[:_QUOTED_WARNINGS]),
-        *[f"run_warnings has all {len(found)} warnings."] * (len(found) > _QUOTED_WARNINGS),
+        *[f"The view run_warnings has all {len(found)} warnings."]
+        * (len(found) > _QUOTED_WARNINGS),
     ]
     if row["status"] != "draft":
         return "published", "is published", "\n".join(lines)
@@ -85,7 +87,7 @@ def mark_told(error: BaseException) -> None:
 
 @contextmanager
 def alerting(config_file: Path, work: str) -> Iterator[None]:
-    """Tell of a failure that no run has on record, such as a mistake in the config itself."""
+    """Send an alert for a failure that no run has recorded, such as a mistake in the config itself."""
     try:
         yield
     except Exception as error:
@@ -96,9 +98,9 @@ def alerting(config_file: Path, work: str) -> Iterator[None]:
 
 
 def tell_failure(config_file: Path, title: str, body: str, before: Config | None = None) -> None:
-    """Only [notify] is read, since the rest of the config may be what is wrong.
+    """Send an alert by [notify] alone, since the rest of the config may be what is wrong.
 
-    `before` is the config as it once was, for when not even that can be read.
+    `before` is an earlier config, which is used if not even that section can be read.
     """
     portfolio, notify = (before.portfolio, before.notify) if before else ("", None)
     with suppress(CredcoreError, ValidationError):

@@ -1,4 +1,4 @@
-"""Whether a finished run is published: approval, backfills, guardrails and the gate."""
+"""Deciding whether a finished run is published, by approval, backfills, max_total_change and the gate."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,7 @@ from typing import get_args
 
 from credcore.checks import ALL, HELD
 from credcore.config import GateCode
-from credcore.errors import Caution, InputError, Notice, listed
+from credcore.errors import Finding, InputError, listed
 from credcore.loading.project import Project
 from credcore.store import deliveries, publication, runs
 from credcore.store.files import Warehouse
@@ -34,7 +34,7 @@ def _decide(
     if (latest := max(published, default=0)) > year:
         reason = f"{latest} is already published, so prices for {year} stay a draft."
         if year_was_asked:
-            runs.add_warnings(session, run, [Caution("backfill", reason, HELD)])
+            runs.add_warnings(session, run, [Finding("backfill", reason, HELD)])
             return
         reason += (
             " Has the newest year's data gone? If that run was a mistake: credcore publish "
@@ -42,7 +42,7 @@ def _decide(
         )
     causes, verdict = _at_the_gate(runs.warnings(session, run), settings.accept)
     if reason := " ".join(filter(None, [reason, verdict])):
-        runs.add_warnings(session, run, [Caution("held_back", reason, HELD)])
+        runs.add_warnings(session, run, [Finding("held_back", reason, HELD)])
         if not draft:
             runs.update(session, run, held_back=" ".join([*causes, reason]))
     elif not (draft or settings.approval):
@@ -50,8 +50,8 @@ def _decide(
         publication.publish(warehouse, session, run, flow_run_id=run.flow_run_id)
 
 
-def _at_the_gate(warnings: list[Notice], accepted: Sequence[str]) -> tuple[list[str], str | None]:
-    """What the gate found that is not accepted, and what to do about it."""
+def _at_the_gate(warnings: list[Finding], accepted: Sequence[str]) -> tuple[list[str], str | None]:
+    """Return the gate's findings that are not accepted, and a sentence on what to do about them."""
     found = [w for w in warnings if w.code in get_args(GateCode) and w.code not in accepted]
     codes = list(dict.fromkeys(warning.code for warning in found))
     verdict = (
@@ -61,13 +61,13 @@ def _at_the_gate(warnings: list[Notice], accepted: Sequence[str]) -> tuple[list[
     return [warning.message for warning in found], verdict if found else None
 
 
-def _shared_folder(warehouse: Warehouse) -> Iterator[Caution]:
+def _shared_folder(warehouse: Warehouse) -> Iterator[Finding]:
     if others := [path.name for path in warehouse.neighbours]:
-        yield Caution(
+        yield Finding(
             "shared_folder",
-            f"{warehouse.published.name} now holds the prices of {warehouse.path.name} alone, and "
-            f"none of {listed(others)} beside it. Give each warehouse a folder of its own, or let "
-            "the portfolios share one warehouse.",
+            f"{warehouse.published.name} now holds only the prices of {warehouse.path.name}, and "
+            f"no longer those of {listed(others)} in the same folder. Give each warehouse a folder of "
+            "its own, or let the portfolios share one warehouse.",
             ALL,
         )
 
@@ -86,12 +86,12 @@ def _change_of_total(record: PricedRun, before: PricedRun, limit: float | None) 
 def publish_by_hand(
     project: Project, run: PricedRun, withdraw: bool, note: str | None, flow_run_id: str | None
 ) -> PricedRun:
-    """Approve a draft, roll back, or withdraw. Guardrails are for unwatched runs."""
+    """Approve a draft, roll back to an earlier run, or withdraw one. The gate does not apply here."""
     warehouse = project.warehouse
     with warehouse.write() as session:
         if withdraw and runs.find(session, run.run_id).status != "published":
-            owed = deliveries.owed(session, project.config)
-            if not any(o.withdrawn and o.run_id == run.run_id for o in owed):
+            pending = deliveries.pending(session, project.config)
+            if not any(o.withdrawn and o.run_id == run.run_id for o in pending):
                 raise InputError(f"{run.run_id} is not published, so it cannot be withdrawn.")
         publication.publish(warehouse, session, run, withdraw, note=note, flow_run_id=flow_run_id)
         return runs.find(session, run.run_id)

@@ -1,18 +1,18 @@
-"""Delivering published premiums to the table of [publish]. Hold the portfolio's lock meanwhile."""
+"""Delivering published premiums to the table of [publish]. The caller must hold the portfolio's lock."""
 
 from __future__ import annotations
 
 import logging
 from typing import TYPE_CHECKING
 
+from credcore.compute.runner import Runner
 from credcore.errors import CredcoreError, InputError, Unreachable, counted, listed
 from credcore.jobs import alerts
-from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
 from credcore.store import deliveries
-from credcore.store.deliveries import Owed
+from credcore.store.deliveries import Pending
 
-if TYPE_CHECKING:  # Only a delivery waits for SQLAlchemy.
+if TYPE_CHECKING:  # SQLAlchemy is slow to import, so only a delivery does it.
     from credcore.jobs.reconciliation import Reconciliation
     from credcore.remote.database import Database
     from credcore.remote.target import Target
@@ -21,19 +21,19 @@ log = logging.getLogger(__name__)
 
 
 class NotDelivered(CredcoreError):
-    """The warehouse has prices that the table has not. `run_id` is the run that was at work."""
+    """Published prices have not reached the table. `run_id` is the run that tried to deliver them."""
 
     run_id: str | None = None
 
 
-def deliver(project: Project, owed: Owed) -> int:
+def deliver(project: Project, pending: Pending) -> int:
     """Write one year's premiums, or remove them if it was withdrawn, and return how many."""
     from credcore.remote.target import open_target
 
-    config, warehouse, year = project.config, project.warehouse, owed.rating_year
+    config, warehouse, year = project.config, project.warehouse, pending.rating_year
     database, table = _destination(project)
     with warehouse.write() as session:
-        attempt = deliveries.start(session, owed, database.shown, table)
+        attempt = deliveries.start(session, pending, database.shown, table)
         premiums = deliveries.premiums(session, config.portfolio, year)
     is_committing = False
     try:
@@ -107,19 +107,19 @@ def _reconcile(
     return reconcile(target, year, held, sent)
 
 
-def deliver_owed(project: Project, runner: Runner, run_id: str | None = None) -> None:
+def deliver_pending(project: Project, runner: Runner, run_id: str | None = None) -> None:
     """Deliver every year whose latest publication has not reached the table, oldest first."""
     with project.warehouse.read() as session:
-        waiting = deliveries.owed(session, project.config)
+        waiting = deliveries.pending(session, project.config)
         if not waiting and (table := deliveries.left_behind(session, project.config.portfolio)):
             log.warning(
                 'Table "%s" keeps its old prices, since this config has no url in [publish]. A '
                 "reprice or publish with its config brings it up to date",
                 table,
             )
-    for number, owed in enumerate(waiting):
+    for number, pending in enumerate(waiting):
         try:
-            runner.step(deliver, project, owed)
+            runner.step(deliver, project, pending)
         except CredcoreError as cause:
             left = " and ".join(
                 f"{o.run_id} is {o.state} for {o.rating_year}" for o in waiting[number:]

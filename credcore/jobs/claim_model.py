@@ -1,4 +1,4 @@
-"""A run's book in force as a number of claims and their sizes, from which its risk follows."""
+"""Estimating the number and the sizes of next year's claims, from which the total loss is calculated."""
 
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ class _Cover(NamedTuple):
 
 
 def claim_model(session: Session, run: PricedRun) -> ClaimModel:
-    """The claims of all covers are pooled, each in proportion to its expected number."""
+    """Pool the claims of all covers, each in proportion to its expected number."""
     rated = runs.covers(session, run)
     found = (_cover(session, run, cover, is_alone=len(rated) == 1) for cover in rated)
     covers = [cover for cover in found if cover]
@@ -120,7 +120,7 @@ def _sizes(
 def _dispersion(
     session: Session, run: PricedRun, cover: RunCover, factors: dict[int, float]
 ) -> float | None:
-    """A year's variance per unit of its expected loss, which is E claim² / E claim."""
+    """Estimate a year's variance per unit of its expected loss, which is E claim² / E claim."""
     cells = scaled(aggregate_loss.cells(session, run, cover), "amount", factors)
     panel = Panel._from_contract_years(cells.rename({"amount": "loss"}), counts=False)
     if panel.n_rows == panel.n_contracts:

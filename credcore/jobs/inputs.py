@@ -2,78 +2,60 @@
 
 import hashlib
 import json
-import logging
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
 from credcore.book.adjustment import Adjustment
-from credcore.book.book import Years
-from credcore.book.history import CATEGORY, NUMBER, History, Rows
+from credcore.book.assembly import CoverPlan, covers_of, years_of
+from credcore.book.history import History
 from credcore.book.segments import Segments
-from credcore.compute import spill
-from credcore.compute.partitions import AT_ONCE, LOCAL, InMemory, OnDisk, Partitions, Workers
-from credcore.compute.threads import in_parallel
-from credcore.config import Compute
+from credcore.book.tables import Load, Tables
+from credcore.book.years import Years
+from credcore.checks.usable import unusable
+from credcore.compute.partitions import Partitions
 from credcore.errors import InputError, naming_cover, suggest
 from credcore.jobs.record import OpenRun
+from credcore.loading.editions import earned_tables, fit_in_memory, partition_count, policy_rows
 from credcore.loading.ingest import Ingested
-from credcore.loading.usable import check_usable
-from credcore.rating.plan import Plan
-from credcore.rating.premium import AgreedPrices
-from credcore.store import earned, editions, extract, loads, runs
+from credcore.plan import Plan
+from credcore.rating.premium import NOTHING_AGREED, AgreedPrices
+from credcore.store import editions, runs, tables
+from credcore.store.editions import Edition
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 from credcore.store.session import Session
 
-log = logging.getLogger(__name__)
-
-BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
-ROWS_PER_PARTITION = 5_000_000
-FEW_ROWS = 1_000_000  # up to which a book is not split for the model "kalman"
 PRICING_SECTIONS = {"experience", "prior", "model", "backtest", "premium", "covers"}
 
 
-@dataclass(frozen=True)
-class Cover:
-    """One cover as a book of its own. A book without covers has one, whose name is None."""
+@dataclass(frozen=True, kw_only=True)
+class Inputs(Tables):
+    """The earned tables of one edition, with the years, covers and earlier runs that one run uses."""
 
-    plan: Plan
-    years: Years
-
-
-@dataclass(frozen=True)
-class Inputs:
     warehouse: Warehouse
+    edition: Edition
     plan: Plan
-    edition: int
-    loads: list[tuple[loads.Load, list[int]]]  # with their years, in rising precedence
     years: Years
-    covers: list[Cover]
-    columns: tuple[str, ...]  # that the rows have beyond a plain book's
-    partitions: int
+    covers: list[CoverPlan]
+    partition_count: int
     last_year: PricedRun | None
-    fits_in_memory: bool
-    scratch: Path
-    gone: dict[int, str]  # the loads whose files are no longer named
     monitored: PricedRun | None  # the latest published run whose year is among the experience
-    shown: tuple[str, ...] = ()  # attributes that are read for exhibits, beside those that price
-    contract_key: int | None = None  # if only this contract's rows are read
+    gone: Set[int] = frozenset()  # the loads that count although their files are no longer there
 
     @property
     def stored(self) -> list[str]:
-        """The attributes that all policy loads have; those of the prior come first."""
-        sets = [load.attributes for load, _ in self.loads if load.kind == "policies"]
+        """The attributes that all policy loads have. Those of the prior come first."""
         rated = (name for cover in self.covers for name in cover.plan.config.prior.columns)
-        return [
-            name for name in dict.fromkeys([*rated, *sets[0]]) if all(name in own for own in sets)
-        ]
+        common = stored_attributes(self.loads)
+        return [name for name in dict.fromkeys([*rated, *common]) if name in common]
 
     def showing(self, attributes: Sequence[str], then: str) -> Self:
-        """`then` is the command that stores an attribute, once the config lists it."""
-        for name in (name for name in attributes if name not in self.stored):
-            raise _not_stored(name, self.stored, then)
+        """Return the inputs with these attributes too. If one is not stored, the error advises the
+        command `then`.
+        """
+        require_stored(attributes, self.loads, then)
         return replace(self, shown=tuple(dict.fromkeys(attributes)))
 
     def segments(
@@ -87,47 +69,64 @@ class Inputs:
         ]
 
 
-def _not_stored(name: str, stored: Sequence[str], then: str) -> InputError:
-    hint = f"{suggest(name, stored)} " * bool(stored)
-    return InputError(
-        f'The attribute "{name}" is not stored. {hint}To store a column, list it under attributes '
-        f"in [policies], and run `credcore {then}`."
-    )
+def stored_attributes(loads: Sequence[Load]) -> list[str]:
+    """Return the attributes that all policy loads have."""
+    first, *others = [load.attributes for load in loads if load.kind == "policies"] or [[]]
+    return [name for name in first if all(name in own for own in others)]
 
 
-def require_stored(session: Session, plan: Plan) -> None:
-    """For work that loads nothing: the current loads must have the attributes that the plan names."""
-    portfolio = plan.config.portfolio
-    current = editions.load_ids(session, editions.current(session, portfolio))
-    for load in loads.ledger(session, portfolio):
-        if load.kind == "policies" and load.load_id in current:
-            for name in sorted(
-                {*plan.attributes} - {*plan.config.policies.attributes, *load.attributes}
-            ):
-                raise _not_stored(name, load.attributes, "ingest")
+def require_stored(attributes: Sequence[str], loads: Sequence[Load], then: str) -> None:
+    stored = stored_attributes(loads)
+    for name in (name for name in attributes if name not in stored):
+        hint = f"{suggest(name, stored)} " * bool(stored)
+        raise InputError(
+            f'The attribute "{name}" is not stored. {hint}To store a column, list it under attributes '
+            f"in [policies], and run `credcore {then}`."
+        )
 
 
 def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None = None) -> Inputs:
     """Record the run's loads, years and last year's run. A rerun takes those of its original."""
+    plan, scratch = run.plan, run.warehouse.scratch(run.plan.config.portfolio)
     with run.warehouse.write() as session:
-        inputs = resolve_inputs(session, run.warehouse, run.plan, source, year)
-        said = source.warnings if isinstance(source, Ingested) else []
-        known = editions.warnings(session, inputs.edition)
-        runs.add_warnings(session, run.record, [*said, *known])
+        if isinstance(source, PricedRun):
+            edition, known = (
+                editions.find(session, source.edition_id),
+                editions.warnings(session, source.edition_id),
+            )
+            rows = earned_tables(
+                session,
+                edition,
+                plan.config,
+                scratch,
+                plan.rated_attributes,
+                partitions=source.partitions,
+                anew=True,
+            )
+            inputs = inputs_of(session, run.warehouse, edition, rows, plan, source)
+        else:
+            edition, known = source.edition, source.warnings
+            rows = source.tables or earned_tables(
+                session, edition, plan.config, scratch, plan.rated_attributes
+            )
+            inputs = replace(
+                inputs_of(session, run.warehouse, edition, rows, plan, year), gone=source.gone
+            )
+        runs.add_warnings(session, run.record, known)
         runs.update(
             session,
             run.record,
-            edition_id=inputs.edition,
+            edition_id=edition.edition_id,
             rating_year=inputs.years.rating,
-            partitions=inputs.partitions,
+            partitions=inputs.partition_count,
             last_year_run=inputs.last_year and inputs.last_year.run_id,
             input_hash=_input_hash(inputs),
         )
         runs.add_covers(session, run.record, [*map(_record, inputs.covers)])
-    return inputs
+    return replace(inputs, findings=known)
 
 
-def _record(cover: Cover) -> runs.RunCover:
+def _record(cover: CoverPlan) -> runs.RunCover:
     plan = cover.plan
     with naming_cover(plan.cover):
         years = Adjustment.of(plan.config.experience, cover.years).years
@@ -135,97 +134,93 @@ def _record(cover: Cover) -> runs.RunCover:
     return runs.RunCover(cover=plan.cover, model=model, target=plan.target, experience_years=years)
 
 
-def resolve_inputs(
+def current_edition(session: Session, portfolio: str) -> Edition:
+    if not (number := editions.current(session, portfolio)):
+        raise InputError(f'Portfolio "{portfolio}" has no loads yet. Run `credcore ingest`.')
+    return editions.find(session, number)
+
+
+def read_inputs(
+    warehouse: Warehouse, plan: Plan, scratch: Path, run: PricedRun | None = None
+) -> Inputs:
+    """Read a finished run's inputs, or else the current ones, with every stored attribute."""
+    with warehouse.read() as session:
+        if run:
+            edition = editions.find(session, run.edition_id)
+        else:
+            edition = current_edition(session, plan.config.portfolio)
+            require_stored(
+                [n for n in plan.rated_attributes if n not in plan.config.policies.attributes],
+                edition.loads,
+                "ingest",
+            )
+        config = (
+            run.settings if run else plan.config
+        )  # A run's rows are earned by its own settings.
+        attributes, count = stored_attributes(edition.loads), run.partitions if run else None
+        rows = earned_tables(
+            session, edition, config, scratch, [*plan.rated_attributes, *attributes], count
+        )
+        return inputs_of(session, warehouse, edition, rows, plan, run)
+
+
+def inputs_of(
     session: Session,
     warehouse: Warehouse,
+    edition: Edition,
+    rows: Tables,
     plan: Plan,
-    source: Ingested | PricedRun | None,
-    year: int | None = None,
+    year_or_run: int | PricedRun | None,
 ) -> Inputs:
-    """Without a source, they are the current loads."""
-    portfolio = plan.config.portfolio
-    if not (edition := source.edition_id if source else editions.current(session, portfolio)):
-        raise InputError(f'Portfolio "{portfolio}" has no loads yet. Run `credcore ingest`.')
-    if not (rows := editions.rows_by_cover(session, edition)):
-        raise InputError(
-            "No policy load is current: each was retracted. Load a new or changed file."
-        )
-    for refusal in check_usable(session, edition, plan):
+    """Check that the plan can price these rows, for a given year or as an earlier run did."""
+    config, replayed = plan.config, year_or_run if isinstance(year_or_run, PricedRun) else None
+    year = year_or_run.rating_year if isinstance(year_or_run, PricedRun) else year_or_run
+    years = years_of(rows, config, year)
+    for refusal in unusable(rows, plan, None if replayed else years):
         raise InputError(refusal.causes)
-    replayed = source if isinstance(source, PricedRun) else None
-    loaded = sorted({seen for by_year in rows.values() for seen in by_year})
-    asked = replayed.rating_year if replayed else year
-    years = Years.of(plan.config, loaded, asked, earned.reach(session, edition))
-    counts = {
-        name: {seen: count for seen, count in by_year.items() if seen < years.rating}
-        for name, by_year in rows.items()
-    }
-    plans = [plan.of_cover(name) for name in rows if counts[name]]
-    size = sum(sum(by_year.values()) for by_year in counts.values())
-    partitions = replayed.partitions if replayed else _partitions(plans, size)
-    format_1 = replayed is not None and runs.original(session, replayed).format == 1
-    is_whole = format_1 or (size <= FEW_ROWS and partitions == 1)
-    years = replace(years, format_1=format_1, in_one_piece=is_whole)
-    covers = [Cover(own, replace(years, observed=[*counts[own.cover]])) for own in plans]
-    monitored = None
+    for kind in (
+        kind for kind in ("claims", "renewals") if getattr(config, kind) and not rows.of_kind(kind)
+    ):
+        raise InputError(
+            f"[{kind}] is configured, but none of its rows is current. Load a file with rows, or "
+            "remove the section."
+        )
+    covers, fits = covers_of(rows, plan, year), fit_in_memory(config.compute, rows.loads)
+    for cover in (cover for cover in covers if not (fits or cover.plan.model.splits)):
+        raise InputError(
+            f"{policy_rows(rows.loads):,} rows do not fit in memory_limit, and the model "
+            f'"{cover.plan.config.model.name}" cannot be split. Raise the limit, or choose a model that '
+            'can be, such as "buhlmann-straub".'
+        )
     if replayed:
         last_year = runs.find(session, replayed.last_year_run) if replayed.last_year_run else None
+        monitored = None
     else:
-        published = runs.published(session, portfolio)
+        published = runs.published(session, config.portfolio)
         last_year = published.get(years.rating - 1)
         monitored = next((published[y] for y in reversed(years.observed) if y in published), None)
-    ledger = {load.load_id: load for load in loads.ledger(session, portfolio)}
-    current = [(ledger[n], given) for n, given in editions.contents(session, edition).loads]
-    columns = earned.columns(session, edition)
-    if years.format_1 and plan.config.policies.start:
-        columns = ("first_day",)
-    scratch = warehouse.scratch(portfolio)
-    gone = source.gone if isinstance(source, Ingested) else {}
     return Inputs(
-        warehouse,
-        plan,
-        edition,
-        current,
-        years,
-        covers,
-        columns,
-        partitions,
-        last_year,
-        _fits(plan.config.compute, size),
-        scratch,
-        gone,
-        monitored,
+        loads=rows.loads,
+        partitions=rows.partitions,
+        outline=rows.outline,
+        fit_in_memory=fits,
+        warehouse=warehouse,
+        edition=edition,
+        plan=plan,
+        years=years,
+        covers=covers,
+        partition_count=replayed.partitions
+        if replayed
+        else partition_count(config.compute, rows.loads),
+        last_year=last_year,
+        monitored=monitored,
     )
-
-
-def _fits(compute: Compute, rows: int) -> bool:
-    return not compute.memory_bytes or rows * BYTES_PER_ROW <= compute.memory_bytes
-
-
-def _partitions(plans: list[Plan], rows: int) -> int:
-    compute, count = plans[0].config.compute, 1
-    if rows <= FEW_ROWS and any("kalman" in plan.model_names for plan in plans):
-        if compute.is_split or not _fits(compute, rows):
-            log.info("With kalman, a book of up to %s rows stays in one piece", f"{FEW_ROWS:,}")
-        return 1  # A split would gain nothing, and would move the first release's rates.
-    if compute.scheduler:
-        workers = compute.workers or (2 if compute.scheduler == "local" else 4)
-        count = workers * -(-rows // (workers * ROWS_PER_PARTITION))  # the same for each
-    if compute.memory_bytes and not _fits(compute, rows):
-        if plan := next((plan for plan in plans if not plan.model.splits), None):
-            raise InputError(
-                f"{rows:,} rows do not fit in memory_limit, and the model "
-                f'"{plan.config.model.name}" cannot be split. Raise the limit, or choose one that '
-                'can, such as "buhlmann-straub".'
-            )
-        count = max(count, AT_ONCE * rows * BYTES_PER_ROW // compute.memory_bytes + 1)
-    return compute.partitions or count
 
 
 def _input_hash(inputs: Inputs) -> str:
     config, last = inputs.plan.config, inputs.last_year
     hashed = [
-        [[load.kind, load.sha256, load.mapping, years] for load, years in inputs.loads],
+        [[load.kind, load.sha256, load.mapping, load.years] for load in inputs.loads],
         config.model_dump(mode="json", include=PRICING_SECTIONS, exclude_defaults=True),
         [inputs.years.rating, config.policies.exposure_unit, str(config.policies.valuation_date)],
         last.result_hash if last and config.premium.has_limits else None,
@@ -234,79 +229,17 @@ def _input_hash(inputs: Inputs) -> str:
     return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()
 
 
-def read_rows(inputs: Inputs, cover: Cover, workers: Workers = LOCAL) -> Partitions[Rows]:
-    """Read a cover's rows of the years before the rating year, in partitions of whole contracts."""
-    with inputs.warehouse.read() as session:
-        queries = _queries(session, inputs, cover)
-        if (key := inputs.contract_key) is not None:
-            return InMemory(
-                _rows(session, extract.of_contracts(queries, f"contract_key = {key:d}"))
-            )
-        if inputs.partitions == 1:
-            return InMemory(_rows(session, queries))
-        rows: OnDisk[Rows] = OnDisk(inputs.scratch, inputs.partitions, workers)
-        of_each = extract.partitions(session, queries, inputs.partitions, cover.years.format_1)
-        pieces = zip(rows.paths, (_rows(session, own) for own in of_each), strict=True)
-        list(in_parallel(lambda piece: spill.save(*piece), pieces, ahead=1))
-    return workers.keep(rows) if inputs.fits_in_memory else rows
+def read_agreed_prices(inputs: Inputs, overrides_of: int | None = None) -> AgreedPrices:
+    """Read the overrides, and last year's rates if the change limits are measured against them.
 
-
-def _rows(session: Session, queries: extract.Queries) -> Rows:
-    # In one piece now, so that later steps share these arrays instead of copying them.
-    return Rows(**{name: session.frame(query).rechunk() for name, query in queries.items()})
-
-
-def _queries(session: Session, inputs: Inputs, cover: Cover) -> extract.Queries:
-    plan, config, edition, years = cover.plan, cover.plan.config, inputs.edition, cover.years
-    for kind in {"claims", "renewals"} - {load.kind for load, _ in inputs.loads}:
-        if getattr(config, kind):
-            raise InputError(
-                f"[{kind}] is configured, but none of its rows is current. Load a file with rows, "
-                "or remove the section."
-            )
-    profile = ["profile"] * bool(plan.categories or plan.numbers or inputs.shown)
-    unit = ["unit_key"] * bool(config.policies.unit)
-    losses = [name for name, kind in config.loss_sources.items() if kind == "policies"]
-    extra = [name for name in inputs.columns if name != "whole_claims" or "claims" in losses]
-    columns = [*losses, "exposure", *profile, *unit, *extra, *["charged"] * config.has_premiums]
-    queries = {
-        "contracts": extract.names(edition, "contract"),
-        "policies": extract.policies(session, edition, plan.cover, years.observed, columns),
-    }
-    if unit:
-        queries["units"] = extract.names(edition, "unit")
-    if config.claims:
-        columns = [
-            *unit,
-            *["amount"] * config.has_claim_sizes,
-            *["claims"] * bool(config.claims.count),
-            *["first_day"] * (inputs.contract_key is not None),
-        ]
-        queries["claims"] = extract.claims(edition, plan.cover, years.observed, columns)
-    if config.renewals:
-        columns = [
-            *profile,
-            *unit,
-            *["first_day", "last_day"] * bool(years.as_of and config.policies.start),
-        ]
-        queries["renewals"] = extract.renewals(
-            edition, plan.cover, years.rating, years.as_of, columns
-        )
-    if profile:
-        categories = {CATEGORY.format(name): name for name in (*plan.categories, *inputs.shown)}
-        numbers = {NUMBER.format(name): name for name in (*plan.numbers, *inputs.shown)}
-        queries["profiles"] = extract.profiles(edition, categories, numbers)
-    return queries
-
-
-def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
-    """Read the overrides, and last year's rates if the limits are measured against them."""
+    `overrides_of` names another edition to take the overrides from.
+    """
     settings, last = inputs.plan.config.premium, inputs.last_year
     if not (settings.has_limits or settings.overrides):
-        return AgreedPrices()
+        return NOTHING_AGREED
     last_rates = {}
     with inputs.warehouse.read() as session:
-        overrides = extract.overrides(session, inputs.edition)
+        overrides = tables.overrides(session, overrides_of or inputs.edition.edition_id)
         plans = [cover.plan for cover in inputs.covers]
         if settings.has_limits and last and is_comparable(last, inputs.plan):
             # A severity's exposure is a number of claims, so its premium per unit is not comparable.
@@ -314,12 +247,15 @@ def read_agreed_prices(inputs: Inputs) -> AgreedPrices:
             alike = (
                 plan.cover for plan in plans if (plan.cover, plan.target == "severity") in then
             )
-            last_rates = {name: extract.last_rates(session, last.run_no, name) for name in alike}
+            last_rates = {name: tables.last_rates(session, last.run_no, name) for name in alike}
     return AgreedPrices(last_rates, overrides)
 
 
 def is_comparable(last: PricedRun, plan: Plan) -> bool:
-    """Days and months become years once they are declared, and a rate is then for another unit."""
+    """Return whether an earlier run's rates are in the same units as this plan's.
+
+    Exposure in days or months is turned into years once it is declared so, which changes the unit.
+    """
     units = {last.settings.policies.exposure_unit, plan.config.policies.exposure_unit}
     is_rescaled = len(units) > 1 and len(units & {"days", "months"}) == 1
     return last.is_money == plan.is_money and not is_rescaled

@@ -1,4 +1,4 @@
-"""A published year's rates, set against the losses that have been loaded since."""
+"""Comparing a published year's rates with the losses that have been loaded since."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,28 +7,30 @@ from typing import NamedTuple
 import polars as pl
 
 from credcore.book.adjustment import Adjustment
+from credcore.book.assembly import Book, CoverPlan, assemble
 from credcore.book.cap import cap_of
-from credcore.book.history import History, Rows, build_history
+from credcore.book.history import History
 from credcore.book.renewals import on_levels
 from credcore.checks import NONE
 from credcore.checks.outcomes import OUTCOME
 from credcore.compute.partitions import LOCAL, Partitions, Workers
-from credcore.errors import Caution, CredcoreError, InputError
-from credcore.jobs.inputs import Cover, Inputs, is_comparable, read_rows
+from credcore.compute.runner import SILENT
+from credcore.errors import CredcoreError, Finding, InputError
+from credcore.jobs.inputs import Inputs, is_comparable, read_inputs
 from credcore.jobs.record import OpenRun
-from credcore.jobs.results import RatedCover
+from credcore.plan import LEGS
 from credcore.rating.expected import PricedCover
-from credcore.rating.fit import BookFit
+from credcore.rating.fit import CoverFit
+from credcore.rating.outcome import Group, Outcome
 from credcore.rating.outcomes import outcomes
-from credcore.rating.plan import LEGS
+from credcore.rating.prices import RatedCover
 from credcore.rating.prior import FittedPrior, Priors
-from credcore.store import extract, monitoring, runs
-from credcore.store.monitoring import Group, Outcome
+from credcore.store import monitoring, runs, tables
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
 
 MOST_LEVELS = 1_000
-WATCHED_LEVELS = 40  # of each attribute, by a reprice
+WATCHED_LEVELS = 40  # A reprice monitors at most so many levels of each attribute.
 
 
 class Monitored(NamedTuple):
@@ -42,31 +44,39 @@ def monitor_last_year(
     """Test the latest published year that now has data, and store what is found with this run."""
     if not inputs.monitored:
         return None
-    rated = {cover.plan.cover: cover.adjusted.source.partitions for cover in covers}
+    priced, by = inputs.monitored, watched(inputs)
+    book = Book(inputs, {cover.plan.cover: cover.adjusted.source for cover in covers})
     found, warnings = None, []
     try:
-        found = monitor(inputs, inputs.monitored, watched(inputs), WATCHED_LEVELS, rated, workers)
+        # The run's own book will do if every cover has all the attributes that are needed.
+        if not all(_has_attributes(cover, by, priced) for cover in inputs.covers):
+            scratch = run.warehouse.scratch(run.record.portfolio)
+            inputs = replace(
+                read_inputs(run.warehouse, run.plan, scratch),
+                covers=inputs.covers,
+                years=inputs.years,
+            )
+            book = monitored_book(inputs, priced, by, workers)
+        found = monitor(inputs, book, priced, by, WATCHED_LEVELS)
         warnings = OUTCOME.warnings(found.outcome)
     except InputError as refusal:
-        warnings = [Caution("not_monitored", str(refusal), NONE)]
+        warnings = [Finding("not_monitored", str(refusal), NONE)]
     except CredcoreError:
         raise
-    except (
-        Exception
-    ) as fault:  # The new prices do not rest on this step, and must not wait for a mend.
+    except Exception as fault:  # The new prices do not depend on this step, so they go ahead.
         message = (
             f"Last year's prices could not be tested ({fault!r}). `credcore monitor` shows more."
         )
-        warnings = [Caution("not_monitored", message, NONE)]
+        warnings = [Finding("not_monitored", message, NONE)]
     with run.warehouse.write() as session, session.transaction():
         runs.add_warnings(session, run.record, warnings)
         if found:
-            monitoring.add(session, run.record, inputs.monitored, found.outcome.unit, found.table)
+            monitoring.add(session, run.record, priced, found.outcome.unit, found.table)
     return found.outcome if found else None
 
 
 def watched(inputs: Inputs) -> list[str]:
-    """The stored attributes, but for the rates among them."""
+    """Return the stored attributes that are worth grouping by, which leaves out columns of rates."""
     configs = [cover.plan.config for cover in inputs.covers]
     rates = {
         name for config in configs for name in (config.premium.current_rate, config.prior.column)
@@ -74,15 +84,28 @@ def watched(inputs: Inputs) -> list[str]:
     return [name for name in inputs.stored if name not in rates]
 
 
+def _has_attributes(cover: CoverPlan, by: Sequence[str], priced: PricedRun) -> bool:
+    plan = cover.plan
+    has_same_prior = priced.settings.of_cover(plan.cover).prior == plan.config.prior
+    return has_same_prior and {*by} <= {*plan.categories, *plan.numbers}
+
+
+def monitored_book(
+    inputs: Inputs, priced: PricedRun, by: Sequence[str], workers: Workers = LOCAL
+) -> Book:
+    """Assemble the inputs with the attributes `by`, and with those of the priced run's tariffs."""
+    priors = (priced.settings.of_cover(cover.plan.cover).prior for cover in inputs.covers)
+    tariffs = {name for prior in priors for name in prior.columns if name in inputs.stored}
+    # What renews next year has no bearing on a year that is past.
+    config = inputs.plan.config.model_copy(update={"renewals": None})
+    shown = inputs.showing([*by, *sorted(tariffs)], "ingest")
+    return assemble(shown, config, inputs.years.rating, runner=replace(SILENT, workers=workers))
+
+
 def monitor(
-    inputs: Inputs,
-    priced: PricedRun,
-    by: Sequence[str],
-    most_levels: int = MOST_LEVELS,
-    at_hand: dict[str | None, Partitions[History]] | None = None,
-    workers: Workers = LOCAL,
+    inputs: Inputs, book: Book, priced: PricedRun, by: Sequence[str], most_levels: int = MOST_LEVELS
 ) -> Monitored:
-    """`at_hand` has histories that need not be read again, if they hold the attributes."""
+    """Set a run's rates against the losses that the book now has for the run's rating year."""
     year, then = priced.rating_year, priced.settings
     if not is_comparable(priced, inputs.plan) or then.has_covers != inputs.plan.config.has_covers:
         raise InputError(
@@ -91,24 +114,13 @@ def monitor(
         )
     now = {cover.plan.cover: cover for cover in inputs.covers if year in cover.years.observed}
     with inputs.warehouse.read() as session:
-        rated = [own for own in runs.covers(session, priced) if own.cover in now]
-    tariffs = {
-        n for own in rated for n in then.of_cover(own.cover).prior.columns if n in inputs.stored
-    }
-    inputs = inputs.showing([*by, *sorted(tariffs)], "ingest")
-    books = {}
-    for cover in (now[own.cover] for own in rated):
-        has_all = {*inputs.shown} <= {*cover.plan.categories, *cover.plan.numbers}
-        if at_hand and has_all and then.of_cover(cover.plan.cover).prior == cover.plan.config.prior:
-            books[cover.plan.cover] = at_hand[cover.plan.cover]
-        else:
-            books[cover.plan.cover] = read_rows(inputs, cover, workers).apply(_without_renewals)
-    with inputs.warehouse.read() as session:
         covers = [
-            _priced(session, inputs, priced, own, now[own.cover], books[own.cover]) for own in rated
+            _priced(session, inputs, priced, own, now[own.cover], book.covers[own.cover].partitions)
+            for own in runs.covers(session, priced)
+            if own.cover in now
         ]
     table, unit = (
-        outcomes(covers, inputs.segments(by, [*books.values()], most_levels))
+        outcomes(covers, inputs.segments(by, [cover.book for cover in covers], most_levels))
         if covers
         else (pl.DataFrame(), "")
     )
@@ -120,17 +132,12 @@ def monitor(
     )
 
 
-def _without_renewals(rows: Rows) -> History:
-    history = build_history(rows._replace(renewals=None))
-    return replace(history, renewals=history.rows.clear())
-
-
 def _priced(
     session: Session,
     inputs: Inputs,
     run: PricedRun,
     rated: RunCover,
-    now: Cover,
+    now: CoverPlan,
     book: Partitions[History],
 ) -> PricedCover:
     year, config, legs = run.rating_year, now.plan.config, LEGS[rated.target]
@@ -159,7 +166,7 @@ def _priced(
     priors: list[FittedPrior | None] = [None] * len(legs)
     if settings.columns and {*settings.columns} <= {*inputs.stored}:
         if stored:
-            priors = [leg.basis.prior for leg in BookFit.from_json(stored).legs]
+            priors = [leg.basis.prior for leg in CoverFit.from_json(stored).legs]
         else:
             earlier = book.apply(past.restate)
             priors = [
@@ -168,7 +175,7 @@ def _priced(
                 else None
                 for leg in legs
             ]
-    rates, cost = extract.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
+    rates, cost = tables.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
     # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
     cap = (
         cap_of(then, parameters)

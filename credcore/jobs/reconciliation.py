@@ -18,7 +18,7 @@ _NAMED = 8  # contracts in a message
 
 
 class Reconciliation(NamedTuple):
-    """What the table holds for one portfolio and rating year."""
+    """The result of comparing the user's table with the warehouse, for one portfolio and year."""
 
     year: int
     own_rows: int

@@ -1,4 +1,6 @@
-"""A run's record: opened under the portfolio's lock, and marked as failed if the run does not finish."""
+"""Opening a run's record under the portfolio's lock, and marking it as failed if the run does not
+finish.
+"""
 
 import json
 import platform
@@ -6,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cache
 from importlib.metadata import version
 from typing import Literal
 
@@ -14,9 +17,11 @@ from credcore.errors import CredcoreError
 from credcore.jobs import alerts
 from credcore.loading.project import Project
 from credcore.models import registry
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
 from credcore.store import publication, runs, schedules
 from credcore.store.files import Warehouse
+
+_version = cache(version)  # A lookup reads the metadata of the package from disk.
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,9 @@ class OpenRun:
 
 
 class AlreadyPriced(Exception):
-    """What the schedule had due was done by the run of this id."""
+    """A scheduled run is not needed, since an earlier run has priced its year. The argument is that
+    run's id.
+    """
 
 
 @contextmanager
@@ -40,13 +47,13 @@ def open_run(
     due: datetime | None = None,
     note: str | None = None,
 ) -> Iterator[OpenRun]:
-    """`due` is given for a scheduled run, which is not opened if another has done its work."""
+    """Start a run. A scheduled run has the time `due`, and is not started if another has done its work."""
     warehouse, plan = project.warehouse, Plan.of(replayed.settings if replayed else project.config)
     config = plan.config
     with warehouse.exclusive(config.portfolio):
         with warehouse.write() as session:
             runs.fail_dead_runs(session, config.portfolio)
-            publication.mend(warehouse, session)
+            publication.repair(warehouse, session)
             is_own = config.portfolio == project.config.portfolio
             dead = runs.untold(session, config.portfolio) if is_own else []
             schedule = config.schedule
@@ -89,7 +96,7 @@ def _library_versions(plan: Plan) -> dict[str, str]:
     return {
         "credcore": __version__,
         "python": platform.python_version(),
-        **{name: version(name) for name in ("numpy", "scipy", "polars", "duckdb")},
+        **{name: _version(name) for name in ("numpy", "scipy", "polars", "duckdb")},
         **registry.plugin_versions(plan.model_names),
         "machine": platform.machine(),
     }

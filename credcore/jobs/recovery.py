@@ -1,4 +1,4 @@
-"""Tidy up after a command that died. Any command does it, if it can without waiting."""
+"""Tidying up after a command that died. Any command does this, if it can without waiting."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,14 +19,14 @@ def recovered(project: Project) -> Iterator[Session]:
         portfolios = {*runs.running_portfolios(session)}
         if project.config.notify and runs.untold(session, own):
             portfolios.add(own)
-        needs_mending = publication.needs_mending(warehouse, session)
-        if not (portfolios or needs_mending):
+        needs_repair = publication.needs_repair(warehouse, session)
+        if not (portfolios or needs_repair):
             yield session
             return
     hurried = replace(warehouse, lock_timeout=0)
-    if needs_mending:
+    if needs_repair:
         with suppress(CredcoreError, OSError), hurried.write() as session:
-            publication.mend(hurried, session)
+            publication.repair(hurried, session)
     for portfolio in portfolios:
         with suppress(CredcoreError, OSError), hurried.exclusive(portfolio, wait=False):
             with hurried.write() as session:

@@ -1,4 +1,4 @@
-"""Try what the yearly run will need, and change nothing."""
+"""`credcore check`: trying all that the yearly run will need, without changing anything."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -6,14 +6,14 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Literal
 
+from credcore.compute.runner import Runner
 from credcore.errors import CredcoreError, InputError, counted, listed
 from credcore.jobs import jobs
 from credcore.jobs.billing import try_table
-from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
 from credcore.loading.report import IngestReport
+from credcore.records import Record
 from credcore.store import deliveries, publication, runs, schedules
-from credcore.store.session import Record
 
 SOON = timedelta(days=92)  # Before that, newer data may well be still to come.
 OVERDUE = timedelta(hours=1)
@@ -44,7 +44,7 @@ class Rehearsal(Record):
 
 
 def rehearse(project: Project, next_due: datetime | None, send_test: bool = False) -> Rehearsal:
-    """Every trial is made, whatever became of those before it."""
+    """Test everything that the yearly run needs, and go on after a test fails."""
     config, trials, reports = project.config, [], list[IngestReport]()
 
     def attempt(name: str, trial: Callable[[Project], Verdict]) -> None:
@@ -94,7 +94,7 @@ def _freshness(report: IngestReport, due: datetime | None, project: Project) -> 
         raise InputError(f"The data starts in {min(years)}, but {run} prices {rating}.")
     last, needed = max(year for year in years if year < rating), rating - schedule.data_lag
     if last >= needed:
-        return "ok", f"The data reaches {last}, which will do for {run}."
+        return "ok", f"The data reaches {last}, which is recent enough for {run}."
     message = (
         f"The data ends in {last}, but {run} prices {rating}, and needs {needed} or later "
         f"(data_lag = {schedule.data_lag})."
@@ -113,7 +113,7 @@ def _table(project: Project) -> Verdict:
     if not warehouse.path.exists():
         return "ok", said
     with warehouse.read() as session:
-        waiting = deliveries.owed(session, config)
+        waiting = deliveries.pending(session, config)
         is_in_use = deliveries.were_tried(session, config)
         published = runs.published(session, config.portfolio)
     if waiting and is_in_use:
@@ -124,8 +124,8 @@ def _table(project: Project) -> Verdict:
     faults = []
     for found in held or []:
         run, differences = published.get(found.year), [*found.changes]
-        is_owed = any(owed.rating_year == found.year for owed in waiting)
-        if not is_owed and found.own_runs != [run and run.run_id]:
+        is_pending = any(pending.rating_year == found.year for pending in waiting)
+        if not is_pending and found.own_runs != [run and run.run_id]:
             differences.append(
                 f'Table "{table}" has the prices of {listed(found.own_runs)} for {found.year}, '
                 "which are no longer published."
@@ -152,12 +152,12 @@ def _schedule(project: Project) -> Verdict:
     portfolio, schedule = project.config.portfolio, project.config.schedule
     assert schedule is not None
     with project.warehouse.read() as session:
-        due = schedules.owed(session, portfolio)
+        due = schedules.next_due(session, portfolio)
         is_late = due and datetime.now(UTC) - due > OVERDUE
         if due and is_late and not schedules.priced_by(session, portfolio, schedule, due):
             raise CredcoreError(
                 f"The run due on {schedule.local(due):%Y-%m-%d} has not happened. Start `credcore "
-                "serve`, which makes it up."
+                "serve`, which then starts that run."
             )
         if missed := schedules.still_missed(session, portfolio, schedule):
             raise CredcoreError(
@@ -172,7 +172,7 @@ def _alerts(send_test: bool, project: Project) -> Verdict:
 
     notify, portfolio = project.config.notify, project.config.portfolio
     if not (notify and notify.urls):
-        raise InputError("There is nobody to tell. Give urls in [notify].")
+        raise InputError("No alert can be sent, because [notify] has no urls. Add one.")
     body = f"This is a test. Alerts about {portfolio} arrive here." if send_test else None
     if faults := send(notify.urls, f"credcore: a test for {portfolio}", body):
         raise CredcoreError("\n".join(faults))

@@ -2,24 +2,20 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from credcore.book.adjustment import Adjusted
-from credcore.book.book import BookHistory
-from credcore.checks.inputs import INPUTS, Read
-from credcore.checks.premiums import Priced
+from credcore.book.assembly import Book
+from credcore.checks.check import check, check_data, named
+from credcore.checks.premiums import RunContext
 from credcore.checks.rates import of_model
-from credcore.checks.run import check_book, check_prices, named
-from credcore.checks.subjects import Book, Rated
-from credcore.errors import Caution, counted
+from credcore.errors import Finding, counted
 from credcore.jobs.inputs import Inputs
 from credcore.jobs.record import OpenRun
 from credcore.models.base import pair_frame
 from credcore.rating.backtest import Scores
-from credcore.rating.estimate import BookEstimate
-from credcore.rating.forecast import Rates
-from credcore.rating.plan import Plan
+from credcore.rating.book_fit import Fit
 from credcore.rating.premium import Premiums
+from credcore.rating.prices import CoverData, Prices, RatedCover
 from credcore.rating.shares import unit_premiums
 from credcore.store import editions, results, runs
 from credcore.store.session import Session
@@ -27,18 +23,8 @@ from credcore.store.session import Session
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class RatedCover:
-    plan: Plan
-    adjusted: Adjusted
-    estimate: BookEstimate
-    rates: Rates
-
-
-@dataclass(frozen=True)
-class ScoredCover:
-    plan: Plan
-    history: BookHistory
+class ScoredCover(NamedTuple):
+    data: CoverData
     scores: Scores
 
 
@@ -48,36 +34,34 @@ def save_results(
     """Check the premiums, and store them with all that explains them. The run is then a draft."""
     record = run.record
     with run.warehouse.write() as session, session.transaction():
-        warnings = _check(session, run, inputs, covers, premiums)
+        warnings = _check(session, run, inputs, Prices(covers, premiums))
         results.add_premiums(session, record, premiums.table)
         results.add_covers(session, record, premiums.covers)
         for cover in covers:
             _save_cover(session, run, cover, premiums)
         results.add_parameters(session, record, None, premiums.parameters)
-        unit = "years" if all(c.estimate.fit.terms.in_years for c in covers) else "volume"
+        unit = "years" if all(c.fit.terms.in_years for c in covers) else "volume"
         results.finish(session, record, warnings, is_money=run.plan.is_money, exposure_unit=unit)
         saved = runs.find(session, record.run_id)
     log.info("Priced %s for %d", counted(saved.contracts, "contract"), saved.rating_year)
     return saved
 
 
-def _check(
-    session: Session, run: OpenRun, inputs: Inputs, covers: Sequence[RatedCover], premiums: Premiums
-) -> list[Caution]:
-    """What the gate finds is stored among the warnings, so that no flow can publish without it."""
-    files = [load for load, _ in inputs.loads]
-    rated = [
-        Rated(Book(c.plan, c.adjusted.source, files), c.adjusted, c.estimate.fit, c.rates)
-        for c in covers
-    ]
-    published = runs.up_to(runs.published(session, run.record.portfolio), inputs.years.rating)
-    priced = Priced(run.plan.config, rated, premiums, None if run.record.rerun_of else published)
-    read = Read(session, inputs.edition, files, inputs.gone, inputs.last_year, priced)
-    return check_prices(priced, editions.warnings(session, inputs.edition)) + INPUTS.warnings(read)
+def _check(session: Session, run: OpenRun, inputs: Inputs, prices: Prices) -> list[Finding]:
+    """Return the run's warnings. The gate's findings are among them, where `publish` looks for them."""
+    book = Book(inputs, {cover.plan.cover: cover.adjusted.source for cover in prices.covers})
+    fit = Fit(run.plan, {cover.plan.cover: cover.estimate for cover in prices.covers}, book)
+    published = {} if run.record.rerun_of else runs.published(session, run.record.portfolio)
+    last_year = inputs.last_year
+    its_loads = editions.load_ids(session, last_year.edition_id) if last_year else set()
+    context = RunContext(
+        runs.up_to(published, inputs.years.rating), last_year, its_loads, inputs.gone
+    )
+    return check(book, fit, prices, context).warnings
 
 
 def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Premiums) -> None:
-    record, name, fit = run.record, cover.plan.cover, cover.estimate.fit
+    record, name, fit = run.record, cover.plan.cover, cover.fit
     p_ij = pair_frame(pairs) if (pairs := fit.legs[0].structure.pairs) else None
     results.add_parameters(session, record, name, fit.parameters)
     results.add_tables(
@@ -92,18 +76,14 @@ def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Pre
         session.add("fits", run_no=record.run_no, cover=name, fit=fit.to_json())
 
 
-def save_scores(run: OpenRun, inputs: Inputs, covers: Sequence[ScoredCover]) -> str:
+def save_scores(run: OpenRun, covers: Sequence[ScoredCover]) -> str:
     """Store the scores of a backtest, which has no premiums, and return its id."""
-    files = [load for load, _ in inputs.loads]
     by_cover = {
-        cover.plan.cover: [
-            *check_book(Book(cover.plan, cover.history, files)),
-            *(of_model(*notice) for notice in cover.scores.warnings),
-        ]
-        for cover in covers
+        data.plan.cover: [*check_data(data), *map(of_model, scores.warnings)]
+        for data, scores in covers
     }
     with run.warehouse.write() as session, session.transaction():
-        for cover in covers:
-            results.add_tables(session, run.record, cover.plan.cover, backtests=cover.scores.table)
+        for data, scores in covers:
+            results.add_tables(session, run.record, data.plan.cover, backtests=scores.table)
         results.finish(session, run.record, named(by_cover, {}))
     return run.record.run_id

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
+from credcore.book.tables import Load
 from credcore.loading.mappings import fingerprint
 from credcore.loading.sources import Extract, is_query
 from credcore.read.layout import Mapping
-from credcore.store.loads import Load
 
 
 def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:
@@ -30,9 +30,10 @@ def corrects(earlier: Load, sha256: str, mapping: str) -> bool:
 
 
 def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[int, int, list[int]]]:
-    """For each current load of one file: the load with which its content came, itself, and its years.
+    """Yield three things for each current load of one file: the id of the load that first had its
+    content, its own id, and the years for which it is current.
 
-    A file that is only read again, under another mapping, so keeps its place among the others.
+    The first gives its precedence, so a file that is only read again keeps its place.
     """
     by_year: dict[int, int] = {}
     came, content = {}, versions[0]
@@ -48,11 +49,11 @@ def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[int,
 
 @dataclass(frozen=True)
 class Change:
-    """What an ingest makes of one file."""
+    """One file beside its earlier loads, which decide what an ingest does with it."""
 
     file: Extract
     mapping: Mapping
-    versions: list[Load]  # earlier ones, under this name or the one it had
+    versions: list[Load]  # its earlier loads, under this name or a former one
 
     @property
     def renamed_from(self) -> str | None:
@@ -94,7 +95,7 @@ class Change:
 def compare(
     files: Sequence[Extract], mapping: Mapping, loaded: list[Load]
 ) -> tuple[list[Change], list[list[Load]]]:
-    """Each file's change, and the versions of the files that have gone."""
+    """Return each file's change, and the versions of each file that has gone."""
     by_name = {versions[-1].file: versions for versions in versions_by_source(loaded)}
     same_name = [by_name.pop(file.name, None) for file in files]
     changes = []

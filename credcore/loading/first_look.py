@@ -1,4 +1,4 @@
-"""Opening a source that no config names yet."""
+"""Opening a file or a database for `credcore init`, before there is a config."""
 
 import os
 from pathlib import Path
@@ -19,13 +19,13 @@ class FirstLook(NamedTuple):
     name: str
     content: Content
     settings: Source
-    keys: dict[str, str]  # by which the config will name it
+    keys: dict[str, str]  # the keys by which the config will name it
 
 
 def first_look(
     place: str, config: Path, sheet: str | None, table: str | None, query: str | None
 ) -> FirstLook:
-    """`place` is a path or a URL."""
+    """Open the source at `place`, which is a path or a URL."""
     file, keys = Path(place), {"sheet": sheet, "table": table, "query": query}
     if "://" in place or is_reference(place):
         return _database({"url": place} | keys, config)

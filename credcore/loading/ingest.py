@@ -1,75 +1,94 @@
 """Changing which loads are current. Each function does all its work in one transaction."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date
 from itertools import pairwise
 from typing import cast
 
-from credcore.book.claims import claim_versions
-from credcore.book.doubts import Doubts
-from credcore.checks import Finding, ranked, refusals_of, terms, warnings_of
-from credcore.checks.claims import CLAIMS
+from credcore.book.assembly import years_of
+from credcore.book.counting import earn
+from credcore.book.tables import Load, Tables
+from credcore.checks import Refusal, ranked, refusals_of, terms, warnings_of
+from credcore.checks.check import check_rows
 from credcore.checks.files import STORED, Ids, Stored, file_gone, source_changed
-from credcore.checks.loads import LOADS, Edition, precedence_corrected
+from credcore.checks.loaded import Loaded
+from credcore.checks.usable import LISTED_REJECTS, unusable
 from credcore.config import Config
-from credcore.errors import Caution, InputError
-from credcore.loading import changes, earning
-from credcore.loading.delivery import Delivery, budget_of
+from credcore.errors import Finding, InputError
+from credcore.loading import changes
+from credcore.loading.editions import earned_tables, partition_count, terms_of
+from credcore.loading.incoming import Incoming
 from credcore.loading.mappings import fingerprint
 from credcore.loading.report import FileReport, IngestReport
-from credcore.loading.usable import LISTED_REJECTS, check_usable
-from credcore.store import attributes, claims, editions, loads
+from credcore.plan import Plan
+from credcore.records import Row
+from credcore.store import attributes, editions, loads, tables
+from credcore.store.editions import Edition
 from credcore.store.files import Warehouse
 from credcore.store.inserts import inserting
-from credcore.store.session import Row, Session
+from credcore.store.session import Session
 
 
 @dataclass(frozen=True)
 class Ingested:
-    edition_id: int
+    edition: Edition
+    tables: Tables | None  # its earned rows, if they are at hand because it is new
     report: IngestReport
-    warnings: list[Caution]
-    gone: dict[int, str]  # as in the delivery
+    warnings: list[Finding]
+    gone: set[int]  # as in `Incoming`
 
 
-def store_loads(delivery: Delivery) -> Ingested:
+def store_loads(incoming: Incoming) -> Ingested:
     """Store what was read, and make the loads that now count the current edition."""
-    config, is_check = delivery.plan.config, delivery.is_check
-    with delivery.warehouse.write() as session, session.transaction():
-        earlier = editions.current(session, config.portfolio)
-        stored, findings = _store_readings(session, delivery)
-        edition, about_edition = _renew_edition(
-            session, config, delivery.dropped, delivery.budget, is_check
+    plan, warehouse, is_check = incoming.plan, incoming.warehouse, incoming.is_check
+    with warehouse.write() as session, session.transaction():
+        stored, findings = _store_readings(session, incoming)
+        ledger = loads.ledger(session, plan.config.portfolio)
+        earlier = _current(session, plan.config, ledger)
+        current = _current_loads(plan.config, ledger, incoming.dropped)
+        edition, rows, of_rows = _renew_edition(
+            session, warehouse, plan, earlier, current, is_check
         )
         # An old load that will not do stops a run, but not the ingest that may replace it.
-        new = set(filter(None, stored))
-        unusable = list(check_usable(session, edition, delivery.plan, new, only_new=not is_check))
-        refusals = refusals_of([*findings, *about_edition, *unusable], is_check)
-        bad_cells = [dict(reject) for refusal in unusable for reject in refusal.rejects]
-        files = _describe(session, delivery, stored, bad_cells)
-        warnings = warnings_of(findings) + editions.warnings(session, edition)
-        warnings += _lost_with_sources(session, delivery, earlier, edition)
-        gone = (file_gone(name, load_id) for load_id, name in delivery.gone.items())
+        new, faults = set(filter(None, stored)), list[Refusal]()
+        if is_check and not rows:
+            scratch = warehouse.scratch(edition.portfolio)
+            rows = earned_tables(session, edition, plan.config, scratch, plan.rated_attributes)
+        if rows and rows.earned.rows and (new or is_check):
+            faults += unusable(rows, plan, years_of(rows, plan.config), new, only_new=not is_check)
+        refusals = refusals_of([*findings, *of_rows, *faults], is_check)
+        bad_cells = [dict(reject) for refusal in faults for reject in refusal.rejects]
+        files = _describe(session, incoming, stored, bad_cells)
+        warnings = warnings_of(findings) + editions.warnings(session, edition.edition_id)
+        warnings += _lost_with_sources(session, incoming.dropped, earlier, edition)
+        gone = (file_gone(name, load_id) for load_id, name in incoming.gone.items())
         report = IngestReport(files=files, warnings=[w.shown for w in ranked([*warnings, *gone])])
-        if is_check:
-            report["years"] = _totals_by_year(session, edition)
+        if rows and is_check:
+            report["years"] = [
+                ({"cover": cover} if cover else {}) | year
+                for cover in rows.earned.rows
+                for year in editions.totals_by_year(session, edition.edition_id, cover)
+            ]
     if refusals:
         report["refusal"] = refusals[0].verdict
-    return Ingested(edition, report, warnings, delivery.gone)
+    return Ingested(edition, rows, report, warnings, {*incoming.gone})
 
 
-def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | None], list[Finding]]:
-    """Return each file's new load, if it has one, and what was found on the way."""
-    for change, _ in delivery.files:
+def _store_readings(
+    session: Session, incoming: Incoming
+) -> tuple[list[int | None], list[Finding | Refusal]]:
+    """Store each file that was read as a new load. Return those loads, and the findings about them."""
+    for change, _ in incoming.files:
         if change.renamed_from:
             loads.rename(session, change.versions[-1].load_id, change.file.name)
-    to_store = [(change, read) for change, read in delivery.files if read]
+    to_store = [(change, read) for change, read in incoming.files if read]
     if not to_store:
-        return [None] * len(delivery.files), []
-    portfolio, new_loads = delivery.plan.config.portfolio, []
+        return [None] * len(incoming.files), []
+    portfolio, new_loads = incoming.plan.config.portfolio, []
     with inserting(session) as inserts:
-        writer = loads.RowWriter(inserts, portfolio, delivery.budget)
+        writer = loads.RowWriter(inserts, portfolio, incoming.budget)
         known = [len(writer.contracts)]
         for change, read in to_store:
             reading = read.reading
@@ -98,102 +117,105 @@ def _store_readings(session: Session, delivery: Delivery) -> tuple[list[int | No
         and not change.is_correction
     }
     counts = loads.rows_by_year(session, [*replaced, *replaced.values()])
-    ids, findings = Ids(writer.contracts), list[Finding]()
+    ids, findings = Ids(writer.contracts), list[Finding | Refusal]()
     for load_id, (_, read), new in zip(new_loads, to_store, pairwise(known), strict=True):
         before, now = counts.get(replaced.get(load_id, 0), {}), counts.get(load_id, {})
         stored = Stored(read.name, read.mapping, ids, range(*new), before, now)
         findings += [*read.findings, *STORED.findings(stored)]
     in_order = iter(new_loads)
-    return [next(in_order) if read else None for _, read in delivery.files], findings
+    return [next(in_order) if read else None for _, read in incoming.files], findings
 
 
 def _lost_with_sources(
-    session: Session, delivery: Delivery, earlier: int | None, edition: int
-) -> Iterator[Caution]:
-    """A new version of a file is compared with the last. This does so for a new source."""
-    if not (earlier and delivery.dropped):
-        return
-    ledger = {load.load_id: load for load in loads.ledger(session, delivery.plan.config.portfolio)}
-    were = (ledger[load_id] for load_id in editions.load_ids(session, earlier))
-    kinds = {load.kind for load in were if load.source_id in delivery.dropped}
+    session: Session, dropped: set[int], earlier: Edition | None, edition: Edition
+) -> Iterator[Finding]:
+    """Compare a section's rows with those it had before, if it now has another source."""
 
-    def rows(of_edition: int, kind: str) -> Counter[int]:
-        found, current = Counter[int](), dict(editions.contents(session, of_edition).loads)
-        for load_id, by_year in loads.rows_by_year(session, current).items():
-            if ledger[load_id].kind == kind:
-                found.update({year: by_year[year] for year in current[load_id] if year in by_year})
+    def rows(own: Edition, kind: str) -> Counter[int]:
+        years = {load.load_id: load.years for load in own.loads if load.kind == kind}
+        found = Counter[int]()
+        for load_id, by_year in loads.rows_by_year(session, years).items():
+            found.update({year: by_year[year] for year in years[load_id]})
         return found
 
+    kinds = {load.kind for load in earlier.loads if load.source_id in dropped} if earlier else set()
     for kind in sorted(kinds & {"policies", "claims"}):
-        if now := rows(edition, kind):
+        if earlier and (now := rows(edition, kind)):
             yield from source_changed(kind, rows(earlier, kind), now)
 
 
-def _renew_edition(
-    session: Session, config: Config, dropped: set[int], budget: float, is_check: bool = False
-) -> tuple[int, list[Finding]]:
-    """Return the edition of the loads that now count and, if it is a new one, what is odd about it."""
+def _current(session: Session, config: Config, ledger: list[Load]) -> Edition | None:
+    number = editions.current(session, config.portfolio)
+    return editions.find(session, number, ledger) if number else None
+
+
+def _current_loads(config: Config, ledger: list[Load], dropped: set[int]) -> list[Load]:
+    """Return the loads that count, in rising precedence, each with the years for which it does."""
     current: list[tuple[int, int, list[int]]] = []
-    for source in changes.versions_by_source(loads.ledger(session, config.portfolio)):
+    for source in changes.versions_by_source(ledger):
         kind = source[0].kind
         section = config.premium.overrides if kind == "overrides" else getattr(config, kind)
         if section and source[0].source_id not in dropped:
             current += changes.current_years(source, getattr(section, "keep_years", False))
-    in_order = [(load_id, years) for _, load_id, years in sorted(current)]
-    contents = editions.Contents(
-        in_order,
-        counts_from_claims=bool(config.claims),
-        amounts_from_claims=config.has_claim_sizes,
-        payments=bool(config.claims and config.claims.payments),
-        terms=earning.terms_of(session, config, [load_id for load_id, _ in in_order]),
-    )
-    latest = editions.current(session, config.portfolio)
-    before = editions.contents(session, latest) if latest else None
-    if latest and contents == before:
-        return latest, []
-    number = editions.add(session, config.portfolio, contents)
-    if config.claims:
-        versions = claim_versions(claims.versioned(session, number), contents.payments)
-        claims.add_versions(session, number, versions)
-    doubts = earning.earn_edition(session, number, config, budget) if contents.terms else Doubts()
-    edition = Edition(session, number, config, doubts)
-    findings = terms.impossible_terms(edition)
-    refusals_of(findings, is_check)  # Not even a retraction may leave such an edition.
-    if contents.terms:
-        findings += [*terms.doubtful_terms(edition), *terms.TERMS.findings(edition)]
-    findings += LOADS.findings(edition)
-    if config.claims:
-        findings += CLAIMS.findings(edition)
-    if before and before.loads != in_order and sorted(before.loads) == sorted(in_order):
-        findings += precedence_corrected(warnings_of(findings))
-    editions.add_warnings(session, number, warnings_of(findings))
-    return number, findings
-
-
-def _totals_by_year(session: Session, edition: int) -> list[Row]:
+    by_id = {load.load_id: load for load in ledger}
     return [
-        ({"cover": cover} if cover else {}) | year
-        for cover in editions.rows_by_cover(session, edition)
-        for year in editions.totals_by_year(session, edition, cover)
+        by_id[load_id].model_copy(update={"years": years}) for _, load_id, years in sorted(current)
     ]
 
 
+def _renew_edition(
+    session: Session,
+    warehouse: Warehouse,
+    plan: Plan,
+    earlier: Edition | None,
+    current: list[Load],
+    is_check: bool = False,
+) -> tuple[Edition, Tables | None, Sequence[Finding | Refusal]]:
+    """Find or store the edition that lists the `current` loads. For a new one, also return its earned
+    rows and their findings.
+    """
+    config, settings = plan.config, terms_of(plan.config)
+    if earlier and (earlier.loads, earlier.terms) == (current, settings):
+        return earlier, None, []
+    portfolio, count = config.portfolio, partition_count(config.compute, current)
+    scratch = warehouse.scratch(portfolio)
+    rows = earn(
+        tables.as_loaded(session, portfolio, current, plan.rated_attributes, count, scratch), config
+    )
+    loaded = Loaded(rows, config, loads.unreadable_rows(session, rows.files), date.today())
+    refusals_of(terms.impossible_terms(loaded), is_check)  # Not even a retraction may leave these.
+    findings = check_rows(loaded)
+    number = editions.add(
+        session,
+        portfolio,
+        rows,
+        settings,
+        counts_from_claims=bool(config.claims),
+        amounts_from_claims=config.has_claim_sizes,
+    )
+    editions.add_warnings(session, number, warnings_of(findings))
+    edition = Edition(
+        number, portfolio, current, settings, rows.earned.is_plain, rows.earned.calendar
+    )
+    return edition, rows, findings
+
+
 def _describe(
-    session: Session, delivery: Delivery, stored: list[int | None], bad_cells: list[Row]
+    session: Session, incoming: Incoming, stored: list[int | None], bad_cells: list[Row]
 ) -> list[FileReport]:
-    """A check also describes the loads that stay, and shows `bad_cells` among the rejects."""
+    """Report on each file. A check also describes the unchanged loads, and lists `bad_cells` as rejects."""
     reports = []
-    for (change, _), new in zip(delivery.files, stored, strict=True):
+    for (change, _), new in zip(incoming.files, stored, strict=True):
         load_id, kind = new or (change.replaces or change.versions[-1]).load_id, change.mapping.kind
         report = FileReport(file=change.file.name, kind=kind, action=change.action, load_id=load_id)
         if new and change.replaces:
             report["replaces"] = change.replaces.load_id
         reports.append(report)
     shown = [
-        r["load_id"] for r, new in zip(reports, stored, strict=True) if new or delivery.is_check
+        r["load_id"] for r, new in zip(reports, stored, strict=True) if new or incoming.is_check
     ]
     described = loads.describe(session, shown) if shown else {}
-    rejects = loads.rejects(session, shown, LISTED_REJECTS) if delivery.is_check else {}
+    rejects = loads.rejects(session, shown, LISTED_REJECTS) if incoming.is_check else {}
     for report in reports:
         report |= cast(FileReport, described.get(load_id := report["load_id"], {}))
         if load_id in rejects:
@@ -213,12 +235,14 @@ def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestRe
         if load is None or load.retracted:
             cause = "is retracted already" if load else "is not one of this portfolio's"
             raise InputError(f'Load {load_id} {cause}. See `credcore sql "from loads"`.')
-        before = editions.load_ids(session, editions.current(session, config.portfolio))
+        earlier = _current(session, config, ledger)
+        before = earlier.load_ids if earlier else set()
         active = {other.source_id for other in ledger if other.load_id in before}
         loads.retract(session, load_id)
-        dropped = {other.source_id for other in ledger} - active
-        edition, _ = _renew_edition(session, config, dropped, budget_of(warehouse))
+        ledger = loads.ledger(session, config.portfolio)
+        current = _current_loads(config, ledger, {other.source_id for other in ledger} - active)
+        edition, *_ = _renew_edition(session, warehouse, Plan.of(config), earlier, current)
         file = FileReport(file=load.file, kind=load.kind, action="retracted", load_id=load_id)
-        file["restores"] = sorted(editions.load_ids(session, edition) - before)
-        warnings = [warning.shown for warning in editions.warnings(session, edition)]
+        file["restores"] = sorted(edition.load_ids - before)
+        warnings = [warning.shown for warning in editions.warnings(session, edition.edition_id)]
     return IngestReport(files=[file], warnings=warnings)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from credcore import days
 from credcore.config import Amount, Policies, Source, columns_of
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
 from credcore.read.layout import DATES, NUMBERS, Kind, Mapping
 
 _FLAGS = "wide dated empty_as_zero valuation_date attributes only_year is_written covers negate"
@@ -66,7 +66,7 @@ def _roles(source: Source, *names: str) -> dict[str, str]:
 
 
 def _parts(roles: dict[str, Amount]) -> dict[str, str]:
-    """The further columns of an amount get the roles "amount 1", "amount 2" and so on."""
+    """Give the further columns of an amount the roles "amount 1", "amount 2" and so on."""
     return {
         f"{role} {n}" if n else role: name
         for role, names in roles.items()
@@ -80,7 +80,9 @@ def _renewals(
     attributes: tuple[str, ...],
     covers: dict[str, dict[str, str]],
 ) -> Mapping:
-    """Its columns are those of the policy file without their years, and it may lack any but the id."""
+    """Map a renewals file. It has the policy file's columns without their years, and may lack any but
+    the id.
+    """
 
     def named(roles: dict[str, str]) -> dict[str, str]:
         of_the_past = (*NUMBERS[1:], "premium")
@@ -103,7 +105,9 @@ def _renewals(
 
 
 def fingerprint(mapping: Mapping) -> str:
-    """Describe a mapping. What is not set is left out, so that a later release's keys reload nothing."""
+    """Describe a mapping as JSON. Unset keys are left out, so that a later release's new keys reload
+    nothing.
+    """
     how = mapping.source.model_dump(
         include=set(Source.model_fields) - {"path", "url", "query", "max_rejected"},
         exclude_defaults=True,

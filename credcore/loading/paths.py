@@ -5,19 +5,21 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from credcore.book.tables import Load
 from credcore.errors import InputError
 from credcore.loading.project import Project
 from credcore.read.folders import Dataset, folder_columns, root_of
 from credcore.read.layout import Mapping, folded
 from credcore.read.parquet import is_parquet
 from credcore.read.reading import open_cells, plain_errors
-from credcore.store.loads import Load
 
 
 def find_files(
     project: Project, mapping: Mapping, loaded: Sequence[Load]
 ) -> dict[str, Path | Dataset]:
-    """By name. A path that finds no file is an error, unless it once found some."""
+    """Return a section's files by name. A path that finds no file is an error, unless it once found
+    some.
+    """
     warehouse = project.warehouse
     paths: dict[str, Path] = {}
     for pattern in mapping.source.path:
@@ -40,7 +42,9 @@ def find_files(
 def _with_datasets(
     project: Project, paths: dict[str, Path], mapping: Mapping
 ) -> dict[str, Path | Dataset]:
-    """A folder is one table, and so are files that have a mapped column only in their folders' names."""
+    """Group Parquet files into tables. A folder is one table, and so are files in folders such as
+    year=2020.
+    """
     wanted = {*map(folded, mapping.columns.values())}
     contents: dict[str, Path | Dataset] = {}
     parts: dict[Path, list[Path]] = {}

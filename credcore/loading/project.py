@@ -27,7 +27,7 @@ class Project:
 
     @classmethod
     def for_reading(cls, config_file: Path, warehouse: Path | None = None) -> Project:
-        """A warehouse outlives its config: without one, the last run's config is used."""
+        """Open a project to read its warehouse. Without a config file, the last run's config is used."""
         beside = config_file.parent / Config.model_fields["warehouse"].default
         if warehouse is None and (
             config_file.exists() or not beside.exists() or config_file.name != DEFAULT_FILE.name
@@ -36,7 +36,9 @@ class Project:
         return cls._recorded((warehouse or beside).resolve())
 
     def of_portfolio(self, portfolio: str) -> Project:
-        """Itself or, for another portfolio of its warehouse, that one's last recorded config."""
+        """Return this project or, for another portfolio of its warehouse, that one's last recorded
+        config.
+        """
         if portfolio == self.config.portfolio:
             return self
         return self._recorded(self.warehouse.path, portfolio)
@@ -67,7 +69,9 @@ class Project:
         return self.root / Path(path).expanduser()
 
     def name_of(self, path: Path) -> str:
-        """Relative to the warehouse if it is near, so that moving the project changes no name."""
+        """Name a file relative to the warehouse if it is near, so that moving the project changes no
+        name.
+        """
         path, home = path.parent.resolve() / path.name, self.warehouse.path.parent
         is_near = path.is_relative_to(home.parent)
         return Path(os.path.relpath(path, home) if is_near else path).as_posix()

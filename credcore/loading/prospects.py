@@ -1,227 +1,173 @@
-"""A quote's rows, earned and joined to their claims as an edition's are, but in memory."""
+"""Reading a quote's files or frames, which may lack columns that the book's own files need."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Iterator
+from collections.abc import Mapping as ByKind
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import polars as pl
 
-from credcore.book.claims import claim_versions
-from credcore.book.doubts import Doubts
-from credcore.book.history import CATEGORY, NUMBER, Rows
-from credcore.checks import Refusal, ranked, refusals_of, warnings_of
-from credcore.checks.prospects import Delivered, check_delivered
-from credcore.config import Source
-from credcore.errors import Caution, InputError, suggest
-from credcore.loading.earning import EarnedCover, add_doubts, earn_covers
+from credcore.book.tables import Tables
+from credcore.checks import ALL, SOME, Refusal
+from credcore.checks.files import File
+from credcore.config import LOSS_KEYS, Config, Source
+from credcore.errors import Ambiguous, Finding, InputError, counted, listed
+from credcore.loading.in_memory import tables_of
 from credcore.loading.mappings import mappings_of
-from credcore.loading.prospect_files import Conventions, ProspectFiles, Sources, read_prospect_files
-from credcore.loading.prospect_renewals import YearToQuote
-from credcore.rating.plan import Plan
-from credcore.read.layout import Kind, Mapping
+from credcore.loading.sources import of_file
+from credcore.panel import as_polars
+from credcore.plan import Plan
+from credcore.read.folders import Dataset
+from credcore.read.layout import DATES, Kind, Mapping, has_column
+from credcore.read.names import named
+from credcore.read.reading import Content, open_cells, plain_errors, read_file
+from credcore.read.rules import LATE
 
-_EARNED = {"first_day": pl.Date, "last_day": pl.Date, "duration": pl.Float64}
+Sources = ByKind[Kind, Any]  # each a path, or a polars or pandas frame
+Conventions = ByKind[str, Any]
 
 
 class Prospects(NamedTuple):
-    covers: dict[str | None, Rows]  # Their policies and claims are of all years.
-    renewals: pl.DataFrame | None  # with their cover, where they name one
-    has_losses: bool  # whether loss runs were given at all
-    by_year: bool  # whether they are totals, where the book has each claim
-    warnings: list[Caution]
+    tables: Tables
+    unreadable: pl.DataFrame  # the rejected rows
+    has_losses: bool
+    has_past: bool  # False if the policies have no years
 
 
-@dataclass(frozen=True)
-class ProspectReader:
-    plan: Plan
-    covers: tuple[str | None, ...]  # that the run has priced
-    year: YearToQuote
-    conventions: Conventions
+def prospect_mappings(plan: Plan, rating_year: int) -> dict[Kind, Mapping]:
+    config = plan.config
+    # Without [renewals], such a file is taken to be written like the policies.
+    alike = config.policies.model_dump(include={"decimal", "date_order", "encoding", "timezone"})
+    config = config.model_copy(update={"renewals": config.renewals or Source(**alike)})
+    found = mappings_of(replace(plan, config=config))
+    # Cover that starts after the valuation earns nothing, but may be what is to be priced.
+    found["policies"] = replace(found["policies"], valuation_date=None)
+    return {kind: replace(mapping, rating_year=rating_year) for kind, mapping in found.items()}
 
-    def read(self, sources: Sources) -> Prospects:
-        config = self.plan.config
-        if not sources.keys() & {"policies", "renewals"}:
-            raise InputError("A quote needs policies, or renewals for risks without a past.")
-        if "claims" in sources and not (config.claims and "policies" in sources):
-            raise InputError(
-                "Claims need the policies that they belong to."
-                if config.claims
-                else "The run has no [claims]: its losses are columns of the policies. Give them there."
-            )
-        given = read_prospect_files(sources, self._mappings, self.plan, self.conventions)
-        self._require_known_covers(given)
-        has_losses = self._has_losses(given)
-        nothing = next(iter(given.rows.values())).clear()
-        policies, listed = (given.rows.get(kind, nothing) for kind in ("policies", "claims"))
-        claims, versions = _latest_claims(listed, bool(config.claims and config.claims.payments))
-        earned, doubts = self._earn(policies, claims, given), Doubts()
-        add_doubts(doubts, earned)
-        placed = [cover.places for cover in earned if cover.places.height]
-        claims = (
-            claims.join(pl.concat(placed), on=["load_id", "line"], how="left")
-            if placed
-            else claims.with_columns(
-                policy_year=pl.lit(None, pl.Int32), position=pl.lit(None, pl.UInt32)
-            )
+
+def read_prospects(
+    sources: Sources, mappings: dict[Kind, Mapping], plan: Plan, usual: Conventions
+) -> Prospects:
+    """Read a quote's sources into tables. A file that is ambiguous follows the book's `usual`
+    conventions.
+    """
+    config = plan.config
+    if not sources.keys() & {"policies", "renewals"}:
+        raise InputError("A quote needs policies, or renewals for risks without a past.")
+    if "claims" in sources and not config.claims:
+        raise InputError(
+            "The run has no [claims]: its losses are columns of the policies. Give them there."
         )
-        tables = {cover.name: cover.earned for cover in earned}
-        findings = given.findings + check_delivered(
-            Delivered(
-                config,
-                given.files,
-                [] if has_losses else given.header,
-                given.contracts,
-                doubts,
-                tables,
-                claims,
-                versions,
-            )
-        )
-        refusals_of(findings, is_check=False)
-        by_year = has_losses and config.has_claim_sizes and "claims" not in sources
-        covers = {
-            name: self._rows(
-                name, tables[name].rows if name in tables else nothing, claims, given, by_year
-            )
-            for name in self.covers
-        }
-        renewals = self.year.renewals(given, covers)
-        findings += self.year.rows_left_out(given, renewals)
-        return Prospects(covers, renewals, has_losses, by_year, ranked(warnings_of(findings)))
-
-    @cached_property
-    def _mappings(self) -> dict[Kind, Mapping]:
-        config = self.plan.config
-        # Without [renewals], such a file is taken to be written like the policies.
-        alike = config.policies.model_dump(
-            include={"decimal", "date_order", "encoding", "timezone"}
-        )
-        config = config.model_copy(update={"renewals": config.renewals or Source(**alike)})
-        found = mappings_of(replace(self.plan, config=config))
-        # Cover that starts after the valuation earns nothing, but may be what is to be priced.
-        found["policies"] = replace(found["policies"], valuation_date=None)
-        return {kind: replace(m, rating_year=self.year.rating_year) for kind, m in found.items()}
-
-    def _require_known_covers(self, given: ProspectFiles) -> None:
-        names = [name for name in self.covers if name]
-        for kind in given.rows.keys() - {"claims"} if names else ():
-            strange = given.rows[kind].filter(
-                ~pl.col("cover").is_in(names), pl.col("exposure").ne_missing(0)
-            )
-            for line, cover in strange.head(1)["line", "cover"].rows():
-                raise Refusal(
-                    f'{given.files[kind].name}, line {line}: the run has no cover "{cover}". '
-                    + suggest(cover, names)
-                )
-
-    def _has_losses(self, given: ProspectFiles) -> bool:
-        """Loss runs are given whole, or not at all."""
-        needed = self.plan.config.loss_sources
-        own = {"amount" if role == "ratio" else role for role in given.roles("policies")}
-        of_claims = (
-            {loss for loss, kind in needed.items() if kind == "claims"}
-            if "claims" in given.files
-            else set()
-        )
-        found = (own | of_claims) & needed.keys()
-        if found and (lacking := needed.keys() - found):
-            what = {"claims": "number", "amount": "amount"}[min(lacking)]
-            raise Refusal(
-                f"{given.files['policies'].name} has losses, but not the {what} of the claims. Give "
-                + ("the claims too." if needed[min(lacking)] == "claims" else "that column too.")
-            )
-        return bool(found)
-
-    def _earn(
-        self, policies: pl.DataFrame, claims: pl.DataFrame, given: ProspectFiles
-    ) -> list[EarnedCover]:
-        config, valuation = self.plan.config, self.plan.config.policies.valuation_date
-        if valuation and config.policies.start:
-            policies = policies.filter((pl.col("first_day") <= valuation).fill_null(True))
-        if (
-            config.policies.has_years
-            and given.files.get("policies")
-            and given.files["policies"].mapping.only_year
-        ):
-            return []
-        if policies.is_empty():
-            return []
-        last_year = max(self.year.calendar.last_year, *policies["year"].unique())
-        calendar = self.year.calendar._replace(last_year=last_year)
-        unused = [
-            "claim_id",
-            *["valued"] * (not config.policies.valued),
-            *["charged"] * (not config.has_premiums),
-        ]
-        return list(
-            earn_covers(config, calendar, claims.sort("contract_key"), policies.drop(unused))
-        )
-
-    def _rows(
-        self,
-        name: str | None,
-        earned: pl.DataFrame,
-        claims: pl.DataFrame,
-        given: ProspectFiles,
-        by_year: bool,
-    ) -> Rows:
-        plan = self.plan.of_cover(name)
-        config = plan.config
-        unit = ["unit_key"] * bool(config.policies.unit)
-        # A sheet shows numbers as they came.
-        texts = dict.fromkeys([*plan.categories, *plan.numbers])
-        attributes = [*map(CATEGORY.format, texts), *map(NUMBER.format, plan.numbers)]
-        has_claims = "claims" in given.files
-        losses = [
-            loss
-            for loss, kind in config.loss_sources.items()
-            if kind == "policies" or not has_claims
-        ]
-        kept = [*unit, *["profile"] * bool(attributes), *["charged"] * config.has_premiums]
-        kept += [c for c in (*_EARNED, "whole_claims") if c in earned and earned[c].count()]
-        policies = earned.select(
-            "contract_key",
-            "year",
-            "exposure",
-            *(c for c in kept if c != "whole_claims" or "claims" in losses),
-            **{loss: pl.coalesce(f"^{loss}$", pl.lit(0.0)) for loss in losses},
-            line=pl.coalesce("^position$", "line").cast(pl.Int32),
-        )
-        sizes = None
-        if has_claims:
-            assert config.claims
-            sizes = claims.filter(
-                pl.col("cover").eq_missing(name), pl.col("policy_year").is_not_null()
-            ).select(
-                "contract_key",
-                *unit,
-                *["amount"] * config.has_claim_sizes,
-                *["claims"] * bool(config.claims.count),
-                "first_day",
-                year="policy_year",
-                line=pl.col("position").cast(pl.Int32),
-            )
-        elif by_year:  # A row's claims are taken to be of equal size.
-            sizes = policies.select("contract_key", "year", "line", *unit, "amount", "claims")
-            sizes = sizes.filter((pl.col("amount") != 0) | (pl.col("claims") != 0))
-        profiles = (
-            given.profiles.select("profile", *attributes)
-            if given.profiles is not None and attributes
-            else None
-        )
-        return Rows(given.contracts, policies, sizes, None, profiles, given.units if unit else None)
-
-
-def _latest_claims(rows: pl.DataFrame, payments: bool) -> tuple[pl.DataFrame, pl.DataFrame | None]:
-    """A row for each claim; and, if any claim has several, all rows with what became of them."""
-    has_id = pl.col("claim_id").is_not_null()
-    several = rows.filter(
-        pl.when(has_id)
-        .then(pl.col("claim_id").is_duplicated())
-        .otherwise(pl.col("valued").is_not_null())
+    if "claims" in sources and "policies" not in sources:
+        raise InputError("Claims need the policies that they belong to. Give those too.")
+    read = {kind: _read(source, mappings[kind], plan, usual) for kind, source in sources.items()}
+    files = {kind: file for kind, (file, _) in read.items()}
+    tables, unreadable = tables_of([*files.values()], plan)
+    has_losses, findings = _has_losses(files, config), list(tables.findings)
+    if "policies" in read and not has_losses:
+        findings += _unmapped_losses(*read["policies"])
+    if "claims" in files:
+        findings += _late_claims(files["claims"], config)
+    has_past = not (
+        "policies" in files and config.policies.has_years and files["policies"].mapping.only_year
     )
-    if several.is_empty():
-        return rows, None
-    versions = rows.join(claim_versions(several, payments), on=["load_id", "line"], how="left")
-    claims = versions.filter(pl.col("leads").fill_null(True))
-    return claims.with_columns(amount=pl.coalesce("total", "amount")).select(rows.columns), versions
+    # A sheet shows a number as it was written.
+    tables = replace(tables, findings=findings, shown=tuple(sorted(plan.all_numbers)))
+    return Prospects(tables, unreadable, has_losses, has_past)
+
+
+def _has_losses(files: dict[Kind, File], config: Config) -> bool:
+    """Return whether the files have losses. Refuse them if they lack a count or an amount that the run
+    needs.
+    """
+    needed = config.loss_sources
+    roles = files["policies"].mapping.all_roles if "policies" in files else set()
+    given = {"amount" if role == "ratio" else role for role in roles}
+    given |= {loss for loss, kind in needed.items() if kind == "claims" and kind in files}
+    if (found := given & needed.keys()) and (lacking := needed.keys() - found):
+        what = {"claims": "number", "amount": "amount"}[min(lacking)]
+        raise Refusal(
+            f"{files['policies'].name} has losses, but not the {what} of the claims. Give "
+            + ("the claims too." if needed[min(lacking)] == "claims" else "that column too.")
+        )
+    return bool(found)
+
+
+def _unmapped_losses(file: File, header: list[str]) -> Iterator[Finding]:
+    if columns := [*named("amount", header), *named("claims", header)]:
+        message = (
+            f"{file.name} has {listed(columns)}, which the run does not map, so no loss counts. Give "
+            "the losses in the run's own columns, or as claims."
+        )
+        yield Finding("losses_unused", message, ALL)
+
+
+def _late_claims(file: File, config: Config) -> Iterator[Finding]:
+    tally = file.reading.tally
+    if rows := int(tally.filter(tally["reason"] == LATE)["rows"].sum()):
+        message = (
+            f"{file.name}: the quote leaves out {counted(rows, 'claim')} after "
+            f"{config.policies.valuation_date}, since that is the run's valuation_date."
+        )
+        yield Finding("losses_unused", message, SOME)
+
+
+def _read(source: Any, mapping: Mapping, plan: Plan, usual: Conventions) -> tuple[File, list[str]]:
+    content: Content
+    if isinstance(source, str | Path):
+        name, path = str(source), Path(source)
+        with plain_errors(name):
+            place = Dataset.at(path, name) if path.is_dir() else path
+            content = of_file(name, place, mapping.source, lock_timeout=5).content
+    else:
+        name, content = f"The {mapping.kind} frame", as_polars(source)
+    with plain_errors(name):
+        table = open_cells(content, name, mapping)
+    if mapping.kind != "renewals":
+        mapping = _as_far_as_given(mapping, table.header, plan)
+    warnings = []
+    while True:
+        try:
+            file = File(name, mapping, read_file(table, name, mapping))
+        except Ambiguous as doubt:  # A few rows often cannot show what the book's many did.
+            if not (value := usual.get(doubt.key)):
+                raise
+            mapping = replace(mapping, source=mapping.source.model_copy(update={doubt.key: value}))
+            message = f'{name} can be read in two ways, and is read like the book: {doubt.key} = "{value}".'
+            warnings.append(
+                Finding("read_like_the_book", f"{message} Check that it is written so.", SOME)
+            )
+        else:
+            file.reading.warnings.extend(warnings)
+            return file, table.header
+
+
+def _as_far_as_given(mapping: Mapping, header: list[str], plan: Plan) -> Mapping:
+    """Return the mapping without the covers and the optional columns that this file lacks."""
+    present = cache(partial(has_column, header))
+    taken = {c: own for c, own in mapping.covers.items() if any(map(present, own.values()))}
+    if taken and len(taken) < len(mapping.covers):
+        needed = {name for cover in taken for name in plan.of_cover(cover).attributes}
+        mapping = replace(
+            mapping, covers=taken, attributes=tuple(a for a in mapping.attributes if a in needed)
+        )
+    tables = [mapping.roles, *mapping.covers.values()]
+
+    def lacks(*roles: str) -> bool:
+        return not any(
+            present(n) for t in tables for role, n in t.items() if role.split()[0] in roles
+        )
+
+    if mapping.kind == "claims":
+        needs_id = getattr(mapping.source, "payments", False)
+        absent = [role for role in ("unit", "valued", *["id"] * (not needs_id)) if lacks(role)]
+    else:
+        absent = [role for role in ("premium", *LOSS_KEYS) if lacks(role)]
+        absent += ["valued"] * (lacks(*LOSS_KEYS) and lacks("valued"))
+        if lacks(*LOSS_KEYS, "year", *DATES) and not mapping.wide:  # The risk is new.
+            absent += ["year", *DATES]
+            mapping = replace(mapping, only_year=mapping.only_year or mapping.rating_year)
+    roles, *covers = ({r: n for r, n in t.items() if r.split()[0] not in absent} for t in tables)
+    return replace(mapping, roles=roles, covers=dict(zip(mapping.covers, covers, strict=True)))

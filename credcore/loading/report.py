@@ -1,10 +1,10 @@
-"""What an ingest says of itself. The flow `ingest` returns it, and `--json` prints it."""
+"""The report of an ingest. The flow `ingest` returns it, and `--json` prints it."""
 
 from typing import Any, NotRequired, TypedDict
 
 
 class FileReport(TypedDict, total=False):
-    """The keys from `rows_read` on are there for a file that was read, and in a check."""
+    """The keys from `rows_read` on are present only for a file that was read, or in a check."""
 
     file: str
     kind: str

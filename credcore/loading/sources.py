@@ -1,4 +1,4 @@
-"""Files, frames and databases. Each gives an `Extract`, and nothing after that tells them apart."""
+"""Files, frames and databases as sources. Each gives an `Extract`, and later steps treat all alike."""
 
 import hashlib
 import json
@@ -11,6 +11,7 @@ from typing import cast
 
 import polars as pl
 
+from credcore.book.tables import Load
 from credcore.compute.scratch import folder_for
 from credcore.config import Source
 from credcore.errors import CredcoreError, InputError
@@ -22,7 +23,6 @@ from credcore.read.layout import Mapping
 from credcore.read.reading import Content, plain_errors
 from credcore.store import queries
 from credcore.store.hashing import hash_of_rows
-from credcore.store.loads import Load
 
 FRAME = "(frame)"
 
@@ -35,7 +35,7 @@ class StillBeingWritten(CredcoreError):
 
 @dataclass(frozen=True)
 class Extract:
-    """What a source holds now."""
+    """The present content of one source, with its hash."""
 
     name: str
     content: Content
@@ -53,7 +53,9 @@ class Extract:
 def extracts(
     project: Project, mapping: Mapping, frame: pl.DataFrame | None, loaded: Sequence[Load]
 ) -> list[Extract]:
-    """Those of one section, in name order. A frame takes the place of what the config names."""
+    """Return one section's sources, in order of name. A `frame` takes the place of what the config
+    names.
+    """
     source, wait = mapping.source, project.warehouse.lock_timeout
     if frame is not None:
         return [of_frame(FRAME, frame)]
@@ -97,7 +99,7 @@ class _Result(FrameCells):
     """A query's rows, whose scratch files last as long as it does."""
 
     def __init__(self, name: str, source: Source, kind: str, root: Path, wait: float) -> None:
-        from credcore.remote.database import Database  # Only a database waits for SQLAlchemy.
+        from credcore.remote.database import Database  # SQLAlchemy is slow to import.
         from credcore.remote.source import fetch
 
         assert source.url is not None
@@ -119,7 +121,7 @@ def is_query(name: str) -> bool:
 
 
 def is_whole(name: str) -> bool:
-    """A frame or a query is all of its section's rows, whereas files accumulate."""
+    """Return whether this source is a frame or a query, which has all the rows of its section."""
     return name == FRAME or is_query(name)
 
 

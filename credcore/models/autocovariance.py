@@ -44,7 +44,11 @@ class Autocovariance(NamedTuple):
     def as_earma(
         self, r0: float | None, beta: tuple[float, float], rho: tuple[float, float]
     ) -> tuple[float, float, float]:
-        """Fit r_0, beta and rho by weighted least squares, keeping beta and rho in these ranges."""
+        """Fit an EARMA(1,1) curve to the autocovariances, by weighted least squares.
+
+        `beta` and `rho` each give a lowest and a highest value. The variance r_0 is fitted unless it is
+        given.
+        """
         ends = np.array([beta, rho])
         low, high = ends.T
         for _ in range(6):

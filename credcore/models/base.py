@@ -17,7 +17,7 @@ import polars as pl
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from credcore.compute.threads import one_thread
-from credcore.errors import InputError, Notice, counted, describe_setting, listed, suggest
+from credcore.errors import Finding, InputError, counted, describe_setting, listed, suggest
 from credcore.models.book import Book, Facts
 from credcore.models.stored import AS_FLOATS
 from credcore.panel import Floats, Panel, Signal
@@ -25,7 +25,7 @@ from credcore.panel import Floats, Panel, Signal
 Parameters = Mapping[str, float | Mapping[str, float]]
 
 NEXT_TO_NOTHING = 1e-6  # A rate below this share of the collective rate counts as 0.
-NO_CLAIMS = Notice(
+NO_CLAIMS = Finding(
     "no_claims",
     "The book has no losses, so every rate is 0. Check the loss column, or set collective_rate "
     "in [model].",
@@ -59,7 +59,7 @@ class Structure(ABC):
     collective: float
     collective_mse: float  # This is the mean squared error for a new contract.
     parameters: Annotated[Parameters, AS_FLOATS] = field(default_factory=dict)
-    warnings: tuple[Notice, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     pairs: PairTable | None = None
 
     @abstractmethod
@@ -88,7 +88,7 @@ class Structure(ABC):
     def describe(self, parameters: Parameters) -> Self:
         return replace(self, parameters={**self.parameters, **parameters})
 
-    def warn(self, *notices: Notice) -> Self:
+    def warn(self, *notices: Finding) -> Self:
         return replace(self, warnings=(*notices, *self.warnings))
 
     def floored_forecast(self, panel: Panel, year: int) -> tuple[Forecast, int]:
@@ -202,7 +202,7 @@ class Fit:
         return self._structure.parameters
 
     @property
-    def warnings(self) -> tuple[Notice, ...]:
+    def warnings(self) -> tuple[Finding, ...]:
         return self._structure.warnings + floor_warning(self._next_year[1])
 
     @property
@@ -254,7 +254,7 @@ class Fit:
         return "\n".join(lines + [f"\nWarning: {notice.message}" for notice in self.warnings])
 
 
-def _dominant_loss(facts: Facts) -> tuple[Notice, ...]:
+def _dominant_loss(facts: Facts) -> tuple[Finding, ...]:
     largest = float(facts.largest_losses.max())
     if facts.rows < 20 or largest < 10 or not 0 < facts.loss < 2 * largest:
         return ()
@@ -262,15 +262,15 @@ def _dominant_loss(facts: Facts) -> tuple[Notice, ...]:
         f"One contract-year has a loss of {largest:,.0f}, which is more than all the others "
         "together and sways every estimate. Check it, or set a cap."
     )
-    return (Notice("dominant_loss", message),)
+    return (Finding("dominant_loss", message),)
 
 
-def floor_warning(contracts: int) -> tuple[Notice, ...]:
+def floor_warning(contracts: int) -> tuple[Finding, ...]:
     message = (
         f"The model gave a negative or zero rate for {counted(contracts, 'contract')}. A rate of "
         "0 is used for them."
     )
-    return (Notice("negative_rate", message),) if contracts else ()
+    return (Finding("negative_rate", message),) if contracts else ()
 
 
 def format_parameter(value: float | Mapping[str, float]) -> str:

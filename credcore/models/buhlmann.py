@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import NonNegativeFloat
 
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.base import Forecast, Model, Parameters, Structure
 from credcore.models.book import Book, Facts, Means, contract_means, gather, has_equal_weights
 from credcore.models.levels import Estimator, Level, credibility, fit_levels, variance_warnings
@@ -17,7 +17,7 @@ from credcore.panel import Floats, Panel
 
 Within = NonNegativeFloat | Literal["poisson"] | None
 
-EXPOSURE_IGNORED = Notice(
+EXPOSURE_IGNORED = Finding(
     "exposure_ignored",
     'Exposures differ, but the model "buhlmann" gives every year the same weight. Use '
     '"buhlmann-straub" to weigh years by exposure.',
@@ -72,7 +72,9 @@ class Unweighted(Linear):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByRule(Linear):
-    """A subclass sets credibility by its own rule. The error is that under Bühlmann–Straub."""
+    """This is the base class of structures with their own rule for credibility. Their errors are
+    calculated as Bühlmann–Straub's are.
+    """
 
     @classmethod
     def of(

@@ -18,7 +18,7 @@ from credcore.panel import Floats, Panel
 
 
 class Variances(NamedTuple):
-    """The paper calls these s² - c, c and a - b."""
+    """These are the model's three variances, which De Vylder and Cossette call s² - c, c and a - b."""
 
     within: float
     year: float

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 from scipy.linalg import toeplitz
 
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.autocovariance import Autocovariance, earma_correlation
 from credcore.models.base import Model, Structure, numbered
 from credcore.models.book import Book, Facts, year_range
@@ -25,18 +25,18 @@ _OPTIONS = {
     "ema": {"between_variance", "beta"},
     "earma": {"between_variance", "beta", "rho"},
 }
-SHORT_HISTORY = Notice(
+SHORT_HISTORY = Finding(
     "short_history",
     "The book has fewer than three years, which cannot show how fast old experience fades. The "
     "model assumes that speed.",
 )
 FEW = 5
-FEW_LARGE = Notice(
+FEW_LARGE = Finding(
     "few_large_contracts",
     "The autocovariance depends on a few very large contracts, so credibility and rate_se may be "
     'far off for the others. Compare the rates with those of the model "kalman".',
 )
-INADMISSIBLE = Notice(
+INADMISSIBLE = Finding(
     "autocovariance_repaired",
     "The given autocovariance is not positive semidefinite. The nearest sum of AR(1) processes "
     "is used instead.",

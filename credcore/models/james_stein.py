@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.base import Model, Structure
 from credcore.models.book import Book, Facts, contract_means, gather, has_equal_weights
 from credcore.models.buhlmann import ByRule, Within, within_variance
 from credcore.panel import Floats, Panel
 
-NO_SPREAD = Notice(
+NO_SPREAD = Finding(
     "no_heterogeneity",
     "Contracts differ no more than chance explains, so their own experience gets no weight.",
 )
-ONE_FACTOR = Notice(
+ONE_FACTOR = Finding(
     "one_factor_for_all",
     'Contracts differ in volume, but "james-stein" gives all the same credibility, which is too '
     'much for small ones. "buhlmann-straub" allows for volume.',

@@ -11,7 +11,7 @@ import polars as pl
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from credcore.compute.threads import one_thread
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.base import Fit, Forecast, Model, Structure
 from credcore.models.book import Book, Facts, gather, has_equal_weights, year_range
 from credcore.models.buhlmann import BuhlmannStraub
@@ -30,7 +30,7 @@ from credcore.models.state_space import Filtering, State, StateSpace
 from credcore.panel import Floats, Ints, Panel
 
 MOST_CELLS = 200_000  # The likelihood uses a sample of a book with more years × contracts.
-SHORT_HISTORY = Notice(
+SHORT_HISTORY = Finding(
     "short_history",
     "The book has fewer than three years, which cannot show how risk drifts. Each contract's "
     "risk is taken as constant.",

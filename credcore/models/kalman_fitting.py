@@ -167,7 +167,7 @@ def _mixture_parameters(found: dict[str, float]) -> dict[str, float]:
 
 
 def _probes(end: dict[str, float]) -> Iterator[Floats]:
-    """Yield points to try where the search has ended on an edge of `_mixture_parameters`.
+    """Yield other points to try, if the search has ended at a bound of its coordinates.
 
     Some coordinates have no effect there, so the gradient may miss a way to a better point.
     """

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from credcore.errors import Notice
+from credcore.errors import Finding
 from credcore.panel import Floats, Ints
 
 Estimator = Literal["buhlmann-gisler", "ohlsson", "iterative"]
@@ -79,7 +79,7 @@ class Tree(NamedTuple):
     converged: bool
     known: Sequence[float | None]
 
-    def warnings(self, names: Sequence[str]) -> tuple[Notice, ...]:
+    def warnings(self, names: Sequence[str]) -> tuple[Finding, ...]:
         levels = zip(self.raw_variances, names, self.known, strict=False)
         found = sum(
             (variance_warnings(raw, name) for raw, name, given in levels if given is None), ()
@@ -89,13 +89,13 @@ class Tree(NamedTuple):
         return found if self.converged else (*found, NOT_CONVERGED)
 
 
-RAN_AWAY = Notice(
+RAN_AWAY = Finding(
     "estimators_differ",
     f"The iterative estimate of the variance is over {FAR} times the unbiased one, so experience "
     "gets far more weight. A loss on very little exposure can cause this. Compare with estimator "
     '= "buhlmann-gisler".',
 )
-NOT_CONVERGED = Notice(
+NOT_CONVERGED = Finding(
     "not_converged",
     "The estimate of the parameters did not converge, so its last values are used. Set the "
     'parameters in [model], or use "buhlmann-straub" with its default estimator.',
@@ -106,19 +106,19 @@ def credibility(weight: Floats, within: float, between: float) -> Floats:
     return weight / (weight + within / between) if between > 0 else np.zeros_like(weight)
 
 
-def variance_warnings(raw: float, nodes: str = "contracts") -> tuple[Notice, ...]:
+def variance_warnings(raw: float, nodes: str = "contracts") -> tuple[Finding, ...]:
     """Return a warning if this estimate of a variance is NaN, 0 or negative."""
     if np.isnan(raw):
         message = (
             f"The variance between {nodes} is taken as 0, because there are fewer than two to "
             "compare."
         )
-        return (Notice("too_few_contracts", message),)
+        return (Finding("too_few_contracts", message),)
     message = (
         f"The variance between {nodes} is estimated at {raw:.4g}: they differ no more than chance "
         "explains, so their own experience gets no weight."
     )
-    return () if raw > 0 else (Notice("no_heterogeneity", message),)
+    return () if raw > 0 else (Finding("no_heterogeneity", message),)
 
 
 def fit_levels(

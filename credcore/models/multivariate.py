@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.threads import in_blocks, one_thread
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.base import Fit, Forecast, Structure
 from credcore.models.book import Book, Facts, contract_means, gather
 from credcore.models.buhlmann import BuhlmannStraub, Linear
@@ -26,7 +26,7 @@ ONE_COVER = (
     'The model "multivariate" lets covers inform each other, so it needs two or more. Name them '
     'with cover in [policies] or with [covers.NAME] tables, or use "buhlmann-straub".'
 )
-NOTHING_TO_BORROW = Notice(
+NOTHING_TO_BORROW = Finding(
     "nothing_to_borrow",
     "The other covers show no differences between these contracts, so the rates equal those of "
     '"buhlmann-straub".',

@@ -14,7 +14,7 @@ from pydantic import Field, PositiveFloat, model_validator
 from scipy.sparse import bsr_array, csr_array
 
 from credcore.compute.threads import in_parallel
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models import pairs
 from credcore.models.base import Forecast, PairTable, Parameters, Structure, numbered
 from credcore.models.book import Book, Facts, has_equal_weights
@@ -27,12 +27,12 @@ MAX_COUNT = 100_000
 MAX_TABLE_COUNT = 500
 MOST_EXPOSURES = 1_024
 
-NOT_ADMISSIBLE = Notice(
+NOT_ADMISSIBLE = Finding(
     "pairs_not_psd",
     "The observed table of claim pairs (p_ij) is not positive semidefinite, so its premiums can "
     'be absurd. Do not publish them. Use adjustment = "mixture".',
 )
-DIAGONAL_FAILED = Notice(
+DIAGONAL_FAILED = Finding(
     "diagonal_failed",
     "The diagonal adjustment found no beta and k0 that make the table of claim pairs (p_ij) "
     'positive semidefinite, so adjustment = "mixture" is used instead.',

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from credcore.errors import Notice
+from credcore.errors import Finding
 from credcore.models.base import Structure
 from credcore.models.book import Book, Facts, has_equal_weights
 from credcore.models.semilinear import Semilinear, has_claim_counts
@@ -16,7 +16,7 @@ from credcore.panel import Floats, Panel
 KNOTS = np.array([0.25, 1, 4, 16])  # These are multiples of the mean positive amount.
 WELL_OBSERVED = 30  # A knot needs this many amounts on either side.
 
-ONLY_LINEAR = Notice(
+ONLY_LINEAR = Finding(
     "unequal_exposure",
     "Exposures or priors differ, so a nonlinear function of a year's amount would not be "
     "comparable between contracts. The premium is linear instead. A [claims] file would allow an "

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from credcore.errors import InputError, Notice, listed
+from credcore.errors import Finding, InputError, listed
 from credcore.models.base import Forecast, Model, Structure
 from credcore.models.book import Book, Facts, whole
 from credcore.panel import Floats, Panel, as_polars
@@ -65,7 +65,7 @@ class Plugin(Model):
             collective=collective if isinstance(collective, float) else facts.ratio,
             collective_mse=np.nan,
             parameters=parameters,
-            warnings=tuple(w for w in getattr(fit, "warnings", ()) if isinstance(w, Notice)),
+            warnings=tuple(w for w in getattr(fit, "warnings", ()) if isinstance(w, Finding)),
             title=self.title,
             fit=fit,
             panel=panel,

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import NonNegativeFloat, PositiveFloat
 from scipy.special import betaln, digamma
 
-from credcore.errors import Notice
+from credcore.errors import Finding
 from credcore.models.base import Forecast, Model, Structure
 from credcore.models.book import Book, Facts, contract_means, gather
 from credcore.models.gamma_risk import likeliest_level
@@ -23,7 +23,7 @@ MOST_ROWS = 400_000  # The likelihood uses a sample of a book with more rows tha
 # These bound the logs of the lasting and the yearly variance.
 LOG_BOUNDS = np.array([(-9.0, 4.0), (-9.0, 2.0)])
 SMALL = 0.01  # A search for a variance of 0 may stop anywhere below this.
-ONE_YEAR = Notice(
+ONE_YEAR = Finding(
     "short_history",
     "The book has one year, which cannot tell lasting risk from yearly noise. All differences "
     "between contracts are taken as lasting.",
@@ -90,12 +90,12 @@ class PoissonGamma(Model):
             means = gather(book, contract_means)
             level, is_level = likeliest_level(np.round(means.weight * means.mean), means.weight)
         given = np.array([self.between_variance, self.yearly_variance], float) / level**2
-        warnings: tuple[Notice, ...] = ()
+        warnings: tuple[Finding, ...] = ()
         if facts.rows == facts.contracts and np.isnan(given).all():
             given[1], warnings = 0, (ONE_YEAR,)
         if facts.contracts == 1 and self.between_variance is None:
             given[0], warnings = 0, variance_warnings(np.nan)
-        sample = even_sample(book, max(MOST_ROWS * facts.contracts // facts.rows, 1))
+        sample = even_sample(book, max(MOST_ROWS * facts.contracts // facts.rows, 1), bits=20)
         (lasting, yearly), converged = _likeliest_variances(sample, level, given)
         if not lasting and np.isnan(given[0]):
             level, warnings = self.collective_rate or facts.ratio, variance_warnings(0)

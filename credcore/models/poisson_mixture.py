@@ -11,7 +11,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 from scipy.special import gammaln
 
 from credcore.compute.threads import in_blocks
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.base import Forecast, Model, PairTable, Structure, numbered
 from credcore.models.book import Book, Facts, contract_means, gather
 from credcore.models.levels import NOT_CONVERGED, credibility, variance_warnings
@@ -178,8 +178,8 @@ def _log_likelihood(mixture: Mixture, panel: Panel) -> float:
     return constant + log_likelihood(mixture, panel.contract_loss, panel.contract_weight)
 
 
-def _overdispersion(dispersion: float) -> Notice:
-    return Notice(
+def _overdispersion(dispersion: float) -> Finding:
+    return Finding(
         "overdispersion",
         f"Counts vary {dispersion:.1f} times as much from year to year as Poisson counts would. "
         "A mixture takes that for lasting risk and trusts experience too far: compare it with "

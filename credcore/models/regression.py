@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import NonNegativeFloat, model_validator
 
 from credcore.compute.threads import in_blocks
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.base import Forecast, Model, Structure
 from credcore.models.book import Book, Facts, gather
 from credcore.models.levels import (
@@ -25,7 +25,7 @@ from credcore.models.levels import (
 )
 from credcore.panel import Floats, Panel
 
-UNEVEN_HISTORIES = Notice(
+UNEVEN_HISTORIES = Finding(
     "uneven_histories",
     'Contracts were observed in different years, so intercept = "barycentre" trusts short '
     'histories too much. Use intercept = "origin", which allows for this.',
@@ -72,7 +72,7 @@ class Estimate(NamedTuple):
     line: Floats
     between: Floats
     error: Floats  # This is the covariance of `line`.
-    warnings: tuple[Notice, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 class Regression(Model):

@@ -18,10 +18,11 @@ def rounded(values: ArrayLike, bits: int = 32) -> Floats:
     return np.asarray(np.ldexp(np.round(fraction * 2**bits), exponent - bits))
 
 
-def even_sample(book: Book, most: int) -> Panel:
+def even_sample(book: Book, most: int, bits: int = 32) -> Panel:
     """Sort the contracts by their losses and weights, and take up to `most` at even steps.
 
-    The sample depends on neither the contracts' ids nor the book's partitions.
+    The sample depends on neither the contracts' ids nor the book's partitions. Its figures are rounded
+    to `bits`.
     """
     names, records = zip(*book.map(partial(_sort_keys, year_range(book).start)), strict=True)
     table = pl.concat(records, rechunk=True)
@@ -40,7 +41,9 @@ def even_sample(book: Book, most: int) -> Panel:
         for name in ("years_observed", "year", "weight", "loss")
     )
     contracts, offsets = pl.concat(p.contracts for p in pieces), np.append(0, np.cumsum(lengths))
-    joined = Panel(contracts, offsets, year, rounded(weight), rounded(loss), pieces[0].counts)
+    joined = Panel(
+        contracts, offsets, year, rounded(weight, bits), rounded(loss, bits), pieces[0].counts
+    )
     return joined.take(np.searchsorted(in_order, chosen))
 
 

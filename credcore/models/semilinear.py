@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from credcore.errors import InputError, Notice, listed
+from credcore.errors import Finding, InputError, listed
 from credcore.models.base import Flat, Forecast, Model, Parameters, Structure
 from credcore.models.book import Book, Facts, has_equal_weights
 from credcore.models.covariances import Canonical, Nodes, repaired
@@ -25,7 +25,7 @@ Functions = Annotated[
     Field(min_length=1),
 ]
 
-REPAIRED = Notice(
+REPAIRED = Finding(
     "covariance_repaired",
     "The estimated covariance of the functions between contracts is not positive semidefinite, so "
     "the combinations of them with a negative variance get no weight.",
@@ -33,7 +33,7 @@ REPAIRED = Notice(
 
 
 class Moments(NamedTuple):
-    """These are the moments of the loss and of the functions, over a book."""
+    """These are the means and covariances of the loss, and of each function of it that the model uses."""
 
     contracts: Nodes
     within: Floats
@@ -135,7 +135,7 @@ def _claim_products(functions: Sequence[Function], panel: Panel) -> Floats:
 
 def estimated_between(
     given: Matrix | None, raw: Floats | None, total: Floats, nodes: str = "contracts"
-) -> tuple[Floats, list[Notice]]:
+) -> tuple[Floats, list[Finding]]:
     if given:
         return np.array(given), []
     if raw is None:
@@ -148,7 +148,7 @@ def estimated_between(
     return between, [REPAIRED] if was_repaired else []
 
 
-def exposure_warnings(book: Book, functions: Sequence[Function]) -> list[Notice]:
+def exposure_warnings(book: Book, functions: Sequence[Function]) -> list[Finding]:
     bent = [function.name for function in functions if not function.adds_up]
     if not bent or has_equal_weights(book):
         return []
@@ -157,7 +157,7 @@ def exposure_warnings(book: Book, functions: Sequence[Function]) -> list[Notice]
         'as well as its risk. Take functions of each claim ("claim:...") or, for counts, the model '
         '"optimal-semilinear".'
     )
-    return [Notice("unequal_exposure", message)]
+    return [Finding("unequal_exposure", message)]
 
 
 def describe(functions: Sequence[Function], mean: Floats, **matrices: Floats) -> Parameters:

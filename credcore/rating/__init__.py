@@ -1,1 +1,1 @@
-"""Experience to a fit, to rates, to premiums. Pure: no warehouse, file, clock or Prefect."""
+"""`estimate` and `price`, with backtests. They open no warehouse or file, and read no clock."""

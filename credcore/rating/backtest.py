@@ -1,4 +1,4 @@
-"""Rolling origin: each held-out year is forecast with everything refitted on earlier years alone."""
+"""The backtest. Each held-out year is forecast with everything fitted again on the years before it."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
@@ -9,18 +9,17 @@ import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import adjust_experience
-from credcore.book.book import BookHistory
-from credcore.book.panels import FREQUENCY
+from credcore.book.assembly import CoverHistory
 from credcore.compute.partitions import LOCAL, InMemory, Workers
 from credcore.config import Prior
-from credcore.errors import InputError, Notice, listed
+from credcore.errors import Finding, InputError, listed
 from credcore.models.auto import Auto, usual_candidates
 from credcore.models.base import Model
+from credcore.plan import FREQUENCY, Plan
 from credcore.rating import scores, selection
 from credcore.rating.candidates import Contest, forecast, rates_of, tariff_alone
 from credcore.rating.forms import FormChoice, Forms, forms_of, name_of, score_forms
 from credcore.rating.holding_out import Trial, before, held_out_years, sampled, usable_years
-from credcore.rating.plan import Plan
 from credcore.rating.rating import Tariffs, fit_severity
 from credcore.rating.scores import Fold
 
@@ -30,17 +29,19 @@ _NO_FOLD = (
     "No year can be held out: a backtest needs contracts with a year to score and, for most models, "
     "two years before it. Load more years."
 )
-SAMPLE_ROWS = 1_000_000  # on which the forms of a tariff are tried
+SAMPLE_ROWS = 1_000_000  # The forms of a tariff are tried on at most so many rows.
 
 
 @dataclass(frozen=True)
 class Scores:
     table: pl.DataFrame
-    warnings: list[Notice]
+    warnings: list[Finding]
 
 
 @dataclass(frozen=True)
 class Folds:
+    """The forecasts of several models for each held-out year."""
+
     folds: list[Fold]
     models: dict[str, Model]
     refused: dict[str, str]  # why a model could not forecast some fold
@@ -52,12 +53,15 @@ class Folds:
         return [name for name in self.models if name not in self.refused]
 
     def among(self, names: Iterable[str]) -> "Folds":
-        """With the rates of those of these models that forecast every fold, if they can be compared."""
+        """Keep those of these models that have a forecast for every held-out year.
+
+        If they cannot be compared fairly, no fold is kept.
+        """
         models = {name: self.models[name] for name in names}
         refused = {name: cause for name, cause in self.refused.items() if name in models}
         own = replace(self, models=models, refused=refused)
         # One fold says too little to rule out the models that need two years, unless "poisson-gamma"
-        # stands in for them. And the tariff alone must not win for want of a rival.
+        # can take their place. And the tariff alone must not win just because it has no rival.
         has_stand_in = any(models[name].name == "poisson-gamma" for name in own.usable)
         if refused and ((self.is_short and not has_stand_in) or own.usable == [selection.TARIFF]):
             return replace(own, folds=[], refused={})
@@ -69,7 +73,7 @@ class Folds:
         return replace(own, folds=folds if own.usable else [])
 
     def with_auto(self, candidates: list[str], margin: float | None) -> list[Fold]:
-        """`auto` is scored on each year with the weights that the years before it give."""
+        """Add the forecasts of `auto`, which weighs the candidates by the years before each fold."""
         with_auto = []
         for n, fold in enumerate(self.folds if candidates else []):
             weights = selection.weigh(self.folds[:n], candidates, margin).weights
@@ -80,8 +84,8 @@ class Folds:
         return with_auto or self.folds
 
 
-def score_models(history: BookHistory, plan: Plan, workers: Workers = LOCAL) -> Scores:
-    """Score the configured model beside the usual candidates, and `auto` over those."""
+def score_models(history: CoverHistory, plan: Plan, workers: Workers = LOCAL) -> Scores:
+    """Score the configured model beside the usual candidates, and beside their blend by `auto`."""
     if isinstance(plan.model, Auto):
         auto, own = plan.model, {}
     else:
@@ -95,27 +99,27 @@ def score_models(history: BookHistory, plan: Plan, workers: Workers = LOCAL) -> 
     return Scores(scores.table(found.with_auto(candidates, auto.margin)), left_out(found.refused))
 
 
-def held_out_rates(history: BookHistory, plan: Plan) -> list[Fold]:
-    """Folds with the rates of the configured model alone, under the name "own"."""
+def held_out_rates(history: CoverHistory, plan: Plan) -> list[Fold]:
+    """Return the folds with only the configured model's rates, under the name "own"."""
     # Scenarios are compared contract by contract, so none is scored on a sample.
     backtest = replace(Backtest.of(history, plan), history=history)
     models = plan.model.models if isinstance(plan.model, Auto) else {"own": plan.model}
     found = backtest.folds(models).among(models)
     if not found.folds:
-        raise InputError(" ".join([_NO_FOLD, *(text for _, text in left_out(found.refused))]))
+        raise InputError(" ".join([_NO_FOLD, *(note.message for note in left_out(found.refused))]))
     folds = found.with_auto(found.usable, backtest.margin)
     return [replace(fold, rates={"own": fold.rates["auto"]}) for fold in folds]
 
 
 @dataclass(frozen=True)
 class Backtest:
-    history: BookHistory
+    history: CoverHistory
     plan: Plan
     forms: Forms
     workers: Workers = LOCAL
 
     @classmethod
-    def of(cls, history: BookHistory, plan: Plan, workers: Workers = LOCAL) -> "Backtest":
+    def of(cls, history: CoverHistory, plan: Plan, workers: Workers = LOCAL) -> "Backtest":
         given = plan.config.prior
         if not (isinstance(plan.model, Auto) and plan.model.choose_tariff and given.columns):
             return cls(history, plan, {name_of(given): given}, workers)
@@ -128,7 +132,9 @@ class Backtest:
         return self.plan.model.margin if isinstance(self.plan.model, Auto) else None
 
     def folds(self, models: dict[str, Model]) -> Folds:
-        """In each year the models get the form of tariff that the years before it choose."""
+        """Forecast each held-out year. The models get the form of tariff that the years before it
+        choose.
+        """
         config, of_forms = self.plan.config, list[Fold]()
         travels = isinstance(self.history.partitions, InMemory)
 
@@ -153,12 +159,14 @@ class Backtest:
 
 @dataclass(frozen=True)
 class _HeldOut:
-    history: BookHistory
+    history: CoverHistory
     plan: Plan
     year: int
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """A worker makes the trial and its tariffs sooner than it would receive them."""
+        """Leave the cached trial and tariffs behind, since a worker makes them faster than it receives
+        them.
+        """
         return _HeldOut, (self.history, self.plan, self.year)
 
     @cached_property
@@ -188,13 +196,13 @@ class _HeldOut:
         return replace(fold, rates={"flat": np.full(len(fold.keys), flat)} | fold.rates), refused
 
 
-def left_out(causes: dict[str, str]) -> list[Notice]:
-    """Those with one cause are named together."""
+def left_out(causes: dict[str, str]) -> list[Finding]:
+    """Yield a finding for each reason why some models could not be scored."""
     names: dict[str, list[str]] = {}
     for name, cause in causes.items():
         names.setdefault(cause, []).append(name)
     return [
-        Notice(
+        Finding(
             "candidate_left_out", f"{listed(own)} {'are' if own[1:] else 'is'} left out. {cause}"
         )
         for cause, own in names.items()

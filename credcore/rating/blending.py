@@ -1,4 +1,6 @@
-"""`auto`: the tariff's form and the models' weights from held-out data, and their fit to all of it."""
+"""Fitting `auto`: held-out data chooses the tariff's form and the models' weights, and then all data
+fits them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,23 +11,23 @@ import polars as pl
 
 from credcore.book.adjustment import Adjusted, adjust_experience
 from credcore.compute.partitions import Workers
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.auto import Auto, Blend
 from credcore.models.base import Parameters, Structure
 from credcore.models.levels import NOT_CONVERGED
+from credcore.plan import Plan
 from credcore.rating import scores, selection
 from credcore.rating.backtest import Backtest, left_out
 from credcore.rating.candidates import Contest, learn
 from credcore.rating.fit import LegFit, Part
 from credcore.rating.forms import KEYS, FormChoice, cross_validate
-from credcore.rating.plan import Plan
 from credcore.rating.rating import RatingBasis, Tariffs
 from credcore.rating.scores import Fold
 
 
 class Blended(NamedTuple):
     first: LegFit
-    others: list[RatingBasis]  # of a second leg, with its tariff in the same form
+    others: list[RatingBasis]  # the basis of any second leg, with its tariff in the same form
     scores: pl.DataFrame | None
 
 
@@ -50,8 +52,8 @@ def blend(
     notices = (
         *left_out(refused),
         *left_out(found.refused),
-        Notice("auto_choice", f"{choice.reason(by_years)} {reason}".strip()),
-        *(Notice(code, f"{n}: {text}") for n in weights for code, text in fitted[n].warnings),
+        Finding("auto_choice", f"{choice.reason(by_years)} {reason}".strip()),
+        *(w._replace(message=f"{n}: {w.message}") for n in weights for w in fitted[n].warnings),
     )
     major, *minor = _parts(weights, fitted, contest, tariffs, bases[0])
     whole = replace(
@@ -77,7 +79,9 @@ def _choose_form(backtest: Backtest, folds: list[Fold] | None) -> FormChoice:
 
 
 def _fitted(contest: Contest) -> tuple[dict[str, Structure], dict[str, str]]:
-    """A fit that did not converge is left out, if there is any other."""
+    """Fit each candidate, and say why any is left out. One that does not converge is left out, unless
+    none does.
+    """
     fitted, refused = contest.each(learn)
     if not fitted:
         raise InputError("\n".join(["No candidate can price this book.", *refused.values()]))
@@ -98,7 +102,7 @@ def _parts(
     tariffs: Tariffs,
     shared: RatingBasis,
 ) -> list[Part]:
-    """The members by the tariff that they rest on, the larger part first."""
+    """Group the blend's members by the tariff that they rest on. The larger group comes first."""
     joint = {n: w for n, w in weights.items() if contest.basis_of(n) is not contest.shared}
     others = {name: weight for name, weight in weights.items() if name not in joint}
     parts = [Part(shared, _of_members(others, fitted), sum(others.values()))] if others else []

@@ -22,7 +22,10 @@ class BuildUp(NamedTuple):
 
 
 def build_up(bases: Sequence[RatingBasis], history: History) -> BuildUp | None:
-    """Over several rows, each factor is what it does to their mean rate after those before it."""
+    """Split a contract's prior rate into a base rate and a factor for each attribute.
+
+    With several rows, each factor is the change in their mean rate after the factors before it.
+    """
     priors = [basis.prior for basis in bases if basis.prior and basis.prior.tariff]
     if not priors or history.profiles is None:
         return None
@@ -44,7 +47,7 @@ def build_up(bases: Sequence[RatingBasis], history: History) -> BuildUp | None:
 
 
 def claims_as_counted(adjustment: Adjustment, history: History) -> pl.DataFrame | None:
-    """Those of the years in use: each `amount` as loaded, `restated`, and then `capped`."""
+    """Return the claims of the years in use, with their `amount` as loaded, `restated` and `capped`."""
     if history.claims is None:
         return None
     claims = history.claims.filter(pl.col("year").is_in(adjustment.years))

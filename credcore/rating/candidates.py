@@ -1,4 +1,4 @@
-"""Several models on one book and one form of its tariff: their structures, or why there are none."""
+"""Fitting several models to one book with one form of its tariff."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
 class Contest:
     models: Mapping[str, Model]
     shared: Basis
-    joint: Basis  # the same, unless a model fits the tariff jointly
+    joint: Basis  # It is `shared`, unless a model fits the tariff together with its own parameters.
     workers: Workers
 
     @classmethod
@@ -57,7 +57,7 @@ class Contest:
     def each(
         self, work: Callable[..., T], *arguments: object
     ) -> tuple[dict[str, T], dict[str, str]]:
-        """`work(model, book, ...)` for each model that can do it, and why each of the others cannot."""
+        """Call `work(model, book, ...)` for each model. Return the results, and why any model has none."""
         jobs = [
             partial(_attempt, work, model, self.basis_of(name).book, *arguments)
             for name, model in self.models.items()
@@ -92,7 +92,7 @@ def rates_of(
 
 
 def tariff_alone(books: list[NonEmpty[Panel]], year: int) -> Floats:
-    """The product of the legs' priors, each at the level of its losses."""
+    """Return the rates without experience: the product of the legs' priors, each scaled to its losses."""
     flats = (Flat(collective=Facts.of(book).ratio, collective_mse=0) for book in books)
     rates = [rates_of(flat, book, year) for flat, book in zip(flats, books, strict=True)]
     return np.asarray(np.prod(rates, axis=0))

@@ -10,15 +10,16 @@ LEVEL = 0.95
 
 
 class Chance(NamedTuple):
-    low: Floats  # of actual over expected
+    low: Floats  # the ends of the interval for actual over expected
     high: Floats
-    p_value: Floats  # on both sides
+    p_value: Floats  # two-sided
 
 
 def by_chance(actual: Floats, expected: Floats, variance: Floats) -> Chance:
-    """The total is taken as a Poisson number of equal losses, with this variance (Garwood 1936).
+    """Return an interval for actual over expected, and a p-value.
 
-    Unlike a normal one, that interval is skewed, stays above 0, and holds for few claims.
+    The total is taken as a Poisson number of equal losses with this variance (Garwood 1936). Unlike a
+    normal interval, this one is skewed, stays above 0, and holds for few claims.
     """
     from scipy.special import gammainc, gammaincc, gammaincinv  # A first run need not wait for it.
 

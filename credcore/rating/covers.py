@@ -1,4 +1,4 @@
-"""The covers of each contract, and what they come to together before it is loaded."""
+"""Adding up each contract's covers, before the loadings apply."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,8 +7,8 @@ import polars as pl
 from credcore.book.covering import CONTRACT
 from credcore.compute.frames import add_up, group_numbers, sum_over
 from credcore.errors import InputError, of_cover
+from credcore.plan import Plan
 from credcore.rating.forecast import Rates
-from credcore.rating.plan import Plan
 
 LOADINGS = ("expenses", "profit")
 # Amounts that add up over a contract's covers, and are needed only on the way to its premium.
@@ -27,7 +27,9 @@ LastRates = Mapping[str | None, pl.DataFrame]  # by cover: contract_key, and las
 
 
 def cover_table(forecasts: Sequence[Rates], plan: Plan, last_rates: LastRates) -> pl.DataFrame:
-    """A row for each contract and cover. A cover that a contract in force has dropped costs nothing."""
+    """Return a row for each contract and cover. A cover that a contract in force has dropped costs
+    nothing.
+    """
     tables = [_expected(r, plan.of_cover(r.cover), last_rates.get(r.cover)) for r in forecasts]
     if not plan.config.has_covers:
         return tables[0]
@@ -44,7 +46,7 @@ def cover_table(forecasts: Sequence[Rates], plan: Plan, last_rates: LastRates) -
 
 
 def base_is_charged(forecast: Rates, plan: Plan) -> bool:
-    """Expected numbers of claims cannot be held against money."""
+    """Return whether change limits can rest on the premium charged, which needs prices in money."""
     return "current_premium" in forecast.table and plan.is_money
 
 
@@ -81,7 +83,7 @@ def _expected(forecast: Rates, plan: Plan, last_rates: pl.DataFrame | None) -> p
 
 
 def by_contract(covers: pl.DataFrame) -> pl.DataFrame:
-    """Rates do not add up over covers, so the modifier stands in for them."""
+    """Add up each contract's covers. Rates do not add up, so a modifier takes their place."""
     if "cover" not in covers:
         return covers
     amounts = [

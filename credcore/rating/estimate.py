@@ -1,4 +1,4 @@
-"""From adjusted experience to the fit."""
+"""Fitting one cover's model to its adjusted experience."""
 
 from dataclasses import dataclass, replace
 
@@ -8,17 +8,18 @@ from credcore.book.adjustment import Adjusted
 from credcore.compute.partitions import LOCAL, Workers
 from credcore.models.auto import Auto
 from credcore.models.balance import balance_of, times
+from credcore.plan import Plan
 from credcore.rating.blending import blend
-from credcore.rating.fit import BookFit, LegFit
+from credcore.rating.fit import CoverFit, LegFit
 from credcore.rating.links import Link
-from credcore.rating.plan import Plan
 from credcore.rating.rating import RatingBasis, fit_severity
 
 
 @dataclass(frozen=True)
-class BookEstimate:
-    fit: BookFit
-    scores: pl.DataFrame | None  # of the candidates of `auto`
+class CoverEstimate:
+    fit: CoverFit
+    scores: pl.DataFrame | None = None  # the backtest of the candidates of `auto`
+    adjusted: Adjusted | None = None  # the experience that it was fitted on
 
 
 def fit_model(
@@ -27,8 +28,8 @@ def fit_model(
     plan: Plan,
     workers: Workers = LOCAL,
     link: Link | None = None,
-) -> BookEstimate:
-    """Estimate the structure parameters; `auto` first scores its candidates on past years."""
+) -> CoverEstimate:
+    """Estimate the structure parameters. `auto` first scores its candidates on past years."""
     if isinstance(plan.model, Auto):
         first, others, scores = blend(plan.model, adjusted, bases, plan, workers)
     else:
@@ -37,9 +38,11 @@ def fit_model(
     legs = first, *(LegFit(basis, fit_severity(basis.book(adjusted))) for basis in others)
     if plan.config.model.balance:
         legs = tuple(_balanced(leg, adjusted) for leg in legs)
-    fit = BookFit.of(adjusted, plan, legs, link)
+    fit = CoverFit.of(adjusted, plan, legs, link)
     # The run prices with the fit as it will be read back, so that the two cannot differ by a bit.
-    return BookEstimate(BookFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores)
+    return CoverEstimate(
+        CoverFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores, adjusted
+    )
 
 
 def _balanced(leg: LegFit, adjusted: Adjusted) -> LegFit:

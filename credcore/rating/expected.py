@@ -1,4 +1,4 @@
-"""The rows of a year that was priced: their losses, those expected, and how steady their past was."""
+"""The rows of a year that was priced, with their actual and their expected losses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ class PricedCover:
     cost_per_claim: float | None
     priors: Sequence[FittedPrior | None]  # by leg; they share a contract's losses among its rows
     past: Adjustment  # as the run restated its experience, without the cap
-    developed: Adjustment  # for the year priced alone
+    developed: Adjustment  # It only develops the year that was priced.
     cap: float | None
     spread: float  # what the run multiplied capped losses by
     book: Partitions[History]
@@ -39,7 +39,9 @@ class PricedCover:
 
 
 class YearRows(NamedTuple):
-    """Both have a column "level N" for each attribute."""
+    """The rows of the priced year and of the years before it. Both have a column "level N" for each
+    attribute.
+    """
 
     rows: pl.DataFrame
     past: pl.DataFrame  # the weight of the same contracts, and their claims if these are known
@@ -112,14 +114,14 @@ def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: Histor
 
 def _restated(cover: PricedCover, years: Adjustment, history: History) -> pl.DataFrame:
     rows = years.restate(history).rows
-    if "amount" not in rows:  # It is money by its cost per claim, if at all.
+    if "amount" not in rows:  # Counts become money by their cost per claim, if there is one.
         rows = rows.with_columns(amount=pl.col("claims") * pl.lit(cover.cost_per_claim, pl.Float64))
     capped = replace(years, cap=cover.cap).apply(history).rows if cover.cap else rows
     return rows.with_columns(capped=capped["amount"])
 
 
 def _steadiness(past: pl.DataFrame, weight: str, loss: str) -> pl.DataFrame:
-    """Each contract's past `squares` about its own rate. Over their `divisor`, they are its dispersion."""
+    """Measure how much each contract's past losses varied, as a sum of `squares` and its `divisor`."""
     cells = contract_years(past.select(*CONTRACT_YEAR, exposure=weight, loss=loss))
     cells = cells.filter(pl.col("exposure") > 0)
     contracts = group_numbers(cells, CONTRACT)

@@ -1,4 +1,4 @@
-"""A book by one attribute: each level's experience beside its tariff, with intervals."""
+"""A book by one attribute: each level's experience beside its tariff, with confidence intervals."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -34,9 +34,9 @@ def by_level(
     book: Partitions[History],
     segments: Segments,
 ) -> pl.DataFrame:
-    """The `observed` rate with its interval, the `fitted` one and, of a rating factor, the relativity.
+    """Return each level's `observed` rate with its interval, its `fitted` rate, and any relativity.
 
-    `alone` is the rate if the levels differed by their relativities and in nothing else.
+    `alone` is what the rate would be if the levels differed only in their relativities.
     """
     parts = book.map(partial(_level_sums, bases, segments))
     cells = pl.concat(part for part, _ in parts)
@@ -45,7 +45,9 @@ def by_level(
     table = cells.group_by("level").agg(
         pl.col("^(weight|loss|fitted|claims)$").sum(),
         scatter=scatter,
-        effective=(fitted.sum() ** 2 / (fitted**2).sum()).fill_nan(1),  # so many equal contracts
+        effective=(fitted.sum() ** 2 / (fitted**2).sum()).fill_nan(
+            1
+        ),  # the equivalent number of equal contracts
         contracts=pl.len(),
     )
     table = table.filter(weight > 0).sort("level")
@@ -101,7 +103,9 @@ def by_level(
 def _level_sums(
     bases: Sequence[RatingBasis], segments: Segments, history: History
 ) -> tuple[pl.DataFrame, list[Floats]]:
-    """By contract and level; and for each leg, each level's weighted sum of this attribute's regressors."""
+    """Return the sums by contract and level, and for each leg the weighted sums of each level's
+    regressors.
+    """
     from scipy.sparse import csr_array
 
     profiles, labels, rows = history.profiles, segments.labels(history.profiles), history.rows

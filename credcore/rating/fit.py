@@ -1,4 +1,6 @@
-"""The fit: all that is needed to price any contract from its own rows, as one frozen value."""
+"""One cover's fit: all that is needed to price any contract from its own rows, in a form that can be
+stored.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +12,11 @@ from pydantic_core import from_json, to_json
 
 from credcore.book.adjustment import Adjusted, Adjustment
 from credcore.book.renewals import RenewalTerms
-from credcore.errors import InputError, Notice
+from credcore.errors import Finding, InputError
 from credcore.models.base import Parameters, Structure
 from credcore.models.stored import ANY_SUBCLASS, adapter
+from credcore.plan import Plan
 from credcore.rating.links import Link
-from credcore.rating.plan import Plan
 from credcore.rating.rating import RatingBasis
 
 VERSION = 1  # of the JSON
@@ -23,7 +25,7 @@ _TRY_CAP = " A few large claims may hide real differences: try cap in [experienc
 
 @dataclass(frozen=True)
 class Part:
-    """The members of a blend that rest on one tariff: a joint one, or that of the others."""
+    """The members of a blend that rest on the same tariff, with their total weight."""
 
     basis: RatingBasis
     structure: Annotated[Structure, ANY_SUBCLASS]
@@ -38,7 +40,7 @@ class LegFit:
 
 
 @dataclass(frozen=True)
-class BookFit:
+class CoverFit:
     rating_year: int
     terms: RenewalTerms
     adjustment: Adjustment
@@ -53,7 +55,7 @@ class BookFit:
     @classmethod
     def of(
         cls, adjusted: Adjusted, plan: Plan, legs: tuple[LegFit, ...], link: Link | None
-    ) -> BookFit:
+    ) -> CoverFit:
         totals, history, cost = adjusted.totals, adjusted.source, None
         if plan.target == "frequency" and plan.is_money:
             cost = plan.config.premium.cost_per_claim or (
@@ -71,15 +73,15 @@ class BookFit:
         )
 
     def to_json(self) -> str:
-        fields = {"version": VERSION, **adapter(BookFit).dump_python(self)}
+        fields = {"version": VERSION, **adapter(CoverFit).dump_python(self)}
         return to_json(fields, inf_nan_mode="strings").decode()
 
     @classmethod
-    def from_json(cls, text: str) -> BookFit:
+    def from_json(cls, text: str) -> CoverFit:
         fields = from_json(text)
         if fields["version"] > VERSION:
             raise InputError("The run's fit was stored by a later release. Upgrade credcore.")
-        fit: BookFit = adapter(BookFit).validate_python(fields)
+        fit: CoverFit = adapter(CoverFit).validate_python(fields)
         return fit
 
     def _parts(self) -> Iterator[tuple[LegFit, Parameters]]:
@@ -88,7 +90,7 @@ class BookFit:
 
     @property
     def parameters(self) -> Parameters:
-        """What the view `parameters` shows of it."""
+        """The parameters that the view `parameters` shows."""
         found = dict(self.adjustment.parameters)
         for leg, parameters in self._parts():
             prefix = "" if leg is self.legs[0] else "severity_"
@@ -103,9 +105,9 @@ class BookFit:
         return found | {name: value for name, value in constants.items() if value is not None}
 
     @property
-    def warnings(self) -> Iterator[Notice]:
+    def warnings(self) -> Iterator[Finding]:
         for leg in self.legs:
             is_uncapped = leg.basis.leg.loss == "amount" and not self.adjustment.cap
-            for code, message in leg.structure.warnings:
+            for code, message, _ in leg.structure.warnings:
                 message += _TRY_CAP if code == "no_heterogeneity" and is_uncapped else ""
-                yield Notice(code, message if leg is self.legs[0] else f"Severity: {message}")
+                yield Finding(code, message if leg is self.legs[0] else f"Severity: {message}")

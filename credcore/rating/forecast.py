@@ -1,4 +1,4 @@
-"""From a fit and adjusted history to a rate for each renewal."""
+"""Forecasting a rate for each renewal, from a fit and the adjusted history."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from credcore.book.covering import CONTRACT, UNIT
-from credcore.book.history import NUMBER, History
+from credcore.book.history import History
 from credcore.book.renewals import current_premiums, renewing_contracts
+from credcore.book.tables import NUMBER
 from credcore.compute.frames import (
     LEAST_WEIGHT,
     add_up,
@@ -21,8 +22,8 @@ from credcore.compute.frames import (
 from credcore.compute.partitions import Partitions
 from credcore.models.balance import Balance
 from credcore.panel import Floats
-from credcore.rating.fit import BookFit
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
+from credcore.rating.fit import CoverFit
 from credcore.rating.rating import LegPanel, LegRates, rate_renewals, tariff_of
 
 
@@ -45,8 +46,8 @@ class Rates:
     floored: pl.Series  # the keys of the contracts whose forecast was negative
 
 
-def forecast_rates(fit: BookFit, adjusted: Partitions[History], plan: Plan) -> Rates:
-    """Forecast each renewal's rate. The attribute that `current_rate` names comes along."""
+def forecast_rates(fit: CoverFit, adjusted: Partitions[History], plan: Plan) -> Rates:
+    """Forecast each renewal's rate. The table also gets the attribute that `current_rate` names."""
     partitions = adjusted.apply(partial(_forecast, fit, plan.config.premium.current_rate))
     tables, balances = zip(*partitions.map(_rates), strict=True)
     table, balance = pl.concat(tables), Balance.merged(balances)
@@ -60,7 +61,7 @@ def _rates(partition: PartitionRates) -> tuple[pl.DataFrame, Balance]:
     return partition.rates, partition.balance
 
 
-def _forecast(fit: BookFit, current_rate: str | None, history: History) -> PartitionRates:
+def _forecast(fit: CoverFit, current_rate: str | None, history: History) -> PartitionRates:
     (rates, balance), years = _first_leg(fit, history)
     severity = [
         rate_renewals(leg.structure, fit.rating_year, leg.basis.panel(fit.adjustment, history))
@@ -69,7 +70,7 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Parti
     renewals = renewing_contracts(history)
     columns = {"contract": history.ids(renewals["contract_key"])}
     if current_rate:
-        columns["current_rate"] = _current_rates(history, current_rate, fit.terms.format_1)
+        columns["current_rate"] = _current_rates(history, current_rate)
     tariff = None if history.units is None else tariff_of((leg.basis for leg in fit.legs), history)
     if history.charged is not None:
         rows = history.renewals.select("contract_key", current=current_premiums(history, tariff))
@@ -80,13 +81,13 @@ def _forecast(fit: BookFit, current_rate: str | None, history: History) -> Parti
     return PartitionRates(table.hstack(rates), years, _units(history, tariff, exposure), balance)
 
 
-def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Series:
-    """Each contract's mean, by exposure, over the renewing rows that have one."""
+def _current_rates(history: History, column: str) -> pl.Series:
+    """Return each contract's current rate: the mean, by exposure, of its renewing rows that have one."""
     assert history.profiles is not None
     renewals = history.renewals
     rate = history.profiles[NUMBER.format(column)][renewals["profile"]]
     is_last = closes_group(renewals, CONTRACT)
-    if of_last_row or is_last.all():
+    if is_last.all():
         return rate.filter(is_last)
     contracts, rate = group_numbers(renewals, CONTRACT), rate.fill_nan(0).fill_null(0)
     weight = renewals["exposure"] * (rate > 0)
@@ -94,7 +95,10 @@ def _current_rates(history: History, column: str, of_last_row: bool) -> pl.Serie
 
 
 def _units(history: History, tariff: Floats | None, exposure: pl.Expr) -> pl.DataFrame | None:
-    """In order of their ids, so that the odd cent goes to the same unit however the rows came."""
+    """Return each unit's exposure and relativity.
+
+    The units are sorted by id, so that an odd cent goes to the same unit however the rows came.
+    """
     if history.units is None:
         return None
     rows = history.renewals
@@ -115,7 +119,10 @@ def _units(history: History, tariff: Floats | None, exposure: pl.Expr) -> pl.Dat
 
 
 def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataFrame:
-    """The two legs' errors are taken as independent. Credibility shown is the frequency's."""
+    """Multiply the frequency by the severity.
+
+    The two legs' errors are taken as independent. The credibility shown is the frequency's.
+    """
     size, size_se = severity["rate"], severity["rate_se"]
     rate, se = pl.col("rate"), pl.col("rate_se")
     return frequency.with_columns(
@@ -130,8 +137,11 @@ def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataF
     )
 
 
-def _first_leg(fit: BookFit, history: History) -> tuple[LegRates, pl.DataFrame | None]:
-    """Its rates, and its years, unless those are as loaded and count by their weight alone."""
+def _first_leg(fit: CoverFit, history: History) -> tuple[LegRates, pl.DataFrame | None]:
+    """Return the first leg's rates, and its years as the model saw them.
+
+    The years are None if they are as loaded and count only by their weight.
+    """
     leg, year = fit.legs[0], fit.rating_year
     rated = leg.basis.panel(fit.adjustment, history)
     rates = rate_renewals(leg.structure, year, rated)
@@ -153,7 +163,7 @@ def _first_leg(fit: BookFit, history: History) -> tuple[LegRates, pl.DataFrame |
 
 
 def _share_of_prior(rated: LegPanel, other: LegPanel, share: float) -> Floats:
-    """For each year of the panel, the other tariff's part in the blended prior of its contract."""
+    """Return, for each row of the panel, the other tariff's share in its contract's blended prior."""
     assert rated.panel and rated.prior is not None and other.prior is not None
     part = np.full(len(rated.keys) + 1, share)  # The last entry takes the newcomers'.
     part[rated.position] = share * other.prior / (rated.prior + share * (other.prior - rated.prior))

@@ -1,4 +1,6 @@
-"""The forms that a tariff may take, and how `auto` chooses one: by what each forecasts alone."""
+"""The forms of a tariff, such as with splines or shrunk levels. `auto` chooses the one that forecasts
+best.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,15 +12,15 @@ import numpy as np
 from credcore.book.adjustment import Adjusted
 from credcore.config import Prior
 from credcore.errors import InputError, listed
+from credcore.plan import Plan
 from credcore.rating.candidates import tariff_alone
 from credcore.rating.holding_out import GROUPS, Trial, without_each_group
-from credcore.rating.plan import Plan
 from credcore.rating.rating import Tariffs
 from credcore.rating.scores import Fold, contract_numbers, standard_error
 from credcore.rating.selection import TIE
 
 KEYS = ("smooth", "shrink", "interactions")
-# A shrunk tariff beyond these takes too long to try unasked.
+# With more pairs or levels than these, a shrunk tariff takes too long to try unless it is asked for.
 PAIRS_TRIED, LEVELS_TRIED = 10, 1_000
 
 Forms = Mapping[str, Prior]  # by name, simplest first
@@ -29,7 +31,9 @@ def name_of(form: Prior) -> str:
 
 
 def forms_of(tariffs: Tariffs) -> Forms:
-    """A key that is set stays as it is. One that would change nothing in this book is not tried."""
+    """List the forms to try. A key that the config sets is kept, and one that would change nothing is
+    skipped.
+    """
     given = tariffs.plan.config.prior
     if given.column:
         return {name_of(given): given}
@@ -50,7 +54,7 @@ def forms_of(tariffs: Tariffs) -> Forms:
 
 
 def score_forms(forms: Forms, trial: Trial, tariffs: Tariffs) -> Fold:
-    """A form that cannot be fitted to this part of the book has no rates in its fold."""
+    """Forecast the held-out part with each form. A form that cannot be fitted to the rest has no rates."""
     rates = {}
     for name, form in forms.items() if len(forms) > 1 else ():
         with suppress(InputError):
@@ -62,7 +66,7 @@ def score_forms(forms: Forms, trial: Trial, tariffs: Tariffs) -> Fold:
 
 
 def cross_validate(forms: Forms, adjusted: Adjusted, plan: Plan) -> list[Fold]:
-    """Each group of contracts is forecast by the tariffs of the others."""
+    """Forecast each group of contracts by the tariffs that are fitted to the other groups."""
     trials = (Trial.of(rest, plan) for rest in without_each_group(adjusted))
     return [score_forms(forms, own, Tariffs(own.adjusted, plan)) for own in trials if own]
 
@@ -74,7 +78,9 @@ class FormChoice(NamedTuple):
 
     @classmethod
     def of(cls, forms: Forms, folds: Sequence[Fold], margin: float | None) -> "FormChoice":
-        """In order of simplicity, a form takes over if it gains more than `margin` standard errors."""
+        """Go through the forms from the simplest on, and take one if it gains over `margin` standard
+        errors.
+        """
         best = simplest = next(iter(forms))
         folds = [fold for fold in folds if simplest in fold.rates]
         terms = {

@@ -1,4 +1,6 @@
-"""A book with a part of it held out: one year, or some contracts. That part becomes its renewals."""
+"""Holding out a part of a book, either one year or some contracts. That part becomes the book's
+renewals.
+"""
 
 import zlib
 from collections.abc import Iterator
@@ -10,21 +12,21 @@ import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import Adjusted, Adjustment, adjust_experience
-from credcore.book.book import BookHistory
+from credcore.book.assembly import CoverHistory
 from credcore.book.history import History
 from credcore.book.renewals import renewing_contracts
 from credcore.compute.frames import add_up
 from credcore.compute.partitions import InMemory
 from credcore.config import Config, Experience
 from credcore.panel import MEASURES, Floats, Ints
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
 from credcore.rating.scores import Fold
 
 GROUPS = 5  # of contracts, in a cross-validation
 
 
 class Trial(NamedTuple):
-    """What is fitted on, and what then happened to the renewals that have any weight."""
+    """The history that a backtest fits to, and the held-out losses that it is scored on."""
 
     adjusted: Adjusted
     scored: Ints
@@ -45,26 +47,26 @@ class Trial(NamedTuple):
         return replace(self.fold, rates={name: own[self.scored] for name, own in rates.items()})
 
 
-def _indexed_years(history: BookHistory, settings: Experience) -> list[int]:
-    """A fold's window reaches further back than the run's, but not beyond an index."""
+def _indexed_years(history: CoverHistory, settings: Experience) -> list[int]:
+    """Return the observed years that the indices of trend and exposure reach."""
     indices = [own for own in (settings.trend, settings.exposure_index) if isinstance(own, dict)]
     return [year for year in history.years.observed if all(year in index for index in indices)]
 
 
-def usable_years(history: BookHistory, settings: Experience) -> list[int]:
+def usable_years(history: CoverHistory, settings: Experience) -> list[int]:
     return [y for y in _indexed_years(history, settings) if y not in settings.exclude_years]
 
 
-def held_out_years(history: BookHistory, config: Config) -> list[int]:
-    """The latest years that can be, each with two years to fit on if possible."""
+def held_out_years(history: CoverHistory, config: Config) -> list[int]:
+    """Return the latest years that can be held out, each with two years before it if possible."""
     earlier = usable_years(history, config.experience)
     in_use = Adjustment.of(config.experience, history.years).years
     years = [year for year in in_use if year in earlier[2:]] or in_use[-1:]
     return [year for year in years if year in earlier[1:]][-config.backtest.years :]
 
 
-def before(history: BookHistory, config: Config, year: int) -> Adjusted:
-    """The years before this one, adjusted for it."""
+def before(history: CoverHistory, config: Config, year: int) -> Adjusted:
+    """Return the years before this one, adjusted as if this one were the rating year."""
     settings = config.experience
     years, known = history.years, _indexed_years(history, settings)
     developed = Adjustment.of_one_year(settings, years, year)
@@ -78,7 +80,7 @@ def before(history: BookHistory, config: Config, year: int) -> Adjusted:
 
 
 def _hold_out_year(developed: Adjustment, is_reported: bool, history: History) -> History:
-    """Only the contracts seen before it are scored."""
+    """Make the year's rows the renewals, for the contracts that have rows before it."""
     earlier = history.rows.filter(pl.col("year") < developed.years[0])
     own = developed.restate(history)
     actual = (developed.with_reported_counts(own) if is_reported else own).rows.join(
@@ -90,7 +92,7 @@ def _hold_out_year(developed: Adjustment, is_reported: bool, history: History) -
 def without_each_group(adjusted: Adjusted) -> Iterator[Adjusted]:
     for keys in np.array_split(_shuffled_keys(adjusted.source), GROUPS):
         rest = adjusted.partitions.apply(partial(_hold_out_contracts, pl.Series(keys)))
-        yield Adjusted.of(rest, adjusted.adjustment, adjusted.source)
+        yield Adjusted(rest, adjusted.adjustment, adjusted.source)
 
 
 def _hold_out_contracts(keys: pl.Series, history: History) -> History:
@@ -98,8 +100,8 @@ def _hold_out_contracts(keys: pl.Series, history: History) -> History:
     return replace(_only(~is_held, history), renewals=history.rows.filter(is_held))
 
 
-def sampled(history: BookHistory, most_rows: int) -> BookHistory:
-    """Whole contracts, drawn by lot, with about so many rows. They are brought into memory."""
+def sampled(history: CoverHistory, most_rows: int) -> CoverHistory:
+    """Draw whole contracts at random, with about `most_rows` rows in all, and bring them into memory."""
     if history.survey.rows <= most_rows:
         return replace(history, partitions=InMemory(*history.partitions))
     keys = _shuffled_keys(history)
@@ -119,7 +121,7 @@ def _only(is_kept: pl.Expr, history: History) -> History:
     return replace(history, rows=history.rows.filter(is_kept), claims=claims)
 
 
-def _shuffled_keys(history: BookHistory) -> Ints:
+def _shuffled_keys(history: CoverHistory) -> Ints:
     """Return the contracts' keys in a random order that depends on their data, and not their ids."""
     prints = pl.concat(history.partitions.map(_fingerprints))
     keys = prints.sort(pl.exclude("contract_key").round_sig_figs(10))["contract_key"].to_numpy()

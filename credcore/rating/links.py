@@ -1,4 +1,4 @@
-"""What a contract's covers say of each other, for the model "multivariate"."""
+"""What a contract's experience under one cover says about its others, for the model "multivariate"."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -8,22 +8,23 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from credcore.book.adjustment import Adjustment, adjust_experience
-from credcore.book.book import BookHistory
+from credcore.book.adjustment import Adjusted, Adjustment, adjust_experience
+from credcore.book.assembly import CoverHistory
 from credcore.book.history import History, with_signals
-from credcore.compute.partitions import Partitions
 from credcore.errors import InputError
 from credcore.models.auto import Auto
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.models.multivariate import ONE_COVER, Evidence, Multivariate, Standard
+from credcore.plan import Plan
 from credcore.rating.holding_out import before, held_out_years
-from credcore.rating.plan import Plan
 from credcore.rating.rating import RatingBasis, Tariffs
 
 
 @dataclass(frozen=True)
 class Link:
-    """How one cover's experience is read for the others, and how it goes with theirs."""
+    """How one cover's experience is standardised for the other covers, and how it correlates with
+    theirs.
+    """
 
     basis: RatingBasis
     standard: Standard
@@ -36,18 +37,18 @@ class Link:
 
 @dataclass(frozen=True)
 class Linked:
-    """A cover's history, with its signals if its model borrows."""
+    """A cover's history and link. If its model borrows from other covers, the history has their signals."""
 
-    history: BookHistory
+    history: CoverHistory
     link: Link | None = None
 
 
 def link_covers(
-    plans: Sequence[Plan], histories: Sequence[BookHistory], scored: bool = False
+    plans: Sequence[Plan], histories: Sequence[CoverHistory], scored: bool = False
 ) -> list[Linked]:
-    """Estimate the covers' correlations: for the rating year, and anew for each year held out.
+    """Estimate the covers' correlations, for the rating year and again for each year held out.
 
-    Where the models are `scored`, every cover has "multivariate" among its rivals.
+    With `scored`, as in a backtest, every cover gets signals, since "multivariate" is among its rivals.
     """
     covers = [*zip(plans, histories, strict=True)]
     if len(covers) == 1 and isinstance(plans[0].model, Multivariate):
@@ -80,7 +81,7 @@ def link_covers(
 
 
 def _estimate(
-    covers: Sequence[tuple[Plan, BookHistory]], year: int
+    covers: Sequence[tuple[Plan, CoverHistory]], year: int
 ) -> tuple[dict[str | None, Link], dict[str | None, pl.DataFrame]]:
     links, read = {}, []
     for plan, history in covers:
@@ -96,7 +97,7 @@ def _estimate(
             basis = replace(Tariffs(adjusted, plan).bases()[0], levels=())
             if standard := Standard.of(model.learn(basis.book(adjusted))):
                 links[plan.cover] = link = Link(basis, standard, {})
-                read.append(_read(link, adjusted.adjustment, adjusted.partitions))
+                read.append(_read(link, adjusted))
     if len(links) < 2:
         return {}, {}
     evidence = Evidence.of([pl.concat(tables) for tables in read])
@@ -108,23 +109,30 @@ def _estimate(
 
 
 def informed(
-    covers: Mapping[str | None, tuple[Link | None, Adjustment, Partitions[History]]],
-) -> dict[str | None, Partitions[History]]:
-    """Adjusted histories with their signals, by the links of a fit that was made before."""
-    own = {name: link for name, (link, _, _) in covers.items() if link}
-    read = {name: _read(link, *covers[name][1:]) for name, link in own.items()}
+    covers: Mapping[str | None, Adjusted], links: Mapping[str | None, Link | None]
+) -> dict[str | None, Adjusted]:
+    """Add to each cover's history the evidence of the other covers, using the correlations of an
+    earlier fit.
+    """
+    own = {name: link for name, link in links.items() if link}
+    read = {name: _read(link, covers[name]) for name, link in own.items()}
     signals = {}
     if tables := [table for found in read.values() for table in found]:
         evidence = Evidence.of([pl.concat([tables[0].clear(), *found]) for found in read.values()])
         signals = _signals(own, evidence)
     return {
-        name: book.apply(partial(with_signals, signals[name])) if name in signals else book
-        for name, (_, _, book) in covers.items()
+        name: replace(
+            cover, partitions=cover.partitions.apply(partial(with_signals, signals[name]))
+        )
+        if name in signals
+        else cover
+        for name, cover in covers.items()
     }
 
 
-def _read(link: Link, adjustment: Adjustment, book: Partitions[History]) -> list[pl.DataFrame]:
-    return [table for table in book.map(partial(link.read, adjustment)) if table is not None]
+def _read(link: Link, cover: Adjusted) -> list[pl.DataFrame]:
+    tables = cover.partitions.map(partial(link.read, cover.adjustment))
+    return [table for table in tables if table is not None]
 
 
 def _signals(

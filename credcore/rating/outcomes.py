@@ -1,4 +1,6 @@
-"""A year's rates against what then happened, by group of contracts, and whether chance explains it."""
+"""Comparing a year's rates with its losses, by group of contracts, and testing whether chance explains
+the gap.
+"""
 
 from collections.abc import Sequence
 
@@ -19,9 +21,10 @@ _CELL = ("cover", "level", "contract_key")
 def outcomes(
     covers: Sequence[PricedCover], segments: Sequence[Segments]
 ) -> tuple[pl.DataFrame, str]:
-    """A row for the book, and for each cover, decile, modifier quintile and segment; and their unit.
+    """Return a row for the book and for each cover, decile, modifier quintile and segment, and their
+    unit.
 
-    The unit is "claims" if all rates are frequencies, and else "amount".
+    The unit is "claims" if all rates are frequencies, and otherwise "amount".
     """
     tables, pasts = zip(*(year_rows(cover, segments) for cover in covers), strict=True)
     measures = [m for m in MEASURES if all(f"expected_{m}" in table for table in tables)]
@@ -61,7 +64,7 @@ def outcomes(
 
 
 def _with_ranks(rows: pl.DataFrame, unit: str) -> pl.DataFrame:
-    """Rates are ranked within their cover. Equal ones stay together."""
+    """Add each row's decile of the rate and quintile of the modifier. Equal values stay together."""
     modifier = (rows["rate"] / rows["prior_rate"]).fill_nan(1)
     return rows.with_columns(
         decile=_bands(rows["rate"], rows["exposure"], 10),
@@ -83,7 +86,9 @@ def _cells(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _at_past_frequency(cells: pl.DataFrame, past: pl.DataFrame) -> pl.DataFrame:
-    """Each contract's own, at that level; or else that of the level, or of the cover."""
+    """Expect claims at each contract's own past frequency or, without one, at its level's or its
+    cover's.
+    """
     before = past.group_by(_CELL).agg(
         past_claims=pl.sum("claims"), past_exposure=pl.sum("exposure")
     )
@@ -99,7 +104,7 @@ def _at_past_frequency(cells: pl.DataFrame, past: pl.DataFrame) -> pl.DataFrame:
 
 
 def _variance(measure: str, is_by_past: bool) -> pl.Expr:
-    """Of a group's actual less expected: the larger of what the past implies, and of this year's scatter.
+    """Return the variance of a group's actual less expected, which is the larger of these two.
 
         implied = dispersion × Σ expected × (development + r × (1 − credibility)) + Σ (expected × rate_error)²
         scatter = (1 + r) × Σ (actual − expected × the group's ratio)²
@@ -126,7 +131,7 @@ def _variance(measure: str, is_by_past: bool) -> pl.Expr:
 
 
 def _dispersion(measure: str) -> pl.Expr:
-    """Of a cover. One without a past has only this year to show how large its losses are."""
+    """Return a cover's variance per unit of loss, from its past or, if it has none, from this year."""
     actual, squares, divisor = (pl.col(f"{kind}{measure}") for kind in ("", "squares_", "divisor_"))
     of_the_past = pl.when(divisor.sum() > 0).then(squares.sum() / divisor.sum())
     found = of_the_past.otherwise((actual**2).sum() / actual.abs().sum()).over("cover")
@@ -158,7 +163,7 @@ def _totals(cells: pl.DataFrame, measures: list[str], unit: str) -> pl.DataFrame
 
 
 def _judged(table: pl.DataFrame, unit: str, by_past: bool) -> pl.DataFrame:
-    """The chance of a false alarm is shared among the tests (Bonferroni)."""
+    """Mark the groups that missed. The chance of a false alarm is shared among the tests (Bonferroni)."""
     measures = [m for m in MEASURES if f"variance_{m}" in table]
     is_total, is_segment = table["kind"] == "all", table["kind"].is_in(["cover", "attribute"])
     tests = np.where(is_total, 1, max(int(is_segment.sum()), 1)) * len(measures)

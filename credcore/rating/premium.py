@@ -1,4 +1,4 @@
-"""From a rate to a premium: loadings, limits on the change, the minimum, overrides, rounding."""
+"""Turning rates into premiums: loadings, change limits, the minimum, overrides and rounding."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,6 +11,7 @@ from credcore.compute.frames import group_numbers
 from credcore.config import Premium
 from credcore.errors import InputError, listed
 from credcore.panel import Flags, Floats
+from credcore.plan import Plan
 from credcore.rating.covers import (
     LOADINGS,
     WORKING,
@@ -20,16 +21,18 @@ from credcore.rating.covers import (
     cover_table,
 )
 from credcore.rating.forecast import Rates
-from credcore.rating.plan import Plan
 from credcore.rating.shares import shared
 
 
 @dataclass(frozen=True)
 class AgreedPrices:
-    """What was charged last year, and what is set by hand."""
+    """Last year's rates, which change limits rest on, and the premiums that are set by hand."""
 
     last_rates: LastRates = field(default_factory=dict)
     overrides: pl.DataFrame | None = None  # contract_key, contract, premium, file, line
+
+
+NOTHING_AGREED = AgreedPrices()
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,12 @@ class Premiums:
     table: pl.DataFrame  # a row for each contract, with premium and each configured component
     covers: pl.DataFrame  # the rates, with each cover's share; without covers, it is that table
     parameters: dict[str, float]
-    shortfall: float  # of the total, where rebalancing cannot make it up
+    shortfall: float  # how far the total falls short, if rebalancing cannot make it up
     unused_overrides: list[str]
 
 
 def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices) -> Premiums:
-    """Take the rates of each contract's covers to one premium."""
+    """Add up each contract's covers, and take them through every step to one premium."""
     settings, overrides = plan.config.premium, agreed.overrides
     covers = cover_table(forecasts, plan, agreed.last_rates)
     rates = by_contract(covers)
@@ -102,14 +105,17 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
 
 
 def _loading(rates: pl.DataFrame, name: str, usual: float) -> Floats | float:
-    """Where covers differ in a share of the premium, a contract has their mean by premium."""
+    """Return a loading's share of each premium. Where covers differ in it, take their mean by premium."""
     return (rates[name] / rates["gross"]).fill_nan(usual).to_numpy() if name in rates else usual
 
 
 def _bounds(
     rates: pl.DataFrame, technical: Floats, has_limits: Flags, settings: Premium
 ) -> tuple[Floats, Floats]:
-    """About last year's premium at this year's exposures, with any new cover at its own price."""
+    """Return the lowest and highest premium that the change limits allow.
+
+    They rest on last year's premium at this year's exposure, plus any new cover at its own price.
+    """
     new = (rates["new"] / rates["pure_premium"]).fill_nan(0).to_numpy()
     unchanged = rates["unchanged"].to_numpy() + new * technical
     low, high = np.zeros(rates.height), np.full(rates.height, np.inf)
@@ -121,7 +127,9 @@ def _bounds(
 
 
 def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, float]:
-    """The factor on all premiums, before limits, that keeps their total; and what it cannot keep."""
+    """Return the factor on all premiums that keeps their total within the change limits, and any
+    shortfall.
+    """
     total = technical.sum()
 
     def surplus(factor: float) -> float:
@@ -131,7 +139,7 @@ def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, f
         return 1.0, 0.0
     below, above = (0.0, 1.0) if surplus(1) > 0 else (1.0, 1e9)
     if surplus(below) > 0 or surplus(above) < 0:
-        # Out of reach. Going as near as possible would price at 0 whoever has no lower limit.
+        # No factor keeps the total. The nearest one would price at 0 whoever has no lower limit.
         return 1.0, -surplus(1)
     while above - below > 1e-14 * above:
         middle = (below + above) / 2

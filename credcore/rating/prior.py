@@ -1,4 +1,4 @@
-"""The a-priori rate of each profile: from a GLM, or from the user's own tariff column."""
+"""The a-priori rate of each profile, from a GLM or from the user's own tariff column."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from credcore.book.history import CATEGORY, NUMBER, History
-from credcore.book.panels import FREQUENCY, SEVERITY, Leg
+from credcore.book.history import History
 from credcore.book.segments import EMPTY
+from credcore.book.tables import CATEGORY, NUMBER
 from credcore.compute.frames import opens_group
 from credcore.compute.partitions import NonEmpty, Partitions
 from credcore.compute.threads import one_thread
@@ -17,6 +17,7 @@ from credcore.config import Prior
 from credcore.errors import InputError, listed, suggest
 from credcore.models.base import Parameters
 from credcore.panel import Floats
+from credcore.plan import FREQUENCY, SEVERITY, Leg
 from credcore.tariff.cells import CellRows, Cells, Family, Outline
 from credcore.tariff.covariance import Covariance, with_errors
 from credcore.tariff.design import fixed_levels
@@ -30,14 +31,16 @@ _GIVEN = pl.Series(["given", "missing"])
 class FittedPrior:
     settings: Prior
     tariff: Tariff | None = None
-    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # of each number
+    ranges: dict[str, tuple[float, float]] = field(
+        default_factory=dict
+    )  # the least and largest value of each number
 
     @property
     def parameters(self) -> Parameters:
         return self.tariff.parameters if self.tariff else {}
 
     def rates(self, history: History) -> Floats:
-        """The rate of each row of `history.profiles`."""
+        """Return the rate of each row of `history.profiles`."""
         assert history.profiles is not None
         if self.tariff:
             return self.tariff.rate(
@@ -57,12 +60,12 @@ class FittedPrior:
 
 @dataclass
 class Priors:
-    """Fits one leg's prior, in any form that has the columns of `settings`."""
+    """This fits one leg's prior, in any form that has the columns of `settings`."""
 
     history: Partitions[History]
     settings: Prior
     leg: Leg
-    is_second: bool = False  # of two legs
+    is_second: bool = False  # whether this is the second of two legs
 
     @cached_property
     def _ranges(self) -> dict[str, tuple[float, float]]:
@@ -104,12 +107,12 @@ class Priors:
 
 
 def _require_fixed_levels(settings: Prior, history: Partitions[History]) -> None:
-    """A level that only the renewals have is a good one to fix."""
+    """Refuse a fixed level that no row has. It is enough if only the renewals have it."""
     for factor in settings.fixed:
         known = pl.concat(history.map(partial(_levels, factor))).unique().sort().to_list()
         for level in (level for level in fixed_levels(settings, factor) if level not in known):
             raise InputError(
-                f'[prior] fixed has {factor} = "{level or EMPTY}", and no row has. '
+                f'[prior] fixed has {factor} = "{level or EMPTY}", but no row has that level. '
                 f"{suggest(level, [name or EMPTY for name in known])} Correct it, or remove it."
             )
 
@@ -136,7 +139,7 @@ def _values(settings: Prior, profiles: pl.DataFrame) -> dict[str, Floats]:
 
 
 def regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """A missing number is taken at the mean, with a relativity of its own."""
+    """Return the profiles' categories and numbers. A missing number gets a category of its own."""
     values = _values(settings, profiles)
     categories = {name: profiles[CATEGORY.format(name)].fill_null("") for name in settings.factors}
     for name, column in values.items():
@@ -145,7 +148,7 @@ def regressors(settings: Prior, profiles: pl.DataFrame) -> tuple[pl.DataFrame, p
 
 
 def terms_of(settings: Prior, attribute: str) -> list[str]:
-    """The regressors that an attribute gives."""
+    """Return the names of the regressors that an attribute gives."""
     numbers = [attribute] * (attribute in settings.numeric) + [f"log({attribute})"] * (
         attribute in settings.log
     )

@@ -1,4 +1,4 @@
-"""One leg of a rate: its panels against the prior, and a structure's rate for each renewal."""
+"""Preparing one leg's panel for a model, and turning the model's forecast into each renewal's rate."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,39 +11,39 @@ import polars as pl
 
 from credcore.book.adjustment import Adjusted, Adjustment
 from credcore.book.history import History
-from credcore.book.panels import FREQUENCY, Leg, panel_of
+from credcore.book.panels import panel_of
 from credcore.compute.frames import LEAST_WEIGHT, add_up, opens_group
 from credcore.compute.partitions import NonEmpty, Partitions
 from credcore.config import Prior
-from credcore.errors import Notice
+from credcore.errors import Finding
 from credcore.models.balance import Balance
 from credcore.models.base import Flat, Structure
 from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.panel import Floats, Ints, Panel, Signal
-from credcore.rating.plan import Plan
+from credcore.plan import FREQUENCY, Leg, Plan
 from credcore.rating.prior import FittedPrior, Priors
 
 
 class LegPanel(NamedTuple):
-    """One partition of one leg."""
+    """One partition's panel for one leg, with the history that it was built from."""
 
     panel: Panel | None
     keys: Ints  # of the panel's contracts
     position: Ints  # of each renewing contract in the panel; -1 if it has no experience
     prior: Floats | None  # of each renewing contract
-    signal: Signal | None = None  # likewise
+    signal: Signal | None = None  # of each renewing contract
 
 
 @dataclass(frozen=True)
 class RatingBasis:
-    """All that it takes to make one leg's panel from adjusted history."""
+    """The leg, the prior and the attributes from which one leg's panel is built."""
 
     leg: Leg
     prior: FittedPrior | None
     levels: tuple[str, ...]  # the attributes that the model reads
     whole_counts: bool  # If so, development shrinks a year's exposure and leaves its count.
-    frequency: FittedPrior | None = None  # by whose claims a contract's severities are averaged
+    frequency: FittedPrior | None = None  # Its expected claims weigh a contract's severities.
 
     @property
     def converged(self) -> bool:
@@ -74,7 +74,7 @@ class RatingBasis:
         return LegPanel(panel, keys, np.where(keys[nearest] == wanted, nearest, -1), prior, signal)
 
     def book(self, adjusted: Adjusted) -> NonEmpty[Panel]:
-        """The leg's panels, as the models take them."""
+        """Return the leg's panels, as the models take them."""
         return NonEmpty(
             adjusted.partitions.apply(partial(self.panel, adjusted.adjustment)),
             f'There are no claims to fit a {self.leg.name} on. Use target = "frequency".',
@@ -83,13 +83,13 @@ class RatingBasis:
 
 
 def tariff_of(bases: Iterable[RatingBasis], history: History) -> Floats | None:
-    """The product of the legs' priors, for each profile."""
+    """Return the product of the legs' priors for each profile, or None if there is no prior."""
     rates = [basis.prior.rates(history) for basis in bases if basis.prior]
     return np.prod(rates, axis=0) if rates else None
 
 
 class Tariffs:
-    """Fits the bases of one book, with its tariff in any form."""
+    """This fits one cover's tariff in any form, and returns a `RatingBasis` for each leg."""
 
     def __init__(self, adjusted: Adjusted, plan: Plan) -> None:
         self.plan = plan
@@ -143,7 +143,7 @@ def _signal(signals: pl.DataFrame | None, keys: Ints) -> Signal | None:
 
 
 def _renewal_priors(renewals: pl.DataFrame, rates: Floats | None) -> tuple[Ints, Floats | None]:
-    """The keys of the renewing contracts, and the prior of each, averaged over its rows."""
+    """Return the keys of the renewing contracts, and each one's prior, averaged over its rows."""
     keys = renewals["contract_key"].filter(opens_group(renewals, ["contract_key"])).to_numpy()
     prior = None if rates is None else rates[renewals["profile"].to_numpy()]
     if prior is None or len(keys) == renewals.height:
@@ -159,7 +159,7 @@ class LegRates(NamedTuple):
     balance: Balance
 
     def blended(self, other: "LegRates", share: float) -> "LegRates":
-        """With this share of another tariff and its rates. Their disagreement counts as error."""
+        """Blend in this share of the rates under another tariff. Their disagreement adds to the error."""
 
         def mixed(figure: pl.Expr) -> pl.Series:
             own, theirs = (side.table.select(figure).to_series() for side in (self, other))
@@ -214,10 +214,10 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
 
 
 def fit_severity(book: Book) -> Structure:
-    """Fit the second leg of frequency-severity, whose few claims carry no more than Bühlmann–Straub."""
+    """Fit the second leg of frequency-severity. Its few claims support no more than Bühlmann–Straub."""
     facts = Facts.of(book)
     if facts.rows > facts.contracts:
         return BuhlmannStraub().learn(book)
     flat = "No contract has claims in two years, so all get the book's mean claim."
     level = Flat(collective=facts.ratio, collective_mse=0)
-    return level.describe({"collective_rate": facts.ratio}).warn(Notice("flat_severity", flat))
+    return level.describe({"collective_rate": facts.ratio}).warn(Finding("flat_severity", flat))

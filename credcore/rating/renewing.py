@@ -1,4 +1,4 @@
-"""A contract's renewal, shared among the segments that its rows lie in."""
+"""Sharing a contract's renewal among the segments that its rows lie in."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,7 +14,7 @@ from credcore.rating.rating import RatingBasis, tariff_of
 def renewal_shares(
     bases: Sequence[RatingBasis], segments: Segments | None, history: History
 ) -> pl.DataFrame:
-    """For each contract and level: its `share` of the expected losses, and its `current_premium`."""
+    """Return, for each contract and level, its `share` of the expected losses and its `current_premium`."""
     rows, tariff = history.renewals, tariff_of(bases, history)
     rate = 1.0 if tariff is None else tariff[rows["profile"].to_numpy()]
     cells = rows.select(
@@ -33,7 +33,9 @@ def renewal_shares(
 def totals_by_level(
     cells: Iterable[pl.DataFrame], shared: Sequence[str], *own: str
 ) -> pl.DataFrame:
-    """`cells` are shares, joined to their contracts' `shared` amounts. Their `own` amounts add up."""
+    """Add up the cells by level. The `shared` columns are whole contracts' amounts, and count by
+    `share`.
+    """
     totals = (
         pl.concat(cells)
         .group_by("level")

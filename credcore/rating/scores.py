@@ -1,4 +1,4 @@
-"""How well forecasts met a year that they did not see. Lower is better, except for the Gini."""
+"""Scores of forecasts for a year that they did not see. Lower is better, except for the Gini."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ SCHEMA = {
 
 @dataclass(frozen=True)
 class Fold:
-    """One held-out year: what each contract did, and each model's rate for it."""
+    """One held-out year, with each contract's weight and loss, and each model's rate for it."""
 
     year: int
     keys: Ints
@@ -34,18 +34,20 @@ class Fold:
     of_amounts: bool = False
 
     def _floored(self, rate: Floats) -> tuple[Floats, Floats]:
-        """Each contract's loss, with net recoveries taken as 0, and the loss that is expected."""
+        """Return each contract's loss, with net recoveries taken as 0, and its expected loss, kept
+        above 0.
+        """
         expected = self.weight * rate
         floor = FLOOR * self.weight * expected.sum() / self.weight.sum()
         return np.maximum(self.loss, 0), np.maximum(expected, np.maximum(floor, 1e-300))
 
     def tweedie_deviance(self, rate: Floats) -> Floats:
-        """With the power 1.5, on which one large claim weighs less than on Poisson's."""
+        """Return each contract's Tweedie deviance of power 1.5, in which a large claim weighs less."""
         loss, expected = np.sqrt(self._floored(rate))
         return np.asarray(4 * np.sqrt(self.weight) * (loss - expected) ** 2 / expected)
 
     def deviance(self, rate: Floats) -> Floats:
-        """Poisson's, for each contract; it suits amounts too."""
+        """Return each contract's Poisson deviance, which suits amounts too."""
         loss, expected = self._floored(rate)
         terms = expected - loss
         claimed = np.flatnonzero(loss)
@@ -53,7 +55,7 @@ class Fold:
         return np.asarray(2 * terms)
 
     def levelled(self, rate: Floats) -> Floats:
-        """Scaled to the actual total, so that a lucky level does not count."""
+        """Scale the rates to the actual total, so that a lucky overall level does not count."""
         expected, actual = float(self.weight @ rate), float(self.loss.sum())
         return rate * actual / expected if expected > 0 and actual > 0 else rate
 
@@ -61,7 +63,7 @@ class Fold:
         return self.weight * (self.loss / self.weight - rate) ** 2
 
     def ranked(self, rate: Floats) -> tuple[Ints, Floats, Floats]:
-        """Each contract's rank among the distinct rates, and the weight and loss at each rank."""
+        """Return each contract's rank among the distinct rates, and the weight and loss at each rank."""
         rank = (pl.Series(rate.astype(np.float32)).rank("dense") - 1).to_numpy().astype(np.intp)
         return (
             rank,
@@ -70,7 +72,11 @@ class Fold:
         )
 
     def gini_and_deciles(self, rate: Floats) -> tuple[Floats, Floats]:
-        """Terms that add up to the Gini and vary as its influence; weight, actual and expected by decile."""
+        """Return each contract's term of the Gini, and the weight, actual and expected loss by decile.
+
+        The terms add up to the Gini, and vary as its influence function, which gives its standard
+        error.
+        """
         rank, weight, loss = self.ranked(rate)
         position = (np.cumsum(weight) - weight / 2) / weight.sum()
         decile = np.minimum(position * DECILES, DECILES - 1).astype(np.intp)[rank]
@@ -90,7 +96,7 @@ class Fold:
 
 
 def standard_error(terms: Floats, contract: Ints) -> float:
-    """Of a sum of terms; those of one contract are not independent."""
+    """Return the standard error of a sum of terms, where those of one contract are not independent."""
     by_contract = np.bincount(contract, terms - terms.mean())
     return float(np.sqrt(by_contract @ by_contract))
 
@@ -101,7 +107,7 @@ def contract_numbers(folds: Sequence[Fold]) -> Ints:
 
 
 def table(folds: Sequence[Fold]) -> pl.DataFrame:
-    """Each model's scores by year and over all years; gaps are to the model of least deviance."""
+    """Return each model's scores, by year and over all years. Gaps are to the model of least deviance."""
     names = list(folds[0].rates)
     best = min(names, key=lambda name: sum(fold.deviance(fold.rates[name]).sum() for fold in folds))
     reference = [_terms(fold, best)[0] for fold in folds]

@@ -29,7 +29,7 @@ def weigh(folds: Sequence[Fold], candidates: Sequence[str], margin: float | None
     Weights fitted to a few years would follow their luck. Chances allow for it: they come from the
     standard errors of the differences, as in the pseudo-BMA+ of Yao et al. (2018).
     """
-    # The tariff alone is simpler still, but too poor a yardstick where contracts differ.
+    # The tariff alone is simpler still, but is a poor benchmark where contracts differ.
     simplest = next((name for name in candidates if name != TARIFF), TARIFF)
     if not folds:
         return Choice({simplest: 1}, f"No year could be held out, so {simplest} is used.")
@@ -67,18 +67,22 @@ def weigh(folds: Sequence[Fold], candidates: Sequence[str], margin: float | None
     reasons = [f"On {listed(fold.year for fold in folds)}, {best} had the least deviance."]
     if erratic:
         reasons.append(
-            f"Left out for a year over {BAD_YEAR:.0%} worse than {simplest}: {listed(erratic)}."
+            f"These models were left out, since in some year they were over {BAD_YEAR:.0%} worse "
+            f"than {simplest}: {listed(erratic)}."
         )
     if unproven:
-        reasons.append(f"Left out for no gain on {simplest} beyond chance: {listed(unproven)}.")
+        reasons.append(
+            f"These were left out, since they beat {simplest} by no more than chance: "
+            f"{listed(unproven)}."
+        )
     if tied:
-        reasons.append(f"Left out for a tie with a simpler model: {listed(tied)}.")
+        reasons.append(f"These were left out, since they tie with a simpler model: {listed(tied)}.")
     shares = listed(f"{weight:.0%} {name}" for name, weight in weights.items())
     return Choice(weights, " ".join([*reasons, f"By the chance of being the best: {shares}."]))
 
 
 def _chances(totals: Floats, by_contract: Floats) -> Floats:
-    """Of each total being the least, were the contracts drawn anew."""
+    """Return the chance that each total would be the least, if the contracts were drawn anew."""
     gaps = by_contract - by_contract[0]
     variances, directions = np.linalg.eigh(gaps @ gaps.T)
     root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T

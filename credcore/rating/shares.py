@@ -1,4 +1,4 @@
-"""A premium shared among its covers, and a cover's among its units, to the cent."""
+"""Sharing a premium among its covers, and a cover's among its units, to the cent."""
 
 import numpy as np
 import polars as pl
@@ -8,7 +8,7 @@ from credcore.compute.frames import group_numbers, opens_group, sum_over
 
 
 def shared(parts: pl.DataFrame, premium: pl.Series, is_money: bool) -> pl.Series:
-    """Each part's share of its contract's `premium`, by pure premium or, failing that, evenly."""
+    """Share each contract's `premium` among its parts, by pure premium or, if that is 0, evenly."""
     contracts, pure = group_numbers(parts, CONTRACT), parts["pure_premium"]
     weight = pure.zip_with(sum_over(contracts, pure) > 0, parts["is_priced"].cast(pl.Float64))
     share = weight / sum_over(contracts, weight)
@@ -28,7 +28,7 @@ def shared(parts: pl.DataFrame, premium: pl.Series, is_money: bool) -> pl.Series
 def unit_premiums(
     units: pl.DataFrame, cover: pl.DataFrame, cost_per_unit: float, is_money: bool
 ) -> pl.DataFrame:
-    """`cover` has each contract's rates and premium for the cover of these units."""
+    """Return each unit's rates and premium. `cover` has those of the contracts, for the units' cover."""
     of_contract = cover.filter(pl.col("exposure") > 0).select(
         "contract_key", "in_force", "prior_rate", "rate", "premium"
     )

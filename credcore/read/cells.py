@@ -8,7 +8,7 @@ from functools import cached_property
 import polars as pl
 
 from credcore.compute.frames import engine_for, number_as_text
-from credcore.errors import Caution, InputError
+from credcore.errors import Finding, InputError
 
 Types = dict[int, type[pl.DataType]]
 BATCH_ROWS = 1_000_000
@@ -46,7 +46,7 @@ class Cells(ABC):
         nothing = pl.DataFrame(schema=dict.fromkeys(map(str, types), pl.String))
         return next(self.batches(types, plain=False), nothing).head(count).select(nothing.columns)
 
-    def warnings(self) -> Iterator[Caution]:
+    def warnings(self) -> Iterator[Finding]:
         """Yield any warnings about the file's format. Call this after all rows have been read."""
         yield from ()
 

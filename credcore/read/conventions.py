@@ -9,7 +9,7 @@ from credcore.compute.spill import Spool
 from credcore.compute.threads import in_parallel
 from credcore.config import DateOrder
 from credcore.days import JANUARY, LONGEST_TERM, days_from, plus_days
-from credcore.errors import Caution
+from credcore.errors import Finding
 from credcore.read.cells import Cells
 from credcore.read.dates import detect_form, detect_order, parse_dates
 from credcore.read.layout import DATES, Mapping, Slice, is_number
@@ -76,12 +76,12 @@ class Evidence:
         terms, to_the_eve, to_the_day = map(math.fsum, zip(*counts, strict=True))
         return to_the_day <= max(to_the_eve, _BEYOND_CHANCE * terms)
 
-    def warnings(self) -> Iterator[Caution]:
+    def warnings(self) -> Iterator[Finding]:
         amounts = {
             role for part in self.slices for role in part.positions if role.startswith("amount")
         }
         if len(signs := currencies(texts for *_, texts in self.texts(*amounts))) > 1:
-            yield Caution(
+            yield Finding(
                 "mixed_currencies",
                 f"{self.cells.name} has amounts in {' and '.join(signs)}, which were added up "
                 "without conversion. Convert them to one currency.",

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.threads import in_parallel
-from credcore.errors import Caution, InputError
+from credcore.errors import Finding, InputError
 from credcore.read import limits, text
 from credcore.read.cells import Cells, NotPlain, Types, trimmed
 from credcore.read.layout import Mapping, find_header, no_header
@@ -194,9 +194,9 @@ class CsvCells(Cells):
             "header_line": self.header_line,
         }
 
-    def warnings(self) -> Iterator[Caution]:
+    def warnings(self) -> Iterator[Finding]:
         if self.file.encoding == "cp1252" and not self.source.encoding:
-            yield Caution(
+            yield Finding(
                 "encoding_guessed",
                 f"{self.name} is not UTF-8, so it was read as Windows-1252. Set encoding to confirm "
                 "that, or to name another encoding.",

@@ -11,7 +11,7 @@ import polars as pl
 
 from credcore.config import Source
 from credcore.days import JANUARY
-from credcore.errors import Caution, InputError, listed, suggest
+from credcore.errors import Finding, InputError, listed, suggest
 from credcore.read import limits
 from credcore.read.dates import parse_years
 
@@ -194,7 +194,7 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
     ]
 
 
-def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Caution]:
+def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Finding]:
     """Warn of columns of a wide file that are named for a year that is not read."""
     years = {part.year for part in slices if part.year}
     read = {position for part in slices for position in part.positions.values()}
@@ -202,7 +202,7 @@ def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Itera
     named = ((cell, re.search(r"(?<!\d)(19|20)\d\d(?!\d)", cell)) for cell in others)
     unread = [cell.strip() for cell, year in named if year and int(year[0]) not in years]
     if years and unread:
-        yield Caution(
+        yield Finding(
             "unread_years",
             f"{file}: the columns {listed(unread)} are named for a year but were not read, since they do not "
             "match the names in [policies]. If they hold experience, rename them.",

@@ -22,9 +22,5 @@ def is_never_an_id(text: str) -> bool:
     return text.lower() in _NEVER_IDS
 
 
-def never_ids(ids: pl.Series) -> pl.Series:
-    return ids.filter(ids.str.to_lowercase().is_in(_NEVER_IDS))
-
-
 def without_placeholders(ids: pl.Series) -> pl.Series:
     return ids.set(ids.is_in(_NO_ID).fill_null(False), None)

@@ -11,7 +11,7 @@ import polars as pl
 
 from credcore.compute.spill import Spool
 from credcore.compute.threads import in_parallel
-from credcore.errors import Caution, InputError
+from credcore.errors import Finding, InputError
 from credcore.panel import MAX_YEAR_SPAN, MEASURES
 from credcore.read.cells import Cells, FrameCells, NotPlain, Types
 from credcore.read.conventions import Evidence
@@ -57,7 +57,7 @@ class Reading:
     attributes: dict[str, str]  # This gives the column of `rows` for each attribute.
     how: dict[str, object]
     mark: Mark | None  # Numeric attributes have this decimal mark, if it is known.
-    warnings: list[Caution]
+    warnings: list[Finding]
     unmapped: Unmapped
 
 

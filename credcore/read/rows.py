@@ -115,7 +115,8 @@ class RowReader:
         )
 
     def _is_plain(self, rows: pl.DataFrame) -> bool:
-        """Return whether each column's minimum and maximum show that no rule applies.
+        """Return whether no row can be skipped or rejected, judged by each column's minimum and
+        maximum.
 
         This takes a third of the time that the rules take.
         """

@@ -36,7 +36,7 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Rules:
-    """This yields the rules for a batch. `rows` has each role parsed, and unparsed as "raw ROLE"."""
+    """The rules for one batch. `rows` has each role's parsed column, and its cells as "raw ROLE"."""
 
     mapping: Mapping
     names: dict[str, str]  # This gives the name of each role's column.

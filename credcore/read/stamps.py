@@ -75,7 +75,9 @@ def show_utc(found: pl.DataFrame) -> bool:
 
 
 def like_eastern_midnight(found: pl.DataFrame, is_utc: bool) -> pl.DataFrame:
-    """Return the usual times that are midnight east of UTC, if there are enough of them to tell."""
+    """Return the common times of day that would be midnight in some zone east of UTC, if enough rows
+    have them.
+    """
     # If many times are midnight already, the zone can only be one like London's, whose summer
     # midnights are at 23:00.
     late = _usual(found).filter(TIME.dt.hour() >= (23 if has_many_midnights(found) else 11))
@@ -83,7 +85,7 @@ def like_eastern_midnight(found: pl.DataFrame, is_utc: bool) -> pl.DataFrame:
 
 
 def on_month_ends(found: pl.DataFrame) -> pl.DataFrame:
-    """Return the usual times on the last day of a month, if most rows have one.
+    """Return the common times of day, if most rows have one on the last day of a month.
 
     Terms start on the first of a month, so these were probably written in a zone further west.
     """
@@ -94,10 +96,10 @@ def on_month_ends(found: pl.DataFrame) -> pl.DataFrame:
 
 
 def _usual(found: pl.DataFrame) -> pl.DataFrame:
-    """Keep the round times that far more rows have than chance explains, except midnight and noon.
+    """Return the times of day that far more rows have than chance explains, except midnight and noon.
 
-    Midnight in one zone is at most two times in another. So where times are merely rounded, as to
-    the hour, the fourth commonest shows what chance gives.
+    Midnight in one zone is at most two times in another. So where times are merely rounded, as to the
+    hour, the fourth commonest shows what chance gives.
     """
     timed = found.drop_nulls("time")
     counts = timed.group_by("time").agg(ROWS.sum())["rows"].top_k(4)

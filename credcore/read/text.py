@@ -78,7 +78,7 @@ class TextFile:
             )
         if "\0" in block or "\0" in rest_of_line:
             raise InputError(
-                f"{self.name} contains zero bytes, so it is not {self.encoding} text. Save it as "
+                f"{self.name} contains NUL characters, so it is not {self.encoding} text. Save it as "
                 'CSV in UTF-8, or set encoding to the one that it has, such as "utf-16-le".'
             )
         block += rest_of_line

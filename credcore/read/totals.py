@@ -13,7 +13,7 @@ import polars as pl
 
 from credcore.compute.frames import closes_group
 from credcore.compute.spill import Spool
-from credcore.errors import Caution, listed
+from credcore.errors import Finding, listed
 
 _TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
 _TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
@@ -58,7 +58,7 @@ class Totals:
     file: str
     measures: list[str]
     lines: list[int] = field(default_factory=list)
-    warnings: list[Caution] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
     def find_among_set_aside(self, rows: pl.DataFrame, tally: pl.DataFrame, wide: bool) -> None:
         """Test the rows that were rejected, have no contract, or are labelled as totals.
@@ -127,14 +127,14 @@ class Totals:
             if is_sure and (candidate.label == "cover" or not _may_be_shares(rows, found)):
                 self.lines += found["line"].to_list()
                 advice = "They were skipped as totals. If they are real rows, set keep_sums = true."
-                self.warnings.append(Caution("sum_rows", f"{fact} {advice}", 0.5))
+                self.warnings.append(Finding("sum_rows", f"{fact} {advice}", 0.5))
                 return found["line"].to_list()
             if addends >= 2 and (digits >= 3 or addends >= 10):
                 advice = (
                     "That may be chance, so they were loaded. If they are totals, remove them. "
                     "Otherwise set keep_sums = true."
                 )
-                doubts.append(Caution("sum_rows", f"{fact} {advice}", 0.5))
+                doubts.append(Finding("sum_rows", f"{fact} {advice}", 0.5))
         self.warnings += doubts[:1]
         return []
 
@@ -158,7 +158,7 @@ class Totals:
                 "are named like totals, but do not equal the sum of the other rows. They are priced "
                 "as contracts. If they are totals, remove them."
             )
-            self.warnings.append(Caution("total_as_contract", message, 0.1))
+            self.warnings.append(Finding("total_as_contract", message, 0.1))
 
     def _warn_of_difference(self, total: pl.DataFrame, others: pl.DataFrame) -> None:
         stated, summed = (_sums(_matrix(side, self.measures)) for side in (total, others))
@@ -171,7 +171,7 @@ class Totals:
                 f"other rows ({figures}). Check that no row is missing."
             )
             share = max(abs(a - b) / max(abs(a), abs(b), 1e-9) for a, b in sums.values())
-            self.warnings.append(Caution("totals_differ", message, share))
+            self.warnings.append(Finding("totals_differ", message, share))
 
 
 def _adds_up(totals: np.ndarray, others: np.ndarray) -> bool:
@@ -287,7 +287,9 @@ def _first_half(values: np.ndarray) -> int:
 
 
 def _beside_their_blocks(rows: pl.DataFrame, measures: list[str]) -> Iterator[_Candidate]:
-    """Yield subtotals, if each year and cover falls into blocks that all end, or all begin, with one."""
+    """Yield the subtotal rows, if the rows fall into blocks that each end, or each begin, with their
+    sum.
+    """
     keys, values = rows.select(pl.col("^(year|cover)$")).columns, _matrix(rows, measures)
     numbered = rows.with_row_index()
     groups = numbered.partition_by(keys) if keys else [numbered]
@@ -348,7 +350,7 @@ def _grain(figures: pl.DataFrame) -> np.ndarray:
 
 
 def _may_be_shares(rows: pl.DataFrame, totals: pl.DataFrame) -> bool:
-    """Return whether `totals` could be real halves, such as a lead insurer's half of each claim."""
+    """Return whether rows that equal the sum of the rest may be real, as in a 50% share of each claim."""
     others = rows.join(totals, on="line", how="anti")
     if not totals["contract"].is_in(others["contract"].implode()).any():
         return False

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from credcore.compute.frames import number_as_text
-from credcore.errors import Caution, InputError, listed, suggest
+from credcore.errors import Finding, InputError, listed, suggest
 from credcore.read import limits
 from credcore.read.cells import MERGED, Cells, Types, trimmed
 from credcore.read.layout import Mapping, find_header, no_header
@@ -68,12 +68,12 @@ class WorkbookCells(Cells):
         header_line = self.notes.rows[self.position] if self.notes.rows else self.position + 1
         self.how = {"format": "workbook", "sheet": self.sheet, "header_line": header_line}
 
-    def warnings(self) -> Iterator[Caution]:
+    def warnings(self) -> Iterator[Finding]:
         own = self.headings[self.sheet]
         for sheet, other in self.headings.items():
             is_alike = other.named >= max(2, own.named / 2) or other.width == own.width > 2
             if is_alike and sheet not in (self.sheet, *self.mapping.named_sheets):
-                yield Caution(
+                yield Finding(
                     "sheet_passed_over",
                     f'{self.name}: only the sheet "{self.sheet}" is read, although "{sheet}" has '
                     f"columns like it: {listed(filter(None, other.cells))}. If it holds more rows "

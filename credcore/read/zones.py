@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from credcore.config import Source
-from credcore.errors import Caution, InputError
+from credcore.errors import Finding, InputError
 from credcore.read import stamps
 from credcore.read.dates import detect_order, parse_dates
 from credcore.read.stamps import OFFSET, TIME, is_midnight
@@ -29,7 +29,7 @@ class Zones:
     # These columns say when a term starts or a loss occurs. Only their times show the zone,
     # since a term may end, and an export be made, at any hour.
     starts: set[str]
-    warnings: dict[str, Caution] = field(default_factory=dict)
+    warnings: dict[str, Finding] = field(default_factory=dict)
 
     def as_days(self, batch: pl.DataFrame) -> pl.DataFrame:
         found = {c: stamps.split(batch[c]) for c in self.columns if stamps.has_times(batch[c])}
@@ -77,14 +77,16 @@ class Zones:
         return found.with_columns(written=written, local=local)
 
     def _moved(self, found: pl.DataFrame) -> pl.DataFrame:
-        """Give each instant its day in `timezone`. If a column has many midnights, those are dates."""
+        """Convert each timestamp to its day in `timezone`. In a column of mostly midnights, those keep
+        their dates.
+        """
         is_date = is_midnight(TIME) & stamps.has_many_midnights(found)
         is_instant = (OFFSET.is_not_null() | bool(self.source.source_timezone)) & ~is_date
         local = pl.col("local").dt.date().cast(found["day"].dtype)
         return found.with_columns(day=pl.coalesce(pl.when(is_instant).then(local), "day"))
 
     def _check_local_times(self, name: str, found: pl.DataFrame) -> None:
-        """With `timezone` set, ask whose times these are if the answer moves a row to another month."""
+        """Stop and ask for source_timezone, if the zone of a time that has none decides a row's month."""
         if self.source.timezone in _UTC or stamps.has_many_midnights(found):
             return
         naive = found.filter(OFFSET.is_null())
@@ -102,7 +104,9 @@ class Zones:
             self._warn(name, f"its times have no zone, and are taken as they are written. {advice}")
 
     def _check_days(self, name: str, found: pl.DataFrame) -> None:
-        """Without `timezone`, ask for it if the times look like midnight in another zone."""
+        """Stop and ask for `timezone`, if it is not set and the times look like midnight in another
+        zone.
+        """
         advice = f'Set timezone in [{self.section}], such as "Europe/Brussels"'
         is_utc = (found["offset"] == 0).any()
         own = found.filter(OFFSET.fill_null(0) == 0)
@@ -125,4 +129,4 @@ class Zones:
             raise InputError(f'{self.file}, column "{name}": found {example}, {why}')
 
     def _warn(self, name: str, doubt: str) -> None:
-        self.warnings[name] = Caution("time_zone", f'{self.file}, column "{name}": {doubt}', 0.001)
+        self.warnings[name] = Finding("time_zone", f'{self.file}, column "{name}": {doubt}', 0.001)

@@ -5,10 +5,11 @@ from itertools import pairwise
 from typing import Any
 
 from credcore.errors import counted
+from credcore.records import Row
 from credcore.report.exhibit import Chart, Column, Exhibit, Style, from_records
 from credcore.store import figures
 from credcore.store.runs import PricedRun
-from credcore.store.session import Row, Session
+from credcore.store.session import Session
 
 _EDGES = (-0.5, -0.25, -0.1, 0.1, 0.25, 0.5, 1.0)
 _BANDS = [

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from credcore.config import Prior
 from credcore.jobs.monitoring import WATCHED_LEVELS, watched
+from credcore.rating.outcome import Outcome
 from credcore.report import adequacy_exhibits, factor_exhibits, outcome_exhibits
 from credcore.report.exhibit import Exhibit, of_cover
 from credcore.review.adequacy import premiums_by
 from credcore.review.revisit import Seen, revisited
 from credcore.store import loads
 from credcore.store.files import Warehouse
-from credcore.store.monitoring import Outcome
 from credcore.store.runs import PricedRun
 
 MOST_BY_DEFAULT = 6  # Without --by, this many attributes get tables of adequacy and outcome.

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from credcore.errors import counted
+from credcore.rating.outcome import Outcome
 from credcore.report import adequacy_exhibits, outcome_exhibits
 from credcore.report.exhibit import fixed, shown
 from credcore.store.comparisons import Renewal
 from credcore.store.figures import Adequacy
-from credcore.store.monitoring import Outcome
 from credcore.store.runs import PricedRun
 
 

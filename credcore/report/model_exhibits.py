@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from credcore.errors import listed, of_cover
+from credcore.records import Row
 from credcore.report.exhibit import Chart, Column, Exhibit, from_columns, from_records, shown
 from credcore.report.words import parameter_in_words
 from credcore.store import figures, runs
 from credcore.store.runs import PricedRun, RunCover
-from credcore.store.session import Row, Session
+from credcore.store.session import Session
 
 _SHOWN_COUNTS = 11
 _RELATIVITIES = r"(severity_|second tariff: )?relativity(_se)?"
@@ -86,7 +87,7 @@ def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhi
     scored = figures.scored_run(session, run)
     if not (scored and (scores := figures.pooled_scores(session, scored, cover.cover))):
         return
-    choices = (text for code, text in runs.warnings(session, run) if code == "auto_choice")
+    choices = (text for code, text, _ in runs.warnings(session, run) if code == "auto_choice")
     choice = next((text for text in choices if text.startswith(of_cover(cover.cover, ""))), "")
     yield held_out_scores(scores, f"The scores are from {scored}. {choice}")
     model = (

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from credcore.errors import counted, listed
+from credcore.rating.outcome import Group, Outcome
 from credcore.report.exhibit import Chart, Column, Exhibit, from_columns
-from credcore.store.monitoring import Group, Outcome
 
 MOST_LEVELS = 40
 

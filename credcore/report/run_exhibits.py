@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
+from credcore.records import Row
 from credcore.report.exhibit import Column, Exhibit, Style, from_records
 from credcore.review.summary import CoverSummary
 from credcore.store.runs import PricedRun
-from credcore.store.session import Row
 
 
 def covers(summaries: Iterable[CoverSummary]) -> Exhibit:

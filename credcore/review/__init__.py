@@ -1,1 +1,1 @@
-"""Questions about finished runs."""
+"""Answering questions about finished runs: quotes, scenarios, explanations and differences."""

@@ -1,4 +1,4 @@
-"""What is charged against what the risk calls for, by cover and by attribute."""
+"""The premium charged beside the technical premium, by cover and by attribute."""
 
 from functools import partial
 
@@ -7,18 +7,19 @@ import polars as pl
 from credcore.book.segments import Segments
 from credcore.compute.frames import LEAST_WEIGHT
 from credcore.rating.renewing import renewal_shares, totals_by_level
+from credcore.records import Row
 from credcore.review.revisit import Seen
 from credcore.store.runs import PricedRun
-from credcore.store.session import Row, script
+from credcore.store.session import script
 
 
 def premiums_by(
     seen: Seen, run: PricedRun, segments: Segments | None, is_charged: bool
 ) -> list[Row]:
-    """Totals in force for each level or, without segments, for each cover.
+    """Return the totals in force for each level or, without segments, for each cover.
 
-    A contract's premium is shared by expected losses. With `is_charged`, only those contracts count
-    whose current premium is known.
+    A contract's premium is shared by expected losses. With `is_charged`, only the contracts whose
+    current premium is known are counted.
     """
     with seen.inputs.warehouse.read() as session:
         priced = session.frame(script("queries/cover_adequacy"), run=run.run_no)

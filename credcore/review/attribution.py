@@ -1,19 +1,16 @@
-"""Why the total premium moved between two runs: the data, then the parameters, then the settings."""
+"""Splitting the change in the total premium between two runs into data, parameters and settings."""
 
 import logging
-from dataclasses import replace
 from typing import NamedTuple
 
+from credcore.book.assembly import assemble
 from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, Experience
 from credcore.errors import InputError
-from credcore.jobs.inputs import PRICING_SECTIONS, read_agreed_prices
-from credcore.rating.fit import BookFit
-from credcore.rating.forecast import forecast_rates
-from credcore.rating.links import informed
-from credcore.rating.plan import Plan
-from credcore.rating.premium import price_contracts
-from credcore.review import fits
+from credcore.jobs.inputs import PRICING_SECTIONS, read_agreed_prices, read_inputs
+from credcore.plan import Plan
+from credcore.rating.book_fit import Fit, estimate
+from credcore.review.fits import fit_of
 from credcore.store import figures
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
@@ -42,9 +39,9 @@ class Split(NamedTuple):
 def attribute(
     warehouse: Warehouse, before: PricedRun, after: PricedRun
 ) -> tuple[Split | None, str]:
-    """Price the new data under the old fit, and under a new one with the old settings.
+    """Price the new data under the old fit, and then under a new fit with the old settings.
 
-    The text says why a share is missing, if one is.
+    Return the split, and a sentence on why a share of it is missing, if one is.
     """
     start, end = before.total_premium, after.total_premium
     if len({(run.edition_id, run.rating_year, run.last_year_run) for run in (before, after)}) == 1:
@@ -52,44 +49,26 @@ def attribute(
     log.info("Pricing the new data under the old settings; --no-split does without")
     with temporary_folder() as scratch:
 
-        def total(by_cover: fits.Fits) -> float:
-            # A cover that is new has no old fit.
-            if new := [cover for cover in covers if cover.plan.cover not in by_cover]:
-                added = {name: replace(fit, link=None) for name, fit in fits.refit(new).items()}
-                by_cover = by_cover | added
-            # The adjustment and the cost per claim follow the data; the rest of the fit is kept.
-            kept = [
-                BookFit.of(data, own, by_cover[own.cover].legs, by_cover[own.cover].link)
-                for own, data, _ in covers
-            ]
-            books = informed(
-                {
-                    own.cover: (fit.link, fit.adjustment, data.partitions)
-                    for (own, data, _), fit in zip(covers, kept, strict=True)
-                }
-            )
-            rates = [
-                forecast_rates(fit, books[cover.plan.cover], cover.plan)
-                for cover, fit in zip(covers, kept, strict=True)
-            ]
-            priced = price_contracts(rates, plan, agreed).table
-            return float(priced.filter("in_force")["premium"].to_numpy().sum())
+        def total(fit: Fit) -> float:
+            premiums = fit.price(book, agreed).premiums.table
+            return float(premiums.filter("in_force")["premium"].to_numpy().sum())
 
         try:
-            plan = Plan.of(_old_settings(before.settings, after.settings))
+            config = _old_settings(before.settings, after.settings)
             data = after.model_copy(update={"partitions": before.partitions})
-            inputs, covers = fits.replay(warehouse, data, plan, scratch)
-            agreed = read_agreed_prices(replace(inputs, edition=before.edition_id))
+            inputs = read_inputs(warehouse, Plan.of(config), scratch, data)
+            book = assemble(inputs, config, after.rating_year)
+            agreed = read_agreed_prices(inputs, overrides_of=before.edition_id)
             if _settings(warehouse, before) == _settings(warehouse, after):
                 refitted = end
-            elif _same_fit(plan.config, after.settings):
-                refitted = total(fits.fits_of(warehouse, after))
+            elif _same_fit(inputs.plan.config, after.settings):
+                refitted = total(fit_of(warehouse, after).fit.carried_over(book, config))
             else:
-                refitted = total(fits.refit(covers))
+                refitted = total(estimate(book, config))
         except InputError as refusal:
             return None, f"The old settings do not fit the new data. {refusal}"
         try:
-            unfitted = total(fits.fits_of(warehouse, before))
+            unfitted = total(fit_of(warehouse, before).fit.carried_over(book, config))
         except InputError as refusal:
             note = f"The share of the data includes that of the parameters. {refusal}"
             return Split(refitted - start, None, end - refitted), note
@@ -97,7 +76,10 @@ def attribute(
 
 
 def _old_settings(old: Config, new: Config) -> Config:
-    """Add what belongs to the data: how it was earned, who renews, and the years that an index gained."""
+    """Return the old settings, with those of the new ones that belong to the data.
+
+    These say how rows are earned, who renews, and which years an index has gained.
+    """
     policies = old.policies.model_copy(update=new.policies.model_dump(include=_OF_THE_DATA))
     covers = {
         name: cover.model_copy(

@@ -4,10 +4,11 @@ from typing import Any
 
 from credcore.errors import InputError
 from credcore.nested import changes
+from credcore.records import Record, Row
 from credcore.store import comparisons, figures, runs
 from credcore.store.comparisons import Contracts, Renewal
 from credcore.store.runs import PricedRun
-from credcore.store.session import Record, Row, Session
+from credcore.store.session import Session
 
 
 class Side(Record):

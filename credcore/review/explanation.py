@@ -10,10 +10,11 @@ from credcore.components import COMPONENTS
 from credcore.config import Config
 from credcore.errors import InputError
 from credcore.models.auto import label, name_of
+from credcore.records import Record, Row
 from credcore.store import contracts, runs
 from credcore.store.contracts import Premium, Price, StoredPrice, Unit
 from credcore.store.runs import PricedRun, RunCover
-from credcore.store.session import Record, Row, Session
+from credcore.store.session import Session
 
 if TYPE_CHECKING:
     from credcore.rating.build_up import BuildUp

@@ -1,36 +1,44 @@
 """Whether a published year's prices were right, on the loads of today."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from credcore.checks import ranked
 from credcore.checks.outcomes import OUTCOME
 from credcore.compute.scratch import temporary_folder
-from credcore.errors import Caution, InputError, listed
-from credcore.jobs.inputs import require_stored, resolve_inputs
-from credcore.jobs.monitoring import monitor, watched
-from credcore.loading.delivery import unloaded_files
+from credcore.errors import Finding, InputError, listed
+from credcore.jobs.inputs import Inputs, read_inputs
+from credcore.jobs.monitoring import monitor, monitored_book, watched
+from credcore.loading.incoming import unloaded_files
 from credcore.loading.project import Project
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
+from credcore.rating.outcome import Outcome
 from credcore.store import editions, runs
-from credcore.store.monitoring import Outcome
 
-# What a load warns of, and would make a year's losses look too low or too high.
+# These warnings about the loads may explain why a year's losses look too low or too high.
 _OF_THE_LOSSES = ("years_without_claims", "claims_cut_short", "doubled_claims", "unearned_exposure")
 
 
 def outcome_of(
     project: Project, year: int | None, by: Sequence[str]
-) -> tuple[Outcome, list[Caution]]:
-    """By default, of the latest published year that has data."""
-    warehouse, portfolio = project.warehouse, project.config.portfolio
-    with warehouse.read() as session:
-        published = runs.published(session, portfolio)
-        require_stored(session, plan := Plan.of(project.config))
-        inputs = resolve_inputs(session, warehouse, plan, None)
-        doubts = [w for w in editions.warnings(session, inputs.edition) if w.code in _OF_THE_LOSSES]
+) -> tuple[Outcome, list[Finding]]:
+    """Test a published year's prices. By default it is the latest such year that has data."""
+    warehouse, plan = project.warehouse, Plan.of(project.config)
+    with temporary_folder() as scratch:
+        inputs = read_inputs(warehouse, plan, scratch)
+        with warehouse.read() as session:
+            priced = _run_of(runs.published(session, plan.config.portfolio), inputs, year)
+            of_loads = editions.warnings(session, inputs.edition.edition_id)
+        by = by or watched(inputs)
+        outcome = monitor(inputs, monitored_book(inputs, priced, by), priced, by).outcome
+    of_losses = (warning for warning in of_loads if warning.code in _OF_THE_LOSSES)
+    return outcome, ranked([*unloaded_files(project), *of_losses, *OUTCOME.warnings(outcome)])
+
+
+def _run_of(
+    published: dict[int, runs.PricedRun], inputs: Inputs, year: int | None
+) -> runs.PricedRun:
     if not published or (year is not None and year not in published):
-        known = f" There are for {listed(published)}." * bool(published)
+        known = f" There are prices for {listed(published)}." * bool(published)
         raise InputError(
             f"No prices are published{f' for {year}' * (year is not None)} to be monitored.{known}"
         )
@@ -39,10 +47,6 @@ def outcome_of(
     if year not in inputs.years.observed:
         raise InputError(
             f"{published[year].run_id} priced {year}, and no data of that year has come yet: the loads "
-            f"end in {inputs.years.last}. When it has, run `credcore ingest`, and then this again."
+            f"end in {inputs.years.last}. When it has, run `credcore ingest`, and then this command again."
         )
-    with temporary_folder() as scratch:
-        found = monitor(replace(inputs, scratch=scratch), published[year], by or watched(inputs))
-    return found.outcome, ranked(
-        [*unloaded_files(project), *doubts, *OUTCOME.warnings(found.outcome)]
-    )
+    return published[year]

@@ -6,7 +6,8 @@ from typing import get_args
 
 import polars as pl
 
-from credcore.book.history import CATEGORY, NUMBER, History
+from credcore.book.history import History
+from credcore.book.tables import CATEGORY, NUMBER
 from credcore.components import COMPONENTS, Grain
 from credcore.errors import InputError
 from credcore.review.revisit import revisited

@@ -1,4 +1,4 @@
-"""What other programs may ask of a project. Prices come from published.duckdb, which blocks no run."""
+"""Reading published prices for other programs. They come from published.duckdb, so no run is blocked."""
 
 import shutil
 from collections.abc import Iterator, Mapping

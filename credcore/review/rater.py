@@ -1,28 +1,34 @@
-"""Quotes by a run's stored fit, from memory."""
+"""Quoting risks by a run's stored fit."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from credcore.book.earning import Calendar
-from credcore.checks import Refusal, ranked
-from credcore.checks.quotes import flags_of, repeated_rows
+from credcore.book.assembly import Book, BookTerms
+from credcore.book.outline import Calendar
+from credcore.book.prospects import assemble_prospects, earn_prospects
+from credcore.checks import Refusal, refusals_of, warnings_of
+from credcore.checks.check import check, check_rows
+from credcore.checks.loaded import Loaded
+from credcore.checks.usable import bad_numbers, unplaced_rows
 from credcore.components import Grain
 from credcore.config import DEFAULT_FILE, Config, Source
-from credcore.errors import Caution, InputError
+from credcore.errors import Finding, InputError
 from credcore.loading.project import Project
-from credcore.loading.prospect_renewals import YearToQuote
-from credcore.loading.prospects import ProspectReader
-from credcore.rating.plan import Plan
-from credcore.rating.quoting import Quoted, quote
+from credcore.loading.prospects import Conventions, prospect_mappings, read_prospects
+from credcore.plan import Plan
+from credcore.rating.book_fit import Fit
+from credcore.rating.prices import Prices
 from credcore.rating.shares import unit_premiums
 from credcore.read.layout import Kind
-from credcore.review.fits import fits_of
-from credcore.store import earned, editions, runs
+from credcore.review.fits import fit_of
+from credcore.store import editions, runs
+from credcore.store.files import kept_open
 from credcore.store.runs import PricedRun
 
 _FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
@@ -31,34 +37,40 @@ _MODIFIER = pl.when(pl.col("prior_rate") > 0).then(pl.col("rate") / pl.col("prio
 
 
 class Rater:
-    """Prices risks from their own rows, as a run would have before limits. It stores nothing.
+    """This prices risks from their own rows, as a run would before change limits. It stores nothing.
 
     Once open, it needs no warehouse and never changes, so threads may share it.
     """
 
-    def __init__(self, project: Project, run: PricedRun) -> None:
-        warehouse = project.warehouse
-        self._run, self._fits = run, fits_of(warehouse, run)
-        with warehouse.read() as session:
-            last_year = earned.last_year(session, run.edition_id) or 0
-            calendar = Calendar(last_year, None)._replace(
-                **earned.calendar(session, run.edition_id)
-            )
+    def __init__(
+        self, run: PricedRun, fit: Fit, calendar: Calendar, conventions: Conventions
+    ) -> None:
+        """Use `open`. The `calendar` and `conventions` say how the run's own files were read."""
+        plan = Plan.of(_without_agreements(fit.plan.config))
+        self._run, self._fit, self._conventions = run, Fit(plan, fit.covers), conventions
+        terms = {name: cover.fit.terms for name, cover in fit.covers.items()}
+        self._terms = BookTerms(calendar, run.rating_year, terms)
+        self._mappings = prospect_mappings(plan, run.rating_year)
+
+    @classmethod
+    def _of_run(cls, project: Project, run: PricedRun) -> Rater:
+        fit, calendar = fit_of(project.warehouse, run)
+        with project.warehouse.read() as session:
             conventions = editions.conventions(session, run.edition_id)
-        self._plan = Plan.of(_for_quotes(run.settings, project.config))
-        year = YearToQuote(
-            self._plan.config, calendar, run.rating_year, last_year >= run.rating_year
-        )
-        self._reader = ProspectReader(self._plan, tuple(self._fits), year, conventions)
+        plan = replace(fit.plan, config=_written_as(project.config, fit.plan.config))
+        return cls(run, replace(fit, plan=plan), calendar, conventions)
 
     @classmethod
     def open(cls, config: str | Path = DEFAULT_FILE, run: int | str | None = None) -> Rater:
-        """Take a run by its number or id; by default the published one of the latest year."""
+        """Open a run by its number or id. By default it is the published run of the latest year."""
         project = Project.for_reading(Path(config))
-        with project.warehouse.read() as session:
-            portfolio = project.config.portfolio
-            found = runs.latest(session, portfolio) if run is None else runs.find(session, str(run))
-        return cls(project, found)
+        with kept_open():
+            with project.warehouse.read() as session:
+                portfolio = project.config.portfolio
+                found = (
+                    runs.latest(session, portfolio) if run is None else runs.find(session, str(run))
+                )
+            return cls._of_run(project, found)
 
     @property
     def run_id(self) -> str:
@@ -84,23 +96,43 @@ class Rater:
     def _price(self, policies: Any, claims: Any, renewals: Any) -> Quotes:
         sources: dict[Kind, Any] = {"policies": policies, "claims": claims, "renewals": renewals}
         try:
-            given = self._reader.read({kind: s for kind, s in sources.items() if s is not None})
+            book = self._assemble(
+                {kind: source for kind, source in sources.items() if source is not None}
+            )
         except Refusal as refusal:
             raise InputError(f"{refusal.causes} Nothing was quoted.") from None
-        quoted = quote(self._plan, self._fits, given.covers, given.renewals, given.has_losses)
-        flags = flags_of(quoted, given.has_losses, given.by_year)
-        return Quotes(self._run, quoted, flags, ranked([*given.warnings, *repeated_rows(quoted)]))
+        prices = self._fit.price(book)
+        warnings, flags = check(book, self._fit, prices)
+        assert flags is not None
+        return Quotes(self._run, prices, flags, warnings)
+
+    def _assemble(self, sources: dict[Kind, Any]) -> Book:
+        """Read the files, and refuse or warn of what an ingest would."""
+        plan, like = self._fit.plan, self._terms
+        given = read_prospects(sources, self._mappings, plan, self._conventions)
+        tables = earn_prospects(given.tables, plan.config, like, given.has_past)
+        found: list[Finding | Refusal] = []
+        if covers := [name for name in like.covers if name]:
+            found += unplaced_rows(tables, plan.config, like.years, covers)
+        for name in like.covers:
+            found += bad_numbers(tables, plan.of_cover(name), tables.loads, tables.files.keys())
+        found += check_rows(
+            Loaded(tables, plan.config, given.unreadable, date.today(), is_quote=True)
+        )
+        refusals_of(found, is_check=False)
+        tables = replace(tables, findings=[*tables.findings, *warnings_of(found)])
+        return assemble_prospects(tables, plan.config, like, given.has_losses)
 
 
 @dataclass(frozen=True)
 class Quotes:
     run: PricedRun
-    quoted: Quoted
+    prices: Prices
     flags: pl.DataFrame
-    warnings: list[Caution]
+    warnings: list[Finding]
 
     def table(self, by: Grain = "contract") -> pl.DataFrame:
-        run, premiums = self.run, self.quoted.premiums
+        run, premiums = self.run, self.prices.premiums
         run_id = pl.lit(run.run_id).alias("run_id")
         prices = "pure_premium", "premium"
         columns: list[str | pl.Expr]
@@ -151,41 +183,43 @@ class Quotes:
 
     @property
     def units(self) -> pl.DataFrame:
-        tables, priced = [], self.quoted.premiums.covers
-        for cover in self.quoted.covers:
-            ((_, _, units, _),), name, names = (
+        tables, priced = [], self.prices.premiums.covers
+        for cover in self.prices.covers:
+            (rates,), (history,), name = (
                 cover.rates.partitions,
+                cover.adjusted.partitions,
                 cover.plan.cover,
-                cover.history.units,
             )
-            assert units is not None and names is not None
+            assert rates.units is not None and history.units is not None
             own = priced if name is None else priced.filter(cover=name)
-            table = unit_premiums(units, own, cover.rates.cost_per_unit, self.run.is_money)
-            table = table.join(names, on="unit_key", how="left").join(
-                cover.history.contracts, on="contract_key"
+            table = unit_premiums(rates.units, own, cover.rates.cost_per_unit, self.run.is_money)
+            table = table.join(history.units, on="unit_key", how="left").join(
+                history.contracts, on="contract_key"
             )
             tables.append(table.with_columns(cover=pl.lit(name, pl.String)))
         return pl.concat(tables, how="vertical_relaxed").sort("contract", "cover", "unit")
 
 
 def quote_files(project: Project, run: PricedRun, *files: Path | None) -> Quotes:
-    """All that there is to say of them, where `Rater.quote` gives one table."""
-    return Rater(project, run)._price(*files)
+    """Quote these files, and return the prices with all that explains them."""
+    return Rater._of_run(project, run)._price(*files)
 
 
 def _if_there(rows: pl.DataFrame, name: str, dtype: type[pl.DataType] = pl.Float64) -> pl.Expr:
     return pl.col(name) if name in rows else pl.lit(None, dtype).alias(name)
 
 
-def _for_quotes(config: Config, today: Config) -> Config:
-    """Without what rests on an agreement with a customer, and the columns that no price needs.
-
-    How files are written is taken from today's config, so that an error's advice can be followed.
-    """
+def _written_as(today: Config, config: Config) -> Config:
+    """Return the run's config with today's settings for reading files, such as the decimal mark."""
     for kind in ("policies", "claims", "renewals") if today.portfolio == config.portfolio else ():
         if (then := getattr(config, kind)) and (now := getattr(today, kind)):
             how = now.model_dump(include=_HOW_WRITTEN, exclude_defaults=True)
             config = config.model_copy(update={kind: then.model_copy(update=how)})
+    return config
+
+
+def _without_agreements(config: Config) -> Config:
+    """Drop the change limits and overrides, and the attributes that no price needs."""
     agreed = dict.fromkeys(["max_increase", "max_decrease", "current_rate", "overrides"])
     covers = {
         name: cover.model_copy(

@@ -1,23 +1,23 @@
-"""A finished run's rows as it saw them, with its tariff, for the exhibits that need attributes."""
+"""Assembling a finished run's book again, with its tariff, for the exhibits that need attributes."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from credcore.book.adjustment import Adjustment, adjust_experience
-from credcore.book.book import build_panel
-from credcore.book.history import History, build_history
-from credcore.book.renewals import RenewalTerms, with_renewals
+from credcore.book.assembly import BookTerms, CoverHistory, assemble
+from credcore.book.history import History
 from credcore.compute.partitions import Partitions
 from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, ModelChoice
-from credcore.jobs.inputs import Cover, Inputs, read_rows, resolve_inputs
-from credcore.rating.fit import BookFit
-from credcore.rating.plan import Plan
+from credcore.jobs.inputs import Inputs, read_inputs, stored_attributes
+from credcore.loading.editions import earned_tables
+from credcore.plan import Plan
+from credcore.rating.fit import CoverFit
 from credcore.rating.rating import RatingBasis, fit_prior
-from credcore.store import runs
+from credcore.review.fits import stored_fits
+from credcore.store import editions
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 
@@ -36,38 +36,61 @@ class Seen(NamedTuple):
 
 
 @contextmanager
-def revisited(
-    warehouse: Warehouse, run: PricedRun, contract_key: int | None = None
-) -> Iterator[Seen]:
-    """Of the whole book, or of one contract. The run's model is not needed, and need not be installed."""
+def revisited(warehouse: Warehouse, run: PricedRun) -> Iterator[Seen]:
+    """Assemble a run's whole book again. The run's model is not needed, and need not be installed."""
+    with temporary_folder() as scratch:
+        inputs = read_inputs(
+            warehouse, plan := Plan.of(_without_models(run.settings)), scratch, run
+        )
+        inputs = replace(inputs, shown=tuple(inputs.stored))
+        with warehouse.read() as session:
+            fits = stored_fits(session, run) or {}
+        covers = assemble(inputs, plan.config, run.rating_year).covers.items()
+        yield Seen(
+            inputs,
+            [_seen(plan.of_cover(name), history, fits.get(name)) for name, history in covers],
+        )
+
+
+@contextmanager
+def revisited_contract(warehouse: Warehouse, run: PricedRun, key: int) -> Iterator[list[SeenCover]]:
+    """Assemble one contract of a run again. Other contracts may come with it."""
+    with warehouse.read() as session:
+        fits, edition = stored_fits(session, run), editions.find(session, run.edition_id)
+    if not fits:
+        with revisited(warehouse, run) as seen:
+            yield seen.covers
+        return
+    plan, shown = Plan.of(_without_models(run.settings)), stored_attributes(edition.loads)
+    like = BookTerms(
+        edition.calendar, run.rating_year, {name: fit.terms for name, fit in fits.items()}
+    )
     with temporary_folder() as scratch:
         with warehouse.read() as session:
-            inputs = resolve_inputs(session, warehouse, Plan.of(_without_models(run.settings)), run)
-            fits = runs.fits(session, run)
-        inputs = replace(inputs, scratch=scratch, shown=tuple(inputs.stored))
-        own = replace(inputs, contract_key=contract_key)
-        covers = []
-        for cover in inputs.covers:
-            terms, adjustment, bases = _basis(inputs, cover, fits.get(cover.plan.cover))
-            history = (
-                read_rows(own, cover).apply(build_history).apply(partial(with_renewals, terms))
-            )
-            covers.append(
-                SeenCover(cover.plan, adjustment, bases, history, history.apply(adjustment.apply))
-            )
-        yield Seen(inputs, covers)
+            tables = earned_tables(session, edition, plan.config, scratch, shown, contract_key=key)
+        covers = assemble(
+            replace(tables, shown=tuple(shown)), plan.config, like=like
+        ).covers.items()
+        yield [_seen(plan.of_cover(name), history, fits[name]) for name, history in covers]
 
 
-def _basis(
-    inputs: Inputs, cover: Cover, stored: str | None
-) -> tuple[RenewalTerms, Adjustment, Sequence[RatingBasis]]:
-    if stored:
-        fit = BookFit.from_json(stored)
-        return fit.terms, fit.adjustment, [leg.basis for leg in fit.legs]
-    config = cover.plan.config
-    history = build_panel(read_rows(inputs, cover), config, cover.years)
-    adjusted = adjust_experience(history, config.experience)
-    return history.terms, adjusted.adjustment, fit_prior(adjusted, cover.plan)
+def _seen(plan: Plan, history: CoverHistory, fit: CoverFit | None) -> SeenCover:
+    """Adjust a cover's history as its run did. Without a stored fit, estimate the adjustment and the
+    tariff again.
+    """
+    rows = history.partitions
+    if fit:
+        return SeenCover(
+            plan,
+            fit.adjustment,
+            [leg.basis for leg in fit.legs],
+            rows,
+            rows.apply(fit.adjustment.apply),
+        )
+    adjusted = adjust_experience(history, plan.config.experience)
+    return SeenCover(
+        plan, adjusted.adjustment, fit_prior(adjusted, plan), rows, adjusted.partitions
+    )
 
 
 def _without_models(config: Config) -> Config:

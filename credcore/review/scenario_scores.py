@@ -1,4 +1,4 @@
-"""Scenarios scored alike: on the years that all hold out, against the first one's actual losses."""
+"""Backtesting the scenarios of `compare`, on the same held-out years and the same actual losses."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,21 +8,21 @@ import numpy as np
 import polars as pl
 
 from credcore.checks import SOME
-from credcore.errors import Caution, of_cover
+from credcore.errors import Finding, of_cover
 from credcore.rating import scores
 from credcore.rating.scores import Fold
-from credcore.store.session import Row
+from credcore.records import Row
 
 
 class HeldOut(NamedTuple):
-    """One cover of one scenario."""
+    """One scenario's forecasts of the held-out years, for one cover."""
 
     forecasts: tuple[str, str]  # a loss, per unit of a weight
     folds: list[Fold]
 
 
-def scored(scenarios: Sequence[dict[str | None, HeldOut]]) -> tuple[list[list[Row]], list[Caution]]:
-    """For each scenario, the scores of each cover that can be compared; and why any other cannot."""
+def scored(scenarios: Sequence[dict[str | None, HeldOut]]) -> tuple[list[list[Row]], list[Finding]]:
+    """Return each scenario's scores for the covers that can be compared, and why any other cannot be."""
     found: list[list[Row]] = [[] for _ in scenarios]
     notes = []
     for cover in scenarios[0]:
@@ -35,7 +35,7 @@ def scored(scenarios: Sequence[dict[str | None, HeldOut]]) -> tuple[list[list[Ro
                 else "forecast different things. Set one model.target for all"
             )
             notes.append(
-                Caution(
+                Finding(
                     "not_scored",
                     of_cover(cover, f"The scenarios are not scored: they {why}."),
                     SOME,

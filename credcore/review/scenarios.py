@@ -1,10 +1,11 @@
-"""What `--set KEY=A,B` asks for: the config under each combination of the values."""
+"""Turning `--set KEY=A,B` into a config for each combination of the values."""
 
 import json
 import math
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from itertools import product
 from typing import Any, NamedTuple
@@ -13,9 +14,9 @@ from pydantic import ValidationError
 
 from credcore.checks import SOME
 from credcore.config import SECTIONS, Config, CoverSettings, sections_of
-from credcore.errors import Caution, InputError, listed, suggest
+from credcore.errors import Finding, InputError, listed, suggest
 from credcore.loading.config_file import explained
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
 
 MOST = 64
 _OPEN = ("experience", "prior", "model", "backtest", "premium")
@@ -29,6 +30,14 @@ class Scenario(NamedTuple):
     @property
     def name(self) -> str:
         return name_of(self.settings)
+
+    @contextmanager
+    def naming_it(self) -> Iterator[None]:
+        """Say which scenario an error is about."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"With {self.name}: {error}") from None
 
 
 def name_of(settings: dict[str, Any]) -> str:
@@ -69,7 +78,7 @@ def scenarios_of(config: Config, asked: Sequence[str]) -> list[Scenario]:
     return found
 
 
-def overruled(config: Config, keys: Sequence[str]) -> Iterator[Caution]:
+def overruled(config: Config, keys: Sequence[str]) -> Iterator[Finding]:
     for key in keys:
         section, _, name = key.partition(".")
         own = (
@@ -79,13 +88,13 @@ def overruled(config: Config, keys: Sequence[str]) -> Iterator[Caution]:
         )
         if covers := list(own):
             message = f"{key} is overruled by [covers.NAME] for {listed(covers)}."
-            yield Caution(
+            yield Finding(
                 "idle_setting", f"{message} Use --set covers.{covers[0]}.{key}=A,B.", SOME
             )
 
 
 def _require_known(key: str, config: Config) -> None:
-    """A model checks its own options."""
+    """Refuse a key that a scenario cannot set. A model's options are left to the model to check."""
     known = [f"{section}.{name}" for section in _OPEN for name in SECTIONS[section].model_fields]
     known.remove("premium.overrides")
     of_cover = [
@@ -126,7 +135,7 @@ def _items(values: str) -> Iterator[str]:
 
 
 def _value(key: str, text: str) -> Any:
-    """As in TOML, but words need no quotes."""
+    """Read a value as TOML does, except that words need no quotes."""
     if re.fullmatch(r"0\d\d|", text):
         raise InputError(
             f"--set {key}: commas separate the values, so write 250,000 as 250000, and no value as none."
@@ -143,7 +152,7 @@ def _value(key: str, text: str) -> Any:
 
 
 def _changed(config: Config, settings: dict[str, Any]) -> Config:
-    """Another model does not take the options of the one before it."""
+    """Apply the settings to the config. If they name another model, the old model's options are dropped."""
     stated = deepcopy(config.model_dump(exclude_unset=True))
     for key, value in sorted(settings.items(), key=lambda item: not item[0].endswith("model.name")):
         *path, section, name = key.split(".")

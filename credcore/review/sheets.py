@@ -11,27 +11,27 @@ from credcore.book.segments import texts_of
 from credcore.components import COMPONENTS
 from credcore.panel import contract_years
 from credcore.rating.build_up import build_up, claims_as_counted
-from credcore.rating.quoting import QuotedCover
+from credcore.rating.prices import RatedCover
 from credcore.rating.rating import RatingBasis
+from credcore.records import Row
 from credcore.review.explanation import Detail, Explanation, Rating, Sheet, rating_of
 from credcore.review.rater import Quotes
-from credcore.review.revisit import revisited
+from credcore.review.revisit import revisited_contract
 from credcore.store import contracts
 from credcore.store.contracts import StoredPrice, Unit
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun, RunCover
-from credcore.store.session import Row
 
 
 def renewal_sheet(warehouse: Warehouse, run: PricedRun, explanation: Explanation) -> Sheet:
     with warehouse.read() as session:
         key = contracts.key_of(session, run.portfolio, explanation.contract.strip())
-    with revisited(warehouse, run, key) as seen:
+    with revisited_contract(warehouse, run, key) as covers:
         details = {
-            cover.plan.cover: _detail(cover.bases, cover.adjustment, history)
-            for cover in seen.covers
+            cover.plan.cover: _detail(cover.bases, cover.adjustment, own)
+            for cover in covers
             for history in cover.history
-            if history.renewals.height
+            if (own := _of_contract(history, key)).renewals.height
         }
     return Sheet(explanation, details)
 
@@ -58,13 +58,14 @@ def _detail(bases: Sequence[RatingBasis], adjustment: Adjustment, history: Histo
 
 
 def quote_sheets(quotes: Quotes, rated: Sequence[RunCover]) -> Iterator[Sheet]:
-    premiums, by_name = quotes.quoted.premiums, {cover.cover: cover for cover in rated}
+    premiums, by_name = quotes.prices.premiums, {cover.cover: cover for cover in rated}
     units = quotes.units if quotes.run.settings.policies.unit else None
     for row, shown in zip(premiums.table.to_dicts(), quotes.table().to_dicts(), strict=True):
         key, ratings, details = row["contract_key"], [], {}
         for price in premiums.covers.filter(contract_key=key).to_dicts():
-            cover = next(c for c in quotes.quoted.covers if c.plan.cover == price.get("cover"))
-            own = _of_contract(cover.history, key)
+            cover = next(c for c in quotes.prices.covers if c.plan.cover == price.get("cover"))
+            (history,) = cover.adjusted.source.partitions
+            own = _of_contract(history, key)
             own_units = (
                 []
                 if units is None
@@ -94,7 +95,7 @@ def _of_contract(history: History, key: int) -> History:
 
 
 def _quoted_rating(
-    cover: QuotedCover, rated: RunCover, price: Row, history: History, units: list[Row]
+    cover: RatedCover, rated: RunCover, price: Row, history: History, units: list[Row]
 ) -> Rating:
     """Explain the rate of a quoted cover, from the figures that a run would have stored for it."""
     ((_, seen, _, _),), fit = cover.rates.partitions, cover.fit

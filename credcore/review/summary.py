@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from credcore.records import Record, Row
 from credcore.store import comparisons, figures, monitoring, runs
 from credcore.store.files import Warehouse
-from credcore.store.session import Record, Row, Session
+from credcore.store.session import Session
 
 
 class CoverSummary(runs.RunCover):
@@ -78,7 +79,7 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
             if row["result_hash"]
             else None,
             "parameters": runs.parameters(session, run),
-            "warnings": [notice._asdict() for notice in runs.warnings(session, run)],
+            "warnings": [warning.shown for warning in runs.warnings(session, run)],
             "scores": figures.pooled_scores(session, run_id),
             "covers": cover_summaries(session, run),
             "warehouse": str(warehouse.path),

@@ -22,7 +22,9 @@ Tilted = Callable[[float, int], float]  # It returns E claim ** order × exp(kap
 
 @dataclass(frozen=True)
 class Tail:
-    """Use this to check a tail, never to price. For a large `shape` it is far too low at first."""
+    """This approximates the tail of the total loss. Use it for checks only: for a large `shape` it is
+    too low.
+    """
 
     kappa: float
     nu: float
@@ -31,7 +33,9 @@ class Tail:
     on_lattice: bool
 
     def density(self, total: ArrayLike) -> Floats:
-        """Return the density or, on a lattice, the probability (for shape 1, as Sundt 1985 has it)."""
+        """Approximate the density of the total loss in its far tail or, for whole claims, its
+        probability.
+        """
         x = np.asarray(total, dtype=float)
         constant = self.shape * np.log((1 - self.p) / self.nu) - gammaln(self.shape)
         return np.asarray(np.exp(constant + (self.shape - 1) * np.log(x) - self.kappa * x))

@@ -1,1 +1,1 @@
-"""The only code that opens DuckDB."""
+"""The warehouse. It stores rows and results, and decides nothing about them."""

@@ -2,14 +2,15 @@
 
 import polars as pl
 
+from credcore.records import Row
 from credcore.store.runs import PricedRun, RunCover
-from credcore.store.session import Row, Session
+from credcore.store.session import Session
 
 _OF_COVER = "cover is not distinct from $cover"
 
 
 def losses(session: Session, run: PricedRun, cover: RunCover, by_claim: bool) -> pl.DataFrame:
-    """The year, claims and amount of each claim, or of each contract-year with a loss."""
+    """Return the year, claims and amount of each claim, or of each contract-year with a loss."""
     edition = f"[{run.edition_id:d}]"
     source = (
         f"select * replace (policy_year as year) from _store.claim_rows({edition})"
@@ -20,7 +21,7 @@ def losses(session: Session, run: PricedRun, cover: RunCover, by_claim: bool) ->
 
 
 def cells(session: Session, run: PricedRun, cover: RunCover) -> pl.DataFrame:
-    """The exposure and amount of each contract-year in use, in order."""
+    """Return the exposure and amount of each contract-year in use, in order."""
     source = f"_store.cells([{run.edition_id:d}])"
     return _in_use(session, cover, f"select contract_key, year, exposure, amount from {source}")
 
@@ -31,7 +32,7 @@ def _in_use(session: Session, cover: RunCover, query: str) -> pl.DataFrame:
 
 
 def in_force(session: Session, run: PricedRun, cover: RunCover) -> pl.DataFrame:
-    """Each contract's pure premium, and its standard error × exposure."""
+    """Return the pure premium of each contract in force, and its rate's standard error × exposure."""
     return session.frame(
         f"""select pure_premium, rate_se * exposure as error from _store.cover_prices
         where run_no = {run.run_no:d} and {_OF_COVER} and in_force order by contract_key""",

@@ -1,4 +1,4 @@
-"""Attributes as numbers. Each is typed once, when it is loaded, whatever the settings make of it."""
+"""Parsing the attributes of new loads as numbers, so that a later config can use any of them as one."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ import polars as pl
 
 from credcore.errors import InputError
 from credcore.read.numbers import detect_mark, parse_numbers
-from credcore.store.session import Row, Session, script
+from credcore.store.session import Session, script
 
 
 def type_new_loads(session: Session) -> None:
-    """Store the numbers of each load that has none yet: a new one, or one of format 1."""
+    """Store the numbers of each load that has none yet."""
     for alike in session.rows(script("queries/untyped_loads")):
         own = "from _store.profiles where list_contains($loads, load_id) order by load_id, profile"
         profiles = session.frame(f"select load_id, profile, cells {own}", loads=alike["load_ids"])
@@ -28,7 +28,7 @@ def type_new_loads(session: Session) -> None:
 
 
 def _of_loads(loads: pl.Series, texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
-    """All at once, unless each file must show its own decimal mark."""
+    """Read these loads' cells as numbers: all at once, unless each file must show its own decimal mark."""
     if not _hides_its_mark(texts, mark, point_is_usual):
         return as_numbers(texts, mark, point_is_usual)
     of_each = pl.DataFrame([loads, texts]).partition_by("load_id", include_key=False)
@@ -36,7 +36,7 @@ def _of_loads(loads: pl.Series, texts: pl.Series, mark: Any, point_is_usual: boo
 
 
 def _hides_its_mark(texts: pl.Series, mark: Any, point_is_usual: bool) -> bool:
-    """Plain decimals in a comma-separated file can only be read one way."""
+    """Return whether the decimal mark must be detected. Plain decimals in a CSV with commas need none."""
     if mark is not None:
         return False
     marked = texts.filter(texts.str.contains("[.,．，]") & texts.str.contains(r"\d"))
@@ -46,7 +46,9 @@ def _hides_its_mark(texts: pl.Series, mark: Any, point_is_usual: bool) -> bool:
 
 
 def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
-    """NaN for an empty cell. Null for a text that is no number, or whose decimal mark is in doubt."""
+    """Read texts as numbers. An empty text gives NaN. One that is no number, or is ambiguous, gives
+    null.
+    """
     has_mark, is_in_doubt = texts.str.contains("[.,]"), False
     if mark is None and has_mark.any():
         try:
@@ -57,17 +59,3 @@ def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
     values = parse_numbers(texts, mark)
     is_bad = values.is_not_null() & (~values.is_finite() | (has_mark & is_in_doubt))
     return values.fill_null(float("nan")).set(is_bad, None)
-
-
-def with_odd_numbers(session: Session, load_ids: list[int], name: str, positive: bool) -> set[int]:
-    """Only these loads can have `bad_numbers`."""
-    odd = script("queries/loads_with_odd_numbers")
-    return set(session.column(odd, loads=load_ids, name=name, positive=positive))
-
-
-def bad_numbers(
-    session: Session, load_id: int, cover: str | None, name: str, positive: bool, most: int
-) -> list[Row]:
-    """The first rows whose attribute is no number or, if it must be, not above 0; and their count."""
-    bad = script("queries/bad_numbers")
-    return session.rows(bad, load=load_id, cover=cover, name=name, positive=positive, most=most)

@@ -1,7 +1,8 @@
-"""Two runs side by side. Every answer is of bounded size, whatever the book's."""
+"""Queries that compare two runs. Their answers stay small, however large the book is."""
 
+from credcore.records import Record, Row
 from credcore.store.runs import PricedRun
-from credcore.store.session import Record, Row, Session, script
+from credcore.store.session import Session, script
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _COMPARED = ("exposure", "rate", "rate_se", "credibility", "pure_premium", "premium")
@@ -13,7 +14,7 @@ class Contracts(Record):
 
 
 class Renewal(Record):
-    """What who renews, and at what exposure, adds to the total premium."""
+    """What new business, lapses and changes of exposure add to the total premium."""
 
     added: float
     gone: float
@@ -30,7 +31,7 @@ def renewal(session: Session, before: PricedRun, after: PricedRun) -> Renewal:
 
 
 def changes(before: PricedRun | None, after: PricedRun) -> str:
-    """The table of each contract's change: against the prior rate, if there is no run before."""
+    """Return SQL for each contract's change. Without a run `before`, the change is from the prior rate."""
     return f"_store.changes({before.run_no if before else 'null'}, {after.run_no:d})"
 
 
@@ -41,7 +42,7 @@ def _named(session: Session, keys: str, **values: object) -> Contracts:
 
 
 def only_in(session: Session, one: PricedRun, other: PricedRun) -> Contracts:
-    """The contracts in force in one run and not in the other."""
+    """Return the contracts that are in force in `one` run and not in the `other`."""
     return _named(session, f"select contract_key from {changes(one, other)} where after is null")
 
 

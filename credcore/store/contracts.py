@@ -1,9 +1,10 @@
-"""One contract in one run. These queries import no polars, so that `explain` answers at once."""
+"""Queries about one contract in one run. They import no polars, so that `explain` starts quickly."""
 
 from credcore.components import COMPONENTS
 from credcore.errors import InputError, listed
+from credcore.records import Record, Row
 from credcore.store.runs import PricedRun
-from credcore.store.session import MODIFIER, Record, Row, Session, script
+from credcore.store.session import MODIFIER, Session, script
 
 
 class Premium(Record):
@@ -18,7 +19,7 @@ class Premium(Record):
 
 
 class Price(Record):
-    """The rate of one of its covers, and that cover's share of the premium."""
+    """The rate of one of a contract's covers, and that cover's share of the premium."""
 
     cover: str | None
     in_force: bool

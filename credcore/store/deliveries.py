@@ -1,11 +1,12 @@
-"""Which publications are still to reach the table of [publish], and the record of each attempt."""
+"""The record of each delivery to the table of [publish], and which deliveries are still pending."""
 
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Literal
 
 from credcore.config import Config
 from credcore.config.urls import without_password
-from credcore.store.session import Record, Session, script
+from credcore.records import Record
+from credcore.store.session import Session, script
 
 if TYPE_CHECKING:
     import polars as pl
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 Status = Literal["delivered", "failed", "unfinished"]
 
 
-class Owed(Record):
+class Pending(Record):
     publication_id: int
     run_id: str
     rating_year: int
@@ -29,12 +30,12 @@ class Owed(Record):
         return f"credcore publish {self.run_id}{' --withdraw' * self.withdrawn}"
 
 
-def owed(session: Session, config: Config) -> list[Owed]:
-    """What the table of this config has not been given."""
+def pending(session: Session, config: Config) -> list[Pending]:
+    """Return the publications that have not yet reached this config's table."""
     if not config.publish.url:
         return []
-    found = session.rows(script("queries/owed"), **_target(config))
-    return [Owed(**row) for row in found]
+    found = session.rows(script("queries/pending_deliveries"), **_target(config))
+    return [Pending(**row) for row in found]
 
 
 def were_tried(session: Session, config: Config) -> bool:
@@ -66,7 +67,7 @@ def premiums(session: Session, portfolio: str, year: int) -> "pl.DataFrame":
     return session.frame(own, portfolio=portfolio, year=year)
 
 
-def start(session: Session, publication: Owed, url: str, table: str) -> int:
+def start(session: Session, publication: Pending, url: str, table: str) -> int:
     number = session.next_id("deliveries", "delivery_id")
     attempt = {"delivery_id": number, "publication_id": publication.publication_id}
     session.add("deliveries", **attempt, url=url, table_name=table)

@@ -1,25 +1,26 @@
-"""A run summed up for its report. Every answer is of bounded size, whatever the book's."""
+"""Queries that sum up a run for its report. Their answers stay small, however large the book is."""
 
 from collections.abc import Sequence
 
 from credcore.components import COMPONENTS
+from credcore.records import Record, Row
 from credcore.store import comparisons
 from credcore.store.runs import PricedRun, Run, RunCover
-from credcore.store.session import Record, Row, Session, script
+from credcore.store.session import Session, script
 
 BANDS = 20
 
 
 class Adequacy(Record):
-    """Of the contracts in force whose current premium is known."""
+    """Totals over the contracts in force whose current premium is known."""
 
     contracts: int
     current_premium: float
     technical_premium: float
     premium: float
     adequacy: float
-    contracts_below: int  # their technical premium
-    shortfall: float  # of those
+    contracts_below: int  # how many are charged less than their technical premium
+    shortfall: float  # how much less, in all
 
 
 def adequacy(session: Session, run: PricedRun) -> Adequacy | None:
@@ -74,7 +75,7 @@ def credibility_by_exposure(session: Session, run: PricedRun, cover: RunCover) -
 
 
 def change_bands(session: Session, before: PricedRun | None, run: PricedRun) -> list[Row]:
-    """Contracts by their change, in about twenty bands; the two outer ones are open."""
+    """Count the contracts by their change, in about twenty bands. The two outer bands are open-ended."""
     changes = comparisons.changes(before, run)
     quantiles = session.value(f"select quantile_cont(change, [0.01, 0.99]) from {changes}")
     low, high = quantiles or (0, 0)

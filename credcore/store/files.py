@@ -7,6 +7,7 @@ import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,11 +17,46 @@ from credcore.compute.scratch import temporary_folder
 from credcore.config import PUBLISHED
 from credcore.errors import CredcoreError, InputError
 from credcore.store import schema
-from credcore.store.session import Busy, Session, connect, first_line
+from credcore.store.session import Busy, Session, connect, first_line, open_file
 
 log = logging.getLogger(__name__)
 
 _LEAST_MEGABYTES = 200  # with which DuckDB stores a table of premiums
+
+
+class _KeptOpen:
+    """An idle connection, which keeps DuckDB from closing its file."""
+
+    path: Path | None = None
+    read_only = True
+
+    def keep(self, path: Path, read_only: bool, connection: duckdb.DuckDBPyConnection) -> None:
+        self.path, self.read_only, self._connection = path, read_only, connection
+
+    def release(self) -> None:
+        if self.path:
+            self.path = None
+            self._connection.close()
+
+
+_kept: ContextVar[_KeptOpen | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def kept_open() -> Iterator[None]:
+    """Keep the warehouse open from one session to the next, since opening it takes longer than most.
+
+    Other programs are locked out meanwhile, so use this only around steps that follow each other at once.
+    """
+    if _kept.get():
+        yield
+        return
+    token = _kept.set(kept := _KeptOpen())
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+        kept.release()
 
 
 @dataclass(frozen=True)
@@ -35,12 +71,12 @@ class Warehouse:
 
     @property
     def work(self) -> Path:
-        """Locks and files in the making. None of it matters while no command runs."""
+        """The folder for locks and unfinished files. Nothing in it matters while no command runs."""
         return self.path.with_name(f"{self.path.name}.work")
 
     @property
     def neighbours(self) -> list[Path]:
-        """Other warehouses in its folder, which publish to the same file."""
+        """The other warehouses in this folder, which publish to the same file."""
         others = {work.with_suffix("") for work in self.path.parent.glob("*.work")} - {self.path}
         return sorted(other for other in others if other.is_file())
 
@@ -51,7 +87,7 @@ class Warehouse:
     def read(self) -> Iterator[Session]:
         if not self.path.exists():
             raise InputError(f"There is no warehouse at {self.path} yet. Run `credcore reprice`.")
-        with self._connect(self.path, read_only=True) as session:
+        with self._session(read_only=True) as session:
             if schema.version_of(session, self.path) == schema.latest_version():
                 yield session
                 return
@@ -62,7 +98,7 @@ class Warehouse:
 
     @contextmanager
     def write(self) -> Iterator[Session]:
-        """Creates or migrates the file first, if need be."""
+        """Connect for writing. The file is created or migrated first, if need be."""
         if "?" in str(self.path):
             raise InputError(
                 f'DuckDB cannot write to {self.path}, because the path has a "?". Rename the '
@@ -70,7 +106,7 @@ class Warehouse:
             )
         if not self.path.exists():
             self._create()
-        with self._connect(self.path, read_only=False) as session:
+        with self._session(read_only=False) as session:
             if schema.version_of(session, self.path) == schema.latest_version():
                 yield session
                 return
@@ -89,7 +125,9 @@ class Warehouse:
 
     @contextmanager
     def exclusive(self, portfolio: str, wait: bool = True) -> Iterator[None]:
-        """The system frees the lock when its holder dies, so there is never one to clean up."""
+        """Hold the portfolio's lock. The system frees it if its holder dies, so none is ever left
+        behind.
+        """
         scratch = self.scratch(portfolio)
         with self._lock(
             scratch.name, f'Another command is at work on portfolio "{portfolio}"', wait
@@ -142,14 +180,33 @@ class Warehouse:
         finally:
             lock.release()
 
-    def _connect(self, path: Path, read_only: bool) -> AbstractContextManager[Session]:
+    @contextmanager
+    def _session(self, read_only: bool) -> Iterator[Session]:
+        """Connect to the warehouse, and leave its file open afterwards if `kept_open` asks for that."""
+        kept = _kept.get() or _KeptOpen()
+        is_reused = kept.path == self.path and (read_only or not kept.read_only)
+        read_only = kept.read_only if is_reused else read_only
+        try:
+            with self._connect(self.path, read_only, is_reused) as session:
+                if _kept.get() and not is_reused:
+                    kept.keep(self.path, read_only, open_file(self.path, read_only, 0))
+                yield session
+        except BaseException:
+            kept.release()  # DuckDB may refuse all further work until the file is opened anew.
+            raise
+
+    def _connect(
+        self, path: Path, read_only: bool, is_reused: bool = False
+    ) -> AbstractContextManager[Session]:
+        if (kept := _kept.get()) and not is_reused:
+            kept.release()
         # A third is DuckDB's; the rest is for the frames on their way in or out.
         megabytes = self.memory_bytes and max(self.memory_bytes / 3e6, _LEAST_MEGABYTES)
         share = {"memory_limit": f"{megabytes:.0f}MB"} if megabytes else {}
         return connect(path, read_only=read_only, lock_timeout=self.lock_timeout, settings=share)
 
     def _create(self) -> None:
-        """Build the file aside and move it into place, so that a half-made file never has the name."""
+        """Build the file under another name and then rename it, so that nobody finds it half made."""
         with self._lock("format", "Another command is creating the warehouse"):
             if not self.path.exists():
                 new = self.work / self.path.name
@@ -189,7 +246,9 @@ def log_of(database: Path) -> Path:
 
 
 def _copy(database: Path, to: Path) -> None:
-    """Copy the file itself last, since closing it ends this process's lock on it."""
+    """Copy a database and its log. The database comes last, since closing it ends this process's lock
+    on it.
+    """
     remove_database(to)
     if log_of(database).exists():
         shutil.copyfile(log_of(database), log_of(to))

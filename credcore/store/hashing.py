@@ -14,7 +14,7 @@ from (select md5_number(row) as digest from batch)"""
 
 
 def hash_of_rows(header: list[str], batches: Iterable[pl.DataFrame]) -> str:
-    """Each row's MD5 is added up, so a row that comes twice counts twice."""
+    """Hash the rows by adding up their MD5 digests, so that a row that comes twice counts twice."""
     high = low = 0
     binary = pl.selectors.binary()
     with duckdb.connect() as connection:

@@ -1,4 +1,4 @@
-"""Rows on their way into the warehouse. A statement costs as much as thousands of rows."""
+"""Inserting rows in few statements, since a statement costs as much as thousands of rows."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -8,13 +8,14 @@ from contextlib import contextmanager
 import numpy as np
 import polars as pl
 
-from credcore.store.session import Row, Session
+from credcore.records import Row
+from credcore.store.session import Session
 
 _WORTH_A_STATEMENT = 100_000  # rows
 
 
 class Inserts:
-    """Gathers small frames by table, and sends large ones while the next is being made."""
+    """This gathers small frames by table, and inserts a large one while the next is being made."""
 
     def __init__(self, session: Session, thread: ThreadPoolExecutor) -> None:
         self._session, self._thread = session, thread
@@ -24,13 +25,15 @@ class Inserts:
 
     @property
     def session(self) -> Session:
-        """Once it is free. Rows that are still waiting are not in it."""
+        """Wait for the running insert, and return the session. Small frames may still be waiting to be
+        inserted.
+        """
         if self._under_way:
             self._under_way.result()
         return self._session
 
     def reserve(self, table: str, column: str, count: int = 1) -> int:
-        """The first of so many new ids."""
+        """Reserve `count` new ids, and return the first."""
         first = self._next_ids.get(table) or self.session.next_id(table, column)
         self._next_ids[table] = first + count
         return first
@@ -63,7 +66,7 @@ class Inserts:
 
 @contextmanager
 def inserting(session: Session) -> Iterator[Inserts]:
-    """Within it, use the session only through the `Inserts`."""
+    """Yield an `Inserts`. Until the block ends, use the session only through it."""
     with ThreadPoolExecutor(1) as thread:
         yield (inserts := Inserts(session, thread))
         inserts.finish()

@@ -16,7 +16,8 @@ _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
 
 
 class Codebook:
-    """Numbers distinct rows as they first come, a batch at a time: `values[code]` is the row.
+    """This numbers distinct rows as they first come, a batch at a time, so that `values[code]` is the
+    row.
 
     It is a hash table with linear probing. A join would build its table anew for every batch.
     """
@@ -27,7 +28,7 @@ class Codebook:
         self._rehash()
 
     def codes(self, batch: pl.DataFrame) -> Ints:
-        # Hashes only propose; the values decide.
+        # If two different rows share a hash, all are hashed again with another seed.
         known = self.values
         while (codes := self._by_hash(batch)) is None:
             self.values = known
@@ -45,7 +46,7 @@ class Codebook:
         self._enter(self._hash(self.values))
 
     def _by_hash(self, batch: pl.DataFrame) -> Ints | None:
-        """None if two different rows share a hash."""
+        """Return the rows' codes, or None if two different rows share a hash."""
         hashes = self._hash(batch)
         blocks = in_blocks(len(hashes) or 1, _BLOCK)
         codes = np.concatenate(list(in_parallel(lambda b: self._find(hashes[b]), blocks)))
@@ -68,7 +69,7 @@ class Codebook:
         return codes
 
     def _enter(self, hashes: Ints) -> None:
-        """Under the next codes. `_hashes` ends in a spare entry, which _FREE picks."""
+        """Add these hashes under the next codes. `_hashes` ends in a spare entry, which _FREE picks."""
         first = len(self._hashes) - 1
         self._hashes = np.concatenate([self._hashes[:-1], hashes, [0]])
         if len(self._slots) < 2 * len(self._hashes):
@@ -94,7 +95,7 @@ class Keys:
 
     @property
     def texts(self) -> pl.Series:
-        """All that are known, in the order in which they came."""
+        """All known texts, in the order in which they came."""
         return self._codebook.values[self.name]
 
     def codes(self, texts: pl.Series) -> Ints:
@@ -112,7 +113,7 @@ class Keys:
         return codes.view(np.uint32)
 
     def _places(self, texts: pl.Series) -> Ints | None:
-        """Policy numbers lie close together, so a table by number can remember their codes."""
+        """Return each id as an index into an array, if the ids are numbers that lie close together."""
         if (numbers := _plain_numbers(texts)) is None:
             return None
         low, high, table = int(numbers.min()), int(numbers.max()) + 1, self._by_number
@@ -126,7 +127,7 @@ class Keys:
         return numbers - self._lowest
 
     def store_new(self) -> Ints:
-        """Return the keys by code. New texts are numbered in their own order."""
+        """Store the new texts, numbered in sorted order, and return all keys by code."""
         table, key = f"{self.name}s", f"{self.name}_key"
         if len(texts := self.texts[len(self._keys) :].sort()):
             new = texts.to_frame().with_row_index(key, self.inserts.reserve(table, key, len(texts)))
@@ -137,7 +138,9 @@ class Keys:
 
 
 def _plain_numbers(texts: pl.Series) -> Ints | None:
-    """None for a few texts, or unless each is a number in its shortest form: 07 is not 7."""
+    """Return the texts as numbers, if there are many and each is a number in its shortest form (7, not
+    07).
+    """
     if len(texts) < _BLOCK or texts.head(10).cast(pl.Int64, strict=False).has_nulls():
         return None
     both = pl.first().cast(pl.Int64, strict=False), pl.first().str.len_bytes().alias("length")

@@ -1,4 +1,4 @@
-"""Append-only loads: their ledger, their rows, and the keys of their contracts."""
+"""Storing loads, which are never changed: their ledger, their rows, and the keys of their contracts."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -6,31 +6,18 @@ from itertools import chain
 
 import polars as pl
 
+from credcore.book.tables import REJECTS, Load, typed
 from credcore.compute.frames import sorted_by
-from credcore.errors import Caution
+from credcore.errors import Finding
 from credcore.panel import CONTRACT_YEAR
 from credcore.read.reading import Reading
+from credcore.records import Row
 from credcore.store.inserts import Inserts
 from credcore.store.keys import Codebook, Keys
-from credcore.store.session import Record, Row, Session, current_user, script
+from credcore.store.session import Session, current_user, script
 
 _BYTES_PER_ROW = 80
 STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id", "premium": "charged"}
-
-
-class Load(Record):
-    """One version of one file. Its versions share a source_id."""
-
-    load_id: int
-    source_id: int
-    kind: str
-    file: str
-    sha256: str
-    mapping: str
-    attributes: list[str]
-    retracted: bool
-    outdated: bool  # An earlier release read it by rules that have since been corrected.
-    years: list[int]
 
 
 def ledger(session: Session, portfolio: str) -> list[Load]:
@@ -38,7 +25,7 @@ def ledger(session: Session, portfolio: str) -> list[Load]:
 
 
 def add_load(
-    inserts: Inserts, source_id: int | None, reading: Reading, warnings: list[Caution], **file: str
+    inserts: Inserts, source_id: int | None, reading: Reading, warnings: list[Finding], **file: str
 ) -> int:
     load_id = inserts.reserve("loads", "load_id")
     record = {
@@ -59,7 +46,7 @@ def add_load(
 
 
 def rows_by_year(session: Session, load_ids: Iterable[int]) -> dict[int, dict[int, int]]:
-    """By load and year."""
+    """Count the loaded rows by load and year."""
     found: dict[int, dict[int, int]] = {load_id: {} for load_id in load_ids}
     own = "from _store.load_tallies where list_contains($loads, load_id) and outcome = 'loaded'"
     for row in session.rows(f"select load_id, year, rows {own}", loads=list(found)):
@@ -67,13 +54,13 @@ def rows_by_year(session: Session, load_ids: Iterable[int]) -> dict[int, dict[in
     return found
 
 
-def warning_frame(warnings: Iterable[Caution]) -> pl.DataFrame:
+def warning_frame(warnings: Iterable[Finding]) -> pl.DataFrame:
     schema = {"code": pl.String, "message": pl.String, "share": pl.Float64}
     return pl.DataFrame(list(map(tuple, warnings)), schema, orient="row").with_row_index("position")
 
 
 def rejects(session: Session, load_ids: list[int], most: int) -> dict[int, list[Row]]:
-    """The first of each load."""
+    """Return the first `most` rejected rows of each load."""
     found: dict[int, list[Row]] = {load_id: [] for load_id in load_ids}
     first = f"qualify row_number() over (partition by load_id order by line) <= {most:d}"
     own = f"from rejected_rows where list_contains($loads, load_id) {first} order by line"
@@ -82,8 +69,14 @@ def rejects(session: Session, load_ids: list[int], most: int) -> dict[int, list[
     return found
 
 
+def unreadable_rows(session: Session, load_ids: Iterable[int]) -> pl.DataFrame:
+    """Return the rows that were rejected as these loads were read."""
+    own = "from _store.rejects where list_contains($loads, load_id)"
+    return typed(session.frame(own, loads=list(load_ids)), REJECTS)
+
+
 def describe(session: Session, load_ids: list[int]) -> dict[int, Row]:
-    """How each load was read, and what became of its rows."""
+    """Return how each load was read, and what became of its rows."""
     own, found = "where list_contains($loads, load_id)", dict[int, Row]()
     described = f"select load_id, columns('^rows_'), read_as from loads {own}"
     for load in session.rows(described, loads=load_ids):
@@ -105,7 +98,7 @@ def rename(session: Session, load_id: int, file: str) -> None:
 
 
 class RowWriter:
-    """Stores a portfolio's rows under integer keys, sorted, so that runs need not sort them."""
+    """This stores a portfolio's rows under integer keys, and sorted, so that runs need not sort them."""
 
     def __init__(self, inserts: Inserts, portfolio: str, budget: float) -> None:
         self.inserts, self.chunk_rows = inserts, budget / _BYTES_PER_ROW
@@ -113,7 +106,7 @@ class RowWriter:
 
     @property
     def contracts(self) -> pl.Series:
-        """All that are known, in the order in which they came."""
+        """All known contract ids, in the order in which they came."""
         return self._keys["contract"].texts
 
     def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
@@ -136,7 +129,9 @@ class RowWriter:
             self.inserts.add(table, rows, load_id=load_id)
 
     def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """A batch with a new contract copies the known ones, so batches grow with those."""
+        """Merge small batches into ones that grow with the number of known contracts, to keep the time
+        linear.
+        """
         waiting: list[pl.DataFrame] = []
         for batch in batches:
             waiting += [batch] if batch.height else []
@@ -148,7 +143,7 @@ class RowWriter:
             yield pl.concat(waiting, how="diagonal", rechunk=False)
 
     def _chunk(self, batches: Iterator[pl.DataFrame], profiles: Codebook | None) -> pl.DataFrame:
-        """Gather rows with codes in place of text, which takes several times their memory."""
+        """Gather the batches' rows, with integer codes in place of their ids, which saves memory."""
         chunk = []
         for batch in batches:
             codes = {

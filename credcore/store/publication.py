@@ -23,10 +23,10 @@ _MARK = "last-published"  # Its time tells which of a folder's warehouses wrote 
 def publish(
     warehouse: Warehouse, session: Session, run: PricedRun, withdraw: bool = False, **record: object
 ) -> None:
-    """Write the new published.duckdb aside, commit, and only then move it into place.
+    """Write the new published.duckdb under another name, commit, and only then move it into place.
 
-    A failure before the commit publishes nothing. After it, `mend` completes the move. Until then
-    only that file is behind, and everything else goes on.
+    A failure before the commit publishes nothing. After it, `repair` completes the move. Until then
+    only that file is out of date.
     """
     _finish_pending(warehouse, session)
     publication = session.next_id("publications", "publication_id")
@@ -62,12 +62,12 @@ def current_file(warehouse: Warehouse) -> Path:
     return warehouse.published
 
 
-def needs_mending(warehouse: Warehouse, session: Session) -> bool:
+def needs_repair(warehouse: Warehouse, session: Session) -> bool:
     return any(warehouse.work.glob("published-*")) or bool(_fault(warehouse, session))
 
 
-def mend(warehouse: Warehouse, session: Session) -> None:
-    """Make published.duckdb say what the warehouse says."""
+def repair(warehouse: Warehouse, session: Session) -> None:
+    """Rebuild published.duckdb if it differs from the warehouse."""
     if not (_finish_pending(warehouse, session) and (fault := _fault(warehouse, session))):
         return
     published, rebuilt = warehouse.published, warehouse.work / "published-rebuilt.duckdb"
@@ -78,7 +78,10 @@ def mend(warehouse: Warehouse, session: Session) -> None:
         kept = shutil.copyfile(published, published.with_name(f"{published.name}.before-rebuild"))
         said += f" The old file is kept as {kept.name}."
         if session.value("select count(*) from _store.deliveries"):
-            said += " `credcore check` says whether the table of [publish] agrees."
+            said += (
+                " Run `credcore check` to see whether the table named in [publish] still has these "
+                "premiums."
+            )
     rebuilt.replace(_latest_staged(warehouse, session))
     if not _finish_pending(warehouse, session):
         said += " The new file takes its place once no program holds it open."
@@ -86,7 +89,7 @@ def mend(warehouse: Warehouse, session: Session) -> None:
 
 
 def _fault(warehouse: Warehouse, session: Session) -> str | None:
-    """What is wrong with published.duckdb, as far as can be told without waiting for a client."""
+    """Say how published.duckdb differs from the warehouse, if it does and can be read at once."""
     if warehouse.neighbours and not _wrote_last(warehouse):
         return None
     priced = "select run_id, result_hash, config from {} where status = 'published' order by run_id"

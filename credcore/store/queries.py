@@ -1,4 +1,4 @@
-"""Users' own SQL and users' own DuckDB files."""
+"""Running users' own SQL, and reading users' own DuckDB files."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _READING = {"SELECT", "EXPLAIN", "MULTI"}
 
 @contextmanager
 def users_query(session: Session, sql: str) -> Iterator[None]:
-    """Let through one statement that only reads the warehouse, and make its faults plain."""
+    """Allow one statement that only reads the warehouse, and turn its failure into a clear error."""
     try:
         statements = session.connection.extract_statements(sql)
         if len(statements) != 1 or statements[0].type.name not in _READING:
@@ -39,7 +39,7 @@ def users_query(session: Session, sql: str) -> Iterator[None]:
 def stream(
     session: Session, sql: str, most: int | None
 ) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
-    """The names of the columns, and the rows. Any beyond `most` may be left out."""
+    """Return the names of a query's columns, and its rows. Rows beyond `most` may be left out."""
     connection = session.connection
     if most and connection.extract_statements(sql)[0].type == duckdb.StatementType.SELECT:
         first = connection.sql(sql).limit(most)
@@ -90,7 +90,7 @@ def is_database(path: Path) -> bool:
 
 
 def read_table(path: Path, name: str, table: str | None, lock_timeout: float) -> pl.DataFrame:
-    """The table or view named, or the only one."""
+    """Read the table or view that is named or, if none is, the file's only one."""
     with connect(path, read_only=True, lock_timeout=lock_timeout) as session:
         session.execute("set timezone = 'UTC'")  # Or else the machine's would choose the days.
         found = session.rows("select table_schema, table_name from information_schema.tables")
@@ -109,7 +109,9 @@ def read_table(path: Path, name: str, table: str | None, lock_timeout: float) ->
 
 
 def _readable(name: str, kind: str) -> str:
-    """polars takes neither every type nor an infinite date, even in a column that is not used."""
+    """Return SQL for a column in a type that polars can take. It fails on some, even in an unused
+    column.
+    """
     column = identifier(name)
     if re.fullmatch(r"DATE|TIMESTAMP( WITH TIME ZONE)?", kind):
         return f"if(isinf({column}), '9999-12-31'::{kind}, {column}) as {column}"

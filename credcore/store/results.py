@@ -1,4 +1,4 @@
-"""What a run leaves in the warehouse. Call these within one transaction."""
+"""Storing a run's results. Call these functions within one transaction."""
 
 import hashlib
 from collections.abc import Iterable, Mapping
@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
-from credcore.errors import Caution
+from credcore.errors import Finding
 from credcore.store import runs
 from credcore.store.runs import Run
 from credcore.store.session import Session
@@ -36,7 +36,7 @@ def add_premiums(session: Session, run: Run, priced: pl.DataFrame) -> None:
 
 
 def add_covers(session: Session, run: Run, covers: pl.DataFrame) -> None:
-    """The one cover of a book without covers is in its premiums already, but for its severity."""
+    """Store each cover's rates and severities. Without covers, the rates are in the premiums already."""
     if "cover" in covers:
         session.add_frame("cover_premiums", covers.drop("contract", _SEVERITY), run_no=run.run_no)
     if "severity" in covers:
@@ -70,6 +70,6 @@ def add_tables(
             session.add_frame(name, frame, run_no=run.run_no, cover=cover)
 
 
-def finish(session: Session, run: Run, warnings: Iterable[Caution], **fields: object) -> None:
+def finish(session: Session, run: Run, warnings: Iterable[Finding], **fields: object) -> None:
     runs.add_warnings(session, run, warnings)
     runs.update(session, run, outcome="finished", finished_at=datetime.now(UTC), **fields)

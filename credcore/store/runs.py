@@ -7,12 +7,13 @@ from typing import Any
 from pydantic import Json
 
 from credcore.config import Config, Target
-from credcore.errors import Caution, InputError, Notice
+from credcore.errors import Finding, InputError
+from credcore.records import Record, Row
 from credcore.store import schema
-from credcore.store.session import Record, Row, Session, current_user, script
+from credcore.store.session import Session, current_user, script
 
 DIED = "The process ended before the run did: it was killed, or the machine went down."
-_RUNS = "select stored.*, status from _store.runs as stored join main.runs using (run_id)"
+_RUNS = "from _store.runs_with_status"
 
 
 class Run(Record):
@@ -98,13 +99,13 @@ def update(session: Session, run: Run, **fields: object) -> None:
 
 
 def is_decided(session: Session, run: Run) -> bool:
-    """Whether it got as far as being published, or being kept a draft on purpose."""
+    """Return whether the run got as far as being published, or being kept a draft on purpose."""
     decided = "decided or run_no in (select run_no from _store.publications)"
     return bool(session.value(f"select {decided} from _store.runs where run_no = {run.run_no:d}"))
 
 
 def untold(session: Session, portfolio: str) -> list[Run]:
-    own = f"{_RUNS} where untold and stored.portfolio = $portfolio order by run_no"
+    own = f"{_RUNS} where untold and portfolio = $portfolio order by run_no"
     return [Run(**row) for row in session.rows(own, portfolio=portfolio)]
 
 
@@ -132,8 +133,10 @@ def running_portfolios(session: Session) -> list[str]:
     return session.column("select distinct portfolio from _store.runs where outcome = 'running'")
 
 
-def add_warnings(session: Session, run: Run, found: Iterable[Caution]) -> None:
-    known = warnings(session, run)
+def add_warnings(session: Session, run: Run, found: Iterable[Finding]) -> None:
+    if not (found := list(found)):
+        return
+    known = {(w.code, w.message) for w in warnings(session, run)}
     new = {(code, message): share for code, message, share in found if (code, message) not in known}
     first = session.next_id("run_warnings", "position")
     for position, ((code, message), share) in enumerate(new.items(), first):
@@ -146,14 +149,14 @@ def remove_warning(session: Session, run: Run, message: str) -> None:
     session.execute(f"delete from _store.run_warnings where {own}", message=message)
 
 
-def warnings(session: Session, run: Run) -> list[Notice]:
-    """Those that concern the most money come first."""
-    own = f"select code, message from _store.run_warnings where run_no = {run.run_no:d}"
-    return [Notice(**row) for row in session.rows(f"{own} order by share desc, position")]
+def warnings(session: Session, run: Run) -> list[Finding]:
+    """Return the run's warnings. Those that concern the most premium come first."""
+    own = f"select code, message, share from _store.run_warnings where run_no = {run.run_no:d}"
+    return [Finding(**row) for row in session.rows(f"{own} order by share desc, position")]
 
 
 def parameters(session: Session, run: Run, cover: str | None = None) -> dict[str, Any]:
-    """By name: a number, or numbers by key. Without a cover, those of the book as a whole."""
+    """Return a cover's parameters by name, or the whole book's. Each is a number, or numbers by key."""
     found: dict[str, Any] = {}
     own = f"from _store.parameters where run_no = {run.run_no:d} and cover is not distinct from $cover"
     for row in session.rows(f"{own} order by position", cover=cover):
@@ -175,7 +178,7 @@ def original(session: Session, run: PricedRun) -> PricedRun:
 
 
 def row_of(session: Session, run: str) -> Row:
-    """All that is recorded of a run, by its id or its number."""
+    """Return all that is recorded of a run, given its id or its number."""
     named = f"{_RUNS} where run_id = $run or run_no::varchar = ltrim($run, '0')"
     if not (found := session.rows(named, run=run)):
         raise InputError(f'There is no run "{run}". `credcore runs` lists them.')
@@ -191,7 +194,9 @@ def find(session: Session, run: str) -> PricedRun:
 
 
 def latest(session: Session, portfolio: str, year: int | None = None) -> PricedRun:
-    """The published run of the year, or of the latest year; failing that, the latest draft."""
+    """Return the published run of the year, or of the latest year. If there is none, return the latest
+    draft.
+    """
     if run := session.value(script("queries/latest_run"), portfolio=portfolio, year=year):
         return find(session, run)
     for_year = "" if year is None else f" for {year}"
@@ -201,26 +206,26 @@ def latest(session: Session, portfolio: str, year: int | None = None) -> PricedR
 
 
 def published(session: Session, portfolio: str) -> dict[int, PricedRun]:
-    """By rating year, oldest first."""
-    own = f"{_RUNS} where stored.portfolio = $portfolio and status = 'published'"
-    found = session.rows(f"{own} order by stored.rating_year", portfolio=portfolio)
+    """Return the published runs by rating year, oldest first."""
+    own = f"{_RUNS} where portfolio = $portfolio and status = 'published'"
+    found = session.rows(f"{own} order by rating_year", portfolio=portfolio)
     return {row["rating_year"]: PricedRun(**row) for row in found}
 
 
 def up_to(by_year: dict[int, PricedRun], year: int) -> PricedRun | None:
-    """The run of this year or, failing that, the latest before."""
+    """Return the run of this year or, if there is none, of the latest year before it."""
     earlier = [run for own, run in by_year.items() if own <= year]
     return earlier[-1] if earlier else None
 
 
 def published_before(session: Session, run: PricedRun) -> PricedRun | None:
-    """The run whose prices this one replaces, or would: of its year, or else the latest before."""
+    """Return the published run of this run's year or, if there is none, of the latest year before it."""
     found = session.value(script("queries/published_before"), run=run.run_no)
     return find(session, found) if found else None
 
 
 def year_before(session: Session, run: PricedRun) -> PricedRun | None:
-    """The run that this one's limits were held against, or else the one published since."""
+    """Return the run that this one's change limits rested on, or else the year before's published run."""
     if run.last_year_run:
         return find(session, run.last_year_run)
     return published(session, run.portfolio).get(run.rating_year - 1)

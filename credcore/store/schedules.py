@@ -1,4 +1,4 @@
-"""Which scheduled runs are done, and which is owed next. Prefect forgets both."""
+"""Which scheduled runs are done, and which is due next. Prefect may forget both."""
 
 from datetime import datetime
 
@@ -6,21 +6,21 @@ from credcore.config import Schedule
 from credcore.store.session import Session, script
 
 
-def owed(session: Session, portfolio: str) -> datetime | None:
+def next_due(session: Session, portfolio: str) -> datetime | None:
     due: datetime | None = session.value(
         "select due from _store.schedules where portfolio = $portfolio", portfolio=portfolio
     )
     return due
 
 
-def owe(
+def set_next_due(
     session: Session,
     portfolio: str,
     due: datetime,
     missed: datetime | None = None,
     paused: bool = False,
 ) -> None:
-    """`missed` is the time due before it, if that passed without prices."""
+    """Record the next time due. `missed` is the time due before it, if that passed without prices."""
     with session.transaction():
         earlier = session.value(
             "delete from _store.schedules where portfolio = $own returning missed", own=portfolio
@@ -36,7 +36,7 @@ def is_paused(session: Session, portfolio: str) -> bool:
 
 
 def still_missed(session: Session, portfolio: str, schedule: Schedule) -> datetime | None:
-    """The last time due that passed without prices, unless that year has been priced since."""
+    """Return the last due time that passed without a run, unless its year has been priced since."""
     missed: datetime | None = session.value(
         "select missed from _store.schedules where portfolio = $own", own=portfolio
     )
@@ -51,7 +51,7 @@ def still_missed(session: Session, portfolio: str, schedule: Schedule) -> dateti
 
 
 def has_told(session: Session, portfolio: str, due: datetime) -> bool:
-    """Whether a run that was due then has got as far as to send an alert of its own."""
+    """Return whether the scheduled run of this due time has sent an alert."""
     return bool(
         session.value(
             """select count(*) from _store.runs where portfolio = $own and due = $due
@@ -64,7 +64,7 @@ def has_told(session: Session, portfolio: str, due: datetime) -> bool:
 
 
 def priced_by(session: Session, portfolio: str, schedule: Schedule, due: datetime) -> str | None:
-    """The run that has done what was due then, if there is one."""
+    """Return the id of the run that priced the year for this due time, if there is one."""
     year, query = schedule.rating_year(due), script("queries/priced_by")
     run: str | None = session.value(
         query, portfolio=portfolio, due=due, year=year, once=not schedule.repeat

@@ -6,7 +6,8 @@ from pathlib import Path
 import duckdb
 
 from credcore.errors import InputError
-from credcore.store.session import Row, Session, identifier, quoted, script
+from credcore.records import Row
+from credcore.store.session import Session, identifier, quoted, script
 
 
 def scripts(folder: str) -> dict[str, str]:
@@ -19,7 +20,9 @@ def latest_version() -> int:
 
 
 def version_of(session: Session, path: Path) -> int:
-    """0 for a file with nothing in it. A newer format, or someone else's database, is refused."""
+    """Return the file's format, which is 0 if it is empty. A newer format or a foreign database is
+    refused.
+    """
     try:
         version = int(session.value("select max(version) from _store.formats"))
     except duckdb.CatalogException:
@@ -37,7 +40,7 @@ def version_of(session: Session, path: Path) -> int:
 
 
 def migrate(session: Session, version: int) -> None:
-    """Take all steps from `version` or none. Views are made anew, so changing one needs a migration."""
+    """Apply all migrations after `version` in one transaction, and then make the views anew."""
     from credcore.store import attributes  # Commands that only read need not wait for polars.
 
     with session.transaction():
@@ -52,7 +55,7 @@ def migrate(session: Session, version: int) -> None:
 
 
 def add_comments(session: Session, comments: list[Row]) -> None:
-    """Each row has a table_name, a comment and, unless that is on the whole, a column_name."""
+    """Add comments to views and columns. A row without a column_name comments on the whole view."""
     for name, column, comment in (row.values() for row in comments if row["comment"]):
         whole = f"{'view' if name.endswith('premiums') else 'table'} {name}"
         subject = f"column {name}.{identifier(column)}" if column else whole

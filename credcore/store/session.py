@@ -8,15 +8,16 @@ import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import duckdb
-from pydantic import BaseModel, ConfigDict
 
 from credcore.components import COMPONENTS, TECHNICAL
 from credcore.errors import CredcoreError, InputError
+from credcore.records import Row
 
 if TYPE_CHECKING:
     import polars as pl
@@ -33,28 +34,22 @@ _OF_THE_DISK = duckdb.IOException, duckdb.TransactionException, duckdb.FatalExce
 _FIGURES = "in_force, exposure, observed_rate, prior_rate, credibility, rate, rate_se"
 MODIFIER = "coalesce(modifier, rate / nullif(prior_rate, 0))"  # It is stored only with covers.
 
-Row = dict[str, Any]  # of a table that is only shown
-
-
-class Record(BaseModel):
-    """A typed, frozen record. It takes the fields that it has from a row, and leaves the others."""
-
-    model_config = ConfigDict(frozen=True, defer_build=True)
-
 
 class Busy(CredcoreError):
     """Someone else holds the warehouse; trying again later may work."""
 
 
 class Stream:
-    """Hands DuckDB a polars frame without pyarrow."""
+    """This hands DuckDB a polars frame without needing pyarrow."""
 
     def __init__(self, frame: pl.DataFrame) -> None:
         self.__arrow_c_stream__ = frame.__arrow_c_stream__
 
 
 class Session:
-    """Statements take named parameters ($name), so users' text never becomes SQL."""
+    """An open connection. Its statements take named parameters ($name), so users' text never becomes
+    SQL.
+    """
 
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         self.connection = connection
@@ -68,7 +63,7 @@ class Session:
         return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
 
     def value(self, sql: str, **values: object) -> Any:
-        """The first cell, or None if there is no row."""
+        """Return the first cell of the result, or None if it has no row."""
         return next(iter(self.column(sql, **values)), None)
 
     def column(self, sql: str, **values: object) -> list[Any]:
@@ -97,7 +92,7 @@ class Session:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """An error leaves the transaction open, and closing the connection undoes it."""
+        """Commit at the end. An error leaves the transaction open, and closing the connection undoes it."""
         self.execute("begin")
         yield
         self.execute("commit")
@@ -107,8 +102,8 @@ class Session:
 def connect(
     path: Path, *, read_only: bool, lock_timeout: float, settings: Mapping[str, str] | None = None
 ) -> Iterator[Session]:
-    """Wait up to `lock_timeout` seconds for whoever holds the file."""
-    connection = _open(path, read_only, lock_timeout)
+    """Open a DuckDB file, and wait up to `lock_timeout` seconds if another program holds it."""
+    connection = open_file(path, read_only, lock_timeout)
     try:
         for name, value in {**_SESSION, **(settings or {})}.items():
             connection.execute(f"set {name} = {quoted(value)}")
@@ -133,7 +128,7 @@ def connect(
         connection.close()
 
 
-def _open(path: Path, read_only: bool, lock_timeout: float) -> duckdb.DuckDBPyConnection:
+def open_file(path: Path, read_only: bool, lock_timeout: float) -> duckdb.DuckDBPyConnection:
     deadline, announced = time.monotonic() + lock_timeout, False
     while True:
         try:
@@ -175,10 +170,14 @@ def _damaged(path: Path, error: Exception) -> CredcoreError:
     return CredcoreError(f"{path} is damaged. Restore a backup of it.\n{first_line(error)}")
 
 
+@cache
+def _text_of(name: str) -> str:
+    return (files("credcore.sql") / f"{name}.sql").read_text(encoding="utf-8")
+
+
 def script(name: str, **fragments: object) -> str:
-    """The text of sql/NAME.sql. Its {fragments} are our own SQL, and never users' text."""
-    text = (files("credcore.sql") / f"{name}.sql").read_text(encoding="utf-8")
-    return text.format(
+    """Return the text of sql/NAME.sql with its {fragments} filled in. These must never be users' text."""
+    return _text_of(name).format(
         components=", ".join(COMPONENTS),
         technical=" + ".join(f"coalesce({step}, 0)" for step in TECHNICAL),
         figures=_FIGURES,
@@ -188,7 +187,7 @@ def script(name: str, **fragments: object) -> str:
 
 
 def quoted(text: object) -> str:
-    """A string literal, for the few statements that take no parameters."""
+    """Return a string literal, for the few statements that take no parameters."""
     return "'" + str(text).replace("'", "''") + "'"
 
 

@@ -1,4 +1,4 @@
--- Nothing after the "?" of a database's URL is kept, since a part of a password may stand there. A
+-- Nothing after the "?" of a database's URL is kept, since a part of a password may be there. A
 -- delivery is known by its URL, so the old records must be written as the new ones will be.
 update _store.deliveries set
     url = regexp_replace(url, '\?.*', '?***'),
@@ -48,3 +48,116 @@ update _store.fits set fit = list_reduce(
     ],
     [fit]
 )[1];
+
+-- From here on, the views only read what was decided about an edition's rows. Earlier formats left
+-- some of that to the views, so it is decided here once, by their rules.
+drop macro table if exists _store.contested;
+drop macro table if exists _store.current_loads;
+drop macro table if exists _store.plain_loads;
+drop macro table if exists _store.plain_policy_rows;
+drop macro table if exists _store.places_of;
+drop macro table if exists _store.claim_versions_of;
+drop macro table if exists _store.latest_claims;
+drop view if exists _store.set_aside;
+
+-- The rows of a plain edition count as they came, so it has no earned_rows. `terms` is always set now.
+alter table _store.editions add column is_plain boolean;
+update _store.editions set is_plain = terms is null;
+
+create temp table edition_claims as
+select edition_id, is_plain, kind, precedence, given.*
+from (from _store.plain_rows union all by name from _store.dated_rows) as given
+join _store.edition_loads using (load_id, year)
+join _store.loads using (load_id)
+join _store.editions using (edition_id)
+where kind = 'claims';
+
+create temp view plain_policies as
+select edition_id, precedence, load_id, contract_key, year
+from (from _store.plain_rows union all by name from _store.dated_rows)
+join _store.edition_loads using (load_id, year)
+join _store.loads using (load_id)
+join _store.editions using (edition_id)
+where kind = 'policies' and is_plain;
+
+-- The contract-years that several policy loads of a plain edition give, with the load that counts.
+create table _store.replaced_years as
+select edition_id, contract_key, year, arg_max(load_id, precedence) as load_id
+from plain_policies
+where (edition_id, year) in (
+    select edition_id, year from _store.edition_loads join _store.loads using (load_id)
+    where kind = 'policies' group by all having count(*) > 1
+)
+group by edition_id, contract_key, year
+having min(load_id) < max(load_id);
+
+create temp table orphans as
+with claims as (
+    select edition_claims.* replace (coalesce(total, amount) as amount)
+    from edition_claims
+    left join _store.claim_versions using (edition_id, load_id, line)
+    anti join _store.claim_places using (edition_id, load_id, line)
+    where coalesce(leads, true)
+)
+from claims where edition_id in (select edition_id from _store.claim_places)
+union all
+from claims anti join plain_policies using (edition_id, contract_key, year)
+where edition_id not in (select edition_id from _store.claim_places);
+
+-- A claim without a row here belongs to its own year. A NULL policy_year means that no row covers it.
+create table _store.placed_claims as
+from _store.claim_places
+union all
+select edition_id, load_id, line, null, null from orphans;
+
+-- The rows that were loaded, but count as rejected because of what other rows say.
+create table _store.contradicted_rows as
+select
+    edition_id,
+    load_id,
+    line,
+    year,
+    json_extract_string(mapping, '$.exposure') as column_name,
+    printf('%.10g', exposure) as value,
+    reason,
+    exposure,
+    claims,
+    amount
+from _store.netting_rejects
+join _store.loads using (load_id)
+union all
+select
+    edition_id,
+    load_id,
+    line,
+    year,
+    json_extract_string(mapping, '$.contract[0]'),
+    contract,
+    concat(
+        'This claim',
+        ' of ' || printf('%.2f', amount),
+        ' has no policy-year: no policy row covers ',
+        coalesce(first_day::varchar, year::varchar),
+        ' for the unit "' || unit || '"',
+        ' under the cover "' || cover || '"',
+        '. Add that row, or correct the claim.'
+    ),
+    null,
+    claims,
+    amount
+from orphans
+join _store.loads using (load_id)
+join _store.contracts using (contract_key)
+left join _store.units using (unit_key);
+
+-- What became of the rows of a claim that has several. book/claims.py explains the columns.
+create table _store.versioned_claims as
+select edition_id, load_id, line, stands as is_current, leads as is_claim, total, doubt as mark
+from _store.claim_versions;
+
+drop table _store.claim_places;
+drop table _store.netting_rejects;
+drop table _store.claim_versions;
+drop table edition_claims;
+drop table orphans;
+drop view plain_policies;

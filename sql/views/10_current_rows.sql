@@ -1,4 +1,4 @@
--- Which source rows count in an edition. Runs and the public views both read these.
+-- The rows of each edition, as `assemble` left them. Nothing here decides which rows count.
 -- No macro here has a `with`: a client of DuckDB 1.4.1 cannot resolve one in a stored macro.
 
 create or replace view _store.source_rows as
@@ -21,75 +21,49 @@ select loads.* replace (coalesce(latest_names.file, loads.file) as file)
 from _store.loads
 left join latest_names using (load_id);
 
-create or replace macro _store.current_loads(editions, of_kind) as table
-select edition_loads.*
-from _store.edition_loads
-join _store.loads using (load_id)
-where list_contains(editions, edition_loads.edition_id) and loads.kind = of_kind;
-
 create or replace macro _store.rows_of(editions, of_kind) as table
-select current_loads.edition_id, current_loads.precedence, source_rows.*
-from _store.source_rows
-join _store.current_loads(editions, of_kind) as current_loads using (load_id, year);
-
--- The policy loads of the editions whose rows count as they came.
-create or replace macro _store.plain_loads(editions) as table
-select edition_id, load_id, year, precedence
-from _store.current_loads(editions, 'policies')
-join _store.editions using (edition_id)
-where terms is null;
-
--- Contract-years that several of those give, with the load that counts.
-create or replace macro _store.contested(editions) as table
-select shared_years.edition_id, source_rows.contract_key, year, arg_max(load_id, precedence) as load_id
+select listed.edition_id, source_rows.*
 from _store.source_rows
 join (
-    from _store.plain_loads(editions) qualify count(*) over (partition by edition_id, year) > 1
-) as shared_years using (load_id, year)
-group by shared_years.edition_id, source_rows.contract_key, year
-having min(load_id) < max(load_id);
+    select edition_id, load_id, year
+    from _store.edition_loads
+    join _store.loads using (load_id)
+    where list_contains(editions, edition_id) and kind = of_kind
+) as listed using (load_id, year);
 
-create or replace macro _store.plain_policy_rows(editions) as table
-select plain_loads.edition_id, given.*, given.line as position
-from _store.source_rows as given
-join _store.plain_loads(editions) as plain_loads using (load_id, year)
-anti join _store.contested(editions) as later
-    on later.edition_id = plain_loads.edition_id
+-- A plain edition's rows are not stored again. It only lists the contract-years that were replaced.
+create or replace macro _store.policy_rows(editions) as table
+select given.*, given.line as position
+from _store.rows_of(editions, 'policies') as given
+semi join (from _store.editions where is_plain) using (edition_id)
+anti join _store.replaced_years as later
+    on later.edition_id = given.edition_id
     and later.contract_key = given.contract_key
     and later.year = given.year
-    and later.load_id != given.load_id;
-
-create or replace macro _store.policy_rows(editions) as table
-from _store.plain_policy_rows(editions)
+    and later.load_id != given.load_id
 union all by name
 from _store.earned_rows where list_contains(editions, edition_id);
 
-create or replace macro _store.claim_versions_of(editions) as table
-select given.*, coalesce(stands, true) as stands, coalesce(leads, true) as leads, total
+-- Every row of the claims files. Only what differs from the usual case is stored.
+create or replace macro _store.all_claim_rows(editions) as table
+select
+    given.*,
+    coalesce(versions.is_current, true) as is_current,
+    coalesce(versions.is_claim, true) as is_claim,
+    versions.total,
+    case when places.line is null then given.year else places.policy_year end as policy_year,
+    places.position
 from _store.rows_of(editions, 'claims') as given
-left join (from _store.claim_versions where list_contains(editions, edition_id)) using (edition_id, load_id, line);
+left join (from _store.versioned_claims where list_contains(editions, edition_id)) as versions
+    on versions.edition_id = given.edition_id and versions.load_id = given.load_id and versions.line = given.line
+left join (from _store.placed_claims where list_contains(editions, edition_id)) as places
+    on places.edition_id = given.edition_id and places.load_id = given.load_id and places.line = given.line;
 
--- A row for each claim.
-create or replace macro _store.latest_claims(editions) as table
-select * exclude (stands, leads, total) replace (coalesce(total, amount) as amount)
-from _store.claim_versions_of(editions)
-where leads;
-
-create or replace macro _store.places_of(editions) as table
-from _store.claim_places where list_contains(editions, edition_id)
-union all
-select edition_id, load_id, line, year, null
-from _store.latest_claims(editions)
-semi join _store.plain_policy_rows(editions) using (edition_id, contract_key, year)
-where edition_id not in (
-    select distinct edition_id from _store.claim_places where list_contains(editions, edition_id)
-);
-
--- policy_year is NULL for a claim that no row covers, and position unless just one row does.
+-- One row per claim. policy_year is NULL if no row covers it, and position unless just one row does.
 create or replace macro _store.claim_rows(editions) as table
-select claims.*, places.policy_year, places.position
-from _store.latest_claims(editions) as claims
-left join _store.places_of(editions) as places using (edition_id, load_id, line);
+select * exclude (is_current, is_claim, total) replace (coalesce(total, amount) as amount)
+from _store.all_claim_rows(editions)
+where is_claim;
 
 create or replace macro _store.policy_totals(editions) as table
 select
@@ -130,52 +104,20 @@ left join _store.claim_totals(editions) as losses
     and losses.cover is not distinct from policies.cover
     and losses.policy_year = policies.year;
 
--- Rows that were stored, since other rows may yet make sense of them, but count as rejected.
+-- These rows were loaded, since later files may yet make sense of them, but count as rejected.
 create or replace view _store.set_aside as
-with editions as (select list(edition_id) as ids from _store.current_editions)
-select
-    load_id,
-    line,
-    json_extract_string(loads.mapping, '$.contract[0]') as column_name,
-    contracts.contract as value,
-    concat(
-        'This claim',
-        ' of ' || printf('%.2f', amount),
-        ' has no policy-year: no policy row covers ',
-        coalesce(first_day::varchar, year::varchar),
-        ' for the unit "' || units.unit || '"',
-        ' under the cover "' || cover || '"',
-        '. Add that row, or correct the claim.'
-    ) as reason,
-    null as exposure,
-    claims,
-    amount
-from _store.claim_rows((select ids from editions))
-join _store.loads using (load_id)
-join _store.contracts using (contract_key)
-left join _store.units using (unit_key)
-where policy_year is null
-union all
-select
-    load_id,
-    line,
-    json_extract_string(loads.mapping, '$.exposure'),
-    printf('%.10g', exposure),
-    reason,
-    exposure,
-    claims,
-    amount
-from _store.netting_rejects
-join _store.current_editions using (edition_id)
-join _store.loads using (load_id);
+from _store.contradicted_rows semi join _store.current_editions using (edition_id);
 
 create or replace macro _store.edition_rejects(edition) as table
 select load_id, line, year, reason, amount
 from _store.rejects
 where load_id in (select load_id from _store.edition_loads where edition_id = edition)
 union all
-select load_id, line, year, reason, amount from _store.netting_rejects where edition_id = edition
-union all
-select load_id, line, year, 'The claim has no policy-year.', amount
-from _store.claim_rows([edition])
-where policy_year is null;
+select
+    load_id,
+    line,
+    year,
+    case when exposure is null then 'The claim has no policy-year.' else reason end,
+    amount
+from _store.contradicted_rows
+where edition_id = edition;

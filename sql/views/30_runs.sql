@@ -5,17 +5,23 @@ join _store.runs using (run_no)
 group by runs.portfolio, runs.rating_year
 having not arg_max(publications.withdrawn, publications.publication_id);
 
+create or replace view _store.runs_with_status as
+select
+    *,
+    case
+        when outcome != 'finished' then outcome
+        when run_no in (select run_no from _store.published_runs) then 'published'
+        when run_no in (select run_no from _store.publications) then 'superseded'
+        else 'draft'
+    end as status
+from _store.runs;
+
 create or replace view runs as
 select
     stored.run_id,
     stored.portfolio,
     stored.rating_year,
-    case
-        when stored.outcome != 'finished' then stored.outcome
-        when stored.run_no in (select run_no from _store.published_runs) then 'published'
-        when stored.run_no in (select run_no from _store.publications) then 'superseded'
-        else 'draft'
-    end as status,
+    stored.status,
     stored.kind,
     stored.model,
     stored.target,
@@ -40,7 +46,7 @@ select
     stored.error,
     stored.due,
     stored.note
-from _store.runs as stored
+from _store.runs_with_status as stored
 order by stored.run_no;
 
 comment on view runs is 'One row per run.';

@@ -7,8 +7,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from credcore.book.covering import place_claims
-from credcore.book.earning import Calendar, earn
+from credcore.book.claims import place_claims
+from credcore.book.earning import earn_cover
+from credcore.book.outline import Calendar
+from credcore.book.tables import CLAIMS, typed
 from credcore.config import Policies
 
 VALUATION = date(2024, 5, 17)
@@ -60,7 +62,7 @@ def test_earned_exposure_is_a_count_of_the_days(seed):
     year_starts = ["01-01", "07-01", "02-15"][seed % 3]
     rows = random_terms(np.random.default_rng(seed), year_starts)
     policies = Policies(**DATED, exposure_basis="in-force", year_starts=year_starts)
-    found = earn(rows, policies, Calendar(2024, None)).rows
+    found = earn_cover(rows, policies, Calendar(2024, None)).rows
     expected = Counter()
     for row, year, _ in counted(rows):
         expected[row["line"], year] += row["exposure"]
@@ -82,8 +84,9 @@ def test_a_claim_lands_in_the_year_of_the_row_that_covers_its_day(seed):
         (int(rng.integers(1, 5)), int(rng.integers(1, 4)), rng.choice(days)) for _ in range(300)
     ]
     claims = pl.DataFrame(asked, ["contract_key", "unit_key", "first_day"], orient="row")
-    earned = earn(rows, Policies(**DATED), Calendar(2024, None)).rows.with_row_index("position")
-    places = place_claims(earned, claims.with_row_index("line").with_columns(load_id=1), True)
+    earned = earn_cover(rows, Policies(**DATED), Calendar(2024, None)).rows
+    earned = earned.with_columns(position=pl.int_range(pl.len(), dtype=pl.Int32))
+    places = place_claims(earned, typed(claims.with_row_index("line"), CLAIMS), True)
     placed = {line: expected[claim] for line, claim in enumerate(asked) if claim in expected}
     assert dict(places["line", "policy_year"].rows()) == placed
     assert 0 < len(placed) < 300
@@ -103,7 +106,7 @@ def test_a_claim_lands_in_the_year_of_the_row_that_covers_its_day(seed):
 def test_each_way_to_state_twelve_cars_earns_the_same(keys, stated):
     term = {"first_day": date(2024, 3, 1), "last_day": date(2024, 8, 31), "exposure": float(stated)}
     rows = random_terms(np.random.default_rng(0)).head(1).with_columns(**term, year=2024)
-    found = earn(rows, Policies(**DATED, **keys), Calendar(2024, None)).rows
+    found = earn_cover(rows, Policies(**DATED, **keys), Calendar(2024, None)).rows
     assert found["exposure"].item() == pytest.approx(12 * 78 / 366)
 
 
@@ -112,4 +115,4 @@ def test_an_annual_term_is_one_year_whether_or_not_it_has_a_leap_day(first):
     last = date(first.year + 1, first.month, min(first.day, 28)) - timedelta(1)
     term = {"first_day": first, "last_day": last, "exposure": pl.lit(None, pl.Float64)}
     rows = random_terms(np.random.default_rng(0)).head(1).with_columns(**term, year=first.year)
-    assert earn(rows, Policies(**DATED), Calendar(2024, None)).rows["exposure"].item() == 1
+    assert earn_cover(rows, Policies(**DATED), Calendar(2024, None)).rows["exposure"].item() == 1

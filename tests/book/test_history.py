@@ -4,8 +4,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from credcore.book.history import Rows, build_history
-from credcore.book.panels import COST, FREQUENCY, SEVERITY, panel_of
+from credcore.book.history import CoverRows, build_history
+from credcore.book.panels import panel_of
+from credcore.plan import COST, FREQUENCY, SEVERITY
 from tests.steps import history_of
 
 
@@ -13,7 +14,7 @@ def frame(columns, *rows):
     return pl.DataFrame(rows, columns.split(), orient="row")
 
 
-SPLIT_YEAR = Rows(
+SPLIT_YEAR = CoverRows(
     frame("contract_key contract", (2, "B"), (1, "A")),
     frame(
         "contract_key year line exposure profile",

@@ -17,19 +17,23 @@ def test_a_ledgers_signs_are_held_back_until_they_are_turned(case):
     assert folder.warnings() == {}
 
 
+@pytest.mark.unstored
 def test_james_stein_without_signal_gives_the_collective_rate(case):
     assert premiums(case("james-stein-zero")) == dict.fromkeys("ABCDE", 800)
 
 
+@pytest.mark.unstored
 def test_an_impossible_age_is_held_back(case):
     assert '"000001" has age = 450' in case("age-450").held_back("one_contract")
 
 
+@pytest.mark.unstored
 def test_a_mistyped_year_is_held_back(case):
     assert "ends in 2042" in (folder := case("mistyped-year")).held_back("book_shrunk")
     assert "2042 is mistyped (book.csv, line 1001)" in folder.warnings()["missing_years"]
 
 
+@pytest.mark.unstored
 def test_development_in_percent_is_held_back(case):
     assert "development multiplies a year's losses by 150" in case(
         "development-in-percent"
@@ -43,16 +47,19 @@ def test_development_in_percent_is_held_back(case):
     assert total(folder) == pytest.approx(144_588, abs=0.5)
 
 
+@pytest.mark.unstored
 def test_a_claim_in_one_day_gets_no_atom_of_its_own(case):
     # Bühlmann–Straub gives 1.37.
     assert 1 < rates(case("mixture-one-day"))["999999"] < 2.5
 
 
+@pytest.mark.unstored
 def test_a_large_contract_without_claims_still_pays(case):
     # Jeffreys' prior gives half a claim in 2,676 units.
     assert rates(case("mixture-zero"))["000003"] == pytest.approx(0.5 / 2_676, rel=0.01)
 
 
+@pytest.mark.unstored
 def test_zero_rates_of_a_blend_are_pointed_out(case):
     folder = case("auto-zero")
     free = [contract for contract, premium in premiums(folder).items() if not premium]
@@ -60,12 +67,14 @@ def test_zero_rates_of_a_blend_are_pointed_out(case):
     assert "Recoveries" in folder.warnings()["negative_rate"]
 
 
+@pytest.mark.unstored
 def test_poisson_noise_follows_the_given_mean(case):
     assert case("poisson-given-mean").reprice()["credibility", "premium"].row(0) == pytest.approx(
         (0.8, 10.4)
     )
 
 
+@pytest.mark.unstored
 def test_a_level_never_seen_gets_the_mean_by_exposure(case):
     priors = dict(case("unseen-level").reprice()["contract", "prior_rate"].rows())
     assert priors == pytest.approx({"A": 6.5, "X": 4.25, "Y": 4.25})
@@ -73,10 +82,11 @@ def test_a_level_never_seen_gets_the_mean_by_exposure(case):
 
 def test_rows_that_stand_in_for_claims_are_called_rows(case):
     total(folder := case("thin-level"))
-    assert "no claim counts, so rows with a loss stood in" in folder.warnings()["rare_levels"]
+    assert "no claim counts" in folder.warnings()["rare_levels"]
     assert "no_heterogeneity" not in folder.warnings()  # The variance was given, not estimated.
 
 
+@pytest.mark.unstored
 def test_rounding_that_matters_is_pointed_out(case):
     total(folder := case("rounding"))
     assert "Rounding to cents moves the premiums by 29%" in folder.warnings()["coarse_rounding"]

@@ -5,6 +5,7 @@ import pytest
 from tests.cases.prices import premiums, total
 
 
+@pytest.mark.unstored
 def test_those_on_cover_at_the_valuation_are_in_force(case):
     found = premiums(folder := case("in-force-at-valuation"))
     assert found.keys() == {"JAN", "NOV", "DEC"}
@@ -12,6 +13,7 @@ def test_those_on_cover_at_the_valuation_are_in_force(case):
     assert folder.warnings() == {}
 
 
+@pytest.mark.unstored
 def test_each_term_is_annualised_by_its_own_earned_share(case):
     # The file counts months, and December is 31/365 of a year.
     found = premiums(folder := case("midyear-terms"))
@@ -21,6 +23,7 @@ def test_each_term_is_annualised_by_its_own_earned_share(case):
     assert "exposure_basis" not in folder.warnings()
 
 
+@pytest.mark.unstored
 def test_exposure_that_is_not_earned_is_pointed_out_and_can_be_declared(case):
     assert "exposure_basis" in (folder := case("midyear-terms-in-cars")).held_back("off_level")
     assert "not earned. If so, set exposure_basis" in folder.warnings()["exposure_basis"]
@@ -34,6 +37,7 @@ def test_a_term_of_several_years_is_split(case):
     assert (found["LONG"], sum(found.values())) == pytest.approx((2.25, 3.5))
 
 
+@pytest.mark.unstored
 def test_an_open_end_runs_to_the_valuation_date_and_needs_one(case):
     assert "valuation_date" in case("open-ended-cover", "far-end.toml").refusal()
     assert premiums(case("open-ended-cover")) == pytest.approx({"A": 3.42, "B": 0.58}, abs=0.005)
@@ -42,17 +46,20 @@ def test_an_open_end_runs_to_the_valuation_date_and_needs_one(case):
 @pytest.mark.parametrize(
     ("name", "expected"), [("quarters", 63_603), ("cancellations", 194_850), ("part-year", 27_474)]
 )
+@pytest.mark.unstored
 def test_periods_and_cancellations_add_up(case, name, expected):
     assert total(folder := case(name)) == pytest.approx(expected, abs=0.5)
     assert ("part_year" in folder.warnings()) == (name == "part-year")
 
 
 @pytest.mark.parametrize("config", ["a.toml", "b.toml", "c.toml"])
+@pytest.mark.unstored
 def test_each_row_of_a_fleet_has_its_own_tariff(case, config):
     assert total(folder := case("fleet-row-order", config)) == pytest.approx(86_500, abs=0.5)
     assert ("claims_spread" in folder.warnings()) == (config == "c.toml")
 
 
+@pytest.mark.unstored
 def test_a_row_without_exposure_is_one_thing_insured(case):
     assert premiums(folder := case("fleet-without-exposure"))["A"] == pytest.approx(
         22_400, rel=0.01
@@ -60,12 +67,14 @@ def test_a_row_without_exposure_is_one_thing_insured(case):
     assert "map unit" in folder.warnings()["overlapping_terms"]
 
 
+@pytest.mark.unstored
 def test_an_endorsement_takes_over_only_within_a_unit(case):
     assert premiums(folder := case("endorsements"))["A"] == pytest.approx(1_141, abs=0.5)
     assert "overlapping_terms" in folder.warnings()
     assert premiums(case("endorsements", unit="contract")) == dict.fromkeys("ABCD", 1_000)
 
 
+@pytest.mark.unstored
 def test_valuations_of_one_row_are_pointed_out(case):
     total(folder := case("valuations"))
     assert "cum_paid" in folder.warnings()["valuations_added"]
@@ -73,6 +82,7 @@ def test_valuations_of_one_row_are_pointed_out(case):
     assert "valuations_added" not in folder.warnings()
 
 
+@pytest.mark.unstored
 def test_rows_that_differ_in_an_unmapped_column_are_no_duplicates(case):
     assert total(folder := case("false-duplicates")) == pytest.approx(3)
     assert "the mapped columns are the same" in folder.warnings()["identical_rows"]
@@ -80,6 +90,7 @@ def test_rows_that_differ_in_an_unmapped_column_are_no_duplicates(case):
     assert folder.warnings() == {}
 
 
+@pytest.mark.unstored
 def test_split_years_need_their_first_day(case):
     total(folder := case("split-year"))
     assert "year_starts" in folder.warnings()["year_start_unknown"]
@@ -88,6 +99,7 @@ def test_split_years_need_their_first_day(case):
     assert "year_start_unknown" not in folder.warnings()
 
 
+@pytest.mark.unstored
 def test_days_are_pointed_out_and_can_be_declared(case):
     total(folder := case("exposure-in-days"))
     assert 'exposure_unit = "days"' in folder.warnings()["exposure_unit_guessed"]
@@ -96,6 +108,7 @@ def test_days_are_pointed_out_and_can_be_declared(case):
     assert (found["E"], sum(found.values())) == pytest.approx((0.517, 4.73), rel=0.002)
 
 
+@pytest.mark.unstored
 def test_a_table_without_years_is_one_period(case):
     rates = dict(case("no-year").reprice()["contract", "rate"].rows())
     assert rates == pytest.approx({"north": 0.15, "south": 0.1, "west": 0.6 / 7})
@@ -112,3 +125,19 @@ def test_a_table_without_contracts_is_one_risk(case):
         "exposure": "trucks",
         "claims": "claims",
     }
+
+
+@pytest.mark.parametrize(
+    ("name", "exposures"),
+    [("cover-added-in-july", [100, 100]), ("cover-mostly-cancelled", [100, 2])],
+)
+def test_a_renewal_that_names_no_cover_renews_those_held_at_the_end(case, name, exposures):
+    folder = case(name)
+    folder.text("reprice")
+    own = "from cover_premiums where contract = 'X' and in_force and premium > 0 order by cover"
+    assert folder.sql(own)["exposure"].to_list() == pytest.approx(exposures)
+    files = (folder.path / file for file in ("book.csv", "renewals.csv"))
+    quoted = (
+        folder.rater().quote(next(files), renewals=next(files), by="cover").filter(contract="X")
+    )
+    assert quoted["premium"].to_list() == folder.sql(own)["premium"].to_list()

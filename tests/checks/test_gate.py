@@ -97,7 +97,7 @@ HELD = {
     ),
     "a minimum in the millions": (
         "off_level",
-        "from minimum.",
+        '"minimum"',
         BOOK,
         {"premium": {"minimum": 5e6}},
     ),
@@ -272,6 +272,7 @@ def test_a_known_result_can_be_accepted_and_old_prices_stay_until_then(book, pol
     assert "'off_level'" in book.configure(publish={"accept": ["level"]}).refusal()
 
 
+@pytest.mark.unstored
 def test_a_book_that_cannot_be_fitted_names_the_cause(book, policies):
     book.write(policies.with_columns(-AMOUNT)).configure(prior={"factors": ["region"]})
     assert "negate = true" in book.refusal()

@@ -3,7 +3,6 @@
 `python -m tests.checks.test_slips SEEDS` prints the share of each outcome.
 """
 
-import json
 import re
 import sys
 from collections import Counter
@@ -15,7 +14,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.folder import CLAIMS, Folder, simulated_files
+from credcore import InputError
+from tests.folder import CLAIMS, simulated_files
+from tests.unstored import Unstored
 
 RIGHT = 0.01  # of the total
 
@@ -62,11 +63,18 @@ class Book:
         return year
 
     def price(self, path):
-        folder = Folder(path)
+        folder = Unstored(path)
         for name, rows in self.files.items():
             folder.write(rows, name)
-        result = folder.configure(**self.settings).run("reprice", "--json")
-        return result.code, json.loads(result.out)
+        try:
+            is_held = bool(folder.configure(**self.settings).price())
+        except InputError as error:
+            return 2, {"error": str(error)}
+        return 3 * is_held, {
+            "total_premium": folder.premiums().filter("in_force")["premium"].sum(),
+            "rating_year": folder.record.rating_year,
+            "warnings": [warning.shown for warning in folder.found],
+        }
 
 
 # Each slip changes the book, and returns a pattern for the words that name its cause.

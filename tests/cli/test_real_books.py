@@ -8,16 +8,14 @@ import polars as pl
 import pytest
 
 from credcore import Rater
-from credcore.checks.premiums import Priced
-from credcore.checks.run import check_prices
-from credcore.checks.subjects import Book, Rated
+from credcore.book.assembly import assemble
+from credcore.checks.check import check
 from credcore.config import GateCode, ModelChoice
+from credcore.jobs.inputs import read_inputs
 from credcore.loading.project import Project
 from credcore.models import registry
-from credcore.rating.forecast import forecast_rates
-from credcore.rating.plan import Plan
-from credcore.rating.premium import AgreedPrices, price_contracts
-from credcore.review import fits
+from credcore.plan import Plan
+from credcore.rating.book_fit import estimate
 from credcore.store import runs
 
 WISCONSIN = {
@@ -51,13 +49,10 @@ def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, fold
             continue
         choice = ModelChoice(name=model, **{"levels": attribute} if "hierarchical" in model else {})
         plan = Plan.of(project.config.model_copy(update={"model": choice}))
-        _, covers = fits.replay(project.warehouse, run, plan, folder.path)
-        ((plan, adjusted, _),) = covers
-        forecast = forecast_rates(fit := fits.refit(covers)[None], adjusted.partitions, plan)
-        rates, rated = forecast.table, Rated(Book(plan, adjusted.source), adjusted, fit, forecast)
-        found = check_prices(
-            Priced(plan.config, [rated], price_contracts([forecast], plan, AgreedPrices()))
-        )
+        book = assemble(read_inputs(project.warehouse, plan, folder.path, run), plan.config)
+        prices = (fit := estimate(book, plan.config)).price(book)
+        adjusted, rates = prices.covers[0].adjusted, prices.covers[0].rates.table
+        found = check(book, fit, prices).warnings
         assert [warning for warning in found if warning.code in get_args(GateCode)] == [], model
         assert rates["rate"].min() >= 0, model
         past = adjusted.totals[plan.legs[0].loss] / adjusted.totals["exposure"]

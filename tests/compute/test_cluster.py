@@ -12,8 +12,8 @@ from polars.testing import assert_frame_equal
 
 from credcore import CredcoreError, InputError
 from credcore.compute.cluster import Cluster, workers_for
+from credcore.compute.runner import Runner
 from credcore.jobs import jobs
-from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
 from credcore.models import registry
 from tests.fleets import fleet_files, with_fleets
@@ -28,11 +28,6 @@ ITERATING = {"auto", "kalman", "optimal-semilinear", "poisson-gamma", "poisson-m
 def cluster():
     with workers_for("local", 2) as workers:
         yield workers
-
-
-@pytest.fixture
-def always_split(monkeypatch):
-    monkeypatch.setattr("credcore.jobs.inputs.FEW_ROWS", 0)
 
 
 def assert_all_runs_alike(folder, runs, tolerance):
@@ -53,7 +48,7 @@ def configured(folder, name, **compute):
 
 @pytest.mark.xdist_group("dask")
 @pytest.mark.parametrize("name", [*registry.BUILT_IN, "auto"])
-def test_where_a_book_is_priced_changes_no_price(cluster, always_split, folder, name):
+def test_where_a_book_is_priced_changes_no_price(cluster, folder, name):
     jobs.reprice(configured(folder, name), Runner(), draft=True)
     for runner in (Runner(), Runner(cluster)):
         jobs.reprice(configured(folder, name, partitions=3), runner, draft=True)
@@ -96,7 +91,7 @@ class Killing(Runner):
         return step
 
 
-def test_partitions_that_die_with_their_worker_are_made_again(always_split, folder):
+def test_partitions_that_die_with_their_worker_are_made_again(folder):
     project = configured(folder, "auto", partitions=4)
     jobs.reprice(project, Runner(), draft=True)
     with workers_for("local", 2) as workers:

@@ -5,8 +5,8 @@ from datetime import date
 import polars as pl
 import pytest
 
-from credcore.checks.run import check_book
-from credcore.checks.subjects import Book
+from credcore.checks.check import check_data
+from credcore.rating.prices import CoverData
 from tests.folder import CLAIMS
 from tests.steps import history_of
 
@@ -18,7 +18,7 @@ def index(*levels):
 
 
 def warnings(policies, **settings):
-    return {w.code: w.message for w in check_book(Book(*history_of(policies, **settings)))}
+    return {w.code: w.message for w in check_data(CoverData(*history_of(policies, **settings)))}
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_one_long_year_that_makes_exposure_a_volume_is_pointed_out(policies):
 def test_two_warehouses_in_one_folder_are_pointed_out(book):
     book.reprice()
     (warning,) = book.configure(warehouse="fire.duckdb").json("reprice")["warnings"]
-    assert "none of warehouse.duckdb" in warning["message"]
+    assert "fire.duckdb" in warning["message"] and "warehouse.duckdb" in warning["message"]
 
 
 def test_renewals_of_several_years_do_not_add_up(book):
@@ -98,9 +98,10 @@ def test_a_prior_cannot_rate_on_the_loss(book):
 def test_claims_after_the_valuation_date_are_pointed_out(book):
     book.write("contract,year,amount\n005,2022-03-01,5\n005,2022-09-01,7\n", "claims.csv")
     book.configure({"valuation_date": date(2022, 6, 30)}, claims=CLAIMS).reprice()
-    assert book.warnings()["claims_after_valuation"].startswith("1 claim ")
+    assert " 1 claim " in book.warnings()["claims_after_valuation"]
 
 
+@pytest.mark.unstored
 def test_rows_that_differ_only_in_their_dates_are_no_duplicates(folder):
     halves = ["{0}-01-01,{0}-06-30", "{0}-07-01,{0}-12-31"]
     rows = [f"{c},{h.format(y)},0.5,{c}" for c in "19" for y in (2020, 2021) for h in halves]

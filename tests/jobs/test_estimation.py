@@ -91,6 +91,7 @@ def test_a_cover_replays_with_its_own_keys(folder, policies):
     ]
 
 
+@pytest.mark.unstored
 def test_a_fit_that_does_not_converge_is_held_back(book, monkeypatch):
     book.configure(prior={"log": ["size"]})
     monkeypatch.setattr(newton, "MOST_STEPS", 1)

@@ -40,6 +40,7 @@ def test_no_premium_depends_on_the_order_of_rows_or_files(priced, folder):
     )
 
 
+@pytest.mark.unstored
 def test_cutting_a_term_in_two_within_its_year_changes_no_premium(priced, folder):
     policies, claims, _, premiums = priced
     cut = pl.col("start") + pl.duration(days=pl.int_range(pl.len()) % 80 + 1)
@@ -49,6 +50,7 @@ def test_cutting_a_term_in_two_within_its_year_changes_no_premium(priced, folder
     assert_frame_equal(found, premiums, rel_tol=1e-9)
 
 
+@pytest.mark.unstored
 def test_cutting_a_row_into_two_units_changes_no_premium(priced, folder):
     policies, claims, _, premiums = priced
     parts = [
@@ -116,7 +118,7 @@ def test_the_fixed_cost_and_the_minimum_apply_once(priced):
 
 def test_partitions_and_pieces_give_the_same_shares(priced, folder, monkeypatch):
     policies, claims, whole, premiums = priced
-    monkeypatch.setattr("credcore.loading.earning.ROWS_AT_ONCE", 60)
+    monkeypatch.setattr("credcore.book.counting.ROWS_AT_ONCE", 60)
     with_fleets(folder, policies, claims, compute={"partitions": 20})  # Some are empty.
     assert_frame_equal(folder.reprice(), premiums, rel_tol=1e-9)
     assert_frame_equal(

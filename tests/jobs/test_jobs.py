@@ -7,12 +7,11 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from credcore.book.book import build_panel
-from credcore.book.panels import COST, panel_of
-from credcore.jobs.inputs import read_rows, resolve_inputs
+from credcore.book.assembly import assemble
+from credcore.book.panels import panel_of
+from credcore.jobs.inputs import read_inputs
 from credcore.loading.project import Project
-from credcore.rating.plan import Plan
-from credcore.store import runs
+from credcore.plan import COST, Plan
 from tests.folder import CLAIMS
 from tests.reference.release import CASES, write_book
 
@@ -117,13 +116,8 @@ def test_the_view_panel_is_the_panel_that_is_priced(folder, case):
     folder.configure(**CASES[case] | {"policies": mapping}).text("reprice", "--draft")
 
     project = Project.open(folder.config)
-    with project.warehouse.read() as session:
-        inputs = resolve_inputs(
-            session, project.warehouse, Plan.of(project.config), runs.find(session, "1")
-        )
-    (history,) = build_panel(
-        read_rows(inputs, *inputs.covers), project.config, inputs.years
-    ).partitions
+    inputs = read_inputs(project.warehouse, Plan.of(project.config), folder.path)
+    (history,) = assemble(inputs, project.config).covers[None].partitions
     panel = panel_of(history, COST)
     ids = history.ids(panel.contracts).gather(panel.contract_of_row)
     columns = {
@@ -150,23 +144,21 @@ def test_partitions_of_the_warehouse_give_the_premiums_of_the_whole_book(folder,
 
 
 def test_a_book_beyond_the_memory_limit_is_split(book, monkeypatch):
-    monkeypatch.setattr("credcore.jobs.inputs.BYTES_PER_ROW", 10**7)
+    monkeypatch.setattr("credcore.loading.editions.BYTES_PER_ROW", 10**7)
     book.configure(compute={"memory_limit": "2GiB"}).reprice()
     rows = book.sql("from panel").height
     assert book.sql("select partitions from _store.runs").item() == 2 * rows * 10**7 // 2**31 + 1
     assert 'a size, such as "8GB"' in book.configure(compute={"memory_limit": "8"}).refusal()
 
 
-@pytest.mark.parametrize(("few", "partitions"), [(1_000, 1), (100, 3)])
-def test_a_filter_splits_all_but_a_small_book(book, monkeypatch, few, partitions):
-    monkeypatch.setattr("credcore.jobs.inputs.FEW_ROWS", few)
+def test_kalman_gives_a_split_book_the_premiums_of_the_whole(book):
     whole = book.configure(model={"name": "kalman"}).reprice()
-    assert (
-        book.configure(model={"name": "kalman"}, compute={"partitions": 3}).reprice().equals(whole)
-    )
-    assert book.sql("select partitions from _store.runs")["partitions"].to_list() == [1, partitions]
+    split = book.configure(model={"name": "kalman"}, compute={"partitions": 3}).reprice()
+    assert_frame_equal(split, whole, rel_tol=1e-9, abs_tol=0)
+    assert book.sql("select partitions from _store.runs")["partitions"].to_list() == [1, 3]
 
 
+@pytest.mark.unstored
 def test_a_backfill_sees_only_the_years_before_it(book, claims):
     settings = {"experience": {"trend": 0.03, "cap": 3000}, "prior": {"factors": ["region"]}}
     before = book.configure(**settings, claims=CLAIMS, model={"name": "auto"}).reprice(

@@ -4,12 +4,12 @@ import json
 
 import pytest
 
+from credcore.compute.runner import Runner
 from credcore.jobs import jobs
-from credcore.jobs.inputs import read_rows, resolve_inputs
-from credcore.jobs.runner import Runner
+from credcore.jobs.inputs import read_inputs
 from credcore.loading.project import Project
-from credcore.rating.fit import BookFit
-from credcore.rating.plan import Plan
+from credcore.plan import Plan
+from credcore.rating.fit import CoverFit
 from credcore.store import runs
 from tests.folder import Folder, simulated_files
 from tests.reference import release
@@ -69,7 +69,6 @@ def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(shar
 
     with project.warehouse.read() as session:
         run = runs.find(session, run_id)
-        fit, plan = BookFit.from_json(runs.fits(session, run)[None]), Plan.of(run.settings)
-        inputs = resolve_inputs(session, project.warehouse, plan, run)
-    again = priced_by(fit, plan, read_rows(inputs, *inputs.covers))
+        fit, plan = CoverFit.from_json(runs.fits(session, run)[None]), Plan.of(run.settings)
+    again = priced_by(fit, plan, read_inputs(project.warehouse, plan, shared.path, run))
     assert again.select(stored.columns[4:-2]).equals(stored[:, 4:-2])

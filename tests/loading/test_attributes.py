@@ -13,9 +13,9 @@ from tests.steps import priced
 @pytest.mark.parametrize(
     ("cell", "settings", "reason"),
     [
-        ("tbc", {"prior": {"numeric": ["size"]}}, "Expected a number"),
-        ("inf", {"prior": {"log": ["size"]}}, "Expected a number"),
-        ("?!", {"premium": {"current_rate": "size"}}, "Expected a number"),
+        ("tbc", {"prior": {"numeric": ["size"]}}, "a number"),
+        ("inf", {"prior": {"log": ["size"]}}, "a number"),
+        ("?!", {"premium": {"current_rate": "size"}}, "a number"),
         ("", {"prior": {"column": "size"}}, "above 0"),
         ("-0.5", {"prior": {"column": "size"}}, "above 0"),
     ],

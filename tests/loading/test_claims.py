@@ -105,6 +105,7 @@ EXPORTS = {
 
 
 @pytest.mark.parametrize("export", EXPORTS)
+@pytest.mark.unstored
 def test_an_export_prices_as_the_clean_list(folder, expected, export):
     files, keys = EXPORTS[export]
     assert price(folder, files, **keys) == expected
@@ -121,6 +122,7 @@ def test_turning_payments_on_needs_no_new_file(folder, expected):
     assert folder.json("rerun", 1)["identical"]
 
 
+@pytest.mark.unstored
 def test_payments_that_are_taken_for_valuations_are_pointed_out(folder):
     price(folder, [pl.concat([valued(1, 0.9), valued(2, 0.1)])], id="id", valued="at")
     assert "payments = true in [claims], without valued" in folder.warnings()["claims_restated"]
@@ -140,6 +142,7 @@ def test_columns_that_are_left_out_are_pointed_out(folder):
     assert 'whatever "claim_count" says' in said
 
 
+@pytest.mark.unstored
 def test_an_empty_part_of_an_amount_is_rejected_under_its_own_name(folder):
     folder.write(POLICIES).write(CLEAN.with_columns(open=None), "claims.csv")
     refusal = folder.configure(BARE, claims=CLAIMS | {"amount": ["amount", "open"]}).refusal()
@@ -149,6 +152,7 @@ def test_an_empty_part_of_an_amount_is_rejected_under_its_own_name(folder):
     )
 
 
+@pytest.mark.unstored
 def test_a_row_of_equal_claims_counts_as_those_in_functions_of_each_claim(folder):
     model = {"name": "semilinear", "functions": ["claim:cap:1500"], "within_covariance": "poisson"}
     count = pl.int_range(pl.len()) % 3 + 1
@@ -161,6 +165,7 @@ def test_a_row_of_equal_claims_counts_as_those_in_functions_of_each_claim(folder
     assert found["rate"].to_list() == pytest.approx(expected)
 
 
+@pytest.mark.unstored
 def test_a_triangle_prices_as_its_latest_diagonal(folder):
     expected = folder.write(POLICIES).configure().reprice()["premium"].to_list()
     rows = POLICIES.join(pl.DataFrame({"lag": range(1, 6)}), how="cross")
@@ -195,7 +200,7 @@ def test_a_cover_that_was_not_valued_again_keeps_its_amount(folder):
 
 def test_valuations_that_may_count_twice_are_pointed_out(folder):
     price(folder, [valued(1), valued(1, 1.1)], valued="at")
-    assert "If one restates the other" in folder.warnings()["claims_restated"]
+    assert "map id in [claims]" in folder.warnings()["claims_restated"]
     price(
         folder,
         [pl.concat([valued(1), valued(2, 1.1)]).rename({"at": "As At"}), CLEAN[:1]],
@@ -244,17 +249,20 @@ SLIPS = {
 
 
 @pytest.mark.parametrize("slip", SLIPS)
+@pytest.mark.unstored
 def test_a_slip_in_an_export_is_named(folder, slip):
     code, cause, rows, keys = SLIPS[slip]
     price(folder, [rows], **keys)
     assert cause in folder.warnings()[code]
 
 
+@pytest.mark.unstored
 def test_payments_beside_a_column_that_has_no_text_are_loaded(folder, expected):
     pl.concat(PARTS).with_columns(notes=[1, 2]).write_parquet(folder.path / "c.parquet")
     assert price(folder, [], path="c.parquet", id="id", payments=True) == expected
 
 
+@pytest.mark.unstored
 def test_claims_that_end_with_the_exposure_are_complete(folder):
     earned = pl.col("exposure") / pl.when(year=2022).then(4).otherwise(1)
     rows = DATED.filter(date(2022, 4, 1) > DAY).with_columns(Salvage=-AMOUNT / 10)

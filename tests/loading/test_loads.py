@@ -5,8 +5,8 @@ from datetime import date
 import polars as pl
 import pytest
 
+from credcore.compute.runner import Runner
 from credcore.jobs import jobs
-from credcore.jobs.runner import Runner
 from credcore.loading.project import Project
 from tests.folder import CLAIMS, simulated_files
 
@@ -144,6 +144,7 @@ def test_ids_that_lost_their_zeros_are_pointed_out(folder):
     assert cells(folder) == [("007", 2020, 1), ("7", 2021, 1)]
 
 
+@pytest.mark.unstored
 def test_a_claim_id_that_is_not_unique_over_the_book_is_refused(book):
     claims = simulated_files()[1].with_columns(id=pl.int_range(pl.len()).over("contract"))
     book.write(claims, "claims.csv").configure(claims=CLAIMS | {"id": "id"})
@@ -212,3 +213,28 @@ def test_a_pricing_setting_changes_no_row_that_counts(book, policies):
     assert before.filter(contract="005")["observed_rate"].item() == pytest.approx(
         correction["amount"].sum() / correction["exposure"].sum()
     )
+
+
+def wide(years, cells):
+    header = ",".join(f"e{year},n{year}" for year in years)
+    return f"contract,{header}\n" + "".join(f"{name},{row}\n" for name, row in cells.items())
+
+
+WIDE = {"layout": "wide", "year": None, "amount": None, "exposure": "e{year}", "claims": "n{year}"}
+
+
+def test_each_year_of_overlapping_wide_files_counts_once(folder):
+    """The middle file replaces a year of the first, and has its other year replaced by the last."""
+    for first, exposure in ((2021, 10), (2022, 20), (2023, 40)):
+        rows = {"a": f"{exposure},1,{exposure},1", "b": f"{exposure},9,{exposure},9"}
+        folder.write(wide([first, first + 1], rows), f"p{first}.csv")
+    first, again = (folder.configure(GLOB | WIDE).reprice("--draft") for _ in range(2))
+    assert first["observed_rate"].to_list() == pytest.approx([4 / 110, 36 / 110])
+    assert first.equals(again)
+
+
+def test_each_contradicted_year_of_a_wide_row_is_a_reject(folder):
+    rows = {"a": "-1,0,-2,0,5,1"} | {f"c{n}": f"5,{n},5,1,5,2" for n in range(5)}
+    folder.write(wide([2021, 2022, 2023], rows)).configure(WIDE | {"max_rejected": 0.5})
+    folder.text("ingest")
+    assert folder.sql("select value from rejected_rows order by all").rows() == [("-1",), ("-2",)]

@@ -77,6 +77,7 @@ def test_a_claim_for_an_unknown_unit_or_cover_is_a_reject(dated):
     ]
 
 
+@pytest.mark.unstored
 def test_a_loss_on_a_cover_that_is_not_held_is_a_reject(folder):
     folder.write(
         "contract,year,f,t,has\nA,2021,1,0,yes\nA,2022,0,1,\nB,2021,0,1,1\nB,2022,1,0,no\n"
@@ -100,6 +101,7 @@ def test_a_loss_on_a_cover_that_is_not_held_is_a_reject(folder):
         ({"fire": {"premium": {"cost_per_claim": 5}}}, '"theft" has no amounts'),
     ],
 )
+@pytest.mark.unstored
 def test_a_table_of_a_cover_that_cannot_apply_is_an_error(dated, covers, words):
     assert words in dated(covers=covers).refusal()
 
@@ -124,6 +126,7 @@ def test_a_table_of_a_cover_that_cannot_apply_is_an_error(dated, covers, words):
         ),
     ],
 )
+@pytest.mark.unstored
 def test_renewals_name_what_they_change(dated, renewals, expected):
     folder = dated(renewals={"path": "r.csv"}).write(renewals, "r.csv")
     folder.text("reprice")
@@ -141,10 +144,12 @@ def test_renewals_name_what_they_change(dated, renewals, expected):
         ("contract,exposure\nA,5\n", "differ in exposure"),
     ],
 )
+@pytest.mark.unstored
 def test_a_renewal_that_no_cover_can_price_is_refused(dated, renewals, words):
     assert words in dated(renewals={"path": "r.csv"}).write(renewals, "r.csv").refusal()
 
 
+@pytest.mark.unstored
 def test_one_term_that_outlasts_the_data_is_pointed_out(dated):
     rows = "".join(f"{name},1,fire,2022-01-01,2022-08-31,1,0\n" for name in "CDEF")
     folder = dated(rows=rows)
@@ -182,6 +187,7 @@ YEAR = "01-01", "12-31"
         ([("07-01", "12-31", 3)], (True, 3), "changes_as_movements"),
     ],
 )
+@pytest.mark.unstored
 def test_changes_to_a_term_of_100_cars(folder, changes, expected, warning):
     assert renewed(folder, [(*YEAR, 100), *changes]) == pytest.approx(expected)
     assert {*folder.warnings()} - {"no_heterogeneity"} == {warning} - {None}
@@ -196,6 +202,7 @@ def test_a_change_that_opens_a_year_of_its_own_is_pointed_out(folder):
     assert folder.json("reprice")["rating_year"] == 2022
 
 
+@pytest.mark.unstored
 def test_a_policys_whole_life_may_be_repeated_on_each_of_its_years(folder, policies):
     plain = folder.write(policies).configure().reprice()
     dates = {"from": pl.lit("2010-05-01"), "to": pl.lit("2030-04-30")}
@@ -212,6 +219,7 @@ def test_a_policys_whole_life_may_be_repeated_on_each_of_its_years(folder, polic
         ({"valuation_date": date(2022, 12, 15)}, [(True, 24), (True, 8), (True, 8)]),
     ],
 )
+@pytest.mark.unstored
 def test_contracts_that_join_or_leave_between_quarters(folder, label, keys, expected):
     quarters = {"A": (1, 2, 3), "LEFT": (1,), "NEW": (3,)}
     rows = "".join(
@@ -255,6 +263,7 @@ def test_no_limit_is_measured_against_a_rate_for_a_day(folder):
     assert "no_limits" in folder.warnings()
 
 
+@pytest.mark.unstored
 def test_a_listed_unit_that_had_lapsed_keeps_its_own_tariff(folder):
     rows = "A,1,2022-01-01,2022-12-31,100,0\nA,2,2022-01-01,2022-03-31,500,1\n"
     folder.write(f"contract,car,from,to,tariff,amount\n{rows}").write(
@@ -270,6 +279,7 @@ def test_a_listed_unit_that_had_lapsed_keeps_its_own_tariff(folder):
 
 
 @pytest.mark.parametrize(("theft", "renews"), [({"held": "has"}, 1), ({"exposure": "has"}, 4)])
+@pytest.mark.unstored
 def test_quarters_of_covers_side_by_side_renew_in_one_way(folder, theft, renews):
     rows = "".join(f"{c},2022Q{n},9,{has},{has}\n" for c, has in ("A1", "B0") for n in range(1, 5))
     covers = {"fire": {"amount": "f"}, "theft": {"amount": "t"} | theft}

@@ -262,7 +262,7 @@ def test_the_filter_converges_where_the_given_rate_or_the_books_is_zero(claims, 
     panel = panel_of(gamma_book(0).frame.with_columns(pl.col("loss") * claims))
     fit = Kalman(collective_rate=given).fit(panel)
     assert np.isfinite(fit.parameters["log_likelihood"])
-    assert "not_converged" not in dict(fit.warnings)
+    assert "not_converged" not in {w.code for w in fit.warnings}
 
 
 FIT_FILTERS = """
@@ -335,4 +335,4 @@ def test_evolutionary_says_when_one_contract_sets_its_estimate(largest):
     exposure = np.append(np.full(400, 3), largest)[:, None]
     claims = rng.poisson(exposure * rng.gamma(4, 0.05, (401, 1)), (401, 5))
     fit = Evolutionary().fit(Panel.from_arrays(claims, exposure, counts=True))
-    assert ("few_large_contracts" in dict(fit.warnings)) == (largest > 3)
+    assert ("few_large_contracts" in {w.code for w in fit.warnings}) == (largest > 3)

@@ -163,7 +163,7 @@ def with_contract(frame, **columns):
 def test_a_claim_in_one_day_moves_no_rate_far_without_a_warning(model):
     found, usual = fit(model, with_contract(COUNTS, weight=1 / 365, loss=1)), fit(model, COUNTS)
     heedless = {"exposure_ignored", "one_factor_for_all", "unequal_exposure", "estimators_differ"}
-    if heedless & dict(found.warnings).keys():
+    if heedless & {w.code for w in found.warnings}:
         return  # The model says that it gives too little heed to exposure.
     assert rates(found)[-1] < 4 * level_of(usual)
     assert level_of(found) == pytest.approx(level_of(usual), rel=0.05)
@@ -181,7 +181,7 @@ def test_a_large_contract_without_claims_pays_little_but_not_nothing(model):
     # A risk that fades within a year returns to the mean, and the square-root rule is slow.
     is_slow = model.settings.get("process") == "ema" or model.name == "limited-fluctuation"
     assert rate < (1 if is_slow else 0.1) * risk.mean()
-    assert rate > 1e-6 or "negative_rate" in dict(found.warnings)
+    assert rate > 1e-6 or "negative_rate" in {w.code for w in found.warnings}
     assert found._structure.newcomer(2017)[0] == pytest.approx(risk.mean(), rel=0.15)
 
 
@@ -195,7 +195,7 @@ def test_recoveries_lower_the_level_and_make_no_rate_zero_in_silence(model):
         assert "sqrt" in str(refusal)
         return
     assert_sound(found)
-    assert (rates(found) > 0).all() or "negative_rate" in dict(found.warnings)
+    assert (rates(found) > 0).all() or "negative_rate" in {w.code for w in found.warnings}
     assert level_of(found) == pytest.approx(frame["loss"].sum() / frame["weight"].sum(), rel=0.2)
 
 

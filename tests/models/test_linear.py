@@ -284,7 +284,7 @@ def test_an_iteration_settles_where_contracts_hardly_differ(seed):
     panel = simulated(lasting(rng.gamma(60, 0.5 / 60, 200), 4), rng).panel()
     fit = BuhlmannStraub(estimator="iterative").fit(panel)
     for found in (fit, Regression(intercept="origin").fit(panel)):
-        assert "not_converged" not in dict(found.warnings)
+        assert "not_converged" not in {w.code for w in found.warnings}
     z, mean = fit.predict()["credibility"].to_numpy(), fit.parameters["collective_rate"]
     again = z @ (panel.contract_ratio - mean) ** 2 / (panel.n_contracts - 1)
     assert again == pytest.approx(fit.parameters["between_variance"], abs=1e-6)

@@ -77,6 +77,6 @@ def test_one_cover_is_buhlmann_straub_and_says_so():
     panel = covers(3, 50)[0]["a"]
     fit = Multivariate().fit(panel)
     assert fit.predict().equals(BuhlmannStraub().fit(panel).predict())
-    assert "nothing_to_borrow" in dict(fit.warnings)
+    assert "nothing_to_borrow" in {w.code for w in fit.warnings}
     with pytest.raises(InputError, match="two covers"):
         Multivariate().fit_covers({"a": panel})

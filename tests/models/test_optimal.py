@@ -174,7 +174,7 @@ def test_unequal_exposure(example):
     assert_published(fit._structure.forecast(panel, 99).ratio[0], example["semilinear"])
     assert_published(errors(fit)[0], example["mse"])
     is_floored = example["semilinear"]["expected"] < 0
-    assert (rates(fit)[0] == 0) == is_floored == ("negative_rate" in dict(fit.warnings))
+    assert (rates(fit)[0] == 0) == is_floored == ("negative_rate" in {w.code for w in fit.warnings})
 
 
 def test_at_equal_exposure_the_mixture_gives_the_papers_system():

@@ -8,17 +8,17 @@ import polars as pl
 import pytest
 
 from credcore import InputError
-from credcore.book.panels import FREQUENCY, panel_of
-from credcore.compute.partitions import InMemory
+from credcore.book.panels import panel_of
 from credcore.models import registry
 from credcore.models.base import Structure
 from credcore.models.state_space import StateSpace
 from credcore.models.stored import KINDS, stored_class
-from credcore.rating.fit import VERSION, BookFit
+from credcore.plan import FREQUENCY
+from credcore.rating.fit import VERSION, CoverFit
 from credcore.store.session import script
 from tests.books import REFERENCE
 from tests.folder import simulated_files
-from tests.steps import history_of, plan_of, priced, priced_by, rows_of
+from tests.steps import history_of, plan_of, priced, priced_by, tables_of
 
 POLICIES, CLAIMS = simulated_files(contracts=24)
 LEVELS = {"levels": ["region", "sector"]}
@@ -57,14 +57,14 @@ CASES["shaped"] = {
 
 def by_fit(fit, policies, claims, settings):
     plan = plan_of(claims, **settings)
-    return priced_by(fit, plan, InMemory(rows_of(plan, policies, claims)))
+    return priced_by(fit, plan, tables_of(plan, policies, claims))
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_fit_prices_a_contract_from_its_own_rows_alone(case):
     found = priced(POLICIES, claims=CLAIMS, **CASES[case])
     own = (rows.filter(contract="005") for rows in (POLICIES, CLAIMS))
-    alone = by_fit(BookFit.from_json(found.fit.to_json()), *own, CASES[case])
+    alone = by_fit(CoverFit.from_json(found.fit.to_json()), *own, CASES[case])
     columns = "rate", "rate_se", "pure_premium"
     expected = found.table.filter(contract="005").select(columns).row(0)
     assert alone.select(columns).row(0) == pytest.approx(expected, rel=1e-12)
@@ -98,7 +98,7 @@ def test_fits_that_were_stored_earlier_still_give_their_rates(version):
     stored = json.loads(lzma.decompress((REFERENCE / f"fits-{version}.json.xz").read_bytes()))
     assert len(stored) >= len(registry.BUILT_IN)
     for case, (fit, rates) in stored.items():
-        found = by_fit(BookFit.from_json(migrated(fit)), POLICIES, CLAIMS, CASES[case])
+        found = by_fit(CoverFit.from_json(migrated(fit)), POLICIES, CLAIMS, CASES[case])
         assert found["rate"].to_list() == pytest.approx(rates, rel=1e-10), case
 
 
@@ -131,13 +131,13 @@ def test_the_fit_is_strict_json_with_a_version_and_names_only_structures():
     constant = POLICIES.with_columns(size=5)  # Its standard deviation is recorded as infinite.
     text = priced(constant, prior={"numeric": ["size"]}).fit.to_json()
     assert json.loads(text, parse_constant=pytest.fail)["version"] == VERSION
-    assert BookFit.from_json(text).to_json() == text
+    assert CoverFit.from_json(text).to_json() == text
     with pytest.raises(InputError, match="Upgrade credcore"):
-        BookFit.from_json(text.replace(f'"version":{VERSION}', f'"version":{VERSION + 1}'))
+        CoverFit.from_json(text.replace(f'"version":{VERSION}', f'"version":{VERSION + 1}'))
     with pytest.raises(ValueError, match='"states"'):
-        BookFit.from_json(text.replace('"kind":"buhlmann-straub"', '"kind":"states"'))
+        CoverFit.from_json(text.replace('"kind":"buhlmann-straub"', '"kind":"states"'))
     with_unknown_field = text.replace('"terms":{', '"terms":{"dropped_since":true,')
-    assert BookFit.from_json(with_unknown_field).to_json() == text != with_unknown_field
+    assert CoverFit.from_json(with_unknown_field).to_json() == text != with_unknown_field
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from credcore.checks.premiums import PREMIUMS, Priced
+from credcore.checks.premiums import PREMIUMS, Priced, RunContext
 from credcore.components import COMPONENTS
 from credcore.config import Premium
 from credcore.rating.forecast import Rates
@@ -39,7 +39,10 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
         plan_of(premium=settings),
         agreed,
     )
-    table, subject = found.table, Priced(plan_of(premium=settings).config, [], found)
+    table, subject = (
+        found.table,
+        Priced(plan_of(premium=settings).config, None, [], found, RunContext()),
+    )
 
     premium = table["premium"].to_numpy()
     steps = table.select(name for name in COMPONENTS if name in table)

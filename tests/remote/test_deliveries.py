@@ -10,7 +10,7 @@ from sqlalchemy.dialects import oracle
 
 from credcore import InputError
 from credcore.remote import target
-from tests.mysql import MYSQL, MySQL
+from tests.mysql import MySQL
 
 COLUMNS = "portfolio, rating_year, contract, run_id, premium"
 ORDER = "order by 1, 2, 3"
@@ -31,7 +31,7 @@ class SQLite:
             return connection.execute(statement).fetchall()
 
 
-@pytest.fixture(params=["sqlite", "postgres", "mariadb", MYSQL])
+@pytest.fixture(params=["sqlite", "postgres", "mariadb", "mysql"])
 def billing(request, book):
     return SQLite(book) if request.param == "sqlite" else request.getfixturevalue(request.param)
 

@@ -73,6 +73,7 @@ def test_a_project_keeps_its_rows_under_another_spelling_of_the_url(book):
     assert billed(billing) == published(book)
 
 
+@pytest.mark.services
 def test_two_projects_that_deliver_at_once_do_not_mix_their_rows(book, billing):
     book.configure(portfolio="vans", publish=shared(billing, book)).reprice()
     projects = [Folder(book.path / str(seed)).write(simulated_files(seed)[0]) for seed in (1, 2)]

@@ -19,6 +19,7 @@ def current(folder):
     return dict(folder.reprice("--draft")["contract", "current_premium"].rows())
 
 
+@pytest.mark.unstored
 def test_the_current_premium_is_brought_to_the_renewals_exposure(folder):
     rows = "A,2021,9,0,100\nA,2022,4,0,300\nA,2022,6,0,900\nB,2022,5,0,\nC,2021,2,50,€50\n"
     folder.write(f"contract,year,exposure,amount,paid\n{rows}").write(
@@ -42,6 +43,7 @@ def test_the_current_premium_is_brought_to_the_renewals_exposure(folder):
         ("annual", [730, 146, 900, 500]),
     ],
 )
+@pytest.mark.unstored
 def test_a_terms_premium_becomes_a_years(folder, basis, expected):
     rows = [
         "year,2022-07-01,2023-06-30,730",
@@ -57,6 +59,7 @@ def test_a_terms_premium_becomes_a_years(folder, basis, expected):
     assert [found[row.split(",")[0]] for row in rows] == pytest.approx(expected)
 
 
+@pytest.mark.unstored
 def test_a_fleet_is_charged_for_the_vehicles_that_stay(folder):
     rows = "F,truck,2022-01-01,2022-03-14,1000\nF,car,2022-01-01,2022-12-31,400\n"
     rows += "F,van,2022-10-20,2022-12-31,120\n"
@@ -66,6 +69,7 @@ def test_a_fleet_is_charged_for_the_vehicles_that_stay(folder):
     }
 
 
+@pytest.mark.unstored
 def test_one_premium_for_covers_side_by_side_counts_once(folder):
     folder.write(
         "contract,year,fire,theft,paid,of fire,of theft\nA,2022,5,7,900,600,200\nB,2022,5,,400,400,\n"
@@ -126,6 +130,7 @@ def test_adequacy_by_an_attribute_within_contracts_follows_each_rows_own_premium
     assert 'Did you mean "kind"' in folder.refusal("export", file, "--by", "kinds")
 
 
+@pytest.mark.unstored
 def test_listed_units_keep_their_own_premiums_and_a_new_one_follows_the_tariff(folder):
     rows = (f"{c},2022,1,0,{unit}\n" for c in "AB" for unit in ("car,1,500", "truck,4,2500"))
     folder.write("contract,year,exposure,amount,unit,tariff,paid\n" + "".join(rows))
@@ -135,6 +140,7 @@ def test_listed_units_keep_their_own_premiums_and_a_new_one_follows_the_tariff(f
     assert current(folder) == {"A": 2500, "B": 500 + 3000 / 5}
 
 
+@pytest.mark.unstored
 def test_a_change_that_holds_only_the_additional_premium_is_warned_of(folder):
     rows = "F,2022-01-01,2022-12-31,10,8000,0\nF,2022-07-01,2022-12-31,12,800,0\n"
     folder.write(f"contract,start,end,cars,paid,amount\n{rows}")

@@ -4,7 +4,8 @@ import duckdb
 import polars as pl
 import pytest
 
-from credcore.review import fits
+from credcore.rating.book_fit import estimate
+from credcore.review import attribution, fits
 
 
 def test_diff_splits_a_change_into_data_parameters_and_settings(book, policies):
@@ -44,8 +45,9 @@ def test_diff_uses_the_stored_fits_and_gives_what_refitting_would(book, monkeypa
     book.configure(**settings).text("reprice", "--year", 2022, "--draft")
     for change in ({"premium": {"fixed": 9}}, {"experience": {"cap": 9000}}):
         book.configure(**settings, **change).text("reprice", "--draft")
-    calls, refit = [], fits.refit
-    monkeypatch.setattr(fits, "refit", lambda *arguments: calls.append(1) or refit(*arguments))
+    calls = []
+    for module in (attribution, fits):
+        monkeypatch.setattr(module, "estimate", lambda *given: calls.append(1) or estimate(*given))
     loaded = book.json("diff", 1, 2)["split"]
     assert (len(calls), loaded["parameters"] != 0) == (0, True)
     # Both take the new data under the old settings: one from run 2's fit, and one by fitting anew.

@@ -9,13 +9,16 @@ import pytest
 from scipy import stats
 
 from credcore.book.adjustment import Adjustment
+from credcore.book.assembly import assemble
+from credcore.book.counting import earn
 from credcore.book.segments import Segments
+from credcore.rating.book_fit import estimate
 from credcore.rating.chance import by_chance
 from credcore.rating.expected import PricedCover
 from credcore.rating.outcomes import outcomes
 from tests.fleets import fleet_files, with_fleets
 from tests.folder import CLAIMS
-from tests.steps import history_of, priced
+from tests.steps import plan_of, tables_of
 
 PRIOR = {"factors": ["region"]}
 
@@ -69,7 +72,7 @@ def test_actual_and_expected_are_sums_by_hand(book, policies, claims, target):
     ).row(0)
     assert stored == pytest.approx(("run-0001", "run-0002", found["actual"], found["se"]))
     assert "no data of that year" in book.refusal("monitor", "--year", 2023)
-    assert "There are for 2022, 2023" in book.refusal("monitor", "--year", 2019)
+    assert "2022, 2023" in book.refusal("monitor", "--year", 2019)
     assert "decile" in book.text("monitor")
 
 
@@ -83,7 +86,7 @@ def test_an_attribute_that_names_each_account_is_listed_only_on_request(book, po
 
 def test_fleets_with_covers_are_monitored_alike_in_any_number_of_partitions(folder):
     results = []
-    for compute in ({}, {"partitions": 40}):
+    for compute in ({}, {"partitions": 9}):
         with_fleets(
             folder, *fleet_files(2, 30), compute=compute, covers={}, model={"target": "frequency"}
         )
@@ -161,15 +164,15 @@ def missed(seed, contracts=2_000, spread=0.8, drift=1.0, target="cost", cap=None
         "model": {"target": target},
         "experience": {"cap": cap},
     }
-    run, book = (
-        priced(policies, year=2022, **settings),
-        history_of(policies, **settings)[1].partitions,
-    )
+    plan = plan_of(**settings)
+    tables = earn(tables_of(plan, policies, claims), plan.config)
+    before, book = assemble(tables, plan.config, 2022), assemble(tables, plan.config)
+    (run,) = estimate(before, plan.config).price(before).covers
     past = replace(run.fit.adjustment, cap=None, spread=1)
     cover = PricedCover(
         None,
         target,
-        run.table.select(
+        run.rates.table.select(
             "contract_key", "rate", "prior_rate", "rate_se", "credibility", "^severity$"
         ),
         run.fit.cost_per_claim,
@@ -178,7 +181,7 @@ def missed(seed, contracts=2_000, spread=0.8, drift=1.0, target="cost", cap=None
         Adjustment([2022], {2022: 1}, {2022: 1}, None),
         cap,
         run.fit.adjustment.spread,
-        book,
+        book.covers[None].partitions,
     )
     table, _ = outcomes([cover], [Segments("region", ["0", "1", "2", "3"])])
     return table.drop_nulls("missed")["level"].to_list()

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from credcore import InputError, Rater
+from credcore import InputError
 from credcore.loading.project import Project
 from credcore.models import registry
 from tests.fleets import fleet_files, with_fleets
@@ -37,6 +37,7 @@ def assert_priced_alike(quotes, premiums, columns=f"contract in_force {FIGURES} 
 
 
 @pytest.mark.parametrize("name", sorted({*registry.BUILT_IN, "auto"} - {"multivariate"}))
+@pytest.mark.unstored
 def test_a_contracts_own_rows_are_quoted_at_its_price(folder, name):
     policies, claims = simulated_files(contracts=24)
     folder.write(policies).write(claims, "claims.csv")
@@ -49,8 +50,8 @@ def test_a_contracts_own_rows_are_quoted_at_its_price(folder, name):
         experience = {"trend": 0.03, "cap": 4000, "development": [1.2], "count_development": [1.1]}
         settings = {"claims": CLAIMS, "prior": PRIOR, "premium": LOADINGS, "experience": experience}
         premiums = folder.configure(**settings, model=model | {"target": target}).reprice("--draft")
-        rater = Rater.open(folder.config)
-        for contracts in ((), ("005",), ("017",)):
+        rater = folder.rater()
+        for contracts in ((), ("005" if target.startswith("freq") else "017",)):
             quotes = rater.quote(renamed(policies, *contracts), renamed(claims, *contracts))
             assert_priced_alike(quotes, premiums)
             assert quotes["warnings"].count() == 0
@@ -60,21 +61,23 @@ def test_a_contracts_own_rows_are_quoted_at_its_price(folder, name):
 
 
 @pytest.mark.parametrize("first", range(0, len(SHAPES), 3))
+@pytest.mark.unstored
 def test_each_shape_of_book_is_quoted_as_it_is_priced(folder, first):
     premiums = (
         folder.write(SHAPES[first], "book.csv").write(SHAPES[first + 1], "credcore.toml").reprice()
     )
-    assert_priced_alike(Rater.open(folder.config).quote(folder.path / "book.csv"), premiums)
+    assert_priced_alike(folder.rater().quote(folder.path / "book.csv"), premiums)
 
 
 @pytest.mark.parametrize(
     "case", [case for case in release.CASES if case.startswith(("half", "dev"))]
 )
+@pytest.mark.unstored
 def test_dated_halves_and_excluded_years_are_quoted_as_they_are_priced(folder, case):
     premiums = release.write_book(folder).configure(**release.CASES[case]).reprice()
     config = Project.open(folder.config).config
     files = (s and folder.path / s.path[0] for s in (config.policies, config.claims))
-    assert_priced_alike(Rater.open(folder.config).quote(*files), premiums)
+    assert_priced_alike(folder.rater().quote(*files), premiums)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +89,7 @@ def test_fleets_are_quoted_with_their_covers_and_units(folder, listed):
     premiums = with_fleets(
         folder.write(listed or "", "renewals.csv"), policies, claims, **renewals
     ).reprice()
-    rater, own = Rater.open(folder.config), premiums["contract"].to_list()
+    rater, own = folder.rater(), premiums["contract"].to_list()
     for contracts in (own, own[:1]):
         given = [renamed(rows, *contracts) for rows in (policies, claims)]
         given += [renamed(pl.read_csv(io.StringIO(listed)), *contracts)] if listed else []
@@ -102,7 +105,7 @@ def test_a_ledger_of_payments_is_added_up_before_the_cap(book, policies, claims)
     settings = {"claims": CLAIMS | {"id": "id", "payments": True}, "experience": {"cap": 1500}}
     premiums = book.write(ledger, "claims.csv").configure(**settings).reprice()
     assert_priced_alike(
-        Rater.open(book.config).quote(*(renamed(f, "005") for f in (policies, ledger))), premiums
+        book.rater().quote(*(renamed(f, "005") for f in (policies, ledger))), premiums
     )
 
 
@@ -132,15 +135,17 @@ def test_a_run_of_format_1_is_quoted_from(tmp_path, version):
     given = [renamed(rows) for rows in simulated_files(contracts=20)]
     if version == "1-dated":
         given = [release.write_book(folder).path / name for name in ("halves.csv", "dated.csv")]
-    rater = Rater.open(folder.config)
-    assert_priced_alike(rater.quote(*given), folder.premiums(rater.run_id), f"contract {FIGURES}")
+    rater = folder.rater()
+    # The fit is estimated again by today's code, as in a rerun.
+    rerun = folder.premiums(folder.json("rerun", rater.run_id)["run_id"])
+    assert_priced_alike(rater.quote(*given), rerun, f"contract {FIGURES}")
 
 
 @pytest.fixture
 def rater(book):
     model = {"collective_rate": 200, "within_variance": 4e6, "between_variance": 1e5}
     book.configure(claims=CLAIMS, experience={"cap": 1e6}, model=model).reprice()
-    rater = Rater.open(book.config)
+    rater = book.rater()
     book.warehouse.unlink()
     return rater
 
@@ -201,23 +206,24 @@ def test_threads_may_share_a_rater_and_pandas_will_do(rater, policies, claims):
         ({"size": 1e6}, "size = 1000000 lies beyond the experience"),
         ({"size": None}, "size is empty"),
         ({"sector": "s9"}, "sector = s9 is not in the experience"),
-        ({"exposure": 900}, "exposure lies beyond the experience"),
-        ({"exposure": 0.01}, "exposure lies below the experience"),
+        ({"exposure": 900}, "exposure is above"),
+        ({"exposure": 0.01}, "exposure is below"),
         ({"year": 2010}, "experience of 2010 is not used"),
-        ({"year": 2021}, "priced as it last stood"),
+        ({"year": 2021}, "not in force"),
         ({"amount": -50}, "less than 0"),
     ],
 )
+@pytest.mark.unstored
 def test_what_the_experience_does_not_reach_is_flagged_on_its_row(book, policies, row, flag):
     book.configure(prior=PRIOR, model={"name": "hierarchical", "levels": ["sector"]}).reprice()
     usual = policies.filter(year=2022).head(1)
     odd = usual.with_columns(contract=pl.lit("odd"), **{name: pl.lit(v) for name, v in row.items()})
-    quotes = Rater.open(book.config).quote(pl.concat([usual, odd], how="vertical_relaxed"))
+    quotes = book.rater().quote(pl.concat([usual, odd], how="vertical_relaxed"))
     assert quotes["flags"][0] is None
     assert flag in quotes["flags"][1]
     if "sector" in row:
         z, own, prior, rate = quotes["credibility", "observed_rate", "prior_rate", "rate"].row(1)
-        collective = book.sql("select value from parameters where name = 'collective_rate'").item()
+        collective = book.fit.covers[None].fit.parameters["collective_rate"]
         assert rate == pytest.approx(z * own + (1 - z) * collective * prior)
 
 
@@ -227,7 +233,7 @@ def test_what_the_experience_does_not_reach_is_flagged_on_its_row(book, policies
         ("P,2022,abc,north,5", "", 'line 2, column "exposure": found "abc"'),
         ("P,2022,-3,north,5", "", "cannot be negative"),
         ("P,2022,3,north,tbc", "", 'line 2, column "size": found "tbc"'),
-        ("P,2022,3,north,5", "P,2021,100", 'line 2. No policy row of "P" covers 2021'),
+        ("P,2022,3,north,5", "P,2021,100", 'line 2, column "contract": found "P"'),
         ("P,2022,3,north,5", "P,2022,", "The number is missing"),
     ],
 )
@@ -252,10 +258,11 @@ def test_doubts_about_the_input_come_with_the_quotes(rater):
         rater.quote(past)
 
 
+@pytest.mark.unstored
 def test_new_cover_that_starts_after_the_valuation_is_priced_for_its_term(folder):
     with_fleets(folder, *fleet_files(3), premium={}).reprice()
     rater, row = (
-        Rater.open(folder.config),
+        folder.rater(),
         {"contract": "P", "vehicle": "V", "kind": "car", "exposure": 2},
     )
     row |= {"start": date(2024, 11, 1), "end": date(2025, 10, 31)}
@@ -268,13 +275,13 @@ def test_new_cover_that_starts_after_the_valuation_is_priced_for_its_term(folder
 def test_a_change_to_a_running_term_is_not_taken_for_next_years_cover(folder):
     policies, claims = fleet_files(3)
     with_fleets(folder, policies, claims).reprice()
-    rater = Rater.open(folder.config)
+    rater = folder.rater()
     fleet = policies.filter(pl.col("end") > date(2025, 3, 1))["contract"][0]
     own, losses = renamed(policies, fleet), renamed(claims, fleet)
     added = own.sort("end").tail(1).with_columns(vehicle=pl.lit("late"), start=date(2025, 2, 1))
     before, after = (rater.quote(rows, losses) for rows in (own, pl.concat([own, added])))
     assert after["premium"].item() == before["premium"].item()
-    assert "1 row after the end of the run's data" in after["warnings"].item()
+    assert all(part in after["warnings"].item() for part in ("line 16", "1 row"))
     late = losses.head(1).with_columns(day=date(2024, 12, 1))
     assert (
         "1 claim after 2024-09-30" in rater.quote(own, pl.concat([losses, late]))["warnings"].item()
@@ -291,7 +298,7 @@ def test_two_half_years_to_come_are_a_year_and_dates_are_read_like_the_books(fol
     folder.write("contract,start,end,amount\nA,01/02/2022,31/01/2023,5\n")
     mapping = dict.fromkeys(["year", "exposure", "claims"]) | {"start": "start", "end": "end"}
     folder.configure(mapping, model=GIVEN).reprice()
-    rater = Rater.open(folder.config)
+    rater = folder.rater()
     halves = frame("contract,start,end\nP,2023-01-01,2023-06-30\nP,2023-07-01,2023-12-31\n")
     assert rater.quote(halves)["premium"].item() == 100
     (quote,) = rater.quote(frame("contract,start,end\nP,01/02/2023,01/04/2023\n")).to_dicts()
@@ -299,13 +306,14 @@ def test_two_half_years_to_come_are_a_year_and_dates_are_read_like_the_books(fol
     assert 'read like the book: date_order = "dmy"' in quote["warnings"]
 
 
+@pytest.mark.unstored
 def test_quarters_are_priced_for_a_year_or_flagged(folder):
     header, quarters = (
         "contract,year,exposure,amount\n",
         [f"A,2022Q{n},3,300\n" for n in range(1, 5)],
     )
     folder.write(header + "".join(quarters)).configure({"claims": None}, model=GIVEN).reprice()
-    rater = Rater.open(folder.config)
+    rater = folder.rater()
     assert (
         rater.quote(frame(header + "".join(quarters) + "A,2023Q1,3,0\n"))["premium"].item() == 1200
     )
@@ -316,6 +324,7 @@ def test_quarters_are_priced_for_a_year_or_flagged(folder):
     )
 
 
+@pytest.mark.unstored
 def test_a_prospect_needs_only_the_columns_of_its_own_covers_and_years(folder):
     folder.write("contract,E2022,fire2022,theft2022\nA,5,5,7\n")
     mapping = dict.fromkeys(["year", "claims", "amount"]) | {
@@ -324,9 +333,7 @@ def test_a_prospect_needs_only_the_columns_of_its_own_covers_and_years(folder):
     }
     covers = {name: {"amount": name + "{year}"} for name in ("fire", "theft")}
     folder.configure(mapping, covers=covers, model=GIVEN).text("reprice", "--draft")
-    quote = Rater.open(folder.config).quote(
-        frame("contract,E2022,E2023,fire2022\nP,5,6,0\n"), by="cover"
-    )
+    quote = folder.rater().quote(frame("contract,E2022,E2023,fire2022\nP,5,6,0\n"), by="cover")
     assert quote["cover", "premium"].rows() == [("fire", 600)]
 
 

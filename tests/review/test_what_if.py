@@ -4,7 +4,8 @@ from itertools import product
 import polars as pl
 import pytest
 
-from credcore.review import what_if
+from credcore.book import assembly
+from credcore.rating import book_fit
 from tests.fleets import fleet_files, with_fleets
 from tests.folder import CLAIMS
 
@@ -94,8 +95,10 @@ def test_steps_that_a_setting_does_not_touch_are_done_once(book, monkeypatch):
     def counted(step):
         return wraps(step)(lambda *arguments: calls.append(step.__name__) or step(*arguments))
 
-    for name in ("read_rows", "build_panel", "adjust_experience", "fit_model"):
-        monkeypatch.setattr(what_if, name, counted(getattr(what_if, name)))
+    steps = {assembly: ["read_rows", "build_panel"], book_fit: ["adjust_experience", "fit_model"]}
+    for module, names in steps.items():
+        for name in names:
+            monkeypatch.setattr(module, name, counted(getattr(module, name)))
     book.json("compare", "--set", "premium.profit=0,0.1,0.2", "--set", "experience.trend=0,0.05")
     assert sorted(calls) == ["adjust_experience"] * 2 + ["build_panel"] + ["fit_model"] * 2 + [
         "read_rows"

@@ -73,7 +73,7 @@ def test_a_damaged_warehouse_asks_for_a_backup(book, damage):
 def test_a_draft_stands_when_a_client_locks_the_risk_step_out(book, claims, monkeypatch):
     settings = {"publish": {"approval": True}, "compute": {"lock_timeout": 0.1}, "risk": {}}
     book.configure({"claims": None, "amount": None}, claims=CLAIMS, **settings)
-    work_out = risk.aggregate
+    work_out, book.keeps_open = risk.aggregate, False
     with ExitStack() as clients:
 
         def with_a_client(*arguments):

@@ -108,21 +108,28 @@ def test_format_1_keeps_its_precedence_for_reruns_and_gets_the_right_one_for_new
         != 23_316
     )
     warnings = with_correction(with_files(folder)).configure(**RELOADED).json("ingest")["warnings"]
-    assert "precedence_corrected" in [warning["code"] for warning in warnings]
+    assert "overlapping_policies" in [warning["code"] for warning in warnings]
     assert (
         folder.sql("select amount from panel where contract = '005' and year = 2022").item()
         == 23_316
     )
 
 
-def test_a_dated_book_of_format_1_replays_as_it_was_and_is_then_read_again(tmp_path):
+def test_a_dated_book_of_format_1_is_rerun_by_todays_rules_and_is_then_read_again(tmp_path):
     folder = opened("1-dated", tmp_path / "old")
-    assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 1)["differences"])
-    assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 2)["differences"])
+    stored = folder.premiums("run-0001")
+    # That release priced last year's volume, and not what was on cover as the data ends.
+    moved = {
+        row["column"] for row in folder.json("rerun", 1)["differences"] if row["largest"] > 1e-6
+    }
+    assert moved == {"exposure", "pure_premium", "premium"}
+    assert folder.json("rerun", 2)["identical"]
+    assert folder.premiums("run-0001").equals(stored)
     now, anew = (
         release.write_book(project).configure(**release.CASES["half years, dated claims"]).reprice()
         for project in (folder, Folder(tmp_path / "new"))
     )
+    assert_frame_equal(folder.premiums("run-0002"), anew, rel_tol=1e-12)
     assert_frame_equal(now, anew, rel_tol=1e-12)
     assert folder.json("diff", 1, 4)["split"]["settings"] == 0
 

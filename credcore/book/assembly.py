@@ -1,0 +1,206 @@
+"""`assemble`: from the rows of files to a book that can be fitted and priced."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore.book.counting import earn
+from credcore.book.held_covers import with_covers
+from credcore.book.history import CoverRows, History, build_history
+from credcore.book.outline import DATED, Calendar
+from credcore.book.renewals import FULL_YEAR, RenewalTerms, on_levels, with_renewals
+from credcore.book.survey import Survey, survey
+from credcore.book.tables import CATEGORY, NUMBER, POLICIES, SourceRows, Tables, ranked_by, typed
+from credcore.book.years import Years, annualiser
+from credcore.compute.partitions import LOCAL, Partitions, View, Workers
+from credcore.compute.runner import SILENT, Runner
+from credcore.config import Config
+from credcore.errors import InputError, naming_cover
+from credcore.plan import Plan
+
+NEARLY_ALL = 0.9
+
+
+class CoverPlan(NamedTuple):
+    """The settings and the years of one cover, as a book of its own."""
+
+    plan: Plan
+    years: Years
+
+
+@dataclass(frozen=True)
+class CoverHistory:
+    """One cover's experience and renewals."""
+
+    partitions: Partitions[History]
+    years: Years
+    survey: Survey
+    terms: RenewalTerms
+    # What the other covers say of each contract, by the year that is forecast.
+    signals: Mapping[int, pl.DataFrame] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Book:
+    """All covers of a portfolio, by name. A book without covers has one, named None."""
+
+    tables: Tables
+    covers: dict[str | None, CoverHistory]
+    has_losses: bool = True  # A quote may come without any.
+
+
+class BookTerms(NamedTuple):
+    """The facts of a whole book that a quote needs, and that its few risks cannot show."""
+
+    calendar: Calendar
+    rating_year: int
+    covers: Mapping[str | None, RenewalTerms]
+
+    @property
+    def years(self) -> Years:
+        terms = next(iter(self.covers.values()))
+        last = terms.last_year
+        return Years([last], last, self.rating_year, last, terms.as_of)
+
+
+def assemble(
+    tables: Tables,
+    config: Config,
+    year: int | None = None,
+    like: BookTerms | None = None,
+    runner: Runner = SILENT,
+) -> Book:
+    """Earn the rows, give them their claims, and find what renews.
+
+    The rating `year` is by default the one after the data. To price contracts by an earlier fit,
+    assemble them `like` the book that it was estimated on.
+    """
+    plan, tables = Plan.of(config), earn(tables, config, like.calendar if like else None)
+    histories = {}
+    covers = (
+        [CoverPlan(plan.of_cover(name), like.years) for name in like.covers]
+        if like
+        else covers_of(tables, plan, year)
+    )
+    for cover in covers:
+        name = cover.plan.cover
+        with naming_cover(name):
+            rows = runner.step(read_rows, tables, cover, runner.workers)
+            terms = like.covers[name] if like else None
+            histories[name] = runner.step(build_panel, rows, cover.plan.config, cover.years, terms)
+    return Book(tables, histories)
+
+
+def years_of(tables: Tables, config: Config, year: int | None = None) -> Years:
+    """Return the years of the whole book, from its earned tables."""
+    if not tables.earned.rows:
+        raise InputError("No policy row is current. Load a new or changed policy file.")
+    return Years.of(config, list(tables.earned.exposure), year, tables.earned.reach)
+
+
+def covers_of(tables: Tables, plan: Plan, year: int | None = None) -> list[CoverPlan]:
+    """Return the covers that have experience before the rating year, from the earned tables."""
+    years = years_of(tables, plan.config, year)
+    observed = {
+        name: [seen for seen in by_year if seen < years.rating]
+        for name, by_year in tables.earned.rows.items()
+    }
+    return [
+        CoverPlan(plan.of_cover(name), replace(years, observed=own))
+        for name, own in observed.items()
+        if own
+    ]
+
+
+def read_rows(tables: Tables, cover: CoverPlan, workers: Workers = LOCAL) -> Partitions[CoverRows]:
+    """Take one cover's rows of the years before the rating year from the earned tables."""
+    dated = {*tables.earned.dated, *(DATED[:3] if cover.years.as_of else ())}
+    select = partial(_rows_of, cover, dated, tables.shown, tables.precedence)
+    return View(workers.take(tables.partitions, tables.fit_in_memory), select)
+
+
+def _rows_of(
+    cover: CoverPlan,
+    dated: set[str],
+    shown: tuple[str, ...],
+    precedence: dict[int, int],
+    rows: SourceRows,
+) -> CoverRows:
+    """Select one cover's rows, with only the columns that its settings use."""
+    (plan, years), config = cover, cover.plan.config
+    attributes = [*map(CATEGORY.format, plan.categories), *map(NUMBER.format, plan.numbers)]
+    attributes += [form.format(name) for name in shown for form in (CATEGORY, NUMBER)]
+    unit = ["unit_key"] * bool(config.policies.unit)
+    described = ["profile"] * bool(attributes) + unit
+    is_own = pl.lit(True) if plan.cover is None else pl.col("cover") == plan.cover
+
+    losses = [name for name, kind in config.loss_sources.items() if kind == "policies"]
+    columns = ["contract_key", "year", "position", *losses, "exposure", *described]
+    columns += [
+        name for name in DATED if name in dated and (name != "whole_claims" or "claims" in losses)
+    ]
+    columns += ["charged"] * config.has_premiums
+    own = rows.policies.filter(is_own, pl.col("year") < years.rating)
+    own = own if own["position"].count() else own.with_columns(position="line")
+    policies = typed(own, {name: POLICIES[name] for name in columns}).rename({"position": "line"})
+
+    claims = renewals = None
+    if config.claims:
+        figures = ["amount"] * config.has_claim_sizes + ["claims"] * bool(config.claims.count)
+        claims = rows.counted_claims.filter(is_own, pl.col("policy_year") < years.rating).select(
+            "contract_key", *unit, *figures, "first_day", year="policy_year", line="position"
+        )
+    if config.renewals:
+        is_exact = config.policies.exposure_basis == "in-force"
+        listed = rows.renewals if plan.cover is None else with_covers(rows, years, is_exact)
+        days = ["first_day", "last_day"] * bool(years.as_of and config.policies.start)
+        renewals = ranked_by(precedence, listed.filter(is_own)).select(
+            "contract_key", "year", "precedence", "line", "exposure", *described, *days
+        )
+    return CoverRows(
+        rows.contracts,
+        policies.with_columns(pl.col(losses).fill_null(0)).rechunk(),
+        claims,
+        renewals,
+        rows.profiles.select("profile", *dict.fromkeys(attributes)) if attributes else None,
+        rows.units if unit else None,
+        rows.renewals["contract_key"],
+    )
+
+
+def build_panel(
+    rows: Partitions[CoverRows], config: Config, years: Years, terms: RenewalTerms | None = None
+) -> CoverHistory:
+    """Order the rows by contract and year, join the claims to them, and find what renews."""
+    partitions = rows.apply(build_history)
+    found = Survey.merged(
+        partitions.map(partial(survey, years.last, years.periods, config.priced_loss))
+    )
+    terms = terms or _renewal_terms(config, found, years)
+    return CoverHistory(partitions.apply(partial(with_renewals, terms)), years, found, terms)
+
+
+def _renewal_terms(config: Config, found: Survey, years: Years) -> RenewalTerms:
+    policies, unit = config.policies, config.policies.exposure_unit
+    is_in_force = policies.exposure_basis == "in-force"
+    is_unweighted = bool(policies.ratio and not (policies.start or policies.exposure))
+    is_time = found.longest <= FULL_YEAR or is_unweighted
+    are_things = not policies.exposure or found.rows_of_a_thing >= NEARLY_ALL * found.rows
+    return RenewalTerms(
+        in_years=unit == "years" if unit in ("years", "volume") else is_time and not is_in_force,
+        last_year=years.last,
+        annualiser=annualiser(policies, years),
+        from_file=bool(config.renewals),
+        year_to_renew=None if policies.start else years.rating,
+        as_of=years.as_of,
+        exposure_unit=unit,
+        is_in_force=is_in_force,
+        rows_are_things=are_things and unit != "volume",
+        premium_is_annual=policies.premium_basis == "annual",
+        on_levels=on_levels(config.experience.exposure_index or {}, years.rating),
+    )

@@ -1,0 +1,250 @@
+"""The first half of `assemble`: deciding which source rows count, and with what figures."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from credcore.book.claims import (
+    ROW,
+    claim_versions,
+    orphans,
+    place_claims,
+    place_in_years,
+    with_several_rows,
+)
+from credcore.book.covering import CONTRACT, UNIT
+from credcore.book.earning import earn_cover, latest_versions
+from credcore.book.marks import Marks, marked_rows
+from credcore.book.outline import DATED, Calendar, Outline, period_of, summarise
+from credcore.book.tables import (
+    POLICIES,
+    REJECTS,
+    REPLACED,
+    SourceRows,
+    Tables,
+    ranked_by,
+    sparse,
+    stack,
+    typed,
+)
+from credcore.book.terms import LONG_TERM
+from credcore.compute.frames import group_numbers, opens_group, sorted_by, sum_over
+from credcore.compute.threads import in_parallel
+from credcore.config import Config, Policies
+from credcore.errors import InputError
+from credcore.panel import CONTRACT_YEAR
+
+MOST_COVERS = 200
+ROWS_AT_ONCE = 500_000  # Earning makes many temporary columns, so it takes the rows in blocks.
+
+
+def earn(tables: Tables, config: Config, calendar: Calendar | None = None) -> Tables:
+    """Return the tables with their policy rows earned and their claims placed, unless they are already.
+
+    A `calendar` is given if the rows are only a few contracts, which cannot show it themselves.
+    """
+    if tables.outline:
+        return tables
+    calendar = calendar or _calendar(tables, config)
+    is_plain, partitions = not calendar.period and _is_plain(tables, config), tables.partitions
+    years = [year for load in tables.of_kind("policies") for year in load.years]
+    files_overlap = len(years) > len({*years})
+    if config.claims:
+        several = ranked_by(tables.precedence, with_several_rows(tables.gather(_named_claims)))
+        versions = claim_versions(several, config.claims.payments) if several.height else None
+        partitions = partitions.apply(partial(_with_versions, versions))
+    if not is_plain:
+        partitions = partitions.apply(partial(_earn, config, calendar, tables.precedence))
+    elif config.claims or files_overlap:
+        precedence = tables.precedence if files_overlap else None
+        partitions = partitions.apply(partial(_count_plain_rows, config, precedence))
+    return outlined(replace(tables, partitions=partitions), calendar, is_plain)
+
+
+def outlined(tables: Tables, calendar: Calendar, is_plain: bool) -> Tables:
+    """Return the tables with the `Outline` that sums up their earned rows."""
+    summaries = tables.partitions.map(partial(_summarise, is_plain))
+    return replace(tables, outline=Outline.of(calendar, is_plain, summaries))
+
+
+def _summarise(is_plain: bool, rows: SourceRows) -> pl.DataFrame:
+    return summarise(rows.policies, is_plain)
+
+
+def _is_plain(tables: Tables, config: Config) -> bool:
+    """Return whether each row is a contract's year, with an exposure that needs no earning or netting."""
+    policies = config.policies
+    return not (
+        any([policies.start, policies.unit, policies.valued, config.has_covers])
+        or policies.exposure_unit in ("days", "months")
+        or not (policies.has_years and policies.contract)
+        or any(load.year_form == "dates" for load in tables.of_kind("policies"))
+        or any(tables.partitions.map(_has_cancellations))
+    )
+
+
+def _has_cancellations(rows: SourceRows) -> bool:
+    return bool((rows.policies["exposure"].cast(pl.Float64) < 0).any())
+
+
+def _calendar(tables: Tables, config: Config) -> Calendar:
+    last_year = max((year for load in tables.of_kind("policies") for year in load.years), default=0)
+    if config.policies.start:
+        years = tables.gather(_years_of_long_terms)["years"]
+        return Calendar(last_year, has_yearly_rows=2 * years.filter(years > 1).sum() > years.sum())
+    # A book has one as-of day or none, so all its covers must renew in the same way.
+    has_volumes = config.maps("exposure") or config.maps("ratio")
+    counts_things = config.policies.exposure_basis == "in-force" or not has_volumes
+    gaps = sum(tables.partitions.map(_gaps), Counter())
+    return Calendar(last_year, period_of(gaps), counts_things=counts_things)
+
+
+def _years_of_long_terms(rows: SourceRows) -> pl.DataFrame:
+    """For each term of several years, count the years that the file has a row for."""
+    first, last = (pl.col(day).cast(pl.Date) for day in DATED[:2])
+    long = typed(rows.policies.filter((last - first).dt.total_days() >= LONG_TERM), POLICIES)
+    return long.group_by(*UNIT, "cover", "first_day").agg(years=pl.n_unique("year")).select("years")
+
+
+def _gaps(rows: SourceRows) -> Counter[int]:
+    """Count the rows by the number of days since their unit's row before."""
+    if not rows.policies["first_day"].count():
+        return Counter()
+    by = *UNIT, "first_day"
+    dated = sorted_by(typed(rows.policies, {name: POLICIES[name] for name in by}).drop_nulls(), by)
+    gaps = dated["first_day"].to_physical().diff().filter(~opens_group(dated, UNIT))
+    return Counter(dict(gaps.filter(gaps > 0).value_counts().rows()))
+
+
+def _named_claims(rows: SourceRows) -> pl.DataFrame:
+    """Return the claim rows that have an id or a valuation, and so may be versions of one claim."""
+    return rows.claims.filter(pl.col("claim_id").is_not_null() | pl.col("valued").is_not_null())
+
+
+def _with_versions(versions: pl.DataFrame | None, rows: SourceRows) -> SourceRows:
+    claims = rows.claims if versions is None else _filled_in(rows.claims, versions)
+    return rows._replace(
+        claims=claims.with_columns(pl.col("is_current", "is_claim").fill_null(True))
+    )
+
+
+def _filled_in(claims: pl.DataFrame, found: pl.DataFrame) -> pl.DataFrame:
+    """Copy the columns of `found` into the claim rows that have the same load and line."""
+    others = claims.drop({*found.columns} - {*ROW})
+    return others.join(found, on=ROW, how="left", maintain_order="left")[claims.columns]
+
+
+def _count_plain_rows(
+    config: Config, precedence: dict[int, int] | None, rows: SourceRows
+) -> SourceRows:
+    """Drop the rows that later files replace, if a `precedence` is given, and place the claims."""
+    policies = sorted_by(rows.policies, CONTRACT_YEAR)
+    if precedence:
+        changes_file = opens_group(policies, ["load_id"]) & ~opens_group(policies, CONTRACT_YEAR)
+        is_contested = sum_over(group_numbers(policies, CONTRACT_YEAR), changes_file) > 0
+        contested = ranked_by(precedence, typed(policies.filter(is_contested), POLICIES))
+        _, replaced = latest_versions(contested, pl.lit(False))
+        latest = contested.join(
+            replaced, on=CONTRACT_YEAR, how="left", maintain_order="left", suffix="_latest"
+        )
+        is_kept = (latest["load_id"] == latest["load_id_latest"]).fill_null(True)
+        policies = policies.filter((~is_contested).scatter(is_contested.arg_true(), is_kept))
+        rows = rows._replace(replaced=typed(replaced, REPLACED))
+    return _with_orphans(
+        config, rows._replace(policies=policies, claims=place_in_years(policies, rows.claims))
+    )
+
+
+def _with_orphans(config: Config, rows: SourceRows) -> SourceRows:
+    if not config.claims or not rows.claims["policy_year"].has_nulls():
+        return rows
+    id_column = next(iter(config.claims.contract), None)
+    found = orphans(rows.counted_claims, rows.contracts, rows.units, id_column)
+    return rows._replace(rejects=pl.concat([rows.rejects, typed(found, REJECTS)]))
+
+
+def _earn(
+    config: Config, calendar: Calendar, precedence: dict[int, int], rows: SourceRows
+) -> SourceRows:
+    if not config.policies.unit:
+        rows = rows._replace(claims=rows.claims.with_columns(pl.col("unit_key") * 0))
+    if rows.policies.is_empty():
+        return _with_orphans(config, rows)
+    policies, claims = (sorted_by(table, CONTRACT) for table in (rows.policies, rows.claims))
+    first_keys = np.unique(policies["contract_key"].to_numpy()[::ROWS_AT_ONCE])[1:]
+    cuts = (
+        [0, *np.searchsorted(t["contract_key"].to_numpy(), first_keys).tolist(), t.height]
+        for t in (policies, claims)
+    )
+    blocks = (
+        rows._replace(policies=policies[slice(*own)], claims=claims[slice(*its)])
+        for own, its in zip(*map(pairwise, cuts), strict=True)
+    )
+    done = list(in_parallel(partial(_earn_block, config, calendar, precedence), blocks))
+    frames = {
+        name: stack([getattr(block, name) for block in done])
+        for name in ("policies", "claims", "rejects", "replaced")
+    }
+    return _with_orphans(config, rows._replace(**frames, marks=Marks.merged(b.marks for b in done)))
+
+
+def _earn_block(
+    config: Config, calendar: Calendar, precedence: dict[int, int], block: SourceRows
+) -> SourceRows:
+    """Earn some whole contracts, one cover after another."""
+    policies, given = config.policies, _with_columns_in_use(config, block.policies)
+    given, names = ranked_by(precedence, given), given["cover"].unique().sort()
+    if len(names) > MOST_COVERS:
+        raise InputError(
+            f'[policies] cover is "{policies.cover}", which has over {MOST_COVERS} values. Each '
+            "cover is fitted as a book of its own, so map a column that has few values."
+        )
+    rows, places, rejects, replaced, marks = [], [], [block.rejects], [], []
+    for name in names:
+        is_own = pl.col("cover").eq_missing(name)
+        own = (given.filter(is_own) if len(names) > 1 else given).drop("cover")
+        own = own.drop(c for c in ("claims", "amount", "profile") if not own[c].count())
+        found = earn_cover(own, policies, calendar)
+        earned = found.rows.with_columns(position=np.arange(found.rows.height, dtype=np.int32))
+        places.append(
+            place_claims(earned, block.claims.filter(is_own, "is_claim"), bool(policies.start))
+        )
+        marks.append(marked_rows(earned, policies, calendar))
+        rows.append(sparse(earned.with_columns(cover=pl.lit(name)), POLICIES))
+        replaced.append(typed(found.replaced, REPLACED))
+        if found.rejects.height:
+            column = config.of_cover(name).policies.exposure
+            rejects.append(typed(_by_source_row(found.rejects, column, policies), REJECTS))
+    return block._replace(
+        policies=stack(rows),
+        claims=_filled_in(block.claims, pl.concat(places)),
+        rejects=pl.concat(rejects),
+        replaced=pl.concat(replaced).unique(maintain_order=True),
+        marks=Marks.of(marks),
+    )
+
+
+def _with_columns_in_use(config: Config, rows: pl.DataFrame) -> pl.DataFrame:
+    """Drop the columns that an older load has and the config no longer maps. Share a premium by cover."""
+    policies = config.policies
+    is_used = {"valued": policies.valued, "charged": config.has_premiums}
+    is_used |= dict.fromkeys(["position", "duration", "whole_claims"], False)
+    rows = rows if policies.unit else rows.drop("unit_key")
+    rows = typed(rows, {name: dtype for name, dtype in POLICIES.items() if is_used.get(name, True)})
+    if not config.shares_premium:
+        return rows
+    covers_held = pl.col("exposure").ne_missing(0).sum().over(*ROW, "year")
+    return rows.with_columns(pl.col("charged") / covers_held.clip(lower_bound=1))
+
+
+def _by_source_row(rejects: pl.DataFrame, column: str | None, policies: Policies) -> pl.DataFrame:
+    """Reject a term once, although it was cut into years. Each year of a wide row is its own reject."""
+    rows = rejects.group_by(*ROW, own_year=pl.col("year") * (not policies.start)).agg(
+        pl.min("year", "reason"), pl.col("^(claims|amount)$").sum(), exposure=pl.first("stated")
+    )
+    value = pl.col("exposure").round_sig_figs(10).cast(pl.String).str.strip_suffix(".0")
+    return rows.with_columns(column_name=pl.lit(column, pl.String), value=value)

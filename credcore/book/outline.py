@@ -1,0 +1,79 @@
+"""Facts that depend on all of a book's rows: how their dates are read, and which years have rows."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from credcore import days
+
+DATED = ("first_day", "last_day", "duration", "whole_claims")  # the columns that plain rows lack
+
+
+class Calendar(NamedTuple):
+    """How the dates of a book's policy rows are to be read."""
+
+    last_year: int  # the latest year in which a row starts
+    period: int | None = None  # the months of a row, if the rows are months or quarters
+    has_yearly_rows: bool = False  # whether a long term's dates are repeated on a row for each year
+    counts_things: bool = False  # whether its months or quarters hold things insured, not volumes
+
+
+def period_of(gaps: Mapping[int, int]) -> int | None:
+    """Return the months between most rows, if under 12. `gaps` counts rows by days since the last."""
+    for months in (1, 2, 3, 4, 6):
+        alike = sum(count for gap, count in gaps.items() if abs(gap - months * days.MONTH) < 3)
+        if 2 * alike > sum(gaps.values()):
+            return months
+    return None
+
+
+class Outline(NamedTuple):
+    """A summary of the earned policy rows. A book without covers has one cover, named None."""
+
+    calendar: Calendar
+    is_plain: bool  # If so, earning has changed no figure of any row.
+    rows: dict[str | None, dict[int, int]]  # by cover and year
+    exposure: dict[int, float]  # by year
+    reach: dict[int, days.Reach]  # by year, where the rows are terms or periods
+    dated: tuple[str, ...]  # those of DATED that some row has a value in
+
+    @classmethod
+    def of(cls, calendar: Calendar, is_plain: bool, summaries: Sequence[pl.DataFrame]) -> "Outline":
+        """Combine what `summarise` gives for each partition."""
+        table = pl.concat(summaries, how="diagonal_relaxed").sort("cover", "year")
+        rows: dict[str | None, dict[int, int]] = {}
+        for cover, year, count in table["cover", "year", "rows"].rows():
+            rows.setdefault(cover, Counter())[year] += count
+        exposure = dict(table.group_by("year").agg(pl.sum("exposure")).sort("year").rows())
+        if is_plain:
+            return cls(calendar, is_plain, rows, exposure, {}, ())
+        ends = pl.min("start"), pl.max("last_start", "end"), pl.sum("duration") > 0
+        spans = table.drop_nulls("end").group_by("year").agg(*ends)
+        reach = {year: days.Reach(*span) for year, *span in spans.rows()}
+        return cls(
+            calendar, is_plain, rows, exposure, reach, tuple(n for n in DATED if table[n].sum())
+        )
+
+
+def summarise(policies: pl.DataFrame, is_plain: bool) -> pl.DataFrame:
+    """Return the figures of `Outline` for one partition, with a row for each cover and year."""
+    if (
+        is_plain and not policies["cover"].count()
+    ):  # numpy is several times quicker than a group_by.
+        year = policies["year"].to_numpy().astype(np.intp)
+        sums = {"rows": np.bincount(year), "exposure": np.bincount(year, policies["exposure"])}
+        found = pl.DataFrame(sums).with_row_index("year").filter(pl.col("rows") > 0)
+        return found.with_columns(cover=pl.lit(None, pl.String))
+    is_dated = (pl.col("exposure") > 0) & pl.col("last_day").is_not_null()
+    first, last = (pl.when(is_dated).then(pl.col(day).cast(pl.Date)) for day in DATED[:2])
+    return policies.group_by(pl.col("cover").cast(pl.String), "year").agg(
+        pl.sum("exposure"),
+        pl.col(DATED).count(),
+        rows=pl.len(),
+        start=first.min(),
+        last_start=first.max(),
+        end=last.max(),
+    )

@@ -1,0 +1,61 @@
+"""The earned rows of all current loads, in the form that the rules about rows take."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from credcore.book.marks import Marks
+from credcore.book.tables import Load, Tables
+from credcore.checks import SHOWN_REJECTS
+from credcore.config import Config
+from credcore.days import Day
+from credcore.records import Row
+
+
+@dataclass(frozen=True)
+class Loaded:
+    tables: Tables
+    config: Config
+    unreadable: pl.DataFrame  # the rows that were rejected as their files were read, as REJECTS
+    today: Day
+    is_quote: bool = False  # If so, these are only a few risks, and nothing is stored.
+
+    @property
+    def exposure(self) -> dict[int, float]:
+        return self.tables.earned.exposure
+
+    @cached_property
+    def marks(self) -> Marks:
+        return Marks.merged(rows.marks for rows in self.tables.partitions)
+
+    @cached_property
+    def claim_rows(self) -> pl.DataFrame:
+        """All rows of the claims files, with every valuation and payment."""
+        return self.tables.stacked("claims")
+
+    @cached_property
+    def claims(self) -> pl.DataFrame:
+        """A row for each claim."""
+        return self.tables.stacked("counted_claims")
+
+    @cached_property
+    def _contradicted(self) -> pl.DataFrame:
+        return self.tables.stacked("rejects")
+
+    def rejects(self, load: Load) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """Return this load's rejected rows: those that could not be read, and those that other rows
+        contradict.
+        """
+        return self._contradicted.filter(load_id=load.load_id), self.unreadable.filter(
+            load_id=load.load_id
+        )
+
+    def with_rejects(self, kind: str) -> list[Load]:
+        """Return the loads of this kind that have rows which other rows contradict."""
+        load_ids = {*self._contradicted["load_id"].unique()}
+        return [load for load in self.tables.of_kind(kind) if load.load_id in load_ids]
+
+    def first_rejects(self, load: Load) -> list[Row]:
+        first = pl.concat(self.rejects(load)).sort("line").head(SHOWN_REJECTS)
+        return first.with_columns(file=pl.lit(load.file)).to_dicts()

@@ -1,0 +1,110 @@
+"""`Tables` made straight from files that have been read, as the warehouse would give them back."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from credcore.book.tables import (
+    CATEGORY,
+    CLAIMS,
+    NUMBER,
+    POLICIES,
+    REJECTS,
+    RENEWALS,
+    Load,
+    SourceRows,
+    Tables,
+    sparse,
+    typed,
+)
+from credcore.checks import refusals_of, warnings_of
+from credcore.checks.files import STORED, File, Ids, Stored
+from credcore.compute.partitions import InMemory
+from credcore.plan import Plan
+from credcore.store.attributes import as_numbers
+from credcore.store.loads import STORED_AS
+
+
+def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
+    """Make each file one load, numbered from 1. Return the tables, and the rows that were rejected."""
+    findings = [finding for file in files for finding in file.findings]
+    refusals_of(findings, is_check=False)
+    given = [pl.concat(file.reading.rows, how="diagonal") for file in files]
+    contracts, units = (_keys(name, given) for name in ("contract", "unit"))
+    ids = contracts["contract"]
+    findings += STORED.findings(
+        Stored(files[0].name, files[0].mapping, Ids(ids), range(len(ids)), {}, {})
+    )
+
+    by_kind: dict[str, list[pl.DataFrame]] = {"policies": [], "claims": [], "renewals": []}
+    loads, profiles, rejects = [], list[pl.DataFrame](), [typed(pl.DataFrame(), REJECTS)]
+    for number, (file, rows) in enumerate(zip(files, given, strict=True), start=1):
+        if plan.attributes and file.mapping.kind != "claims":
+            rows, own = _with_profiles(rows, file, plan, sum(p.height for p in profiles))
+            profiles.append(own)
+        rows = rows.join(contracts, on="contract", maintain_order="left")
+        if "unit" in rows:
+            rows = rows.join(units, on="unit", how="left", maintain_order="left")
+        rows = rows.with_columns(load_id=number, year=pl.coalesce("^year$", pl.lit(0)))
+        by_kind[file.mapping.kind].append(rows.rename(STORED_AS, strict=False))
+        loads.append(_load(number, file))
+        if file.reading.rejects.height:
+            rejects.append(
+                typed(file.reading.rejects.with_columns(load_id=number), REJECTS).fill_nan(None)
+            )
+    policies, claims, renewals = (
+        pl.concat(frames, how="diagonal_relaxed") if frames else pl.DataFrame()
+        for frames in by_kind.values()
+    )
+    source = SourceRows(
+        contracts,
+        units,
+        pl.concat(profiles) if profiles else pl.DataFrame(),
+        sparse(policies, POLICIES),
+        typed(claims, CLAIMS),
+        typed(renewals, RENEWALS),
+    )
+    return Tables(
+        loads=loads, partitions=InMemory(source), findings=warnings_of(findings)
+    ), pl.concat(rejects)
+
+
+def _load(number: int, file: File) -> Load:
+    reading = file.reading
+    rows = reading.tally.filter(reading.tally["outcome"] != "skipped")
+    totals = {name: rows[name].abs().sum() for name in ("rows", "claims", "amount")}
+    place = {"load_id": number, "source_id": number, "kind": file.mapping.kind, "file": file.name}
+    contents = {
+        "attributes": list(reading.attributes),
+        "years": sorted(file.loaded["year"]),
+        "year_form": reading.how.get("years"),
+    }
+    return Load.model_validate(place | contents | totals)
+
+
+def _keys(name: str, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
+    texts = (table[name] for table in tables if name in table)
+    distinct = pl.concat([pl.Series(name, dtype=pl.String), *texts]).unique().drop_nulls().sort()
+    return pl.DataFrame([pl.Series(f"{name}_key", range(1, len(distinct) + 1), pl.Int32), distinct])
+
+
+def _with_profiles(
+    rows: pl.DataFrame, file: File, plan: Plan, first: int
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Return the rows with their profile, numbered from `first`, and those profiles."""
+    reading, columns = file.reading, file.reading.attributes
+    cells = pl.DataFrame({"profile": [first]}, {"profile": pl.Int32})
+    if columns:
+        rows = rows.with_columns(pl.col(columns.values()).fill_null(""))
+        cells = rows.select(columns.values()).unique(maintain_order=True)
+        cells = cells.with_columns(profile=pl.int_range(pl.len(), dtype=pl.Int32) + first)
+        rows = rows.join(cells, on=[*columns.values()], maintain_order="left")
+    values: dict[str, pl.Series | pl.Expr] = {}
+    for name in plan.attributes:
+        texts, numbers = CATEGORY.format(name), NUMBER.format(name)
+        values |= {texts: pl.lit(None, pl.String), numbers: pl.lit(None, pl.Float64)}
+        if name in columns:
+            values[texts] = own = cells[columns[name]]
+        if name in columns and name in plan.all_numbers:
+            values[numbers] = as_numbers(own, reading.mark, reading.how.get("separator") == "comma")
+    return rows, cells.select("profile", **values)

@@ -1,0 +1,98 @@
+"""What pricing a book gives: each cover's rates with all that they rest on, and the premiums."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore.book.adjustment import Adjusted, Adjustment
+from credcore.book.assembly import CoverHistory
+from credcore.book.survey import Survey
+from credcore.config import Config, Policies
+from credcore.plan import Plan
+from credcore.rating.estimate import CoverEstimate
+from credcore.rating.fit import CoverFit
+from credcore.rating.forecast import Rates
+from credcore.rating.premium import Premiums
+
+
+@dataclass(frozen=True)
+class CoverData:
+    """One cover's settings and experience, before anything is fitted."""
+
+    plan: Plan
+    history: CoverHistory
+
+    @property
+    def config(self) -> Config:
+        return self.plan.config
+
+    @property
+    def policies(self) -> Policies:
+        return self.plan.config.policies
+
+    @property
+    def survey(self) -> Survey:
+        return self.history.survey
+
+    @cached_property
+    def years(self) -> pl.DataFrame:
+        """The figures of the years in use, each with the `factor` that adjusts its loss rate."""
+        adjustment = Adjustment.of(self.config.experience, self.history.years)
+        is_amount = self.config.priced_loss == "amount"
+        factors = adjustment.on_amounts if is_amount else adjustment.on_counts
+        in_use = self.survey.by_year.filter(pl.col("year").is_in(adjustment.years))
+        on_rates = [factors[year] / adjustment.on_exposure[year] for year in in_use["year"]]
+        return in_use.with_columns(factor=pl.Series(on_rates, dtype=pl.Float64))
+
+
+@dataclass(frozen=True)
+class RatedCover:
+    """One cover's rates, with the settings, the experience and the fit that gave them."""
+
+    plan: Plan
+    adjusted: Adjusted
+    estimate: CoverEstimate
+    rates: Rates
+
+    @property
+    def fit(self) -> CoverFit:
+        return self.estimate.fit
+
+    @cached_property
+    def data(self) -> CoverData:
+        return CoverData(self.plan, self.adjusted.source)
+
+    @cached_property
+    def in_force(self) -> pl.DataFrame:
+        """Return the rates and the `pure` premium of the contracts that are in force and have exposure.
+
+        `volume` is the exposure as the files give it. It differs from `exposure` only for a severity,
+        where that is a number of claims.
+        """
+        columns = "contract_key", "exposure", "observed_rate", "prior_rate", "rate"
+        is_priced = pl.col("in_force") & (pl.col("exposure") > 0)
+        table = self.rates.table.lazy().filter(is_priced).select(*columns, "^current_rate$")
+        pure = pl.col("rate") * pl.col("exposure") * self.rates.cost_per_unit
+        volume = pl.col("exposure") / (self.fit.book_frequency or 1)
+        return table.with_columns(pure=pure, volume=volume).collect()
+
+    @cached_property
+    def total(self) -> float:
+        """The pure premium in force."""
+        return float(self.in_force["pure"].to_numpy().sum())
+
+    def share_of(self, contracts: pl.DataFrame) -> float:
+        """Return the share of the pure premium that these rows of `in_force` have."""
+        return float(contracts["pure"].sum()) / self.total if self.total else 0.0
+
+    def id_of(self, key: int) -> str:
+        table = self.rates.table
+        return str(table["contract"][table["contract_key"].search_sorted(key)])
+
+
+class Prices(NamedTuple):
+    covers: Sequence[RatedCover]
+    premiums: Premiums
