@@ -38,9 +38,7 @@ class CredcoreProject(Block):
         return published.premiums(self._project(), year)
 
     def query(self, sql: str, **values: object) -> pl.DataFrame:
-        """Run one query on published.duckdb. Each $name in it takes the keyword argument of that
-        name.
-        """
+        """Run one query on published.duckdb. Each $name in it is filled by a keyword argument."""
         from credcore.review import published
 
         return published.query(self._project(), sql, values)

@@ -57,9 +57,7 @@ class Timetable:
         return None
 
     def attend(self, flow_runs: FlowRuns, is_paused: bool) -> None:
-        """If a scheduled run is due, start it unless it has started. Once it has ended, record the next
-        due time.
-        """
+        """Start a scheduled run that is due and missing. Once it ends, record the next due time."""
         if is_paused != self.is_paused:
             self._record(self.due, None, is_paused)
             log.info("The deployment was %s in Prefect", "paused" if is_paused else "resumed")

@@ -45,8 +45,7 @@ def _task(
     on: tuple[type, ...] = (),
     event: Callable[..., None] | None = None,
 ) -> Task[P, T]:
-    """Make a step a task. After an error of a type in `on`, it is tried again after each of the `retry`
-    seconds.
+    """Make a step a task, which an error of a type in `on` retries after each delay in `retry`.
 
     `event` is called with the step's result and its arguments.
     """

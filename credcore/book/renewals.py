@@ -190,8 +190,9 @@ def _on_cover(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _less_cancellations(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
-    """Net the cancellations. A contract that is cancelled in full is not in force, and is priced on the
-    exposure that it had before the cancellation.
+    """Net the cancellations.
+
+    A contract that is cancelled in full is not in force, and is priced on the exposure that it had.
     """
     unit = UNIT if "unit_key" in rows else CONTRACT
     rows = sorted_by(rows, unit)

@@ -97,8 +97,7 @@ def _alike_rows(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _valuations(rows: pl.DataFrame) -> tuple[int, int]:
-    """Count the contract-years whose rows differ only in their loss, and those that look like a
-    triangle.
+    """Count the contract-years whose rows differ only in their loss, and those like a triangle's.
 
     A triangle repeats a row for each valuation. Its loss grows, or each later year has fewer rows.
     """

@@ -283,9 +283,7 @@ def respelt_ids(file: Stored) -> Findings:
 
 
 def _shrinkage(before: dict[int, int], now: dict[int, int]) -> tuple[int, int] | None:
-    """Return a file's old and new number of rows in the years that both have, if the new one is far
-    lower.
-    """
+    """Return a file's old and new number of rows in the years that both have, if it fell far."""
     old, new = (sum(rows[year] for year in before.keys() & now.keys()) for rows in (before, now))
     return (old, new) if new < SHRUNK * old else None
 

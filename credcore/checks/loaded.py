@@ -44,9 +44,7 @@ class Loaded:
         return self.tables.stacked("rejects")
 
     def rejects(self, load: Load) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Return this load's rejected rows: those that could not be read, and those that other rows
-        contradict.
-        """
+        """Return this load's rows that could not be read, or that other rows contradict."""
         return self._contradicted.filter(load_id=load.load_id), self.unreadable.filter(
             load_id=load.load_id
         )

@@ -142,9 +142,7 @@ def _text(number: pl.Expr) -> pl.Expr:
 
 
 def _quiet_years(covers: Sequence[QuotedCover]) -> pl.DataFrame | None:
-    """Return the years before a risk's first claim or after its last, if several claims were to be
-    expected.
-    """
+    """Return a risk's claim-free first and last years, if several claims were expected in them."""
     years = []
     for cover in covers:
         fit, rows, rates = cover.fit, cover.adjusted.rows, cover.rates.table

@@ -147,9 +147,7 @@ def low_cap(rated: RatedCover) -> Findings:
 
 @RATES
 def claim_sizes_differ(rated: RatedCover) -> Findings:
-    """Warn if contracts differ in claim size, by an analysis of variance of the log of each year's mean
-    claim.
-    """
+    """Warn if contracts differ in claim size, by an analysis of variance of log mean claims."""
     if rated.data.plan.target != "frequency" or not rated.data.config.has_amounts:
         return
     sums = pl.concat(rated.adjusted.partitions.map(_log_sizes))

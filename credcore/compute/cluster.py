@@ -130,9 +130,7 @@ class OnWorkers(Partitions[T]):
         return self._answers(_itself)
 
     def _answers(self, work: Callable[[T], U]) -> Iterator[U]:
-        """Fetch the workers' results through scratch files, which is much faster than through the
-        scheduler.
-        """
+        """Fetch the workers' results through files, which is much faster than the scheduler."""
         name, paths = step_name(work), [self.files.folder / uuid.uuid4().hex for _ in self.futures]
         jobs = (Sealed(partial(_save, path, work)) for path in paths)
         futures = [*map(partial(self.cluster.submit, name), jobs, self.futures)]

@@ -50,9 +50,7 @@ class Workers:
         return files
 
     def for_jobs_on(self, partitions: Partitions[Any]) -> Callable[..., list[Any]]:
-        """Return the method that runs jobs on these partitions: `run` if they can be sent to a worker,
-        or else `interleave`.
-        """
+        """Choose how to run jobs: `run` if these partitions can go to a worker, else `interleave`."""
         return self.run if isinstance(partitions, InMemory) else self.interleave
 
 

@@ -209,9 +209,7 @@ class Config(Section):
         return "amount" if self.has_amounts and not self.premium.cost_per_claim else "claims"
 
     def changes_since(self, before: Self) -> dict[str, list[Any]]:
-        """Return the changed settings. A key that is new since `before` and has its default is
-        unchanged.
-        """
+        """Return the settings that differ from `before`, except new keys that have their default."""
         return changes(*(c.model_dump(mode="json", exclude_none=True) for c in (before, self)))
 
     def maps(self, role: str) -> bool:

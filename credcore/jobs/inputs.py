@@ -52,9 +52,7 @@ class Inputs(Tables):
         return [name for name in dict.fromkeys([*rated, *common]) if name in common]
 
     def showing(self, attributes: Sequence[str], then: str) -> Self:
-        """Return the inputs with these attributes too. If one is not stored, the error advises the
-        command `then`.
-        """
+        """Add these attributes. If one is not stored, the error advises the command `then`."""
         require_stored(attributes, self.loads, then)
         return replace(self, shown=tuple(dict.fromkeys(attributes)))
 

@@ -1,6 +1,4 @@
-"""Opening a run's record under the portfolio's lock, and marking it as failed if the run does not
-finish.
-"""
+"""Opening a run's record under the portfolio's lock, and marking an unfinished run as failed."""
 
 import json
 import platform
@@ -32,9 +30,7 @@ class OpenRun:
 
 
 class AlreadyPriced(Exception):
-    """A scheduled run is not needed, since an earlier run has priced its year. The argument is that
-    run's id.
-    """
+    """An earlier run has priced a scheduled run's year. The argument is that earlier run's id."""
 
 
 @contextmanager

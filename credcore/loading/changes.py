@@ -30,10 +30,9 @@ def corrects(earlier: Load, sha256: str, mapping: str) -> bool:
 
 
 def current_years(versions: list[Load], keep_years: bool) -> Iterator[tuple[int, int, list[int]]]:
-    """Yield three things for each current load of one file: the id of the load that first had its
-    content, its own id, and the years for which it is current.
+    """For each current load of one file, yield its origin, its id and the years for which it counts.
 
-    The first gives its precedence, so a file that is only read again keeps its place.
+    The origin is the first load of the same content, so a file that is read again keeps its precedence.
     """
     by_year: dict[int, int] = {}
     came, content = {}, versions[0]

@@ -16,7 +16,7 @@ from credcore.store.session import Session
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
 ROWS_PER_PARTITION = 5_000_000
 
-_EARNING_KEYS = {
+EARNING_KEYS = {
     "start",
     "unit",
     "valued",
@@ -30,7 +30,7 @@ _EARNING_KEYS = {
 def terms_of(config: Config) -> str:
     """Describe all that decides how rows are earned. If it changes, they are earned again."""
     policies = config.policies
-    terms = policies.model_dump(mode="json", include=_EARNING_KEYS) | {
+    terms = policies.model_dump(mode="json", include=EARNING_KEYS) | {
         "release": __version__,
         "exposure_unit": policies.exposure_unit in ("days", "months") and policies.exposure_unit,
         "covers": config.has_covers,

@@ -45,9 +45,7 @@ class Incoming:
 def read_files(
     project: Project, frames: Frames | None = None, copy: Warehouse | None = None
 ) -> Incoming:
-    """Find the files, and parse those that are new or changed. A `copy` of the warehouse makes it a
-    trial.
-    """
+    """Find the files, and parse the new and changed ones. A trial uses a `copy` of the warehouse."""
     plan, warehouse = Plan.of(project.config), copy or project.warehouse
     portfolio, mappings = plan.config.portfolio, mappings_of(plan)
     given = {kind: as_polars(frame) for kind, frame in (frames or {}).items() if frame is not None}

@@ -171,9 +171,7 @@ def _renew_edition(
     current: list[Load],
     is_check: bool = False,
 ) -> tuple[Edition, Tables | None, Sequence[Finding | Refusal]]:
-    """Find or store the edition that lists the `current` loads. For a new one, also return its earned
-    rows and their findings.
-    """
+    """Find or store the edition of the `current` loads. A new one comes with its rows and findings."""
     config, settings = plan.config, terms_of(plan.config)
     if earlier and (earlier.loads, earlier.terms) == (current, settings):
         return earlier, None, []

@@ -80,9 +80,7 @@ def _renewals(
     attributes: tuple[str, ...],
     covers: dict[str, dict[str, str]],
 ) -> Mapping:
-    """Map a renewals file. It has the policy file's columns without their years, and may lack any but
-    the id.
-    """
+    """Map a renewals file like the policy file, but without years. Only the id is required."""
 
     def named(roles: dict[str, str]) -> dict[str, str]:
         of_the_past = (*NUMBERS[1:], "premium")
@@ -105,9 +103,7 @@ def _renewals(
 
 
 def fingerprint(mapping: Mapping) -> str:
-    """Describe a mapping as JSON. Unset keys are left out, so that a later release's new keys reload
-    nothing.
-    """
+    """Describe a mapping as JSON. Unset keys are left out, so that a new key causes no reload."""
     how = mapping.source.model_dump(
         include=set(Source.model_fields) - {"path", "url", "query", "max_rejected"},
         exclude_defaults=True,

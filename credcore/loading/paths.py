@@ -17,9 +17,7 @@ from credcore.read.reading import open_cells, plain_errors
 def find_files(
     project: Project, mapping: Mapping, loaded: Sequence[Load]
 ) -> dict[str, Path | Dataset]:
-    """Return a section's files by name. A path that finds no file is an error, unless it once found
-    some.
-    """
+    """Return a section's files by name. It is an error if a path has never found any."""
     warehouse = project.warehouse
     paths: dict[str, Path] = {}
     for pattern in mapping.source.path:
@@ -42,9 +40,7 @@ def find_files(
 def _with_datasets(
     project: Project, paths: dict[str, Path], mapping: Mapping
 ) -> dict[str, Path | Dataset]:
-    """Group Parquet files into tables. A folder is one table, and so are files in folders such as
-    year=2020.
-    """
+    """Group Parquet files into tables: a folder is one, with subfolders such as year=2020."""
     wanted = {*map(folded, mapping.columns.values())}
     contents: dict[str, Path | Dataset] = {}
     parts: dict[Path, list[Path]] = {}

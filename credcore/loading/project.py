@@ -36,9 +36,7 @@ class Project:
         return cls._recorded((warehouse or beside).resolve())
 
     def of_portfolio(self, portfolio: str) -> Project:
-        """Return this project or, for another portfolio of its warehouse, that one's last recorded
-        config.
-        """
+        """Return the project of a portfolio in this warehouse, with its last config if it is another."""
         if portfolio == self.config.portfolio:
             return self
         return self._recorded(self.warehouse.path, portfolio)
@@ -69,9 +67,7 @@ class Project:
         return self.root / Path(path).expanduser()
 
     def name_of(self, path: Path) -> str:
-        """Name a file relative to the warehouse if it is near, so that moving the project changes no
-        name.
-        """
+        """Name a nearby file relative to the warehouse, so that the project can be moved."""
         path, home = path.parent.resolve() / path.name, self.warehouse.path.parent
         is_near = path.is_relative_to(home.parent)
         return Path(os.path.relpath(path, home) if is_near else path).as_posix()

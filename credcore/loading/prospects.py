@@ -50,9 +50,7 @@ def prospect_mappings(plan: Plan, rating_year: int) -> dict[Kind, Mapping]:
 def read_prospects(
     sources: Sources, mappings: dict[Kind, Mapping], plan: Plan, usual: Conventions
 ) -> Prospects:
-    """Read a quote's sources into tables. A file that is ambiguous follows the book's `usual`
-    conventions.
-    """
+    """Read a quote's sources. An ambiguous file follows the book's `usual` conventions."""
     config = plan.config
     if not sources.keys() & {"policies", "renewals"}:
         raise InputError("A quote needs policies, or renewals for risks without a past.")
@@ -79,9 +77,7 @@ def read_prospects(
 
 
 def _has_losses(files: dict[Kind, File], config: Config) -> bool:
-    """Return whether the files have losses. Refuse them if they lack a count or an amount that the run
-    needs.
-    """
+    """Return whether the files have losses, and refuse them if a count or an amount is missing."""
     needed = config.loss_sources
     roles = files["policies"].mapping.all_roles if "policies" in files else set()
     given = {"amount" if role == "ratio" else role for role in roles}

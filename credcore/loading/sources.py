@@ -53,9 +53,7 @@ class Extract:
 def extracts(
     project: Project, mapping: Mapping, frame: pl.DataFrame | None, loaded: Sequence[Load]
 ) -> list[Extract]:
-    """Return one section's sources, in order of name. A `frame` takes the place of what the config
-    names.
-    """
+    """Return one section's sources in order of name, or only the `frame` if one is given."""
     source, wait = mapping.source, project.warehouse.lock_timeout
     if frame is not None:
         return [of_frame(FRAME, frame)]

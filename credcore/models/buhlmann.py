@@ -72,9 +72,7 @@ class Unweighted(Linear):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ByRule(Linear):
-    """This is the base class of structures with their own rule for credibility. Their errors are
-    calculated as Bühlmann–Straub's are.
-    """
+    """A subclass has its own rule for credibility, and takes its errors from Bühlmann–Straub."""
 
     @classmethod
     def of(

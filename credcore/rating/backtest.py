@@ -132,9 +132,7 @@ class Backtest:
         return self.plan.model.margin if isinstance(self.plan.model, Auto) else None
 
     def folds(self, models: dict[str, Model]) -> Folds:
-        """Forecast each held-out year. The models get the form of tariff that the years before it
-        choose.
-        """
+        """Forecast each held-out year, with the form of tariff that its earlier years choose."""
         config, of_forms = self.plan.config, list[Fold]()
         travels = isinstance(self.history.partitions, InMemory)
 
@@ -164,9 +162,7 @@ class _HeldOut:
     year: int
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """Leave the cached trial and tariffs behind, since a worker makes them faster than it receives
-        them.
-        """
+        """Pickle this without its caches, which a worker builds faster than it receives them."""
         return _HeldOut, (self.history, self.plan, self.year)
 
     @cached_property

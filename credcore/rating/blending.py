@@ -1,6 +1,4 @@
-"""Fitting `auto`: held-out data chooses the tariff's form and the models' weights, and then all data
-fits them.
-"""
+"""Fitting `auto`. Held-out data chooses the tariff's form and the weights, and all data the rest."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -79,9 +77,7 @@ def _choose_form(backtest: Backtest, folds: list[Fold] | None) -> FormChoice:
 
 
 def _fitted(contest: Contest) -> tuple[dict[str, Structure], dict[str, str]]:
-    """Fit each candidate, and say why any is left out. One that does not converge is left out, unless
-    none does.
-    """
+    """Fit each candidate, and say why any is left out, as when it alone does not converge."""
     fitted, refused = contest.each(learn)
     if not fitted:
         raise InputError("\n".join(["No candidate can price this book.", *refused.values()]))

@@ -36,9 +36,7 @@ def estimate(book: Book, config: Config, runner: Runner = SILENT) -> Fit:
 def linked_covers(
     book: Book, plan: Plan, runner: Runner, scored: bool = False
 ) -> list[tuple[Plan, Linked]]:
-    """Return each cover's plan and history. For "multivariate", the history has the other covers'
-    evidence.
-    """
+    """Return each cover's plan and history, with any evidence from the contracts' other covers."""
     plans, histories = [*map(plan.of_cover, book.covers)], [*book.covers.values()]
     if not plan.config.has_covers:
         return [(plans[0], Linked(histories[0]))]
@@ -47,9 +45,7 @@ def linked_covers(
 
 @dataclass(frozen=True)
 class Fit:
-    """The fitted adjustments, tariffs and models of all covers, which can price a contract from its own
-    rows.
-    """
+    """The fitted adjustments, tariffs and models of all covers. It can price any contract."""
 
     plan: Plan
     covers: dict[str | None, CoverEstimate]

@@ -27,9 +27,7 @@ LastRates = Mapping[str | None, pl.DataFrame]  # by cover: contract_key, and las
 
 
 def cover_table(forecasts: Sequence[Rates], plan: Plan, last_rates: LastRates) -> pl.DataFrame:
-    """Return a row for each contract and cover. A cover that a contract in force has dropped costs
-    nothing.
-    """
+    """Return a row for each contract and cover. A cover that was dropped costs nothing."""
     tables = [_expected(r, plan.of_cover(r.cover), last_rates.get(r.cover)) for r in forecasts]
     if not plan.config.has_covers:
         return tables[0]

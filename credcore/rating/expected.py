@@ -39,9 +39,7 @@ class PricedCover:
 
 
 class YearRows(NamedTuple):
-    """The rows of the priced year and of the years before it. Both have a column "level N" for each
-    attribute.
-    """
+    """The rows of the priced year and of earlier years, with a column "level N" for each attribute."""
 
     rows: pl.DataFrame
     past: pl.DataFrame  # the weight of the same contracts, and their claims if these are known

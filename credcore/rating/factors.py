@@ -103,9 +103,7 @@ def by_level(
 def _level_sums(
     bases: Sequence[RatingBasis], segments: Segments, history: History
 ) -> tuple[pl.DataFrame, list[Floats]]:
-    """Return the sums by contract and level, and for each leg the weighted sums of each level's
-    regressors.
-    """
+    """Return the sums by contract and level, and each leg's sums of regressors by level."""
     from scipy.sparse import csr_array
 
     profiles, labels, rows = history.profiles, segments.labels(history.profiles), history.rows

@@ -1,6 +1,4 @@
-"""One cover's fit: all that is needed to price any contract from its own rows, in a form that can be
-stored.
-"""
+"""One cover's fit, which can be stored, and can price any contract from its own rows."""
 
 from __future__ import annotations
 

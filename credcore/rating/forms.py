@@ -1,6 +1,4 @@
-"""The forms of a tariff, such as with splines or shrunk levels. `auto` chooses the one that forecasts
-best.
-"""
+"""The forms of a tariff, such as with splines or shrunk levels, among which `auto` chooses."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -31,9 +29,7 @@ def name_of(form: Prior) -> str:
 
 
 def forms_of(tariffs: Tariffs) -> Forms:
-    """List the forms to try. A key that the config sets is kept, and one that would change nothing is
-    skipped.
-    """
+    """List the forms of tariff to try. They keep what the config sets, and all differ in effect."""
     given = tariffs.plan.config.prior
     if given.column:
         return {name_of(given): given}
@@ -78,9 +74,7 @@ class FormChoice(NamedTuple):
 
     @classmethod
     def of(cls, forms: Forms, folds: Sequence[Fold], margin: float | None) -> "FormChoice":
-        """Go through the forms from the simplest on, and take one if it gains over `margin` standard
-        errors.
-        """
+        """Choose a form, from the simplest on. A later one must gain over `margin` standard errors."""
         best = simplest = next(iter(forms))
         folds = [fold for fold in folds if simplest in fold.rates]
         terms = {

@@ -1,6 +1,4 @@
-"""Holding out a part of a book, either one year or some contracts. That part becomes the book's
-renewals.
-"""
+"""Holding out one year or some contracts of a book. That part is then priced as its renewals."""
 
 import zlib
 from collections.abc import Iterator

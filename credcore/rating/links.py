@@ -22,9 +22,7 @@ from credcore.rating.rating import RatingBasis, Tariffs
 
 @dataclass(frozen=True)
 class Link:
-    """How one cover's experience is standardised for the other covers, and how it correlates with
-    theirs.
-    """
+    """The scale of one cover's experience, and its correlations with the other covers."""
 
     basis: RatingBasis
     standard: Standard
@@ -111,9 +109,7 @@ def _estimate(
 def informed(
     covers: Mapping[str | None, Adjusted], links: Mapping[str | None, Link | None]
 ) -> dict[str | None, Adjusted]:
-    """Add to each cover's history the evidence of the other covers, using the correlations of an
-    earlier fit.
-    """
+    """Add the other covers' evidence to each cover's history, by an earlier fit's correlations."""
     own = {name: link for name, link in links.items() if link}
     read = {name: _read(link, covers[name]) for name, link in own.items()}
     signals = {}

@@ -1,6 +1,4 @@
-"""Comparing a year's rates with its losses, by group of contracts, and testing whether chance explains
-the gap.
-"""
+"""Comparing a year's rates with its losses by group, and testing whether chance explains a gap."""
 
 from collections.abc import Sequence
 
@@ -21,8 +19,7 @@ _CELL = ("cover", "level", "contract_key")
 def outcomes(
     covers: Sequence[PricedCover], segments: Sequence[Segments]
 ) -> tuple[pl.DataFrame, str]:
-    """Return a row for the book and for each cover, decile, modifier quintile and segment, and their
-    unit.
+    """Return a row for the book and each cover, decile, quintile and segment, and their unit.
 
     The unit is "claims" if all rates are frequencies, and otherwise "amount".
     """
@@ -86,9 +83,7 @@ def _cells(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _at_past_frequency(cells: pl.DataFrame, past: pl.DataFrame) -> pl.DataFrame:
-    """Expect claims at each contract's own past frequency or, without one, at its level's or its
-    cover's.
-    """
+    """Calculate expected claims from the past frequency of each contract, its level or its cover."""
     before = past.group_by(_CELL).agg(
         past_claims=pl.sum("claims"), past_exposure=pl.sum("exposure")
     )

@@ -127,9 +127,7 @@ def _bounds(
 
 
 def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, float]:
-    """Return the factor on all premiums that keeps their total within the change limits, and any
-    shortfall.
-    """
+    """Find the factor that keeps the total premium despite the change limits, and any shortfall."""
     total = technical.sum()
 
     def surplus(factor: float) -> float:

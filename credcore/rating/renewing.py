@@ -33,9 +33,7 @@ def renewal_shares(
 def totals_by_level(
     cells: Iterable[pl.DataFrame], shared: Sequence[str], *own: str
 ) -> pl.DataFrame:
-    """Add up the cells by level. The `shared` columns are whole contracts' amounts, and count by
-    `share`.
-    """
+    """Add up the cells by level. The `shared` columns are multiplied by each cell's `share`."""
     totals = (
         pl.concat(cells)
         .group_by("level")

@@ -34,9 +34,7 @@ class Fold:
     of_amounts: bool = False
 
     def _floored(self, rate: Floats) -> tuple[Floats, Floats]:
-        """Return each contract's loss, with net recoveries taken as 0, and its expected loss, kept
-        above 0.
-        """
+        """Return each contract's actual and expected loss, both kept from being negative."""
         expected = self.weight * rate
         floor = FLOOR * self.weight * expected.sum() / self.weight.sum()
         return np.maximum(self.loss, 0), np.maximum(expected, np.maximum(floor, 1e-300))

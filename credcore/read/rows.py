@@ -115,8 +115,7 @@ class RowReader:
         )
 
     def _is_plain(self, rows: pl.DataFrame) -> bool:
-        """Return whether no row can be skipped or rejected, judged by each column's minimum and
-        maximum.
+        """Test by each column's minimum and maximum that no row can be skipped or rejected.
 
         This takes a third of the time that the rules take.
         """

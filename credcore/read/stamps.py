@@ -75,9 +75,7 @@ def show_utc(found: pl.DataFrame) -> bool:
 
 
 def like_eastern_midnight(found: pl.DataFrame, is_utc: bool) -> pl.DataFrame:
-    """Return the common times of day that would be midnight in some zone east of UTC, if enough rows
-    have them.
-    """
+    """Return the common times of day that would be midnight in some zone east of UTC."""
     # If many times are midnight already, the zone can only be one like London's, whose summer
     # midnights are at 23:00.
     late = _usual(found).filter(TIME.dt.hour() >= (23 if has_many_midnights(found) else 11))

@@ -287,9 +287,7 @@ def _first_half(values: np.ndarray) -> int:
 
 
 def _beside_their_blocks(rows: pl.DataFrame, measures: list[str]) -> Iterator[_Candidate]:
-    """Yield the subtotal rows, if the rows fall into blocks that each end, or each begin, with their
-    sum.
-    """
+    """Yield the subtotals, if the rows fall into blocks that all end, or all begin, with their sum."""
     keys, values = rows.select(pl.col("^(year|cover)$")).columns, _matrix(rows, measures)
     numbered = rows.with_row_index()
     groups = numbered.partition_by(keys) if keys else [numbered]

@@ -77,9 +77,7 @@ class Zones:
         return found.with_columns(written=written, local=local)
 
     def _moved(self, found: pl.DataFrame) -> pl.DataFrame:
-        """Convert each timestamp to its day in `timezone`. In a column of mostly midnights, those keep
-        their dates.
-        """
+        """Convert each timestamp to its day in `timezone`. Frequent midnights are taken as dates."""
         is_date = is_midnight(TIME) & stamps.has_many_midnights(found)
         is_instant = (OFFSET.is_not_null() | bool(self.source.source_timezone)) & ~is_date
         local = pl.col("local").dt.date().cast(found["day"].dtype)
@@ -104,9 +102,7 @@ class Zones:
             self._warn(name, f"its times have no zone, and are taken as they are written. {advice}")
 
     def _check_days(self, name: str, found: pl.DataFrame) -> None:
-        """Stop and ask for `timezone`, if it is not set and the times look like midnight in another
-        zone.
-        """
+        """Stop and ask for `timezone`, if the times look like midnight in another zone."""
         advice = f'Set timezone in [{self.section}], such as "Europe/Brussels"'
         is_utc = (found["offset"] == 0).any()
         own = found.filter(OFFSET.fill_null(0) == 0)

@@ -143,9 +143,7 @@ class Database:
             ) from None
 
     def _cause(self, error: Exception) -> str:
-        """Return the first line of the driver's error, with secrets masked. Later lines may quote
-        data.
-        """
+        """Return the first line of a driver's error, with secrets masked. Others may quote data."""
         said, url = str(getattr(error, "orig", None) or error), self._address
         # What precedes an "@" in the host or the database is a part of a password that was misread.
         misread = re.split("[@/:]", f"{url.host}/{url.database}".rpartition("@")[0])

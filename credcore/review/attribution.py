@@ -8,6 +8,7 @@ from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, Experience
 from credcore.errors import InputError
 from credcore.jobs.inputs import PRICING_SECTIONS, read_agreed_prices, read_inputs
+from credcore.loading.editions import EARNING_KEYS
 from credcore.plan import Plan
 from credcore.rating.book_fit import Fit, estimate
 from credcore.review.fits import fit_of
@@ -27,7 +28,6 @@ _FITTED_SECTIONS = {
     "backtest",
     "covers",
 }
-_OF_THE_DATA = {"valuation_date", "start", "end", "unit", "year_starts", "exposure_basis"}
 
 
 class Split(NamedTuple):
@@ -80,7 +80,9 @@ def _old_settings(old: Config, new: Config) -> Config:
 
     These say how rows are earned, who renews, and which years an index has gained.
     """
-    policies = old.policies.model_copy(update=new.policies.model_dump(include=_OF_THE_DATA))
+    policies = old.policies.model_copy(
+        update=new.policies.model_dump(include={*EARNING_KEYS, "end"})
+    )
     covers = {
         name: cover.model_copy(
             update={"experience": _extended(old.of_cover(name), new.of_cover(name))}

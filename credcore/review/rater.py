@@ -33,7 +33,7 @@ from credcore.store.runs import PricedRun
 
 _FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
 _HOW_WRITTEN = {*Source.model_fields, "empty_as_zero"} - {"path", "url", "query", "where"}
-_MODIFIER = pl.when(pl.col("prior_rate") > 0).then(pl.col("rate") / pl.col("prior_rate"))
+MODIFIER = pl.when(pl.col("prior_rate") > 0).then(pl.col("rate") / pl.col("prior_rate"))
 
 
 class Rater:
@@ -147,7 +147,7 @@ class Quotes:
                 "in_force",
                 *(_if_there(rows, name) for name in _FIGURES),
                 *prices,
-                "modifier" if "modifier" in rows else _MODIFIER.alias("modifier"),
+                "modifier" if "modifier" in rows else MODIFIER.alias("modifier"),
                 _if_there(rows, "current_premium"),
             ]
         elif by == "cover":
@@ -160,7 +160,7 @@ class Quotes:
                 "in_force",
                 *_FIGURES,
                 *prices,
-                _MODIFIER.alias("modifier"),
+                MODIFIER.alias("modifier"),
             ]
         elif by == "unit" and run.settings.policies.unit:
             rows = self.units

@@ -61,9 +61,7 @@ _DEPENDS_ON: dict[str, Callable[..., tuple[object, ...]]] = {
 
 @dataclass(frozen=True)
 class Reusing(Runner):
-    """This runner caches each step's last result for each cover. Call `next_scenario` before each
-    scenario.
-    """
+    """This runner caches each step's last result by cover. Call `next_scenario` between scenarios."""
 
     _kept: dict[tuple[str, int], tuple[object, object, Any]] = field(default_factory=dict)
     _calls: Counter[str] = field(default_factory=Counter)

@@ -75,9 +75,7 @@ def revisited_contract(warehouse: Warehouse, run: PricedRun, key: int) -> Iterat
 
 
 def _seen(plan: Plan, history: CoverHistory, fit: CoverFit | None) -> SeenCover:
-    """Adjust a cover's history as its run did. Without a stored fit, estimate the adjustment and the
-    tariff again.
-    """
+    """Adjust a cover's history as its run did, by the stored fit or else by a new estimate."""
     rows = history.partitions
     if fit:
         return SeenCover(

@@ -15,7 +15,7 @@ from credcore.rating.prices import RatedCover
 from credcore.rating.rating import RatingBasis
 from credcore.records import Row
 from credcore.review.explanation import Detail, Explanation, Rating, Sheet, rating_of
-from credcore.review.rater import Quotes
+from credcore.review.rater import MODIFIER, Quotes
 from credcore.review.revisit import revisited_contract
 from credcore.store import contracts
 from credcore.store.contracts import StoredPrice, Unit
@@ -62,7 +62,8 @@ def quote_sheets(quotes: Quotes, rated: Sequence[RunCover]) -> Iterator[Sheet]:
     units = quotes.units if quotes.run.settings.policies.unit else None
     for row, shown in zip(premiums.table.to_dicts(), quotes.table().to_dicts(), strict=True):
         key, ratings, details = row["contract_key"], [], {}
-        for price in premiums.covers.filter(contract_key=key).to_dicts():
+        prices = premiums.covers.filter(contract_key=key).with_columns(modifier=MODIFIER)
+        for price in prices.to_dicts():
             cover = next(c for c in quotes.prices.covers if c.plan.cover == price.get("cover"))
             (history,) = cover.adjusted.source.partitions
             own = _of_contract(history, key)
@@ -103,11 +104,8 @@ def _quoted_rating(
     if seen is not None:
         years = years.join(seen, on=["contract_key", "year"], how="left", maintain_order="left")
     blank = dict.fromkeys(["claims", "amount", "loss", "weight", "contribution"])
-    modifier = price["rate"] / price["prior_rate"] if price["prior_rate"] else None
     stored = (
-        dict.fromkeys(StoredPrice.model_fields)
-        | price
-        | {"modifier": modifier, "cost_per_claim": fit.cost_per_claim}
+        dict.fromkeys(StoredPrice.model_fields) | price | {"cost_per_claim": fit.cost_per_claim}
     )
     return rating_of(
         rated,

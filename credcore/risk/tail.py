@@ -22,8 +22,8 @@ Tilted = Callable[[float, int], float]  # It returns E claim ** order × exp(kap
 
 @dataclass(frozen=True)
 class Tail:
-    """This approximates the tail of the total loss. Use it for checks only: for a large `shape` it is
-    too low.
+    """This approximates the tail of the total loss. It is too low for a large `shape`: never price by
+    it.
     """
 
     kappa: float
@@ -33,9 +33,7 @@ class Tail:
     on_lattice: bool
 
     def density(self, total: ArrayLike) -> Floats:
-        """Approximate the density of the total loss in its far tail or, for whole claims, its
-        probability.
-        """
+        """Approximate the density of the total loss or, for whole claims, its probability."""
         x = np.asarray(total, dtype=float)
         constant = self.shape * np.log((1 - self.p) / self.nu) - gammaln(self.shape)
         return np.asarray(np.exp(constant + (self.shape - 1) * np.log(x) - self.kappa * x))

@@ -46,9 +46,7 @@ def _hides_its_mark(texts: pl.Series, mark: Any, point_is_usual: bool) -> bool:
 
 
 def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
-    """Read texts as numbers. An empty text gives NaN. One that is no number, or is ambiguous, gives
-    null.
-    """
+    """Parse texts as numbers. An empty text gives NaN, and an invalid or ambiguous one null."""
     has_mark, is_in_doubt = texts.str.contains("[.,]"), False
     if mark is None and has_mark.any():
         try:

@@ -77,9 +77,7 @@ def add(session: Session, portfolio: str, tables: Tables, terms: str, **loss_sou
 
 
 def _decisions(rows: SourceRows, is_plain: bool) -> dict[str, pl.DataFrame]:
-    """Return the frames that record which rows count and where claims belong, by the name of their
-    table.
-    """
+    """Return the frames that say which rows count and where claims belong, by their table's name."""
     claims, is_claim = rows.claims, pl.col("is_claim")
     is_versioned = ~is_claim | pl.col("total").is_not_null() | pl.col("mark").is_not_null()
     is_moved = pl.col("policy_year").ne_missing(pl.col("year")) | pl.col("position").is_not_null()

@@ -125,9 +125,7 @@ class Warehouse:
 
     @contextmanager
     def exclusive(self, portfolio: str, wait: bool = True) -> Iterator[None]:
-        """Hold the portfolio's lock. The system frees it if its holder dies, so none is ever left
-        behind.
-        """
+        """Hold the portfolio's lock, which the system frees if this process dies."""
         scratch = self.scratch(portfolio)
         with self._lock(
             scratch.name, f'Another command is at work on portfolio "{portfolio}"', wait
@@ -246,9 +244,7 @@ def log_of(database: Path) -> Path:
 
 
 def _copy(database: Path, to: Path) -> None:
-    """Copy a database and its log. The database comes last, since closing it ends this process's lock
-    on it.
-    """
+    """Copy a database's log, and then the database, since closing that file ends our lock on it."""
     remove_database(to)
     if log_of(database).exists():
         shutil.copyfile(log_of(database), log_of(to))

@@ -25,9 +25,7 @@ class Inserts:
 
     @property
     def session(self) -> Session:
-        """Wait for the running insert, and return the session. Small frames may still be waiting to be
-        inserted.
-        """
+        """Wait for the running insert, and return the session. Small frames may not be in it yet."""
         if self._under_way:
             self._under_way.result()
         return self._session

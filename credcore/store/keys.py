@@ -16,8 +16,7 @@ _BLOCK = 100_000  # rows whose temporary arrays stay in the cache
 
 
 class Codebook:
-    """This numbers distinct rows as they first come, a batch at a time, so that `values[code]` is the
-    row.
+    """This numbers distinct rows as they first come, so that `values[code]` is the row.
 
     It is a hash table with linear probing. A join would build its table anew for every batch.
     """
@@ -138,9 +137,7 @@ class Keys:
 
 
 def _plain_numbers(texts: pl.Series) -> Ints | None:
-    """Return the texts as numbers, if there are many and each is a number in its shortest form (7, not
-    07).
-    """
+    """Return the texts as numbers, if there are many and all are written plainly (7, not 07)."""
     if len(texts) < _BLOCK or texts.head(10).cast(pl.Int64, strict=False).has_nulls():
         return None
     both = pl.first().cast(pl.Int64, strict=False), pl.first().str.len_bytes().alias("length")

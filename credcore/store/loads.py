@@ -129,9 +129,7 @@ class RowWriter:
             self.inserts.add(table, rows, load_id=load_id)
 
     def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """Merge small batches into ones that grow with the number of known contracts, to keep the time
-        linear.
-        """
+        """Merge small batches, so that a batch grows with the known contracts and the time stays linear."""
         waiting: list[pl.DataFrame] = []
         for batch in batches:
             waiting += [batch] if batch.height else []

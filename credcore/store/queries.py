@@ -109,9 +109,7 @@ def read_table(path: Path, name: str, table: str | None, lock_timeout: float) ->
 
 
 def _readable(name: str, kind: str) -> str:
-    """Return SQL for a column in a type that polars can take. It fails on some, even in an unused
-    column.
-    """
+    """Return SQL that converts a column to a type that polars can take."""
     column = identifier(name)
     if re.fullmatch(r"DATE|TIMESTAMP( WITH TIME ZONE)?", kind):
         return f"if(isinf({column}), '9999-12-31'::{kind}, {column}) as {column}"

@@ -194,9 +194,7 @@ def find(session: Session, run: str) -> PricedRun:
 
 
 def latest(session: Session, portfolio: str, year: int | None = None) -> PricedRun:
-    """Return the published run of the year, or of the latest year. If there is none, return the latest
-    draft.
-    """
+    """Return the published run of this year or of the latest one, or else the latest draft."""
     if run := session.value(script("queries/latest_run"), portfolio=portfolio, year=year):
         return find(session, run)
     for_year = "" if year is None else f" for {year}"

@@ -20,9 +20,7 @@ def latest_version() -> int:
 
 
 def version_of(session: Session, path: Path) -> int:
-    """Return the file's format, which is 0 if it is empty. A newer format or a foreign database is
-    refused.
-    """
+    """Return the file's format, or 0 if it is empty. Refuse a newer format or a foreign database."""
     try:
         version = int(session.value("select max(version) from _store.formats"))
     except duckdb.CatalogException:

@@ -47,9 +47,7 @@ class Stream:
 
 
 class Session:
-    """An open connection. Its statements take named parameters ($name), so users' text never becomes
-    SQL.
-    """
+    """An open connection. Statements take parameters ($name), so users' text never becomes SQL."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         self.connection = connection

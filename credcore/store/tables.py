@@ -92,9 +92,7 @@ def _queries(portfolio: str, loads: Sequence[Load], attributes: Sequence[str]) -
 
 
 def _rows_of(loads: Sequence[Load], kind: str) -> str:
-    """Return the query for the current rows of one kind. Its filter is quicker than a join to the
-    edition.
-    """
+    """Return the query for the current rows of one kind, as a filter, which is quicker than a join."""
     by_years: dict[tuple[int, ...], list[int]] = {}
     for load in (load for load in loads if load.kind == kind):
         by_years.setdefault(tuple(load.years), []).append(load.load_id)
