@@ -65,6 +65,7 @@ def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
         )
     has_losses = book.has_losses
     of_risks = [*_of_risks(covers, prices.premiums.table, has_losses), *_changed_exposure(book)]
+    of_risks += _unlisted(book, prices.premiums.table)
     found: list[tuple[str | None, tuple[pl.DataFrame, str | pl.Expr]]] = [
         (None, flag) for flag in of_risks
     ]
@@ -109,13 +110,21 @@ def _of_risks(covers: Sequence[QuotedCover], table: pl.DataFrame, has_losses: bo
         table.filter(~table["in_force"]),
         (
             "It is not in force when the book's data ends, so it is priced on its last rows. To "
-            "price another exposure, give a renewals file."
+            "price another exposure, list it in the renewals."
         ),
     )
     if has_losses and (quiet := _quiet_years(covers)) is not None:
         words = "Its loss runs have no claim in {}, where a risk like it has about {}."
         words += " Check that they are complete."
         yield quiet, pl.format(words, "years", _text(pl.col("usual").round()))
+
+
+def _unlisted(book: Book, table: pl.DataFrame) -> Flagged:
+    if book.tables.of_kind("renewals"):
+        yield (
+            table.join(book.tables.stacked("renewals"), on="contract_key", how="anti"),
+            "It has no row in the renewals, so it is priced on its last rows. Check its id there.",
+        )
 
 
 def _changed_exposure(book: Book) -> Flagged:
@@ -230,7 +239,8 @@ def _exposure(cover: QuotedCover) -> Flagged:
             f"Its exposure is below the book's smallest, which is {figure(least)}. Check its unit.",
         )
     yield from _periods(cover)
-    for rows in (years, renewing_contracts(history)):
+    listed = [] if history.overruled is None else [renewing_contracts(history)]
+    for rows in (years, *listed):
         yield (
             rows.filter(rows["exposure"] > most),
             (

@@ -47,7 +47,11 @@ def diff(
     say(f"From {before.run_id} ({before.rating_year}) to {after.run_id} ({after.rating_year})")
     terminal.draw(_change_of_total(found, split, note))
     say("\nData")
-    table(["", ""], list(_data(found)) or [["The data is the same.", ""]], indent=2)
+    rows = list(_data(found))
+    if after.settings.premium.has_limits and before.last_year_run != after.last_year_run:
+        then, now = (run.last_year_run or "no run" for run in (before, after))
+        rows.append(["base of the change limits", f"{now}, in place of {then}"])
+    table(["", ""], rows or [["The data is the same.", ""]], indent=2)
     for title in ("config", "versions", "parameters"):
         if changes := shown[title]:
             say(f"\n{title.capitalize()}")

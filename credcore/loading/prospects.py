@@ -123,7 +123,7 @@ def _read(source: Any, mapping: Mapping, plan: Plan, usual: Conventions) -> tupl
         table = open_cells(content, name, mapping)
     if mapping.kind != "renewals":
         mapping = _as_far_as_given(mapping, table.header, plan)
-    warnings = []
+    mapping, warnings = replace(mapping, usual_end_inclusive=usual.get("end_inclusive")), []
     while True:
         try:
             file = File(name, mapping, read_file(table, name, mapping))

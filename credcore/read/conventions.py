@@ -56,14 +56,15 @@ class Evidence:
         )
         inclusive = mapping.end_inclusive is not False
         if has_term and mapping.end_inclusive is None:
-            inclusive = self._ends_are_inclusive(order)
+            inclusive = self._ends_are_inclusive(order, mapping.usual_end_inclusive)
         form = detect_form((column for *_, column in self.columns("year")), order)
         return Conventions(mark, order, inclusive, form, self.cells.has_errors)
 
-    def _ends_are_inclusive(self, order: DateOrder) -> bool:
+    def _ends_are_inclusive(self, order: DateOrder, usual: bool | None) -> bool:
         """Return whether an end date is the last day of cover, as in 1 January to 31 December.
 
-        It is, unless more terms end on the day of the month on which they start.
+        It is, unless more terms end on the day of the month on which they start. A quote's few rows
+        follow the book's `usual` reading, unless most of their terms, and at least two, contradict it.
         """
 
         def count(columns: tuple[tuple[str, pl.Series, pl.Series], ...]) -> list[float]:
@@ -74,6 +75,8 @@ class Evidence:
 
         counts = in_parallel(count, zip(self.columns("start"), self.columns("end"), strict=True))
         terms, to_the_eve, to_the_day = map(math.fsum, zip(*counts, strict=True))
+        if usual is not None:
+            return usual != ((to_the_day if usual else to_the_eve) > max(1, terms / 2))
         return to_the_day <= max(to_the_eve, _BEYOND_CHANCE * terms)
 
     def warnings(self) -> Iterator[Finding]:

@@ -35,6 +35,7 @@ class Mapping:
     empty_as_zero: bool = False
     negate: bool = False
     end_inclusive: bool | None = None
+    usual_end_inclusive: bool | None = None  # For a quote, this is how the book's files were read.
     valuation_date: date | None = None
     year_starts: str = JANUARY
     only_year: int | None = None  # All rows get this year if the file has none.

@@ -46,6 +46,8 @@ def attribute(
     start, end = before.total_premium, after.total_premium
     if len({(run.edition_id, run.rating_year, run.last_year_run) for run in (before, after)}) == 1:
         return Split(0.0, 0.0, end - start), ""
+    if before.settings.has_covers != after.settings.has_covers:
+        return None, "The change cannot be split, since only one of the runs has covers."
     log.info("Pricing the new data under the old settings; --no-split does without")
     with temporary_folder() as scratch:
 

@@ -108,9 +108,10 @@ def totals_by_year(session: Session, edition: int, cover: str | None) -> list[Ro
     return session.rows(script("queries/totals_by_year"), edition=edition, cover=cover)
 
 
-def conventions(session: Session, edition: int) -> dict[str, str]:
-    """Return the order of dates and the decimal mark, where all the loads that show one agree."""
+def conventions(session: Session, edition: int) -> dict[str, str | bool]:
+    """Return how dates and numbers were read, where all the loads that show it agree."""
     own = "select read_as from _store.loads where list_contains($loads, load_id)"
     found = [json.loads(how) for how in session.column(own, loads=list(load_ids(session, edition)))]
-    values = {key: {how[key] for how in found if key in how} for key in ("date_order", "decimal")}
+    keys = "date_order", "decimal", "end_inclusive"
+    values = {key: {how[key] for how in found if key in how} for key in keys}
     return {key: own.pop() for key, own in values.items() if len(own) == 1}

@@ -77,3 +77,18 @@ def test_diff_puts_a_renewals_file_down_to_who_renews_and_at_what_exposure(book)
     )
     assert (found["renewal"]["gone"], found["renewal"]["exposure"]) == pytest.approx((gone, kept))
     assert "of which who renews" in book.text("diff", 1, 2)
+
+
+def test_diff_names_another_base_of_the_change_limits(book):
+    book.configure(premium={"max_increase": 0.01}).reprice("--year", 2022)
+    book.reprice()
+    book.text("publish", 1, "--withdraw")
+    book.reprice()
+    assert "no run, in place of run-0001" in book.text("diff", 2, 3)
+
+
+def test_diff_does_not_split_a_change_to_covers(book, policies):
+    book.reprice()
+    book.write(policies.with_columns(peril=pl.lit("fire"))).configure({"cover": "peril"}).reprice()
+    found = book.json("diff", 1, 2)
+    assert found["split"] is None and "retract" not in found["split_note"]

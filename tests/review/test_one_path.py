@@ -90,3 +90,29 @@ def test_the_quote_of_every_contract_is_its_runs_price(tmp_path, seed):
         assert_frame_equal(
             quoted[columns], priced.filter(is_own)[columns], rel_tol=1e-9, check_dtypes=False
         )
+
+
+@pytest.mark.parametrize(
+    ("usual_end", "odd_term"),
+    [("{}-12-31", "2022-12-31,2023-12-31"), ("{next}-01-01", "2023-01-10,2023-12-31")],
+    ids=["inclusive", "exclusive"],
+)
+def test_a_quote_reads_end_dates_as_its_run_did(folder, usual_end, odd_term):
+    """By itself, the odd contract's one term would suggest the other reading."""
+    header, odd = "contract,start,end,claims\n", f"odd,{odd_term},1\n"
+    usual = "".join(
+        f"c{n},{year}-01-01,{usual_end.format(year, next=year + 1)},{n % 4}\n"
+        for n in range(12)
+        for year in (2022, 2023)
+    )
+    dated = dict.fromkeys(["year", "exposure", "amount"]) | {"start": "start", "end": "end"}
+    priced = folder.write(header + usual + odd).configure(dated).reprice("--draft")
+    rater, columns = folder.rater(), ["in_force", "observed_rate", "rate"]
+    quoted = rater.quote(folder.write(header + odd, "odd.csv").path / "odd.csv")
+    assert_frame_equal(quoted[columns], priced.filter(contract="odd")[columns], rel_tol=1e-9)
+
+    # A prospect whose every term is written in the other way is read as it is written.
+    other = "{next}-01-01" if usual_end == "{}-12-31" else "{}-12-31"
+    rows = "".join(f"new,{y}-01-01,{other.format(y, next=y + 1)},1\n" for y in (2022, 2023))
+    quoted = rater.quote(folder.write(header + rows, "new.csv").path / "new.csv")
+    assert_frame_equal(quoted[columns], priced.filter(contract="c1")[columns], rel_tol=1e-9)

@@ -302,7 +302,7 @@ def test_two_half_years_to_come_are_a_year_and_dates_are_read_like_the_books(fol
     halves = frame("contract,start,end\nP,2023-01-01,2023-06-30\nP,2023-07-01,2023-12-31\n")
     assert rater.quote(halves)["premium"].item() == 100
     (quote,) = rater.quote(frame("contract,start,end\nP,01/02/2023,01/04/2023\n")).to_dicts()
-    assert quote["exposure"] == pytest.approx(59 / 365)
+    assert quote["exposure"] == pytest.approx(60 / 365)  # The book's end dates are covered.
     assert 'read like the book: date_order = "dmy"' in quote["warnings"]
 
 
@@ -350,3 +350,16 @@ def test_a_rejected_row_is_named_and_not_said_to_be_in_the_warehouse(rater, poli
     warning = rater.quote(policies, given)["warnings"][0]
     assert 'line 2, column "amount": found "pending"' in warning
     assert "rejected_rows" not in warning
+
+
+def test_a_risk_that_the_renewals_leave_out_is_flagged(rater, policies, claims):
+    given = (rows.filter(pl.col("contract").is_in(["001", "002"])) for rows in (policies, claims))
+    flags = rater.quote(*given, renewals=pl.DataFrame({"contract": ["002"]}))["flags"].fill_null("")
+    assert flags.str.contains("no row in the renewals").to_list() == [True, False]
+
+
+@pytest.mark.unstored
+def test_the_books_own_exposure_is_not_flagged_once_it_is_on_levelled(book, policies):
+    index = {year: 1.5 ** (year - 2018) for year in range(2018, 2024)}
+    book.configure(experience={"exposure_index": index}).reprice("--draft")
+    assert not book.rater().quote(policies)["flags"].str.contains("Check its unit").any()
