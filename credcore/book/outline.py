@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
 from credcore import days
@@ -60,12 +59,8 @@ class Outline(NamedTuple):
 
 def summarise(policies: pl.DataFrame, is_plain: bool) -> pl.DataFrame:
     """Return the figures of `Outline` for one partition, with a row for each cover and year."""
-    if (
-        is_plain and not policies["cover"].count()
-    ):  # numpy is several times quicker than a group_by.
-        year = policies["year"].to_numpy().astype(np.intp)
-        sums = {"rows": np.bincount(year), "exposure": np.bincount(year, policies["exposure"])}
-        found = pl.DataFrame(sums).with_row_index("year").filter(pl.col("rows") > 0)
+    if is_plain and not policies["cover"].count():
+        found = policies.group_by("year").agg(pl.sum("exposure"), rows=pl.len())
         return found.with_columns(cover=pl.lit(None, pl.String))
     is_dated = (pl.col("exposure") > 0) & pl.col("last_day").is_not_null()
     first, last = (pl.when(is_dated).then(pl.col(day).cast(pl.Date)) for day in DATED[:2])

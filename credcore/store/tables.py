@@ -27,6 +27,7 @@ from credcore.store.session import Session, identifier, quoted, script
 
 Queries = dict[str, str]  # by field of SourceRows
 
+_ALWAYS_FILLED = "load_id", "line", "contract_key", "year"
 _SHARED = {"profiles": "profile", "units": "unit_key"}  # by all contracts, with their keys
 
 
@@ -104,8 +105,9 @@ def _read(
     session: Session, loads: Sequence[Load], queries: Queries, count: int, scratch: Path
 ) -> Partitions[SourceRows]:
     # An empty column would take as long to read as a full one.
-    (counts,) = session.rows(f"select count(columns(*)) from ({queries['policies']})")
-    filled = [name for name in POLICIES if counts.get(name)] or ["contract_key"]
+    optional = f"columns(* exclude ({', '.join(_ALWAYS_FILLED)}))"
+    (counts,) = session.rows(f"select count({optional}) from ({queries['policies']})")
+    filled = [name for name in POLICIES if name in _ALWAYS_FILLED or counts.get(name)]
     if count == 1:
         return InMemory(_source_rows(session, queries, filled))
     files: OnDisk[SourceRows] = OnDisk(scratch, count, LOCAL)
