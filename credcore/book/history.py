@@ -196,7 +196,7 @@ def last_year_rows(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def main_profiles(rows: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame:
-    """Return, for each contract, the profile whose attribute values have the most exposure."""
+    """Return each contract's profile with the most exposure. Equal profiles count as one."""
     rows = rows.select("contract_key", "profile", "exposure")
     if opens_group(rows, ["contract_key"]).all():
         return rows.drop("exposure")

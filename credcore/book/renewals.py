@@ -48,7 +48,7 @@ class RenewalTerms:
 
 
 def on_levels(index: Mapping[int, float], rating_year: int) -> dict[int, float]:
-    """Return the factor that brings each year to the index's last level up to the rating year."""
+    """Return the latest index divided by each year's. Years after the rating year are ignored."""
     years = sorted(year for year in index if year <= rating_year)
     return {year: index[years[-1]] / index[year] for year in years}
 

@@ -138,9 +138,10 @@ def doubtful_constant(rated: RatedCover) -> Findings:
 def low_cap(rated: RatedCover) -> Findings:
     if (adjustment := rated.fit.adjustment).spread > FAR:
         yield (
-            f"cap = {adjustment.cap:g} cuts off {1 - 1 / adjustment.spread:.0%} of the losses, which "
-            "are spread over the book. The size of a contract's claims then hardly counts. Check "
-            "its unit, or compare a higher one.",
+            f"cap = {adjustment.cap:g} cuts off {1 - 1 / adjustment.spread:.0%} of the losses, "
+            "which are spread over the book. The size of a contract's claims then hardly counts. "
+            "Check that cap is in the unit of the losses, or try a higher cap with `credcore "
+            "compare`.",
             SOME,
         )
 

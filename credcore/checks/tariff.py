@@ -227,8 +227,8 @@ def prior_not_converged(gaps: Gaps) -> Findings:
     for opening, remarks in _remarks(gaps):
         if not remarks.converged:
             yield (
-                f"{opening}The prior did not converge: some number separates the contracts with "
-                "losses from those without. Remove it from [prior].",
+                f"{opening}The prior did not converge. A numeric column may separate the contracts with "
+                "losses from the others. Remove that column from [prior].",
                 ALL,
             )
 

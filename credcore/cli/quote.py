@@ -79,8 +79,8 @@ def _write(quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool)
         files.write_table(rows, out, quotes.run.is_money)
     elif (risks := quotes.prices.premiums.table.height) > MOST_SHEETS:
         raise InputError(
-            f"{out} would have {risks:,} sheets, and the limit is {MOST_SHEETS}. Name a .csv, .parquet "
-            "or .xlsx file, or quote fewer risks."
+            f"{out} would have {risks:,} pages, one for each risk, and the limit is {MOST_SHEETS}. "
+            "For one table, name a .csv, .parquet or .xlsx file. Or quote fewer risks."
         )
     else:
         files.write_sheets(quote_sheets(quotes, covers), out, is_internal)

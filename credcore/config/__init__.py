@@ -205,7 +205,7 @@ class Config(Section):
 
     @property
     def priced_loss(self) -> str:
-        """Return "amount" or "claims", whichever sets the level of the premiums."""
+        """Return "claims" if there are no amounts or cost_per_claim is set, or else "amount"."""
         return "amount" if self.has_amounts and not self.premium.cost_per_claim else "claims"
 
     def changes_since(self, before: Self) -> dict[str, list[Any]]:

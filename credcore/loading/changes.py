@@ -19,10 +19,10 @@ def versions_by_source(loads: Iterable[Load]) -> list[list[Load]]:
 
 
 def corrects(earlier: Load, sha256: str, mapping: str) -> bool:
-    """Return whether the load with this hash and mapping only reads `earlier`'s file again.
+    """Return whether this file and its mapping are those of the load `earlier`, time zones aside.
 
-    That happens after an upgrade, or a change of time zone. A year that only the earlier load has
-    was then misread, and so must not be kept.
+    Such a file is read again after an upgrade, or a change of time zone. A year that only the earlier
+    load has was then misread, and so must not be kept.
     """
     zones = dict.fromkeys(["timezone", "source_timezone"])
     is_alike = json.loads(earlier.mapping) | zones == json.loads(mapping) | zones
@@ -94,7 +94,7 @@ class Change:
 def compare(
     files: Sequence[Extract], mapping: Mapping, loaded: list[Load]
 ) -> tuple[list[Change], list[list[Load]]]:
-    """Return each file's change, and the versions of each file that has gone."""
+    """Return how each file differs from its last load, and the loads of files that are gone."""
     by_name = {versions[-1].file: versions for versions in versions_by_source(loaded)}
     same_name = [by_name.pop(file.name, None) for file in files]
     changes = []

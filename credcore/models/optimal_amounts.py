@@ -25,7 +25,7 @@ ONLY_LINEAR = Finding(
 
 
 def estimate_for_amounts(book: Book, facts: Facts, knots: Sequence[float] | None) -> Structure:
-    """Fit the optimal function of each claim if claims are known, or else of yearly totals."""
+    """Fit the function of past claim sizes, or else of yearly totals, that forecasts best."""
     counts = ["count"] if all(book.map(has_claim_counts)) else []
     if all(book.map(_has_claim_sizes)):
         hinges = [f"claim:cap:{knot!r}" for knot in knots or _knots(book)]

@@ -82,7 +82,7 @@ def weigh(folds: Sequence[Fold], candidates: Sequence[str], margin: float | None
 
 
 def _chances(totals: Floats, by_contract: Floats) -> Floats:
-    """Return the chance that each total would be the least, if the contracts were drawn anew."""
+    """Return each candidate's chance of the least deviance on another sample of contracts."""
     gaps = by_contract - by_contract[0]
     variances, directions = np.linalg.eigh(gaps @ gaps.T)
     root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T

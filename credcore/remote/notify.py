@@ -48,9 +48,9 @@ def _service(secret: SecretStr, key: str) -> apprise.NotifyBase:
         service = apprise.Apprise.instantiate(address + options, asset)
     if service is None:
         raise InputError(
-            f"{key} is not a URL that Apprise knows. For a plain webhook write json:// in place "
-            "of http://, or jsons:// in place of https://. Its options are passed on, as in "
-            "?token=abc or ?-token=abc."
+            f"{key} is not a URL that Apprise knows. For a plain webhook write json:// in place of "
+            "http://, or jsons:// in place of https://. Options in the URL, such as ?token=abc or "
+            "?-token=abc, are sent on to the webhook."
         )
     return service
 

@@ -44,7 +44,7 @@ def _verdict(found: Outcome) -> Iterator[str]:
         return
     _, low, high = found.sharpest(found.total)
     if low is not None and high is not None and not low <= 1 <= high:
-        yield "That is unusual, but it does not reach the 3% level at which credcore warns."
+        yield "That is unusual, but could be chance. credcore warns only if that chance is under 3%."
     else:
         yield "That is within chance."
     if groups := listed((group.name for group in found.groups[1:] if group.missed), most=4):

@@ -64,7 +64,7 @@ def has_told(session: Session, portfolio: str, due: datetime) -> bool:
 
 
 def priced_by(session: Session, portfolio: str, schedule: Schedule, due: datetime) -> str | None:
-    """Return the id of the run that priced the year for this due time, if there is one."""
+    """Return the id of a run that has already done the pricing due at this time, if any."""
     year, query = schedule.rating_year(due), script("queries/priced_by")
     run: str | None = session.value(
         query, portfolio=portfolio, due=due, year=year, once=not schedule.repeat
