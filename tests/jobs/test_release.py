@@ -11,6 +11,7 @@ from credcore.loading.project import Project
 from credcore.plan import Plan
 from credcore.rating.fit import CoverFit
 from credcore.store import runs
+from credcore.store.files import kept_open
 from tests.folder import Folder, simulated_files
 from tests.reference import release
 from tests.steps import priced, priced_by
@@ -57,7 +58,12 @@ def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(shar
         [settings.get(key) for key in ("policies", "claims", "prior")]
     )  # It loads once.
     project = Project.open(shared.configure(**settings, portfolio=portfolio).config)
-    run_id = jobs.reprice(project, Runner(), draft=True)
+    with kept_open():
+        run_id = jobs.reprice(project, Runner(), draft=True)
+        with project.warehouse.read() as session:
+            run = runs.find(session, run_id)
+            fit, plan = CoverFit.from_json(runs.fits(session, run)[None]), Plan.of(run.settings)
+        again = priced_by(fit, plan, read_inputs(project.warehouse, plan, shared.path, run))
     assert_as_released(stored := shared.premiums(run_id), case)
 
     if case.startswith("half years"):
@@ -66,9 +72,4 @@ def test_a_run_gives_the_releases_premiums_and_its_stored_fit_the_same_bits(shar
         assert stored.filter("in_force")["exposure"].to_numpy() == pytest.approx(
             0.4 * last * 365 / days
         )
-
-    with project.warehouse.read() as session:
-        run = runs.find(session, run_id)
-        fit, plan = CoverFit.from_json(runs.fits(session, run)[None]), Plan.of(run.settings)
-    again = priced_by(fit, plan, read_inputs(project.warehouse, plan, shared.path, run))
     assert again.select(stored.columns[4:-2]).equals(stored[:, 4:-2])
