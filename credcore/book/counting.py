@@ -51,8 +51,7 @@ def earn(tables: Tables, config: Config, calendar: Calendar | None = None) -> Ta
         return tables
     calendar = calendar or _calendar(tables, config)
     is_plain, partitions = not calendar.period and _is_plain(tables, config), tables.partitions
-    years = [year for load in tables.of_kind("policies") for year in load.years]
-    files_overlap = len(years) > len({*years})
+    files_overlap = tables.share_a_year("policies")
     if config.claims:
         several = ranked_by(tables.precedence, with_several_rows(tables.gather(_named_claims)))
         versions = claim_versions(several, config.claims.payments) if several.height else None

@@ -39,6 +39,10 @@ class Outline(NamedTuple):
     reach: dict[int, days.Reach]  # by year, where the rows are terms or periods
     dated: tuple[str, ...]  # those of DATED that some row has a value in
 
+    @property
+    def row_count(self) -> int:
+        return sum(sum(by_year.values()) for by_year in self.rows.values())
+
     @classmethod
     def of(cls, calendar: Calendar, is_plain: bool, summaries: Sequence[pl.DataFrame]) -> "Outline":
         """Combine what `summarise` gives for each partition."""

@@ -176,6 +176,11 @@ class Tables:
     def of_kind(self, kind: str) -> list[Load]:
         return [load for load in self.loads if load.kind == kind]
 
+    def share_a_year(self, kind: str) -> bool:
+        """Return whether two loads of this kind have rows of the same year."""
+        years = [year for load in self.of_kind(kind) for year in load.years]
+        return len(years) > len({*years})
+
     def gather(self, select: Callable[..., pl.DataFrame], *arguments: object) -> pl.DataFrame:
         """Call `select(*arguments, rows)` on each partition, and stack the frames that it returns."""
         return stack(self.partitions.map(partial(select, *arguments)))

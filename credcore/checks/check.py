@@ -29,9 +29,8 @@ from credcore.rating.prices import CoverData, Prices, RatedCover
 
 class Checked(NamedTuple):
     warnings: list[Finding]  # Those that concern the most premium come first.
-    flags: pl.DataFrame | None = (
-        None  # in a quote, the contract_key and `flags` of each risk that has any
-    )
+    # Only a quote has flags: a row with the contract_key and `flags` of each doubtful risk.
+    flags: pl.DataFrame | None = None
 
 
 def check(book: Book, fit: Fit, prices: Prices, context: RunContext | None = None) -> Checked:

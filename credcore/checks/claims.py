@@ -3,10 +3,10 @@
 import polars as pl
 
 from credcore import days
-from credcore.book.tables import SourceRows
+from credcore.book.tables import SourceRows, ranked_by
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, Refusal, describe_reject
 from credcore.checks.files import too_many
-from credcore.checks.loaded import Loaded
+from credcore.checks.loaded import SAME_CLAIM, Loaded
 from credcore.config import Claims
 from credcore.errors import counted, listed
 
@@ -15,8 +15,6 @@ NEARLY_ALL = 0.95
 # So many claims do not repeat by chance: if their amounts tell them apart, and if they do not.
 DISTINCT_REPEATS, REPEATS = 3, 20
 MISSED = 20  # So many expected losses are not all absent by chance.
-
-_SAME_CLAIM = "contract_key", "cover", "unit_key", "year", "first_day", "amount", "claim_id"
 
 CLAIM_ROWS = Checklist[Loaded]()
 ALL_CLAIM_ROWS = Checklist[Loaded]()  # These rules need a whole book, so a quote goes without.
@@ -92,22 +90,19 @@ def orphan_claims(loaded: Loaded) -> Findings:
         )
 
 
-def _alike_claims(loaded: Loaded) -> pl.DataFrame:
-    """Count the current rows that are alike within each load."""
-    return loaded.claim_rows.filter("is_current").group_by("load_id", *_SAME_CLAIM).len("rows")
-
-
 @ALL_CLAIM_ROWS
 def overlapping_claims(loaded: Loaded) -> Findings:
-    years = [year for load in loaded.tables.of_kind("claims") for year in load.years]
-    if len(years) == len({*years}):
+    if not loaded.tables.share_a_year("claims"):
         return
-    alike, rows, before = _alike_claims(loaded), pl.col("rows"), pl.col("rows_before")
-    rank = pl.col("load_id").replace_strict(loaded.tables.precedence)
+    alike, rows, before = loaded.alike_claims, pl.col("rows"), pl.col("rows_before")
     holder = pl.when(rows == rows.cum_max()).then("load_id").forward_fill()
-    compared = alike.sort(rank).with_columns(
-        rows_before=rows.cum_max().shift().over(_SAME_CLAIM),
-        earlier=holder.shift().over(_SAME_CLAIM),
+    compared = (
+        ranked_by(loaded.tables.precedence, alike)
+        .sort("precedence")
+        .with_columns(
+            rows_before=rows.cum_max().shift().over(SAME_CLAIM),
+            earlier=holder.shift().over(SAME_CLAIM),
+        )
     )
     in_shared_years = compared.filter(before.is_not_null().any().over("load_id", "year"))
     by_load = in_shared_years.group_by("load_id").agg(
@@ -142,7 +137,7 @@ def doubled_claims(loaded: Loaded) -> Findings:
     """Warn of a year, or a whole file, in which nearly all claims come in pairs."""
     if loaded.claim_rows.height < 2 * DISTINCT_REPEATS:
         return
-    alike = _alike_claims(loaded)
+    alike = loaded.alike_claims
     if alike.height == loaded.claim_rows.height:
         return
     are_pairs = (pl.col("rows") % 2 == 0).mean() >= NEARLY_ALL
@@ -187,7 +182,7 @@ def _contracts_without_claims(loaded: Loaded) -> Findings:
         return
     _, last = max(loaded.tables.gather(_last_id_with_a_claim).rows())
     contracts, rows, exposure = loaded.tables.gather(_contracts_after, last).sum().row(0)
-    all_rows = sum(sum(by_year.values()) for by_year in loaded.tables.earned.rows.values())
+    all_rows = loaded.tables.earned.row_count
     share = min(rows / all_rows, exposure / (sum(loaded.exposure.values()) or 1))
     if share > LITTLE and losses * share > MISSED * (1 - share):
         yield (

@@ -12,6 +12,8 @@ from credcore.config import Config
 from credcore.days import Day
 from credcore.records import Row
 
+SAME_CLAIM = "contract_key", "cover", "unit_key", "year", "first_day", "amount", "claim_id"
+
 
 @dataclass(frozen=True)
 class Loaded:
@@ -40,14 +42,18 @@ class Loaded:
         return self.tables.stacked("counted_claims")
 
     @cached_property
+    def alike_claims(self) -> pl.DataFrame:
+        """Count each load's current claim rows that are equal in all columns of SAME_CLAIM."""
+        return self.claim_rows.filter("is_current").group_by("load_id", *SAME_CLAIM).len("rows")
+
+    @cached_property
     def _contradicted(self) -> pl.DataFrame:
         return self.tables.stacked("rejects")
 
     def rejects(self, load: Load) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Return this load's rows that could not be read, or that other rows contradict."""
-        return self._contradicted.filter(load_id=load.load_id), self.unreadable.filter(
-            load_id=load.load_id
-        )
+        """Return this load's rows that other rows contradict, and those that could not be read."""
+        is_own = pl.col("load_id") == load.load_id
+        return self._contradicted.filter(is_own), self.unreadable.filter(is_own)
 
     def with_rejects(self, kind: str) -> list[Load]:
         """Return the loads of this kind that have rows which other rows contradict."""

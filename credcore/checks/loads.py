@@ -138,7 +138,7 @@ def placeholder_ids(loaded: Loaded) -> Findings:
     if not (plain or any(row["most"] > CROWDED for row in found)):
         return  # Most books of policy numbers have a 999, and the comparison reads every row.
     counts = sum(loaded.tables.partitions.map(_rows_a_year), Counter())
-    all_rows = sum(rows * cells for rows, cells in counts.items())
+    all_rows = loaded.tables.earned.row_count
     others, usual = counts - Counter(named["rows"]), 1
     while sum(cells for rows, cells in others.items() if rows <= usual) < 0.95 * others.total():
         usual = min(rows for rows in others if rows > usual)

@@ -91,7 +91,7 @@ def impossible_terms(loaded: Loaded) -> list[Refusal]:
 
 def doubtful_terms(loaded: Loaded) -> list[Finding]:
     rows, has_sizes = loaded.marks.rows, loaded.config.has_claim_sizes
-    all_rows = sum(sum(by_year.values()) for by_year in loaded.tables.earned.rows.values())
+    all_rows = loaded.tables.earned.row_count
     return [
         Finding(code, _about(loaded, kind, message), min(rows[kind] / all_rows, ALL))
         for kind, (code, message) in WARNINGS.items()

@@ -23,7 +23,7 @@ from credcore.rating.expected import PricedCover
 from credcore.rating.fit import CoverFit
 from credcore.rating.outcome import Group, Outcome
 from credcore.rating.outcomes import outcomes
-from credcore.rating.prices import RatedCover
+from credcore.rating.prices import RatedCover, book_of
 from credcore.rating.prior import FittedPrior, Priors
 from credcore.store import monitoring, runs, tables
 from credcore.store.runs import PricedRun, RunCover
@@ -45,7 +45,7 @@ def monitor_last_year(
     if not inputs.monitored:
         return None
     priced, by = inputs.monitored, watched(inputs)
-    book = Book(inputs, {cover.plan.cover: cover.adjusted.source for cover in covers})
+    book = book_of(inputs, covers)
     found, warnings = None, []
     try:
         # The run's own book will do if every cover has all the attributes that are needed.

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from credcore.book.assembly import Book
 from credcore.checks.check import check, check_data, named
 from credcore.checks.premiums import RunContext
 from credcore.checks.rates import of_model
@@ -15,7 +14,7 @@ from credcore.models.base import pair_frame
 from credcore.rating.backtest import Scores
 from credcore.rating.book_fit import Fit
 from credcore.rating.premium import Premiums
-from credcore.rating.prices import CoverData, Prices, RatedCover
+from credcore.rating.prices import CoverData, Prices, RatedCover, book_of
 from credcore.rating.shares import unit_premiums
 from credcore.store import editions, results, runs
 from credcore.store.session import Session
@@ -49,7 +48,7 @@ def save_results(
 
 def _check(session: Session, run: OpenRun, inputs: Inputs, prices: Prices) -> list[Finding]:
     """Return the run's warnings. The gate's findings are among them, where `publish` looks for them."""
-    book = Book(inputs, {cover.plan.cover: cover.adjusted.source for cover in prices.covers})
+    book = book_of(inputs, prices.covers)
     fit = Fit(run.plan, {cover.plan.cover: cover.estimate for cover in prices.covers}, book)
     published = {} if run.record.rerun_of else runs.published(session, run.record.portfolio)
     last_year = inputs.last_year

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import polars as pl
 
 from credcore.book.adjustment import Adjusted, Adjustment
-from credcore.book.assembly import CoverHistory
+from credcore.book.assembly import Book, CoverHistory
 from credcore.book.survey import Survey
+from credcore.book.tables import Tables
 from credcore.config import Config, Policies
 from credcore.plan import Plan
 from credcore.rating.estimate import CoverEstimate
@@ -91,6 +92,11 @@ class RatedCover:
     def id_of(self, key: int) -> str:
         table = self.rates.table
         return str(table["contract"][table["contract_key"].search_sorted(key)])
+
+
+def book_of(tables: Tables, covers: Sequence[RatedCover]) -> Book:
+    """Return the book that these covers were rated from."""
+    return Book(tables, {cover.plan.cover: cover.adjusted.source for cover in covers})
 
 
 class Prices(NamedTuple):
