@@ -39,6 +39,12 @@ def last_day_of(year: int, starts: str) -> Day:
     return date.fromordinal(opening.toordinal() - 1)
 
 
+def share_of_year(day: Day, starts: str) -> float:
+    """Return the share of its policy year that has passed at the end of this day."""
+    before, end = (last_day_of(year_of(day, starts) - age, starts) for age in (1, 0))
+    return (day - before).days / (end - before).days
+
+
 def year_length(years: pl.Series, starts: str) -> pl.Series:
     """Return the number of days in each policy year."""
     year = years + (starts > "02-29")  # This is the calendar year of its February.

@@ -5,7 +5,24 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
-NOTES = ("auto_choice", "uncapped")  # These warnings only inform, and report no problem.
+from credcore.answers import Answer
+
+# These findings only inform, or say which reading was taken. They report no problem.
+NOTES = (
+    "auto_choice",
+    "candidate_left_out",
+    "collinear",
+    "encoding_guessed",
+    "incremental_triangle",
+    "joiners_and_leavers",
+    "new_cover",
+    "no_spline",
+    "overlapping_policies",
+    "respelt_levels",
+    "temporary_changes",
+    "uncapped",
+    "year_of_changes",
+)
 
 
 class CredcoreError(Exception):
@@ -21,11 +38,17 @@ class InputError(CredcoreError, ValueError):
 
 
 class Ambiguous(InputError):
-    """A file's dates or numbers can be read in two ways. `key` is the setting that decides."""
+    """A file can be read in several ways, and not at all until one of the `answers` is given."""
 
-    def __init__(self, message: str, key: str = "") -> None:
+    def __init__(self, message: str, *answers: Answer) -> None:
         super().__init__(message)
-        self.key = key
+        self.answers = answers
+
+
+class HeldBack(CredcoreError):
+    """The book can be priced, but the prices may not be published as they are."""
+
+    exit_code = 3
 
 
 class Unreachable(CredcoreError):
@@ -33,18 +56,26 @@ class Unreachable(CredcoreError):
 
 
 class Finding(NamedTuple):
-    """A warning or a note. `code` is for programs and never changes; `message` is for people.
+    """A note, a warning or a doubt. `code` is for programs and never changes; `message` is for people.
 
-    `share` is the part of the book's premium that it concerns, by which findings are ranked.
+    `share` is the part of the book's premium that it concerns, by which findings are ranked. A finding
+    with `answers` is a doubt, which becomes a question if the answers give different prices.
     """
 
     code: str
     message: str
     share: float = 0.1
+    answers: tuple[Answer, ...] = ()
+
+    @property
+    def text(self) -> str:
+        """The message, followed by what would settle a doubt."""
+        advice = ", or ".join(answer.advice for answer in self.answers)
+        return f"{self.message} To settle this, {advice}." if advice else self.message
 
     @property
     def shown(self) -> dict[str, str]:
-        return {"code": self.code, "message": self.message}
+        return {"code": self.code, "message": self.text}
 
 
 def of_cover(cover: str | None, message: str) -> str:

@@ -20,6 +20,9 @@ where run_id in (select run_id from _store.runs);
 create table parameters as
 from {home}.main.parameters where run_id in (select run_id from _store.runs);
 
+create table referrals as
+from {home}.main.referrals where run_id in (select run_id from _store.runs);
+
 create view premiums as
 select portfolio, rating_year, contract, run_id, model, {figures}, pure_premium, premium,
     {modifier} as modifier, {current_premium}

@@ -111,7 +111,7 @@ def priced(policies, **settings):
     plan, book = book_of(policies, **settings)
     fit = estimate(book, plan.config)
     prices, found = fit.price(book), fit.covers[None]
-    warnings = {warning.code: warning.message for warning in check(book, fit, prices).warnings}
+    warnings = {warning.code: warning.text for warning in check(book, fit, prices).warnings}
     return Priced(prices.premiums.table, found.fit, found.scores, warnings)
 
 

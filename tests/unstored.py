@@ -8,7 +8,6 @@ import re
 from dataclasses import replace
 from datetime import date
 from types import SimpleNamespace
-from typing import get_args
 
 import polars as pl
 
@@ -19,8 +18,9 @@ from credcore.checks import refusals_of, warnings_of
 from credcore.checks.check import check, check_rows, naming_causes
 from credcore.checks.files import File
 from credcore.checks.loaded import Loaded
+from credcore.checks.questions import Readings
 from credcore.checks.usable import unusable
-from credcore.config import Compute, GateCode
+from credcore.config import Compute
 from credcore.loading import sources
 from credcore.loading.in_memory import tables_of
 from credcore.loading.mappings import mappings_of
@@ -38,19 +38,14 @@ class Unstored(Folder):
         raise NotImplementedError(f"{arguments} needs a warehouse.")
 
     def price(self, *arguments):
-        """Return the findings that would hold the run back."""
+        """Return the questions that would hold the run back."""
         project = Project.open(self.config)
         plan = Plan.of(project.config)
         config, options = plan.config, [str(a) for a in arguments if a != "--draft"]
         assert options[:1] in ([], ["--year"]) and config.compute == Compute()
         assert not (config.premium.overrides or config.publish.url), "These need a warehouse."
         year = int(options[1]) if options else None
-        files = [
-            File(found.name, mapping, read_file(found.content, found.name, mapping))
-            for mapping in mappings_of(plan).values()
-            for found in sources.extracts(project, mapping, None, [])
-        ]
-        tables, unreadable = tables_of(files, plan)
+        tables, unreadable = self._loaded(project, config)
         tables = earn(tables, config)
         found = check_rows(Loaded(tables, config, unreadable, date.today()))
         refusals_of(found, is_check=False)
@@ -64,7 +59,10 @@ class Unstored(Folder):
         with naming_causes(book, plan):
             self.fit = fit = estimate(book, config)
         self.prices = fit.price(book)
-        self.found = check(book, fit, self.prices).warnings
+        readings = Readings(lambda other: self._loaded(project, other)[0])
+        self.found, self.questions, self.referrals, _ = check(
+            book, fit, self.prices, None, readings
+        )
         self.unreadable = unreadable
         self.record = SimpleNamespace(
             run_id="run",
@@ -74,16 +72,20 @@ class Unstored(Folder):
             is_money=plan.is_money,
             settings=config,
         )
-        held = [
-            w
-            for w in self.found
-            if w.code in get_args(GateCode) and w.code not in config.publish.accept
+        return [] if "--draft" in arguments else self.questions
+
+    def _loaded(self, project, config):
+        plan = Plan.of(config)
+        files = [
+            File(found.name, mapping, read_file(found.content, found.name, mapping))
+            for mapping in mappings_of(plan).values()
+            for found in sources.extracts(project, mapping, None, [])
         ]
-        return [] if "--draft" in arguments else held
+        return tables_of(files, plan)
 
     def text(self, command, *arguments):
         assert command == "reprice", f"{command} needs a warehouse."
-        assert not self.price(*arguments)
+        assert not (questions := self.price(*arguments)), questions
 
     def reprice(self, *arguments):
         self.text("reprice", *arguments)
@@ -100,10 +102,10 @@ class Unstored(Folder):
     def held_back(self, code):
         held = self.price()
         assert code in [warning.code for warning in held]
-        return " ".join(warning.message for warning in held)
+        return " ".join(question.text for question in held)
 
     def warnings(self):
-        return {warning.code: warning.message for warning in self.found}
+        return {warning.code: warning.text for warning in self.found}
 
     def rater(self):
         return Rater(self.record, self.fit, self.book.tables.earned.calendar, {})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -13,17 +13,22 @@ from credcore.book.counting import earn
 from credcore.book.held_covers import with_covers
 from credcore.book.history import CoverRows, History, build_history
 from credcore.book.outline import DATED, Calendar
-from credcore.book.renewals import FULL_YEAR, RenewalTerms, on_levels, with_renewals
-from credcore.book.survey import Survey, survey
+from credcore.book.renewals import RenewalTerms, on_levels, with_renewals
+from credcore.book.spellings import respellings
+from credcore.book.survey import MANY, Survey, survey
 from credcore.book.tables import CATEGORY, NUMBER, POLICIES, SourceRows, Tables, ranked_by, typed
+from credcore.book.turnover import FULL_YEAR, Turnover, turnover
+from credcore.book.unreadable import last_unreadable
 from credcore.book.years import Years, annualiser
-from credcore.compute.partitions import LOCAL, Partitions, View, Workers
+from credcore.compute.partitions import LOCAL, InMemory, Partitions, View, Workers
 from credcore.compute.runner import SILENT, Runner
 from credcore.config import Config
 from credcore.errors import InputError, naming_cover
 from credcore.plan import Plan
 
 NEARLY_ALL = 0.9
+FEW = 0.2
+Levels = Mapping[str, Sequence[str]]  # by attribute
 
 
 class CoverPlan(NamedTuple):
@@ -31,6 +36,7 @@ class CoverPlan(NamedTuple):
 
     plan: Plan
     years: Years
+    levels: Levels | None = None  # as an earlier fit spells them
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class CoverHistory:
     years: Years
     survey: Survey
     terms: RenewalTerms
+    turnover: Turnover = field(default_factory=Turnover)
     # What the other covers say of each contract, by the year that is forecast.
     signals: Mapping[int, pl.DataFrame] = field(default_factory=dict)
 
@@ -60,12 +67,13 @@ class BookTerms(NamedTuple):
     calendar: Calendar
     rating_year: int
     covers: Mapping[str | None, RenewalTerms]
+    levels: Mapping[str | None, Levels] = {}  # by cover
 
     @property
     def years(self) -> Years:
         terms = next(iter(self.covers.values()))
         last = terms.last_year
-        return Years([last], last, self.rating_year, last, terms.as_of)
+        return Years([last], last, self.rating_year, last, terms.as_of, runs_to=terms.runs_to)
 
 
 def assemble(
@@ -83,7 +91,7 @@ def assemble(
     plan, tables = Plan.of(config), earn(tables, config, like.calendar if like else None)
     histories = {}
     covers = (
-        [CoverPlan(plan.of_cover(name), like.years) for name in like.covers]
+        [CoverPlan(plan.of_cover(name), like.years, like.levels.get(name)) for name in like.covers]
         if like
         else covers_of(tables, plan, year)
     )
@@ -120,21 +128,29 @@ def covers_of(tables: Tables, plan: Plan, year: int | None = None) -> list[Cover
 def read_rows(tables: Tables, cover: CoverPlan, workers: Workers = LOCAL) -> Partitions[CoverRows]:
     """Take one cover's rows of the years before the rating year from the earned tables."""
     dated = {*tables.earned.dated, *(DATED[:3] if cover.years.as_of else ())}
-    select = partial(_rows_of, cover, dated, tables.shown, tables.precedence)
+    known = {name: [*levels] for name, levels in cover.plan.config.prior.fixed.items()} | {
+        **(cover.levels or {})
+    }
+    spelt = respellings(tables, cover.plan.categories, known)
+    # The workers need only these facts of the whole book.
+    facts = Tables(
+        loads=tables.loads, partitions=InMemory(), outline=tables.outline, shown=tables.shown
+    )
+    select = partial(_rows_of, cover, dated, spelt, facts)
     return View(workers.take(tables.partitions, tables.fit_in_memory), select)
 
 
 def _rows_of(
     cover: CoverPlan,
     dated: set[str],
-    shown: tuple[str, ...],
-    precedence: dict[int, int],
+    spelt: dict[str, dict[str, str]],
+    facts: Tables,
     rows: SourceRows,
 ) -> CoverRows:
     """Select one cover's rows, with only the columns that its settings use."""
-    (plan, years), config = cover, cover.plan.config
+    (plan, years, _), config = cover, cover.plan.config
     attributes = [*map(CATEGORY.format, plan.categories), *map(NUMBER.format, plan.numbers)]
-    attributes += [form.format(name) for name in shown for form in (CATEGORY, NUMBER)]
+    attributes += [form.format(name) for name in facts.shown for form in (CATEGORY, NUMBER)]
     unit = ["unit_key"] * bool(config.policies.unit)
     described = ["profile"] * bool(attributes) + unit
     is_own = pl.lit(True) if plan.cover is None else pl.col("cover") == plan.cover
@@ -159,17 +175,27 @@ def _rows_of(
         is_exact = config.policies.exposure_basis == "in-force"
         listed = rows.renewals if plan.cover is None else with_covers(rows, years, is_exact)
         days = ["first_day", "last_day"] * bool(years.as_of and config.policies.start)
-        renewals = ranked_by(precedence, listed.filter(is_own)).select(
+        renewals = ranked_by(facts.precedence, listed.filter(is_own)).select(
             "contract_key", "year", "precedence", "line", "exposure", *described, *days
         )
+    is_policy = pl.col("load_id").is_in([load.load_id for load in facts.of_kind("policies")])
+    unreadable = profiles = None
+    if rows.unreadable.height and (rejected := rows.unreadable.filter(is_own, is_policy)).height:
+        unreadable = last_unreadable(
+            rejected, policies, config.policies, facts.earned.calendar, years
+        )
+    if attributes:
+        usual = (pl.col(CATEGORY.format(name)).replace(odd) for name, odd in spelt.items())
+        profiles = rows.profiles.select("profile", *dict.fromkeys(attributes)).with_columns(usual)
     return CoverRows(
         rows.contracts,
         policies.with_columns(pl.col(losses).fill_null(0)).rechunk(),
         claims,
         renewals,
-        rows.profiles.select("profile", *dict.fromkeys(attributes)) if attributes else None,
+        profiles,
         rows.units if unit else None,
         rows.renewals["contract_key"],
+        unreadable,
     )
 
 
@@ -178,18 +204,36 @@ def build_panel(
 ) -> CoverHistory:
     """Order the rows by contract and year, join the claims to them, and find what renews."""
     partitions = rows.apply(build_history)
-    found = Survey.merged(
-        partitions.map(partial(survey, years.last, years.periods, config.priced_loss))
-    )
-    terms = terms or _renewal_terms(config, found, years)
-    return CoverHistory(partitions.apply(partial(with_renewals, terms)), years, found, terms)
+    found, moves = Survey.merged(partitions.map(partial(survey, config.priced_loss))), Turnover()
+    if not terms:
+        terms = _renewal_terms(config, found, years)
+        if _shows_turnover(config, found, terms):
+            moves = Turnover(
+                *map(sum, zip(*partitions.map(partial(_turnover, terms)), strict=True))
+            )
+            terms = replace(terms, sees_turnover=moves.is_plain_to_see)
+    return CoverHistory(partitions.apply(partial(with_renewals, terms)), years, found, terms, moves)
+
+
+def _shows_turnover(config: Config, found: Survey, terms: RenewalTerms) -> bool:
+    """Return whether the rows are months or quarters, or else the years of a contract's several things."""
+    are_things = config.policies.unit and found.rows_are_years and found.longest > FULL_YEAR
+    is_stated = terms.exposure_unit in ("years", "volume") or terms.is_in_force
+    return not terms.as_of and bool(terms.periods or (are_things and not is_stated))
+
+
+def _turnover(terms: RenewalTerms, history: History) -> Turnover:
+    return Turnover.of(turnover(history.rows, terms.last_year, terms.periods, terms.annualiser))
 
 
 def _renewal_terms(config: Config, found: Survey, years: Years) -> RenewalTerms:
     policies, unit = config.policies, config.policies.exposure_unit
     is_in_force = policies.exposure_basis == "in-force"
     is_unweighted = bool(policies.ratio and not (policies.start or policies.exposure))
-    is_time = found.longest <= FULL_YEAR or is_unweighted
+    # A few long years, or a few contracts of several things, do not overrule all the others.
+    are_few = 0 < found.over_a_year < FEW * found.contract_years and not (unit or years.as_of)
+    is_mixed = are_few and found.rows_of_a_year >= MANY * found.rows
+    is_time = found.longest <= FULL_YEAR or is_unweighted or is_mixed
     are_things = not policies.exposure or found.rows_of_a_thing >= NEARLY_ALL * found.rows
     return RenewalTerms(
         in_years=unit == "years" if unit in ("years", "volume") else is_time and not is_in_force,
@@ -203,4 +247,7 @@ def _renewal_terms(config: Config, found: Survey, years: Years) -> RenewalTerms:
         rows_are_things=are_things and unit != "volume",
         premium_is_annual=policies.premium_basis == "annual",
         on_levels=on_levels(config.experience.exposure_index or {}, years.rating),
+        runs_to=years.runs_to,
+        keeps_volumes=is_mixed and not is_unweighted,
+        periods=years.periods and (years.periods.first_start, years.periods.last_day),
     )

@@ -4,22 +4,37 @@ import numpy as np
 import polars as pl
 
 from credcore.book.covering import CONTRACT, UNIT, covering, packed_years
+from credcore.config import Claims
 
 FELL = 0.9  # A valuation below this share of an earlier one is marked.
+LONGEST_LAG = 1_900  # A valuation above this is a year or a day, and so dates a listing.
 ROW = ("load_id", "line")
 
 _HAS_ID = pl.col("claim_id").is_not_null()
 
 
-def with_several_rows(claims: pl.DataFrame) -> pl.DataFrame:
-    """Return the rows that may share their claim with another row."""
-    has_valuation = pl.col("valued").is_not_null()
-    return claims.filter(
-        pl.when(_HAS_ID).then(pl.col("claim_id").is_duplicated()).otherwise(has_valuation)
+def claim_versions(rows: pl.DataFrame, settings: Claims) -> pl.DataFrame | None:
+    """Return what becomes of the rows that do not simply count as one claim each, if there are any."""
+    is_single = pl.all_horizontal(
+        ~pl.col("claim_id").is_duplicated(), pl.col("reserve", "recoveries").is_null()
     )
+    several = rows.filter(~(_HAS_ID & is_single))
+    found = [_versions(several, bool(settings.payments))] if several.height else []
+    if settings.complete_listing:
+        dropped = unlisted(rows).select(*ROW, is_current=False, is_claim=False)
+        found = [*(kept.join(dropped, on=ROW, how="anti") for kept in found), dropped]
+    return pl.concat(found, how="diagonal") if found else None
 
 
-def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
+def unlisted(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return the rows of the claims that the newest listing lacks, although it reaches back to their year."""
+    valued, listing = pl.col("valued"), pl.col("valued").max().over("cover")
+    is_absent = valued.max().over("claim_id", "cover") < listing
+    oldest = pl.col("year").filter(valued == valued.max()).min().over("cover")
+    return rows.filter(_HAS_ID, is_absent, pl.col("year") >= oldest, valued > LONGEST_LAG)
+
+
+def _versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
     """Decide which rows of a claim replace each other, and which add up.
 
     A claim is known by its id, or else by its contract, cover, unit and date. The rows of its latest
@@ -53,27 +68,33 @@ def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
             amounts=pl.col("amount").drop_nulls().sort(),
             owner=pl.min("contract_key"),
             latest=valued.max(),
-            in_several_files=pl.n_unique("load_id") > 1,
+            recovered=pl.col("recoveries").drop_nulls().sort(),
         )
     )
     # A sorted list adds up to the same total on any number of threads.
-    total = pl.when(pl.col("amounts").list.len() > 0).then(pl.col("amounts").list.sum())
+    paid = pl.when(pl.col("amounts").list.len() > 0).then(pl.col("amounts").list.sum())
+    total = paid - pl.col("recovered").list.sum().abs()
+    if rows["reserve"].count():
+        balances = _balances(ranked.filter(is_current).collect())
+        current = current.join(balances.lazy(), on="claim", how="left")
+        total += pl.col("balance").fill_null(0)
     is_first = (pl.col("load_id") == pl.col("first_load_id")) & (
         pl.col("line") == pl.col("first_line")
     )
+    is_beside = valued.eq_missing(pl.col("latest")) & (pl.col("load_id") == pl.col("first_load_id"))
     mark = (
         pl.when(is_current)
-        .then(pl.when(pl.col("in_several_files") & ~_HAS_ID).then(pl.lit("in several files")))
+        .then(None)
         .when(pl.col("contract_key") != pl.col("owner"))
         .then(pl.lit("moved"))
-        .when(valued.eq_missing(pl.col("latest")) | payments)
+        .when(is_beside, pl.col("amount") != pl.col("total"))
         .then(pl.lit("may be a payment"))
         .when(_HAS_ID, pl.col("total") < FELL * pl.col("amount"))
         .then(pl.lit("fell"))
     )
     is_payment = _HAS_ID & payments
     return (
-        ranked.join(current.with_columns(total=total).drop("amounts"), on="claim")
+        ranked.join(current.with_columns(total=total).drop("amounts", "recovered"), on="claim")
         .select(
             "load_id",
             "line",
@@ -83,6 +104,34 @@ def claim_versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
             mark=mark,
         )
         .collect()
+    )
+
+
+def _balances(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return the reserve that is left on each claim of a ledger, whose rows are in the order of the files.
+
+    An empty reserve means 0, unless the ledger writes its zeros. Then it means no change. The rows of one
+    valuation are parts of a claim, so their reserves add up.
+    """
+    rows = rows.drop_nulls("reserve") if (rows["reserve"] == 0).any() else rows
+    steps = rows.select(pl.col("paid_on").to_physical().diff().over("claim").sign()).to_series()
+    rows = rows.reverse() if steps.sum() < 0 else rows  # The newest movements come first.
+    reserve = pl.col("reserve").fill_null(0)
+    balance = (
+        pl.when(pl.count("valued") > 0).then(reserve.cum_sum().last()).otherwise(reserve.last())
+    )
+    return rows.sort("paid_on", maintain_order=True).group_by("claim").agg(balance=balance)
+
+
+def _with_years(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
+    """Give a claim without a year, which has 0, that of its contract's rows if they all have one."""
+    if (claims["year"] != 0).all():
+        return claims
+    years = rows.group_by(CONTRACT).agg(pl.min("year"), last=pl.max("year"))
+    sole = years.filter(pl.col("year") == pl.col("last")).select(*CONTRACT, sole="year")
+    claims = claims.join(sole, on=CONTRACT, how="left", maintain_order="left")
+    return claims.with_columns(
+        year=pl.when(year=0).then(pl.col("sole").fill_null(0)).otherwise("year")
     )
 
 
@@ -96,7 +145,7 @@ def place_claims(rows: pl.DataFrame, claims: pl.DataFrame, is_dated: bool) -> pl
         rows.filter(pl.col("exposure") > 0),
         [claims.select(*ROW, "policy_year", "position").clear()],
     )
-    kinds = claims.with_columns(
+    kinds = _with_years(rows, claims).with_columns(
         has_unit=pl.col("unit_key") != 0, has_day=pl.col("first_day").is_not_null() & is_dated
     )
     for (has_unit, has_day), some in kinds.group_by("has_unit", "has_day", maintain_order=True):
@@ -110,10 +159,11 @@ def place_claims(rows: pl.DataFrame, claims: pl.DataFrame, is_dated: bool) -> pl
 
 def place_in_years(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     """Do quickly what `place_claims` does, for plain rows that are sorted by contract and year."""
-    known, wanted = packed_years(rows), packed_years(claims)
+    dated = _with_years(rows, claims)
+    known, wanted = packed_years(rows), packed_years(dated)
     nearest = np.searchsorted(known, wanted).clip(max=len(known) - 1)
     is_covered = known[nearest] == wanted if len(known) else np.zeros(len(wanted), bool)
-    return claims.with_columns(policy_year=pl.when(pl.Series(is_covered)).then("year"))
+    return claims.with_columns(policy_year=pl.when(pl.Series(is_covered)).then(dated["year"]))
 
 
 def orphans(
@@ -132,6 +182,8 @@ def orphans(
         pl.lit(". Add that row, or correct the claim."),
         ignore_nulls=True,
     )
+    undated = "This claim has no year, and its contract has none or several. Map year in [claims]."
+    reason = pl.when(year=0).then(pl.lit(undated)).otherwise(reason)
     return rows.join(units, on="unit_key", how="left").with_columns(
         column_name=pl.lit(id_column, pl.String), value="contract", reason=reason
     )

@@ -1,6 +1,5 @@
 """The first half of `assemble`: deciding which source rows count, and with what figures."""
 
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -8,18 +7,18 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
+from credcore.book.calendars import calendar_of
 from credcore.book.claims import (
     ROW,
     claim_versions,
     orphans,
     place_claims,
     place_in_years,
-    with_several_rows,
 )
-from credcore.book.covering import CONTRACT, UNIT
+from credcore.book.covering import CONTRACT
 from credcore.book.earning import earn_cover, latest_versions
 from credcore.book.marks import Marks, marked_rows
-from credcore.book.outline import DATED, Calendar, Outline, period_of, summarise
+from credcore.book.outline import DATED, Calendar, Outline, summarise
 from credcore.book.tables import (
     POLICIES,
     REJECTS,
@@ -31,7 +30,6 @@ from credcore.book.tables import (
     stack,
     typed,
 )
-from credcore.book.terms import LONG_TERM
 from credcore.compute.frames import group_numbers, opens_group, sorted_by, sum_over
 from credcore.compute.threads import in_parallel
 from credcore.config import Config, Policies
@@ -49,12 +47,14 @@ def earn(tables: Tables, config: Config, calendar: Calendar | None = None) -> Ta
     """
     if tables.outline:
         return tables
-    calendar = calendar or _calendar(tables, config)
-    is_plain, partitions = not calendar.period and _is_plain(tables, config), tables.partitions
+    calendar = calendar or calendar_of(tables, config)
+    is_plain = not calendar.period and calendar.earned_share == 1 and _is_plain(tables, config)
+    partitions = tables.partitions
     files_overlap = tables.share_a_year("policies")
     if config.claims:
-        several = ranked_by(tables.precedence, with_several_rows(tables.gather(_named_claims)))
-        versions = claim_versions(several, config.claims.payments) if several.height else None
+        versions = claim_versions(
+            ranked_by(tables.precedence, tables.gather(_named_claims)), config.claims
+        )
         partitions = partitions.apply(partial(_with_versions, versions))
     if not is_plain:
         partitions = partitions.apply(partial(_earn, config, calendar, tables.precedence))
@@ -88,35 +88,6 @@ def _is_plain(tables: Tables, config: Config) -> bool:
 
 def _has_cancellations(rows: SourceRows) -> bool:
     return bool((rows.policies["exposure"].cast(pl.Float64) < 0).any())
-
-
-def _calendar(tables: Tables, config: Config) -> Calendar:
-    last_year = max((year for load in tables.of_kind("policies") for year in load.years), default=0)
-    if config.policies.start:
-        years = tables.gather(_years_of_long_terms)["years"]
-        return Calendar(last_year, has_yearly_rows=2 * years.filter(years > 1).sum() > years.sum())
-    # A book has one as-of day or none, so all its covers must renew in the same way.
-    has_volumes = config.maps("exposure") or config.maps("ratio")
-    counts_things = config.policies.exposure_basis == "in-force" or not has_volumes
-    gaps = sum(tables.partitions.map(_gaps), Counter())
-    return Calendar(last_year, period_of(gaps), counts_things=counts_things)
-
-
-def _years_of_long_terms(rows: SourceRows) -> pl.DataFrame:
-    """For each term of several years, count the years that the file has a row for."""
-    first, last = (pl.col(day).cast(pl.Date) for day in DATED[:2])
-    long = typed(rows.policies.filter((last - first).dt.total_days() >= LONG_TERM), POLICIES)
-    return long.group_by(*UNIT, "cover", "first_day").agg(years=pl.n_unique("year")).select("years")
-
-
-def _gaps(rows: SourceRows) -> Counter[int]:
-    """Count the rows by the number of days since their unit's row before."""
-    if not rows.policies["first_day"].count():
-        return Counter()
-    by = *UNIT, "first_day"
-    dated = sorted_by(typed(rows.policies, {name: POLICIES[name] for name in by}).drop_nulls(), by)
-    gaps = dated["first_day"].to_physical().diff().filter(~opens_group(dated, UNIT))
-    return Counter(dict(gaps.filter(gaps > 0).value_counts().rows()))
 
 
 def _named_claims(rows: SourceRows) -> pl.DataFrame:
@@ -231,7 +202,7 @@ def _with_columns_in_use(config: Config, rows: pl.DataFrame) -> pl.DataFrame:
     """Drop the columns that an older load has and the config no longer maps. Share a premium by cover."""
     policies = config.policies
     is_used = {"valued": policies.valued, "charged": config.has_premiums}
-    is_used |= dict.fromkeys(["position", "duration", "whole_claims"], False)
+    is_used |= dict.fromkeys(["position", *DATED[2:]], False)
     rows = rows if policies.unit else rows.drop("unit_key")
     rows = typed(rows, {name: dtype for name, dtype in POLICIES.items() if is_used.get(name, True)})
     if not config.shares_premium:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import polars as pl
 
 from credcore import days
-from credcore.book.claims import FELL
 from credcore.book.covering import UNIT_YEAR
 from credcore.book.outline import Calendar
 from credcore.book.terms import earn_terms, own_years, with_dates
@@ -32,13 +31,10 @@ def earn_cover(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> Ea
     if calendar.has_yearly_rows:
         rows = own_years(rows, policies.first_day_of_year)
     if policies.valued:
-        rows = _latest_valuations(rows)
+        rows = _latest_valuations(rows, calendar.is_incremental)
     rows, replaced = latest_versions(rows, by_start)
     rows = rows.with_columns(stated="exposure")
-    if policies.start:
-        rows = earn_terms(rows, policies, calendar.last_year)
-    else:
-        rows = _in_years(rows, policies, calendar)
+    rows = (earn_terms if policies.start else _in_years)(rows, policies, calendar)
     rows, rejects = _netted(sorted_by(rows, ("contract_key", "year", "unit_key")))
     return Earned(rows, rejects, replaced)
 
@@ -55,7 +51,7 @@ def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.
     earned = (pl.lit(exposure) * (duration if is_in_force else 1)).fill_null(duration)
     rows = rows.with_columns(exposure=earned, duration=duration, last_day=pl.lit(None, pl.Date))
     if not period:
-        return rows.drop("duration")
+        return _up_to_the_valuation(rows.drop("duration"), policies, calendar.earned_share)
     # The last day of a month names the period that it ends, and any other day the one that it starts.
     opening = day.dt.month_start()
     opening = (
@@ -73,22 +69,31 @@ def _in_years(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.
     return rows.drop("duration")
 
 
-def _latest_valuations(rows: pl.DataFrame) -> pl.DataFrame:
+def _up_to_the_valuation(rows: pl.DataFrame, policies: Policies, share: float) -> pl.DataFrame:
+    """Earn only this `share` of the things that are insured for the year of valuation_date."""
+    if share == 1 or not policies.valuation_date:
+        return rows
+    year = days.year_of(policies.valuation_date, policies.first_day_of_year)
+    is_written = policies.premium_basis in (None, "written")
+    earned = pl.col("^(exposure|charged)$" if is_written else "^exposure$")
+    return rows.with_columns(earned * pl.when(year=year).then(share).otherwise(1.0))
+
+
+def _latest_valuations(rows: pl.DataFrame, is_incremental: bool) -> pl.DataFrame:
     """Keep the latest valuation of each row, whatever file it came in.
 
-    A row is marked `revalued` if it replaces a loss, and `falls` if its own loss is well below that.
+    In an incremental triangle, that is the latest with an exposure, and it gets the losses of all.
     """
     place, valued = (*UNIT_YEAR, "first_day"), pl.col("valued").fill_null(-1)
-    is_latest = valued == valued.max().over(place)
-    loss = pl.coalesce("^amount$", "^claims$", pl.lit(0.0))
-    largest_before = loss.filter(~is_latest).max().over(place)
-    falls = loss.filter(is_latest).sum().over(place) < FELL * loss.filter(~is_latest).sort_by(
-        valued.filter(~is_latest)
-    ).last().over(place)
-    marked = rows.with_columns(
-        revalued=(largest_before > 0).fill_null(False), falls=falls & (largest_before > 0)
-    )
-    return marked.filter(is_latest).drop("valued")
+    if not is_incremental:
+        return rows.filter(valued == valued.max().over(place)).drop("valued")
+    rows = rows.filter(pl.col("precedence") == pl.max("precedence").over(*place, "valued"))
+    latest = valued.filter(pl.col("exposure").ne_missing(0)).max().fill_null(valued.max())
+    is_latest, losses = valued == latest.over(place), pl.col("^(claims|amount)$")
+    # A sorted list adds up to the same total on any number of threads.
+    earlier = losses.filter(valued != latest).sort().cum_sum().last().fill_null(0).over(place)
+    rows = rows.with_columns(losses + earlier / is_latest.sum().over(place), is_latest=is_latest)
+    return rows.filter("is_latest").drop("valued", "is_latest")
 
 
 def latest_versions(rows: pl.DataFrame, by_start: pl.Expr) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -3,7 +3,7 @@
 import polars as pl
 
 from credcore.book.covering import CONTRACT, UNIT
-from credcore.book.renewals import is_not_cancelled, last_day_on_cover
+from credcore.book.renewals import at_their_renewal, is_not_cancelled, last_day_on_cover
 from credcore.book.tables import POLICIES, SourceRows, typed
 from credcore.book.years import Years
 from credcore.compute.frames import group_numbers, max_over, sum_over
@@ -52,6 +52,7 @@ def lacking_covers(renewals: pl.DataFrame) -> pl.DataFrame:
 
 def _held(rows: pl.DataFrame, by: tuple[str, ...], years: Years, is_exact: bool) -> pl.DataFrame:
     """Return the covers that each contract or unit has on its last day, or else in its last year."""
+    rows = at_their_renewal(rows, years.as_of, years.runs_to) if years.as_of else rows
     rows = rows.filter(pl.col("exposure") != 0).sort(*by, "cover", "unit_key", maintain_order=True)
     groups = group_numbers(rows, by)
     if years.as_of:

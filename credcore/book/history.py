@@ -34,6 +34,7 @@ class CoverRows(NamedTuple):
     profiles: pl.DataFrame | None = None
     units: pl.DataFrame | None = None
     listed: pl.Series | None = None  # the keys of the contracts that renew any cover
+    unreadable: pl.DataFrame | None = None  # rejected rows that keep a cover in force
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class History:
     charged: pl.DataFrame | None = None  # the latest rows, with their premium per unit of exposure
     signals: pl.DataFrame | None = None  # what other covers say: contract_key, shift, variance
     overruled: pl.DataFrame | None = None  # how listed contracts would have renewed, in a quote
+    unreadable: pl.DataFrame | None = None  # It is used up once the renewals are known.
 
     def ids(self, keys: pl.Series) -> pl.Series:
         """Return the ids of these keys, which must be distinct and sorted."""
@@ -64,7 +66,7 @@ class History:
 
 def build_history(source: CoverRows) -> History:
     """Sort the rows, net the cancellations, and give each row its claims."""
-    contracts, rows, claims, renewals, profiles, units, listed = source
+    contracts, rows, claims, renewals, profiles, units, listed, unreadable = source
     # Contract and year fit in one word and sort quickly. After that, the lines are seldom out of order.
     rows = sorted_by(sorted_by(rows, CONTRACT_YEAR), (*CONTRACT_YEAR, "line"))
     renewals = (
@@ -74,6 +76,7 @@ def build_history(source: CoverRows) -> History:
         profiles = profiles.sort("profile")
         position = pl.lit(profiles.drop_in_place("profile")).search_sorted(pl.col("profile"))
         rows = rows.with_columns(profile=position)
+        unreadable = None if unreadable is None else unreadable.with_columns(profile=position)
         renewals = renewals.with_columns(
             profile=pl.when(pl.col("profile").is_not_null()).then(position)
         )
@@ -94,7 +97,15 @@ def build_history(source: CoverRows) -> History:
     if claims is not None and "amount" in claims:
         sizes = claims.rename({"claims": "count"}, strict=False)
     return History(
-        contracts.sort("contract_key"), rows, sizes, profiles, renewals, units, listed, spread
+        contracts.sort("contract_key"),
+        rows,
+        sizes,
+        profiles,
+        renewals,
+        units,
+        listed,
+        spread,
+        unreadable=unreadable,
     )
 
 

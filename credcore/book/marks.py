@@ -14,15 +14,18 @@ from credcore.compute.frames import group_numbers, opens_group, sorted_by, sum_o
 from credcore.config import Policies
 
 ALIKE = 0.1  # Volumes within this share of each other are taken for the same.
-BASES = ("earned", "written", "in-force", "earned so far")
-_FLAGS = ("overlaps", "shares_start", "is_restated", "ends_sooner", "revalued", "falls")
+APART = 1.5  # A basis is contradicted if it gives this multiple of the usual volume, or this part of it.
+BASES = ("earned", "in-force", "written", "earned so far")
+NAMED = 1_000  # At most this many contracts are kept for each kind of mark.
+_FLAGS = ("overlaps", "shares_start", "is_restated", "ends_sooner", "is_moved")
+_ROW = "load_id", "line", "contract_key"
 
 
 class Marks(NamedTuple):
-    """For each kind of mark, how many source rows have it, and the load_id and line of the first."""
+    """For each kind of mark, how many source rows have it, and the first of those."""
 
     rows: Counter[str]
-    first: Mapping[str, tuple[int, int]]
+    first: Mapping[str, pl.DataFrame]  # load_id, line and contract_key, in order
 
     @classmethod
     def of(cls, covers: list[dict[str, pl.DataFrame]]) -> "Marks":
@@ -32,23 +35,31 @@ class Marks(NamedTuple):
             own = [cover[kind] for cover in covers if kind in cover and cover[kind].height]
             if own:
                 lines = pl.concat(own).unique() if own[1:] else own[0]
-                rows[kind], first[kind] = lines.height, lines.bottom_k(1, by=lines.columns).row(0)
+                rows[kind], first[kind] = lines.height, _first(lines)
         return cls(rows, first)
 
     @classmethod
     def merged(cls, parts: Iterable["Marks"]) -> "Marks":
-        rows, first = Counter[str](), dict[str, tuple[int, int]]()
+        rows, first = Counter[str](), dict[str, pl.DataFrame]()
         for part in parts:
             rows += part.rows
-            first |= {kind: min(at, first.get(kind, at)) for kind, at in part.first.items()}
+            first |= {
+                k: _first(pl.concat([at, first.get(k, at[:0])])) for k, at in part.first.items()
+            }
         return cls(rows, first)
+
+
+def _first(lines: pl.DataFrame) -> pl.DataFrame:
+    return lines.bottom_k(NAMED, by=_ROW).sort(_ROW)
 
 
 def marked_rows(
     rows: pl.DataFrame, policies: Policies, calendar: Calendar
 ) -> dict[str, pl.DataFrame]:
-    """Return the load_id and line of the source rows that get each kind of mark."""
+    """Return the source rows that get each kind of mark."""
     flags = {name: pl.col(name) for name in _FLAGS if name in rows}
+    if policies.start:
+        flags["resumes"] = pl.col("resumes_on").is_not_null()
     if policies.start and not policies.valuation_date:
         flags["runs_on"] = pl.col("year") > calendar.last_year
     if "is_long" in rows and rows["is_long"].any():
@@ -62,66 +73,66 @@ def marked_rows(
         place = pl.struct(*UNIT, "first_day" if calendar.period else "year", pl.col("exposure") > 0)
         flags["repeats"] = ~place.is_first_distinct() & (pl.col("exposure") > 0)
     found = {
-        name: rows.select("load_id", "line").filter(rows.select(flag).to_series())
+        name: rows.select(_ROW).filter(rows.select(flag).to_series())
         for name, flag in flags.items()
     }
-    if policies.start and policies.exposure_basis != "earned":
-        found |= _other_bases(rows, policies, calendar)
-    found = {name: lines.unique() for name, lines in found.items()}
     if policies.start:
-        found |= _changes_in_mid_term(rows, calendar)
-    return found
+        found |= _changes_in_mid_term(rows)
+    if policies.start and not policies.exposure_basis:
+        found |= _other_bases(rows, policies, calendar)
+    return {name: lines.unique() for name, lines in found.items()}
 
 
-def _changes_in_mid_term(
-    rows: pl.DataFrame, calendar: Calendar
-) -> Iterator[tuple[str, pl.DataFrame]]:
-    """Mark the rows that may be changes to a running term, and the rows to compare them with."""
-    latest = rows.select("load_id", "line", "contract_key", "term_end", "written_years", "year")
-    latest, before = (latest.filter(year=calendar.last_year - age) for age in (0, 1))
-    short = latest.filter(pl.col("written_years") < 0.99)
-    yield "in the last year", latest.select("load_id", "line")
-    yield (
-        "continues",
-        short.join(before, on=["contract_key", "term_end"], how="semi").select("load_id", "line"),
-    )
-    if "is_cut" in rows:
-        rows = sorted_by(rows.filter(pl.col("exposure") > 0), IN_ORDER)
-        volume = rows["exposure"] / rows["duration"]
+def _changes_in_mid_term(rows: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
+    """Mark the rows that change a running term, or may do so, and those that more than halve it."""
+    is_cut, is_inside = (name in rows and rows[name].any() for name in ("is_cut", "is_inside"))
+    if not (is_cut or is_inside):
+        return
+    rows = sorted_by(rows.filter(pl.col("exposure") > 0), IN_ORDER)
+    volume, lines = rows["exposure"] / rows["duration"], rows.select(_ROW)
+    is_small = volume < volume.shift() / 2
+    if is_inside:
+        yield "is_inside", lines.filter(rows["is_inside"] & ~is_small)
+    if is_cut:
         follows = rows["is_cut"].shift(fill_value=False) & ~opens_group(rows, UNIT)
+        follows &= rows["resumes_on"].is_null()
+        yield "takes over", lines.filter(follows)
+        yield "shrinks", lines.filter(follows & is_small)
         if "charged" in rows:
             rate = rows["charged"] / volume
-            yield (
-                "charged_less",
-                rows.select("load_id", "line").filter(follows & (rate < rate.shift() / 2)),
-            )
-        yield "takes over", rows.select("load_id", "line").filter(follows)
-        yield (
-            "shrinks",
-            rows.select("load_id", "line").filter(follows & (volume < volume.shift() / 2)),
-        )
+            yield "charged_less", lines.filter(follows & (rate < rate.shift() / 2))
 
 
 def _other_bases(
     rows: pl.DataFrame, policies: Policies, calendar: Calendar
 ) -> Iterator[tuple[str, pl.DataFrame]]:
-    """Mark each short row with every exposure_basis under which its volume equals its unit's usual one."""
+    """Mark each row for part of a year with the exposure_basis under which its volume is the usual one.
+
+    That is the volume of its unit's full years, or else its contract's. The rows are also marked by
+    whether they are whole numbers, which an earned exposure seldom is.
+    """
     if policies.exposure_unit in ("days", "months") or not rows["stated"].count():
         return
-    stated, written = pl.col("stated"), pl.col("written_years")
-    year_end = days.last_day_of(calendar.last_year, policies.first_day_of_year)
-    so_far = (year_end - pl.col("first_day")).dt.total_days() / 365
-    so_far = written if policies.valuation_date else pl.min_horizontal(so_far, written)
-    spans = dict(zip(BASES, (pl.col("earned_years"), written, pl.lit(1.0), so_far), strict=True))
-    rows = rows.filter(stated > 0).select(*UNIT, "load_id", "line", "stated", **spans)
-    rows = sorted_by(rows, UNIT)
-    is_full = rows.select(pl.all_horizontal((pl.col(BASES) - 1).abs() < 0.02)).to_series()
-    groups = (group_numbers(rows, by) for by in (UNIT, CONTRACT))
-    full = rows["stated"] * is_full
-    means = [(sum_over(g, full) / sum_over(g, is_full)).fill_nan(None) for g in groups]
-    usual = pl.coalesce(*means, rows["stated"].filter(is_full).median())
-    fits = rows.select(
-        "load_id", "line", **{b: (stated / pl.col(b) / usual - 1).abs() < ALIKE for b in BASES}
-    ).filter(~is_full, ~pl.all_horizontal(BASES))
-    yield "part of a year", fits.select("load_id", "line")
-    yield from ((basis, fits.filter(basis).select("load_id", "line")) for basis in BASES)
+    stated = pl.col("stated")
+    so_far = earned = pl.col("earned_years")
+    if not policies.valuation_date:
+        year_end = days.last_day_of(calendar.last_year, policies.first_day_of_year)
+        so_far = pl.min_horizontal(
+            earned, ((year_end - pl.col("first_day")).dt.total_days() + 1) / 365
+        )
+    spans = dict(zip(BASES, (earned, pl.lit(1.0), pl.col("written_years"), so_far), strict=True))
+    rows = sorted_by(rows.filter(stated > 0).select(*_ROW, "unit_key", "stated", **spans), UNIT)
+    is_full = (rows["earned so far"] - 1).abs() < 0.02
+    if is_full.all():
+        return
+    groups, full = (group_numbers(rows, by) for by in (UNIT, CONTRACT)), rows["stated"] * is_full
+    usual = pl.coalesce((sum_over(g, full) / sum_over(g, is_full)).fill_nan(None) for g in groups)
+    parts = rows.with_columns(usual=usual).filter(pl.col("earned so far") < 1 / APART)
+    ratios = {basis: stated / pl.col(basis) / pl.col("usual") for basis in BASES}
+    is_earned = ratios["earned"].is_between(1 / APART, APART)
+    yield "earned", parts.filter(is_earned).select(_ROW)
+    for basis in BASES[1:]:
+        yield basis, parts.filter(~is_earned, (ratios[basis] - 1).abs() < ALIKE).select(_ROW)
+    parts = parts.filter(pl.col("earned") < 1 / APART)
+    yield "whole", parts.filter(stated % 1 == 0).select(_ROW)
+    yield "not whole", parts.filter(stated % 1 != 0).select(_ROW)

@@ -8,16 +8,26 @@ import polars as pl
 
 from credcore import days
 
-DATED = ("first_day", "last_day", "duration", "whole_claims")  # the columns that plain rows lack
+DATED = ("first_day", "last_day", "duration", "term_end", "whole_claims")  # Plain rows lack these.
 
 
 class Calendar(NamedTuple):
-    """How the dates of a book's policy rows are to be read."""
+    """How the dates and valuations of a book's policy rows are to be read."""
 
     last_year: int  # the latest year in which a row starts
     period: int | None = None  # the months of a row, if the rows are months or quarters
     has_yearly_rows: bool = False  # whether a long term's dates are repeated on a row for each year
     counts_things: bool = False  # whether its months or quarters hold things insured, not volumes
+    first_year: int = 0
+    has_anniversaries: bool = False  # whether its terms are yearly, and run over New Year
+    usual_anniversary: int | None = (
+        None  # the day on which nearly all renew, such as 701 for 1 July
+    )
+    earned_share: float = (
+        1.0  # of the year of valuation_date, for rows that count things for a year
+    )
+    is_incremental: bool = False  # whether a triangle's losses are each period's own
+    mostly_falls: bool = False  # whether most of a triangle's latest valuations are below the last
 
 
 def period_of(gaps: Mapping[int, int]) -> int | None:

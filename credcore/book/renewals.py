@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from credcore.book.covering import CONTRACT, UNIT
 from credcore.book.history import History, last_rows, last_year_rows, netted
 from credcore.book.listed_renewals import listed_renewals, term_in_years
+from credcore.book.turnover import LONG_YEAR, turnover
 from credcore.compute.frames import (
     add_up,
     group_numbers,
@@ -19,9 +20,8 @@ from credcore.compute.frames import (
     sum_over,
 )
 from credcore.days import Day
-from credcore.panel import MEASURES, Floats
+from credcore.panel import CONTRACT_YEAR, MEASURES, Floats
 
-FULL_YEAR = 1.01  # If exposure is in years, no contract-year has more than this.
 ROUNDED = 0.0101  # An exposure in years may be off by this much, from rounding and day counts.
 LEFT_OVER = 0.03, 0.15  # the least and most of a unit's volume that rounding may leave
 PER_YEAR = {"days": 365, "months": 12}
@@ -45,6 +45,12 @@ class RenewalTerms:
     premium_is_annual: bool = False
     on_levels: dict[int, float] = field(default_factory=dict)  # the factor on each year's volume
     keeps_unlisted: bool = False  # In a quote, a contract that is not listed renews all the same.
+    runs_to: Day | None = None  # as in `Years`
+    keeps_volumes: bool = (
+        False  # whether a few contracts insure several things, although `in_years`
+    )
+    sees_turnover: bool = False  # whether the last year's rows show who joined or left within it
+    periods: tuple[Day, Day] | None = None  # the first and last day of its months or quarters
 
 
 def on_levels(index: Mapping[int, float], rating_year: int) -> dict[int, float]:
@@ -55,7 +61,7 @@ def on_levels(index: Mapping[int, float], rating_year: int) -> dict[int, float]:
 
 def with_renewals(terms: RenewalTerms, history: History) -> History:
     """Renew every contract as its rows end or, if renewals are listed, as the list says."""
-    rows = history.rows
+    rows, history = _with_unreadable(history), replace(history, unreadable=None)
     latest = _on_cover(terms, rows) if terms.as_of else _of_last_year(terms, rows)
     if terms.in_years or terms.exposure_unit in PER_YEAR:
         latest = _for_a_full_year(terms, latest)
@@ -64,8 +70,8 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
         latest = latest.drop("charged", "charged_for")
     if terms.on_levels:
         latest = _on_level(terms.on_levels, latest, last_rows(rows))
-    of_terms = "first_day", "last_day", "duration", "volume", "charged", "charged_for"
-    history = replace(history, rows=rows.drop(of_terms, strict=False))
+    of_terms = "first_day", "last_day", "term_end", "duration", "volume", "charged", "charged_for"
+    history = replace(history, rows=history.rows.drop(of_terms, strict=False))
     if not terms.from_file:
         return replace(history, renewals=latest)
     listed = history.renewals.with_columns(years=term_in_years(history.renewals))
@@ -81,6 +87,15 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
     return replace(
         history, renewals=sorted_by(renewals, CONTRACT), overruled=latest.filter(is_listed)
     )
+
+
+def _with_unreadable(history: History) -> pl.DataFrame:
+    if (added := history.unreadable) is None:
+        return history.rows
+    if "duration" in added:
+        added = added.with_columns(volume=pl.col("exposure") / pl.col("duration"))
+    added = added.select(name for name in history.rows.columns if name in added)
+    return sorted_by(pl.concat([history.rows, added], how="diagonal_relaxed"), CONTRACT_YEAR)
 
 
 def _on_level(factors: dict[int, float], latest: pl.DataFrame, last: pl.DataFrame) -> pl.DataFrame:
@@ -144,7 +159,46 @@ def _of_last_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     latest = last_year_rows(rows).filter(pl.col("exposure") > 0)
     is_current = pl.col("year") == terms.last_year
     volume = pl.col("exposure") * pl.when(is_current).then(terms.annualiser).otherwise(1.0)
-    return latest.with_columns(volume, in_force=is_current).select(_KEPT)
+    latest = latest.with_columns(volume, in_force=is_current)
+    if not terms.sees_turnover:
+        return latest.select(_KEPT)
+    moves = turnover(rows, terms.last_year, terms.periods, terms.annualiser)
+    by = UNIT if "unit_key" in rows else CONTRACT
+    latest = latest.join(moves, on=by, how="left", maintain_order="left")
+    stays = ~pl.col("left").fill_null(False)
+    goes_on = stays.any().over(CONTRACT)
+    volume, in_force = (
+        pl.col("exposure") * pl.col("scale").fill_null(1),
+        pl.col("in_force") & goes_on,
+    )
+    return latest.with_columns(volume, in_force).filter(stays | ~goes_on).select(_KEPT)
+
+
+def at_their_renewal(rows: pl.DataFrame, as_of: Day, runs_to: Day | None) -> pl.DataFrame:
+    """Move what happens in the rest of a yearly term to the day `as_of`, if that is known.
+
+    So the rows that cover that day are those with which the term ends. Rows that stop sooner are moved
+    to the day before.
+    """
+    if not runs_to or "term_end" not in rows:
+        return rows
+    first, last, end, day = (
+        pl.col("first_day"),
+        pl.col("last_day"),
+        pl.col("term_end"),
+        pl.lit(as_of),
+    )
+    is_running = ((last >= day) & (end.dt.offset_by("-1y") < day)).fill_null(False)
+    stops, eve = is_running & (last < end) & (last < runs_to), day.dt.offset_by("-1d")
+    rows = rows.filter(~stops | (last == last.max().over(CONTRACT)))
+    return rows.with_columns(
+        first_day=pl.when(stops)
+        .then(eve)
+        .when(is_running)
+        .then(first.clip(upper_bound=day))
+        .otherwise(first),
+        last_day=pl.when(stops).then(eve).otherwise(last),
+    )
 
 
 def last_day_on_cover(rows: pl.DataFrame, groups: NDArray[np.intp], as_of: Day) -> pl.Series:
@@ -175,7 +229,7 @@ def _on_cover(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     """Return the rows that cover the as-of day or, for a contract that has lapsed, its last day."""
     assert terms.as_of
     first, last, volume = pl.col("first_day"), pl.col("last_day"), pl.col("volume")
-    rows = rows.filter(volume != 0)
+    rows = at_their_renewal(rows.filter(volume != 0), terms.as_of, terms.runs_to)
     day = last_day_on_cover(
         rows.with_columns(exposure=volume), group_numbers(rows, CONTRACT), terms.as_of
     )
@@ -208,7 +262,7 @@ def _less_cancellations(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame
 
 def _for_a_full_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     """Scale each row's exposure to a full year, where exposure measures the time on cover."""
-    if terms.in_years and opens_group(rows, CONTRACT).all():
+    if terms.in_years and not terms.keeps_volumes and opens_group(rows, CONTRACT).all():
         return rows.with_columns(exposure=1.0)
     by = UNIT if terms.exposure_unit == "years" and "unit_key" in rows else CONTRACT
     rows = sorted_by(rows, by)
@@ -216,5 +270,7 @@ def _for_a_full_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
         rows["exposure"].clip(upper_bound=1) if terms.in_years and terms.as_of else rows["exposure"]
     )
     total = sum_over(group_numbers(rows, by), exposure)
-    is_one = terms.in_years and not terms.as_of
-    return rows.with_columns(exposure / (total if is_one else total.clip(upper_bound=1)))
+    is_one = ((total < LONG_YEAR) | (not terms.keeps_volumes)) & (
+        terms.in_years and not terms.as_of
+    )
+    return rows.with_columns(exposure / total.zip_with(is_one, total.clip(upper_bound=1)))

@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import NamedTuple
 
 import polars as pl
+from pydantic import Field, Json
 
 from credcore.book.marks import Marks
 from credcore.book.outline import Outline
@@ -35,12 +36,18 @@ POLICIES: Schema = {
     # Earning fills in the rest.
     "position": pl.Int32,  # tells apart the rows of one contract, cover and year
     "duration": pl.Float64,  # in years
+    "term_end": pl.Date,  # the last day of its yearly term, if the row ends sooner
     "whole_claims": pl.Float64,  # a long term's claims, shared among its years in whole numbers
 }
 CLAIMS: Schema = {
     **_ROW,
     **_LOSSES,
     "claim_id": pl.String,
+    "reported": pl.Date,
+    # Only a ledger has the next three. In any other file, the amount includes them.
+    "paid_on": pl.Date,
+    "reserve": pl.Float64,
+    "recoveries": pl.Float64,
     # Earning fills in the rest. `claim_versions` explains the first four.
     "is_current": pl.Boolean,
     "is_claim": pl.Boolean,
@@ -114,6 +121,10 @@ class Load(Record):
     rows: int
     claims: float | None
     amount: float | None
+    unmapped: Json[dict[str, str]] = Field(
+        default={}
+    )  # the columns that seem to have a role, by that role
+    has_rejects: bool = False
     retracted: bool = False
     outdated: bool = False  # An earlier release read it by rules that have since been corrected.
 
@@ -132,6 +143,8 @@ class SourceRows(NamedTuple):
     policies: pl.DataFrame  # POLICIES, as `sparse` gives them
     claims: pl.DataFrame  # CLAIMS, with every valuation and payment
     renewals: pl.DataFrame  # RENEWALS
+    # These are the rejected rows of policies and claims, as far as they could be read.
+    unreadable: pl.DataFrame = pl.DataFrame(schema=RENEWALS)
     # Earning leaves these three for the checks.
     rejects: pl.DataFrame = pl.DataFrame(schema=REJECTS)  # the rows that other rows contradict
     replaced: pl.DataFrame = pl.DataFrame(schema=REPLACED)  # with the later load that replaces them

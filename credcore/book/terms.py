@@ -4,8 +4,10 @@ import numpy as np
 import polars as pl
 
 from credcore import days
+from credcore.book.anniversaries import YEAR, with_yearly_terms
 from credcore.book.covering import UNIT, covering, on_one_axis
-from credcore.compute.frames import group_numbers, max_over, sorted_by, sum_over
+from credcore.book.outline import Calendar
+from credcore.compute.frames import group_numbers, max_over, opens_group, sorted_by, sum_over
 from credcore.config import Policies
 
 LONG_TERM = 458  # days, or 15 months; a longer term is cut at its anniversaries
@@ -14,34 +16,38 @@ IN_ORDER = (*UNIT, "first_day")
 _FIRST, _LAST = pl.col("first_day"), pl.col("last_day")
 
 
-def earn_terms(rows: pl.DataFrame, policies: Policies, last_year: int) -> pl.DataFrame:
+def earn_terms(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl.DataFrame:
     """Return a row for each term and policy year, with the exposure earned and its `duration` in years.
 
-    `last_year` is the latest year in which a term starts. A null exposure means one thing insured.
+    A null exposure means one thing insured.
     """
     starts, valuation = policies.first_day_of_year, policies.valuation_date or days.OPEN_END
     rows = sorted_by(with_dates(rows, starts).filter(valuation >= _FIRST), IN_ORDER)
-    rows = _with_successors(_with_cancelled_terms(rows), valuation).with_row_index("source")
+    rows = _with_cancelled_terms(with_yearly_terms(rows, policies, calendar))
+    rows = _with_successors(rows.with_row_index("source"), valuation)
     rows = _with_annual_premiums(_with_year_lengths(rows, starts), policies)
-    rows = _by_policy_year(rows, policies, last_year)
+    rows = _by_policy_year(rows, policies, calendar.last_year)
 
     source = rows["source"].to_numpy().astype(np.intp)
-    first, last = rows["first_day"], rows["last_day"]
-    length, until = rows["year_length"], rows["until"].clip(upper_bound=valuation)
-    written = days.days_from(first, last)
-    earned = days.days_from(first, last.clip(upper_bound=valuation))
-    last = last.clip(upper_bound=until)
-    duration = days.days_from(first, last) / length
+    first, last, length = rows["first_day"], rows["last_day"], rows["year_length"]
+    is_own = rows["resumes_on"].is_null()  # A row that resumes is a copy, and states nothing again.
+    written = days.days_from(first, last) * is_own
+    earned = days.days_from(first, last.clip(upper_bound=valuation)) * is_own
+    first, until = first.clip(lower_bound=rows["resumes_on"]), last.clip(upper_bound=rows["until"])
+    duration = days.days_from(first, until.clip(upper_bound=valuation)) / length
 
     # The stated exposure is for the days earned, for the whole term, or for any one year.
     span = written if policies.exposure_basis == "written" else earned
     stated_for = sum_over(source, span if policies.exposure_unit == "days" else span / length)
     share = duration if policies.exposure_basis == "in-force" else duration / stated_for
     exposure = rows["exposure"] * share / (12 if policies.exposure_unit == "months" else 1)
+    is_cut = pl.lit(until < last) & calendar.has_anniversaries
     rows = rows.with_columns(
         pl.col("^(claims|amount)$") * (duration / sum_over(source, duration)),
         exposure=exposure.fill_null(duration) * rows["weight"],
-        last_day=last,
+        first_day=first,
+        last_day=until.clip(upper_bound=valuation),
+        term_end=pl.col("term_end").fill_null(pl.when(is_cut | ~is_own).then(_LAST)),
         duration=duration,
         written_years=sum_over(source, written / length),
         earned_years=sum_over(source, earned / length),
@@ -79,7 +85,7 @@ def _with_cancelled_terms(rows: pl.DataFrame) -> pl.DataFrame:
     """Give each cancellation the year and the anniversaries of the term that it cancels."""
     is_negative = (rows["exposure"] < 0).fill_null(False)
     is_long = days.days_from(rows["first_day"], rows["last_day"]) > LONG_TERM
-    rows = rows.with_columns(inception=_FIRST, is_long=is_long, adds=is_negative, term_end=_LAST)
+    rows = rows.with_columns(inception=_FIRST, is_long=is_long, adds=is_negative)
     if not is_negative.any():
         return rows
     terms, cancellations = rows.filter(~is_negative), rows.filter(is_negative)
@@ -102,11 +108,14 @@ def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
     """
     groups, first, last = group_numbers(rows, UNIT), rows["first_day"], rows["last_day"]
     start, is_term, has_unit = on_one_axis(groups, first), ~rows["adds"], rows["unit_key"] != 0
-    rows = rows.with_columns(until=_LAST, weight=1.0)
+    rows = rows.with_columns(until=_LAST, weight=1.0, resumes_on=pl.lit(None, pl.Date))
     if not has_unit.all():
-        reach = np.maximum.accumulate(on_one_axis(groups, last) * is_term.to_numpy())
-        overlaps = pl.Series(start < np.append(0, reach[:-1]))
-        rows = rows.with_columns(overlaps=overlaps & is_term & ~has_unit)
+        reach = np.append(
+            0, np.maximum.accumulate(on_one_axis(groups, last) * is_term.to_numpy())[:-1]
+        )
+        overlaps = pl.Series(start < reach) & is_term & ~has_unit
+        is_inside = pl.Series((on_one_axis(groups, last) <= reach) & (start > np.roll(start, 1)))
+        rows = rows.with_columns(overlaps=overlaps, is_inside=overlaps & is_inside)
     takes_over = has_unit & is_term
     (takers,) = np.nonzero(takes_over.to_numpy())
     if not len(takers):
@@ -117,20 +126,60 @@ def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
     ]
     has_next = pl.Series((groups[following] == groups) & (start[following] > start))
     eve = days.plus_days(first[following], -1)
-    if (is_cut := has_next & (eve < last)).any():
-        stops = ~(has_next & (eve <= last)) & (last < valuation) & rows["exposure"].ne_missing(0)
-        rows = rows.with_columns(
-            until=eve.zip_with(is_cut, last),
-            is_cut=is_cut,
-            is_restated=is_cut & (rows["load_id"][following] != rows["load_id"]),
-            ends_sooner=is_cut & stops[following] & (last[following] < last),
+    if not np.all(np.diff(start[takers])):
+        same_start = group_numbers(rows, IN_ORDER)
+        is_longest = last == max_over(same_start, last)
+        weight = (is_longest / sum_over(same_start, is_longest)).zip_with(
+            takes_over, rows["weight"]
         )
-    if np.all(np.diff(start[takers])):
+        rows = rows.with_columns(weight=weight, shares_start=sum_over(same_start, takes_over) > 1)
+    if not (is_cut := has_next & (eve < last)).any():
         return rows
-    same_start = group_numbers(rows, IN_ORDER)
-    is_longest = last == max_over(same_start, last)
-    weight = (is_longest / sum_over(same_start, is_longest)).zip_with(takes_over, rows["weight"])
-    return rows.with_columns(weight=weight, shares_start=sum_over(same_start, takes_over) > 1)
+    rows = rows.with_columns(
+        until=eve.zip_with(is_cut, last),
+        is_cut=is_cut,
+        is_restated=is_cut & (rows["load_id"][following] != rows["load_id"]),
+        next_eve=eve.set(~has_next, None),
+    )
+    if not (is_cut & (last[following] < last)).any():
+        return rows
+    return _with_resumptions(rows, takes_over & (rows["weight"] > 0), valuation)
+
+
+def _with_resumptions(
+    rows: pl.DataFrame, takes_over: pl.Series, valuation: days.Day
+) -> pl.DataFrame:
+    """Let a row resume after a temporary change, as a copy that has the day as `resumes_on`.
+
+    A change is not temporary if it is a year long, or is one day without exposure. That is how a
+    rewritten term and a cancellation are recorded.
+    """
+    terms = rows.filter(takes_over)
+    ends = on_one_axis(group_numbers(terms, UNIT), terms["last_day"])
+    # Each row's outer one is the nearest row before it that ends later, or -1.
+    outer = np.arange(terms.height) - 1
+    outer[opens_group(terms, UNIT).to_numpy()] = -1
+    while (is_sooner := (outer >= 0) & (ends[outer] <= ends)).any():
+        outer[is_sooner] = outer[outer[is_sooner]]
+    length = days.days_from(terms["first_day"], terms["last_day"])
+    is_followed = (terms["next_eve"] <= terms["last_day"]).fill_null(False)
+    stops = pl.Series(outer >= 0) & ~is_followed & (terms["last_day"] < valuation)
+    stops &= terms["exposure"].ne_missing(0) | (length > 1)
+    changes = terms.filter(is_temporary := stops & (length < YEAR))
+    copies = terms[outer[is_temporary.to_numpy()]].with_columns(
+        resumes_on=days.plus_days(changes["last_day"], 1),
+        until=changes["next_eve"].fill_null(days.OPEN_END),
+    )
+    is_last = stops & ~is_temporary & terms["next_eve"].is_null()
+    rows = rows.with_columns(
+        ends_sooner=rows["source"].is_in(terms["source"].filter(is_last).implode())
+    )
+    return sorted_by(
+        pl.concat(
+            [rows, copies.unique(["source", "resumes_on"], maintain_order=True)], how="diagonal"
+        ),
+        IN_ORDER,
+    )
 
 
 def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:

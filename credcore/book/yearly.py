@@ -10,11 +10,8 @@ from credcore.compute.threads import in_blocks, in_parallel
 SAMPLE = 500_000  # This many contract-years are enough to show what a single loss is like.
 
 
-def yearly_figures(cells: pl.DataFrame, loss: str, of_rows: pl.Series) -> pl.DataFrame:
-    """Return each year's contracts, rows, exposure and loss, and some sums over its single losses.
-
-    `cells` has the contract-years, and `of_rows` the year of every row.
-    """
+def yearly_figures(cells: pl.DataFrame, loss: str) -> pl.DataFrame:
+    """Return each year's contracts, exposure and loss, and some sums over a sample of its contract-years."""
     year, exposure, losses = (cells[name].to_numpy() for name in ("year", "exposure", loss))
     size = int(year.max(initial=0)) + 1
 
@@ -28,10 +25,6 @@ def yearly_figures(cells: pl.DataFrame, loss: str, of_rows: pl.Series) -> pl.Dat
     figures = dict(
         zip(("contracts", "exposure", "loss"), np.sum(list(blocks), axis=0), strict=True)
     )
-    has_more_rows = len(of_rows) > len(year)
-    figures["rows"] = (
-        np.bincount(of_rows, minlength=size) if has_more_rows else figures["contracts"]
-    )
     sample = np.flatnonzero(losses[:SAMPLE])
     single = losses[sample]
     logs = np.log(np.abs(single))
@@ -42,8 +35,10 @@ def yearly_figures(cells: pl.DataFrame, loss: str, of_rows: pl.Series) -> pl.Dat
         "squares": single**2,
         "logs": logs,
         "log_squares": logs**2,
+        "claims": cells["claims"].to_numpy()[sample] if "claims" in cells else np.ones_like(single),
     }
     figures |= {name: np.bincount(year[sample], w, size) for name, w in of_singles.items()}
+    figures["sampled"] = np.bincount(year[:SAMPLE], minlength=size)
     table = pl.DataFrame(figures).cast(pl.Float64).with_row_index("year")
     return table.filter(pl.col("contracts") > 0)
 

@@ -21,6 +21,9 @@ class Years:
     periods: days.Reach | None = (
         None  # the days of the last year, if its rows are months or quarters
     )
+    asked: int | None = None  # the rating year, unless it is the one after the data
+    # The last day of any cover, unless `as_of` is the valuation date. What happens up to then is known.
+    runs_to: days.Day | None = None
 
     @classmethod
     def of(
@@ -48,7 +51,9 @@ class Years:
             else None
         )
         periods = None if config.policies.start else reach.get(observed[-1])
-        return cls(observed, newest, rating, observed[-1], as_of, periods)
+        runs_to = max(own.last_day for own in terms) if terms and as_of != valuation else None
+        asked = None if rating == loaded[-1] + 1 else rating
+        return cls(observed, newest, rating, observed[-1], as_of, periods, asked, runs_to)
 
     def months(self, valuation: days.Day | None) -> float:
         """Return how many months of the last year have monthly or quarterly rows. Other books have 12."""
@@ -75,9 +80,8 @@ def _as_of(terms: list[days.Reach], year: int, valuation: days.Day | None, start
 def annualiser(policies: Policies, years: Years) -> float:
     """Return the factor that brings the last year's volume to a full year's, where rows have no terms."""
     day, starts = policies.valuation_date, policies.first_day_of_year
-    if years.as_of or policies.exposure_basis == "in-force":
+    if years.as_of:
         return 1.0
     if years.periods or not day or days.year_of(day, starts) != years.last:
         return 12 / years.months(day)
-    before, end = (days.last_day_of(year, starts) for year in (years.last - 1, years.last))
-    return (end - before).days / (day - before).days
+    return 1 / days.share_of_year(day, starts)

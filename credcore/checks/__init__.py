@@ -1,7 +1,7 @@
 """Every check of files, rows, settings and prices. docs/checks.md lists them.
 
-A rule is a function whose name is its code. It yields either a `Refusal`, or a message that names the
-cause and the remedy, with the share of the premium that is concerned.
+A rule is a function whose name is its code. It yields either a `Refusal`, or a message and the share of
+the premium that is concerned. If it also yields some `Answer`s, it has a doubt about what the data means.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -16,7 +16,7 @@ ALL = 1.0
 SOME = 0.1  # It moves premium between contracts, and hardly the total.
 LITTLE = 0.01
 NONE = 0.0
-HELD = 2.0  # A finding that holds a run back is ranked before all others.
+HELD = 2.0  # A finding with this share holds a run back, whatever another reading would give.
 
 SHOWN_REJECTS = 10
 
@@ -37,7 +37,8 @@ class Refusal(InputError):
         return f"{self.causes} Nothing was loaded.{advice}"
 
 
-Findings = Iterator[tuple[str, float] | Refusal]  # what a rule yields
+Said = tuple[Any, ...]  # a message, a share, and any answers
+Findings = Iterator[Said | Refusal]  # what a rule yields
 
 
 class Checklist(Generic[T]):
@@ -55,7 +56,7 @@ class Checklist(Generic[T]):
 
     def findings(self, subject: T) -> list[Finding | Refusal]:
         return [
-            found if isinstance(found, Refusal) else Finding(code, *found)
+            found if isinstance(found, Refusal) else Finding(code, found[0], found[1], found[2:])
             for code, rule in self.rules.items()
             for found in rule(subject)
         ]
@@ -69,7 +70,7 @@ def warnings_of(findings: Iterable[Finding | Refusal]) -> list[Finding]:
 
 
 def ranked(warnings: Iterable[Finding]) -> list[Finding]:
-    return sorted(dict.fromkeys(warnings), key=lambda warning: -warning.share)
+    return sorted({w[:2]: w for w in warnings}.values(), key=lambda warning: -warning.share)
 
 
 def refusals_of(findings: Iterable[Finding | Refusal], is_check: bool) -> list[Refusal]:

@@ -6,80 +6,121 @@ from typing import NamedTuple
 
 import polars as pl
 
+from credcore.answers import Answer, setting
 from credcore.book.assembly import Book
-from credcore.checks import ALL, HELD, Refusal, gate, ranked, terms
+from credcore.checks import ALL, Refusal, gate, ranked, terms
 from credcore.checks.claims import ALL_CLAIM_ROWS, CLAIM_ROWS
+from credcore.checks.ids import IDS
 from credcore.checks.large_claims import LARGE_CLAIMS
 from credcore.checks.loaded import Loaded
 from credcore.checks.loads import ALL_POLICY_ROWS, POLICY_ROWS
-from credcore.checks.losses import LOSSES
 from credcore.checks.outliers import OUTLIERS
 from credcore.checks.premiums import PREMIUMS, Priced, RunContext
+from credcore.checks.questions import REFERRALS, Doubts, Readings
 from credcore.checks.quotes import flags_of
 from credcore.checks.rates import RATES, of_model
-from credcore.checks.rows import REPEATED_ROWS, ROWS
+from credcore.checks.repeats import overlapping_claims, repeated_rows
+from credcore.checks.rows import ROWS
 from credcore.checks.settings import SETTINGS
-from credcore.checks.sources import SOURCES
+from credcore.checks.sources import SOURCES, with_rejected_rows
 from credcore.checks.tariff import TARIFF, Gaps
+from credcore.checks.years import YEARS, unlike_the_others
+from credcore.config import Config
 from credcore.errors import Finding, InputError, of_cover
 from credcore.plan import Plan
 from credcore.rating.book_fit import Fit
 from credcore.rating.prices import CoverData, Prices, RatedCover
+from credcore.records import Question
 
 
 class Checked(NamedTuple):
     warnings: list[Finding]  # Those that concern the most premium come first.
+    questions: Sequence[
+        Question
+    ] = ()  # the warnings that hold the run back, with their answers' prices
+    referrals: pl.DataFrame = (
+        REFERRALS.to_frame()
+    )  # the contracts that an underwriter should look at
     # Only a quote has flags: a row with the contract_key and `flags` of each doubtful risk.
     flags: pl.DataFrame | None = None
 
 
-def check(book: Book, fit: Fit, prices: Prices, context: RunContext | None = None) -> Checked:
+def check(
+    book: Book,
+    fit: Fit,
+    prices: Prices,
+    context: RunContext | None = None,
+    readings: Readings | None = None,
+) -> Checked:
     """Return what is doubtful about the prices, with what was found in their files.
 
-    If the fit was estimated on another book, this is a quote. The rules about a whole book and its
-    fit do not apply to it, and each risk is flagged by itself.
+    Doubts become questions only if other `readings` can be priced. If the fit was estimated on another
+    book, this is a quote. The rules about a whole book do not apply to it, and each risk is flagged.
     """
-    of_files = book.tables.findings
+    config = fit.plan.config
+    of_files = [_in_view_of(config, finding) for finding in book.tables.findings]
     if book is not fit.book:
-        repeats = (found for cover in prices.covers for found in REPEATED_ROWS.warnings(cover.data))
-        return Checked(ranked([*of_files, *repeats]), flags_of(book, prices))
-    priced = Priced(fit.plan.config, book.tables, *prices, context or RunContext())
-    by_cover = {rated.plan.cover: _check_cover(rated, of_files) for rated in prices.covers}
+        return Checked(ranked(of_files), flags=flags_of(book, prices))
+    priced = Priced(config, book.tables, *prices, context or RunContext())
+    by_cover = {rated.plan.cover: _check_cover(rated) for rated in prices.covers}
     total = sum(rated.total for rated in prices.covers)
     shares = {rated.plan.cover: rated.total / total for rated in prices.covers if total}
     of_book = (
         found for rules in (PREMIUMS, gate.OF_BOOK, SOURCES) for found in rules.warnings(priced)
     )
-    return Checked(ranked([*of_files, *named(by_cover, shares), *of_book]))
+    warnings = ranked([*of_files, *named(by_cover, shares), *of_book])
+    if readings is None:
+        return Checked(warnings)
+    doubts = Doubts(prices, config, readings)
+    doubts.settle(warnings)
+    rejected = with_rejected_rows(book.tables)
+    if rejected.height:
+        rejected = rejected.join(
+            prices.premiums.table.filter("in_force"), on="contract", how="semi"
+        )
+    return Checked(warnings, doubts.questions, pl.concat([rejected, *doubts.referrals]))
+
+
+def _in_view_of(config: Config, finding: Finding) -> Finding:
+    """Apply the pricing settings to a doubt about the files, which was raised without them."""
+    experience, settings = config.experience, finding.answers[0].settings if finding.answers else {}
+    years = settings.get("experience", {}).get("exclude_years", [])
+    if years and not experience.development:
+        excluded = sorted({*years, *experience.exclude_years})
+        return finding._replace(answers=(setting("experience", exclude_years=excluded),))
+    # Development makes up for claims that are not yet reported, or not yet paid.
+    is_developed = experience.development and (years or finding.code == "reserves_left_out")
+    return finding._replace(answers=()) if is_developed else finding
 
 
 def check_rows(loaded: Loaded) -> list[Finding | Refusal]:
     """Apply the rules about earned rows. They run once for each set of loads, before it is priced."""
-    checklists = [terms.TERMS, POLICY_ROWS, *[ALL_POLICY_ROWS] * (not loaded.is_quote)]
+    checklists = [terms.TERMS, POLICY_ROWS, IDS, *[ALL_POLICY_ROWS] * (not loaded.is_quote)]
     if loaded.config.claims and (loaded.tables.of_kind("claims") or not loaded.is_quote):
         checklists += [CLAIM_ROWS, *[ALL_CLAIM_ROWS] * (not loaded.is_quote)]
     found = (finding for rules in checklists for finding in rules.findings(loaded))
-    return [*terms.impossible_terms(loaded), *terms.doubtful_terms(loaded), *found]
+    return [
+        *terms.impossible_terms(loaded),
+        *found,
+        *repeated_rows(loaded),
+        *overlapping_claims(loaded),
+    ]
 
 
 def check_data(data: CoverData) -> list[Finding]:
     """Apply the rules about one cover that need no fit."""
+    found = (finding for rules in (ROWS, SETTINGS, YEARS) for finding in rules.warnings(data))
+    return [*found, *unlike_the_others(data)]
+
+
+def _check_cover(rated: RatedCover) -> list[Finding]:
+    gaps, checklists = Gaps.of(rated), (RATES, LARGE_CLAIMS, OUTLIERS, gate.OF_COVER)
     return [
-        found for rules in (REPEATED_ROWS, ROWS, SETTINGS, LOSSES) for found in rules.warnings(data)
-    ]
-
-
-def _check_cover(rated: RatedCover, of_files: Sequence[Finding]) -> list[Finding]:
-    gaps = Gaps.of(rated)
-    found = [
         *check_data(rated.data),
         *(TARIFF.warnings(gaps) if gaps else ()),
         *map(of_model, rated.fit.warnings),
-        *RATES.warnings(rated),
-        *LARGE_CLAIMS.warnings(rated),
-        *OUTLIERS.warnings(rated),
+        *(finding for rules in checklists for finding in rules.warnings(rated)),
     ]
-    return found + gate.OF_COVER.warnings(gate.CheckedCover(rated, gaps, [*found, *of_files]))
 
 
 def named(
@@ -91,12 +132,18 @@ def named(
     """
     said = [{warning.message for warning in warnings} for warnings in by_cover.values()]
     for cover, warnings in by_cover.items():
-        for code, message, share in warnings:
-            if all(message in messages for messages in said):
-                yield Finding(code, message, share)
+        for found in warnings:
+            if all(found.message in messages for messages in said):
+                yield found
             else:
-                weight = ALL if share == HELD else shares.get(cover, ALL)
-                yield Finding(code, of_cover(cover, message), share * weight)
+                share = found.share * (ALL if found.answers else shares.get(cover, ALL))
+                answers = tuple(_of_cover(cover, answer) for answer in found.answers)
+                yield Finding(found.code, of_cover(cover, found.message), share, answers)
+
+
+def _of_cover(cover: str | None, answer: Answer) -> Answer:
+    is_own = answer.settings.keys() == {"experience"}
+    return answer._replace(settings={"covers": {cover: answer.settings}}) if is_own else answer
 
 
 @contextmanager
@@ -105,9 +152,9 @@ def naming_causes(book: Book, plan: Plan) -> Iterator[None]:
     try:
         yield
     except InputError as refusal:
-        causes = []
+        causes = [warning.text for warning in book.tables.findings if warning.answers]
         for name in (name for name in book.covers if str(refusal).startswith(of_cover(name, ""))):
             with suppress(InputError):  # The settings may be what is refused.
                 found = check_data(CoverData(plan.of_cover(name), book.covers[name]))
-                causes = [warning.message for warning in found if warning.share >= ALL]
+                causes += [warning.text for warning in found if warning.answers]
         raise InputError(" This may be why: ".join([str(refusal), *causes[:1]])) from None

@@ -3,18 +3,22 @@
 import polars as pl
 
 from credcore import days
-from credcore.book.tables import SourceRows, ranked_by
+from credcore.answers import Answer, as_it_is, setting
+from credcore.book.claims import unlisted
+from credcore.book.tables import SourceRows
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, Refusal, describe_reject
 from credcore.checks.files import too_many
-from credcore.checks.loaded import SAME_CLAIM, Loaded
+from credcore.checks.loaded import Loaded
 from credcore.config import Claims
 from credcore.errors import counted, listed
+from credcore.read.names import is_incurred
 
 MOST = 0.5
-NEARLY_ALL = 0.95
-# So many claims do not repeat by chance: if their amounts tell them apart, and if they do not.
-DISTINCT_REPEATS, REPEATS = 3, 20
-MISSED = 20  # So many expected losses are not all absent by chance.
+COMPLETE, FEW = (
+    0.9,
+    5,
+)  # A listing that has this share of the earlier claims, or lacks fewer, seems complete.
+MISSED = 12  # So many expected losses are not all absent by chance.
 
 CLAIM_ROWS = Checklist[Loaded]()
 ALL_CLAIM_ROWS = Checklist[Loaded]()  # These rules need a whole book, so a quote goes without.
@@ -39,24 +43,45 @@ def claims_restated(loaded: Loaded) -> Findings:
             "name one claim of the whole book. Map another column, or none."
         )
     # Valuations are meant to replace each other, and mostly rise.
-    if "may be a payment" in marks or marks.get("fell", 0) > MOST * replaced.height:
+    mostly_fall = marks.get("fell", 0) > MOST * replaced.height and not any(
+        map(is_incurred, settings.amounts)
+    )
+    if settings.payments is None and ("may be a payment" in marks or mostly_fall):
         worth = f" ({replaced['amount'].sum():,.2f} in all)" * bool(replaced["amount"].count())
-        later = "valuations" if settings.valued else "rows of the same id"
-        advice = (
-            ", without valued"
-            if settings.valued
-            else ". If they are valuations, map their date as valued"
-        )
+        valued = [setting("claims", valued=c) for c in [loaded.unmapped("claims", "valued")] if c]
         yield (
-            f"Later {later} replace {counted(replaced.height, 'claim row')}{worth}. If they are "
-            f"payments that should add up, set payments = true in [claims]{advice}.",
+            "Are the rows of a claim payments, which add up? Later rows of the same id replace "
+            f"{counted(replaced.height, 'claim row')}{worth}.",
             replaced.height / rows.height,
+            *(
+                valued
+                or [
+                    setting(
+                        "claims", payments=True, **({"valued": None} if settings.valued else {})
+                    )
+                ]
+            ),
+            as_it_is("claims", payments=False),
         )
-    if count := marks.get("in several files"):
+
+
+@ALL_CLAIM_ROWS
+def claims_unlisted(loaded: Loaded) -> Findings:
+    """Ask about claims that the newest listing lacks. If it lacks many, it lists only the open ones."""
+    rows, settings = loaded.claim_rows, _settings(loaded)
+    if not (settings.id and settings.valued) or settings.complete_listing is not None:
+        return
+    absent = (
+        unlisted(rows).filter("is_claim").sort(pl.col("amount").abs(), "claim_id", descending=True)
+    )
+    earlier = rows.filter(pl.col("valued") < pl.max("valued"))["claim_id"].n_unique()
+    if 0 < absent.height <= max((1 - COMPLETE) * earlier, min(FEW - 1, MOST * earlier)):
         yield (
-            f"Several files value the same contract and date on the same day, in {counted(count, 'row')}. "
-            "Those rows add up. If one file restates the other, map id in [claims].",
-            count / rows.height,
+            f"Were the claims that the newest listing lacks withdrawn? It lacks {absent.height:,} of "
+            f"{earlier:,}, such as {listed(absent['claim_id'].head(3))}. They count at their last valuation.",
+            absent.height / earlier,
+            setting("claims", complete_listing=True),
+            as_it_is("claims", complete_listing=False),
         )
 
 
@@ -91,87 +116,8 @@ def orphan_claims(loaded: Loaded) -> Findings:
 
 
 @ALL_CLAIM_ROWS
-def overlapping_claims(loaded: Loaded) -> Findings:
-    if not loaded.tables.share_a_year("claims"):
-        return
-    alike, rows, before = loaded.alike_claims, pl.col("rows"), pl.col("rows_before")
-    holder = pl.when(rows == rows.cum_max()).then("load_id").forward_fill()
-    compared = (
-        ranked_by(loaded.tables.precedence, alike)
-        .sort("precedence")
-        .with_columns(
-            rows_before=rows.cum_max().shift().over(SAME_CLAIM),
-            earlier=holder.shift().over(SAME_CLAIM),
-        )
-    )
-    in_shared_years = compared.filter(before.is_not_null().any().over("load_id", "year"))
-    by_load = in_shared_years.group_by("load_id").agg(
-        rows.sum(),
-        pl.col("earlier").drop_nulls().mode().min(),
-        repeats=pl.min_horizontal(rows, before).filter(before.is_not_null()).sum(),
-        equal=rows.filter(rows == before).sum(),
-        amounts=pl.col("amount").filter(before.is_not_null()).drop_nulls().n_unique(),
-    )
-    for load in by_load.sort("load_id").to_dicts():
-        file, other = (loaded.tables.files[load[name]] for name in ("load_id", "earlier"))
-        repeats = load["repeats"]
-        shared = (
-            f"{file} repeats {counted(repeats, 'claim')} of {other}, in contract, date and amount."
-        )
-        advice = (
-            f"If it replaces that file, take {other} out of path and run `credcore ingest --retract "
-            f"{load['earlier']}`. Otherwise map id in [claims], or put both in one file."
-        )
-        is_copy = (
-            repeats >= DISTINCT_REPEATS and repeats > MOST * load["rows"]
-            if load["amounts"] > MOST * repeats
-            else load["equal"] >= max(REPEATS, NEARLY_ALL * load["rows"])
-        )
-        if is_copy:
-            yield Refusal(f"The claims files overlap: {shared} They would count twice. {advice}")
-        yield f"{shared} All are counted. {advice}", repeats / alike["rows"].sum()
-
-
-@CLAIM_ROWS
-def doubled_claims(loaded: Loaded) -> Findings:
-    """Warn of a year, or a whole file, in which nearly all claims come in pairs."""
-    if loaded.claim_rows.height < 2 * DISTINCT_REPEATS:
-        return
-    alike = loaded.alike_claims
-    if alike.height == loaded.claim_rows.height:
-        return
-    are_pairs = (pl.col("rows") % 2 == 0).mean() >= NEARLY_ALL
-    in_year = (are_pairs & (pl.len() >= REPEATS / 2)).over("load_id", "year")
-    in_file = (are_pairs & (pl.col("amount").drop_nulls().n_unique() >= DISTINCT_REPEATS)).over(
-        "load_id"
-    )
-    doubled = (
-        alike.filter(in_year | in_file).group_by("load_id").agg(pl.col("year").unique().sort())
-    )
-    for load_id, years in doubled.sort("load_id").rows():
-        what, unless = "claim", ""
-        if _settings(loaded).payments:
-            what, unless = "amount paid on a claim", ", and are not equal instalments"
-        yield (
-            f"In {loaded.tables.files[load_id]}, nearly every {what} of {listed(years)} comes twice, "
-            f"and both count. If the rows were exported twice{unless}, remove one copy.",
-            min(len(years) / max(len(loaded.exposure), 1), ALL),
-        )
-
-
-@ALL_CLAIM_ROWS
-def years_without_claims(loaded: Loaded) -> Findings:
-    if years := sorted(loaded.exposure.keys() - {*loaded.claims["policy_year"].unique()}):
-        yield (
-            f"The claims files have no claim in {listed(years)}, which counts as claim-free. If "
-            "they do not cover that time, list it in exclude_years.",
-            sum(loaded.exposure[year] for year in years) / sum(loaded.exposure.values()),
-        )
-
-
-@ALL_CLAIM_ROWS
 def claims_cut_short(loaded: Loaded) -> Findings:
-    """Warn if the claims seem to be cut off, because the last contracts or some months have none."""
+    """Ask if the claims seem to be cut off, because the last contracts or some months have none."""
     yield from _contracts_without_claims(loaded)
     yield from _months_without_claims(loaded)
 
@@ -186,9 +132,10 @@ def _contracts_without_claims(loaded: Loaded) -> Findings:
     share = min(rows / all_rows, exposure / (sum(loaded.exposure.values()) or 1))
     if share > LITTLE and losses * share > MISSED * (1 - share):
         yield (
-            f'The {counted(contracts, "contract")} whose ids come after "{last}" are {share:.0%} of the '
-            "book or more, and have no claim at all. Check that the claims files are complete.",
+            f"Are the claims files complete? The {counted(contracts, 'contract')} whose ids come after "
+            f'"{last}" are {share:.0%} of the book or more, and have no claim at all.',
             share,
+            Answer(action="export them again"),
         )
 
 
@@ -217,31 +164,31 @@ def _months_without_claims(loaded: Loaded) -> Findings:
         loaded.config.policies.first_day_of_year,
     )
     dates = loaded.claims["first_day"].drop_nulls().unique().sort()
-    if len(dates) < MISSED or len(exposure) < 2:
+    if len(dates) < 2 * MISSED or len(exposure) < 2:
         return
     first, last, longest_gap = (
-        min(exposure),
-        max(exposure),
+        max(min(exposure), days.year_of(dates[0], starts)),
+        min(max(exposure), days.year_of(dates[-1], starts)),
         dates.to_physical().diff().top_k(1).item(),
     )
     end = min(days.last_day_of(last, starts), policies.valuation_date or days.OPEN_END)
     gaps = [(first, f"before {dates[0]}", dates[0] - days.last_day_of(first - 1, starts))]
     if policies.valuation_date or not policies.start:  # Otherwise unearned_exposure reports it.
         gaps.append((last, f"after {dates[-1]}", end - dates[-1]))
-    for year, when, gap in gaps:
+    for year, when, gap in (gap for gap in gaps if gap[0] in exposure):
         if not max(3 * longest_gap, 2 * days.MONTH) < gap.days < 365:
             continue
         # The exposure may have been earned over the same short time, and then nothing is missing.
         counts = dict(loaded.claims.group_by("policy_year").agg(pl.sum("claims")).rows())
-        others = [other for other in exposure if other != year]
+        others = [other for other in exposure if first <= other <= last and other != year]
         usual = sum(counts.get(y, 0) for y in others) / (sum(exposure[y] for y in others) or 1)
         own, expected = counts.get(year, 0), usual * exposure[year]
         if own < expected * (1 - gap.days / 365 / 2):
             yield (
-                f"The claims files have no claim {when}, and {own:,.0f} in {year}, where the other "
-                f"years imply {expected:,.0f}. If that year is used, it lowers the rates, unless "
-                "development makes up for it. Check that the files span the same time as the exposure.",
+                f"Do the claims files span all of {year}? They have no claim {when}, and {own:,.0f} in that "
+                f"year, where the other years imply {expected:,.0f}.",
                 (expected - own) / (usual * sum(exposure.values())),
+                Answer({"experience": {"exclude_years": [year]}}),
             )
 
 
@@ -261,12 +208,13 @@ def claims_differ(loaded: Loaded) -> Findings:
         f"{contract} in {year}"
         for contract, year in gaps["contract", "year"].sort(pl.all()).head(3).rows()
     )
-    total = float(loaded.claims["amount"].abs().sum())
+    sizes = {name: float(loaded.claims[name].abs().sum()) or 1 for name in losses}
     yield (
         f"The claims files and the policy file differ on {counted(gaps.height, 'contract-year')} "
         f"({gaps['in_count'].sum():,} in count, {gaps['in_amount'].sum():,} in amount), such as "
         f"{examples}. The claims files are used.",
-        min(float(gaps["amount"].abs().sum()) / (total or 1) or LITTLE, ALL),
+        min(max(abs(float(gaps[name].sum())) / size for name, size in sizes.items()), ALL),
+        Answer(action="correct one of them, or map no losses in [policies]"),
     )
 
 
@@ -311,8 +259,9 @@ def year_start_unknown(loaded: Loaded) -> Findings:
     )
     if "dates" in of_claims and ("split" in of_policies or loaded.marks.rows["starts_midyear"]):
         yield (
-            "The policy years seem not to start in January, and the day on which they do is "
-            "unknown. Dated claims go by calendar year, so some land in the wrong one. Set "
-            'year_starts in [policies], such as "07-01", or map start and end.',
+            "On which day does a policy year begin? It seems not to be 1 January, and yet dated "
+            "claims go by calendar year. 1 July is only an example.",
             SOME,
+            setting("policies", year_starts="07-01"),
+            as_it_is("policies", year_starts=days.JANUARY),
         )

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from credcore.book.history import History
-from credcore.checks.losses import rescaled_exposure, rescaled_losses
+from credcore.checks.years import rescaled
 from credcore.rating.prices import RatedCover
 
 RECENT = 3  # years
@@ -33,7 +33,7 @@ def level(rated: RatedCover) -> Level | None:
     Years that seem to be in another unit are left out, unless all do.
     """
     data, totals = rated.data, rated.adjusted.totals
-    odd = [year for year, _ in (*rescaled_losses(data), *rescaled_exposure(data))]
+    odd = [found.years[0] for found in rescaled(data) if found.is_doubt]
     years = data.years.filter(~pl.col("year").is_in(odd))
     years, loss = years if years.height else data.years, data.config.priced_loss
     if not rated.in_force.height or totals[loss] <= 0 or years["loss"].sum() <= 0:
@@ -140,23 +140,6 @@ def usual_change(changes: pl.DataFrame) -> float:
     if changes.height < 3 or (changes["volume"] == 1).all():
         return 1.0
     return changes["ratio"].quantile(0.5, "nearest") or 1.0
-
-
-class Renewal(NamedTuple):
-    contract: str
-    exposure: float
-    share_of_book: float  # its exposure over the whole book's, in the book's largest year
-
-
-def largest_renewal(rated: RatedCover) -> Renewal:
-    """Return the listed renewal with the most exposure. It is empty if no renewals are listed."""
-    if not (rated.fit.terms.from_file and rated.in_force.height):
-        return Renewal("", 0, 0)
-    table = rated.in_force
-    key, volume = table["contract_key", "volume"].row(table["volume"].arg_max() or 0)
-    return Renewal(
-        rated.id_of(key), volume, volume / max(1, *rated.data.survey.by_year["exposure"])
-    )
 
 
 def own_years(rated: RatedCover, contracts: pl.DataFrame, column: str) -> pl.DataFrame:

@@ -1,7 +1,9 @@
 """The earned rows of all current loads, in the form that the rules about rows take."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import polars as pl
 
@@ -12,7 +14,13 @@ from credcore.config import Config
 from credcore.days import Day
 from credcore.records import Row
 
-SAME_CLAIM = "contract_key", "cover", "unit_key", "year", "first_day", "amount", "claim_id"
+
+class Versions(NamedTuple):
+    """The loads that counted before, and the rows by year of those and of today's."""
+
+    loads: Sequence[Load]
+    rows: Mapping[int, Mapping[int, int]]  # by load_id
+    run_id: str | None  # the published run that priced them, if one did
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,7 @@ class Loaded:
     unreadable: pl.DataFrame  # the rows that were rejected as their files were read, as REJECTS
     today: Day
     is_quote: bool = False  # If so, these are only a few risks, and nothing is stored.
+    before: Versions | None = None
 
     @property
     def exposure(self) -> dict[int, float]:
@@ -42,9 +51,21 @@ class Loaded:
         return self.tables.stacked("counted_claims")
 
     @cached_property
-    def alike_claims(self) -> pl.DataFrame:
-        """Count each load's current claim rows that are equal in all columns of SAME_CLAIM."""
-        return self.claim_rows.filter("is_current").group_by("load_id", *SAME_CLAIM).len("rows")
+    def contracts(self) -> pl.DataFrame:
+        return self.tables.stacked("contracts")
+
+    @cached_property
+    def all_ids(self) -> pl.Series:
+        """All contract ids as one text, which is quick to search."""
+        return self.contracts["contract"].str.join("")
+
+    def unmapped(self, kind: str, role: str) -> str | None:
+        """Return the column that seems to have this role, and is not mapped, in all files of a kind."""
+        columns = {load.unmapped.get(role) for load in self.tables.of_kind(kind)}
+        return columns.pop() if len(columns) == 1 else None
+
+    def place(self, row: Row) -> str:
+        return f"{self.tables.files[row['load_id']]}, line {row['line']}"
 
     @cached_property
     def _contradicted(self) -> pl.DataFrame:

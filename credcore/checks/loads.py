@@ -1,20 +1,19 @@
 """Rules about the rows of all policy files together."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import polars as pl
 
+from credcore.answers import Answer, Rows, setting
 from credcore.book.tables import SourceRows
-from credcore.checks import ALL, SOME, Checklist, Findings, Refusal, figure
+from credcore.checks import ALL, SOME, Checklist, Findings, figure
 from credcore.checks.files import rejected
 from credcore.checks.loaded import Loaded
-from credcore.days import Day
 from credcore.errors import counted, listed
-from credcore.read.placeholders import PLACEHOLDERS, is_never_an_id
 
-UNEARNED = 0.02  # of the exposure
-REPORTING_DELAY = 90  # Cover that ends within so many days of the latest claim counts as earned.
-CROWDED = 3  # times the usual number of rows
+SHRUNK = 0.9  # of the rows that a year had
+STRAY = 0.05  # of the rows of the largest year
 FAR = 2.0  # times the volume of every neighbouring year
 
 POLICY_ROWS = Checklist[Loaded]()
@@ -37,17 +36,6 @@ def rejected_rows(loaded: Loaded) -> Findings:
         yield from rejected(load.file, shown, size, share, limit, "policies", not loaded.is_quote)
 
 
-@POLICY_ROWS
-def overlapping_policies(loaded: Loaded) -> Findings:
-    replaced = loaded.tables.stacked("replaced")["load_id"]
-    for load_id, count in sorted(replaced.value_counts().rows()) if len(replaced) else ():
-        file = loaded.tables.files[load_id]
-        yield (
-            f"{file} replaces {counted(count, 'contract-year')} that an earlier file gave too.",
-            SOME,
-        )
-
-
 @ALL_POLICY_ROWS
 def uneven_volume(loaded: Loaded) -> Findings:
     policies, years, volumes = (
@@ -68,23 +56,33 @@ def uneven_volume(loaded: Loaded) -> Findings:
         if len(around) > 1 or len(years) == 2 or not odd.keys() & {n - 1, n + 1}:
             yield (
                 f"{years[n]} has an exposure of {figure(volumes[n])}, against "
-                f"{' and '.join(map(figure, around))} in the years beside it. Check that it is "
-                "complete, loaded once, and in the same unit.",
+                f"{' and '.join(map(figure, around))} in the years beside it.",
                 ALL if n == len(years) - 1 else max(volumes[n] / sum(volumes), 1 / len(years)),
             )
 
 
 @ALL_POLICY_ROWS
 def missing_years(loaded: Loaded) -> Findings:
-    years = list(loaded.exposure)
+    years, rows = (
+        list(loaded.exposure),
+        sum(map(Counter, loaded.tables.earned.rows.values()), Counter()),
+    )
     if missing := sorted(set(range(min(years, default=0), max(years, default=0))) - set(years)):
-        beside = (year for year in years if {year - 1, year + 1} & {*missing})
-        thinnest = min(beside, key=loaded.exposure.__getitem__)
-        load_id, line = min(loaded.tables.gather(_first_row_of, thinnest).rows())
+        thinnest = min(
+            (year for year in years if {year - 1, year + 1} & {*missing}), key=rows.__getitem__
+        )
+        message = f"No contract has a row in {listed(missing)}."
+        if rows[thinnest] > max(STRAY * max(rows.values()), 1) or max(rows.values()) == 1:
+            yield f"{message} Check for a missing file.", SOME
+            return
+        first = (
+            loaded.tables.gather(_first_row_of, thinnest).sort("load_id", "line").row(0, named=True)
+        )
         yield (
-            f"No contract has a row in {listed(missing)}. Check for a missing file, or whether "
-            f"{thinnest} is mistyped ({loaded.tables.files[load_id]}, line {line}).",
-            ALL if thinnest == years[-1] else SOME,
+            f"{loaded.place(first)}: is {thinnest} a mistyped year? It has "
+            f"{counted(rows[thinnest], 'row')}. {message}",
+            ALL,
+            Answer(action="correct the year", without=Rows("policies", years=[thinnest])),
         )
 
 
@@ -97,83 +95,50 @@ def _first_row_of(year: int, rows: SourceRows) -> pl.DataFrame:
     )
 
 
-@POLICY_ROWS
-def unearned_exposure(loaded: Loaded) -> Findings:
-    policies, day = loaded.config.policies, loaded.today
-    if not (policies.start and loaded.exposure) or policies.valuation_date:
-        return
-    if not loaded.is_quote:  # The last claim of a few risks says nothing of where their data ends.
-        day = min([day, *loaded.claim_rows["first_day"].drop_nulls().top_k(1)])
-    unearned, total = loaded.tables.gather(_exposure_after, day, loaded.is_quote).sum().row(0)
-    if total and (share := unearned / total) > UNEARNED:
-        yield (
-            f"{share:.0%} of the exposure is for cover after {day}, beyond which no claim is known. "
-            "It counts as claim-free, which lowers the rates. Set valuation_date in [policies].",
-            share,
+def _versions(loaded: Loaded) -> Iterator[tuple[str, str, Counter[int], Counter[int]]]:
+    """For each kind of file that has changed, yield its changed files, and its rows by year then and now."""
+    for kind in ("policies", "claims") if (before := loaded.before) else ():
+        assert before
+        then = [load for load in before.loads if load.kind == kind and not load.retracted]
+        now, known = loaded.tables.of_kind(kind), {load.sha256 for load in then}
+        old, new = (
+            sum(
+                (Counter({y: before.rows[load.load_id][y] for y in load.years}) for load in own),
+                Counter(),
+            )
+            for own in (then, now)
         )
+        if changed := [load.file for load in now if load.sha256 not in known]:
+            yield kind, listed(changed), old, new
 
 
-def _exposure_after(day: Day, is_quote: bool, rows: SourceRows) -> pl.DataFrame:
-    first, last, exposure = pl.col("first_day"), pl.col("last_day"), pl.col("exposure")
-    own = rows.policies.select(first, last, exposure)
-    own = own.filter(first <= day) if is_quote else own  # A quote's later terms are what it prices.
-    left = (last - day).dt.total_days()
-    unearned = exposure * (left / ((last - first).dt.total_days() + 1)).clip(upper_bound=1)
-    return own.select(unearned=unearned.filter(left > REPORTING_DELAY).sum(), total=exposure.sum())
+@ALL_POLICY_ROWS
+def file_shrank(loaded: Loaded) -> Findings:
+    """Report years that have lost rows. With a new year, the export may only leave out lapsed contracts."""
+    for _, files, old, new in _versions(loaded):
+        if years := sorted(
+            year for year in old.keys() & new.keys() if new[year] < SHRUNK * old[year]
+        ):
+            had, has = (sum(rows[year] for year in years) for rows in (old, new))
+            is_doubt = loaded.before and loaded.before.run_id and max(new) <= max(old)
+            yield (
+                f"Is {files} complete? There are now {counted(has, 'row')} for "
+                f"{listed(years)}, where there were {had:,}.",
+                (had - has) / old.total(),
+                *[Answer(action="export it again")] * bool(is_doubt),
+            )
 
 
-@POLICY_ROWS
-def placeholder_ids(loaded: Loaded) -> Findings:
-    """Find ids such as NA that stand for a missing contract, which is shown by their many rows."""
-    if (named := loaded.tables.gather(_years_of_placeholders)).is_empty():
-        return
-    ids = named.group_by("contract").agg(
-        pl.col("load_id", "line").sort_by("load_id", "line").first(),
-        pl.sum("rows"),
-        most=pl.max("rows"),
-        rows_a_year=pl.mean("rows"),
-    )
-    found = ids.sort("rows", "contract", descending=[True, False]).to_dicts()
-    plain = [row for row in found if is_never_an_id(row["contract"])]
-    if not (plain or any(row["most"] > CROWDED for row in found)):
-        return  # Most books of policy numbers have a 999, and the comparison reads every row.
-    counts = sum(loaded.tables.partitions.map(_rows_a_year), Counter())
-    all_rows = loaded.tables.earned.row_count
-    others, usual = counts - Counter(named["rows"]), 1
-    while sum(cells for rows, cells in others.items() if rows <= usual) < 0.95 * others.total():
-        usual = min(rows for rows in others if rows > usual)
-    merged = [row for row in found if row["rows_a_year"] > (1 if row in plain else CROWDED) * usual]
-    if not (doubtful := merged + [row for row in plain if row not in merged]):
-        return
-    first, rows = doubtful[0], sum(row["rows"] for row in doubtful)
-    names = listed(f'"{row["contract"]}"' for row in doubtful)
-    message = (
-        f"{loaded.tables.files[first['load_id']]}, line {first['line']}: in {counted(rows, 'row')} "
-        f"the id is {names}, which seems to be a placeholder for a missing id. "
-    )
-    share = sum(row["rows"] for row in merged if row in plain) / all_rows
-    if share > loaded.config.policies.max_rejected and not loaded.is_quote:
-        yield Refusal(f"{message}That is above max_rejected of [policies]. Fill in their ids.")
-    advice = (
-        "The rows of each id are priced as one contract. If they are not one, fill in their ids."
-    )
-    yield message + advice, rows / all_rows
-
-
-def _years_of_placeholders(rows: SourceRows) -> pl.DataFrame:
-    """Return a row for each cover and year of each id that may be a placeholder."""
-    named = rows.contracts.filter(pl.col("contract").is_in(PLACEHOLDERS))
-    if named.is_empty():
-        return named
-    own = rows.policies.filter(pl.col("contract_key").is_in(named["contract_key"].implode()))
-    first = pl.col("load_id", "line").sort_by("load_id", "line").first()
-    cells = own.group_by("contract_key", pl.col("cover").cast(pl.String), "year").agg(
-        first, rows=pl.len()
-    )
-    return cells.join(named, on="contract_key")
-
-
-def _rows_a_year(rows: SourceRows) -> Counter[int]:
-    """Count the contract-years of each cover by their number of rows."""
-    cells = rows.policies.group_by("contract_key", pl.col("cover").cast(pl.String), "year").len()
-    return Counter(dict(cells["len"].value_counts().rows()))
+@ALL_POLICY_ROWS
+def years_vanished(loaded: Loaded) -> Findings:
+    """Report years that no file has any more. The oldest may just have left a rolling window."""
+    for kind, files, old, new in _versions(loaded):
+        if vanished := sorted(old.keys() - new.keys()):
+            is_window = max(vanished) < min(new) and min(new) in old
+            is_doubt = loaded.before and loaded.before.run_id and not is_window
+            yield (
+                f"{files} no longer holds {listed(vanished)}, so those rows no longer count. "
+                "With keep_years they would.",
+                len(vanished) / len(old),
+                *[setting(kind, keep_years=True)] * bool(is_doubt),
+            )

@@ -6,6 +6,7 @@ from operator import itemgetter
 import numpy as np
 import polars as pl
 
+from credcore.answers import Answer
 from credcore.book.history import History
 from credcore.checks import SOME, Checklist, Findings, figure
 from credcore.checks.level import LOOKED_AT, own_years
@@ -21,6 +22,11 @@ JUMP = 30  # times a contract's exposure in its other years
 _BLOCK = 100_000  # rows
 
 OUTLIERS = Checklist[RatedCover]()
+
+
+def concerning(rated: RatedCover, contracts: pl.DataFrame, action: str) -> Answer:
+    ids = rated.rates.table.join(contracts, on="contract_key", how="semi")["contract"]
+    return Answer(action=action, contracts=ids.to_list())
 
 
 @OUTLIERS
@@ -89,9 +95,9 @@ def exposure_spike(rated: RatedCover) -> Findings:
         yield (
             f"For {counted(spikes.height, 'contract')}, one year's exposure is far above the others', "
             f'which lowers the rate: "{rated.id_of(row["contract_key"])}" has '
-            f"{figure(row['exposure'])} in {row['year']}, against at most {figure(row['usual'])}. "
-            "Check its unit.",
+            f"{figure(row['exposure'])} in {row['year']}, against at most {figure(row['usual'])}.",
             rated.share_of(priced.join(spikes, on="contract_key", how="semi")),
+            concerning(rated, spikes, "correct that exposure"),
         )
 
 

@@ -7,9 +7,11 @@ from typing import NamedTuple, Protocol
 
 import polars as pl
 
+from credcore.answers import Answer
 from credcore.book.history import History
 from credcore.book.tables import Tables
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, figure, is_beyond, times
+from credcore.checks.ids import BARE
 from credcore.components import TECHNICAL
 from credcore.config import Config
 from credcore.errors import counted, listed
@@ -17,6 +19,7 @@ from credcore.rating.premium import Premiums
 from credcore.rating.prices import RatedCover
 
 FAR = 3
+DIGIT = 5  # times a premium, which is nearer to a slip of 10 than to no slip
 MOVED = 2
 ROUNDING = 0.01  # of the total
 
@@ -156,9 +159,43 @@ def coarse_rounding(priced: Priced) -> Findings:
 
 @PREMIUMS
 def override_unused(priced: Priced) -> Findings:
-    if len(unused := priced.premiums.unused_overrides):
-        message = f"The run ignores {counted(len(unused), 'override')} for contracts that it does not price"
-        yield f"{message}: {listed(unused)}.", LITTLE
+    if unused := priced.premiums.unused_overrides:
+        meant = pl.DataFrame({"contract": unused}).select(BARE).to_series().implode()
+        twins = priced.premiums.table.filter(BARE.is_in(meant))["contract"].to_list()
+        message = (
+            f"The run ignores {counted(len(unused), 'override')} for contracts that it does "
+            f"not price: {listed(unused)}."
+        )
+        yield (
+            message,
+            LITTLE,
+            *[Answer(action=f"write {listed(twins)}", contracts=twins)] * bool(twins),
+        )
+
+
+@PREMIUMS
+def doubtful_override(priced: Priced) -> Findings:
+    """Ask about an override that is far from the premium that it replaces, and from the one charged."""
+    if "override" not in priced.in_force:
+        return
+    premium = pl.col("premium")
+    rivals = [
+        premium - pl.col("override"),
+        pl.coalesce("^current_premium$", premium - pl.col("override")),
+    ]
+    are_far = (~(premium / rival).is_between(1 / DIGIT, DIGIT) for rival in rivals)
+    odd = priced.premiums.table.filter("in_force", premium > 0, *are_far).with_columns(
+        before=rivals[0]
+    )
+    for contract, stated, before in (
+        odd.sort(pl.col("override").abs())["contract", "premium", "before"].tail(1).rows()
+    ):
+        yield (
+            f'Does the override of "{contract}" lack a digit, or have one too many? It is {stated:,.2f}, in '
+            f"place of {before:,.2f}. So far off: {counted(odd.height, 'override')}.",
+            priced.share(float(odd["override"].abs().sum())),
+            Answer(action="correct the override", contracts=odd["contract"].to_list()),
+        )
 
 
 @PREMIUMS
@@ -199,12 +236,14 @@ def doubtful_premiums(priced: Priced) -> Findings:
     known = priced.in_force.drop_nulls("current_premium")
     technical = sum(float(known[step].sum()) for step in TECHNICAL if step in known)
     current = float(known["current_premium"].sum())
+    is_base = "limits" in priced.in_force and not priced.context.last_year
     if technical and is_beyond(current / technical, FAR):
         yield (
             f"The premiums charged come to {figure(current)}, against a technical premium of "
             f"{figure(technical)}. Check their unit and sign, premium_basis in [policies], and that "
             "no row repeats the premium of its whole contract.",
-            ALL if priced.config.premium.has_limits else SOME,
+            ALL if is_base else SOME,
+            *[Answer(action="correct them, since the change limits rest on them")] * is_base,
         )
 
 

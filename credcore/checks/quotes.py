@@ -1,6 +1,6 @@
 """The flags of a quote. Each is a sentence about one risk, which is shown on that risk's row."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ import polars as pl
 from credcore.book.assembly import Book, CoverPlan, read_rows
 from credcore.book.covering import CONTRACT
 from credcore.book.history import CoverRows, History
-from credcore.book.renewals import FULL_YEAR, renewing_contracts
+from credcore.book.renewals import renewing_contracts
 from credcore.book.segments import EMPTY
 from credcore.book.tables import CATEGORY, NUMBER
+from credcore.book.turnover import FULL_YEAR
 from credcore.checks import figure
 from credcore.checks.level import OUT_OF_PROPORTION
 from credcore.compute.frames import number_as_text, sorted_by
@@ -210,8 +211,7 @@ def _attributes(cover: QuotedCover) -> Flagged:
             f"{name} is empty, or is too low for its logarithm to exist, and is rated as unknown.",
         )
     if basis.levels:
-        tables = (found for key, found in cover.fit.parameters.items() if key.endswith("node_rate"))
-        known = [node for table in tables if isinstance(table, Mapping) for node in table]
+        known = cover.fit.nodes
         paths = profiles.select(pl.col(map(CATEGORY.format, basis.levels)).fill_null(""))
         names = path_names(paths)
         words = "is not in the experience, and starts from the collective rate."

@@ -4,22 +4,21 @@ import math
 
 import polars as pl
 
+from credcore.answers import Answer, as_it_is, setting
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History
 from credcore.book.yearly import SAMPLE
-from credcore.checks import ALL, NONE, SOME, Checklist, Findings, figure, is_beyond, times
+from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Findings, figure, is_beyond, times
 from credcore.checks.level import (
     LOOKED_AT,
-    largest_renewal,
     out_of_proportion_contracts,
     own_years,
     usual_change,
     volume_changes,
 )
-from credcore.checks.outliers import JUMP
+from credcore.checks.outliers import JUMP, concerning
 from credcore.compute.frames import add_up
 from credcore.errors import Finding, counted, listed
-from credcore.models.base import NEXT_TO_NOTHING
 from credcore.panel import contract_years
 from credcore.plan import SEVERITY
 from credcore.rating.prices import RatedCover
@@ -29,7 +28,7 @@ WIDELY = 1.5  # as a factor: one standard deviation of the contracts' own claim 
 FAR = 3  # times what the book shows
 
 # Most warnings of a model concern how premium is shared between contracts. These do not.
-_MODELS = {"no_claims": ALL, "dominant_loss": 0.5, "auto_choice": NONE, "candidate_left_out": NONE}
+_MODELS = {"dominant_loss": 0.5, "auto_choice": NONE, "candidate_left_out": NONE}
 
 RATES = Checklist[RatedCover]()
 
@@ -45,21 +44,12 @@ def _examples(rated: RatedCover, contracts: pl.DataFrame) -> str:
 
 @RATES
 def negative_rate(rated: RatedCover) -> Findings:
-    """Warn of rates of 0 or less, whether or not the model says that it raised any to 0."""
-    free = rated.in_force.filter(pl.col("rate") <= NEXT_TO_NOTHING * pl.mean("rate"))
-    floored = rated.rates.floored
-    if len(floored) or (free.height and rated.total):
-        found = free if free.height else floored.to_frame()
-        loss = rated.fit.legs[-1].basis.leg.loss
-        cause = (
-            "Recoveries lower some of them: check the negative amounts"
-            if (own_years(rated, found.head(LOOKED_AT), loss)[loss] < 0).any()
-            else 'Compare with "buhlmann-straub"'
-        )
+    if len(raised := rated.rates.floored):
         yield (
-            f"The model gave a negative or zero rate for {counted(found.height, 'contract')}, such "
-            f"as {_examples(rated, found)}; 0 is used. {cause}, or set minimum in [premium].",
-            float(free["exposure"].sum()) / float(rated.in_force["exposure"].sum() or 1),
+            f"Recoveries, or the model, would give {counted(len(raised), 'contract')} less than a record "
+            f"without claims does, such as {listed(map(rated.id_of, raised.head(3)))}. They "
+            "get the rate of such a record.",
+            LITTLE,
         )
 
 
@@ -68,31 +58,54 @@ def out_of_proportion(rated: RatedCover) -> Findings:
     if (odd := out_of_proportion_contracts(rated)).height:
         yield (
             "The premium is far above what the exposure and the losses suggest for "
-            f"{counted(odd.height, 'contract')}, such as {_examples(rated, odd)}. Look for a claim "
-            "on very little exposure, or a mistyped attribute.",
+            f"{counted(odd.height, 'contract')}, such as {_examples(rated, odd)}.",
             rated.share_of(odd),
+            concerning(
+                rated, odd, "look for a claim on very little exposure, or a mistyped attribute"
+            ),
         )
 
 
 @RATES
 def exposure_jump(rated: RatedCover) -> Findings:
-    changes = volume_changes(rated)
-    far = FAR if rated.fit.terms.from_file and is_beyond(usual_change(changes), FAR) else JUMP
-    name, volume, of_the_book = largest_renewal(rated)
+    """Ask about renewals that are far from their contracts' past. One contract may really grow so."""
+    changes, is_listed = volume_changes(rated), rated.fit.terms.from_file
+    far = FAR if is_listed and is_beyond(usual_change(changes), FAR) else JUMP
     if (jumped := changes.filter(~pl.col("ratio").is_between(1 / far, far))).height:
-        first = jumped.row(0, named=True)
-        source = "the renewals" if rated.fit.terms.from_file else "their last year"
+        first, source = (
+            jumped.row(0, named=True),
+            "the renewals" if is_listed else "their last year",
+        )
         yield (
             f"The exposure of {jumped.height:,} of the largest contracts is far from their earlier "
             f'ones: "{rated.id_of(first["contract_key"])}" renews with {figure(first["volume"])}, '
-            f"against at most {figure(first['before'])}. Check the unit of exposure in {source}.",
-            rated.share_of(jumped),
+            f"against at most {figure(first['before'])}.",
+            ALL if far == FAR else rated.share_of(jumped),
+            concerning(rated, jumped, f"correct the exposure in {source}"),
         )
-    elif of_the_book > 1 and rated.data.survey.contracts >= 10:
-        message = (
-            f'"{name}" renews with {figure(volume)}, more exposure than the book had in a year.'
+
+
+@RATES
+def doubtful_index(rated: RatedCover) -> Findings:
+    """Ask if the listed renewals have grown as the exposure index does, which stops before their year."""
+    index, year = rated.data.config.experience.exposure_index or {}, rated.fit.rating_year
+    if len(index) < 2 or max(index) >= year or not rated.fit.terms.from_file:
+        return
+    (before, old), (last, new) = sorted(index.items())[-2:]
+    growth = (new / old) ** ((year - last) / (last - before))
+    past = own_years(rated, largest := rated.in_force.top_k(LOOKED_AT, by="exposure"), "exposure")
+    both = past.filter(year=rated.fit.terms.last_year).join(
+        largest["contract_key", "volume"], on="contract_key"
+    )
+    seen = both.select((pl.col("volume") / pl.col("exposure")).median()).item() or growth
+    if abs(seen - growth) < abs(seen - 1):
+        yield (
+            f"At which year's level is the exposure of the renewals? It is {seen - 1:+.0%} on the "
+            f"year before, but exposure_index stops at {last}.",
+            abs(growth - 1),
+            setting("experience", exposure_index=index | {year: float(f"{new * growth:.6g}")}),
+            as_it_is("experience", exposure_index=index | {year: new}),
         )
-        yield f"{message} Check its unit in the renewals.", of_the_book / (1 + of_the_book)
 
 
 @RATES
@@ -131,7 +144,7 @@ def doubtful_constant(rated: RatedCover) -> Findings:
     for key, value, own, name, far in given:
         if value and own > 0 and is_beyond(value / own, far):
             message = f"{key} = {value:g} is {times(value / own)} the book's {name}, {figure(own)}."
-            yield f"{message} Check its unit.", ALL
+            yield message, ALL, Answer(action="correct its unit")
 
 
 @RATES
@@ -182,9 +195,9 @@ def amount_without_claims(rated: RatedCover) -> Findings:
     adjusted = rated.adjusted
     if SEVERITY in rated.data.plan.legs and (amount := sum(adjusted.partitions.map(_uncounted))):
         yield (
-            f"Amounts of {amount:,.2f} are in years without a claim count, and are not priced. "
-            'Set target = "cost" in [model] to include them.',
+            f"Amounts of {amount:,.2f} are in years without a claim count, and are not priced.",
             min(abs(amount / (adjusted.totals["amount"] or amount)), ALL),
+            Answer(action='fill in their counts, or set target = "cost" in [model]'),
         )
 
 

@@ -1,69 +1,23 @@
 """Rules about rows that may not mean what the mapping takes them to mean."""
 
+from functools import partial
+
+import numpy as np
 import polars as pl
 
-from credcore import days
-from credcore.book.renewals import FULL_YEAR
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings
-from credcore.errors import counted
+from credcore.answers import Answer, as_it_is, setting
+from credcore.book.history import History
+from credcore.book.turnover import NEARLY_A_YEAR
+from credcore.checks import ALL, NONE, SOME, Checklist, Findings
+from credcore.errors import counted, listed
 from credcore.rating.prices import CoverData
 
 FEW = 0.2  # of the rows or contract-years: too small a share to show what exposure is
-RARE = 0.02
 MOST = 0.6
-CROWDED = 1.5  # times the rows, and the exposure, of a contract in each neighbouring year
+UNLIKELY = 1e-3
+LAPSED = 0.3  # of the contracts, in one year
 
 ROWS = Checklist[CoverData]()
-REPEATED_ROWS = Checklist[CoverData]()  # These rules also apply to a quote.
-
-
-@REPEATED_ROWS
-def identical_rows(data: CoverData) -> Findings:
-    if rows := data.survey.identical_rows:
-        yield (
-            f"In {counted(rows, 'policy row')}, the mapped columns are the same as in another row "
-            "of the contract and year. They add up, as separate things insured. Map unit in "
-            "[policies] if a column tells them apart; else check that no row came twice.",
-            rows / data.survey.rows,
-        )
-
-
-@ROWS
-def repeated_years(data: CoverData) -> Findings:
-    survey = data.survey
-    is_rare = 0 < survey.shared_years <= RARE * survey.contract_years
-    if is_rare and not (data.policies.start or data.history.years.periods or survey.identical_rows):
-        yield (
-            "Nearly every contract has one row a year, but there are several in "
-            f"{counted(survey.shared_years, 'contract-year')}, which add up. Check those for a "
-            "mistyped year or id.",
-            survey.shared_years / survey.contract_years,
-        )
-    if data.policies.start or data.history.years.periods or survey.identical_rows:
-        return
-    rows, exposure = (pl.col(name) / pl.col("contracts") for name in ("rows", "exposure"))
-    stands_out = (
-        own > CROWDED * pl.max_horizontal(own.shift(1), own.shift(-1)) for own in (rows, exposure)
-    )
-    for year, each in survey.by_year.filter(*stands_out).select("year", rows).rows():
-        yield (
-            f"{year} has {each:.1f} rows for each contract, which add up to far more exposure than in "
-            "the years beside it. Check that no other year's rows, or a second version, are among them.",
-            ALL if year == data.history.years.last else ALL / survey.by_year.height,
-        )
-
-
-@REPEATED_ROWS
-def valuations_added(data: CoverData) -> Findings:
-    survey, policies = data.survey, data.policies
-    if survey.revalued_years > MOST * survey.repeated_years:
-        loss = " + ".join(policies.amounts) or policies.ratio or policies.claims
-        yield (
-            f"In {counted(survey.revalued_years, 'contract-year')}, several rows have one exposure "
-            f'and differ only in "{loss}". They add up. If they are cumulative valuations, as in a '
-            "triangle, map their lag or date as valued in [policies].",
-            survey.revalued_years / survey.contract_years,
-        )
 
 
 @ROWS
@@ -77,7 +31,7 @@ def claims_spread(data: CoverData) -> Findings:
         )
 
 
-def time_unit(data: CoverData) -> str | None:
+def _time_unit(data: CoverData) -> str | None:
     """Return "days" or "months" if exposure seems to be in that unit, but is not declared so."""
     survey, policies = data.survey, data.policies
     if policies.exposure_unit not in (None, "years") or policies.exposure_basis == "in-force":
@@ -90,38 +44,90 @@ def time_unit(data: CoverData) -> str | None:
 
 @ROWS
 def exposure_unit_guessed(data: CoverData) -> Findings:
-    survey, policies, unit = data.survey, data.policies, data.policies.exposure_unit
-    is_guessed = not (
-        unit or policies.start or policies.unit or policies.exposure_basis == "in-force"
-    )
-    if seems := time_unit(data):
-        price = f"one {seems[:-1]}" if unit else f"its latest number of {seems}"
-        yield (
-            f"Exposure seems to be in {seems}, so a contract is priced for {price}, and not for a "
-            f'full year. Set exposure_unit = "{seems}" in [policies], or else "volume".',
-            ALL if unit else SOME,
+    survey, policies, terms = data.survey, data.policies, data.history.terms
+    as_volume = [as_it_is("policies", exposure_unit="volume")] * (not policies.exposure_unit)
+    if seems := _time_unit(data):
+        price = f"one {seems[:-1]}" if policies.exposure_unit else f"its latest number of {seems}"
+        message = (
+            f"Is the exposure in {seems}? If so, a contract is now priced for {price}, "
+            "and not for a full year."
         )
-    elif is_guessed and 0 < survey.over_a_year < FEW * survey.contract_years:
-        yield (
-            f"Exposure is above {FULL_YEAR} in only {survey.over_a_year:,} of "
-            f"{counted(survey.contract_years, 'contract-year')}. So it is taken as a volume, and "
-            "not as years: each contract is priced at its latest exposure, and not for a full "
-            'year. Set exposure_unit = "years" or "volume" in [policies].',
-            SOME,
+        yield message, ALL, setting("policies", exposure_unit=seems), *as_volume
+    elif (
+        survey.rows_are_years
+        and as_volume
+        and not (
+            terms.in_years or terms.as_of or terms.from_file or terms.periods or terms.sees_turnover
         )
+    ):
+        joiners = pl.concat(
+            data.history.partitions.map(partial(_joiners, terms.last_year, terms.annualiser))
+        )
+        if len(joiners):
+            yield (
+                f"Did {listed(joiners.head(3))} join during {terms.last_year}? Each row seems to "
+                "be one thing's time on cover, and "
+                f"for {counted(len(joiners), 'new contract')} all are for part of the year. "
+                "They renew for just that part.",
+                NONE,
+                Answer(
+                    action="map unit in [policies], or list the renewals",
+                    contracts=joiners.to_list(),
+                ),
+                *as_volume,
+            )
+
+
+def _joiners(year: int, annualiser: float, history: History) -> pl.Series:
+    is_part = (pl.col("year") == year) & (pl.col("exposure") * annualiser < NEARLY_A_YEAR)
+    contracts = history.rows.group_by("contract_key").agg(is_part.all().alias("is_new"))
+    return history.ids(contracts.filter("is_new")["contract_key"].sort())
 
 
 @ROWS
 def exposure_over_a_year(data: CoverData) -> Findings:
     survey, policies = data.survey, data.policies
     is_years = policies.exposure_unit == "years" and policies.exposure_basis != "in-force"
-    if is_years and survey.rows_over_a_year > FEW * survey.rows and not time_unit(data):
+    if is_years and survey.rows_over_a_year > FEW * survey.rows and not _time_unit(data):
         yield (
-            f'exposure_unit is "years", but {counted(survey.rows_over_a_year, "row")} of '
-            f"{survey.rows:,} have more than one. Each renews for one year. If exposure is a "
-            'number of things, set exposure_unit = "volume".',
+            'Is the exposure a volume? exposure_unit is "years", so each row renews for one, but '
+            f"{survey.rows_over_a_year:,} of {counted(survey.rows, 'row')} have more.",
             survey.rows_over_a_year / survey.rows,
+            setting("policies", exposure_unit="volume"),
         )
+
+
+@ROWS
+def exposure_basis(data: CoverData) -> Findings:
+    """Ask if valuation_date cuts the last year short, and yet its exposure is as large as the year before."""
+    policies, terms = data.policies, data.history.terms
+    if terms.annualiser < 1.1 or terms.periods or policies.exposure_basis or not policies.exposure:
+        return
+    ratios = pl.concat(data.history.partitions.map(partial(_last_changes, terms.last_year)))
+    # On this scale, an exposure that is earned so far has 0, and one for the whole year has 1.
+    scale = 1 + np.log(ratios.to_numpy()) / np.log(terms.annualiser)
+    alike, equal = int(np.sum(scale > 0.5)), int(np.sum(scale == 1))
+    if (
+        0.3**alike * 0.1**equal < UNLIKELY
+        and np.quantile(scale, 0.25) > 0.5
+        and np.median(scale) > 0.75
+    ):
+        yield (
+            f"Is the exposure of {terms.last_year} for the whole year, or earned up to "
+            f"{policies.valuation_date}? "
+            f"For {alike:,} of {counted(len(ratios), 'contract')} it is about as large as the year before.",
+            ALL,
+            setting("policies", exposure_basis="in-force"),
+            as_it_is("policies", exposure_basis="earned"),
+        )
+
+
+def _last_changes(year: int, history: History) -> pl.Series:
+    now, before = (pl.col("exposure").filter(year=year - age).sum() for age in (0, 1))
+    ratios = (
+        history.rows.filter(pl.col("year") >= year - 1).group_by("contract_key").agg(now / before)
+    )
+    return ratios.filter(pl.col("exposure").is_finite(), pl.col("exposure") > 0)["exposure"]
 
 
 @ROWS
@@ -136,17 +142,35 @@ def part_year(data: CoverData) -> Findings:
 
 
 @ROWS
-def part_of_the_periods(data: CoverData) -> Findings:
-    terms, survey = data.history.terms, data.survey
-    joined, left = survey.joined_late * (not terms.in_years), survey.left_early
-    if (joined or left) and not (terms.as_of or terms.from_file):
+def joiners_and_leavers(data: CoverData) -> Findings:
+    moves, terms = data.history.turnover, data.history.terms
+    if terms.sees_turnover and (moves.joined or moves.left) and not terms.from_file:
         yield (
-            f"Of the contracts of {data.history.years.last}, {joined:,} lack its first months or "
-            f"quarters, and {left:,} its last. All count as in force, and a volume renews as it "
-            "adds up. To renew what is insured at the end, map start and end, or give exposure as "
-            '"in-force".',
-            min((joined + left) / survey.contracts, ALL),
+            f"Within {terms.last_year}, {moves.joined:,} joined, and renew for a full year. Another "
+            f"{moves.left:,} left, and do not renew.",
+            NONE,
         )
+
+
+@ROWS
+def part_of_the_periods(data: CoverData) -> Findings:
+    moves, terms = data.history.turnover, data.history.terms
+    if terms.from_file or not terms.periods:
+        return
+    listing = Answer(action="complete the rows, or list the renewals")
+    if terms.sees_turnover and moves.left > max(LAPSED * moves.of_all, 4):
+        message = (
+            f"Is {terms.last_year} complete? Of its {moves.of_all:,} contracts or units, "
+            f"{moves.left:,} lack its last months or quarters, and are not in force."
+        )
+        yield message, moves.left / moves.of_all, listing
+    elif not terms.sees_turnover and (moves.joined or moves.left):
+        message = (
+            f"Who is in force? In {terms.last_year}, {moves.joined:,} lack its first months or "
+            f"quarters, and {moves.left:,} its last. But such gaps are common here, so all renew with "
+            "what their rows add up to."
+        )
+        yield message, (moves.joined + moves.left) / moves.of_all / 2, listing
 
 
 @ROWS
@@ -154,20 +178,21 @@ def unearned_exposure(data: CoverData) -> Findings:
     policies, years, day = data.policies, data.history.years, data.policies.valuation_date
     if day and years.periods and years.periods.last_start > day:
         yield (
-            "Some months or quarters begin after valuation_date. They count as earned, which lowers "
-            "the rates if their losses are still to come. Remove those rows, or move the date.",
+            "Are the losses of the months or quarters after valuation_date known? They count as earned.",
             ALL / len(years.observed),
+            Answer(action="remove those rows, or move the date"),
         )
-    is_counted_by_row = not policies.exposure or policies.exposure_basis == "in-force"
-    if day and is_counted_by_row and not (policies.start or years.periods):
-        starts = policies.first_day_of_year
-        if days.year_of(day, starts) == years.last and day < days.last_day_of(years.last, starts):
-            yield (
-                f"valuation_date cuts {years.last} short, but each of its rows counts as a full "
-                "year, which lowers the rates. Map the earned exposure, or start and end, unless "
-                "development makes up for it.",
-                ALL / len(years.observed),
-            )
+    factors = data.config.experience.development or data.config.experience.count_development
+    is_cut = not (policies.start or years.periods) and (
+        not policies.exposure or data.history.terms.is_in_force
+    )
+    if is_cut and factors and 1.1 < data.history.terms.annualiser <= factors[0]:
+        yield (
+            f"Does the first factor of development, {factors[0]:g}, also make up for the rest of "
+            f"{years.last}? That year is earned only up to valuation_date, so it should not.",
+            ALL / len(years.observed),
+            Answer(action="give the factor for the part that is earned"),
+        )
 
 
 @ROWS
@@ -175,9 +200,9 @@ def one_risk(data: CoverData) -> Findings:
     survey, years = data.survey, len(data.history.years.observed)
     if data.policies.contract and survey.contracts == survey.rows == years > 1:
         yield (
-            "Each year has one contract, and each contract one year. If the table is of one risk, "
-            "leave out contract in [policies].",
+            "Is the table of one risk? Each year has one contract, and each contract one year.",
             ALL,
+            setting("policies", contract=None),
         )
 
 
@@ -185,20 +210,13 @@ def one_risk(data: CoverData) -> Findings:
 def year_never_changes(data: CoverData) -> Findings:
     survey, policies = data.survey, data.policies
     has_years = len(data.history.years.observed) > 1
-    if has_years and survey.contracts == survey.contract_years < survey.shared_years / MOST:
+    has_several = survey.rows > (1 + MOST) * survey.contracts and not (
+        policies.unit or data.history.years.periods
+    )
+    if has_years and survey.contracts == survey.contract_years and has_several:
         yield (
-            f'Most contracts have several rows, but "{policies.year or policies.start}" gives all '
-            "of them the same year. If it is the date of first inception, map the date of each "
-            "renewal instead.",
+            f'Is "{policies.year or policies.start}" the date of first inception? Most contracts have '
+            "several rows, and it gives them all the same year.",
             ALL,
-        )
-
-
-@ROWS
-def identical_renewals(data: CoverData) -> Findings:
-    if rows := data.survey.identical_renewals:
-        yield (
-            f"In {counted(rows, 'renewal row')}, the mapped columns are the same as in another. "
-            "Their exposures add up. Check that no row came twice.",
-            max(min(rows / data.survey.contracts, ALL), LITTLE),
+            Answer(action="map the date of each renewal instead"),
         )

@@ -3,7 +3,8 @@
 from itertools import pairwise
 
 from credcore import days
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, is_beyond, times
+from credcore.answers import Answer, as_it_is, setting
+from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, times
 from credcore.errors import listed
 from credcore.plan import SEVERITY
 from credcore.rating.prices import CoverData
@@ -14,12 +15,12 @@ LAST_FACTOR = 3
 RISING = 1.15  # from the first factor to the last
 STEEP = 0.25  # a year
 FALL = 0.9  # of an index, in a year
-TINY = {  # A share below this was most likely divided by 100 twice.
-    "trend": 0.002,
-    "expenses": 0.01,
-    "profit": 0.003,
-    "max_increase": 0.01,
-    "max_decrease": 0.01,
+SHARES = {  # A share outside its range was most likely divided by 100 twice, or not at all.
+    ("experience", "trend"): (0.001, 2),
+    ("premium", "expenses"): (0.005, 2),
+    ("premium", "profit"): (0.002, 2),
+    ("premium", "max_increase"): (0.005, 5),
+    ("premium", "max_decrease"): (0.005, 2),
 }
 
 SETTINGS = Checklist[CoverData]()
@@ -34,15 +35,10 @@ def idle_setting(data: CoverData) -> Findings:
     day, starts = data.policies.valuation_date, data.policies.first_day_of_year
     if day and not data.policies.start and days.year_of(day, starts) != years.newest:
         idle.append(f"valuation_date is not in the data's last year, {years.newest}.")
-    limits = {
-        "max_increase": config.premium.max_increase,
-        "max_total_change": config.publish.max_total_change,
-    }
-    idle += [
-        f"{key} = {share:g} allows {share:.0%}; for {share:g}%, write {share / 100:g}."
-        for key, share in limits.items()
-        if share and share >= ABSURD_SHARE
-    ]
+    if (share := config.publish.max_total_change) and share >= ABSURD_SHARE:
+        idle.append(
+            f"max_total_change = {share:g} allows {share:.0%}; for {share:g}%, write {share / 100:g}."
+        )
     experience, prior = config.experience, config.prior
     if experience.development_method == "cape-cod" and not (
         experience.development or experience.count_development
@@ -66,44 +62,59 @@ def idle_setting(data: CoverData) -> Findings:
 def doubtful_development(data: CoverData) -> Findings:
     least, most = DEVELOPMENT
     for key in ("development", "count_development"):
-        factors = getattr(data.config.experience, key)
-        said = f"{key} multiplies a year's losses by"
-        how = "It takes factors to ultimate: 1.5 for 150%, and 4 for a year that is 25% developed."
-        if max(factors, default=1) > most:
-            yield f"{said} {max(factors):g}. {how}", ALL
-        elif min(factors, default=1) < least:
-            yield f"{said} {min(factors):g}. {how}", ALL - min(factors)
-        elif factors and factors[-1] > LAST_FACTOR:
-            yield f"{said} {factors[-1]:g}, and any older year's by 1. {how}", ALL
-        elif factors and factors[-1] > RISING * factors[0]:
-            yield (
-                f"{key} rises along the list, but its first factor is for the newest year. {how}",
-                SOME,
+        if not (factors := getattr(data.config.experience, key)):
+            continue
+        if min(factors) > most:
+            seems, meant = "percentages", [round(factor / 100, 6) for factor in factors]
+        elif min(factors) < least and max(factors) <= 1:
+            seems, meant = "the shares developed", [round(1 / factor, 4) for factor in factors]
+        elif factors[-1] > RISING * factors[0]:
+            seems, meant = "oldest first", [*factors[::-1]]
+        elif not least <= min(factors) <= max(factors) <= 5 * most or factors[-1] > LAST_FACTOR:
+            seems, meant = "mistyped", []
+        else:
+            continue
+        yield (
+            f"Are the factors of {key} {seems}? They are "
+            f"{listed(f'{factor:g}' for factor in factors)}, and are taken as factors to ultimate, "
+            "newest year first. An older year has 1.",
+            ALL,
+            setting("experience", **{key: meant}) if meant else Answer(action="correct them"),
+        )
+
+
+def _odd_step(key: str, index: dict[int, float], least: float) -> Findings:
+    for (before, old), (year, new) in pairwise(sorted(index.items())):
+        if not least < (new / old) ** (1 / min(year - before, 3)) < 1 + STEEP:
+            message = (
+                f"Does {key} give levels on one base, and not yearly changes? In {year} it is "
+                f"{times(new / old)} that in {before}."
             )
+            yield message, ALL, Answer(action="correct the index")
+            return
 
 
 @SETTINGS
 def doubtful_trend(data: CoverData) -> Findings:
     trend = data.config.experience.trend
     if isinstance(trend, dict):
-        levels = "It takes price levels on one base, not yearly changes."
-        for (before, old), (year, new) in pairwise(sorted(trend.items())):
-            if not FALL < (new / old) ** (1 / min(year - before, 3)) < 1 + STEEP:
-                message = f"The index of trend in {year} is {times(new / old)} that in {before}."
-                yield f"{message} {levels}", ALL
-                return
+        yield from _odd_step("trend", trend, FALL)
         first, last = min(trend, default=0), max(trend, default=0)
         if trend and trend[last] <= trend[first] and len({*trend.values()}) > 1:
-            yield f"The index of trend is no higher in {last} than in {first}. {levels}", SOME
+            yield (
+                f"The index of trend is no higher in {last} than in {first}, as if claims grew no dearer.",
+                SOME,
+            )
     elif trend and abs(trend) > STEEP:
         yield (
-            f"trend = {trend:g} is {trend:.0%} a year. For {trend:g}%, write {trend / 100:g}.",
+            f"Is trend = {trend:g} meant as {trend:g}%? It is {trend:.0%} a year.",
             ALL,
+            setting("experience", trend=round(trend / 100, 9)),
         )
     elif trend and trend < 0:
         yield (
-            f"trend = {trend:g} lowers past losses, as if claims grew cheaper. For inflation, "
-            f"write {-trend:g}.",
+            f"trend = {trend:g} lowers past losses, as if claims grew cheaper. For "
+            f"inflation, write {-trend:g}.",
             SOME,
         )
 
@@ -112,28 +123,31 @@ def doubtful_trend(data: CoverData) -> Findings:
 def doubtful_index(data: CoverData) -> Findings:
     index = data.config.experience.exposure_index or {}
     if index and data.history.terms.in_years:
-        yield (
-            "exposure_index is for a premium or a payroll, and the exposure seems to be in years. "
-            'Remove it, or set exposure_unit = "volume".',
-            ALL,
+        message = (
+            "Is the exposure a premium or a payroll, which exposure_index is for? "
+            "It seems to be in years."
         )
-    for (before, old), (year, new) in pairwise(sorted(index.items())):
-        if is_beyond((new / old) ** (1 / (year - before)), 1 + STEEP):
-            yield (
-                f"exposure_index in {year} is {times(new / old)} that in {before}. It takes levels "
-                "of rates or wages on one base, not yearly changes.",
-                ALL,
-            )
-            return
+        yield (
+            message,
+            ALL,
+            setting("experience", exposure_index=None),
+            setting("policies", exposure_unit="volume"),
+        )
+    yield from _odd_step("exposure_index", index, 1 / (1 + STEEP))
 
 
 @SETTINGS
 def doubtful_share(data: CoverData) -> Findings:
-    given = dict(data.config.experience) | dict(data.config.premium)
-    for key, least in TINY.items():
-        if isinstance(share := given[key], float) and 0 < abs(share) < least:
-            message = f"{key} = {share:g} is a share, so it means {100 * share:g}%."
-            yield f"{message} For {1e4 * share:g}%, write {100 * share:g}.", SOME
+    for (section, key), (least, most) in SHARES.items():
+        share = getattr(getattr(data.config, section), key)
+        if isinstance(share, float) and share and not least <= abs(share) < most:
+            meant = round(share / 100 if abs(share) >= most else share * 100, 9)
+            yield (
+                f"Is {key} = {share:g} meant as {100 * meant:g}%? It is a share, so it "
+                f"means {100 * share:g}%.",
+                SOME,
+                setting(section, **{key: meant}),
+            )
     if (profit := data.config.premium.profit) < 0:
         yield (
             f"profit = {profit:g} prices the book at a loss. For a margin, write {-profit:g}.",
@@ -176,7 +190,9 @@ def amounts_not_developed(data: CoverData) -> Findings:
         and not experience.development
     ):
         yield (
-            "count_development raises the number of claims but not their total amount, which the "
-            "premium rests on. Set development too.",
+            "Are the amounts fully developed? count_development raises the number of claims, but not "
+            "their total amount, which the premium rests on.",
             SOME,
+            setting("experience", development=list(experience.count_development)),
+            as_it_is("experience", development=[1.0]),
         )

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.answers import Answer
 from credcore.book.history import History
 from credcore.book.segments import EMPTY, Segments
 from credcore.book.tables import NUMBER
-from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Findings, figure, times
+from credcore.checks import ALL, HELD, LITTLE, NONE, SOME, Checklist, Findings, figure, times
 from credcore.errors import counted, listed
 from credcore.rating.factors import by_level
 from credcore.rating.prices import RatedCover
@@ -23,6 +24,7 @@ from credcore.tariff.fitted import Remarks
 FAR_BEYOND = 1.5  # times the rate at the end of the range that a number was fitted on
 ABSURD = (1, FAR_BEYOND), (5, 1.05)  # so many ranges out, with such an effect on the rate
 BELIED = 2  # times the tariff's losses, or that part of them
+MANY = 10  # contracts
 APART = 3  # times the range of all other values
 
 
@@ -62,7 +64,7 @@ class Beyond(NamedTuple):
             f'The renewal of "{rated.id_of(self.contract_key)}" has {name} = {value}, but past '
             f"values range only from {low} to {high}. Its prior rate is "
             f"{times(math.exp(min(self.effect, 30)))} the rate at the end of that range, and rests "
-            "on no data. Check that value."
+            "on no data."
         )
 
 
@@ -143,10 +145,11 @@ def unseen_levels(gaps: Gaps) -> Findings:
         priced = gaps.rated.in_force.filter(
             pl.col("contract_key").is_in(gaps.unseen["contract_key"].implode())
         )
+        are_most = priced.height > max(gaps.rated.in_force.height / 2, MANY)  # New risks are not.
         yield (
-            f"The experience has no row with {listed(levels)}, so each gets its factor's average relativity. "
-            "Check their spelling.",
+            f"The experience has no row with {listed(levels)}, so each gets its factor's average relativity.",
             gaps.rated.share_of(priced),
+            *[Answer(action="spell the levels of the renewals as the policies do")] * are_most,
         )
 
 
@@ -177,7 +180,7 @@ def outlying_number(gaps: Gaps) -> Findings:
 
 @TARIFF
 def prior_extrapolated(gaps: Gaps) -> Findings:
-    for found in gaps.beyond:
+    for found in (found for found in gaps.beyond if not found.is_absurd):
         priced = gaps.rated.in_force.filter(contract_key=found.contract_key)
         yield found.describe(gaps.rated), max(gaps.rated.share_of(priced), LITTLE)
 
@@ -216,10 +219,22 @@ def collinear(gaps: Gaps) -> Findings:
 
 
 @TARIFF
-def respelt_levels(gaps: Gaps) -> Findings:
-    for opening, remarks in _remarks(gaps):
-        if names := listed(remarks.respelt):
-            yield f"{opening}These levels differ only in case, and are rated apart: {names}.", SOME
+def one_contract(gaps: Gaps) -> Findings:
+    for found in [found for found in gaps.beyond if found.is_absurd][:1]:
+        yield found.describe(gaps.rated), HELD, Answer(action="correct that value")
+
+
+@TARIFF
+def no_spline(gaps: Gaps) -> Findings:
+    prior = gaps.rated.fit.legs[0].basis.prior
+    if gaps.rated.data.config.prior.smooth and prior and prior.tariff:
+        design = prior.tariff.design
+        if straight := listed(name for name in design.centres if name not in design.knots):
+            yield (
+                f"Despite smooth, {straight} stays a straight line. It has too few values, "
+                "or claims, for a spline.",
+                NONE,
+            )
 
 
 @TARIFF

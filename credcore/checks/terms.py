@@ -1,14 +1,23 @@
-"""Rules about terms, units and covers. They turn the marks of `book/marks.py` into warnings."""
+"""Rules about terms, units and covers. Most turn the marks of `book/marks.py` into findings."""
 
+from collections.abc import Iterator
+
+import polars as pl
+
+from credcore import days
+from credcore.answers import Answer, as_it_is, setting
 from credcore.book.marks import BASES
-from credcore.checks import ALL, SOME, Checklist, Findings, Refusal
+from credcore.book.tables import POLICIES, SourceRows, typed
+from credcore.checks import ALL, Checklist, Findings, Refusal, Said
 from credcore.checks.loaded import Loaded
-from credcore.errors import Finding, counted, listed
+from credcore.errors import counted, listed
 
-CLEAR_SHARE = 0.25  # of the rows for part of a year, that another basis must explain
+SEVERAL = 3  # changes in mid-term, which show a habit
+MANY = 0.05  # of the rows
+REPORTING_DELAY = 90  # Cover that ends within so many days of the latest claim counts as earned.
+UNLIKELY = 9  # Chance does something less than once in e to this power.
 
-# These two tables are keyed by the kind of mark.
-_REFUSALS = {
+_REFUSALS = {  # by the kind of mark
     "runs_on": "The cover of {rows} has no end, or runs on for years after the last one starts. Set "
     "valuation_date in [policies] to the day up to which losses are known.",
     "repeats": (
@@ -16,111 +25,281 @@ _REFUSALS = {
         "repeat one. Map {missing} in [policies]."
     ),
 }
-WARNINGS = {
-    "overlaps": (
-        "overlapping_terms",
-        "The dates of {rows} overlap those of an earlier row of the contract. They count as "
-        "separate things insured. If a later row takes over from the one before, as after an "
-        "endorsement, map unit in [policies]: the contract's own column will do.",
-    ),
-    "shares_start": (
-        "same_start",
-        (
-            "In {rows}, the unit and the start date are those of another row. Each such group "
-            "became one term, with the latest end date and all their losses. If they are different "
-            "things insured, map a unit in [policies] that tells them apart."
-        ),
-    ),
-    "is_restated": (
-        "overlapping_policies",
-        "For {rows}, another file has a row of the same unit that starts before the term ends. The later "
-        "row takes over from then on, and the losses of both count.",
-    ),
-    "ends_sooner": (
-        "term_cut_short",
-        "The term of {rows} is taken over by a row that ends sooner, so the cover ends with that. "
-        "If the change was temporary, add a row for the rest of the term.",
-    ),
-    "shrinks": (
-        "changes_as_movements",
-        "Most changes in mid-term, {rows} in all, cut a unit's volume by over half. Each is taken "
-        "as the new total. If it is an addition, remove unit from [policies], and rows add up.",
-    ),
-    "charged_less": (
-        "premium_as_change",
-        "A change in mid-term more than halves the premium per unit of exposure, in {rows}. Each "
-        "row's premium is taken as the whole for its own dates. If it is only the addition, give the "
-        "whole: current_premium and the change limits rest on it.",
-    ),
-    "continues": (
-        "year_of_changes",
-        "Most of the last year, {rows} in all, only changes terms that began in the year before. "
-        "That makes the rating year one too late. Set year_starts in [policies] to the day of renewal, "
-        "or map the policy year as year.",
-    ),
-    "falls": (
-        "valuations_fall",
-        "The losses of {rows} are well below those of the valuation before, which they replace. "
-        "If the triangle is incremental, add it up first.",
-    ),
-    "shares_losses": (
-        "long_terms",
-        "Losses on terms of several years, in {rows}, are shared among those years by exposure. "
-        "That makes the contracts look steadier than they are; dated [claims] avoid it.",
-    ),
-}
-# A few rows with these marks mean nothing. Each is reported only if it is over half of the other kind.
-_MOST_OF = {"shrinks": "takes over", "continues": "in the last year", "falls": "revalued"}
 _SEEMS = {
-    "earned": 'earned already. If so, set exposure_basis = "earned"',
-    "written": 'for the whole term, and not earned. If so, set exposure_basis = "written"',
-    "in-force": "the number of things insured, and not earned. If so, set exposure_basis = "
-    '"in-force"',
-    "earned so far": "earned up to the end of the last year, not of its term. If so, set "
-    "valuation_date",
+    "written": "is the exposure that of the whole term, or what has been earned?",
+    "in-force": "does the exposure count the things insured, or their years on cover?",
 }
-
-
 TERMS = Checklist[Loaded]()
 
 
 def impossible_terms(loaded: Loaded) -> list[Refusal]:
-    marked = loaded.marks.rows
-    return [Refusal(_about(loaded, kind, text)) for kind, text in _REFUSALS.items() if marked[kind]]
-
-
-def doubtful_terms(loaded: Loaded) -> list[Finding]:
-    rows, has_sizes = loaded.marks.rows, loaded.config.has_claim_sizes
-    all_rows = loaded.tables.earned.row_count
-    return [
-        Finding(code, _about(loaded, kind, message), min(rows[kind] / all_rows, ALL))
-        for kind, (code, message) in WARNINGS.items()
-        if rows[kind] > rows[_MOST_OF.get(kind, "")] / 2
-        and not (kind == "shares_losses" and has_sizes)
-    ]
-
-
-def _about(loaded: Loaded, kind: str, message: str) -> str:
-    (load_id, line), rows = loaded.marks.first[kind], counted(loaded.marks.rows[kind], "row")
     missing, other = ("year", "contract")[:: 1 if loaded.config.policies.contract else -1]
-    place = f"{loaded.tables.files[load_id]}, line {line}: "
-    return place + message.format(rows=rows, missing=missing, other=other)
+    texts = {
+        kind: text.format(rows="{rows}", missing=missing, other=other)
+        for kind, text in _REFUSALS.items()
+    }
+    return [Refusal(said[0]) for kind, text in texts.items() for said in _about(loaded, kind, text)]
+
+
+def _about(loaded: Loaded, kind: str, message: str, *answers: Answer) -> Iterator[Said]:
+    """Yield a finding about the rows with this mark, if there are any."""
+    if rows := loaded.marks.rows[kind]:
+        said = message.replace("{rows}", counted(rows, "row"))
+        place = loaded.place(loaded.marks.first[kind].row(0, named=True))
+        yield f"{place}: {said}", min(rows / (loaded.tables.earned.row_count or 1), ALL), *answers
+
+
+def _without_units(loaded: Loaded) -> Answer:
+    sections = ["policies", *["claims"] * bool(loaded.config.claims and loaded.config.claims.unit)]
+    return Answer({section: {"unit": None} for section in sections})
+
+
+@TERMS
+def overlapping_terms(loaded: Loaded) -> Findings:
+    rows, contract = loaded.marks.rows, loaded.config.policies.contract
+    unit = loaded.unmapped("policies", "unit") or next(iter(contract), None)
+    if rows["is_inside"] > rows["overlaps"] / 2 and unit and not loaded.config.policies.unit:
+        message = (
+            "does a later row take over from the one before, as after an endorsement? The dates of "
+            "{rows} lie within an earlier row's, and they count as further things insured."
+        )
+        yield from _about(loaded, "is_inside", message, setting("policies", unit=unit))
+    else:
+        message = (
+            "The dates of {rows} overlap those of an earlier row of the contract. They "
+            "count as separate things insured."
+        )
+        yield from _about(loaded, "overlaps", message)
+
+
+@TERMS
+def same_start(loaded: Loaded) -> Findings:
+    are_many = loaded.marks.rows["shares_start"] > max(
+        MANY * loaded.tables.earned.row_count, SEVERAL
+    )
+    message = (
+        "In {rows}, the unit and the start date are those of another row. Each such group became one "
+        "term, with the latest end date and all their losses. They may be different things insured."
+    )
+    yield from _about(loaded, "shares_start", message, *[_without_units(loaded)] * are_many)
+
+
+@TERMS
+def changes_as_movements(loaded: Loaded) -> Findings:
+    if loaded.marks.rows["shrinks"] >= max(SEVERAL, 0.75 * loaded.marks.rows["takes over"]):
+        message = (
+            "is a change in mid-term the new total, or an addition? Most, {rows} in all, cut a "
+            "unit's volume by over half, and are taken as the new total."
+        )
+        yield from _about(loaded, "shrinks", message, _without_units(loaded))
+
+
+@TERMS
+def premium_as_change(loaded: Loaded) -> Findings:
+    message = (
+        "A change in mid-term more than halves the premium per unit of exposure, in {rows}. Each "
+        "row's premium is taken as the whole for its own dates. If it is only the addition, give the "
+        "whole: current_premium and the change limits rest on it."
+    )
+    yield from _about(loaded, "charged_less", message)
+
+
+@TERMS
+def term_cut_short(loaded: Loaded) -> Findings:
+    if loaded.marks.rows["ends_sooner"]:
+        marked = loaded.contracts.join(
+            loaded.marks.first["ends_sooner"], on="contract_key", how="semi"
+        )
+        answer = Answer(
+            action="add a row for the rest of the term", contracts=marked["contract"].to_list()
+        )
+        message = (
+            "does the cover end with this row? In {rows}, a term of a year or more takes over from "
+            "one that would have run on for longer."
+        )
+        yield from _about(loaded, "ends_sooner", message, answer)
+
+
+@TERMS
+def temporary_changes(loaded: Loaded) -> Findings:
+    yield from _about(
+        loaded, "resumes", "A later row changes {rows} for a time, after which the term resumes."
+    )
+
+
+@TERMS
+def year_of_changes(loaded: Loaded) -> Findings:
+    yield from _about(
+        loaded,
+        "is_moved",
+        "The year before counts for {rows}, as a part of the yearly term that began then.",
+    )
+
+
+@TERMS
+def long_terms(loaded: Loaded) -> Findings:
+    if not loaded.config.has_claim_sizes:
+        message = (
+            "Losses on terms of several years, in {rows}, are shared among those years by exposure. "
+            "That makes the contracts look steadier than they are; dated [claims] avoid it."
+        )
+        yield from _about(loaded, "shares_losses", message)
+
+
+@TERMS
+def overlapping_policies(loaded: Loaded) -> Findings:
+    message = (
+        "For {rows}, another file has a row of the same unit that starts before the term ends. The "
+        "later row takes over from then on, and the losses of both count."
+    )
+    yield from _about(loaded, "is_restated", message)
+    replaced = loaded.tables.stacked("replaced")["load_id"]
+    for load_id, count in sorted(replaced.value_counts().rows()) if len(replaced) else ():
+        yield (
+            f"{loaded.tables.files[load_id]} replaces {counted(count, 'contract-year')} "
+            "that an earlier file gave too.",
+            0.0,
+        )
 
 
 @TERMS
 def exposure_basis(loaded: Loaded) -> Findings:
-    """Warn if the rows for part of a year suggest another exposure_basis than the one in use."""
-    votes = loaded.marks.rows
-    best = max(BASES, key=votes.__getitem__)
-    is_better = votes[best] > 2 * votes[loaded.config.policies.exposure_basis or "earned"]
-    if is_better and votes[best] >= CLEAR_SHARE * votes["part of a year"]:
+    """Ask if the rows for part of a year suggest that their exposure is not what was earned."""
+    votes, policies = loaded.marks.rows, loaded.config.policies
+    best, earned = max(BASES, key=votes.__getitem__), as_it_is("policies", exposure_basis="earned")
+    if votes[best] > votes["earned"] and best in _SEEMS:
         message = (
-            "In {rows} for part of a year, the dates contradict the exposure, which misprices them. "
-            f"It seems to be {_SEEMS[best]} in [policies]."
+            f"{_SEEMS[best]} In {{rows}} for part of a year, it is as large as in the "
+            "contract's full years."
+        )
+        yield from _about(loaded, best, message, setting("policies", exposure_basis=best), earned)
+    elif votes[best] > votes["earned"]:
+        day = days.last_day_of(loaded.tables.earned.calendar.last_year, policies.first_day_of_year)
+        message = (
+            f"is the exposure earned only up to {day}? In {{rows}}, it is as small "
+            "as that would make it."
+        )
+        yield from _about(
+            loaded, best, message, setting("policies", valuation_date=str(day)), earned
+        )
+    elif not (votes["earned"] or votes["not whole"]):
+        message = f"{_SEEMS['in-force']} In all {{rows}} for part of a year, it is a whole number."
+        yield from _about(
+            loaded, "whole", message, setting("policies", exposure_basis="in-force"), earned
+        )
+
+
+@TERMS
+def unearned_exposure(loaded: Loaded) -> Findings:
+    """Ask if cover runs on after today, after the claims end, or after the losses seem to end."""
+    policies, reach = loaded.config.policies, loaded.tables.earned.reach
+    if not (policies.start and reach) or policies.valuation_date:
+        return
+    dates = loaded.claim_rows["first_day"].drop_nulls().unique().sort()
+    last = reach[max(reach)]
+    if len(dates) > 1 and not loaded.is_quote:  # The last claim of a few risks says nothing.
+        day, delay = dates[-1], max(REPORTING_DELAY, 3 * dates.to_physical().diff().top_k(1).item())
+        unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
+        if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
+            yield _unearned(day, unearned / total, "That is the day of the last claim.")
+            return
+    elif not (loaded.config.claims or loaded.is_quote) and last.last_start < loaded.today:
+        unearned, total, evidence = _by_losses(loaded, day := last.last_start)
+        if evidence > UNLIKELY:
+            yield _unearned(
+                day,
+                unearned / total,
+                "The later a term of the last year starts, the lower are its losses.",
+            )
+            return
+    if last.last_day > loaded.today and not (dates > loaded.today).any():
+        unearned, total = (
+            loaded.tables.gather(_after, loaded.today, 0, loaded.is_quote).sum().row(0)
+        )
+        if unearned:
+            yield _unearned(loaded.today, unearned / total, "It is still to come.")
+
+
+def _unearned(day: days.Day, share: float, evidence: str) -> tuple[str, float, Answer]:
+    message = (
+        f"Up to which day are the losses known? Cover after {day} is {share:.1%} of the "
+        f"exposure, and counts as claim-free. {evidence}"
+    )
+    return message, share, setting("policies", valuation_date=str(day))
+
+
+def _share_after(day: days.Day) -> pl.Expr:
+    first, last = pl.col("first_day"), pl.col("last_day")
+    return ((last - day).dt.total_days() / ((last - first).dt.total_days() + 1)).clip(0, 1)
+
+
+def _after(day: days.Day, delay: int, is_quote: bool, rows: SourceRows) -> pl.DataFrame:
+    """Return the exposure after this day of the rows that run `delay` days beyond it, and all exposure."""
+    own = rows.policies.select("first_day", "last_day", "exposure")
+    own = (
+        own.filter(pl.col("first_day") <= day) if is_quote else own
+    )  # A quote prices its later terms.
+    is_late = (pl.col("last_day") - day).dt.total_days() > delay
+    return own.select(
+        unearned=(pl.col("exposure") * _share_after(day)).filter(is_late).sum(),
+        total=pl.sum("exposure"),
+    )
+
+
+def _by_losses(loaded: Loaded, day: days.Day) -> tuple[float, float, float]:
+    """Return the exposure after this day, all of it, and the log of the odds that the losses end there."""
+    if (
+        max(own.last_day for own in loaded.tables.earned.reach.values()) - day
+    ).days <= REPORTING_DELAY:
+        return 0, 1, 0
+    rows = (
+        loaded.tables.gather(_by_share_earned, day, max(loaded.exposure)).group_by("earned").sum()
+    )
+    earned, exposure, loss = pl.col("earned").clip(0.02), pl.col("exposure"), pl.col("loss")
+    # Amounts are counted in losses of the size that their spread suggests.
+    odds = (
+        (loss * (earned * exposure.sum() / (earned * exposure).sum()).log()).sum()
+        * loss.sum()
+        / pl.sum("squares")
+    )
+    unearned, evidence = rows.select(
+        (exposure * (1 - pl.col("earned"))).sum(), odds.fill_nan(0)
+    ).row(0)
+    return unearned, sum(loaded.exposure.values()), evidence
+
+
+def _by_share_earned(day: days.Day, year: int, rows: SourceRows) -> pl.DataFrame:
+    own = typed(rows.policies.filter(year=year), POLICIES)
+    loss = pl.coalesce("claims", "amount").abs()
+    squares = pl.coalesce("claims", pl.col("amount") ** 2)
+    return own.group_by(earned=(1 - _share_after(day)).round(2)).agg(
+        pl.sum("exposure"), loss=loss.sum(), squares=squares.sum()
+    )
+
+
+@TERMS
+def valuations_fall(loaded: Loaded) -> Findings:
+    calendar = loaded.tables.earned.calendar
+    if calendar.mostly_falls and not calendar.is_incremental:
+        message = (
+            "Is the triangle incremental? Most latest valuations are well below the one "
+            "before, which they replace."
         )
         yield (
-            _about(loaded, best, message),
-            min(votes[best] / max(votes["in the last year"], 1), ALL),
+            message,
+            ALL,
+            setting("policies", incremental=True),
+            as_it_is("policies", incremental=False),
+        )
+
+
+@TERMS
+def incremental_triangle(loaded: Loaded) -> Findings:
+    if loaded.tables.earned.calendar.is_incremental and not loaded.config.policies.incremental:
+        yield (
+            "The losses fall away from one valuation to the next, so they are taken as each period's "
+            "own, and add up. If they are running totals, set incremental = false in [policies].",
+            ALL,
         )
 
 
@@ -129,4 +308,8 @@ def respelt_covers(loaded: Loaded) -> Findings:
     covers = list(loaded.tables.earned.rows)
     folded = [(name or "").casefold() for name in covers]
     if twins := [name for name, bare in zip(covers, folded, strict=True) if folded.count(bare) > 1]:
-        yield f"These covers differ only in case, and are rated apart: {listed(twins)}.", SOME
+        yield (
+            f"These covers differ only in case, and are rated apart: {listed(twins)}.",
+            ALL,
+            Answer(action="spell each cover in one way"),
+        )

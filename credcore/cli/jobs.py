@@ -17,7 +17,7 @@ from credcore.cli.context import (
     prefect_flows,
 )
 from credcore.cli.stopping import until_stopped
-from credcore.errors import InputError
+from credcore.errors import HeldBack, InputError
 
 if TYPE_CHECKING:
     from credcore.jobs.billing import NotDelivered
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from credcore.loading.report import IngestReport
     from credcore.review.summary import Summary
 
-HELD_BACK = 3
 
 log = logging.getLogger(__name__)
 
@@ -58,11 +57,14 @@ def run(name: str, options: Options, direct: bool, **arguments: Any) -> Summary:
 
 def conclude(summary: Summary, as_json: bool) -> int:
     """Print the summary of a run and its warnings, and return the exit code."""
-    from credcore.cli import summaries
+    from credcore.cli import questions, summaries
 
-    terminal.warn(summary.warnings)
+    terminal.warn(summary.warnings, [question.text for question in summary.questions])
     (terminal.print_json if as_json else summaries.show_run)(summary)
-    return HELD_BACK if summary.held_back and summary.status == "draft" else 0
+    questions.show_all(summary.questions)
+    if summary.questions:
+        terminal.error("\nNothing was published.")
+    return HeldBack.exit_code if summary.held_back and summary.status == "draft" else 0
 
 
 def _undelivered(error: NotDelivered, options: Options) -> int:

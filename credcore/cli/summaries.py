@@ -38,7 +38,10 @@ def _show_pricing(summary: Summary) -> None:
     if (then := summary.last_year) and then["low"] is not None:
         interval = f"95% interval {then['low']:.0%} to {then['high']:.0%}"
         facts[f"losses of {then['rating_year']}"] = f"{then['ratio']:.1%} of expected ({interval})"
-    facts["warnings"] = str(sum(warning["code"] not in NOTES for warning in summary.warnings))
+    warnings = sum(warning["code"] not in NOTES for warning in summary.warnings)
+    facts["questions"] = str(len(summary.questions) or "")
+    facts["warnings"] = str(warnings - len(summary.questions))
+    facts["referrals"] = str(summary.referrals or "")
     facts["Prefect flow run"] = summary.flow_run_id or ""
     table(["", ""], [fact for fact in facts.items() if fact[1]], indent=2)
     if summary.adequacy:
@@ -48,13 +51,14 @@ def _show_pricing(summary: Summary) -> None:
         )
     if summary.covers:
         draw(run_exhibits.covers(summary.covers))
-    _show_fits(summary)
+    if not summary.questions:
+        _show_fits(summary)
     if summary.status == "published":
         say(f'\nThe premiums are in {summary.warehouse}:\n  credcore sql "select * from premiums"')
     else:
         say(
             f"\nThe draft is in the view premium_history of {summary.warehouse}. To publish "
-            f"it:\n  credcore publish {run_id}"
+            f"it{' as it is' * bool(summary.questions)}:\n  credcore publish {run_id}"
         )
 
 

@@ -53,9 +53,9 @@ def error(message: str) -> None:
     print(_harmless(message), file=sys.stderr)
 
 
-def warn(warnings: Iterable[Mapping[str, str]]) -> None:
-    """Print each warning, unless an earlier one has already quoted it as its cause."""
-    said = ""
+def warn(warnings: Iterable[Mapping[str, str]], elsewhere: Iterable[str] = ()) -> None:
+    """Print each warning, unless it is printed `elsewhere`, or an earlier one has quoted it."""
+    said = "".join(elsewhere)
     for warning in warnings:
         if (message := warning["message"]) not in said:
             error(f"{'Note' if warning['code'] in NOTES else 'Warning'}: {message}")

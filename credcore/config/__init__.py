@@ -1,5 +1,6 @@
 """The pydantic models of credcore.toml, and the checks that its sections agree."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,7 +9,6 @@ from pydantic import Field, ValidationError, model_validator
 from credcore.config.files import LOSS_KEYS, Claims, DateOrder, Policies, Source
 from credcore.config.operations import (
     Compute,
-    GateCode,
     Notify,
     Occasion,
     Publish,
@@ -27,7 +27,7 @@ from credcore.config.pricing import (
     overridden,
 )
 from credcore.config.section import Amount, Name, Section, columns_of, sections_of
-from credcore.nested import changes
+from credcore.nested import changes, merged
 
 __all__ = [
     "DEFAULT_FILE",
@@ -41,7 +41,6 @@ __all__ = [
     "CoverSettings",
     "DateOrder",
     "Experience",
-    "GateCode",
     "ModelChoice",
     "Notify",
     "Occasion",
@@ -104,8 +103,8 @@ class Config(Section):
             return
         if len(claims.contract) != len(policies.contract):
             raise ValueError("contract must have as many columns in [claims] as in [policies]")
-        if bool(claims.year) != policies.has_years:
-            raise ValueError("year is required in [claims] if, and only if, [policies] has years")
+        if claims.year and not policies.has_years:
+            raise ValueError("[claims] sets year, so [policies] must have years too")
         if claims.unit and not policies.unit:
             raise ValueError("[claims] sets unit, so [policies] must set it too")
         if self.has_covers and not claims.cover:
@@ -127,6 +126,8 @@ class Config(Section):
             )
         if self.policies.premium and any(cover.charged for cover in self.covers.values()):
             raise ValueError("give premium in [policies], or charged for each cover, not both")
+        if self.policies.recoveries and self.side_by_side:
+            raise ValueError("recoveries cannot be shared among covers that lie side by side")
         owners: dict[str, str] = {}
         for name, columns in self.side_by_side.items():
             for column in (c for key in LOSS_KEYS for c in columns_of(columns.get(key))):
@@ -207,6 +208,15 @@ class Config(Section):
     def priced_loss(self) -> str:
         """Return "claims" if there are no amounts or cost_per_claim is set, or else "amount"."""
         return "amount" if self.has_amounts and not self.premium.cost_per_claim else "claims"
+
+    def updated(self, settings: Mapping[str, Any]) -> Self:
+        """Return the config with these nested settings. A cover that had the book's value follows it."""
+        stated = self.model_dump(exclude_none=True)
+        for cover in stated["covers"].values():
+            for name in cover.keys() & settings.keys():
+                keys = (k for k in settings[name] if cover[name].get(k) == stated[name].get(k))
+                cover[name] = merged(cover[name], {key: settings[name][key] for key in keys})
+        return self.model_validate(merged(stated, settings))
 
     def changes_since(self, before: Self) -> dict[str, list[Any]]:
         """Return the settings that differ from `before`, except new keys that have their default."""

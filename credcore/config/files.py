@@ -29,7 +29,7 @@ class Source(Section):
     timezone: Zone | None = None
     source_timezone: Zone | None = None
     pad_short_rows: bool = False
-    keep_sums: bool = False
+    keep_sums: bool | None = None
     where: dict[str, Values] = Field(default={})
     max_rejected: Share = 0.01
 
@@ -65,6 +65,7 @@ class Losses(Source):
     cover: Name | None = None
     year: Name | None = None
     amount: Amount | None = None
+    recoveries: Name | None = None
     valued: Name | None = None
     negate: bool = False
     empty_as_zero: bool = False
@@ -84,6 +85,7 @@ class Policies(Losses):
     start: Name | None = None
     end: Name | None = None
     end_inclusive: bool | None = None
+    incremental: bool | None = None
     attributes: Names = ()
     layout: Literal["long", "wide"] = "long"
     exposure_basis: Basis | None = None
@@ -104,6 +106,10 @@ class Policies(Losses):
             raise ValueError("give both start and end, or neither")
         if self.amount and self.ratio:
             raise ValueError("give amount (a total) or ratio (per unit of exposure), not both")
+        if self.recoveries and not self.amount:
+            raise ValueError("recoveries needs amount, from which they are subtracted")
+        if self.incremental and not self.valued:
+            raise ValueError("incremental needs valued, the column with each row's lag or date")
         if not (self.contract or self.has_years):
             raise ValueError("give contract, or year, or both")
         if self.exposure_basis in ("written", "in-force") and self.ratio:
@@ -132,7 +138,11 @@ class Policies(Losses):
 class Claims(Losses):
     id: Name | None = None
     count: Name | None = None
-    payments: bool = False
+    payments: bool | None = None
+    reserve: Name | None = None
+    paid_on: Name | None = None
+    reported: Name | None = None
+    complete_listing: bool | None = None
 
     @model_validator(mode="after")
     def _columns_fit_together(self) -> Self:
@@ -140,6 +150,13 @@ class Claims(Losses):
             raise ValueError(
                 "payments needs id, the column that says which claim each payment belongs to"
             )
-        if self.negate and not self.amount:
-            raise ValueError("negate needs amount")
+        for key in ("negate", "reserve", "recoveries"):
+            if getattr(self, key) and not self.amount:
+                raise ValueError(f"{key} needs amount")
+        if twice := {self.reserve, self.recoveries} & {*self.amounts}:
+            raise ValueError(f'"{twice.pop()}" would count twice. Take it out of amount')
+        if self.paid_on and not self.payments:
+            raise ValueError("paid_on dates payments, so it needs payments = true")
+        if self.complete_listing and not (self.id and self.valued):
+            raise ValueError("complete_listing needs id, and valued for the date of each listing")
         return self

@@ -19,15 +19,14 @@ from pydantic import (
     model_validator,
 )
 
-from credcore.config.section import ONE_OR_MORE, Name, Section, Share, Zone
+from credcore.config.section import ONE_OR_MORE, Name, Names, Section, Share, Zone
 from credcore.config.urls import AlertUrl, DatabaseUrl
 
-GateCode = Literal["zero_prices", "off_level", "one_contract", "book_shrunk", "unconverged"]
 Occasion = Literal["failed", "held-back", "draft", "published"]
 
 
 class Publish(Section):
-    accept: Annotated[tuple[GateCode, ...], ONE_OR_MORE] = ()
+    accept: Names = ()
     approval: bool = False
     max_total_change: NonNegativeFloat | None = None
     url: DatabaseUrl | None = None

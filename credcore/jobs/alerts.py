@@ -61,13 +61,20 @@ def tell_ending(project: Project, run: runs.Run, error: str | None = None) -> No
 
 
 def _outcome(session: Session, run: runs.Run, row: Row) -> tuple[Occasion, str, str]:
-    found = [w.message for w in runs.warnings(session, run) if w.code != "held_back"]
+    quoted, referred = row["held_back"] or "", runs.referred(session, run)
+    found = [
+        w.message
+        for w in runs.warnings(session, run)
+        if w.code != "held_back" and w.message not in quoted
+    ]
     lines = [
         f"{run.run_id} priced {counted(row['contracts'], 'contract')} of {run.portfolio} for "
         f"{row['rating_year']}, at a total premium of {row['total_premium']:,.2f}.",
         *(f"Warning: {message}" for message in found[:_QUOTED_WARNINGS]),
         *[f"The view run_warnings has all {len(found)} warnings."]
         * (len(found) > _QUOTED_WARNINGS),
+        *[f"The view referrals lists {counted(referred, 'contract')} for an underwriter."]
+        * (referred > 0),
     ]
     if row["status"] != "draft":
         return "published", "is published", "\n".join(lines)

@@ -1,13 +1,12 @@
-"""Deciding whether a finished run is published, by approval, backfills, max_total_change and the gate."""
+"""Deciding whether a finished run is published, or stays a draft."""
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import get_args
 
 from credcore.checks import ALL, HELD
-from credcore.config import GateCode
 from credcore.errors import Finding, InputError, listed
 from credcore.loading.project import Project
+from credcore.records import Question
 from credcore.store import deliveries, publication, runs
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
@@ -40,7 +39,7 @@ def _decide(
             " Has the newest year's data gone? If that run was a mistake: credcore publish "
             f"--withdraw {published[latest].run_id}"
         )
-    causes, verdict = _at_the_gate(runs.warnings(session, run), settings.accept)
+    causes, verdict = _unanswered(runs.questions(session, run), settings.accept)
     if reason := " ".join(filter(None, [reason, verdict])):
         runs.add_warnings(session, run, [Finding("held_back", reason, HELD)])
         if not draft:
@@ -50,15 +49,14 @@ def _decide(
         publication.publish(warehouse, session, run, flow_run_id=run.flow_run_id)
 
 
-def _at_the_gate(warnings: list[Finding], accepted: Sequence[str]) -> tuple[list[str], str | None]:
-    """Return the gate's findings that are not accepted, and a sentence on what to do about them."""
-    found = [w for w in warnings if w.code in get_args(GateCode) and w.code not in accepted]
-    codes = list(dict.fromkeys(warning.code for warning in found))
+def _unanswered(questions: list[Question], accepted: Sequence[str]) -> tuple[list[str], str | None]:
+    """Return the run's questions, and a sentence on what to do about them."""
+    codes = list(dict.fromkeys(question.code for question in questions))
     verdict = (
-        f"The gate holds the run back for {' and '.join(codes)}. Correct the cause or, if the prices "
-        f"are right, set accept = {json.dumps([*accepted, *codes])} in [publish]."
+        f"The run is held back for {' and '.join(codes)}. Answer as advised or, if the prices are "
+        f"right, set accept = {json.dumps([*accepted, *codes])} in [publish]."
     )
-    return [warning.message for warning in found], verdict if found else None
+    return [question.text for question in questions], verdict if questions else None
 
 
 def _shared_folder(warehouse: Warehouse) -> Iterator[Finding]:
@@ -86,7 +84,7 @@ def _change_of_total(record: PricedRun, before: PricedRun, limit: float | None) 
 def publish_by_hand(
     project: Project, run: PricedRun, withdraw: bool, note: str | None, flow_run_id: str | None
 ) -> PricedRun:
-    """Approve a draft, roll back to an earlier run, or withdraw one. The gate does not apply here."""
+    """Approve a draft, roll back to an earlier run, or withdraw one. Its questions do not hold it back."""
     warehouse = project.warehouse
     with warehouse.write() as session:
         if withdraw and runs.find(session, run.run_id).status != "published":

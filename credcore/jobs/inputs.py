@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -15,6 +15,7 @@ from credcore.book.tables import Load, Tables
 from credcore.book.years import Years
 from credcore.checks.usable import unusable
 from credcore.compute.partitions import Partitions
+from credcore.config import Config
 from credcore.errors import InputError, naming_cover, suggest
 from credcore.jobs.record import OpenRun
 from credcore.loading.editions import earned_tables, fit_in_memory, partition_count, policy_rows
@@ -43,6 +44,10 @@ class Inputs(Tables):
     last_year: PricedRun | None
     monitored: PricedRun | None  # the latest published run whose year is among the experience
     gone: Set[int] = frozenset()  # the loads that count although their files are no longer there
+    under: Callable[[Config], Tables] | None = None  # as in `Ingested`; a rerun reads no file
+
+    def of_ingest(self, ingested: Ingested) -> Self:
+        return replace(self, findings=ingested.warnings, gone=ingested.gone, under=ingested.under)
 
     @property
     def stored(self) -> list[str]:
@@ -88,10 +93,7 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
     plan, scratch = run.plan, run.warehouse.scratch(run.plan.config.portfolio)
     with run.warehouse.write() as session:
         if isinstance(source, PricedRun):
-            edition, known = (
-                editions.find(session, source.edition_id),
-                editions.warnings(session, source.edition_id),
-            )
+            edition = editions.find(session, source.edition_id)
             rows = earned_tables(
                 session,
                 edition,
@@ -102,15 +104,14 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
                 anew=True,
             )
             inputs = inputs_of(session, run.warehouse, edition, rows, plan, source)
+            inputs = replace(inputs, findings=editions.warnings(session, source.edition_id))
         else:
-            edition, known = source.edition, source.warnings
+            edition = source.edition
             rows = source.tables or earned_tables(
                 session, edition, plan.config, scratch, plan.rated_attributes
             )
-            inputs = replace(
-                inputs_of(session, run.warehouse, edition, rows, plan, year), gone=source.gone
-            )
-        runs.add_warnings(session, run.record, known)
+            inputs = inputs_of(session, run.warehouse, edition, rows, plan, year).of_ingest(source)
+        runs.add_warnings(session, run.record, inputs.findings)
         runs.update(
             session,
             run.record,
@@ -121,7 +122,7 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
             input_hash=_input_hash(inputs),
         )
         runs.add_covers(session, run.record, [*map(_record, inputs.covers)])
-    return replace(inputs, findings=known)
+    return inputs
 
 
 def _record(cover: CoverPlan) -> runs.RunCover:

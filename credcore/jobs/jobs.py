@@ -67,7 +67,7 @@ def reprice(
             )
             if timed:
                 _require_fresh(inputs, timed.data_lag)
-            prices = _price(runner, inputs)
+            prices = price(runner, inputs)
             with kept_open():
                 priced = runner.step(save_results, run, inputs, *prices)
                 if inputs.monitored:
@@ -113,7 +113,7 @@ def rerun(project: Project, runner: Runner, run: str, note: str | None = None) -
         original = runs.find(session, run)
     with open_run(project, runner.flow_run_id, "rerun", original, note=note) as replay:
         inputs = runner.step(freeze_inputs, replay, original)
-        return runner.step(save_results, replay, inputs, *_price(runner, inputs)).run_id
+        return runner.step(save_results, replay, inputs, *price(runner, inputs)).run_id
 
 
 def _load(
@@ -128,7 +128,7 @@ def _load(
         return runner.step(freeze_inputs, run, runner.step(store_loads, incoming), year)
 
 
-def _price(runner: Runner, inputs: Inputs) -> Prices:
+def price(runner: Runner, inputs: Inputs) -> Prices:
     """Assemble, estimate and price. `save_results` then calls `check`, so that no flow can skip it."""
     config = inputs.plan.config
     book = assemble(inputs, config, inputs.years.rating, runner=runner)

@@ -6,13 +6,12 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Literal
 
-from credcore.compute.runner import Runner
-from credcore.errors import CredcoreError, InputError, counted, listed
-from credcore.jobs import jobs
+from credcore.errors import CredcoreError, HeldBack, InputError, counted, listed
 from credcore.jobs.billing import try_table
+from credcore.jobs.trial import Tried, try_out
 from credcore.loading.project import Project
 from credcore.loading.report import IngestReport
-from credcore.records import Record
+from credcore.records import Question, Record
 from credcore.store import deliveries, publication, runs, schedules
 
 SOON = timedelta(days=92)  # Before that, newer data may well be still to come.
@@ -37,6 +36,7 @@ class Rehearsal(Record):
     ok: bool
     checks: list[Trial]
     warnings: list[dict[str, str]]  # of the data, as an ingest would give them
+    questions: list[Question]
 
     @property
     def faults(self) -> str:
@@ -45,7 +45,7 @@ class Rehearsal(Record):
 
 def rehearse(project: Project, next_due: datetime | None, send_test: bool = False) -> Rehearsal:
     """Test everything that the yearly run needs, and go on after a test fails."""
-    config, trials, reports = project.config, [], list[IngestReport]()
+    config, trials, reports = project.config, [], list[Tried]()
 
     def attempt(name: str, trial: Callable[[Project], Verdict]) -> None:
         try:
@@ -57,7 +57,8 @@ def rehearse(project: Project, next_due: datetime | None, send_test: bool = Fals
 
     attempt("sources", partial(_sources, reports))
     if reports:
-        attempt("freshness", partial(_freshness, reports[0], next_due))
+        attempt("freshness", partial(_freshness, reports[0].report, next_due))
+        attempt("prices", partial(_prices, reports[0]))
     if config.publish.url:
         attempt("table", _table)
     with suppress(CredcoreError):  # If the warehouse cannot be read, another trial says so.
@@ -68,18 +69,26 @@ def rehearse(project: Project, next_due: datetime | None, send_test: bool = Fals
     if config.notify or send_test:
         attempt("alerts", partial(_alerts, send_test))
     is_ok = all(trial.status != "failed" for trial in trials)
-    return Rehearsal(ok=is_ok, checks=trials, warnings=reports[0]["warnings"] if reports else [])
+    warnings = [warning for tried in reports for warning in tried.report["warnings"]]
+    questions = [question for tried in reports for question in tried.questions]
+    return Rehearsal(ok=is_ok, checks=trials, warnings=warnings, questions=questions)
 
 
-def _sources(reports: list[IngestReport], project: Project) -> Verdict:
-    report = jobs.ingest(project, Runner(), check=True)
-    if "refusal" in report:
-        raise InputError(f"{report['refusal']} `credcore ingest --check` shows the rows.")
-    reports.append(report)
+def _sources(reports: list[Tried], project: Project) -> Verdict:
+    reports.append(try_out(project))
+    report = reports[0].report
     read = (
         f"{f['file']} ({f['action']}, {counted(f['rows_loaded'], 'row')})" for f in report["files"]
     )
     return "ok", f"{listed(read) or 'There is no source to read'}."
+
+
+def _prices(tried: Tried, _: Project) -> Verdict:
+    if tried.failure:
+        raise InputError(tried.failure)
+    if tried.questions:
+        raise HeldBack(" ".join(["A run would be held back.", *(q.text for q in tried.questions)]))
+    return "ok", "A run would ask nothing."
 
 
 def _freshness(report: IngestReport, due: datetime | None, project: Project) -> Verdict:

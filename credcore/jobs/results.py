@@ -2,13 +2,15 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
-from credcore.checks.check import check, check_data, named
+from credcore.checks.check import Checked, check, check_data, named
 from credcore.checks.premiums import RunContext
+from credcore.checks.questions import Readings
 from credcore.checks.rates import of_model
-from credcore.errors import Finding, counted
-from credcore.jobs.inputs import Inputs
+from credcore.errors import counted
+from credcore.jobs.inputs import Inputs, read_agreed_prices
 from credcore.jobs.record import OpenRun
 from credcore.models.base import pair_frame
 from credcore.rating.backtest import Scores
@@ -31,32 +33,37 @@ def save_results(
     run: OpenRun, inputs: Inputs, covers: Sequence[RatedCover], premiums: Premiums
 ) -> runs.PricedRun:
     """Check the premiums, and store them with all that explains them. The run is then a draft."""
-    record = run.record
+    record, found = run.record, check_prices(inputs, Prices(covers, premiums))
     with run.warehouse.write() as session, session.transaction():
-        warnings = _check(session, run, inputs, Prices(covers, premiums))
         results.add_premiums(session, record, premiums.table)
         results.add_covers(session, record, premiums.covers)
         for cover in covers:
             _save_cover(session, run, cover, premiums)
         results.add_parameters(session, record, None, premiums.parameters)
         unit = "years" if all(c.fit.terms.in_years for c in covers) else "volume"
-        results.finish(session, record, warnings, is_money=run.plan.is_money, exposure_unit=unit)
+        results.finish(
+            session, record, found.warnings, is_money=run.plan.is_money, exposure_unit=unit
+        )
+        for question in found.questions:  # `publish` looks for them there.
+            runs.add_question(session, record, question)
+        session.add_frame("referrals", found.referrals, run_no=record.run_no)
         saved = runs.find(session, record.run_id)
     log.info("Priced %s for %d", counted(saved.contracts, "contract"), saved.rating_year)
     return saved
 
 
-def _check(session: Session, run: OpenRun, inputs: Inputs, prices: Prices) -> list[Finding]:
-    """Return the run's warnings. The gate's findings are among them, where `publish` looks for them."""
-    book = book_of(inputs, prices.covers)
-    fit = Fit(run.plan, {cover.plan.cover: cover.estimate for cover in prices.covers}, book)
-    published = {} if run.record.rerun_of else runs.published(session, run.record.portfolio)
-    last_year = inputs.last_year
-    its_loads = editions.load_ids(session, last_year.edition_id) if last_year else set()
+def check_prices(inputs: Inputs, prices: Prices) -> Checked:
+    """Call `check`, with what the warehouse knows of earlier runs. A rerun asks no questions."""
+    book, last_year = book_of(inputs, prices.covers), inputs.last_year
+    fit = Fit(inputs.plan, {cover.plan.cover: cover.estimate for cover in prices.covers}, book)
+    with inputs.warehouse.read() as session:
+        published = runs.published(session, inputs.edition.portfolio) if inputs.under else {}
+        its_loads = editions.load_ids(session, last_year.edition_id) if last_year else set()
     context = RunContext(
         runs.up_to(published, inputs.years.rating), last_year, its_loads, inputs.gone
     )
-    return check(book, fit, prices, context).warnings
+    readings = inputs.under and Readings(inputs.under, partial(read_agreed_prices, inputs))
+    return check(book, fit, prices, context, readings)
 
 
 def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Premiums) -> None:

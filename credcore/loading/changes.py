@@ -82,11 +82,6 @@ class Change:
         return "renamed" if self.renamed_from else "unchanged"
 
     @property
-    def is_correction(self) -> bool:
-        earlier = self.replaces
-        return bool(earlier and corrects(earlier, self.file.sha256, fingerprint(self.mapping)))
-
-    @property
     def needs_reading(self) -> bool:
         return self.action in ("new", "changed")
 

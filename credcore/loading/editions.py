@@ -37,9 +37,16 @@ def terms_of(config: Config) -> str:
         "one_period": not policies.has_years,
         "one_risk": not policies.contract,
         "loss_sources": config.loss_sources,
-        "payments": config.claims and config.claims.payments,
     }
-    return json.dumps({key: value for key, value in terms.items() if value}, sort_keys=True)
+    # For these keys, false is not the same as unset.
+    stated = policies.model_dump(include={"incremental"}, exclude_none=True)
+    if config.claims:
+        stated |= config.claims.model_dump(
+            include={"payments", "complete_listing"}, exclude_none=True
+        )
+    return json.dumps(
+        {key: value for key, value in terms.items() if value} | stated, sort_keys=True
+    )
 
 
 def earned_tables(

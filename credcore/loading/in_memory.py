@@ -1,5 +1,6 @@
 """`Tables` made straight from files that have been read, as the warehouse would give them back."""
 
+import json
 from collections.abc import Sequence
 
 import polars as pl
@@ -18,25 +19,24 @@ from credcore.book.tables import (
     typed,
 )
 from credcore.checks import refusals_of, warnings_of
-from credcore.checks.files import STORED, File, Ids, Stored
+from credcore.checks.files import File
 from credcore.compute.partitions import InMemory
 from credcore.plan import Plan
 from credcore.store.attributes import as_numbers
 from credcore.store.loads import STORED_AS
+
+_FRAMES = "policies", "claims", "renewals", "unreadable"
 
 
 def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
     """Make each file one load, numbered from 1. Return the tables, and the rows that were rejected."""
     findings = [finding for file in files for finding in file.findings]
     refusals_of(findings, is_check=False)
-    given = [pl.concat(file.reading.rows, how="diagonal") for file in files]
+    given = [
+        pl.concat([*file.reading.rows, file.reading.unreadable], how="diagonal") for file in files
+    ]
     contracts, units = (_keys(name, given) for name in ("contract", "unit"))
-    ids = contracts["contract"]
-    findings += STORED.findings(
-        Stored(files[0].name, files[0].mapping, Ids(ids), range(len(ids)), {}, {})
-    )
-
-    by_kind: dict[str, list[pl.DataFrame]] = {"policies": [], "claims": [], "renewals": []}
+    by_kind: dict[str, list[pl.DataFrame]] = {kind: [] for kind in _FRAMES}
     loads, profiles, rejects = [], list[pl.DataFrame](), [typed(pl.DataFrame(), REJECTS)]
     for number, (file, rows) in enumerate(zip(files, given, strict=True), start=1):
         if plan.attributes and file.mapping.kind != "claims":
@@ -46,13 +46,15 @@ def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
         if "unit" in rows:
             rows = rows.join(units, on="unit", how="left", maintain_order="left")
         rows = rows.with_columns(load_id=number, year=pl.coalesce("^year$", pl.lit(0)))
-        by_kind[file.mapping.kind].append(rows.rename(STORED_AS, strict=False))
+        rows, valid = rows.rename(STORED_AS, strict=False), file.reading.rows.height
+        by_kind[file.mapping.kind].append(rows[:valid])
+        by_kind["unreadable"] += [rows[valid:]] * (rows.height > valid)
         loads.append(_load(number, file))
         if file.reading.rejects.height:
             rejects.append(
                 typed(file.reading.rejects.with_columns(load_id=number), REJECTS).fill_nan(None)
             )
-    policies, claims, renewals = (
+    policies, claims, renewals, unreadable = (
         pl.concat(frames, how="diagonal_relaxed") if frames else pl.DataFrame()
         for frames in by_kind.values()
     )
@@ -63,6 +65,7 @@ def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
         sparse(policies, POLICIES),
         typed(claims, CLAIMS),
         typed(renewals, RENEWALS),
+        typed(unreadable, RENEWALS),
     )
     return Tables(
         loads=loads, partitions=InMemory(source), findings=warnings_of(findings)
@@ -78,6 +81,7 @@ def _load(number: int, file: File) -> Load:
         "attributes": list(reading.attributes),
         "years": sorted(file.loaded["year"]),
         "year_form": reading.how.get("years"),
+        "unmapped": json.dumps(reading.unmapped),
     }
     return Load.model_validate(place | contents | totals)
 

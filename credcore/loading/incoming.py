@@ -33,6 +33,8 @@ Frames = Mapping[Kind, Any]  # polars or pandas frames, in place of a section's 
 class Incoming:
     """The files that an ingest has found, with the rows of those that are new or changed."""
 
+    project: Project
+    frames: Frames
     plan: Plan
     warehouse: Warehouse
     is_check: bool  # If so, the warehouse is a copy, and a refusal is only reported.
@@ -79,7 +81,7 @@ def read_files(
 
     budget = min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
     read = _read_changed(changes, budget, bool(copy))
-    return Incoming(plan, warehouse, bool(copy), budget, read, dropped, missing)
+    return Incoming(project, given, plan, warehouse, bool(copy), budget, read, dropped, missing)
 
 
 def unloaded_files(project: Project) -> Iterator[Finding]:

@@ -1,10 +1,10 @@
 """Changing which loads are current. Each function does all its work in one transaction."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from datetime import date
-from itertools import pairwise
+from functools import partial
 from typing import cast
 
 from credcore.book.assembly import years_of
@@ -12,19 +12,20 @@ from credcore.book.counting import earn
 from credcore.book.tables import Load, Tables
 from credcore.checks import Refusal, ranked, refusals_of, terms, warnings_of
 from credcore.checks.check import check_rows
-from credcore.checks.files import STORED, Ids, Stored, file_gone, source_changed
-from credcore.checks.loaded import Loaded
+from credcore.checks.loaded import Loaded, Versions
+from credcore.checks.sources import gone_file
 from credcore.checks.usable import LISTED_REJECTS, unusable
 from credcore.config import Config
 from credcore.errors import Finding, InputError
 from credcore.loading import changes
 from credcore.loading.editions import earned_tables, partition_count, terms_of
-from credcore.loading.incoming import Incoming
-from credcore.loading.mappings import fingerprint
+from credcore.loading.incoming import Frames, Incoming, read_files
+from credcore.loading.mappings import fingerprint, mappings_of
+from credcore.loading.project import Project
 from credcore.loading.report import FileReport, IngestReport
 from credcore.plan import Plan
 from credcore.records import Row
-from credcore.store import attributes, editions, loads, tables
+from credcore.store import attributes, editions, loads, runs, tables
 from credcore.store.editions import Edition
 from credcore.store.files import Warehouse
 from credcore.store.inserts import inserting
@@ -38,6 +39,7 @@ class Ingested:
     report: IngestReport
     warnings: list[Finding]
     gone: set[int]  # as in `Incoming`
+    under: Callable[[Config], Tables]  # It returns the rows as another config would load them.
 
 
 def store_loads(incoming: Incoming) -> Ingested:
@@ -61,9 +63,8 @@ def store_loads(incoming: Incoming) -> Ingested:
         refusals = refusals_of([*findings, *of_rows, *faults], is_check)
         bad_cells = [dict(reject) for refusal in faults for reject in refusal.rejects]
         files = _describe(session, incoming, stored, bad_cells)
-        warnings = warnings_of(findings) + editions.warnings(session, edition.edition_id)
-        warnings += _lost_with_sources(session, incoming.dropped, earlier, edition)
-        gone = (file_gone(name, load_id) for load_id, name in incoming.gone.items())
+        warnings = editions.warnings(session, edition.edition_id)
+        gone = (gone_file(name, load_id) for load_id, name in incoming.gone.items())
         report = IngestReport(files=files, warnings=[w.shown for w in ranked([*warnings, *gone])])
         if rows and is_check:
             report["years"] = [
@@ -73,7 +74,32 @@ def store_loads(incoming: Incoming) -> Ingested:
             ]
     if refusals:
         report["refusal"] = refusals[0].verdict
-    return Ingested(edition, rows, report, warnings, {*incoming.gone})
+    under = partial(_loaded_under, incoming.project, incoming.frames, warehouse)
+    return Ingested(edition, rows, report, warnings, {*incoming.gone}, under)
+
+
+def _loaded_under(project: Project, frames: Frames, warehouse: Warehouse, config: Config) -> Tables:
+    """Return the rows before they are earned. Files that this config maps otherwise are read into a copy."""
+    plan, scratch = Plan.of(config), warehouse.scratch(config.portfolio)
+    now, then = (
+        [
+            (fingerprint(m), getattr(m.source, "keep_years", None))
+            for m in mappings_of(Plan.of(own)).values()
+        ]
+        for own in (config, project.config)
+    )
+    with nullcontext(warehouse) if now == then else warehouse.trial_copy() as store:
+        if now != then:
+            store_loads(
+                replace(read_files(replace(project, config=config), frames, store), is_check=False)
+            )
+        with store.read() as session:
+            edition = _current(session, config, loads.ledger(session, config.portfolio))
+            assert edition
+            count = partition_count(config.compute, edition.loads)
+            return tables.as_loaded(
+                session, config.portfolio, edition.loads, plan.rated_attributes, count, scratch
+            )
 
 
 def _store_readings(
@@ -89,7 +115,6 @@ def _store_readings(
     portfolio, new_loads = incoming.plan.config.portfolio, []
     with inserting(session) as inserts:
         writer = loads.RowWriter(inserts, portfolio, incoming.budget)
-        known = [len(writer.contracts)]
         for change, read in to_store:
             reading = read.reading
             load_id = loads.add_load(
@@ -105,43 +130,27 @@ def _store_readings(
             )
             rows = reading.rows.drain(f"Storing {read.name}")
             writer.write(load_id, rows, [*reading.attributes.values()])
+            if read.mapping.kind in ("policies", "claims"):
+                writer.write(
+                    load_id, [reading.unreadable], [*reading.attributes.values()], "unreadable_rows"
+                )
             new_loads.append(load_id)
-            known.append(len(writer.contracts))
     attributes.type_new_loads(session)
 
-    replaced = {
-        load_id: change.replaces.load_id
-        for load_id, (change, _) in zip(new_loads, to_store, strict=True)
-        if change.replaces
-        and change.mapping.kind in ("policies", "claims")
-        and not change.is_correction
-    }
-    counts = loads.rows_by_year(session, [*replaced, *replaced.values()])
-    ids, findings = Ids(writer.contracts), list[Finding | Refusal]()
-    for load_id, (_, read), new in zip(new_loads, to_store, pairwise(known), strict=True):
-        before, now = counts.get(replaced.get(load_id, 0), {}), counts.get(load_id, {})
-        stored = Stored(read.name, read.mapping, ids, range(*new), before, now)
-        findings += [*read.findings, *STORED.findings(stored)]
+    findings = [finding for _, read in to_store for finding in read.findings]
     in_order = iter(new_loads)
     return [next(in_order) if read else None for _, read in incoming.files], findings
 
 
-def _lost_with_sources(
-    session: Session, dropped: set[int], earlier: Edition | None, edition: Edition
-) -> Iterator[Finding]:
-    """Compare a section's rows with those it had before, if it now has another source."""
-
-    def rows(own: Edition, kind: str) -> Counter[int]:
-        years = {load.load_id: load.years for load in own.loads if load.kind == kind}
-        found = Counter[int]()
-        for load_id, by_year in loads.rows_by_year(session, years).items():
-            found.update({year: by_year[year] for year in years[load_id]})
-        return found
-
-    kinds = {load.kind for load in earlier.loads if load.source_id in dropped} if earlier else set()
-    for kind in sorted(kinds & {"policies", "claims"}):
-        if earlier and (now := rows(edition, kind)):
-            yield from source_changed(kind, rows(earlier, kind), now)
+def _version_before(
+    session: Session, portfolio: str, earlier: Edition | None, current: list[Load]
+) -> Versions | None:
+    """Return the rows of the edition that was published last, or else of the one before, beside today's."""
+    run = next(reversed(runs.published(session, portfolio).values()), None)
+    if not (before := editions.find(session, run.edition_id) if run else earlier):
+        return None
+    counts = loads.rows_by_year(session, {load.load_id for load in (*before.loads, *current)})
+    return Versions(before.loads, counts, run.run_id if run else None)
 
 
 def _current(session: Session, config: Config, ledger: list[Load]) -> Edition | None:
@@ -180,7 +189,10 @@ def _renew_edition(
     rows = earn(
         tables.as_loaded(session, portfolio, current, plan.rated_attributes, count, scratch), config
     )
-    loaded = Loaded(rows, config, loads.unreadable_rows(session, rows.files), date.today())
+    before = _version_before(session, portfolio, earlier, current)
+    loaded = Loaded(
+        rows, config, loads.unreadable_rows(session, rows.files), date.today(), before=before
+    )
     refusals_of(terms.impossible_terms(loaded), is_check)  # Not even a retraction may leave these.
     findings = check_rows(loaded)
     number = editions.add(

@@ -6,9 +6,9 @@ from dataclasses import replace
 from credcore import days
 from credcore.config import Amount, Policies, Source, columns_of
 from credcore.plan import Plan
-from credcore.read.layout import DATES, NUMBERS, Kind, Mapping
+from credcore.read.layout import CLAIM_DATES, DATES, MONEY, NUMBERS, Kind, Mapping
 
-_FLAGS = "wide dated empty_as_zero valuation_date attributes only_year is_written covers negate"
+_FLAGS = "wide dated empty_as_zero valuation_date claims_end attributes only_year is_written covers negate"
 
 
 def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
@@ -21,7 +21,17 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
             "policies",
             policies,
             policies.contract,
-            _roles(policies, "unit", "cover", "year", "valued", "premium", *NUMBERS, *DATES),
+            _roles(
+                policies,
+                "unit",
+                "cover",
+                "year",
+                "valued",
+                "premium",
+                "recoveries",
+                *NUMBERS,
+                *DATES,
+            ),
             plan.attributes,
             wide=policies.layout == "wide",
             empty_as_zero=policies.empty_as_zero,
@@ -40,12 +50,23 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
                 "claims",
                 claims,
                 claims.contract,
-                _roles(claims, "unit", "cover", "year", "amount", "id", "valued")
+                _roles(
+                    claims,
+                    "unit",
+                    "cover",
+                    "year",
+                    "amount",
+                    "id",
+                    "valued",
+                    *MONEY[1:],
+                    *CLAIM_DATES,
+                )
                 | ({"claims": claims.count} if claims.count else {}),
                 empty_as_zero=claims.empty_as_zero,
                 negate=claims.negate,
                 dated=bool(policies.start or valuation),
                 valuation_date=found[0].valuation_date,
+                claims_end=valuation,
                 year_starts=starts,
                 only_year=only_year,
             )
@@ -111,8 +132,8 @@ def fingerprint(mapping: Mapping) -> str:
     flags = {name: value for name in _FLAGS.split() if (value := getattr(mapping, name))}
     if mapping.end_inclusive is not None:
         flags["end_inclusive"] = mapping.end_inclusive
-    if getattr(mapping.source, "payments", False):
-        flags["payments"] = True
+    if (payments := getattr(mapping.source, "payments", None)) is not None:
+        flags["payments"] = payments
     if mapping.year_starts != days.JANUARY:
         flags["year_starts"] = mapping.year_starts
     settings = {"contract": mapping.contract, **mapping.roles, **how, **flags}

@@ -20,7 +20,7 @@ from credcore.loading.sources import of_file
 from credcore.panel import as_polars
 from credcore.plan import Plan
 from credcore.read.folders import Dataset
-from credcore.read.layout import DATES, Kind, Mapping, has_column
+from credcore.read.layout import CLAIM_DATES, DATES, Kind, Mapping, has_column
 from credcore.read.names import named
 from credcore.read.reading import Content, open_cells, plain_errors, read_file
 from credcore.read.rules import LATE
@@ -128,10 +128,13 @@ def _read(source: Any, mapping: Mapping, plan: Plan, usual: Conventions) -> tupl
         try:
             file = File(name, mapping, read_file(table, name, mapping))
         except Ambiguous as doubt:  # A few rows often cannot show what the book's many did.
-            if not (value := usual.get(doubt.key)):
+            key, *_ = doubt.answers[0].settings[mapping.section]
+            if not (value := usual.get(key)):
                 raise
-            mapping = replace(mapping, source=mapping.source.model_copy(update={doubt.key: value}))
-            message = f'{name} can be read in two ways, and is read like the book: {doubt.key} = "{value}".'
+            mapping = replace(mapping, source=mapping.source.model_copy(update={key: value}))
+            message = (
+                f'{name} can be read in two ways, and is read like the book: {key} = "{value}".'
+            )
             warnings.append(
                 Finding("read_like_the_book", f"{message} Check that it is written so.", SOME)
             )
@@ -157,10 +160,10 @@ def _as_far_as_given(mapping: Mapping, header: list[str], plan: Plan) -> Mapping
         )
 
     if mapping.kind == "claims":
-        needs_id = getattr(mapping.source, "payments", False)
-        absent = [role for role in ("unit", "valued", *["id"] * (not needs_id)) if lacks(role)]
+        optional = "unit", "valued", "recoveries", *CLAIM_DATES, *["id"] * (not mapping.is_ledger)
+        absent = [role for role in optional if lacks(role)]
     else:
-        absent = [role for role in ("premium", *LOSS_KEYS) if lacks(role)]
+        absent = [role for role in ("premium", "recoveries", *LOSS_KEYS) if lacks(role)]
         absent += ["valued"] * (lacks(*LOSS_KEYS) and lacks("valued"))
         if lacks(*LOSS_KEYS, "year", *DATES) and not mapping.wide:  # The risk is new.
             absent += ["year", *DATES]

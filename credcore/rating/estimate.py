@@ -1,18 +1,30 @@
 """Fitting one cover's model to its adjusted experience."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import Adjusted
 from credcore.compute.partitions import LOCAL, Workers
+from credcore.errors import Finding, InputError
 from credcore.models.auto import Auto
 from credcore.models.balance import balance_of, times
+from credcore.models.base import Structure
+from credcore.models.book import Book, Facts, contract_means, gather
+from credcore.models.buhlmann import BuhlmannStraub
 from credcore.plan import Plan
 from credcore.rating.blending import blend
 from credcore.rating.fit import CoverFit, LegFit
 from credcore.rating.links import Link
 from credcore.rating.rating import RatingBasis, fit_severity
+
+_NEW_COVER = Finding(
+    "new_cover",
+    "The cover has only one year, which is too little for its model. A contract's own claim count gets "
+    "the weight that Poisson counts would have, and its own amounts get none.",
+)
 
 
 @dataclass(frozen=True)
@@ -30,10 +42,12 @@ def fit_model(
     link: Link | None = None,
 ) -> CoverEstimate:
     """Estimate the structure parameters. `auto` first scores its candidates on past years."""
-    if isinstance(plan.model, Auto):
+    (basis, *others), scores = bases, None
+    if plan.cover and len(adjusted.adjustment.years) == 1:
+        first = LegFit(basis, _of_one_year(plan, basis.book(adjusted)))
+    elif isinstance(plan.model, Auto):
         first, others, scores = blend(plan.model, adjusted, bases, plan, workers)
     else:
-        (basis, *others), scores = bases, None
         first = LegFit(basis, plan.model.learn(basis.book(adjusted)))
     legs = first, *(LegFit(basis, fit_severity(basis.book(adjusted))) for basis in others)
     if plan.config.model.balance:
@@ -43,6 +57,19 @@ def fit_model(
     return CoverEstimate(
         CoverFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores, adjusted
     )
+
+
+def _of_one_year(plan: Plan, book: Book) -> Structure:
+    """Rate a cover that has only one year: by its model if that can, and else by Bühlmann–Straub."""
+    if not isinstance(plan.model, Auto):
+        with suppress(InputError):
+            return plan.model.learn(book)
+    weight, mean, _ = gather(book, contract_means)
+    spread = weight @ (mean - np.average(mean, weights=weight)) ** 2 / max(len(mean) - 1, 1)
+    variances = {"within_variance": float(spread), "between_variance": 0.0}
+    options = {"within_variance": "poisson"} if Facts.of(book).counts else variances
+    known = getattr(plan.model, "collective_rate", None)
+    return BuhlmannStraub(**options, collective_rate=known).learn(book).warn(_NEW_COVER)
 
 
 def _balanced(leg: LegFit, adjusted: Adjusted) -> LegFit:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -103,9 +103,23 @@ class CoverFit:
         return found | {name: value for name, value in constants.items() if value is not None}
 
     @property
+    def nodes(self) -> list[str]:
+        """The paths of a hierarchy's nodes, as `path_names` writes them."""
+        tables = (found for key, found in self.parameters.items() if key.endswith("node_rate"))
+        return [node for table in tables if isinstance(table, Mapping) for node in table]
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """The levels that the tariff and the model know, by attribute."""
+        basis, paths = self.legs[0].basis, [node.split("|") for node in self.nodes]
+        known = {name: [p[n] for p in paths if len(p) > n] for n, name in enumerate(basis.levels)}
+        design = basis.prior.tariff.design.levels if basis.prior and basis.prior.tariff else {}
+        return known | {name: [*levels] for name, levels in design.items()}
+
+    @property
     def warnings(self) -> Iterator[Finding]:
         for leg in self.legs:
             is_uncapped = leg.basis.leg.loss == "amount" and not self.adjustment.cap
-            for code, message, _ in leg.structure.warnings:
+            for code, message, *_ in leg.structure.warnings:
                 message += _TRY_CAP if code == "no_heterogeneity" and is_uncapped else ""
                 yield Finding(code, message if leg is self.legs[0] else f"Severity: {message}")

@@ -43,7 +43,9 @@ class Rates:
     cost_per_unit: float  # turns rate × exposure into a pure premium
     partitions: Partitions[PartitionRates]
     balance: Balance  # of the first leg
-    floored: pl.Series  # the keys of the contracts whose forecast was negative
+    floored: (
+        pl.Series
+    )  # the keys of the contracts whose rate was raised to that of a record without claims
 
 
 def forecast_rates(fit: CoverFit, adjusted: Partitions[History], plan: Plan) -> Rates:

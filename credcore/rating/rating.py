@@ -17,7 +17,7 @@ from credcore.compute.partitions import NonEmpty, Partitions
 from credcore.config import Prior
 from credcore.errors import Finding
 from credcore.models.balance import Balance
-from credcore.models.base import Flat, Structure
+from credcore.models.base import NEXT_TO_NOTHING, Flat, Forecast, Structure
 from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.panel import Floats, Ints, Panel, Signal
@@ -184,9 +184,13 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
     columns: dict[str, Floats] = {
         name: np.empty(0) for name in ("ratio", "mse", "credibility", "base", "observed")
     }
-    floored, balance = 0, Balance()
+    balance, was_raised = Balance(), np.empty(0, bool)
     if rated.panel is not None:
         forecast, floored = structure.floored_forecast(rated.panel, year)
+        unraised = forecast.ratio
+        if floored or rated.panel.loss.min() < 0:
+            forecast = _at_least_claim_free(structure, rated.panel, year, forecast)
+        was_raised = forecast.ratio > unraised * (1 + 1e-9)
         columns = forecast._asdict() | {"observed": rated.panel.observed_rate}
         balance = Balance.of(rated.panel, forecast)
     newcomer = max(collective, 0), collective_mse, 0.0, max(collective, 0), np.nan
@@ -206,11 +210,23 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
             "credibility": z,
             "rate": ratio * scale,
             "rate_se": np.sqrt(mse) * scale,
-            "floored": (ratio == 0) & bool(floored),
+            "floored": np.append(was_raised, False)[rated.position],
         },
         nan_to_null=True,
     )
     return LegRates(table, balance)
+
+
+def _at_least_claim_free(structure: Structure, panel: Panel, year: int, own: Forecast) -> Forecast:
+    """Where recoveries or a falling line take a rate below that of a record without claims, use that."""
+    sizes = panel.claim_sizes and panel.claim_sizes._replace(amount=panel.claim_sizes.amount * 0)
+    free, _ = structure.floored_forecast(
+        replace(panel, loss=panel.loss * 0, claim_sizes=sizes), year
+    )
+    is_low = (panel.sum_by_contract(np.minimum(panel.loss, 0)) < 0) | (
+        own.ratio <= NEXT_TO_NOTHING * free.ratio
+    )
+    return own._replace(ratio=np.maximum(own.ratio, free.ratio * is_low))
 
 
 def fit_severity(book: Book) -> Structure:

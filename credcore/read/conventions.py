@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from credcore.answers import Answer
 from credcore.compute.spill import Spool
 from credcore.compute.threads import in_parallel
 from credcore.config import DateOrder
@@ -12,7 +13,7 @@ from credcore.days import JANUARY, LONGEST_TERM, days_from, plus_days
 from credcore.errors import Finding
 from credcore.read.cells import Cells
 from credcore.read.dates import detect_form, detect_order, parse_dates
-from credcore.read.layout import DATES, Mapping, Slice, is_number
+from credcore.read.layout import CLAIM_DATES, TIMES, Mapping, Slice, is_number
 from credcore.read.numbers import currencies, detect_mark
 from credcore.read.rows import Conventions
 
@@ -50,10 +51,8 @@ class Evidence:
         )
         has_term = "end" in self.slices[0].positions
         days_matter = has_term or mapping.dated or mapping.year_starts != JANUARY
-        days_matter |= "valued" in mapping.roles
-        order = source.date_order or detect_order(
-            self.columns("year", "valued", *DATES), *where, days_matter
-        )
+        days_matter |= bool(mapping.roles.keys() & {"valued", *CLAIM_DATES})
+        order = source.date_order or detect_order(self.columns(*TIMES), *where, days_matter)
         inclusive = mapping.end_inclusive is not False
         if has_term and mapping.end_inclusive is None:
             inclusive = self._ends_are_inclusive(order, mapping.usual_end_inclusive)
@@ -86,7 +85,7 @@ class Evidence:
         if len(signs := currencies(texts for *_, texts in self.texts(*amounts))) > 1:
             yield Finding(
                 "mixed_currencies",
-                f"{self.cells.name} has amounts in {' and '.join(signs)}, which were added up "
-                "without conversion. Convert them to one currency.",
+                f"{self.cells.name} has amounts in {' and '.join(signs)}, which are added up as they are.",
                 1.0,
+                (Answer(action="convert them to one currency"),),
             )

@@ -6,6 +6,7 @@ from typing import Literal
 
 import polars as pl
 
+from credcore.answers import setting
 from credcore.config import DateOrder
 from credcore.errors import Ambiguous
 from credcore.read.numbers import NARROWED
@@ -236,6 +237,6 @@ def detect_order(
                 f'{file}, line {line}, column "{name}": found "{text}", which may be '
                 f"{' or '.join(spelt)}. The other dates do not show which. Set date_order = "
                 f'"{best}" or "{rival}" in [{section}].',
-                "date_order",
+                *(setting(section, date_order=order) for order in (best, rival)),
             )
     return best

@@ -17,7 +17,10 @@ from credcore.read.dates import parse_years
 
 Kind = Literal["policies", "claims", "renewals", "overrides"]
 NUMBERS = ("exposure", "claims", "amount", "ratio")
+MONEY = ("premium", "reserve", "recoveries")  # These numbers may be empty.
 DATES = ("start", "end")
+CLAIM_DATES = ("paid_on", "reported")
+TIMES = ("year", "valued", *DATES, *CLAIM_DATES)
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Mapping:
     end_inclusive: bool | None = None
     usual_end_inclusive: bool | None = None  # For a quote, this is how the book's files were read.
     valuation_date: date | None = None
+    claims_end: date | None = None  # Claims should not run on long after this day.
     year_starts: str = JANUARY
     only_year: int | None = None  # All rows get this year if the file has none.
     is_written: bool = False  # Exposure is given for the whole term, and not as earned.
@@ -49,6 +53,11 @@ class Mapping:
     def section(self) -> str:
         """Return the section of the config that has this file's format settings."""
         return "policies" if self.kind == "overrides" else self.kind
+
+    @property
+    def is_ledger(self) -> bool:
+        """Return whether the rows are movements, which add up to claims."""
+        return bool(getattr(self.source, "payments", False))
 
     @property
     def all_roles(self) -> set[str]:
@@ -77,7 +86,7 @@ class Slice(NamedTuple):
 
 
 def is_number(role: str) -> bool:
-    return role.split()[0] in (*NUMBERS, "premium")
+    return role.split()[0] in (*NUMBERS, *MONEY)
 
 
 def folded(name: str) -> str:

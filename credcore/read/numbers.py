@@ -5,6 +5,7 @@ from typing import Literal
 
 import polars as pl
 
+from credcore.answers import setting
 from credcore.errors import Ambiguous
 
 Mark = Literal[".", ","]
@@ -147,5 +148,5 @@ def detect_mark(
     raise Ambiguous(
         f'{cause}, so the decimal mark is not clear. Set decimal = "." or decimal = "," in '
         f"[{section}].",
-        "decimal",
+        *(setting(section, decimal=mark) for mark in votes),
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from datetime import date
 from operator import itemgetter
 from pathlib import Path
 from typing import cast
@@ -17,19 +18,26 @@ from credcore.read.cells import Cells, FrameCells, NotPlain, Types
 from credcore.read.conventions import Evidence
 from credcore.read.delimited import CsvCells
 from credcore.read.folders import Dataset
-from credcore.read.layout import DATES, NUMBERS, Mapping, Slice, find_slices, no_rows, unread_years
+from credcore.read.layout import (
+    MONEY,
+    NUMBERS,
+    TIMES,
+    Mapping,
+    Slice,
+    find_slices,
+    no_rows,
+    unread_years,
+)
 from credcore.read.numbers import Mark
 from credcore.read.parquet import is_parquet, scan_parquet
 from credcore.read.rows import WHY, Conventions, RowReader
 from credcore.read.tally import NO_ROWS, merge_tallies, tally_set_aside, tally_years
 from credcore.read.totals import Totals
-from credcore.read.unmapped import Unmapped, unmapped_columns
+from credcore.read.unmapped import Unmapped
 from credcore.read.zones import Zones
 
 DEFAULT_BUDGET = 1e9
-_PLAIN_TYPES = dict.fromkeys((*NUMBERS, "premium"), pl.Float64) | dict.fromkeys(
-    ("year", "valued", *DATES), pl.Int32
-)
+_PLAIN_TYPES = dict.fromkeys((*NUMBERS, *MONEY), pl.Float64) | dict.fromkeys(TIMES, pl.Int32)
 SQLITE = b"SQLite format 3"
 _EXPORT = "which is not read. Export its table as CSV or Parquet"
 _OTHER_FORMATS = {
@@ -58,7 +66,13 @@ class Reading:
     how: dict[str, object]
     mark: Mark | None  # Numeric attributes have this decimal mark, if it is known.
     warnings: list[Finding]
-    unmapped: Unmapped
+    unmapped: dict[str, str]  # These columns seem to have these roles, and are not mapped.
+    unreadable: (
+        pl.DataFrame
+    )  # It has what could be read of each rejected row that names a contract.
+    last_claim: (
+        date | None
+    )  # Only a stray claim is later than this day, if a valuation date is set.
 
 
 def read_file(
@@ -206,7 +220,9 @@ def _parse(
     others = pl.concat(by_cover.values(), how="diagonal")
     totals = Totals(cells.name, [m for m in MEASURES if any(m in s.positions for s in slices)])
     totals.find_among_set_aside(
-        others, merge_tallies(tallies), wide=bool(mapping.wide or mapping.only_year)
+        others,
+        merge_tallies(tallies),
+        wide="year" not in mapping.roles and "start" not in mapping.roles,
     )
     for cover, own in by_cover.items():
         if (own := totals.skip(own)).height:
@@ -237,6 +253,12 @@ def _parse(
     _check_span(cells.name, tally.remove(year=0) if mapping.kind == "renewals" else tally, rows)
     rejects = others.filter(outcome="rejected").sort("line", maintain_order=True)
     attributes = {name: f"attribute {n}" for n, name in enumerate(mapping.attributes)}
+    unmapped = Unmapped(cells, slices, mapping)
+    warnings = [
+        *unread_years(cells.name, cells.header, slices),
+        *totals.warnings,
+        *cells.warnings(),
+    ]
     return Reading(
         rows,
         rejects.select(*REJECT_COLUMNS, pl.col("^(year|claims|amount)$")),
@@ -244,9 +266,18 @@ def _parse(
         {name: role for name, role in attributes.items() if role in slices[0].positions},
         cells.how | dict(_decided(mapping, conventions)),
         mapping.source.decimal if cells.has_typed_cells else conventions.mark,
-        [*unread_years(cells.name, cells.header, slices), *totals.warnings, *cells.warnings()],
-        unmapped_columns(cells, slices, mapping),
+        [*warnings, *unmapped.findings()],
+        unmapped.columns,
+        readers[0].still_known(rejects),
+        _last_claim([*rows, others]) if mapping.claims_end else None,
     )
+
+
+def _last_claim(batches: list[pl.DataFrame]) -> date | None:
+    """Return the latest date of loss, unless it is over a month after the one before and may be mistyped."""
+    latest = (batch["start"].drop_nulls().top_k(2) for batch in batches if "start" in batch)
+    days = sorted(day for some in latest for day in some)[-2:]
+    return None if not days else days[0] if (days[-1] - days[0]).days > 31 else days[-1]
 
 
 def _decided(mapping: Mapping, conventions: Conventions) -> Iterator[tuple[str, object]]:

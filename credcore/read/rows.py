@@ -12,11 +12,11 @@ from credcore.compute.frames import engine_for
 from credcore.config import DateOrder
 from credcore.read import limits
 from credcore.read.dates import YearForm, parse_dates, parse_days, parse_valuations, parse_years
-from credcore.read.layout import Mapping, Slice, is_number
+from credcore.read.layout import CLAIM_DATES, MONEY, Mapping, Slice, is_number
 from credcore.read.numbers import Mark, is_empty, parse_numbers
 from credcore.read.placeholders import without_placeholders
-from credcore.read.rules import NOT_HELD, VOID, Rules
-from credcore.read.totals import may_have_total_labels
+from credcore.read.rules import LOSS_NOT_HELD, NOT_HELD, VOID, Rules
+from credcore.read.totals import is_total_label, may_have_total_labels
 
 ONE_RISK = "risk"  # This is the contract id of all rows if a file has no contract column.
 _ANSWERS = dict.fromkeys(["yes", "y", "true", "x"], "1") | dict.fromkeys(["no", "n", "false"], "0")
@@ -52,7 +52,10 @@ class RowReader:
     def read(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Return the valid rows, and the other rows with the columns in WHY, which say why."""
         rows = self._typed(batch)
-        stored = rows.select(pl.exclude("^(raw .*|where .*|amount .*|ratio|held|fault)$")).columns
+        used_up = [] if self.mapping.is_ledger else ["reserve", "recoveries"]
+        stored = rows.select(
+            pl.exclude("^(raw .*|where .*|amount .*|ratio|held|fault)$", *used_up)
+        ).columns
         valid = rows.select(stored)
         if not self.mapping.contract:
             valid = valid.with_columns(contract=pl.lit(ONE_RISK))
@@ -114,6 +117,20 @@ class RowReader:
             *[pl.col("start") <= pl.col("end")] * ("end" in rows),
         )
 
+    def still_known(self, rejects: pl.DataFrame) -> pl.DataFrame:
+        """Return the contract and whatever else could be read of the rejected rows, but for their losses.
+
+        The exposure is 0 where a row shows that there was no cover, and null where it is not known.
+        """
+        if rejects.is_empty():
+            return pl.DataFrame()
+        rows = self.to_store(rejects).remove(reason=LOSS_NOT_HELD)
+        rows = rows.with_columns(contract="contract" if self.mapping.contract else pl.lit(ONE_RISK))
+        return rows.filter(pl.col("contract") != "", ~is_total_label(pl.col("contract"))).select(
+            pl.col("^(line|contract|unit|cover|year|start|end|attribute .*)$"),
+            pl.col("^exposure$").fill_nan(None).clip(0, limits.LARGEST_NUMBER),
+        )
+
     def _is_plain(self, rows: pl.DataFrame) -> bool:
         """Test by each column's minimum and maximum that no row can be skipped or rejected.
 
@@ -173,6 +190,11 @@ class RowReader:
         if mapping.rating_year and mapping.kind == "policies":
             is_to_come = pl.when(pl.col("year") >= mapping.rating_year).then(0.0)
             rows = rows.with_columns(pl.col(r"^(claims|amount.*|ratio)$").fill_null(is_to_come))
+        if others := [
+            pl.col(role).is_not_null() for role in ("reserve", "recoveries") if role in raw
+        ]:
+            nothing_paid = pl.when(pl.any_horizontal(others)).then(0.0)
+            rows = rows.with_columns(pl.col("^amount.*$").fill_null(nothing_paid))
         if "amount 1" in raw:
             rows = rows.with_columns(pl.col("amount") + pl.sum_horizontal("^amount .+$"))
         if mapping.kind == "claims" and "claims" not in raw:
@@ -181,14 +203,19 @@ class RowReader:
             rows = rows.with_columns(exposure=1.0)
         if "ratio" in raw:
             rows = rows.with_columns(amount=pl.col("ratio") * pl.col("exposure"))
-        return rows.with_columns(pl.col("^amount$") * -1.0 + 0.0) if mapping.negate else rows
+        if mapping.negate:
+            rows = rows.with_columns(pl.col("^(amount|reserve)$") * -1.0 + 0.0)
+        if others and not mapping.is_ledger:  # A ledger's are worked out claim by claim.
+            signed = pl.col("^reserve$"), -pl.col("^recoveries$").abs()
+            rows = rows.with_columns(pl.col("amount") + pl.sum_horizontal(*signed))
+        return rows
 
     def _parsed(self, role: str, column: pl.Series) -> dict[str, pl.Series]:
         mark, order, end_inclusive, form, _ = self.conventions
         if is_number(role) and column.dtype.is_float():  # NaN counts as an empty cell.
             return {role: column.fill_nan(None) if column.is_nan().any() else column}
         if is_number(role):
-            is_money = role.startswith(("amount", "premium"))
+            is_money = role.startswith(("amount", *MONEY))
             return {role: parse_numbers(column.cast(pl.String), mark, is_money)}
         if role == "valued":
             return {role: parse_valuations(column, order)}
@@ -199,6 +226,9 @@ class RowReader:
             return {role: answers.fill_null(0).fill_nan(None) > 0}
         if role == "start":
             return {role: parse_dates(column, order)}
+        if role in CLAIM_DATES:  # A plain year stands for its last day.
+            years = pl.select(pl.date(pl.lit(parse_years(column, order)), 12, 31)).to_series()
+            return {role: parse_days(column, order).cast(pl.Date).fill_null(years)}
         if role == "end":  # The end is stored as the last day that is covered.
             last = days.plus_days(parse_dates(column, order), end_inclusive - 1)
             unread = last.is_null().arg_true()

@@ -9,14 +9,18 @@ import polars as pl
 from credcore.days import LONGEST_TERM
 from credcore.read import limits
 from credcore.read.cells import ERROR, MERGED, NO_VALUE, trimmed
-from credcore.read.layout import DATES, NUMBERS, Mapping
+from credcore.read.layout import CLAIM_DATES, DATES, MONEY, NUMBERS, Mapping
 from credcore.read.numbers import Mark, is_empty, parse_numbers
 from credcore.read.totals import is_total_label
 
 NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
-NO_EXPOSURE = "empty exposure and no loss"
+NO_EXPOSURE, NO_FIGURES = "empty exposure and no loss", "empty exposure and losses"
+LOSS_NOT_HELD = (
+    "This cover has a loss, but is not held. Correct the loss, or mark the cover as held."
+)
 LATE = "after valuation_date"
 ONLY_PREMIUM = "a premium without exposure"
+_NO_DATE = "This is not a date. Write it as 2019-12-31."
 _MARKS = {
     NO_VALUE: "The cell is a formula that was saved without its value. Open the workbook in a "
     "spreadsheet, let it calculate, and save it.",
@@ -59,10 +63,12 @@ class Rules:
                 _is_blank("attribute 0"), "An override needs a reason. Give one.", "attribute 0"
             )
             yield Rule(pl.col("amount") < 0, "A premium cannot be negative.", "amount")
+        for role in (role for role in MONEY if role in self.names):
+            yield from self._not_a_number(role)
         for role in self._numbers:
             yield from self._number(role)
-        if "premium" in self.names:  # A premium may be empty, since no rate depends on it.
-            yield from self._not_a_number("premium")
+        for role in (role for role in CLAIM_DATES if role in self.names):
+            yield Rule(pl.col(role).is_null() & ~self._is_empty(role), _NO_DATE, role)
         # With valuations, a later row may replace this one, so it is not judged here.
         if self.mapping.kind == "policies" and "valued" not in self.names:
             how = "A loss needs exposure. Give the exposure, or move the loss to the year that covers it."
@@ -121,13 +127,13 @@ class Rules:
 
     def _left_out(self) -> Iterator[Rule]:
         mapping, no_loss = self.mapping, self._no_loss
+        are_empty = pl.all_horizontal(pl.lit(True), *map(self._is_empty, self._losses))
         for n, values in enumerate(mapping.source.where.values()):
             inside = _is_one_of(self.rows[f"where {n}"], values, self.mark)
             yield Rule(~inside, "outside `where`", outcome="skipped")
         if "held" in self.names:
             yield Rule(~pl.col("held") & no_loss, NOT_HELD, outcome="skipped")
-            how = "This cover has a loss, but is not held. Correct the loss, or mark the cover as held."
-            yield Rule(~pl.col("held"), how, "held")
+            yield Rule(~pl.col("held"), LOSS_NOT_HELD, "held")
             how = "This cell must say whether the cover is held. Write yes, no or a number."
             yield Rule(pl.col("held").is_null(), how, "held")
         if mapping.valuation_date and "start" in self.rows:
@@ -139,11 +145,11 @@ class Rules:
             )
             yield Rule(is_late, how, "start")
         if "valued" in self.names and self._losses:
-            are_empty = (self._is_empty(role) for role in self._losses)
-            yield Rule(pl.all_horizontal(are_empty), "not yet valued", outcome="skipped")
+            yield Rule(are_empty, "not yet valued", outcome="skipped")
         if mapping.kind == "policies":
             if "exposure" in self.names and not (mapping.wide or mapping.covers):
-                yield Rule(pl.col("exposure").is_null() & no_loss, NO_EXPOSURE, outcome="skipped")
+                reason = pl.when(are_empty).then(pl.lit(NO_FIGURES)).otherwise(pl.lit(NO_EXPOSURE))
+                yield Rule(pl.col("exposure").is_null() & no_loss, reason, outcome="skipped")
             if "premium" in self.names and not self.mapping.covers:
                 is_charged = pl.col("premium").fill_nan(0) != 0
                 yield Rule(self._is_void() & is_charged, ONLY_PREMIUM, outcome="skipped")
@@ -151,12 +157,7 @@ class Rules:
 
     def _is_empty(self, role: str) -> pl.Expr:
         """Test the cell as it was typed, before `empty_as_zero` fills it."""
-        raw = pl.col(f"raw {role}")
-        return (
-            is_empty(raw)
-            if self.rows.schema[f"raw {role}"] == pl.String
-            else raw.fill_nan(None).is_null()
-        )
+        return is_empty(pl.col(f"raw {role}").cast(pl.String))
 
     def _errors(self, roles: Iterable[str]) -> Iterator[Rule]:
         for role in roles if self.has_errors else ():
@@ -205,7 +206,7 @@ class Rules:
 
     def _term(self) -> Iterator[Rule]:
         for role in DATES:
-            yield Rule(pl.col(role).is_null(), "This is not a date. Write it as 2019-12-31.", role)
+            yield Rule(pl.col(role).is_null(), _NO_DATE, role)
         yield Rule(_IS_BACKWARDS, "The cover ends before it starts. Correct the dates.", "end")
         if self.mapping.is_written:
             how = (

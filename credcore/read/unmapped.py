@@ -1,88 +1,242 @@
 """Look for signs that a mapping is wrong, in the columns that it leaves out and in the amount's parts."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from credcore.errors import InputError
+from credcore.answers import Answer, setting
+from credcore.errors import Finding, InputError, listed
 from credcore.read.cells import Cells
-from credcore.read.layout import Mapping, Slice
-from credcore.read.names import is_recovery, named
-from credcore.read.vetting import NEARLY_ALL, numbers
+from credcore.read.layout import DATES, Mapping, Slice, folded
+from credcore.read.names import dates_a_payment, is_incurred, is_recovery, named
+from credcore.read.vetting import NEARLY_ALL, is_figure, looks_like_years, numbers
 
 _SAMPLE = 100_000
-_FEW = 10  # Fewer identical payments than this may well be real.
+_REPEATED = 0.25  # Valuations repeat at least this share of a file's rows.
 
 
-class Unmapped(NamedTuple):
-    """These columns suggest a wrong mapping. `credcore.checks` turns them into warnings."""
+@dataclass
+class Unmapped:
+    """This examines the first rows of one file for columns that seem to have a role."""
 
-    reserves: list[str]  # These are left out, although the amount is only what was paid.
-    counts: list[str]  # These may give the number of claims in a row of a claims file.
-    valuations: list[str]  # These may date valuations, although the rows add up as payments.
-    claim_id: tuple[str, float] | None  # This unmapped id repeats, in this share of the rows.
-    whole: str | None  # This part of the amount is the sum of the other parts.
-    recoveries: list[str]  # These parts are named as recoveries, but have the sign of losses.
-    twins: float  # This share of the payments repeats another row in every column.
+    cells: Cells
+    slices: list[Slice]
+    mapping: Mapping
 
+    @cached_property
+    def columns(self) -> dict[str, str]:
+        """The unmapped column that seems to have each role. A claim's `id` is one only if none repeats."""
+        found = {
+            role: next(iter(named(role, [*self._others])), None) for role in ("unit", "valued")
+        }
+        if self.mapping.kind == "claims":
+            found |= {"id": self._id if self._id and not self._repeats(self._id) else None}
+            found |= {"valued": self._valued, "paid_on": self._paid_on}
+        return {role: c for role, c in found.items() if c and role not in self.mapping.roles}
 
-def unmapped_columns(cells: Cells, slices: list[Slice], mapping: Mapping) -> Unmapped:
-    read = {position for part in slices for position in part.positions.values()}
-    others = {cell.strip(): n for n, cell in enumerate(cells.header) if n not in read}
-    is_paid = named("paid", [mapping.roles.get("amount", "")]) and "amount 1" not in mapping.roles
-    reserves = named("outstanding", list(others)) if is_paid else []
-    whole, recoveries = _parts_of_the_amount(cells, slices[0])
-    if mapping.kind != "claims":
-        return Unmapped(reserves, [], [], None, whole, recoveries, 0)
-    ids = [] if mapping.roles.keys() & {"id", "valued"} else named("id", list(others))
-    counts = [] if "claims" in mapping.roles else named("count", list(others))
-    adds_up = getattr(mapping.source, "payments", False) and "valued" not in mapping.roles
-    valuations = named("valued", list(others)) if adds_up else []
-    repeats = _repeats(cells, slices[0], others[ids[0]]) if ids else 0.0
-    claim_id = (ids[0], repeats) if repeats else None
-    twins = _twins(cells) if adds_up else 0.0
-    return Unmapped(reserves, counts, valuations, claim_id, whole, recoveries, twins)
+    def findings(self) -> Iterator[Finding]:
+        of_kind = {"claims": self._of_claims, "renewals": self._of_renewals}.get(self.mapping.kind)
+        for code, message, *answers in (*self._of_amounts(), *(of_kind() if of_kind else ())):
+            yield Finding(code, f"{self.cells.name}: {message}", 0.5, tuple(answers))
 
+    @cached_property
+    def _others(self) -> dict[str, int]:
+        read = {position for part in self.slices for position in part.positions.values()}
+        names = (cell.strip() for cell in self.cells.header)
+        return {name: n for n, name in enumerate(names) if name and n not in read}
 
-def _parts_of_the_amount(cells: Cells, part: Slice) -> tuple[str | None, list[str]]:
-    """Return any part that is the sum of the others, and the recoveries that add to the losses."""
-    positions = [n for role, n in part.positions.items() if role.startswith("amount")]
-    if len(positions) < 2:
-        return None, []
-    rows = cells.first_rows(positions, _SAMPLE)
-    parts = {
-        cells.header[int(texts.name)].strip(): numbers(texts).fill_nan(0).fill_null(0).to_numpy()
-        for texts in rows
-    }
-    total = np.sum(list(parts.values()), axis=0)
-    filled = total != 0
-    halves = (
-        name
-        for name, own in parts.items()
-        if len(parts) > 2
-        and np.sum(filled & (np.abs(2 * own - total) < 0.02)) > NEARLY_ALL * filled.sum()
-    )
-    added = [
-        n for n, own in parts.items() if is_recovery(n) and own.sum() * (total - own).sum() > 0
-    ]
-    return next(halves, None), added
+    @cached_property
+    def _parts(self) -> dict[str, str]:
+        """The columns that add up to the amount, by role."""
+        return {role: n for role, n in self.mapping.roles.items() if role.startswith("amount")}
 
+    def _numbers(self, role: str) -> np.ndarray:
+        texts = self.cells.first_rows([self.slices[0].positions[role]], _SAMPLE).to_series()
+        return numbers(texts).fill_nan(0).fill_null(0).to_numpy()
 
-def _twins(cells: Cells) -> float:
-    try:
-        rows = cells.first_rows(range(len(cells.header)), _SAMPLE)
-    except InputError:  # An unmapped column that cannot be read must not stop the load.
-        return 0.0
-    rows = rows.filter(pl.any_horizontal(pl.all() != ""))
-    twins = rows.height - rows.n_unique()
-    return twins / rows.height if twins >= _FEW else 0.0
+    def _amount_without(self, *names: str, **keys: Any) -> Answer:
+        kept = [name for name in self._parts.values() if name not in names]
+        return setting(self.mapping.section, amount=kept if kept[1:] else kept[0], **keys)
 
+    def _of_amounts(self) -> Iterator[tuple[Any, ...]]:
+        names, roles = [*self._parts.values()], self.mapping.roles
+        reserves = named("outstanding", [*self._others])
+        if len(names) == 1 and named("paid", names) and reserves and "reserve" not in roles:
+            keys = {"amount": [*names, reserves[0]]}
+            yield (
+                "reserves_left_out",
+                f'should "{reserves[0]}" count too? The amount is "{names[0]}" alone.',
+                setting(self.mapping.section, **self._with_reserve(reserves[0]) or keys),
+            )
+        if len(names) < 2 or not self._parts.keys() <= self.slices[0].positions.keys():
+            return
+        parts = {name: self._numbers(role) for role, name in self._parts.items()}
+        total = np.sum(list(parts.values()), axis=0)
+        within = [*named("paid", names), *named("outstanding", names)]
+        for name, own in parts.items():
+            is_half = np.isclose(2 * own, total, 0, 0.02)[total != 0]
+            if len(parts) > 2 and is_half.sum() > NEARLY_ALL * len(is_half):
+                message = (
+                    f'"{name}" is the sum of the other parts of the amount, which count twice.'
+                )
+                yield "amounts_overlap", message, setting(self.mapping.section, amount=name)
+            elif is_incurred(name) and within:
+                message = f'does "{name}" include "{within[0]}"? The two are added up.'
+                yield "amounts_overlap", message, self._amount_without(*within)
+            elif is_recovery(name) and own.sum() * (total - own).sum() > 0:
+                message = f'should "{name}" be subtracted? It has the sign of the losses, and adds to them.'
+                yield "recoveries_added", message, self._amount_without(name, recoveries=name)
+            elif self.mapping.is_ledger and named("outstanding", [name]) and (own >= 0).all():
+                message = (
+                    f'is "{name}" the reserve that is left after each row? All its rows add up.'
+                )
+                keys = self._with_reserve(name)
+                yield "amounts_overlap", message, self._amount_without(name, **keys)
 
-def _repeats(cells: Cells, part: Slice, position: int) -> float:
-    """Return the share of the first rows that repeat this column's id, or 0 if it is not a claim id."""
-    keys = [n for role, n in part.positions.items() if role.split()[0] in ("contract", "cover")]
-    rows = cells.first_rows([position, *keys], _SAMPLE).filter(pl.nth(0) != "")
-    ids, claims = rows.to_series().n_unique(), rows.n_unique()
-    is_an_id = ids > 0.5 * claims and ids > 1
-    return 1 - claims / rows.height if is_an_id else 0.0
+    def _with_reserve(self, name: str) -> dict[str, Any]:
+        if self.mapping.kind != "claims":
+            return {}
+        is_dated = self.mapping.is_ledger and self._paid_on
+        return {"reserve": name} | ({"paid_on": self._paid_on} if is_dated else {})
+
+    def _of_renewals(self) -> Iterator[tuple[Any, ...]]:
+        given, others = self.slices[0].positions, {folded(name): name for name in self._others}
+        absent = {
+            role: name
+            for role, name in self.mapping.columns.items()
+            if role not in given and role.split()[0] in ("exposure", "attribute", *DATES)
+        }
+        if any("exposure" in part.positions for part in self.slices) or "start" in given:
+            absent = {role: name for role, name in absent.items() if role.startswith("attribute")}
+        alike = {
+            others[other]: name
+            for role, name in absent.items()
+            for other in [
+                *get_close_matches(folded(name), others, cutoff=0.75),
+                *(own for own in others if f" {folded(name)} " in f" {own} "),
+                *map(folded, named("exposure", [*self._others]) if role == "exposure" else ()),
+            ]
+        }
+        if absent:
+            yield (
+                "renewal_columns",
+                f"there is no column {listed(absent.values())}. Each contract is priced on its latest "
+                "attributes, and for a full year or its latest volume, where the file gives none.",
+                *(Answer(action=f'rename "{own}" to "{name}"') for own, name in alike.items()),
+            )
+
+    def _of_claims(self) -> Iterator[tuple[Any, ...]]:
+        roles, code, valued = self.mapping.roles, "claim_rows_counted", self._valued
+        as_payments: dict[str, Any] = {"payments": True, "paid_on": self._paid_on}
+        if reserves := named("outstanding", [*self._parts.values()][1:]):
+            as_payments |= self._amount_without(reserves[0], reserve=reserves[0]).settings["claims"]
+        as_payments = {key: value for key, value in as_payments.items() if value}
+        if dates_a_payment(day := roles.get("valued", "")) and self.mapping.source.payments is None:  # type: ignore[attr-defined]
+            message = f'are the rows payments? Of each claim, only the latest "{day}" counts.'
+            keys = {"payments": True, "valued": None, "paid_on": day}
+            yield (
+                code,
+                message,
+                setting("claims", **keys),
+                Answer({"claims": {"payments": False}}, True),
+            )
+        elif self.mapping.is_ledger and valued and named("valued", [valued]) and not day:
+            message = (
+                f'are the rows valuations? All rows of a claim add up, whatever "{valued}" says.'
+            )
+            yield code, message, setting("claims", payments=False, valued=valued)
+        elif "id" not in roles and not day and (share := self._repeats(self._id)):
+            known = {"id": self._id} if self._id else {}
+            readings = [known | {"valued": valued}] if valued else [known | as_payments]
+            if self._id or valued:
+                what = f'a "{self._id}"' if self._id else "the contract and date of another"
+                yield (
+                    code,
+                    f"are several rows one claim? {share:.0%} of them repeat {what}, and each counts "
+                    "as a claim of its own.",
+                    *(setting("claims", **keys) for keys in readings),
+                    *[setting("claims", **known)]
+                    * (not (valued or self._paid_on) and share > _REPEATED),
+                )
+        if "claims" not in roles and (counts := named("count", [*self._others])):
+            message = (
+                f'is "{counts[0]}" the number of claims in a row? Each row counts as one claim.'
+            )
+            yield code, message, setting("claims", count=counts[0])
+
+    @cached_property
+    def _rows(self) -> pl.DataFrame:
+        """The unmapped columns of a claims file, and a `key` for each row's contract and date of loss."""
+        roles = self.slices[0].positions
+        keys = [
+            n
+            for role, n in roles.items()
+            if role.split()[0] in ("contract", "cover", "unit", "year")
+        ]
+        rows = pl.DataFrame({" key": []})  # No name in a header starts with a space.
+        with suppress(InputError):  # An unmapped column that cannot be read must not stop the load.
+            if self._others and (keys := [*dict.fromkeys(keys)]):
+                found = self.cells.first_rows([*self._others.values(), *keys], _SAMPLE)
+                named_columns = {name: pl.col(str(n)) for name, n in self._others.items()}
+                rows = found.select(
+                    **named_columns, **{" key": pl.struct(map(str, keys)).rank("dense")}
+                )
+        return rows
+
+    def _distinct(self, *columns: str | None) -> int:
+        return int(
+            self._rows.select(pl.selectors.by_name(" key", *filter(None, columns))).n_unique()
+        )
+
+    def _repeats(self, column: str | None) -> float:
+        """Return the share of the rows that repeat a claim, as told by this id or else by `key` alone."""
+        rows = self._rows.filter(self._rows[column] != "") if column else self._rows
+        own = rows.select(pl.selectors.by_name(" key", *filter(None, [column])))
+        return 1 - own.n_unique() / own.height if own.height else 0.0
+
+    @cached_property
+    def _dates(self) -> list[str]:
+        return [
+            own.name for own in self._rows if own.name != " key" and looks_like_years(own.head(500))
+        ]
+
+    @cached_property
+    def _paid_on(self) -> str | None:
+        is_mapped = "paid_on" in self.mapping.roles
+        return None if is_mapped else next(filter(dates_a_payment, self._dates), None)
+
+    @cached_property
+    def _id(self) -> str | None:
+        """The column whose values each belong to one contract and date of loss, as a claim's id does."""
+        names = [name for name in self._rows.columns if name not in (" key", *self._dates)]
+        # Another name is believed only beside valuations, since it might be the id of a policy's term.
+        unnamed = (name for name in names if self._by_values and not is_figure(self._rows[name]))
+        for name in () if "id" in self.mapping.roles else (*named("id", names), *unnamed):
+            if self._rows[name].n_unique() > max(1, NEARLY_ALL * self._distinct(name)):
+                return name
+        return None
+
+    @cached_property
+    def _by_values(self) -> str | None:
+        """The column that tells apart the many rows of one contract and date, as a valuation does."""
+        rows, repeats = self._rows.height, self._repeats(None) * self._rows.height
+        for name in () if repeats < max(_REPEATED * rows, 10) else self._dates:
+            is_few = self._rows[name].n_unique() < rows / 5 and not dates_a_payment(name)
+            if is_few and self._distinct(name) - self._distinct() > 0.8 * repeats:
+                return name
+        return None
+
+    @cached_property
+    def _valued(self) -> str | None:
+        names = named("valued", self._rows.columns)
+        needed = 0.0 if self._id or "id" in self.mapping.roles else 0.5 * self._repeats(None)
+        varied = (
+            n for n in names if self._distinct(n) - self._distinct() > needed * self._rows.height
+        )
+        return next(varied, self._by_values)

@@ -87,7 +87,7 @@ def backtest(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhi
     scored = figures.scored_run(session, run)
     if not (scored and (scores := figures.pooled_scores(session, scored, cover.cover))):
         return
-    choices = (text for code, text, _ in runs.warnings(session, run) if code == "auto_choice")
+    choices = (text for code, text, *_ in runs.warnings(session, run) if code == "auto_choice")
     choice = next((text for text in choices if text.startswith(of_cover(cover.cover, ""))), "")
     yield held_out_scores(scores, f"The scores are from {scored}. {choice}")
     model = (

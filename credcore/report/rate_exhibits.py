@@ -152,6 +152,8 @@ def _other_cause(rating: Rating) -> str:
     """Name the cause of the part of the rate that no single year accounts for."""
     if rating.rate == 0:
         return "a rate cannot be below 0"
+    if rating.other_effect > 0 and any((year.loss or 0) < 0 for year in rating.years_used):
+        return "a rate is at least that of a record without claims"
     return "its other covers" if rating.borrows else "its years taken together"
 
 

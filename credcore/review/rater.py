@@ -49,7 +49,9 @@ class Rater:
         plan = Plan.of(_without_agreements(fit.plan.config))
         self._run, self._fit, self._conventions = run, Fit(plan, fit.covers), conventions
         terms = {name: cover.fit.terms for name, cover in fit.covers.items()}
-        self._terms = BookTerms(calendar, run.rating_year, terms)
+        self._terms = BookTerms(
+            calendar, run.rating_year, terms, {n: c.fit.levels for n, c in fit.covers.items()}
+        )
         self._mappings = prospect_mappings(plan, run.rating_year)
 
     @classmethod
@@ -90,7 +92,7 @@ class Rater:
         is doubtful about a risk, and `warnings` what is about the input as a whole.
         """
         quotes = self._price(policies, claims, renewals)
-        said = " ".join(warning.message for warning in quotes.warnings) or None
+        said = " ".join(warning.text for warning in quotes.warnings) or None
         return quotes.table(by).with_columns(warnings=pl.lit(said, pl.String))
 
     def _price(self, policies: Any, claims: Any, renewals: Any) -> Quotes:
@@ -102,7 +104,7 @@ class Rater:
         except Refusal as refusal:
             raise InputError(f"{refusal.causes} Nothing was quoted.") from None
         prices = self._fit.price(book)
-        warnings, flags = check(book, self._fit, prices)
+        warnings, *_, flags = check(book, self._fit, prices)
         assert flags is not None
         return Quotes(self._run, prices, flags, warnings)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from credcore.records import Record, Row
+from credcore.records import Question, Record, Row
 from credcore.store import comparisons, figures, monitoring, runs
 from credcore.store.files import Warehouse
 from credcore.store.session import Session
@@ -42,6 +42,8 @@ class Summary(Record):
     flow_run_id: str | None
     parameters: dict[str, Any]  # Each value is a number, or a dict of numbers.
     warnings: list[dict[str, str]]
+    questions: list[Question]  # Each is among the warnings too.
+    referrals: int  # This many contracts are in the view of that name.
     scores: list[Row]
     covers: list[CoverSummary]  # The list is empty for a book without covers.
     warehouse: str
@@ -80,6 +82,8 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
             else None,
             "parameters": runs.parameters(session, run),
             "warnings": [warning.shown for warning in runs.warnings(session, run)],
+            "questions": runs.questions(session, run),
+            "referrals": runs.referred(session, run),
             "scores": figures.pooled_scores(session, run_id),
             "covers": cover_summaries(session, run),
             "warehouse": str(warehouse.path),

@@ -9,6 +9,7 @@ import polars as pl
 from credcore.book.outline import Calendar
 from credcore.book.tables import Load, SourceRows, Tables
 from credcore.errors import Finding
+from credcore.models.stored import adapter
 from credcore.records import Row
 from credcore.store import loads
 from credcore.store.session import Session, current_user, script
@@ -99,8 +100,10 @@ def add_warnings(session: Session, edition: int, found: Iterable[Finding]) -> No
 
 
 def warnings(session: Session, edition: int) -> list[Finding]:
+    rows = session.rows(script("queries/data_warnings"), edition=edition)
     return [
-        Finding(**row) for row in session.rows(script("queries/data_warnings"), edition=edition)
+        adapter(Finding).validate_python(row | {"answers": json.loads(row["answers"])})
+        for row in rows
     ]
 
 

@@ -31,6 +31,7 @@ def add_load(
     record = {
         "source_id": source_id or load_id,
         "read_as": json.dumps(reading.how),
+        "unmapped": json.dumps(reading.unmapped),
         "attributes": list(reading.attributes),
         "decimal_mark": reading.mark,
         "loaded_by": current_user(),
@@ -55,8 +56,9 @@ def rows_by_year(session: Session, load_ids: Iterable[int]) -> dict[int, dict[in
 
 
 def warning_frame(warnings: Iterable[Finding]) -> pl.DataFrame:
-    schema = {"code": pl.String, "message": pl.String, "share": pl.Float64}
-    return pl.DataFrame(list(map(tuple, warnings)), schema, orient="row").with_row_index("position")
+    schema = {"code": pl.String, "message": pl.String, "share": pl.Float64, "answers": pl.String}
+    rows = [(*warning[:3], json.dumps(warning.answers)) for warning in warnings]
+    return pl.DataFrame(rows, schema, orient="row").with_row_index("position")
 
 
 def rejects(session: Session, load_ids: list[int], most: int) -> dict[int, list[Row]]:
@@ -104,12 +106,10 @@ class RowWriter:
         self.inserts, self.chunk_rows = inserts, budget / _BYTES_PER_ROW
         self._keys = {name: Keys(inserts, portfolio, name) for name in ("contract", "unit")}
 
-    @property
-    def contracts(self) -> pl.Series:
-        """All known contract ids, in the order in which they came."""
-        return self._keys["contract"].texts
-
-    def write(self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str]) -> None:
+    def write(
+        self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str], table: str = ""
+    ) -> None:
+        """Store the rows in this `table`, or else in the one that has their columns."""
         batches = self._merged(batches)
         no_profiles = pl.DataFrame(schema=dict.fromkeys(attributes, pl.String))
         while (batch := next(batches, None)) is not None:
@@ -123,10 +123,13 @@ class RowWriter:
                 rows = rows.with_columns(pl.col("profile") + first)
             year = pl.col("year").fill_null(0) if "year" in rows else pl.lit(0, pl.Int32)
             rows = rows.with_columns(year=year)  # 0 is any year
-            is_plain = {*STORED_AS, "cover", "unit_key", "valued"}.isdisjoint(rows.columns)
-            table = "plain_rows" if is_plain else "dated_rows"
+            is_plain = {*STORED_AS, "cover", "unit_key", "valued", "reported"}.isdisjoint(
+                rows.columns
+            )
             rows = sorted_by(rows, CONTRACT_YEAR).rename(STORED_AS, strict=False)
-            self.inserts.add(table, rows, load_id=load_id)
+            self.inserts.add(
+                table or ("plain_rows" if is_plain else "dated_rows"), rows, load_id=load_id
+            )
 
     def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         """Merge small batches, so that a batch grows with the known contracts and the time stays linear."""

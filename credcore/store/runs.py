@@ -8,7 +8,7 @@ from pydantic import Json
 
 from credcore.config import Config, Target
 from credcore.errors import Finding, InputError
-from credcore.records import Record, Row
+from credcore.records import Question, Record, Row
 from credcore.store import schema
 from credcore.store.session import Session, current_user, script
 
@@ -137,11 +137,32 @@ def add_warnings(session: Session, run: Run, found: Iterable[Finding]) -> None:
     if not (found := list(found)):
         return
     known = {(w.code, w.message) for w in warnings(session, run)}
-    new = {(code, message): share for code, message, share in found if (code, message) not in known}
+    new = {(w.code, w.text): w.share for w in found if (w.code, w.text) not in known}
     first = session.next_id("run_warnings", "position")
     for position, ((code, message), share) in enumerate(new.items(), first):
         own = {"code": code, "message": message, "share": share}
         session.add("run_warnings", run_no=run.run_no, position=position, **own)
+
+
+def add_question(session: Session, run: Run, question: Question) -> None:
+    """Mark one of the run's warnings as a question, and rank it before the others."""
+    session.execute(
+        f"""update _store.run_warnings set question = $question, share = share + 2
+        where run_no = {run.run_no:d} and message = $text""",
+        question=question.model_dump_json(),
+        text=question.text,
+    )
+
+
+def questions(session: Session, run: Run) -> list[Question]:
+    own = f"from _store.run_warnings where run_no = {run.run_no:d} and question is not null"
+    stored = session.column(f"select question {own} order by share desc, position")
+    return [*map(Question.model_validate_json, stored)]
+
+
+def referred(session: Session, run: Run) -> int:
+    own = f"from _store.referrals where run_no = {run.run_no:d}"
+    return int(session.value(f"select count(distinct contract) {own}"))
 
 
 def remove_warning(session: Session, run: Run, message: str) -> None:

@@ -80,6 +80,8 @@ def _queries(portfolio: str, loads: Sequence[Load], attributes: Sequence[str]) -
     }
     for kind in {"policies", *(load.kind for load in loads)} - {"overrides"}:
         queries[kind] = _rows_of(loads, kind)
+    if rejecting := [load.load_id for load in loads if load.has_rejects]:
+        queries["unreadable"] = f"from _store.unreadable_rows where load_id in {rejecting}"
     if attributes:
         columns = (
             f"{values}[list_position(attributes, {quoted(name)})] as {identifier(form.format(name))}"
@@ -128,6 +130,7 @@ def _source_rows(session: Session, queries: Queries, filled: list[str]) -> Sourc
         sparse(frames["policies"], POLICIES),
         typed(frames.get("claims", nothing), CLAIMS),
         typed(frames.get("renewals", nothing), RENEWALS),
+        typed(frames.get("unreadable", nothing), RENEWALS),
     )
 
 
@@ -137,7 +140,7 @@ def _of_contracts(queries: Queries, condition: str) -> Queries:
         name: f"from ({q}) where {condition}" for name, q in queries.items() if name not in _SHARED
     }
     for name in queries.keys() & _SHARED.keys():
-        users = own.keys() & {"policies", "renewals", *["claims"] * (name == "units")}
+        users = own.keys() & {"policies", "renewals", "unreadable", *["claims"] * (name == "units")}
         used = " union ".join(f"select {_SHARED[name]} from ({own[rows]})" for rows in users)
         own[name] = f"from ({queries[name]}) where {_SHARED[name]} in ({used})"
     return own

@@ -21,6 +21,7 @@ Family = Literal["poisson", "gamma"]
 
 KNOTS = 0.05, 0.35, 0.65, 0.95  # A spline has its knots at these quantiles of the rows.
 FEW_VALUES = 5  # A numeric attribute with no more values than this gets no spline.
+SPAN_CLAIMS = 10  # Nor does one with fewer claims than this between two of its knots.
 BY = " × "  # This joins the names, and the levels, of two interacting factors.
 
 
@@ -145,14 +146,17 @@ def _centre(moments: Floats) -> tuple[float, float]:
 
 
 def _knots(book: NonEmpty[Cells], name: str) -> tuple[float, ...]:
-    values, rows = np.concatenate(book.map(partial(_values, name)), axis=1)
+    values, rows, claims = np.concatenate(book.map(partial(_values, name)), axis=1)
     if len(np.unique(values)) <= FEW_VALUES:
         return ()
     knots = np.unique(quantiles(values, rows, KNOTS))
-    return tuple(knots.tolist()) if len(knots) >= 3 else ()
+    is_supported = (
+        len(knots) >= 3 and np.histogram(values, knots, weights=claims)[0].min() >= SPAN_CLAIMS
+    )
+    return tuple(knots.tolist()) if is_supported else ()
 
 
 def _values(name: str, cells: Cells) -> Floats:
     values = cells.numbers[name].to_numpy()
     rows = np.bincount(cells.rows.cell, minlength=len(values))
-    return np.array([values, rows])[:, ~np.isnan(values)]
+    return np.array([values, rows, cells.claims])[:, ~np.isnan(values)]

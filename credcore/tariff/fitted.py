@@ -32,7 +32,6 @@ class Remarks:
     # Each rare level has its share of the weight.
     rare: dict[str, float] = field(default_factory=dict)
     collinear: list[str] = field(default_factory=list)
-    respelt: list[str] = field(default_factory=list)
     converged: bool = True
 
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-import polars as pl
 
 from credcore.compute.partitions import NonEmpty
 from credcore.config import Prior
@@ -99,7 +97,7 @@ class _Problem:
             coefficients[0] += effects[base]
             averages[name] = -float(effects[base])
         factors = {n: t for n, t in self.outline.levels.items() if n not in design.pairs}
-        remarks = Remarks(self.rare, self._collinear(), _respelt(factors), self.solution.converged)
+        remarks = Remarks(self.rare, self._collinear(), self.solution.converged)
         averages = {name: averages[name] for name in factors}
         return Tariff(design, coefficients, averages, remarks, self.variances, self.scatter)
 
@@ -187,8 +185,3 @@ class Glm:
 
 def _form(settings: Prior) -> str:
     return str((bool(settings.smooth), bool(settings.shrink), settings.pairs))
-
-
-def _respelt(by_level: Mapping[str, pl.DataFrame]) -> list[str]:
-    twins = pl.col("level").str.to_lowercase().is_duplicated()
-    return [f"{name}={level}" for name, t in by_level.items() for level in t.filter(twins)["level"]]

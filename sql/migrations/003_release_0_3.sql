@@ -161,3 +161,46 @@ drop table _store.claim_versions;
 drop table edition_claims;
 drop table orphans;
 drop view plain_policies;
+
+-- A ledger's balance and recoveries, the day of each movement, and the day of a claim's report.
+alter table _store.dated_rows add column reserve double;
+alter table _store.dated_rows add column recoveries double;
+alter table _store.dated_rows add column paid_on date;
+alter table _store.dated_rows add column reported date;
+
+-- The last day of the yearly term, for a row that ends sooner.
+alter table _store.earned_rows add column term_end date;
+
+-- What could be read of the rejected rows. They count for no rate, but may keep a cover in force.
+create table _store.unreadable_rows (
+    load_id integer not null,
+    line integer not null,
+    contract_key integer not null,
+    unit_key integer,
+    cover varchar,
+    year integer not null,  -- 0 if it is not known
+    first_day date,
+    last_day date,
+    exposure double,
+    profile integer
+);
+
+-- The columns of a file that seem to have a role and are not mapped, by role, as JSON.
+alter table _store.loads add column unmapped varchar default '{{}}';
+
+-- The answers that would settle a doubt, as JSON. A run that put it as a question has their prices.
+alter table _store.data_warnings add column answers varchar default '[]';
+alter table _store.run_warnings add column question varchar;
+
+create table _store.referrals (
+    run_no integer not null,
+    contract varchar not null,
+    code varchar not null,
+    message varchar not null
+);
+
+-- Earlier formats kept neither of those for a file, so one that had a warning is read again.
+update _store.loads set outdated = true where load_id in (select load_id from _store.data_warnings);
+
+-- These two keys were recorded as false when they were not set.
+update _store.runs set config = regexp_replace(config, ',"(keep_sums|payments)":false', '', 'g');

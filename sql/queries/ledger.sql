@@ -13,6 +13,7 @@ with totals as (
 select
     named_loads.*,
     json_extract_string(read_as, '$.years') as year_form,
+    load_id in (select load_id from _store.rejects) as has_rejects,
     load_id in (select load_id from _store.retractions) as retracted,
     coalesce(years, []) as years,
     coalesce(rows, 0) as rows,

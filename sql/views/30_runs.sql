@@ -215,6 +215,20 @@ comment on view run_warnings is 'One row per warning of a run; those that concer
 comment on column run_warnings.code is 'The kind of warning, for programs.';
 comment on column run_warnings.message is 'What happened and what to do, for people.';
 
+create or replace view referrals as
+select
+    runs.run_id,
+    referrals.contract,
+    referrals.code,
+    referrals.message
+from _store.referrals
+join _store.runs using (run_no)
+order by run_no, referrals.contract, referrals.code;
+
+comment on view referrals is 'One row per run, contract and doubt that an underwriter should look at.';
+comment on column referrals.code is 'The kind of doubt, as in run_warnings.';
+comment on column referrals.message is 'What is doubtful about the contract''s price.';
+
 create or replace view lineage as
 select
     runs.run_id,

@@ -38,7 +38,7 @@ def refusal(*arguments, **keys):
 
 
 def warnings(reading):
-    return {warning.code: warning.message for warning in reading.warnings}
+    return {warning.code: warning.text for warning in reading.warnings}
 
 
 def rejects(reading):

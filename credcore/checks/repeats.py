@@ -1,0 +1,291 @@
+"""The rules that rows repeat, in policies, claims or renewals. The other reading is without the copies."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from credcore.answers import Answer, Rows, setting
+from credcore.book.tables import POLICIES, RENEWALS, SourceRows, typed
+from credcore.checks import ALL, Refusal
+from credcore.checks.loaded import Loaded
+from credcore.compute.frames import opens_group, sorted_by
+from credcore.errors import Finding, counted, listed
+from credcore.panel import CONTRACT_YEAR
+
+NEARLY_ALL, MOST = 0.95, 0.6
+PAIRS = 10  # So many groups of rows do not all come in pairs by chance.
+CROWDED = 1.5  # times the exposure that a contract has in any other year
+UNLIKELY = 1e-3
+
+_PLACE = "contract_key", "unit_key", "cover", "year", "first_day"
+ALIKE_IN = {
+    "policies": (*_PLACE, "last_day", "exposure", "profile", "claims", "amount", "charged"),
+    "claims": (*_PLACE, "amount", "claim_id", "valued", "paid_on", "reported", "reserve"),
+    "renewals": (*_PLACE, "last_day", "exposure", "profile"),
+}
+_ROWS = pl.col("rows")
+
+
+class Copies(NamedTuple):
+    """The rows of one kind that equal another in all mapped columns."""
+
+    kind: str
+    groups: (
+        pl.DataFrame
+    )  # load_id, year, amount and the number of `rows`, for each set of equal rows
+    rows: pl.DataFrame  # load_id, year, and `all_rows`
+
+    def doubled(self, least_share: float) -> pl.DataFrame:
+        """Return the load_id and year where nearly all rows come in pairs, or that share of the losses do.
+
+        A pair counts as a loss only if its amount has four digits, and no other row has that amount.
+        """
+        amount, own = pl.col("amount").fill_null(0), ["load_id", "year"]
+        is_telling = (_ROWS == 2) & amount.is_unique() & (amount.round_sig_figs(3) != amount)
+        groups = self.groups.with_columns(is_telling=is_telling).group_by(own)
+        years = groups.agg(
+            telling=pl.sum("is_telling"), groups=pl.len(), even=_ROWS.filter(_ROWS % 2 == 0).sum()
+        )
+        years = self.rows.join(years, on=own, how="left").fill_null(0)
+        telling, weight = pl.col("telling"), pl.col("groups") + 3 * pl.col("telling")
+        are_pairs = (pl.sum("even") >= NEARLY_ALL * pl.sum("all_rows")) & (weight.sum() >= PAIRS)
+        are_losses = (telling > least_share * pl.col("all_rows")) & (
+            telling >= (3 if least_share else 1)
+        )
+        return years.filter(are_pairs.over("load_id") | are_pairs.over(own) | are_losses)[own]
+
+
+def repeated_rows(loaded: Loaded) -> Iterator[Finding]:
+    tables, config = loaded.tables, loaded.config
+    shared = tables.gather(
+        _rows_that_share_a_place,
+        tables.earned.is_plain,
+        bool(config.claims),
+        bool(config.policies.start),
+    )
+    if shared.height:
+        yield from _of_policies(loaded, typed(shared, POLICIES))
+    if config.claims and loaded.claim_rows.height:
+        # An id that never repeats tells the rows apart, although it is not mapped.
+        told = [load.load_id for load in tables.of_kind("claims") if "id" in load.unmapped]
+        copies = _copies(
+            "claims", loaded.claim_rows.filter("is_current", ~pl.col("load_id").is_in(told))
+        )
+        code = "doubled_payments" if config.claims.payments else "doubled_claims"
+        yield from _doubts(
+            loaded, code, "claims", copies.doubled(1 if config.claims.payments else 0.05)
+        )
+    if (
+        config.renewals
+        and (
+            copies := _copies("renewals", typed(tables.stacked("renewals"), RENEWALS))
+        ).groups.height
+    ):
+        # Where a contract has one policy row a year, it should have one renewal.
+        doubled = copies.doubled(1) if shared.height else copies.groups["load_id", "year"].unique()
+        yield from _doubts(loaded, "identical_renewals", "renewals", doubled)
+
+
+def _copies(kind: str, rows: pl.DataFrame, totals: pl.DataFrame | None = None) -> Copies:
+    groups = rows.group_by("load_id", *ALIKE_IN[kind]).len("rows").filter(_ROWS > 1)
+    groups = groups.with_columns(amount=pl.coalesce("^amount$", pl.lit(None, pl.Float64)))
+    return Copies(kind, groups, _rows_by_year(rows) if totals is None else totals)
+
+
+def _rows_by_year(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.group_by("load_id", "year").len("all_rows")
+
+
+def _doubts(
+    loaded: Loaded, code: str, kind: str, places: pl.DataFrame, alike_in: Sequence[str] = ()
+) -> Iterator[Finding]:
+    for load_id, years in (
+        places.group_by("load_id").agg(pl.col("year").unique().sort()).sort("load_id").rows()
+    ):
+        when = f" of {listed(years)}" * any(years)
+        said = (
+            f"do rows{when} have a mistyped year or id, or come in two versions? They add up to far "
+            "more exposure than their contracts have in other years."
+            if alike_in
+            else f"were rows{when} exported twice? They are identical in all mapped columns, and both count."
+        )
+        without = Rows(kind, load_id, years, alike_in or ALIKE_IN[kind])
+        answer = Answer(action="remove the rows that repeat", without=without)
+        yield Finding(code, f"{loaded.tables.files[load_id]}: {said}", ALL, (answer,))
+
+
+def _of_policies(loaded: Loaded, shared: pl.DataFrame) -> Iterator[Finding]:
+    tables = loaded.tables
+    if found := [*_valuations_added(loaded, shared)]:
+        yield from found
+        return
+    totals = tables.gather(_policy_rows_by_year).group_by("load_id", "year").sum()
+    copies = _copies("policies", shared, totals)
+    doubled, crowded = copies.doubled(0), copies.groups.clear()
+    if doubled.is_empty() and shared.height < 0.9 * tables.earned.row_count:
+        cells = tables.gather(_crowded_places, shared["contract_key"].unique())
+        if (found_crowded := cells.filter("is_crowded")).height >= cells.height / 2:
+            crowded = found_crowded
+    if doubled.height or crowded.height:
+        are_copies = (
+            doubled.height
+            or crowded.join(copies.groups, on=_PLACE, how="anti", nulls_equal=True).is_empty()
+        )
+        code, alike_in = ("identical_rows", ()) if are_copies else ("repeated_years", _PLACE)
+        yield from _doubts(
+            loaded, code, "policies", doubled if doubled.height else crowded, alike_in
+        )
+    elif rows := int(copies.groups.select((_ROWS - 1).sum()).item()):
+        yield Finding(
+            "identical_rows",
+            f"In {counted(rows, 'policy row')}, the mapped columns are the same as in another row. "
+            "They add up, as separate things insured. Map unit in [policies] if a column tells them apart.",
+            rows / tables.earned.row_count,
+        )
+
+
+def _policy_rows_by_year(rows: SourceRows) -> pl.DataFrame:
+    return _rows_by_year(rows.policies)
+
+
+def _rows_that_share_a_place(
+    is_plain: bool, is_sorted: bool, is_dated: bool, rows: SourceRows
+) -> pl.DataFrame:
+    """Return the policy rows whose contract, unit, cover, year and start are those of another.
+
+    Earning has put such rows side by side, and so has storing, within a load. A place with a
+    cancellation is left out, since a rewritten row may equal the one that it replaces.
+    """
+    policies = rows.policies
+    if is_plain and not is_sorted:
+        policies = sorted_by(policies, ("load_id", *CONTRACT_YEAR))
+    opens = opens_group(
+        policies, [name for name in _PLACE[: 4 + is_dated] if policies[name].count()] or _PLACE
+    )
+    if opens.all():
+        return policies.clear()
+    shared = policies.filter(~(opens & opens.shift(-1, fill_value=True)))
+    if not is_dated and shared["first_day"].count():
+        shared = shared.filter(pl.len().over(_PLACE) > 1)
+    return (
+        shared.filter(pl.min("exposure").over(_PLACE) > 0)
+        if (shared["exposure"] <= 0).any()
+        else shared
+    )
+
+
+def _crowded_places(contracts: pl.Series, rows: SourceRows) -> pl.DataFrame:
+    """For each place of several rows, tell whether it has far more exposure than its unit has elsewhere."""
+    own = typed(rows.policies.filter(pl.col("contract_key").is_in(contracts.implode())), POLICIES)
+    cells = own.group_by(_PLACE).agg(pl.max("load_id"), pl.sum("exposure"), rows=pl.len())
+    single = pl.col("exposure").filter(_ROWS == 1).max().over(_PLACE[:3])
+    has_others = pl.len().over(_PLACE[:3]) > 1
+    is_crowded = (pl.col("exposure") > CROWDED * single).fill_null(False)
+    is_odd = (_ROWS > 1).mean().over(_PLACE[:3]) <= 0.5
+    return cells.with_columns(is_crowded=is_crowded & is_odd).filter(_ROWS > 1, has_others)
+
+
+def _valuations_added(loaded: Loaded, shared: pl.DataFrame) -> Iterator[Finding]:
+    """Find rows that differ only in their loss, which grows, or of which each later year has fewer."""
+    policies, loss = loaded.config.policies, pl.coalesce("amount", "claims")
+    if policies.valued or not shared.select(loss.count()).item():
+        return
+    cells = (
+        shared.sort("line")
+        .group_by(_PLACE)
+        .agg(
+            pl.max("load_id"),
+            rows=pl.len(),
+            is_alike=(pl.n_unique("exposure") == 1)
+            & (pl.n_unique("profile") == 1)
+            & (loss != 0).any(),
+            is_filled=(loss != 0).mean() > 0.5,
+            grows=(loss.diff().min() >= 0) & (loss.diff().max() > 0),
+        )
+    )
+    dwindles = ((_ROWS.shift(-1, fill_value=1) < _ROWS).all() & (_ROWS.max() > 2)).over(_PLACE[:3])
+    alike = cells.sort("year").with_columns(dwindles=dwindles).filter("is_alike")
+    revalued = alike.filter("is_filled", pl.col("grows") | pl.col("dwindles"))
+    column = loaded.unmapped("policies", "valued")
+    if revalued.height > max(MOST * alike.height, 0 if column else 4):
+        action = Answer(action="map their lag or date as valued in [policies]")
+        yield Finding(
+            "valuations_added",
+            f"Are the rows valuations, as in a triangle? In {counted(revalued.height, 'contract-year')}, "
+            "several have one exposure and differ only in "
+            f'"{" + ".join(policies.amounts) or policies.ratio or policies.claims}". They add up.',
+            ALL,
+            (setting("policies", valued=column) if column else action,),
+        )
+
+
+def overlapping_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
+    """Find a claims file that has the same claims as an earlier one, in the time that they both span."""
+    if loaded.is_quote or not loaded.tables.share_a_year("claims"):
+        return
+    claims, files = (
+        loaded.claim_rows.filter("is_current", pl.col("claim_id").is_null()),
+        loaded.tables.files,
+    )
+    time, rank = pl.coalesce(pl.col("first_day").to_physical(), "year"), loaded.tables.precedence
+    cells = claims.group_by("load_id", *_PLACE, time=time).agg(
+        pl.col("amount").sum().round(2), rows=pl.len()
+    )
+    cells = cells.with_columns(
+        rank=pl.col("load_id").replace_strict(rank, return_dtype=pl.Int32)
+    ).sort("rank")
+    earlier = {
+        f"earlier {name}": pl.col(name).shift().over(_PLACE)
+        for name in ("load_id", "rows", "amount")
+    }
+    is_equal = (pl.col("amount") == pl.col("earlier amount")) & (pl.col("amount") != 0)
+    matches = (
+        cells.with_columns(**earlier)
+        .filter(pl.col("earlier rows") == _ROWS)
+        .group_by("load_id", "earlier load_id")
+    )
+    pairs = matches.agg(
+        pl.sum("rows"),
+        pl.col("year").unique().sort(),
+        pl.count("first_day"),
+        cells=pl.len(),
+        equal=pl.col("amount").filter(is_equal).n_unique(),
+    )
+    by_load = cells.partition_by("load_id", as_dict=True)
+    for later, first, rows, years, dated, alike, equal in pairs.sort(
+        "load_id", "earlier load_id"
+    ).rows():
+        times = [by_load[load,]["time"] for load in (later, first)]
+        span = max(own.min() for own in times), min(own.max() for own in times)  # type: ignore[type-var]
+        both = max(alike, min(int(own.is_between(*span).sum()) for own in times))
+        # Two counts agree at most this often by chance. A day, or an amount, does so far more seldom.
+        chance = (
+            math.comb(min(both, 200), min(both - alike, 100))
+            * (0.05 if dated else 0.37) ** min(alike, 200)
+            * 0.02 ** min(equal, 100)
+        )
+        if alike <= MOST * both or chance > UNLIKELY:
+            continue
+        said = (
+            f"{files[later]} has {counted(rows, 'claim')} of {listed(years)} that "
+            f"{files[first]} has too, and both count."
+        )
+        retract = f"take {files[first]} out of path and run `credcore ingest --retract {first}`"
+        if equal > MOST * len(times[0]) and not loaded.unmapped("claims", "id"):
+            yield Refusal(
+                f"The claims files overlap: {said} If the one replaces the other, {retract}."
+            )
+        is_whole = len(years) == by_load[first,]["year"].n_unique()
+        removing = Answer(
+            action=retract if is_whole else f"remove those from {files[first]}",
+            without=Rows("claims", first, years),
+        )
+        column = loaded.unmapped("claims", "id")
+        yield Finding(
+            "overlapping_claims",
+            f"Do the claims files overlap? {said}",
+            ALL,
+            (setting("claims", id=column) if column else removing,),
+        )
