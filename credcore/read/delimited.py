@@ -177,15 +177,14 @@ class CsvCells(Cells):
                 [cell or "" for cell in row[:n]]
                 for row, n in zip(padded, block.widths, strict=True)
             ]
-            position, score = find_header(rows, mapping)
-            if any(score):
-                readings.append((score, separator, rows[position], block.last_lines[position]))
-            if score[0] == len(mapping.columns) > 1:  # This header has all columns.
-                break
+            if header := find_header(rows, mapping):
+                readings.append((header, separator, block.last_lines[header.rows[-1]]))
+                if header.named >= len(mapping.columns) > 1:  # This header has all columns.
+                    break
         if not readings:
             raise no_header(name)
-        _, self.separator, self.header, line = max(readings, key=lambda reading: reading[0])
-        self.header_line = int(line)
+        header, self.separator, line = max(readings, key=lambda reading: reading[0][:2])
+        self.header, self.header_line = header.names, int(line)
         self.point_is_usual = self.separator == ","
         self.how = {
             "format": "text",

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import pairwise, zip_longest
 from typing import Literal, NamedTuple
 
 import polars as pl
@@ -13,14 +15,19 @@ from credcore.config import Source
 from credcore.days import JANUARY
 from credcore.errors import Finding, InputError, listed, suggest
 from credcore.read import limits
+from credcore.read.cells import MERGED
 from credcore.read.dates import parse_years
 
 Kind = Literal["policies", "claims", "renewals", "overrides"]
+Titles = tuple[str, ...]  # These stand above one column, from the top down.
 NUMBERS = ("exposure", "claims", "amount", "ratio")
 MONEY = ("premium", "reserve", "recoveries")  # These numbers may be empty.
 DATES = ("start", "end")
 CLAIM_DATES = ("paid_on", "reported")
 TIMES = ("year", "valued", *DATES, *CLAIM_DATES)
+_HEADER_ROWS = 3
+_YEAR = re.compile(r"(?i)(FY ?)?(19|20)\d\d([/-]\d\d(\d\d)?)?")
+_FIGURE = re.compile(r"\W*\d[\d\W]*")
 
 
 @dataclass(frozen=True)
@@ -95,33 +102,95 @@ def folded(name: str) -> str:
     return " ".join(plain.casefold().split())
 
 
-def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> tuple[int, tuple[int, int]]:
-    """Return the position of the header among a file's first rows, and a score for how well it fits.
+class Header(NamedTuple):
+    named: int  # The header has this many of the mapped columns.
+    width: int
+    rows: range  # These are its positions among the file's first rows.
+    names: list[str]
+
+
+def find_header(rows: Sequence[Sequence[str]], mapping: Mapping) -> Header | None:
+    """Return the header among a file's first rows, or None if they are all empty.
 
     The header is the first row with the most mapped names. If no row has any, it is the first row
-    that has as many filled cells as a typical row.
+    that has as many filled cells as a typical row. Rows of group titles above it are part of it.
     """
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    if not any(filled):
-        return 0, (0, 0)
     patterns = [_pattern(name) for name in mapping.columns.values()]
-    named = [
-        sum(any(map(pattern.fullmatch, cells)) for pattern in patterns)
-        for cells in ([folded(cell) for cell in row[: limits.COLUMNS]] for row in rows)
-    ]
-    widths = sorted(count for count in filled if count)
+    patterns += [_pattern(name) for roles in mapping.covers.values() for name in roles.values()]
+    headers = [_header_ending_at(n, rows, patterns) for n in range(len(rows))]
+    if not (widths := sorted(header.width for header in headers if header.width)):
+        return None
     usual = widths[len(widths) // 2]
-    # R and pandas leave the name of their column of row numbers empty.
-    filled = [
-        n + (n == len(row) - 1 > 1 and not row[0].strip())
-        for n, row in zip(filled, rows, strict=True)
+    best = max(headers, key=lambda header: (header.named, header.named or header.width >= usual))
+    for longer in headers[best.rows.stop :]:
+        if longer.rows.start <= best.rows.start and longer.named >= best.named:
+            best = longer
+    return best._replace(width=min(usual, best.width))
+
+
+def _header_ending_at(
+    last: int, rows: Sequence[Sequence[str]], patterns: list[re.Pattern[str]]
+) -> Header:
+    """Take a row as the header, with those rows above it that are needed to name its columns."""
+    titles: list[Titles] = [
+        () if cell.strip() in ("", MERGED) else (cell.strip(),) for cell in rows[last]
     ]
-    best = (
-        named.index(max(named))
-        if any(named)
-        else next(n for n, f in enumerate(filled) if f >= usual)
-    )
-    return best, (named[best], min(usual, filled[best]))
+    header = _header(titles, range(last, last + 1), patterns)
+    for top in reversed(range(max(last + 1 - _HEADER_ROWS, 0), last)):
+        upper = [cell.strip() for cell in rows[top]]
+        if not (_are_titles(upper) and _are_titles(rows[last])):
+            break
+        joined = _under_groups(upper, titles)
+        longer = _header(joined, range(top, last + 1), patterns)
+        # A note beside the table has neither a title nor a value below it.
+        below = zip_longest(joined, titles, *rows[last + 1 : last + 4])
+        distinct = len({both for both, *cells in below if both and any(cells)})
+        is_needed = distinct > max(len({*filter(None, row)} - {MERGED}) for row in (upper, titles))
+        # The title of the whole table may be merged too, but it starts above the first column.
+        is_group = MERGED in upper and next(filter(None, joined)) in titles
+        if not (is_needed or is_group or longer.named > header.named):
+            break
+        header, titles = longer, joined
+    return header
+
+
+def _are_titles(row: Sequence[str]) -> bool:
+    figures = (cell.strip() for cell in row if _FIGURE.fullmatch(cell))
+    return any(row) and all(map(_YEAR.fullmatch, figures))
+
+
+def _under_groups(upper: list[str], lower: Sequence[Titles]) -> list[Titles]:
+    """Put each title of `upper` before those of the columns that it spans.
+
+    If no cell is merged, a title spans the empty cells after it. Where groups repeat the same
+    titles, the last is taken to be no wider than the others.
+    """
+    starts = [n for n, title in enumerate(upper) if title]
+    end = len(lower) if MERGED not in upper else 0
+    if end > starts[-1] > starts[0] and lower[starts[-1]] in lower[: starts[-1]]:
+        end = starts[-1] + max(b - a for a, b in pairwise(starts))
+    joined, group = list[Titles](), Titles()
+    for n, (title, own) in enumerate(zip_longest(upper, lower)):
+        if title != MERGED and (title or not own or n >= end):
+            group = (title,) if title else ()
+        joined.append(group + (own or ()))
+        group = group if own else ()
+    return joined
+
+
+def _header(columns: Sequence[Titles], rows: range, patterns: list[re.Pattern[str]]) -> Header:
+    """Name each column by its titles, with any year last, unless the mapping names it otherwise."""
+    lowest, names = Counter(titles[-1:] for titles in columns), []
+    for titles in columns:
+        others = [*titles[-1:] * (lowest[titles[-1:]] == 1), " ".join(titles)] if titles[1:] else []
+        mapped = (name for name in others if any(p.fullmatch(folded(name)) for p in patterns))
+        year_last = sorted(titles, key=lambda title: bool(_YEAR.fullmatch(title)))
+        names.append(next(mapped, " ".join(year_last)))
+    cells = [folded(name) for name in names[: limits.COLUMNS]]
+    named = sum(any(map(pattern.fullmatch, cells)) for pattern in patterns)
+    filled = sum(map(bool, names))
+    # R and pandas leave the name of their column of row numbers empty.
+    return Header(named, filled + (filled == len(names) - 1 > 1 and not names[0]), rows, names)
 
 
 def no_header(file: str) -> InputError:

@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from credcore.errors import InputError
@@ -23,9 +24,16 @@ _FORMULA = re.compile(
 )
 _PLACE = re.compile(rb"(" + _CELL + rb"""\br=["'])([A-Z]+)(\d+)""")
 _EMPTY_CELL = re.compile(_CELL + rb"(?:/>|>\s*</(?:\w+:)?c>)")
-_MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
+_MERGE = re.compile(rb"""mergeCell\s[^>]*?ref=["']([A-Z]+)(\d+):([A-Z]+)(\d+)""")
 _SPARSE = 50  # A sheet may span this many cells for each one that is filled.
 _SMALL = 1_000_000  # Any sheet may span this many cells.
+
+
+class Merge(NamedTuple):
+    left: int
+    top: int
+    right: int
+    bottom: int
 
 
 @dataclass
@@ -33,9 +41,9 @@ class Sheet:
     """This holds the errors and merged cells of one sheet. Rows and columns are counted from 1."""
 
     has_errors: bool = False
-    # A mark is the column, row and text of an error. A merge is a column, and its first and last row.
+    # A mark is the column, row and text of an error.
     marks: list[tuple[int, int, str]] = field(default_factory=list)
-    merges: list[tuple[int, int, int]] = field(default_factory=list)
+    merges: list[Merge] = field(default_factory=list)
     # If empty rows and columns were removed, these are the original numbers of those that remain.
     rows: list[int] | None = None
     columns: list[int] | None = None
@@ -93,7 +101,9 @@ def _xlsx(archive: zipfile.ZipFile, parts: dict[str, str], content: bytes, name:
         part = parts.get(f"xl/{target}") or parts[target.removeprefix("/")]
         xml = archive.read(part)
         marked = _with_errors_as_text(xml, is_set("calcPr", "fullCalcOnLoad"))
-        merges = [(_number(c), int(first), int(last)) for c, first, last in _MERGE.findall(xml)]
+        merges = [
+            Merge(_number(a), int(b), _number(c), int(d)) for a, b, c, d in _MERGE.findall(xml)
+        ]
         sheets[entry.attrib["name"]] = sheet = Sheet(marked != xml, merges=merges)
         if (compact := _compact(marked, sheet, name)) != xml:
             changed[part] = compact
@@ -204,8 +214,9 @@ def _note_ods_cell(
     sheet: Sheet, cell: ElementTree.Element, first: int, last: int, rows: range
 ) -> None:
     keys = _keys(cell)
-    if (spanned := int(keys.get("number-rows-spanned", 1))) > 1:
-        sheet.merges.append((first, rows[0], rows[0] + spanned - 1))
+    across, down = (int(keys.get(f"number-{way}-spanned", 1)) - 1 for way in ("columns", "rows"))
+    if across or down:
+        sheet.merges.append(Merge(first, rows[0], first + across, rows[0] + down))
     is_error = any(key.endswith("value-type") and kind == "error" for key, kind in cell.items())
     if is_error or ("formula" in keys and "value-type" not in keys and not len(cell)):
         text = "".join(cell.itertext()).strip() if is_error else NO_VALUE

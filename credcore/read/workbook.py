@@ -4,7 +4,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 from xml.etree.ElementTree import ParseError
 
 import fastexcel
@@ -15,7 +15,7 @@ from credcore.compute.frames import number_as_text
 from credcore.errors import Finding, InputError, listed, suggest
 from credcore.read import limits
 from credcore.read.cells import MERGED, Cells, Types, trimmed
-from credcore.read.layout import Mapping, find_header, no_header
+from credcore.read.layout import Header, Mapping, find_header, no_header
 from credcore.read.sheets import inspect
 
 UNREADABLE = (
@@ -31,13 +31,6 @@ _DAYS_TO_1904 = 1462
 _DAY_NUMBERS = 23_000, 60_000  # These days run from 1967 to 2068. Years and lags lie outside.
 
 
-class _Heading(NamedTuple):
-    named: int  # The header has this many of the mapped columns.
-    width: int
-    position: int
-    cells: list[str]
-
-
 class WorkbookCells(Cells):
     has_typed_cells = True
 
@@ -47,16 +40,15 @@ class WorkbookCells(Cells):
         sheets, stated = self.book.sheet_names, mapping.source.sheet
         if stated and stated not in sheets:
             raise InputError(f'{name} has no sheet "{stated}". {suggest(stated, sheets)}')
-        self.headings = found = dict[str, _Heading]()
+        self.headings = found = dict[str, Header]()
         for sheet in [stated] if stated else sheets:
-            cells = self._cells(sheet, "string", rows=2 * limits.TITLE_ROWS).fill_null("").rows()
-            position, score = find_header(cells, mapping)
-            if any(score):
-                found[sheet] = _Heading(*score, position, list(cells[position]))
+            if header := find_header(self._first_rows(sheet), mapping):
+                found[sheet] = header
         if not found:
             raise no_header(name)
         self.sheet = max(found, key=lambda sheet: found[sheet][:2])
-        named, _, self.position, self.header = found[self.sheet]
+        named, _, rows, self.header = found[self.sheet]
+        self.position = rows[-1]
         rivals = [sheet for sheet in found if found[sheet].named == named]
         if len(rivals) > 1 and named >= len(mapping.columns) > 0:
             raise InputError(
@@ -76,11 +68,21 @@ class WorkbookCells(Cells):
                 yield Finding(
                     "sheet_passed_over",
                     f'{self.name}: only the sheet "{self.sheet}" is read, although "{sheet}" has '
-                    f"columns like it: {listed(filter(None, other.cells))}. If it holds more rows "
+                    f"columns like it: {listed(filter(None, other.names))}. If it holds more rows "
                     f"of the book, put all rows on one sheet. Otherwise set sheet in "
                     f"[{self.mapping.section}].",
                     1.0 if other.named else 0.1,
                 )
+
+    def _first_rows(self, sheet: str) -> list[list[str]]:
+        """Return the rows in which to look for the header. Cells right of a merged one are MERGED."""
+        cells = self._cells(sheet, "string", rows=2 * limits.TITLE_ROWS).fill_null("")
+        notes, rows = self.contents.sheets[sheet], [list(row) for row in cells.rows()]
+        for left, top, right, _ in () if notes.rows else notes.merges:
+            for n, place in enumerate(cells.columns if top <= len(rows) else ()):
+                if left < int(place) <= right:
+                    rows[top - 1][n] = MERGED
+        return rows
 
     def _cells(
         self, sheet: str, dtype: Literal["string", "float", "boolean"], rows: int | None = None
@@ -129,7 +131,9 @@ class WorkbookCells(Cells):
         }
         cells = cells.scatter(list(marks), list(marks.values())) if marks else cells
         cells = cells.replace("#N/A", None)
-        spans = [rows for at, *rows in self.notes.merges if at == column and rows[1] > rows[0]]
+        spans = [
+            (m.top, m.bottom) for m in self.notes.merges if m.left == column and m.bottom > m.top
+        ]
         spans = sorted(rows for rows in spans if rows[0] > lines[self.position])
         if not spans:
             return cells

@@ -103,14 +103,14 @@ def test_a_merged_id_holds_for_its_rows_and_a_merged_figure_is_rejected(xlsx):
     assert rejected(xlsx) == [(4, "amount", "(merged)"), (5, "amount", "(merged)")]
 
 
-def save_ods(path, rows):
+def save_ods(path, rows, header=HEADER):
     spaces = "".join(
         f' xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
         for name in ("office", "table", "text")
     )
     body = "".join(
         f"<table:table-row>{''.join(map(ods_cell, row))}</table:table-row>"
-        for row in [HEADER, *rows]
+        for row in [header, *rows]
     )
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
