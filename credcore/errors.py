@@ -19,6 +19,8 @@ NOTES = (
     "no_spline",
     "overlapping_policies",
     "respelt_levels",
+    "several_sheets",
+    "sum_rows",
     "temporary_changes",
     "uncapped",
     "year_of_changes",

@@ -20,7 +20,7 @@ class Source(Section):
     path: Names = ()  # A database, or a frame passed to a flow, needs no path.
     url: DatabaseUrl | None = None
     query: Name | None = None
-    sheet: Name | None = None
+    sheet: Name | tuple[Name, ...] | None = None
     table: Name | None = None
     separator: Literal[",", ";", "\t", "|"] | None = None
     decimal: Literal[".", ","] | None = None

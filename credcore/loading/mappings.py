@@ -78,7 +78,7 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
         found.append(
             Mapping("overrides", source, ("contract",), {"amount": "premium"}, ("reason",))
         )
-    sheets = tuple(filter(None, (mapping.source.sheet for mapping in found)))
+    sheets = tuple(sheet for mapping in found for sheet in columns_of(mapping.source.sheet))
     return {mapping.kind: replace(mapping, named_sheets=sheets) for mapping in found}
 
 

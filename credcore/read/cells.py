@@ -46,6 +46,10 @@ class Cells(ABC):
         nothing = pl.DataFrame(schema=dict.fromkeys(map(str, types), pl.String))
         return next(self.batches(types, plain=False), nothing).head(count).select(nothing.columns)
 
+    def located(self, rejects: pl.DataFrame) -> pl.DataFrame:
+        """Add to each reject's reason where its row is, if the line alone does not show that."""
+        return rejects
+
     def warnings(self) -> Iterator[Finding]:
         """Yield any warnings about the file's format. Call this after all rows have been read."""
         yield from ()

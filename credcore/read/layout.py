@@ -6,12 +6,15 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from difflib import get_close_matches
 from itertools import pairwise, zip_longest
 from typing import Literal, NamedTuple
 
 import polars as pl
 
+from credcore.answers import Answer
 from credcore.config import Source
+from credcore.config.files import LOSS_KEYS
 from credcore.days import JANUARY
 from credcore.errors import Finding, InputError, listed, suggest
 from credcore.read import limits
@@ -26,7 +29,7 @@ DATES = ("start", "end")
 CLAIM_DATES = ("paid_on", "reported")
 TIMES = ("year", "valued", *DATES, *CLAIM_DATES)
 _HEADER_ROWS = 3
-_YEAR = re.compile(r"(?i)(FY ?)?(19|20)\d\d([/-]\d\d(\d\d)?)?")
+YEAR = re.compile(r"(?i)(FY ?)?(?<!\d)(?P<first>(19|20)\d\d)([/-]\d\d(\d\d)?)?(?!\d)")
 _FIGURE = re.compile(r"\W*\d[\d\W]*")
 
 
@@ -156,7 +159,7 @@ def _header_ending_at(
 
 def _are_titles(row: Sequence[str]) -> bool:
     figures = (cell.strip() for cell in row if _FIGURE.fullmatch(cell))
-    return any(row) and all(map(_YEAR.fullmatch, figures))
+    return any(row) and all(map(YEAR.fullmatch, figures))
 
 
 def _under_groups(upper: list[str], lower: Sequence[Titles]) -> list[Titles]:
@@ -184,7 +187,7 @@ def _header(columns: Sequence[Titles], rows: range, patterns: list[re.Pattern[st
     for titles in columns:
         others = [*titles[-1:] * (lowest[titles[-1:]] == 1), " ".join(titles)] if titles[1:] else []
         mapped = (name for name in others if any(p.fullmatch(folded(name)) for p in patterns))
-        year_last = sorted(titles, key=lambda title: bool(_YEAR.fullmatch(title)))
+        year_last = sorted(titles, key=lambda title: bool(YEAR.fullmatch(title)))
         names.append(next(mapped, " ".join(year_last)))
     cells = [folded(name) for name in names[: limits.COLUMNS]]
     named = sum(any(map(pattern.fullmatch, cells)) for pattern in patterns)
@@ -273,20 +276,38 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
     ]
 
 
-def unread_years(file: str, header: Sequence[str], slices: list[Slice]) -> Iterator[Finding]:
-    """Warn of columns of a wide file that are named for a year that is not read."""
+def unread_years(
+    file: str, header: Sequence[str], slices: list[Slice], mapping: Mapping
+) -> Iterator[Finding]:
+    """Report the columns of a wide file that are named for a year that is not read.
+
+    One that resembles a mapped name is a doubt, unless it may be next year's exposure or premium.
+    """
     years = {part.year for part in slices if part.year}
     read = {position for part in slices for position in part.positions.values()}
-    others = (cell for position, cell in enumerate(header) if position not in read)
-    named = ((cell, re.search(r"(?<!\d)(19|20)\d\d(?!\d)", cell)) for cell in others)
-    unread = [cell.strip() for cell, year in named if year and int(year[0]) not in years]
-    if years and unread:
-        yield Finding(
-            "unread_years",
-            f"{file}: the columns {listed(unread)} are named for a year but were not read, since they do not "
-            "match the names in [policies]. If they hold experience, rename them.",
-            1 / len(years),
-        )
+    others = (YEAR.search(cell.strip()) for n, cell in enumerate(header) if n not in read)
+    unread = [year for year in others if year and int(year["first"]) not in years]
+    if not (years and unread):
+        return
+    stems = {
+        folded(name.replace("{year}", "")): role.startswith(LOSS_KEYS)
+        for roles in (mapping.roles, *mapping.covers.values())
+        for role, name in roles.items()
+        if "{year}" in name
+    }
+    misspelt = [
+        year
+        for year in unread
+        for stem in get_close_matches(folded(year.string.replace(year[0], "")), stems, 1, 0.65)
+        if stems[stem] or int(year["first"]) < max(years)
+    ]
+    yield Finding(
+        "unread_years",
+        f"{file}: the columns {listed(year.string for year in misspelt or unread)} are named for "
+        "a year but were not read, since they do not match the names in [policies].",
+        1 / len(years),
+        (Answer(action="name them like those of the other years"),) if misspelt else (),
+    )
 
 
 def _year_columns(file: str, header: Sequence[str], template: str) -> dict[int, int]:

@@ -218,7 +218,8 @@ def _parse(
 
     by_cover = {cover: pl.concat(own, how="diagonal") for cover, own in set_aside.items()}
     others = pl.concat(by_cover.values(), how="diagonal")
-    totals = Totals(cells.name, [m for m in MEASURES if any(m in s.positions for s in slices)])
+    measures = [m for m in MEASURES if any(m in part.positions for part in slices)]
+    totals = Totals(cells.name, mapping.section, measures, mapping.source.keep_sums)
     totals.find_among_set_aside(
         others,
         merge_tallies(tallies),
@@ -231,9 +232,9 @@ def _parse(
             rows.append(reader_of[cover].to_store(labelled))
             tallies.append(tally_years(labelled))
     others = totals.skip(others)
-    if mapping.kind != "overrides" and mapping.contract and not mapping.source.keep_sums:
+    if mapping.kind != "overrides" and mapping.contract:
         labels = ["contract", *(role for role in ("cover", "unit") if role in slices[0].positions)]
-        if found := totals.find_among_loaded(rows, merge_tallies(tallies), labels):
+        if found := totals.find_among_loaded(rows, merge_tallies(tallies), labels, others):
             is_total = pl.col("line").is_in(found)
             others = others.remove(is_total, outcome="loaded")
             others = pl.concat([others, *(part.filter(is_total) for part in rows)], how="diagonal")
@@ -243,7 +244,6 @@ def _parse(
     if others.height:
         for cover, own in by_cover.items():
             rows.append(reader_of[cover].not_held(totals.skip(own)))
-        totals.warn_of_priced_labels(others.filter(outcome="loaded"))
         others = others.remove(outcome="loaded")
 
     tally = merge_tallies([*tallies, tally_set_aside(others)])
@@ -255,13 +255,13 @@ def _parse(
     attributes = {name: f"attribute {n}" for n, name in enumerate(mapping.attributes)}
     unmapped = Unmapped(cells, slices, mapping)
     warnings = [
-        *unread_years(cells.name, cells.header, slices),
+        *unread_years(cells.name, cells.header, slices, mapping),
         *totals.warnings,
         *cells.warnings(),
     ]
     return Reading(
         rows,
-        rejects.select(*REJECT_COLUMNS, pl.col("^(year|claims|amount)$")),
+        cells.located(rejects).select(*REJECT_COLUMNS, pl.col("^(year|claims|amount)$")),
         tally,
         {name: role for name, role in attributes.items() if role in slices[0].positions},
         cells.how | dict(_decided(mapping, conventions)),

@@ -10,6 +10,10 @@ ROWS, TIME, OFFSET = map(pl.col, ["rows", "time", "offset"])
 
 _FRACTION = r"^(\d{5})[.,](\d+)$"  # A spreadsheet counts days, and a time is the fraction.
 _MANY = 10  # This many rows do not share a time by chance.
+_EASTWARDS = (
+    "Europe/London Europe/Brussels Europe/Athens Europe/Istanbul Asia/Dubai Asia/Karachi Asia/Kolkata "
+    "Asia/Bangkok Asia/Singapore Asia/Tokyo Australia/Adelaide Australia/Sydney Pacific/Auckland"
+)
 
 
 def has_times(column: pl.Series) -> bool:
@@ -87,10 +91,32 @@ def on_month_ends(found: pl.DataFrame) -> pl.DataFrame:
 
     Terms start on the first of a month, so these were probably written in a zone further west.
     """
-    usual = _usual(found)
-    day = parse_dates(usual["day"], "dmy").fill_null(parse_dates(usual["day"], "mdy"))
-    ends = usual.filter(day == day.dt.month_end())
+    ends = _at_month_end(_usual(found))
     return ends if _rows(ends) > max(1, _rows(found) / 2) else found.clear()
+
+
+def late_on_month_ends(found: pl.DataFrame) -> pl.DataFrame:
+    """Return the times after noon on the last day of a month, if far more rows have one than by chance."""
+    late = _at_month_end(found.filter(time(12, 1) < TIME, ~is_midnight(TIME)))
+    return late if _rows(late) > max(2, _rows(found) / 10) else found.clear()
+
+
+def zone_of_next_day(found: pl.DataFrame) -> str:
+    """Return the nearest zone east of UTC in which the most of these times are on the next day."""
+    utc = pl.lit(_days(found)).dt.combine(TIME).dt.replace_time_zone("UTC")
+    moved = {
+        zone: _rows(found.filter(utc.dt.convert_time_zone(zone).dt.date() > utc.dt.date()))
+        for zone in _EASTWARDS.split()
+    }
+    return max(moved, key=moved.__getitem__)
+
+
+def _at_month_end(found: pl.DataFrame) -> pl.DataFrame:
+    return found.filter((day := _days(found)) == day.dt.month_end())
+
+
+def _days(found: pl.DataFrame) -> pl.Series:
+    return parse_dates(found["day"], "dmy").fill_null(parse_dates(found["day"], "mdy"))
 
 
 def _usual(found: pl.DataFrame) -> pl.DataFrame:

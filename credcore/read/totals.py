@@ -1,7 +1,8 @@
 """Find totals rows. Rows that equal the sum of the others are taken as totals, and skipped.
 
-`_adds_up` is that test. The rest of this module proposes rows for it, and decides whether a match
+`_gap` is that test. The rest of this module proposes rows for it, and decides whether a match
 could be chance. A match is certain for a row that is labelled as a total or could not be loaded.
+A row that is labelled as a total need only be near the sum.
 """
 
 from collections.abc import Iterator
@@ -11,14 +12,17 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from credcore.answers import Answer, as_it_is, setting
 from credcore.compute.frames import closes_group
 from credcore.compute.spill import Spool
 from credcore.errors import Finding, listed
+from credcore.read.tally import merge_tallies, tally_years
 
-_TOTAL = r"((grand|sub)[ -]?)?(tota(l|ls|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
+_TOTAL = r"((grand|sub|sous|zwischen)[ -]?)?(tota(l|ls|lt|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
 _TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
 _BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # No contract is called just "Total".
 _SUBTOTAL_LABEL = r" (Total|total|TOTAL|Ergebnis)$"  # Spreadsheets label subtotals like this.
+_COMPANY = r"(?i)\s(ltd|limited|plc|inc|llc|co|corp|gmbh|ag|s\.?a|[bn]\.?v|srl|spa)\.?$"
 _IN_ANY_LABEL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
 
 _SMALL_FILE = 100_000  # People add subtotals by hand, so only files of this many rows have them.
@@ -26,11 +30,15 @@ _MOST_TOTALS = 2_000  # At most this many rows are taken to be the totals of a l
 _MOST_BLOCKS = 300
 _MOST_SHARES = 5
 _ROUNDING = 1e-5  # A total may miss by this share, since the rows were rounded after it was taken.
+# A total that is out of date may miss by these shares, with a label and without one.
+_STALE, _STALE_UNLABELLED = 0.1, 0.05
 # A match is believed if it is less likely by chance than the first, and reported below the second.
 _SURE_CHANCE, _DOUBTFUL_CHANCE = 1e-4, 1e-2
 _MANY_DIGITS = 25
 # A match is believed if each total stands for this many rows, and this many digits agree.
 _SURE = (10, 4), (3, 6), (1.05, _MANY_DIGITS)
+_DOUBTFUL = (10, 2), (2, 4)  # With these, it is asked about.
+_NEARLY_HALF = (10, 2), (2, 4)  # So is a near match of this many rows, in this many figures.
 
 
 def is_total_label(label: pl.Expr) -> pl.Expr:
@@ -51,12 +59,20 @@ class _Candidate(NamedTuple):
     levels: int = 1  # Subtotals and a grand total make two levels, and so twice the sum.
 
 
+class _Match(NamedTuple):
+    rows: pl.DataFrame
+    label: str
+    is_sure: bool = False
+
+
 @dataclass
 class Totals:
     """This finds the totals rows of one file, and collects their `lines` and the `warnings`."""
 
     file: str
+    section: str
     measures: list[str]
+    keep_sums: bool | None
     lines: list[int] = field(default_factory=list)
     warnings: list[Finding] = field(default_factory=list)
 
@@ -82,61 +98,68 @@ class Totals:
         others = pl.concat([tally, rows.filter(~pl.col("suspect"))], how="diagonal_relaxed")
         is_large = _is_as_large_as_a_year(tally, self.measures)
         singles = suspects.filter((pl.col("certain") | is_large).any().over("line"))
-        candidates = singles.remove("subtotal").tail(_MOST_TOTALS).partition_by("line")
-        for candidate in [*candidates, suspects.filter("subtotal")]:
-            years, certain = candidate["year"].drop_nulls(), candidate.filter("certain")
-            scope = others.filter(year.is_in(years.implode())) if len(years) else others
-            # A file's own total may or may not include rows that are skipped, as by `where`.
-            scopes = [scope, scope.remove(outcome="skipped")]
-            if certain.height and not len(years):  # It may be one year's, such as "Total 2019".
-                scopes += others.partition_by("year")
-            stated = _matrix(candidate, self.measures)
-            if any(_adds_up(stated, _matrix(own, self.measures)) for own in scopes):
-                self.lines += candidate["line"].to_list()
-            elif certain.height:
-                self.lines += certain["line"].to_list()
-                self._warn_of_difference(certain, scope)
+        for single in singles.remove("subtotal").tail(_MOST_TOTALS).partition_by("line"):
+            if self._nearest(single, others)[0] == 0:
+                self.lines.append(single["line"][0])
+        # The rest may be the totals of groups or of sheets, which add up together.
+        rest = suspects.filter("certain").remove(pl.col("line").is_in(self.lines))
+        self._skip_stale(rest, others, np.inf)
 
     def find_among_loaded(
-        self, batches: Spool, tally: pl.DataFrame, labels: list[str]
+        self, batches: Spool, tally: pl.DataFrame, labels: list[str], set_aside: pl.DataFrame
     ) -> list[int]:
-        """Search the valid rows for totals under ordinary names, and return their lines.
+        """Search the valid rows for totals, and return their lines.
 
-        `labels` are the columns that name a row, such as its contract and its cover.
+        `labels` are the columns that name a row, such as its contract and its cover. The valid rows
+        that were `set_aside` are named like totals. They are among the `batches` and in the `tally` too.
         """
-        measures = [m for m in self.measures if tally[m].abs().sum()]
-        if not measures or batches.height < 2 or not _may_have_totals(batches, tally[measures[0]]):
-            return []
-        rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
-        rows = rows.sort("line", maintain_order=True) if rows.height <= _SMALL_FILE else rows
-        filled = _matrix(rows, measures).any(axis=1).sum()
-        doubts = []
-        for candidate, figures, chance in _matches(rows, measures, labels):
-            found = rows.filter(candidate.rows)
-            addends, digits = filled / found.height - 1, _digits(found[figures])
-            losses = sum(int((found[m] != 0).sum()) for m in figures if m != "exposure")
-            is_sure = any(addends >= least and digits >= enough for least, enough in _SURE)
-            is_sure = (is_sure or (addends >= 3 and losses >= 3)) and chance < _SURE_CHANCE
-            # One cover's exposure may well equal that of two others together.
-            is_sure &= measures != ["exposure"] or "cover" not in labels
-            names = listed(f'"{n}"' for n in found[candidate.label].unique(maintain_order=True))
-            fact = (
-                f"{self.file}, line {found['line'].min()!s}: the figures of {names} equal the sums "
-                "of the other rows."
-            )
-            if is_sure and (candidate.label == "cover" or not _may_be_shares(rows, found)):
-                self.lines += found["line"].to_list()
-                advice = "They were skipped as totals. If they are real rows, set keep_sums = true."
-                self.warnings.append(Finding("sum_rows", f"{fact} {advice}", 0.5))
-                return found["line"].to_list()
-            if addends >= 2 and (digits >= 3 or addends >= 10):
-                advice = (
-                    "That may be chance, so they were loaded. If they are totals, remove them. "
-                    "Otherwise set keep_sums = true."
-                )
-                doubts.append(Finding("sum_rows", f"{fact} {advice}", 0.5))
-        self.warnings += doubts[:1]
-        return []
+        known = len(self.lines)
+        matches = [] if self.keep_sums else [*_sum_rows(batches, tally, self.measures, labels)]
+        if not any(match.is_sure for match in matches) and "loaded" in set_aside["outcome"]:
+            self._find_among_labelled(set_aside, tally)
+        if matches and not self.lines[known:]:
+            found, label, is_sure = matches[-1] if matches[-1].is_sure else matches[0]
+            names = listed(f'"{name}"' for name in found[label].unique(maintain_order=True))
+            fact = f"the figures of {names} match the sums of the other rows."
+            self._skip_or_ask("sum_rows", found, fact, is_sure)
+        return self.lines[known:]
+
+    def _find_among_labelled(self, set_aside: pl.DataFrame, tally: pl.DataFrame) -> None:
+        """Skip the labelled rows that are near the sum of the others, and ask about large ones."""
+        labelled, name = set_aside.filter(outcome="loaded"), pl.col("contract")
+        taken_off = tally_years(labelled).with_columns(-pl.col("rows", *self.measures))
+        others, is_open = merge_tallies([tally, taken_off]), ~name.str.contains(_COMPANY)
+        labelled = pl.concat([labelled, tally.clear()], how="diagonal_relaxed")
+        labelled, most = labelled.with_columns(certain=False), 0 if self.keep_sums else _STALE
+        proven = set_aside.filter(reason="totals")["contract"]  # These add up in other years.
+        is_large = _is_as_large_as_a_year(others, self.measures, 1 - _STALE).any().over(name)
+        for own in labelled.filter(is_open, is_large).partition_by("contract"):
+            self._skip_stale(own, others, np.inf if most and own["contract"][0] in proven else most)
+        self._skip_stale(self.skip(labelled).filter(is_open, outcome="loaded"), others, most)
+        kept = self.skip(labelled).filter(outcome="loaded")
+        unclear = kept.filter(is_open)
+        own, rest = (np.abs(_sums(_matrix(side, self.measures))) for side in (unclear, others))
+        # A subtotal stands for several rows, and for a fair part of the file.
+        if not (own >= rest * max(0.1, 2 * unclear.height / max(others["rows"].sum(), 1))).all():
+            unclear = kept.filter(name.str.contains(_BARE_TOTAL))
+        is_doubt = unclear.height and not self.keep_sums
+        names = listed((unclear if is_doubt else kept)["contract"].unique().sort())
+        fact = f"the rows of {names} are named like totals, but are not the sum of the others."
+        if is_doubt:
+            self._skip_or_ask("total_as_contract", unclear, fact, is_sure=False)
+        elif kept.height:
+            message = f"{self.file}: {fact} They are priced as contracts."
+            self.warnings.append(Finding("total_as_contract", message))
+
+    def _skip_or_ask(self, code: str, rows: pl.DataFrame, fact: str, is_sure: bool) -> None:
+        fact = f"{self.file}, line {rows['line'].min()!s}: {fact}"
+        if is_sure or self.keep_sums is False:
+            self.lines += rows["line"].to_list()
+            advice = "They were skipped as totals. If they are real rows, set keep_sums = true."
+            self.warnings.append(Finding("sum_rows", f"{fact} {advice}", 0.5))
+        else:
+            answers = setting(self.section, keep_sums=False), as_it_is(self.section, keep_sums=True)
+            self.warnings.append(Finding(code, f"{fact} Are they totals to skip?", 0.5, answers))
 
     def skip(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Return the rows, with the outcome "skipped" on the lines that were found to be totals."""
@@ -150,38 +173,90 @@ class Totals:
             else rows
         )
 
-    def warn_of_priced_labels(self, kept: pl.DataFrame) -> None:
-        """Warn of valid rows that are labelled as totals, but were not found to be totals."""
-        if kept.height:
+    def _nearest(self, totals: pl.DataFrame, others: pl.DataFrame) -> tuple[float, list[float]]:
+        """Return the share by which `totals` miss the nearest sums that they may stand for, and those."""
+        years = totals["year"].drop_nulls()
+        scopes = [others.filter(pl.col("year").is_in(years.implode()))] if len(years) else []
+        scopes += [others] if not len(years) or totals["line"].n_unique() > 1 else []
+        # A file's own total may or may not include rows that are skipped, as by `where`.
+        scopes += [scope.remove(outcome="skipped") for scope in scopes]
+        if not len(years) and totals["certain"].any():  # It may be one year's, as "Total 2019" is.
+            scopes += others.partition_by("year")
+        stated = _matrix(totals, self.measures)
+        return min(
+            (_gap(stated, own), _sums(own).tolist())
+            for own in (_matrix(scope, self.measures) for scope in scopes)
+        )
+
+    def _skip_stale(self, totals: pl.DataFrame, others: pl.DataFrame, most: float) -> None:
+        """Skip `totals` if they miss their sums by no more than the share `most`, and report any gap."""
+        if totals.is_empty():
+            return
+        gap, summed = self._nearest(totals, others)
+        if gap > most:
+            return
+        self.lines += totals["line"].to_list()
+        sums = zip(self.measures, _sums(_matrix(totals, self.measures)), summed, strict=True)
+        given = [(m, a, b) for m, a, b in sums if totals[m].is_finite().any()]
+        if gap and any(a for _, a, _ in given) and len(self.warnings) < 3:
+            figures = "; ".join(f"{m} {a:,.2f} against {b:,.2f}" for m, a, b in given)
             message = (
-                f"{self.file}: the rows of {listed(kept['contract'].unique(maintain_order=True))} "
-                "are named like totals, but do not equal the sum of the other rows. They are priced "
-                "as contracts. If they are totals, remove them."
+                f"{self.file}, line {totals['line'][0]}: the totals differ from the sum of the "
+                f"other rows ({figures}). Rows may be missing or doubled."
             )
-            self.warnings.append(Finding("total_as_contract", message, 0.1))
-
-    def _warn_of_difference(self, total: pl.DataFrame, others: pl.DataFrame) -> None:
-        stated, summed = (_sums(_matrix(side, self.measures)) for side in (total, others))
-        pairs = zip(self.measures, stated.tolist(), summed.tolist(), strict=True)
-        sums = {m: (a, b) for m, a, b in pairs if total[m].is_finite().any()}
-        if any(a != b for a, b in sums.values()) and len(self.warnings) < 3:
-            figures = "; ".join(f"{m} {a:,.2f} against {b:,.2f}" for m, (a, b) in sums.items())
-            message = (
-                f"{self.file}, line {total['line'][0]}: the totals row differs from the sum of the "
-                f"other rows ({figures}). Check that no row is missing."
+            # Subtotals may be given for only some groups, or on several levels.
+            is_part = gap > _STALE and not all(b < a < 1.9 * b for _, a, b in given)
+            is_part &= totals["line"].n_unique() > 1 or any(
+                totals.get_column("subtotal", default=[])
             )
-            share = max(abs(a - b) / max(abs(a), abs(b), 1e-9) for a, b in sums.values())
-            self.warnings.append(Finding("totals_differ", message, share))
+            answers = () if is_part else (Answer(action="correct the rows or the totals"),)
+            self.warnings.append(Finding("totals_differ", message, gap, answers))
 
 
-def _adds_up(totals: np.ndarray, others: np.ndarray) -> bool:
-    """Return whether each figure that `totals` gives equals its sum over `others`.
+def _sum_rows(
+    batches: Spool, tally: pl.DataFrame, measures: list[str], labels: list[str]
+) -> Iterator[_Match]:
+    """Yield the valid rows that may be totals whatever their names, up to the first that are sure."""
+    measures = [m for m in measures if tally[m].abs().sum()]
+    if not measures or batches.height < 2 or not _may_have_totals(batches, tally[measures[0]]):
+        return
+    rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
+    rows = rows.sort("line", maintain_order=True) if rows.height <= _SMALL_FILE else rows
+    filled = _matrix(rows, measures).any(axis=1).sum()
+    for candidate, figures, chance in _matches(rows, measures, labels):
+        found = rows.filter(candidate.rows)
+        addends, digits = filled / found.height - 1, _digits(found[figures])
+        losses = sum(int((found[m] != 0).sum()) for m in figures if m != "exposure")
+        is_sure = any(addends >= least and digits >= enough for least, enough in _SURE)
+        is_sure = (is_sure or (addends >= 3 and losses >= 3)) and chance < _SURE_CHANCE
+        # One cover's exposure may well equal that of two others together.
+        is_sure &= measures != ["exposure"] or "cover" not in labels
+        if is_sure and (candidate.label == "cover" or not _may_be_shares(rows, found)):
+            yield _Match(found, candidate.label, is_sure=True)
+            return
+        if any(addends >= least and digits >= enough for least, enough in _DOUBTFUL):
+            yield _Match(found, candidate.label)
+    # The largest contract may be a total that is out of date.
+    is_largest = pl.col("contract") == rows["contract"][rows[measures[0]].abs().arg_max() or 0]
+    found = rows.filter(is_largest)
+    whole, own = _matrix(tally, measures), _matrix(tally_years(found), measures)
+    if own.shape == whole.shape and np.allclose(own, whole - own, _STALE_UNLABELLED):
+        count, addends = len(np.unique(own[own >= 10])), filled / found.height - 1
+        if any(addends >= least and count >= enough for least, enough in _NEARLY_HALF):
+            yield _Match(found, "contract")
 
-    Both have a column for each figure. NaN stands for a cell without a number.
+
+def _gap(totals: np.ndarray, others: np.ndarray) -> float:
+    """Return the largest share by which a figure of `totals` misses its sum over `others`.
+
+    It is 0 if they add up. Both have a column for each figure. NaN stands for a cell without a number.
     """
     is_given = np.isfinite(totals).any(axis=0)
     stated, summed = _sums(totals)[is_given], _sums(others)[is_given]
-    return bool(stated.any() and _agree(stated, summed).all())
+    if not stated.any():
+        return 1.0
+    gaps = np.abs(stated - summed) / np.maximum(np.abs([stated, summed]).max(axis=0), 1e-9)
+    return float(gaps.max(where=~_agree(stated, summed), initial=0))
 
 
 def _agree(stated: np.ndarray, summed: np.ndarray) -> np.ndarray:
@@ -200,9 +275,11 @@ def _matrix(rows: pl.DataFrame, figures: list[str]) -> np.ndarray:
     return np.array(columns, float).reshape(len(figures), rows.height).T
 
 
-def _is_as_large_as_a_year(tally: pl.DataFrame, measures: list[str]) -> pl.Expr:
+def _is_as_large_as_a_year(
+    tally: pl.DataFrame, measures: list[str], share: float = 0.99
+) -> pl.Expr:
     sums = {m: tally[m].abs().filter(tally[m] != 0).to_list() for m in measures}
-    large = (pl.col(m).fill_nan(0).abs() >= 0.99 * min(sums[m]) for m in measures if sums[m])
+    large = (pl.col(m).fill_nan(0).abs() >= share * min(sums[m]) for m in measures if sums[m])
     return pl.any_horizontal(pl.lit(False), *large).fill_null(False)
 
 
@@ -222,12 +299,15 @@ def _matches(
         # All covers of a contract may have the same exposure, and then so has their total.
         figures = measures if candidate.label == "contract" else losses
         values, is_total = _matrix(rows, figures), candidate.rows
-        if not _adds_up(values[is_total], candidate.levels * values[~is_total]):
+        if _gap(values[is_total], candidate.levels * values[~is_total]):
             continue
         gaps = [np.abs(_sums(values[is_total]) - candidate.levels * _sums(values[~is_total]))]
         totals, others = rows.filter(is_total), rows.filter(~is_total)
         if candidate.levels == 1 and (by_year := _sums_by_year(totals, others, figures)):
-            if not _agree(*by_year).all() and _digits(totals[figures]) < _MANY_DIGITS:
+            is_chance = (
+                _digits(totals[figures]) < _MANY_DIGITS or _digits(totals[figures].sum()) < 8
+            )
+            if is_chance and not _agree(*by_year).all():
                 continue
             gaps.append(np.abs(np.subtract(*by_year)))
         grain, own_grain = _grain(rows[figures]), _grain(totals[figures])

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from credcore.answers import Answer, as_it_is, setting
 from credcore.config import Source
-from credcore.errors import Finding, InputError
+from credcore.errors import Ambiguous, Finding
 from credcore.read import stamps
 from credcore.read.dates import detect_order, parse_dates
 from credcore.read.stamps import OFFSET, TIME, is_midnight
@@ -94,11 +95,15 @@ class Zones:
             f'Set source_timezone in [{self.section}] to the zone that the times are written in: "UTC", '
             f'or "{self.source.timezone}" if they are local.'
         )
+        zones = "UTC", self.source.timezone
         for odd in (moved.filter(written.month() != local.month()), stamps.on_month_ends(naive)):
-            self._refuse(
-                name, odd, f"which has no zone, and so may be in either of two months. {advice}"
-            )
-        if moved.height:
+            if odd.height:
+                raise Ambiguous(
+                    f"{self._example(name, odd)}, which has no zone, and so may be in either of two "
+                    f"months. {advice}",
+                    *(setting(self.section, source_timezone=zone) for zone in zones),
+                )
+        if moved.height:  # No row would move to another month, so the prices hardly depend on it.
             self._warn(name, f"its times have no zone, and are taken as they are written. {advice}")
 
     def _check_days(self, name: str, found: pl.DataFrame) -> None:
@@ -107,22 +112,27 @@ class Zones:
         is_utc = (found["offset"] == 0).any()
         own = found.filter(OFFSET.fill_null(0) == 0)
         for odd in (stamps.like_eastern_midnight(own, is_utc), stamps.on_month_ends(own)):
-            self._refuse(
-                name,
-                odd,
-                f"which may be midnight of the next day further east. {advice}, or to "
-                '"UTC" if the days are right as written.',
-            )
-        if is_utc:
+            if odd.height:
+                raise Ambiguous(
+                    f"{self._example(name, odd)}, which may be midnight of the next day further "
+                    f'east. {advice}, or to "UTC" if the days are right as written.',
+                    setting(self.section, timezone=stamps.zone_of_next_day(odd)),
+                    setting(self.section, timezone="UTC"),
+                )
+        if is_utc and (late := stamps.late_on_month_ends(own)).height:
+            other = setting(self.section, timezone=stamps.zone_of_next_day(late))
+            doubt = "are its days those of UTC? Further east, many times are in the next month."
+            self._warn(name, doubt, other, as_it_is(self.section, timezone="UTC"))
+        elif is_utc:
             self._warn(
                 name, f"its times are taken as days in UTC. {advice}, if that is not their zone."
             )
 
-    def _refuse(self, name: str, odd: pl.DataFrame, why: str) -> None:
-        if odd.height:
-            day, clock, offset = odd.sort("rows", "given")["day", "time", "offset"].row(-1)
-            example = f"{day} {clock:%H:%M}{' UTC' * (offset == 0)}"
-            raise InputError(f'{self.file}, column "{name}": found {example}, {why}')
+    def _example(self, name: str, odd: pl.DataFrame) -> str:
+        day, clock, offset = odd.sort("rows", "given")["day", "time", "offset"].row(-1)
+        return f'{self.file}, column "{name}": found {day} {clock:%H:%M}{" UTC" * (offset == 0)}'
 
-    def _warn(self, name: str, doubt: str) -> None:
-        self.warnings[name] = Finding("time_zone", f'{self.file}, column "{name}": {doubt}', 0.001)
+    def _warn(self, name: str, doubt: str, *answers: Answer) -> None:
+        if answers or name not in self.warnings:
+            message = f'{self.file}, column "{name}": {doubt}'
+            self.warnings[name] = Finding("time_zone", message, 0.001, answers)

@@ -46,9 +46,10 @@ def test_a_new_version_of_the_claims_under_another_name_does_not_count_twice(cas
     assert total(folder) == pytest.approx(186_274, abs=0.5)
 
 
-def test_a_sheet_that_is_passed_over_is_named():
+def test_a_sheet_that_is_passed_over_is_asked_about(case):
+    held = case("second-sheet").run("reprice")
+    assert (held.code, "sheet_passed_over" in held.err, '"2023-24"' in held.err) == (3, True, True)
     file = CASES / "second-sheet/sheet_per_year_drift.xlsx"
-    assert '"2023-24"' in warnings(read(file)[1])["sheet_passed_over"]
     assert read(file, sheet="2020-22")[1].warnings == []
 
 

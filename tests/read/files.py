@@ -41,6 +41,16 @@ def warnings(reading):
     return {warning.code: warning.text for warning in reading.warnings}
 
 
+def doubts(reading):
+    """Return the settings of each answer, by code. An answer that is an action has none."""
+    found = (warning for warning in reading.warnings if warning.answers)
+    return {warning.code: settings_of(warning) for warning in found}
+
+
+def settings_of(doubt):
+    return [answer.settings.get("policies", {}) for answer in doubt.answers]
+
+
 def rejects(reading):
     return reading.rejects["line", "column_name", "value"].rows()
 

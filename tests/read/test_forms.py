@@ -10,7 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tests.folder import CLAIMS, simulated_files
-from tests.read.files import read, refusal, rejects, warnings
+from tests.read.files import doubts, read, refusal, rejects, warnings
 
 BOOK, CLAIM_ROWS = (
     frame.with_columns(pl.col("contract").replace({"001": "Müller & fils", "002": "1000431.10a"}))
@@ -210,6 +210,7 @@ def test_a_totals_row_that_differs_is_reported(csv):
     loaded, reading = read(csv, CLEAN + f"Total,,{SUMS[0]},{SUMS[1] + 1},{SUMS[2]}\n")
     assert_same(loaded, reading)
     assert f"line {len(LINES) + 2}" in warnings(reading)["totals_differ"]
+    assert doubts(reading) == {"totals_differ": [{}]}
 
 
 def test_ids_stay_text_and_compound_keys_cannot_collide(csv):
@@ -275,6 +276,23 @@ def test_a_wide_files_year_that_no_pattern_finds_is_pointed_out(csv):
     assert "count 2022" in warnings(reading)["unread_years"]
 
 
+@pytest.mark.parametrize(
+    ("unread", "is_asked"),
+    [
+        ("NbClaims2007,Exposure2007", True),
+        ("Nb Claim 2004,Note", True),
+        ("Premium2007,Note", False),
+        ("Exposure 2007,Note", False),
+        ("Built before 1990,Note", False),
+    ],
+)
+def test_an_unread_year_is_a_doubt_if_it_resembles_the_experience(csv, unread, is_asked):
+    text = f"contract,NbClaim2005,Expo2005,NbClaim2006,Expo2006,{unread}\nA,1,2,0,2,1,2\n"
+    roles = {"year": None, "amount": None, "claims": "NbClaim{year}", "exposure": "Expo{year}"}
+    _, reading = read(csv, text, wide=True, **roles)
+    assert ([*warnings(reading)], bool(doubts(reading))) == (["unread_years"], is_asked)
+
+
 RENEWALS = {"kind": "renewals", "claims": None, "amount": None, "optional": ("year", "exposure")}
 
 
@@ -290,6 +308,7 @@ def test_totals_among_the_renewals_are_skipped(csv, foot):
 def test_a_contract_named_like_a_total_is_loaded_with_a_warning(csv, name):
     loaded, reading = read(csv, CLEAN.replace("\n003,", f"\n{name},"))
     assert (loaded.height, name in warnings(reading)["total_as_contract"]) == (BOOK.height, True)
+    assert not doubts(reading)
     assert read(csv, f"contract\n000\n{name}\n", **RENEWALS)[0]["contract"].to_list() == [
         "000",
         name,

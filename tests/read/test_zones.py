@@ -10,6 +10,7 @@ import pytest
 
 from credcore import InputError
 from credcore.config import Source
+from credcore.errors import Ambiguous
 from credcore.read.folders import Dataset
 from credcore.read.layout import Mapping
 from credcore.read.reading import read_file
@@ -134,8 +135,12 @@ def test_scattered_times_that_may_be_in_either_year_need_their_own_zone():
     days = some_days(8, 200)
     local = (at(days) + scattered(8, 200, 1)).dt.replace_time_zone("Asia/Tokyo")
     written = FORMS["ISO"](local.dt.convert_time_zone("UTC"))
-    with pytest.raises(InputError, match="Set source_timezone"):
+    with pytest.raises(Ambiguous) as stop:
         read(written, timezone="Asia/Tokyo")
+    assert [keys["source_timezone"] for keys in files.settings_of(stop.value)] == [
+        "UTC",
+        "Asia/Tokyo",
+    ]
     assert read(written, timezone="Asia/Tokyo", source_timezone="UTC") == days
 
 
@@ -162,6 +167,25 @@ def test_midnight_as_a_third_zone_shows_it_is_a_stop_even_with_the_key():
     with pytest.raises(InputError, match="Set source_timezone"):
         read(exported, timezone=BRUSSELS)
     assert read(exported, timezone=BRUSSELS, source_timezone="America/New_York") == days
+
+
+@pytest.mark.parametrize("zone", [BRUSSELS, "Asia/Kolkata", "Asia/Tokyo", "Australia/Sydney"])
+def test_a_stop_offers_a_zone_that_gives_the_right_days(zone):
+    written = FORMS["ISO with Z"](at(days := some_days(9), zone))
+    with pytest.raises(Ambiguous) as stop:
+        read(written)
+    east, as_written = files.settings_of(stop.value)
+    assert read(written, **east) == days
+    assert read(written, **as_written) == [day - timedelta(1) for day in days]
+
+
+@pytest.mark.parametrize(("hours", "is_asked"), [((0, 1), True), ((8, 12), False)])
+def test_times_in_utc_are_a_doubt_if_many_may_be_in_the_next_month(hours, is_asked):
+    entered = at(some_days(10, 200), BRUSSELS) + scattered(10, 200, 1, hours)
+    rows = pl.DataFrame({"year": entered}).with_columns(contract=pl.row_index(), claims=0)
+    _, reading = files.read(rows, exposure=None, amount=None)
+    answers = [{"timezone": BRUSSELS}, {"timezone": "UTC"}]
+    assert files.doubts(reading) == ({"time_zone": answers} if is_asked else {})
 
 
 def test_a_term_may_end_at_any_hour():
