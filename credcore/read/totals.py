@@ -19,8 +19,8 @@ from credcore.errors import Finding, listed
 from credcore.read.tally import merge_tallies, tally_years
 
 _TOTAL = r"((grand|sub|sous|zwischen)[ -]?)?(tota(l|ls|lt|al|le|ux)|sum(me|a|ma)?|somme|gesamt\w*|insgesamt)"
-_TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(].*)?|all( years| contracts| policies)?|overall)$"
-_BARE_TOTAL = rf"(?i)^{_TOTAL}:?$"  # No contract is called just "Total".
+_TOTAL_LABEL = rf"(?i)^({_TOTAL}([\s:(.*].*)?|all( years| contracts| policies)?|overall)$"
+_BARE_TOTAL = rf"(?i)^{_TOTAL}[:.*]?$"  # No contract is called just "Total".
 _SUBTOTAL_LABEL = r" (Total|total|TOTAL|Ergebnis)$"  # Spreadsheets label subtotals like this.
 _COMPANY = r"(?i)\s(ltd|limited|plc|inc|llc|co|corp|gmbh|ag|s\.?a|[bn]\.?v|srl|spa)\.?$"
 _IN_ANY_LABEL = "(?i-u)tota|sum|somme|gesamt|all|ergebnis"
@@ -133,6 +133,7 @@ class Totals:
         labelled, most = labelled.with_columns(certain=False), 0 if self.keep_sums else _STALE
         proven = set_aside.filter(reason="totals")["contract"]  # These add up in other years.
         is_large = _is_as_large_as_a_year(others, self.measures, 1 - _STALE).any().over(name)
+        others = pl.concat([others, set_aside.filter(outcome="rejected")], how="diagonal_relaxed")
         for own in labelled.filter(is_open, is_large).partition_by("contract"):
             self._skip_stale(own, others, np.inf if most and own["contract"][0] in proven else most)
         self._skip_stale(self.skip(labelled).filter(is_open, outcome="loaded"), others, most)
@@ -236,9 +237,10 @@ def _sum_rows(
             return
         if any(addends >= least and digits >= enough for least, enough in _DOUBTFUL):
             yield _Match(found, candidate.label)
-    # The largest contract may be a total that is out of date.
-    is_largest = pl.col("contract") == rows["contract"][rows[measures[0]].abs().arg_max() or 0]
-    found = rows.filter(is_largest)
+    # The largest contract of each year may be a total that is out of date.
+    largest = pl.col("contract").get(pl.col(measures[0]).abs().arg_max())
+    names = rows.group_by("year" if "year" in rows else pl.lit(0)).agg(largest)["contract"]
+    found = rows.filter(pl.col("contract").is_in(names.implode()))
     whole, own = _matrix(tally, measures), _matrix(tally_years(found), measures)
     if own.shape == whole.shape and np.allclose(own, whole - own, _STALE_UNLABELLED):
         count, addends = len(np.unique(own[own >= 10])), filled / found.height - 1

@@ -110,7 +110,7 @@ class WorkbookCells(Cells):
     def _require_one_table(self) -> None:
         tables = {sheet: self._table(sheet) for sheet in self.sheets}
         for sheet, own in tables.items():
-            if _restates(own, pl.concat(tables[other] for other in tables if other != sheet)):
+            if _restates(own, pl.concat((tables[s] for s in tables if s != sheet), how="diagonal")):
                 raise Ambiguous(
                     f"{self.name} has the columns on several sheets: {listed(tables)}. The rows of "
                     f'"{sheet}" may repeat or sum up the others. Set sheet in '
@@ -128,7 +128,7 @@ class WorkbookCells(Cells):
         others = [s for s in self.headers if s not in (*self.sheets, *self.mapping.named_sheets)]
         if not (alike := {s: self._table(s) for s in others if self._is_alike(s)}):
             return
-        read = pl.concat(map(self._table, self.sheets))
+        read = pl.concat(map(self._table, self.sheets), how="diagonal")
         for sheet, own in alike.items():
             if own.height and _continues(own.drop("id", strict=False), read):
                 yield Finding(
@@ -161,21 +161,20 @@ class WorkbookCells(Cells):
         return places | dict(zip(missing, unknown, strict=False))
 
     def _table(self, sheet: str) -> pl.DataFrame:
-        """Return a sheet's keys as text and its figures, by role. It is empty if it lacks one."""
+        """Return those keys that a sheet has, as text, and its figures. They are named by role."""
         places, parts = self._places(sheet, sheet not in self.sheets), []
         slices = find_slices(self.name, self.header, self.mapping)
         used = {n for part in slices for n in part.positions.values()}
         cells = self._rows(sheet, dict.fromkeys(used, pl.String), places)
         for part in slices:
-            roles = {role: pl.col(str(n)) for role, n in part.positions.items()}
+            roles = {role: pl.col(str(n)) for role, n in part.positions.items() if n in places}
             keys = {role: column for role, column in roles.items() if role.startswith(_KEYS)}
             keys |= {"year": pl.lit(str(part.year))} if part.year else {}
             figures = {
                 r: c.cast(pl.Float64, strict=False) for r, c in roles.items() if is_number(r)
             }
-            if all(n in places for r, n in part.positions.items() if r in keys or r in figures):
-                parts.append(cells.select(**keys, **figures))
-        rows = pl.concat(parts, how="diagonal") if parts else cells.clear()
+            parts += [cells.select(**keys, **figures)] * bool(figures or not part.year)
+        rows = pl.concat(parts or [pl.DataFrame()], how="diagonal")
         ids = pl.col("^contract 0$")
         return rows.filter(pl.all_horizontal(pl.lit(True), ~is_total_label(ids)))
 
@@ -246,6 +245,8 @@ class WorkbookCells(Cells):
 def _restates(own: pl.DataFrame, others: pl.DataFrame) -> bool:
     """Return whether a sheet repeats rows of the others, or has their sums in the years that it shares."""
     keys, figures = own.select(pl.col(pl.String)).columns, own.select(pl.col(pl.Float64)).columns
+    if not {*keys, *figures} <= {*others.columns} or not keys:
+        return True  # Nothing tells the rows apart.
     shared = own.join(others, on=keys, how="semi", nulls_equal=True).select(keys).n_unique()
     if shared > 0.01 * min(own.height, others.height):
         return True
@@ -257,10 +258,11 @@ def _restates(own: pl.DataFrame, others: pl.DataFrame) -> bool:
 
 
 def _continues(own: pl.DataFrame, read: pl.DataFrame) -> bool:
-    """Return whether a sheet has new rows, with figures, and with years written as in those read."""
-    has_figures = all(column.count() for column in own.select(pl.col(pl.Float64)))
+    """Return whether a sheet has new rows, with any losses, and with years written as in those read."""
+    needed = read.select("^(claims|amount|ratio)$").columns or read.columns
+    has_losses = any(own[role].count() for role in needed if role in own)
     lengths = [rows.select(pl.col("^year$").str.len_chars().median()) for rows in (own, read)]
-    return has_figures and lengths[0].equals(lengths[1]) and not _restates(own, read)
+    return has_losses and lengths[0].equals(lengths[1]) and not _restates(own, read)
 
 
 def _completed(

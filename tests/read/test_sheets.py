@@ -80,15 +80,17 @@ def test_a_listed_sheet_needs_all_the_columns(xlsx):
 
 
 @pytest.mark.parametrize(
-    "names",
+    "late",
     [
-        {"amount": "incurred"},
-        {"contract": "policy", "year": "UW year"},
-        dict(zip(BOOK.columns, "vwxyz", strict=True)),
+        LATE.rename({"amount": "incurred"}),
+        LATE.rename({"contract": "policy", "year": "UW year"}),
+        LATE.rename(lambda name: name[::-1]),
+        LATE.drop("contract"),
+        LATE.drop("amount"),
     ],
 )
-def test_more_rows_under_other_names_are_a_doubt(xlsx, names):
-    _, reading = read(save(xlsx, early=EARLY, late=LATE.rename(names)))
+def test_more_rows_under_other_columns_are_a_doubt(xlsx, late):
+    _, reading = read(save(xlsx, early=EARLY, late=late))
     assert [*doubts(reading)] == ["sheet_passed_over"]
     assert reading.warnings[0].share == LATE.height / BOOK.height
     assert read(xlsx, **doubts(reading)["sheet_passed_over"][1])[1].warnings == []
@@ -112,6 +114,20 @@ def test_other_kinds_of_sheet_are_not_asked_about(xlsx, other):
     rows, reading = read(save(xlsx, other=other, book=BOOK))
     assert_same(rows, reading)
     assert reading.warnings == []
+
+
+def test_wide_sheets_may_hold_different_years(xlsx):
+    early, late = (rows.pivot("year", index="contract") for rows in (EARLY, LATE))
+    columns = {name: f"{name}_{{year}}" for name in ("exposure", "claims", "amount")}
+    assert_same(*read(save(xlsx, early=early, late=late), wide=True, year=None, **columns))
+
+
+def test_policies_and_claims_may_share_a_workbook(xlsx):
+    claims = CLAIM_ROWS.partition_by("year")
+    save(xlsx, policies=BOOK.drop("claims", "amount"), **{f"c{n}": c for n, c in enumerate(claims)})
+    assert read(xlsx, claims=None, amount=None)[1].warnings == []
+    rows, reading = read(xlsx, kind="claims", claims=None, exposure=None)
+    assert (rows.height, doubts(reading)) == (CLAIM_ROWS.height, {})
 
 
 def test_a_book_on_several_sheets_is_priced_like_one_table(folder):

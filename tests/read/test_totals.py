@@ -43,6 +43,7 @@ def test_labelled_totals_near_the_sum_are_skipped(csv, totals, factor):
             "total_as_contract",
         ),
         (scaled(sums(pl.lit("Portfolio"), "year"), 1.02), "sum_rows"),
+        (scaled(sums(pl.format("Book {}", "year"), "year"), 0.98), "sum_rows"),
     ],
 )
 def test_a_row_that_may_be_a_total_is_asked_about_once(csv, totals, code):
