@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from credcore import days
@@ -84,15 +85,16 @@ def marked_rows(
 
 
 def _changes_in_mid_term(rows: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
-    """Mark the rows that change a running term, or may do so, and those that more than halve it."""
+    """Mark the rows that change a running term, or may do so, and those far below its volume."""
     is_cut, is_inside = (name in rows and rows[name].any() for name in ("is_cut", "is_inside"))
     if not (is_cut or is_inside):
         return
     rows = sorted_by(rows.filter(pl.col("exposure") > 0), IN_ORDER)
     volume, lines = rows["exposure"] / rows["duration"], rows.select(_ROW)
-    is_small = volume < volume.shift() / 2
+    is_small = volume < volume.shift() / 3
     if is_inside:
         yield "is_inside", lines.filter(rows["is_inside"] & ~is_small)
+        yield "holds others", lines.filter(~rows["overlaps"] & rows["is_inside"].shift(-1))
     if is_cut:
         follows = rows["is_cut"].shift(fill_value=False) & ~opens_group(rows, UNIT)
         follows &= rows["resumes_on"].is_null()
@@ -108,7 +110,8 @@ def _other_bases(
 ) -> Iterator[tuple[str, pl.DataFrame]]:
     """Mark each row for part of a year with the exposure_basis under which its volume is the usual one.
 
-    That is the volume of its unit's full years, or else its contract's. The rows are also marked by
+    That is the volume of its unit's last full year, or else of its contract's full years.
+    The rows are also marked by
     whether they are whole numbers, which an earned exposure seldom is.
     """
     if policies.exposure_unit in ("days", "months") or not rows["stated"].count():
@@ -125,8 +128,15 @@ def _other_bases(
     is_full = (rows["earned so far"] - 1).abs() < 0.02
     if is_full.all():
         return
-    groups, full = (group_numbers(rows, by) for by in (UNIT, CONTRACT)), rows["stated"] * is_full
-    usual = pl.coalesce((sum_over(g, full) / sum_over(g, is_full)).fill_nan(None) for g in groups)
+    units, contracts = (group_numbers(rows, by) for by in (UNIT, CONTRACT))
+    before = np.maximum.accumulate(np.arange(rows.height) * is_full.to_numpy())
+    latest = pl.when(is_full[before] & pl.Series(units[before] == units)).then(
+        rows["stated"][before]
+    )
+    means = (
+        sum_over(g, rows["stated"] * is_full) / sum_over(g, is_full) for g in (units, contracts)
+    )
+    usual = pl.coalesce(latest, *(mean.fill_nan(None) for mean in means))
     parts = rows.with_columns(usual=usual).filter(pl.col("earned so far") < 1 / APART)
     ratios = {basis: stated / pl.col(basis) / pl.col("usual") for basis in BASES}
     is_earned = ratios["earned"].is_between(1 / APART, APART)

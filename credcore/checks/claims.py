@@ -208,13 +208,19 @@ def claims_differ(loaded: Loaded) -> Findings:
         f"{contract} in {year}"
         for contract, year in gaps["contract", "year"].sort(pl.all()).head(3).rows()
     )
-    sizes = {name: float(loaded.claims[name].abs().sum()) or 1 for name in losses}
+    # The two may well be of different days, which shows mostly in the last year.
+    sizes = loaded.claims.select(pl.col(losses).abs().sum().clip(lower_bound=1e-9)).row(0)
+    of_all, of_earlier = (
+        max(abs(float(some[name].sum())) / size for name, size in zip(losses, sizes, strict=True))
+        for some in (gaps, gaps.filter(pl.col("year") < max(loaded.exposure)))
+    )
     yield (
         f"The claims files and the policy file differ on {counted(gaps.height, 'contract-year')} "
         f"({gaps['in_count'].sum():,} in count, {gaps['in_amount'].sum():,} in amount), such as "
         f"{examples}. The claims files are used.",
-        min(max(abs(float(gaps[name].sum())) / size for name, size in sizes.items()), ALL),
-        Answer(action="correct one of them, or map no losses in [policies]"),
+        min(of_all, ALL),
+        *[Answer(action="correct one of them, or map no losses in [policies]")]
+        * (of_all > SOME or of_earlier > LITTLE),
     )
 
 

@@ -131,11 +131,19 @@ def file_shrank(loaded: Loaded) -> Findings:
 
 @ALL_POLICY_ROWS
 def years_vanished(loaded: Loaded) -> Findings:
-    """Report years that no file has any more. The oldest may just have left a rolling window."""
+    """Report years that no file has any more. The oldest may just have left a rolling window.
+
+    If the newest is gone, the run prices an earlier year than the published one, and stays a draft for that.
+    """
     for kind, files, old, new in _versions(loaded):
         if vanished := sorted(old.keys() - new.keys()):
             is_window = max(vanished) < min(new) and min(new) in old
-            is_doubt = loaded.before and loaded.before.run_id and not is_window
+            is_doubt = (
+                loaded.before
+                and loaded.before.run_id
+                and not is_window
+                and min(vanished) < max(new)
+            )
             yield (
                 f"{files} no longer holds {listed(vanished)}, so those rows no longer count. "
                 "With keep_years they would.",

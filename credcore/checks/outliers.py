@@ -29,6 +29,23 @@ def concerning(rated: RatedCover, contracts: pl.DataFrame, action: str) -> Answe
     return Answer(action=action, contracts=ids.to_list())
 
 
+def without_the_losses(rated: RatedCover, cells: pl.DataFrame) -> pl.DataFrame:
+    """Keep those contract-years of far more exposure whose loss is like that of the other years."""
+    if cells.is_empty():
+        return cells
+    own = own_years(rated, cells, loss := rated.data.config.priced_loss)
+    mean = (pl.sum(loss).over("contract_key") - pl.col(loss)) / (pl.len().over("contract_key") - 1)
+    usual = own.filter(
+        pl.col(loss) <= (JUMP / 3) * mean.clip(lower_bound=0), pl.len().over("contract_key") > 2
+    )
+    return cells.join(
+        usual.cast({"year": cells["year"].dtype}),
+        on=CONTRACT_YEAR,
+        how="semi",
+        maintain_order="left",
+    )
+
+
 @OUTLIERS
 def thin_exposure(rated: RatedCover) -> Findings:
     """Warn of a loss on very little exposure. Variances rest on loss² / exposure, which it can dominate."""
@@ -91,6 +108,7 @@ def exposure_spike(rated: RatedCover) -> Findings:
         .filter(exposure > JUMP * pl.col("usual").clip(least), pl.col("year") < terms.last_year)
         .sort("exposure", "contract_key", descending=True)
     )
+    spikes = without_the_losses(rated, spikes)
     for row in spikes.head(1).to_dicts():
         yield (
             f"For {counted(spikes.height, 'contract')}, one year's exposure is far above the others', "

@@ -10,13 +10,14 @@ from credcore.book.history import History
 from credcore.book.yearly import SAMPLE
 from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Findings, figure, is_beyond, times
 from credcore.checks.level import (
+    FEW_LOSSES,
     LOOKED_AT,
     out_of_proportion_contracts,
     own_years,
     usual_change,
     volume_changes,
 )
-from credcore.checks.outliers import JUMP, concerning
+from credcore.checks.outliers import JUMP, concerning, without_the_losses
 from credcore.compute.frames import add_up
 from credcore.errors import Finding, counted, listed
 from credcore.panel import contract_years
@@ -68,10 +69,13 @@ def out_of_proportion(rated: RatedCover) -> Findings:
 
 @RATES
 def exposure_jump(rated: RatedCover) -> Findings:
-    """Ask about renewals that are far from their contracts' past. One contract may really grow so."""
+    """Ask about renewals that are far from their contracts' past, unless their losses have grown alike."""
     changes, is_listed = volume_changes(rated), rated.fit.terms.from_file
     far = FAR if is_listed and is_beyond(usual_change(changes), FAR) else JUMP
-    if (jumped := changes.filter(~pl.col("ratio").is_between(1 / far, far))).height:
+    jumped = changes.filter(~pl.col("ratio").is_between(1 / far, far))
+    if not is_listed:
+        jumped = without_the_losses(rated, jumped.with_columns(year=rated.fit.terms.last_year))
+    if jumped.height:
         first, source = (
             jumped.row(0, named=True),
             "the renewals" if is_listed else "their last year",
@@ -133,18 +137,18 @@ def off_balance(rated: RatedCover) -> Findings:
 @RATES
 def doubtful_constant(rated: RatedCover) -> Findings:
     config, totals, balance = rated.data.config, rated.adjusted.totals, rated.rates.balance
-    given = []
+    given, losses = [], rated.data.years["losses"].sum()
     if totals.get("claims") and totals.get("amount"):
         mean = totals["amount"] / totals["claims"]
         given.append(("cost_per_claim", config.premium.cost_per_claim, mean, "mean claim", FAR))
     if balance.loss:
-        rate = config.model.options.get("collective_rate")
-        far = FAR**2 if rated.data.years["losses"].sum() >= 3 else FAR**3
+        rate, far = config.model.options.get("collective_rate"), FAR ** (2 if losses >= 3 else 3)
         given.append(("collective_rate", rate, balance.loss / balance.weight, "own", far))
     for key, value, own, name, far in given:
         if value and own > 0 and is_beyond(value / own, far):
             message = f"{key} = {value:g} is {times(value / own)} the book's {name}, {figure(own)}."
-            yield message, ALL, Answer(action="correct its unit")
+            is_doubt = losses >= FEW_LOSSES and is_beyond(value / own, FAR**2)
+            yield message, ALL, *[Answer(action="correct its unit")] * is_doubt
 
 
 @RATES

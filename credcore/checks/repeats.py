@@ -42,11 +42,13 @@ class Copies(NamedTuple):
 
         A pair counts as a loss only if its amount has four digits, and no other row has that amount.
         """
-        amount, own = pl.col("amount").fill_null(0), ["load_id", "year"]
-        is_telling = (_ROWS == 2) & amount.is_unique() & (amount.round_sig_figs(3) != amount)
-        groups = self.groups.with_columns(is_telling=is_telling).group_by(own)
-        years = groups.agg(
-            telling=pl.sum("is_telling"), groups=pl.len(), even=_ROWS.filter(_ROWS % 2 == 0).sum()
+        amount, own = pl.col("amount"), ["load_id", "year"]
+        is_telling = pl.col("is_alone") & (amount.round_sig_figs(3) != amount)
+        years = self.groups.group_by(own).agg(
+            # Where three equal rows are common too, so are equal claims.
+            telling=(is_telling & (_ROWS == 2)).sum() - 3.0 * (is_telling & (_ROWS == 3)).sum(),
+            groups=pl.len(),
+            even=_ROWS.filter(_ROWS % 2 == 0).sum(),
         )
         years = self.rows.join(years, on=own, how="left").fill_null(0)
         telling, weight = pl.col("telling"), pl.col("groups") + 3 * pl.col("telling")
@@ -74,8 +76,12 @@ def repeated_rows(loaded: Loaded) -> Iterator[Finding]:
             "claims", loaded.claim_rows.filter("is_current", ~pl.col("load_id").is_in(told))
         )
         code = "doubled_payments" if config.claims.payments else "doubled_claims"
+        # So does the day of a payment, unless nearly all payments come in pairs.
         yield from _doubts(
-            loaded, code, "claims", copies.doubled(1 if config.claims.payments else 0.05)
+            loaded,
+            code,
+            "claims",
+            copies.doubled(1 if loaded.unmapped("claims", "paid_on") else 0.02),
         )
     if (
         config.renewals
@@ -90,7 +96,13 @@ def repeated_rows(loaded: Loaded) -> Iterator[Finding]:
 
 def _copies(kind: str, rows: pl.DataFrame, totals: pl.DataFrame | None = None) -> Copies:
     groups = rows.group_by("load_id", *ALIKE_IN[kind]).len("rows").filter(_ROWS > 1)
-    groups = groups.with_columns(amount=pl.coalesce("^amount$", pl.lit(None, pl.Float64)))
+    if "amount" in groups and groups.height:
+        amounts = rows.join(groups, on="amount", how="semi").group_by("amount").len()
+        groups = groups.join(amounts, on="amount", how="left").with_columns(
+            is_alone=pl.col("len") == _ROWS
+        )
+    else:
+        groups = groups.with_columns(amount=0.0, is_alone=False)
     return Copies(kind, groups, _rows_by_year(rows) if totals is None else totals)
 
 

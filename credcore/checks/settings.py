@@ -66,7 +66,7 @@ def doubtful_development(data: CoverData) -> Findings:
             continue
         if min(factors) > most:
             seems, meant = "percentages", [round(factor / 100, 6) for factor in factors]
-        elif min(factors) < least and max(factors) <= 1:
+        elif RISING * min(factors) < max(factors) <= 1 or max(factors) < least:
             seems, meant = "the shares developed", [round(1 / factor, 4) for factor in factors]
         elif factors[-1] > RISING * factors[0]:
             seems, meant = "oldest first", [*factors[::-1]]
@@ -101,10 +101,12 @@ def doubtful_trend(data: CoverData) -> Findings:
         yield from _odd_step("trend", trend, FALL)
         first, last = min(trend, default=0), max(trend, default=0)
         if trend and trend[last] <= trend[first] and len({*trend.values()}) > 1:
-            yield (
-                f"The index of trend is no higher in {last} than in {first}, as if claims grew no dearer.",
-                SOME,
+            are_changes = all(1 < level < 1 + STEEP for level in trend.values())
+            message = (
+                f"The index of trend is no higher in {last} than in {first}. It takes levels on "
+                "one base, not yearly changes."
             )
+            yield message, SOME, *[Answer(action="correct the index")] * are_changes
     elif trend and abs(trend) > STEEP:
         yield (
             f"Is trend = {trend:g} meant as {trend:g}%? It is {trend:.0%} a year.",

@@ -12,7 +12,8 @@ from credcore.checks import ALL, Checklist, Findings, Refusal, Said
 from credcore.checks.loaded import Loaded
 from credcore.errors import counted, listed
 
-SEVERAL = 3  # changes in mid-term, which show a habit
+SEVERAL = 3  # rows
+CHANGES = 4  # A term with more rows inside it than this is a fleet's, and not a changed one.
 MANY = 0.05  # of the rows
 REPORTING_DELAY = 90  # Cover that ends within so many days of the latest claim counts as earned.
 UNLIKELY = 9  # Chance does something less than once in e to this power.
@@ -58,7 +59,8 @@ def _without_units(loaded: Loaded) -> Answer:
 def overlapping_terms(loaded: Loaded) -> Findings:
     rows, contract = loaded.marks.rows, loaded.config.policies.contract
     unit = loaded.unmapped("policies", "unit") or next(iter(contract), None)
-    if rows["is_inside"] > rows["overlaps"] / 2 and unit and not loaded.config.policies.unit:
+    are_changes = rows["overlaps"] / 2 < rows["is_inside"] <= CHANGES * rows["holds others"]
+    if are_changes and unit and not loaded.config.policies.unit:
         message = (
             "does a later row take over from the one before, as after an endorsement? The dates of "
             "{rows} lie within an earlier row's, and they count as further things insured."
@@ -86,10 +88,10 @@ def same_start(loaded: Loaded) -> Findings:
 
 @TERMS
 def changes_as_movements(loaded: Loaded) -> Findings:
-    if loaded.marks.rows["shrinks"] >= max(SEVERAL, 0.75 * loaded.marks.rows["takes over"]):
+    if loaded.marks.rows["shrinks"] > loaded.marks.rows["takes over"] / 2:
         message = (
             "is a change in mid-term the new total, or an addition? Most, {rows} in all, cut a "
-            "unit's volume by over half, and are taken as the new total."
+            "unit's volume by over two thirds, and are taken as the new total."
         )
         yield from _about(loaded, "shrinks", message, _without_units(loaded))
 
@@ -269,7 +271,8 @@ def _by_losses(loaded: Loaded, day: days.Day) -> tuple[float, float, float]:
 
 
 def _by_share_earned(day: days.Day, year: int, rows: SourceRows) -> pl.DataFrame:
-    own = typed(rows.policies.filter(year=year), POLICIES)
+    """Add up the yearly terms of the last year. Shorter ones may have fewer losses for their season."""
+    own = typed(rows.policies.filter(pl.col("duration") > 0.9, year=year), POLICIES)
     loss = pl.coalesce("claims", "amount").abs()
     squares = pl.coalesce("claims", pl.col("amount") ** 2)
     return own.group_by(earned=(1 - _share_after(day)).round(2)).agg(

@@ -62,17 +62,19 @@ def rescaled(data: CoverData) -> Iterator[OddYears]:
     }
     years = years.with_columns(**{n: _against_the_others(years, f) for n, f in figures.items()})
     size, adjusted, rate, volume, share = map(pl.col, figures)
-    spread = (pl.col("log_squares") - _LOSSES * mean**2).sum().abs() / (_LOSSES.sum() - pl.len())
+    freedom = _LOSSES.sum() - pl.len()  # With little of it, the spread may be much too low.
+    spread = (pl.col("log_squares") - _LOSSES * mean**2).sum().abs() / freedom
     error = (spread * (1 / _LOSSES + 1 / (_LOSSES.sum() - _LOSSES))).sqrt()
-    is_resized = (
-        _is_beyond(size, RESCALED) & _is_beyond(adjusted, RESCALED) & _is_beyond(rate, HEAVY)
+    is_resized = pl.all_horizontal(
+        *(_is_beyond(own, RESCALED) for own in (size, size / volume, adjusted)),
+        _is_beyond(rate, HEAVY),
     )
     # A year that is only thin has few losses as well. One in another unit has as many as ever.
     is_usual = (_LOSSES >= 3) & ~_is_beyond(share, 2.5) & ~_is_beyond(rate * volume, 4)
     is_heavy = (own > HEAVY * own.top_k(2).min() for own in (_RATE, _RATE * pl.col("factor")))
     worth = pl.col("gross") ** 2 / pl.col("squares")  # the equivalent number of equal losses
     found = years.with_columns(
-        is_resized=is_resized & (size.log().abs() > BEYOND_CHANCE * error),
+        is_resized=is_resized & (size.log().abs() > BEYOND_CHANCE * error * (1 + 5 / freedom)),
         in_other_unit=_is_beyond(volume, RESCALED) & is_usual,
         is_heavy=pl.all_horizontal(*is_heavy, worth >= SEVERAL, pl.len() > 2),
     )

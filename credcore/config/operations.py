@@ -19,14 +19,36 @@ from pydantic import (
     model_validator,
 )
 
-from credcore.config.section import ONE_OR_MORE, Name, Names, Section, Share, Zone
+from credcore.config.section import ONE_OR_MORE, Name, Section, Share, Zone
 from credcore.config.urls import AlertUrl, DatabaseUrl
+from credcore.errors import suggest
 
+# These findings can hold a run back, so only they can be accepted.
+QUESTIONS = frozenset(
+    """amount_without_claims amounts_not_developed amounts_overlap book_shrunk changes_as_movements
+    claim_rows_counted claims_after_valuation claims_cut_short claims_differ claims_restated
+    claims_unlisted doubled_claims doubled_payments doubtful_constant doubtful_development doubtful_index
+    doubtful_override doubtful_premiums doubtful_share doubtful_trend empty_exposure exposure_basis
+    exposure_jump exposure_over_a_year exposure_spike exposure_unit_guessed file_gone file_shrank
+    identical_renewals identical_rows missing_years mixed_currencies negative_losses off_level one_contract
+    one_risk out_of_proportion overlapping_claims overlapping_terms override_unused part_of_the_periods
+    placeholder_ids recoveries_added renewal_columns renewals_of_another_year repeated_years
+    reserves_left_out respelt_covers respelt_ids rounded_ids same_start sheet_passed_over sum_rows
+    term_cut_short time_zone total_as_contract totals_differ unconverged unearned_exposure uneven_losses
+    uneven_volume unread_years unseen_levels valuations_added valuations_fall year_never_changes
+    year_start_unknown years_vanished years_without_claims years_without_losses zero_prices""".split()  # noqa: SIM905
+)
 Occasion = Literal["failed", "held-back", "draft", "published"]
 
 
+def _is_a_question(code: str) -> str:
+    if code not in QUESTIONS:
+        raise ValueError(f'"{code}" holds no run back. {suggest(code, sorted(QUESTIONS))}')
+    return code
+
+
 class Publish(Section):
-    accept: Names = ()
+    accept: Annotated[tuple[Annotated[str, AfterValidator(_is_a_question)], ...], ONE_OR_MORE] = ()
     approval: bool = False
     max_total_change: NonNegativeFloat | None = None
     url: DatabaseUrl | None = None

@@ -1,7 +1,6 @@
 """Public data sets, against their published control totals."""
 
 import re
-from typing import get_args
 
 import numpy as np
 import polars as pl
@@ -9,8 +8,9 @@ import pytest
 
 from credcore import Rater
 from credcore.book.assembly import assemble
+from credcore.checks import HELD
 from credcore.checks.check import check
-from credcore.config import GateCode, ModelChoice
+from credcore.config import ModelChoice
 from credcore.jobs.inputs import read_inputs
 from credcore.loading.project import Project
 from credcore.models import registry
@@ -53,7 +53,7 @@ def test_init_loads_the_book_and_every_model_that_fits_prices_it(real_data, fold
         prices = (fit := estimate(book, plan.config)).price(book)
         adjusted, rates = prices.covers[0].adjusted, prices.covers[0].rates.table
         found = check(book, fit, prices).warnings
-        assert [warning for warning in found if warning.code in get_args(GateCode)] == [], model
+        assert [warning for warning in found if warning.share == HELD] == [], model
         assert rates["rate"].min() >= 0, model
         past = adjusted.totals[plan.legs[0].loss] / adjusted.totals["exposure"]
         level = np.average(rates["rate"], weights=rates["exposure"] * rates["in_force"]) / past
