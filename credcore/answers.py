@@ -55,17 +55,19 @@ def as_it_is(section: str, /, **keys: Any) -> Answer:
 def _lines(settings: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     tables = {name: keys for name, keys in settings.items() if keys and name != "covers"}
     for cover, sections in settings.get("covers", {}).items():
-        tables |= {f"covers.{_key(cover)}.{name}": keys for name, keys in sections.items()}
+        tables |= {f"covers.{toml_key(cover)}.{name}": keys for name, keys in sections.items()}
     for table, keys in tables.items():
         for key, value in keys.items():
             yield table, f"remove {key}" if value is None else f"{key} = {as_toml(value)}"
 
 
-def _key(name: object) -> str:
+def toml_key(name: object) -> str:
     return str(name) if re.fullmatch(r"[A-Za-z0-9_-]+", str(name)) else as_toml(name)
 
 
 def as_toml(value: object) -> str:
     if isinstance(value, Mapping):
-        return f"{{ {', '.join(f'{_key(key)} = {as_toml(own)}' for key, own in value.items())} }}"
+        return (
+            f"{{ {', '.join(f'{toml_key(key)} = {as_toml(own)}' for key, own in value.items())} }}"
+        )
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

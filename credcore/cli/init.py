@@ -1,244 +1,200 @@
-"""The command `credcore init` guesses a config from a file's columns."""
+"""The command `credcore init` guesses a config from a file's columns, and asks what they leave open."""
 
 from __future__ import annotations
 
-import json
-from dataclasses import replace
+import sys
+import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from cyclopts import Parameter
 
 from credcore.cli import terminal
 from credcore.cli.context import OPTIONS, Options, Text
-from credcore.errors import InputError, listed
+from credcore.cli.init_flags import COLUMNS, Columns, flags_for, parse_setting
+from credcore.errors import Ambiguous, Finding, InputError, listed
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from credcore.loading.first_config import Draft
     from credcore.read.choices import Guess
+    from credcore.records import Question
 
-Column = Annotated[
-    Text | None, Parameter(metavar="COLUMN", help="Use this column instead of guessing.")
-]
+Repeated = Annotated[list[Text] | None, Parameter(consume_multiple=False)]
 
-_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".ods", ".parquet")
-_MEANINGS = {
-    "contract": "the contract's id; a list of columns makes a compound key",
-    "unit": "a vehicle, building or class within the contract",
-    "cover": "the cover; each one is rated separately",
-    "year": "a year, a quarter, a month or a date",
-    "start": "the first day of cover",
-    "end": "the day on which cover ends",
-    "valued": "the lag or date of a valuation; the latest counts",
-    "exposure": "the exposure; it is earned, unless exposure_basis says otherwise",
-    "claims": "the number of claims",
-    "amount": "the total amount of the claims",
-    "ratio": "the amount per unit of exposure",
-}
-_OF_CLAIMS = {
-    "contract": "the contract's id, as in the policies",
-    "unit": "the unit that had the claim",
-    "cover": "the claim's cover",
-    "year": "a year, or the date of loss",
-    "amount": "the claim's amount",
-    "id": "the claim's id; rows with the same id are one claim",
-    "valued": "the date of a valuation; the latest counts",
-}
-_NO_CAP = """# [experience]
-# cap = "auto"            # or an amount; it caps each claim of a [claims] file
-"""
-_CAP = """[experience]
-cap = "auto"              # or an amount; it caps each claim, and the excess is spread over the book
-"""
-_MODEL = """
-[model]
-name = "buhlmann-straub"  # or auto, optimal-semilinear, poisson-mixture, hierarchical, ...
-# target = "frequency"    # or cost, severity, frequency-severity; default: cost if amounts are mapped
 
-"""
-_REST = """\
-# years = 6               # the latest years to use
-# trend = 0.04            # the yearly growth of claim amounts
-
-# [prior]                 # a tariff, which experience then corrects
-# factors = []            # columns of categories
-# log = []                # columns of sizes, such as the sum insured
-
-# [premium]
-# cost_per_claim = 1800   # turns a frequency into money
-# expenses = 0.25         # a share of the premium
-# max_increase = 0.25     # the largest rise on last year's premium
-"""
+class Attempt(NamedTuple):
+    text: str | None  # the config, unless its columns are still in question
+    questions: Sequence[Question] = ()
+    refusal: str | None = None  # why the files do not load
+    failure: str | None = None  # why the loaded book cannot be priced
 
 
 def init(
     file: str,
     /,
     *,
-    contract: Column = None,
-    unit: Column = None,
-    cover: Column = None,
-    year: Column = None,
-    start: Column = None,
-    end: Column = None,
-    exposure: Column = None,
-    claims: Annotated[
-        Text | None,
-        Parameter(
-            metavar="COLUMN|FILE",
-            help="Name the column of claim counts, or a file of single claims.",
-        ),
-    ] = None,
-    amount: Annotated[
-        list[Text] | None,
-        Parameter(metavar="COLUMN", help="Use this column. Repeat it to add columns up."),
-    ] = None,
-    ratio: Column = None,
-    valued: Column = None,
-    sheet: Text | None = None,
+    columns: Columns = COLUMNS,
+    sheet: Repeated = None,
     table: Text | None = None,
     query: Text | None = None,
+    settings: Annotated[Repeated, Parameter(name="--set")] = None,
     force: bool = False,
     options: Options = OPTIONS,
 ) -> int:
-    """Write a config for a file or a table, say what was guessed, and test that it loads.
+    """Write a config for a file or a table, say what was guessed, and ask what the rows leave open.
 
     Args:
         file: A CSV, .xlsx, .ods, Parquet, DuckDB or SQLite file, a Parquet folder, or a database's URL.
-        sheet: Read this sheet of a workbook.
+        sheet: Read this sheet of a workbook. Repeat it to read several as one table.
         table: Read this table of a database.
         query: Run this query on a database, instead of reading a table.
+        settings: Set any key of the config, as in experience.cap=none. You can repeat it.
         force: Overwrite an existing config.
     """
+    from pydantic import SecretStr
+
     from credcore.config.urls import has_typed_secret, without_password
-    from credcore.loading.first_look import first_look
-    from credcore.read.guess import guess_mapping
-    from credcore.read.guess_claims import guess_claims
+    from credcore.loading.first_config import Draft, as_unfinished, is_unfinished
 
-    if options.config.exists() and not force:
-        raise InputError(f"{options.config} exists already. Edit it, or overwrite it with --force.")
-    if amount and ratio:
-        raise InputError("Give --amount (a total) or --ratio (per unit of exposure), not both.")
-    name, content, settings, keys = first_look(file, options.config, sheet, table, query)
-    of_claims = (
-        first_look(claims, options.config, None, None, None)
-        if claims and _is_a_file(claims)
-        else None
-    )
-    amounts, claim_amounts = ([], amount or []) if of_claims else (amount or [], [])
-    given = {
-        "contract": contract,
-        "unit": unit,
-        "cover": cover,
-        "year": year,
-        "start": start,
-        "end": end,
-        "exposure": exposure,
-        "claims": None if of_claims else claims,
-        "amount": amounts[0] if amounts else None,
-        "ratio": ratio,
-        "valued": None if of_claims else valued,
+    config = options.config
+    if config.exists() and not (force or is_unfinished(config)):
+        raise InputError(f"{config} exists already. Edit it, or overwrite it with --force.")
+    draft = Draft(config, file, columns.claims_file)
+    source = {
+        "sheet": sheet[0] if sheet and len(sheet) == 1 else sheet,
+        "table": table,
+        "query": query,
     }
-    stated = {role: column for role, column in given.items() if column}
-    guess = guess_mapping(content, name, settings, stated, amounts[1:], bool(of_claims))
-    sections, claim_guess = _policies(keys, guess), None
-    if of_claims:
-        claim_guess = guess_claims(
-            of_claims.content, of_claims.name, of_claims.settings, guess, claim_amounts, valued
+    draft.state({"policies": {key: value for key, value in source.items() if value}})
+    for stated in (columns.settings(), *map(parse_setting, settings or ())):
+        draft.state(stated)
+    if "claims" in draft.stated and not draft.claims:
+        raise InputError("A flag or key of [claims] needs a file of claims. Name it with --claims.")
+    config.parent.mkdir(parents=True, exist_ok=True)
+    attempt = _attempt(draft)
+    while attempt.questions and sys.stdin.isatty() and sys.stdout.isatty() and not options.json:
+        _ask(attempt.questions[0], draft)
+        attempt = _attempt(draft)
+    error = _unanswered(attempt.questions) if attempt.questions else attempt.refusal
+    if attempt.text:
+        config.write_text(as_unfinished(attempt.text) if error else attempt.text, "utf-8")
+    if attempt.failure:
+        draft.guesses[-1].notes.append(
+            f"The files load, but cannot be priced yet. {attempt.failure}"
         )
-        sections += ["", *_section("claims", of_claims.keys, claim_guess, _OF_CLAIMS)]
-    cap = _CAP if claim_guess and "amount" in claim_guess.roles else _NO_CAP
-    options.config.parent.mkdir(parents=True, exist_ok=True)
-    options.config.write_text("\n".join(sections) + f"\n{_MODEL}{cap}{_REST}", "utf-8")
-    refusal = _trial(options.config)
     if options.json:
-        found: dict[str, object] = {
-            "columns": guess.columns,
-            "covers": guess.covers,
-            "notes": guess.notes,
-        }
-        if claim_guess:
-            found["claims"] = {"columns": claim_guess.columns, "notes": claim_guess.notes}
-        terminal.print_json(
-            {"config": options.config, **found} | ({"error": refusal} if refusal else {})
-        )
-    else:
-        _show(guess, f"Wrote {options.config}, with these columns of {name}:\n", _MEANINGS)
-        if claim_guess and of_claims:
-            _show(claim_guess, f"It also maps these columns of {of_claims.name}:\n", _OF_CLAIMS)
-        if not refusal:
-            terminal.say(
-                "Check these columns. Then see how the file is read, and price it:\n  credcore ingest --check"
-                "\n  credcore reprice"
-            )
-    if settings.url and has_typed_secret(settings.url):
-        shown = without_password(settings.url)
+        terminal.print_json(_described(draft, attempt) | ({"error": error} if error else {}))
+    elif attempt.text:
+        terminal.say(f"Wrote {config}.")
+        for guess in draft.guesses:
+            _show(guess)
+        if not error:
+            terminal.say("\nCheck these columns. Then see how the files are read, and price them:")
+            terminal.say("  credcore ingest --check\n  credcore reprice")
+    if attempt.text and "://" in file and has_typed_secret(url := SecretStr(file)):
         terminal.error(
-            f"Warning: {options.config} contains the hidden part of {shown}. If that is a secret, write "
-            "${NAME} in its place, and set that environment variable."
+            f"Warning: {config} contains the hidden part of {without_password(url)}. If that is a "
+            "secret, write ${NAME} in its place, and set that environment variable."
         )
-    if refusal:
-        terminal.error(f"{options.config} does not load yet:\n{refusal}")
-    return InputError.exit_code if refusal else 0
+    if error:
+        terminal.error(f"{config} does not load yet:\n{error}" if attempt.refusal else error)
+    return InputError.exit_code if error else 0
 
 
-def _trial(config: Path) -> str | None:
-    """Load the files into a temporary, empty warehouse. Return the error if they are refused."""
-    from credcore.loading.incoming import read_files
-    from credcore.loading.ingest import store_loads
+def _attempt(draft: Draft) -> Attempt:
+    """Guess a config, and load and price the files under it in a temporary warehouse."""
+    from pydantic import ValidationError
+
+    from credcore.config import Config
+    from credcore.jobs.trial import try_out
+    from credcore.loading.config_file import explained
     from credcore.loading.project import Project
 
+    text = None
     try:
-        project = Project.open(config)
-        with project.warehouse.trial_copy(empty=True) as empty:
-            store_loads(replace(read_files(project, copy=empty), is_check=False))
+        settings = draft.guess()
+        if doubts := [doubt for guess in draft.guesses for doubt in guess.questions]:
+            return Attempt(None, [*map(_unpriced, doubts)])
+        config = Config.model_validate(tomllib.loads(draft.text(settings)))
+        text = draft.text(settings)
+        tried = try_out(Project(config, draft.config.absolute().parent), is_new=True)
+        return Attempt(text, tried.questions, failure=tried.failure)
+    except ValidationError as error:
+        raise InputError("\n".join(explained(error))) from None
+    except Ambiguous as doubt:
+        key = next(iter(*doubt.answers[0].settings.values()))
+        return Attempt(text, [_unpriced(Finding(key, str(doubt), answers=doubt.answers))])
     except InputError as refusal:
-        return str(refusal)
-    return None
+        if text is None:
+            raise
+        return Attempt(text, refusal=str(refusal))
 
 
-def _is_a_file(text: str) -> bool:
-    """Tell a file's name from a column's. A known suffix counts, even if no such file exists."""
-    return Path(text).suffix.lower() in _ENDINGS or Path(text).is_file()
+def _unpriced(doubt: Finding) -> Question:
+    from credcore.records import PricedAnswer, Question
+
+    answers = [PricedAnswer(advice=own.advice, settings={**own.settings}) for own in doubt.answers]
+    return Question(code=doubt.code, message=doubt.message, text=doubt.text, answers=answers)
 
 
-def _show(guess: Guess, opening: str, meanings: dict[str, str]) -> None:
-    terminal.say(opening)
-    columns = guess.roles | ({"amount": " + ".join(guess.columns["amount"])} if guess.added else {})
-    rows = [[role, columns[role]] for role in meanings if role in columns]
+def _ask(question: Question, draft: Draft) -> None:
+    """Put a question on the terminal, and record the answer in the draft."""
+    from credcore.cli.questions import show
+    from credcore.read.guess import NAME_THE_POLICIES
+
+    answers = {str(number): answer for number, answer in enumerate(question.answers, start=1)}
+    if question.answers[-1].total_premium is None:
+        terminal.say(f"\nQuestion ({question.code}): {question.message}\n")
+        for number, answer in answers.items():
+            terminal.say(f"  {number}. {answer.advice[0].upper()}{answer.advice[1:]}")
+    else:
+        show(question, numbered=True)
+    while (number := _typed(f"\nYour answer (1 to {len(answers)}): ")) not in answers:
+        terminal.say("Type one of the numbers, or press Ctrl-C to stop.")
+    if (answer := answers[number]).settings:
+        draft.state(answer.settings)
+    elif answer.advice == NAME_THE_POLICIES.action:
+        if Path(path := _typed("The path of the policy file: ").strip("'\"")).is_file():
+            draft.read_as_claims(path)
+        else:
+            terminal.say("There is no such file.")
+    else:
+        raise InputError(f"No config was written. First {answer.advice}, and then run init again.")
+
+
+def _typed(prompt: str) -> str:
+    try:
+        return input(prompt).strip()
+    except (EOFError, KeyboardInterrupt):
+        raise InputError("\nThe question was not answered, so no config was written.") from None
+
+
+def _unanswered(questions: Sequence[Question]) -> str:
+    lines = []
+    for question in questions:
+        lines += ["", f"Question ({question.code}): {question.message}"]
+        for answer in question.answers:
+            total = answer.total_premium
+            effect = answer.advice if total is None else f"the total premium is {total:,.2f}"
+            flags = flags_for(answer.settings)
+            lines.append(f"  {flags:<36}  # {effect}" if flags else f"  # {answer.advice}")
+    return "\n".join([*lines, "", "Repeat the command with the flags of your answer."]).strip()
+
+
+def _described(draft: Draft, attempt: Attempt) -> dict[str, Any]:
+    found: dict[str, Any] = {"config": draft.config if attempt.text else None}
+    found |= {"columns": {}, "covers": {}, "notes": [], "questions": attempt.questions}
+    for guess in draft.guesses:
+        own = {"columns": guess.columns, "notes": guess.notes}
+        found |= {"claims": own} if guess.section == "claims" else own | {"covers": guess.covers}
+    return found
+
+
+def _show(guess: Guess) -> None:
+    terminal.say(f"\nIt maps these columns of {guess.name}:\n")
+    rows = [[role, " + ".join(guess.columns_of(role))] for role in guess.columns]
     rows += [[f"cover {c}", listed(map(": ".join, own.items()))] for c, own in guess.covers.items()]
     terminal.table(["", ""], rows, indent=2)
-    terminal.say("".join(f"\n{note}" for note in guess.notes))
-
-
-def _toml(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _section(kind: str, keys: dict[str, str], guess: Guess, meanings: dict[str, str]) -> list[str]:
-    return [
-        f"[{kind}]",
-        *(f"{key} = {_toml(value)}" for key, value in keys.items()),
-        *(
-            f"{f'{role} = {_toml(guess.columns[role])}':<25} # {meaning}"
-            for role, meaning in meanings.items()
-            if role in guess.roles
-        ),
-        *(f"{key} = {_toml(value)}" for key, value in guess.settings.items()),
-    ]
-
-
-def _policies(place: dict[str, str], guess: Guess) -> list[str]:
-    keys = place | ({"layout": "wide"} if guess.wide else {})
-    lines = [
-        "# Paths are relative to this file.",
-        "",
-        *_section("policies", keys, guess, _MEANINGS),
-    ]
-    if "start" in guess.roles:
-        lines.append("# valuation_date = 2025-12-31  # the day up to which losses are known")
-    if guess.others:
-        lines.append(f"# attributes = {_toml(guess.others[:30])}")
-    for cover, roles in guess.covers.items():
-        lines += ["", f"[covers.{cover if cover.isascii() else _toml(cover)}]"]
-        lines += [f"{role} = {_toml(column)}" for role, column in roles.items()]
-    return lines
+    terminal.say("".join(f"\n{note}" for note in dict.fromkeys(guess.notes)))

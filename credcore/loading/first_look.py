@@ -2,8 +2,9 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import polars as pl
 from pydantic import ValidationError
 
 from credcore.config import Compute, Source
@@ -11,50 +12,53 @@ from credcore.config.urls import is_reference
 from credcore.errors import InputError, describe_setting
 from credcore.loading.sources import of_database
 from credcore.read.folders import Dataset
+from credcore.read.guess import sample_of
+from credcore.read.layout import Kind, Mapping
 from credcore.read.reading import SQLITE, Content, plain_errors
 from credcore.store import queries
 
 
 class FirstLook(NamedTuple):
     name: str
-    content: Content
-    settings: Source
-    keys: dict[str, str]  # the keys by which the config will name it
+    sample: pl.DataFrame  # its first rows, as text
+    place: dict[str, str]  # the key by which the config will name it
 
 
-def first_look(
-    place: str, config: Path, sheet: str | None, table: str | None, query: str | None
-) -> FirstLook:
-    """Open the source at `place`, which is a path or a URL."""
-    file, keys = Path(place), {"sheet": sheet, "table": table, "query": query}
+def first_look(place: str, config: Path, kind: Kind, stated: dict[str, Any]) -> FirstLook:
+    """Open the source at `place`, which is a path or a URL, with the keys that the user has `stated`."""
+    file, name = Path(place), str(Path(place))
+    keys = {
+        key: own for key, own in stated.items() if key in Source.model_fields and own is not None
+    }
     if "://" in place or is_reference(place):
-        return _database({"url": place} | keys, config)
-    name = str(file)
+        return _database(place, config, kind, keys)
     with plain_errors(name):
         if file.is_file() and _is_sqlite(file):
-            return _database({"url": f"sqlite:///{_relative(file, config)}"} | keys, config)
-        if query:
+            return _database(f"sqlite:///{_relative(file, config)}", config, kind, keys)
+        if "query" in keys:
             raise InputError(f"--query needs a database's URL, and {name} is a file.")
         content: Content = Dataset.at(file, name) if file.is_dir() else file
         if content == file and queries.is_database(file):
-            content = queries.read_table(file, name, table, 5)
-    named = {"path": _relative(file, config)} | _given(keys)
-    return FirstLook(name, content, Source(sheet=sheet, table=table), named)
+            content = queries.read_table(file, name, keys.get("table"), 5)
+    sample = sample_of(content, name, Mapping(kind, _source(keys)))
+    return FirstLook(name, sample, {"path": _relative(file, config)})
 
 
-def _database(keys: dict[str, str | None], config: Path) -> FirstLook:
-    if bool(keys["table"]) == bool(keys["query"]):
+def _database(url: str, config: Path, kind: Kind, keys: dict[str, Any]) -> FirstLook:
+    if ("table" in keys) == ("query" in keys):
         raise InputError("A database needs either --table or --query.")
+    source = _source(keys | {"url": url})
+    extract = of_database(source, kind, config.absolute().parent, Compute().lock_timeout)
+    sample = sample_of(extract.content, extract.name, Mapping(kind, source))
+    return FirstLook(extract.name, sample, {"url": url})
+
+
+def _source(keys: dict[str, Any]) -> Source:
     try:
-        settings = Source.model_validate(_given(keys))
+        return Source.model_validate(keys)
     except ValidationError as error:
-        raise InputError(describe_setting("The url", error.errors())) from None
-    extract = of_database(settings, "policies", config.absolute().parent, Compute().lock_timeout)
-    return FirstLook(extract.name, extract.content, settings, _given(keys))
-
-
-def _given(keys: dict[str, str | None]) -> dict[str, str]:
-    return {key: value for key, value in keys.items() if value}
+        key = next(iter(error.errors()[0]["loc"]), "source")
+        raise InputError(describe_setting(f"The {key}", error.errors())) from None
 
 
 def _is_sqlite(file: Path) -> bool:

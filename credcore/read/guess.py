@@ -1,61 +1,24 @@
 """Guess the role of each column from a policy file's header and first rows, for `credcore init`."""
 
 import re
-from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
-from credcore.config import LOSS_KEYS, Source
+from credcore.answers import Answer
+from credcore.config import LOSS_KEYS
 from credcore.errors import InputError, listed
 from credcore.read import shapes, vetting
-from credcore.read.choices import Guess, choose, is_unique, note_unused, quoted
-from credcore.read.guess_losses import complete_losses
-from credcore.read.layout import Mapping, no_rows
-from credcore.read.names import is_vague_exposure, named
+from credcore.read.choices import Guess, quoted
+from credcore.read.guess_losses import complete_losses, find_exposure_and_premium
+from credcore.read.layout import NUMBERS, Mapping, no_rows
+from credcore.read.names import named, speaks_of
 from credcore.read.reading import Content, open_cells, plain_errors
 
-_BY_NAME = ("contract", "year", "ratio", "exposure", "claims", "amount", "start", "end")
+NAME_THE_POLICIES = Answer(action="name the policy file, and give this one as --claims")
 _SAMPLE = 50_000
+_MOST_PERIODS = 100
 _YEAR_IN_NAME = re.compile(r"(.*?)((?:19|20)\d\d|\d{1,2})(\D*)")
-
-
-def guess_mapping(
-    source: Content,
-    name: str,
-    settings: Source,
-    stated: dict[str, str],
-    added: Sequence[str] = (),
-    has_claims: bool = False,
-) -> Guess:
-    """Guess the mapping of a policy file.
-
-    The user gave the `stated` roles and the columns `added` to the amount, so those are kept.
-    """
-    sample = sample_of(source, name, Mapping("policies", settings))
-    guess = Guess(roles=dict(stated), added=list(added))
-    templates = _year_templates(sample.columns)
-    if "year" not in stated and not named("year", sample.columns) and templates:
-        guess.wide = True
-        sample = sample.select(
-            *(
-                name
-                for name in sample.columns
-                if not any(name in group for group in templates.values())
-            ),
-            **{template: pl.coalesce(group) for template, group in templates.items()},
-        )
-    settled = {*stated, "amount"} if "ratio" in stated else {*stated}
-    for role in (role for role in _BY_NAME if role not in settled):
-        of_years = guess.wide and role != "contract"
-        unused = [column for column in guess.unused(sample) if column in templates or not of_years]
-        choose(guess, role, named(role, unused), sample)
-    _complete_keys(guess, sample, name, stated)
-    complete_losses(guess, sample, stated)
-    _require_enough(guess, sample, name, has_claims)
-    _complete_shape(guess, sample)
-    guess.others = guess.unused(sample)
-    note_unused(guess, sample)
-    return guess
 
 
 def sample_of(source: Content, name: str, mapping: Mapping) -> pl.DataFrame:
@@ -69,141 +32,195 @@ def sample_of(source: Content, name: str, mapping: Mapping) -> pl.DataFrame:
     return pl.DataFrame(rows, list(columns))
 
 
-def _year_templates(columns: list[str]) -> dict[str, list[str]]:
-    """Group columns whose names differ only in a year, under a template such as "Expo{year}"."""
+def guess_policies(
+    name: str, sample: pl.DataFrame, stated: dict[str, Any], has_claims: bool = False
+) -> Guess:
+    """Guess the keys of [policies] that the user has not `stated`."""
+    templates = _year_templates(sample.columns, stated)
+    fixed = [c for c in sample.columns if not any(c in group for group in templates.values())]
+    merged = {template: pl.coalesce(group) for template, group in templates.items()}
+    guess = Guess("policies", name, sample.select(pl.selectors.by_name(fixed), **merged), stated)
+    if templates:
+        guess.settings["layout"] = "wide"
+    else:
+        _find_time(guess)
+    _find_named_contract(guess)
+    for role in ("claims", "amount", "ratio", "exposure"):
+        if role not in ("amount", "ratio") or guess.is_open("amount", "ratio"):
+            guess.take_named(role, among=[c for c in guess.unused() if c in (templates or [c])])
+    complete_losses(guess, has_claims)
+    if not has_claims and _lists_claims(guess):
+        _ask_for_policies(guess)
+        return guess
+    if guess.is_open("contract"):
+        _find_contract(guess)
+    _find_shape(guess)
+    find_exposure_and_premium(guess)
+    if "contract" in guess.roles and not (guess.has_years or guess.questions):
+        _ask_what_repeats(guess)
+    if not (has_claims or guess.covers or guess.questions or guess.roles.keys() & LOSS_KEYS):
+        raise InputError(
+            f"No column of {name} seems to hold losses. Name one with --claims or --amount, or a "
+            f"file of claims with --claims. Its columns are: {listed(sample.columns, most=40)}."
+        )
+    guess.note_unused()
+    return guess
+
+
+def _year_templates(columns: list[str], stated: dict[str, Any]) -> dict[str, list[str]]:
+    """Group the columns of a wide file under templates such as "Expo{year}". A long file has none."""
     groups: dict[str, list[str]] = {}
     for column in columns:
         if match := _YEAR_IN_NAME.fullmatch(column):
             groups.setdefault(f"{match[1]}{{year}}{match[3]}", []).append(column)
-    return {template: group for template, group in groups.items() if len(group) > 1}
+    groups = {template: group for template, group in groups.items() if len(group) > 1}
+    if stated.get("layout") == "wide" or any("{year}" in str(own) for own in stated.values()):
+        return groups
+    if stated.keys() & {"year", "start", "layout"} or named("year", columns):
+        return {}
+    single = [c for c in columns if not any(c in group for group in groups.values())]
+    has_losses = any(stated.get(role) or named(role, single) for role in LOSS_KEYS)
+    # Numbered columns, such as "Factor 1", are not years unless their names say what they hold.
+    are_years = (
+        any(named(role, [template]) for role in NUMBERS)
+        or template == "{year}"
+        or re.search(r"\d{4}", group[0])
+        for template, group in groups.items()
+    )
+    return groups if any(are_years) and not has_losses else {}
 
 
-def _complete_keys(guess: Guess, sample: pl.DataFrame, name: str, stated: dict[str, str]) -> None:
-    """Choose the contract and year columns by their values, if their names did not settle it."""
-    roles = guess.roles
-    if not ("start" in roles and "end" in roles):
-        roles.pop("start", None)
-        roles.pop("end", None)
-    if "year" not in stated and all(
-        roles.get(role) in sample.columns for role in ("year", "start", "end")
-    ):
-        year, first, last = (
-            vetting.years(sample[roles[role]]) for role in ("year", "start", "end")
-        )
-        is_outside = (year > 1900) & ((year < first - 1) | (year > last + 1))
-        if is_outside.sum() > sample.height / 4:
+def _find_time(guess: Guess) -> None:
+    roles, sample = guess.roles, guess.sample
+    for role in ("year", "start", "end"):
+        guess.take_named(role)
+    for role, other in (("start", "end"), ("end", "start")):
+        if other not in roles and role not in guess.stated:
+            roles.pop(role, None)
+    if "year" not in guess.stated and roles.keys() >= {"year", "start", "end"}:
+        year, first, last = (vetting.years(sample[roles[r]]) for r in ("year", "start", "end"))
+        if ((year > 1900) & ~year.is_between(first - 1, last + 1)).sum() > sample.height / 4:
             guess.notes.append(
                 f'year: "{roles.pop("year")}" is left out, since it lies outside the dates of cover.'
             )
-    if not guess.wide and "year" not in roles and "start" not in roles:
-        _find_year(guess, sample, name)
-    period = roles.get("year") or roles.get("start")
-    if "contract" not in roles and period and is_unique(sample, period):
-        guess.notes.append(
-            "contract: no column is named like an id, and no year repeats, so the table is read as one risk."
-        )
-    elif "contract" not in roles and (unused := guess.unused(sample)):
-        keys = [period] * (period in sample.columns)
-        # An id is unique within a year, and repeats from one year to the next.
-        ids = (
-            c
-            for c in unused
-            if keys and sample[c].n_unique() < sample.n_unique([c, *keys]) == sample.height
-        )
-        other = next(
-            (c for c in unused if not (keys and vetting.is_row_number(sample, c))), unused[0]
-        )
-        roles["contract"] = next(ids, other) if vetting.is_figure(sample[other]) else other
-        guess.notes.append(
-            f'contract: no column is named like an id, so "{roles["contract"]}" is used.'
-        )
-    if "contract" in roles and not (period or guess.wide) and is_unique(sample, roles["contract"]):
-        guess.notes.append(
-            "year: no column was found, and no contract repeats, so the table is read as one period."
-        )
+    if guess.is_open("year") and not guess.has_years:
+        _find_year(guess)
 
 
-def _find_year(guess: Guess, sample: pl.DataFrame, name: str) -> None:
-    """Choose the year column by its values.
-
-    If several columns are at most a year apart, the earliest is taken as the start of the term.
-    If they are further apart, the user is asked to choose.
-    """
-    unused = guess.unused(sample)
-    roles = {"contract": unused[0]} | guess.roles if unused else guess.roles
-    found = [c for c in unused if vetting.looks_like_years(sample[c])]
-    found = [c for c in found if not vetting.never_changes(sample, c, roles)]
+def _find_year(guess: Guess) -> None:
+    """Choose the year by its values. Of columns that are at most a year apart, take the earliest."""
+    sample, times = guess.sample, guess.unused("year", "date")
+    others = [c for role in ("contract", "valued") for c in named(role, times)]
+    found = [c for c in times if c not in others and not speaks_of("another time", c)]
+    found = [c for c in found if not vetting.never_changes(sample, c, guess.roles)]
     if not found:
         return
     years = {column: vetting.years(sample[column]) for column in found}
     first = min(found, key=lambda column: years[column].fill_null(2100).sum())
-    if not all(
-        (own - years[first]).is_between(0, 1).sum() > 0.9 * len(own) for own in years.values()
-    ):
+    gaps = (own - years[first] for own in years.values())
+    if all(vetting.nearly_all(gap.is_between(0, 1)) for gap in gaps):
+        guess.take("year", first, since="its values look like years")
+    else:
+        guess.ask("year", "which column gives the year?", *guess.each("year", found))
+
+
+def _find_named_contract(guess: Guess) -> None:
+    """Try first the columns that repeat, since no other can follow a contract over the years."""
+    times = guess.columns_of("year", "start")
+    if any(vetting.years(guess.sample[column]).n_unique() > 1 for column in times):
+        repeating = [c for c in named("contract", guess.unused()) if not guess.is_key(c)]
+        guess.take_named("contract", among=repeating)
+    guess.take_named("contract")
+
+
+def _labels(guess: Guess) -> list[str]:
+    """Return the unused columns that could name a contract, which no date, period or figure can."""
+    columns = (c for c in guess.unused("text", "number") if guess.distinct(c) > 1)
+    return [
+        column
+        for column in columns
+        if not any(speaks_of(topic, column) for topic in ("a period", "money", "terms"))
+        and not (vetting.is_figure(guess.sample[column]) or named("valued", [column]))
+    ]
+
+
+def _find_contract(guess: Guess) -> None:
+    """Choose the column that tells apart the rows of a period, and repeats from one to the next."""
+    period = guess.columns_of("year", "start")
+    period += named("valued", guess.unused()) if period else []
+    if guess.is_key(*period):
+        guess.notes.append("contract: no year repeats, so the table is read as one risk.")
+        return
+    labels = [c for c in _labels(guess) if not (period and guess.is_key(c))]
+    keys = [c for c in labels if guess.is_key(c, *period)]
+    texts = [c for c in labels if guess.kinds[c] == "text"]
+    if ids := [c for c in keys if c == labels[0] or c in texts or speaks_of("an id", c)]:
+        guess.take("contract", ids[0], since="it tells apart the rows of a period")
+        return
+    answers = _compound_key(guess, labels, period) if not keys else []
+    answers += guess.each("contract", dict.fromkeys(keys + labels) if period else keys)
+    answers += [guess.answer("price all rows as one risk", contract=None)] if period else []
+    if not answers:
         raise InputError(
-            f"In {name}, any of {quoted(found)} may give the year. Name it with --year."
+            f"No column of {guess.name} tells its rows apart. Name the columns with --contract and "
+            f"--year, or add one with an id. Its columns are: {listed(guess.sample.columns, most=40)}."
         )
-    guess.roles["year"] = first
-    rivals = f", and not {quoted([c for c in found if c != first])}" * (len(found) > 1)
-    guess.notes.append(f'year: "{first}" is used because its values look like years{rivals}.')
+    guess.ask("contract", "which column is the contract, which gets one premium?", *answers)
 
 
-def _require_enough(guess: Guess, sample: pl.DataFrame, name: str, has_claims: bool) -> None:
-    roles = guess.roles
-    has_years = guess.wide or roles.keys() & {"year", "start"}
-    key = roles.get("contract") or roles.get("year") or roles.get("start") or ""
-    is_keyed = (has_years and "contract" in roles) or is_unique(sample, key)
-    missing = [] if is_keyed or "contract" in roles else ["--contract"]
-    missing += [] if is_keyed or has_years else ["--year"]
-    has_losses = has_claims or guess.covers or roles.keys() & LOSS_KEYS
-    missing += [] if has_losses else ["--claims or --amount"]
-    if missing:
-        raise InputError(
-            f"The header of {name} does not show which columns to use. Name them with "
-            f"{' and '.join(missing)}. Its columns are: {listed(sample.columns, most=40)}."
-        )
+def _compound_key(guess: Guess, labels: list[str], period: list[str]) -> list[Answer]:
+    """Return the answer that combines the first labels, if those tell apart the rows of a period."""
+    sizes = (n for n in range(2, len(labels) + 1) if guess.is_key(*labels[:n], *period))
+    parts = labels[: next(sizes, 0)]
+    return [guess.answer(f"use {quoted(parts)} together", contract=parts)] if parts else []
 
 
-def _complete_shape(guess: Guess, sample: pl.DataFrame) -> None:
-    """Find the cover, unit and valuation columns, and the unit in which exposure is measured."""
-    roles = guess.roles
+def _ask_what_repeats(guess: Guess) -> None:
+    """Without a year, each contract needs a row of its own."""
+    keys = guess.columns_of("contract", "unit", "cover", "valued")
+    if guess.is_key(*keys):
+        guess.notes.append("year: no column was found, so the table is read as one period.")
+        return
+    periods = [c for c in guess.unused("number") if guess.is_key(c, *keys) and not guess.is_key(c)]
+    answers = guess.each("year", (c for c in periods if guess.distinct(c) <= _MOST_PERIODS))
+    if answers := answers + _compound_key(guess, keys[:1] + _labels(guess), []):
+        guess.ask("year", f'what tells apart the rows of one "{keys[0]}"?', *answers)
+
+
+def _lists_claims(guess: Guess) -> bool:
+    """Return whether each row seems to be a claim, so that years without claims have no row."""
+    if guess.covers or guess.is_wide or not guess.is_open("exposure", "claims", "ratio", "start"):
+        return False
+    amounts = (vetting.numbers(guess.sample[c]) for c in guess.columns_of("amount"))
+    if any((own.fill_null(0) == 0).sum() > len(own) / 3 for own in amounts):
+        return False
+    columns = guess.sample.columns
+    days = [c for c in columns if guess.kinds[c] == "date"]
+    has_events = "contract" not in guess.roles and any(
+        vetting.days(guess.sample[c]).dt.day().n_unique() > 5 for c in days
+    )
+    return has_events or any(speaks_of("a claim", column) for column in columns)
+
+
+def _ask_for_policies(guess: Guess) -> None:
+    answers = [NAME_THE_POLICIES]
+    if any(kind in ("year", "date") for kind in guess.kinds.values()):
+        groups = [c for c in _labels(guess) if guess.distinct(c) <= guess.sample.height / 2]
+        actions: dict[str | None, str] = {None: "price all claims as one risk"}
+        actions |= {c: f'price each "{c}"' for c in guess.columns_of("contract") or groups}
+        answers += [
+            Answer({"claims": {"contract": column}}, action=f"{action}, insured in every year")
+            for column, action in actions.items()
+        ]
+    if "contract" in guess.roles:
+        answers.append(guess.answer("read each row as a year of cover", exposure=None))
+    guess.questions.clear()
+    guess.ask("contract", "each row seems to be a claim. Which contracts were insured?", *answers)
+
+
+def _find_shape(guess: Guess) -> None:
     below = {"cover": shapes.is_cover, "unit": shapes.is_unit, "valued": shapes.is_valuation}
     for role, suits in below.items():
-        found = next(
-            (c for c in named(role, guess.unused(sample)) if suits(sample, c, roles)), None
-        )
-        if found and role not in roles and not (role == "cover" and guess.covers):
-            roles[role] = found
-    if "valued" in roles:
-        guess.notes.append(
-            f"valued: where a year has several rows, only the one with the latest "
-            f'"{roles["valued"]}" is used.'
-        )
-    if is_vague_exposure(roles.get("exposure", "")) and "ratio" not in roles:
-        guess.notes.append(
-            f'exposure: rates will be per unit of "{roles["exposure"]}". Check that it is the exposure.'
-        )
-    guess.settings |= (of_exposure := shapes.exposure_settings(sample, roles))
-    guess.notes += [
-        f'{key} = "{value}" is set, because of the name or the values of "{roles["exposure"]}".'
-        for key, value in of_exposure.items()
-    ]
-    if (
-        "exposure" not in roles
-        and not any("exposure" in own for own in guess.covers.values())
-        and "start" not in roles
-    ):
-        guess.notes.append("exposure: no column was found, so every row counts as 1.")
-        key = {
-            roles[role] for role in ("contract", "year", "unit", "cover", "valued") if role in roles
-        }
-        if (
-            "year" in roles
-            and key <= {*sample.columns}
-            and sample.select(key).is_duplicated().any()
-        ):
-            guess.notes.append(
-                "Some contracts have several rows in a year, which add up. If they should not, "
-                "set the key unit, list more columns under contract, or filter the rows with where. "
-                "If each row is a claim, the file belongs under [claims]."
-            )
+        found = [column for column in named(role, guess.unused()) if suits(guess, column)]
+        if found and guess.is_open(role) and not (role == "cover" and guess.covers):
+            guess.take(role, found[0], since="it tells apart the rows of a contract")

@@ -1,95 +1,147 @@
 """Guess the role of each column of a claims file, for `credcore init`."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import polars as pl
 
-from credcore.config import Source
 from credcore.errors import InputError, listed
-from credcore.read.choices import Guess, choose, is_unique, note_unused, quoted
-from credcore.read.guess import sample_of
+from credcore.read import vetting
+from credcore.read.choices import Guess
 from credcore.read.guess_losses import complete_losses
-from credcore.read.layout import Mapping, folded
-from credcore.read.names import dates_a_payment, is_incurred, named, speaks_of_money
-from credcore.read.reading import Content
-from credcore.read.vetting import objection
+from credcore.read.layout import folded
+from credcore.read.names import dates_a_payment, is_incurred, named, speaks_of
+
+_REPORT_LAG = 90  # Half of all claims are reported within this many days.
 
 
 def guess_claims(
-    source: Content,
-    name: str,
-    settings: Source,
-    policies: Guess,
-    amount: Sequence[str],
-    valued: str | None,
+    name: str, sample: pl.DataFrame, stated: dict[str, Any], policies: Guess | None
 ) -> Guess:
-    """Guess the mapping of a claims file to match `policies`. A given `amount` or `valued` is kept."""
-    sample = sample_of(source, name, Mapping("claims", settings))
-    stated = {"amount": amount[0]} if amount else {}
-    stated |= {"valued": valued} if valued else {}
-    guess, theirs = Guess(roles=dict(stated), added=list(amount[1:])), policies.roles
-
-    def like(*roles: str) -> list[str]:
-        known = [folded(theirs[role]) for role in roles if role in theirs]
-        return [column for own in known for column in sample.columns if folded(column) == own]
-
-    wanted = [role for role in ("contract", "unit", "cover") if role in theirs]
-    for role in [*wanted, *["cover"] * bool(policies.covers)]:
-        if found := like(role) or named(role, guess.unused(sample)):
-            guess.roles[role] = found[0]
-    if has_years := bool(policies.wide or theirs.keys() & {"year", "start"}):
-        dates, years = (
-            named("loss date", sample.columns),
-            like("year") or named("year", sample.columns),
-        )
-        # If the policies have dates, only a date of loss shows which term a claim belongs to.
-        columns = [*dates, *like("start"), *years] if "start" in theirs else [*years, *dates]
-        choose(guess, "year", list(dict.fromkeys(columns)), sample)
-        if dates and "year" not in guess.roles:  # They may be a spreadsheet's day numbers.
-            guess.roles["year"], guess.notes = dates[0], []
-    if missing := [r for r in ["contract", *["year"] * has_years] if r not in guess.roles]:
-        raise InputError(
-            f"The header of {name} does not show each claim's {' and '.join(missing)}. Give that "
-            f"column the name that it has in the policy file. Its columns are: "
-            f"{listed(sample.columns, most=40)}."
-        )
-    for role in () if amount else ("amount", "paid"):
-        if "amount" not in guess.roles:
-            choose(guess, "amount", named(role, guess.unused(sample)), sample)
-    if "amount" in guess.roles:
-        complete_losses(guess, sample, stated)
-    elif money := [column for column in guess.unused(sample) if speaks_of_money(column)]:
-        raise InputError(
-            f"In {name}, it is not clear which of {quoted(money)} make up a claim's amount. Name "
-            "each part with --amount."
-        )
-    _find_id(guess, sample)
-    note_unused(guess, sample)
+    """Guess the keys of [claims] that the user has not `stated`, to match any `policies`."""
+    guess = Guess("claims", name, sample, stated)
+    if policies:
+        for role in filter(guess.is_open, ("contract", "unit", "cover")):
+            _find_key(guess, role, policies)
+    if guess.is_open("year") and (not policies or policies.has_years):
+        _find_date(guess, policies)
+    guess.take_named("reported")
+    guess.take_named("id")
+    guess.take_named("amount")
+    complete_losses(guess)
+    if guess.is_open("id"):
+        _find_id(guess)
+    if "id" in guess.roles and not guess.is_key(guess.roles["id"]):
+        _join_rows(guess, guess.roles["id"])
+    if guess.settings.get("payments") or stated.get("payments"):
+        _complete_ledger(guess)
+    guess.note_unused()
     return guess
 
 
-def _find_id(guess: Guess, sample: pl.DataFrame) -> None:
-    """Find the claim id. If it repeats, use it only if the rows are clearly valuations or payments."""
-    unused, roles = guess.unused(sample), guess.roles
-    if not (column := next(iter(named("id", unused)), None)):
+def _like(guess: Guess, theirs: list[str]) -> list[str]:
+    return [c for own in theirs for c in guess.unused() if folded(c) == folded(own)]
+
+
+def _find_key(guess: Guess, role: str, policies: Guess) -> None:
+    """Find the column that has the policy file's name for this role, or else its values."""
+    theirs = policies.columns_of(role)
+    if not (theirs or (role == "cover" and policies.covers)):
         return
-    valued = roles.get("valued") or next(iter(named("valued", unused)), None)
-    paid_on = [c for c in unused if dates_a_payment(c) and not objection("year", c, sample, {})]
-    is_a_key = sample.n_unique([column, roles["contract"]]) == sample.n_unique(column)
-    if is_unique(sample, column):
-        roles["id"] = column
-    elif is_a_key and valued:
-        roles |= {"id": column, "valued": valued}
-        guess.notes.append(
-            f'valued: where a claim has several rows, only the one with the latest "{valued}" is used.'
+    if theirs and len(alike := _like(guess, theirs)) == len(theirs):
+        guess.take(role, *alike)
+        return
+    known = policies.sample[theirs[0]].to_list() if theirs else [*policies.covers]
+    others = guess.unused("text", "number", "year") if len(theirs) < 2 else []
+    others = [c for c in others if not vetting.is_figure(guess.sample[c])]
+    matches = {c: vetting.filled(guess.sample[c]).is_in(known).sum() for c in others}
+    found = [c for c in others if matches[c] > vetting.MOST * guess.sample.height]
+    found = named(role, found)[:1] or found or named(role, others)[:1]
+    if len(found) == 1:
+        guess.take(role, found[0])
+    elif role != "unit" and (offered := found or [c for c in others if matches[c]]):
+        guess.ask(role, f"which column has each claim's {role}?", *guess.each(role, offered))
+    elif role != "unit":
+        raise InputError(
+            f"No column of {guess.name} has the {role}s of {policies.name}, such as "
+            f"{listed([*dict.fromkeys(known)][:3])}. Name it with --claim-{role}. Its columns are: "
+            f"{listed(guess.sample.columns, most=40)}."
         )
-    elif is_a_key and paid_on and not (guess.added or is_incurred(roles.get("amount", ""))):
-        roles["id"], guess.settings["payments"] = column, True
-        guess.notes.append(
-            f'payments = true is set, since "{paid_on[0]}" dates a payment. The rows of a claim add up.'
-        )
+
+
+def _find_date(guess: Guess, policies: Guess | None) -> None:
+    """Find the date of loss. Without a known name, it is the only date, or shortly before the others."""
+    starts, years = (policies.columns_of(role) if policies else [] for role in ("start", "year"))
+    starts = _like(guess, starts)
+    years = _like(guess, years) or named("year", guess.unused())
+    dates = named("loss date", guess.unused())
+    found = [c for c in guess.unused("date") if not speaks_of("another time", c)]
+    found = [c for c in found if not any(named(role, [c]) for role in ("start", "end", "valued"))]
+    found = [c for c in found if not (dates_a_payment(c) or named("reported", [c]))]
+    days = {column: vetting.days(guess.sample[column]).to_physical() for column in found}
+    first = [c for c in found if all(_follows(own - days[c]) for own in days.values())][:1]
+    # If the policies have dates, only a date of loss shows which term a claim belongs to.
+    is_dated = policies and "start" in policies.roles
+    columns = [*dates, *first, *starts, *years] if is_dated else [*years, *dates, *first]
+    sound = [c for c in columns if not vetting.objection("year", c, guess.sample, {})]
+    times = guess.unused("date", "year")
+    # A column that is named as a date may hold a spreadsheet's day numbers.
+    if chosen := sound or dates or times * (len(times) == 1 and guess.kinds[times[0]] == "year"):
+        guess.take("year", chosen[0])
+    elif times:
+        guess.ask("year", "which column is the date of loss?", *guess.each("year", times))
+
+
+def _follows(gaps: pl.Series) -> bool:
+    gaps = gaps.drop_nulls()
+    return vetting.nearly_all(gaps >= 0) and (gaps <= _REPORT_LAG).sum() >= len(gaps) / 2
+
+
+def _find_id(guess: Guess) -> None:
+    """Take a column of codes as the claim's id, if each belongs to one contract and date of loss."""
+    claim = guess.columns_of("contract", "year")
+    for column in guess.unused("text", "number") if claim else ():
+        is_code = guess.sample[column].str.contains(r"^\p{L}[\p{L}_/ -]*\d[\d_/-]*$").all()
+        is_own = guess.distinct(column, *claim) == guess.distinct(column) >= guess.distinct(*claim)
+        if is_own and (is_code or speaks_of("a claim", column)) and not named("unit", [column]):
+            guess.take("id", column, since="each of its values belongs to one claim")
+            return
+
+
+def _join_rows(guess: Guess, id: str) -> None:
+    """Find out whether the rows that share an id are valuations or payments."""
+    if not guess.is_open("valued", "payments"):
+        return
+    distinct = guess.distinct(id)
+    dates = [c for c in guess.unused("date", "year") if guess.distinct(id, c) > distinct]
+    valued = [c for c in named("valued", guess.unused()) if guess.distinct(id, c) > distinct]
+    is_total = is_incurred(guess.roles.get("amount", ""))
+    is_key = guess.distinct(id, *guess.columns_of("contract")) == distinct
+    if is_total and not valued:  # A listing gives many claims the same date.
+        valued = [c for c in dates if guess.is_key(id, c) and guess.distinct(c) <= distinct / 2]
+    if not (is_key and (dates or valued)) and guess.is_open("paid_on"):
+        if "id" not in guess.stated:  # The trial asks about these rows if they matter.
+            guess.notes.append(f'id: "{guess.roles.pop("id")}" is left out, since it repeats.')
+    elif valued and guess.is_open("paid_on"):
+        guess.take("valued", valued[0], since="a claim has several rows, and the latest counts")
+    elif "paid_on" in guess.roles or (any(map(dates_a_payment, dates)) and not is_total):
+        guess.settings["payments"] = True
+        guess.notes.append("payments = true is set, since the rows of a claim are dated payments.")
     else:
-        guess.notes.append(
-            f'id: "{column}" repeats, and each row counts as a claim. If rows are payments or '
-            "valuations of one claim, set id, and either payments = true or valued."
+        guess.ask(
+            "valued",
+            f'what are the rows that share a "{id}"?',
+            guess.answer("add them up, as payments", payments=True),
+            *(guess.answer(f'count only the one with the latest "{c}"', valued=c) for c in dates),
         )
+
+
+def _complete_ledger(guess: Guess) -> None:
+    """Date the payments. A reserve that is never negative is a balance, and not a movement."""
+    id = guess.columns_of("id")
+    dates = [c for c in guess.unused("date") if guess.distinct(*id, c) > guess.distinct(*id)]
+    if dates and guess.is_open("paid_on"):
+        guess.take("paid_on", max(dates, key=dates_a_payment))
+    for column in [] if "amount" in guess.stated else guess.added.get("amount", []):
+        if not (vetting.numbers(guess.sample[column]) < 0).any():
+            guess.take("reserve", column, since="it is a balance, of which the latest counts")
+            guess.added["amount"] = []

@@ -13,20 +13,28 @@ NAMES = {
     r"id (risk|fleet|account|customer|client|insured|group|car|member|entity)(id|no|code)? "
     r"contrat|vertrag\w*|grcode|class|cl|state|company",
     "year": r"year|yr (policy|accident|underwriting|uw|calendar|fiscal|loss)(year|yr) "
-    r"[apuf]y|uwy|period|ann[eé]e|jahr|jaar|a[nñ]o|anno|quarter",
-    "exposure": r"(earned)?expo(sure|sures|sition)?(years?)? (car|vehicle|policy|risk)years|jahreseinheiten "
-    r"weights?|volume|payroll|pr|duration writtenexpo(sure)? "
-    rf"(exp|expo|exposure|earned|cover|covered|insured|policy)?(in)?(days|months) {_THINGS}",
+    r"[apuf]y|uwy|period|ann[eé]e|jahr|jaar|a[nñ]o|anno|quarter (origin|claim)(year|yr)|origin",
+    "exposure": r"earnedexpo(sure|sures)? expo(sure|sures|sition)?(years?)? "
+    r"(car|vehicle|policy|risk)years|jahreseinheiten payroll|pr|lohnsumme weights?|volume duration "
+    r"writtenexpo(sure)? "
+    rf"(exp|expo|exposure|earned|cover|covered|insured|policy)?(in)?(days|months) {_THINGS} "
+    r"insured|(policy)?holders|headcount",
+    "premium": r"(gross|total)?(written)?premiums?(written)?|gwp|prime|pr[äa]mie|premi[eo]|prima|beitrag "
+    r"(?!\w*(ceded|pure|technical|reins|rate|ratio|tax|net))\w*prem(ium\w*|dir)? "
+    r"(earned)?prem(ium)?net|net\w*premium",
     "claims": r"(nb|n|no|num|number)(of)?claims?|claims?(count|counts|nb|no|cnt) freq|count|n "
     r"claims|frequency|sinistres|nbsin\w*|schaden(an)?zahl|sch(ä|ae)den|anzahl\w*",
     "amount": r"(total|gross)?(incurred|incur)(loss|losses|amount|claims)? "
     r"net(incurred|incur)(loss|losses|amount|claims)? "
     r"(claims?|loss)(amount|amounts|amt|cost|costs|total|charge)|amount|(total)?loss(es)? "
-    r"cost|(total)?paid(loss|losses|amount|claims)?"
-    r"|montant|charge|schaden(aufwand|summe)|aufwand bcclaim|y|claim",
+    r"amountof(claims?|loss|losses) cost|montant|charge|schaden(aufwand|summe)|aufwand "
+    r"(total)?paid(loss|losses|amount|claims)? bcclaim|y|claim",
     "ratio": r"ratios?|lossratio",
-    "loss date": r"(loss|accident|occurrence|incident|event)(date|day)|dateof(loss|accident|occurrence) "
-    r"dol|occurred(on)?|schaden(datum|tag)|schadedatum|(date)?(de)?survenance claimdate|date|datum",
+    "loss date": r"(loss|accident|occur|occurrence|incident|event)(date|day|dt)|dol|occurred(on)?"
+    r"|dateof(loss|accident|occurrence) schaden(datum|tag)|schadedatum|(date)?(de)?survenance "
+    r"claimdate|date|datum",
+    "reported": r"(date)?(of)?(claim)?(report|reported|notified|notification)(date|on|dt)? "
+    r"meldedatum|(date)?(de)?d[eé]claration",
     "start": r"(cover|policy)?(start|inception|effective|begin)(date)?|(date)?from|d[eé]but|beginn",
     "end": r"(cover|policy)?(end|expiry|expiration)(date)?|(date)?to|fin|ende",
     "unit": r"(unit|vehicle|veh|car|truck|building|location|site|item|object)(id|no|nr|ref|number) "
@@ -47,16 +55,39 @@ NAMES = {
     "count": r"(nb|n|no|num|number)(of)?claims|claims?(count|counts|cnt)|count|claims "
     r"qty|quantity|anzahl|nombre",
 }
-_NEVER_A_LOSS = r"prem|prime|pr[äa]mie|insured|cov|limit|deduct|tsi|reserve|credit"
+# Each pattern is sought anywhere in the letters and digits of a column's name.
+_TOPICS = {
+    "money": "paid|payment|reserve|outstand|incur|amount|amt|cost|charge",
+    "payments": "paid|payment|zahl(t|ung)|betaald|r[eè]gl[eé]|pay[eé]$",
+    "terms": "prem|prime|pr[äa]mie|insured|cov|limit|deduct|tsi|credit|income|salary|veh\\w*value",
+    "gross": "gross|brut",
+    "net": "^net|net(to)?$|netof",
+    "a part or a mean": "expens|alae|fee|indemn|av(era)?g|mean|severity|^l(n|og)[^i]",
+    "a rate": "^losscosts?$",
+    "a period": "year|yr|quarter|month|week|period|date|jahr|monat|mois",
+    "another time": "birth|dob|geburt|naissance|built|(model|auto|veh|vehicle)year|clos|settle",
+    "an id": "(?<!pa)id$|(no|nr|num|number|nummer|ref|key)$|code|zip|plz",
+    "a claim": "^(claim|case)(id|num|ref)|(loss|accident|occur|occurrence|incident)date|dateofloss",
+    "a vague exposure": "^(weights?|volume|duration|insured)$",
+    "a machine": "^(veh|vehicle|engine|horse)?(power|length|width|height|seats|doors|cylinders?|hp|kw|cc)$"
+    "|^(fuel(type)?|enginesize|tonnage|bmi)$",
+}
 _KINDS = {"things": _THINGS, "days": r"\w*days", "months": r"\w*months", "written": r"written\w+"}
+
+
+def ranked(role: str, columns: list[str]) -> list[list[str]]:
+    """Return the columns whose names suit this role, in groups that are equally likely."""
+    bare = {column: _bare(column) for column in columns}
+    return [[c for c in bare if re.fullmatch(pattern, bare[c])] for pattern in NAMES[role].split()]
 
 
 def named(role: str, columns: list[str]) -> list[str]:
     """Return the columns whose names suit this role, with the likeliest first."""
-    bare = {column: _bare(column) for column in columns}
-    if role in ("claims", "amount"):
-        bare = {c: name for c, name in bare.items() if not re.search(_NEVER_A_LOSS, name)}
-    return [c for pattern in NAMES[role].split() for c in bare if re.fullmatch(pattern, bare[c])]
+    return [*dict.fromkeys(column for group in ranked(role, columns) for column in group)]
+
+
+def speaks_of(topic: str, column: str) -> bool:
+    return bool(re.search(_TOPICS[topic], _bare(column)))
 
 
 def is_incurred(column: str) -> bool:
@@ -70,38 +101,8 @@ def is_recovery(column: str) -> bool:
     )
 
 
-def may_be_a_rate(column: str) -> bool:
-    """Return whether the name is "loss cost", which can mean a total or a loss per unit of exposure."""
-    return bool(re.fullmatch("losscosts?", _bare(column)))
-
-
 def dates_a_payment(column: str) -> bool:
     return bool(re.match("tx|trans|pay|paid|post|book|buchung", _bare(column)))
-
-
-def speaks_of_money(column: str) -> bool:
-    return bool(re.search("paid|payment|reserve|outstand|incur|amount|cost", _bare(column)))
-
-
-def is_vague_exposure(column: str) -> bool:
-    return bool(re.fullmatch(r"weights?|volume|duration", _bare(column)))
-
-
-def describes_a_thing(column: str) -> bool:
-    measures = (
-        r"(veh|vehicle|engine|horse)?(power|length|width|height|seats|doors|cylinders?|hp|kw|cc)"
-    )
-    return bool(re.fullmatch(rf"{measures}|fuel(type)?|make|enginesize|tonnage|bmi", _bare(column)))
-
-
-def may_matter(column: str) -> bool:
-    """Return whether a column's name suggests losses, exposure or the end of cover."""
-    words = "paid|payment|reserve|outstand|incur|recover|salvage|expos|earned|payroll|cancel|laps|termina"
-    is_a_role = any(
-        named(role, [column])
-        for role in ("claims", "amount", "ratio", "exposure", "outstanding", "valued")
-    )
-    return is_a_role or bool(re.search(f"{words}|claims?(amount|cost|count)|loss", _bare(column)))
 
 
 def kind_of_exposure(column: str) -> str | None:

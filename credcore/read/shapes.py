@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from credcore.read.names import kind_of_exposure, named
+from credcore.read.choices import Guess
+from credcore.read.names import kind_of_exposure, named, speaks_of
 from credcore.read.numbers import parse_numbers
 
 MOST_COVERS = 30
@@ -15,32 +16,28 @@ _STATUSES = ("open", "closed", "settled", "nil", "total", "gross", "net", "large
 _OF_A_COVER = ("claims", "amount", "exposure", "held")
 
 
-def _keys(sample: pl.DataFrame, roles: dict[str, str], *names: str) -> list[str]:
-    return [roles[role] for role in names if roles.get(role) in sample.columns]
-
-
-def is_cover(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
+def is_cover(guess: Guess, column: str) -> bool:
     """Return whether a column has a few names, of which a contract can have several at the same time."""
-    keys, names = _keys(sample, roles, "contract", "year", "start"), sample[column].unique()
+    keys, names = guess.columns_of("contract", "year", "start"), guess.sample[column].unique()
     is_sum = (parse_numbers(names, ".").fill_nan(None) >= 1_000).any()
-    has_several = keys and sample.n_unique([*keys, column]) > sample.n_unique(keys)
-    return bool(has_several) and len(names) <= MOST_COVERS and not is_sum
+    has_several = guess.distinct(*keys, column) > guess.distinct(*keys)
+    return has_several and len(names) <= MOST_COVERS and not is_sum
 
 
-def is_unit(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
+def is_unit(guess: Guess, column: str) -> bool:
     """Return whether a column has ids that tell apart the rows of a contract in one period.
 
     Most values must contain a digit, so that a category such as "van" is not taken for an id.
     """
-    keys = _keys(sample, roles, "contract", "cover", "year", "start")
-    are_ids = sample[column].str.contains(r"\d").sum() > sample.height / 2
-    return are_ids and sample.n_unique([*keys, column]) > 0.9 * sample.height
+    keys, rows = guess.columns_of("contract", "cover", "year", "start"), guess.sample.height
+    are_ids = guess.sample[column].str.contains(r"\d").sum() > rows / 2
+    return are_ids and guess.distinct(*keys, column) > 0.9 * rows
 
 
-def is_valuation(sample: pl.DataFrame, column: str, roles: dict[str, str]) -> bool:
+def is_valuation(guess: Guess, column: str) -> bool:
     """Return whether a contract has several rows in a year, which this column tells apart."""
-    keys = _keys(sample, roles, "contract", "cover", "unit", "year", "start")
-    return bool(keys) and sample.n_unique(keys) < 0.9 * sample.n_unique([*keys, column])
+    keys = guess.columns_of("contract", "cover", "unit", "year", "start")
+    return guess.distinct(*keys) < 0.9 * guess.distinct(*keys, column)
 
 
 def side_by_side(sample: pl.DataFrame) -> dict[str, dict[str, str]]:
@@ -57,24 +54,34 @@ def side_by_side(sample: pl.DataFrame) -> dict[str, dict[str, str]]:
 
 
 def _readings(column: str) -> Iterator[tuple[str, str]]:
-    """Yield each (cover, role) that a column's name could mean. The cover is its first or last word."""
-    words = _WORDS.findall(column)
-    for cover, rest in ((words[-1], words[:-1]), (words[0], words[1:])) if words[1:] else ():
+    """Yield each (cover, role) that a column's name could mean. The cover starts or ends the name."""
+    words, spaced = _WORDS.findall(column), column.split()
+    splits = [(words[-1], words[:-1]), (words[0], words[1:])] if words[1:] else []
+    for size in range(2, len(spaced) - 1):  # Both the cover and the role have several words.
+        splits += [
+            (" ".join(spaced[-size:]), spaced[:-size]),
+            (" ".join(spaced[:size]), spaced[size:]),
+        ]
+    for cover, rest in splits:
         if not (
             cover.isdigit()
+            or speaks_of("terms", cover)
             or cover.lower() in _STATUSES
             or any(named(role, [cover]) for role in _OF_A_COVER)
         ):
             yield from ((cover, role) for role in _OF_A_COVER if named(role, ["".join(rest)]))
 
 
-def exposure_settings(sample: pl.DataFrame, roles: dict[str, str]) -> dict[str, str]:
-    if (column := roles.get("exposure", "")) not in sample:
-        return {}
-    kind, values = kind_of_exposure(column), parse_numbers(sample[column], ".")
-    in_days = (values <= 366).all() and (values >= 365).sum() >= FULL_YEARS * len(values)
-    if kind in ("days", "months") or (in_days and kind is None):
-        return {"exposure_unit": kind or "days"}
-    if kind and "start" in roles and "ratio" not in roles:
-        return {"exposure_basis": "written" if kind == "written" else "in-force"}
-    return {}
+def bases(guess: Guess) -> Iterator[tuple[str, str, str]]:
+    """Yield the role, key and value of each setting that says how exposure or premium is measured."""
+    roles = guess.roles
+    if column := roles.get("exposure"):
+        kind, values = kind_of_exposure(column), parse_numbers(guess.sample[column], ".")
+        in_days = (values <= 366).all() and (values >= 365).sum() >= FULL_YEARS * len(values)
+        if kind in ("days", "months") or (in_days and kind is None):
+            yield "exposure", "exposure_unit", kind or "days"
+        elif kind and "start" in roles and "ratio" not in roles:
+            yield "exposure", "exposure_basis", "written" if kind == "written" else "in-force"
+    for basis in ("earned", "annual") if "start" in roles else ("annual",):
+        if basis in roles.get("premium", "").lower():
+            yield "premium", "premium_basis", basis

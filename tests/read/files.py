@@ -7,7 +7,7 @@ import pytest
 
 from credcore import InputError
 from credcore.config import Source
-from credcore.read.guess import guess_mapping
+from credcore.read.guess import guess_policies, sample_of
 from credcore.read.layout import Mapping
 from credcore.read.reading import DEFAULT_BUDGET, read_file
 
@@ -56,10 +56,10 @@ def rejects(reading):
 
 
 def guess(source, **stated):
-    return guess_mapping(source, "book", Source(), stated)
+    return guess_policies("book", sample_of(source, "book", Mapping("policies", Source())), stated)
 
 
 def read_as_guessed(source, found):
     roles = dict.fromkeys(ROLES) | found.roles
-    added = {f"amount {n}": name for n, name in enumerate(found.added, 1)}
+    added = {f"amount {n}": name for n, name in enumerate(found.columns_of("amount")[1:], 1)}
     return read(source, contract=(roles.pop("contract"),), **roles, **added, **found.settings)
