@@ -77,7 +77,7 @@ def init(
     while attempt.questions and sys.stdin.isatty() and sys.stdout.isatty() and not options.json:
         _ask(attempt.questions[0], draft)
         attempt = _attempt(draft)
-    error = _unanswered(attempt.questions) if attempt.questions else attempt.refusal
+    error = _unanswered(attempt.questions, draft) if attempt.questions else attempt.refusal
     if attempt.text:
         config.write_text(as_unfinished(attempt.text) if error else attempt.text, "utf-8")
     if attempt.failure:
@@ -166,19 +166,20 @@ def _ask(question: Question, draft: Draft) -> None:
 
 def _typed(prompt: str) -> str:
     try:
-        return input(prompt).strip()
+        print(prompt, end="", flush=True)
+        return input().strip()
     except (EOFError, KeyboardInterrupt):
         raise InputError("\nThe question was not answered, so no config was written.") from None
 
 
-def _unanswered(questions: Sequence[Question]) -> str:
+def _unanswered(questions: Sequence[Question], draft: Draft) -> str:
     lines = []
     for question in questions:
         lines += ["", f"Question ({question.code}): {question.message}"]
         for answer in question.answers:
             total = answer.total_premium
             effect = answer.advice if total is None else f"the total premium is {total:,.2f}"
-            flags = flags_for(answer.settings)
+            flags = flags_for(answer.settings, draft.stated, bool(draft.claims))
             lines.append(f"  {flags:<36}  # {effect}" if flags else f"  # {answer.advice}")
     return "\n".join([*lines, "", "Repeat the command with the flags of your answer."]).strip()
 

@@ -97,13 +97,16 @@ def _value(text: str) -> Any:
     return value
 
 
-def flags_for(settings: dict[str, Any]) -> str:
-    flags = {f"policies.{flag}": flag for flag in vars(COLUMNS) if flag not in _OF_CLAIMS}
-    flags |= {f"claims.{key}": key for key in _OF_LOSSES}
+def flags_for(settings: dict[str, Any], stated: dict[str, Any], has_claims: bool) -> str:
+    """Return the flags to add for these settings. Only --set can replace what is `stated` already."""
+    flags = {
+        f"{'claims' if has_claims and flag in _OF_LOSSES else 'policies'}.{flag}": flag
+        for flag in vars(COLUMNS)
+    }
     flags |= {f"claims.{key}": flag for flag, key in _OF_CLAIMS.items()}
     words = []
     for key, value in flattened(settings).items():
-        if key in flags:
+        if key in flags and key not in flattened(stated):
             for column in value if isinstance(value, list | tuple) else [value or "none"]:
                 words += [f"--{flags[key].replace('_', '-')}", column]
         else:

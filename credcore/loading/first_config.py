@@ -131,6 +131,8 @@ def _update(stated: dict[str, Any], settings: dict[str, Any]) -> None:
     for key, value in settings.items():
         if isinstance(value, dict) and isinstance(stated.get(key), dict):
             _update(stated[key], value)
+        elif key == "accept" and isinstance(value, list):  # Each answer adds its own code.
+            stated[key] = [*dict.fromkeys([*stated.get(key, ()), *value])]
         else:
             stated[key] = value
 

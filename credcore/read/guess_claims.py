@@ -22,10 +22,10 @@ def guess_claims(
     if policies:
         for role in filter(guess.is_open, ("contract", "unit", "cover")):
             _find_key(guess, role, policies)
+    guess.take_named("id")
     if guess.is_open("year") and (not policies or policies.has_years):
         _find_date(guess, policies)
     guess.take_named("reported")
-    guess.take_named("id")
     guess.take_named("amount")
     complete_losses(guess)
     if guess.is_open("id"):
@@ -77,12 +77,14 @@ def _find_date(guess: Guess, policies: Guess | None) -> None:
     found = [c for c in guess.unused("date") if not speaks_of("another time", c)]
     found = [c for c in found if not any(named(role, [c]) for role in ("start", "end", "valued"))]
     found = [c for c in found if not (dates_a_payment(c) or named("reported", [c]))]
+    if id := guess.columns_of("id"):  # The rows of one claim have the same date of loss.
+        found = [c for c in found if guess.distinct(*id, c) == guess.distinct(*id)] or found
     days = {column: vetting.days(guess.sample[column]).to_physical() for column in found}
     first = [c for c in found if all(_follows(own - days[c]) for own in days.values())][:1]
     # If the policies have dates, only a date of loss shows which term a claim belongs to.
     is_dated = policies and "start" in policies.roles
     columns = [*dates, *first, *starts, *years] if is_dated else [*years, *dates, *first]
-    sound = [c for c in columns if not vetting.objection("year", c, guess.sample, {})]
+    sound = [c for c in columns if vetting.years(guess.sample[c]).count() > guess.sample.height / 2]
     times = guess.unused("date", "year")
     # A column that is named as a date may hold a spreadsheet's day numbers.
     if chosen := sound or dates or times * (len(times) == 1 and guess.kinds[times[0]] == "year"):

@@ -55,32 +55,39 @@ def _figures(guess: Guess) -> list[str]:
 
 def _find_amount(guess: Guess) -> None:
     """Take the only column that can be the amount, and ask if there are several or it is doubtful."""
-    sample, counts = guess.sample, guess.roles.get("claims")
+    sample, has_counts = guess.sample, "claims" in guess.roles
     figures = [c for c in _figures(guess) if not (speaks_of("terms", c) or is_recovery(c))]
     figures = [c for c in figures if not vetting.objection("amount", c, sample, guess.roles)]
-    money = [c for c in figures if speaks_of("money", c) or vetting.looks_like_money(sample[c])]
-    has_none = vetting.numbers(sample[counts]) == 0 if counts else pl.Series([False])
-    if has_none.any():  # An amount is 0 where there are no claims, and not everywhere.
-        is_0 = {c: vetting.numbers(sample[c]).fill_null(0) == 0 for c in figures}
-        fitting = [c for c in figures if vetting.nearly_all(is_0[c].filter(has_none))]
-        money = [c for c in fitting if is_0[c].filter(~has_none).sum() <= (~has_none).sum() / 2]
-    spoken = [c for c in money if speaks_of("money", c)]
-    best = [c for c in money if is_incurred(c)] or spoken or money
-    is_evident = spoken or has_none.any() or guess.section == "claims"
-    is_evident = is_evident or (
-        not counts and all(0 in _values(guess, c) or best == figures for c in best)
-    )
-    if len(best) == 1 and is_evident and not speaks_of("a part or a mean", best[0]):
-        guess.take("amount", best[0], since="no other column is as likely to hold the losses")
-    elif money or (figures and not counts and guess.section == "policies"):
-        answers = guess.each("amount", money)
-        if (parts := [c for c in spoken or money if not is_incurred(c)])[1:]:
-            answers.append(guess.answer(f"add up {quoted(parts)}", amount=parts))
-        if counts or guess.section == "claims":
-            answers.append(guess.answer("price only the number of claims", amount=None))
-        else:
-            answers += guess.each("claims", (c for c in figures if c not in money))
+    spoken = [c for c in figures if speaks_of("money", c)]
+    money = [c for c in figures if c in spoken or vetting.looks_like_money(sample[c])]
+    if has_counts:
+        likely = [c for c in figures if _follows_counts(guess, c)]
+        # Beside counts, a column that is never 0 describes the risk, unless its name says otherwise.
+        offered = likely or (spoken if 0.0 in _values(guess, guess.roles["claims"]) else money)
+    else:
+        likely, offered = money, money or figures
+    best = [c for c in likely if is_incurred(c)] or [c for c in likely if c in spoken] or likely
+    if len(best) == 1 and not speaks_of("a part or a mean", best[0]):
+        is_evident = guess.section == "claims" or best in (spoken, figures) or is_incurred(best[0])
+        if is_evident or 0.0 in _values(guess, best[0]):
+            guess.take("amount", best[0], since="no other column is as likely to hold the losses")
+            return
+    answers = guess.each("amount", offered)
+    if (parts := [c for c in spoken or money if c in offered and not is_incurred(c)])[1:]:
+        answers.append(guess.answer(f"add up {quoted(parts)}", amount=parts))
+    if has_counts or guess.section == "claims":
+        answers.append(guess.answer("price only the number of claims", amount=None))
+    else:
+        answers += guess.each("claims", (c for c in figures if c not in money))
+    if offered:
         guess.ask("amount", "which columns hold the losses?", *answers)
+
+
+def _follows_counts(guess: Guess, column: str) -> bool:
+    """Return whether a column is 0 where there are no claims, and seldom elsewhere."""
+    has_none, is_0 = (_values(guess, name) == 0 for name in (guess.roles["claims"], column))
+    is_seldom = is_0.filter(~has_none).sum() <= (~has_none).sum() / 2
+    return vetting.nearly_all(is_0.filter(has_none)) and is_seldom
 
 
 def _complete_amount(guess: Guess, amount: str) -> None:
@@ -131,7 +138,7 @@ def _set_sign_and_empty_cells(guess: Guess) -> None:
     values = {c: vetting.numbers(guess.sample[c]) for c in guess.columns_of(*LOSS_KEYS)}
     with_gaps = [column for column, own in values.items() if own.has_nulls()]
     # If other cells of the column hold 0, an empty cell more likely means that it is unknown.
-    never_0 = all(c in guess.added.get("amount", ()) or 0 not in values[c] for c in with_gaps)
+    never_0 = all(c in guess.added.get("amount", ()) or 0.0 not in values[c] for c in with_gaps)
     if with_gaps and never_0 and not guess.is_wide and guess.is_open("empty_as_zero"):
         guess.settings["empty_as_zero"] = True
         guess.notes.append(

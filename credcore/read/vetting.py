@@ -76,9 +76,10 @@ def is_serial(texts: pl.Series) -> bool:
 
 
 def looks_like_money(texts: pl.Series) -> bool:
-    """Return whether the values are large, and vary more than codes of a fixed length do."""
-    sizes = numbers(texts).drop_nans().abs().replace(0, None).drop_nulls().sort()
-    return len(sizes) > 0 and sizes[len(sizes) // 2] >= 100 and sizes[-1] >= 1.5 * sizes[0]
+    """Return whether the values are large, and are not whole numbers of one length, as codes are."""
+    sizes = numbers(texts).drop_nans().abs().replace(0, None).drop_nulls()
+    is_code = (sizes % 1 == 0).all() and sizes.log10().floor().n_unique() <= 1
+    return not is_code and (sizes >= 100).sum() >= len(sizes) / 2
 
 
 def are_parts_of_a_year(texts: pl.Series) -> bool:

@@ -108,6 +108,7 @@ def test_init_finds_the_columns_and_takes_no_premium_for_a_loss(folder):
         "path": "policies.csv",
         "contract": "Policy No",
         "year": "Year",
+        "premium": "Premium",
         "claims": "NbClaims",
         "amount": "Incurred",
     }

@@ -182,4 +182,4 @@ def test_init_asks_which_columns_make_up_a_claim(folder, policies, claims):
     )
     folder.write(policies).write(parts, "claims.csv")
     files = folder.path / "policies.csv", "--claims", folder.path / "claims.csv"
-    assert "Name each part with --amount" in folder.refusal("init", *files)
+    assert "--amount IndemnityPaid --amount ExpensePaid" in folder.refusal("init", *files)

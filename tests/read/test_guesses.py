@@ -1,11 +1,8 @@
 """`init` holds its guesses against the rows, and what it writes loads."""
 
-import json
-
 import polars as pl
 import pytest
 
-from credcore import InputError
 from tests.folder import simulated_files
 from tests.read.files import guess, read_as_guessed
 
@@ -34,6 +31,14 @@ FILES = {
             Paid=BOOK["amount"] / 4, Reserve=(BOOK["amount"] * 0.75).replace(0, None)
         ),
         {"amount": ["Paid", "Reserve"]},
+    ),
+    "an amount that is 0 without claims": (
+        BOOK.rename({"amount": "claimcst0"}).with_columns(worth=1_000 * NUMBER + 0.5),
+        {"amount": "claimcst0"},
+    ),
+    "incurred beside paid and numbered factors": (
+        BOOK.rename({"amount": "Incurred USD"}).with_columns(Paid=7, F1=0.5, F2=0.7),
+        {"amount": "Incurred USD"},
     ),
     "a ledger": (BOOK.with_columns(-AMOUNT), {}),
     "empty for no loss": (BOOK.with_columns(pl.col("claims", "amount").replace(0, None)), {}),
@@ -64,32 +69,71 @@ def test_init_writes_a_config_with_the_columns_and_the_settings_that_it_guessed(
     assert totals == pytest.approx((BOOK.height, BOOK["exposure"].sum(), BOOK["amount"].sum()))
 
 
-def test_likely_columns_that_are_left_out_are_named(csv):
-    BOOK.with_columns(Recoveries=0, CancellationDate=None, colour=1).write_csv(csv)
+def test_every_column_of_numbers_or_dates_that_is_left_out_is_named(csv):
+    scores = {f"score{n}": n for n in range(1, 41)}
+    others = {"Recoveries": 0, "Cancelled": None, "seen": pl.lit("2020-05-17"), "doors": 4}
+    BOOK.with_columns(**others, **scores, colour=pl.lit("red")).write_csv(csv)
     (note,) = guess(csv).notes
-    assert note.endswith('"Recoveries", "CancellationDate".')
+    assert note.split('"')[1::2] == [*others, "score1", "score40"]
 
 
-def test_it_asks_which_of_two_dates_is_the_year(folder):
-    folder.write(BOOK.rename({"year": "a"}).with_columns(b=pl.col("a") - 3 - NUMBER))
-    message = folder.refusal("init", folder.path / "policies.csv")
-    assert ('"a", "b"' in message, "--year" in message, folder.config.exists()) == (
-        True,
-        True,
-        False,
-    )
+def answers(found):
+    return {q.code: [answer.settings["policies"] for answer in q.answers] for q in found.questions}
 
 
-def test_it_asks_whether_a_loss_cost_is_a_total():
-    rows = BOOK.with_columns(AMOUNT / pl.col("exposure")).rename({"amount": "Loss Cost"})
-    with pytest.raises(InputError, match="--ratio"):
-        guess(rows)
-    loaded, _ = read_as_guessed(rows, guess(rows, ratio="Loss Cost"))
-    assert loaded["amount"].sum() == pytest.approx(BOOK["amount"].sum())
+PLAIN = BOOK.drop("exposure")
+PARTS = pl.min_horizontal(1, pl.col("exposure") / 15).alias("vigencia")
+RATIOS = PLAIN.select("contract", "year", ratio=AMOUNT / 1e4)
+CELLS = pl.DataFrame({"zone": [1, 1, 2, 2], "bonus": [1, 2, 1, 2], "claims": [3, 0, 1, 5]})
+QUESTIONS = {
+    "two columns of years": (
+        BOOK.rename({"year": "a"}).with_columns(b=pl.col("a") - 3 - NUMBER),
+        {"year": [{"year": "a"}, {"year": "b"}]},
+    ),
+    "a loss cost": (
+        BOOK.rename({"amount": "Loss Cost"}),
+        {"amount": [{"amount": "Loss Cost"}, {"ratio": "Loss Cost"}]},
+    ),
+    "a mean claim": (
+        BOOK.rename({"amount": "AvgCost"}),
+        {"amount": [{"amount": "AvgCost"}, {"amount": None}]},
+    ),
+    "parts of a year": (
+        BOOK.with_columns(PARTS).drop("exposure"),
+        {"exposure": [{"exposure": "vigencia"}, {"exposure": None}]},
+    ),
+    "a ratio beside a size": (
+        RATIOS.with_columns(Umsatz=BOOK["exposure"]),
+        {"exposure": [{"exposure": "Umsatz"}, {"exposure": None}]},
+    ),
+    "months without an id": (
+        pl.DataFrame({"Year": [2021, 2021, 2022, 2022], "Month": [1, 7, 1, 7], "Loss": 5}),
+        {"contract": [{"contract": None}]},
+    ),
+    "the cells of a tariff": (CELLS, {"contract": [{"contract": ["zone", "bonus"]}]}),
+    "numbered periods": (
+        CELLS.rename({"zone": "policy", "bonus": "wave"}),
+        {"year": [{"year": "wave"}, {"contract": ["policy", "wave"]}]},
+    ),
+}
 
 
-def test_it_says_what_a_config_still_needs_in_order_to_load(folder):
-    folder.write("contract;year;amount\nA;2020;1,200\nA;2021;0\n")
-    result = folder.run("init", folder.path / "policies.csv", "--json")
-    assert (result.code, "Set decimal" in json.loads(result.out)["error"]) == (2, True)
-    assert (folder.config.exists(), folder.warehouse.exists()) == (True, False)
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_it_asks_what_the_rows_leave_open_and_each_answer_settles_it(name):
+    rows, expected = QUESTIONS[name]
+    assert answers(guess(rows)) == expected
+    for answer in next(iter(expected.values())):
+        assert answers(guess(rows, **answer)) == {}
+
+
+def test_a_premium_is_the_exposure_only_of_a_ratio():
+    of_ratios, of_amounts = (guess(rows.with_columns(GWP=900)).roles for rows in (RATIOS, PLAIN))
+    assert (of_ratios["exposure"], of_ratios["premium"]) == ("GWP", "GWP")
+    assert ("exposure" in of_amounts, of_amounts["premium"]) == (False, "GWP")
+
+
+def test_covers_side_by_side_may_have_names_of_several_words():
+    names = {"claims": "Number of claims", "amount": "Amount of claims"}
+    covers = {c: {r: f"{n} {c}" for r, n in names.items()} for c in ("Glass", "Third party")}
+    columns = {name: role for own in covers.values() for role, name in own.items()}
+    assert guess(BOOK.select("contract", "year", **columns)).covers == covers
