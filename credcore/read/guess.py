@@ -52,7 +52,7 @@ def guess_policies(
     if not has_claims and _lists_claims(guess):
         _ask_for_policies(guess)
         return guess
-    if guess.is_open("contract"):
+    if guess.is_open("contract") and all(q.code != "year" for q in guess.questions):
         _find_contract(guess)
     _find_shape(guess)
     find_exposure_and_premium(guess)
@@ -194,12 +194,14 @@ def _lists_claims(guess: Guess) -> bool:
     amounts = (vetting.numbers(guess.sample[c]) for c in guess.columns_of("amount"))
     if any((own.fill_null(0) == 0).sum() > len(own) / 3 for own in amounts):
         return False
-    columns = guess.sample.columns
-    days = [c for c in columns if guess.kinds[c] == "date"]
-    has_events = "contract" not in guess.roles and any(
-        vetting.days(guess.sample[c]).dt.day().n_unique() > 5 for c in days
-    )
-    return has_events or any(speaks_of("a claim", column) for column in columns)
+    sample, contract = guess.sample, guess.columns_of("contract")
+    for column in (c for c in sample.columns if guess.kinds[c] == "date"):
+        # A contract renews on the same day of the month, but has its claims on any.
+        days = vetting.days(sample[column]).dt.day()
+        is_fixed = contract and sample[contract].with_columns(days).n_unique() <= sample.height / 2
+        if days.n_unique() > 5 and not is_fixed:
+            return True
+    return any(speaks_of("a claim", column) for column in sample.columns)
 
 
 def _ask_for_policies(guess: Guess) -> None:

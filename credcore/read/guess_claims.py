@@ -20,6 +20,11 @@ def guess_claims(
     """Guess the keys of [claims] that the user has not `stated`, to match any `policies`."""
     guess = Guess("claims", name, sample, stated)
     if policies:
+        if sample.equals(policies.sample):
+            raise InputError(
+                f"{name} gives the same rows as policies and as claims. For a workbook, name the "
+                "sheets with --sheet and --set claims.sheet=NAME."
+            )
         for role in filter(guess.is_open, ("contract", "unit", "cover")):
             _find_key(guess, role, policies)
     guess.take_named("id")
@@ -55,6 +60,8 @@ def _find_key(guess: Guess, role: str, policies: Guess) -> None:
     others = [c for c in others if not vetting.is_figure(guess.sample[c])]
     matches = {c: vetting.filled(guess.sample[c]).is_in(known).sum() for c in others}
     found = [c for c in others if matches[c] > vetting.MOST * guess.sample.height]
+    # A column of small counts may match a few numbered ids by chance.
+    found = [c for c in found if 2 * guess.distinct(c) >= max(map(guess.distinct, found))]
     found = named(role, found)[:1] or found or named(role, others)[:1]
     if len(found) == 1:
         guess.take(role, found[0])

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from credcore.answers import Answer
 from credcore.config import LOSS_KEYS
 from credcore.errors import listed
 from credcore.read import shapes, vetting
@@ -78,7 +79,10 @@ def _find_amount(guess: Guess) -> None:
     if has_counts or guess.section == "claims":
         answers.append(guess.answer("price only the number of claims", amount=None))
     else:
-        answers += guess.each("claims", (c for c in figures if c not in money))
+        for column in (c for c in figures if c not in money):
+            answers += guess.each(
+                "ratio" if vetting.is_figure(sample[column]) else "claims", [column]
+            )
     if offered:
         guess.ask("amount", "which columns hold the losses?", *answers)
 
@@ -174,14 +178,17 @@ def find_exposure_and_premium(guess: Guess) -> None:
 def _find_exposure(guess: Guess, figures: list[str]) -> None:
     """A ratio needs a weight, which for a loss ratio is the premium. Parts of a year may be exposure."""
     ratio, premiums = guess.roles.get("ratio"), named("premium", figures)
-    if ratio and len(premiums) == 1 and vetting.nearly_all(_values(guess, ratio) < 10):
+    is_a_share = ratio and vetting.nearly_all(_values(guess, ratio) < 10)
+    if is_a_share and len(premiums) == 1:
         guess.take("exposure", premiums[0], since=f'"{ratio}" seems to be a share of it')
-        return
-    found = [c for c in figures if ratio or vetting.are_parts_of_a_year(guess.sample[c])]
-    if found:
-        as_one = guess.answer("count every row as 1", exposure=None)
-        question = f'is the exposure, which weighs "{ratio}"' if ratio else "is the exposure"
-        guess.ask("exposure", f"which column {question}?", *guess.each("exposure", found), as_one)
+    elif found := [c for c in figures if ratio or vetting.are_parts_of_a_year(guess.sample[c])]:
+        answers = [
+            *guess.each("exposure", found),
+            guess.answer("count every row as 1", exposure=None),
+        ]
+        if ratio and premiums and not is_a_share:
+            answers.insert(0, Answer(action=f'divide "{ratio}" by 100, if it is a percentage'))
+        guess.ask("exposure", "which column is the exposure, by which rows are weighted?", *answers)
     else:
         hint = f' For loss ratios, add --exposure "{premiums[0]}".' if premiums else ""
         guess.notes.append(f"exposure: no column was found, so every row counts as 1.{hint}")

@@ -19,7 +19,8 @@ NAMES = {
     r"writtenexpo(sure)? "
     rf"(exp|expo|exposure|earned|cover|covered|insured|policy)?(in)?(days|months) {_THINGS} "
     r"insured|(policy)?holders|headcount",
-    "premium": r"(gross|total)?(written)?premiums?(written)?|gwp|prime|pr[äa]mie|premi[eo]|prima|beitrag "
+    "premium": r"(gross|total)?(written)?premiums?(written)?|gwp "
+    r"prim[ae]|premi[eo]|(jahres)?(pr[äa]mie|beitrag) "
     r"(?!\w*(ceded|pure|technical|reins|rate|ratio|tax|net))\w*prem(ium\w*|dir)? "
     r"(earned)?prem(ium)?net|net\w*premium",
     "claims": r"(nb|n|no|num|number)(of)?claims?|claims?(count|counts|nb|no|cnt) freq|count|n "
@@ -29,14 +30,14 @@ NAMES = {
     r"(claims?|loss)(amount|amounts|amt|cost|costs|total|charge)|amount|(total)?loss(es)? "
     r"amountof(claims?|loss|losses) cost|montant|charge|schaden(aufwand|summe)|aufwand "
     r"(total)?paid(loss|losses|amount|claims)? bcclaim|y|claim",
-    "ratio": r"ratios?|lossratio",
+    "ratio": r"ratios?|lossratio|schadenquote",
     "loss date": r"(loss|accident|occur|occurrence|incident|event)(date|day|dt)|dol|occurred(on)?"
     r"|dateof(loss|accident|occurrence) schaden(datum|tag)|schadedatum|(date)?(de)?survenance "
     r"claimdate|date|datum",
     "reported": r"(date)?(of)?(claim)?(report|reported|notified|notification)(date|on|dt)? "
     r"meldedatum|(date)?(de)?d[eé]claration",
-    "start": r"(cover|policy)?(start|inception|effective|begin)(date)?|(date)?from|d[eé]but|beginn",
-    "end": r"(cover|policy)?(end|expiry|expiration)(date)?|(date)?to|fin|ende",
+    "start": r"(cover|policy)?(start|inception|effective|begin)(date)?|(date)?from|d[eé]but|beginn|von",
+    "end": r"(cover|policy)?(end|expiry|expiration)(date)?|(date)?to|fin|ende|bis",
     "unit": r"(unit|vehicle|veh|car|truck|building|location|site|item|object)(id|no|nr|ref|number) "
     r"lic(en[cs]e)?(nb|no|number|plate)|(number)?plate|reg(istration)?(no|number)?|vin|chassis(no)? "
     r"kennzeichen|immatriculation|unit|vehicle|building",
@@ -59,7 +60,7 @@ NAMES = {
 _TOPICS = {
     "money": "paid|payment|reserve|outstand|incur|amount|amt|cost|charge",
     "payments": "paid|payment|zahl(t|ung)|betaald|r[eè]gl[eé]|pay[eé]$",
-    "terms": "prem|prime|pr[äa]mie|insured|cov|limit|deduct|tsi|credit|income|salary|veh\\w*value",
+    "terms": "prem|prim[ae]|pr[äa]mie|beitrag|gwp|insured|cov|limit|deduct|tsi|credit|income|salary|veh\\w*value",
     "gross": "gross|brut",
     "net": "^net|net(to)?$|netof",
     "a part or a mean": "expens|alae|fee|indemn|av(era)?g|mean|severity|^l(n|og)[^i]",

@@ -126,6 +126,14 @@ def test_it_asks_what_the_rows_leave_open_and_each_answer_settles_it(name):
         assert answers(guess(rows, **answer)) == {}
 
 
+def test_rows_on_any_day_are_claims_but_rows_on_anniversaries_are_not():
+    def dated(day):
+        return PLAIN.select("contract", Date=pl.date("year", 3, day), Cost=AMOUNT + 1)
+
+    assert guess(dated(NUMBER + 1)).questions == []
+    assert [q.code for q in guess(dated(pl.int_range(pl.len()) % 28 + 1)).questions] == ["contract"]
+
+
 def test_a_premium_is_the_exposure_only_of_a_ratio():
     of_ratios, of_amounts = (guess(rows.with_columns(GWP=900)).roles for rows in (RATIOS, PLAIN))
     assert (of_ratios["exposure"], of_ratios["premium"]) == ("GWP", "GWP")
