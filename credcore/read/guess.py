@@ -135,12 +135,13 @@ def _find_named_contract(guess: Guess) -> None:
 
 def _labels(guess: Guess) -> list[str]:
     """Return the unused columns that could name a contract, which no date, period or figure can."""
-    columns = (c for c in guess.unused("text", "number") if guess.distinct(c) > 1)
+    sums = [c for c in guess.unused("number") if speaks_of("money", c) or speaks_of("terms", c)]
     return [
         column
-        for column in columns
-        if not any(speaks_of(topic, column) for topic in ("a period", "money", "terms"))
-        and not (vetting.is_figure(guess.sample[column]) or named("valued", [column]))
+        for column in guess.unused("text", "number")
+        if guess.distinct(column) > 1
+        and not (column in sums or vetting.is_figure(guess.sample[column]))
+        and not (speaks_of("a period", column) or named("valued", [column]))
     ]
 
 

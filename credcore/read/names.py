@@ -60,14 +60,15 @@ NAMES = {
 _TOPICS = {
     "money": "paid|payment|reserve|outstand|incur|amount|amt|cost|charge",
     "payments": "paid|payment|zahl(t|ung)|betaald|r[eè]gl[eé]|pay[eé]$",
-    "terms": "prem|prim[ae]|pr[äa]mie|beitrag|gwp|insured|cov|limit|deduct|tsi|credit|income|salary|veh\\w*value",
+    "terms": "prem|prim[ae](?!r)|pr[äa]mie|beitrag|gwp|insured|cov|limit|deduct|tsi|credit"
+    "|income|salary|veh\\w*value",
     "gross": "gross|brut",
     "net": "^net|net(to)?$|netof",
     "a part or a mean": "expens|alae|fee|indemn|av(era)?g|mean|severity|^l(n|og)[^i]",
     "a rate": "^losscosts?$",
     "a period": "year|yr|quarter|month|week|period|date|jahr|monat|mois",
     "another time": "birth|dob|geburt|naissance|built|(model|auto|veh|vehicle)year|clos|settle",
-    "an id": "(?<!pa)id$|(no|nr|num|number|nummer|ref|key)$|code|zip|plz",
+    "an id": "(?<!pa)id$|((?<!an)no|nr|num|number|nummer|ref|key)$|code|zip|plz",
     "a claim": "^(claim|case)(id|num|ref)|(loss|accident|occur|occurrence|incident)date|dateofloss",
     "a vague exposure": "^(weights?|volume|duration|insured)$",
     "a machine": "^(veh|vehicle|engine|horse)?(power|length|width|height|seats|doors|cylinders?|hp|kw|cc)$"
