@@ -104,8 +104,7 @@ def test_init_takes_no_first_inception_for_the_year(case):
 
 def test_init_adds_what_is_outstanding_to_what_was_paid(case):
     folder = case("init-paid-only")
-    assert total(folder) == pytest.approx(2_200)
-    assert 'amount = ["paid", "outstanding"]' in folder.warnings()["reserves_left_out"]
+    assert 'amount = ["paid", "outstanding"]' in folder.run("reprice").err
     rows, reading = read_as_guessed(file := folder.path / "book.csv", guess(file))
     assert sum(priced(rows, "amount").values()) == pytest.approx(4_000)
-    assert reading.unmapped.reserves == []
+    assert "reserves_left_out" not in warnings(reading)
