@@ -1,6 +1,8 @@
 """The four pure functions on frames: no file, warehouse or command."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import polars as pl
 
@@ -8,6 +10,7 @@ from credcore.book import tables
 from credcore.book.assembly import BookTerms, assemble
 from credcore.book.outline import Calendar
 from credcore.checks.check import check
+from credcore.checks.questions import Readings
 from credcore.compute import spill
 from credcore.compute.partitions import LOCAL, InMemory, OnDisk
 from credcore.config import Config
@@ -102,6 +105,11 @@ class Priced:
     fit: CoverFit
     scores: pl.DataFrame | None
     warnings: dict[str, str]
+    check: Callable
+
+    @property
+    def questions(self):
+        return {question.code: question.text for question in self.check().questions}
 
     def __getitem__(self, columns):
         return self.table[columns]
@@ -112,7 +120,10 @@ def priced(policies, **settings):
     fit = estimate(book, plan.config)
     prices, found = fit.price(book), fit.covers[None]
     warnings = {warning.code: warning.text for warning in check(book, fit, prices).warnings}
-    return Priced(prices.premiums.table, found.fit, found.scores, warnings)
+    others = settings.get("claims"), settings.get("renewals")
+    readings = Readings(lambda config: tables_of(Plan.of(config), policies, *others))
+    asking = partial(check, book, fit, prices, None, readings)
+    return Priced(prices.premiums.table, found.fit, found.scores, warnings, asking)
 
 
 def priced_by(fit, plan, tables):

@@ -119,7 +119,7 @@ def covers_of(tables: Tables, plan: Plan, year: int | None = None) -> list[Cover
         for name, by_year in tables.earned.rows.items()
     }
     return [
-        CoverPlan(plan.of_cover(name), replace(years, observed=own))
+        CoverPlan(plan.of_cover(name), replace(years, observed=own, is_brief=own != years.observed))
         for name, own in observed.items()
         if own
     ]

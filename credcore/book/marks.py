@@ -1,4 +1,4 @@
-"""Marking the earned rows that may have been misread. `checks/terms.py` turns the marks into warnings."""
+"""Marking the earned rows that may have been misread. `checks/terms.py` turns them into findings."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,7 +16,10 @@ from credcore.config import Policies
 
 ALIKE = 0.1  # Volumes within this share of each other are taken for the same.
 APART = 1.5  # A basis is contradicted if it gives this multiple of the usual volume, or this part of it.
-BASES = ("earned", "in-force", "written", "earned so far")
+SHORT = (
+    0.75  # A last term with less than this share of the exposure before may be earned only in part.
+)
+BASES = ("earned", "in-force", "written")
 NAMED = 1_000  # At most this many contracts are kept for each kind of mark.
 _FLAGS = ("overlaps", "shares_start", "is_restated", "ends_sooner", "is_moved")
 _ROW = "load_id", "line", "contract_key"
@@ -110,22 +113,25 @@ def _other_bases(
 ) -> Iterator[tuple[str, pl.DataFrame]]:
     """Mark each row for part of a year with the exposure_basis under which its volume is the usual one.
 
-    That is the volume of its unit's last full year, or else of its contract's full years.
-    The rows are also marked by
-    whether they are whole numbers, which an earned exposure seldom is.
+    That is the volume of its unit's last full year, or else of its contract's full years. The rows are
+    also marked by whether they are whole numbers, which an earned exposure seldom is.
     """
     if policies.exposure_unit in ("days", "months") or not rows["stated"].count():
         return
-    stated = pl.col("stated")
-    so_far = earned = pl.col("earned_years")
+    stated, earned = pl.col("stated"), pl.col("earned_years")
+    spans = dict(zip(BASES, (earned, pl.lit(1.0), pl.col("written_years")), strict=True))
+    kept = *_ROW, "unit_key", "stated", "year", "first_day"
+    rows = sorted_by(rows.filter(stated > 0).select(*kept, **spans), UNIT)
+    is_full = (rows["earned"] - 1).abs() < 0.02
     if not policies.valuation_date:
-        year_end = days.last_day_of(calendar.last_year, policies.first_day_of_year)
-        so_far = pl.min_horizontal(
-            earned, ((year_end - pl.col("first_day")).dt.total_days() + 1) / 365
-        )
-    spans = dict(zip(BASES, (earned, pl.lit(1.0), pl.col("written_years"), so_far), strict=True))
-    rows = sorted_by(rows.filter(stated > 0).select(*_ROW, "unit_key", "stated", **spans), UNIT)
-    is_full = (rows["earned so far"] - 1).abs() < 0.02
+        # A last term that is earned in part shows, by that part, on which day the data ends.
+        share = stated / stated.shift()
+        day = pl.col("first_day") + pl.duration(days=(365 * share.clip(0, 1)).round())
+        is_renewal = is_full & is_full.shift() & ~opens_group(rows, UNIT)
+        is_renewal &= rows["year"] == calendar.last_year
+        last = rows.select(*_ROW, day=day, is_short=share < SHORT).filter(is_renewal)
+        yield "earned in part", last.filter("is_short")
+        yield "earned in full", last.filter(~pl.col("is_short"))
     if is_full.all():
         return
     units, contracts = (group_numbers(rows, by) for by in (UNIT, CONTRACT))
@@ -137,12 +143,11 @@ def _other_bases(
         sum_over(g, rows["stated"] * is_full) / sum_over(g, is_full) for g in (units, contracts)
     )
     usual = pl.coalesce(latest, *(mean.fill_nan(None) for mean in means))
-    parts = rows.with_columns(usual=usual).filter(pl.col("earned so far") < 1 / APART)
+    parts = rows.with_columns(usual=usual).filter(pl.col("earned") < 1 / APART)
     ratios = {basis: stated / pl.col(basis) / pl.col("usual") for basis in BASES}
     is_earned = ratios["earned"].is_between(1 / APART, APART)
     yield "earned", parts.filter(is_earned).select(_ROW)
     for basis in BASES[1:]:
         yield basis, parts.filter(~is_earned, (ratios[basis] - 1).abs() < ALIKE).select(_ROW)
-    parts = parts.filter(pl.col("earned") < 1 / APART)
     yield "whole", parts.filter(stated % 1 == 0).select(_ROW)
     yield "not whole", parts.filter(stated % 1 != 0).select(_ROW)

@@ -7,7 +7,7 @@ from credcore import days
 from credcore.book.anniversaries import YEAR, with_yearly_terms
 from credcore.book.covering import UNIT, covering, on_one_axis
 from credcore.book.outline import Calendar
-from credcore.compute.frames import group_numbers, max_over, opens_group, sorted_by, sum_over
+from credcore.compute.frames import group_numbers, max_over, sorted_by, sum_over
 from credcore.config import Policies
 
 LONG_TERM = 458  # days, or 15 months; a longer term is cut at its anniversaries
@@ -139,7 +139,6 @@ def _with_successors(rows: pl.DataFrame, valuation: days.Day) -> pl.DataFrame:
         until=eve.zip_with(is_cut, last),
         is_cut=is_cut,
         is_restated=is_cut & (rows["load_id"][following] != rows["load_id"]),
-        next_eve=eve.set(~has_next, None),
     )
     if not (is_cut & (last[following] < last)).any():
         return rows
@@ -155,22 +154,21 @@ def _with_resumptions(
     rewritten term and a cancellation are recorded.
     """
     terms = rows.filter(takes_over)
-    ends = on_one_axis(group_numbers(terms, UNIT), terms["last_day"])
-    # Each row's outer one is the nearest row before it that ends later, or -1.
-    outer = np.arange(terms.height) - 1
-    outer[opens_group(terms, UNIT).to_numpy()] = -1
-    while (is_sooner := (outer >= 0) & (ends[outer] <= ends)).any():
-        outer[is_sooner] = outer[outer[is_sooner]]
-    length = days.days_from(terms["first_day"], terms["last_day"])
-    is_followed = (terms["next_eve"] <= terms["last_day"]).fill_null(False)
-    stops = pl.Series(outer >= 0) & ~is_followed & (terms["last_day"] < valuation)
-    stops &= terms["exposure"].ne_missing(0) | (length > 1)
-    changes = terms.filter(is_temporary := stops & (length < YEAR))
+    groups, last = group_numbers(terms, UNIT), terms["last_day"]
+    ends, length = on_one_axis(groups, last), days.days_from(terms["first_day"], last)
+    cancels = terms["exposure"].eq_missing(0) & (length == 1)
+    outer = _nearest_before(groups, ends, ends + 1)
+    # A row's successor is the nearest one after it that ends no sooner, or that cancels the cover.
+    reach = np.where(cancels, ends.max(), ends)[::-1]
+    successor = _nearest_before(groups[::-1], reach, reach)[::-1]
+    eve = days.plus_days(terms["first_day"][-1 - successor], -1).set(pl.Series(successor < 0), None)
+    stops = pl.Series(outer >= 0) & (eve > last).fill_null(True) & (last < valuation) & ~cancels
+    is_temporary = stops & (length < YEAR)
     copies = terms[outer[is_temporary.to_numpy()]].with_columns(
-        resumes_on=days.plus_days(changes["last_day"], 1),
-        until=changes["next_eve"].fill_null(days.OPEN_END),
+        resumes_on=days.plus_days(last.filter(is_temporary), 1),
+        until=eve.filter(is_temporary).fill_null(days.OPEN_END),
     )
-    is_last = stops & ~is_temporary & terms["next_eve"].is_null()
+    is_last = stops & ~is_temporary & eve.is_null()
     rows = rows.with_columns(
         ends_sooner=rows["source"].is_in(terms["source"].filter(is_last).implode())
     )
@@ -180,6 +178,14 @@ def _with_resumptions(
         ),
         IN_ORDER,
     )
+
+
+def _nearest_before(groups: np.ndarray, values: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Return, for each row, the nearest one before it in its group with at least that value, or -1."""
+    found = np.where(np.diff(groups, prepend=-1) == 0, np.arange(len(groups)) - 1, -1)
+    while (is_less := (found >= 0) & (values[found] < least)).any():
+        found[is_less] = found[found[is_less]]
+    return found
 
 
 def _with_year_lengths(rows: pl.DataFrame, starts: str) -> pl.DataFrame:

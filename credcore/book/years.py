@@ -24,6 +24,7 @@ class Years:
     asked: int | None = None  # the rating year, unless it is the one after the data
     # The last day of any cover, unless `as_of` is the valuation date. What happens up to then is known.
     runs_to: days.Day | None = None
+    is_brief: bool = False  # whether a cover has fewer years than its book, as a new one has
 
     @classmethod
     def of(

@@ -18,7 +18,7 @@ COMPLETE, FEW = (
     0.9,
     5,
 )  # A listing that has this share of the earlier claims, or lacks fewer, seems complete.
-MISSED = 12  # So many expected losses are not all absent by chance.
+MISSED = 9  # So many expected losses are not all absent by chance.
 
 CLAIM_ROWS = Checklist[Loaded]()
 ALL_CLAIM_ROWS = Checklist[Loaded]()  # These rules need a whole book, so a quote goes without.

@@ -234,70 +234,58 @@ def _valuations_added(loaded: Loaded, shared: pl.DataFrame) -> Iterator[Finding]
 
 
 def overlapping_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
-    """Find a claims file that has the same claims as an earlier one, in the time that they both span."""
-    if loaded.is_quote or not loaded.tables.share_a_year("claims"):
-        return
-    claims, files = (
-        loaded.claim_rows.filter("is_current", pl.col("claim_id").is_null()),
-        loaded.tables.files,
+    """Find a claims file that has the same claims as an earlier one, in the time that they both span.
+
+    It has them if most places have as many claims in both, or if many claims have the same amount too.
+    """
+    if not loaded.is_quote and loaded.tables.share_a_year("claims"):
+        yield from [*_overlaps(loaded, _PLACE, MOST)] or _overlaps(loaded, (*_PLACE, "amount"), 0.2)
+
+
+def _overlaps(loaded: Loaded, by: Sequence[str], least_share: float) -> Iterator[Finding | Refusal]:
+    claims = loaded.claim_rows.filter("is_current", pl.col("claim_id").is_null())
+    files, time = loaded.tables.files, pl.coalesce(pl.col("first_day").to_physical(), "year")
+    rank = pl.col("load_id").replace_strict(loaded.tables.precedence, return_dtype=pl.Int32)
+    total = pl.col("total")
+    groups = claims.group_by("load_id", *by, time=time)
+    cells = groups.agg(total=pl.sum("amount").round(2), rows=pl.len()).sort(rank)
+    load_before, rows_before, total_before = (
+        pl.col(name).shift().over(by) for name in ("load_id", "rows", "total")
     )
-    time, rank = pl.coalesce(pl.col("first_day").to_physical(), "year"), loaded.tables.precedence
-    cells = claims.group_by("load_id", *_PLACE, time=time).agg(
-        pl.col("amount").sum().round(2), rows=pl.len()
-    )
-    cells = cells.with_columns(
-        rank=pl.col("load_id").replace_strict(rank, return_dtype=pl.Int32)
-    ).sort("rank")
-    earlier = {
-        f"earlier {name}": pl.col(name).shift().over(_PLACE)
-        for name in ("load_id", "rows", "amount")
-    }
-    is_equal = (pl.col("amount") == pl.col("earlier amount")) & (pl.col("amount") != 0)
-    matches = (
-        cells.with_columns(**earlier)
-        .filter(pl.col("earlier rows") == _ROWS)
-        .group_by("load_id", "earlier load_id")
-    )
-    pairs = matches.agg(
-        pl.sum("rows"),
-        pl.col("year").unique().sort(),
-        pl.count("first_day"),
-        cells=pl.len(),
-        equal=pl.col("amount").filter(is_equal).n_unique(),
+    pairs = (
+        cells.with_columns(first=load_before, is_equal=(total == total_before) & (total != 0))
+        .filter(rows_before == _ROWS)
+        .group_by("load_id", "first")
+        .agg(
+            pl.sum("rows"),
+            pl.col("year").unique().sort(),
+            pl.count("first_day"),
+            cells=pl.len(),
+            equal=total.filter("is_equal").n_unique(),
+        )
     )
     by_load = cells.partition_by("load_id", as_dict=True)
-    for later, first, rows, years, dated, alike, equal in pairs.sort(
-        "load_id", "earlier load_id"
-    ).rows():
+    for later, first, rows, years, dated, alike, equal in pairs.sort("load_id", "first").rows():
         times = [by_load[load,]["time"] for load in (later, first)]
         span = max(own.min() for own in times), min(own.max() for own in times)  # type: ignore[type-var]
         both = max(alike, min(int(own.is_between(*span).sum()) for own in times))
         # Two counts agree at most this often by chance. A day, or an amount, does so far more seldom.
-        chance = (
-            math.comb(min(both, 200), min(both - alike, 100))
-            * (0.05 if dated else 0.37) ** min(alike, 200)
-            * 0.02 ** min(equal, 100)
-        )
-        if alike <= MOST * both or chance > UNLIKELY:
+        chance = (0.05 if dated else 0.37) ** min(alike, 200) * 0.02 ** min(equal, 100)
+        chance *= math.comb(min(both, 200), min(both - alike, 100))
+        if alike <= least_share * both or chance > UNLIKELY:
             continue
         said = (
             f"{files[later]} has {counted(rows, 'claim')} of {listed(years)} that "
             f"{files[first]} has too, and both count."
         )
         retract = f"take {files[first]} out of path and run `credcore ingest --retract {first}`"
-        if equal > MOST * len(times[0]) and not loaded.unmapped("claims", "id"):
+        column = loaded.unmapped("claims", "id")
+        if equal > MOST * len(times[0]) and not column:
             yield Refusal(
                 f"The claims files overlap: {said} If the one replaces the other, {retract}."
             )
         is_whole = len(years) == by_load[first,]["year"].n_unique()
-        removing = Answer(
-            action=retract if is_whole else f"remove those from {files[first]}",
-            without=Rows("claims", first, years),
-        )
-        column = loaded.unmapped("claims", "id")
-        yield Finding(
-            "overlapping_claims",
-            f"Do the claims files overlap? {said}",
-            ALL,
-            (setting("claims", id=column) if column else removing,),
-        )
+        action = retract if is_whole else f"remove those from {files[first]}"
+        removing = Answer(action=action, without=Rows("claims", first, years))
+        answer = setting("claims", id=column) if column else removing
+        yield Finding("overlapping_claims", f"Do the claims files overlap? {said}", ALL, (answer,))

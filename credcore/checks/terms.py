@@ -16,7 +16,7 @@ SEVERAL = 3  # rows
 CHANGES = 4  # A term with more rows inside it than this is a fleet's, and not a changed one.
 MANY = 0.05  # of the rows
 REPORTING_DELAY = 90  # Cover that ends within so many days of the latest claim counts as earned.
-UNLIKELY = 9  # Chance does something less than once in e to this power.
+UNLIKELY = 6  # Chance does something less than once in e to this power.
 
 _REFUSALS = {  # by the kind of mark
     "runs_on": "The cover of {rows} has no end, or runs on for years after the last one starts. Set "
@@ -167,23 +167,23 @@ def overlapping_policies(loaded: Loaded) -> Findings:
 @TERMS
 def exposure_basis(loaded: Loaded) -> Findings:
     """Ask if the rows for part of a year suggest that their exposure is not what was earned."""
-    votes, policies = loaded.marks.rows, loaded.config.policies
+    votes = loaded.marks.rows
     best, earned = max(BASES, key=votes.__getitem__), as_it_is("policies", exposure_basis="earned")
-    if votes[best] > votes["earned"] and best in _SEEMS:
+    if votes[best] > votes["earned"]:
         message = (
             f"{_SEEMS[best]} In {{rows}} for part of a year, it is as large as in the "
             "contract's full years."
         )
         yield from _about(loaded, best, message, setting("policies", exposure_basis=best), earned)
-    elif votes[best] > votes["earned"]:
-        day = days.last_day_of(loaded.tables.earned.calendar.last_year, policies.first_day_of_year)
+    elif votes["earned in part"] >= max(SEVERAL, 1.5 * votes["earned in full"]):
+        middle = pl.col("day").quantile(0.5, "lower").dt.round("1mo").dt.offset_by("-1d")
+        day = loaded.marks.first["earned in part"].select(middle).item()
         message = (
-            f"is the exposure earned only up to {day}? In {{rows}}, it is as small "
-            "as that would make it."
+            f"is the exposure earned only up to about {day}? In {{rows}} of the last year, it is far "
+            "below that of the term before."
         )
-        yield from _about(
-            loaded, best, message, setting("policies", valuation_date=str(day)), earned
-        )
+        ending = setting("policies", valuation_date=str(day))
+        yield from _about(loaded, "earned in part", message, ending, earned)
     elif not (votes["earned"] or votes["not whole"]):
         message = f"{_SEEMS['in-force']} In all {{rows}} for part of a year, it is a whole number."
         yield from _about(
@@ -200,7 +200,10 @@ def unearned_exposure(loaded: Loaded) -> Findings:
     dates = loaded.claim_rows["first_day"].drop_nulls().unique().sort()
     last = reach[max(reach)]
     if len(dates) > 1 and not loaded.is_quote:  # The last claim of a few risks says nothing.
-        day, delay = dates[-1], max(REPORTING_DELAY, 3 * dates.to_physical().diff().top_k(1).item())
+        day, delay = (
+            dates[-1],
+            max(REPORTING_DELAY, 1.5 * dates.to_physical().diff().top_k(1).item()),
+        )
         unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
         if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
             yield _unearned(day, unearned / total, "That is the day of the last claim.")
@@ -235,7 +238,7 @@ def _share_after(day: days.Day) -> pl.Expr:
     return ((last - day).dt.total_days() / ((last - first).dt.total_days() + 1)).clip(0, 1)
 
 
-def _after(day: days.Day, delay: int, is_quote: bool, rows: SourceRows) -> pl.DataFrame:
+def _after(day: days.Day, delay: float, is_quote: bool, rows: SourceRows) -> pl.DataFrame:
     """Return the exposure after this day of the rows that run `delay` days beyond it, and all exposure."""
     own = rows.policies.select("first_day", "last_day", "exposure")
     own = (

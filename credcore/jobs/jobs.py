@@ -100,7 +100,10 @@ def backtest(project: Project, runner: Runner) -> str:
     with open_run(project, runner.flow_run_id, "backtest") as run:
         inputs, covers = _load(runner, run, project), []
         book = assemble(inputs, run.plan.config, runner=runner)
+        longest = max(len(cover.years.observed) for cover in book.covers.values())
         for plan, cover in linked_covers(book, run.plan, runner, scored=True):
+            if len(cover.history.years.observed) < min(longest, 3):
+                continue  # A new cover has no year to hold out, and must not stop the others.
             with naming_cover(plan.cover):
                 scores = runner.step(score_models, cover.history, plan, runner.workers)
             covers.append(ScoredCover(CoverData(plan, cover.history), scores))

@@ -77,6 +77,7 @@ class PluginFit(Structure):
     title: str
     fit: Any
     panel: Panel
+    prices_any_record = False
 
     def forecast(self, panel: Panel, year: int) -> Forecast:
         if not np.array_equal(panel.loss, self.panel.loss):

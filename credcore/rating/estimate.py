@@ -22,8 +22,8 @@ from credcore.rating.rating import RatingBasis, fit_severity
 
 _NEW_COVER = Finding(
     "new_cover",
-    "The cover has only one year, which is too little for its model. A contract's own claim count gets "
-    "the weight that Poisson counts would have, and its own amounts get none.",
+    "The cover has too few years for its model, so Bühlmann–Straub rates it. With only one year, a "
+    "contract's own claim count gets the weight that Poisson counts would have, and its own amounts none.",
 )
 
 
@@ -43,12 +43,15 @@ def fit_model(
 ) -> CoverEstimate:
     """Estimate the structure parameters. `auto` first scores its candidates on past years."""
     (basis, *others), scores = bases, None
-    if plan.cover and len(adjusted.adjustment.years) == 1:
-        first = LegFit(basis, _of_one_year(plan, basis.book(adjusted)))
-    elif isinstance(plan.model, Auto):
-        first, others, scores = blend(plan.model, adjusted, bases, plan, workers)
-    else:
-        first = LegFit(basis, plan.model.learn(basis.book(adjusted)))
+    try:
+        if isinstance(plan.model, Auto):
+            first, others, scores = blend(plan.model, adjusted, bases, plan, workers)
+        else:
+            first = LegFit(basis, plan.model.learn(basis.book(adjusted)))
+    except InputError:
+        if not adjusted.source.years.is_brief:
+            raise
+        first = LegFit(basis, _of_few_years(plan, basis.book(adjusted)).warn(_NEW_COVER))
     legs = first, *(LegFit(basis, fit_severity(basis.book(adjusted))) for basis in others)
     if plan.config.model.balance:
         legs = tuple(_balanced(leg, adjusted) for leg in legs)
@@ -59,17 +62,16 @@ def fit_model(
     )
 
 
-def _of_one_year(plan: Plan, book: Book) -> Structure:
-    """Rate a cover that has only one year: by its model if that can, and else by Bühlmann–Straub."""
-    if not isinstance(plan.model, Auto):
-        with suppress(InputError):
-            return plan.model.learn(book)
+def _of_few_years(plan: Plan, book: Book) -> Structure:
+    """Rate a cover by Bühlmann–Straub, even if no contract has two years."""
+    known = getattr(plan.model, "collective_rate", None)
+    with suppress(InputError):
+        return BuhlmannStraub(collective_rate=known).learn(book)
     weight, mean, _ = gather(book, contract_means)
     spread = weight @ (mean - np.average(mean, weights=weight)) ** 2 / max(len(mean) - 1, 1)
     variances = {"within_variance": float(spread), "between_variance": 0.0}
     options = {"within_variance": "poisson"} if Facts.of(book).counts else variances
-    known = getattr(plan.model, "collective_rate", None)
-    return BuhlmannStraub(**options, collective_rate=known).learn(book).warn(_NEW_COVER)
+    return BuhlmannStraub(**options, collective_rate=known).learn(book)
 
 
 def _balanced(leg: LegFit, adjusted: Adjusted) -> LegFit:

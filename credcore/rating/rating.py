@@ -188,7 +188,7 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
     if rated.panel is not None:
         forecast, floored = structure.floored_forecast(rated.panel, year)
         unraised = forecast.ratio
-        if floored or rated.panel.loss.min() < 0:
+        if (floored or rated.panel.loss.min() < 0) and structure.prices_any_record:
             forecast = _at_least_claim_free(structure, rated.panel, year, forecast)
         was_raised = forecast.ratio > unraised * (1 + 1e-9)
         columns = forecast._asdict() | {"observed": rated.panel.observed_rate}

@@ -45,7 +45,7 @@ NAMES = {
     r"line(ofbusiness)?|lob|section",
     "held": r"cover(age)?|cov|held|has|(sum)?insured|si|tsi",
     "valued": r"(dev|development)?lag|(valuation|evaluation|valued|eval|asat|asof)(date|year|at|on)? "
-    r"(dev|development)(year|yr|period|months?|age|quarter)?|maturity|stichtag|extractdate",
+    r"(dev|development)(year|yr|period|months?|age|quarter)?|maturity|stichtag|(extract|snapshot)(date)?",
     "paid": r"(cum|cumulative|total|gross|net|amount|claims?|loss|losses)?(paid|payments?)"
     r"(loss|losses|amount|amt|claims?|todate)?|(be|ge)zahlt|zahlungen|betaald|r[eè]gl[eé](ments?)?|pay[eé]",
     "outstanding": r"(case|claims?|loss|total|gross|net|amount)?(outstanding|os|reserves?|reserved|unpaid)"

@@ -225,10 +225,11 @@ class Unmapped:
     @cached_property
     def _by_values(self) -> str | None:
         """The column that tells apart the many rows of one contract and date, as a valuation does."""
-        rows, repeats = self._rows.height, self._repeats(None) * self._rows.height
-        for name in () if repeats < max(_REPEATED * rows, 10) else self._dates:
+        ids = named("id", self._rows.columns)[:1]
+        rows, claims = self._rows.height, self._distinct(*ids)
+        for name in () if rows - claims < max(_REPEATED * rows, 10) else self._dates:
             is_few = self._rows[name].n_unique() < rows / 5 and not dates_a_payment(name)
-            if is_few and self._distinct(name) - self._distinct() > 0.8 * repeats:
+            if is_few and self._distinct(name, *ids) - claims > 0.8 * (rows - claims):
                 return name
         return None
 

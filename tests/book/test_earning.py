@@ -43,18 +43,25 @@ def random_terms(rng, year_starts="01-01"):
     return frame.with_columns(pl.col("year").cast(pl.Int32), load_id=1, precedence=0)
 
 
+def holder(terms, day):
+    """Of a unit's terms, the latest to start holds the day. Only a change under a year gives it back."""
+    begun = sorted((term for term in terms if term[0] <= day), reverse=True)
+    running = next((term for term in begun if term[1] >= day), None)
+    ended = begun[: begun.index(running)] if running else []
+    last = max(ended, key=lambda term: term[::-1], default=None)
+    return None if last and (last[1] - last[0]).days + 1 >= 365 else running
+
+
 def counted(rows):
     """Each row's volume on each day that it covers, by the policy year of that day."""
     for row in rows.iter_rows(named=True):
         first, last, unit = row["first_day"], row["last_day"], row["unit_key"]
-        same = rows.filter(contract_key=row["contract_key"], unit_key=unit)["first_day"]
-        taken_over = min((day for day in same if unit and day > first), default=date.max)
-        is_long = (last - first).days >= 458
-        for day in days_of(first, min(last, VALUATION, taken_over - timedelta(1))):
-            age = is_long * (
-                day.year - first.year - (day.timetuple()[1:3] < first.timetuple()[1:3])
-            )
-            yield row, row["year"] + age, day
+        same = rows.filter(contract_key=row["contract_key"], unit_key=unit)
+        terms, is_long = same["first_day", "last_day"].rows(), (last - first).days >= 458
+        for day in days_of(first, min(last, VALUATION)):
+            age = day.year - first.year - (day.timetuple()[1:3] < first.timetuple()[1:3])
+            if not unit or holder(terms, day) == (first, last):
+                yield row, row["year"] + is_long * age, day
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -66,11 +73,10 @@ def test_earned_exposure_is_a_count_of_the_days(seed):
     expected = Counter()
     for row, year, _ in counted(rows):
         expected[row["line"], year] += row["exposure"]
-    days = {
-        (line, year): x * n
-        for line, year, x, n in found["line", "year", "exposure", "year_length"].rows()
-    }
-    assert days == pytest.approx(dict(expected))
+    days = Counter()
+    for line, year, exposure, length in found["line", "year", "exposure", "year_length"].rows():
+        days[line, year] += exposure * length
+    assert dict(days) == pytest.approx(dict(expected))
     assert {*found["year_length"]} <= {365, 366}
 
 

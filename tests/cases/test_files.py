@@ -40,8 +40,9 @@ def test_placeholders_are_no_contracts(case):
 def test_a_new_version_of_the_claims_under_another_name_does_not_count_twice(case):
     folder = case("path-changed", without='path = "c_v2', section="claims", path="c.csv")
     folder.text("ingest")
-    message = case("path-changed").refusal()
-    assert all(part in message for part in ("c_v2.csv", "588", " c.csv"))
+    message = case("path-changed").run("reprice").err
+    assert all(part in message for part in ("c_v2.csv", "588", " c.csv", "--retract 2"))
+    assert folder.premiums().is_empty()
     folder.text("ingest", "--retract", 2)
     assert total(folder) == pytest.approx(186_274, abs=0.5)
 

@@ -30,14 +30,13 @@ def test_an_impossible_age_is_held_back(case):
 @pytest.mark.unstored
 def test_a_mistyped_year_is_held_back(case):
     assert "ends in 2042" in (folder := case("mistyped-year")).held_back("book_shrunk")
-    assert "2042 is mistyped (book.csv, line 1001)" in folder.warnings()["missing_years"]
+    assert "book.csv, line 1001: is 2042 a mistyped year?" in folder.warnings()["missing_years"]
 
 
 @pytest.mark.unstored
 def test_development_in_percent_is_held_back(case):
-    assert "development multiplies a year's losses by 150" in case(
-        "development-in-percent"
-    ).held_back("off_level")
+    asked = case("development-in-percent").held_back("doubtful_development")
+    assert "set development = [1.5, 1.2, 1.0] in [experience]" in asked
     folder = case(
         "development-in-percent",
         without="development",
@@ -60,10 +59,8 @@ def test_a_large_contract_without_claims_still_pays(case):
 
 
 @pytest.mark.unstored
-def test_zero_rates_of_a_blend_are_pointed_out(case):
-    folder = case("auto-zero")
-    free = [contract for contract, premium in premiums(folder).items() if not premium]
-    assert f'for {len(free)} contracts, such as "{free[0]}"' in folder.warnings()["negative_rate"]
+def test_a_blend_gives_no_contract_a_rate_of_0(case):
+    assert min(premiums(folder := case("auto-zero")).values()) > 0
     assert "Recoveries" in folder.warnings()["negative_rate"]
 
 

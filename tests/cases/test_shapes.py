@@ -24,9 +24,8 @@ def test_each_term_is_annualised_by_its_own_earned_share(case):
 
 
 @pytest.mark.unstored
-def test_exposure_that_is_not_earned_is_pointed_out_and_can_be_declared(case):
-    assert "exposure_basis" in (folder := case("midyear-terms-in-cars")).held_back("off_level")
-    assert "not earned. If so, set exposure_basis" in folder.warnings()["exposure_basis"]
+def test_exposure_that_is_not_earned_is_asked_about_and_can_be_declared(case):
+    assert '"in-force"' in case("midyear-terms-in-cars").held_back("exposure_basis")
     found = premiums(folder := case("midyear-terms-in-cars", exposure_basis="in-force"))
     assert list(found.values()) == pytest.approx([12_000] * 6, rel=0.003)
     assert "exposure_basis" not in folder.warnings()
@@ -64,20 +63,18 @@ def test_a_row_without_exposure_is_one_thing_insured(case):
     assert premiums(folder := case("fleet-without-exposure"))["A"] == pytest.approx(
         22_400, rel=0.01
     )
-    assert "map unit" in folder.warnings()["overlapping_terms"]
+    assert "separate things insured" in folder.warnings()["overlapping_terms"]
 
 
 @pytest.mark.unstored
 def test_an_endorsement_takes_over_only_within_a_unit(case):
-    assert premiums(folder := case("endorsements"))["A"] == pytest.approx(1_141, abs=0.5)
-    assert "overlapping_terms" in folder.warnings()
+    assert 'unit = "contract"' in case("endorsements").held_back("overlapping_terms")
     assert premiums(case("endorsements", unit="contract")) == dict.fromkeys("ABCD", 1_000)
 
 
 @pytest.mark.unstored
-def test_valuations_of_one_row_are_pointed_out(case):
-    total(folder := case("valuations"))
-    assert "cum_paid" in folder.warnings()["valuations_added"]
+def test_valuations_of_one_row_are_asked_about(case):
+    assert 'valued = "lag"' in case("valuations").held_back("valuations_added")
     assert total(folder := case("valuations", valued="lag")) == pytest.approx(950)
     assert "valuations_added" not in folder.warnings()
 
@@ -92,18 +89,17 @@ def test_rows_that_differ_in_an_unmapped_column_are_no_duplicates(case):
 
 @pytest.mark.unstored
 def test_split_years_need_their_first_day(case):
-    total(folder := case("split-year"))
-    assert "year_starts" in folder.warnings()["year_start_unknown"]
+    assert 'year_starts = "07-01"' in case("split-year").held_back("year_start_unknown")
     found = premiums(folder := case("split-year", year_starts="07-01"))
     assert found == pytest.approx({"A": 797, "B": 137}, abs=0.5)
     assert "year_start_unknown" not in folder.warnings()
 
 
 @pytest.mark.unstored
-def test_days_are_pointed_out_and_can_be_declared(case):
-    total(folder := case("exposure-in-days"))
-    assert 'exposure_unit = "days"' in folder.warnings()["exposure_unit_guessed"]
-    assert '"days"' in case("exposure-in-days", exposure_unit="years").held_back("off_level")
+def test_days_are_asked_about_and_can_be_declared(case):
+    for keys in ({}, {"exposure_unit": "years"}):
+        asked = case("exposure-in-days", **keys).held_back("exposure_unit_guessed")
+        assert 'exposure_unit = "days"' in asked
     found = premiums(case("exposure-in-days", exposure_unit="days"))
     assert (found["E"], sum(found.values())) == pytest.approx((0.517, 4.73), rel=0.002)
 
@@ -115,8 +111,7 @@ def test_a_table_without_years_is_one_period(case):
 
 
 def test_a_table_without_contracts_is_one_risk(case):
-    total(folder := case("one-risk"))
-    assert "one_risk" in folder.warnings()
+    assert "remove contract" in (folder := case("one-risk")).held_back("one_risk")
     assert premiums(case("one-risk", without="contract", exposure="trucks")) == {
         "risk": pytest.approx(6)
     }

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.folder import simulated_files
+from tests.folder import simulated_files, toml
 from tests.steps import priced
 
 GATE = {"zero_prices", "off_level", "one_contract", "book_shrunk"}
@@ -28,15 +28,10 @@ def both(*frames):
 
 
 HELD = {
-    "signs, with a minimum": (
-        "zero_prices",
-        "negate",
-        BOOK.with_columns(-AMOUNT),
-        {"premium": {"minimum": 50}},
-    ),
+    "no losses at all": ("zero_prices", "no losses", BOOK.with_columns(claims=0, amount=0), {}),
     "rounded away": ("zero_prices", "rounding", BOOK.with_columns(AMOUNT / 1e7), {}),
     "a year in cents": (
-        "off_level",
+        "uneven_losses",
         "2019",
         BOOK.with_columns(AMOUNT * where(pl.col("year") == 2019, 100)),
         {},
@@ -48,26 +43,26 @@ HELD = {
         {},
     ),
     "an index off its base": (
-        "off_level",
+        "doubtful_trend",
         "trend",
         BOOK,
         {"experience": {"trend": dict.fromkeys(range(2018, 2023), 1) | {2023: 104}}},
     ),
     "a cost in cents": (
-        "off_level",
+        "doubtful_constant",
         "cost_per_claim",
         BOOK,
         {"model": {"target": "frequency"}, "premium": {"cost_per_claim": 150_000}},
     ),
     "a rate in percent": (
-        "off_level",
+        "doubtful_constant",
         "collective_rate",
         BOOK,
         {"model": {"target": "frequency", "collective_rate": 22, "between_variance": 0.01}},
     ),
     "renewals in another unit": (
-        "off_level",
-        "unit of exposure",
+        "exposure_jump",
+        "in the renewals",
         BOOK,
         {"renewals": LAST.with_columns(EXPOSURE * 1000)},
     ),
@@ -84,8 +79,8 @@ HELD = {
         {"premium": LIMITS},
     ),
     "renewals in months": (
-        "off_level",
-        "unit of exposure",
+        "exposure_jump",
+        "in the renewals",
         BOOK,
         {"renewals": LAST.with_columns(EXPOSURE * 12)},
     ),
@@ -108,7 +103,7 @@ HELD = {
         {"renewals": both(LAST, LAST.head(1).with_columns(contract=pl.lit("new"), exposure=1e7))},
     ),
     "a day at full weight": (
-        "one_contract",
+        "out_of_proportion",
         '"x"',
         both(IN_YEARS, ONE_DAY),
         {"model": {"name": "james-stein"}},
@@ -176,14 +171,13 @@ PASSED = {
         {},
     ),
     "every fifth year": (BOOK.with_columns((pl.col("year") - 2018) * 5 + 2000), {}),
-    "no losses at all": (BOOK.with_columns(claims=0, amount=0), {}),
 }
 
 
 @pytest.mark.parametrize("name", HELD)
 def test_a_result_that_cannot_be_right_is_held_with_its_cause(name):
     code, cause, rows, settings = HELD[name]
-    assert cause in priced(rows, **settings).warnings[code]
+    assert cause in priced(rows, **settings).questions[code]
 
 
 @pytest.mark.parametrize("name", PASSED)
@@ -229,8 +223,6 @@ def test_small_books_with_heavy_tails_pass(seed):
             BOOK.with_columns(AMOUNT * where(pl.col("region") == "east", 0)),
             {"mapping": {"empty_as_zero": True}},
         ),
-        ("repeated_years", both(BOOK, BOOK.head(1).with_columns(exposure=3)), {}),
-        ("repeated_years", BOOK.with_columns(pl.col("year").clip(upper_bound=2021)), {}),
         ("thin_exposure", both(BOOK, ONE_DAY), {}),
         ("exposure_spike", BOOK.with_columns(EXPOSURE * where(IN_2019 & (NUMBER == 1), 100)), {}),
         ("uneven_losses", BOOK.with_columns(AMOUNT * where(IN_2019 & (NUMBER < 24), 20)), {}),
@@ -238,7 +230,7 @@ def test_small_books_with_heavy_tails_pass(seed):
         ("years_without_losses", BOOK.with_columns(AMOUNT * where(IN_2019 & (NUMBER > 15), 0)), {}),
     ],
 )
-def test_what_is_only_doubtful_is_a_warning(code, rows, settings):
+def test_what_is_only_doubtful_is_left_to_its_own_rule(code, rows, settings):
     found = priced(rows, **settings).warnings
     assert (code in found, GATE & found.keys()) == (True, set())
     assert (
@@ -261,15 +253,20 @@ def test_a_claim_on_a_day_of_cover_is_named_with_its_share_of_the_variation():
 def test_a_known_result_can_be_accepted_and_old_prices_stay_until_then(book, policies):
     published = book.reprice()
     book.write(policies.with_columns(-AMOUNT))
-    assert 'accept = ["zero_prices"]' in book.held_back("zero_prices")
+    both_codes = ["zero_prices", "negative_losses"]
+    assert f"accept = {toml(both_codes)}" in book.held_back("zero_prices")
     assert book.premiums().equals(published)
-    assert book.json("reprice", "--draft")["warnings"][0]["code"] == "zero_prices"
-    book.configure(publish={"accept": ["off_level"]}).held_back("zero_prices")
-    assert (
-        book.configure(publish={"accept": ["zero_prices"]}).json("reprice")["status"] == "published"
-    )
+    assert [asked["code"] for asked in book.json("reprice", "--draft")["questions"]] == both_codes
+    book.configure(publish={"accept": ["zero_prices"]}).held_back("negative_losses")
+    assert book.configure(publish={"accept": both_codes}).json("reprice")["status"] == "published"
     assert "zero_prices" in book.warnings()
-    assert "'off_level'" in book.configure(publish={"accept": ["level"]}).refusal()
+    assert 'Did you mean "off_level"?' in book.configure(publish={"accept": ["level"]}).refusal()
+
+
+@pytest.mark.unstored
+def test_a_minimum_does_not_hide_a_ledgers_signs(book, policies):
+    book.write(policies.with_columns(-AMOUNT)).configure(premium={"minimum": 50})
+    assert "negate = true" in book.held_back("negative_losses")
 
 
 @pytest.mark.unstored
@@ -284,10 +281,13 @@ def test_warnings_come_in_order_of_the_money_that_they_concern(book, policies, e
         pl.col("year") - 9, exposure=None, claims=0, amount=0.0
     )
     summary = (
-        book.write(both(policies, unexposed)).configure(premium={"profit": -0.05}).json("reprice")
+        book.write(both(policies, unexposed))
+        .configure(premium={"profit": -0.05})
+        .json("reprice", "--draft")
     )
     codes = [warning["code"] for warning in summary["warnings"]]
-    assert codes == ["doubtful_share", "empty_exposure"][::order] == list(book.warnings())
+    assert codes == list(book.warnings())
+    assert [c for c in codes if c != "held_back"] == ["doubtful_share", "empty_exposure"][::order]
 
 
 def test_balance_that_undoes_a_slope_is_pointed_out():

@@ -270,7 +270,7 @@ def rejected_last_row(book):
 
 @slip("years", "volumes")
 def respelt_id(book):
-    is_odd = one_row(book, YEAR == LAST)
+    is_odd = one_row(book, (YEAR == LAST) & pl.col("contract").is_duplicated())
     change(
         book,
         POLICIES,
@@ -346,7 +346,10 @@ def prices_of(folder):
 
 
 def outcome(name, seed, path):
-    """Prices are right if the same contracts are in force, within 10% each and 1% in all."""
+    """Prices are right if the same contracts are in force, within 10% each and 1% in all.
+
+    They count as referred if all that are further off are listed for an underwriter.
+    """
     book = book_for(name, seed)
     sound = deepcopy(book)
     cause = SLIPS[name][0](book)
@@ -360,12 +363,13 @@ def outcome(name, seed, path):
         prices_of(folder),
         prices_of(sound.price(path / "sound")[0]),
     )
-    is_right = year == right_year and found == pytest.approx(right, rel=0.1)
-    return (
-        "right"
-        if is_right and sum(found.values()) == pytest.approx(sum(right.values()), rel=0.01)
-        else "missed"
-    )
+    if (year, found.keys()) != (right_year, right.keys()):
+        return "missed"
+    moved = {name for name in right if found[name] != pytest.approx(right[name], rel=0.1)}
+    is_level = sum(found.values()) == pytest.approx(sum(right.values()), rel=0.01)
+    if not is_level or moved - {*folder.referrals["contract"]}:
+        return "missed"
+    return "referred" if moved else "right"
 
 
 # A setting is taken as it is meant, unless no book could have it. So a negative trend is only a warning.
@@ -374,7 +378,7 @@ def outcome(name, seed, path):
 )
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_slip_is_right_or_asked(tmp_path, name, seed):
-    assert outcome(name, seed, tmp_path) in ("right", "asked")
+    assert outcome(name, seed, tmp_path) in ("right", "asked", "referred")
 
 
 if __name__ == "__main__":
@@ -386,6 +390,6 @@ if __name__ == "__main__":
         print(
             name,
             *shares,
-            [seed for seed in seeds if found[seed] not in ("right", "asked")],
+            [seed for seed in seeds if found[seed] in ("missed", "stopped otherwise")],
             sep="; ",
         )

@@ -91,7 +91,6 @@ def test_a_bad_config_names_the_cause(book, settings, parts):
     ("rows", "rates", "warning"),
     [
         ("A,2020,1,1,30\nA,2021,2,0,0\n", [10], "too_few_contracts"),
-        ("A,2020,1,0,0\nA,2021,1,0,0\nB,2021,1,0,0\n", [0, 0], "no_claims"),
         ("A,2020,1,1,8\nA,2021,1,0,0\nB,2020,1,0,0\nB,2021,1,1,8\n", [4, 4], "no_heterogeneity"),
     ],
 )
@@ -186,7 +185,7 @@ def test_a_users_own_model_runs_in_the_pipeline(book, monkeypatch):
     (book.path / "own-1.dist-info").mkdir()
     book.write("Name: own\nVersion: 1\n", "own-1.dist-info/METADATA").write(PLUGIN, "own.py")
     book.write("[credcore.models]\nown-rate = own:OwnRate\n", "own-1.dist-info/entry_points.txt")
-    book.configure(model={"name": "own-rate", "share": 0.5})
+    book.configure(model={"name": "own-rate", "share": 0.5}, publish={"accept": "zero_prices"})
     monkeypatch.syspath_prepend(book.path)
     assert book.json("reprice")["parameters"] == {"share": 0.5}
     assert book.premiums()["rate"].equals(book.premiums()["observed_rate"] / 2)

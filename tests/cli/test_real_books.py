@@ -115,6 +115,7 @@ def test_the_french_fleets_renew_with_the_vehicles_on_cover(real_data, folder):
     assert (in_force.height, in_force["exposure"].sum()) == (7_381, pytest.approx(12_416))
     assert in_force.filter(contract="17260")["exposure"].item() == pytest.approx(4)
     assert folder.sql("select sum(claims)::bigint from panel").item() == 2_920
+    assert (in_force["rate"] > 0.01 * in_force["prior_rate"]).all()  # Many amounts are recoveries.
 
 
 def test_six_covers_are_priced_from_the_config_that_init_writes(real_data, folder):

@@ -24,7 +24,13 @@ def warnings(policies, **settings):
 @pytest.mark.parametrize(
     ("code", "settings"),
     [
-        ("unearned_exposure", {"mapping": NO_EXPOSURE | {"valuation_date": date(2022, 3, 31)}}),
+        (
+            "unearned_exposure",
+            {
+                "mapping": NO_EXPOSURE | {"valuation_date": date(2022, 6, 30)},
+                "experience": {"development": [2.4]},
+            },
+        ),
         ("idle_setting", {"experience": {"exclude_years": [2002]}}),
         ("idle_setting", {"mapping": {"valuation_date": date(2021, 6, 30)}}),
         ("idle_setting", {"publish": {"max_total_change": 15}}),
@@ -51,14 +57,10 @@ def test_a_cap_is_doubtful_only_without_claims(policies, claims):
     assert warnings(policies, experience={"cap": 900}, claims=claims) == {}
 
 
-def test_one_long_year_that_makes_exposure_a_volume_is_pointed_out(policies):
-    short, long = (
-        policies.with_columns(exposure=pl.lit(first).extend_constant(0.9, policies.height - 1))
-        for first in (1.0, 1.1)
-    )
-    assert [history_of(rows)[1].terms.in_years for rows in (short, long)] == [True, False]
-    assert "only 1 of" in warnings(long)["exposure_unit_guessed"]
-    assert warnings(long, mapping={"exposure_unit": "years"}) == {}
+def test_one_long_year_does_not_make_exposure_a_volume(policies):
+    rows = policies.with_columns(exposure=pl.lit(1.1).extend_constant(1.0, policies.height - 1))
+    assert history_of(rows)[1].terms.in_years
+    assert warnings(rows) == {}
 
 
 def test_two_warehouses_in_one_folder_are_pointed_out(book):
@@ -74,20 +76,29 @@ def test_renewals_of_several_years_do_not_add_up(book):
     assert "2021, 2022, 2024" in book.warnings()["renewals_of_another_year"]
     assert "found the year 1023" in book.write(rows + "003,1023,1\n", "r.csv").refusal()
     assert '"2O23"' in book.write(rows + "003,2O23,1\n", "r.csv").refusal()
-    book.write("contract,year,exposure\n000,2022,4\n000,2022,4\n", "r.csv").reprice()
+    book.write("contract,year,exposure\n000,2022,4\n000,2022,4\n", "r.csv").held_back(
+        "identical_renewals"
+    )
     assert book.warnings().keys() == {
         "renewals_of_another_year",
         "identical_renewals",
         "total_moved",
+        "held_back",
     }
 
 
 def test_last_years_overrides_are_pointed_out_until_the_file_is_emptied(book):
-    book.write("contract,premium,reason\n003,10,Agreed\n", "o.csv")
+    book.write("contract,premium,reason\n003,1000,Agreed\n", "o.csv")
     book.configure(premium={"overrides": "o.csv"}).reprice("--year", 2022)
-    assert book.reprice().filter(contract="003")["premium"].item() == 10
+    assert book.reprice().filter(contract="003")["premium"].item() == 1000
     assert book.warnings().keys() == {"overrides_reused"}
-    assert book.write("contract,premium,reason\n", "o.csv").reprice()["premium"].min() > 10
+    assert (
+        book.write("contract,premium,reason\n", "o.csv")
+        .reprice()
+        .filter(contract="003")["premium"]
+        .item()
+        > 1000
+    )
     assert book.warnings() == {}
 
 
@@ -97,7 +108,7 @@ def test_a_prior_cannot_rate_on_the_loss(book):
 
 def test_claims_after_the_valuation_date_are_pointed_out(book):
     book.write("contract,year,amount\n005,2022-03-01,5\n005,2022-09-01,7\n", "claims.csv")
-    book.configure({"valuation_date": date(2022, 6, 30)}, claims=CLAIMS).reprice()
+    book.configure({"valuation_date": date(2022, 6, 30)}, claims=CLAIMS).reprice("--draft")
     assert " 1 claim " in book.warnings()["claims_after_valuation"]
 
 
@@ -108,3 +119,20 @@ def test_rows_that_differ_only_in_their_dates_are_no_duplicates(folder):
     folder.write("\n".join(["contract,from,to,exposure,claims", *rows]))
     folder.configure({"year": None, "amount": None, "start": "from", "end": "to"}).reprice()
     assert folder.warnings() == {}
+
+
+def test_a_new_valuation_date_does_not_make_the_file_shrink(folder):
+    quarters = [f"{c},{y}Q{q},1,1,{c}0{q}" for c in "123" for y in (2021, 2022) for q in "1234"]
+    folder.write("\n".join(["contract,year,exposure,claims,amount", *quarters]))
+    folder.configure().reprice()
+    folder.configure({"valuation_date": date(2022, 6, 30)}).reprice("--draft")
+    assert "file_shrank" not in folder.warnings()
+
+
+@pytest.mark.unstored
+def test_a_year_with_very_little_exposure_is_not_in_another_unit(folder, policies):
+    is_thin = pl.col("year") == 2018
+    share = pl.when(is_thin).then(0.01).otherwise(1)
+    rows = policies.with_columns(pl.col("exposure") * share, pl.col("claims", "amount") * ~is_thin)
+    folder.write(rows).configure().reprice()
+    assert "unit" not in " ".join(folder.warnings().values())

@@ -95,7 +95,8 @@ def test_a_cover_replays_with_its_own_keys(folder, policies):
 def test_a_fit_that_does_not_converge_is_held_back(book, monkeypatch):
     book.configure(prior={"log": ["size"]})
     monkeypatch.setattr(newton, "MOST_STEPS", 1)
-    assert "The prior did not converge" in book.held_back("unconverged")
+    book.held_back("unconverged")
+    assert "The prior did not converge" in book.warnings()["prior_not_converged"]
     book.configure(prior={"log": ["size"]}, publish={"accept": "unconverged"}).reprice()
 
 
@@ -103,7 +104,7 @@ def test_a_fit_that_does_not_converge_is_held_back(book, monkeypatch):
     ("sections", "said"),
     [
         (
-            {"prior": {"factors": ["region"], "fixed": {"region": {"North": 1}}}},
+            {"prior": {"factors": ["region"], "fixed": {"region": {"Nort": 1}}}},
             'Did you mean "north"?',
         ),
         ({"prior": {"fixed": {"region": {"north": 1}}}}, "list it under factors"),

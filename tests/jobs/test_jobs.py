@@ -161,9 +161,9 @@ def test_kalman_gives_a_split_book_the_premiums_of_the_whole(book):
 @pytest.mark.unstored
 def test_a_backfill_sees_only_the_years_before_it(book, claims):
     settings = {"experience": {"trend": 0.03, "cap": 3000}, "prior": {"factors": ["region"]}}
-    before = book.configure(**settings, claims=CLAIMS, model={"name": "auto"}).reprice(
-        "--year", 2022
-    )
+    bare = {"claims": None, "amount": None}
+    book.configure(bare, **settings, claims=CLAIMS, model={"name": "auto"})
+    before = book.reprice("--year", 2022)
     more = claims.filter(year=2022).head(40).with_columns(amount=50_000.0)
     assert (
         book.write(pl.concat([claims, more]), "claims.csv").reprice("--year", 2022).equals(before)

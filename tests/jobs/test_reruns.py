@@ -27,7 +27,7 @@ for name in sorted({*registry.BUILT_IN, "auto"} - {"multivariate"}):
 
 
 def test_price_restate_price_delete_and_rerun(book, policies):
-    book.write("contract,premium,reason\n003,99,Agreed\n", "overrides.csv")
+    book.write("contract,premium,reason\n003,3999,Agreed\n", "overrides.csv")
     book.configure(premium={"overrides": "overrides.csv"}).reprice()
     restated = pl.col("contract").is_in(["007", "011"]) & (pl.col("year") == 2021)
     book.write(
@@ -35,7 +35,7 @@ def test_price_restate_price_delete_and_rerun(book, policies):
             pl.col("contract") != "020"
         )
     )
-    book.write("contract,premium,reason\n003,77,Agreed again\n", "overrides.csv")
+    book.write("contract,premium,reason\n003,3777,Agreed again\n", "overrides.csv")
     published = book.reprice()
     for name in ("policies.csv", "overrides.csv", "credcore.toml"):
         (book.path / name).unlink()
@@ -43,7 +43,7 @@ def test_price_restate_price_delete_and_rerun(book, policies):
     first, second = book.json("rerun", "run-0001"), book.spawn("rerun", 2, "--json").out
     assert first["identical"]
     assert json.loads(second)["identical"]
-    assert book.premiums(first["run_id"]).filter(contract="003")["premium"].item() == 99
+    assert book.premiums(first["run_id"]).filter(contract="003")["premium"].item() == 3999
     assert book.premiums().equals(published)
     diff = book.json("diff", 1, 2)
     assert diff["restated"]["contracts"] == ["007", "011", "020"]

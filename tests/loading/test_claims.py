@@ -16,16 +16,15 @@ AMOUNT = pl.col("amount")
 SHARE = pl.Series(np.random.default_rng(0).uniform(0.2, 1, CLEAN.height))
 
 
-def price(folder, files, **keys):
+def written(folder, files, **keys):
     for number, rows in enumerate(files):
         folder.write(rows, f"claims{number}.csv")
     claims = CLAIMS | {"path": "claims*.csv"} | keys
-    return (
-        folder.write(POLICIES)
-        .configure(BARE, claims=claims, **SETTINGS)
-        .reprice()["premium"]
-        .to_list()
-    )
+    return folder.write(POLICIES).configure(BARE, claims=claims, **SETTINGS)
+
+
+def price(folder, files, **keys):
+    return written(folder, files, **keys).reprice()["premium"].to_list()
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +42,7 @@ EXPORTS = {
     "payments": ([pl.concat(PARTS)], {"id": "id", "payments": True}),
     "half of each claim at once": (
         [pl.concat(CLEAN.with_columns(AMOUNT * share) for share in (0.5, 0.3, 0.2))],
-        {"id": "id", "payments": True},
+        {"id": "id", "payments": True, "keep_sums": True},
     ),
     "a total after each claim's payments": (
         [pl.concat([*PARTS, CLEAN]).sort("id", maintain_order=True)],
@@ -111,35 +110,31 @@ def test_an_export_prices_as_the_clean_list(folder, expected, export):
     assert price(folder, files, **keys) == expected
     totals = folder.sql("select sum(claims)::bigint, sum(amount) from panel").row(0)
     assert totals == pytest.approx((CLEAN.height, CLEAN["amount"].sum()))
-    said = [code for code in folder.warnings() if "claim" in code]
-    assert said == ["claims_restated"] * ("ledgers" in export)  # Its dates might be the payments'.
+    assert [code for code in folder.warnings() if "claim" in code] == []
 
 
 def test_turning_payments_on_needs_no_new_file(folder, expected):
-    assert price(folder, [pl.concat(PARTS)], id="id") != expected
+    written(folder, [pl.concat(PARTS)], id="id").held_back("claims_restated")
     assert "payments = true" in folder.warnings()["claims_restated"]
     assert price(folder, [], id="id", payments=True) == expected
     assert folder.json("rerun", 1)["identical"]
 
 
 @pytest.mark.unstored
-def test_payments_that_are_taken_for_valuations_are_pointed_out(folder):
-    price(folder, [pl.concat([valued(1, 0.9), valued(2, 0.1)])], id="id", valued="at")
-    assert "payments = true in [claims], without valued" in folder.warnings()["claims_restated"]
-    price(
-        folder,
-        [pl.concat([valued(1, 0.4), valued(2, 0.6)]).rename({"at": "TxDate"})],
-        id="id",
-        valued="TxDate",
-    )
-    assert '"TxDate"' in folder.warnings()["claim_rows_counted"]
+def test_payments_that_are_taken_for_valuations_are_asked_about(folder):
+    written(folder, [pl.concat([valued(1, 0.9), valued(2, 0.1)])], id="id", valued="at")
+    assert "payments = true in [claims] and remove valued" in folder.held_back("claims_restated")
+    rows = pl.concat([valued(1, 0.4), valued(2, 0.6)]).rename({"at": "TxDate"})
+    written(folder, [rows], id="id", valued="TxDate")
+    assert '"TxDate"' in folder.held_back("claim_rows_counted")
 
 
-def test_columns_that_are_left_out_are_pointed_out(folder):
-    price(folder, [pl.concat(PARTS).rename({"id": "Claim No"}).with_columns(claim_count=1)])
-    said = " ".join(folder.sql("select message from run_warnings")["message"])
-    assert '50% of the rows repeat a "Claim No"' in said
-    assert 'whatever "claim_count" says' in said
+@pytest.mark.unstored
+def test_columns_that_are_left_out_are_asked_about(folder):
+    written(folder, [pl.concat(PARTS).rename({"id": "Claim No"})])
+    assert '50% of them repeat a "Claim No"' in folder.held_back("claim_rows_counted")
+    written(folder, [CLEAN.with_columns(claim_count=1 + (SHARE > 0.5))])
+    assert 'count = "claim_count"' in folder.held_back("claim_rows_counted")
 
 
 @pytest.mark.unstored
@@ -178,8 +173,15 @@ def test_a_triangle_prices_as_its_latest_diagonal(folder):
     found = folder.configure({"valued": "lag", "empty_as_zero": True}).reprice()
     assert found["premium"].to_list() == pytest.approx(expected, abs=0.011)
     assert folder.warnings() == {}
-    folder.write(rows.with_columns(AMOUNT / pl.col("lag") ** 3)).reprice()
-    assert "incremental" in folder.warnings()["valuations_fall"]
+    own = 0.3 ** pl.col("lag")  # Each period pays less than the one before.
+    steps = rows.filter(known).with_columns(
+        AMOUNT * age / pl.col("lag") * own / own.sum().over("contract", "year"),
+        pl.col("claims") * (pl.col("lag") == 1),
+    )
+    assert folder.write(steps).reprice()["premium"].to_list() == pytest.approx(expected, abs=0.011)
+    assert folder.warnings().keys() == {"incremental_triangle"}
+    folder.write(rows.with_columns(AMOUNT / pl.col("lag") ** 1.4))
+    assert "incremental = true" in folder.held_back("valuations_fall")
 
 
 def test_a_cover_that_was_not_valued_again_keeps_its_amount(folder):
@@ -198,16 +200,20 @@ def test_a_cover_that_was_not_valued_again_keeps_its_amount(folder):
     ]
 
 
-def test_valuations_that_may_count_twice_are_pointed_out(folder):
-    price(folder, [valued(1), valued(1, 1.1)], valued="at")
-    assert "map id in [claims]" in folder.warnings()["claims_restated"]
-    price(
-        folder,
-        [pl.concat([valued(1), valued(2, 1.1)]).rename({"at": "As At"}), CLEAN[:1]],
-        id="id",
-        payments=True,
-    )
-    assert '"As At"' in folder.warnings()["claim_rows_counted"]
+@pytest.mark.unstored
+def test_valuations_that_may_count_twice_are_asked_about(folder):
+    written(folder, [valued(1), valued(1, 1.1)], valued="at")
+    assert 'id = "id"' in folder.held_back("overlapping_claims")
+    rows = pl.concat([valued(1), valued(2, 1.1)]).rename({"at": "As At"})
+    written(folder, [rows, CLEAN[:1]], id="id", payments=True)
+    assert '"As At"' in folder.held_back("claim_rows_counted")
+
+
+@pytest.mark.unstored
+def test_a_later_window_with_more_claims_overlaps_where_amounts_agree(folder):
+    rows, year = CLEAN.drop("id"), pl.col("year")
+    written(folder, [rows.filter(year <= 2021, SHARE < 0.7), rows.filter(year >= 2021)])
+    assert "of 2021 that claims0.csv has too" in folder.held_back("overlapping_claims")
 
 
 DATED = CLEAN.with_columns(year=pl.date("year", 1 + pl.int_range(pl.len()) % 12, 1 + SHARE * 27))
@@ -229,7 +235,7 @@ SLIPS = {
     ),
     "some payments twice": (
         "doubled_payments",
-        "in every column",
+        "exported twice",
         pl.concat([*PARTS, PARTS[1].tail(30)]),
         {"id": "id", "payments": True},
     ),
@@ -250,10 +256,9 @@ SLIPS = {
 
 @pytest.mark.parametrize("slip", SLIPS)
 @pytest.mark.unstored
-def test_a_slip_in_an_export_is_named(folder, slip):
+def test_a_slip_in_an_export_is_asked_about(folder, slip):
     code, cause, rows, keys = SLIPS[slip]
-    price(folder, [rows], **keys)
-    assert cause in folder.warnings()[code]
+    assert cause in written(folder, [rows], **keys).held_back(code)
 
 
 @pytest.mark.unstored

@@ -101,11 +101,11 @@ def test_an_orphan_claim_is_rejected_until_its_policy_comes(folder):
     assert folder.sql("from rejected_rows").is_empty()
 
 
-@pytest.mark.parametrize(("key", "claims", "amount"), [({}, 3, 19), ({"id": "id"}, 2, 14)])
+@pytest.mark.parametrize(("key", "claims", "amount"), [({}, 5, 31), ({"id": "id"}, 3, 20)])
 def test_claims_files_add_up_unless_an_id_restates(folder, key, claims, amount):
     folder.write("contract,year,exposure\nA,2020,1\n")
-    folder.write("id,contract,year,amount\n1,A,2020,5\n", "c1.csv")
-    folder.write("id,contract,year,amount\n1,A,2020,5\n2,A,2020,9\n", "c2.csv")
+    folder.write("id,contract,year,amount\n1,A,2020,5\n3,A,2020,6\n", "c1.csv")
+    folder.write("id,contract,year,amount\n1,A,2020,5\n2,A,2020,9\n3,A,2020,6\n", "c2.csv")
     folder.configure({"claims": None, "amount": None}, claims=CLAIMS | {"path": "c?.csv"} | key)
     assert ("overlapping_claims" in ingest(folder)[1]) == (not key)
     assert folder.sql("select claims, amount from panel").row(0) == (claims, amount)
@@ -153,11 +153,12 @@ def test_a_claim_id_that_is_not_unique_over_the_book_is_refused(book):
 
 def test_cover_beyond_the_claims_asks_for_a_valuation_date_which_skips_later_claims(folder):
     folder.write("contract,from,to\nA,2020-07-01,2021-06-30\nA,2021-07-01,2022-06-30\n")
-    folder.write("contract,year,amount\nA,2020-08-01,5\nA,2021-12-20,7\n", "claims.csv")
+    monthly = "".join(f"A,2021-{month:02}-{day},5\n" for month in range(1, 12) for day in (10, 20))
+    folder.write(f"contract,year,amount\n{monthly}A,2021-12-20,7\n", "claims.csv")
     dated = dict.fromkeys(["year", "exposure", "claims", "amount"]) | {"start": "from", "end": "to"}
     assert ingest(folder.configure(dated, claims=CLAIMS))[1] == {"unearned_exposure"}
     ingest(folder.configure(dated | {"valuation_date": date(2021, 11, 30)}, claims=CLAIMS))
-    assert cells(folder) == [("A", 2020, 1), ("A", 2021, 0)]
+    assert cells(folder) == [("A", 2020, 12), ("A", 2021, 10)]
     assert (
         folder.sql("from load_totals where reason = 'after valuation_date'")["amount"].item() == 7
     )

@@ -41,5 +41,5 @@ def test_a_warning_on_ids_names_the_file_that_brought_them(folder):
     said = {
         w["code"]: w["message"] for w in folder.configure(**SETTINGS).json("ingest")["warnings"]
     }
-    assert said["respelt_ids"].startswith("p2.csv has 1 id")
+    assert said["respelt_ids"].startswith('p2.csv, line 2: is "7" the same contract as "007"?')
     assert "1.2E+11" in said["rounded_ids"]

@@ -165,7 +165,9 @@ def renewed(folder, rows, mapping=None, **sections):
     """A's rows of 2022, beside a contract that just renews."""
     rows = "".join(f"A,2022-{first},2022-{last},{count},0\n" for first, last, count in rows)
     folder.write(f"contract,from,to,exposure,amount\nB,2022-01-01,2022-12-31,7,700\n{rows}")
-    premiums = folder.configure(ONE_THING | (mapping or {}), model=AT_100, **sections).reprice()
+    premiums = folder.configure(ONE_THING | (mapping or {}), model=AT_100, **sections).reprice(
+        "--draft"
+    )
     return premiums.filter(contract="A")["in_force", "exposure"].row(0)
 
 
@@ -182,7 +184,7 @@ YEAR = "01-01", "12-31"
         ([("03-01", "12-31", -99)], (True, 1), None),
         ([("03-01", "12-31", -100)], (False, 100), None),
         ([("03-01", "03-31", 120), ("04-01", "12-31", 100)], (True, 100), None),
-        ([("03-01", "03-31", 120)], (False, 120), "term_cut_short"),
+        ([("03-01", "03-31", 120)], (True, 100), "temporary_changes"),
         ([("01-01", "03-31", 100)], (True, 100), "same_start"),
         ([("07-01", "12-31", 3)], (True, 3), "changes_as_movements"),
     ],
@@ -191,15 +193,14 @@ YEAR = "01-01", "12-31"
 def test_changes_to_a_term_of_100_cars(folder, changes, expected, warning):
     assert renewed(folder, [(*YEAR, 100), *changes]) == pytest.approx(expected)
     assert {*folder.warnings()} - {"no_heterogeneity"} == {warning} - {None}
+    assert bool(folder.questions) == (warning == "changes_as_movements")
 
 
-def test_a_change_that_opens_a_year_of_its_own_is_pointed_out(folder):
+def test_a_change_after_new_year_counts_in_the_year_of_its_term(folder):
     rows = "A,2021-07-01,2022-06-30,4,400\nA,2022-02-01,2022-06-30,6,0\n"
     folder.write(f"contract,from,to,exposure,amount\n{rows}").configure(ONE_THING, model=AT_100)
-    assert folder.json("reprice", "--draft")["rating_year"] == 2023
-    assert "year_starts" in folder.warnings()["year_of_changes"]
-    folder.configure(ONE_THING | {"year_starts": "07-01"}, model=AT_100)
-    assert folder.json("reprice")["rating_year"] == 2022
+    assert folder.reprice()["rating_year", "exposure"].rows() == [(2022, pytest.approx(6))]
+    assert "year_of_changes" in folder.warnings()
 
 
 @pytest.mark.unstored
@@ -215,8 +216,8 @@ def test_a_policys_whole_life_may_be_repeated_on_each_of_its_years(folder, polic
     ("keys", "expected"),
     [
         ({"exposure_basis": "in-force"}, [(True, 6), (False, 6), (True, 6)]),
-        ({}, [(True, 24), (True, 8), (True, 8)]),
-        ({"valuation_date": date(2022, 12, 15)}, [(True, 24), (True, 8), (True, 8)]),
+        ({}, [(True, 24), (False, 8), (True, 24)]),
+        ({"valuation_date": date(2022, 12, 15)}, [(True, 24), (False, 8), (True, 24)]),
     ],
 )
 @pytest.mark.unstored
@@ -233,7 +234,7 @@ def test_contracts_that_join_or_leave_between_quarters(folder, label, keys, expe
     assert found.reprice()["in_force", "exposure"].rows() == [
         pytest.approx(row) for row in expected
     ]
-    assert ("part_of_the_periods" in folder.warnings()) == ("exposure_basis" not in keys)
+    assert ("joiners_and_leavers" in folder.warnings()) == ("exposure_basis" not in keys)
 
 
 def test_a_cover_side_by_side_can_be_dropped_in_mid_term_or_by_a_later_file(folder):
@@ -254,9 +255,8 @@ def test_no_limit_is_measured_against_a_rate_for_a_day(folder):
     rows = "A,2021,365,1,100\nA,2022,365,1,100\n"
     settings = {"model": AT_100, "premium": {"max_increase": 0.1}}
     folder.write(f"contract,year,exposure,claims,amount\n{rows}")
-    folder.configure(**settings | {"model": AT_100 | {"collective_rate": 0.3}}).reprice(
-        "--year", 2022
-    )
+    for_a_day = settings | {"model": AT_100 | {"collective_rate": 0.3}}
+    folder.configure({"exposure_unit": "volume"}, **for_a_day).reprice("--year", 2022)
     assert (
         folder.configure({"exposure_unit": "days"}, **settings).reprice()["premium"].item() == 100
     )

@@ -73,10 +73,16 @@ def test_a_renewal_far_beyond_the_priors_range_is_pointed_out(policies):
         return priced(policies, renewals=renewals, prior={"numeric": ["size"]}).warnings
 
     assert warnings(50) == {}
-    assert "size = 99,999" in warnings(99_999)["prior_extrapolated"]
+    assert "size = 99,999" in warnings(99_999)["one_contract"]
 
 
-def test_levels_that_differ_in_case_are_pointed_out(policies):
-    rows = policies.with_columns(pl.col("region").replace({"east": "North"}))
-    warnings = priced(rows, prior={"factors": ["region"]}).warnings
-    assert "region=North, region=north" in warnings["respelt_levels"]
+def test_levels_that_differ_in_case_are_one(policies):
+    respelt, clean = (
+        priced(
+            policies.with_columns(pl.col("region").replace({"east": name})),
+            prior={"factors": ["region"]},
+        )
+        for name in ("North", "north")
+    )
+    assert respelt["premium"].equals(clean["premium"])
+    assert "north and North" in respelt.warnings["respelt_levels"]

@@ -340,10 +340,11 @@ def test_a_mysql_timestamp_is_an_instant(folder, either_mysql, policies, from_fi
 def test_rows_lost_on_the_way_from_files_to_a_query_are_named(book, policies):
     book.reprice()
     query = {"table": None, "query": "select * from motor where year > 2018 and contract < '030'"}
-    book.configure(sqlite(book, policies) | query | {"keep_years": True}).reprice()
+    book.configure(sqlite(book, policies) | query | {"keep_years": True}).held_back("file_shrank")
     later = policies.filter(pl.col("year") > 2018)
     counts = (
-        f"{later.filter(pl.col('contract') < '030').height} rows for years that had {later.height}"
+        f"{later.filter(pl.col('contract') < '030').height} rows for 2019, 2020, 2021, "
+        f"2022, where there were {later.height}"
     )
     assert counts in book.warnings()["file_shrank"]
-    assert "lacks 2018" in book.warnings()["years_vanished"]
+    assert "no longer holds 2018" in book.warnings()["years_vanished"]

@@ -23,16 +23,17 @@ def test_diff_splits_a_change_into_data_parameters_and_settings(book, policies):
 
 def test_diff_takes_an_override_for_a_setting(book):
     before = book.reprice().filter(contract="005")["premium"].item()
-    book.write("contract,premium,reason\n005,99000,Agreed\n", "overrides.csv")
+    book.write("contract,premium,reason\n005,9000,Agreed\n", "overrides.csv")
     book.configure(premium={"overrides": "overrides.csv"}).reprice()
-    expected = {"data": 0, "parameters": 0, "settings": 99_000 - before}
+    expected = {"data": 0, "parameters": 0, "settings": 9_000 - before}
     assert book.json("diff", 1, 2)["split"] == pytest.approx(expected)
 
 
 def test_diff_takes_a_new_valuation_date_and_a_longer_index_for_data(book, policies):
     for year in (2021, 2022):
         trend = {y: 1.02 ** (y - year) for y in range(2018, year + 2)}
-        book.configure({"valuation_date": date(year, 6, 30)}, experience={"trend": trend})
+        mapping = {"valuation_date": date(year, 6, 30), "exposure_basis": "earned"}
+        book.configure(mapping, experience={"trend": trend})
         total = book.write(policies.filter(pl.col("year") <= year)).json("reprice")["total_premium"]
     split = book.json("diff", 1, 2)["split"]
     assert split["settings"] == pytest.approx(0, abs=0.05)

@@ -74,7 +74,7 @@ def test_each_shape_of_book_is_quoted_as_it_is_priced(folder, first):
 )
 @pytest.mark.unstored
 def test_dated_halves_and_excluded_years_are_quoted_as_they_are_priced(folder, case):
-    premiums = release.write_book(folder).configure(**release.CASES[case]).reprice()
+    premiums = release.write_book(folder).configure(**release.CASES[case]).reprice("--draft")
     config = Project.open(folder.config).config
     files = (s and folder.path / s.path[0] for s in (config.policies, config.claims))
     assert_priced_alike(folder.rater().quote(*files), premiums)
@@ -249,9 +249,9 @@ def test_a_quotes_files_are_refused_as_a_loads_are(book, row, claim, message):
 
 def test_doubts_about_the_input_come_with_the_quotes(rater):
     past = frame("contract,year,exposure,claims\nP,2022,9,3\nP,2022,9,3\n")
-    claims = frame("contract,year,amount\n" + "P,2022,10\nP,2022,20\nP,2022,35\n" * 2)
+    claims = frame("contract,year,amount\n" + "P,2022,1041\nP,2022,2052\nP,2022,3563\n" * 2)
     said = rater.quote(past.drop("claims"), claims)["warnings"].item()
-    assert "comes twice" in said
+    assert "exported twice" in said
     assert "same as in another row" in said
     assert "differ on 1 contract-year" in rater.quote(past.head(1), claims)["warnings"].item()
     with pytest.raises(InputError, match="not the amount"):

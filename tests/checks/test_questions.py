@@ -1,0 +1,141 @@
+"""How a doubt ends: as a question with the price of each answer, as a referral, or as a warning."""
+
+import json
+from datetime import date
+
+import polars as pl
+import pytest
+
+from tests.folder import simulated_files
+
+BOOK = simulated_files()[0]
+YEAR, AMOUNT = pl.col("year"), pl.col("amount")
+IN_DAYS = BOOK.with_columns(
+    exposure=pl.when(pl.int_range(pl.len()) % 4 == 0).then(120).otherwise(365)
+)
+
+
+def asked(folder):
+    result = folder.run("reprice", "--json")
+    assert result.code == 3, result
+    return {question["code"]: question for question in json.loads(result.out)["questions"]}
+
+
+def test_each_answer_has_the_prices_that_it_then_publishes(folder):
+    (question,) = asked(folder.write(IN_DAYS).configure()).values()
+    assert folder.premiums().is_empty()
+    keys = [answer["settings"]["policies"] for answer in question["answers"]]
+    assert keys == [{"exposure_unit": "days"}, {"exposure_unit": "volume"}]
+    for own, answer in zip(keys, question["answers"], strict=True):
+        premiums = folder.configure(own).reprice().filter("in_force")
+        assert answer["total_premium"] == pytest.approx(premiums["premium"].sum())
+        assert answer["premium"] == premiums.filter(contract=question["contract"])["premium"].item()
+
+
+def test_the_terminal_shows_a_line_of_config_and_a_total_for_each_answer(folder):
+    answers = asked(folder.write(IN_DAYS).configure())["exposure_unit_guessed"]["answers"]
+    lines = folder.run("reprice").err.splitlines()
+    for answer, unit in zip(answers, ("days", "volume"), strict=True):
+        (line,) = (line for line in lines if line.strip().startswith(f'exposure_unit = "{unit}"'))
+        assert f"{int(answer['total_premium']):,}" in line
+
+
+def test_all_questions_come_at_once_in_the_run_its_alert_and_the_rehearsal(folder, webhook):
+    settings = {"experience": {"development": [130, 110]}, "notify": {"urls": [webhook.url]}}
+    folder.write(IN_DAYS).configure(**settings)
+    rehearsal = folder.run("check", "--json")
+    codes = {question["code"] for question in json.loads(rehearsal.out)["questions"]}
+    assert (rehearsal.code, folder.warehouse.exists()) == (3, False)
+    assert codes == asked(folder).keys() >= {"exposure_unit_guessed", "doubtful_development"}
+    assert all(line in webhook.heard[-1]["message"] for line in ("exposure_unit", "1.3, 1.1"))
+
+
+def test_the_price_without_the_copies_is_that_of_the_clean_file(folder):
+    clean = folder.write(BOOK).configure().reprice().filter("in_force")["premium"].sum()
+    removing, accepting = asked(folder.write(pl.concat([BOOK, BOOK.filter(YEAR == 2022)])))[
+        "identical_rows"
+    ]["answers"]
+    assert removing["total_premium"] == pytest.approx(clean)
+    assert accepting["settings"] == {"publish": {"accept": ["identical_rows"]}}
+    published = folder.configure(publish=accepting["settings"]["publish"]).json("reprice")
+    assert published["total_premium"] == pytest.approx(accepting["total_premium"])
+    assert (published["status"], published["questions"]) == ("published", [])
+
+
+def test_partitions_ask_what_one_process_asks(folder):
+    folder.write(pl.concat([BOOK, BOOK.filter(YEAR == 2022)]))
+    whole, split = (
+        [
+            answer["total_premium"]
+            for answer in asked(folder.configure(**own))["identical_rows"]["answers"]
+        ]
+        for own in ({}, {"compute": {"partitions": 3}})
+    )
+    assert split == pytest.approx(whole)
+
+
+def test_a_run_with_a_question_can_be_published_by_hand(folder):
+    asked(folder.write(IN_DAYS).configure())
+    folder.text("publish", 1)
+    assert folder.premiums().height == 60
+
+
+@pytest.mark.parametrize(("reserve", "is_asked"), [(0.002, False), (0.05, True)])
+@pytest.mark.unstored
+def test_a_doubt_is_a_question_only_if_the_prices_differ(folder, reserve, is_asked):
+    folder.write(BOOK.with_columns(paid=AMOUNT, outstanding=AMOUNT * reserve).drop("amount"))
+    assert bool(folder.configure({"amount": "paid"}).price()) == is_asked
+    assert '"outstanding"' in folder.warnings()["reserves_left_out"]
+
+
+@pytest.mark.parametrize("contracts", [60, 6_000])
+def test_a_few_dirty_rows_hold_up_a_small_book_and_are_referred_in_a_large_one(
+    folder, webhook, contracts
+):
+    rows = simulated_files(contracts=contracts)[0].with_columns(contract="P" + pl.col("contract"))
+    odd = rows.filter(YEAR == 2022, pl.len().over("contract") > 3)["contract"][0]
+    is_odd = (pl.col("contract") == odd) & (YEAR == 2022)
+    rows = rows.with_columns(
+        contract=pl.when(is_odd).then(pl.lit(odd.lower())).otherwise("contract")
+    )
+    folder.write(rows).configure(notify={"urls": [webhook.url], "on": "published"})
+    if contracts < 100:
+        assert odd in asked(folder)["respelt_ids"]["message"]
+        return
+    assert folder.json("reprice")["referrals"] == 1
+    for file in ("warehouse.duckdb", "published.duckdb"):
+        referred = folder.sql("select run_id, contract, code from referrals", file)
+        assert referred.rows() == [("run-0001", odd.lower(), "respelt_ids")]
+    assert "1 contract" in webhook.heard[0]["message"]
+
+
+def test_the_contract_of_a_rejected_row_stays_in_force_and_is_referred(folder):
+    is_bad = (pl.col("contract") == "003") & (YEAR == 2022)
+    rows = BOOK.with_columns(amount=pl.when(is_bad).then(pl.lit("n/a")).otherwise(AMOUNT))
+    found = folder.write(rows).configure().reprice().filter(contract="003")
+    assert found["in_force", "exposure"].row(0) == (True, BOOK.filter(is_bad)["exposure"].item())
+    assert folder.sql("select contract, code from referrals").rows() == [("003", "rejected_rows")]
+
+
+def test_a_doubt_about_one_cover_is_answered_for_that_cover(folder):
+    in_cents = AMOUNT * pl.when(YEAR == 2019).then(100).otherwise(1)
+    rows = pl.concat(
+        [
+            BOOK.with_columns(peril=pl.lit("fire")),
+            BOOK.with_columns(in_cents, peril=pl.lit("theft")),
+        ]
+    )
+    folder.write(rows).configure({"cover": "peril"})
+    answer = asked(folder)["uneven_losses"]["answers"][0]
+    assert answer["settings"] == {"covers": {"theft": {"experience": {"exclude_years": [2019]}}}}
+    summary = folder.configure({"cover": "peril"}, **answer["settings"]).json("reprice")
+    assert summary["total_premium"] == pytest.approx(answer["total_premium"])
+
+
+def test_a_stated_valuation_date_is_asked_about_once_the_claims_run_on(folder):
+    policies, claims = simulated_files()
+    days = claims.with_columns(year=pl.date("year", 1 + pl.int_range(pl.len()) % 12, 15))
+    mapping = {"claims": None, "amount": None, "valuation_date": date(2021, 12, 31)}
+    folder.write(policies).write(days, "claims.csv")
+    folder.configure(mapping, claims={"path": "claims.csv", **{n: n for n in days.columns}})
+    assert "2022-12-15" in asked(folder)["claims_after_valuation"]["message"]
