@@ -7,13 +7,13 @@ import shutil
 from importlib import import_module
 from pathlib import Path
 from pkgutil import iter_modules
-from typing import get_args
 
 import pytest
 
 from credcore import checks, config
-from credcore.checks import gate, terms
 from credcore.cli import main
+from credcore.config.operations import QUESTIONS
+from credcore.errors import NOTES
 from credcore.models import registry
 from tests.folder import Folder
 
@@ -105,12 +105,13 @@ def test_the_manual_lists_every_warning_and_no_other():
     lists = [
         v for module in modules for v in vars(module).values() if isinstance(v, checks.Checklist)
     ]
-    codes = {code for own in lists for code in own.rules} | {
-        code for code, _ in terms.WARNINGS.values()
-    }
+    codes = {code for own in lists for code in own.rules} | QUESTIONS
     for source in (ROOT / "credcore").rglob("*.py"):
-        spelt = r'(?:Finding\(|_as_warning\(warehouse, run,)\s*"(\w+)"'
+        spelt = r'(?:Finding\(|OddYears\(|_as_warning\(warehouse, run,)\s*"(\w+)"'
         codes |= {*re.findall(spelt, source.read_text(encoding="utf-8"))}
-    first_cells = " ".join(re.findall(r"(?m)^\| (.*?) \|", page("checks")))
-    assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(codes)
-    assert {*gate.OF_COVER.rules, *gate.OF_BOOK.rules} == {*get_args(config.GateCode)}
+    questions, notes, warnings = (
+        re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (.*?) \|", part)))
+        for part in page("checks").split("\n## ")[1:4]
+    )
+    assert sorted([*questions, *notes, *warnings]) == sorted(codes)
+    assert ({*questions}, {*notes, "sum_rows"}) == (QUESTIONS, {*NOTES})

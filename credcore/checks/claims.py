@@ -158,21 +158,19 @@ def _contracts_after(last: str, rows: SourceRows) -> pl.DataFrame:
 
 
 def _months_without_claims(loaded: Loaded) -> Findings:
-    policies, exposure, starts = (
-        loaded.config.policies,
-        loaded.exposure,
-        loaded.config.policies.first_day_of_year,
+    policies, exposure = loaded.config.policies, loaded.exposure
+    dates, starts = (
+        loaded.claims["first_day"].drop_nulls().unique().sort(),
+        policies.first_day_of_year,
     )
-    dates = loaded.claims["first_day"].drop_nulls().unique().sort()
     if len(dates) < 2 * MISSED or len(exposure) < 2:
         return
-    first, last, longest_gap = (
-        max(min(exposure), days.year_of(dates[0], starts)),
-        min(max(exposure), days.year_of(dates[-1], starts)),
-        dates.to_physical().diff().top_k(1).item(),
-    )
+    first = max(min(exposure), days.year_of(dates[0], starts))
+    last = min(max(exposure), days.year_of(dates[-1], starts))
+    longest_gap, reach = dates.to_physical().diff().top_k(1).item(), loaded.tables.earned.reach
+    opening = reach[first].first_start if first in reach else days.last_day_of(first - 1, starts)
     end = min(days.last_day_of(last, starts), policies.valuation_date or days.OPEN_END)
-    gaps = [(first, f"before {dates[0]}", dates[0] - days.last_day_of(first - 1, starts))]
+    gaps = [(first, f"before {dates[0]}", dates[0] - opening)]
     if policies.valuation_date or not policies.start:  # Otherwise unearned_exposure reports it.
         gaps.append((last, f"after {dates[-1]}", end - dates[-1]))
     for year, when, gap in (gap for gap in gaps if gap[0] in exposure):
@@ -183,7 +181,7 @@ def _months_without_claims(loaded: Loaded) -> Findings:
         others = [other for other in exposure if first <= other <= last and other != year]
         usual = sum(counts.get(y, 0) for y in others) / (sum(exposure[y] for y in others) or 1)
         own, expected = counts.get(year, 0), usual * exposure[year]
-        if own < expected * (1 - gap.days / 365 / 2):
+        if own < expected - max(expected * gap.days / 365 / 2, 2 * expected**0.5):
             yield (
                 f"Do the claims files span all of {year}? They have no claim {when}, and {own:,.0f} in that "
                 f"year, where the other years imply {expected:,.0f}.",

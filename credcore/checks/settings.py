@@ -19,6 +19,7 @@ SHARES = {  # A share outside its range was most likely divided by 100 twice, or
     ("experience", "trend"): (0.001, 2),
     ("premium", "expenses"): (0.005, 2),
     ("premium", "profit"): (0.002, 2),
+    ("premium", "risk"): (0, 10),
     ("premium", "max_increase"): (0.005, 5),
     ("premium", "max_decrease"): (0.005, 2),
 }

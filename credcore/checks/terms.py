@@ -185,7 +185,10 @@ def exposure_basis(loaded: Loaded) -> Findings:
         ending = setting("policies", valuation_date=str(day))
         yield from _about(loaded, "earned in part", message, ending, earned)
     elif not (votes["earned"] or votes["not whole"]):
-        message = f"{_SEEMS['in-force']} In all {{rows}} for part of a year, it is a whole number."
+        message = (
+            f"{_SEEMS['in-force']} In {{rows}} for part of a year, it is a whole "
+            "number, and in none a fraction."
+        )
         yield from _about(
             loaded, "whole", message, setting("policies", exposure_basis="in-force"), earned
         )
@@ -208,15 +211,15 @@ def unearned_exposure(loaded: Loaded) -> Findings:
         if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
             yield _unearned(day, unearned / total, "That is the day of the last claim.")
             return
-    elif not (loaded.config.claims or loaded.is_quote) and last.last_start < loaded.today:
-        unearned, total, evidence = _by_losses(loaded, day := last.last_start)
-        if evidence > UNLIKELY:
-            yield _unearned(
-                day,
-                unearned / total,
-                "The later a term of the last year starts, the lower are its losses.",
-            )
-            return
+    elif not (loaded.config.claims or loaded.is_quote):
+        year_end = days.last_day_of(max(reach), policies.first_day_of_year)
+        for day in (last.last_start, year_end):
+            if day < loaded.today and (last.last_day - day).days > REPORTING_DELAY:
+                unearned, evidence = _by_losses(loaded, day)
+                if evidence > UNLIKELY:
+                    share = unearned / sum(loaded.exposure.values())
+                    yield _unearned(day, share, "The terms that run on have far lower losses.")
+                    return
     if last.last_day > loaded.today and not (dates > loaded.today).any():
         unearned, total = (
             loaded.tables.gather(_after, loaded.today, 0, loaded.is_quote).sum().row(0)
@@ -251,36 +254,24 @@ def _after(day: days.Day, delay: float, is_quote: bool, rows: SourceRows) -> pl.
     )
 
 
-def _by_losses(loaded: Loaded, day: days.Day) -> tuple[float, float, float]:
-    """Return the exposure after this day, all of it, and the log of the odds that the losses end there."""
-    if (
-        max(own.last_day for own in loaded.tables.earned.reach.values()) - day
-    ).days <= REPORTING_DELAY:
-        return 0, 1, 0
-    rows = (
-        loaded.tables.gather(_by_share_earned, day, max(loaded.exposure)).group_by("earned").sum()
-    )
+def _by_losses(loaded: Loaded, day: days.Day) -> tuple[float, float]:
+    """Return the exposure after this day, and the log of the odds that the losses end there."""
+    parts = loaded.tables.gather(_by_share_earned, day, max(loaded.exposure))
     earned, exposure, loss = pl.col("earned").clip(0.02), pl.col("exposure"), pl.col("loss")
+    odds = (loss * (earned * exposure.sum() / (earned * exposure).sum()).log()).sum()
     # Amounts are counted in losses of the size that their spread suggests.
-    odds = (
-        (loss * (earned * exposure.sum() / (earned * exposure).sum()).log()).sum()
-        * loss.sum()
-        / pl.sum("squares")
-    )
-    unearned, evidence = rows.select(
-        (exposure * (1 - pl.col("earned"))).sum(), odds.fill_nan(0)
-    ).row(0)
-    return unearned, sum(loaded.exposure.values()), evidence
+    evidence = (odds * loss.sum() / pl.sum("squares")).fill_nan(0)
+    unearned, found = parts.select((exposure * (1 - pl.col("earned"))).sum(), evidence).row(0)
+    return unearned, found
 
 
 def _by_share_earned(day: days.Day, year: int, rows: SourceRows) -> pl.DataFrame:
-    """Add up the yearly terms of the last year. Shorter ones may have fewer losses for their season."""
-    own = typed(rows.policies.filter(pl.col("duration") > 0.9, year=year), POLICIES)
+    """Add up the yearly terms of the last years. Shorter ones may have fewer losses for their season."""
+    own = rows.policies.filter(pl.col("duration") > 0.9, pl.col("year") > year - 3)
     loss = pl.coalesce("claims", "amount").abs()
     squares = pl.coalesce("claims", pl.col("amount") ** 2)
-    return own.group_by(earned=(1 - _share_after(day)).round(2)).agg(
-        pl.sum("exposure"), loss=loss.sum(), squares=squares.sum()
-    )
+    by_share = typed(own, POLICIES).group_by(earned=(1 - _share_after(day)).round(2))
+    return by_share.agg(pl.sum("exposure"), loss=loss.sum(), squares=squares.sum())
 
 
 @TERMS

@@ -42,7 +42,7 @@ class Columns:
     ] = None
     amount: Several = None
     ratio: Column = None
-    recoveries: Column = None
+    recoveries: Several = None
     valued: Column = None
     claim_contract: Several = None
     claim_unit: Column = None

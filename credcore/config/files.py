@@ -65,7 +65,7 @@ class Losses(Source):
     cover: Name | None = None
     year: Name | None = None
     amount: Amount | None = None
-    recoveries: Name | None = None
+    recoveries: Amount | None = None
     valued: Name | None = None
     negate: bool = False
     empty_as_zero: bool = False
@@ -153,7 +153,7 @@ class Claims(Losses):
         for key in ("negate", "reserve", "recoveries"):
             if getattr(self, key) and not self.amount:
                 raise ValueError(f"{key} needs amount")
-        if twice := {self.reserve, self.recoveries} & {*self.amounts}:
+        if twice := {self.reserve, *columns_of(self.recoveries)} & {*self.amounts}:
             raise ValueError(f'"{twice.pop()}" would count twice. Take it out of amount')
         if self.paid_on and not self.payments:
             raise ValueError("paid_on dates payments, so it needs payments = true")

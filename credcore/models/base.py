@@ -61,9 +61,7 @@ class Structure(ABC):
     parameters: Annotated[Parameters, AS_FLOATS] = field(default_factory=dict)
     warnings: tuple[Finding, ...] = ()
     pairs: PairTable | None = None
-    prices_any_record: ClassVar[bool] = (
-        True  # If not, it knows only the book that it was fitted on.
-    )
+    prices_any_record = True  # If not, it knows only the book that it was fitted on.
 
     @abstractmethod
     def forecast(self, panel: Panel, year: int) -> Forecast: ...

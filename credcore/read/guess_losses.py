@@ -125,7 +125,8 @@ def _find_recoveries(guess: Guess, amount: str) -> None:
     else:
         nothing = guess.answer("subtract nothing", recoveries=None)
         question = f'are recoveries still to be subtracted from "{amount}"?'
-        guess.ask("recoveries", question, *guess.each("recoveries", found), nothing)
+        together = [guess.answer("subtract them all", recoveries=found)] * (len(found) > 1)
+        guess.ask("recoveries", question, *together, *guess.each("recoveries", found), nothing)
 
 
 def _values(guess: Guess, column: str) -> pl.Series:

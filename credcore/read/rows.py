@@ -54,7 +54,7 @@ class RowReader:
         rows = self._typed(batch)
         used_up = [] if self.mapping.is_ledger else ["reserve", "recoveries"]
         stored = rows.select(
-            pl.exclude("^(raw .*|where .*|amount .*|ratio|held|fault)$", *used_up)
+            pl.exclude("^(raw .*|where .*|(amount|recoveries) .*|ratio|held|fault)$", *used_up)
         ).columns
         valid = rows.select(stored)
         if not self.mapping.contract:
@@ -190,6 +190,12 @@ class RowReader:
         if mapping.rating_year and mapping.kind == "policies":
             is_to_come = pl.when(pl.col("year") >= mapping.rating_year).then(0.0)
             rows = rows.with_columns(pl.col(r"^(claims|amount.*|ratio)$").fill_null(is_to_come))
+        if "recoveries 1" in raw:  # A ledger's signs tell a recovery from its reversal.
+            each = pl.col("^recoveries.*$")
+            total = pl.sum_horizontal(each if mapping.is_ledger else each.abs())
+            rows = rows.with_columns(
+                recoveries=pl.when(pl.any_horizontal(each.is_not_null())).then(total)
+            )
         if others := [
             pl.col(role).is_not_null() for role in ("reserve", "recoveries") if role in raw
         ]:

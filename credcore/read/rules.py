@@ -63,7 +63,7 @@ class Rules:
                 _is_blank("attribute 0"), "An override needs a reason. Give one.", "attribute 0"
             )
             yield Rule(pl.col("amount") < 0, "A premium cannot be negative.", "amount")
-        for role in (role for role in MONEY if role in self.names):
+        for role in (role for role in self.names if role.startswith(MONEY)):
             yield from self._not_a_number(role)
         for role in self._numbers:
             yield from self._number(role)

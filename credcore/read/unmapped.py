@@ -68,7 +68,7 @@ class Unmapped:
         names, roles = [*self._parts.values()], self.mapping.roles
         reserves = named("outstanding", [*self._others])
         if len(names) == 1 and named("paid", names) and reserves and "reserve" not in roles:
-            keys = {"amount": [*names, reserves[0]]}
+            keys: dict[str, Any] = {"amount": [*names, reserves[0]]}
             yield (
                 "reserves_left_out",
                 f'should "{reserves[0]}" count too? The amount is "{names[0]}" alone.',
@@ -89,9 +89,15 @@ class Unmapped:
             elif is_incurred(name) and within:
                 message = f'does "{name}" include "{within[0]}"? The two are added up.'
                 yield "amounts_overlap", message, self._amount_without(*within)
-            elif is_recovery(name) and own.sum() * (total - own).sum() > 0:
+            elif (
+                is_recovery(name)
+                and not all(map(is_recovery, names))
+                and own.sum() * (total - own).sum() > 0
+            ):
                 message = f'should "{name}" be subtracted? It has the sign of the losses, and adds to them.'
-                yield "recoveries_added", message, self._amount_without(name, recoveries=name)
+                found = [*filter(is_recovery, names)]
+                keys = {"recoveries": found if found[1:] else name}
+                yield "recoveries_added", message, self._amount_without(*found, **keys)
             elif self.mapping.is_ledger and named("outstanding", [name]) and (own >= 0).all():
                 message = (
                     f'is "{name}" the reserve that is left after each row? All its rows add up.'

@@ -363,11 +363,17 @@ def outcome(name, seed, path):
         prices_of(folder),
         prices_of(sound.price(path / "sound")[0]),
     )
-    if (year, found.keys()) != (right_year, right.keys()):
-        return "missed"
-    moved = {name for name in right if found[name] != pytest.approx(right[name], rel=0.1)}
+    moved = {
+        name.upper()
+        for name in found.keys() | right.keys()
+        if found.get(name, 0) != pytest.approx(right.get(name, 0), rel=0.1)
+    }
     is_level = sum(found.values()) == pytest.approx(sum(right.values()), rel=0.01)
-    if not is_level or moved - {*folder.referrals["contract"]}:
+    if (
+        year != right_year
+        or not is_level
+        or moved - {*folder.referrals["contract"].str.to_uppercase()}
+    ):
         return "missed"
     return "referred" if moved else "right"
 

@@ -42,6 +42,16 @@ def test_a_list_of_claims_adds_each_reserve_and_subtracts_each_recovery(folder):
     assert found == [("A", 2021, 2, 520), ("B", 2022, 1, 65)]
 
 
+@pytest.mark.parametrize("keys", [{}, {"id": "id", "payments": True}])
+def test_salvage_and_subrogation_are_both_subtracted(folder, keys):
+    lines = ["id,contract,year,paid,Salvage,Subrogation", "1,A,2021,400,50,30", "2,B,2022,70,0,10"]
+    both = ["Salvage", "Subrogation"]
+    found = losses(folder, lines, amount="paid", recoveries=both, **keys)
+    assert found == [("A", 2021, 1, 320), ("B", 2022, 1, 60)]
+    with pytest.raises(AssertionError, match=r'recoveries = ."Salvage", "Subrogation".'):
+        losses(folder, lines, amount=["paid", *both], **keys)
+
+
 def test_reserves_that_would_add_up_over_a_ledger_are_asked_about(folder):
     lines = [HEADER, *(line.format(sign="") for line in LEDGER)]
     with pytest.raises(AssertionError, match='reserve = "os"'):

@@ -21,7 +21,8 @@ def test_a_new_cover_is_priced_at_its_own_losses(folder, model):
     folder.write(pl.concat([OLD, new])).configure({"cover": "peril"}, model={"name": model})
     folder.reprice()
     assert by_cover(folder)["cyber"] == pytest.approx(new["amount"].sum(), rel=0.02)
-    assert folder.json("backtest")["scores"]
+    folder.text("backtest")
+    assert folder.sql("select distinct cover from backtests").rows() == [("fire",)]
 
 
 @pytest.mark.parametrize("years", [[2018, 2019], [2018]])
