@@ -133,7 +133,7 @@ def test_payments_that_are_taken_for_valuations_are_asked_about(folder):
 def test_columns_that_are_left_out_are_asked_about(folder):
     written(folder, [pl.concat(PARTS).rename({"id": "Claim No"})])
     assert '50% of them repeat a "Claim No"' in folder.held_back("claim_rows_counted")
-    written(folder, [CLEAN.with_columns(claim_count=1 + (SHARE > 0.5))])
+    written(folder, [CLEAN.with_columns(claim_count=1 + (SHARE > 0.5).cast(int))])
     assert 'count = "claim_count"' in folder.held_back("claim_rows_counted")
 
 
