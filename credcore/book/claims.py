@@ -141,10 +141,8 @@ def place_claims(rows: pl.DataFrame, claims: pl.DataFrame, is_dated: bool) -> pl
     A claim that names a unit is looked for among that unit's rows. A claim without a date is covered by
     any row of its year. Claims that no row covers are left out.
     """
-    rows, placed = (
-        rows.filter(pl.col("exposure") > 0),
-        [claims.select(*ROW, "policy_year", "position").clear()],
-    )
+    rows = rows.filter(pl.col("exposure") > 0)
+    placed = [claims.select(*ROW, "policy_year", "position").clear()]
     kinds = _with_years(rows, claims).with_columns(
         has_unit=pl.col("unit_key") != 0, has_day=pl.col("first_day").is_not_null() & is_dated
     )

@@ -8,13 +8,7 @@ import numpy as np
 import polars as pl
 
 from credcore.book.calendars import calendar_of
-from credcore.book.claims import (
-    ROW,
-    claim_versions,
-    orphans,
-    place_claims,
-    place_in_years,
-)
+from credcore.book.claims import ROW, claim_versions, orphans, place_claims, place_in_years
 from credcore.book.covering import CONTRACT
 from credcore.book.earning import earn_cover, latest_versions
 from credcore.book.marks import Marks, marked_rows

@@ -167,10 +167,8 @@ def _of_last_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
     latest = latest.join(moves, on=by, how="left", maintain_order="left")
     stays = ~pl.col("left").fill_null(False)
     goes_on = stays.any().over(CONTRACT)
-    volume, in_force = (
-        pl.col("exposure") * pl.col("scale").fill_null(1),
-        pl.col("in_force") & goes_on,
-    )
+    volume = pl.col("exposure") * pl.col("scale").fill_null(1)
+    in_force = pl.col("in_force") & goes_on
     return latest.with_columns(volume, in_force).filter(stays | ~goes_on).select(_KEPT)
 
 
@@ -182,12 +180,10 @@ def at_their_renewal(rows: pl.DataFrame, as_of: Day, runs_to: Day | None) -> pl.
     """
     if not runs_to or "term_end" not in rows:
         return rows
-    first, last, end, day = (
-        pl.col("first_day"),
-        pl.col("last_day"),
-        pl.col("term_end"),
-        pl.lit(as_of),
-    )
+    first = pl.col("first_day")
+    last = pl.col("last_day")
+    end = pl.col("term_end")
+    day = pl.lit(as_of)
     is_running = ((last >= day) & (end.dt.offset_by("-1y") < day)).fill_null(False)
     stops, eve = is_running & (last < end) & (last < runs_to), day.dt.offset_by("-1d")
     rows = rows.filter(~stops | (last == last.max().over(CONTRACT)))

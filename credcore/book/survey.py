@@ -50,10 +50,8 @@ def survey(loss: str, history: History) -> Survey:
     rows = history.rows
     cells = contract_years(rows.select(*CONTRACT_YEAR, "exposure", pl.col(f"^({loss}|claims)$")))
     exposure, of_rows = cells["exposure"].to_numpy(), rows["exposure"].to_numpy()
-    largest, rows_over_a_year = (
-        float(of_rows.max(initial=0)),
-        int(np.count_nonzero(of_rows > FULL_YEAR)),
-    )
+    largest = float(of_rows.max(initial=0))
+    rows_over_a_year = int(np.count_nonzero(of_rows > FULL_YEAR))
     return Survey(
         by_year=yearly_figures(cells, loss),
         longest=float(exposure.max(initial=0)),

@@ -159,10 +159,8 @@ def _contracts_after(last: str, rows: SourceRows) -> pl.DataFrame:
 
 def _months_without_claims(loaded: Loaded) -> Findings:
     policies, exposure = loaded.config.policies, loaded.exposure
-    dates, starts = (
-        loaded.claims["first_day"].drop_nulls().unique().sort(),
-        policies.first_day_of_year,
-    )
+    dates = loaded.claims["first_day"].drop_nulls().unique().sort()
+    starts = policies.first_day_of_year
     if len(dates) < 2 * MISSED or len(exposure) < 2:
         return
     first = max(min(exposure), days.year_of(dates[0], starts))

@@ -34,10 +34,8 @@ def zero_prices(rated: RatedCover) -> Findings:
         return
     cause, action = "", "choose another model, or set minimum in [premium]"
     if not rated.data.survey.by_year["gross"].sum():
-        cause, action = (
-            " There are no losses at all.",
-            "load them, or give the model a collective_rate",
-        )
+        cause = " There are no losses at all."
+        action = "load them, or give the model a collective_rate"
     names = listed(map(rated.id_of, free["contract_key"].head(3)))
     yield (
         f"{free.height:,} of {counted(rated.in_force.height, 'pure premium')} in force "

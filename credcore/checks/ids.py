@@ -98,10 +98,8 @@ def placeholder_ids(loaded: Loaded) -> Findings:
     plain = [name for name in a_year if is_never_an_id(name)]
     if not (plain or max(a_year.values(), default=0) > CROWDED):
         return  # Most books of policy numbers have a 999, and the comparison reads every row.
-    others, usual = (
-        sum(loaded.tables.partitions.map(_rows_a_year), Counter()) - Counter(cells["len"]),
-        1,
-    )
+    others = sum(loaded.tables.partitions.map(_rows_a_year), Counter()) - Counter(cells["len"])
+    usual = 1
     while sum(count for size, count in others.items() if size <= usual) < 0.95 * others.total():
         usual = min(size for size in others if size > usual)
     merged = [

@@ -38,11 +38,9 @@ def rejected_rows(loaded: Loaded) -> Findings:
 
 @ALL_POLICY_ROWS
 def uneven_volume(loaded: Loaded) -> Findings:
-    policies, years, volumes = (
-        loaded.config.policies,
-        [*loaded.exposure],
-        [*loaded.exposure.values()],
-    )
+    policies = loaded.config.policies
+    years = [*loaded.exposure]
+    volumes = [*loaded.exposure.values()]
     has_periods = not policies.start and max(years, default=0) in loaded.tables.earned.reach
     if (policies.valuation_date or has_periods) and len(years) > 1:  # The last year may be partial.
         volumes[-1] = max(volumes[-2:])
@@ -63,10 +61,8 @@ def uneven_volume(loaded: Loaded) -> Findings:
 
 @ALL_POLICY_ROWS
 def missing_years(loaded: Loaded) -> Findings:
-    years, rows = (
-        list(loaded.exposure),
-        sum(map(Counter, loaded.tables.earned.rows.values()), Counter()),
-    )
+    years = list(loaded.exposure)
+    rows = sum(map(Counter, loaded.tables.earned.rows.values()), Counter())
     if missing := sorted(set(range(min(years, default=0), max(years, default=0))) - set(years)):
         thinnest = min(
             (year for year in years if {year - 1, year + 1} & {*missing}), key=rows.__getitem__

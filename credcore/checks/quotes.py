@@ -47,18 +47,14 @@ def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
     """Return the contract_key and the `flags` of each risk that has any."""
     covers, has_claims_file = [], bool(book.tables.of_kind("claims"))
     for rated in prices.covers:
-        source, without_renewals = (
-            rated.adjusted.source,
-            rated.plan.config.model_copy(update={"renewals": None}),
-        )
+        source = rated.adjusted.source
+        without_renewals = rated.plan.config.model_copy(update={"renewals": None})
         all_years = CoverPlan(
             replace(rated.plan, config=without_renewals), replace(source.years, rating=10_000)
         )
-        (given,), (history,), (adjusted,) = (
-            read_rows(book.tables, all_years),
-            source.partitions,
-            rated.adjusted.partitions,
-        )
+        (given,) = read_rows(book.tables, all_years)
+        (history,) = source.partitions
+        (adjusted,) = rated.adjusted.partitions
         covers.append(
             QuotedCover(
                 rated.plan, rated.fit, rated.rates, given, history, adjusted, has_claims_file

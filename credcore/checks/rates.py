@@ -76,10 +76,8 @@ def exposure_jump(rated: RatedCover) -> Findings:
     if not is_listed:
         jumped = without_the_losses(rated, jumped.with_columns(year=rated.fit.terms.last_year))
     if jumped.height:
-        first, source = (
-            jumped.row(0, named=True),
-            "the renewals" if is_listed else "their last year",
-        )
+        first = jumped.row(0, named=True)
+        source = "the renewals" if is_listed else "their last year"
         yield (
             f"The exposure of {jumped.height:,} of the largest contracts is far from their earlier "
             f'ones: "{rated.id_of(first["contract_key"])}" renews with {figure(first["volume"])}, '

@@ -138,10 +138,8 @@ def _rejected_of_contracts(files: dict[int, str], rows: SourceRows) -> pl.DataFr
     )
     if own.is_empty():
         return REFERRALS.to_frame()
-    words, file = (
-        "{}, line {} was rejected, so the price leaves it out.",
-        pl.col("load_id").replace_strict(files),
-    )
+    words = "{}, line {} was rejected, so the price leaves it out."
+    file = pl.col("load_id").replace_strict(files)
     return own.join(rows.contracts, on="contract_key").select(
         "contract", "code", message=pl.format(words, file, "line")
     )

@@ -125,10 +125,8 @@ def _beyond(
     rated: RatedCover, name: str, seen: list[float], renewing: pl.DataFrame
 ) -> Iterator[Beyond]:
     tariffs = [leg.basis.prior.tariff for leg in rated.fit.legs if leg.basis.prior]
-    ordered, is_log = (
-        renewing.sort("value", "contract_key"),
-        name not in rated.data.config.prior.numeric,
-    )
+    ordered = renewing.sort("value", "contract_key")
+    is_log = name not in rated.data.config.prior.numeric
     for key, value in {*ordered.head(1).rows(), *ordered.tail(1).rows()} if seen else ():
         edge = min(max(value, seen[0]), seen[-1])
         effect = sum(own.change(name, edge, value) if own else value - edge for own in tariffs)

@@ -203,10 +203,8 @@ def unearned_exposure(loaded: Loaded) -> Findings:
     dates = loaded.claim_rows["first_day"].drop_nulls().unique().sort()
     last = reach[max(reach)]
     if len(dates) > 1 and not loaded.is_quote:  # The last claim of a few risks says nothing.
-        day, delay = (
-            dates[-1],
-            max(REPORTING_DELAY, 1.5 * dates.to_physical().diff().top_k(1).item()),
-        )
+        day = dates[-1]
+        delay = max(REPORTING_DELAY, 1.5 * dates.to_physical().diff().top_k(1).item())
         unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
         if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
             yield _unearned(day, unearned / total, "That is the day of the last claim.")
@@ -244,9 +242,8 @@ def _share_after(day: days.Day) -> pl.Expr:
 def _after(day: days.Day, delay: float, is_quote: bool, rows: SourceRows) -> pl.DataFrame:
     """Return the exposure after this day of the rows that run `delay` days beyond it, and all exposure."""
     own = rows.policies.select("first_day", "last_day", "exposure")
-    own = (
-        own.filter(pl.col("first_day") <= day) if is_quote else own
-    )  # A quote prices its later terms.
+    # A quote prices its later terms.
+    own = own.filter(pl.col("first_day") <= day) if is_quote else own
     is_late = (pl.col("last_day") - day).dt.total_days() > delay
     return own.select(
         unearned=(pl.col("exposure") * _share_after(day)).filter(is_late).sum(),

@@ -108,10 +108,8 @@ def _lacking(data: CoverData) -> Iterator[OddYears]:
     implied = -sampled * (1 - _LOSSES / (sampled + 1 / pl.len())).log()
     weight = pl.col("exposure") * sampled / pl.col("contracts") / pl.col("factor")
     years = years.with_columns(count=pl.max_horizontal(implied, "claims"), weight=weight)
-    frequency, (seen, empty) = (
-        pl.col("count") / pl.col("weight"),
-        (years.filter(_LOSSES > 0), years.filter(losses=0, loss=0)),
-    )
+    frequency = pl.col("count") / pl.col("weight")
+    seen, empty = (years.filter(_LOSSES > 0), years.filter(losses=0, loss=0))
     if seen.is_empty():
         return
     usual = seen.select(frequency.quantile(0.5, "lower") * pl.sum("weight")).item()

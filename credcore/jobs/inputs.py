@@ -153,9 +153,8 @@ def read_inputs(
                 edition.loads,
                 "ingest",
             )
-        config = (
-            run.settings if run else plan.config
-        )  # A run's rows are earned by its own settings.
+        # A run's rows are earned by its own settings.
+        config = run.settings if run else plan.config
         attributes, count = stored_attributes(edition.loads), run.partitions if run else None
         rows = earned_tables(
             session, edition, config, scratch, [*plan.rated_attributes, *attributes], count

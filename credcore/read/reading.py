@@ -162,10 +162,8 @@ def _read(cells: Cells, mapping: Mapping, budget: float) -> Reading:
     if zones.source.source_timezone:
         cells.how["source_timezone"] = zones.source.source_timezone
     evidence = Evidence(cells, slices, raw)
-    conventions, warnings = (
-        evidence.conventions(replace(mapping, source=zones.source)),
-        [*evidence.warnings(), *zones.warnings.values()],
-    )
+    conventions = evidence.conventions(replace(mapping, source=zones.source))
+    warnings = [*evidence.warnings(), *zones.warnings.values()]
     reading = _parse(cells, mapping, slices, raw.drain("Checking rows"), conventions, budget)
     reading.warnings.extend(warnings)
     return reading

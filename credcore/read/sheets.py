@@ -176,10 +176,8 @@ def _ods(archive: zipfile.ZipFile, part: str, content: bytes, name: str) -> Cont
         for _, element in ElementTree.iterparse(xml):
             tag, keys = element.tag.rpartition("}")[2], element.attrib
             if tag == "table-row":
-                cells, repeats = (
-                    list(_ods_cells(element)),
-                    int(_keys(element).get("number-rows-repeated", 1)),
-                )
+                cells = list(_ods_cells(element))
+                repeats = int(_keys(element).get("number-rows-repeated", 1))
                 for first, last, cell in cells:
                     _note_ods_cell(sheet, cell, first, last, range(row + 1, row + repeats + 1))
                 row, filled = row + repeats, filled + len(cells)

@@ -344,9 +344,8 @@ def _candidates(
         each_adds_up = _agree(values[last], values[last] + misses).all()
         yield _Candidate(last, odds=0 if each_adds_up else 1)
     if has_several:
-        is_a_name = (
-            contracts.str.contains(r"\d").ne_missing(True).to_numpy()
-        )  # Real ids have digits.
+        # Real ids have digits.
+        is_a_name = contracts.str.contains(r"\d").ne_missing(True).to_numpy()
         yield _Candidate(is_a_name, odds=is_a_name.mean())
     if first := _first_half(values):
         at_one_end = (np.arange(rows.height) >= first) == (first > rows.height / 2)

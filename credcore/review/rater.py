@@ -187,11 +187,9 @@ class Quotes:
     def units(self) -> pl.DataFrame:
         tables, priced = [], self.prices.premiums.covers
         for cover in self.prices.covers:
-            (rates,), (history,), name = (
-                cover.rates.partitions,
-                cover.adjusted.partitions,
-                cover.plan.cover,
-            )
+            (rates,) = cover.rates.partitions
+            (history,) = cover.adjusted.partitions
+            name = cover.plan.cover
             assert rates.units is not None and history.units is not None
             own = priced if name is None else priced.filter(cover=name)
             table = unit_premiums(rates.units, own, cover.rates.cost_per_unit, self.run.is_money)

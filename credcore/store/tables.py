@@ -53,10 +53,8 @@ def as_earned(
     contract_key: int | None = None,
 ) -> Tables:
     """Read the rows as they were earned when the edition was made: all, or one contract's."""
-    queries, own = (
-        _queries(edition.portfolio, edition.loads, attributes),
-        f"edition_id = {edition.edition_id:d}",
-    )
+    queries = _queries(edition.portfolio, edition.loads, attributes)
+    own = f"edition_id = {edition.edition_id:d}"
     if not edition.is_plain:
         queries["policies"] = f"from _store.earned_rows where {own}"
     elif session.value(f"select count(*) from _store.replaced_years where {own}"):

@@ -137,10 +137,8 @@ class Glm:
         problem, is_settled = self._solve(settings), False
         book = self.book.apply(without_years)
         for _ in range(JOINT_ROUNDS):
-            scatter, before = (
-                Totals.of(book, problem.tariff(), self.family, True).scatter(True),
-                problem.solution,
-            )
+            scatter = Totals.of(book, problem.tariff(), self.family, True).scatter(True)
+            before = problem.solution
             contracts = partial(of_contracts, problem.design, 1 / scatter.between)
             found = maximise(book, contracts, problem.design, problem.pull, before)
             problem = replace(problem, solution=found, scatter=scatter)

@@ -46,25 +46,19 @@ def sound_book(seed, shape=None, with_claims=None, contracts=None, valued=None):
     rng = np.random.default_rng(seed)
     book = Book(rng, {}, {})
     shape, pick = shape or SHAPES[seed % len(SHAPES)], book.pick
-    is_dated, has_things = (
-        shape in ("terms", "dated fleets"),
-        shape in ("years", "terms", "vehicles"),
-    )
+    is_dated = shape in ("terms", "dated fleets")
+    has_things = shape in ("years", "terms", "vehicles")
     contracts = contracts or pick(
         5, 12, 40, 150, 2_000 if shape in ("years", "volumes", "terms") else 300
     )
-    first, growth, drift = (
-        LAST - pick(2, 3, 4, 7),
-        pick(0.7, 0.9, 1, 1, 1.15, 1.6),
-        pick(0.85, 1, 1, 1.05, 1.3),
-    )
+    first = LAST - pick(2, 3, 4, 7)
+    growth = pick(0.7, 0.9, 1, 1, 1.15, 1.6)
+    drift = pick(0.85, 1, 1, 1.05, 1.3)
     lapse, frequency = max(1 - growth, 0) + pick(0, 0.05, 0.15) * (growth >= 1), pick(0.1, 0.3, 1.0)
     with_claims = pick(True, False) if with_claims is None else with_claims
     valued = (is_dated and pick(True, True, False)) if valued is None else valued
-    renewal, end = (
-        pick(None, 1, 7),
-        pick(date(LAST, 12, 31), date(LAST, 9, 30)) if valued else date.max,
-    )
+    renewal = pick(None, 1, 7)
+    end = pick(date(LAST, 12, 31), date(LAST, 9, 30)) if valued else date.max
     names_units, rows = pick(True, True, False), []
     entry = growth ** np.arange(LAST - first + 1) * np.array(
         [1, *[max(growth - 1 + lapse, 0) / growth] * (LAST - first)]
@@ -72,19 +66,15 @@ def sound_book(seed, shape=None, with_claims=None, contracts=None, valued=None):
     for number in range(contracts):
         joined = first + (rng.choice(len(entry), p=entry / entry.sum()) if number > 3 else 0)
         left = LAST + 1 if number <= 3 or not lapse else joined + rng.geometric(lapse)
-        risk, size = (
-            rng.gamma(3, 1 / 3) * frequency,
-            1 if shape in ("years", "terms") else rng.lognormal(1.5, 1),
-        )
+        risk = rng.gamma(3, 1 / 3) * frequency
+        size = 1 if shape in ("years", "terms") else rng.lognormal(1.5, 1)
         opening = date(first, renewal or rng.integers(1, 13), 1 if renewal else rng.integers(1, 29))
         opening = opening if is_dated else date(first, 1, 1)
         for unit in range(int(min(size, 8)) + 1 if shape == "vehicles" else 1):
             since = joined + (rng.integers(0, 3) if unit > 1 else 0)
             for year in range(since, min(left, LAST) + 1):
-                start, stop = (
-                    anniversary(opening, year - first),
-                    anniversary(opening, year - first + 1),
-                )
+                start = anniversary(opening, year - first)
+                stop = anniversary(opening, year - first + 1)
                 cut = timedelta(int(rng.integers(10, 350)))
                 if year == since > first and shape != "quarters" and (renewal or not is_dated):
                     start += cut

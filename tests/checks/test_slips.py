@@ -359,10 +359,8 @@ def outcome(name, seed, path):
     folder, said = book.price(path / "slip")
     if said:
         return "asked" if re.search(cause, said) else "stopped otherwise"
-    (year, found), (right_year, right) = (
-        prices_of(folder),
-        prices_of(sound.price(path / "sound")[0]),
-    )
+    year, found = prices_of(folder)
+    right_year, right = prices_of(sound.price(path / "sound")[0])
     moved = {
         name.upper()
         for name in found.keys() | right.keys()

@@ -46,10 +46,8 @@ def test_every_command_works_with_all_the_keys_at_once(book, policies, claims, m
     quotes = Rater.open(book.config).quote(renamed(policies, "005"), renamed(claims, "005"))
     assert_priced_alike(quotes, premiums)
 
-    told, cap = (
-        book.json("explain", "005"),
-        book.sql("select value from parameters where name = 'cap'")["value"],
-    )
+    told = book.json("explain", "005")
+    cap = book.sql("select value from parameters where name = 'cap'")["value"]
     assert told["cap"] == cap[1] != cap[0] == earlier["parameters"]["cap"]
     parts = told["starting_rate"], told["severity_effect"], *(y["effect"] for y in told["history"])
     assert sum(parts) == pytest.approx(told["rate"])

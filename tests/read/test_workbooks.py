@@ -133,10 +133,8 @@ def ods_cell(value, keys=""):
 
 def test_an_open_document_has_merged_cells_errors_and_bare_formulas_too(tmp_path):
     rows = [list(row) for row in ROWS]
-    rows[0][0], rows[1][0] = (
-        ods_cell("A", 'table:number-rows-spanned="2"'),
-        "<table:covered-table-cell/>",
-    )
+    rows[0][0] = ods_cell("A", 'table:number-rows-spanned="2"')
+    rows[1][0] = "<table:covered-table-cell/>"
     assert panel(save_ods(tmp_path / "book.ods", rows)) == ROWS
     rows[2][4] = ods_cell("#DIV/0!", 'office:string-value="" calcext:value-type="error"')
     rows[3][4] = '<table:table-cell table:formula="of:=1+1"/>'

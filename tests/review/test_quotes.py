@@ -261,10 +261,8 @@ def test_doubts_about_the_input_come_with_the_quotes(rater):
 @pytest.mark.unstored
 def test_new_cover_that_starts_after_the_valuation_is_priced_for_its_term(folder):
     with_fleets(folder, *fleet_files(3), premium={}).reprice()
-    rater, row = (
-        folder.rater(),
-        {"contract": "P", "vehicle": "V", "kind": "car", "exposure": 2},
-    )
+    rater = folder.rater()
+    row = {"contract": "P", "vehicle": "V", "kind": "car", "exposure": 2}
     row |= {"start": date(2024, 11, 1), "end": date(2025, 10, 31)}
     (quote,) = rater.quote(pl.DataFrame([row | {"cover": "theft"}]), by="cover").to_dicts()
     assert (quote["cover"], quote["exposure"], quote["credibility"]) == ("theft", 2, 0)
@@ -308,10 +306,8 @@ def test_two_half_years_to_come_are_a_year_and_dates_are_read_like_the_books(fol
 
 @pytest.mark.unstored
 def test_quarters_are_priced_for_a_year_or_flagged(folder):
-    header, quarters = (
-        "contract,year,exposure,amount\n",
-        [f"A,2022Q{n},3,300\n" for n in range(1, 5)],
-    )
+    header = "contract,year,exposure,amount\n"
+    quarters = [f"A,2022Q{n},3,300\n" for n in range(1, 5)]
     folder.write(header + "".join(quarters)).configure({"claims": None}, model=GIVEN).reprice()
     rater = folder.rater()
     assert (
