@@ -17,10 +17,8 @@ from credcore.compute.partitions import Partitions
 
 EMPTY, OTHERS = "(empty)", "(others)"
 BANDS = 8
-FEW_VALUES, MANY_CODES = (
-    12,
-    50,
-)  # A number with more values is banded: if it is rated, and if it is not.
+# A number with more values is banded: if it is rated, and if it is not.
+FEW_VALUES, MANY_CODES = 12, 50
 
 
 @dataclass(frozen=True)

@@ -35,12 +35,8 @@ from credcore.records import Question
 
 class Checked(NamedTuple):
     warnings: list[Finding]  # Those that concern the most premium come first.
-    questions: Sequence[
-        Question
-    ] = ()  # the warnings that hold the run back, with their answers' prices
-    referrals: pl.DataFrame = (
-        REFERRALS.to_frame()
-    )  # the contracts that an underwriter should look at
+    questions: Sequence[Question] = ()  # the warnings that hold the run back
+    referrals: pl.DataFrame = REFERRALS.to_frame()  # the contracts for an underwriter
     # Only a quote has flags: a row with the contract_key and `flags` of each doubtful risk.
     flags: pl.DataFrame | None = None
 

@@ -14,10 +14,8 @@ from credcore.errors import counted, listed
 from credcore.read.names import is_incurred
 
 MOST = 0.5
-COMPLETE, FEW = (
-    0.9,
-    5,
-)  # A listing that has this share of the earlier claims, or lacks fewer, seems complete.
+# A listing seems complete if it has this share of the earlier claims, or lacks fewer than so many.
+COMPLETE, FEW = 0.9, 5
 MISSED = 9  # So many expected losses are not all absent by chance.
 
 CLAIM_ROWS = Checklist[Loaded]()

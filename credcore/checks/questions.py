@@ -24,9 +24,8 @@ log = logging.getLogger(__name__)
 
 # Prices differ if the total, or one premium in force, moves by more than these shares.
 OF_TOTAL, OF_PREMIUM = 0.01, 0.1
-FEW = (
-    0.001  # Contracts with less than this share of the premium are referred, and hold no run back.
-)
+# Contracts with less than this share of the premium are referred, and hold no run back.
+FEW = 0.001
 REFERRALS = pl.Schema(dict.fromkeys(["contract", "code", "message"], pl.String))
 
 

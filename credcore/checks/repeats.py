@@ -32,9 +32,7 @@ class Copies(NamedTuple):
     """The rows of one kind that equal another in all mapped columns."""
 
     kind: str
-    groups: (
-        pl.DataFrame
-    )  # load_id, year, amount and the number of `rows`, for each set of equal rows
+    groups: pl.DataFrame  # load_id, year, amount and `rows`, for each set of equal rows
     rows: pl.DataFrame  # load_id, year, and `all_rows`
 
     def doubled(self, least_share: float) -> pl.DataFrame:

@@ -67,12 +67,10 @@ class Reading:
     mark: Mark | None  # Numeric attributes have this decimal mark, if it is known.
     warnings: list[Finding]
     unmapped: dict[str, str]  # These columns seem to have these roles, and are not mapped.
-    unreadable: (
-        pl.DataFrame
-    )  # It has what could be read of each rejected row that names a contract.
-    last_claim: (
-        date | None
-    )  # Only a stray claim is later than this day, if a valuation date is set.
+    # It has what could be read of each rejected row that names a contract.
+    unreadable: pl.DataFrame
+    # Only a stray claim is later than this day, if a valuation date is set.
+    last_claim: date | None
 
 
 def read_file(
