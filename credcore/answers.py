@@ -27,6 +27,7 @@ class Answer(NamedTuple):
     action: str = ""  # an order in lower case, such as "remove the copies"
     without: Rows | None = None
     contracts: Sequence[str] = ()
+    renews: bool = False  # whether it may put those contracts in force
 
     @property
     def lines(self) -> list[tuple[str, str]]:

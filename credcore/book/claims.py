@@ -114,9 +114,14 @@ def _balances(rows: pl.DataFrame) -> pl.DataFrame:
     valuation are parts of a claim, so their reserves add up.
     """
     rows = rows.drop_nulls("reserve") if (rows["reserve"] == 0).any() else rows
-    steps = rows.select(pl.col("paid_on").to_physical().diff().over("claim").sign()).to_series()
-    rows = rows.reverse() if steps.sum() < 0 else rows  # The newest movements come first.
     reserve = pl.col("reserve").fill_null(0)
+    # The file lists the newest movements first if the dates fall or, without any, if claims reopen.
+    time = (
+        pl.col("paid_on").to_physical() if rows["paid_on"].count() else (reserve == 0).cast(pl.Int8)
+    )
+    rows = (
+        rows.reverse() if rows.select(time.diff().over("claim").sign().sum()).item() < 0 else rows
+    )
     balance = (
         pl.when(pl.count("valued") > 0).then(reserve.cum_sum().last()).otherwise(reserve.last())
     )

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import polars as pl
 
 from credcore.book.tables import CATEGORY, SourceRows, Tables
 
 _NUMBER = r"^[+-]?(\d{1,15}|\d{1,3}(,\d{3}){1,4})(\.\d+)?(e[+-]\d+)?$"
+_CODE = r"^\d+(\.\d*[1-9]\d*)?$"
 
 
 def folded(texts: pl.Expr) -> pl.Expr:
@@ -26,7 +26,8 @@ def respellings(
     """For each attribute, map the odd spellings of its levels to their usual ones.
 
     The usual spelling is the `known` one, or else the one that the most policy rows have. Numbers are one
-    level if they are equal, so 1e+05 is 100000.
+    level if they are equal, so 1e+05 is 100000. But codes such as 10.1 and 10.10 stay apart if one file
+    has both, in several rows each.
     """
     text, found = folded(pl.col("level")), {}
     number = pl.when(text.str.contains(_NUMBER)).then(text.str.replace_all(",", ""))
@@ -36,7 +37,11 @@ def respellings(
         levels = pl.concat([given, tables.gather(_levels, name)]).unique()
         if (twins := levels.filter(meaning.is_duplicated())).is_empty():
             continue
-        rows = tables.gather(_rows_by_level, name).group_by("level").sum()
+        counts = tables.gather(_rows_by_level, name).group_by("load_id", "level").sum()
+        codes = counts.filter(text.str.contains(_CODE), pl.col("rows") > 2)
+        apart = codes.filter(pl.len().over("load_id", meaning) > 1)
+        twins = twins.join(apart, on="level", how="anti")
+        rows = counts.group_by("level").agg(pl.sum("rows"))
         is_known = pl.col("level").is_in(given["level"].implode())
         ranked = twins.join(rows, on="level", how="left").sort(
             is_known, "rows", "level", descending=True, nulls_last=True
@@ -51,8 +56,6 @@ def _levels(name: str, rows: SourceRows) -> pl.DataFrame:
 
 
 def _rows_by_level(name: str, rows: SourceRows) -> pl.DataFrame:
-    profiles = rows.profiles["profile"].to_numpy()
-    counts = np.bincount(
-        rows.policies["profile"].cast(pl.Int64), minlength=profiles.max(initial=0) + 1
-    )
-    return pl.DataFrame({"level": rows.profiles[CATEGORY.format(name)], "rows": counts[profiles]})
+    counts = rows.policies.group_by("load_id", pl.col("profile").cast(pl.Int32)).len("rows")
+    levels = rows.profiles.select("profile", level=pl.col(CATEGORY.format(name)))
+    return counts.join(levels, on="profile").drop("profile")

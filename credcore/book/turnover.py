@@ -19,6 +19,8 @@ class Turnover(NamedTuple):
     joined: int = 0
     left: int = 0
     has_gap: int = 0
+    volume: float = 0  # the exposure of the last year
+    just_left: float = 0  # that of those who lack only its last month or quarter
 
     @classmethod
     def of(cls, moves: pl.DataFrame) -> "Turnover":
@@ -51,12 +53,17 @@ def turnover(
     units, now, before = units.filter(pl.col("now") > 0), pl.col("now"), pl.col("before")
     # If none of a contract's units was there throughout, the data may just end sooner for it.
     longest = now.filter(before > 0).max().over(CONTRACT).clip(upper_bound=1)
+    has_gap = (pl.col("first") > 0) & (before < NEARLY_A_YEAR)
+    is_seasonal = (before < NEARLY_A_YEAR) & (now / before).is_between(0.95, 1.05)
+    is_seasonal |= has_gap & (now / before).is_between(0.8, 1.25)
     return units.select(
         *by,
         joined=(before == 0) & (now < NEARLY_A_YEAR),
-        left=(before > 0) & (now < NEARLY_A_YEAR * longest),
-        scale=pl.when(now < LONG_YEAR).then(1 / now).otherwise(1.0),
-        has_gap=(pl.col("first") > 0) & (before < NEARLY_A_YEAR),
+        left=(before > 0) & (now < NEARLY_A_YEAR * longest) & ~is_seasonal,
+        scale=pl.when(now < LONG_YEAR, ~is_seasonal).then(1 / now).otherwise(1.0),
+        has_gap=has_gap & ~is_seasonal,
+        volume=now,
+        just_left=0.0,
     )
 
 
@@ -70,6 +77,8 @@ def _of_periods(
     spans = rows.group_by(by).agg(
         first.filter(is_now).min(),
         last.filter(is_now).max(),
+        volume=pl.col("exposure").filter(is_now).sum(),
+        period=months(first.first(), last.first()),
         # What it did a year earlier shows whether a late start or an early end is its habit.
         usual_first=first.filter(~is_now).min().dt.offset_by("1y"),
         usual_last=last.filter(~is_now).max().dt.offset_by("1y").dt.month_end(),
@@ -85,4 +94,6 @@ def _of_periods(
         left=left,
         scale=pl.when(joined & ~left).then(whole / own).otherwise(1.0),
         has_gap="has_gap",
+        volume="volume",
+        just_left=pl.col("volume") * (left & (months(last, pl.lit(close)) <= pl.col("period"))),
     )

@@ -54,7 +54,7 @@ def check(
     book, this is a quote. The rules about a whole book do not apply to it, and each risk is flagged.
     """
     config = fit.plan.config
-    of_files = [_in_view_of(config, finding) for finding in book.tables.findings]
+    of_files = [in_view_of(config, finding) for finding in book.tables.findings]
     if book is not fit.book:
         return Checked(ranked(of_files), flags=flags_of(book, prices))
     priced = Priced(config, book.tables, *prices, context or RunContext())
@@ -77,7 +77,7 @@ def check(
     return Checked(warnings, doubts.questions, pl.concat([rejected, *doubts.referrals]))
 
 
-def _in_view_of(config: Config, finding: Finding) -> Finding:
+def in_view_of(config: Config, finding: Finding) -> Finding:
     """Apply the pricing settings to a doubt about the files, which was raised without them."""
     experience, settings = config.experience, finding.answers[0].settings if finding.answers else {}
     years = settings.get("experience", {}).get("exclude_years", [])

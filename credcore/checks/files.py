@@ -96,13 +96,18 @@ def empty_exposure(file: File) -> Findings:
     skipped = file.reading.tally.filter(pl.col("reason").is_in([NO_EXPOSURE, NO_FIGURES]))
     for reason, empty in skipped["reason", "rows"].rows():
         rows = empty + int(file.loaded["rows"].sum())
+        lapsed = file.reading.unexposed * (reason == NO_EXPOSURE)
+        filling = Answer(
+            action="fill it in, with 0 where there was no cover", contracts=lapsed, renews=True
+        )
         yield (
             f"{file.name}: {empty:,} of {counted(rows, 'row')} ({100 * empty / rows:.3g}%) have an empty "
             f'exposure in "{file.mapping.roles["exposure"]}" and no loss, and are left out. If they were '
-            "on cover, that raises the rates.",
+            "on cover, that raises the rates"
+            + f", and may end the cover of {listed(lapsed)}" * bool(lapsed)
+            + ".",
             empty / rows,
-            *[Answer(action="fill it in, with 0 where there was no cover")]
-            * (reason == NO_EXPOSURE),
+            *[filling] * (reason == NO_EXPOSURE),
         )
 
 

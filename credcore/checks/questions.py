@@ -14,7 +14,7 @@ from credcore.book.assembly import assemble
 from credcore.book.tables import SourceRows, Tables
 from credcore.checks import HELD
 from credcore.config import Config
-from credcore.errors import Finding, InputError
+from credcore.errors import CredcoreError, Finding
 from credcore.rating.book_fit import estimate
 from credcore.rating.premium import NOTHING_AGREED, AgreedPrices
 from credcore.rating.prices import Prices
@@ -70,6 +70,7 @@ class Doubts:
     readings: Readings
     questions: list[Question] = field(default_factory=list)
     referrals: list[pl.DataFrame] = field(default_factory=list)
+    _referred: float = 0  # the premium of those contracts
     _priced: dict[str, _Outcome | None] = field(default_factory=dict)
 
     def settle(self, findings: Iterable[Finding]) -> None:
@@ -93,12 +94,17 @@ class Doubts:
             else:
                 is_open |= bool(answer.settings or answer.without) or doubt.share > OF_TOTAL
                 is_named = pl.col("contract").is_in(list(answer.contracts))
-                moved.append(self._own.in_force.filter(is_named))
+                named = self.prices.premiums.table.filter(
+                    is_named, pl.col("in_force") | answer.renews
+                )
+                moved.append(named["contract", "premium"])
         concerned = pl.concat(moved).unique("contract", maintain_order=True)
-        if is_open or concerned["premium"].sum() >= FEW * self._own.total > 0:
+        premium = float(concerned["premium"].sum())
+        if is_open or (premium and self._referred + premium >= FEW * self._own.total):
             contract = next(iter(concerned["contract"]), None)
             self.questions.append(self._question(doubt, others, contract))
         else:
+            self._referred += premium
             said = {"code": pl.lit(doubt.code), "message": pl.lit(doubt.text)}
             self.referrals.append(concerned.select("contract").with_columns(**said))
 
@@ -118,7 +124,7 @@ class Doubts:
             log.info("Pricing another reading: %s", answer.advice)
             try:
                 self._priced[key] = _Outcome.of(self._price(answer))
-            except (InputError, ValidationError):
+            except (CredcoreError, ValidationError):
                 self._priced[key] = None
         return self._priced[key]
 

@@ -145,9 +145,10 @@ def part_year(data: CoverData) -> Findings:
 def joiners_and_leavers(data: CoverData) -> Findings:
     moves, terms = data.history.turnover, data.history.terms
     if terms.sees_turnover and (moves.joined or moves.left) and not terms.from_file:
+        joined = [f"{moves.joined:,} joined, and renew for a full year"] * bool(moves.joined)
+        left = [f"{moves.left:,} left, and do not renew"] * bool(moves.left)
         yield (
-            f"Within {terms.last_year}, {moves.joined:,} joined, and renew for a full year. Another "
-            f"{moves.left:,} left, and do not renew.",
+            f"Within {terms.last_year}, of the contracts or units, {'; '.join(joined + left)}.",
             NONE,
         )
 
@@ -158,12 +159,13 @@ def part_of_the_periods(data: CoverData) -> Findings:
     if terms.from_file or not terms.periods:
         return
     listing = Answer(action="complete the rows, or list the renewals")
-    if terms.sees_turnover and moves.left > max(LAPSED * moves.of_all, 4):
+    sudden = moves.just_left / (moves.volume or 1) * (moves.left > 1)
+    if terms.sees_turnover and (moves.left > max(LAPSED * moves.of_all, 4) or sudden > FEW):
         message = (
             f"Is {terms.last_year} complete? Of its {moves.of_all:,} contracts or units, "
             f"{moves.left:,} lack its last months or quarters, and are not in force."
         )
-        yield message, moves.left / moves.of_all, listing
+        yield message, max(moves.left / moves.of_all, sudden), listing
     elif not terms.sees_turnover and (moves.joined or moves.left):
         message = (
             f"Who is in force? In {terms.last_year}, {moves.joined:,} lack its first months or "

@@ -112,7 +112,7 @@ def doubtful_trend(data: CoverData) -> Findings:
         yield (
             f"Is trend = {trend:g} meant as {trend:g}%? It is {trend:.0%} a year.",
             ALL,
-            setting("experience", trend=round(trend / 100, 9)),
+            *[setting("experience", trend=round(trend / 100, 9))] * (abs(trend) >= 2 * STEEP),
         )
     elif trend and trend < 0:
         yield (

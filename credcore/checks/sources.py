@@ -120,6 +120,38 @@ def respelt_levels(priced: Priced) -> Findings:
         )
 
 
+@SOURCES
+def rejected_rows(priced: Priced) -> Findings:
+    """Weigh each rejected row by its share of its contract's premium, as its loss may not be known."""
+    for kind in ("policies", "claims"):
+        if not (loads := [load.load_id for load in priced.tables.of_kind(kind)]):
+            continue
+        shares = priced.tables.gather(_rejected_shares, kind, loads)
+        own = priced.in_force.join(shares, on="contract_key") if shares.height else shares
+        lost = own.with_columns(lost=pl.col("share") * pl.coalesce("^premium$", 0.0))
+        share = priced.share(float(lost["lost"].sum()))
+        if share > getattr(priced.config, kind).max_rejected:
+            yield (
+                f"The rows of [{kind}] that were rejected stand for {share:.1%} of the premium, mostly "
+                f"that of {priced.examples(lost.sort('lost', descending=True))}. See the view rejected_rows.",
+                share,
+                Answer(action="correct them, or raise max_rejected"),
+            )
+
+
+def _rejected_shares(kind: str, loads: list[int], rows: SourceRows) -> pl.DataFrame:
+    """Return the share of each contract's rows that were rejected, where any were."""
+    lost = (
+        rows.unreadable.filter(pl.col("load_id").is_in(loads)).group_by("contract_key").len("lost")
+    )
+    kept = getattr(rows, kind)["contract_key"] if lost.height else lost["contract_key"]
+    kept = kept.filter(kept.is_in(lost["contract_key"].implode())).value_counts()
+    total = pl.col("lost") + pl.col("count").fill_null(0)
+    return lost.join(kept, on="contract_key", how="left").select(
+        "contract_key", share=pl.col("lost") / total
+    )
+
+
 def with_rejected_rows(tables: Tables) -> pl.DataFrame:
     """Return a referral for each contract whose price lacks a row that was rejected."""
     return (

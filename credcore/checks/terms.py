@@ -113,7 +113,9 @@ def term_cut_short(loaded: Loaded) -> Findings:
             loaded.marks.first["ends_sooner"], on="contract_key", how="semi"
         )
         answer = Answer(
-            action="add a row for the rest of the term", contracts=marked["contract"].to_list()
+            action="add a row for the rest of the term",
+            contracts=marked["contract"].to_list(),
+            renews=True,
         )
         message = (
             "does the cover end with this row? In {rows}, a term of a year or more takes over from "
@@ -134,7 +136,7 @@ def year_of_changes(loaded: Loaded) -> Findings:
     yield from _about(
         loaded,
         "is_moved",
-        "The year before counts for {rows}, as a part of the yearly term that began then.",
+        "For {rows}, the yearly term began in the year before the row does, so they count in that year.",
     )
 
 

@@ -38,9 +38,10 @@ def _show_pricing(summary: Summary) -> None:
     if (then := summary.last_year) and then["low"] is not None:
         interval = f"95% interval {then['low']:.0%} to {then['high']:.0%}"
         facts[f"losses of {then['rating_year']}"] = f"{then['ratio']:.1%} of expected ({interval})"
-    warnings = sum(warning["code"] not in NOTES for warning in summary.warnings)
+    asked = {question.text for question in summary.questions}
+    warnings = sum(w["code"] not in NOTES and w["message"] not in asked for w in summary.warnings)
     facts["questions"] = str(len(summary.questions) or "")
-    facts["warnings"] = str(warnings - len(summary.questions))
+    facts["warnings"] = str(warnings)
     facts["referrals"] = str(summary.referrals or "")
     facts["Prefect flow run"] = summary.flow_run_id or ""
     table(["", ""], [fact for fact in facts.items() if fact[1]], indent=2)

@@ -13,6 +13,7 @@ from credcore.book.history import History
 from credcore.book.segments import Segments
 from credcore.book.tables import Load, Tables
 from credcore.book.years import Years
+from credcore.checks.check import in_view_of
 from credcore.checks.usable import unusable
 from credcore.compute.partitions import Partitions
 from credcore.config import Config
@@ -111,7 +112,9 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
                 session, edition, plan.config, scratch, plan.rated_attributes
             )
             inputs = inputs_of(session, run.warehouse, edition, rows, plan, year).of_ingest(source)
-        runs.add_warnings(session, run.record, inputs.findings)
+        runs.add_warnings(
+            session, run.record, [in_view_of(plan.config, f) for f in inputs.findings]
+        )
         runs.update(
             session,
             run.record,

@@ -72,7 +72,9 @@ class Draft:
             settings["covers"] = guess.covers
         if self.claims and not any(own.questions for own in self.guesses):
             stated = self.stated.get("claims", {})
-            name, sample, place = first_look(self.claims, self.config, "claims", stated)
+            name, sample, place = first_look(
+                self.claims, self.config, "claims", stated, is_whole=not self.policies
+            )
             guess = guess_claims(name, sample, stated, next(iter(self.guesses), None))
             self.guesses.append(guess)
             settings["claims"] = place | guess.columns | guess.settings

@@ -20,11 +20,13 @@ from credcore.store import queries
 
 class FirstLook(NamedTuple):
     name: str
-    sample: pl.DataFrame  # its first rows, as text
+    sample: pl.DataFrame  # its first rows as text, or all rows of a file if those were asked for
     place: dict[str, str]  # the key by which the config will name it
 
 
-def first_look(place: str, config: Path, kind: Kind, stated: dict[str, Any]) -> FirstLook:
+def first_look(
+    place: str, config: Path, kind: Kind, stated: dict[str, Any], is_whole: bool = False
+) -> FirstLook:
     """Open the source at `place`, which is a path or a URL, with the keys that the user has `stated`."""
     file, name = Path(place), str(Path(place))
     keys = {
@@ -40,7 +42,7 @@ def first_look(place: str, config: Path, kind: Kind, stated: dict[str, Any]) -> 
         content: Content = Dataset.at(file, name) if file.is_dir() else file
         if content == file and queries.is_database(file):
             content = queries.read_table(file, name, keys.get("table"), 5)
-    sample = sample_of(content, name, Mapping(kind, _source(keys)))
+    sample = sample_of(content, name, Mapping(kind, _source(keys)), is_whole)
     return FirstLook(name, sample, {"path": _relative(file, config)})
 
 

@@ -21,12 +21,12 @@ _MOST_PERIODS = 100
 _YEAR_IN_NAME = re.compile(r"(.*?)((?:19|20)\d\d|\d{1,2})(\D*)")
 
 
-def sample_of(source: Content, name: str, mapping: Mapping) -> pl.DataFrame:
+def sample_of(source: Content, name: str, mapping: Mapping, is_whole: bool = False) -> pl.DataFrame:
     """Return the first rows of a file as text, under the names in its header."""
     with plain_errors(name):
         cells = open_cells(source, name, mapping)
         columns = {cell.strip(): n for n, cell in enumerate(cells.header) if cell.strip()}
-        rows = cells.first_rows(columns.values(), _SAMPLE)
+        rows = cells.first_rows(columns.values(), 2**31 - 1 if is_whole else _SAMPLE)
     if rows.is_empty():
         raise no_rows(cells.name)
     return pl.DataFrame(rows, list(columns))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
 from typing import cast
@@ -31,6 +32,7 @@ from credcore.read.layout import (
 from credcore.read.numbers import Mark
 from credcore.read.parquet import is_parquet, scan_parquet
 from credcore.read.rows import WHY, Conventions, RowReader
+from credcore.read.rules import NO_EXPOSURE
 from credcore.read.tally import NO_ROWS, merge_tallies, tally_set_aside, tally_years
 from credcore.read.totals import Totals
 from credcore.read.unmapped import Unmapped
@@ -67,10 +69,9 @@ class Reading:
     mark: Mark | None  # Numeric attributes have this decimal mark, if it is known.
     warnings: list[Finding]
     unmapped: dict[str, str]  # These columns seem to have these roles, and are not mapped.
-    # It has what could be read of each rejected row that names a contract.
-    unreadable: pl.DataFrame
-    # Only a stray claim is later than this day, if a valuation date is set.
-    last_claim: date | None
+    unreadable: pl.DataFrame  # what could be read of each rejected row that names a contract
+    unexposed: list[str]  # These contracts have a loss of 0 and no exposure in the last year.
+    last_claim: date | None  # Only stray claims are later, if a valuation date is set.
 
 
 def read_file(
@@ -265,15 +266,23 @@ def _parse(
         [*warnings, *unmapped.findings()],
         unmapped.columns,
         readers[0].still_known(rejects),
+        _unexposed(others, tally),
         _last_claim([*rows, others]) if mapping.claims_end else None,
     )
 
 
+def _unexposed(others: pl.DataFrame, tally: pl.DataFrame) -> list[str]:
+    if NO_EXPOSURE not in tally["reason"] or "contract" not in others:
+        return []
+    rows = others.filter(reason=NO_EXPOSURE, year=tally.filter(outcome="loaded")["year"].max())
+    return rows["contract"].unique(maintain_order=True).head(1_000).to_list()
+
+
 def _last_claim(batches: list[pl.DataFrame]) -> date | None:
-    """Return the latest date of loss, unless it is over a month after the one before and may be mistyped."""
-    latest = (batch["start"].drop_nulls().top_k(2) for batch in batches if "start" in batch)
-    days = sorted(day for some in latest for day in some)[-2:]
-    return None if not days else days[0] if (days[-1] - days[0]).days > 31 else days[-1]
+    """Return the latest date of loss, leaving out up to three that lie far beyond and may be mistyped."""
+    latest = (batch["start"].drop_nulls().top_k(4) for batch in batches if "start" in batch)
+    days: list[date] = sorted(day for some in latest for day in some)[-4:]
+    return next((a for a, b in pairwise(days) if (b - a).days > 31), max(days, default=None))
 
 
 def _decided(mapping: Mapping, conventions: Conventions) -> Iterator[tuple[str, object]]:

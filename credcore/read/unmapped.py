@@ -170,6 +170,12 @@ class Unmapped:
                     *[setting("claims", **known)]
                     * (not (valued or self._paid_on) and share > _REPEATED),
                 )
+        if self.mapping.is_ledger and "reserve" in roles and self._paid_on and not day:
+            message = (
+                f'does "{self._paid_on}" say which reserve is the latest? The order '
+                "of the rows does now."
+            )
+            yield code, message, setting("claims", paid_on=self._paid_on)
         if "claims" not in roles and (counts := named("count", [*self._others])):
             message = (
                 f'is "{counts[0]}" the number of claims in a row? Each row counts as one claim.'

@@ -199,8 +199,10 @@ create table _store.referrals (
     message varchar not null
 );
 
--- Earlier formats kept neither of those for a file, so one that had a warning is read again.
-update _store.loads set outdated = true where load_id in (select load_id from _store.data_warnings);
+-- Earlier formats kept no answers, and looked for fewer slips in a claims file. So those files, and any
+-- that had a warning, are read again.
+update _store.loads set outdated = true
+where kind = 'claims' or load_id in (select load_id from _store.data_warnings);
 
 -- These two keys were recorded as false when they were not set.
 update _store.runs set config = regexp_replace(config, ',"(keep_sums|payments)":false', '', 'g');

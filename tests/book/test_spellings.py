@@ -45,6 +45,13 @@ def test_a_number_is_one_level_however_it_is_written(folder):
     assert respelt.equals(spelt_alike)
 
 
+@pytest.mark.parametrize("codes", [("10.1", "10.10"), ("01", "1")])
+def test_codes_that_one_file_tells_apart_stay_apart(folder, codes):
+    expected = folder.write(BOOK).configure(prior={"factors": ["region"]}).reprice()["premium"]
+    rows = BOOK.with_columns(pl.col("region").replace(["north", "south"], codes))
+    assert folder.write(rows).reprice()["premium"].to_list() == pytest.approx(expected, abs=0.011)
+
+
 @pytest.mark.parametrize("odd", ["FAR NORTH", "far\xa0north", "ｆａｒ north"])  # noqa: RUF001
 def test_a_level_is_the_same_in_another_case_or_width_and_an_id_is_asked_about(folder, odd):
     rows = BOOK.with_columns(pl.col("region").replace("north", "far north"))

@@ -139,3 +139,48 @@ def test_a_stated_valuation_date_is_asked_about_once_the_claims_run_on(folder):
     folder.write(policies).write(days, "claims.csv")
     folder.configure(mapping, claims={"path": "claims.csv", **{n: n for n in days.columns}})
     assert "2022-12-15" in asked(folder)["claims_after_valuation"]["message"]
+
+
+LARGE = simulated_files(contracts=200)[0].with_columns(
+    pl.col("exposure", "amount") * pl.when(contract="003").then(50).otherwise(1)
+)
+IS_ITS_LAST = (pl.col("contract") == "003") & (YEAR == 2022)
+
+
+@pytest.mark.unstored
+def test_a_rejected_row_is_weighed_by_its_contracts_premium(folder):
+    folder.write(
+        LARGE.with_columns(amount=pl.when(IS_ITS_LAST).then(pl.lit("?")).otherwise(AMOUNT))
+    )
+    assert "mostly that of 003" in folder.configure().held_back("rejected_rows")
+    folder.configure({"max_rejected": 0.2}).reprice()
+
+
+@pytest.mark.unstored
+def test_an_empty_exposure_does_not_end_a_cover_unasked(folder):
+    rows = LARGE.with_columns(
+        pl.when(~IS_ITS_LAST).then("exposure"), pl.col("claims", "amount") * ~IS_ITS_LAST
+    )
+    assert "the cover of 003" in folder.write(rows).configure().held_back("empty_exposure")
+
+
+@pytest.mark.unstored
+def test_a_term_that_ends_a_longer_one_is_weighed_although_it_is_not_in_force(folder):
+    rows = [f"{c},{y}-01-01,{y}-12-31,{n}" for n, c in enumerate("ABC") for y in range(2019, 2023)]
+    rows += ["X,2019-01-01,2022-12-31,1", "X,2020-06-01,2021-05-31,1"]
+    folder.write("\n".join(["contract,from,to,claims", *rows]))
+    mapping = dict.fromkeys(["year", "exposure", "amount"]) | {"start": "from", "end": "to"}
+    folder.configure(mapping | {"unit": "contract"}).held_back("term_cut_short")
+
+
+@pytest.mark.unstored
+def test_large_contracts_that_all_lack_the_last_month_are_asked_about(folder):
+    rows = [
+        f"{n},{year}-{month:02},{100 if n < 3 else 5},1,{50 + n * month}"
+        for n in range(40)
+        for year in (2021, 2022)
+        for month in range(1, 13)
+        if n >= 3 or (year, month) != (2022, 12)
+    ]
+    folder.write("\n".join(["contract,year,exposure,claims,amount", *rows]))
+    assert "Is 2022 complete?" in folder.configure().held_back("part_of_the_periods")

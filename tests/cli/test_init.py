@@ -9,6 +9,7 @@ import subprocess
 import tomllib
 from pathlib import Path
 
+import polars as pl
 import pytest
 
 from tests.folder import finish
@@ -183,3 +184,11 @@ def test_a_terminal_asks_until_nothing_is_open(folder):
 def test_the_end_of_input_leaves_no_config(folder):
     assert on_a_terminal(folder.write(COMMAS), "policies.csv", "\x04") == 2
     assert not folder.config.exists()
+
+
+def test_a_long_list_of_claims_alone_gets_policies_for_all_its_years(folder):
+    number = pl.int_range(60_000, eager=True)
+    claims = pl.DataFrame({"account": number % 7, "year": 2020 + number // 26_000, "paid": number})
+    folder.write(claims.with_columns(account=pl.format("A{}", "account")), "claims.csv")
+    folder.run("init", "--claims", folder.path / "claims.csv", "--claim-contract", "account")
+    assert pl.read_csv(folder.path / "claims-policies.csv").height == 7 * 3

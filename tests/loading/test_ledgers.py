@@ -36,6 +36,18 @@ def test_a_claim_is_its_payments_and_its_last_reserve_less_its_recoveries(folder
     assert found == [("A", 2021, 1, 400 + 300 + 250 - 100), ("B", 2022, 1, 620 - 20)]
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_ledger_without_dates_is_read_in_the_order_in_which_claims_close(folder, order):
+    lines = [HEADER.replace("posted", "note"), *[line.format(sign="") for line in LEDGER][::order]]
+    assert losses(folder, lines, **KEYS) == [("A", 2021, 1, 850), ("B", 2022, 1, 600)]
+
+
+def test_a_ledger_in_no_order_is_asked_for_its_dates(folder):
+    lines = [HEADER, *(LEDGER[n].format(sign="") for n in (3, 2, 0, 4, 1, 5))]
+    with pytest.raises(AssertionError, match='paid_on = "posted"'):
+        losses(folder, lines, **KEYS)
+
+
 def test_a_list_of_claims_adds_each_reserve_and_subtracts_each_recovery(folder):
     lines = ["contract,year,paid,os,back", "A,2021,400,50,30", "A,2021,100,,", "B,2022,70,5,-10"]
     found = losses(folder, lines, amount="paid", reserve="os", recoveries="back")

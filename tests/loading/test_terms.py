@@ -286,3 +286,19 @@ def test_quarters_of_covers_side_by_side_renew_in_one_way(folder, theft, renews)
     folder.write(f"contract,year,f,t,has\n{rows}")
     folder.configure(dict.fromkeys(["exposure", "claims", "amount"]), model=AT_100, covers=covers)
     assert folder.reprice()["premium"].to_list() == [100 + 100 * renews, 100]
+
+
+@pytest.mark.parametrize("years", [(2021, 2022), (2020, 2021, 2022)])
+@pytest.mark.unstored
+def test_a_seasonal_vehicle_has_not_left(folder, years):
+    rows = [
+        f"F{fleet},V{n},{year},{0.5 if n > 1 and not fleet else 1},10"
+        for fleet in range(30)
+        for n in range(8)
+        for year in years
+    ]
+    folder.write("\n".join(["contract,car,year,exposure,amount", *rows]))
+    found = folder.configure(
+        {"unit": "car", "claims": None}, model=AT_100 | {"collective_rate": 10}
+    )
+    assert found.reprice().filter(contract="F0")["exposure"].item() == 2 + 6 * 0.5
