@@ -12,6 +12,7 @@ class Rows(NamedTuple):
     kind: str
     load_id: int | None = None
     years: Sequence[int] = ()
+    days: Sequence[int] = ()  # the first and the last, counted from 1970
     alike_in: Sequence[str] = ()  # Of rows that agree in these columns, every second one is meant.
 
 

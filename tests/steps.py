@@ -1,8 +1,6 @@
 """The four pure functions on frames: no file, warehouse or command."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import polars as pl
 
@@ -105,11 +103,6 @@ class Priced:
     fit: CoverFit
     scores: pl.DataFrame | None
     warnings: dict[str, str]
-    check: Callable
-
-    @property
-    def questions(self):
-        return {question.code: question.text for question in self.check().questions}
 
     def __getitem__(self, columns):
         return self.table[columns]
@@ -120,10 +113,15 @@ def priced(policies, **settings):
     fit = estimate(book, plan.config)
     prices, found = fit.price(book), fit.covers[None]
     warnings = {warning.code: warning.text for warning in check(book, fit, prices).warnings}
-    others = settings.get("claims"), settings.get("renewals")
+    return Priced(prices.premiums.table, found.fit, found.scores, warnings)
+
+
+def asked(policies, **settings):
+    """The text of each question, by its code."""
+    plan, book = book_of(policies, **settings)
+    fit, others = estimate(book, plan.config), (settings.get("claims"), settings.get("renewals"))
     readings = Readings(lambda config: tables_of(Plan.of(config), policies, *others))
-    asking = partial(check, book, fit, prices, None, readings)
-    return Priced(prices.premiums.table, found.fit, found.scores, warnings, asking)
+    return {q.code: q.text for q in check(book, fit, fit.price(book), None, readings).questions}
 
 
 def priced_by(fit, plan, tables):

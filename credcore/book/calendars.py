@@ -18,6 +18,7 @@ from credcore.read.names import is_incurred
 # A triangle is incremental if this many of its rows, and this share, end well below their peak, and
 # all of them together end below this share of it. Running totals never do.
 LEAST_ROWS, MOST_ROWS, OF_THE_PEAK = 5, 0.75, 0.55
+DROPS = 0.3  # It may be incremental if this share of all valuations is well below the one before.
 _FIRST, _LAST = (pl.col(day).cast(pl.Date) for day in ("first_day", "last_day"))
 
 
@@ -80,9 +81,9 @@ def _of_triangle(tables: Tables, config: Config) -> tuple[bool, bool]:
         or any(map(is_incurred, policies.amounts))
     ):
         return bool(policies.incremental), False
-    rows, falls, below, latest, peak = tables.gather(_valuations).sum().row(0)
+    rows, falls, below, latest, peak, steps, drops = tables.gather(_valuations).sum().row(0)
     is_incremental = below >= max(LEAST_ROWS, MOST_ROWS * rows) and latest < OF_THE_PEAK * peak
-    return is_incremental, falls > rows / 2
+    return is_incremental, falls > rows / 2 or drops > max(DROPS * steps, LEAST_ROWS)
 
 
 def _valuations(rows: SourceRows) -> pl.DataFrame:
@@ -90,7 +91,11 @@ def _valuations(rows: SourceRows) -> pl.DataFrame:
     groups = typed(rows.policies, POLICIES).group_by(*place, "valued")
     valued = groups.agg(loss=pl.coalesce("amount", "claims").sum()).sort("valued")
     ends = valued.group_by(place).agg(
-        latest=loss.last(), before=loss.shift().last(), peak=loss.max()
+        latest=loss.last(),
+        before=loss.shift().last(),
+        peak=loss.max(),
+        steps=pl.len() - 1,
+        drops=(loss < FELL * loss.shift()).sum(),
     )
     latest, peak = pl.col("latest"), pl.col("peak")
     return ends.filter(pl.col("before").is_not_null(), peak > 0).select(
@@ -99,4 +104,6 @@ def _valuations(rows: SourceRows) -> pl.DataFrame:
         below=(latest < FELL * peak).sum(),
         latest=latest.sum(),
         peak=peak.sum(),
+        steps=pl.sum("steps"),
+        drops=pl.sum("drops"),
     )

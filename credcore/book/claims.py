@@ -10,6 +10,8 @@ FELL = 0.9  # A valuation below this share of an earlier one is marked.
 LONGEST_LAG = 1_900  # A valuation above this is a year or a day, and so dates a listing.
 ROW = ("load_id", "line")
 
+# The order of a row's listing: its valuation date or, without one, the rank of its file.
+LISTING = pl.coalesce("valued", LONGEST_LAG + 1 + pl.col("precedence"))
 _HAS_ID = pl.col("claim_id").is_not_null()
 
 
@@ -28,7 +30,7 @@ def claim_versions(rows: pl.DataFrame, settings: Claims) -> pl.DataFrame | None:
 
 def unlisted(rows: pl.DataFrame) -> pl.DataFrame:
     """Return the rows of the claims that the newest listing lacks, although it reaches back to their year."""
-    valued, listing = pl.col("valued"), pl.col("valued").max().over("cover")
+    valued, listing = LISTING, LISTING.max().over("cover")
     is_absent = valued.max().over("claim_id", "cover") < listing
     oldest = pl.col("year").filter(valued == valued.max()).min().over("cover")
     return rows.filter(_HAS_ID, is_absent, pl.col("year") >= oldest, valued > LONGEST_LAG)

@@ -54,7 +54,7 @@ def turnover(
     # If none of a contract's units was there throughout, the data may just end sooner for it.
     longest = now.filter(before > 0).max().over(CONTRACT).clip(upper_bound=1)
     has_gap = (pl.col("first") > 0) & (before < NEARLY_A_YEAR)
-    is_seasonal = (before < NEARLY_A_YEAR) & (now / before).is_between(0.95, 1.05)
+    is_seasonal = (before < NEARLY_A_YEAR) & (now / before).is_between(0.98, 1.02)
     is_seasonal |= has_gap & (now / before).is_between(0.8, 1.25)
     return units.select(
         *by,

@@ -10,6 +10,7 @@ from credcore.answers import Answer, setting
 from credcore.book.assembly import Book
 from credcore.checks import ALL, Refusal, gate, ranked, terms
 from credcore.checks.claims import ALL_CLAIM_ROWS, CLAIM_ROWS
+from credcore.checks.gaps import GAPS
 from credcore.checks.ids import IDS
 from credcore.checks.large_claims import LARGE_CLAIMS
 from credcore.checks.loaded import Loaded
@@ -91,7 +92,7 @@ def in_view_of(config: Config, finding: Finding) -> Finding:
 
 def check_rows(loaded: Loaded) -> list[Finding | Refusal]:
     """Apply the rules about earned rows. They run once for each set of loads, before it is priced."""
-    checklists = [terms.TERMS, POLICY_ROWS, IDS, *[ALL_POLICY_ROWS] * (not loaded.is_quote)]
+    checklists = [terms.TERMS, POLICY_ROWS, IDS, *[ALL_POLICY_ROWS, GAPS] * (not loaded.is_quote)]
     if loaded.config.claims and (loaded.tables.of_kind("claims") or not loaded.is_quote):
         checklists += [CLAIM_ROWS, *[ALL_CLAIM_ROWS] * (not loaded.is_quote)]
     found = (finding for rules in checklists for finding in rules.findings(loaded))

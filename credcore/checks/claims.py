@@ -4,8 +4,8 @@ import polars as pl
 
 from credcore import days
 from credcore.answers import Answer, as_it_is, setting
-from credcore.book.claims import unlisted
-from credcore.book.tables import SourceRows
+from credcore.book.claims import LISTING, unlisted
+from credcore.book.tables import SourceRows, ranked_by
 from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, Refusal, describe_reject
 from credcore.checks.files import too_many
 from credcore.checks.loaded import Loaded
@@ -16,7 +16,6 @@ from credcore.read.names import is_incurred
 MOST = 0.5
 # A listing seems complete if it has this share of the earlier claims, or lacks fewer than so many.
 COMPLETE, FEW = 0.9, 5
-MISSED = 9  # So many expected losses are not all absent by chance.
 
 CLAIM_ROWS = Checklist[Loaded]()
 ALL_CLAIM_ROWS = Checklist[Loaded]()  # These rules need a whole book, so a quote goes without.
@@ -67,12 +66,18 @@ def claims_restated(loaded: Loaded) -> Findings:
 def claims_unlisted(loaded: Loaded) -> Findings:
     """Ask about claims that the newest listing lacks. If it lacks many, it lists only the open ones."""
     rows, settings = loaded.claim_rows, _settings(loaded)
-    if not (settings.id and settings.valued) or settings.complete_listing is not None:
+    has_listings = settings.valued or (
+        len(loaded.tables.of_kind("claims")) > 1 and not settings.payments
+    )
+    if not (settings.id and has_listings) or settings.complete_listing is not None:
         return
+    rows = ranked_by(loaded.tables.precedence, rows)
     absent = (
         unlisted(rows).filter("is_claim").sort(pl.col("amount").abs(), "claim_id", descending=True)
     )
-    earlier = rows.filter(pl.col("valued") < pl.max("valued"))["claim_id"].n_unique()
+    earlier = (
+        absent.height + rows.filter(LISTING.n_unique().over("claim_id") > 1)["claim_id"].n_unique()
+    )
     if 0 < absent.height <= max((1 - COMPLETE) * earlier, min(FEW - 1, MOST * earlier)):
         yield (
             f"Were the claims that the newest listing lacks withdrawn? It lacks {absent.height:,} of "
@@ -98,7 +103,15 @@ def orphan_claims(loaded: Loaded) -> Findings:
             size = (
                 f"{len(lost):,} of {counted(len(given), 'claim')} ({of_amount:.2%} of the amount)"
             )
-            yield too_many(loaded.first_rejects(load), size, limit, "claims")
+            refusal, policies = (
+                too_many(loaded.first_rejects(load), size, limit, "claims"),
+                loaded.config.policies,
+            )
+            if load.year_form == "dates" and not (policies.start or policies.year_starts):
+                refusal.verdict += (
+                    " If policy years do not begin in January, set year_starts in [policies]."
+                )
+            yield refusal
         worth = f", {orphans['amount'].sum():,.2f} in all," * bool(orphans["amount"].count())
         first = orphans.sort("line").row(0, named=True) | {"file": load.file}
         where = (
@@ -111,79 +124,6 @@ def orphan_claims(loaded: Loaded) -> Findings:
             f"row covers. {where}",
             of_amount or share,
         )
-
-
-@ALL_CLAIM_ROWS
-def claims_cut_short(loaded: Loaded) -> Findings:
-    """Ask if the claims seem to be cut off, because the last contracts or some months have none."""
-    yield from _contracts_without_claims(loaded)
-    yield from _months_without_claims(loaded)
-
-
-def _contracts_without_claims(loaded: Loaded) -> Findings:
-    losses = loaded.claims.drop_nulls("policy_year").select("contract_key", "year").n_unique()
-    if not losses:
-        return
-    _, last = max(loaded.tables.gather(_last_id_with_a_claim).rows())
-    contracts, rows, exposure = loaded.tables.gather(_contracts_after, last).sum().row(0)
-    all_rows = loaded.tables.earned.row_count
-    share = min(rows / all_rows, exposure / (sum(loaded.exposure.values()) or 1))
-    if share > LITTLE and losses * share > MISSED * (1 - share):
-        yield (
-            f"Are the claims files complete? The {counted(contracts, 'contract')} whose ids come after "
-            f'"{last}" are {share:.0%} of the book or more, and have no claim at all.',
-            share,
-            Answer(action="export them again"),
-        )
-
-
-def _last_id_with_a_claim(rows: SourceRows) -> pl.DataFrame:
-    """Return the highest contract id that has a claim. Longer ids are higher, so 10 follows 9."""
-    claimed = rows.claims.drop_nulls("policy_year")["contract_key"]
-    ids = rows.contracts.filter(pl.col("contract_key").is_in(claimed.implode()))
-    ids = ids.select(length=pl.col("contract").str.len_chars(), contract="contract")
-    return ids.top_k(1, by=ids.columns)
-
-
-def _contracts_after(last: str, rows: SourceRows) -> pl.DataFrame:
-    length = pl.col("contract").str.len_chars()
-    later = rows.contracts.filter(
-        (length > len(last)) | ((length == len(last)) & (pl.col("contract") > last))
-    )
-    own = rows.policies.select("contract_key", "exposure")
-    own = own.filter(pl.col("contract_key").is_in(later["contract_key"].implode()))
-    return own.select(pl.n_unique("contract_key"), pl.len(), pl.sum("exposure"))
-
-
-def _months_without_claims(loaded: Loaded) -> Findings:
-    policies, exposure = loaded.config.policies, loaded.exposure
-    dates = loaded.claims["first_day"].drop_nulls().unique().sort()
-    starts = policies.first_day_of_year
-    if len(dates) < 2 * MISSED or len(exposure) < 2:
-        return
-    first = max(min(exposure), days.year_of(dates[0], starts))
-    last = min(max(exposure), days.year_of(dates[-1], starts))
-    longest_gap, reach = dates.to_physical().diff().top_k(1).item(), loaded.tables.earned.reach
-    opening = reach[first].first_start if first in reach else days.last_day_of(first - 1, starts)
-    end = min(days.last_day_of(last, starts), policies.valuation_date or days.OPEN_END)
-    gaps = [(first, f"before {dates[0]}", dates[0] - opening)]
-    if policies.valuation_date or not policies.start:  # Otherwise unearned_exposure reports it.
-        gaps.append((last, f"after {dates[-1]}", end - dates[-1]))
-    for year, when, gap in (gap for gap in gaps if gap[0] in exposure):
-        if not max(3 * longest_gap, 2 * days.MONTH) < gap.days < 365:
-            continue
-        # The exposure may have been earned over the same short time, and then nothing is missing.
-        counts = dict(loaded.claims.group_by("policy_year").agg(pl.sum("claims")).rows())
-        others = [other for other in exposure if first <= other <= last and other != year]
-        usual = sum(counts.get(y, 0) for y in others) / (sum(exposure[y] for y in others) or 1)
-        own, expected = counts.get(year, 0), usual * exposure[year]
-        if own < expected - max(expected * gap.days / 365 / 2, 2 * expected**0.5):
-            yield (
-                f"Do the claims files span all of {year}? They have no claim {when}, and {own:,.0f} in that "
-                f"year, where the other years imply {expected:,.0f}.",
-                (expected - own) / (usual * sum(exposure.values())),
-                Answer({"experience": {"exclude_years": [year]}}),
-            )
 
 
 @CLAIM_ROWS

@@ -7,7 +7,7 @@ import polars as pl
 from credcore.answers import Answer
 from credcore.book.spellings import folded
 from credcore.book.tables import SourceRows
-from credcore.checks import LITTLE, Checklist, Findings, Refusal
+from credcore.checks import NONE, Checklist, Findings, Refusal
 from credcore.checks.loaded import Loaded
 from credcore.errors import counted, listed
 from credcore.read.placeholders import PLACEHOLDERS, is_never_an_id
@@ -49,7 +49,7 @@ def rounded_ids(loaded: Loaded) -> Findings:
     if (rows := _current(loaded, pl.col("contract").str.contains(r"^\d[.,]\d+E\+\d\d$"))).height:
         yield (
             f"Ids such as {rows['contract'][0]} look rounded by a spreadsheet, which merges contracts.",
-            LITTLE,
+            NONE,
             Answer(
                 action="export that column as text", contracts=rows["contract"].unique().to_list()
             ),
@@ -80,7 +80,7 @@ def respelt_ids(loaded: Loaded) -> Findings:
             f'{loaded.place(odd)}: is "{twins[1]}" the same contract as "{twins[0]}"? In all, '
             f"{rows['contract'].n_unique():,} ids differ only in case, leading zeros or the form of their "
             "letters. Each counts as a contract of its own.",
-            LITTLE,
+            NONE,
             Answer(
                 action="spell each id in one way", contracts=rows["contract"].unique().to_list()
             ),

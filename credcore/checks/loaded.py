@@ -11,7 +11,7 @@ from credcore.book.marks import Marks
 from credcore.book.tables import Load, Tables
 from credcore.checks import SHOWN_REJECTS
 from credcore.config import Config
-from credcore.days import Day
+from credcore.days import Day, Reach
 from credcore.records import Row
 
 
@@ -35,6 +35,12 @@ class Loaded:
     @property
     def exposure(self) -> dict[int, float]:
         return self.tables.earned.exposure
+
+    @property
+    def periods(self) -> Reach | None:
+        """The days of the last year, if its rows are months or quarters."""
+        last = max(self.exposure, default=0)
+        return None if self.config.policies.start else self.tables.earned.reach.get(last)
 
     @cached_property
     def marks(self) -> Marks:

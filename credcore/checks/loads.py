@@ -38,11 +38,9 @@ def rejected_rows(loaded: Loaded) -> Findings:
 
 @ALL_POLICY_ROWS
 def uneven_volume(loaded: Loaded) -> Findings:
-    policies = loaded.config.policies
-    years = [*loaded.exposure]
-    volumes = [*loaded.exposure.values()]
-    has_periods = not policies.start and max(years, default=0) in loaded.tables.earned.reach
-    if (policies.valuation_date or has_periods) and len(years) > 1:  # The last year may be partial.
+    years, volumes = [*loaded.exposure], [*loaded.exposure.values()]
+    if (loaded.config.policies.valuation_date or loaded.periods) and years[1:]:
+        # The last year may be partial.
         volumes[-1] = max(volumes[-2:])
     odd = {}
     for n, volume in enumerate(volumes):

@@ -8,7 +8,7 @@ import polars as pl
 
 from credcore.answers import Answer
 from credcore.book.history import History
-from credcore.checks import SOME, Checklist, Findings, figure
+from credcore.checks import ALL, SOME, Checklist, Findings, figure
 from credcore.checks.level import LOOKED_AT, own_years
 from credcore.compute.threads import in_blocks, in_parallel
 from credcore.errors import counted
@@ -19,6 +19,7 @@ THIN = 0.05  # of the mean exposure of a contract-year
 SWAYS = 0.25  # of the book's sum of squares
 ENOUGH = 20  # contract-years
 JUMP = 30  # times a contract's exposure in its other years
+DIP = 400  # times its exposure in the last year
 _BLOCK = 100_000  # rows
 
 OUTLIERS = Checklist[RatedCover]()
@@ -117,6 +118,41 @@ def exposure_spike(rated: RatedCover) -> Findings:
             rated.share_of(priced.join(spikes, on="contract_key", how="semi")),
             concerning(rated, spikes, "correct that exposure"),
         )
+
+
+@OUTLIERS
+def exposure_jump(rated: RatedCover) -> Findings:
+    """Ask about a last exposure of less than a day's worth of the year before. It may be in thousands."""
+    survey, terms = rated.data.survey, rated.fit.terms
+    if terms.in_years or terms.as_of or terms.from_file or survey.longest <= DIP * survey.shortest:
+        return
+    suspects = pl.concat(rated.adjusted.partitions.map(partial(_with_a_dip, terms.last_year)))
+    own, exposure = (
+        own_years(rated, suspects.unique().sort("contract_key").head(LOOKED_AT), "exposure"),
+        pl.col("exposure"),
+    )
+    ends = (
+        own.sort("year")
+        .group_by("contract_key")
+        .agg(now=exposure.last(), before=exposure.head(pl.len() - 1).min())
+    )
+    dips = ends.filter(pl.col("now") * DIP < pl.col("before")).join(
+        rated.in_force, on="contract_key"
+    )
+    for row in dips.sort("before", "contract_key").tail(1).to_dicts():
+        yield (
+            f'Is the exposure of "{rated.id_of(row["contract_key"])}" in another unit? It '
+            f"renews with {figure(row['now'])}, "
+            f"after {figure(row['before'])} or more. So far off: {counted(dips.height, 'contract')}.",
+            min(float(dips["before"].sum()) / float(rated.in_force["volume"].sum()), ALL),
+            concerning(rated, dips, "correct that exposure"),
+        )
+
+
+def _with_a_dip(year: int, history: History) -> pl.DataFrame:
+    keys, years, exposure = (history.rows[name].to_numpy() for name in (*CONTRACT_YEAR, "exposure"))
+    at = np.flatnonzero(exposure[1:] * DIP < exposure[:-1]) + 1
+    return history.rows[at[(keys[at] == keys[at - 1]) & (years[at] == year)], ["contract_key"]]
 
 
 def _with_a_peak(least: float, history: History) -> pl.DataFrame:

@@ -10,7 +10,7 @@ import polars as pl
 from credcore.answers import Answer
 from credcore.book.history import History
 from credcore.book.tables import Tables
-from credcore.checks import ALL, LITTLE, SOME, Checklist, Findings, figure, is_beyond, times
+from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Findings, figure, is_beyond, times
 from credcore.checks.ids import BARE
 from credcore.components import TECHNICAL
 from credcore.config import Config
@@ -168,7 +168,7 @@ def override_unused(priced: Priced) -> Findings:
         )
         yield (
             message,
-            LITTLE,
+            NONE if twins else LITTLE,
             *[Answer(action=f"write {listed(twins)}", contracts=twins)] * bool(twins),
         )
 

@@ -100,6 +100,10 @@ class Doubts:
                 moved.append(named["contract", "premium"])
         concerned = pl.concat(moved).unique("contract", maintain_order=True)
         premium = float(concerned["premium"].sum())
+        if any(
+            answer.contracts for answer in others
+        ):  # The doubt may be what makes their premium small.
+            premium = max(premium, doubt.share * self._own.total)
         if is_open or (premium and self._referred + premium >= FEW * self._own.total):
             contract = next(iter(concerned["contract"]), None)
             self.questions.append(self._question(doubt, others, contract))
@@ -157,6 +161,13 @@ def _without(dropped: Rows, rows: SourceRows) -> SourceRows:
     is_meant = pl.col("load_id") == (dropped.load_id or pl.col("load_id"))
     if dropped.years:
         is_meant &= pl.col("year").is_in(list(dropped.years))
+    if dropped.days:
+        is_meant &= (
+            pl.col("first_day")
+            .to_physical()
+            .is_between(min(dropped.days), max(dropped.days))
+            .fill_null(False)
+        )
     if alike_in := [name for name in dropped.alike_in if table[name].count()]:
         is_meant &= pl.col("line").rank("ordinal", descending=True).over(alike_in) % 2 == 0
     return rows._replace(**{dropped.kind: table.filter(~is_meant)})  # type: ignore[arg-type]

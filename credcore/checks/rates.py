@@ -88,6 +88,17 @@ def exposure_jump(rated: RatedCover) -> Findings:
 
 
 @RATES
+def respelt_ids(rated: RatedCover) -> Findings:
+    if rated.fit.terms.from_file and rated.in_force.height > FEW_LOSSES:
+        new = rated.in_force["observed_rate"].null_count()
+        if new > 0.9 * rated.in_force.height:
+            message = (
+                f"Do the renewals spell the ids otherwise? {new:,} of them have no experience."
+            )
+            yield message, ALL, Answer(action="spell each id as the policies do")
+
+
+@RATES
 def doubtful_index(rated: RatedCover) -> Findings:
     """Ask if the listed renewals have grown as the exposure index does, which stops before their year."""
     index, year = rated.data.config.experience.exposure_index or {}, rated.fit.rating_year

@@ -18,6 +18,7 @@ NEARLY_ALL, MOST = 0.95, 0.6
 PAIRS = 10  # So many groups of rows do not all come in pairs by chance.
 CROWDED = 1.5  # times the exposure that a contract has in any other year
 UNLIKELY = 1e-3
+SAMPLE = 100_000  # rows
 
 _PLACE = "contract_key", "unit_key", "cover", "year", "first_day"
 ALIKE_IN = {
@@ -81,6 +82,9 @@ def repeated_rows(loaded: Loaded) -> Iterator[Finding]:
             "claims",
             copies.doubled(1 if loaded.unmapped("claims", "paid_on") else 0.02),
         )
+        yield from _claims_revalued(loaded)
+    if not (config.claims or config.policies.valued or loaded.is_quote):
+        yield from _running_totals(loaded)
     if (
         config.renewals
         and (
@@ -121,7 +125,7 @@ def _doubts(
             if alike_in
             else f"were rows{when} exported twice? They are identical in all mapped columns, and both count."
         )
-        without = Rows(kind, load_id, years, alike_in or ALIKE_IN[kind])
+        without = Rows(kind, load_id, years, alike_in=alike_in or ALIKE_IN[kind])
         answer = Answer(action="remove the rows that repeat", without=without)
         yield Finding(code, f"{loaded.tables.files[load_id]}: {said}", ALL, (answer,))
 
@@ -231,6 +235,58 @@ def _valuations_added(loaded: Loaded, shared: pl.DataFrame) -> Iterator[Finding]
         )
 
 
+def _claims_revalued(loaded: Loaded) -> Iterator[Finding]:
+    """Find many claims of one contract and day whose amounts are near each other, as valuations are."""
+    rows = loaded.claim_rows.head(SAMPLE).filter(
+        pl.col("claim_id").is_null(), "is_current", pl.col("amount") > 0
+    )
+    size, before, after = pl.col("amount").log(), pl.col("before"), pl.col("after")
+    ends = (
+        rows.drop_nulls("first_day")
+        .group_by("load_id", *_PLACE)
+        .agg(before=size.first(), after=size.last())
+    )
+    pairs = ends.filter(before != after, (before != after).mean().over("year") > 0.15)
+    are_near = (pl.corr(before, after).fill_nan(0) > 0.8) & ((before - after).abs().median() < 0.7)
+    if (
+        pairs.height >= 2 * PAIRS
+        and pairs.select(are_near).item()
+        and not loaded.unmapped("claims", "id")
+    ):
+        message = (
+            f"Are the rows of a claim its valuations? For {pairs.height:,} days of loss, a contract has "
+            "several rows of similar amounts, and each counts as a claim."
+        )
+        answer = Answer(action="keep each claim's latest row, or map id and valued in [claims]")
+        yield Finding("claim_rows_counted", message, ALL, (answer,))
+
+
+def _running_totals(loaded: Loaded) -> Iterator[Finding]:
+    """Find losses that only ever grow from one year, or one period of a year, to the next."""
+    rows = loaded.tables.gather(_first_contracts).sort("year", "first_day")
+    by, loss = _PLACE[: 3 + bool(loaded.periods)], pl.coalesce("amount", "claims")
+    rate = loss / pl.col("exposure")
+    ends = rows.group_by(by).agg(
+        rises=(loss.diff() > 0).sum(),
+        falls=(loss.diff() < 0).sum(),
+        first=rate.first(),
+        last=rate.last(),
+    )
+    rises, falls, first, last = ends.drop(by).fill_nan(0).sum().row(0)
+    if rises >= 2 * PAIRS and falls <= 0.02 * rises and last > 1.7 * first:
+        message = (
+            "Are the losses running totals? They hardly ever fall from one row of a "
+            "contract to the next."
+        )
+        answer = Answer(action="give each period's own losses")
+        yield Finding("valuations_added", message, ALL, (answer,))
+
+
+def _first_contracts(rows: SourceRows) -> pl.DataFrame:
+    keys = rows.contracts["contract_key"].head(500)
+    return typed(rows.policies.filter(pl.col("contract_key") <= keys.max()).head(SAMPLE), POLICIES)
+
+
 def overlapping_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
     """Find a claims file that has the same claims as an earlier one, in the time that they both span.
 
@@ -238,6 +294,19 @@ def overlapping_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
     """
     if not loaded.is_quote and loaded.tables.share_a_year("claims"):
         yield from [*_overlaps(loaded, _PLACE, MOST)] or _overlaps(loaded, (*_PLACE, "amount"), 0.2)
+        yield from _shared_payments(loaded)
+
+
+def _shared_payments(loaded: Loaded) -> Iterator[Finding]:
+    """Find payments that two ledgers have once each. One that recurs within a file is an instalment."""
+    alike_in = "claim_id", "cover", "amount", "paid_on"
+    rows = loaded.claim_rows.filter("is_current", pl.col("amount") != 0).drop_nulls("claim_id")
+    shared = rows.filter(pl.len().over(alike_in) == 2, pl.n_unique("load_id").over(alike_in) == 2)
+    if shared.height >= max(6, 0.01 * rows.height):
+        files = listed(loaded.tables.files[load] for load in shared["load_id"].unique().sort())
+        message = f"Do the ledgers overlap? {files} share {shared.height // 2:,} payments, and both count."
+        removing = Answer(action="remove them from one", without=Rows("claims", alike_in=alike_in))
+        yield Finding("overlapping_claims", message, ALL, (removing,))
 
 
 def _overlaps(loaded: Loaded, by: Sequence[str], least_share: float) -> Iterator[Finding | Refusal]:
@@ -265,7 +334,8 @@ def _overlaps(loaded: Loaded, by: Sequence[str], least_share: float) -> Iterator
     by_load = cells.partition_by("load_id", as_dict=True)
     for later, first, rows, years, dated, alike, equal in pairs.sort("load_id", "first").rows():
         times = [by_load[load,]["time"] for load in (later, first)]
-        span = max(own.min() for own in times), min(own.max() for own in times)  # type: ignore[type-var]
+        starts, ends = zip(*(own.sort()[[0, -1]] for own in times), strict=True)
+        span = max(starts), min(ends)
         both = max(alike, min(int(own.is_between(*span).sum()) for own in times))
         # Two counts agree at most this often by chance. A day, or an amount, does so far more seldom.
         chance = (0.05 if dated else 0.37) ** min(alike, 200) * 0.02 ** min(equal, 100)
@@ -276,14 +346,20 @@ def _overlaps(loaded: Loaded, by: Sequence[str], least_share: float) -> Iterator
             f"{files[later]} has {counted(rows, 'claim')} of {listed(years)} that "
             f"{files[first]} has too, and both count."
         )
-        retract = f"take {files[first]} out of path and run `credcore ingest --retract {first}`"
+        copy = (
+            later
+            if len(times[0]) < MOST * len(times[1]) and alike > MOST * len(times[0])
+            else first
+        )
+        retract = f"take {files[copy]} out of path and run `credcore ingest --retract {copy}`"
         column = loaded.unmapped("claims", "id")
         if equal > MOST * len(times[0]) and not column:
-            yield Refusal(
-                f"The claims files overlap: {said} If the one replaces the other, {retract}."
-            )
-        is_whole = len(years) == by_load[first,]["year"].n_unique()
+            yield Refusal(f"The claims files overlap: {said} If the one is a copy, {retract}.")
+        is_whole = copy == later or times[1].is_between(*span).sum() > NEARLY_ALL * len(times[1])
         action = retract if is_whole else f"remove those from {files[first]}"
-        removing = Answer(action=action, without=Rows("claims", first, years))
+        shared = (
+            Rows("claims", copy) if is_whole else Rows("claims", copy, years, span * bool(dated))
+        )
+        removing = Answer(action=action, without=shared)
         answer = setting("claims", id=column) if column else removing
         yield Finding("overlapping_claims", f"Do the claims files overlap? {said}", ALL, (answer,))

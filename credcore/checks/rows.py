@@ -1,14 +1,17 @@
 """Rules about rows that may not mean what the mapping takes them to mean."""
 
+import math
 from functools import partial
 
 import numpy as np
 import polars as pl
 
+from credcore import days
 from credcore.answers import Answer, as_it_is, setting
 from credcore.book.history import History
 from credcore.book.turnover import NEARLY_A_YEAR
 from credcore.checks import ALL, NONE, SOME, Checklist, Findings
+from credcore.checks.years import RESCALED
 from credcore.errors import counted, listed
 from credcore.rating.prices import CoverData
 
@@ -120,6 +123,69 @@ def exposure_basis(data: CoverData) -> Findings:
             setting("policies", exposure_basis="in-force"),
             as_it_is("policies", exposure_basis="earned"),
         )
+
+
+@ROWS
+def uneven_volume(data: CoverData) -> Findings:
+    """Ask if the exposure of nearly all contracts jumps in the last year, since they renew with it."""
+    terms, years, starts = (
+        data.history.terms,
+        data.survey.by_year.tail(2),
+        data.policies.first_day_of_year,
+    )
+    before, now = (years["exposure"] / years["contracts"])[[0, -1]]
+    is_known = terms.in_years or terms.as_of or terms.periods or terms.from_file
+    if is_known or data.policies.valuation_date or 0.85 * before < now < 1.3 * before:
+        return
+    ratios, earlier = (
+        np.log(pl.concat(data.history.partitions.map(partial(_last_changes, year))).to_numpy())
+        for year in (terms.last_year, terms.last_year - 1)
+    )
+    low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75]) if len(ratios) > 2 else (0, 0, 0)
+    usual, ratio = abs(np.median(earlier)) if len(earlier) else 0, math.exp(middle)
+    if (
+        abs(middle) - usual <= 0.1 + 3 * (high - low) / math.sqrt(len(ratios) or 1)
+        or 0.8 < ratio < 1.4
+    ):
+        return
+    said = f"A typical contract has {ratio:.0%} of its exposure of the year before, and renews with that."
+    eve, close = (days.last_day_of(terms.last_year - n, starts) for n in (1, 0))
+    whole = as_it_is("policies", valuation_date=str(close))
+    if 1 / 12 < ratio < 1:
+        day = pl.select(pl.lit(eve).dt.offset_by(f"{round(12 * ratio)}mo").dt.month_end()).item()
+        yield (
+            f"Does the data end on about {day}? {said}",
+            ALL,
+            setting("policies", valuation_date=str(day)),
+            whole,
+        )
+    elif 1 < ratio < RESCALED:
+        yield (
+            f"Is {terms.last_year} longer than a year? {said}",
+            ALL,
+            Answer(action="list the renewals"),
+            whole,
+        )
+
+
+@ROWS
+def respelt_ids(data: CoverData) -> Findings:
+    """Ask if hardly a contract goes on into the last year, although most did in the year before."""
+    counts, last = data.survey.by_year["contracts"], data.history.terms.last_year
+    if (
+        len(counts) < 3
+        or min(counts[-2:]) < 10
+        or data.survey.contracts < 0.8 * counts[-1] + counts[-2]
+    ):
+        return
+    now, before = (
+        sum(map(len, data.history.partitions.map(partial(_last_changes, last - age))))
+        / counts[-1 - age]
+        for age in (0, 1)
+    )
+    if now < FEW and before > MOST:
+        message = f"Have the ids changed in {last}? Only {now:.0%} of its contracts have the year before too."
+        yield message, ALL, Answer(action="spell each id in one way")
 
 
 def _last_changes(year: int, history: History) -> pl.Series:

@@ -67,6 +67,8 @@ def doubtful_development(data: CoverData) -> Findings:
             continue
         if min(factors) > most:
             seems, meant = "percentages", [round(factor / 100, 6) for factor in factors]
+        elif max(factors) < least and factors[0] > factors[-1]:
+            seems, meant = "what is still to be added", [round(1 + factor, 6) for factor in factors]
         elif RISING * min(factors) < max(factors) <= 1 or max(factors) < least:
             seems, meant = "the shares developed", [round(1 / factor, 4) for factor in factors]
         elif factors[-1] > RISING * factors[0]:

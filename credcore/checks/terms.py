@@ -200,18 +200,22 @@ def exposure_basis(loaded: Loaded) -> Findings:
 def unearned_exposure(loaded: Loaded) -> Findings:
     """Ask if cover runs on after today, after the claims end, or after the losses seem to end."""
     policies, reach = loaded.config.policies, loaded.tables.earned.reach
-    if not (policies.start and reach) or policies.valuation_date:
+    if not (policies.start and reach):
         return
     dates = loaded.claim_rows["first_day"].drop_nulls().unique().sort()
     last = reach[max(reach)]
     if len(dates) > 1 and not loaded.is_quote:  # The last claim of a few risks says nothing.
         day = dates[-1]
         delay = max(REPORTING_DELAY, 1.5 * dates.to_physical().diff().top_k(1).item())
-        unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
-        if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
-            yield _unearned(day, unearned / total, "That is the day of the last claim.")
-            return
-    elif not (loaded.config.claims or loaded.is_quote):
+        delay *= 2 if policies.valuation_date else 1
+        if (last.last_day - day).days > delay:
+            unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
+            if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
+                yield _unearned(day, unearned / total, "That is the day of the last claim.")
+                return
+    if policies.valuation_date:
+        return
+    if not (loaded.config.claims or loaded.is_quote):
         year_end = days.last_day_of(max(reach), policies.first_day_of_year)
         for day in (last.last_start, year_end):
             if day < loaded.today and (last.last_day - day).days > REPORTING_DELAY:
@@ -278,7 +282,7 @@ def valuations_fall(loaded: Loaded) -> Findings:
     calendar = loaded.tables.earned.calendar
     if calendar.mostly_falls and not calendar.is_incremental:
         message = (
-            "Is the triangle incremental? Most latest valuations are well below the one "
+            "Is the triangle incremental? Many valuations are well below the one "
             "before, which they replace."
         )
         yield (

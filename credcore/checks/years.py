@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from credcore.answers import setting
+from credcore.answers import Answer, Rows, setting
 from credcore.checks import ALL, Checklist, Findings, times
 from credcore.errors import Finding, listed
 from credcore.rating.prices import CoverData
@@ -29,10 +29,20 @@ class OddYears(NamedTuple):
 
 
 def unlike_the_others(data: CoverData) -> Iterator[Finding]:
-    for code, years, message, is_doubt in (*rescaled(data), *_lacking(data), *_negative(data)):
+    found = [*rescaled(data), *_negative(data)]
+    explained = [own.years for own in found if own.code == "uneven_volume"]
+    found += [own for own in _lacking(data) if own.years not in explained]
+    for code, years, message, is_doubt in found:
         excluded = sorted({*data.config.experience.exclude_years, *years})
-        answers = (setting("experience", exclude_years=excluded),) * is_doubt
-        yield Finding(code, message, len(years) / data.years.height, answers)
+        answers, terms = [setting("experience", exclude_years=excluded)], data.history.terms
+        if years == [terms.last_year] and not terms.from_file:
+            # The contracts renew with that year's rows, even if its experience is left out.
+            if code == "uneven_volume":
+                answers = [Answer(action="correct its unit")]
+            elif not data.years.filter(year=terms.last_year)["losses"].sum():
+                action = "remove its policy rows, if they are next year's renewals"
+                answers.append(Answer(action=action, without=Rows("policies", years=years)))
+        yield Finding(code, message, len(years) / data.years.height, (*answers,) * is_doubt)
 
 
 def _against_the_others(years: pl.DataFrame, figure: pl.Expr) -> pl.Series:

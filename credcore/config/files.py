@@ -157,6 +157,6 @@ class Claims(Losses):
             raise ValueError(f'"{twice.pop()}" would count twice. Take it out of amount')
         if self.paid_on and not self.payments:
             raise ValueError("paid_on dates payments, so it needs payments = true")
-        if self.complete_listing and not (self.id and self.valued):
-            raise ValueError("complete_listing needs id, and valued for the date of each listing")
+        if self.complete_listing and not (self.id and (self.valued or not self.payments)):
+            raise ValueError("complete_listing needs id and, for a ledger, valued")
         return self

@@ -176,13 +176,25 @@ def find_exposure_and_premium(guess: Guess) -> None:
             )
 
 
+def _may_be_exposure(guess: Guess, column: str, figures: list[str]) -> bool:
+    """Parts of a year may be, and so may sizes that vary widely, where a file has few other figures."""
+    low, high = (_values(guess, column).quantile(share) or 0 for share in (0.1, 0.9))
+    is_other = any(
+        speaks_of(topic, column) for topic in ("terms", "money", "a period", "a machine")
+    )
+    is_size = (
+        len(figures) <= 3 and 0 < 4 * low <= high and guess.sample.height >= 20 and not is_other
+    )
+    return is_size or vetting.are_parts_of_a_year(guess.sample[column])
+
+
 def _find_exposure(guess: Guess, figures: list[str]) -> None:
-    """A ratio needs a weight, which for a loss ratio is the premium. Parts of a year may be exposure."""
+    """A ratio needs a weight, which for a loss ratio is the premium."""
     ratio, premiums = guess.roles.get("ratio"), named("premium", figures)
     is_a_share = ratio and vetting.nearly_all(_values(guess, ratio) < 10)
     if is_a_share and len(premiums) == 1:
         guess.take("exposure", premiums[0], since=f'"{ratio}" seems to be a share of it')
-    elif found := [c for c in figures if ratio or vetting.are_parts_of_a_year(guess.sample[c])]:
+    elif found := [c for c in figures if ratio or _may_be_exposure(guess, c, figures)]:
         answers = [
             *guess.each("exposure", found),
             guess.answer("count every row as 1", exposure=None),

@@ -18,7 +18,7 @@ NAMES = {
     r"(car|vehicle|policy|risk)years|jahreseinheiten payroll|pr|lohnsumme weights?|volume duration "
     r"writtenexpo(sure)? "
     rf"(exp|expo|exposure|earned|cover|covered|insured|policy)?(in)?(days|months) {_THINGS} "
-    r"insured|(policy)?holders|headcount",
+    r"insured|(policy)?holders|headcount|heads|powerunits",
     "premium": r"(gross|total)?(written)?premiums?(written)?|gwp "
     r"prim[ae]|premi[eo]|(jahres)?(pr[äa]mie|beitrag) "
     r"(?!\w*(ceded|pure|technical|reins|rate|ratio|tax|net))\w*prem(ium\w*|dir)? "
@@ -47,10 +47,14 @@ NAMES = {
     "valued": r"(dev|development)?lag|(valuation|evaluation|valued|eval|asat|asof)(date|year|at|on)? "
     r"(dev|development)(year|yr|period|months?|age|quarter)?|maturity|stichtag|(extract|snapshot)(date)?",
     "paid": r"(cum|cumulative|total|gross|net|amount|claims?|loss|losses)?(paid|payments?)"
-    r"(loss|losses|amount|amt|claims?|todate)?|(be|ge)zahlt|zahlungen|betaald|r[eè]gl[eé](ments?)?|pay[eé]",
-    "outstanding": r"(case|claims?|loss|total|gross|net|amount)?(outstanding|os|reserves?|reserved|unpaid)"
-    r"(reserves?|estimates?|loss|losses|amount|amt|claims?)?|case(estimates?)?|r[uü]ckstellung(en)? "
-    r"provisions?|r[eé]serves?|openstaand",
+    r"(loss|losses|amount|amt|claims?|todate)?|pd(amt|amount|loss)?|(be|ge)zahlt|zahlungen|betaald"
+    r"|r[eè]gl[eé](ments?)?|pay[eé]",
+    "outstanding": r"(case|claims?|loss|total|gross|net|amount)?"
+    r"(outstanding|os|reserves?|reserved|rsv|unpaid)"
+    r"(reserves?|estimates?|loss|losses|amount|amt|claims?)?|case(estimates?)?|r(u|ue|ü)ckstellung(en)? "
+    r"provisions?|r[eé]serves?|openstaand|estimates?|res(amt|amount)",
+    "currency": r"\w*(currency|ccy)(code)?|curr?|w(ä|ae)hrung|devise|valuta|moneda",
+    "cancelled": r"(date)?(of)?(cancel(l?ed|lation)?|canx|lapsed?|termination|storno)(date|dt|on|datum)?",
     "id": r"(claim|loss|schaden|sinistre)(id|no|nr|num|number|nummer|ref|reference) "
     r"ref(erence)?(no|number)?|id|(file|case|dossier)(id|no|nr|ref|number)?",
     "count": r"(nb|n|no|num|number)(of)?claims|claims?(count|counts|cnt)|count|claims "

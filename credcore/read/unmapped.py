@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 
 from credcore.answers import Answer, setting
-from credcore.errors import Finding, InputError, listed
+from credcore.errors import Finding, InputError, counted, listed
 from credcore.read.cells import Cells
 from credcore.read.layout import DATES, Mapping, Slice, folded
 from credcore.read.names import dates_a_payment, is_incurred, is_recovery, named
-from credcore.read.vetting import NEARLY_ALL, is_figure, looks_like_years, numbers
+from credcore.read.vetting import NEARLY_ALL, days, is_figure, looks_like_years, numbers
 
 _SAMPLE = 100_000
 _REPEATED = 0.25  # Valuations repeat at least this share of a file's rows.
@@ -37,12 +37,13 @@ class Unmapped:
         }
         if self.mapping.kind == "claims":
             found |= {"id": self._id if self._id and not self._repeats(self._id) else None}
-            found |= {"valued": self._valued, "paid_on": self._paid_on}
+            found |= {"valued": self._valued or found["valued"], "paid_on": self._paid_on}
         return {role: c for role, c in found.items() if c and role not in self.mapping.roles}
 
     def findings(self) -> Iterator[Finding]:
         of_kind = {"claims": self._of_claims, "renewals": self._of_renewals}.get(self.mapping.kind)
-        for code, message, *answers in (*self._of_amounts(), *(of_kind() if of_kind else ())):
+        found = *self._of_amounts(), *self._of_named_columns(), *(of_kind() if of_kind else ())
+        for code, message, *answers in found:
             yield Finding(code, f"{self.cells.name}: {message}", 0.5, tuple(answers))
 
     @cached_property
@@ -104,6 +105,27 @@ class Unmapped:
                 )
                 keys = self._with_reserve(name)
                 yield "amounts_overlap", message, self._amount_without(name, **keys)
+
+    def _of_named_columns(self) -> Iterator[tuple[Any, ...]]:
+        """Ask about a column of currencies, and about days of cancellation that `end` does not have."""
+        positions, others = self.slices[0].positions, self._others
+        for name in named("currency", [*others]) if self._parts else ():
+            texts = self.cells.first_rows([others[name]], _SAMPLE).to_series().str.to_uppercase()
+            if (
+                len(codes := texts.str.extract(r"(\p{L}{3}|\p{Sc})").drop_nulls().unique().sort())
+                > 1
+            ):
+                message = f'are the amounts in one currency? "{name}" has {listed(codes)}.'
+                yield "mixed_currencies", message, Answer(action="convert them to one")
+        for name in named("cancelled", [*others]) if "end" in positions else ():
+            cancelled, end = map(
+                days, self.cells.first_rows([others[name], positions["end"]], _SAMPLE)
+            )
+            if (rows := int(((end - cancelled).dt.total_days() > 1).sum())) > 0.001 * len(end):
+                message = (
+                    f'does the cover end on "{name}"? In {counted(rows, "row")}, end is later.'
+                )
+                yield "term_cut_short", message, Answer(action="put the real last day into end")
 
     def _with_reserve(self, name: str) -> dict[str, Any]:
         if self.mapping.kind != "claims":

@@ -199,10 +199,11 @@ create table _store.referrals (
     message varchar not null
 );
 
--- Earlier formats kept no answers, and looked for fewer slips in a claims file. So those files, and any
--- that had a warning, are read again.
+-- Earlier formats kept no answers, and added up a ledger's reserves without a word. So ledgers, and any
+-- files that had a warning, are read again.
 update _store.loads set outdated = true
-where kind = 'claims' or load_id in (select load_id from _store.data_warnings);
+where load_id in (select load_id from _store.data_warnings)
+    or kind = 'claims' and portfolio in (select portfolio from _store.runs where config like '%"payments":true%');
 
 -- These two keys were recorded as false when they were not set.
 update _store.runs set config = regexp_replace(config, ',"(keep_sums|payments)":false', '', 'g');

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 from tests.folder import simulated_files, toml
-from tests.steps import priced
+from tests.steps import asked, priced
 
 GATE = {"zero_prices", "off_level", "one_contract", "book_shrunk"}
 BOOK = simulated_files()[0]
@@ -177,7 +177,7 @@ PASSED = {
 @pytest.mark.parametrize("name", HELD)
 def test_a_result_that_cannot_be_right_is_held_with_its_cause(name):
     code, cause, rows, settings = HELD[name]
-    assert cause in priced(rows, **settings).questions[code]
+    assert cause in asked(rows, **settings)[code]
 
 
 @pytest.mark.parametrize("name", PASSED)
@@ -256,7 +256,7 @@ def test_a_known_result_can_be_accepted_and_old_prices_stay_until_then(book, pol
     both_codes = ["zero_prices", "negative_losses"]
     assert f"accept = {toml(both_codes)}" in book.held_back("zero_prices")
     assert book.premiums().equals(published)
-    assert [asked["code"] for asked in book.json("reprice", "--draft")["questions"]] == both_codes
+    assert [own["code"] for own in book.json("reprice", "--draft")["questions"]] == both_codes
     book.configure(publish={"accept": ["zero_prices"]}).held_back("negative_losses")
     assert book.configure(publish={"accept": both_codes}).json("reprice")["status"] == "published"
     assert "zero_prices" in book.warnings()

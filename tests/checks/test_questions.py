@@ -6,7 +6,7 @@ from datetime import date
 import polars as pl
 import pytest
 
-from tests.folder import simulated_files
+from tests.folder import CLAIMS, simulated_files
 
 BOOK = simulated_files()[0]
 YEAR, AMOUNT = pl.col("year"), pl.col("amount")
@@ -52,7 +52,7 @@ def test_all_questions_come_at_once_in_the_run_its_alert_and_the_rehearsal(folde
 
 def test_the_price_without_the_copies_is_that_of_the_clean_file(folder):
     clean = folder.write(BOOK).configure().reprice().filter("in_force")["premium"].sum()
-    removing, accepting = asked(folder.write(pl.concat([BOOK, BOOK.filter(YEAR == 2022)])))[
+    removing, accepting = asked(folder.write(pl.concat([BOOK, BOOK.filter(YEAR == 2019)])))[
         "identical_rows"
     ]["answers"]
     assert removing["total_premium"] == pytest.approx(clean)
@@ -184,3 +184,110 @@ def test_large_contracts_that_all_lack_the_last_month_are_asked_about(folder):
     ]
     folder.write("\n".join(["contract,year,exposure,claims,amount", *rows]))
     assert "Is 2022 complete?" in folder.configure().held_back("part_of_the_periods")
+
+
+POLICIES, LOSSES = simulated_files(contracts=120)
+NUMBER = pl.int_range(pl.len())
+DATED = LOSSES.with_columns(year=pl.date("year", 1, 1) + pl.duration(days=NUMBER * 37 % 365))
+PAYMENTS = DATED.with_columns(id=NUMBER, posted=YEAR + pl.duration(days=9))
+EXPORTS = {
+    "a column of currencies": (
+        "mixed_currencies",
+        [
+            DATED.with_columns(
+                Ccy=pl.when(NUMBER < 900).then(pl.lit("EUR")).otherwise(pl.lit("SEK"))
+            )
+        ],
+        {},
+    ),
+    "two valuations without ids": (
+        "claim_rows_counted",
+        [pl.concat([DATED.with_columns(AMOUNT * 0.8), DATED])],
+        {},
+    ),
+    "the first ids": ("claims_cut_short", [DATED.filter(pl.col("contract") > "020")], {}),
+    "the last year's last ids": (
+        "claims_cut_short",
+        [DATED.remove(pl.col("contract") > "080", YEAR.dt.year() == 2022)],
+        {},
+    ),
+    "ledgers that overlap": (
+        "overlapping_claims",
+        [PAYMENTS.filter(YEAR.dt.year() <= 2020), PAYMENTS.filter(date(2020, 7, 1) <= YEAR)],
+        {"id": "id", "payments": True, "paid_on": "posted"},
+    ),
+    "a claim gone from the newest file": (
+        "claims_unlisted",
+        [PAYMENTS, PAYMENTS.filter(AMOUNT.rank(descending=True) > 5)],
+        {"id": "id"},
+    ),
+}
+
+
+def with_claims(folder, files, **keys):
+    for number, rows in enumerate(files):
+        folder.write(rows, f"c{number}.csv")
+    claims = CLAIMS | {"path": "c?.csv"} | keys
+    return folder.write(POLICIES).configure({"claims": None, "amount": None}, claims=claims)
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+@pytest.mark.unstored
+def test_a_doubtful_export_is_asked_about(folder, name):
+    code, files, keys = EXPORTS[name]
+    with_claims(folder, files, **keys).held_back(code)
+
+
+@pytest.mark.parametrize(
+    ("files", "advice"),
+    [
+        ([DATED, DATED.top_k(60, by="amount").with_columns(AMOUNT + 1)], "take c1.csv out"),
+        (
+            [DATED.filter(YEAR.dt.year() <= 2020), DATED.filter(date(2020, 7, 1) <= YEAR)],
+            "from c0.csv",
+        ),
+    ],
+)
+@pytest.mark.unstored
+def test_the_answer_to_an_overlap_gives_the_clean_total(folder, files, advice):
+    clean = with_claims(folder, [DATED]).reprice().filter("in_force")["premium"].sum()
+    (question,) = with_claims(folder, files).price()
+    assert advice in question.answers[0].advice
+    assert question.answers[0].total_premium == pytest.approx(clean)
+
+
+@pytest.mark.unstored
+def test_no_answer_leaves_a_year_out_that_the_contracts_renew_with(folder):
+    in_months = pl.col("exposure") * pl.when(YEAR == 2022).then(12).otherwise(1)
+    said = folder.write(POLICIES.with_columns(in_months)).configure().held_back("uneven_volume")
+    assert "exclude_years" not in said
+
+
+@pytest.mark.unstored
+def test_one_last_exposure_in_thousands_is_asked_about(folder):
+    in_thousands = pl.col("exposure") / pl.when(IS_ITS_LAST).then(1_000).otherwise(1)
+    rows = POLICIES.with_columns(in_thousands, pl.col("claims", "amount") * ~IS_ITS_LAST)
+    assert '"003"' in folder.write(rows).configure().held_back("exposure_jump")
+
+
+@pytest.mark.unstored
+def test_days_of_cancellation_are_asked_about_unless_they_end_the_terms(folder):
+    cancelled = pl.when(YEAR == 2022, NUMBER % 3 == 0).then(date(2022, 5, 31))
+    rows = POLICIES.with_columns(
+        start=pl.date("year", 1, 1), end=pl.date("year", 12, 31), Cancelled=cancelled
+    )
+    folder.configure({"year": None, "start": "start", "end": "end", "exposure_basis": "in-force"})
+    assert '"Cancelled"' in folder.write(rows).held_back("term_cut_short")
+    folder.write(rows.with_columns(end=pl.coalesce("Cancelled", "end"))).reprice()
+
+
+@pytest.mark.unstored
+def test_last_months_without_any_loss_are_asked_about(folder):
+    months = POLICIES.join(pl.DataFrame({"month": range(1, 13)}), how="cross")
+    is_known = (YEAR < 2022) | (pl.col("month") < 11)
+    rows = months.with_columns(
+        pl.col("claims", "amount") * is_known, year=pl.date("year", "month", 1)
+    )
+    assert "2022-11-01" in folder.write(rows.drop("month")).configure().held_back(
+        "years_without_losses"
+    )

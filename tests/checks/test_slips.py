@@ -190,6 +190,43 @@ def claims_in_two_windows(book):
     return "overlap"
 
 
+@slip("terms", "dated fleets", with_claims=True)
+def claims_lack_half_a_year(book):
+    book.files[CLAIMS] = book.files[CLAIMS].filter(
+        ~YEAR.is_between(date(LAST - 1, 3, 1), date(LAST - 1, 8, 31))
+    )
+    return "missing"
+
+
+@slip("years", "volumes", with_claims=False)
+def policies_cut_short(book):
+    rows = book.files[POLICIES].sort("year", maintain_order=True)
+    book.files[POLICIES] = rows.head(rows.height - rows.filter(year=LAST).height // 2)
+    return "cut short|incomplete"
+
+
+@slip("volumes", with_claims=False)
+def last_year_of_six_months(book):
+    change(book, POLICIES, pl.col("exposure", "amount") * pl.when(year=LAST).then(0.5).otherwise(1))
+    return "valuation_date"
+
+
+@slip("years", "volumes", with_claims=False)
+def ids_change(book):
+    change(
+        book,
+        POLICIES,
+        contract=pl.col("contract") + pl.when(year=LAST).then(pl.lit("/1")).otherwise(pl.lit("")),
+    )
+    return "ids"
+
+
+@slip("volumes", with_claims=False)
+def running_totals(book):
+    change(book, POLICIES, AMOUNT.cum_sum().over("contract"))
+    return "running totals"
+
+
 def numbered(book):
     return book.files[CLAIMS].with_columns(
         pl.format("K{}", pl.int_range(pl.len())).alias(book.pick("Claim No", "Ref"))

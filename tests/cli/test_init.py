@@ -12,7 +12,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from tests.folder import finish
+from tests.folder import finish, simulated_files
 
 CASES = Path(__file__).parents[1] / "cases" / "reading"
 POLICIES = "Tomador,Ejercicio\nA,2023\nA,2024\nB,2023\nB,2024\n"
@@ -190,5 +190,11 @@ def test_a_long_list_of_claims_alone_gets_policies_for_all_its_years(folder):
     number = pl.int_range(60_000, eager=True)
     claims = pl.DataFrame({"account": number % 7, "year": 2020 + number // 26_000, "paid": number})
     folder.write(claims.with_columns(account=pl.format("A{}", "account")), "claims.csv")
-    folder.run("init", "--claims", folder.path / "claims.csv", "--claim-contract", "account")
+    folder.text("init", folder.path / "claims.csv", "--claim-contract", "account")
     assert pl.read_csv(folder.path / "claims-policies.csv").height == 7 * 3
+
+
+def test_a_size_under_an_unknown_name_is_asked_about(folder):
+    folder.write(simulated_files()[0].select("contract", "year", "amount", VEH_CNT="exposure"))
+    answers = flags_in(folder.refusal("init", folder.path / "policies.csv"))
+    assert answers == [["--exposure", "VEH_CNT"], ["--exposure", "none"]]

@@ -268,9 +268,10 @@ def test_payments_beside_a_column_that_has_no_text_are_loaded(folder, expected):
 
 
 @pytest.mark.unstored
-def test_claims_that_end_with_the_exposure_are_complete(folder):
+def test_claims_that_end_with_the_exposure_ask_only_for_that_day(folder):
     earned = pl.col("exposure") / pl.when(year=2022).then(4).otherwise(1)
     rows = DATED.filter(date(2022, 4, 1) > DAY).with_columns(Salvage=-AMOUNT / 10)
     folder.write(POLICIES.with_columns(earned)).write(rows, "claims.csv")
-    folder.configure(BARE, claims=CLAIMS | {"amount": ["amount", "Salvage"]}).reprice()
+    folder.configure(BARE, claims=CLAIMS | {"amount": ["amount", "Salvage"]})
+    assert 'valuation_date = "2022-03-31"' in folder.held_back("uneven_volume")
     assert folder.warnings().keys() == {"uneven_volume"}
