@@ -145,9 +145,12 @@ def _months_without_claims(dates: pl.Series) -> Findings:
     months = pl.date_range(dates.dt.month_start()[0], dates[-1], "1mo", eager=True).rename("month")
     seen = dates.dt.month_start().rename("month").value_counts(name="days")
     counts, own = months.to_frame().join(seen, on="month", how="left").fill_null(0), pl.col("days")
-    counts = counts.sort("month").with_columns(
-        usual=pl.min_horizontal(own.shift(12), own.shift(-12))
-    )
+    # In the first and last year, cover may still be building up or running off.
+    beside = own.shift(12), own.shift(-12)
+    usual = pl.min_horizontal(beside) / pl.when((beside[0] + beside[1]).is_null()).then(
+        2
+    ).otherwise(1)
+    counts = counts.sort("month").with_columns(usual=usual)
     empty = counts.filter(own == 0, pl.sum("usual").over(own.rle_id()) > 1.5 * MISSED)
     if empty.height:
         names = listed(empty["month"].dt.strftime("%Y-%m"))

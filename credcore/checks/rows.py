@@ -142,7 +142,8 @@ def uneven_volume(data: CoverData) -> Findings:
         for year in (terms.last_year, terms.last_year - 1)
     )
     low, middle, high = np.quantile(ratios, [0.25, 0.5, 0.75]) if len(ratios) > 2 else (0, 0, 0)
-    usual, ratio = abs(np.median(earlier)) if len(earlier) else 0, math.exp(middle)
+    ratio, change = math.exp(middle), np.median(earlier) if len(earlier) else 0
+    usual = abs(change) if ratio > 1 else max(-change, 0)  # A rise may only undo a fall.
     if (
         abs(middle) - usual <= 0.1 + 3 * (high - low) / math.sqrt(len(ratios) or 1)
         or 0.8 < ratio < 1.4
@@ -225,7 +226,7 @@ def part_of_the_periods(data: CoverData) -> Findings:
     if terms.from_file or not terms.periods:
         return
     listing = Answer(action="complete the rows, or list the renewals")
-    sudden = moves.just_left / (moves.volume or 1) * (moves.left > 1)
+    sudden = moves.just_left / (moves.volume or 1) * (moves.left > 2)
     if terms.sees_turnover and (moves.left > max(LAPSED * moves.of_all, 4) or sudden > FEW):
         message = (
             f"Is {terms.last_year} complete? Of its {moves.of_all:,} contracts or units, "
