@@ -45,9 +45,15 @@ def with_yearly_terms(rows: pl.DataFrame, policies: Policies, calendar: Calendar
     short = (
         rows.select(*UNIT, "first_day", "last_day", "year").with_row_index().filter(_DAYS < YEAR)
     )
-    short = short.with_columns(anniversary=pl.lit(None, pl.Int32))
+    # This spares most rows the search below: they begin or end on their contract's one renewal day.
+    short = short.join(_one_renewal_day(rows), on=CONTRACT, how="left", maintain_order="left")
+    day = pl.col("anniversary")
+    touches = (day == _day_of_year(_FIRST)) | (day == _day_of_year(_LAST + pl.duration(days=1)))
+    short = short.with_columns(pl.when(touches).then(day))
     for by in (UNIT, CONTRACT) if policies.unit else (CONTRACT,):
         wanted = short.filter(pl.col("anniversary").is_null())
+        if wanted.is_empty():
+            break
         own = rows.select(*by, "first_day", "last_day").join(wanted, on=by, how="semi")
         found = short.select(by).join(
             _anniversaries(own, by), on=by, how="left", maintain_order="left"
@@ -69,6 +75,20 @@ def with_yearly_terms(rows: pl.DataFrame, policies: Policies, calendar: Calendar
 def _day_of_year(day: pl.Expr) -> pl.Expr:
     """Write a day as its month and day, such as 701 for 1 July. A leap day counts as 1 March."""
     return (day.dt.month().cast(pl.Int32) * 100 + day.dt.day()).replace(229, 301)
+
+
+def _one_renewal_day(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return the `anniversary` of each contract most of whose rows are yearly terms from that day."""
+    is_yearly = _DAYS.is_between(YEAR, YEAR + 1)
+    starts = rows.group_by(*CONTRACT, "first_day").agg(rows=pl.len(), yearly=is_yearly.sum())
+    day, yearly = pl.col("anniversary"), pl.col("yearly")
+    return (
+        starts.with_columns(anniversary=pl.when(yearly > 0).then(_day_of_year(_FIRST)))
+        .group_by(CONTRACT)
+        .agg(day.min(), is_one=day.min() == day.max(), is_most=2 * yearly.sum() > pl.sum("rows"))
+        .filter("is_one", "is_most")
+        .select(*CONTRACT, day)
+    )
 
 
 def _anniversaries(rows: pl.DataFrame, by: tuple[str, ...]) -> pl.DataFrame:

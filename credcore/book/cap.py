@@ -18,6 +18,7 @@ class CapChoice(NamedTuple):
     cap: float | None
     claims: float  # how many claims are above 0
     above: float  # how many are above the cap
+    excess: float = 0  # by how much, in all
 
     @classmethod
     def of(cls, sizes: list[pl.DataFrame]) -> "CapChoice":
@@ -25,7 +26,8 @@ class CapChoice(NamedTuple):
         if count.sum() < LEAST_CLAIMS:
             return cls(None, float(count.sum()), 0)
         cap = float(quantiles(size, count, [PERCENTILE])[0])
-        return cls(cap, float(count.sum()), float(np.sum(count, where=size > cap)))
+        above = count * (size > cap)
+        return cls(cap, float(count.sum()), float(above.sum()), float(np.sum(above * (size - cap))))
 
 
 def claim_sizes(history: History) -> pl.DataFrame:

@@ -180,13 +180,12 @@ def at_their_renewal(rows: pl.DataFrame, as_of: Day, runs_to: Day | None) -> pl.
     """
     if not runs_to or "term_end" not in rows:
         return rows
-    first = pl.col("first_day")
-    last = pl.col("last_day")
-    end = pl.col("term_end")
+    first, last, end = map(pl.col, ("first_day", "last_day", "term_end"))
     day = pl.lit(as_of)
-    is_running = ((last >= day) & (end.dt.offset_by("-1y") < day)).fill_null(False)
+    is_running = ((last >= day) & (end < day.dt.offset_by("1y"))).fill_null(False)
     stops, eve = is_running & (last < end) & (last < runs_to), day.dt.offset_by("-1d")
-    rows = rows.filter(~stops | (last == last.max().over(CONTRACT)))
+    if rows.select(stops.any()).item():
+        rows = rows.filter(~stops | (last == last.max().over(CONTRACT)))
     return rows.with_columns(
         first_day=pl.when(stops)
         .then(eve)

@@ -1,9 +1,8 @@
 """Rules about the cap on claims: why none could be chosen, and what one would do."""
 
-from credcore.book.adjustment import adjust_experience
 from credcore.book.cap import LEAST_CLAIMS, PERCENTILE
 from credcore.checks import NONE, SOME, Checklist, Findings, figure
-from credcore.errors import InputError, counted
+from credcore.errors import counted
 from credcore.rating.prices import RatedCover
 
 WORTH_A_NOTE = 0.05  # of the losses, above the cap
@@ -38,14 +37,9 @@ def uncapped(rated: RatedCover) -> Findings:
     config, history = rated.data.config, rated.data.history
     if config.experience.cap or not (config.has_claim_sizes and _prices_amounts(rated)):
         return
-    cap, claims, above = rated.fit.adjustment.chosen_cap(history.partitions)
-    if not (cap and above):
-        return
-    try:
-        capped = adjust_experience(history, config.experience.model_copy(update={"cap": cap}))
-    except InputError:  # Recoveries leave nothing to spread the excess over.
-        return
-    if (share := 1 - 1 / capped.adjustment.spread) < WORTH_A_NOTE:
+    cap, claims, above, excess = rated.fit.adjustment.chosen_cap(history.partitions)
+    share = excess / (rated.adjusted.totals["amount"] or 1)
+    if not (cap and WORTH_A_NOTE <= share < 1):
         return
     yield (
         f'Claims are not capped. cap = "auto" in [experience] would cap the largest {above:,.0f} of '
