@@ -19,16 +19,15 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     """
     rows = rows.rechunk()
     columns = [as_numpy(rows[name]) for name in by]
-    in_order = columns[-1][1:] >= columns[-1][:-1]
-    for values in reversed(columns[:-1]):
-        in_order = (values[1:] > values[:-1]) | (in_order & (values[1:] == values[:-1]))
-    if in_order.all():
+    blocks = in_blocks(rows.height, 100_000)
+    # Each block is checked with the first row of the next.
+    if all(_in_order([values[b.start : b.stop + 1] for values in columns]) for b in blocks):
         return rows
     bits, widths = rows.height.bit_length(), [int(np.ptp(c)).bit_length() for c in columns]
     if bits + sum(widths) > 64:
         return rows.sort(by, maintain_order=True)
     packed, least = np.arange(rows.height, dtype=np.uint64), [values.min() for values in columns]
-    for block in in_blocks(rows.height, 100_000):
+    for block in blocks:
         shift = bits + sum(widths)
         for values, low, width in zip(columns, least, widths, strict=True):
             shift -= width
@@ -37,6 +36,13 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     del packed
     order = pl.Series(order.to_numpy().astype(np.uint32) & np.uint32((1 << bits) - 1))
     return rows[order]
+
+
+def _in_order(columns: Sequence[NDArray[Any]]) -> bool:
+    in_order = columns[-1][1:] >= columns[-1][:-1]
+    for values in reversed(columns[:-1]):
+        in_order = (values[1:] > values[:-1]) | (in_order & (values[1:] == values[:-1]))
+    return bool(in_order.all())
 
 
 def as_numpy(values: pl.Series) -> NDArray[Any]:

@@ -52,3 +52,9 @@ def test_the_packed_sort_is_a_stable_sort():
     assert sorted_by(rows, ["contract_key", "year"]).rows() == sorted(
         rows.rows(), key=lambda row: row[1:]
     )
+
+
+@pytest.mark.parametrize("turn", [99_999, 100_000, 100_001])
+def test_two_sorted_halves_are_sorted_wherever_they_meet(turn):
+    rows = pl.DataFrame({"key": np.roll(np.arange(150_000), turn)})
+    assert sorted_by(rows, ["key"])["key"].to_list() == [*range(150_000)]
