@@ -151,7 +151,7 @@ def test_a_check_changes_nothing_and_finds_each_fault(folder, postgres, webhook,
         notify={"urls": [webhook.url]},
         schedule={"cron": "0 6 1 11 *"},
     )
-    well = dict.fromkeys(["sources", "freshness", "table", "alerts"], "ok")
+    well = dict.fromkeys(["sources", "freshness", "prices", "table", "alerts"], "ok")
     assert statuses(folder) == (0, well)
     assert (webhook.heard, folder.warehouse.exists()) == ([], False)
     assert postgres.sql("select to_regclass('bills')") == [(None,)]
@@ -161,7 +161,7 @@ def test_a_check_changes_nothing_and_finds_each_fault(folder, postgres, webhook,
     folder.reprice()
     before, well["schedule"] = (folder.warehouse.read_bytes(), postgres.sql("table bills")), "ok"
     postgres.sql(f"delete from motor where year > {year - 3}")
-    assert statuses(folder) == (2, well | {"freshness": "failed"})
+    assert statuses(folder) == (2, well | {"freshness": "failed", "prices": "failed"})
     assert (folder.warehouse.read_bytes(), postgres.sql("table bills")) == before
 
     monkeypatch.setenv("DB_PASSWORD", "changed")

@@ -113,7 +113,7 @@ def test_postgres_types_keep_their_meaning(folder, postgres):
         select (10000000000000000000001 + n)::numeric as id, gen_random_uuid() as key,
             date '2020-01-01' as start, '{}'::jsonb as extra, array[n] as list, interval '1 day' as span,
             case when n = 1 then date 'infinity' else date '2022-12-31' end as stop,
-            (n * 100.25)::numeric(12, 2) as amount, null::text as nothing
+            (n * n * 100.25)::numeric(12, 2) as amount, null::text as nothing
         from generate_series(1, 3) as n""")
     terms = dict.fromkeys(["year", "exposure", "claims"]) | {"start": "start", "end": "stop"}
     folder.configure(motor(postgres, contract="id", valuation_date=date(2022, 12, 31)) | terms)
@@ -122,7 +122,7 @@ def test_postgres_types_keep_their_meaning(folder, postgres):
         "select contract, sum(exposure), sum(amount) from panel group by 1 order by 1"
     )
     assert found.rows() == [
-        (f"1000000000000000000000{n + 1}", pytest.approx(3), pytest.approx(n * 100.25))
+        (f"1000000000000000000000{n + 1}", pytest.approx(3), pytest.approx(n * n * 100.25))
         for n in (1, 2, 3)
     ]
 
