@@ -40,7 +40,7 @@ class InputError(CredcoreError, ValueError):
 
 
 class Ambiguous(InputError):
-    """A file can be read in several ways, and not at all until one of the `answers` is given."""
+    """The data can be taken in several ways, and not at all until one of the `answers` is given."""
 
     def __init__(self, message: str, *answers: Answer) -> None:
         super().__init__(message)

@@ -154,4 +154,6 @@ def naming_causes(book: Book, plan: Plan) -> Iterator[None]:
             with suppress(InputError):  # The settings may be what is refused.
                 found = check_data(CoverData(plan.of_cover(name), book.covers[name]))
                 causes += [warning.text for warning in found if warning.answers]
-        raise InputError(" This may be why: ".join([str(refusal), *causes[:1]])) from None
+        if not causes:
+            raise
+        raise InputError(f"{refusal} This may be why: {causes[0]}") from None

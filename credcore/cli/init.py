@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from cyclopts import Parameter
 
+from credcore.answers import Answer
 from credcore.cli import terminal
 from credcore.cli.context import OPTIONS, Options, Text
 from credcore.cli.init_flags import COLUMNS, Columns, flags_for, parse_setting
@@ -28,7 +29,7 @@ class Attempt(NamedTuple):
     text: str | None  # the config, unless its columns are still in question
     questions: Sequence[Question] = ()
     refusal: str | None = None  # why the files do not load
-    failure: str | None = None  # why the loaded book cannot be priced
+    failure: InputError | None = None  # why the loaded book cannot be priced
 
 
 def init(
@@ -74,8 +75,9 @@ def init(
         raise InputError("A flag or key of [claims] needs a file of claims. Name it with --claims.")
     config.parent.mkdir(parents=True, exist_ok=True)
     attempt = _attempt(draft)
-    while attempt.questions and sys.stdin.isatty() and sys.stdout.isatty() and not options.json:
-        _ask(attempt.questions[0], draft)
+    can_ask = sys.stdin.isatty() and sys.stdout.isatty() and not options.json
+    while can_ask and (questions := attempt.questions or _ways_to_price(attempt.failure, draft)):
+        _ask(questions[0], draft)
         attempt = _attempt(draft)
     error = _unanswered(attempt.questions, draft) if attempt.questions else attempt.refusal
     if attempt.text:
@@ -130,6 +132,24 @@ def _attempt(draft: Draft) -> Attempt:
         if text is None:
             raise
         return Attempt(text, refusal=str(refusal))
+
+
+def _ways_to_price(failure: InputError | None, draft: Draft) -> list[Question]:
+    """Offer the models that can price a book which loads, but is too short for its own."""
+    if not isinstance(failure, Ambiguous):
+        return []
+    columns = draft.guesses[0].columns
+    weighted = [
+        Answer(
+            {**own.settings, "policies": {"exposure": columns["premium"]}},
+            action=f"{own.action}, with the premium as the exposure",
+        )
+        for own in failure.answers
+        if "premium" in columns and "exposure" not in columns
+    ]
+    answers = *weighted, *failure.answers, Answer(action="add a second year to the file")
+    message = "One year cannot tell lasting risk from chance. How should the book be priced?"
+    return [_unpriced(Finding("model", message, answers=answers))]
 
 
 def _unpriced(doubt: Finding) -> Question:

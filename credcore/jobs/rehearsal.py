@@ -85,7 +85,7 @@ def _sources(reports: list[Tried], project: Project) -> Verdict:
 
 def _prices(tried: Tried, _: Project) -> Verdict:
     if tried.failure:
-        raise InputError(tried.failure)
+        raise tried.failure
     if tried.questions:
         raise HeldBack(" ".join(["A run would be held back.", *(q.text for q in tried.questions)]))
     return "ok", "A run would ask nothing."

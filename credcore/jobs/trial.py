@@ -19,7 +19,7 @@ from credcore.records import Question
 class Tried(NamedTuple):
     report: IngestReport
     questions: Sequence[Question]
-    failure: str | None = None  # why the loaded book cannot be priced
+    failure: InputError | None = None  # why the loaded book cannot be priced
 
 
 def try_out(project: Project, is_new: bool = False) -> Tried:
@@ -41,4 +41,4 @@ def try_out(project: Project, is_new: bool = False) -> Tried:
             inputs = inputs.of_ingest(loaded)
             return Tried(loaded.report, check_prices(inputs, price(SILENT, inputs)).questions)
         except InputError as failure:
-            return Tried(loaded.report, [], str(failure))
+            return Tried(loaded.report, [], failure)

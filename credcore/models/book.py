@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from credcore.errors import InputError
+from credcore.answers import Answer
+from credcore.errors import Ambiguous
 from credcore.panel import Floats, Ints, Panel
 
 T = TypeVar("T")
@@ -57,10 +58,15 @@ class Facts(NamedTuple):
 
     def require_repeated_years(self, model: str, advice: str = "") -> None:
         if self.rows == self.contracts:
-            raise InputError(
+            poisson = {"model": {"name": "poisson-mixture"}}
+            alike = {"model": {"name": "buhlmann-straub", "between_variance": 0}}
+            raise Ambiguous(
                 f'Every contract has one year only, so "{model}" cannot tell lasting risk from '
                 "chance. Load a second year or, for claim counts, use the model "
-                f'"poisson-mixture"{advice}.'
+                f'"poisson-mixture"{advice}. With between_variance = 0, "buhlmann-straub" gives '
+                "every contract the book's rate.",
+                *[Answer(poisson, action='rate the counts by "poisson-mixture"')] * self.counts,
+                Answer(alike, action="give every contract the book's rate"),
             )
 
 

@@ -125,7 +125,12 @@ class BuhlmannStraub(Model):
     def _estimate(
         self, means: Means, facts: Facts, kind: type[Linear], noise: float | None
     ) -> Linear:
-        within = within_variance(self.within_variance, means, facts, self.name, noise)
+        given = self.within_variance
+        if given is None and self.between_variance == 0 and facts.rows == facts.contracts:
+            # The contracts are said to be alike, so they differ by chance alone.
+            average = np.average(means.mean, weights=means.weight)
+            given = float(means.weight @ (means.mean - average) ** 2) / max(facts.rows - 1, 1)
+        within = within_variance(given, means, facts, self.name, noise)
         tree = fit_levels(
             means.weight,
             means.mean,

@@ -3,7 +3,6 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import Adjusted
@@ -12,7 +11,7 @@ from credcore.errors import Finding, InputError
 from credcore.models.auto import Auto
 from credcore.models.balance import balance_of, times
 from credcore.models.base import Structure
-from credcore.models.book import Book, Facts, contract_means, gather
+from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.plan import Plan
 from credcore.rating.blending import blend
@@ -67,11 +66,9 @@ def _of_few_years(plan: Plan, book: Book) -> Structure:
     known = getattr(plan.model, "collective_rate", None)
     with suppress(InputError):
         return BuhlmannStraub(collective_rate=known).learn(book)
-    weight, mean, _ = gather(book, contract_means)
-    spread = weight @ (mean - np.average(mean, weights=weight)) ** 2 / max(len(mean) - 1, 1)
-    variances = {"within_variance": float(spread), "between_variance": 0.0}
-    options = {"within_variance": "poisson"} if Facts.of(book).counts else variances
-    return BuhlmannStraub(**options, collective_rate=known).learn(book)
+    if Facts.of(book).counts:
+        return BuhlmannStraub(within_variance="poisson", collective_rate=known).learn(book)
+    return BuhlmannStraub(between_variance=0, collective_rate=known).learn(book)
 
 
 def _balanced(leg: LegFit, adjusted: Adjusted) -> LegFit:

@@ -181,6 +181,22 @@ def test_a_terminal_asks_until_nothing_is_open(folder):
     assert totals(folder) == (None, pytest.approx(403.6))
 
 
+@pytest.mark.parametrize(
+    ("answer", "shares"), [("1\n", [9, 12, 7, 10]), ("2\n", [1, 1, 1, 1])], ids=["premium", "row"]
+)
+def test_a_terminal_leads_from_one_period_to_the_books_rate(folder, answer, shares):
+    assert on_a_terminal(folder, CASES / "init-numbered-factors" / "book.csv", answer) == 0
+    expected = [2_000 * share / sum(shares) for share in shares]
+    assert folder.reprice().sort("contract")["pure_premium"].to_list() == pytest.approx(expected)
+
+
+def test_a_terminal_offers_a_model_for_one_period_of_counts(folder):
+    folder.write(simulated_files()[0].filter(pl.col("year") == pl.max("year")).drop("amount"))
+    assert on_a_terminal(folder, "policies.csv", "1\n") == 0
+    assert tomllib.loads(folder.config.read_text())["model"]["name"] == "poisson-mixture"
+    assert folder.json("reprice")["status"] == "published"
+
+
 def test_the_end_of_input_leaves_no_config(folder):
     assert on_a_terminal(folder.write(COMMAS), "policies.csv", "\x04") == 2
     assert not folder.config.exists()

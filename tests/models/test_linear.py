@@ -288,3 +288,10 @@ def test_an_iteration_settles_where_contracts_hardly_differ(seed):
     z, mean = fit.predict()["credibility"].to_numpy(), fit.parameters["collective_rate"]
     again = z @ (panel.contract_ratio - mean) ** 2 / (panel.n_contracts - 1)
     assert again == pytest.approx(fit.parameters["between_variance"], abs=1e-6)
+
+
+def test_one_year_of_like_contracts_gives_their_mean_with_its_standard_error():
+    x = np.random.default_rng(0).gamma(2, 50, 30)
+    found = BuhlmannStraub(between_variance=0).fit(Panel.from_arrays(x[:, None])).predict()
+    assert found["rate"].to_list() == pytest.approx([x.mean()] * 30)
+    assert found["rate_se"].to_list() == pytest.approx([stats.sem(x)] * 30)
