@@ -149,7 +149,8 @@ def _ways_to_price(failure: InputError | None, draft: Draft) -> list[Question]:
     ]
     answers = *weighted, *failure.answers, Answer(action="add a second year to the file")
     message = "One year cannot tell lasting risk from chance. How should the book be priced?"
-    return [_unpriced(Finding("model", message, answers=answers))]
+    # Like init's other questions, this is named after what it sets. No run ever asks it.
+    return [_unpriced(Finding(code="model", message=message, answers=answers))]
 
 
 def _unpriced(doubt: Finding) -> Question:
