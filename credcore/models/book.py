@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from credcore.answers import Answer
-from credcore.errors import Ambiguous
+from credcore.errors import Ambiguous, InputError
 from credcore.panel import Floats, Ints, Panel
 
 T = TypeVar("T")
@@ -57,17 +57,23 @@ class Facts(NamedTuple):
         return self.loss / self.weight
 
     def require_repeated_years(self, model: str, advice: str = "") -> None:
-        if self.rows == self.contracts:
-            poisson = {"model": {"name": "poisson-mixture"}}
-            alike = {"model": {"name": "buhlmann-straub", "between_variance": 0}}
-            raise Ambiguous(
-                f'Every contract has one year only, so "{model}" cannot tell lasting risk from '
-                "chance. Load a second year or, for claim counts, use the model "
-                f'"poisson-mixture"{advice}. With between_variance = 0, "buhlmann-straub" gives '
-                "every contract the book's rate.",
-                *[Answer(poisson, action='rate the counts by "poisson-mixture"')] * self.counts,
-                Answer(alike, action="give every contract the book's rate"),
-            )
+        if self.rows > self.contracts:
+            return
+        said = (
+            f'Every contract has one year only, so "{model}" cannot tell lasting risk from '
+            "chance. Load a second year or, for claim counts, use the model "
+            f'"poisson-mixture"{advice}.'
+        )
+        if self.contracts == 1:
+            raise InputError(said)
+        poisson = {"model": {"name": "poisson-mixture"}}
+        alike = {"model": {"name": "buhlmann-straub", "between_variance": 0}}
+        raise Ambiguous(
+            f'{said} With between_variance = 0, "buhlmann-straub" gives every contract the '
+            "book's rate.",
+            *[Answer(poisson, action='rate the counts by "poisson-mixture"')] * self.counts,
+            Answer(alike, action="give every contract the book's rate"),
+        )
 
 
 def _facts(panel: Panel) -> Facts:

@@ -126,10 +126,10 @@ class BuhlmannStraub(Model):
         self, means: Means, facts: Facts, kind: type[Linear], noise: float | None
     ) -> Linear:
         given = self.within_variance
-        if given is None and self.between_variance == 0 and facts.rows == facts.contracts:
+        if given is None and self.between_variance == 0 and facts.rows == facts.contracts > 1:
             # The contracts are said to be alike, so they differ by chance alone.
             average = np.average(means.mean, weights=means.weight)
-            given = float(means.weight @ (means.mean - average) ** 2) / max(facts.rows - 1, 1)
+            given = float(means.weight @ (means.mean - average) ** 2) / (facts.rows - 1)
         within = within_variance(given, means, facts, self.name, noise)
         tree = fit_levels(
             means.weight,

@@ -66,9 +66,11 @@ def _of_few_years(plan: Plan, book: Book) -> Structure:
     known = getattr(plan.model, "collective_rate", None)
     with suppress(InputError):
         return BuhlmannStraub(collective_rate=known).learn(book)
-    if Facts.of(book).counts:
+    if (facts := Facts.of(book)).counts:
         return BuhlmannStraub(within_variance="poisson", collective_rate=known).learn(book)
-    return BuhlmannStraub(between_variance=0, collective_rate=known).learn(book)
+    within = 0.0 if facts.rows == 1 else None  # One row has no spread to estimate it from.
+    model = BuhlmannStraub(within_variance=within, between_variance=0, collective_rate=known)
+    return model.learn(book)
 
 
 def _balanced(leg: LegFit, adjusted: Adjusted) -> LegFit:

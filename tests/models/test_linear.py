@@ -295,3 +295,9 @@ def test_one_year_of_like_contracts_gives_their_mean_with_its_standard_error():
     found = BuhlmannStraub(between_variance=0).fit(Panel.from_arrays(x[:, None])).predict()
     assert found["rate"].to_list() == pytest.approx([x.mean()] * 30)
     assert found["rate_se"].to_list() == pytest.approx([stats.sem(x)] * 30)
+
+
+def test_one_row_is_refused_even_if_contracts_are_said_to_be_alike():
+    with pytest.raises(InputError, match="one year only") as refusal:
+        BuhlmannStraub(between_variance=0).fit(Panel.from_arrays(np.array([[700.0]])))
+    assert "between_variance" not in str(refusal.value)
