@@ -10,6 +10,7 @@ from credcore.config import Policies
 YEAR = 365  # days
 _FIRST, _LAST = pl.col("first_day"), pl.col("last_day")
 _DAYS = (_LAST - _FIRST).dt.total_days() + 1
+_IS_YEARLY = _DAYS.is_between(YEAR, YEAR + 1)
 
 
 def renewal_habits(terms: pl.DataFrame, starts: str) -> tuple[bool, int | None]:
@@ -29,7 +30,7 @@ def renewal_habits(terms: pl.DataFrame, starts: str) -> tuple[bool, int | None]:
         runs_over=rows.filter(ends > begins).sum() > 0.05 * rows.filter(is_cut).sum(),
         is_short=pl.max_horizontal(in_months) > 0.8 * cover.sum(),
     ).row(0)
-    yearly = terms.filter(_DAYS.is_between(YEAR, YEAR + 1)).group_by(day=_day_of_year(_FIRST))
+    yearly = terms.filter(_IS_YEARLY).group_by(day=_day_of_year(_FIRST))
     usual = yearly.agg(rows.sum()).filter(rows > 0.8 * rows.sum())["day"]
     return runs_over and not is_short, next(iter(usual), None)
 
@@ -45,7 +46,7 @@ def with_yearly_terms(rows: pl.DataFrame, policies: Policies, calendar: Calendar
     short = (
         rows.select(*UNIT, "first_day", "last_day", "year").with_row_index().filter(_DAYS < YEAR)
     )
-    # This spares most rows the search below: they begin or end on their contract's one renewal day.
+    # Most short rows begin or end on their contract's renewal day, and need no search below.
     short = short.join(_one_renewal_day(rows), on=CONTRACT, how="left", maintain_order="left")
     day = pl.col("anniversary")
     touches = (day == _day_of_year(_FIRST)) | (day == _day_of_year(_LAST + pl.duration(days=1)))
@@ -78,9 +79,11 @@ def _day_of_year(day: pl.Expr) -> pl.Expr:
 
 
 def _one_renewal_day(rows: pl.DataFrame) -> pl.DataFrame:
-    """Return the `anniversary` of each contract most of whose rows are yearly terms from that day."""
-    is_yearly = _DAYS.is_between(YEAR, YEAR + 1)
-    starts = rows.group_by(*CONTRACT, "first_day").agg(rows=pl.len(), yearly=is_yearly.sum())
+    """Return the day of the year on which all of a contract's yearly terms begin, as `anniversary`.
+
+    A contract is left out if they begin on several days, or are no more than half of its rows.
+    """
+    starts = rows.group_by(*CONTRACT, "first_day").agg(rows=pl.len(), yearly=_IS_YEARLY.sum())
     day, yearly = pl.col("anniversary"), pl.col("yearly")
     return (
         starts.with_columns(anniversary=pl.when(yearly > 0).then(_day_of_year(_FIRST)))

@@ -18,7 +18,7 @@ class CapChoice(NamedTuple):
     cap: float | None
     claims: float  # how many claims are above 0
     above: float  # how many are above the cap
-    excess: float = 0  # by how much, in all
+    excess: float = 0  # the sum of their parts above the cap
 
     @classmethod
     def of(cls, sizes: list[pl.DataFrame]) -> "CapChoice":

@@ -135,7 +135,7 @@ def _attempt(draft: Draft) -> Attempt:
 
 
 def _ways_to_price(failure: InputError | None, draft: Draft) -> list[Question]:
-    """Offer the models that can price a book which loads, but is too short for its own."""
+    """Ask how to price a book that loads, but has only one year for each contract."""
     if not isinstance(failure, Ambiguous):
         return []
     columns = draft.guesses[0].columns
@@ -149,7 +149,7 @@ def _ways_to_price(failure: InputError | None, draft: Draft) -> list[Question]:
     ]
     answers = *weighted, *failure.answers, Answer(action="add a second year to the file")
     message = "One year cannot tell lasting risk from chance. How should the book be priced?"
-    # Like init's other questions, this is named after what it sets. No run ever asks it.
+    # No run asks this, so the manual has it under init, and not among the codes of checks.md.
     return [_unpriced(Finding(code="model", message=message, answers=answers))]
 
 
