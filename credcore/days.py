@@ -10,6 +10,7 @@ Day = date
 JANUARY = "01-01"
 MONTH = 365.25 / 12  # This is a month's mean length in days.
 OPEN_END = date.max
+DAY_0 = date(1899, 12, 30)  # Spreadsheets number their days from this one.
 LONGEST_TERM = 50 * 365  # A term of more days than this is taken as open-ended.
 
 

@@ -20,6 +20,9 @@ where run_id in (select run_id from _store.runs);
 create table parameters as
 from {home}.main.parameters where run_id in (select run_id from _store.runs);
 
+create table development as
+from {home}.main.development where run_id in (select run_id from _store.runs);
+
 create table referrals as
 from {home}.main.referrals where run_id in (select run_id from _store.runs);
 

@@ -16,7 +16,7 @@ from prefect.context import FlowRunContext
 from prefect.logging.handlers import APILogHandler
 from prefect.tasks import MaterializingTask
 
-from credcore.book import adjustment, assembly
+from credcore.book import assembly
 from credcore.compute.progress import step_name
 from credcore.compute.runner import Runner
 from credcore.errors import Unreachable
@@ -24,7 +24,7 @@ from credcore.jobs import aggregate_loss, approval, billing, inputs, monitoring,
 from credcore.loading import incoming, ingest
 from credcore.loading.project import Project as Project
 from credcore.loading.sources import StillBeingWritten
-from credcore.rating import backtest, estimate, forecast, links, premium, rating
+from credcore.rating import adjusting, backtest, estimate, forecast, links, premium, rating
 from credcore.rating.prices import RatedCover as RatedCover
 from credcore.store.session import Busy
 from credcore.tasks import events
@@ -77,7 +77,7 @@ freeze_inputs = _task(inputs.freeze_inputs)
 read_rows = _task(assembly.read_rows)
 build_panel = _task(assembly.build_panel)
 link_covers = _task(links.link_covers)
-adjust_experience = _task(adjustment.adjust_experience)
+adjust_experience = _task(adjusting.adjust_experience)
 fit_prior = _task(rating.fit_prior)
 fit_model = _task(estimate.fit_model)
 forecast_rates = _task(forecast.forecast_rates)

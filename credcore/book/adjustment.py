@@ -1,144 +1,203 @@
-"""Bringing past losses to the level of the rating year: development, trend and the cap."""
+"""Applying development, trend and the cap, which bring past losses to the level of the rating year."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import polars as pl
 
 from credcore.book.assembly import CoverHistory
 from credcore.book.cap import CapChoice, claim_sizes
-from credcore.book.history import History, total_of_year, with_claim_totals, with_signals
-from credcore.book.renewals import on_levels
+from credcore.book.chain_ladder import Pattern
+from credcore.book.history import History, total_of_year, with_claim_totals, year_positions
+from credcore.book.rate_levels import RateLevels
+from credcore.book.times import MONTH
+from credcore.book.trend import Trend
 from credcore.book.years import Years
 from credcore.compute.partitions import Partitions
 from credcore.config import Experience
 from credcore.errors import InputError, listed
 from credcore.models.base import Parameters
-from credcore.panel import MEASURES
+from credcore.panel import CONTRACT_YEAR, MEASURES, Floats
+
+Method = Literal["gross-up", "cape-cod", "benktander"]
+ByYear = dict[int, float]
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """The years in use, the factors on each year's figures, and the cap."""
+    """The years in use, and all that their figures are multiplied by.
+
+    Unless the method grosses them up, developed losses stay as they were reported, and the exposure
+    counts at the `share` that is reported. Benktander's method completes such rows for each leg, once
+    their expected losses are known (rating/completion.py).
+    """
 
     years: list[int]
-    on_amounts: dict[int, float]  # Each of these gives a factor by year.
-    on_counts: dict[int, float]
-    cap: float | None
+    on_amounts: ByYear = field(default_factory=dict)  # a given trend, which acts before the cap
+    on_layer: ByYear = field(default_factory=dict)  # an estimated trend, which acts after it
+    on_exposure: ByYear = field(default_factory=dict)  # from exposure_index
+    rate_levels: RateLevels | None = None
+    cap: float | None = None
     spread: float = 1.0  # the factor on capped losses that brings back the excess
     excess: float = 0.0
-    on_exposure: dict[int, float] = field(default_factory=dict)
-    is_cape_cod: bool = False
-
-    @classmethod
-    def of(cls, settings: Experience, years: Years) -> Adjustment:
-        """Calculate each year's factors from the settings. `adjust_experience` then adds the cap.
-
-        Under Cape Cod, a developed year's losses and exposure are divided by its factor again. That
-        leaves its rate developed, and its losses as they were reported. `with_reported_counts` does the
-        same for a frequency.
-        """
-        in_use = _years_in_use(settings, [y for y in years.observed if y < years.rating])
-
-        def developed(factors: Sequence[float]) -> dict[int, float]:
-            by_age = dict(enumerate(factors))
-            return {year: by_age.get(years.newest - year, 1.0) for year in in_use}
-
-        is_cape_cod = settings.development_method == "cape-cod"
-        amounts, counts = developed(settings.development), developed(settings.count_development)
-        youth = developed(settings.development * is_cape_cod)
-        trend = _trend(settings.trend, in_use, years.rating)
-        level = _on_level(settings.exposure_index, in_use, years.rating)
-        return cls(
-            in_use,
-            on_amounts={y: amounts[y] / youth[y] * trend[y] for y in in_use},
-            on_counts={y: counts[y] / youth[y] for y in in_use},
-            cap=None if settings.cap == "auto" else settings.cap,
-            on_exposure={y: level[y] / youth[y] for y in in_use},
-            is_cape_cod=is_cape_cod,
-        )
-
-    @classmethod
-    def of_one_year(cls, settings: Experience, years: Years, year: int) -> Adjustment:
-        """Return an adjustment that only develops one year, so that a forecast can be compared with it."""
-        keys = {"development", "count_development", "development_method"}
-        developed = Experience(**settings.model_dump(include=keys))
-        return cls.of(developed, replace(years, observed=[year], rating=year + 1))
+    amounts: Pattern | None = None  # If it is estimated, it is that of the capped amounts.
+    uncapped: Pattern | None = None  # None unless it differs from that
+    counts: Pattern | None = None
+    method: Method = "gross-up"
+    is_cape_cod: bool = False  # whether a frequency is developed by Cape Cod
+    trend: Trend | None = None
+    # The mean effect of development and rate changes, by measure and year. Only `parameters` uses it.
+    means: dict[str, ByYear] = field(default_factory=dict)
 
     @property
-    def _factors(self) -> dict[str, dict[int, float]]:
-        factors = {
-            "amount_factor": self.on_amounts,
-            "count_factor": self.on_counts,
-            "exposure_factor": self.on_exposure,
+    def factors(self) -> dict[str, ByYear]:
+        """Return what each year's amounts, claims and exposure are multiplied by, on average."""
+        parts = {
+            "amount": [self.on_amounts, self.on_layer],
+            "claims": [],
+            "exposure": [self.on_exposure],
         }
-        return {name: by_year for name, by_year in factors.items() if {*by_year.values()} - {1}}
+        return {
+            name: {
+                year: float(np.prod([p.get(year, 1) for p in (*own, self.means.get(name, {}))]))
+                for year in self.years
+            }
+            for name, own in parts.items()
+        }
 
     @property
     def changes_losses(self) -> bool:
-        return bool(self.cap or self._factors)
+        by_year = {*self.on_amounts.values(), *self.on_layer.values(), *self.on_exposure.values()}
+        return any([self.cap, self.amounts, self.counts, self.rate_levels, by_year - {1}])
 
     @property
     def parameters(self) -> Parameters:
         found: dict[str, float | dict[str, float]] = {
-            name: {str(year): factor for year, factor in by_year.items()}
-            for name, by_year in self._factors.items()
+            f"{name.replace('claims', 'count')}_factor": {str(y): f for y, f in by_year.items()}
+            for name, by_year in self.factors.items()
+            if {*by_year.values()} - {1}
         }
         if self.cap:
             found |= {"cap": self.cap, "excess_over_cap": self.excess, "excess_spread": self.spread}
-        return found
+        return found | (self.trend.parameters if self.trend else {})
+
+    @property
+    def without_cap(self) -> Adjustment:
+        return replace(self, cap=None, spread=1.0, amounts=self.uncapped or self.amounts)
 
     def apply(self, history: History) -> History:
-        return self._capped(self.restate(history))
+        return self.to_next_year(self.develop(history))
 
     def restate(self, history: History) -> History:
-        """Keep the years in use, and develop and trend them."""
+        """Develop and trend the years in use, without the cap."""
+        return self.without_cap.apply(history)
 
-        def restate(frame: pl.DataFrame) -> pl.DataFrame:
+    def develop(self, history: History) -> History:
+        """Keep the years in use, and apply all factors but the estimated trend and the spread.
+
+        The rows keep their exposure as `earned`. Where there is a pattern, they also get the `share` of
+        the amounts that is reported, and the `count_factor` that their claims were multiplied by.
+        """
+        history = self.before_cap(history)
+        rows, claims = history.rows, history.claims
+        if self.cap and claims is None:
+            kept = self.cap / np.maximum(total_of_year(rows, "amount").to_numpy(), self.cap)
+            rows = rows.with_columns(pl.col("amount") * kept)
+        elif self.cap and claims is not None:
+            count = pl.col("count").clip(lower_bound=1) if "count" in claims else 1
+            claims = claims.with_columns(pl.col("amount").clip(upper_bound=self.cap * count))
+            rows = with_claim_totals(rows, claims)
+        history = replace(history, rows=rows, claims=claims)
+        return with_amounts_times(history, rows["after_cap"]) if "after_cap" in rows else history
+
+    def to_next_year(self, history: History) -> History:
+        """Apply the estimated trend and the spread of the excess to a developed history."""
+        factors = {year: self.on_layer.get(year, 1) * self.spread for year in self.years}
+        claims = None if history.claims is None else scaled(history.claims, "amount", factors)
+        return replace(history, rows=scaled(history.rows, "amount", factors), claims=claims)
+
+    def before_cap(self, history: History) -> History:
+        """Return the years in use, with each amount as large as the cap sees it."""
+
+        def trended(frame: pl.DataFrame) -> pl.DataFrame:
             years = self.years
             in_use = pl.col("year").is_between(years[0], years[-1])
             in_use &= pl.col("year").is_in(years) if len(years) <= years[-1] - years[0] else True
-            frame = scaled(frame.filter(in_use), "amount", self.on_amounts)
-            return scaled(frame, "claims", self.on_counts)
+            return scaled(frame.filter(in_use), "amount", self.on_amounts)
 
-        claims = None if history.claims is None else restate(history.claims)
-        rows = scaled(restate(history.rows), "exposure", self.on_exposure)
-        return replace(history, rows=rows, claims=claims)
+        rows, claims = trended(history.rows), history.claims
+        if self.changes_losses or history.clock.moved:
+            rows = rows.with_columns(earned="exposure")
+        rows = scaled(rows, "exposure", self.on_exposure)
+        if self.rate_levels:
+            rows = rows.with_columns(
+                pl.col("exposure") * self.rate_levels.factors(history.clock, rows)
+            )
+        claims = None if claims is None else trended(claims)
+        history = replace(history, rows=rows, claims=claims, valuations=None)
+        return (
+            self._aged(history) if self.amounts or self.counts or history.clock.moved else history
+        )
+
+    def _aged(self, history: History) -> History:
+        """Give each row the factors of its age. Cover after its valuation is not yet experience."""
+        rows, claims, clock = history.rows, history.claims, history.clock
+        age: Floats = np.zeros(rows.height)
+        if clock.moved or any(own and own.newest is None for own in (self.amounts, self.counts)):
+            passed, age = clock.maturity(rows)
+            rows = rows.with_columns(pl.col("exposure") * passed)
+            if not passed.all():
+                rows, age = rows.filter(passed > 0), age[passed > 0]
+                if claims is not None:
+                    claims = claims.join(rows, on=CONTRACT_YEAR, how="semi", maintain_order="left")
+
+        def factors(pattern: Pattern | None) -> pl.Series:
+            if pattern is None:
+                return pl.ones(rows.height, eager=True)
+            if pattern.newest is None:
+                return pl.Series(pattern.at(age))
+            years = np.array(self.years)
+            by_year = pattern.at(
+                np.maximum(12 * (pattern.newest + 1 - years) + clock.moved / MONTH, 1)
+            )
+            return rows["year"].replace_strict(years, by_year, return_dtype=pl.Float64)
+
+        on_amounts, on_counts = factors(self.amounts), factors(self.counts)
+        youth = on_amounts if self.method != "gross-up" else factors(None)
+        if self.counts or (self.amounts and self.method != "gross-up"):
+            rows = rows.with_columns(
+                pl.col("^claims$") * (on_counts / youth), count_factor=on_counts / youth
+            )
+        history = replace(history, rows=rows, claims=claims)
+        if not self.amounts:
+            return history
+        # A given factor is split. A claim grows before the cap, and new claims come after it.
+        growth = factors(None)
+        if self.amounts.links is None and self.method != "cape-cod":
+            growth = on_amounts if claims is None else on_amounts / on_counts
+        rows = rows.with_columns(
+            pl.col("exposure") / youth, share=1 / on_amounts, after_cap=on_amounts / youth / growth
+        )
+        return with_amounts_times(replace(history, rows=rows), growth)
 
     def with_reported_counts(self, history: History) -> History:
         """Undo the development of an adjusted history's counts, and shrink its exposure instead."""
-        undo = {year: 1 / factor for year, factor in self.on_counts.items()}
-        if set(undo.values()) == {1}:
+        if "count_factor" not in history.rows:
             return history
-        rows = scaled(scaled(history.rows, "claims", undo), "exposure", undo)
-        return replace(history, rows=rows.with_columns(pl.col("claims").round(9)))
-
-    def _capped(self, history: History) -> History:
-        rows, amount = history.rows, pl.col("amount")
-        if not self.cap:
-            return history
-        if history.claims is None:
-            kept = self.cap / np.maximum(total_of_year(rows, "amount").to_numpy(), self.cap)
-            return replace(history, rows=rows.with_columns(amount * (kept * self.spread)))
-        count = pl.col("count").clip(lower_bound=1) if "count" in history.claims else 1
-        claims = history.claims.with_columns(
-            amount.clip(upper_bound=self.cap * count) * self.spread
-        )
-        return replace(history, claims=claims, rows=with_claim_totals(rows, claims))
+        undone = pl.col("^(claims|exposure)$") / pl.col("count_factor")
+        rows = history.rows.with_columns(undone).with_columns(pl.col("^claims$").round(9))
+        return replace(history, rows=rows)
 
     def chosen_cap(self, partitions: Partitions[History]) -> CapChoice:
         return CapChoice.of(partitions.map(self._claim_sizes))
 
     def _claim_sizes(self, history: History) -> pl.DataFrame:
-        return claim_sizes(self.restate(replace(history, rows=history.rows.clear())))
-
-    def full_and_capped(self, history: History) -> tuple[float, float]:
-        full = self.restate(history)
-        return _totals(full)["amount"], _totals(self._capped(full))["amount"]
+        return claim_sizes(self.before_cap(history))
 
 
 @dataclass(frozen=True)
@@ -156,27 +215,17 @@ class Adjusted:
         return {name: sum(partition[name] for partition in sums) for name in sums[0]}
 
 
-def adjust_experience(history: CoverHistory, settings: Experience) -> Adjusted:
-    """Develop, trend and cap the losses, and spread the excess."""
-    adjustment, partitions = Adjustment.of(settings, history.years), history.partitions
-    if settings.cap == "auto":
-        adjustment = replace(adjustment, cap=adjustment.chosen_cap(partitions).cap)
-    if adjustment.cap:
-        full, capped = np.sum(partitions.map(adjustment.full_and_capped), axis=0).tolist()
-        if capped <= 0 < full - capped:
-            raise InputError(
-                "Capped losses add up to 0 or less, so the excess cannot be spread over them. Raise cap."
-            )
-        spread = full / capped if capped > 0 else 1.0
-        adjustment = replace(adjustment, spread=spread, excess=full - capped)
-    if adjustment.changes_losses or adjustment.years != history.years.observed:
-        partitions = partitions.apply(adjustment.apply)
-    if (signals := history.signals.get(history.years.rating)) is not None:
-        partitions = partitions.apply(partial(with_signals, signals))
-    return Adjusted(partitions, adjustment, history)
+def with_amounts_times(history: History, factors: pl.Series) -> History:
+    """Multiply the rows' amounts, and their claims', by a factor that is the same within a contract-year."""
+    rows, claims = history.rows, history.claims
+    if (factors == 1).all():
+        return history
+    if claims is not None:
+        claims = claims.with_columns(pl.col("amount") * factors[year_positions(rows, claims)])
+    return replace(history, rows=rows.with_columns(pl.col("amount") * factors), claims=claims)
 
 
-def scaled(frame: pl.DataFrame, column: str, factors: dict[int, float]) -> pl.DataFrame:
+def scaled(frame: pl.DataFrame, column: str, factors: ByYear) -> pl.DataFrame:
     if column not in frame or set(factors.values()) <= {1}:
         return frame
     return frame.with_columns(
@@ -184,41 +233,28 @@ def scaled(frame: pl.DataFrame, column: str, factors: dict[int, float]) -> pl.Da
     )
 
 
-def _years_in_use(settings: Experience, observed: Sequence[int]) -> list[int]:
+def years_in_use(settings: Experience, years: Years) -> list[int]:
+    observed = [year for year in years.observed if year < years.rating]
     first = max(observed, default=0) - settings.years + 1 if settings.years else 0
-    years = [year for year in observed if year >= first and year not in settings.exclude_years]
-    if not years:
+    in_use = [year for year in observed if year >= first and year not in settings.exclude_years]
+    if not in_use:
         raise InputError(
             f"[experience] leaves none of the years {listed(observed)} in use. Raise years, or "
             "shorten exclude_years."
         )
-    return years
+    return in_use
 
 
-def _trend(
-    trend: float | Mapping[int, float] | None, years: list[int], rating_year: int
-) -> dict[int, float]:
+def trend_factors(trend: float | Mapping[int, float], years: Sequence[int], to: int) -> ByYear:
+    """Return the factors that take each year `to` another, at a yearly rate or by an index."""
     if not isinstance(trend, Mapping):
-        return {year: (1 + (trend or 0)) ** (rating_year - year) for year in years}
-    if missing := [year for year in (*years, rating_year) if year not in trend]:
+        return {year: (1 + trend) ** (to - year) for year in years}
+    if missing := [year for year in (*years, to) if year not in trend]:
         raise InputError(
             f"[experience] trend has no index for {listed(missing)}. Give one for each year, and "
             "the rating year."
         )
-    return {year: trend[rating_year] / trend[year] for year in years}
-
-
-def _on_level(
-    index: Mapping[int, float] | None, years: list[int], rating_year: int
-) -> dict[int, float]:
-    if index is None:
-        return dict.fromkeys(years, 1.0)
-    if missing := [year for year in years if year not in index]:
-        raise InputError(
-            f"[experience] exposure_index has no level for {listed(missing)}. Give one for each "
-            "year in use, or leave such years out with years or exclude_years."
-        )
-    return on_levels(index, rating_year)
+    return {year: trend[to] / trend[year] for year in years}
 
 
 def _totals(history: History) -> dict[str, float]:

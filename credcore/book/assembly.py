@@ -9,20 +9,24 @@ from typing import NamedTuple
 
 import polars as pl
 
+from credcore.book import valuations
 from credcore.book.counting import earn
 from credcore.book.held_covers import with_covers
 from credcore.book.history import CoverRows, History, build_history
 from credcore.book.outline import DATED, Calendar
+from credcore.book.rate_levels import RateLevels
 from credcore.book.renewals import RenewalTerms, on_levels, with_renewals
+from credcore.book.schedule import Schedule
 from credcore.book.spellings import respellings
 from credcore.book.survey import MANY, Survey, survey
 from credcore.book.tables import CATEGORY, NUMBER, POLICIES, SourceRows, Tables, ranked_by, typed
+from credcore.book.times import YEAR, Clock, end_of, new_year
 from credcore.book.turnover import FULL_YEAR, Turnover, turnover
 from credcore.book.unreadable import last_unreadable
 from credcore.book.years import Years, annualiser
 from credcore.compute.partitions import LOCAL, InMemory, Partitions, View, Workers
 from credcore.compute.runner import SILENT, Runner
-from credcore.config import Config
+from credcore.config import Config, Prior
 from credcore.errors import InputError, naming_cover
 from credcore.plan import Plan
 
@@ -50,6 +54,11 @@ class CoverHistory:
     turnover: Turnover = field(default_factory=Turnover)
     # What the other covers say of each contract, by the year that is forecast.
     signals: Mapping[int, pl.DataFrame] = field(default_factory=dict)
+    losses: frozenset[str] = frozenset()  # which of "claims" and "amount" the rows have
+    # The trend is measured against this plain tariff, and for a severity against the claims.
+    prior: Prior = field(default_factory=Prior)
+    is_severity: bool = False
+    is_past: bool = False  # whether a backtest sees it, as it was before some year
 
 
 @dataclass(frozen=True)
@@ -72,8 +81,12 @@ class BookTerms(NamedTuple):
     @property
     def years(self) -> Years:
         terms = next(iter(self.covers.values()))
-        last = terms.last_year
-        return Years([last], last, self.rating_year, last, terms.as_of, runs_to=terms.runs_to)
+        last, newest = terms.last_year, max(terms.last_year, self.calendar.last_year)
+        return Years([last], newest, self.rating_year, last, terms.as_of, runs_to=terms.runs_to)
+
+    def cover(self, plan: Plan) -> CoverPlan:
+        years = replace(self.years, schedule=self.calendar.schedule_of(plan.cover))
+        return CoverPlan(plan, years, self.levels.get(plan.cover))
 
 
 def assemble(
@@ -91,7 +104,7 @@ def assemble(
     plan, tables = Plan.of(config), earn(tables, config, like.calendar if like else None)
     histories = {}
     covers = (
-        [CoverPlan(plan.of_cover(name), like.years, like.levels.get(name)) for name in like.covers]
+        [like.cover(plan.of_cover(name)) for name in like.covers]
         if like
         else covers_of(tables, plan, year)
     )
@@ -118,11 +131,12 @@ def covers_of(tables: Tables, plan: Plan, year: int | None = None) -> list[Cover
         name: [seen for seen in by_year if seen < years.rating]
         for name, by_year in tables.earned.rows.items()
     }
-    return [
-        CoverPlan(plan.of_cover(name), replace(years, observed=own, is_brief=own != years.observed))
-        for name, own in observed.items()
-        if own
-    ]
+    covers = []
+    for name, own in observed.items():
+        schedule = tables.earned.calendar.schedule_of(name)
+        of_cover = replace(years, observed=own, is_brief=own != years.observed, schedule=schedule)
+        covers += [CoverPlan(plan.of_cover(name), of_cover)] if own else []
+    return covers
 
 
 def read_rows(tables: Tables, cover: CoverPlan, workers: Workers = LOCAL) -> Partitions[CoverRows]:
@@ -196,6 +210,27 @@ def _rows_of(
         rows.units if unit else None,
         rows.renewals["contract_key"],
         unreadable,
+        _valuations_of(cover, facts, rows),
+    )
+
+
+def _valuations_of(cover: CoverPlan, facts: Tables, rows: SourceRows) -> pl.DataFrame | None:
+    """Return the cover's losses at all their valuations, if these are known."""
+    config, schedule = cover.plan.config, cover.years.schedule
+    if not schedule.source:
+        return None
+    given = rows.claims if config.valued_in == "claims" else rows.valuations
+    given = given if cover.plan.cover is None else given.filter(cover=cover.plan.cover)
+    given = ranked_by(facts.precedence, given)
+    if config.claims and config.valued_in == "claims":
+        found = valuations.of_claims(given, schedule, config.policies, bool(config.claims.payments))
+        found = found if config.policies.unit else found.drop("unit_key")
+    else:
+        found = valuations.of_policies(
+            given, schedule, config.policies, facts.earned.calendar.period
+        )
+    return found.drop(
+        n for n in valuations.LOSSES if config.loss_sources.get(n) != config.valued_in
     )
 
 
@@ -203,7 +238,7 @@ def build_panel(
     rows: Partitions[CoverRows], config: Config, years: Years, terms: RenewalTerms | None = None
 ) -> CoverHistory:
     """Order the rows by contract and year, join the claims to them, and find what renews."""
-    partitions = rows.apply(build_history)
+    partitions = rows.apply(partial(_history, clock_of(config, years, terms), years.schedule))
     found, moves = Survey.merged(partitions.map(partial(survey, config.priced_loss))), Turnover()
     if not terms:
         terms = _renewal_terms(config, found, years)
@@ -212,7 +247,35 @@ def build_panel(
                 *map(sum, zip(*partitions.map(partial(_turnover, terms)), strict=True))
             )
             terms = replace(terms, sees_turnover=moves.is_plain_to_see)
-    return CoverHistory(partitions.apply(partial(with_renewals, terms)), years, found, terms, moves)
+    return CoverHistory(
+        partitions.apply(partial(with_renewals, terms)),
+        years,
+        found,
+        terms,
+        moves,
+        losses=frozenset(config.loss_sources),
+        prior=config.prior.plain,
+        is_severity=config.model.target == "severity",
+    )
+
+
+def _history(clock: Clock, schedule: Schedule, rows: CoverRows) -> History:
+    return valuations.with_valuations(schedule, build_history(clock, rows))
+
+
+def clock_of(config: Config, years: Years, terms: RenewalTerms | None = None) -> Clock:
+    """Unless their rows say otherwise, losses are valued on valuation_date or where the cover ends."""
+    day, start = config.policies.valuation_date, new_year(config.policies.first_day_of_year)
+    opening, earned_to = start + years.newest * YEAR, end_of(day) if day else None
+    periods = terms.periods if terms else years.periods and (None, years.periods.last_day)
+    valued = opening + YEAR
+    if earned_to and earned_to > opening:
+        valued = earned_to
+    elif years.newest == years.last and periods:
+        valued = end_of(periods[1])
+    elif years.newest == years.last and years.runs_to:
+        valued = min(max(valued, end_of(years.runs_to)), valued + YEAR)
+    return Clock(start, earned_to, years.schedule.latest or valued, years.schedule.moved)
 
 
 def _shows_turnover(config: Config, found: Survey, terms: RenewalTerms) -> bool:
@@ -247,6 +310,11 @@ def _renewal_terms(config: Config, found: Survey, years: Years) -> RenewalTerms:
         rows_are_things=are_things and unit != "volume",
         premium_is_annual=policies.premium_basis == "annual",
         on_levels=on_levels(config.experience.exposure_index or {}, years.rating),
+        rate_levels=RateLevels.of(
+            config.experience.rate_changes,
+            new_year(policies.first_day_of_year) + (years.rating + 1) * YEAR,
+            are_terms=bool(policies.start),
+        ),
         runs_to=years.runs_to,
         keeps_volumes=is_mixed and not is_unweighted,
         periods=years.periods and (years.periods.first_start, years.periods.last_day),

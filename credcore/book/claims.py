@@ -12,6 +12,8 @@ ROW = ("load_id", "line")
 
 # The order of a row's listing: its valuation date or, without one, the rank of its file.
 LISTING = pl.coalesce("valued", LONGEST_LAG + 1 + pl.col("precedence"))
+WITHDRAWN = "withdrawn"  # This marks the last row of a claim that a complete listing has dropped.
+IS_PLACED = pl.col("is_claim") | pl.col("mark").eq_missing(WITHDRAWN)
 _HAS_ID = pl.col("claim_id").is_not_null()
 
 
@@ -21,11 +23,19 @@ def claim_versions(rows: pl.DataFrame, settings: Claims) -> pl.DataFrame | None:
         ~pl.col("claim_id").is_duplicated(), pl.col("reserve", "recoveries").is_null()
     )
     several = rows.filter(~(_HAS_ID & is_single))
-    found = [_versions(several, bool(settings.payments))] if several.height else []
-    if settings.complete_listing:
-        dropped = unlisted(rows).select(*ROW, is_current=False, is_claim=False)
-        found = [*(kept.join(dropped, on=ROW, how="anti") for kept in found), dropped]
-    return pl.concat(found, how="diagonal") if found else None
+    found = _versions(several, bool(settings.payments)) if several.height else None
+    if not settings.complete_listing:
+        return found
+    dropped = unlisted(rows).select(*ROW, is_dropped=True)
+    if found is None:
+        found = dropped.select(*ROW, is_claim=True, is_current=True, mark=pl.lit(None, pl.String))
+    is_dropped, is_claim = pl.col("is_dropped").fill_null(False), pl.col("is_claim").fill_null(True)
+    found = found.join(dropped, on=ROW, how="full", coalesce=True).with_columns(
+        is_current=pl.col("is_current").fill_null(True) & ~is_dropped,
+        is_claim=is_claim & ~is_dropped,
+        mark=pl.when(~is_dropped).then("mark").when(is_claim).then(pl.lit(WITHDRAWN)),
+    )
+    return found.drop("is_dropped")
 
 
 def unlisted(rows: pl.DataFrame) -> pl.DataFrame:
@@ -42,7 +52,8 @@ def _versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
     A claim is known by its id, or else by its contract, cover, unit and date. The rows of its latest
     valuation are current (`is_current`). Unless they add up, only the last row of the last file is.
     One current row represents the claim (`is_claim`), and has the `total` of its payments. A row that
-    the checks should look at gets a `mark`.
+    the checks should look at gets a `mark`. The rows of a claim share a number, `claim`. In a ledger with
+    reserves or recoveries, `movement` is what each row adds to its claim.
     """
     adds_up, valued = ~_HAS_ID | payments, pl.col("valued")
     claim = pl.struct(
@@ -56,9 +67,9 @@ def _versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
     is_last = pl.struct("claim", "cover", "rank").is_last_distinct()
     ranked = (
         rows.lazy()
-        .drop("is_current", "is_claim", "total", "mark")
+        .drop("claim", "movement", "is_current", "is_claim", "total", "mark")
         .sort("precedence", "line")
-        .with_columns(claim=claim.rank("dense"), rank=version.rank("dense"))
+        .with_columns(claim=claim.rank("dense").cast(pl.Int32), rank=version.rank("dense"))
         .with_columns(is_current=(rank == rank.max().over("claim")) & (adds_up | is_last))
     )
     current = (
@@ -76,10 +87,16 @@ def _versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
     # A sorted list adds up to the same total on any number of threads.
     paid = pl.when(pl.col("amounts").list.len() > 0).then(pl.col("amounts").list.sum())
     total = paid - pl.col("recovered").list.sum().abs()
-    if rows["reserve"].count():
-        balances = _balances(ranked.filter(is_current).collect())
-        current = current.join(balances.lazy(), on="claim", how="left")
+    movement = pl.lit(None, pl.Float64)
+    if rows["reserve"].count() or rows["recoveries"].count():
+        balances = _balances(ranked.filter(is_current).collect()).lazy()
+        last = balances.group_by("claim").agg(pl.last("balance"))
+        current = current.join(last, on="claim", how="left")
+        ranked = ranked.join(balances.select(*ROW, "change"), on=ROW, how="left")
         total += pl.col("balance").fill_null(0)
+        recovery = pl.col("recoveries") * pl.col("recovery_sign")
+        movement = pl.sum_horizontal("amount", "change", -recovery)
+    current = current.with_columns(total=total, recovery_sign=pl.col("recovered").list.sum().sign())
     is_first = (pl.col("load_id") == pl.col("first_load_id")) & (
         pl.col("line") == pl.col("first_line")
     )
@@ -96,11 +113,13 @@ def _versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
     )
     is_payment = _HAS_ID & payments
     return (
-        ranked.join(current.with_columns(total=total).drop("amounts", "recovered"), on="claim")
+        ranked.join(current.drop("amounts", "recovered"), on="claim")
         .select(
             "load_id",
             "line",
+            "claim",
             is_current,
+            movement=movement,
             is_claim=is_current & (~is_payment | is_first),
             total=pl.when(is_payment).then("total"),
             mark=mark,
@@ -110,10 +129,10 @@ def _versions(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
 
 
 def _balances(rows: pl.DataFrame) -> pl.DataFrame:
-    """Return the reserve that is left on each claim of a ledger, whose rows are in the order of the files.
+    """Sort a ledger's rows by time, and give each the `balance` of the reserve after it, and its `change`.
 
-    An empty reserve means 0, unless the ledger writes its zeros. Then it means no change. The rows of one
-    valuation are parts of a claim, so their reserves add up.
+    The rows must be in the order of the files. An empty reserve means 0, unless the ledger writes its zeros.
+    Then it means no change. The rows of one valuation are parts of a claim, so their reserves add up.
     """
     rows = rows.drop_nulls("reserve") if (rows["reserve"] == 0).any() else rows
     reserve = pl.col("reserve").fill_null(0)
@@ -124,10 +143,10 @@ def _balances(rows: pl.DataFrame) -> pl.DataFrame:
     rows = (
         rows.reverse() if rows.select(time.diff().over("claim").sign().sum()).item() < 0 else rows
     )
-    balance = (
-        pl.when(pl.count("valued") > 0).then(reserve.cum_sum().last()).otherwise(reserve.last())
-    )
-    return rows.sort("paid_on", maintain_order=True).group_by("claim").agg(balance=balance)
+    balance = pl.when(pl.count("valued") > 0).then(reserve.cum_sum()).otherwise(reserve)
+    rows = rows.sort("paid_on", maintain_order=True).with_columns(balance=balance.over("claim"))
+    change = pl.col("balance") - pl.col("balance").shift(fill_value=0).over("claim")
+    return rows.select(*ROW, "claim", "balance", change=change)
 
 
 def _with_years(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:

@@ -8,15 +8,24 @@ import numpy as np
 import polars as pl
 
 from credcore.book.calendars import calendar_of
-from credcore.book.claims import ROW, claim_versions, orphans, place_claims, place_in_years
+from credcore.book.claims import (
+    IS_PLACED,
+    ROW,
+    claim_versions,
+    orphans,
+    place_claims,
+    place_in_years,
+)
 from credcore.book.covering import CONTRACT
 from credcore.book.earning import earn_cover, latest_versions
+from credcore.book.listings import schedules_of
 from credcore.book.marks import Marks, marked_rows
 from credcore.book.outline import DATED, Calendar, Outline, summarise
 from credcore.book.tables import (
     POLICIES,
     REJECTS,
     REPLACED,
+    VALUATIONS,
     SourceRows,
     Tables,
     ranked_by,
@@ -41,7 +50,7 @@ def earn(tables: Tables, config: Config, calendar: Calendar | None = None) -> Ta
     """
     if tables.outline:
         return tables
-    calendar = calendar or calendar_of(tables, config)
+    is_whole, calendar = not calendar, calendar or calendar_of(tables, config)
     is_plain = not calendar.period and calendar.earned_share == 1 and _is_plain(tables, config)
     partitions = tables.partitions
     files_overlap = tables.share_a_year("policies")
@@ -50,6 +59,9 @@ def earn(tables: Tables, config: Config, calendar: Calendar | None = None) -> Ta
             ranked_by(tables.precedence, tables.gather(_named_claims)), config.claims
         )
         partitions = partitions.apply(partial(_with_versions, versions))
+    if is_whole:
+        schedules = schedules_of(replace(tables, partitions=partitions), config, calendar)
+        calendar = calendar._replace(schedules=schedules)
     if not is_plain:
         partitions = partitions.apply(partial(_earn, config, calendar, tables.precedence))
     elif config.claims or files_overlap:
@@ -136,6 +148,8 @@ def _earn(
 ) -> SourceRows:
     if not config.policies.unit:
         rows = rows._replace(claims=rows.claims.with_columns(pl.col("unit_key") * 0))
+    if config.valued_in == "policies":
+        rows = rows._replace(valuations=typed(rows.policies, VALUATIONS))
     if rows.policies.is_empty():
         return _with_orphans(config, rows)
     policies, claims = (sorted_by(table, CONTRACT) for table in (rows.policies, rows.claims))
@@ -175,7 +189,7 @@ def _earn_block(
         found = earn_cover(own, policies, calendar)
         earned = found.rows.with_columns(position=np.arange(found.rows.height, dtype=np.int32))
         places.append(
-            place_claims(earned, block.claims.filter(is_own, "is_claim"), bool(policies.start))
+            place_claims(earned, block.claims.filter(is_own, IS_PLACED), bool(policies.start))
         )
         marks.append(marked_rows(earned, policies, calendar))
         rows.append(sparse(earned.with_columns(cover=pl.lit(name)), POLICIES))

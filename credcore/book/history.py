@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from credcore.book.covering import packed_years
+from credcore.book.times import Clock
 from credcore.compute.frames import (
     LEAST_WEIGHT,
     add_up,
@@ -35,6 +36,7 @@ class CoverRows(NamedTuple):
     units: pl.DataFrame | None = None
     listed: pl.Series | None = None  # the keys of the contracts that renew any cover
     unreadable: pl.DataFrame | None = None  # rejected rows that keep a cover in force
+    valuations: pl.DataFrame | None = None  # as book/valuations.py makes them
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ class History:
     signals: pl.DataFrame | None = None  # what other covers say: contract_key, shift, variance
     overruled: pl.DataFrame | None = None  # how listed contracts would have renewed, in a quote
     unreadable: pl.DataFrame | None = None  # It is used up once the renewals are known.
+    valuations: pl.DataFrame | None = None  # the earlier values of the losses, if they are known
+    clock: Clock = Clock()  # noqa: RUF009
 
     def ids(self, keys: pl.Series) -> pl.Series:
         """Return the ids of these keys, which must be distinct and sorted."""
@@ -64,9 +68,9 @@ class History:
         return self.contracts["contract"].gather(self.contracts["contract_key"].search_sorted(keys))
 
 
-def build_history(source: CoverRows) -> History:
+def build_history(clock: Clock, source: CoverRows) -> History:
     """Sort the rows, net the cancellations, and give each row its claims."""
-    contracts, rows, claims, renewals, profiles, units, listed, unreadable = source
+    contracts, rows, claims, renewals, profiles, units, listed, unreadable, valuations = source
     # Contract and year fit in one word and sort quickly. After that, the lines are seldom out of order.
     rows = sorted_by(sorted_by(rows, CONTRACT_YEAR), (*CONTRACT_YEAR, "line"))
     renewals = (
@@ -106,6 +110,8 @@ def build_history(source: CoverRows) -> History:
         listed,
         spread,
         unreadable=unreadable,
+        valuations=valuations,
+        clock=clock,
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from credcore import days
+from credcore.book.schedule import Schedule
 
 DATED = ("first_day", "last_day", "duration", "term_end", "whole_claims")  # Plain rows lack these.
 
@@ -28,6 +29,14 @@ class Calendar(NamedTuple):
     )
     is_incremental: bool = False  # whether a triangle's losses are each period's own
     mostly_falls: bool = False  # whether most of a triangle's latest valuations are below the last
+    schedules: Mapping[str, Schedule] = {}  # by cover, or "" without covers
+
+    @property
+    def has_triangle(self) -> bool:
+        return any(schedule.source for schedule in self.schedules.values())
+
+    def schedule_of(self, cover: str | None) -> Schedule:
+        return self.schedules.get(cover or "", Schedule())
 
 
 def period_of(gaps: Mapping[int, int]) -> int | None:

@@ -4,14 +4,17 @@ from dataclasses import replace
 
 import polars as pl
 
-from credcore.book.assembly import Book, BookTerms, assemble
+from credcore.book.assembly import Book, BookTerms, assemble, clock_of
 from credcore.book.counting import earn
 from credcore.book.history import History
 from credcore.book.listed_renewals import term_in_years
+from credcore.book.schedule import FIRST_DAY_NUMBER, Schedule, valuation_time
 from credcore.book.tables import CLAIMS, POLICIES, RENEWALS, SourceRows, Tables, typed
+from credcore.book.times import end_of, time_of
 from credcore.compute.partitions import InMemory
 from credcore.config import Config, Source
-from credcore.errors import Finding, counted
+from credcore.days import Day
+from credcore.errors import Finding, InputError, counted
 
 
 def earn_prospects(tables: Tables, config: Config, like: BookTerms, has_past: bool) -> Tables:
@@ -58,6 +61,37 @@ def earn_prospects(tables: Tables, config: Config, like: BookTerms, has_past: bo
         )
         findings.append(Finding("rows_left_out", message))
     return replace(earned, partitions=InMemory(rows), findings=findings)
+
+
+def valued_like(tables: Tables, config: Config, like: BookTerms, day: Day | None) -> BookTerms:
+    """Return the book's terms, for losses that were valued on this day or, without one, as their rows say."""
+    (rows,), schedules = tables.partitions, dict(like.calendar.schedules)
+    if day and (late := rows.claims.filter(pl.col("first_day") > day)).height:
+        raise InputError(
+            f"The loss runs cannot have been valued on {day}: {tables.files[late['load_id'][0]]}, line "
+            f"{late['line'][0]}, has a claim of {late['first_day'][0]}. Correct one of the two dates."
+        )
+    for name, terms in like.covers.items():
+        schedule = like.calendar.schedule_of(name)
+        if time := end_of(day) if day else _own_valuation(rows.claims, schedule):
+            of_book = schedule.latest or clock_of(config, like.years, terms).valued
+            schedules[name or ""] = Schedule(latest=time, moved=time - of_book)
+    return like._replace(calendar=like.calendar._replace(schedules=schedules))
+
+
+def _own_valuation(claims: pl.DataFrame, schedule: Schedule) -> int | None:
+    """Return when a quote's claims were valued, if their rows show another time than the book's."""
+    if not schedule.latest or schedule.lags:
+        return None
+    valued, paid = claims.select(
+        valued=valuation_time(None, 0, None, False)
+        .filter(pl.col("valued") >= FIRST_DAY_NUMBER)
+        .max(),
+        paid=time_of(pl.max("paid_on")),
+    ).row(0)
+    if valued and valued != schedule.latest and (schedule.is_full or valued not in schedule.times):
+        return int(valued)
+    return int(paid) if paid and paid > schedule.latest else None
 
 
 def assemble_prospects(tables: Tables, config: Config, like: BookTerms, has_losses: bool) -> Book:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from credcore.book.covering import CONTRACT, UNIT
 from credcore.book.history import History, last_rows, last_year_rows, netted
 from credcore.book.listed_renewals import listed_renewals, term_in_years
+from credcore.book.rate_levels import RateLevels
 from credcore.book.turnover import LONG_YEAR, turnover
 from credcore.compute.frames import (
     add_up,
@@ -26,7 +27,7 @@ ROUNDED = 0.0101  # An exposure in years may be off by this much, from rounding 
 LEFT_OVER = 0.03, 0.15  # the least and most of a unit's volume that rounding may leave
 PER_YEAR = {"days": 365, "months": 12}
 
-_KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force|charged|charged_for)$")
+_KEPT = pl.col("^(contract_key|unit_key|profile|exposure|in_force|charged|charged_for|level)$")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class RenewalTerms:
     rows_are_things: bool = False  # whether an exposure that equals its row's duration is one thing
     premium_is_annual: bool = False
     on_levels: dict[int, float] = field(default_factory=dict)  # the factor on each year's volume
+    rate_levels: RateLevels | None = None
     keeps_unlisted: bool = False  # In a quote, a contract that is not listed renews all the same.
     runs_to: Day | None = None  # as in `Years`
     keeps_volumes: bool = (
@@ -62,6 +64,8 @@ def on_levels(index: Mapping[int, float], rating_year: int) -> dict[int, float]:
 def with_renewals(terms: RenewalTerms, history: History) -> History:
     """Renew every contract as its rows end or, if renewals are listed, as the list says."""
     rows, history = _with_unreadable(history), replace(history, unreadable=None)
+    if terms.rate_levels:
+        rows = rows.with_columns(level=terms.rate_levels.factors(history.clock, rows))
     latest = _on_cover(terms, rows) if terms.as_of else _of_last_year(terms, rows)
     if terms.in_years or terms.exposure_unit in PER_YEAR:
         latest = _for_a_full_year(terms, latest)
@@ -70,7 +74,9 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
         latest = latest.drop("charged", "charged_for")
     if terms.on_levels:
         latest = _on_level(terms.on_levels, latest, last_rows(rows))
-    of_terms = "first_day", "last_day", "term_end", "duration", "volume", "charged", "charged_for"
+    if terms.rate_levels:
+        latest = latest.with_columns(pl.col("exposure") * pl.col("level")).drop("level")
+    of_terms = "term_end", "duration", "volume", "charged", "charged_for"
     history = replace(history, rows=history.rows.drop(of_terms, strict=False))
     if not terms.from_file:
         return replace(history, renewals=latest)

@@ -39,6 +39,7 @@ POLICIES: Schema = {
     "term_end": pl.Date,  # the last day of its yearly term, if the row ends sooner
     "whole_claims": pl.Float64,  # a long term's claims, shared among its years in whole numbers
 }
+VALUATIONS: Schema = {**_ROW, **_LOSSES}
 CLAIMS: Schema = {
     **_ROW,
     **_LOSSES,
@@ -48,7 +49,9 @@ CLAIMS: Schema = {
     "paid_on": pl.Date,
     "reserve": pl.Float64,
     "recoveries": pl.Float64,
-    # Earning fills in the rest. `claim_versions` explains the first four.
+    # Earning fills in the rest. `claim_versions` explains the first six.
+    "claim": pl.Int32,
+    "movement": pl.Float64,
     "is_current": pl.Boolean,
     "is_claim": pl.Boolean,
     "total": pl.Float64,
@@ -145,6 +148,8 @@ class SourceRows(NamedTuple):
     renewals: pl.DataFrame  # RENEWALS
     # These are the rejected rows of policies and claims, as far as they could be read.
     unreadable: pl.DataFrame = pl.DataFrame(schema=RENEWALS)
+    # If the policy rows are a triangle, this has all of them as they came, since earning keeps the latest.
+    valuations: pl.DataFrame = pl.DataFrame(schema=VALUATIONS)
     # Earning leaves these three for the checks.
     rejects: pl.DataFrame = pl.DataFrame(schema=REJECTS)  # the rows that other rows contradict
     replaced: pl.DataFrame = pl.DataFrame(schema=REPLACED)  # with the later load that replaces them

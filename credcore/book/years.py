@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 
 from credcore import days
+from credcore.book.schedule import Schedule
 from credcore.config import Config, Policies
 from credcore.errors import InputError, listed
 
@@ -25,6 +26,7 @@ class Years:
     # The last day of any cover, unless `as_of` is the valuation date. What happens up to then is known.
     runs_to: days.Day | None = None
     is_brief: bool = False  # whether a cover has fewer years than its book, as a new one has
+    schedule: Schedule = Schedule()  # when its losses were valued  # noqa: RUF009
 
     @classmethod
     def of(

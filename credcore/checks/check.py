@@ -8,8 +8,10 @@ import polars as pl
 
 from credcore.answers import Answer, setting
 from credcore.book.assembly import Book
+from credcore.book.tables import Tables
 from credcore.checks import ALL, Refusal, gate, ranked, terms
 from credcore.checks.claims import ALL_CLAIM_ROWS, CLAIM_ROWS
+from credcore.checks.development import LEVEL
 from credcore.checks.gaps import GAPS
 from credcore.checks.ids import IDS
 from credcore.checks.large_claims import LARGE_CLAIMS
@@ -55,7 +57,7 @@ def check(
     book, this is a quote. The rules about a whole book do not apply to it, and each risk is flagged.
     """
     config = fit.plan.config
-    of_files = [in_view_of(config, finding) for finding in book.tables.findings]
+    of_files = [in_view_of(config, book.tables, finding) for finding in book.tables.findings]
     if book is not fit.book:
         return Checked(ranked(of_files), flags=flags_of(book, prices))
     priced = Priced(config, book.tables, *prices, context or RunContext())
@@ -78,16 +80,19 @@ def check(
     return Checked(warnings, doubts.questions, pl.concat([rejected, *doubts.referrals]))
 
 
-def in_view_of(config: Config, finding: Finding) -> Finding:
+def in_view_of(config: Config, tables: Tables, finding: Finding) -> Finding:
     """Apply the pricing settings to a doubt about the files, which was raised without them."""
     experience, settings = config.experience, finding.answers[0].settings if finding.answers else {}
     years = settings.get("experience", {}).get("exclude_years", [])
-    if years and not experience.development:
+    is_developed = experience.given("development") or (
+        tables.earned.calendar.has_triangle and experience.development in (None, "auto")
+    )
+    if years and not is_developed:
         excluded = sorted({*years, *experience.exclude_years})
         return finding._replace(answers=(setting("experience", exclude_years=excluded),))
     # Development makes up for claims that are not yet reported, or not yet paid.
-    is_developed = experience.development and (years or finding.code == "reserves_left_out")
-    return finding._replace(answers=()) if is_developed else finding
+    is_settled = is_developed and (years or finding.code == "reserves_left_out")
+    return finding._replace(answers=()) if is_settled else finding
 
 
 def check_rows(loaded: Loaded) -> list[Finding | Refusal]:
@@ -106,7 +111,9 @@ def check_rows(loaded: Loaded) -> list[Finding | Refusal]:
 
 def check_data(data: CoverData) -> list[Finding]:
     """Apply the rules about one cover that need no fit."""
-    found = (finding for rules in (ROWS, SETTINGS, YEARS) for finding in rules.warnings(data))
+    found = (
+        finding for rules in (ROWS, SETTINGS, YEARS, LEVEL) for finding in rules.warnings(data)
+    )
     return [*found, *unlike_the_others(data)]
 
 

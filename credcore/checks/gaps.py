@@ -120,7 +120,10 @@ def claims_cut_short(loaded: Loaded) -> Findings:
         yield from [*_ids_without_claims(loaded)][:1]
         if len(dates) >= 2 * MISSED and len(loaded.exposure) > 1:
             yield from _ends_without_claims(loaded, dates)
-            yield from _months_without_claims(dates)
+            # A triangle shows how many claims of the last year are still to come.
+            is_known = dates < days.plus_days(dates[-1:], -365)
+            has_triangle = loaded.tables.earned.calendar.has_triangle and is_known.any()
+            yield from _months_without_claims(dates.filter(is_known) if has_triangle else dates)
 
 
 def _ids_without_claims(loaded: Loaded) -> Findings:

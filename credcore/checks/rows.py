@@ -251,7 +251,9 @@ def unearned_exposure(data: CoverData) -> Findings:
             ALL / len(years.observed),
             Answer(action="remove those rows, or move the date"),
         )
-    factors = data.config.experience.development or data.config.experience.count_development
+    experience = data.config.experience
+    lists = experience.development, experience.count_development
+    factors = next((own for own in lists if own and isinstance(own, tuple)), ())
     is_cut = not (policies.start or years.periods) and (
         not policies.exposure or data.history.terms.is_in_force
     )

@@ -12,11 +12,13 @@ from credcore.rating.prices import CoverData
 ABSURD_SHARE = 5  # A limit of 5, or 500%, was most likely meant as 5%.
 DEVELOPMENT = 0.7, 20  # the usual range of a factor to ultimate
 LAST_FACTOR = 3
+LARGEST_TAIL = 2
 RISING = 1.15  # from the first factor to the last
 STEEP = 0.25  # a year
 FALL = 0.9  # of an index, in a year
 SHARES = {  # A share outside its range was most likely divided by 100 twice, or not at all.
     ("experience", "trend"): (0.001, 2),
+    ("experience", "trend_prior"): (0.001, 0.5),
     ("premium", "expenses"): (0.005, 2),
     ("premium", "profit"): (0.002, 2),
     ("premium", "risk"): (0, 10),
@@ -41,10 +43,15 @@ def idle_setting(data: CoverData) -> Findings:
             f"max_total_change = {share:g} allows {share:.0%}; for {share:g}%, write {share / 100:g}."
         )
     experience, prior = config.experience, config.prior
-    if experience.development_method == "cape-cod" and not (
-        experience.development or experience.count_development
-    ):
-        idle.append("development_method needs development, or count_development.")
+    if not (data.adjustment.amounts or data.adjustment.counts):
+        stated = {"development_method": experience.development_method, "tail": experience.tail}
+        idle += [
+            f"{key} needs development, or count_development."
+            for key, own in stated.items()
+            if own not in (None, "gross-up", 1)
+        ]
+    if experience.trend_prior and experience.trend != "auto":
+        idle.append('trend_prior needs trend = "auto".')
     shaped = {"smooth": prior.numbers, "shrink": prior.free_factors, "interactions": prior.pairs}
     needs = {
         "smooth": "numeric or log",
@@ -61,9 +68,17 @@ def idle_setting(data: CoverData) -> Findings:
 
 @SETTINGS
 def doubtful_development(data: CoverData) -> Findings:
-    least, most = DEVELOPMENT
+    (least, most), experience = DEVELOPMENT, data.config.experience
+    if (tail := experience.tail) and not least <= tail < LARGEST_TAIL:
+        meant_tail = round(
+            1 + tail if tail < 1 else 1 + tail / 100 if tail < 100 else tail / 100, 6
+        )
+        message = (
+            f"Is tail = {tail:g} meant as {meant_tail:g}? It is a factor on all years' losses."
+        )
+        yield message, ALL, setting("experience", tail=meant_tail)
     for key in ("development", "count_development"):
-        if not (factors := getattr(data.config.experience, key)):
+        if not (factors := experience.given(key)):
             continue
         if min(factors) > most:
             seems, meant = "percentages", [round(factor / 100, 6) for factor in factors]
@@ -82,8 +97,17 @@ def doubtful_development(data: CoverData) -> Findings:
             f"{listed(f'{factor:g}' for factor in factors)}, and are taken as factors to ultimate, "
             "newest year first. An older year has 1.",
             ALL,
-            setting("experience", **{key: meant}) if meant else Answer(action="correct them"),
+            setting("experience", **{key: _in_form_of(getattr(experience, key), meant)})
+            if meant
+            else Answer(action="correct them"),
         )
+
+
+def _in_form_of(given: object, factors: list[float]) -> object:
+    """Return these factors as a list or, if the given ones are by age, by the same ages."""
+    if not isinstance(given, dict):
+        return factors
+    return {f"{age:g}": factor for age, factor in zip(sorted(given), factors, strict=True)}
 
 
 def _odd_step(key: str, index: dict[int, float], least: float) -> Findings:
@@ -100,6 +124,8 @@ def _odd_step(key: str, index: dict[int, float], least: float) -> Findings:
 @SETTINGS
 def doubtful_trend(data: CoverData) -> Findings:
     trend = data.config.experience.trend
+    if isinstance(trend, str):
+        return
     if isinstance(trend, dict):
         yield from _odd_step("trend", trend, FALL)
         first, last = min(trend, default=0), max(trend, default=0)
@@ -127,17 +153,14 @@ def doubtful_trend(data: CoverData) -> Findings:
 @SETTINGS
 def doubtful_index(data: CoverData) -> Findings:
     index = data.config.experience.exposure_index or {}
-    if index and data.history.terms.in_years:
-        message = (
-            "Is the exposure a premium or a payroll, which exposure_index is for? "
-            "It seems to be in years."
-        )
-        yield (
-            message,
-            ALL,
-            setting("experience", exposure_index=None),
-            setting("policies", exposure_unit="volume"),
-        )
+    for key in ("exposure_index", "rate_changes"):
+        if getattr(data.config.experience, key) and data.history.terms.in_years:
+            yield (
+                f"Is the exposure a premium or a payroll, which {key} is for? It seems to be in years.",
+                ALL,
+                setting("experience", **{key: None}),
+                setting("policies", exposure_unit="volume"),
+            )
     yield from _odd_step("exposure_index", index, 1 / (1 + STEEP))
 
 
@@ -178,7 +201,7 @@ def cap_on_years(data: CoverData) -> Findings:
 
 @SETTINGS
 def trend_and_slope(data: CoverData) -> Findings:
-    if data.config.experience.trend and data.plan.model.has_slope:
+    if data.config.experience.trend not in (None, 0, "auto") and data.plan.model.has_slope:
         yield (
             "A trend is set, and the model also estimates a slope of its own. That slope now shows "
             "only the change that is left after the trend.",
@@ -189,15 +212,13 @@ def trend_and_slope(data: CoverData) -> Findings:
 @SETTINGS
 def amounts_not_developed(data: CoverData) -> Findings:
     experience = data.config.experience
-    if (
-        experience.count_development
-        and data.config.priced_loss == "amount"
-        and not experience.development
-    ):
+    is_unset = experience.development is None and not data.adjustment.amounts
+    if experience.given("count_development") and data.config.priced_loss == "amount" and is_unset:
+        factors = _in_form_of(experience.count_development, experience.given("count_development"))
         yield (
             "Are the amounts fully developed? count_development raises the number of claims, but not "
             "their total amount, which the premium rests on.",
             SOME,
-            setting("experience", development=list(experience.count_development)),
-            as_it_is("experience", development=[1.0]),
+            setting("experience", development=factors),
+            as_it_is("experience", development="none"),
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from credcore.answers import Answer, Rows, setting
+from credcore.answers import Answer, Rows, as_it_is, setting
 from credcore.checks import ALL, Checklist, Findings, times
 from credcore.errors import Finding, listed
 from credcore.rating.prices import CoverData
@@ -42,7 +42,20 @@ def unlike_the_others(data: CoverData) -> Iterator[Finding]:
             elif not data.years.filter(year=terms.last_year)["losses"].sum():
                 action = "remove its policy rows, if they are next year's renewals"
                 answers.append(Answer(action=action, without=Rows("policies", years=years)))
+        if is_doubt and years == [data.history.years.newest] and is_newest_year_lacking(data):
+            key = "development" if data.config.priced_loss == "amount" else "count_development"
+            is_doubt = getattr(data.config.experience, key) != "none"
+            answers += [as_it_is("experience", **{key: "none"})] * (not data.adjustment.amounts)
         yield Finding(code, message, len(years) / data.years.height, (*answers,) * is_doubt)
+
+
+def is_newest_year_lacking(data: CoverData) -> bool:
+    """Return whether the newest year has some losses, but so few that this is a doubt."""
+    newest = data.history.years.newest
+    has_losses = data.years.filter(year=newest)["losses"].sum()
+    return bool(has_losses) and any(
+        own.years == [newest] and own.is_doubt for own in _lacking(data)
+    )
 
 
 def _against_the_others(years: pl.DataFrame, figure: pl.Expr) -> pl.Series:

@@ -1,7 +1,6 @@
 """Turn the flags of `credcore init` into settings, and the settings of an answer back into flags."""
 
 import shlex
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +10,7 @@ from cyclopts import Parameter
 from credcore.answers import as_toml
 from credcore.cli.context import Text
 from credcore.errors import InputError
-from credcore.nested import flattened
+from credcore.nested import flattened, value_of
 
 Column = Annotated[Text | None, Parameter(metavar="COLUMN", help="Use this column, or none.")]
 Several = Annotated[
@@ -82,19 +81,10 @@ def parse_setting(text: str) -> dict[str, Any]:
     names = key.strip().split(".")
     if not given or len(names) < {"portfolio": 1, "warehouse": 1, "covers": 3}.get(names[0], 2):
         raise InputError(f"--set {text}: give a key and a value, as in experience.cap=250000.")
-    value = _value(given)
+    value = value_of(key.strip(), given)
     for name in reversed(names):
         value = {name: value}
     return dict(value)
-
-
-def _value(text: str) -> Any:
-    """Read a value as TOML does, except that words and dates are texts, and that none unsets the key."""
-    try:
-        as_toml(value := tomllib.loads(f"value = {text}")["value"])
-    except (tomllib.TOMLDecodeError, TypeError):
-        return None if text == "none" else text
-    return value
 
 
 def flags_for(settings: dict[str, Any], stated: dict[str, Any], has_claims: bool) -> str:
@@ -110,7 +100,7 @@ def flags_for(settings: dict[str, Any], stated: dict[str, Any], has_claims: bool
             for column in value if isinstance(value, list | tuple) else [value or "none"]:
                 words += [f"--{flags[key].replace('_', '-')}", column]
         else:
-            is_plain = isinstance(value, str) and _value(value) == value
+            is_plain = isinstance(value, str) and value_of(key, value) == value
             words += [
                 "--set",
                 f"{key}={'none' if value is None else value if is_plain else as_toml(value)}",

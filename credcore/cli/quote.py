@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,6 +27,7 @@ def quote(
     policies: Path | None = None,
     claims: Path | None = None,
     renewals: Path | None = None,
+    valued: date | None = None,
     out: Path | None = None,
     internal: Internal = False,
     options: RunOptions = OF_RUN,
@@ -37,6 +39,8 @@ def quote(
             losses gets the rate of a new risk.
         claims: A file of the risks' claims. A file with only a header means that they had none.
         renewals: A file of what is to be insured, if that differs from the risks' latest rows.
+        valued: The day on which the losses were valued, as YYYY-MM-DD. By default it is the latest
+            valuation in their rows, or else the book's.
         out: Write a client's sheet for each risk to .html, or a table to .csv, .parquet or .xlsx.
     """
     from credcore.review.rater import quote_files
@@ -48,7 +52,7 @@ def quote(
             require_output(project, session, out, (*PAGES, *TABLES))
     if out and out.resolve() in [file.resolve() for file in (policies, claims, renewals) if file]:
         raise InputError(f"{out} is an input file of this quote. Choose another name.")
-    quotes = quote_files(project, run, policies, claims, renewals)
+    quotes = quote_files(project, run, valued, policies, claims, renewals)
     warnings = [warning.shown for warning in quotes.warnings]
     terminal.warn(warnings)
     if out:

@@ -143,16 +143,18 @@ class Config(Section):
         losses = [name for key in LOSS_KEYS for name in columns_of(getattr(policies, key))]
         if not (losses or self.claims):
             raise ValueError("name the losses: claims or amount in [policies], or a [claims] file")
-        if not self.has_amounts and (experience.trend or experience.development or experience.cap):
+        of_amounts = experience.trend, experience.development, experience.cap
+        if not self.has_amounts and any(own and own != "none" for own in of_amounts):
             raise ValueError(
                 "trend, development and cap in [experience] apply to claim amounts, and no "
                 "column of amounts is named. To develop claim counts, use count_development"
             )
-        if experience.exposure_index and not policies.exposure:
-            raise ValueError(
-                "exposure_index in [experience] adjusts an exposure such as premium or payroll "
-                "to today's level. Name that column as exposure in [policies]"
-            )
+        for key in ("exposure_index", "rate_changes"):
+            if getattr(experience, key) and not policies.exposure:
+                raise ValueError(
+                    f"{key} in [experience] adjusts an exposure such as premium or payroll "
+                    "to today's level. Name that column as exposure in [policies]"
+                )
         if rated := {*self.prior.columns} & {*losses}:
             raise ValueError(
                 f'[prior] cannot rate on "{min(rated)}": it is the loss to be forecast'
@@ -235,6 +237,14 @@ class Config(Section):
         counts = {"claims": "claims" if self.claims else "policies"} if self.has_counts else {}
         amounts = {"amount": "claims" if self.has_claim_sizes else "policies"}
         return counts | (amounts if self.has_amounts else {})
+
+    @property
+    def valued_in(self) -> str | None:
+        """Return the section whose rows say when the amounts, or else the counts, were valued."""
+        kind, claims = [None, *self.loss_sources.values()][-1], self.claims
+        if kind == "claims" and claims:
+            return kind if claims.valued or claims.paid_on or claims.reported else None
+        return kind if self.policies.valued else None
 
 
 SECTIONS = sections_of(Config)

@@ -33,7 +33,7 @@ QUESTIONS = frozenset(
     identical_renewals identical_rows missing_years mixed_currencies negative_losses off_level one_contract
     one_risk out_of_proportion overlapping_claims overlapping_terms override_unused part_of_the_periods
     placeholder_ids recoveries_added rejected_rows renewal_columns renewals_of_another_year
-    repeated_years
+    repeated_years tail_unknown thin_triangle trend_not_set undeveloped
     reserves_left_out respelt_covers respelt_ids rounded_ids same_start sheet_passed_over sum_rows
     term_cut_short time_zone total_as_contract totals_differ unconverged unearned_exposure uneven_losses
     uneven_volume unread_years unseen_levels valuations_added valuations_fall year_never_changes

@@ -1,6 +1,8 @@
 """These config sections say how experience becomes a premium, for the book and for each cover."""
 
 import json
+from contextlib import suppress
+from datetime import date
 from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +12,9 @@ from pydantic import (
     NonNegativeFloat,
     PositiveFloat,
     PositiveInt,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_serializer,
     field_validator,
     model_validator,
 )
@@ -20,18 +25,71 @@ Target = Literal["frequency", "severity", "cost", "frequency-severity"]
 Profit = Annotated[float, Field(gt=-1, lt=1)]
 Pair = tuple[Name, Name]
 
+Rate = Annotated[float, Field(gt=-1, le=1)]
+Development = (
+    Literal["auto", "none"] | tuple[PositiveFloat, ...] | dict[PositiveFloat, PositiveFloat]
+)
+
 MOST_PAIRS = 100
 
 
 class Experience(Section):
     years: PositiveInt | None = None
     exclude_years: tuple[int, ...] = ()
-    trend: Annotated[float, Field(gt=-1, le=1)] | dict[int, PositiveFloat] | None = None
-    development: tuple[PositiveFloat, ...] = ()
-    count_development: tuple[PositiveFloat, ...] = ()
-    development_method: Literal["gross-up", "cape-cod"] = "gross-up"
+    trend: Rate | dict[int, PositiveFloat] | Literal["auto"] | None = None
+    trend_prior: Rate | None = None
+    development: Development | None = None
+    count_development: Development | None = None
+    tail: PositiveFloat | None = None
+    development_method: Literal["gross-up", "cape-cod", "benktander"] | None = None
     exposure_index: dict[int, PositiveFloat] | None = None
+    rate_changes: dict[date, Rate] | None = None
     cap: PositiveFloat | Literal["auto"] | None = None
+
+    @property
+    def of_counts(self) -> Development | None:
+        """Return `count_development`. Unless it is set, counts are estimated only where amounts may be."""
+        is_stated = self.development not in (None, "auto") and self.count_development is None
+        return "none" if is_stated else self.count_development
+
+    def given(self, key: str) -> list[float]:
+        """Return the factors that `development` or `count_development` gives, from the youngest age on."""
+        factors = getattr(self, key)
+        if isinstance(factors, dict):
+            return [factors[age] for age in sorted(factors)]
+        return [*factors] if isinstance(factors, tuple) else []
+
+    @field_validator("development", "count_development", mode="wrap")
+    @classmethod
+    def _are_factors(cls, given: object, validate: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            factors = validate(given)
+        except ValidationError:
+            raise ValueError(
+                'it should be "auto", "none", or factors above 0: by age in months, as in '
+                "{ 12 = 2.1, 24 = 1.3 }, or a list that begins with the newest year"
+            ) from None
+        if not isinstance(factors, dict):
+            return factors
+        if factors and not 6 <= max(factors) <= 1_200:
+            raise ValueError("its ages should be in months, as in { 12 = 2.1, 24 = 1.3 }")
+        return factors
+
+    @field_serializer("development", "count_development", when_used="json")
+    def _with_whole_ages(self, factors: Development | None) -> object:
+        is_table = isinstance(factors, dict)
+        return {f"{age:g}": own for age, own in factors.items()} if is_table else factors  # type: ignore[union-attr]
+
+    @field_validator("rate_changes", mode="wrap")
+    @classmethod
+    def _are_dated(cls, given: object, validate: ValidatorFunctionWrapHandler) -> Any:
+        with suppress(ValidationError):
+            changes = validate(given)
+            if all(day.year > 1970 and change < 1 for day, change in (changes or {}).items()):
+                return changes
+        raise ValueError(
+            "it should be shares by their first day, such as { 2024-07-01 = 0.05 } for a rise of 5%"
+        )
 
     @field_validator("cap", mode="before")
     @classmethod
@@ -47,7 +105,7 @@ class Experience(Section):
             raise ValueError("it should be levels by year, such as { 2024 = 100, 2025 = 104 }")
         return index
 
-    @field_validator("trend", mode="before")
+    @field_validator("trend", "trend_prior", mode="before")
     @classmethod
     def _is_no_percentage(cls, trend: object) -> object:
         if isinstance(trend, float) and 1 < trend < 1.25:
@@ -118,6 +176,11 @@ class Prior(PriorKeys):
                 f"List those that matter, as in interactions = [{json.dumps(self.pairs[0])}]"
             )
         return self
+
+    @property
+    def plain(self) -> "Prior":
+        """Return the prior with the same columns, and no option that shapes it."""
+        return Prior(**self.model_dump(include={"factors", "numeric", "log", "column"}))
 
     @property
     def free_factors(self) -> tuple[str, ...]:

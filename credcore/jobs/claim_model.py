@@ -83,7 +83,11 @@ def _cover(session: Session, run: PricedRun, cover: RunCover, is_alone: bool) ->
 def _sizes(
     session: Session, run: PricedRun, cover: RunCover, config: Config, parameters: dict[str, Any]
 ) -> tuple[Observed, list[str]]:
-    factors = {int(year): factor for year, factor in parameters.get("amount_factor", {}).items()}
+    on_amounts, on_counts = (parameters.get(f"{name}_factor", {}) for name in ("amount", "count"))
+    # A claim grows by the factor on amounts, less the part that new claims make up.
+    factors = {
+        y: on_amounts.get(str(y), 1.0) / on_counts.get(str(y), 1.0) for y in cover.experience_years
+    }
     losses = aggregate_loss.losses(session, run, cover, config.has_claim_sizes).select(
         pl.col("claims").fill_null(1).clip(lower_bound=1),
         pl.col("amount") * pl.col("year").replace_strict(factors, default=1.0),

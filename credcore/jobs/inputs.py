@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
-from credcore.book.adjustment import Adjustment
+from credcore.book.adjustment import years_in_use
 from credcore.book.assembly import CoverPlan, covers_of, years_of
 from credcore.book.history import History
 from credcore.book.segments import Segments
@@ -113,7 +113,7 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
             )
             inputs = inputs_of(session, run.warehouse, edition, rows, plan, year).of_ingest(source)
         runs.add_warnings(
-            session, run.record, [in_view_of(plan.config, f) for f in inputs.findings]
+            session, run.record, [in_view_of(plan.config, inputs, f) for f in inputs.findings]
         )
         runs.update(
             session,
@@ -131,7 +131,7 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
 def _record(cover: CoverPlan) -> runs.RunCover:
     plan = cover.plan
     with naming_cover(plan.cover):
-        years = Adjustment.of(plan.config.experience, cover.years).years
+        years = years_in_use(plan.config.experience, cover.years)
     model = plan.config.model.name
     return runs.RunCover(cover=plan.cover, model=model, target=plan.target, experience_years=years)
 

@@ -6,19 +6,22 @@ from typing import NamedTuple
 
 import polars as pl
 
-from credcore.book.adjustment import Adjustment
-from credcore.book.assembly import Book, CoverPlan, assemble
+from credcore.book.adjustment import Adjustment, trend_factors
+from credcore.book.assembly import Book, CoverHistory, CoverPlan, assemble
 from credcore.book.cap import cap_of
-from credcore.book.history import History
+from credcore.book.rate_levels import RateLevels
 from credcore.book.renewals import on_levels
+from credcore.book.times import YEAR, end_of, new_year
 from credcore.checks import NONE
 from credcore.checks.outcomes import OUTCOME
-from credcore.compute.partitions import LOCAL, Partitions, Workers
+from credcore.compute.partitions import LOCAL, Workers
 from credcore.compute.runner import SILENT
+from credcore.config import Config
 from credcore.errors import CredcoreError, Finding, InputError
 from credcore.jobs.inputs import Inputs, is_comparable, read_inputs
 from credcore.jobs.record import OpenRun
 from credcore.plan import LEGS
+from credcore.rating.adjusting import of_one_year, with_cap
 from credcore.rating.expected import PricedCover
 from credcore.rating.fit import CoverFit
 from credcore.rating.outcome import Group, Outcome
@@ -115,7 +118,7 @@ def monitor(
     now = {cover.plan.cover: cover for cover in inputs.covers if year in cover.years.observed}
     with inputs.warehouse.read() as session:
         covers = [
-            _priced(session, inputs, priced, own, now[own.cover], book.covers[own.cover].partitions)
+            _priced(session, inputs, priced, own, now[own.cover], book.covers[own.cover])
             for own in runs.covers(session, priced)
             if own.cover in now
         ]
@@ -138,7 +141,7 @@ def _priced(
     run: PricedRun,
     rated: RunCover,
     now: CoverPlan,
-    book: Partitions[History],
+    history: CoverHistory,
 ) -> PricedCover:
     year, config, legs = run.rating_year, now.plan.config, LEGS[rated.target]
     if lacking := {name for leg in legs for name in (leg.loss, leg.weight)} - {
@@ -147,21 +150,22 @@ def _priced(
     }:
         raise InputError(f"{run.run_id} cannot be monitored: {min(lacking)} is no longer mapped.")
     parameters = runs.parameters(session, run, rated.cover)
-    amounts, counts, exposure = (
-        {y: parameters.get(name, {}).get(str(y), 1.0) for y in rated.experience_years}
-        for name in ("amount_factor", "count_factor", "exposure_factor")
-    )
-    past = Adjustment(rated.experience_years, amounts, counts, cap=None, on_exposure=exposure)
+    then, book = run.settings.of_cover(rated.cover), history.partitions
+    # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
+    is_alike = config.has_amounts and then.has_claim_sizes == config.has_claim_sizes
+    cap = cap_of(then, parameters) if is_alike else None
     # The development is today's, since the losses are. They are set against a whole year's rates.
-    grossed_up = config.experience.model_copy(update={"development_method": "gross-up"})
-    developed = Adjustment.of_one_year(grossed_up, now.years, year)
-
-    then = run.settings.of_cover(rated.cover)
-    # The rates are per unit of exposure at the level to which that run's index reached.
-    index = config.experience.exposure_index or {}
-    level = max(on_levels(then.experience.exposure_index or {}, year), default=year)
-    if {level, year} <= index.keys():
-        developed = replace(developed, on_exposure={year: index[level] / index[year]})
+    today = config.experience.model_copy(update={"development_method": "gross-up"})
+    developed = with_cap(of_one_year(history, today, year), history, today, cap)
+    developed = _at_the_runs_level(developed, then, config)
+    years = rated.experience_years
+    trend = trend_factors(parameters.get("trend", then.experience.trend or 0), years, year)
+    past = replace(
+        developed,
+        years=years,
+        on_amounts=trend,
+        on_exposure=on_levels(then.experience.exposure_index or {}, year),
+    )
     settings, stored = then.prior, runs.fits(session, run).get(rated.cover)
     priors: list[FittedPrior | None] = [None] * len(legs)
     if settings.columns and {*settings.columns} <= {*inputs.stored}:
@@ -176,13 +180,21 @@ def _priced(
                 for leg in legs
             ]
     rates, cost = tables.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
-    # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
-    cap = (
-        cap_of(then, parameters)
-        if config.has_amounts and then.has_claim_sizes == config.has_claim_sizes
-        else None
-    )
     spread = parameters["excess_spread"] if cap else 1.0
     return PricedCover(
-        rated.cover, rated.target, rates, cost, priors, past, developed, cap, spread, book
+        rated.cover, rated.target, rates, cost, priors, past, developed, spread, book
     )
+
+
+def _at_the_runs_level(developed: Adjustment, then: Config, now: Config) -> Adjustment:
+    """Bring the year's exposure to the level that the run's index and rate changes reached."""
+    (year,), index = developed.years, now.experience.exposure_index or {}
+    level = max(on_levels(then.experience.exposure_index or {}, year), default=year)
+    if {level, year} <= index.keys():
+        developed = replace(developed, on_exposure={year: index[level] / index[year]})
+    levels = None
+    if known := then.experience.rate_changes:
+        end = new_year(now.policies.first_day_of_year) + (year + 1) * YEAR
+        changes = now.experience.rate_changes or known
+        levels = RateLevels.of(changes, min(end_of(max(known)), end), bool(now.policies.start))
+    return replace(developed, rate_levels=levels)

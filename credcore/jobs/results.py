@@ -70,6 +70,7 @@ def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Pre
     record, name, fit = run.record, cover.plan.cover, cover.fit
     p_ij = pair_frame(pairs) if (pairs := fit.legs[0].structure.pairs) else None
     results.add_parameters(session, record, name, fit.parameters)
+    results.add_adjustment(session, record, name, fit.adjustment)
     results.add_tables(
         session, record, name, pair_probabilities=p_ij, backtests=cover.estimate.scores
     )

@@ -27,7 +27,7 @@ _HINTS = {  # The config shows these keys as comments, unless they are set.
     "experience": {
         "cap": ('"auto"', "or an amount; it caps each claim of [claims], and spreads the excess"),
         "years": ("6", "the latest years to use"),
-        "trend": ("0.04", "the yearly growth of claim amounts"),
+        "trend": ('"auto"', "or the yearly growth of claim amounts, such as 0.04"),
     },
     "prior": {
         "factors": ("[]", "columns of categories, for a tariff that experience then corrects"),
@@ -81,6 +81,10 @@ class Draft:
             settings["experience"] = {"cap": "auto"} if "amount" in guess.roles else {}
             if not (self.policies or guess.questions):
                 settings["policies"] = self._write_policies(guess)
+        tables = [*(guess.roles for guess in self.guesses[-1:]), settings["policies"]]
+        covers = [*settings.get("covers", {}).values()] or [{}]
+        if all(any({"amount", "ratio"} & {*own} for own in (*tables, cover)) for cover in covers):
+            settings["experience"] = settings.get("experience", {}) | {"trend": "auto"}
         return merged(settings, self.stated)
 
     def _write_policies(self, claims: Guess) -> dict[str, Any]:

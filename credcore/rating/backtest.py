@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from credcore.book.adjustment import adjust_experience
 from credcore.book.assembly import CoverHistory
 from credcore.compute.partitions import LOCAL, InMemory, Workers
 from credcore.config import Prior
@@ -17,6 +16,7 @@ from credcore.models.auto import Auto, usual_candidates
 from credcore.models.base import Model
 from credcore.plan import FREQUENCY, Plan
 from credcore.rating import scores, selection
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.candidates import Contest, forecast, rates_of, tariff_alone
 from credcore.rating.forms import FormChoice, Forms, forms_of, name_of, score_forms
 from credcore.rating.holding_out import Trial, before, held_out_years, sampled, usable_years

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.book.adjustment import Adjusted, adjust_experience
+from credcore.book.adjustment import Adjusted
 from credcore.compute.partitions import Workers
 from credcore.errors import Finding, InputError
 from credcore.models.auto import Auto, Blend
@@ -15,6 +15,7 @@ from credcore.models.base import Parameters, Structure
 from credcore.models.levels import NOT_CONVERGED
 from credcore.plan import Plan
 from credcore.rating import scores, selection
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.backtest import Backtest, left_out
 from credcore.rating.candidates import Contest, learn
 from credcore.rating.fit import LegFit, Part

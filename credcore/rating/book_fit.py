@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from credcore.book.adjustment import Adjusted, adjust_experience
+from credcore.book.adjustment import Adjusted
 from credcore.book.assembly import Book, CoverHistory
 from credcore.book.history import History
 from credcore.compute.runner import SILENT, Runner
 from credcore.config import Config
 from credcore.errors import InputError, naming_cover
 from credcore.plan import Plan
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.estimate import CoverEstimate, fit_model
 from credcore.rating.fit import CoverFit
 from credcore.rating.forecast import forecast_rates

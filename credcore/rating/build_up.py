@@ -9,6 +9,7 @@ import polars as pl
 from credcore.book.adjustment import Adjustment
 from credcore.book.history import History
 from credcore.compute.frames import LEAST_WEIGHT
+from credcore.panel import CONTRACT_YEAR
 from credcore.rating.prior import regressors, terms_of
 from credcore.rating.rating import RatingBasis
 from credcore.tariff.cells import BY
@@ -50,9 +51,10 @@ def claims_as_counted(adjustment: Adjustment, history: History) -> pl.DataFrame 
     """Return the claims of the years in use, with their `amount` as loaded, `restated` and `capped`."""
     if history.claims is None:
         return None
-    claims = history.claims.filter(pl.col("year").is_in(adjustment.years))
-    restated, capped = adjustment.restate(history).claims, adjustment.apply(history).claims
+    before, restated = adjustment.before_cap(history), adjustment.restate(history).claims
+    capped = adjustment.apply(history).claims
     assert restated is not None and capped is not None
+    claims = history.claims.join(before.rows, on=CONTRACT_YEAR, how="semi", maintain_order="left")
     return claims.with_columns(
         restated=restated["amount"], capped=capped["amount"] / adjustment.spread
     )

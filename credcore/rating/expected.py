@@ -27,11 +27,14 @@ class PricedCover:
     rates: pl.DataFrame  # contract_key, rate, prior_rate, rate_se, credibility, severity
     cost_per_claim: float | None
     priors: Sequence[FittedPrior | None]  # by leg; they share a contract's losses among its rows
-    past: Adjustment  # as the run restated its experience, without the cap
-    developed: Adjustment  # It only develops the year that was priced.
-    cap: float | None
+    past: Adjustment  # of the run's years of experience, with its trend and today's development
+    developed: Adjustment  # It only develops the year that was priced. Both have the run's cap.
     spread: float  # what the run multiplied capped losses by
     book: Partitions[History]
+
+    @property
+    def cap(self) -> float | None:
+        return self.developed.cap
 
     @property
     def weight(self) -> str:
@@ -94,15 +97,17 @@ def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: Histor
         rate_error=(rows["rate_se"] / rate).fill_nan(0).fill_null(0).clip(0, 100),
         **{f"expected_{measure}": values for measure, values in expected.items()},
     )
-    (year,) = cover.developed.years
+    development = {
+        "claims": pl.coalesce("^count_factor$", pl.lit(1.0)),
+        "amount": 1 / pl.coalesce("^share$", pl.lit(1.0)),
+    }
     for measure in {*expected, *["claims"] * ("claims" in rows)}:
-        factors = cover.developed.on_counts if measure == "claims" else cover.developed.on_amounts
         rows = rows.join(
             _steadiness(past, cover.weight, measure), on=CONTRACT, how="left", maintain_order="left"
         )
         rows = rows.with_columns(
             pl.col(f"squares_{measure}", f"divisor_{measure}").fill_null(0) * shares[-1],
-            pl.lit(factors[year]).alias(f"development_{measure}"),
+            development.get(measure, development["amount"]).alias(f"development_{measure}"),
         )
     return YearRows(
         rows.select(sorted(rows.columns)),
@@ -114,7 +119,7 @@ def _restated(cover: PricedCover, years: Adjustment, history: History) -> pl.Dat
     rows = years.restate(history).rows
     if "amount" not in rows:  # Counts become money by their cost per claim, if there is one.
         rows = rows.with_columns(amount=pl.col("claims") * pl.lit(cover.cost_per_claim, pl.Float64))
-    capped = replace(years, cap=cover.cap).apply(history).rows if cover.cap else rows
+    capped = years.apply(history).rows if cover.cap else rows
     return rows.with_columns(capped=capped["amount"])
 
 

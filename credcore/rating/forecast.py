@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from credcore.book.covering import CONTRACT, UNIT
-from credcore.book.history import History
+from credcore.book.history import History, year_positions
 from credcore.book.renewals import current_premiums, renewing_contracts
 from credcore.book.tables import NUMBER
 from credcore.compute.frames import (
@@ -21,7 +21,7 @@ from credcore.compute.frames import (
 )
 from credcore.compute.partitions import Partitions
 from credcore.models.balance import Balance
-from credcore.panel import Floats
+from credcore.panel import CONTRACT_YEAR, Floats
 from credcore.plan import Plan
 from credcore.rating.fit import CoverFit
 from credcore.rating.rating import LegPanel, LegRates, rate_renewals, tariff_of
@@ -161,7 +161,14 @@ def _first_leg(fit: CoverFit, history: History) -> tuple[LegRates, pl.DataFrame 
         return rates, None
     keys = np.repeat(rated.keys, panel.years_observed)
     rows = {"contract_key": keys, "year": panel.year, "loss": panel.loss, "weight": weight}
-    return rates, pl.DataFrame(rows if effects is None else rows | {"contribution": effects})
+    years = pl.DataFrame(rows if effects is None else rows | {"contribution": effects})
+    if "earned" not in history.rows:
+        return rates, years
+    cells = leg.basis.seen(fit.adjustment, history).rows[*CONTRACT_YEAR, "exposure", "earned"]
+    cells = add_up(cells, CONTRACT_YEAR, ["exposure", "earned"])
+    factor = (cells["exposure"] / cells["earned"]).round_sig_figs(12)[year_positions(cells, years)]
+    is_changed = (factor != 1).any() and leg.basis.leg.weight == "exposure"
+    return rates, years.with_columns(exposure_factor=factor) if is_changed else years
 
 
 def _share_of_prior(rated: LegPanel, other: LegPanel, share: float) -> Floats:

@@ -9,18 +9,24 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.book.adjustment import Adjusted, Adjustment, adjust_experience
+from credcore.book.adjustment import Adjusted, Adjustment, years_in_use
 from credcore.book.assembly import CoverHistory
 from credcore.book.history import History
 from credcore.book.renewals import renewing_contracts
+from credcore.book.schedule import Schedule
+from credcore.book.times import YEAR, new_year
+from credcore.book.valuations import as_known
 from credcore.compute.frames import add_up
 from credcore.compute.partitions import InMemory
 from credcore.config import Config, Experience
+from credcore.errors import InputError
 from credcore.panel import MEASURES, Floats, Ints
 from credcore.plan import Plan
+from credcore.rating.adjusting import adjust_experience, of_one_year
 from credcore.rating.scores import Fold
 
 GROUPS = 5  # of contracts, in a cross-validation
+LATE = 14  # A yearly valuation may be so many days later in one year than in another.
 
 
 class Trial(NamedTuple):
@@ -58,33 +64,57 @@ def usable_years(history: CoverHistory, settings: Experience) -> list[int]:
 def held_out_years(history: CoverHistory, config: Config) -> list[int]:
     """Return the latest years that can be held out, each with two years before it if possible."""
     earlier = usable_years(history, config.experience)
-    in_use = Adjustment.of(config.experience, history.years).years
+    in_use = years_in_use(config.experience, history.years)
     years = [year for year in in_use if year in earlier[2:]] or in_use[-1:]
-    return [year for year in years if year in earlier[1:]][-config.backtest.years :]
+    years = [year for year in years if year in earlier[1:] and _cut_off(history, config, year)]
+    return years[-config.backtest.years :]
+
+
+def _cut_off(history: CoverHistory, config: Config, year: int) -> Schedule | None:
+    """Return the valuations that a run for this year would have had, or None if there were none yet.
+
+    Such a run is as many years earlier as its rating year is, and never later than that year's first day.
+    """
+    years, schedule = history.years, history.years.schedule
+    if not (schedule.source and schedule.latest):
+        return schedule
+    opening = new_year(config.policies.first_day_of_year) + year * YEAR
+    return schedule.up_to(
+        min(schedule.latest - (years.newest + 1 - year) * YEAR + LATE, opening + 1)
+    )
 
 
 def before(history: CoverHistory, config: Config, year: int) -> Adjusted:
-    """Return the years before this one, adjusted as if this one were the rating year."""
-    settings = config.experience
-    years, known = history.years, _indexed_years(history, settings)
-    developed = Adjustment.of_one_year(settings, years, year)
+    """Return the years before this one as they were known then, adjusted as if it were the rating year."""
+    settings, schedule = config.experience, _cut_off(history, config, year)
+    if schedule is None:
+        raise InputError(f"No losses were valued before {year}.")
+    developed = of_one_year(history, settings, year)
+    if settings.development_method != "cape-cod":  # The score must not rest on expected losses.
+        developed = replace(developed, method="gross-up", is_cape_cod=False)
     is_reported = developed.is_cape_cod and config.model.target == "frequency"
+    years = replace(history.years, observed=_indexed_years(history, settings), rating=year)
     earlier = replace(
         history,
-        partitions=history.partitions.apply(partial(_hold_out_year, developed, is_reported)),
-        years=replace(years, observed=known, rating=year),
+        partitions=history.partitions.apply(
+            partial(_hold_out_year, developed, is_reported, schedule)
+        ),
+        years=replace(years, schedule=schedule),
+        is_past=True,
     )
     return adjust_experience(earlier, settings)
 
 
-def _hold_out_year(developed: Adjustment, is_reported: bool, history: History) -> History:
+def _hold_out_year(
+    developed: Adjustment, is_reported: bool, schedule: Schedule, history: History
+) -> History:
     """Make the year's rows the renewals, for the contracts that have rows before it."""
     earlier = history.rows.filter(pl.col("year") < developed.years[0])
     own = developed.restate(history)
     actual = (developed.with_reported_counts(own) if is_reported else own).rows.join(
         earlier.select("contract_key"), on="contract_key", how="semi", maintain_order="left"
     )
-    return replace(history, renewals=actual)
+    return replace(as_known(schedule, history), renewals=actual)
 
 
 def without_each_group(adjusted: Adjusted) -> Iterator[Adjusted]:
@@ -115,8 +145,10 @@ def _of_contracts(keys: pl.Series, history: History) -> History:
 
 
 def _only(is_kept: pl.Expr, history: History) -> History:
-    claims = None if history.claims is None else history.claims.filter(is_kept)
-    return replace(history, rows=history.rows.filter(is_kept), claims=claims)
+    frames = {name: getattr(history, name) for name in ("rows", "claims", "valuations")}
+    return replace(
+        history, **{n: own.filter(is_kept) for n, own in frames.items() if own is not None}
+    )
 
 
 def _shuffled_keys(history: CoverHistory) -> Ints:

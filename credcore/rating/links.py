@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from credcore.book.adjustment import Adjusted, Adjustment, adjust_experience
+from credcore.book.adjustment import Adjusted, Adjustment
 from credcore.book.assembly import CoverHistory
 from credcore.book.history import History, with_signals
 from credcore.errors import InputError
@@ -16,6 +16,7 @@ from credcore.models.auto import Auto
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.models.multivariate import ONE_COVER, Evidence, Multivariate, Standard
 from credcore.plan import Plan
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.holding_out import before, held_out_years
 from credcore.rating.rating import RatingBasis, Tariffs
 

@@ -13,6 +13,7 @@ from credcore.book.survey import Survey
 from credcore.book.tables import Tables
 from credcore.config import Config, Policies
 from credcore.plan import Plan
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.estimate import CoverEstimate
 from credcore.rating.fit import CoverFit
 from credcore.rating.forecast import Rates
@@ -21,10 +22,11 @@ from credcore.rating.premium import Premiums
 
 @dataclass(frozen=True)
 class CoverData:
-    """One cover's settings and experience, before anything is fitted."""
+    """One cover's settings and experience, without its tariff and model."""
 
     plan: Plan
     history: CoverHistory
+    fitted: Adjustment | None = None  # Without it, the adjustment is estimated when it is needed.
 
     @property
     def config(self) -> Config:
@@ -39,13 +41,15 @@ class CoverData:
         return self.history.survey
 
     @cached_property
+    def adjustment(self) -> Adjustment:
+        return self.fitted or adjust_experience(self.history, self.config.experience).adjustment
+
+    @cached_property
     def years(self) -> pl.DataFrame:
         """The figures of the years in use, each with the `factor` that adjusts its loss rate."""
-        adjustment = Adjustment.of(self.config.experience, self.history.years)
-        is_amount = self.config.priced_loss == "amount"
-        factors = adjustment.on_amounts if is_amount else adjustment.on_counts
-        in_use = self.survey.by_year.filter(pl.col("year").is_in(adjustment.years))
-        on_rates = [factors[year] / adjustment.on_exposure[year] for year in in_use["year"]]
+        factors, loss = self.adjustment.factors, self.config.priced_loss
+        in_use = self.survey.by_year.filter(pl.col("year").is_in(self.adjustment.years))
+        on_rates = [factors[loss][year] / factors["exposure"][year] for year in in_use["year"]]
         return in_use.with_columns(factor=pl.Series(on_rates, dtype=pl.Float64))
 
 
@@ -64,7 +68,7 @@ class RatedCover:
 
     @cached_property
     def data(self) -> CoverData:
-        return CoverData(self.plan, self.adjusted.source)
+        return CoverData(self.plan, self.adjusted.source, self.adjusted.adjustment)
 
     @cached_property
     def in_force(self) -> pl.DataFrame:

@@ -22,6 +22,7 @@ from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.panel import Floats, Ints, Panel, Signal
 from credcore.plan import FREQUENCY, Leg, Plan
+from credcore.rating.completion import Completion, own_weights
 from credcore.rating.prior import FittedPrior, Priors
 
 
@@ -33,6 +34,8 @@ class LegPanel(NamedTuple):
     position: Ints  # of each renewing contract in the panel; -1 if it has no experience
     prior: Floats | None  # of each renewing contract
     signal: Signal | None = None  # of each renewing contract
+    completion: Completion | None = None
+    own_weight: Floats | None = None  # of each renewing contract's losses, if they are completed
 
 
 @dataclass(frozen=True)
@@ -44,17 +47,31 @@ class RatingBasis:
     levels: tuple[str, ...]  # the attributes that the model reads
     whole_counts: bool  # If so, development shrinks a year's exposure and leaves its count.
     frequency: FittedPrior | None = None  # Its expected claims weigh a contract's severities.
+    completion: Completion | None = None
 
     @property
     def converged(self) -> bool:
         return not (self.prior and self.prior.tariff) or self.prior.tariff.remarks.converged
 
-    def panel(self, adjustment: Adjustment, history: History) -> LegPanel:
+    def seen(self, adjustment: Adjustment, history: History) -> History:
+        """Return an adjusted history with the losses and weights that this leg's model sees."""
         if self.leg == FREQUENCY and (self.whole_counts or adjustment.is_cape_cod):
             history = adjustment.with_reported_counts(history)
         if self.whole_counts and self.leg == FREQUENCY and "whole_claims" in history.rows:
             whole = history.rows.with_columns(claims=pl.coalesce("whole_claims", "claims"))
             history = replace(history, rows=whole)
+        is_completed = self.completion and adjustment.method == "benktander"
+        return self.completion.complete(history) if self.completion and is_completed else history
+
+    def panel(self, adjustment: Adjustment, history: History) -> LegPanel:
+        history = self.seen(adjustment, history)
+        rated = self._panel(history)
+        if "own_weight" not in history.rows:
+            return rated
+        own = own_weights(history, self.leg)
+        return rated._replace(completion=self.completion, own_weight=own)
+
+    def _panel(self, history: History) -> LegPanel:
         rates, renewals = self.prior.rates(history) if self.prior else None, history.renewals
         if self.frequency:
             claims = self.frequency.rates(history)[renewals["profile"].to_numpy()]
@@ -93,18 +110,22 @@ class Tariffs:
 
     def __init__(self, adjusted: Adjusted, plan: Plan) -> None:
         self.plan = plan
-        settings = plan.config.prior
+        settings, adjustment = plan.config.prior, adjusted.adjustment
         # A tariff column is one rate, so it belongs to the first leg alone.
         legs = plan.legs[: 1 if settings.column else None] if settings.columns else ()
-        self.priors = {
-            leg: Priors(
-                rows_of_tariff(adjusted.partitions, adjusted.adjustment, leg),
-                settings,
-                leg,
-                is_second=leg != legs[0],
-            )
-            for leg in legs
-        }
+        self.priors: dict[Leg, Priors] = {}
+        self.completions: dict[Leg, Completion] = {}
+        for leg in plan.legs:
+            rows = rows_of_tariff(adjusted.partitions, adjustment, leg)
+            priors = Priors(rows, settings, leg, is_second=leg != legs[0]) if leg in legs else None
+            if leg != FREQUENCY and adjustment.amounts and adjustment.method == "benktander":
+                # A first tariff completes the losses, and the final one is fitted to those.
+                self.completions[leg] = own = Completion.of(
+                    rows, leg, priors.fit() if priors else None
+                )
+                priors = priors and replace(priors, history=rows.apply(own.complete))
+            if priors:
+                self.priors[leg] = priors
 
     def bases(self, form: Prior | None = None, jointly: bool = False) -> tuple[RatingBasis, ...]:
         plan, bases = self.plan, list[RatingBasis]()
@@ -112,9 +133,8 @@ class Tariffs:
             priors = self.priors.get(leg)
             prior = priors.fit(form, jointly and leg == FREQUENCY) if priors else None
             frequency = bases[0].prior if bases and prior else None
-            bases.append(
-                RatingBasis(leg, prior, plan.model.attributes, plan.whole_counts, frequency)
-            )
+            options = plan.model.attributes, plan.whole_counts, frequency, self.completions.get(leg)
+            bases.append(RatingBasis(leg, prior, *options))
         return tuple(bases)
 
     def with_errors(self, basis: RatingBasis) -> RatingBasis:
@@ -200,6 +220,8 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
     if rated.signal is not None:
         informed, is_new = structure.newcomers(year, rated.signal), rated.position < 0
         ratio[is_new], mse[is_new] = np.maximum(informed[:, is_new], 0)
+    if rated.completion and rated.own_weight is not None:
+        mse = rated.completion.errors(mse, z, rated.own_weight, collective_mse)
     scale = np.ones_like(ratio) if rated.prior is None else rated.prior
     table = pl.DataFrame(
         {

@@ -8,6 +8,7 @@ import polars as pl
 
 from credcore.answers import setting
 from credcore.config import DateOrder
+from credcore.days import DAY_0
 from credcore.errors import Ambiguous
 from credcore.read.numbers import NARROWED
 
@@ -41,7 +42,6 @@ _FIRST_MONTHS = {
     **_MONTHS,
     **{spelling.format(n + 1): str(3 * n + 1) for n in range(4) for spelling in ("q{}", "{}q")},
 }
-_DAY_0 = date(1899, 12, 30)
 _TEXT = pl.col("text")
 
 YearForm = Literal["dates", "split"]
@@ -72,7 +72,7 @@ def _dates(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
     found = pl.format("{}-{}-{}", _full_year(year), _whole(month), _whole(day))
     is_year = year.str.len_bytes().is_in([2, 4]) & (_full_year(year) > 1000)
     written = pl.when(is_year).then(found.str.to_date("%Y-%m-%d", strict=False))
-    serial = pl.lit(_DAY_0) + pl.duration(days=_whole(_TEXT.str.extract(_SERIAL)))
+    serial = pl.lit(DAY_0) + pl.duration(days=_whole(_TEXT.str.extract(_SERIAL)))
     read = pl.coalesce(serial, written) if order == "serial" else written
     return texts.with_columns(parts.struct.unnest()).with_columns(found=read)
 
@@ -87,6 +87,16 @@ def _days(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
         # 20203 is a mistyped year, and not March 2020.
         firsts.append(pl.when(~_TEXT.str.contains(r"^\d{5}$")).then(first))
     return _dates(texts, order).with_columns(found=pl.coalesce("found", *firsts))
+
+
+def _last_days(texts: pl.LazyFrame, order: DateOrder) -> pl.LazyFrame:
+    """Add the column `found`, which has each date, or the last day of each month or quarter."""
+    first, months = pl.col("found"), pl.when(_TEXT.str.contains("q")).then(pl.lit("2mo"))
+    last = first.dt.offset_by(months.otherwise(pl.lit("0mo"))).dt.month_end()
+    exact = _dates(texts, order).select("given", exact="found")
+    return (
+        _days(texts, order).join(exact, on="given").with_columns(found=pl.coalesce("exact", last))
+    )
 
 
 def _split_year() -> pl.Expr:
@@ -172,7 +182,9 @@ def parse_valuations(column: pl.Series, order: DateOrder) -> pl.Series:
         )
     else:
         lags = column.clear(len(column)).cast(pl.String) if column.dtype.is_temporal() else column
-    days = parse_days(column, order).cast(pl.Date).to_physical() - (_DAY_0 - date(1970, 1, 1)).days
+    found = _plain_dates(column)
+    found = _each(column, _last_days, order) if found is None else found
+    days = found.cast(pl.Date).to_physical() - (DAY_0 - date(1970, 1, 1)).days
     return days.cast(pl.Float64).fill_null(lags.cast(pl.Float64, strict=False))
 
 

@@ -7,6 +7,7 @@ from credcore.errors import counted, listed
 from credcore.nested import flattened
 from credcore.report import (
     adequacy_exhibits,
+    level_exhibits,
     model_exhibits,
     outcome_exhibits,
     risk_exhibits,
@@ -66,6 +67,7 @@ def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Repo
             "Last year": [*outcome_exhibits.overall(outcome)] if outcome else [],
             "Rating factors": [],
             "Data": [*for_each_cover(_experience), _rejects(session, run)],
+            "Development and trend": for_each_cover(level_exhibits.level),
             "Model": for_each_cover(model_exhibits.model),
             "Backtest": for_each_cover(model_exhibits.backtest),
             "Pairs of years": for_each_cover(model_exhibits.pairs),

@@ -160,13 +160,6 @@ def rating_of(
     cap = cap_of(config, parameters) if rated.target != "frequency" else None
     spread = parameters.get("excess_spread", 1.0)
     history = list(_history(rated, price, years, spread if cap else None))
-    if "exposure_factor" in parameters or config.experience.development_method == "cape-cod":
-        history = [
-            _with_counted_exposure(y, config, parameters, rated.target)
-            if y.expected is not None
-            else y
-            for y in history
-        ]
     start = price.base_ratio * price.scale
     rest = price.rate - start - sum(year.effect or 0 for year in history)
     return Rating(
@@ -180,18 +173,6 @@ def rating_of(
         large_loss_load=price.pure_premium * (1 - 1 / spread) if cap else 0.0,
         borrows=_borrows(config, parameters),
     )
-
-
-def _with_counted_exposure(
-    year: Year, config: Config, parameters: Mapping[str, Any], target: str
-) -> Year:
-    factor, of_counts = (
-        parameters.get(name, {}).get(str(year.year), 1.0)
-        for name in ("exposure_factor", "count_factor")
-    )
-    if target.startswith("frequency") and config.experience.development_method == "cape-cod":
-        factor /= of_counts
-    return year.model_copy(update={"counted_exposure": year.exposure * factor})
 
 
 def _borrows(config: Config, parameters: Mapping[str, Any]) -> bool:
@@ -218,12 +199,15 @@ def _history(
             if year["year"] in run.experience_years and year[weight]:
                 year |= {"loss": year[loss], "weight": year[weight]}
     total = sum(year["weight"] or 0 for year in years)
+    is_adjusted = any(year["exposure_factor"] for year in years)
     for year in years:
         if year["weight"]:
             expected = year["weight"] * price.base_ratio
             by_weight = (price.credibility or 0) * (year["loss"] - expected) / total
             effect = by_weight if year["contribution"] is None else year["contribution"]
             year |= {"expected": expected, "effect": price.scale * effect}
+            if is_adjusted:
+                year["counted_exposure"] = year["exposure"] * year["exposure_factor"]
             if spread and loss == "amount":
                 capped = year["loss"] / spread
                 year |= {"capped": capped, "large_loss_load": year["loss"] - capped}

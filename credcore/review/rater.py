@@ -11,7 +11,7 @@ import polars as pl
 
 from credcore.book.assembly import Book, BookTerms
 from credcore.book.outline import Calendar
-from credcore.book.prospects import assemble_prospects, earn_prospects
+from credcore.book.prospects import assemble_prospects, earn_prospects, valued_like
 from credcore.checks import Refusal, refusals_of, warnings_of
 from credcore.checks.check import check, check_rows
 from credcore.checks.loaded import Loaded
@@ -85,21 +85,23 @@ class Rater:
         renewals: Any = None,
         *,
         by: Grain = "contract",
+        valued: date | None = None,
     ) -> pl.DataFrame:
         """Price polars or pandas frames, or files, that have the project's columns.
 
         The rows are as in the view premiums, or `by` that of covers or of units. `flags` says what
-        is doubtful about a risk, and `warnings` what is about the input as a whole.
+        is doubtful about a risk, and `warnings` what is about the input as a whole. `valued` is the day
+        on which the losses were valued, if it is not the book's and their rows do not give it.
         """
-        quotes = self._price(policies, claims, renewals)
+        quotes = self._price(valued, policies, claims, renewals)
         said = " ".join(warning.text for warning in quotes.warnings) or None
         return quotes.table(by).with_columns(warnings=pl.lit(said, pl.String))
 
-    def _price(self, policies: Any, claims: Any, renewals: Any) -> Quotes:
+    def _price(self, valued: date | None, policies: Any, claims: Any, renewals: Any) -> Quotes:
         sources: dict[Kind, Any] = {"policies": policies, "claims": claims, "renewals": renewals}
         try:
             book = self._assemble(
-                {kind: source for kind, source in sources.items() if source is not None}
+                {kind: source for kind, source in sources.items() if source is not None}, valued
             )
         except Refusal as refusal:
             raise InputError(f"{refusal.causes} Nothing was quoted.") from None
@@ -108,7 +110,7 @@ class Rater:
         assert flags is not None
         return Quotes(self._run, prices, flags, warnings)
 
-    def _assemble(self, sources: dict[Kind, Any]) -> Book:
+    def _assemble(self, sources: dict[Kind, Any], valued: date | None) -> Book:
         """Read the files, and refuse or warn of what an ingest would."""
         plan, like = self._fit.plan, self._terms
         given = read_prospects(sources, self._mappings, plan, self._conventions)
@@ -123,6 +125,7 @@ class Rater:
         )
         refusals_of(found, is_check=False)
         tables = replace(tables, findings=[*tables.findings, *warnings_of(found)])
+        like = valued_like(tables, plan.config, like, valued)
         return assemble_prospects(tables, plan.config, like, given.has_losses)
 
 
@@ -200,9 +203,11 @@ class Quotes:
         return pl.concat(tables, how="vertical_relaxed").sort("contract", "cover", "unit")
 
 
-def quote_files(project: Project, run: PricedRun, *files: Path | None) -> Quotes:
+def quote_files(
+    project: Project, run: PricedRun, valued: date | None, *files: Path | None
+) -> Quotes:
     """Quote these files, and return the prices with all that explains them."""
-    return Rater._of_run(project, run)._price(*files)
+    return Rater._of_run(project, run)._price(valued, *files)
 
 
 def _if_there(rows: pl.DataFrame, name: str, dtype: type[pl.DataType] = pl.Float64) -> pl.Expr:

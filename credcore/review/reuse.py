@@ -38,6 +38,9 @@ _DEPENDS_ON: dict[str, Callable[..., tuple[object, ...]]] = {
         rows,
         config.priced_loss,
         config.experience.exposure_index,
+        config.experience.rate_changes,
+        config.prior.plain,
+        config.model.target == "severity",
     ),
     "adjust_experience": lambda history, settings: (
         history.partitions,

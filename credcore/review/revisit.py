@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-from credcore.book.adjustment import Adjustment, adjust_experience
+from credcore.book.adjustment import Adjustment
 from credcore.book.assembly import BookTerms, CoverHistory, assemble
 from credcore.book.history import History
 from credcore.compute.partitions import Partitions
@@ -14,6 +14,7 @@ from credcore.config import Config, ModelChoice
 from credcore.jobs.inputs import Inputs, read_inputs, stored_attributes
 from credcore.loading.editions import earned_tables
 from credcore.plan import Plan
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.fit import CoverFit
 from credcore.rating.rating import RatingBasis, fit_prior
 from credcore.review.fits import stored_fits
@@ -78,17 +79,14 @@ def _seen(plan: Plan, history: CoverHistory, fit: CoverFit | None) -> SeenCover:
     """Adjust a cover's history as its run did, by the stored fit or else by a new estimate."""
     rows = history.partitions
     if fit:
-        return SeenCover(
-            plan,
-            fit.adjustment,
-            [leg.basis for leg in fit.legs],
-            rows,
-            rows.apply(fit.adjustment.apply),
-        )
-    adjusted = adjust_experience(history, plan.config.experience)
-    return SeenCover(
-        plan, adjusted.adjustment, fit_prior(adjusted, plan), rows, adjusted.partitions
-    )
+        adjustment, bases = fit.adjustment, tuple(leg.basis for leg in fit.legs)
+        adjusted = rows.apply(adjustment.apply)
+    else:
+        found = adjust_experience(history, plan.config.experience)
+        adjustment, bases, adjusted = found.adjustment, fit_prior(found, plan), found.partitions
+    if completion := bases[-1].completion:
+        adjusted = adjusted.apply(completion.complete)
+    return SeenCover(plan, adjustment, bases, rows, adjusted)
 
 
 def _without_models(config: Config) -> Config:

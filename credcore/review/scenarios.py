@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
@@ -16,11 +15,11 @@ from credcore.checks import SOME
 from credcore.config import SECTIONS, Config, CoverSettings, sections_of
 from credcore.errors import Finding, InputError, listed, suggest
 from credcore.loading.config_file import explained
+from credcore.nested import items_of, value_of
 from credcore.plan import Plan
 
 MOST = 64
 _OPEN = ("experience", "prior", "model", "backtest", "premium")
-_ITEM = re.compile(r""""[^"]*"|'[^']*'|[\[\]{},]|[^\[\]{},"']+|.""")
 
 
 class Scenario(NamedTuple):
@@ -61,7 +60,11 @@ def scenarios_of(config: Config, asked: Sequence[str]) -> list[Scenario]:
         _require_known(key, config)
         if not values:
             raise InputError(f"--set {text} has no values. Write it as --set {key}=A,B.")
-        choices.setdefault(key, []).extend(_value(key, item) for item in _items(values))
+        if any(re.fullmatch(r"0\d\d|", item) for item in items_of(values)):
+            raise InputError(
+                f"--set {key}: commas separate the values, so write 250,000 as 250000, and no value as none."
+            )
+        choices.setdefault(key, []).extend(value_of(key, item) for item in items_of(values))
     if (count := math.prod(map(len, choices.values()))) > MOST:
         raise InputError(
             f"That makes {count:,} combinations, and the limit is {MOST}. Give fewer values."
@@ -121,34 +124,6 @@ def _require_known(key: str, config: Config) -> None:
     raise InputError(
         f"--set {key}: there is no such key. {suggest(bare[0] if bare else key, known)}"
     )
-
-
-def _items(values: str) -> Iterator[str]:
-    """Split at the commas that are outside quotes and brackets."""
-    item, depth = "", 0
-    for piece in _ITEM.findall(values):
-        depth += (piece in "[{") - (piece in "]}")
-        if piece == "," and not depth:
-            yield item.strip()
-        item = "" if piece == "," and not depth else item + piece
-    yield item.strip()
-
-
-def _value(key: str, text: str) -> Any:
-    """Read a value as TOML does, except that words need no quotes."""
-    if re.fullmatch(r"0\d\d|", text):
-        raise InputError(
-            f"--set {key}: commas separate the values, so write 250,000 as 250000, and no value as none."
-        )
-    if text.lower() in ("none", "null") and not key.endswith("adjustment"):
-        return None
-    if share := re.fullmatch(r"(-?\d+(?:\.\d+)?) ?%", text):
-        return float(f"{share[1]}e-2")
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        is_list = text.startswith("[") and text.endswith("]")
-        return [_value(key, item) for item in _items(text[1:-1])] if is_list else text
 
 
 def _changed(config: Config, settings: dict[str, Any]) -> Config:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from credcore.book.claims import IS_PLACED
 from credcore.book.outline import Calendar
 from credcore.book.tables import Load, SourceRows, Tables
 from credcore.errors import Finding
@@ -49,7 +50,8 @@ def find(session: Session, edition: int, ledger: Sequence[Load] | None = None) -
     by_id = {load.load_id: load for load in ledger or loads.ledger(session, row["portfolio"])}
     own = [by_id[load["load_id"]].model_copy(update=load) for load in listed]
     last_year = max((y for load in own if load.kind == "policies" for y in load.years), default=0)
-    calendar = Calendar(last_year)._replace(**json.loads(row["calendar"] or "{}"))
+    stated = {"last_year": last_year} | json.loads(row["calendar"] or "{}")
+    calendar = adapter(Calendar).validate_python(stated)
     return Edition(edition, row["portfolio"], own, row["terms"], row["is_plain"], calendar)
 
 
@@ -80,15 +82,15 @@ def add(session: Session, portfolio: str, tables: Tables, terms: str, **loss_sou
 def _decisions(rows: SourceRows, is_plain: bool) -> dict[str, pl.DataFrame]:
     """Return the frames that say which rows count and where claims belong, by their table's name."""
     claims, is_claim = rows.claims, pl.col("is_claim")
-    is_versioned = ~is_claim | pl.col("total").is_not_null() | pl.col("mark").is_not_null()
+    is_versioned = ~is_claim | pl.col("claim").is_not_null()
     is_moved = pl.col("policy_year").ne_missing(pl.col("year")) | pl.col("position").is_not_null()
     earned = rows.policies.drop(pl.selectors.by_dtype(pl.Null)).drop("valued", strict=False)
     return {
         **({"replaced_years": rows.replaced} if is_plain else {"earned_rows": earned}),
         "versioned_claims": claims.filter(is_versioned)[
-            "load_id", "line", "is_current", "is_claim", "total", "mark"
+            "load_id", "line", "claim", "movement", "is_current", "is_claim", "total", "mark"
         ],
-        "placed_claims": claims.filter(is_claim, is_moved)[
+        "placed_claims": claims.filter(IS_PLACED, is_moved)[
             "load_id", "line", "policy_year", "position"
         ],
         "contradicted_rows": rows.rejects,

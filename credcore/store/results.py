@@ -7,7 +7,9 @@ from datetime import UTC, datetime
 import numpy as np
 import polars as pl
 
+from credcore.book.adjustment import Adjustment
 from credcore.errors import Finding
+from credcore.models.stored import adapter
 from credcore.store import runs
 from credcore.store.runs import Run
 from credcore.store.session import Session
@@ -60,6 +62,22 @@ def add_parameters(
     session.add_frame(
         "parameters", table.with_row_index("position", first), run_no=run.run_no, cover=cover
     )
+
+
+def add_adjustment(session: Session, run: Run, cover: str | None, adjustment: Adjustment) -> None:
+    """Store the adjustment for the report, and its patterns for the view `development`."""
+    text = adapter(Adjustment).dump_json(adjustment).decode()
+    session.add("adjustments", run_no=run.run_no, cover=cover, adjustment=text)
+    for basis, pattern in (("amount", adjustment.amounts), ("count", adjustment.counts)):
+        if pattern:
+            table = {
+                "age": pattern.ages,
+                "link": [*pattern.ratios, None],
+                "to_ultimate": pattern.factors,
+            }
+            session.add_frame(
+                "development", pl.DataFrame(table), run_no=run.run_no, cover=cover, basis=basis
+            )
 
 
 def add_tables(

@@ -6,8 +6,10 @@ from typing import Any
 
 from pydantic import Json
 
+from credcore.book.adjustment import Adjustment
 from credcore.config import Config, Target
 from credcore.errors import Finding, InputError
+from credcore.models.stored import adapter
 from credcore.records import Question, Record, Row
 from credcore.store import schema
 from credcore.store.session import Session, current_user, script
@@ -131,6 +133,13 @@ def portfolios(session: Session) -> list[str]:
 
 def running_portfolios(session: Session) -> list[str]:
     return session.column("select distinct portfolio from _store.runs where outcome = 'running'")
+
+
+def adjustment(session: Session, run: Run, cover: str | None) -> Adjustment | None:
+    """Return how the run developed and trended a cover's losses. Runs before 0.3 did not store it."""
+    own = f"where run_no = {run.run_no:d} and cover is not distinct from $cover"
+    text = session.value(f"select adjustment from _store.adjustments {own}", cover=cover)
+    return adapter(Adjustment).validate_json(text) if text else None
 
 
 def add_warnings(session: Session, run: Run, found: Iterable[Finding]) -> None:

@@ -13,6 +13,7 @@ from credcore.book.tables import (
     NUMBER,
     POLICIES,
     RENEWALS,
+    VALUATIONS,
     Load,
     SourceRows,
     Tables,
@@ -59,6 +60,10 @@ def as_earned(
         queries["policies"] = f"from _store.earned_rows where {own}"
     elif session.value(f"select count(*) from _store.replaced_years where {own}"):
         queries["policies"] = f"from _store.policy_rows([{edition.edition_id:d}])"
+    if edition.calendar.has_triangle:
+        queries["valuations"] = (
+            f"from ({_rows_of(edition.loads, 'policies')}) where valued is not null"
+        )
     if "claims" in queries:
         queries["claims"] = f"from _store.all_claim_rows([{edition.edition_id:d}])"
     if contract_key is not None:
@@ -129,6 +134,7 @@ def _source_rows(session: Session, queries: Queries, filled: list[str]) -> Sourc
         typed(frames.get("claims", nothing), CLAIMS),
         typed(frames.get("renewals", nothing), RENEWALS),
         typed(frames.get("unreadable", nothing), RENEWALS),
+        typed(frames.get("valuations", nothing), VALUATIONS),
     )
 
 

@@ -152,7 +152,16 @@ left join _store.units using (unit_key);
 
 -- What became of the rows of a claim that has several. book/claims.py explains the columns.
 create table _store.versioned_claims as
-select edition_id, load_id, line, stands as is_current, leads as is_claim, total, doubt as mark
+select
+    edition_id,
+    load_id,
+    line,
+    null::integer as claim,
+    null::double as movement,
+    stands as is_current,
+    leads as is_claim,
+    total,
+    doubt as mark
 from _store.claim_versions;
 
 drop table _store.claim_places;
@@ -207,3 +216,55 @@ where load_id in (select load_id from _store.data_warnings)
 
 -- These two keys were recorded as false when they were not set.
 update _store.runs set config = regexp_replace(config, ',"(keep_sums|payments)":false', '', 'g');
+
+-- How each run developed and trended its losses, as JSON, and the patterns in that.
+create table _store.adjustments (run_no integer not null, cover varchar, adjustment varchar not null);
+create table _store.development (
+    run_no integer not null,
+    cover varchar,
+    basis varchar not null,
+    age double not null,
+    link double,
+    to_ultimate double not null
+);
+
+-- What a contract-year's exposure was multiplied by; NULL if the run adjusted none.
+alter table _store.run_years add column exposure_factor double;
+update _store.run_years set exposure_factor = (
+    select product(case when name = 'count_factor' then 1 / value else value end)
+    from _store.parameters
+    join _store.run_covers as rated
+        on rated.run_no = parameters.run_no and rated.cover is not distinct from parameters.cover
+    join _store.runs on runs.run_no = parameters.run_no
+    where parameters.run_no = run_years.run_no
+        and parameters.cover is not distinct from run_years.cover
+        and key = year::varchar
+        and (
+            name = 'exposure_factor'
+            or name = 'count_factor' and rated.target like 'frequency%' and runs.config like '%"cape-cod"%'
+        )
+);
+
+-- A stored fit had a factor on each year's counts. They become a pattern that begins with the last year.
+update _store.fits set fit = json_merge_patch(
+    fit,
+    json_object('adjustment', json_object('on_counts', null, 'counts', json_object(
+        'newest', list_max(years),
+        'ages', list_transform(years, lambda year: 12 * (list_max(years) + 1 - year)),
+        'factors', list_transform(years, lambda year: (fit -> '$.adjustment.on_counts' ->> year::varchar)::double)
+    )))
+)
+from (select rowid as id, (fit -> '$.adjustment.years')::integer[] as years from _store.fits)
+where fits.rowid = id and (fit -> '$.adjustment.on_counts.*')::double[] != list_transform(years, lambda year: 1::double);
+
+-- Development is now estimated where there are valuations, so earlier runs of such books say "none". In
+-- the others, these keys only recorded the default.
+update _store.runs set config = case
+    when config like '%"valued":%' then regexp_replace(config, '(development"):\[\]', '\1:"none"', 'g')
+    when config like '%"cape-cod"%' or regexp_matches(config, '"covers":\{{".*development":\[\d')
+        then config
+    else regexp_replace(config, ',"((count_)?development":\[\]|development_method":"gross-up")', '', 'g')
+end;
+
+-- A valuation that is written as a month or a quarter was read as its first day, and is now its last.
+update _store.loads set outdated = true where json_exists(mapping, '$.valued');

@@ -51,6 +51,9 @@ select
     coalesce(versions.is_current, true) as is_current,
     coalesce(versions.is_claim, true) as is_claim,
     versions.total,
+    versions.claim,
+    versions.movement,
+    versions.mark,
     case when places.line is null then given.year else places.policy_year end as policy_year,
     places.position
 from _store.rows_of(editions, 'claims') as given

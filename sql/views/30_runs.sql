@@ -160,6 +160,20 @@ comment on column parameters.key is
     'Which of its values, such as a count or a category; NULL if it has one.';
 comment on column parameters.value is 'The value.';
 
+create or replace view development as
+select runs.run_id, development.* exclude (run_no)
+from _store.development
+join _store.runs using (run_no)
+order by run_no, development.cover, development.basis, development.age;
+
+comment on view development is
+    'One row per run, cover, basis and age: the pattern that was given, or estimated from the triangle.';
+comment on column development.basis is
+    'amount or count. With a cap, an estimated pattern is that of the capped amounts.';
+comment on column development.age is 'The age of an accident year, in months.';
+comment on column development.link is 'The factor to the next age; NULL at the last.';
+comment on column development.to_ultimate is 'The factor to the ultimate losses, with the tail.';
+
 create or replace view pair_probabilities as
 select
     runs.run_id,

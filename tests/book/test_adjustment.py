@@ -1,7 +1,7 @@
 import polars as pl
 import pytest
 
-from credcore.book.adjustment import adjust_experience
+from credcore.rating.adjusting import adjust_experience
 from tests.steps import history_of, priced
 
 
@@ -48,4 +48,4 @@ def test_count_development_raises_the_count_or_shortens_the_year(policies, model
 
 def test_a_backfill_develops_each_year_by_its_age_in_the_data(policies):
     found = adjusted(policies, year=2022, experience={"development": [1.5, 1.1]})
-    assert found.adjustment.on_amounts == {2018: 1, 2019: 1, 2020: 1, 2021: 1.1}
+    assert found.adjustment.factors["amount"] == {2018: 1, 2019: 1, 2020: 1, 2021: 1.1}

@@ -6,6 +6,7 @@ import pytest
 
 from credcore.book.history import CoverRows, build_history
 from credcore.book.panels import panel_of
+from credcore.book.times import Clock
 from credcore.plan import COST, FREQUENCY, SEVERITY
 from tests.steps import history_of
 
@@ -34,7 +35,7 @@ SPLIT_YEAR = CoverRows(
 
 
 def test_a_claim_goes_to_its_row_or_to_its_years_rows_by_exposure():
-    rows = build_history(SPLIT_YEAR).rows
+    rows = build_history(Clock(), SPLIT_YEAR).rows
     assert rows["line", "claims", "amount"].rows() == [
         (2, 1.25, 55),
         (4, 0.75, 75),
@@ -44,7 +45,7 @@ def test_a_claim_goes_to_its_row_or_to_its_years_rows_by_exposure():
 
 
 def test_the_rows_of_a_year_add_up_and_their_priors_are_averaged():
-    history = build_history(SPLIT_YEAR)
+    history = build_history(Clock(), SPLIT_YEAR)
     panel = panel_of(history, FREQUENCY, prior_rates=np.array([0.1, 0.5]))
     assert (panel.offsets.tolist(), panel.year.tolist()) == ([0, 2, 3], [2020, 2021, 2020])
     assert (panel.exposure.tolist(), panel.loss.tolist()) == ([1, 1, 2], [2, 0, 1])

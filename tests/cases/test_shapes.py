@@ -75,7 +75,12 @@ def test_an_endorsement_takes_over_only_within_a_unit(case):
 @pytest.mark.unstored
 def test_valuations_of_one_row_are_asked_about(case):
     assert 'valued = "lag"' in case("valuations").held_back("valuations_added")
-    assert total(folder := case("valuations", valued="lag")) == pytest.approx(950)
+    folder = case("valuations", valued="lag")
+    folder.write(folder.config.read_text() + "[experience]\ntail = 1", "credcore.toml")
+    # The link is 2.4, so Cape Cod expects 1900 / (1 + 1 / 2.4) a year, and 7/12 of 2021 is to come.
+    assert total(folder) == pytest.approx(
+        (1200 + 700 + 7 / 12 * (700 + 7 / 12 * 1900 * 12 / 17)) / 2, abs=0.02
+    )
     assert "valuations_added" not in folder.warnings()
 
 

@@ -39,7 +39,7 @@ def test_actuars_premiums_come_through_the_pipeline(folder, book, fit_count):
         model = {"name": fit["model"].split("-")[0] if "regr" in fit["model"] else fit["model"]}
         model = {"name": "hierarchical", "levels": levels} if levels else model
         priced = folder.configure(
-            columns | {"exposure": "weight", "ratio": "ratio"}, model=model
+            columns | {"exposure": "weight", "ratio": "ratio"}, model=model, experience={"trend": 0}
         ).reprice()
         expected = fit["nodes"]["contract"]["premium"]
         assert dict(priced["contract", "rate"].rows()) == pytest.approx(expected, rel=1e-8)
@@ -187,6 +187,6 @@ def test_a_users_own_model_runs_in_the_pipeline(book, monkeypatch):
     book.write("[credcore.models]\nown-rate = own:OwnRate\n", "own-1.dist-info/entry_points.txt")
     book.configure(model={"name": "own-rate", "share": 0.5}, publish={"accept": "zero_prices"})
     monkeypatch.syspath_prepend(book.path)
-    assert book.json("reprice")["parameters"] == {"share": 0.5}
+    assert book.json("reprice")["parameters"]["share"] == 0.5
     assert book.premiums()["rate"].equals(book.premiums()["observed_rate"] / 2)
     assert book.sql("from _store.fits").is_empty()

@@ -110,7 +110,7 @@ def test_each_flag_and_setting_reaches_the_config(folder):
     settings = ["experience.cap=none", "premium.expenses=0.2", "portfolio=motor"]
     folder.text(*with_claims(folder, LEDGER), *flags, *(f"--set={own}" for own in settings))
     config = tomllib.loads(folder.config.read_text())
-    assert (config["portfolio"], "experience" in config) == ("motor", False)
+    assert (config["portfolio"], config["experience"]) == ("motor", {"trend": "auto"})
     assert total_premium(folder) == pytest.approx(3_100 / 2 / 0.8)
 
 
@@ -133,6 +133,9 @@ def test_a_book_that_cannot_be_priced_yet_gets_a_config_and_a_note(folder):
     assert "poisson-mixture" in folder.json("init", folder.path / "policies.csv")["notes"][-1]
 
 
+AS_THEY_STAND = "--set=experience.trend=0", "--set=experience.development=none"
+
+
 @pytest.fixture
 def loss_run(folder):
     """The file has 60 claims of three years, which cost 293,000 together."""
@@ -145,14 +148,16 @@ def test_each_answer_about_a_list_of_claims_prices_its_mean_year(folder, loss_ru
     for flags in answers:
         (folder.path / "lossrun-policies.csv").unlink(missing_ok=True)
         folder.warehouse.unlink(missing_ok=True)
-        folder.text("init", loss_run, *flags, "--force")
+        folder.text("init", loss_run, *flags, "--force", *AS_THEY_STAND)
         assert total_premium(folder) == pytest.approx(293_000 / 3)
 
 
 def on_a_terminal(folder, file, *typed):
     """Run init on a pseudo-terminal, type each text at a prompt, and return the exit code."""
     ours, theirs = pytest.importorskip("pty").openpty()
-    process = folder.start("init", file, stdin=theirs, stdout=theirs, stderr=subprocess.PIPE)
+    process = folder.start(
+        "init", file, *AS_THEY_STAND, stdin=theirs, stdout=theirs, stderr=subprocess.PIPE
+    )
     try:
         for text in typed:
             seen = b""

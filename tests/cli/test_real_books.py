@@ -105,6 +105,33 @@ def test_schedule_p_is_priced_on_its_latest_diagonal(real_data, folder):
     assert folder.sql("select sum(amount) from panel").item() + lost == 155_110_733
 
 
+def test_paid_workers_compensation_is_priced_at_its_ultimate_loss_ratio(real_data, folder):
+    columns = {
+        "contract": "GRCODE",
+        "year": "AccidentYear",
+        "claims": None,
+        "valued": "DevelopmentLag",
+    }
+    columns |= {"path": str(real_data / "schedule_p/clrd.csv"), "max_rejected": 0.05}
+    columns |= {"exposure": "EarnedPremNet", "amount": "CumPaidLoss", "where": {"LOB": "wkcomp"}}
+    rows = pl.read_csv(columns["path"]).filter(LOB="wkcomp")
+    rows = rows.filter(pl.col("EarnedPremNet") > 0).select(
+        "AccidentYear", "DevelopmentLag", "CumPaidLoss"
+    )
+    paid = rows.pivot("DevelopmentLag", index="AccidentYear", aggregate_function="sum").to_numpy()[
+        :, 1:
+    ]
+    links = [paid[: 9 - age, age + 1].sum() / paid[: 9 - age, age].sum() for age in range(9)]
+    totals = [
+        folder.configure(columns, experience=experience | {"trend": 0}).json("reprice")[
+            "total_premium"
+        ]
+        for experience in ({"development": "none"}, {})
+    ]
+    assert folder.sql("select link from development")["link"][:9].to_list() == pytest.approx(links)
+    assert totals[1] > 1.25 * totals[0]
+
+
 def test_the_french_fleets_renew_with_the_vehicles_on_cover(real_data, folder):
     assert folder.json("init", real_data / "pg16/pg16pol.csv")["columns"]["unit"] == "LicNb"
     claims = f"""[claims]\npath = '{real_data / "pg16/pg16claim.csv"}'\ncontract = "PolicyID"

@@ -134,7 +134,7 @@ def test_init_maps_a_claims_file_and_caps_it(folder, policies, claims):
     folder.write(policies.drop("claims", "amount")).write(export, "claims.csv")
     folder.text("init", folder.path / "policies.csv", "--claims", folder.path / "claims.csv")
     config = tomllib.loads(folder.config.read_text())
-    assert config["experience"] == {"cap": "auto"}
+    assert config["experience"] == {"cap": "auto", "trend": "auto"}
     assert config["claims"] == {
         "path": "claims.csv",
         "contract": "Contract",
@@ -169,7 +169,13 @@ def test_init_takes_the_rows_of_one_claim_together(folder, policies, claims, col
         for n, share in enumerate(shares, start=3)
     )
     folder.write(policies.drop("claims", "amount")).write(rows, "claims.csv")
-    folder.text("init", folder.path / "policies.csv", "--claims", folder.path / "claims.csv")
+    folder.text(
+        "init",
+        folder.path / "policies.csv",
+        "--claims",
+        folder.path / "claims.csv",
+        "--set=experience.tail=1",
+    )
     folder.reprice()
     loaded = folder.sql("select sum(claims)::int, sum(amount) from panel").row(0)
     assert loaded == pytest.approx((claims.height, claims["amount"].sum()))

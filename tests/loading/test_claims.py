@@ -16,11 +16,14 @@ AMOUNT = pl.col("amount")
 SHARE = pl.Series(np.random.default_rng(0).uniform(0.2, 1, CLEAN.height))
 
 
+AS_THEY_STAND = {"experience": SETTINGS.get("experience", {}) | {"development": "none"}}
+
+
 def written(folder, files, **keys):
     for number, rows in enumerate(files):
         folder.write(rows, f"claims{number}.csv")
     claims = CLAIMS | {"path": "claims*.csv"} | keys
-    return folder.write(POLICIES).configure(BARE, claims=claims, **SETTINGS)
+    return folder.write(POLICIES).configure(BARE, claims=claims, **SETTINGS | AS_THEY_STAND)
 
 
 def price(folder, files, **keys):
@@ -170,7 +173,9 @@ def test_a_triangle_prices_as_its_latest_diagonal(folder):
         pl.when(known).then(AMOUNT * pl.col("lag") / age), pl.when(known).then("claims")
     )
     folder.write(rows.sample(fraction=1, shuffle=True, seed=0))
-    found = folder.configure({"valued": "lag", "empty_as_zero": True}).reprice()
+    found = folder.configure(
+        {"valued": "lag", "empty_as_zero": True}, experience={"development": "none"}
+    ).reprice()
     assert found["premium"].to_list() == pytest.approx(expected, abs=0.011)
     assert folder.warnings() == {}
     own = 0.3 ** pl.col("lag")  # Each period pays less than the one before.

@@ -24,7 +24,7 @@ KEYS = {"id": "id", "payments": True, "amount": "paid", "reserve": "os", "recove
 def losses(folder, lines, policies=POLICIES, **keys):
     folder.write(policies).write("\n".join(lines), "claims.csv")
     claims = {key: value for key, value in (CLAIMS | keys).items() if value is not None}
-    folder.configure(BARE, claims=claims, model=MODEL).reprice()
+    folder.configure(BARE, claims=claims, model=MODEL, experience={"development": "none"}).reprice()
     return folder.sql("select contract, year, claims, amount from panel where claims > 0").rows()
 
 

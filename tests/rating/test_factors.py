@@ -2,8 +2,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from credcore.book.adjustment import adjust_experience
 from credcore.book.segments import Segments
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.factors import by_level, covariance_of
 from credcore.rating.rating import fit_prior
 from tests.steps import history_of

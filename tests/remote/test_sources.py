@@ -259,14 +259,20 @@ def test_a_database_that_is_down_is_no_fault_of_the_input(folder, scheme):
 def test_init_takes_a_url_and_keeps_the_variable(folder, database, policies, from_file):
     database.write(policies, "motor")
     assert "either --table or --query" in folder.refusal("init", database.url())
-    folder.text("init", database.url(), "--table", "motor")
+    folder.text("init", database.url(), "--table", "motor", "--set=experience.trend=0")
     assert f'url = "{database.url()}"' in folder.config.read_text()
     assert folder.reprice()["premium"].equals(from_file["premium"])
 
 
 def test_init_takes_a_sqlite_file(folder, policies, from_file):
     sqlite(folder, policies)
-    folder.text("init", folder.path / "book.db", "--query", "select * from motor")
+    folder.text(
+        "init",
+        folder.path / "book.db",
+        "--query",
+        "select * from motor",
+        "--set=experience.trend=0",
+    )
     assert folder.reprice()["premium"].equals(from_file["premium"])
 
 

@@ -54,7 +54,7 @@ def test_actual_and_expected_are_sums_by_hand(book, policies, claims, target):
     sums = year["actual", "expected", "at_prior"].sum().row(0)
     assert (found["actual"], found["expected"], found["expected_at_prior"]) == pytest.approx(sums)
     own = claims.filter(year=2022).join(year, on="contract", how="semi")
-    assert found["capped"] == pytest.approx((own["amount"] * 1.25).clip(0, 2000).sum())
+    assert found["capped"] == pytest.approx((own["amount"] * 1.25 / 1.1).clip(0, 2000).sum() * 1.1)
     by_hand = year.group_by("sector").agg(pl.sum("actual", "expected")).sort("sector").rows()
     assert [(g["level"], g["actual"], g["expected"]) for g in found["by"]] == [
         pytest.approx(r) for r in by_hand
@@ -168,7 +168,7 @@ def missed(seed, contracts=2_000, spread=0.8, drift=1.0, target="cost", cap=None
     tables = earn(tables_of(plan, policies, claims), plan.config)
     before, book = assemble(tables, plan.config, 2022), assemble(tables, plan.config)
     (run,) = estimate(before, plan.config).price(before).covers
-    past = replace(run.fit.adjustment, cap=None, spread=1)
+    past = replace(run.fit.adjustment, spread=1)
     cover = PricedCover(
         None,
         target,
@@ -178,8 +178,7 @@ def missed(seed, contracts=2_000, spread=0.8, drift=1.0, target="cost", cap=None
         run.fit.cost_per_claim,
         [leg.basis.prior for leg in run.fit.legs],
         past,
-        Adjustment([2022], {2022: 1}, {2022: 1}, None),
-        cap,
+        Adjustment([2022], cap=cap),
         run.fit.adjustment.spread,
         book.covers[None].partitions,
     )

@@ -8,7 +8,7 @@ from scipy.optimize import minimize, minimize_scalar, root
 from scipy.stats import nbinom
 
 from credcore import InputError
-from credcore.book.adjustment import adjust_experience
+from credcore.rating.adjusting import adjust_experience
 from credcore.rating.rating import fit_prior
 from tests.steps import history_of, priced
 

@@ -1,0 +1,170 @@
+"""Finding each cover's `Schedule`, which takes the valuations of all its contracts."""
+
+import numpy as np
+import polars as pl
+
+from credcore.book.outline import Calendar
+from credcore.book.schedule import FIRST_DAY_NUMBER, Lags, Schedule, valuation_time
+from credcore.book.tables import POLICIES, SourceRows, Tables, typed
+from credcore.book.times import MONTH, YEAR, end_of, new_year, time_of
+from credcore.config import Config
+
+NEARLY_ALL = 0.9
+FEW_LISTINGS = 5  # So few dates are those of listings, however close they are.
+MISSED = 7  # So many expected movements are not all absent by chance.
+STRAY = 0.005  # This share of a ledger's last dates may be mistyped.
+
+_COLUMNS = "contract_key", "cover", "year", "first_day", "valued"
+
+
+def schedules_of(tables: Tables, config: Config, calendar: Calendar) -> dict[str, Schedule]:
+    """Return the schedule of each cover that has one. A book without covers has the cover ""."""
+    claims, of_claims = config.claims, config.valued_in == "claims"
+    if not config.valued_in:
+        return {}
+    rows = tables.gather(_of_claims) if of_claims else tables.gather(_of_policies, config, calendar)
+    found = {}
+    for (cover,), own in rows.group_by(pl.col("cover").fill_null("")):
+        schedule = Schedule()
+        if own["valued"].count():
+            schedule = _of_listings(own.drop_nulls("valued"), config, calendar)
+        if claims and of_claims and not schedule.source:
+            schedule = _of_movements(own.filter("is_current"), config, schedule)
+        has_days = 2 * own["first_day"].count() > own.height
+        found[str(cover)] = schedule._replace(
+            are_dated=has_days if of_claims else bool(calendar.period)
+        )
+    return dict(sorted(found.items()))
+
+
+def _of_claims(rows: SourceRows) -> pl.DataFrame:
+    """Return the claim rows. A claim that has one row is a `series` of its own, with a negative number."""
+    alone = -(pl.col("load_id").cast(pl.Int64) * 2**32 + pl.col("line"))
+    dates = "paid_on", "reported", "reserve", "is_current"
+    return rows.claims.select(*_COLUMNS, *dates, series=pl.col("claim").fill_null(alone))
+
+
+def _of_policies(config: Config, calendar: Calendar, rows: SourceRows) -> pl.DataFrame:
+    own = typed(rows.policies, {name: POLICIES[name] for name in _COLUMNS})
+    series = pl.struct("contract_key", "year", pl.when(bool(calendar.period)).then("first_day"))
+    return own.with_columns(series=series)
+
+
+def _of_listings(rows: pl.DataFrame, config: Config, calendar: Calendar) -> Schedule:
+    """Tell listings from a column that says when each row was last changed."""
+    policies, of_claims = config.policies, config.valued_in == "claims"
+    start, lags = new_year(policies.first_day_of_year), _lags(rows, config)
+    shape = (None, False) if of_claims else (calendar.period, bool(policies.start))
+    rows = rows.with_columns(time=valuation_time(lags, start, *shape))
+    if lags and policies.valuation_date:
+        early = rows.select(pl.max("time")).item() - end_of(policies.valuation_date)
+        if 0 < early < YEAR and not shape[1]:
+            lags = lags._replace(offset=lags.offset - early, is_guessed=True)
+            rows = rows.with_columns(pl.col("time") - early)
+    times, oldest = (c.to_list() for c in rows.group_by("time").agg(pl.min("year")).sort("time"))
+    series = rows.group_by("series").agg(
+        pl.min("contract_key", "year"), first=pl.min("time"), last=pl.max("time"), rows=pl.len()
+    )
+    span = pl.col("last") - pl.col("first")
+    again = series.filter(span > 0)
+    apart = np.median(np.diff(times)) if times[1:] else YEAR
+    is_regular = apart >= 0.9 * MONTH and 2 * again.height >= series.height
+    is_shared = bool(lags or is_regular or apart >= YEAR / 2 or len(times) <= FEW_LISTINGS)
+    is_yearly = again.select(((span + MONTH) % YEAR <= 2 * MONTH) & (span > YEAR / 2)).to_series()
+    # A loss run for each account has its own dates, which recur each year.
+    is_own = apart < YEAR / 2 and again.height > 0 and is_yearly.sum() >= NEARLY_ALL * again.height
+    is_own &= series.filter(pl.col("last") > times[-1] - YEAR).height > series.height / 2
+    if not (is_shared or is_own):
+        return Schedule()
+    by_row = not (of_claims or (calendar.is_incremental and not is_own))
+    latest = series.group_by("contract_key").agg(pl.max("last"))["last"]
+    schedule = Schedule(
+        "valued",
+        times[-1],
+        times=() if by_row or is_own else times,
+        oldest=() if by_row or is_own else oldest,
+        first=times[0],
+        usual=int(latest.quantile(0.5, "higher") or 0),
+        is_full=of_claims and (is_own or _is_full(series, times[-1], oldest[-1])),
+        by_row=by_row,
+        is_incremental=calendar.is_incremental and not of_claims,
+        lags=lags,
+    )
+    is_linked = again.height > 0 and (not schedule.times or schedule.pairs())
+    # Years that are named after their end would seem to be valued before they began.
+    if rows.select((pl.col("time") <= pl.col("year") * YEAR + start).mean()).item() > 0.01:
+        return Schedule()
+    return schedule if is_linked else schedule._replace(source=None, by_row=False)
+
+
+def _is_full(series: pl.DataFrame, latest: int, oldest: int) -> bool:
+    """Return whether the latest listing has nearly all earlier claims of the contracts that it has."""
+    last, is_earlier = pl.col("last"), pl.col("first") < latest
+    contracts = (
+        series.filter(pl.col("year") >= oldest)
+        .group_by("contract_key")
+        .agg(earlier=is_earlier.sum(), kept=(is_earlier & (last == latest)).sum())
+    )
+    earlier, kept = contracts["earlier", "kept"].sum().row(0)
+    # A contract is in the listing because of one of its claims, so only the others are evidence.
+    others = contracts.filter(pl.col("kept") > 0).select(pl.col("earlier", "kept") - 1).sum()
+    is_by_contract = 20 <= NEARLY_ALL * others["earlier"].item() <= others["kept"].item()
+    return bool(kept >= NEARLY_ALL * earlier or is_by_contract)
+
+
+def _lags(rows: pl.DataFrame, config: Config) -> Lags | None:
+    """Find what the numbers in `valued` count, or return None if they are dates."""
+    valued = pl.col("valued")
+    values = rows["valued"].unique().sort().to_numpy()
+    if values[-1] >= FIRST_DAY_NUMBER:
+        return None
+    years = rows.group_by("year").agg(least=valued.min(), most=valued.max()).sort("year")
+    year, least, most = (column.to_numpy() for column in years)
+    is_numbered = len(year) > 2 and np.all(least >= year) and np.mean(least == year) > 0.5
+    if values[0] > 1_900 or is_numbered:  # They are calendar years.
+        return Lags(YEAR, YEAR + new_year(config.policies.first_day_of_year), are_ages=False)
+    # On the latest diagonal, a year that is one later has had a year's valuations fewer.
+    falls = [fall for fall in -np.diff(most) / np.diff(year) if fall > 0]
+    step = np.diff(values).min() if len(values) > 1 else values[0] or 1
+    in_a_year = min(falls, default=12 if step >= 3 else 1)
+    months = min((1, 3, 6, 12), key=lambda own: abs(np.log(own * in_a_year / 12)))
+    youngest = 12 if months == 12 else months * (values[0] or step)
+    return Lags(float(months * MONTH), float((youngest - months * values[0]) * MONTH), True)
+
+
+def _of_movements(rows: pl.DataFrame, config: Config, listed: Schedule) -> Schedule:
+    """Value a ledger, or claims by their dates of report, on each anniversary of its last day."""
+    source = next((name for name in ("paid_on", "reported") if rows[name].count()), None)
+    if source is None or (source == "paid_on" and _has_only_todays_reserves(rows)):
+        return listed
+    times = rows.select(time_of(pl.col(source).drop_nulls()).sort()).to_series().to_numpy()
+    latest = (listed.latest if source == "reported" else None) or _last_day(times, config)
+    first = int(times[0])
+    yearly = range(latest, max(first - 1, latest - 100 * YEAR), -YEAR)[::-1]
+    if len(yearly) < 2:
+        return Schedule(latest=latest)
+    return Schedule(source, latest, [*yearly], [0] * len(yearly), yearly[0])  # type: ignore[arg-type]
+
+
+def _has_only_todays_reserves(rows: pl.DataFrame) -> bool:
+    """Return whether a ledger has reserves, and none ever falls. Then the earlier ones are unknown."""
+    if not (rows["reserve"] > 0).any():
+        return False
+    reserve, day = pl.col("reserve"), pl.col("paid_on")
+    claims = rows.group_by("series").agg(
+        falls=reserve.filter(day < day.max()).max()
+        > reserve.filter(day == day.max()).min().fill_null(0)
+    )
+    return not claims["falls"].any()
+
+
+def _last_day(times: np.ndarray, config: Config) -> int:
+    """Return when a ledger ends: on a round date, if chance explains the lack of movements before it."""
+    day, start = config.policies.valuation_date, new_year(config.policies.first_day_of_year)
+    stated = [end_of(day)] if day else []
+    bulk = times[max(int((1 - STRAY) * len(times)) - 1, 0)]
+    a_day = np.count_nonzero((times > bulk - YEAR) & (times <= bulk)) / YEAR
+    reach = max(bulk + max(MONTH, MISSED / a_day), *stated, 0)
+    last = int(times[times <= reach][-1])
+    ends = *stated, last + (start - last) % YEAR, last + -last % MONTH
+    return next((end for end in ends if 0 <= end - last <= max(MISSED / a_day, 5)), last)

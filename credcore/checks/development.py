@@ -1,0 +1,216 @@
+"""Rules about the level of the losses: whether they are mature, and whether they have a trend."""
+
+import math
+
+import numpy as np
+import polars as pl
+
+from credcore.answers import Answer, as_it_is, setting
+from credcore.book.chain_ladder import Pattern
+from credcore.book.times import YEAR, day_of, new_year
+from credcore.checks import ALL, NONE, Checklist, Findings
+from credcore.checks.years import is_newest_year_lacking
+from credcore.errors import counted
+from credcore.rating.prices import CoverData
+
+UNLIKELY = 0.01  # A trend, or a low year, needs a p-value below this,
+MATERIAL = 0.1  # and must move the total by more than this share.
+LEAST_YEARS = 5  # for a question about a trend
+STILL_RISING = 1.02  # A last link above this calls for a tail.
+FEW_CLAIMS = 10
+
+LEVEL = Checklist[CoverData]()
+
+
+def _priced(data: CoverData) -> tuple[str, Pattern | None]:
+    """Return the key that develops the losses which are priced, and their pattern."""
+    if data.config.priced_loss == "amount":
+        return "development", data.adjustment.amounts
+    return "count_development", data.adjustment.counts
+
+
+def _is_unset(data: CoverData, key: str) -> bool:
+    experience = data.config.experience
+    return (experience.development if key == "development" else experience.of_counts) is None
+
+
+@LEVEL
+def development_estimated(data: CoverData) -> Findings:
+    key, pattern = _priced(data)
+    if pattern and pattern.links and _is_unset(data, key):
+        losses = "Amounts" if key == "development" else "Claim counts"
+        yield (
+            f"{losses} are developed by the book's own triangle, with a factor of "
+            f"{pattern.factors[0]:.3f} at {pattern.ages[0]:.0f} months. The report shows the links, "
+            f"and {key} in [experience] replaces them.",
+            NONE,
+        )
+
+
+@LEVEL
+def no_triangle(data: CoverData) -> Findings:
+    key, pattern = _priced(data)
+    if data.config.valued_in and not pattern and _is_unset(data, key):
+        yield (
+            f"The losses are not developed, since [{data.config.valued_in}] does not show what they "
+            "were worth at valuations about a year apart. Two listings a month apart, the date of a "
+            "last change and a ledger with only today's reserves do not show that. If young years "
+            f"will still grow, give {key} in [experience].",
+            NONE,
+        )
+
+
+@LEVEL
+def tail_unknown(data: CoverData) -> Findings:
+    pattern = data.adjustment.uncapped or _priced(data)[1]
+    if not (pattern and pattern.links) or data.config.experience.tail or pattern.factors[-1] != 1:
+        return
+    if (link := pattern.ratios[-1]) > STILL_RISING:
+        reading = (
+            " The rows were read as incremental, and added up."
+            * data.history.years.schedule.is_incremental
+        )
+        yield (
+            f"How much do losses grow after {pattern.ages[-1]:.0f} months, where the triangle ends? Its "
+            f"last link is still {link:.3f}, and no tail can be fitted. Repeating that link is only "
+            f"an example.{reading}",
+            link - 1,
+            setting("experience", tail=round(link, 3)),
+            as_it_is("experience", tail=1.0),
+        )
+
+
+@LEVEL
+def thin_triangle(data: CoverData) -> Findings:
+    key, pattern = _priced(data)
+    if not (pattern and pattern.links and _is_unset(data, key)):
+        return
+    for age, ratio, link in zip(pattern.ages, pattern.ratios, pattern.links, strict=False):
+        if not link.is_known and (link.later or link.earlier or not link.years):
+            cause = "is unknown, since no losses of that age can be compared with later ones"
+        elif link.claims is not None and link.claims < FEW_CLAIMS and abs(ratio - 1) > MATERIAL:
+            cause = f"is {ratio:.2f}, and rests on {counted(link.claims, 'claim')}"
+        else:
+            continue
+        yield (
+            f"Can the book's own development be relied on? The link from {age:.0f} months {cause}.",
+            ALL,
+            Answer(action=f"give {key} in [experience] from a larger book"),
+            as_it_is("experience", **{key: "auto"}),
+        )
+        return
+
+
+@LEVEL
+def unearned_exposure(data: CoverData) -> Findings:
+    """Ask how much of the newest year is earned, where its valuation falls within it."""
+    (key, pattern), policies, years = _priced(data), data.policies, data.history.years
+    if not pattern or pattern.newest is not None:
+        return
+    schedule, opening = years.schedule, new_year(policies.first_day_of_year) + years.last * YEAR
+    if schedule.lags and schedule.lags.is_guessed:
+        yield (
+            f"Were the earlier valuations also made on the day and month of {policies.valuation_date}? "
+            "Their numbers in valued do not say, and they are taken to be.",
+            ALL / len(years.observed),
+            Answer(action="give each valuation as a date"),
+        )
+    if data.years.height < 2 or data.years["year"][-1] != years.last:
+        return
+    passed = ((schedule.latest or 0) - opening) / YEAR
+    before, now = (data.years["exposure"] / data.years["contracts"]).tail(2)
+    has_days = policies.start or policies.valuation_date or years.periods
+    if not has_days and 0 < passed < 1 and now < math.sqrt(passed) * before:
+        day = day_of(schedule.latest or 0)
+        yield (
+            f"Is the exposure of {years.last} earned only up to {day}, when the losses were valued? "
+            f"It is {now / before:.0%} of the year before, and is taken as a whole year's.",
+            ALL / len(years.observed),
+            setting("policies", valuation_date=day),
+        )
+    given, (age, factor) = getattr(data.config.experience, key), next(iter(pattern.points.items()))
+    if isinstance(given, dict) and age < 12 <= age * factor and data.history.terms.annualiser > 1:
+        *earlier, newest = data.years.select(
+            pl.col("loss") * pl.col("factor") / pl.col("exposure")
+        )[:, 0]
+        if newest > math.sqrt(12 / age) * np.mean(earlier):
+            yield (
+                f"Does the factor at {age:g} months, {factor:g}, also make up for the rest of the year? "
+                "Exposure is earned only up to the valuation, so it should not.",
+                ALL / len(years.observed),
+                Answer(
+                    action=f"give the factor for the part that is earned, {factor * age / 12:.4g}"
+                ),
+            )
+
+
+@LEVEL
+def undeveloped(data: CoverData) -> Findings:
+    key, pattern = _priced(data)
+    if pattern or not _is_unset(data, key):
+        return
+    years, rates, weights = _yearly_rates(data)
+    if len(years) < 3 or years[-1] != data.history.years.newest or rates.min() <= 0:
+        return
+    usual = np.average(rates[:-1], weights=weights[:-1])
+    if usual / np.average(rates, weights=weights) <= 1 + MATERIAL or is_newest_year_lacking(data):
+        return
+    logs, earlier = np.log(rates), weights[:-1]
+    level = np.average(logs[:-1], weights=earlier)
+    scatter = earlier @ (logs[:-1] - level) ** 2 / (len(years) - 2)
+    error = math.sqrt(scatter * (1 / weights[-1] + 1 / earlier.sum()))
+    if _chance(level - logs[-1], error, len(years) - 2) < UNLIKELY:
+        excluded = sorted({*data.config.experience.exclude_years, years[-1]})
+        yield (
+            f"Are the losses of {years[-1]} still developing? For its exposure, it has "
+            f"{rates[-1] / usual:.0%} of the losses of the earlier years, and they count as they stand. "
+            f"If they will grow, give the factors as {key} in [experience].",
+            ALL / len(years),
+            setting("experience", exclude_years=excluded),
+            as_it_is("experience", **{key: "none"}),
+        )
+
+
+def _yearly_rates(data: CoverData) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """Return the years, with their rates after any given trend, and their weights."""
+    trend = data.adjustment.trend
+    if trend and data.config.priced_loss == "amount":
+        rates = [own * data.adjustment.on_amounts.get(year, 1) for year, own in trend.index.items()]
+        return [*trend.index], np.array(rates), np.array([*trend.weights.values()])
+    year, exposure, loss, factor = data.years["year", "exposure", "loss", "factor"]
+    return year.to_list(), (loss * factor / exposure).to_numpy(), exposure.to_numpy()
+
+
+def _chance(gap: float, error: float, freedom: int) -> float:
+    """Return the chance of a gap this large, in either direction, by Student's t."""
+    from scipy.special import stdtr
+
+    return 2 * float(stdtr(freedom, -abs(gap) / error)) if error else 0.0
+
+
+@LEVEL
+def trend_not_set(data: CoverData) -> Findings:
+    config, trend = data.config, data.adjustment.trend
+    is_followed = data.plan.model.has_slope and not config.model.balance
+    if config.experience.trend is not None or config.priced_loss != "amount" or is_followed:
+        return
+    if not (trend and len(trend.index) >= LEAST_YEARS and (line := trend.line)):
+        return
+    years, rates, weights = _yearly_rates(data)
+    ahead = data.history.years.rating - np.array(years)
+
+    def move(rate: float) -> float:
+        return float(np.average((1 + rate) ** ahead, weights=rates * weights)) - 1
+
+    expected, seen = config.experience.trend_prior or 0.0, math.expm1(line.slope)
+    if max(abs(move(seen)), abs(move(expected))) <= MATERIAL:
+        return
+    moved = move(line.drawn_towards(expected))
+    if abs(moved) > MATERIAL and _chance(line.slope, line.se, line.freedom) < UNLIKELY:
+        yield (
+            f"Will the trend of the losses go on? From {years[0]} to {years[-1]} they changed by "
+            f"{seen:+.1%} ± {line.se:.1%} a year, and no trend is set.",
+            min(abs(moved), ALL),
+            setting("experience", trend="auto"),
+            as_it_is("experience", trend=0),
+        )
