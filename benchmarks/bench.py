@@ -31,6 +31,21 @@ unit = "vehicle"
 year = "date"
 amount = "amount"
 """
+LISTINGS = """[policies]
+path = "{0}/policies.csv"
+contract = "contract"
+year = "year"
+exposure = "exposure"
+[claims]
+path = "{0}/claims.csv"
+contract = "contract"
+id = "claim"
+year = "date"
+valued = "valued"
+amount = "amount"
+[experience]
+cap = "auto"
+"""
 FRENCH = """[policies]
 path = "{}"
 contract = "IDpol"
@@ -60,9 +75,10 @@ class Bench:
             measure(sys.executable, HERE / "book.py", file, contracts, *options)
         return file
 
-    def fleet_book(self, rows):
-        if not (folder := self.folder / f"fleets{rows}").exists():
-            measure(sys.executable, HERE / "fleet_book.py", folder, rows)
+    def folder_of(self, kind, rows):
+        """The files of a "fleet" or a "listing" book."""
+        if not (folder := self.folder / f"{kind}{rows}").exists():
+            measure(sys.executable, HERE / f"{kind}_book.py", folder, rows)
         return folder
 
     def new_project(self, book, settings="", project="project", mapping=POLICIES):

@@ -17,6 +17,7 @@ from bench import (
     FLEETS,
     FRENCH,
     HERE,
+    LISTINGS,
     POLICIES,
     Bench,
     print_costs,
@@ -33,7 +34,7 @@ def job(bench):
     books = {
         "numeric ids": (bench.book(bench.contracts, "--numeric"), AMOUNTS),
         "text ids": (bench.book(bench.contracts), POLICIES),
-        "dated fleets": (bench.fleet_book(5 * bench.contracts), FLEETS),
+        "dated fleets": (bench.folder_of("fleet", 5 * bench.contracts), FLEETS),
     }
     for kind, (book, mapping) in books.items():
         print(f"With {kind}:\n")
@@ -62,6 +63,19 @@ def against_peers(bench, book, mapping):
         require_agreement(bench.folder / "project/rates.parquet", bench.folder / f"{peer}.csv")
     print_costs(costs, next(iter(costs)), as_speed=True)
     return costs
+
+
+def listings(bench):
+    """Estimating the development of yearly listings, against given factors."""
+    book = bench.folder_of("listing", 5 * bench.contracts)
+    settings = {"given": "development = [2, 1.25, 1.07, 1.02]\n", "estimated": ""}
+    first = {n: partial(bench.first_reprice, book, own, n, LISTINGS) for n, own in settings.items()}
+    again = {n: partial(bench.credcore, "reprice", "--direct", project=n) for n in settings}
+    for what, rivals in (("A first run", first), ("Repricing", again)):
+        print(f"{what}:\n")
+        print_costs(costs := median_costs(rivals), "given")
+        ratio = costs["estimated"].wall / costs["given"].wall
+        bench.record(f"{what}, estimated development", f"{ratio:.2f} ×", "1.5 ×", ratio <= 1.5)
 
 
 def fits(bench):
@@ -205,6 +219,7 @@ PARTS = {
         workbook,
         dask,
         auto,
+        listings,
         fits,
         reading,
         gate,

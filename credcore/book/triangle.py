@@ -71,9 +71,12 @@ def _carried(schedule: Schedule, values: pl.DataFrame, measures: list[str]) -> p
     """Value each series at all the times of the schedule. It is 0 at first, and keeps its last value."""
     is_first = opens_group(values, ["series"])
     changes = (pl.col(name) - pl.col(name).shift(fill_value=0) * ~is_first for name in measures)
-    valued, group = ("valued_from", "valued_to"), ("valued_from", "valued_to", "first", "last")
-    steps = values.select(*group, *changes, moved="time")
-    steps = add_up(sorted_by(steps, (*group, "moved")), (*group, "moved"), measures)
+    valued, span = ("valued_from", "valued_to"), pl.col("last") - pl.col("first")
+    steps = values.select(*valued, "last", *changes, span=span, moved="time")
+    by = *valued, "last", "span", "moved"  # A span of 0 takes no room in the key of the sort.
+    steps = add_up(sorted_by(steps, by), by, measures).with_columns(
+        first=pl.col("last") - pl.col("span")
+    )
     since, until = map(pl.col, valued)
     times = steps.select(valued).unique(maintain_order=True)
     slack = 0

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from credcore.book.claims import ROW, WITHDRAWN
+from credcore.book.claims import IS_PLACED
 from credcore.book.history import History, with_claim_totals, year_positions
 from credcore.book.schedule import Schedule, period_end, valuation_time
 from credcore.book.times import MONTH, YEAR, new_year, time_of
@@ -37,26 +37,32 @@ def of_claims(
     """Return each claim's `amount` and number of `claims` at each `time` at which a row values it."""
     alone = pl.int_range(pl.len(), dtype=pl.Int32) + pl.max("claim").fill_null(0) + 1
     rows = rows.with_columns(series=pl.col("claim").fill_null(alone))
-    is_withdrawn = pl.col("mark").eq_missing(WITHDRAWN)
-    leads = sorted_by(rows.filter(pl.col("is_claim") | is_withdrawn), ["series", *ROW])
-    leads = leads.filter(opens_group(leads, ["series"])).drop_nulls("policy_year")
+    leads = rows.select(
+        "series", "contract_key", "unit_key", "is_claim", "valued", "first_day",
+        line="position", year="policy_year",
+    ).filter(rows.select(IS_PLACED & pl.col("policy_year").is_not_null()).to_series())  # fmt: skip
     if schedule.source == "valued":
         time = valuation_time(schedule.lags, new_year(policies.first_day_of_year), None, False)
         values = _listed(rows.drop_nulls("valued").with_columns(time=time), payments)
-        if schedule.times:  # A claim that a complete listing drops is worth nothing from then on.
+        # A claim that a complete listing drops is worth nothing from then on.
+        if schedule.times and not leads["is_claim"].all():
             times = pl.Series(schedule.times, dtype=pl.Int32)
             after = pl.lit(times).search_sorted(time, "right").clip(upper_bound=len(times) - 1)
-            gone = leads.filter(is_withdrawn).select(
+            gone = leads.filter(is_claim=False).select(
                 "series", "contract_key", time=pl.lit(times).gather(after), claims=0.0, amount=0.0
             )
             values = sorted_by(pl.concat([values, gone]), IN_ORDER)
     else:
         values = _moved(rows, schedule)
-    about = leads.select(
-        "series", "contract_key", "unit_key", line="position", year="policy_year",
-        last=time_of(pl.col("first_day")),
-    )  # fmt: skip
-    return values.join(about, on=["series", "contract_key"], maintain_order="left")
+    lead = np.full(rows["series"].to_numpy().max(initial=0) + 1, -1)
+    lead[leads["series"].to_numpy()] = np.arange(leads.height)
+    lead = lead[values["series"].to_numpy()]
+    # The rows that a claim had under another contract may lie in another partition, so none counts.
+    is_own = (
+        np.append(leads["contract_key"].to_numpy(), -1)[lead] == values["contract_key"].to_numpy()
+    )
+    about = leads.select("unit_key", "line", "year", last=time_of(pl.col("first_day")))
+    return values.filter(is_own).hstack(about[lead[is_own]])
 
 
 def _listed(rows: pl.DataFrame, payments: bool) -> pl.DataFrame:
@@ -132,18 +138,26 @@ def with_valuations(schedule: Schedule, history: History) -> History:
         opens=-max_over(cell, pl.Series(-first)),
         ends=max_over(cell, pl.Series(last)),
     ).filter(opens_group(rows, CONTRACT_YEAR))
-    values = values.join(cells.with_row_index("cell"), on=CONTRACT_YEAR, maintain_order="left")
-    if schedule.are_dated:  # A loss without a date is put in the middle of its year.
-        day = pl.col("last").fill_null((pl.col("opens") + pl.col("ends")) // 2)
-        values = values.with_columns(first=day, last=day)
-    else:
-        values = values.with_columns(first="opens", last="ends")
-    valued = cells.select(
-        valued_from=_valued_from(schedule, cells, values),
-        valued_to=_valued_to(schedule, cells, values),
+    series = group_numbers(values, ["series"])
+    firsts, lasts = (
+        values.filter(ends(values, ["series"])) for ends in (opens_group, closes_group)
     )
-    values = values.drop("cell", "opens", "ends").with_columns(valued[values["cell"]])
-    return replace(history, rows=rows.with_columns(valued[cell]), valuations=values)
+    place = year_positions(cells, firsts).clip(upper_bound=cells.height - 1)
+    own = cells[place]
+    if schedule.are_dated:  # A loss without a date is put in the middle of its year.
+        day = firsts["last"].fill_null((own["opens"] + own["ends"]) // 2)
+        firsts = firsts.with_columns(first=day, last=day)
+    else:
+        firsts = firsts.with_columns(first=own["opens"], last=own["ends"])
+    valued = cells.select(
+        valued_from=_valued_from(schedule, cells, firsts),
+        valued_to=_valued_to(schedule, cells, lasts),
+    )
+    is_earned = (own["contract_key"] == firsts["contract_key"]) & (own["year"] == firsts["year"])
+    values = values.with_columns(firsts["first", "last"].hstack(valued[place])[series])
+    return replace(
+        history, rows=rows.with_columns(valued[cell]), valuations=values.filter(is_earned[series])
+    )
 
 
 def _own(cells: pl.DataFrame, values: pl.DataFrame, by: list[str], figure: pl.Expr) -> pl.Series:
@@ -169,9 +183,9 @@ def _valued_from(schedule: Schedule, cells: pl.DataFrame, values: pl.DataFrame) 
     since = _reaching(schedule, cells, 0) if schedule.times else pl.lit(schedule.first)
     if schedule.source != "valued":
         return pl.max_horizontal(since)
-    is_old = (_TIME.min() == _TIME) & (pl.col("last") <= _TIME - 2 * YEAR)
-    joined = pl.when(is_old.sum() >= OVERLOOKED).then(_TIME.min())
-    return pl.max_horizontal(since, _own(cells, values, ["contract_key"], joined))
+    is_old = (_TIME.min().over("contract_key") == _TIME) & (pl.col("last") <= _TIME - 2 * YEAR)
+    joined = pl.when(pl.len() >= OVERLOOKED).then(_TIME.min())
+    return pl.max_horizontal(since, _own(cells, values.filter(is_old), ["contract_key"], joined))
 
 
 def _valued_to(schedule: Schedule, cells: pl.DataFrame, values: pl.DataFrame) -> pl.Expr:
