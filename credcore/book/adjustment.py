@@ -101,7 +101,7 @@ class Adjustment:
         """Keep the years in use, and apply all factors but the estimated trend and the spread.
 
         The rows keep their exposure as `earned`. Where there is a pattern, they also get the `share` of
-        the amounts that is reported, and the `count_factor` that their claims were multiplied by.
+        the amounts and the `count_share` that are reported, and the `count_factor` on their claims.
         """
         history = self.before_cap(history)
         rows, claims = history.rows, history.claims
@@ -173,6 +173,7 @@ class Adjustment:
             rows = rows.with_columns(
                 pl.col("^claims$") * (on_counts / youth), count_factor=on_counts / youth
             )
+        rows = rows.with_columns(count_share=1 / on_counts) if self.counts else rows
         history = replace(history, rows=rows, claims=claims)
         if not self.amounts:
             return history

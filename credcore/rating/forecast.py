@@ -164,11 +164,17 @@ def _first_leg(fit: CoverFit, history: History) -> tuple[LegRates, pl.DataFrame 
     years = pl.DataFrame(rows if effects is None else rows | {"contribution": effects})
     if "earned" not in history.rows:
         return rates, years
-    cells = leg.basis.seen(fit.adjustment, history).rows[*CONTRACT_YEAR, "exposure", "earned"]
+    seen = leg.basis.seen(fit.adjustment, history).rows
+    share = "count_share" if leg.basis.leg.loss == "claims" else "share"
+    cells = seen.select(
+        *CONTRACT_YEAR, "exposure", "earned", pl.col(f"^{share}$").alias("reported")
+    )
     cells = add_up(cells, CONTRACT_YEAR, ["exposure", "earned"])
-    factor = (cells["exposure"] / cells["earned"]).round_sig_figs(12)[year_positions(cells, years)]
-    is_changed = (factor != 1).any() and leg.basis.leg.weight == "exposure"
-    return rates, years.with_columns(exposure_factor=factor) if is_changed else years
+    cells = cells[year_positions(cells, years)]
+    factor = (cells["exposure"] / cells["earned"]).round_sig_figs(12)
+    if (factor != 1).any() and leg.basis.leg.weight == "exposure":
+        years = years.with_columns(exposure_factor=factor)
+    return rates, years.with_columns(cells.select("^reported$"))
 
 
 def _share_of_prior(rated: LegPanel, other: LegPanel, share: float) -> Floats:

@@ -27,6 +27,7 @@ def by_year(found: Explanation, is_printed: bool) -> Exhibit:
         "claims": Column("claims", "whole"),
         "usual_claims": Column("usual claims", "money"),
         "amount": Column("incurred", amount),
+        "reported": Column("reported", "percent"),
         "restated": Column("at next year's cost", amount),
         "capped": Column("as capped", amount),
         "large_loss_load": Column("large-loss load", amount),
@@ -43,7 +44,7 @@ def _added_up(found: Explanation, rating: Rating, years: list[Year]) -> dict[str
     for name in Year.model_fields:
         values = [getattr(year, name) for year in years]
         row[name] = None if None in values else sum(values)
-    row["cover"] = rating.cover
+    row["cover"], row["reported"] = rating.cover, None if years[1:] else row["reported"]
     row["year"] = " to ".join(map(str, sorted({years[0].year, years[-1].year})))
     row["effect"] = rate_text(found, rating, row["effect"], signed=True)
     row["usual_claims" if rating.models_counts else "usual_losses"] = row["expected"]
@@ -62,8 +63,10 @@ def _notes(found: Explanation) -> Iterator[str]:
     yield '"Usual" is what a similar risk would have had.'
     if any(y.counted_exposure not in (None, y.exposure) for r in covers for y in r.history):
         yield "Adjusted exposure is on-levelled, or reduced for a year that is still developing."
+    if any(y.reported for rating in covers for y in rating.history):
+        yield '"Reported" is the share of the losses that is known so far. The rate allows for the rest.'
     if any(y.capped is not None for rating in covers for y in rating.history):
-        yield f"Losses are developed and trended to {found.rating_year}, and then capped."
+        yield f"Losses are capped, and are developed and trended to {found.rating_year}."
         yield "The large-loss load is the contract's share of the book's losses above the cap."
     if unused := sorted({y.year for r in covers for y in r.history if y.expected is None}):
         yield f"Years that the model does not use are left out: {listed(unused)}."

@@ -34,6 +34,7 @@ class Year(Record):
     loss: float | None
     expected: float | None = None
     counted_exposure: float | None = None  # It is on-levelled, or reduced for an immature year.
+    reported: float | None = None  # the share of its ultimate losses that is known at its age
     effect: float | None = None
     capped: float | None = None  # Where amounts are capped, these two add up to `loss`.
     large_loss_load: float | None = None

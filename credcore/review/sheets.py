@@ -103,7 +103,9 @@ def _quoted_rating(
     years = contract_years(history.rows)
     if seen is not None:
         years = years.join(seen, on=["contract_key", "year"], how="left", maintain_order="left")
-    blank = dict.fromkeys(["claims", "amount", "loss", "weight", "contribution", "exposure_factor"])
+    blank = dict.fromkeys(
+        ["claims", "amount", "loss", "weight", "contribution", "exposure_factor", "reported"]
+    )
     stored = (
         dict.fromkeys(StoredPrice.model_fields) | price | {"cost_per_claim": fit.cost_per_claim}
     )

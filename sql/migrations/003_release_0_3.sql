@@ -228,6 +228,9 @@ create table _store.development (
     to_ultimate double not null
 );
 
+-- The share of a contract-year's losses that was reported; NULL if the run developed none.
+alter table _store.run_years add column reported double;
+
 -- What a contract-year's exposure was multiplied by; NULL if the run adjusted none.
 alter table _store.run_years add column exposure_factor double;
 update _store.run_years set exposure_factor = (
