@@ -45,6 +45,7 @@ class Pattern:
     between: dict[float, float] = field(default_factory=dict)  # factors at ages between those
     links: list[Link] | None = None  # None unless the pattern is estimated
     is_tail_fitted: bool = False
+    skips_first_year: bool = False  # It is left out if the book began within it.
     triangle: dict[str, list[float | None]] = field(default_factory=dict)  # by first month
 
     @classmethod
@@ -104,6 +105,7 @@ class _Age(NamedTuple):
     later: Floats
     later_age: Floats  # It is 0 if they were not valued again.
     claims: Floats
+    skips_first_year: bool
 
     @property
     def link(self) -> Link:
@@ -142,14 +144,16 @@ def _by_age(cells: pl.DataFrame, measure: str, are_dated: bool) -> dict[int, _Ag
         if is_own.any():
             gap = (later - time)[is_own] / MONTH
             start = time[is_own] - own_age * MONTH if are_dated else first[is_own]
-            if are_dated:
-                is_left_out = _is_start_up(start, lag[is_own], weights[is_own])
-                if (
-                    quarter > 4 * LEAST_LINKS or (gap * ~is_left_out).any()
-                ):  # A short triangle needs it.
-                    gap = gap * ~is_left_out
+            is_first = are_dated and _is_start_up(start, lag[is_own], weights[is_own]) & (gap > 0)
+            # A short triangle needs it for its last link.
+            is_skipped = is_first & bool(
+                quarter > 4 * LEAST_LINKS or np.any(gap > 0, where=is_first == 0)
+            )
+            gap = np.where(is_skipped, 0, gap)
             figures = value[is_own], later_value[is_own], age_of(own_lag + gap) * (gap > 0)
-            found[quarter] = _Age(own_age, start, *figures, claims[is_own])
+            found[quarter] = _Age(
+                own_age, start, *figures, claims[is_own], bool(np.any(is_skipped))
+            )
     return found
 
 
@@ -163,9 +167,8 @@ def _is_start_up(start: Floats, lag: Floats, claims: Floats) -> NDArray[np.bool_
     if not (own.any() and others.any()):
         return np.zeros(len(start), bool)
     younger = np.average(lag, weights=others) - np.average(lag, weights=own)
-    by_chance = 3 * np.sqrt(
-        12 / own.sum() + 12 / others.sum()
-    )  # A date's variance in a year is 12.
+    # The variance of a date within its year is 12 square months.
+    by_chance = 3 * np.sqrt(12 / own.sum() + 12 / others.sum())
     return np.asarray(is_first & (younger > max(by_chance, 1)))
 
 
@@ -217,6 +220,7 @@ def chain_ladder(
         between={age: tail / share for age, share in sorted(shares.items())},
         links=[links.get(quarter, Link(0, 0, 0, None)) for quarter in yearly],
         is_tail_fitted=bool(fitted),
+        skips_first_year=any(by_age[quarter].skips_first_year for quarter in own),
         triangle=_triangle([by_age.get(quarter) for quarter in [*yearly, yearly[-1] + 4]]),
     )
 

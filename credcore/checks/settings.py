@@ -80,6 +80,10 @@ def doubtful_development(data: CoverData) -> Findings:
     for key in ("development", "count_development"):
         if not (factors := experience.given(key)):
             continue
+        given = getattr(experience, key)  # Any factor is possible in the first months.
+        largest = max(
+            factors[sum(age < 12 for age in given) :] or [1] if isinstance(given, dict) else factors
+        )
         if min(factors) > most:
             seems, meant = "percentages", [round(factor / 100, 6) for factor in factors]
         elif max(factors) < least and factors[0] > factors[-1]:
@@ -88,7 +92,7 @@ def doubtful_development(data: CoverData) -> Findings:
             seems, meant = "the shares developed", [round(1 / factor, 4) for factor in factors]
         elif factors[-1] > RISING * factors[0]:
             seems, meant = "oldest first", [*factors[::-1]]
-        elif not least <= min(factors) <= max(factors) <= 5 * most or factors[-1] > LAST_FACTOR:
+        elif min(factors) < least or largest > 5 * most or factors[-1] > LAST_FACTOR:
             seems, meant = "mistyped", []
         else:
             continue
@@ -97,7 +101,7 @@ def doubtful_development(data: CoverData) -> Findings:
             f"{listed(f'{factor:g}' for factor in factors)}, and are taken as factors to ultimate, "
             "newest year first. An older year has 1.",
             ALL,
-            setting("experience", **{key: _in_form_of(getattr(experience, key), meant)})
+            setting("experience", **{key: _in_form_of(given, meant)})
             if meant
             else Answer(action="correct them"),
         )

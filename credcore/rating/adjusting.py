@@ -132,9 +132,8 @@ def with_cap(
     assert cells is not None
     are_dated = history.years.schedule.are_dated
     capped = chain_ladder(cells, "capped", are_dated, settings.tail) or uncapped
-    if (
-        capped.is_tail_fitted and not uncapped.is_tail_fitted
-    ):  # Large claims develop for no less long.
+    # Large claims develop for at least as long as capped ones.
+    if capped.is_tail_fitted and not uncapped.is_tail_fitted:
         uncapped = chain_ladder(cells, "amount", are_dated, capped.factors[-1])
     return replace(adjustment, amounts=capped, uncapped=uncapped)
 

@@ -146,7 +146,7 @@ def _lines(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
         if chart.log_x
         else MaxNLocator(11 if is_whole else 6, integer=is_whole)
     )
-    axes.xaxis.set_major_formatter(_ticks("number"))
+    axes.xaxis.set_major_formatter("{x:.0f}" if is_whole else _ticks("number"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.yaxis.set_minor_formatter(NullFormatter())
     for n, (label, at) in enumerate(chart.marks):

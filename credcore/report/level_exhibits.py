@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
+from credcore.answers import as_toml
 from credcore.book.adjustment import Adjustment
 from credcore.book.chain_ladder import Pattern
 from credcore.book.trend import Trend
@@ -27,25 +29,25 @@ def level(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
     settings = run.settings.of_cover(cover.cover).experience
     if found.amounts:
         losses = "capped amounts" if found.uncapped else "amounts"
-        yield from _development(
-            found.amounts, losses, "development", _METHODS[found.method], settings
-        )
+        yield from _development(found.amounts, losses, _METHODS[found.method], settings)
     if found.uncapped:
         note = "The losses above the cap are the uncapped ultimate less the capped one."
-        yield from _development(found.uncapped, "uncapped amounts", "", note, settings)
+        yield from _development(found.uncapped, "uncapped amounts", note, settings)
     if found.counts:
         note = _METHODS["cape-cod" if found.is_cape_cod else "gross-up"]
-        yield from _development(found.counts, "claim counts", "count_development", note, settings)
+        yield from _development(found.counts, "claim counts", note, settings)
+    if any(own and own.links for own in (found.amounts, found.counts)):
+        yield _as_settings(found)
     if found.trend and found.trend.index:
         yield _index(found, found.trend, settings)
 
 
 def _development(
-    pattern: Pattern, losses: str, key: str, method: str, settings: Experience
+    pattern: Pattern, losses: str, method: str, settings: Experience
 ) -> Iterator[Exhibit]:
     totals = [abs(own) for row in pattern.triangle.values() for own in row if own]
     style: Style = (
-        "whole" if key == "count_development" or max(totals, default=0) >= 1000 else "money"
+        "whole" if losses == "claim counts" or max(totals, default=0) >= 1000 else "money"
     )
     if pattern.links:
         ages = [Column(f"{age:.0f}", style, n < MOST_AGES) for n, age in enumerate(pattern.ages)]
@@ -71,20 +73,23 @@ def _development(
     }
     note = f"{_source(pattern, settings)} {method}"
     table = from_columns(f"Development of {losses}", note, padded)
-    factors = ", ".join(
-        f"{age:g} = {factor:.4f}" if age % 1 == 0 else f'"{age:g}" = {factor:.4f}'
-        for age, factor in pattern.points.items()
-    )
-    replacing = (
-        f"To select other factors, edit this line into [experience]: {key} = {{ {factors} }}"
-    )
-    yield Exhibit(
-        table.title,
-        table.note,
-        table.columns,
-        table.rows,
-        Chart("line", [len(table.columns) - 1], "share reported") if key else None,
-        remarks=[replacing] if key and links else [],
+    yield replace(table, chart=Chart("line", [len(table.columns) - 1], "share reported"))
+
+
+def _as_settings(found: Adjustment) -> Exhibit:
+    """Write the patterns as lines of config. Given factors are those of uncapped claims."""
+    patterns = {"development": found.uncapped or found.amounts, "count_development": found.counts}
+    keys: dict[str, object] = {
+        key: {f"{age:g}": round(factor, 4) for age, factor in own.points.items()}
+        for key, own in patterns.items()
+        if own
+    }
+    keys["development_method"] = found.method if found.amounts else "cape-cod"
+    return Exhibit(
+        "To select other factors",
+        "Copy these lines into [experience], and edit them. They also have the ages between the years.",
+        [Column("setting", "text")],
+        [[f"{key} = {as_toml(value)}"] for key, value in keys.items()],
     )
 
 
@@ -98,7 +103,10 @@ def _source(pattern: Pattern, settings: Experience) -> str:
         tail += "was given." if settings.tail else "is that of the capped amounts."
     else:
         tail = "There is no tail."
-    return f"Each link compares the same losses at two valuations, by the chain ladder. {tail}"
+    skipped = (
+        "The first year is left out, since the book began within it. " * pattern.skips_first_year
+    )
+    return f"Each link compares the same losses at two valuations, by the chain ladder. {skipped}{tail}"
 
 
 def _index(found: Adjustment, trend: Trend, settings: Experience) -> Exhibit:

@@ -1,5 +1,7 @@
 """Development in backtests, quotes, what-ifs, monitoring and the report."""
 
+import html
+import re
 from datetime import date
 
 import polars as pl
@@ -144,7 +146,7 @@ def test_monitoring_takes_premium_at_the_level_that_the_run_knew(folder):
 
 
 def test_the_report_shows_the_selection_and_a_line_that_replaces_it(folder):
-    experience = {"trend": "auto", "development_method": "benktander"}
+    experience = {"trend": "auto"}
     book = simulated(0, contracts=80, is_dated=True, month=6)
     rates = book.write(folder, "listings", experience=experience).reprice()["rate"]
     folder.text("report", page := folder.path / "report.html")
@@ -155,8 +157,11 @@ def test_the_report_shows_the_selection_and_a_line_that_replaces_it(folder):
         "Yearly index of the losses",
     ):
         assert title in text
-    line = text.partition("into [experience]: ")[2].partition("}")[0].replace("&#34;", '"')
-    settings = folder.config.read_text().replace("experience = {", f"experience = {{{line}}}, ")
+    lines = re.findall(r">((?:count_)?development(?:_method)? = [^<]*)<", html.unescape(text))
+    assert len(lines) == 3
+    settings = folder.config.read_text().replace(
+        "experience = {", f"experience = {{{', '.join(lines)}, "
+    )
     given = folder.write(settings, "credcore.toml").reprice()["rate"]
     assert given.to_list() == pytest.approx(rates.to_list(), rel=1e-3)
     assert "development_estimated" not in folder.warnings()
