@@ -305,6 +305,10 @@ def _matches(
             continue
         gaps = [np.abs(_sums(values[is_total]) - candidate.levels * _sums(values[~is_total]))]
         totals, others = rows.filter(is_total), rows.filter(~is_total)
+        if candidate.odds and "year" in rows and _years_repeat(totals, figures):
+            # If one year adds up by chance, so do all.
+            is_first = pl.col("year") == totals["year"].min()
+            totals, others = totals.filter(is_first), others.filter(is_first)
         if candidate.levels == 1 and (by_year := _sums_by_year(totals, others, figures)):
             is_chance = (
                 _digits(totals[figures]) < _MANY_DIGITS or _digits(totals[figures].sum()) < 8
@@ -312,7 +316,7 @@ def _matches(
             if is_chance and not _agree(*by_year).all():
                 continue
             gaps.append(np.abs(np.subtract(*by_year)))
-        grain, own_grain = _grain(rows[figures]), _grain(totals[figures])
+        grain, own_grain = _grain(pl.concat([totals, others])[figures]), _grain(totals[figures])
         # Any long list has a place where it halves to within one row. Real totals come far closer.
         step = totals.select(pl.col(figures).abs().replace(0, None).median().fill_null(0)).row(0)
         misses = (np.maximum(gap, grain) for gap in gaps)
@@ -402,6 +406,15 @@ def _ends_of_blocks(values: np.ndarray) -> list[int]:
         ends.append(start + 1 + int(places[int(places[0] == 0 and len(places) > 1)]))
         start = ends[-1] + 1
     return ends if start == len(values) else []
+
+
+def _years_repeat(rows: pl.DataFrame, figures: list[str]) -> bool:
+    """Return whether each contract has about the same share of every year's figures."""
+    shares = rows.select("contract", pl.col(figures) / pl.col(figures).sum().over("year"))
+    spread = shares.group_by("contract").agg(
+        (pl.all().max() < 1.05 * pl.all().min()) & (pl.len() > 1)
+    )
+    return bool(spread[figures].to_numpy().all())
 
 
 def _sums_by_year(

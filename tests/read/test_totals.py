@@ -95,3 +95,14 @@ def small_book(seed):
 def test_small_sound_books_seldom_add_up_by_chance():
     books = map(small_book, range(400))
     assert sum(bool(warnings(read(rows, **roles)[1])) for rows, roles in books) <= 1
+
+
+@pytest.mark.parametrize("earned", [1, 182 / 366])
+def test_years_with_the_same_exposures_are_no_more_evidence_than_one(earned):
+    """The largest fleets often have exactly half of the vehicles."""
+    for seed in range(40):
+        vehicles = np.random.default_rng(seed).integers(1, 12, 60)
+        number, year = np.divmod(np.arange(360), 6)
+        exposure = vehicles[number] * np.where(year == 5, earned, 1)
+        rows = pl.DataFrame({"contract": number, "year": year + 2019, "exposure": exposure})
+        assert not warnings(read(rows, claims=None, amount=None)[1])
