@@ -115,6 +115,15 @@ class Plan:
         return LEGS[self.target]
 
     @property
+    def trended_leg(self) -> Leg:
+        """The leg whose trend is estimated. A model with a slope follows that of a frequency itself."""
+        return SEVERITY if self.target == "severity" or self.follows(FREQUENCY) else COST
+
+    def follows(self, leg: Leg) -> bool:
+        """Return whether the model fits a slope to this leg."""
+        return self.model.has_slope and leg == self.legs[0]
+
+    @property
     def model_names(self) -> list[str]:
         return [name for plan in self._all for name in plan._own_model_names]
 

@@ -51,7 +51,7 @@ class Adjustment:
     method: Method = "gross-up"
     is_cape_cod: bool = False  # whether a frequency is developed by Cape Cod
     trend: Trend | None = None
-    # The mean effect of development and rate changes, by measure and year. Only `parameters` uses it.
+    # The mean effect of development and rate changes, by measure and year. No price uses it.
     means: dict[str, ByYear] = field(default_factory=dict)
 
     @property
@@ -68,6 +68,16 @@ class Adjustment:
                 for year in self.years
             }
             for name, own in parts.items()
+        }
+
+    @property
+    def drift(self) -> ByYear:
+        """Return the line through the yearly index, as the adjusted losses still show it."""
+        line = self.trend and self.trend.line
+        return {
+            year: line.at(year) * self.on_amounts.get(year, 1) * self.on_layer.get(year, 1)
+            for year in self.years
+            if line
         }
 
     @property
@@ -168,10 +178,11 @@ class Adjustment:
             return rows["year"].replace_strict(years, by_year, return_dtype=pl.Float64)
 
         on_amounts, on_counts = factors(self.amounts), factors(self.counts)
-        youth = on_amounts if self.method != "gross-up" else factors(None)
+        # Unless the losses are grossed up, the exposure is divided by their factor instead.
+        divisor = on_amounts if self.method != "gross-up" else factors(None)
         if self.counts or (self.amounts and self.method != "gross-up"):
             rows = rows.with_columns(
-                pl.col("^claims$") * (on_counts / youth), count_factor=on_counts / youth
+                pl.col("^claims$") * (on_counts / divisor), count_factor=on_counts / divisor
             )
         rows = rows.with_columns(count_share=1 / on_counts) if self.counts else rows
         history = replace(history, rows=rows, claims=claims)
@@ -182,7 +193,9 @@ class Adjustment:
         if self.amounts.links is None and self.method != "cape-cod":
             growth = on_amounts if claims is None else on_amounts / on_counts
         rows = rows.with_columns(
-            pl.col("exposure") / youth, share=1 / on_amounts, after_cap=on_amounts / youth / growth
+            pl.col("exposure") / divisor,
+            share=1 / on_amounts,
+            after_cap=on_amounts / divisor / growth,
         )
         return with_amounts_times(replace(history, rows=rows), growth)
 

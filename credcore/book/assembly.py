@@ -26,7 +26,8 @@ from credcore.book.unreadable import last_unreadable
 from credcore.book.years import Years, annualiser
 from credcore.compute.partitions import LOCAL, InMemory, Partitions, View, Workers
 from credcore.compute.runner import SILENT, Runner
-from credcore.config import Config, Prior
+from credcore.config import Config
+from credcore.days import last_day_of
 from credcore.errors import InputError, naming_cover
 from credcore.plan import Plan
 
@@ -55,9 +56,6 @@ class CoverHistory:
     # What the other covers say of each contract, by the year that is forecast.
     signals: Mapping[int, pl.DataFrame] = field(default_factory=dict)
     losses: frozenset[str] = frozenset()  # which of "claims" and "amount" the rows have
-    # The trend is measured against this plain tariff, and for a severity against the claims.
-    prior: Prior = field(default_factory=Prior)
-    is_severity: bool = False
     is_past: bool = False  # whether a backtest sees it, as it was before some year
 
 
@@ -247,16 +245,8 @@ def build_panel(
                 *map(sum, zip(*partitions.map(partial(_turnover, terms)), strict=True))
             )
             terms = replace(terms, sees_turnover=moves.is_plain_to_see)
-    return CoverHistory(
-        partitions.apply(partial(with_renewals, terms)),
-        years,
-        found,
-        terms,
-        moves,
-        losses=frozenset(config.loss_sources),
-        prior=config.prior.plain,
-        is_severity=config.model.target == "severity",
-    )
+    partitions, losses = partitions.apply(partial(with_renewals, terms)), config.loss_sources
+    return CoverHistory(partitions, years, found, terms, moves, losses=frozenset(losses))
 
 
 def _history(clock: Clock, schedule: Schedule, rows: CoverRows) -> History:
@@ -312,7 +302,7 @@ def _renewal_terms(config: Config, found: Survey, years: Years) -> RenewalTerms:
         on_levels=on_levels(config.experience.exposure_index or {}, years.rating),
         rate_levels=RateLevels.of(
             config.experience.rate_changes,
-            new_year(policies.first_day_of_year) + (years.rating + 1) * YEAR,
+            last_day_of(years.rating, policies.first_day_of_year),
             are_terms=bool(policies.start),
         ),
         runs_to=years.runs_to,

@@ -20,6 +20,7 @@ LARGEST_FACTOR = 1e4
 LEAST_LINKS, TAIL_YEARS, LARGEST_TAIL = 4, 100, 1.1
 # Between its yearly ages, a pattern has a point for each quarter up to this age, given so many claims.
 FINE_UP_TO, FINE_CLAIMS = 36, 30
+SHORT = 16  # A triangle of up to this many quarters is too short to do without a link.
 
 
 class Link(NamedTuple):
@@ -137,23 +138,23 @@ def _by_age(cells: pl.DataFrame, measure: str, are_dated: bool) -> dict[int, _Ag
     for quarter in range(1, int(age.max(initial=0) / 3) + 5) if are_dated else _quarters(age):
         if are_dated:
             is_own = (last <= time) & (lag >= 3 * quarter - 12) & (lag < 3 * quarter)
-            own_age, own_lag = 3.0 * quarter, lag_of(np.array(3.0 * quarter))
+            own_age = 3.0 * quarter
         else:
             is_own = (first < time) & (np.round(age / 3) == quarter)
-            own_age, own_lag = round(float(age[is_own].mean()), 2), lag[is_own]
+            own_age = round(float(age[is_own].mean()), 2)
         if is_own.any():
             gap = (later - time)[is_own] / MONTH
             start = time[is_own] - own_age * MONTH if are_dated else first[is_own]
-            is_first = are_dated and _is_start_up(start, lag[is_own], weights[is_own]) & (gap > 0)
-            # A short triangle needs it for its last link.
-            is_skipped = is_first & bool(
-                quarter > 4 * LEAST_LINKS or np.any(gap > 0, where=is_first == 0)
-            )
-            gap = np.where(is_skipped, 0, gap)
-            figures = value[is_own], later_value[is_own], age_of(own_lag + gap) * (gap > 0)
-            found[quarter] = _Age(
-                own_age, start, *figures, claims[is_own], bool(np.any(is_skipped))
-            )
+            is_skipped = np.zeros(len(gap), bool)
+            if are_dated:
+                is_first = _is_start_up(start, lag[is_own], weights[is_own]) & (gap > 0)
+                # In a short triangle, it is kept for a link that no other year has.
+                is_skipped = is_first & (quarter > SHORT or gap[~is_first].any())
+                later_age = age_of(lag_of(np.array(own_age)) + gap)
+            else:
+                later_age = age_of((later - (first + np.minimum(last, later)) / 2)[is_own] / MONTH)
+            figures = value[is_own], later_value[is_own], later_age * ((gap > 0) & ~is_skipped)
+            found[quarter] = _Age(own_age, start, *figures, claims[is_own], bool(is_skipped.any()))
     return found
 
 

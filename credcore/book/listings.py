@@ -1,5 +1,7 @@
 """Finding each cover's `Schedule`, which takes the valuations of all its contracts."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
@@ -8,10 +10,14 @@ from credcore.book.schedule import FIRST_DAY_NUMBER, Lags, Schedule, valuation_t
 from credcore.book.tables import POLICIES, SourceRows, Tables, typed
 from credcore.book.times import MONTH, YEAR, end_of, new_year, time_of
 from credcore.config import Config
+from credcore.panel import CONTRACT_YEAR
 
-NEARLY_ALL = 0.9
-FEW_LISTINGS = 5  # So few dates are those of listings, however close they are.
-MISSED = 7  # So many expected movements are not all absent by chance.
+# Listings are full if they keep the first share of the claims. Losing whole years needs the second.
+NEARLY_ALL, ALL_BUT_VOID = 0.9, 0.98
+ENOUGH = 20  # So many claims show what share is kept.
+JOINERS_ODDS = 1.5
+FEW_LISTINGS = 5  # Up to this many distinct dates are always read as the dates of listings.
+MISSED = 7  # A ledger has ended if this many movements were to be expected, and none came.
 STRAY = 0.005  # This share of a ledger's last dates may be mistyped.
 
 _COLUMNS = "contract_key", "cover", "year", "first_day", "valued"
@@ -23,13 +29,13 @@ def schedules_of(tables: Tables, config: Config, calendar: Calendar) -> dict[str
     if not config.valued_in:
         return {}
     rows = tables.gather(_of_claims) if of_claims else tables.gather(_of_policies, config, calendar)
-    found = {}
+    found, listed = {}, rows["valued"].drop_nulls().unique()
     for (cover,), own in rows.group_by(pl.col("cover").fill_null("")):
         schedule = Schedule()
         if own["valued"].count():
-            schedule = _of_listings(own.drop_nulls("valued"), config, calendar)
+            schedule = _of_listings(own.drop_nulls("valued"), listed, config, calendar)
         if claims and of_claims and not schedule.source:
-            schedule = _of_movements(own.filter("is_current"), config, schedule)
+            schedule = _of_movements(own.filter("is_current"), rows, config, schedule)
         has_days = 2 * own["first_day"].count() > own.height
         found[str(cover)] = schedule._replace(
             are_dated=has_days if of_claims else bool(calendar.period)
@@ -50,8 +56,13 @@ def _of_policies(config: Config, calendar: Calendar, rows: SourceRows) -> pl.Dat
     return own.with_columns(series=series)
 
 
-def _of_listings(rows: pl.DataFrame, config: Config, calendar: Calendar) -> Schedule:
-    """Tell listings from a column that says when each row was last changed."""
+def _of_listings(
+    rows: pl.DataFrame, of_book: pl.Series, config: Config, calendar: Calendar
+) -> Schedule:
+    """Tell listings from a column that says when each row was last changed.
+
+    The `rows` are one cover's, and `of_book` has the values of all covers in the column valued.
+    """
     policies, of_claims = config.policies, config.valued_in == "claims"
     start, lags = new_year(policies.first_day_of_year), _lags(rows, config)
     shape = (None, False) if of_claims else (calendar.period, bool(policies.start))
@@ -63,7 +74,7 @@ def _of_listings(rows: pl.DataFrame, config: Config, calendar: Calendar) -> Sche
             rows = rows.with_columns(pl.col("time") - early)
     times, oldest = (c.to_list() for c in rows.group_by("time").agg(pl.min("year")).sort("time"))
     series = rows.group_by("series").agg(
-        pl.min("contract_key", "year"), first=pl.min("time"), last=pl.max("time"), rows=pl.len()
+        pl.min("contract_key", "year", "first_day"), first=pl.min("time"), last=pl.max("time")
     )
     span = pl.col("last") - pl.col("first")
     again = series.filter(span > 0)
@@ -78,6 +89,19 @@ def _of_listings(rows: pl.DataFrame, config: Config, calendar: Calendar) -> Sche
         return Schedule()
     by_row = not (of_claims or (calendar.is_incremental and not is_own))
     latest = series.group_by("contract_key").agg(pl.max("last"))["last"]
+    by_contract, by_year = (
+        _share_kept(series, times[-1], oldest[-1], keys) if of_claims else (0, 0)
+        for keys in (["contract_key"], CONTRACT_YEAR)
+    )
+    drops_years = not is_own and by_contract[1] < ALL_BUT_VOID <= by_year[1]
+    is_full = of_claims and (is_own or drops_years or max(by_contract) >= NEARLY_ALL)
+    if of_claims and not (lags or is_own or (is_full and again.height)):
+        # Listings of only the open or changed claims may have none of a rare cover.
+        later = of_book.to_frame().select(valuation_time(None, 0, None, False).unique().sort())
+        later_times = [time for time in later.to_series() if time > times[-1]]
+        if later_times and len(later_times) <= 1 + (later_times[-1] - times[-1]) / apart:
+            times, oldest = times + later_times, oldest + [min(oldest)] * len(later_times)
+            is_full = False
     schedule = Schedule(
         "valued",
         times[-1],
@@ -85,7 +109,9 @@ def _of_listings(rows: pl.DataFrame, config: Config, calendar: Calendar) -> Sche
         oldest=() if by_row or is_own else oldest,
         first=times[0],
         usual=int(latest.quantile(0.5, "higher") or 0),
-        is_full=of_claims and (is_own or _is_full(series, times[-1], oldest[-1])),
+        is_full=is_full,
+        drops_years=drops_years,
+        has_joiners=of_claims and _has_joiners(series, start),
         by_row=by_row,
         is_incremental=calendar.is_incremental and not of_claims,
         lags=lags,
@@ -97,19 +123,50 @@ def _of_listings(rows: pl.DataFrame, config: Config, calendar: Calendar) -> Sche
     return schedule if is_linked else schedule._replace(source=None, by_row=False)
 
 
-def _is_full(series: pl.DataFrame, latest: int, oldest: int) -> bool:
-    """Return whether the latest listing has nearly all earlier claims of the contracts that it has."""
-    last, is_earlier = pl.col("last"), pl.col("first") < latest
-    contracts = (
+def _share_kept(
+    series: pl.DataFrame, latest: int, oldest: int, keys: Sequence[str]
+) -> tuple[float, float]:
+    """Return the share of the earlier claims that the latest listing has: of all, and within its groups.
+
+    A group, such as a contract, is in the listing because of one claim, so only its others are evidence.
+    """
+    is_earlier = pl.col("first") < latest
+    groups = (
         series.filter(pl.col("year") >= oldest)
-        .group_by("contract_key")
-        .agg(earlier=is_earlier.sum(), kept=(is_earlier & (last == latest)).sum())
+        .group_by(keys)
+        .agg(earlier=is_earlier.sum(), kept=(is_earlier & (pl.col("last") == latest)).sum())
     )
-    earlier, kept = contracts["earlier", "kept"].sum().row(0)
-    # A contract is in the listing because of one of its claims, so only the others are evidence.
-    others = contracts.filter(pl.col("kept") > 0).select(pl.col("earlier", "kept") - 1).sum()
-    is_by_contract = 20 <= NEARLY_ALL * others["earlier"].item() <= others["kept"].item()
-    return bool(kept >= NEARLY_ALL * earlier or is_by_contract)
+    earlier, kept = groups["earlier", "kept"].sum().row(0)
+    others = groups.filter(pl.col("kept") > 0).select(pl.col("earlier", "kept") - 1)
+    earlier_others, kept_others = others.sum().row(0)
+    within = kept_others / earlier_others if earlier_others >= ENOUGH else 0
+    return kept / earlier if earlier else 1, within
+
+
+def _has_joiners(series: pl.DataFrame, new_year: int) -> bool:
+    """Return whether old claims are far more usual in a contract's first listing than in its later ones.
+
+    They would be as usual if they were only reported late. This is Mantel and Haenszel's test, by year.
+    """
+    first = pl.col("first")
+    lost = time_of(pl.col("first_day")).fill_null((pl.col("year") + 1) * YEAR + new_year)
+    claims = series.with_columns(is_new=first == first.min().over("contract_key"), lost=lost)
+    claims = claims.filter(first > first.min() + YEAR - MONTH // 2)
+    for years in (1, 2):
+        is_old, is_new = pl.col("lost") <= first - years * YEAR, pl.col("is_new")
+        table = claims.group_by(first // YEAR).agg(
+            pl.len(), old=is_old.sum(), new=is_new.sum(), both=(is_old & is_new).sum()
+        )
+        size, old, new, both = table.drop("first").to_numpy().T.astype(float)
+        expected = old * new / size
+        error = np.sqrt(expected @ ((1 - old / size) * (1 - new / size)))
+        odds, other_odds = (
+            both @ ((size - old - new + both) / size),
+            (old - both) @ ((new - both) / size),
+        )
+        if (both - expected).sum() > max(3 * error, 2) and odds > JOINERS_ODDS * other_odds:
+            return True
+    return False
 
 
 def _lags(rows: pl.DataFrame, config: Config) -> Lags | None:
@@ -132,13 +189,17 @@ def _lags(rows: pl.DataFrame, config: Config) -> Lags | None:
     return Lags(float(months * MONTH), float((youngest - months * values[0]) * MONTH), True)
 
 
-def _of_movements(rows: pl.DataFrame, config: Config, listed: Schedule) -> Schedule:
+def _of_movements(
+    rows: pl.DataFrame, book: pl.DataFrame, config: Config, listed: Schedule
+) -> Schedule:
     """Value a ledger, or claims by their dates of report, on each anniversary of its last day."""
     source = next((name for name in ("paid_on", "reported") if rows[name].count()), None)
     if source is None or (source == "paid_on" and _has_only_todays_reserves(rows)):
         return listed
     times = rows.select(time_of(pl.col(source).drop_nulls()).sort()).to_series().to_numpy()
-    latest = (listed.latest if source == "reported" else None) or _last_day(times, config)
+    latest = (listed.latest if source == "reported" else None) or _last_day(
+        times, book.select(time_of(pl.max(source))).item(), config
+    )
     first = int(times[0])
     yearly = range(latest, max(first - 1, latest - 100 * YEAR), -YEAR)[::-1]
     if len(yearly) < 2:
@@ -158,13 +219,25 @@ def _has_only_todays_reserves(rows: pl.DataFrame) -> bool:
     return not claims["falls"].any()
 
 
-def _last_day(times: np.ndarray, config: Config) -> int:
-    """Return when a ledger ends: on a round date, if chance explains the lack of movements before it."""
+def _last_day(times: np.ndarray, of_book: int, config: Config) -> int:
+    """Return when a cover's ledger ends, given its movements and the last one `of_book`.
+
+    That is valuation_date, the whole book's last day or a round date, if the lack of movements before it
+    is no surprise: if few were made in as long a time, or in the same season a year earlier.
+    """
     day, start = config.policies.valuation_date, new_year(config.policies.first_day_of_year)
     stated = [end_of(day)] if day else []
     bulk = times[max(int((1 - STRAY) * len(times)) - 1, 0)]
     a_day = np.count_nonzero((times > bulk - YEAR) & (times <= bulk)) / YEAR
     reach = max(bulk + max(MONTH, MISSED / a_day), *stated, 0)
     last = int(times[times <= reach][-1])
-    ends = *stated, last + (start - last) % YEAR, last + -last % MONTH
-    return next((end for end in ends if 0 <= end - last <= max(MISSED / a_day, 5)), last)
+    year_end, month_end = (last + (start - last) % YEAR, last + -last % MONTH)
+    others = [of_book + -of_book % MONTH] * (last + MONTH < of_book)
+
+    def is_quiet_until(end: int) -> bool:
+        in_season = np.count_nonzero((times > last - YEAR) & (times <= end - YEAR))
+        is_seasonal = end - last < YEAR and times[0] < last - YEAR and in_season < MISSED
+        return end - last <= max(MISSED / a_day, 5) or bool(is_seasonal)
+
+    ends = *stated, *others, year_end, month_end
+    return next((end for end in ends if last <= end and is_quiet_until(end)), last)

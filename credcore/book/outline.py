@@ -32,6 +32,11 @@ class Calendar(NamedTuple):
     schedules: Mapping[str, Schedule] = {}  # by cover, or "" without covers
 
     @property
+    def shows_growth(self) -> bool:
+        """Whether the files have earlier values of the losses, and not only their dates of report."""
+        return any(own.source in ("valued", "paid_on") for own in self.schedules.values())
+
+    @property
     def has_triangle(self) -> bool:
         return any(schedule.source for schedule in self.schedules.values())
 

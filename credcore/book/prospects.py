@@ -1,6 +1,7 @@
 """Assembling the risks of a quote. Their files may lack losses, and may have rows for the rating year."""
 
 from dataclasses import replace
+from functools import partial
 
 import polars as pl
 
@@ -63,7 +64,7 @@ def earn_prospects(tables: Tables, config: Config, like: BookTerms, has_past: bo
     return replace(earned, partitions=InMemory(rows), findings=findings)
 
 
-def valued_like(tables: Tables, config: Config, like: BookTerms, day: Day | None) -> BookTerms:
+def _valued_like(tables: Tables, config: Config, like: BookTerms, day: Day | None) -> BookTerms:
     """Return the book's terms, for losses that were valued on this day or, without one, as their rows say."""
     (rows,), schedules = tables.partitions, dict(like.calendar.schedules)
     if day and (late := rows.claims.filter(pl.col("first_day") > day)).height:
@@ -84,22 +85,28 @@ def _own_valuation(claims: pl.DataFrame, schedule: Schedule) -> int | None:
     if not schedule.latest or schedule.lags:
         return None
     valued, paid = claims.select(
-        valued=valuation_time(None, 0, None, False)
-        .filter(pl.col("valued") >= FIRST_DAY_NUMBER)
-        .max(),
-        paid=time_of(pl.max("paid_on")),
+        valued=_valuation_apart(schedule), paid=time_of(pl.max("paid_on"))
     ).row(0)
-    if valued and valued != schedule.latest and (schedule.is_full or valued not in schedule.times):
-        return int(valued)
-    return int(paid) if paid and paid > schedule.latest else None
+    return int(valued) if valued else int(paid) if paid and paid > schedule.latest else None
 
 
-def assemble_prospects(tables: Tables, config: Config, like: BookTerms, has_losses: bool) -> Book:
+def _valuation_apart(schedule: Schedule) -> pl.Expr:
+    """Return the latest valuation of some claims, or null if they may be from the book's latest listing."""
+    is_day = pl.col("valued") >= FIRST_DAY_NUMBER
+    time = valuation_time(None, 0, None, False).filter(is_day).max()
+    of_book = [schedule.latest, *(() if schedule.is_full else schedule.times)]
+    return pl.when(~time.is_in(of_book)).then(time)
+
+
+def assemble_prospects(
+    tables: Tables, config: Config, like: BookTerms, has_losses: bool, valued: Day | None
+) -> Book:
     """Assemble the tables of `earn_prospects`. A risk that is not listed renews as its rows end.
 
     Without losses, a risk's rows only say what is insured. They are not claim-free years.
     """
-    (rows,) = tables.partitions
+    (rows,), of_book = tables.partitions, like.calendar
+    like = _valued_like(tables, config, like, valued)
     is_listed = rows.renewals.height > 0
     changes: dict[str, object] = {"renewals": Source() if is_listed else None}
     if config.claims and not tables.of_kind("claims"):
@@ -109,13 +116,27 @@ def assemble_prospects(tables: Tables, config: Config, like: BookTerms, has_loss
         for name, own in like.covers.items()
     }
     book = assemble(tables, config.model_copy(update=changes), like=like._replace(covers=terms))
-    if has_losses:
-        return book
-    covers = {
-        name: replace(cover, partitions=cover.partitions.apply(_without_experience))
-        for name, cover in book.covers.items()
-    }
-    return replace(book, covers=covers, has_losses=False)
+    covers = {}
+    for name, cover in book.covers.items():
+        own_days = partial(
+            _with_own_days,
+            rows.claims.clear() if valued else rows.claims,
+            of_book.schedule_of(name),
+        )
+        partitions = cover.partitions.apply(own_days if has_losses else _without_experience)
+        covers[name] = replace(cover, partitions=partitions)
+    return replace(book, covers=covers, has_losses=has_losses)
+
+
+def _with_own_days(claims: pl.DataFrame, schedule: Schedule, history: History) -> History:
+    """Where a quote's loss runs were valued on several days, give each risk its own."""
+    if not (history.clock.moved and schedule.latest):
+        return history
+    own = claims.group_by("contract_key").agg(valued_to=_valuation_apart(schedule))
+    if own["valued_to"].n_unique() < 2:
+        return history
+    rows = history.rows.join(own, on="contract_key", how="left", maintain_order="left")
+    return replace(history, rows=rows.with_columns(pl.col("valued_to").fill_null(schedule.latest)))
 
 
 def _without_experience(history: History) -> History:

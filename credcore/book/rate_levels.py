@@ -1,5 +1,6 @@
 """On-levelling a premium from dated rate changes, by the parallelogram method."""
 
+from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -13,24 +14,23 @@ from credcore.panel import Floats
 
 @dataclass(frozen=True)
 class RateLevels:
-    """The rate level is 1 at first, and has each of the `levels` from one of the `times` on."""
+    """The rate level is 1 at first, and has each of the `levels` from one of the `days` on."""
 
-    times: list[int]
+    days: list[Day]
     levels: list[float]
     current: float  # the level that the premiums are brought to
     are_terms: bool
 
     @classmethod
     def of(
-        cls, changes: Mapping[Day, float] | None, until: int, are_terms: bool
+        cls, changes: Mapping[Day, float] | None, until: Day, are_terms: bool
     ) -> "RateLevels | None":
-        """Take the changes by their first day. The current level has those before the time `until`."""
+        """Take the changes by their first day. The current level has those up to the day `until`."""
         if not changes:
             return None
         days, sizes = zip(*sorted(changes.items()), strict=True)
-        times = pl.select(time_before(pl.lit(pl.Series(days)))).to_series().to_list()
         levels = np.cumprod(1 + np.array(sizes)).tolist()
-        return cls(times, levels, [1.0, *levels][np.searchsorted(times, until)], are_terms)
+        return cls([*days], levels, [1.0, *levels][bisect_right(days, until)], are_terms)
 
     def factors(self, clock: Clock, rows: pl.DataFrame) -> Floats:
         """Return the current level over each row's own.
@@ -40,9 +40,12 @@ class RateLevels:
         """
         first, last = clock.spans(rows)
         level = np.ones(rows.height)
-        for time, step in zip(self.times, np.diff([1, *self.levels]), strict=True):
+        times = pl.select(time_before(pl.lit(pl.Series(self.days)))).to_series()
+        for day, time, step in zip(self.days, times, np.diff([1, *self.levels]), strict=True):
             if self.are_terms:
-                level += step * (first >= time)
+                level += (
+                    step * (rows["first_day"] >= day).fill_null(pl.Series(first >= time)).to_numpy()
+                )
             else:
                 level += step * (_earned(last - time) - _earned(first - time)) / (last - first)
         return self.current / level

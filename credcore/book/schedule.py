@@ -32,11 +32,13 @@ class Schedule(NamedTuple):
     first: int = 0  # the earliest valuation
     usual: int = 0  # where each contract has its own, the latest valuation of a typical one
     is_full: bool = False  # whether a listing has all claims, and not only the open ones
+    drops_years: bool = False  # whether it may still lack whole years of a contract that it has
+    has_joiners: bool = False  # whether accounts were first listed with the claims of their past
     by_row: bool = False  # whether a loss is known only at the valuations that it has a row for
     are_dated: bool = False  # whether the losses have dates, or are of months or quarters
     is_incremental: bool = False  # whether the policy rows have each period's own losses
     lags: Lags | None = None
-    moved: int = 0  # as in `Clock`
+    moved: int = 0  # this valuation less the book's latest one, as in `Clock`
 
     def up_to(self, time: int) -> "Schedule | None":
         """Return the schedule as it was at this time, or None if no valuation had been made."""

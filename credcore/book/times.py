@@ -60,7 +60,7 @@ class Clock(NamedTuple):
     new_year: int = 0  # when the policy year 0 begins
     earned_to: int | None = None  # the end of valuation_date
     valued: int = 0  # when the losses were valued
-    moved: int = 0  # how much later that is than the book's valuation, in a quote or a backtest
+    moved: int = 0  # that time less the book's own valuation; below 0 in a backtest
 
     def spans(self, rows: pl.DataFrame) -> tuple[Ints, Ints]:
         """Return the first and the last time of each row's earned cover."""

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import group_numbers
+from credcore.compute.frames import add_up, group_numbers
 from credcore.compute.partitions import Partitions
-from credcore.panel import Floats
+from credcore.panel import CONTRACT_YEAR, Floats, Ints
 
 USUAL_SPREAD = 0.03  # τ: how far the yearly trends of books lie from what is expected of them
 LEAST_YEARS = 3
+SELECTED = 2  # The last years of lapsed contracts are bad if they are so many standard errors high.
 
 
 class Line(NamedTuple):
@@ -76,49 +77,48 @@ class Trend:
         return found
 
 
-class ContractTable(NamedTuple):
-    """Some contracts' weights by year, with a row for each contract that has a loss."""
+class Cells(NamedTuple):
+    """One partition's contract-years. Contracts and years are numbered from 0."""
 
-    weights: Floats
-    losses: Floats  # by contract
-    by_year: Floats  # their losses, and then all contracts' losses and weights
-    linked: float  # the losses of those that have several years
+    contract: Ints
+    year: Ints
+    weight: Floats
+    loss: Floats
+    years: int
 
+    @classmethod
+    def of(cls, years: list[int], rows: pl.DataFrame) -> Cells:
+        """Take rows that are sorted by contract and year, and have a `weight` and a `loss`."""
+        rows = add_up(rows, CONTRACT_YEAR, ["weight", "loss"])
+        year, weight, loss = (column.to_numpy() for column in rows["year", "weight", "loss"])
+        contract = group_numbers(rows, ["contract_key"])
+        return cls(contract, np.searchsorted(years, year), weight, loss, len(years))
 
-def table_of(years: list[int], rows: pl.DataFrame) -> ContractTable:
-    """Lay out rows that are sorted by contract, and have a `year`, a `weight` and a `loss`."""
-    contract, weight, loss = group_numbers(rows, ["contract_key"]), *rows["weight", "loss"]
-    year, size = np.searchsorted(years, rows["year"].to_numpy()), len(years)
-    losses = np.bincount(contract, loss.to_numpy())
-    has_loss = (losses > 0) & (np.bincount(contract, weight.to_numpy()) > 0)
-    own = np.flatnonzero(has_loss[contract])
-    place = (np.cumsum(has_loss) - 1)[contract[own]] * size + year[own]
-    weights = np.bincount(place, weight.to_numpy()[own], has_loss.sum() * size).reshape(-1, size)
-    by_year = [np.bincount(year[own], loss.to_numpy()[own], size)]
-    by_year += [np.bincount(year, column.to_numpy(), size) for column in (loss, weight)]
-    linked = losses[has_loss] @ (np.count_nonzero(weights, axis=1) > 1)
-    return ContractTable(
-        np.asarray(weights, float),
-        np.asarray(losses[has_loss], float),
-        np.array(by_year, float),
-        float(linked),
-    )
+    def by_year(self, values: Floats) -> Floats:
+        return np.bincount(self.year, values, self.years).astype(float)
+
+    def by_contract(self, values: Floats) -> Floats:
+        return np.bincount(self.contract, values).astype(float)
 
 
-def yearly_index(years: list[int], tables: Partitions[ContractTable]) -> Trend:
+def yearly_index(years: list[int], book: Partitions[Cells]) -> Trend:
     """Fit loss = weight × a contract's effect × the year's index, so that a change of mix is no trend.
 
-    If most losses are of contracts with a single year, all contracts have the same effect. A year
-    without losses has no index.
+    If contracts leave after a bad year, free effects take that for growth. Each effect is then drawn
+    towards 1 by its credibility. If most losses are of contracts with a single year, all effects are 1.
+    A year without losses has no index.
     """
-    by_year, linked = map(sum, zip(*tables.map(_totals), strict=True))
-    own, losses, weights = np.asarray(by_year)
+    own, losses, weights, linked = np.sum(book.map(_totals), axis=0)
     is_seen = (own > 0) & (losses > 0) & (weights > 0)
     if is_seen.sum() < 2:
         return Trend({}, {})
     index = np.where(is_seen, losses / np.where(is_seen, weights, 1), 0)
-    if 2 * linked > own.sum() and (fitted := _with_contract_effects(tables, own * is_seen, index)):
-        index, weights = fitted
+    fitted = _with_effects(book, 0, own * is_seen, index) if 2 * linked.sum() > own.sum() else None
+    if fitted:
+        excess, variance = np.sum(book.map(partial(_last_years, fitted[0])), axis=0)
+        if excess > SELECTED * math.sqrt(variance):
+            fitted = _with_effects(book, _constant(book, index), losses * is_seen, index)
+    index, weights = fitted or (index, weights)
     first = index[is_seen][0]
     weights = weights * (losses[is_seen].sum() / (weights @ index) * first)
     seen = np.array(years)[is_seen].tolist()
@@ -128,16 +128,79 @@ def yearly_index(years: list[int], tables: Partitions[ContractTable]) -> Trend:
     return Trend(levels, sizes)
 
 
-def _with_contract_effects(
-    tables: Partitions[ContractTable], losses: Floats, index: Floats
+def _totals(cells: Cells) -> list[Floats]:
+    """Return four sums by year: the losses of the contracts whose total is above 0, all losses, all
+    weights, and the part of the first that is of contracts with several years.
+    """
+    has_loss = (cells.by_contract(cells.loss) > 0) & (cells.by_contract(cells.weight) > 0)
+    own = cells.loss * has_loss[cells.contract]
+    linked = own * (np.bincount(cells.contract) > 1)[cells.contract]
+    return [*map(cells.by_year, (own, cells.loss, cells.weight, linked))]
+
+
+def _last_years(index: Floats, cells: Cells) -> tuple[float, float]:
+    """Return by how much the last years of lapsed contracts exceed their fit, and the variance of that."""
+    is_last = (np.diff(cells.contract, append=-1) != 0) & (cells.year < cells.years - 1)
+    if not is_last.any():
+        return 0, 0
+    expected, lapsed = cells.weight * index[cells.year], cells.contract[is_last]
+    loss, volume = (cells.by_contract(own)[lapsed] for own in (cells.loss, expected))
+    gaps = cells.loss[is_last] - loss * expected[is_last] / np.where(volume > 0, volume, 1)
+    return float(gaps.sum()), float(gaps @ gaps)
+
+
+def _constant(book: Partitions[Cells], index: Floats) -> float:
+    """Return Bühlmann–Straub's k for the contracts' effects, as an amount of expected losses."""
+    cells, contracts, by_cell, by_contract, loss, volume, squares = np.sum(
+        book.map(partial(_moments, index)), axis=0
+    )
+    within = max(by_cell - by_contract, 0) / max(cells - contracts, 1)
+    excess = by_contract - loss**2 / volume - (contracts - 1) * within
+    return float(within * (volume - squares / volume) / excess) if excess > 0 else math.inf
+
+
+def _moments(index: Floats, cells: Cells) -> Floats:
+    expected = cells.weight * index[cells.year]
+    loss = cells.loss * (expected > 0)
+    total, volume = cells.by_contract(loss), cells.by_contract(expected)
+    sides = (loss, expected), (total, volume)
+    counts = (np.count_nonzero(weight > 0) for _, weight in sides)
+    squares = (own @ (own / np.where(weight > 0, weight, 1)) for own, weight in sides)
+    return np.array([*counts, *squares, total.sum(), volume.sum(), volume @ volume])
+
+
+class _Table(NamedTuple):
+    """Some contracts' losses, and their weights with a column for each year."""
+
+    losses: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, constant: float, cells: Cells) -> _Table:
+        """A contract without losses is left out if the effects are free, since its own is then 0."""
+        losses = cells.by_contract(cells.loss)
+        is_kept = ((losses > 0) | (constant > 0)) & (cells.by_contract(cells.weight) > 0)
+        weights = np.zeros((len(losses), cells.years))
+        weights[cells.contract, cells.year] = cells.weight
+        return cls(losses[is_kept], weights if is_kept.all() else weights[is_kept])
+
+
+def _with_effects(
+    book: Partitions[Cells], constant: float, losses: Floats, index: Floats
 ) -> tuple[Floats, Floats] | None:
-    """Solve the Poisson equations by Newton's method. Return None if no contract links some years."""
-    is_seen = losses > 0
+    """Solve the Poisson equations by Newton's method, and return the index and the years' weights.
+
+    A contract's effect is (its losses + constant) / (its expected losses + constant). Return None if the
+    effects are all 1, or if no contract links some years.
+    """
+    if math.isinf(constant):
+        return None
+    is_seen, tables = losses > 0, book.apply(partial(_Table.of, constant))
     for _ in range(30):
-        parts = zip(*tables.map(partial(_expected, index)), strict=True)
+        parts = zip(*tables.map(partial(_expected, constant, index)), strict=True)
         fitted, products = (np.sum(own, axis=0) for own in parts)
         information = (np.diag(fitted) - products)[is_seen][:, is_seen]
-        gaps = (losses * fitted.sum() / losses.sum() - fitted)[is_seen]
+        gaps = (losses * (1 if constant else fitted.sum() / losses.sum()) - fitted)[is_seen]
         step, _, rank, _ = np.linalg.lstsq(information, gaps, rcond=1e-9)
         if rank < len(step) - 1:
             return None
@@ -148,13 +211,9 @@ def _with_contract_effects(
     return None
 
 
-def _totals(table: ContractTable) -> tuple[Floats, float]:
-    return table.by_year, table.linked
-
-
-def _expected(index: Floats, table: ContractTable) -> tuple[Floats, Floats]:
-    """Share each contract's losses among its years. Return their totals, and their sums of products."""
-    volume = table.weights @ index
-    effect = np.divide(table.losses, volume, out=np.zeros_like(volume), where=volume > 0)
+def _expected(constant: float, index: Floats, table: _Table) -> tuple[Floats, Floats]:
+    """Return each year's fitted losses, and the sums of products that Newton's method needs."""
+    volume = table.weights @ index + constant
+    effect = np.divide(table.losses + constant, volume, out=np.zeros_like(volume), where=volume > 0)
     scaled = table.weights * (effect / np.where(volume > 0, volume, 1))[:, None]
     return index * (effect @ table.weights), np.outer(index, index) * (scaled.T @ table.weights)

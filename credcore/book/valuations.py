@@ -3,6 +3,7 @@
 A *series* is one claim or, in a triangle of policy rows, one contract's year or period.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,6 @@ from credcore.panel import CONTRACT_YEAR
 
 IN_ORDER = "series", "time"
 LOSSES = "claims", "amount"
-OVERLOOKED = 3  # A contract that had so many old claims was not in a listing that has none of them.
 _NEVER = 0  # This is the time of a valuation that was not made.
 
 _TIME = pl.col("time")
@@ -154,23 +154,45 @@ def with_valuations(schedule: Schedule, history: History) -> History:
         valued_to=_valued_to(schedule, cells, lasts),
     )
     is_earned = (own["contract_key"] == firsts["contract_key"]) & (own["year"] == firsts["year"])
-    values = values.with_columns(firsts["first", "last"].hstack(valued[place])[series])
+    about = firsts["first", "last"].hstack(valued[place])
+    if schedule.has_joiners:
+        about = about.with_columns(pl.col("valued_from").clip(_known_from(schedule, firsts)))
+    values = values.with_columns(about[series])
     return replace(
         history, rows=rows.with_columns(valued[cell]), valuations=values.filter(is_earned[series])
     )
 
 
-def _own(cells: pl.DataFrame, values: pl.DataFrame, by: list[str], figure: pl.Expr) -> pl.Series:
+def _known_from(schedule: Schedule, firsts: pl.DataFrame) -> pl.Series:
+    """Return the first listing that has another claim of each claim's contract.
+
+    That listing would have had this claim too, had it been reported. A claim cannot vouch for itself,
+    since the links would then lack the late claims of contracts that had no others.
+    """
+    earliest, never = _TIME.min().over("contract_key"), (schedule.latest or 0) + YEAR
+    is_alone = (earliest == _TIME) & ((earliest == _TIME).sum().over("contract_key") == 1)
+    firsts = firsts.with_columns(earliest=earliest, is_alone=is_alone)
+    second = pl.when(~pl.col("is_alone")).then(_TIME).min().over("contract_key").fill_null(never)
+    return firsts.select(pl.when("is_alone").then(second).otherwise("earliest")).to_series()
+
+
+def _by_cell(
+    cells: pl.DataFrame, values: pl.DataFrame, by: list[str], figure: pl.Expr
+) -> pl.Series:
     """Return a figure of the valuations of each cell's contract or contract-year, or null without any."""
     found = values.group_by(by).agg(figure=figure)
     return cells.join(found, on=by, how="left", maintain_order="left")["figure"]
 
 
-def _reaching(schedule: Schedule, cells: pl.DataFrame, end: int) -> pl.Series:
-    """Return the first or the last listing that reaches back to each cell's year."""
+def _listing_of(
+    schedule: Schedule, cells: pl.DataFrame, which: Callable[[list[int]], int]
+) -> pl.Series:
+    """Return the first (`min`) or the last (`max`) listing that reaches back to each cell's year."""
     listings = [*zip(schedule.times, schedule.oldest, strict=True)]
     reaching = {
-        year: [time for time, oldest in listings if oldest <= max(year, min(schedule.oldest))][end]
+        year: which(
+            [time for time, oldest in listings if oldest <= max(year, min(schedule.oldest))]
+        )
         for year in cells["year"].unique()
     }
     return cells["year"].replace_strict(reaching, return_dtype=pl.Int32)
@@ -179,30 +201,35 @@ def _reaching(schedule: Schedule, cells: pl.DataFrame, end: int) -> pl.Series:
 def _valued_from(schedule: Schedule, cells: pl.DataFrame, values: pl.DataFrame) -> pl.Expr:
     """A claim is 0 before its first valuation, unless the listings of that time could not have had it."""
     if schedule.by_row:
-        return pl.lit(_own(cells, values, [*CONTRACT_YEAR], _TIME.min())).fill_null(schedule.first)
-    since = _reaching(schedule, cells, 0) if schedule.times else pl.lit(schedule.first)
-    if schedule.source != "valued":
+        return pl.lit(_by_cell(cells, values, [*CONTRACT_YEAR], _TIME.min())).fill_null(
+            schedule.first
+        )
+    since = _listing_of(schedule, cells, min) if schedule.times else pl.lit(schedule.first)
+    if not schedule.has_joiners:
         return pl.max_horizontal(since)
-    is_old = (_TIME.min().over("contract_key") == _TIME) & (pl.col("last") <= _TIME - 2 * YEAR)
-    joined = pl.when(pl.len() >= OVERLOOKED).then(_TIME.min())
-    return pl.max_horizontal(since, _own(cells, values.filter(is_old), ["contract_key"], joined))
+    is_old = (_TIME.min().over("contract_key") == _TIME) & (pl.col("last") <= _TIME - YEAR)
+    joined = _by_cell(cells, values.filter(is_old), ["contract_key"], _TIME.min())
+    return pl.max_horizontal(since, joined)
 
 
 def _valued_to(schedule: Schedule, cells: pl.DataFrame, values: pl.DataFrame) -> pl.Expr:
     """A claim keeps its value in later listings, unless they have dropped its whole year or contract."""
     latest = pl.lit(schedule.latest, pl.Int32)
     if schedule.by_row:
-        return pl.lit(_own(cells, values, [*CONTRACT_YEAR], _TIME.max())).fill_null(latest)
+        return pl.lit(_by_cell(cells, values, [*CONTRACT_YEAR], _TIME.max())).fill_null(latest)
     if not schedule.is_full:
         return latest
-    own = pl.lit(_own(cells, values, ["contract_key"], _TIME.max()))
+    own = pl.lit(_by_cell(cells, values, ["contract_key"], _TIME.max()))
     has_lapsed = pl.max("ends").over("contract_key") < pl.min_horizontal(own + YEAR, latest)
     goes_on = (
-        pl.lit(_reaching(schedule, cells, -1))
+        pl.lit(_listing_of(schedule, cells, max))
         if schedule.times
         else (own + (latest - own - MONTH).clip(0) // YEAR * YEAR).fill_null(schedule.usual)
     )
-    return pl.min_horizontal(pl.when(has_lapsed).then(own), goes_on)
+    dropped = (
+        [_by_cell(cells, values, [*CONTRACT_YEAR], _TIME.max())] if schedule.drops_years else []
+    )
+    return pl.min_horizontal(pl.when(has_lapsed).then(own), goes_on, *dropped)
 
 
 def as_known(schedule: Schedule, history: History) -> History:

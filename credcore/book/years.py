@@ -15,7 +15,7 @@ from credcore.errors import InputError, listed
 @dataclass(frozen=True)
 class Years:
     observed: list[int]  # the years before the rating year that have rows
-    newest: int  # the year whose losses have the age 0; in a backfill it is after those observed
+    newest: int  # the latest policy year that is loaded; in a backfill it is after those observed
     rating: int
     last: int  # the last observed year of any cover
     as_of: days.Day | None = None  # A contract is in force if it is on cover on this day.

@@ -84,8 +84,10 @@ def in_view_of(config: Config, tables: Tables, finding: Finding) -> Finding:
     """Apply the pricing settings to a doubt about the files, which was raised without them."""
     experience, settings = config.experience, finding.answers[0].settings if finding.answers else {}
     years = settings.get("experience", {}).get("exclude_years", [])
+    calendar = tables.earned.calendar
+    is_shown = calendar.has_triangle if years else calendar.shows_growth
     is_developed = experience.given("development") or (
-        tables.earned.calendar.has_triangle and experience.development in (None, "auto")
+        is_shown and experience.development in (None, "auto")
     )
     if years and not is_developed:
         excluded = sorted({*years, *experience.exclude_years})

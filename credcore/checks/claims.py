@@ -78,7 +78,16 @@ def claims_unlisted(loaded: Loaded) -> Findings:
     earlier = (
         absent.height + rows.filter(LISTING.n_unique().over("claim_id") > 1)["claim_id"].n_unique()
     )
-    if 0 < absent.height <= max((1 - COMPLETE) * earlier, min(FEW - 1, MOST * earlier)):
+    if absent.height and (renumbered := _renumbered(rows)).height:
+        yield (
+            f"Were claims given new ids? {counted(renumbered.height, 'claim')}, such as "
+            f"{listed(renumbered['claim_id'].sort().head(3))}, leave the listings just as new ones with "
+            "the same contract and date of loss appear. Both count.",
+            renumbered.height / earlier,
+            setting("claims", complete_listing=True),
+            Answer(action="give each claim one id in all listings"),
+        )
+    elif 0 < absent.height <= max((1 - COMPLETE) * earlier, min(FEW - 1, MOST * earlier)):
         yield (
             f"Were the claims that the newest listing lacks withdrawn? It lacks {absent.height:,} of "
             f"{earlier:,}, such as {listed(absent['claim_id'].head(3))}. They count at their last valuation.",
@@ -86,6 +95,27 @@ def claims_unlisted(loaded: Loaded) -> Findings:
             setting("claims", complete_listing=True),
             as_it_is("claims", complete_listing=False),
         )
+
+
+def _renumbered(rows: pl.DataFrame) -> pl.DataFrame:
+    """Return the dropped claims that a new claim replaces, if that is usual only for dropped ones."""
+    place = "contract_key", "cover", "first_day"
+    rows = rows.drop_nulls(["claim_id", "first_day"]).with_columns(number=LISTING.rank("dense"))
+    claims = rows.group_by("claim_id", *place).agg(first=pl.min("number"), last=pl.max("number"))
+    twins = claims.join(claims.select(*place, "first").unique(), on=place, nulls_equal=True).filter(
+        pl.col("first_right") > pl.col("first")
+    )
+    is_replaced = pl.col("first_right") == pl.col("last") + 1
+    replaced = twins.filter(is_replaced).unique("claim_id")
+    # Chance gives a twin to claims that stay listed, too.
+    staying = twins.filter(pl.col("first_right") <= pl.col("last"))["first_right"].value_counts()
+    found = []
+    for (last,), own in replaced.group_by("last"):
+        dropped = claims.filter(last=last).height
+        kept = claims.filter(pl.col("first") <= last, pl.col("last") > last).height
+        by_chance = staying.filter(first_right=last + 1)["count"].sum() / (kept or 1)
+        found += [own] * (own.height >= max(FEW, dropped * max(MOST, 2 * by_chance)))
+    return pl.concat([replaced.clear(), *found])
 
 
 @CLAIM_ROWS

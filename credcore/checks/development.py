@@ -11,12 +11,13 @@ from credcore.book.times import YEAR, day_of, new_year
 from credcore.checks import ALL, NONE, Checklist, Findings
 from credcore.checks.years import is_newest_year_lacking
 from credcore.errors import counted
+from credcore.panel import Floats
 from credcore.rating.prices import CoverData
 
 UNLIKELY = 0.01  # A trend, or a low year, needs a p-value below this,
 MATERIAL = 0.1  # and must move the total by more than this share.
 LEAST_YEARS = 5  # for a question about a trend
-STILL_RISING = 1.02  # A last link above this calls for a tail.
+STILL_FALLING, STILL_RISING = 0.95, 1.02  # A last link outside these calls for a tail.
 FEW_CLAIMS = 10
 
 LEVEL = Checklist[CoverData]()
@@ -34,17 +35,29 @@ def _is_unset(data: CoverData, key: str) -> bool:
     return (experience.development if key == "development" else experience.of_counts) is None
 
 
+def _lacks_growth(data: CoverData) -> bool:
+    """Return whether amounts are priced, and only their dates of report make their triangle."""
+    return data.config.priced_loss == "amount" and data.history.years.schedule.source == "reported"
+
+
 @LEVEL
 def development_estimated(data: CoverData) -> Findings:
     key, pattern = _priced(data)
     if pattern and pattern.links and _is_unset(data, key):
-        losses = "Amounts" if key == "development" else "Claim counts"
-        yield (
-            f"{losses} are developed by the book's own triangle, with a factor of "
-            f"{pattern.factors[0]:.3f} at {pattern.ages[0]:.0f} months. The report shows the links, "
-            f"and {key} in [experience] replaces them.",
-            NONE,
-        )
+        factor = f"a factor of {pattern.factors[0]:.3f} at {pattern.ages[0]:.0f} months"
+        how = f"Claim counts are developed by the book's own triangle, with {factor}."
+        if _lacks_growth(data):
+            how = f"Amounts are raised for late claims, with {factor}, but not for growth in known ones."
+        elif key == "development":
+            how = f"Amounts are developed by the book's own triangle, with {factor}."
+        schedule = data.history.years.schedule
+        if (
+            schedule.source == "valued"
+            and data.config.valued_in == "claims"
+            and not schedule.is_full
+        ):
+            how += " Many claims leave the listings, and their last listed value is taken as final."
+        yield f"{how} The report shows the links, and {key} in [experience] replaces them.", NONE
 
 
 @LEVEL
@@ -65,16 +78,17 @@ def tail_unknown(data: CoverData) -> Findings:
     pattern = data.adjustment.uncapped or _priced(data)[1]
     if not (pattern and pattern.links) or data.config.experience.tail or pattern.factors[-1] != 1:
         return
-    if (link := pattern.ratios[-1]) > STILL_RISING:
+    *earlier, link = pattern.ratios
+    if link > STILL_RISING or (link < STILL_FALLING and max(earlier[-1:], default=1) < 1):
         reading = (
             " The rows were read as incremental, and added up."
             * data.history.years.schedule.is_incremental
         )
         yield (
-            f"How much do losses grow after {pattern.ages[-1]:.0f} months, where the triangle ends? Its "
-            f"last link is still {link:.3f}, and no tail can be fitted. Repeating that link is only "
-            f"an example.{reading}",
-            link - 1,
+            f"How much do losses change after {pattern.ages[-1]:.0f} months, where the triangle ends? Its "
+            f"last link is still {link:.3f}, and no tail can be fitted. The tail that is suggested "
+            f"only repeats that link, so use a benchmark if you have one.{reading}",
+            abs(link - 1),
             setting("experience", tail=round(link, 3)),
             as_it_is("experience", tail=1.0),
         )
@@ -111,7 +125,7 @@ def unearned_exposure(data: CoverData) -> Findings:
     if schedule.lags and schedule.lags.is_guessed:
         yield (
             f"Were the earlier valuations also made on the day and month of {policies.valuation_date}? "
-            "Their numbers in valued do not say, and they are taken to be.",
+            "The column valued has lags and no dates, so the run assumes that they were.",
             ALL / len(years.observed),
             Answer(action="give each valuation as a date"),
         )
@@ -147,28 +161,56 @@ def unearned_exposure(data: CoverData) -> Findings:
 @LEVEL
 def undeveloped(data: CoverData) -> Findings:
     key, pattern = _priced(data)
-    if pattern or not _is_unset(data, key):
+    if (pattern and not _lacks_growth(data)) or not _is_unset(data, key):
         return
     years, rates, weights = _yearly_rates(data)
     if len(years) < 3 or years[-1] != data.history.years.newest or rates.min() <= 0:
         return
-    usual = np.average(rates[:-1], weights=weights[:-1])
-    if usual / np.average(rates, weights=weights) <= 1 + MATERIAL or is_newest_year_lacking(data):
+    estimated = np.array([data.adjustment.on_layer.get(year, 1) for year in years])
+    shortfall = _shortfall(np.array(years), np.log(rates), weights, bool(data.adjustment.on_layer))
+    if shortfall is None or is_newest_year_lacking(data):
         return
-    logs, earlier = np.log(rates), weights[:-1]
-    level = np.average(logs[:-1], weights=earlier)
-    scatter = earlier @ (logs[:-1] - level) ** 2 / (len(years) - 2)
-    error = math.sqrt(scatter * (1 / weights[-1] + 1 / earlier.sum()))
-    if _chance(level - logs[-1], error, len(years) - 2) < UNLIKELY:
-        excluded = sorted({*data.config.experience.exclude_years, years[-1]})
+    # An estimated trend takes the shortfall for a fall, and lowers the older years too.
+    priced = np.average(rates * np.minimum(estimated, 1), weights=weights)
+    if np.average(rates * np.exp(shortfall), weights=weights) > (1 + MATERIAL) * priced:
+        young = [year for year, own in zip(years, shortfall, strict=True) if own > MATERIAL]
+        excluded = sorted(
+            {*data.config.experience.exclude_years, *young[2 - len(years) :], years[-1]}
+        )
         yield (
             f"Are the losses of {years[-1]} still developing? For its exposure, it has "
-            f"{rates[-1] / usual:.0%} of the losses of the earlier years, and they count as they stand. "
-            f"If they will grow, give the factors as {key} in [experience].",
+            f"{math.exp(-shortfall[-1]):.0%} of the losses that the earlier years suggest, and they "
+            f"count as they stand. If they will grow, give the factors as {key} in [experience].",
             ALL / len(years),
             setting("experience", exclude_years=excluded),
-            as_it_is("experience", **{key: "none"}),
+            as_it_is("experience", **{key: "auto" if pattern else "none"}),
         )
+
+
+def _shortfall(years: Floats, logs: Floats, weights: Floats, has_trend: bool) -> Floats | None:
+    """Return how far the log rates of the young years fall short, or None if chance or a trend explains it.
+
+    The shortfall is the newest year's alone, or it halves with each year of age, whichever fits better.
+    """
+    age, flat, root = years[-1] - years, np.ones(len(years)), np.sqrt(weights)
+
+    def fit(*columns: Floats) -> tuple[float, float, Floats]:
+        """Return the squared residuals, the chance of the last column's effect, and that effect."""
+        design = np.column_stack(columns) * root[:, None]
+        inverse, freedom = np.linalg.inv(design.T @ design), len(years) - len(columns)
+        effects = inverse @ design.T @ (logs * root)
+        squares = float(np.sum((logs * root - design @ effects) ** 2))
+        error = math.sqrt(squares / freedom * inverse[-1, -1])
+        chance = _chance(effects[-1], error, freedom) if effects[-1] < 0 else 1
+        return squares, chance, -effects[-1] * columns[-1]
+
+    shapes = [1.0 * (age == 0), 0.5**age]
+    fits = [fit(flat, shape) for shape in shapes]
+    fits = fits[:1] if fits[1][0] > fit(flat, age)[0] else fits  # A straight fall is a trend.
+    if has_trend and len(years) >= LEAST_YEARS:
+        fits += [fit(flat, age, shape) for shape in shapes]
+    _, chance, shortfall = min(fits, key=lambda own: own[1])
+    return shortfall if chance < UNLIKELY else None
 
 
 def _yearly_rates(data: CoverData) -> tuple[list[int], np.ndarray, np.ndarray]:

@@ -73,10 +73,20 @@ def doubtful_development(data: CoverData) -> Findings:
         meant_tail = round(
             1 + tail if tail < 1 else 1 + tail / 100 if tail < 100 else tail / 100, 6
         )
-        message = (
-            f"Is tail = {tail:g} meant as {meant_tail:g}? It is a factor on all years' losses."
-        )
+        message = f"Is tail = {tail:g} meant as {meant_tail:g}? It is a factor to ultimate."
         yield message, ALL, setting("experience", tail=meant_tail)
+    elif tail and (factors := experience.given("development")) and tail > factors[-1] >= 1:
+        yield (
+            f"Do the factors of development include tail = {tail:g}? The last is only {factors[-1]:g}. "
+            "They are taken as factors to ultimate, so the tail applies only to older years.",
+            tail - 1,
+            setting(
+                "experience",
+                development=_in_form_of(
+                    experience.development, [round(f * tail, 6) for f in factors]
+                ),
+            ),
+        )
     for key in ("development", "count_development"):
         if not (factors := experience.given(key)):
             continue

@@ -1,6 +1,7 @@
 """Rules about terms, units and covers. Most turn the marks of `book/marks.py` into findings."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 
 import polars as pl
 
@@ -205,13 +206,17 @@ def unearned_exposure(loaded: Loaded) -> Findings:
     dates = loaded.claim_rows["first_day"].drop_nulls().unique().sort()
     last = reach[max(reach)]
     if len(dates) > 1 and not loaded.is_quote:  # The last claim of a few risks says nothing.
-        day = dates[-1]
+        day, evidence = dates[-1], "That is the day of the last claim."
         delay = max(REPORTING_DELAY, 1.5 * dates.to_physical().diff().top_k(1).item())
         delay *= 2 if policies.valuation_date else 1
         if (last.last_day - day).days > delay:
             unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
             if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
-                yield _unearned(day, unearned / total, "That is the day of the last claim.")
+                valued = loaded.claim_rows.select(pl.max("valued")).item() or 0
+                if 0 < valued - (day - days.DAY_0).days <= 2 * delay:
+                    day = days.DAY_0 + timedelta(valued)
+                    evidence = "That is the day of the latest listing."
+                yield _unearned(day, unearned / total, evidence)
                 return
     if policies.valuation_date:
         return
@@ -219,8 +224,8 @@ def unearned_exposure(loaded: Loaded) -> Findings:
         year_end = days.last_day_of(max(reach), policies.first_day_of_year)
         for day in (last.last_start, year_end):
             if day < loaded.today and (last.last_day - day).days > REPORTING_DELAY:
-                unearned, evidence = _by_losses(loaded, day)
-                if evidence > UNLIKELY:
+                unearned, odds = _by_losses(loaded, day)
+                if odds > UNLIKELY:
                     share = unearned / sum(loaded.exposure.values())
                     yield _unearned(day, share, "The terms that run on have far lower losses.")
                     return

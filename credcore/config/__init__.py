@@ -241,10 +241,10 @@ class Config(Section):
     @property
     def valued_in(self) -> str | None:
         """Return the section whose rows say when the amounts, or else the counts, were valued."""
-        kind, claims = [None, *self.loss_sources.values()][-1], self.claims
-        if kind == "claims" and claims:
-            return kind if claims.valued or claims.paid_on or claims.reported else None
-        return kind if self.policies.valued else None
+        claims = self.claims
+        of_claims = claims and (claims.valued or claims.paid_on or claims.reported)
+        dated = {"policies": self.policies.valued, "claims": of_claims}
+        return next((kind for kind in reversed(self.loss_sources.values()) if dated[kind]), None)
 
 
 SECTIONS = sections_of(Config)

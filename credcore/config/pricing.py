@@ -88,7 +88,7 @@ class Experience(Section):
             if all(day.year > 1970 and change < 1 for day, change in (changes or {}).items()):
                 return changes
         raise ValueError(
-            "it should be shares by their first day, such as { 2024-07-01 = 0.05 } for a rise of 5%"
+            "it should give each change with its date, such as { 2024-07-01 = 0.05 } for a rise of 5%"
         )
 
     @field_validator("cap", mode="before")

@@ -11,12 +11,12 @@ from credcore.book.assembly import Book, CoverHistory, CoverPlan, assemble
 from credcore.book.cap import cap_of
 from credcore.book.rate_levels import RateLevels
 from credcore.book.renewals import on_levels
-from credcore.book.times import YEAR, end_of, new_year
 from credcore.checks import NONE
 from credcore.checks.outcomes import OUTCOME
 from credcore.compute.partitions import LOCAL, Workers
 from credcore.compute.runner import SILENT
 from credcore.config import Config
+from credcore.days import last_day_of
 from credcore.errors import CredcoreError, Finding, InputError
 from credcore.jobs.inputs import Inputs, is_comparable, read_inputs
 from credcore.jobs.record import OpenRun
@@ -194,7 +194,7 @@ def _at_the_runs_level(developed: Adjustment, then: Config, now: Config) -> Adju
         developed = replace(developed, on_exposure={year: index[level] / index[year]})
     levels = None
     if known := then.experience.rate_changes:
-        end = new_year(now.policies.first_day_of_year) + (year + 1) * YEAR
+        end = last_day_of(year, now.policies.first_day_of_year)
         changes = now.experience.rate_changes or known
-        levels = RateLevels.of(changes, min(end_of(max(known)), end), bool(now.policies.start))
+        levels = RateLevels.of(changes, min(max(known), end), bool(now.policies.start))
     return replace(developed, rate_levels=levels)

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _NO_FOLD = (
     "No year can be held out: a backtest needs contracts with a year to score and, for most models, "
-    "two years before it. Load more years."
+    "two years before it, with a valuation of that time. Load more years."
 )
 SAMPLE_ROWS = 1_000_000  # The forms of a tariff are tried on at most so many rows.
 
@@ -124,7 +124,7 @@ class Backtest:
         if not (isinstance(plan.model, Auto) and plan.model.choose_tariff and given.columns):
             return cls(history, plan, {name_of(given): given}, workers)
         history = sampled(history, SAMPLE_ROWS)
-        forms = forms_of(Tariffs(adjust_experience(history, plan.config.experience), plan))
+        forms = forms_of(Tariffs(adjust_experience(history, plan), plan))
         return cls(history, plan, forms, workers)
 
     @property
@@ -167,7 +167,7 @@ class _HeldOut:
 
     @cached_property
     def trial(self) -> Trial | None:
-        return Trial.of(before(self.history, self.plan.config, self.year), self.plan)
+        return Trial.of(before(self.history, self.plan, self.year), self.plan)
 
     @cached_property
     def tariffs(self) -> Tariffs:

@@ -7,14 +7,14 @@ If the share p of a loss C is reported, and q = 1 − p, then with the expected 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
-from credcore.book.adjustment import with_amounts_times
+from credcore.book.adjustment import ByYear, scaled, with_amounts_times
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History
 from credcore.compute.frames import LEAST_WEIGHT, add_up
@@ -33,18 +33,23 @@ def own_weight(share: Shares) -> Shares:
 
 @dataclass(frozen=True)
 class Completion:
-    """A row's expected loss is its weight × its `prior` rate, if there is one, × the `level`."""
+    """A row's expected loss is its weight × its `prior` rate, if any, × its year's `drift` × the `level`."""
 
     leg: Leg
     prior: FittedPrior | None
+    drift: ByYear = field(default_factory=dict)  # the trend that is left for the model's own slope
     level: float = 1.0
     response: float = 1.0  # the book's mean of 1 − q²
 
     @classmethod
-    def of(cls, book: Partitions[History], leg: Leg, prior: FittedPrior | None) -> Completion:
+    def of(
+        cls, book: Partitions[History], leg: Leg, prior: FittedPrior | None, drift: ByYear
+    ) -> Completion:
         """Find the level by Cape Cod, from rows whose weight is cut to the share that is reported."""
-        loss, expected, own, whole = np.sum(book.map(partial(_sums, cls(leg, prior))), axis=0)
-        return cls(leg, prior, float(loss / (expected or 1)), float(own / whole) if own else 1.0)
+        shape = cls(leg, prior, drift)
+        loss, expected, own, whole = np.sum(book.map(partial(_sums, shape)), axis=0)
+        level, response = loss / (expected or 1), own / whole if own else 1
+        return replace(shape, level=float(level), response=float(response))
 
     def _share(self, rows: pl.DataFrame) -> pl.Series:
         """A severity is of the claims that are reported, so their own development is left out."""
@@ -54,7 +59,8 @@ class Completion:
         """Return the expected losses that are reported."""
         rows = history.rows
         tariff = self.prior.rates(history)[rows["profile"].to_numpy()] if self.prior else 1.0
-        return rows[self.leg.weight] * pl.Series(np.full(rows.height, self.level) * tariff)
+        weight = scaled(rows, self.leg.weight, self.drift)[self.leg.weight]
+        return weight * pl.Series(np.full(rows.height, self.level) * tariff)
 
     def complete(self, history: History) -> History:
         """Give the rows their whole weight, their completed losses, and their `own_weight`."""
@@ -73,8 +79,11 @@ class Completion:
     def errors(self, mse: Floats, z: Floats, own: Floats, of_newcomer: float) -> Floats:
         """Correct the mean squared errors that a model finds in completed losses.
 
-        Those show only the part `own` of a contract's difference from the book. So the model sees too
-        little variance between contracts, and its credibility z follows only z × own of the difference.
+        Completion pulls each contract's losses towards the book's, and leaves only the share `own` of its
+        true difference. So the model finds too little variance between contracts, by the factor `response`²,
+        and its credibility z follows only z × own of the difference:
+
+            true variance × (1 − z × own)² + z × mse
         """
         between = np.minimum(mse / np.maximum(1 - z, 1e-9), np.maximum(of_newcomer, mse))
         return np.maximum(between * ((1 - z * own) / self.response) ** 2 + z * mse, mse)

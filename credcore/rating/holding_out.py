@@ -13,7 +13,7 @@ from credcore.book.adjustment import Adjusted, Adjustment, years_in_use
 from credcore.book.assembly import CoverHistory
 from credcore.book.history import History
 from credcore.book.renewals import renewing_contracts
-from credcore.book.schedule import Schedule
+from credcore.book.schedule import ABOUT_A_YEAR, Schedule
 from credcore.book.times import YEAR, new_year
 from credcore.book.valuations import as_known
 from credcore.compute.frames import add_up
@@ -66,8 +66,16 @@ def held_out_years(history: CoverHistory, config: Config) -> list[int]:
     earlier = usable_years(history, config.experience)
     in_use = years_in_use(config.experience, history.years)
     years = [year for year in in_use if year in earlier[2:]] or in_use[-1:]
-    years = [year for year in years if year in earlier[1:] and _cut_off(history, config, year)]
-    return years[-config.backtest.years :]
+    cut_offs = {year: _cut_off(history, config, year) for year in years if year in earlier[1:]}
+    known = {year: own for year, own in cut_offs.items() if own}
+    # One valuation gives no links, so its forecast is too low for losses that are developed.
+    is_given = config.experience.development not in (None, "auto")
+    linked = [
+        y
+        for y, own in known.items()
+        if is_given or (own.latest or 0) - own.first >= ABOUT_A_YEAR[0]
+    ]
+    return (linked or [*known])[-config.backtest.years :]
 
 
 def _cut_off(history: CoverHistory, config: Config, year: int) -> Schedule | None:
@@ -84,15 +92,15 @@ def _cut_off(history: CoverHistory, config: Config, year: int) -> Schedule | Non
     )
 
 
-def before(history: CoverHistory, config: Config, year: int) -> Adjusted:
+def before(history: CoverHistory, plan: Plan, year: int) -> Adjusted:
     """Return the years before this one as they were known then, adjusted as if it were the rating year."""
-    settings, schedule = config.experience, _cut_off(history, config, year)
+    settings, schedule = plan.config.experience, _cut_off(history, plan.config, year)
     if schedule is None:
         raise InputError(f"No losses were valued before {year}.")
     developed = of_one_year(history, settings, year)
     if settings.development_method != "cape-cod":  # The score must not rest on expected losses.
         developed = replace(developed, method="gross-up", is_cape_cod=False)
-    is_reported = developed.is_cape_cod and config.model.target == "frequency"
+    is_reported = developed.is_cape_cod and plan.target == "frequency"
     years = replace(history.years, observed=_indexed_years(history, settings), rating=year)
     earlier = replace(
         history,
@@ -102,7 +110,7 @@ def before(history: CoverHistory, config: Config, year: int) -> Adjusted:
         years=replace(years, schedule=schedule),
         is_past=True,
     )
-    return adjust_experience(earlier, settings)
+    return adjust_experience(earlier, plan)
 
 
 def _hold_out_year(

@@ -120,9 +120,9 @@ class Tariffs:
             priors = Priors(rows, settings, leg, is_second=leg != legs[0]) if leg in legs else None
             if leg != FREQUENCY and adjustment.amounts and adjustment.method == "benktander":
                 # A first tariff completes the losses, and the final one is fitted to those.
-                self.completions[leg] = own = Completion.of(
-                    rows, leg, priors.fit() if priors else None
-                )
+                first = priors.fit() if priors else None
+                drift = adjustment.drift if plan.follows(leg) else {}
+                self.completions[leg] = own = Completion.of(rows, leg, first, drift)
                 priors = priors and replace(priors, history=rows.apply(own.complete))
             if priors:
                 self.priors[leg] = priors

@@ -12,7 +12,7 @@ from credcore.read import shapes, vetting
 from credcore.read.choices import Guess, quoted
 from credcore.read.guess_losses import complete_losses, find_exposure_and_premium
 from credcore.read.layout import NUMBERS, Mapping, no_rows
-from credcore.read.names import named, speaks_of
+from credcore.read.names import dates_a_payment, named, speaks_of
 from credcore.read.reading import Content, open_cells, plain_errors
 
 NAME_THE_POLICIES = Answer(action="name the policy file, and give this one as --claims")
@@ -224,6 +224,8 @@ def _ask_for_policies(guess: Guess) -> None:
 def _find_shape(guess: Guess) -> None:
     below = {"cover": shapes.is_cover, "unit": shapes.is_unit, "valued": shapes.is_valuation}
     for role, suits in below.items():
-        found = [column for column in named(role, guess.unused()) if suits(guess, column)]
+        # The month of payment is the valuation of a lag triangle, which has each month's own losses.
+        paid = filter(dates_a_payment, guess.unused("date", "year")) if role == "valued" else ()
+        found = [c for c in (*named(role, guess.unused()), *paid) if suits(guess, c)]
         if found and guess.is_open(role) and not (role == "cover" and guess.covers):
             guess.take(role, found[0], since="it tells apart the rows of a contract")

@@ -37,6 +37,11 @@ def guess_claims(
         _find_id(guess)
     if "id" in guess.roles and not guess.is_key(guess.roles["id"]):
         _join_rows(guess, guess.roles["id"])
+    elif guess.is_open("payments", "paid_on", "valued") and not guess.added.get("amount"):
+        dates = [*filter(dates_a_payment, guess.unused("date"))]
+        if len(dates) == 1 and named("paid", guess.columns_of("amount")):
+            guess.take("paid_on", dates[0], since="each row is a dated payment")
+            guess.settings |= {"payments": True} if "id" in guess.roles else {}
     if guess.settings.get("payments") or stated.get("payments"):
         _complete_ledger(guess)
     guess.note_unused()

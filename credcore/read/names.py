@@ -17,7 +17,7 @@ NAMES = {
     "exposure": r"earnedexpo(sure|sures)? expo(sure|sures|sition)?(years?)? "
     r"(car|vehicle|policy|risk)years|jahreseinheiten payroll|pr|lohnsumme weights?|volume duration "
     r"writtenexpo(sure)? "
-    rf"(exp|expo|exposure|earned|cover|covered|insured|policy)?(in)?(days|months) {_THINGS} "
+    rf"(exp|expo|exposure|earned|cover|covered|insured|policy|member)?(in)?(days|months) {_THINGS} "
     r"insured|(policy)?holders|headcount|heads|powerunits",
     "premium": r"(gross|total)?(written)?premiums?(written)?|gwp "
     r"prim[ae]|premi[eo]|(jahres)?(pr[äa]mie|beitrag) "
@@ -44,7 +44,8 @@ NAMES = {
     "cover": r"(cover|coverage|peril|guarantee)(type|code|name|id)?|garantie|deckung|dekking "
     r"line(ofbusiness)?|lob|section",
     "held": r"cover(age)?|cov|held|has|(sum)?insured|si|tsi",
-    "valued": r"(dev|development)?lag|(valuation|evaluation|valued|eval|asat|asof)(date|year|at|on)? "
+    "valued": r"(dev|development)?lag|(valuation|evaluation|valued|eval|asat|asof)"
+    r"(date|year|month|quarter|at|on)? "
     r"(dev|development)(year|yr|period|months?|age|quarter)?|maturity|stichtag|(extract|snapshot)(date)?",
     "paid": r"(cum|cumulative|total|gross|net|amount|claims?|loss|losses)?(paid|payments?)"
     r"(loss|losses|amount|amt|claims?|todate)?|pd(amt|amount|loss)?|(be|ge)zahlt|zahlungen|betaald"

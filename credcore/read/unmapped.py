@@ -19,6 +19,8 @@ from credcore.read.vetting import NEARLY_ALL, days, is_figure, looks_like_years,
 
 _SAMPLE = 100_000
 _REPEATED = 0.25  # Valuations repeat at least this share of a file's rows.
+_MANY, _ALL_OPEN = 100, 0.99  # Of so many rows, some would have no reserve left.
+_OPEN = r"(?i)^\s*(re-?)?(open(ed)?|offen|ouvert)\s*$"
 
 
 @dataclass
@@ -198,11 +200,33 @@ class Unmapped:
                 "of the rows does now."
             )
             yield code, message, setting("claims", paid_on=self._paid_on)
+        if day and not self.mapping.is_ledger and (name := self._shows_all_open()):
+            yield (
+                "claims_cut_short",
+                f'do the listings have only open claims? "{name}" shows no closed one. A claim that '
+                "closes then keeps its last open value, and one that closes before it is listed is lost.",
+                Answer(action="add each claim's row at its closing, or a listing of all claims"),
+            )
         if "claims" not in roles and (counts := named("count", [*self._others])):
             message = (
                 f'is "{counts[0]}" the number of claims in a row? Each row counts as one claim.'
             )
             yield code, message, setting("claims", count=counts[0])
+
+    def _shows_all_open(self) -> str | None:
+        """Return the column of statuses or reserves that shows every claim of several listings to be open."""
+        positions = self.slices[0].positions
+        listings = self.cells.first_rows([positions["valued"]], _SAMPLE).to_series()
+        if len(listings) < _MANY or listings.n_unique() < 2:
+            return None
+        for role, name in self.mapping.roles.items():
+            is_reserve = role == "reserve" or (role in self._parts and named("outstanding", [name]))
+            if is_reserve and role in positions and (self._numbers(role) > 0).mean() > _ALL_OPEN:
+                return name
+        is_open = (
+            c for c in self._rows.select(pl.selectors.string()) if c.str.contains(_OPEN).all()
+        )
+        return next((column.name for column in is_open if len(column)), None)
 
     @cached_property
     def _rows(self) -> pl.DataFrame:

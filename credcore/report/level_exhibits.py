@@ -87,7 +87,9 @@ def _as_settings(found: Adjustment) -> Exhibit:
     keys["development_method"] = found.method if found.amounts else "cape-cod"
     return Exhibit(
         "To select other factors",
-        "Copy these lines into [experience], and edit them. They also have the ages between the years.",
+        "Copy these lines into [experience], and edit them. They also have the ages between the years."
+        + " Given factors act before the cap, so even unedited they move the prices a little."
+        * bool(found.cap),
         [Column("setting", "text")],
         [[f"{key} = {as_toml(value)}"] for key, value in keys.items()],
     )

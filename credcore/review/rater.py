@@ -11,7 +11,7 @@ import polars as pl
 
 from credcore.book.assembly import Book, BookTerms
 from credcore.book.outline import Calendar
-from credcore.book.prospects import assemble_prospects, earn_prospects, valued_like
+from credcore.book.prospects import assemble_prospects, earn_prospects
 from credcore.checks import Refusal, refusals_of, warnings_of
 from credcore.checks.check import check, check_rows
 from credcore.checks.loaded import Loaded
@@ -113,6 +113,10 @@ class Rater:
     def _assemble(self, sources: dict[Kind, Any], valued: date | None) -> Book:
         """Read the files, and refuse or warn of what an ingest would."""
         plan, like = self._fit.plan, self._terms
+        if valued and valued > date.today():
+            raise InputError(
+                f"The loss runs cannot have been valued on {valued}, which is still to come."
+            )
         given = read_prospects(sources, self._mappings, plan, self._conventions)
         tables = earn_prospects(given.tables, plan.config, like, given.has_past)
         found: list[Finding | Refusal] = []
@@ -125,8 +129,7 @@ class Rater:
         )
         refusals_of(found, is_check=False)
         tables = replace(tables, findings=[*tables.findings, *warnings_of(found)])
-        like = valued_like(tables, plan.config, like, valued)
-        return assemble_prospects(tables, plan.config, like, given.has_losses)
+        return assemble_prospects(tables, plan.config, like, given.has_losses, valued)
 
 
 @dataclass(frozen=True)

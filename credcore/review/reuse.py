@@ -19,6 +19,7 @@ def _of_tariff(plan: Plan) -> object:
         plan.whole_counts,
         plan.model.attributes,
         plan.model.fits_tariff,
+        plan.model.has_slope,
     )
 
 
@@ -39,13 +40,13 @@ _DEPENDS_ON: dict[str, Callable[..., tuple[object, ...]]] = {
         config.priced_loss,
         config.experience.exposure_index,
         config.experience.rate_changes,
-        config.prior.plain,
-        config.model.target == "severity",
     ),
-    "adjust_experience": lambda history, settings: (
+    "adjust_experience": lambda history, plan: (
         history.partitions,
         id(history.signals),
-        settings,
+        plan.config.experience,
+        plan.config.prior.plain,
+        plan.trended_leg,
     ),
     "fit_prior": lambda adjusted, plan: (id(adjusted), _of_tariff(plan)),
     "fit_model": lambda adjusted, bases, plan, *_: (id(adjusted), id(bases), _of_model(plan)),

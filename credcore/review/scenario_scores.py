@@ -19,6 +19,7 @@ class HeldOut(NamedTuple):
 
     forecasts: tuple[str, str]  # a loss, per unit of a weight
     folds: list[Fold]
+    is_undeveloped: bool  # If so, its actual losses are used only if no scenario develops them.
 
 
 def scored(scenarios: Sequence[dict[str | None, HeldOut]]) -> tuple[list[list[Row]], list[Finding]]:
@@ -55,7 +56,7 @@ def _shared_folds(scenarios: Sequence[HeldOut]) -> list[Fold]:
     by_year = [{fold.year: fold for fold in own.folds} for own in scenarios]
     return [
         replace(fold, rates={str(n): own[fold.year].rates["own"] for n, own in enumerate(by_year)})
-        for fold in scenarios[0].folds
+        for fold in min(scenarios, key=lambda own: own.is_undeveloped).folds
         if all(
             fold.year in own and np.array_equal(own[fold.year].keys, fold.keys) for own in by_year
         )
