@@ -164,10 +164,13 @@ def undeveloped(data: CoverData) -> Findings:
     if (pattern and not _lacks_growth(data)) or not _is_unset(data, key):
         return
     years, rates, weights = _yearly_rates(data)
-    if len(years) < 3 or years[-1] != data.history.years.newest or rates.min() <= 0:
+    if len(years) < 3 or years[-1] < data.history.years.newest - 1 or rates.min() <= 0:
         return
     estimated = np.array([data.adjustment.on_layer.get(year, 1) for year in years])
-    shortfall = _shortfall(np.array(years), np.log(rates), weights, bool(data.adjustment.on_layer))
+    noise = weights.sum() / max(data.years["losses"].sum(), 1)
+    shortfall = _shortfall(
+        np.array(years), np.log(rates), weights, noise, bool(data.adjustment.on_layer)
+    )
     if shortfall is None or is_newest_year_lacking(data):
         return
     # An estimated trend takes the shortfall for a fall, and lowers the older years too.
@@ -187,25 +190,29 @@ def undeveloped(data: CoverData) -> Findings:
         )
 
 
-def _shortfall(years: Floats, logs: Floats, weights: Floats, has_trend: bool) -> Floats | None:
+def _shortfall(
+    years: Floats, logs: Floats, weights: Floats, noise: float, has_trend: bool
+) -> Floats | None:
     """Return how far the log rates of the young years fall short, or None if chance or a trend explains it.
 
     The shortfall is the newest year's alone, or it halves with each year of age, whichever fits better.
+    Trying more shapes would find more by chance, so the others must also stand out from the `noise` that
+    the number of losses implies.
     """
     age, flat, root = years[-1] - years, np.ones(len(years)), np.sqrt(weights)
 
-    def fit(*columns: Floats) -> tuple[float, float, Floats]:
+    def fit(*columns: Floats, least: float = noise) -> tuple[float, float, Floats]:
         """Return the squared residuals, the chance of the last column's effect, and that effect."""
         design = np.column_stack(columns) * root[:, None]
         inverse, freedom = np.linalg.inv(design.T @ design), len(years) - len(columns)
         effects = inverse @ design.T @ (logs * root)
         squares = float(np.sum((logs * root - design @ effects) ** 2))
-        error = math.sqrt(squares / freedom * inverse[-1, -1])
+        error = math.sqrt(max(squares / freedom, least) * inverse[-1, -1])
         chance = _chance(effects[-1], error, freedom) if effects[-1] < 0 else 1
         return squares, chance, -effects[-1] * columns[-1]
 
     shapes = [1.0 * (age == 0), 0.5**age]
-    fits = [fit(flat, shape) for shape in shapes]
+    fits = [fit(flat, shapes[0], least=0), fit(flat, shapes[1])]
     fits = fits[:1] if fits[1][0] > fit(flat, age)[0] else fits  # A straight fall is a trend.
     if has_trend and len(years) >= LEAST_YEARS:
         fits += [fit(flat, age, shape) for shape in shapes]

@@ -1,6 +1,6 @@
 """Factors and rate changes that the user gives, and the questions about development."""
 
-from datetime import date
+from datetime import date, timedelta
 
 import polars as pl
 import pytest
@@ -81,13 +81,14 @@ def test_yearly_premiums_are_on_levelled_by_the_parallelogram(folder):
     assert found["exposure"].item() == pytest.approx(1000 * factors[-1])
 
 
-def test_a_term_has_the_rate_level_of_its_start(folder):
+@pytest.mark.parametrize("day", [date(2023, 7, 1), date(2023, 7, 17)])
+def test_a_term_has_the_rate_level_of_its_start(folder, day):
     rows = terms(
-        ("A", date(2023, 6, 30), date(2024, 6, 29), 1000, 600),
-        ("B", date(2023, 7, 1), date(2024, 6, 30), 1000, 600),
+        ("A", day - timedelta(1), day + timedelta(364), 1000, 600),
+        ("B", day, day + timedelta(365), 1000, 600),
     )
     model = {"within_variance": 1, "between_variance": 1}
-    folder.write(rows).configure(TERMS, experience={"rate_changes": CHANGES}, model=model)
+    folder.write(rows).configure(TERMS, experience={"rate_changes": {day: 0.1}}, model=model)
     assert observed(folder) == pytest.approx([0.6 / 1.1, 0.6])
 
 
@@ -97,7 +98,7 @@ def test_a_term_has_the_rate_level_of_its_start(folder):
         ({"development": {1: 2.0, 2: 1.2}}, "ages should be in months"),
         ({"development": "chain-ladder"}, '"auto", "none", or factors'),
         ({"development": {12: -2}}, "factors above 0"),
-        ({"rate_changes": {2023: 0.05}}, "by their first day"),
+        ({"rate_changes": {2023: 0.05}}, "each change with its date"),
         ({"rate_changes": {"2023-07-01": 5}}, "for a rise of 5%"),
         ({"rate_changes": {"2023-07-01": 1.05}}, "for a rise of 5%"),
         ({"trend": "auto", "trend_prior": 3}, "write 0.03"),
@@ -112,6 +113,13 @@ def test_factors_by_age_and_a_tail_in_percent_are_asked_about(folder, policies):
     assert "development = { 12 = 1.5, 24 = 1.1 }" in folder.held_back("doubtful_development")
     folder.write(UK_MOTOR).configure(ONE_RISK, experience={"tail": 0.02})
     assert "tail = 1.02" in folder.held_back("doubtful_development")
+    folder.configure(ONE_RISK, experience={"development": {12: 2, 24: 1.01}, "tail": 1.1})
+    assert "development = { 12 = 2.2, 24 = 1.111 }" in folder.held_back("doubtful_development")
+
+
+def test_a_tail_is_asked_for_where_links_still_fall(folder):
+    rows = UK_MOTOR.with_columns(amount=pl.first("amount").over("year") * 0.92 ** pl.col("lag"))
+    assert "tail = 0.92" in folder.write(rows).configure(ONE_RISK).held_back("tail_unknown")
 
 
 def test_a_tail_is_asked_for_where_links_still_rise_and_none_can_be_fitted(folder):

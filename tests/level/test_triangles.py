@@ -188,7 +188,79 @@ def test_an_account_that_came_with_its_past_was_not_at_0_before(folder):
     large = BOOK.policies.filter(pl.col("exposure") > 8)["contract"].implode()
     is_new = pl.col("contract").is_in(large)
     rows = BOOK.listings().filter(~is_new | (VALUED.dt.year() == LAST))
-    assert links_of(folder, rows=rows) == pytest.approx(by_hand(rows.filter(~is_new)))
+    assert links_of(folder, rows=rows) == pytest.approx(by_hand(rows.filter(~is_new)), rel=0.005)
+
+
+@pytest.mark.parametrize("past", [1, 5])
+def test_small_accounts_that_bring_their_past_are_no_late_claims(folder, past):
+    book, number = simulated(0, contracts=3000), pl.col("contract").str.slice(1).cast(int)
+    joined = LAST - (number % 8).clip(upper_bound=5)
+    book.policies = book.policies.filter(pl.col("year") >= joined - past)
+    known = book.listings().filter(pl.col("id") % 20 == 0, joined - past <= YEAR)
+    totals = [
+        book.write(folder, "listings", own).reprice("--draft")["premium"].sum()
+        for own in (known, known.filter(VALUED.dt.year() >= joined))
+    ]
+    assert totals[1] == pytest.approx(totals[0], rel=0.02)
+
+
+def test_years_that_were_valued_once_are_developed_from_then(folder):
+    book, is_new = simulated(0, contracts=400), pl.col("contract") < "C0200"
+    is_of_last_insurer = is_new & (YEAR < LAST - 1)
+    rows = book.listings().filter(~is_of_last_insurer | (VALUED.dt.year() == LAST - 2))
+    true = book.write(folder, "ultimate").reprice()["rate"][:200].sum()
+    assert book.write(folder, "listings", rows).reprice()["rate"][:200].sum() == pytest.approx(
+        true, rel=0.03
+    )
+
+
+@pytest.mark.parametrize("since", [LAST - 1, LAST])
+def test_claims_that_get_new_ids_are_asked_about(folder, since):
+    rows = BOOK.listings().with_columns(pl.col("id") + 10**6 * (VALUED.dt.year() >= since))
+    assert "given new ids" in BOOK.write(folder, "listings", rows).held_back("claims_unlisted")
+    found = links_of(folder, rows=rows, claims={"complete_listing": True})
+    assert found == pytest.approx(by_hand(BOOK.listings()))
+
+
+@pytest.mark.parametrize("column", ["status", "reserve"])
+def test_listings_of_open_claims_alone_are_asked_about(folder, column):
+    ultimate = BOOK.claims.select("id", ultimate="amount")
+    rows = BOOK.listings().join(ultimate, on="id", maintain_order="left")
+    rows = rows.with_columns(reserve=(pl.col("ultimate") - pl.col("amount")).round(0).abs())
+    is_open, keys = pl.col("reserve") > 0, {"reserve": "reserve"} if column == "reserve" else {}
+    rows = rows.with_columns(
+        status=pl.when(is_open).then(pl.lit("Open")).otherwise(pl.lit("Closed"))
+    )
+    columns = "id", "contract", "date", "valued", "amount", column
+    assert not BOOK.write(folder, "listings", rows.select(columns), claims=keys).price()
+    BOOK.write(folder, "listings", rows.filter(is_open).select(columns), claims=keys)
+    assert "only open claims" in folder.held_back("claims_cut_short")
+
+
+def test_a_seasonal_ledger_is_valued_at_the_end_of_the_year(folder):
+    rows = pl.concat(
+        BOOK.policies.with_columns(date=pl.date("year", month, 1), amount=100 * pl.col("exposure"))
+        for month in (5, 6, 7)
+    )
+    rows = rows.with_row_index("id").with_columns(paid_on=pl.col("date") + pl.duration(days=20))
+    found = BOOK.write(folder, "ledger", rows.drop("year", "exposure")).reprice()
+    assert found["rate"].mean() == pytest.approx(300)
+
+
+def test_years_without_dates_have_their_true_factor_in_mid_year(folder):
+    book = simulated(0, contracts=2000, month=6, delay=0.9)
+    early = book.claims.filter(pl.col("date").dt.month() <= 6, YEAR < LAST)
+    paid = book.payments.join(early["id", "date"], on="id")
+    paid = paid.filter(pl.col("paid_on") <= pl.date(YEAR, 6, 30))
+    found = adjustment(book.write(folder, "triangle")).amounts.points[6]
+    assert found == pytest.approx(early["amount"].sum() / paid["amount"].sum(), rel=0.08)
+
+
+def test_counts_are_developed_beside_amounts_of_the_policy_file(folder):
+    keys = {"policies": {"amount": "amount"}, "claims": {"amount": None}}
+    BOOK.write(folder, "reported", model={"target": "frequency"}, **keys)
+    found = adjustment(folder.write(BOOK.policies.with_columns(amount=1000 * pl.col("exposure"))))
+    assert found.counts.ratios == pytest.approx(by_hand(BOOK.listings(), pl.len()))
 
 
 def test_an_account_that_lapsed_is_as_old_as_at_its_last_listing(folder):
@@ -274,6 +346,16 @@ def test_partitions_reruns_and_stored_rows_give_the_same_prices(folder, tmp_path
     split = book.write(stored, form, compute={"partitions": 3}, **settings).reprice()
     assert split["premium"].to_list() == pytest.approx(expected, abs=0.011)
     assert stored.json("rerun", "1")["identical"]
+
+
+def test_a_rare_cover_is_valued_when_the_book_is(folder):
+    is_rare = pl.col("id") % 25 == 0
+    rows = BOOK.listings().filter(pl.col("amount").diff().over("id").ne_missing(0))
+    rows = rows.filter(~is_rare | (VALUED.dt.year() < LAST)).with_columns(cover=is_rare)
+    BOOK.write(folder, "listings", rows, policies={"cover": "cover"}, claims={"cover": "cover"})
+    folder.write(BOOK.policies.join(pl.DataFrame({"cover": [True, False]}), how="cross"))
+    folder.price("--draft")
+    assert len({cover.years.schedule.latest for cover in folder.book.covers.values()}) == 1
 
 
 def test_each_cover_has_its_own_pattern(folder):

@@ -93,6 +93,61 @@ def test_neither_a_change_of_mix_nor_growth_that_the_tariff_prices_is_a_trend(fo
     assert folder.fit.covers[None].fit.parameters["observed_trend"] == pytest.approx(0, abs=0.01)
 
 
+def test_a_frequencys_trend_counts_once_under_a_model_with_a_slope(folder):
+    rng, (number, age) = np.random.default_rng(0), np.divmod(np.arange(2800), 7)
+    claims = rng.poisson(10 * 1.05 ** (age - 7))
+    rows = pl.DataFrame({"contract": number, "year": LAST - 6 + age, "claims": claims})
+    folder.write(rows.with_columns(exposure=1, amount=100 * claims))
+    model = {"name": "regression", "target": "frequency-severity"}
+    found = folder.configure(model=model, experience={"trend": "auto"}).reprice()
+    assert found["premium"].mean() == pytest.approx(1000, rel=0.04)
+
+
+def test_benktander_leaves_a_model_its_slope(folder):
+    book, model = (
+        simulated(1, contracts=400, years=7, trend=0.08, delay=0.9),
+        {"name": "regression"},
+    )
+    true, found = (
+        book.write(folder, form, model=model).reprice()["premium"].sum()
+        for form in ("ultimate", "ledger")
+    )
+    assert found == pytest.approx(true, rel=0.05)
+
+
+def test_contracts_that_leave_after_a_claim_make_no_trend(folder):
+    rng, ids, years = np.random.default_rng(0), np.arange(10_000), []
+    for year in range(LAST - 5, LAST + 1):
+        claims = rng.poisson(0.2, len(ids))
+        years.append(pl.DataFrame({"contract": ids, "year": year, "amount": 500 * claims}))
+        leaves = rng.random(len(ids)) < np.where(claims, 0.3, 0.1)
+        ids = np.where(leaves, ids + len(ids), ids)
+    folder.write(pl.concat(years).with_columns(exposure=1)).configure({"claims": None}).reprice()
+    assert folder.fit.covers[None].fit.parameters["observed_trend"] == pytest.approx(0, abs=0.015)
+
+
+def test_an_attribute_that_moves_with_time_does_not_take_up_the_trend(folder):
+    rng, (number, year) = np.random.default_rng(0), np.divmod(np.arange(12_000), 6)
+    columns = {"contract": number, "year": LAST - 5 + year, "age": number % 3 + year, "exposure": 1}
+    rows = pl.DataFrame(columns).with_columns(amount=100 * rng.poisson(5 * 1.06**year))
+    folder.write(rows).configure({"claims": None}, prior={"numeric": ["age"]}).price("--draft")
+    assert folder.fit.covers[None].fit.parameters["observed_trend"] == pytest.approx(0.06, abs=0.01)
+
+
+@pytest.mark.parametrize(("keys", "excluded"), [({}, []), ({"reported": None}, [LAST])])
+def test_young_years_are_asked_about_before_auto_takes_them_for_a_fall(folder, keys, excluded):
+    book = simulated(0, contracts=300, years=7, delay=0.9)
+    rows, experience = book.listing(book.valued).drop("valued"), {"exclude_years": excluded}
+    book.write(folder, "reported", rows, claims=keys, experience=experience | {"trend": "auto"})
+    assert f"{LAST - 1}, {LAST}]" in folder.held_back("undeveloped")
+
+
+def test_a_straight_fall_is_a_trend(folder):
+    book = simulated(0, contracts=400, years=7, trend=-0.07)
+    found = book.write(folder, "ultimate", experience={"trend": "auto"}).reprice()
+    assert found["premium"].sum() == pytest.approx(book.total, rel=0.05)
+
+
 def test_with_under_three_years_the_trend_is_the_expected_one(folder):
     book = simulated(0, years=2, trend=0.2)
     found = [

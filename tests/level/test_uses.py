@@ -135,6 +135,55 @@ def test_monitoring_develops_last_year_by_todays_triangle(folder):
     assert found["actual"] == pytest.approx(found["expected"], rel=0.15)
 
 
+@pytest.mark.unstored
+def test_each_risk_of_a_quote_has_its_own_valuation(folder):
+    BOOK.write(folder, "listings").reprice()
+    days = {"C0007": date(LAST, 3, 31), "C0008": date(LAST + 1, 6, 30)}
+    files = [(own(BOOK.policies, c), own(BOOK.listings([day]), c)) for c, day in days.items()]
+    alone = pl.concat(folder.rater().quote(*given) for given in files)
+    together = folder.rater().quote(*map(pl.concat, zip(*files, strict=True)))
+    assert together["rate"].to_list() == pytest.approx(alone["rate"].to_list())
+    with pytest.raises(InputError, match="still to come"):
+        folder.rater().quote(*files[0], valued=date(2252, 12, 31))
+
+
+def test_scenarios_are_scored_on_developed_losses_whichever_comes_first(folder):
+    BOOK.write(folder, "listings").text("ingest")
+    found = folder.json("compare", "--set", "experience.development=none,auto", "--backtest")
+    undeveloped, developed = (scenario["scores"][0]["deviance"] for scenario in found["scenarios"])
+    assert developed < undeveloped
+
+
+@pytest.mark.unstored
+def test_a_mid_year_listing_names_its_own_day_for_valuation_date(folder):
+    book = simulated(0, contracts=80, is_dated=True, month=6)
+    book.write(folder, "listings", policies={"valuation_date": None})
+    assert f'valuation_date = "{book.valued}"' in folder.held_back("unearned_exposure")
+
+
+@pytest.mark.parametrize("form", ["triangle", "payments", "claims"])
+def test_init_finds_the_development_of_monthly_health_data(folder, form):
+    shares = pl.DataFrame({"lag": [0, 1, 2, 3], "share": [0.1, 0.6, 0.2, 0.1]})
+    months = pl.date_range(date(LAST - 2, 1, 1), date(LAST, 12, 1), "1mo", eager=True)
+    groups = pl.DataFrame({"group": ["A", "B", "C"], "member_months": [100, 170, 160]})
+    policies = groups.join(months.to_frame("month"), how="cross")
+    rows = policies.join(shares, how="cross").with_columns(
+        paid_month=pl.col("month").dt.offset_by(pl.format("{}mo", "lag")),
+        paid=400 * pl.col("member_months") * pl.col("share"),
+    )
+    rows = rows.filter(pl.col("paid_month") <= months[-1]).drop("lag", "share")
+    rows = rows.with_columns(pl.col("month", "paid_month").dt.strftime("%Y-%m"))
+    arguments = []
+    if form != "triangle":
+        claims = rows.drop("member_months")
+        folder.write(
+            claims.with_row_index("claim_id") if form == "claims" else claims, "claims.csv"
+        )
+        rows, arguments = policies, ["--claims", folder.path / "claims.csv"]
+    folder.write(rows).text("init", folder.path / "policies.csv", *arguments)
+    assert folder.json("reprice")["total_premium"] == pytest.approx(430 * 12 * 400, rel=0.015)
+
+
 def test_monitoring_takes_premium_at_the_level_that_the_run_knew(folder):
     rows = pl.DataFrame({"year": range(2021, 2025), "exposure": 1000.0, "amount": 600})
     mapping, changes = {"contract": None, "claims": None}, {date(2023, 1, 1): 0.2}
