@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from credcore.book.movements import of_movements
 from credcore.book.outline import Calendar
 from credcore.book.schedule import FIRST_DAY_NUMBER, Lags, Schedule, valuation_time
 from credcore.book.tables import POLICIES, SourceRows, Tables, typed
@@ -17,8 +18,6 @@ NEARLY_ALL, ALL_BUT_VOID = 0.9, 0.98
 ENOUGH = 20  # So many claims show what share is kept.
 JOINERS_ODDS = 1.5
 FEW_LISTINGS = 5  # Up to this many distinct dates are always read as the dates of listings.
-MISSED = 7  # A ledger has ended if this many movements were to be expected, and none came.
-STRAY = 0.005  # This share of a ledger's last dates may be mistyped.
 
 _COLUMNS = "contract_key", "cover", "year", "first_day", "valued"
 
@@ -29,13 +28,15 @@ def schedules_of(tables: Tables, config: Config, calendar: Calendar) -> dict[str
     if not config.valued_in:
         return {}
     rows = tables.gather(_of_claims) if of_claims else tables.gather(_of_policies, config, calendar)
-    found, listed = {}, rows["valued"].drop_nulls().unique()
-    for (cover,), own in rows.group_by(pl.col("cover").fill_null("")):
+    rows = rows.with_columns(pl.col("cover").fill_null(""))
+    found, listed = {}, rows["cover", "valued"].drop_nulls().unique()
+    for (cover,), own in rows.group_by("cover"):
         schedule = Schedule()
         if own["valued"].count():
-            schedule = _of_listings(own.drop_nulls("valued"), listed, config, calendar)
+            others = listed.remove(cover=cover)
+            schedule = _of_listings(own.drop_nulls("valued"), others, config, calendar)
         if claims and of_claims and not schedule.source:
-            schedule = _of_movements(own.filter("is_current"), rows, config, schedule)
+            schedule = of_movements(own.filter("is_current"), rows, config, schedule)
         has_days = 2 * own["first_day"].count() > own.height
         found[str(cover)] = schedule._replace(
             are_dated=has_days if of_claims else bool(calendar.period)
@@ -57,11 +58,11 @@ def _of_policies(config: Config, calendar: Calendar, rows: SourceRows) -> pl.Dat
 
 
 def _of_listings(
-    rows: pl.DataFrame, of_book: pl.Series, config: Config, calendar: Calendar
+    rows: pl.DataFrame, others: pl.DataFrame, config: Config, calendar: Calendar
 ) -> Schedule:
     """Tell listings from a column that says when each row was last changed.
 
-    The `rows` are one cover's, and `of_book` has the values of all covers in the column valued.
+    The `rows` are one cover's, and `others` has the valuations of the other covers.
     """
     policies, of_claims = config.policies, config.valued_in == "claims"
     start, lags = new_year(policies.first_day_of_year), _lags(rows, config)
@@ -97,9 +98,9 @@ def _of_listings(
     is_full = of_claims and (is_own or drops_years or max(by_contract) >= NEARLY_ALL)
     if of_claims and not (lags or is_own or (is_full and again.height)):
         # Listings of only the open or changed claims may have none of a rare cover.
-        later = of_book.to_frame().select(valuation_time(None, 0, None, False).unique().sort())
-        later_times = [time for time in later.to_series() if time > times[-1]]
-        if later_times and len(later_times) <= 1 + (later_times[-1] - times[-1]) / apart:
+        theirs = others.select(valuation_time(None, 0, None, False).unique().sort()).to_series()
+        later_times = theirs.filter(theirs > times[-1]).to_list()
+        if times[-1] in theirs and 0 < len(later_times) <= FEW_LISTINGS:
             times, oldest = times + later_times, oldest + [min(oldest)] * len(later_times)
             is_full = False
     schedule = Schedule(
@@ -187,57 +188,3 @@ def _lags(rows: pl.DataFrame, config: Config) -> Lags | None:
     months = min((1, 3, 6, 12), key=lambda own: abs(np.log(own * in_a_year / 12)))
     youngest = 12 if months == 12 else months * (values[0] or step)
     return Lags(float(months * MONTH), float((youngest - months * values[0]) * MONTH), True)
-
-
-def _of_movements(
-    rows: pl.DataFrame, book: pl.DataFrame, config: Config, listed: Schedule
-) -> Schedule:
-    """Value a ledger, or claims by their dates of report, on each anniversary of its last day."""
-    source = next((name for name in ("paid_on", "reported") if rows[name].count()), None)
-    if source is None or (source == "paid_on" and _has_only_todays_reserves(rows)):
-        return listed
-    times = rows.select(time_of(pl.col(source).drop_nulls()).sort()).to_series().to_numpy()
-    latest = (listed.latest if source == "reported" else None) or _last_day(
-        times, book.select(time_of(pl.max(source))).item(), config
-    )
-    first = int(times[0])
-    yearly = range(latest, max(first - 1, latest - 100 * YEAR), -YEAR)[::-1]
-    if len(yearly) < 2:
-        return Schedule(latest=latest)
-    return Schedule(source, latest, [*yearly], [0] * len(yearly), yearly[0])  # type: ignore[arg-type]
-
-
-def _has_only_todays_reserves(rows: pl.DataFrame) -> bool:
-    """Return whether a ledger has reserves, and none ever falls. Then the earlier ones are unknown."""
-    if not (rows["reserve"] > 0).any():
-        return False
-    reserve, day = pl.col("reserve"), pl.col("paid_on")
-    claims = rows.group_by("series").agg(
-        falls=reserve.filter(day < day.max()).max()
-        > reserve.filter(day == day.max()).min().fill_null(0)
-    )
-    return not claims["falls"].any()
-
-
-def _last_day(times: np.ndarray, of_book: int, config: Config) -> int:
-    """Return when a cover's ledger ends, given its movements and the last one `of_book`.
-
-    That is valuation_date, the whole book's last day or a round date, if the lack of movements before it
-    is no surprise: if few were made in as long a time, or in the same season a year earlier.
-    """
-    day, start = config.policies.valuation_date, new_year(config.policies.first_day_of_year)
-    stated = [end_of(day)] if day else []
-    bulk = times[max(int((1 - STRAY) * len(times)) - 1, 0)]
-    a_day = np.count_nonzero((times > bulk - YEAR) & (times <= bulk)) / YEAR
-    reach = max(bulk + max(MONTH, MISSED / a_day), *stated, 0)
-    last = int(times[times <= reach][-1])
-    year_end, month_end = (last + (start - last) % YEAR, last + -last % MONTH)
-    others = [of_book + -of_book % MONTH] * (last + MONTH < of_book)
-
-    def is_quiet_until(end: int) -> bool:
-        in_season = np.count_nonzero((times > last - YEAR) & (times <= end - YEAR))
-        is_seasonal = end - last < YEAR and times[0] < last - YEAR and in_season < MISSED
-        return end - last <= max(MISSED / a_day, 5) or bool(is_seasonal)
-
-    ends = *stated, *others, year_end, month_end
-    return next((end for end in ends if last <= end and is_quiet_until(end)), last)

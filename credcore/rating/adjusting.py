@@ -1,7 +1,6 @@
 """Estimating a cover's `Adjustment`: its development, cap and trend, and the spread of its excess."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -21,8 +20,7 @@ from credcore.book.cap import claim_sizes
 from credcore.book.chain_ladder import Pattern, chain_ladder
 from credcore.book.history import History, with_signals
 from credcore.book.renewals import on_levels
-from credcore.book.tables import CATEGORY
-from credcore.book.trend import Cells, Line, yearly_index
+from credcore.book.trend import Line
 from credcore.book.triangle import Selection, totals, triangle_of
 from credcore.compute.frames import add_up, sorted_by
 from credcore.compute.partitions import Partitions
@@ -30,10 +28,9 @@ from credcore.config import Experience
 from credcore.errors import InputError, listed
 from credcore.plan import Plan
 from credcore.rating.completion import own_weight
-from credcore.rating.prior import FittedPrior, Priors
+from credcore.rating.trending import with_trend
 
 LEAST_ELASTICITY = 0.25
-_YEAR = "the year of the losses"
 
 
 def adjust_experience(history: CoverHistory, plan: Plan) -> Adjusted:
@@ -46,7 +43,7 @@ def adjust_experience(history: CoverHistory, plan: Plan) -> Adjusted:
         partitions = partitions.apply(adjustment.develop)
     is_used = settings.trend == "auto" or plan.model.has_slope  # A backtest reports no trend.
     if "amount" in history.losses and (is_used or not history.is_past):
-        adjustment = _with_trend(adjustment, history, plan, partitions)
+        adjustment = with_trend(adjustment, history, plan, partitions)
     if adjustment.amounts or adjustment.counts or adjustment.rate_levels or adjustment.cap:
         sums = _sums_of(partitions, _year_sums)
         adjustment = replace(adjustment, means=_means(adjustment, sums))
@@ -153,72 +150,6 @@ def _triangle(
     parts = history.partitions.map(partial(triangle_of, years.schedule, Selection(own, caps or {})))
     found = [part for part in parts if part is not None]
     return totals(pl.concat(found)) if found else None
-
-
-def _with_trend(
-    adjustment: Adjustment, history: CoverHistory, plan: Plan, book: Partitions[History]
-) -> Adjustment:
-    """Measure the yearly index, and apply its trend if that is asked for.
-
-    Each row counts at its tariff, so that growth which the tariff prices is not taken for a trend.
-    """
-    settings, form, leg = plan.config.experience, plan.config.prior.plain, plan.trended_leg
-    prior = None
-    if form.column and leg.weight == plan.legs[0].weight:
-        prior = FittedPrior(form)
-    elif form.columns and not form.column:
-        # With the year as a factor, an attribute that moves with time does not take up the trend.
-        form = form.model_copy(update={"factors": (*form.factors, _YEAR)})
-        with suppress(InputError):  # The tariff's own step says why it cannot be fitted.
-            prior = Priors(book.apply(_with_year_as_attribute), form, leg).fit()
-    cells = book.apply(partial(_index_cells, adjustment, leg.weight, prior))
-    trend = yearly_index(adjustment.years, cells)
-    if settings.trend != "auto":
-        applied = None if isinstance(settings.trend, dict) else settings.trend or 0.0
-        return replace(adjustment, trend=replace(trend, applied=applied))
-    expected = settings.trend_prior or 0.0
-    rate = line.drawn_towards(expected) if (line := trend.line) else expected
-    on_layer = trend_factors(rate, adjustment.years, history.years.rating)
-    return replace(adjustment, trend=replace(trend, applied=rate), on_layer=on_layer)
-
-
-def _with_year_as_attribute(history: History) -> History:
-    assert history.profiles is not None
-    year, size = history.rows["year"].to_numpy(), history.profiles.height
-    first = year.min(initial=9999)
-    place = (year - first).astype(np.int64) * size + history.rows["profile"].to_numpy()
-    is_used = np.bincount(place) > 0
-    years, profile = np.divmod(np.flatnonzero(is_used), size)
-    profiles = history.profiles[profile].with_columns(
-        pl.Series(CATEGORY.format(_YEAR), years + first).cast(pl.String)
-    )
-    rows = history.rows.with_columns(profile=(np.cumsum(is_used, dtype=np.int32) - 1)[place])
-    return replace(history, rows=rows, profiles=profiles)
-
-
-def _index_cells(
-    adjustment: Adjustment, weight: str, prior: FittedPrior | None, history: History
-) -> Cells:
-    """Lay out each row's losses without a given trend, and at the share of its weight that is reported."""
-    rows = history.rows
-    share = (
-        pl.col("share") if adjustment.amounts and adjustment.method == "gross-up" else pl.lit(1.0)
-    )
-    tariff = 1.0
-    if prior and history.profiles is not None:
-        # Every year gets the tariff of the first.
-        first = pl.lit(str(adjustment.years[0])).alias(CATEGORY.format(_YEAR))
-        profiles = history.profiles.with_columns(first)
-        rates = prior.rates(replace(history, profiles=profiles, renewals=history.renewals.clear()))
-        tariff = np.nan_to_num(rates)[rows["profile"].to_numpy()]
-    rows = rows.select(
-        "contract_key",
-        "year",
-        weight=pl.col(weight) * share * tariff,
-        loss=pl.col("amount") * share,
-    )
-    undone = {year: 1 / factor for year, factor in adjustment.on_amounts.items()}
-    return Cells.of(adjustment.years, scaled(rows, "loss", undone))
 
 
 def _year_sums(history: History) -> pl.DataFrame:

@@ -200,7 +200,8 @@ class Unmapped:
                 "of the rows does now."
             )
             yield code, message, setting("claims", paid_on=self._paid_on)
-        if day and not self.mapping.is_ledger and (name := self._shows_all_open()):
+        is_listed = "valued" in self.slices[0].positions and not self.mapping.is_ledger
+        if is_listed and (name := self._shows_all_open()):
             yield (
                 "claims_cut_short",
                 f'do the listings have only open claims? "{name}" shows no closed one. A claim that '
@@ -223,10 +224,8 @@ class Unmapped:
             is_reserve = role == "reserve" or (role in self._parts and named("outstanding", [name]))
             if is_reserve and role in positions and (self._numbers(role) > 0).mean() > _ALL_OPEN:
                 return name
-        is_open = (
-            c for c in self._rows.select(pl.selectors.string()) if c.str.contains(_OPEN).all()
-        )
-        return next((column.name for column in is_open if len(column)), None)
+        texts = self._rows.select(pl.selectors.string())
+        return next((c.name for c in texts if c.str.contains(_OPEN).sum() == len(c) > 0), None)
 
     @cached_property
     def _rows(self) -> pl.DataFrame:
