@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -61,6 +61,8 @@ class Trend:
     index: dict[int, float]  # It is 1 in the first year.
     weights: dict[int, float]  # each year's losses if its index were 1
     applied: float | None = None  # None if the trend is given as an index
+    # The standard error that the noise within the contracts alone gives a slope that seems real.
+    least_se: float = 0.0
 
     @property
     def line(self) -> Line | None:
@@ -117,7 +119,10 @@ def yearly_index(years: list[int], book: Partitions[Cells]) -> Trend:
     if fitted:
         excess, variance = np.sum(book.map(partial(_last_years, fitted[0])), axis=0)
         if excess > SELECTED * math.sqrt(variance):
-            fitted = _with_effects(book, _constant(book, index), losses * is_seen, index)
+            within, between = _variances(book, index)
+            fitted = (
+                _with_effects(book, within / between, losses * is_seen, index) if between else None
+            )
     index, weights = fitted or (index, weights)
     first = index[is_seen][0]
     weights = weights * (losses[is_seen].sum() / (weights @ index) * first)
@@ -125,7 +130,11 @@ def yearly_index(years: list[int], book: Partitions[Cells]) -> Trend:
     levels, sizes = (
         dict(zip(seen, x[is_seen].tolist(), strict=True)) for x in (index / first, weights)
     )
-    return Trend(levels, sizes)
+    trend = Trend(levels, sizes)
+    if not (line := trend.line) or abs(line.slope) < 2 * line.se:
+        return trend
+    spread = (weights * index / first) @ (np.array(years) - line.year) ** 2
+    return replace(trend, least_se=math.sqrt(_variances(book, index)[0] / spread))
 
 
 def _totals(cells: Cells) -> list[Floats]:
@@ -149,14 +158,16 @@ def _last_years(index: Floats, cells: Cells) -> tuple[float, float]:
     return float(gaps.sum()), float(gaps @ gaps)
 
 
-def _constant(book: Partitions[Cells], index: Floats) -> float:
-    """Return Bühlmann–Straub's k for the contracts' effects, as an amount of expected losses."""
+def _variances(book: Partitions[Cells], index: Floats) -> tuple[float, float]:
+    """Return Bühlmann–Straub's within and between variances, with expected losses as the weights."""
     cells, contracts, by_cell, by_contract, loss, volume, squares = np.sum(
         book.map(partial(_moments, index)), axis=0
     )
     within = max(by_cell - by_contract, 0) / max(cells - contracts, 1)
     excess = by_contract - loss**2 / volume - (contracts - 1) * within
-    return float(within * (volume - squares / volume) / excess) if excess > 0 else math.inf
+    return float(within), float(
+        excess / (volume - squares / volume)
+    ) if excess > 0 and contracts > 1 else 0
 
 
 def _moments(index: Floats, cells: Cells) -> Floats:
@@ -190,11 +201,9 @@ def _with_effects(
 ) -> tuple[Floats, Floats] | None:
     """Solve the Poisson equations by Newton's method, and return the index and the years' weights.
 
-    A contract's effect is (its losses + constant) / (its expected losses + constant). Return None if the
-    effects are all 1, or if no contract links some years.
+    A contract's effect is (its losses + constant) / (its expected losses + constant). Return None if no
+    contract links some years.
     """
-    if math.isinf(constant):
-        return None
     is_seen, tables = losses > 0, book.apply(partial(_Table.of, constant))
     for _ in range(30):
         parts = zip(*tables.map(partial(_expected, constant, index)), strict=True)

@@ -255,7 +255,11 @@ def trend_not_set(data: CoverData) -> Findings:
     if max(abs(move(seen)), abs(move(expected))) <= MATERIAL:
         return
     moved = move(line.drawn_towards(expected))
-    if abs(moved) > MATERIAL and _chance(line.slope, line.se, line.freedom) < UNLIKELY:
+    # A few years may lie close to a line by chance, so the slope must also exceed the contracts' noise.
+    chance = max(
+        _chance(line.slope, line.se, line.freedom), _chance(line.slope, trend.least_se, 10**6)
+    )
+    if abs(moved) > MATERIAL and chance < UNLIKELY:
         yield (
             f"Will the trend of the losses go on? From {years[0]} to {years[-1]} they changed by "
             f"{seen:+.1%} ± {line.se:.1%} a year, and no trend is set.",
