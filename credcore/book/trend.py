@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.compute.frames import add_up, group_numbers
+from credcore.compute.frames import add_up, opens_group
 from credcore.compute.partitions import Partitions
 from credcore.panel import CONTRACT_YEAR, Floats, Ints
 
@@ -80,27 +80,40 @@ class Trend:
 
 
 class Cells(NamedTuple):
-    """One partition's contract-years. Contracts and years are numbered from 0."""
+    """One partition's contract-years, in order. The years are numbered from 0."""
 
-    contract: Ints
     year: Ints
     weight: Floats
     loss: Floats
     years: int
+    starts: Ints  # of each contract's cells
+    sizes: Ints  # each contract's number of cells
+    totals: Floats  # each contract's losses
 
     @classmethod
     def of(cls, years: list[int], rows: pl.DataFrame) -> Cells:
         """Take rows that are sorted by contract and year, and have a `weight` and a `loss`."""
         rows = add_up(rows, CONTRACT_YEAR, ["weight", "loss"])
-        year, weight, loss = (column.to_numpy() for column in rows["year", "weight", "loss"])
-        contract = group_numbers(rows, ["contract_key"])
-        return cls(contract, np.searchsorted(years, year), weight, loss, len(years))
+        weight, loss = (column.cast(pl.Float64).to_numpy() for column in rows["weight", "loss"])
+        year = np.searchsorted(years, np.arange(years[-1] + 1)).astype(np.int16)[
+            rows["year"].to_numpy()
+        ]
+        starts = np.flatnonzero(opens_group(rows, ["contract_key"]).to_numpy())
+        sizes = np.diff(starts, append=len(year))
+        return cls(year, weight, loss, len(years), starts, sizes, np.add.reduceat(loss, starts))
+
+    @property
+    def is_full(self) -> bool:
+        """Whether every contract has every year, so that the cells form a table as they are."""
+        return len(self.year) == len(self.starts) * self.years
 
     def by_year(self, values: Floats) -> Floats:
+        if self.is_full:
+            return np.asarray(np.einsum("ij->j", values.reshape(-1, self.years)))
         return np.bincount(self.year, values, self.years).astype(float)
 
     def by_contract(self, values: Floats) -> Floats:
-        return np.bincount(self.contract, values).astype(float)
+        return np.asarray(np.add.reduceat(values, self.starts))
 
 
 def yearly_index(years: list[int], book: Partitions[Cells]) -> Trend:
@@ -110,12 +123,12 @@ def yearly_index(years: list[int], book: Partitions[Cells]) -> Trend:
     towards 1 by its credibility. If most losses are of contracts with a single year, all effects are 1.
     A year without losses has no index.
     """
-    own, losses, weights, linked = np.sum(book.map(_totals), axis=0)
+    own, losses, weights, linked = (np.sum(x, axis=0) for x in zip(*book.map(_totals), strict=True))
     is_seen = (own > 0) & (losses > 0) & (weights > 0)
     if is_seen.sum() < 2:
         return Trend({}, {})
     index = np.where(is_seen, losses / np.where(is_seen, weights, 1), 0)
-    fitted = _with_effects(book, 0, own * is_seen, index) if 2 * linked.sum() > own.sum() else None
+    fitted = _with_effects(book, 0, own * is_seen, index) if 2 * linked > own.sum() else None
     if fitted:
         excess, variance = np.sum(book.map(partial(_last_years, fitted[0])), axis=0)
         if excess > SELECTED * math.sqrt(variance):
@@ -137,25 +150,29 @@ def yearly_index(years: list[int], book: Partitions[Cells]) -> Trend:
     return replace(trend, least_se=math.sqrt(_variances(book, index)[0] / spread))
 
 
-def _totals(cells: Cells) -> list[Floats]:
-    """Return four sums by year: the losses of the contracts whose total is above 0, all losses, all
-    weights, and the part of the first that is of contracts with several years.
+def _totals(cells: Cells) -> tuple[Floats, Floats, Floats, float]:
+    """Return by year the losses of the contracts whose total is above 0, all losses and all weights.
+
+    The last figure is the part of the first that is of contracts with several years.
     """
-    has_loss = (cells.by_contract(cells.loss) > 0) & (cells.by_contract(cells.weight) > 0)
-    own = cells.loss * has_loss[cells.contract]
-    linked = own * (np.bincount(cells.contract) > 1)[cells.contract]
-    return [*map(cells.by_year, (own, cells.loss, cells.weight, linked))]
+    own = losses = cells.by_year(cells.loss)
+    has_loss = cells.totals > 0
+    if cells.loss.min(initial=0) < 0 or cells.weight.min(initial=1) <= 0:
+        has_loss &= cells.by_contract(cells.weight) > 0
+        own = cells.by_year(cells.loss * has_loss.repeat(cells.sizes))
+    linked = float(cells.totals @ (has_loss & (cells.sizes > 1)))
+    return own, losses, cells.by_year(cells.weight), linked
 
 
 def _last_years(index: Floats, cells: Cells) -> tuple[float, float]:
     """Return by how much the last years of lapsed contracts exceed their fit, and the variance of that."""
-    is_last = (np.diff(cells.contract, append=-1) != 0) & (cells.year < cells.years - 1)
-    if not is_last.any():
+    last = cells.starts + cells.sizes - 1
+    if not (has_left := cells.year[last] < cells.years - 1).any():
         return 0, 0
-    expected, lapsed = cells.weight * index[cells.year], cells.contract[is_last]
-    loss, volume = (cells.by_contract(own)[lapsed] for own in (cells.loss, expected))
-    gaps = cells.loss[is_last] - loss * expected[is_last] / np.where(volume > 0, volume, 1)
-    return float(gaps.sum()), float(gaps @ gaps)
+    expected = cells.weight * index[cells.year]
+    volume = cells.by_contract(expected)
+    gaps = cells.loss[last] - cells.totals * expected[last] / np.where(volume > 0, volume, 1)
+    return float(gaps @ has_left), float(gaps**2 @ has_left)
 
 
 def _variances(book: Partitions[Cells], index: Floats) -> tuple[float, float]:
@@ -189,11 +206,14 @@ class _Table(NamedTuple):
     @classmethod
     def of(cls, constant: float, cells: Cells) -> _Table:
         """A contract without losses is left out if the effects are free, since its own is then 0."""
-        losses = cells.by_contract(cells.loss)
-        is_kept = ((losses > 0) | (constant > 0)) & (cells.by_contract(cells.weight) > 0)
-        weights = np.zeros((len(losses), cells.years))
-        weights[cells.contract, cells.year] = cells.weight
-        return cls(losses[is_kept], weights if is_kept.all() else weights[is_kept])
+        is_kept = (cells.totals > 0) | (constant > 0)
+        if cells.is_full:
+            return cls(cells.totals * is_kept, cells.weight.reshape(-1, cells.years))
+        kept, is_own = np.count_nonzero(is_kept), is_kept.repeat(cells.sizes)
+        place = np.arange(0, kept * cells.years, cells.years).repeat(cells.sizes[is_kept])
+        weights = np.zeros(kept * cells.years)
+        weights[place + cells.year[is_own]] = cells.weight[is_own]
+        return cls(cells.totals[is_kept], weights.reshape(kept, cells.years))
 
 
 def _with_effects(
