@@ -1,7 +1,6 @@
 """Rules about terms, units and covers. Most turn the marks of `book/marks.py` into findings."""
 
 from collections.abc import Iterator
-from datetime import timedelta
 
 import polars as pl
 
@@ -212,9 +211,10 @@ def unearned_exposure(loaded: Loaded) -> Findings:
         if (last.last_day - day).days > delay:
             unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
             if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
-                valued = loaded.claim_rows.select(pl.max("valued")).item() or 0
-                if 0 < valued - (day - days.DAY_0).days <= 2 * delay:
-                    day = days.DAY_0 + timedelta(valued)
+                latest = pl.lit(days.DAY_0) + pl.duration(days=pl.max("valued").cast(pl.Int32))
+                valued = loaded.claim_rows.select(latest).item() or day
+                if 0 < (valued - day).days <= 2 * delay:
+                    day = valued
                     evidence = "That is the day of the latest listing."
                 yield _unearned(day, unearned / total, evidence)
                 return
