@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from credcore.config import Config, ModelChoice, Target
+from credcore.config import Config, ModelChoice, Prior, Target
 from credcore.errors import InputError, naming_cover
 from credcore.models import registry
 from credcore.models.auto import Auto, name_of, usual_candidates
@@ -76,11 +76,7 @@ class Plan:
     @classmethod
     def _alone(cls, config: Config, has_covers: bool) -> Plan:
         choice = config.model
-        model = (
-            Auto(**choice.options)
-            if choice.name == "auto"
-            else registry.create(choice.name, choice.options)
-        )
+        model = _model_of(choice)
         if model.why_not_a_price:
             raise InputError(f'Model "{choice.name}": {model.why_not_a_price}.')
         counts = config.has_counts and (model.for_counts or not config.has_amounts)
@@ -113,11 +109,6 @@ class Plan:
     @property
     def legs(self) -> tuple[Leg, ...]:
         return LEGS[self.target]
-
-    @property
-    def trended_leg(self) -> Leg:
-        """The leg whose trend is estimated. A model with a slope follows that of a frequency itself."""
-        return SEVERITY if self.target == "severity" or self.follows(FREQUENCY) else COST
 
     def follows(self, leg: Leg) -> bool:
         """Return whether the model fits a slope to this leg."""
@@ -176,6 +167,30 @@ class Plan:
             for section in (self.config.premium, *(c.premium for c in self.config.covers.values()))
         )
         return self.config.has_amounts or any(costs)
+
+
+class TrendBasis(NamedTuple):
+    """What the trend of a cover's amounts is measured against."""
+
+    leg: Leg = COST
+    tariff: Prior | None = None
+    is_followed: bool = False  # whether the model fits a slope of its own
+
+    @classmethod
+    def of(cls, config: Config) -> TrendBasis:
+        """A model with a slope follows a frequency itself, which leaves the trend of the claim sizes."""
+        first, has_slope = LEGS[config.model.target or "cost"][0], _model_of(config.model).has_slope
+        leg = SEVERITY if first == SEVERITY or (first == FREQUENCY and has_slope) else COST
+        prior = config.prior.plain
+        # A column of rates is per unit of the first leg's weight.
+        is_usable = prior.columns and not (prior.column and leg.weight != first.weight)
+        return cls(leg, prior if is_usable else None, has_slope)
+
+
+def _model_of(choice: ModelChoice) -> Model | Auto:
+    if choice.name == "auto":
+        return Auto(**choice.options)
+    return registry.create(choice.name, choice.options)
 
 
 def _check_target(config: Config, target: Target) -> None:

@@ -29,7 +29,7 @@ from credcore.compute.runner import SILENT, Runner
 from credcore.config import Config
 from credcore.days import last_day_of
 from credcore.errors import InputError, naming_cover
-from credcore.plan import Plan
+from credcore.plan import Plan, TrendBasis
 
 NEARLY_ALL = 0.9
 FEW = 0.2
@@ -56,6 +56,7 @@ class CoverHistory:
     # What the other covers say of each contract, by the year that is forecast.
     signals: Mapping[int, pl.DataFrame] = field(default_factory=dict)
     losses: frozenset[str] = frozenset()  # which of "claims" and "amount" the rows have
+    trend_basis: TrendBasis = field(default_factory=TrendBasis)
     is_past: bool = False  # whether a backtest sees it, as it was before some year
 
 
@@ -245,8 +246,15 @@ def build_panel(
                 *map(sum, zip(*partitions.map(partial(_turnover, terms)), strict=True))
             )
             terms = replace(terms, sees_turnover=moves.is_plain_to_see)
-    partitions, losses = partitions.apply(partial(with_renewals, terms)), config.loss_sources
-    return CoverHistory(partitions, years, found, terms, moves, losses=frozenset(losses))
+    return CoverHistory(
+        partitions.apply(partial(with_renewals, terms)),
+        years,
+        found,
+        terms,
+        moves,
+        losses=frozenset(config.loss_sources),
+        trend_basis=TrendBasis.of(config),
+    )
 
 
 def _history(clock: Clock, schedule: Schedule, rows: CoverRows) -> History:

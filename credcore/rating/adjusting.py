@@ -26,24 +26,23 @@ from credcore.compute.frames import add_up, sorted_by
 from credcore.compute.partitions import Partitions
 from credcore.config import Experience
 from credcore.errors import InputError, listed
-from credcore.plan import Plan
 from credcore.rating.completion import own_weight
 from credcore.rating.trending import with_trend
 
 LEAST_ELASTICITY = 0.25
 
 
-def adjust_experience(history: CoverHistory, plan: Plan) -> Adjusted:
+def adjust_experience(history: CoverHistory, settings: Experience) -> Adjusted:
     """Develop, trend and cap the losses, and spread the excess."""
-    settings = plan.config.experience
     adjustment = developed(history, settings)
     is_needed = adjustment.changes_losses or adjustment.years != history.years.observed
     partitions = history.partitions
     if is_needed or history.years.schedule.moved:
         partitions = partitions.apply(adjustment.develop)
-    is_used = settings.trend == "auto" or plan.model.has_slope  # A backtest reports no trend.
+    # A backtest does not report the trend, so it measures it only to use it.
+    is_used = settings.trend == "auto" or history.trend_basis.is_followed
     if "amount" in history.losses and (is_used or not history.is_past):
-        adjustment = with_trend(adjustment, history, plan, partitions)
+        adjustment = with_trend(adjustment, history, settings, partitions)
     if adjustment.amounts or adjustment.counts or adjustment.rate_levels or adjustment.cap:
         sums = _sums_of(partitions, _year_sums)
         adjustment = replace(adjustment, means=_means(adjustment, sums))

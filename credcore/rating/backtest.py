@@ -124,7 +124,7 @@ class Backtest:
         if not (isinstance(plan.model, Auto) and plan.model.choose_tariff and given.columns):
             return cls(history, plan, {name_of(given): given}, workers)
         history = sampled(history, SAMPLE_ROWS)
-        forms = forms_of(Tariffs(adjust_experience(history, plan), plan))
+        forms = forms_of(Tariffs(adjust_experience(history, plan.config.experience), plan))
         return cls(history, plan, forms, workers)
 
     @property

@@ -72,7 +72,7 @@ def blend(
 
 def _choose_form(backtest: Backtest, folds: list[Fold] | None) -> FormChoice:
     if folds is None and len(backtest.forms) > 1:
-        adjusted = adjust_experience(backtest.history, backtest.plan)
+        adjusted = adjust_experience(backtest.history, backtest.plan.config.experience)
         folds = cross_validate(backtest.forms, adjusted, backtest.plan)
     return FormChoice.of(backtest.forms, folds or [], backtest.margin)
 

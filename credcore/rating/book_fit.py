@@ -26,7 +26,7 @@ def estimate(book: Book, config: Config, runner: Runner = SILENT) -> Fit:
     plan, covers = Plan.of(config), {}
     for own, cover in linked_covers(book, plan, runner):
         with naming_cover(own.cover):
-            adjusted = runner.step(adjust_experience, cover.history, own)
+            adjusted = runner.step(adjust_experience, cover.history, own.config.experience)
             bases = runner.step(fit_prior, adjusted, own)
             covers[own.cover] = runner.step(
                 fit_model, adjusted, bases, own, runner.workers, cover.link
@@ -94,7 +94,7 @@ class Fit:
         covers = {}
         for name, history in book.covers.items():
             own = plan.of_cover(name)
-            adjusted = adjust_experience(history, own)
+            adjusted = adjust_experience(history, own.config.experience)
             if name in new:
                 covers[name] = fit_model(adjusted, fit_prior(adjusted, own), own)
             else:

@@ -110,7 +110,7 @@ def before(history: CoverHistory, plan: Plan, year: int) -> Adjusted:
         years=replace(years, schedule=schedule),
         is_past=True,
     )
-    return adjust_experience(earlier, plan)
+    return adjust_experience(earlier, plan.config.experience)
 
 
 def _hold_out_year(

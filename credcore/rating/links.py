@@ -87,7 +87,11 @@ def _estimate(
         # A cover that cannot be fitted tells nothing. If it is priced, its own fit says why.
         with suppress(InputError):
             is_run = year == history.years.rating
-            adjusted = adjust_experience(history, plan) if is_run else before(history, plan, year)
+            adjusted = (
+                adjust_experience(history, plan.config.experience)
+                if is_run
+                else before(history, plan, year)
+            )
             model = plan.model if isinstance(plan.model, Multivariate) else BuhlmannStraub()
             basis = replace(Tariffs(adjusted, plan).bases()[0], levels=())
             if standard := Standard.of(model.learn(basis.book(adjusted))):

@@ -42,7 +42,9 @@ class CoverData:
 
     @cached_property
     def adjustment(self) -> Adjustment:
-        return self.fitted or adjust_experience(self.history, self.plan).adjustment
+        return (
+            self.fitted or adjust_experience(self.history, self.plan.config.experience).adjustment
+        )
 
     @cached_property
     def years(self) -> pl.DataFrame:

@@ -17,25 +17,24 @@ from credcore.book.history import History
 from credcore.book.tables import CATEGORY
 from credcore.book.trend import Cells, yearly_index
 from credcore.compute.partitions import Partitions
+from credcore.config import Experience
 from credcore.errors import InputError
-from credcore.plan import Plan
 from credcore.rating.prior import FittedPrior, Priors
 
 _YEAR = "the year of the losses"
 
 
 def with_trend(
-    adjustment: Adjustment, history: CoverHistory, plan: Plan, book: Partitions[History]
+    adjustment: Adjustment, history: CoverHistory, settings: Experience, book: Partitions[History]
 ) -> Adjustment:
     """Measure the yearly index, and apply its trend if that is asked for.
 
     Each row counts at its tariff, so that growth which the tariff prices is not taken for a trend.
     """
-    settings, form, leg = plan.config.experience, plan.config.prior.plain, plan.trended_leg
-    prior = None
-    if form.column and leg.weight == plan.legs[0].weight:
+    (leg, form, _), prior = history.trend_basis, None
+    if form and form.column:
         prior = FittedPrior(form)
-    elif form.columns and not form.column:
+    elif form:
         # With the year as a factor, an attribute that moves with time does not take up the trend.
         form = form.model_copy(update={"factors": (*form.factors, _YEAR)})
         with suppress(InputError):  # The tariff's own step says why it cannot be fitted.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, cast
 
 from credcore.compute.runner import Runner
-from credcore.plan import Plan
+from credcore.plan import Plan, TrendBasis
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -40,13 +40,12 @@ _DEPENDS_ON: dict[str, Callable[..., tuple[object, ...]]] = {
         config.priced_loss,
         config.experience.exposure_index,
         config.experience.rate_changes,
+        TrendBasis.of(config),
     ),
-    "adjust_experience": lambda history, plan: (
+    "adjust_experience": lambda history, settings: (
         history.partitions,
         id(history.signals),
-        plan.config.experience,
-        plan.config.prior.plain,
-        plan.trended_leg,
+        settings,
     ),
     "fit_prior": lambda adjusted, plan: (id(adjusted), _of_tariff(plan)),
     "fit_model": lambda adjusted, bases, plan, *_: (id(adjusted), id(bases), _of_model(plan)),

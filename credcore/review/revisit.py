@@ -82,7 +82,7 @@ def _seen(plan: Plan, history: CoverHistory, fit: CoverFit | None) -> SeenCover:
         adjustment, bases = fit.adjustment, tuple(leg.basis for leg in fit.legs)
         adjusted = rows.apply(adjustment.apply)
     else:
-        found = adjust_experience(history, plan)
+        found = adjust_experience(history, plan.config.experience)
         adjustment, bases, adjusted = found.adjustment, fit_prior(found, plan), found.partitions
     if completion := bases[-1].completion:
         adjusted = adjusted.apply(completion.complete)

@@ -7,7 +7,7 @@ from tests.steps import history_of, priced
 
 def adjusted(policies, **settings):
     plan, history = history_of(policies, **settings)
-    return adjust_experience(history, plan)
+    return adjust_experience(history, plan.config.experience)
 
 
 @pytest.mark.parametrize("cap", [300, 2_000, 1e9])

@@ -15,7 +15,7 @@ def levels(policies, name="region", **prior):
         prior=prior or {"factors": [name]},
         model={"target": "frequency"},
     )
-    adjusted = adjust_experience(history, plan)
+    adjusted = adjust_experience(history, plan.config.experience)
     bases, book = fit_prior(adjusted, plan), adjusted.partitions
     segments = Segments.of(name, [book], bool(prior), 40, not prior)
     return by_level(bases, [covariance_of(bases[0], adjusted.adjustment, book)], book, segments)

@@ -236,7 +236,7 @@ def test_a_standard_error_is_the_spread_over_books(model, shrink):
     for seed in range(60):
         prior = {"factors": ["use"], "shrink": shrink}
         plan, history = history_of(book(seed, 500), prior=prior, model={"name": model}, **COUNTS)
-        (basis,) = fit_prior(adjust_experience(history, plan), plan)
+        (basis,) = fit_prior(adjust_experience(history, plan.config.experience), plan)
         own = basis.prior.parameters
         first = "use=0" if own["relativity"]["use=2"] == 1 else "use=2"
         relativity, se = own["relativity"][first], own["relativity_se"][first]
