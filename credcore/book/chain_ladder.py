@@ -20,7 +20,7 @@ LARGEST_FACTOR = 1e4
 LEAST_LINKS, TAIL_YEARS, LARGEST_TAIL = 4, 100, 1.1
 # Between its yearly ages, a pattern has a point for each quarter up to this age, given so many claims.
 FINE_UP_TO, FINE_CLAIMS = 36, 30
-SHORT = 16  # A triangle of up to this many quarters is too short to do without a link.
+SHORT = 16  # Up to this age in quarters, a start-up year counts if no other year has the link.
 
 
 class Link(NamedTuple):

@@ -7,16 +7,17 @@ import polars as pl
 
 from credcore.book.movements import of_movements
 from credcore.book.outline import Calendar
-from credcore.book.schedule import FIRST_DAY_NUMBER, Lags, Schedule, valuation_time
+from credcore.book.schedule import FIRST_DAY_NUMBER, VALUED_ON, Lags, Schedule, valuation_time
 from credcore.book.tables import POLICIES, SourceRows, Tables, typed
 from credcore.book.times import MONTH, YEAR, end_of, new_year, time_of
 from credcore.config import Config
 from credcore.panel import CONTRACT_YEAR
 
-# Listings are full if they keep the first share of the claims. Losing whole years needs the second.
-NEARLY_ALL, ALL_BUT_VOID = 0.9, 0.98
-ENOUGH = 20  # So many claims show what share is kept.
-JOINERS_ODDS = 1.5
+NEARLY_ALL = 0.9  # Listings are full if the latest keeps this share of the earlier claims.
+# They drop whole years if they keep this share within the years that they have, and less within contracts.
+ALL_BUT_VOID = 0.98
+ENOUGH = 20  # A share that is kept must rest on at least this many claims.
+JOINERS_ODDS = 1.5  # The odds of an old claim must be this many times as high in a first listing.
 FEW_LISTINGS = 5  # Up to this many distinct dates are always read as the dates of listings.
 
 _COLUMNS = "contract_key", "cover", "year", "first_day", "valued"
@@ -98,7 +99,7 @@ def _of_listings(
     is_full = of_claims and (is_own or drops_years or max(by_contract) >= NEARLY_ALL)
     if of_claims and not (lags or is_own or (is_full and again.height)):
         # Listings of only the open or changed claims may have none of a rare cover.
-        theirs = others.select(valuation_time(None, 0, None, False).unique().sort()).to_series()
+        theirs = others.select(time_of(VALUED_ON).unique().sort()).to_series()
         later_times = theirs.filter(theirs > times[-1]).to_list()
         if times[-1] in theirs and 0 < len(later_times) <= FEW_LISTINGS:
             times, oldest = times + later_times, oldest + [min(oldest)] * len(later_times)

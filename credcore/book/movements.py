@@ -42,10 +42,11 @@ def _has_only_todays_reserves(rows: pl.DataFrame) -> bool:
 
 
 def _last_day(times: np.ndarray, of_book: int, config: Config) -> int:
-    """Return when a cover's ledger ends, given its movements and the last one `of_book`.
+    """Return when a cover's ledger ends. `times` are its movements, and `of_book` is any cover's last.
 
-    That is valuation_date, the whole book's last day or a round date, if the lack of movements before it
-    is no surprise: if few were made in as long a time, or in the same season a year earlier.
+    A ledger usually ends a little after its last movement. The candidates are valuation_date, the end of
+    the whole book's ledger, the year's end and the month's end. The first is taken whose quiet days are no
+    surprise, because movements are that rare or because the same season was quiet a year earlier.
     """
     day, start = config.policies.valuation_date, new_year(config.policies.first_day_of_year)
     stated = [end_of(day)] if day else []

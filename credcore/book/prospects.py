@@ -9,7 +9,7 @@ from credcore.book.assembly import Book, BookTerms, assemble, clock_of
 from credcore.book.counting import earn
 from credcore.book.history import History
 from credcore.book.listed_renewals import term_in_years
-from credcore.book.schedule import FIRST_DAY_NUMBER, Schedule, valuation_time
+from credcore.book.schedule import FIRST_DAY_NUMBER, VALUED_ON, Schedule
 from credcore.book.tables import CLAIMS, POLICIES, RENEWALS, SourceRows, Tables, typed
 from credcore.book.times import end_of, time_of
 from credcore.compute.partitions import InMemory
@@ -87,13 +87,15 @@ def _own_valuation(claims: pl.DataFrame, schedule: Schedule) -> int | None:
     valued, paid = claims.select(
         valued=_valuation_apart(schedule), paid=time_of(pl.max("paid_on"))
     ).row(0)
-    return int(valued) if valued else int(paid) if paid and paid > schedule.latest else None
+    if valued:
+        return int(valued)
+    return int(paid) if paid and paid > schedule.latest else None
 
 
 def _valuation_apart(schedule: Schedule) -> pl.Expr:
     """Return the latest valuation of some claims, or null if they may be from the book's latest listing."""
     is_day = pl.col("valued") >= FIRST_DAY_NUMBER
-    time = valuation_time(None, 0, None, False).filter(is_day).max()
+    time = time_of(VALUED_ON).filter(is_day).max()
     of_book = [schedule.latest, *(() if schedule.is_full else schedule.times)]
     return pl.when(~time.is_in(of_book)).then(time)
 

@@ -10,6 +10,7 @@ from credcore.days import DAY_0
 
 ABOUT_A_YEAR = 255, 465  # from 8½ to 15½ months
 FIRST_DAY_NUMBER = 10_000  # A valuation from this number on is a day, and not a lag or a year.
+VALUED_ON = pl.lit(DAY_0) + pl.duration(days=pl.col("valued").cast(pl.Int32))  # if it is no lag
 
 
 class Lags(NamedTuple):
@@ -67,7 +68,7 @@ def valuation_time(lags: Lags | None, new_year: int, period: int | None, is_term
     """Return the time of each row's valuation. The rows may be terms, or periods of so many months."""
     valued = pl.col("valued")
     if lags is None:
-        return time_of(pl.lit(DAY_0) + pl.duration(days=valued.cast(pl.Int32)))
+        return time_of(VALUED_ON)
     origin = pl.col("year") * YEAR + new_year
     if period:
         origin = (period_end(period) - period * MONTH).fill_null(origin)

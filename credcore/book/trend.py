@@ -16,7 +16,8 @@ from credcore.panel import CONTRACT_YEAR, Floats, Ints
 
 USUAL_SPREAD = 0.03  # τ: how far the yearly trends of books lie from what is expected of them
 LEAST_YEARS = 3
-SELECTED = 2  # The last years of lapsed contracts are bad if they are so many standard errors high.
+# Contracts leave after bad years if their last years exceed the fit by this many standard errors.
+SELECTED = 2
 
 
 class Line(NamedTuple):
@@ -61,7 +62,8 @@ class Trend:
     index: dict[int, float]  # It is 1 in the first year.
     weights: dict[int, float]  # each year's losses if its index were 1
     applied: float | None = None  # None if the trend is given as an index
-    # The standard error that the noise within the contracts alone gives a slope that seems real.
+    # The standard error of the slope if the contracts' own noise were all that moved the index. It is
+    # left at 0 where the slope is within two errors of 0 anyway.
     least_se: float = 0.0
 
     @property
@@ -95,9 +97,8 @@ class Cells(NamedTuple):
         """Take rows that are sorted by contract and year, and have a `weight` and a `loss`."""
         rows = add_up(rows, CONTRACT_YEAR, ["weight", "loss"])
         weight, loss = (column.cast(pl.Float64).to_numpy() for column in rows["weight", "loss"])
-        year = np.searchsorted(years, np.arange(years[-1] + 1)).astype(np.int16)[
-            rows["year"].to_numpy()
-        ]
+        number_of_year = np.searchsorted(years, np.arange(years[-1] + 1)).astype(np.int16)
+        year = number_of_year[rows["year"].to_numpy()]
         starts = np.flatnonzero(opens_group(rows, ["contract_key"]).to_numpy())
         sizes = np.diff(starts, append=len(year))
         return cls(year, weight, loss, len(years), starts, sizes, np.add.reduceat(loss, starts))
@@ -182,12 +183,12 @@ def _variances(book: Partitions[Cells], index: Floats) -> tuple[float, float]:
     )
     within = max(by_cell - by_contract, 0) / max(cells - contracts, 1)
     excess = by_contract - loss**2 / volume - (contracts - 1) * within
-    return float(within), float(
-        excess / (volume - squares / volume)
-    ) if excess > 0 and contracts > 1 else 0
+    between = excess / (volume - squares / volume) if excess > 0 and contracts > 1 else 0
+    return float(within), float(between)
 
 
 def _moments(index: Floats, cells: Cells) -> Floats:
+    """Return one partition's part of the seven sums that `_variances` unpacks."""
     expected = cells.weight * index[cells.year]
     loss = cells.loss * (expected > 0)
     total, volume = cells.by_contract(loss), cells.by_contract(expected)

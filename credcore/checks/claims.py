@@ -98,7 +98,11 @@ def claims_unlisted(loaded: Loaded) -> Findings:
 
 
 def _renumbered(rows: pl.DataFrame) -> pl.DataFrame:
-    """Return the dropped claims that a new claim replaces, if that is usual only for dropped ones."""
+    """Return the claims that seem to go on under a new id.
+
+    Such a claim is dropped by the very listing that first has a twin of it: a claim with the same contract
+    and date of loss. Twins also occur by chance, so most of the claims that the listing drops must have one.
+    """
     place = "contract_key", "cover", "first_day"
     rows = rows.drop_nulls(["claim_id", "first_day"]).with_columns(number=LISTING.rank("dense"))
     claims = rows.group_by("claim_id", *place).agg(first=pl.min("number"), last=pl.max("number"))

@@ -30,9 +30,8 @@ def _priced(data: CoverData) -> tuple[str, Pattern | None]:
     return "count_development", data.adjustment.counts
 
 
-def _is_unset(data: CoverData, key: str) -> bool:
-    experience = data.config.experience
-    return (experience.development if key == "development" else experience.of_counts) is None
+def _is_unset(data: CoverData) -> bool:
+    return data.config.experience.development_of(data.config.priced_loss) is None
 
 
 def _lacks_growth(data: CoverData) -> bool:
@@ -43,7 +42,7 @@ def _lacks_growth(data: CoverData) -> bool:
 @LEVEL
 def development_estimated(data: CoverData) -> Findings:
     key, pattern = _priced(data)
-    if pattern and pattern.links and _is_unset(data, key):
+    if pattern and pattern.links and _is_unset(data):
         factor = f"a factor of {pattern.factors[0]:.3f} at {pattern.ages[0]:.0f} months"
         how = f"Claim counts are developed by the book's own triangle, with {factor}."
         if _lacks_growth(data):
@@ -63,7 +62,7 @@ def development_estimated(data: CoverData) -> Findings:
 @LEVEL
 def no_triangle(data: CoverData) -> Findings:
     key, pattern = _priced(data)
-    if data.config.valued_in and not pattern and _is_unset(data, key):
+    if data.config.valued_in and not pattern and _is_unset(data):
         yield (
             f"The losses are not developed, since [{data.config.valued_in}] does not show what they "
             "were worth at valuations about a year apart. Two listings a month apart, the date of a "
@@ -97,7 +96,7 @@ def tail_unknown(data: CoverData) -> Findings:
 @LEVEL
 def thin_triangle(data: CoverData) -> Findings:
     key, pattern = _priced(data)
-    if not (pattern and pattern.links and _is_unset(data, key)):
+    if not (pattern and pattern.links and _is_unset(data)):
         return
     for age, ratio, link in zip(pattern.ages, pattern.ratios, pattern.links, strict=False):
         if not link.is_known and (link.later or link.earlier or not link.years):
@@ -161,7 +160,7 @@ def unearned_exposure(data: CoverData) -> Findings:
 @LEVEL
 def undeveloped(data: CoverData) -> Findings:
     key, pattern = _priced(data)
-    if (pattern and not _lacks_growth(data)) or not _is_unset(data, key):
+    if (pattern and not _lacks_growth(data)) or not _is_unset(data):
         return
     years, rates, weights = _yearly_rates(data)
     if len(years) < 3 or years[-1] < data.history.years.newest - 1 or rates.min() <= 0:

@@ -7,6 +7,7 @@ import polars as pl
 from credcore import days
 from credcore.answers import Answer, as_it_is, setting
 from credcore.book.marks import BASES
+from credcore.book.schedule import VALUED_ON
 from credcore.book.tables import POLICIES, SourceRows, typed
 from credcore.checks import ALL, Checklist, Findings, Refusal, Said
 from credcore.checks.loaded import Loaded
@@ -211,8 +212,7 @@ def unearned_exposure(loaded: Loaded) -> Findings:
         if (last.last_day - day).days > delay:
             unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
             if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
-                latest = pl.lit(days.DAY_0) + pl.duration(days=pl.max("valued").cast(pl.Int32))
-                valued = loaded.claim_rows.select(latest).item() or day
+                valued = loaded.claim_rows.select(VALUED_ON.max()).item() or day
                 if 0 < (valued - day).days <= 2 * delay:
                     day = valued
                     evidence = "That is the day of the latest listing."

@@ -46,6 +46,10 @@ class Experience(Section):
     rate_changes: dict[date, Rate] | None = None
     cap: PositiveFloat | Literal["auto"] | None = None
 
+    def development_of(self, loss: str) -> object:
+        """Return the setting that develops the loss "amount" or "claims"."""
+        return self.development if loss == "amount" else self.of_counts
+
     @property
     def of_counts(self) -> Development | None:
         """Return `count_development`. Unless it is set, counts are estimated only where amounts may be."""

@@ -167,7 +167,7 @@ class _HeldOut:
 
     @cached_property
     def trial(self) -> Trial | None:
-        return Trial.of(before(self.history, self.plan, self.year), self.plan)
+        return Trial.of(before(self.history, self.plan.config, self.year), self.plan)
 
     @cached_property
     def tariffs(self) -> Tariffs:

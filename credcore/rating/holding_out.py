@@ -92,15 +92,15 @@ def _cut_off(history: CoverHistory, config: Config, year: int) -> Schedule | Non
     )
 
 
-def before(history: CoverHistory, plan: Plan, year: int) -> Adjusted:
+def before(history: CoverHistory, config: Config, year: int) -> Adjusted:
     """Return the years before this one as they were known then, adjusted as if it were the rating year."""
-    settings, schedule = plan.config.experience, _cut_off(history, plan.config, year)
+    settings, schedule = config.experience, _cut_off(history, config, year)
     if schedule is None:
         raise InputError(f"No losses were valued before {year}.")
     developed = of_one_year(history, settings, year)
     if settings.development_method != "cape-cod":  # The score must not rest on expected losses.
         developed = replace(developed, method="gross-up", is_cape_cod=False)
-    is_reported = developed.is_cape_cod and plan.target == "frequency"
+    is_reported = developed.is_cape_cod and config.model.target == "frequency"
     years = replace(history.years, observed=_indexed_years(history, settings), rating=year)
     earlier = replace(
         history,
@@ -110,7 +110,7 @@ def before(history: CoverHistory, plan: Plan, year: int) -> Adjusted:
         years=replace(years, schedule=schedule),
         is_past=True,
     )
-    return adjust_experience(earlier, plan.config.experience)
+    return adjust_experience(earlier, settings)
 
 
 def _hold_out_year(

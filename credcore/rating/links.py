@@ -86,11 +86,11 @@ def _estimate(
     for plan, history in covers:
         # A cover that cannot be fitted tells nothing. If it is priced, its own fit says why.
         with suppress(InputError):
-            is_run = year == history.years.rating
+            settings, is_run = plan.config.experience, year == history.years.rating
             adjusted = (
-                adjust_experience(history, plan.config.experience)
+                adjust_experience(history, settings)
                 if is_run
-                else before(history, plan, year)
+                else before(history, plan.config, year)
             )
             model = plan.model if isinstance(plan.model, Multivariate) else BuhlmannStraub()
             basis = replace(Tariffs(adjusted, plan).bases()[0], levels=())

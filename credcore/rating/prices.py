@@ -42,9 +42,7 @@ class CoverData:
 
     @cached_property
     def adjustment(self) -> Adjustment:
-        return (
-            self.fitted or adjust_experience(self.history, self.plan.config.experience).adjustment
-        )
+        return self.fitted or adjust_experience(self.history, self.config.experience).adjustment
 
     @cached_property
     def years(self) -> pl.DataFrame:

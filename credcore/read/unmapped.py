@@ -19,7 +19,8 @@ from credcore.read.vetting import NEARLY_ALL, days, is_figure, looks_like_years,
 
 _SAMPLE = 100_000
 _REPEATED = 0.25  # Valuations repeat at least this share of a file's rows.
-_MANY, _ALL_OPEN = 100, 0.99  # Of so many rows, some would have no reserve left.
+# Listings have only open claims if, of at least this many rows, over this share has a reserve.
+_MANY, _ALL_OPEN = 100, 0.99
 _OPEN = r"(?i)^\s*(re-?)?(open(ed)?|offen|ouvert)\s*$"
 
 

@@ -135,9 +135,9 @@ def _held_out(book: Book, plan: Plan, runner: Runner) -> dict[str | None, HeldOu
     for own, cover in linked_covers(book, plan, SILENT, scored=borrows):
         with naming_cover(own.cover):
             folds = runner.step(held_out_rates, cover.history, own)
-        loss, experience = own.legs[-1].loss, own.config.experience
-        development = experience.development if loss == "amount" else experience.of_counts
-        found[own.cover] = HeldOut((loss, own.legs[0].weight), folds, development == "none")
+        loss = own.legs[-1].loss
+        is_undeveloped = own.config.experience.development_of(loss) == "none"
+        found[own.cover] = HeldOut((loss, own.legs[0].weight), folds, is_undeveloped)
     return found
 
 

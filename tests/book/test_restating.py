@@ -39,7 +39,7 @@ def test_each_year_of_a_backtest_has_the_cap_of_the_years_before_it(policies, cl
     plan, history = history_of(policies, claims=claims, experience={"cap": "auto"})
     for year in (2021, 2022):
         expected = np.quantile(claims.filter(year > YEAR)["amount"], 0.975)
-        assert before(history, plan, year).adjustment.cap == pytest.approx(expected)
+        assert before(history, plan.config, year).adjustment.cap == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("rows", "cause"), [(99, "has 99 claims"), (None, "[claims] file")])
