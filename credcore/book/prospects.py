@@ -9,6 +9,7 @@ from credcore.book.assembly import Book, BookTerms, assemble, clock_of
 from credcore.book.counting import earn
 from credcore.book.history import History
 from credcore.book.listed_renewals import term_in_years
+from credcore.book.outline import Calendar
 from credcore.book.schedule import FIRST_DAY_NUMBER, VALUED_ON, Schedule
 from credcore.book.tables import CLAIMS, POLICIES, RENEWALS, SourceRows, Tables, typed
 from credcore.book.times import end_of, time_of
@@ -118,27 +119,30 @@ def assemble_prospects(
         for name, own in like.covers.items()
     }
     book = assemble(tables, config.model_copy(update=changes), like=like._replace(covers=terms))
-    covers = {}
+    covers, dated = {}, rows.claims.clear() if valued else rows.claims
     for name, cover in book.covers.items():
-        own_days = partial(
-            _with_own_days,
-            rows.claims.clear() if valued else rows.claims,
-            of_book.schedule_of(name),
-        )
+        own_days = partial(_with_own_days, dated, of_book, name)
         partitions = cover.partitions.apply(own_days if has_losses else _without_experience)
         covers[name] = replace(cover, partitions=partitions)
     return replace(book, covers=covers, has_losses=has_losses)
 
 
-def _with_own_days(claims: pl.DataFrame, schedule: Schedule, history: History) -> History:
+def _with_own_days(
+    claims: pl.DataFrame, book: Calendar, cover: str | None, history: History
+) -> History:
     """Where a quote's loss runs were valued on several days, give each risk its own."""
-    if not (history.clock.moved and schedule.latest):
+    schedule = book.schedule_of(cover)
+    if not schedule.latest or not (history.clock.moved or schedule.times):
         return history
-    own = claims.group_by("contract_key").agg(valued_to=_valuation_apart(schedule))
-    if own["valued_to"].n_unique() < 2:
+    own = claims.group_by("contract_key").agg(own=_valuation_apart(schedule))
+    if not history.clock.moved:  # Rows from the book's own listings are read as the run read them.
+        listings = [time for other in book.schedules.values() for time in other.times]
+        own = own.with_columns(pl.when(~pl.col("own").is_in(listings)).then("own"))
+    if own["own"].n_unique() < 2:
         return history
     rows = history.rows.join(own, on="contract_key", how="left", maintain_order="left")
-    return replace(history, rows=rows.with_columns(pl.col("valued_to").fill_null(schedule.latest)))
+    valued_to = pl.coalesce("own", "^valued_to$", schedule.latest)
+    return replace(history, rows=rows.with_columns(valued_to=valued_to).drop("own"))
 
 
 def _without_experience(history: History) -> History:

@@ -155,7 +155,7 @@ class Claims(Losses):
                 raise ValueError(f"{key} needs amount")
         if twice := {self.reserve, *columns_of(self.recoveries)} & {*self.amounts}:
             raise ValueError(f'"{twice.pop()}" would count twice. Take it out of amount')
-        if self.paid_on and self.id and not self.payments:
+        if self.paid_on and (self.id or self.reserve) and not self.payments:
             raise ValueError("paid_on dates payments, so it needs payments = true")
         if self.complete_listing and not (self.id and (self.valued or not self.payments)):
             raise ValueError("complete_listing needs id and, for a ledger, valued")

@@ -320,6 +320,13 @@ def test_these_are_no_triangle_and_a_note_says_so(folder, rows):
     assert "needs a triangle" in folder.refusal()
 
 
+def test_a_ledgers_reserves_need_the_claims_ids(folder):
+    """Without them, the reserve after every movement would count."""
+    keys = {"id": None, "payments": None, "reserve": "reserve"}
+    BOOK.write(folder, "ledger", BOOK.ledger().with_columns(reserve=100), claims=keys)
+    assert "needs payments = true" in folder.refusal()
+
+
 def test_a_mistyped_date_of_payment_does_not_age_the_ledger(folder):
     rows = BOOK.ledger().sort("paid_on")
     late = rows.with_columns(rows["paid_on"].clone().scatter(rows.height - 1, date(2042, 12, 31)))

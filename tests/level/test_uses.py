@@ -136,9 +136,10 @@ def test_monitoring_develops_last_year_by_todays_triangle(folder):
 
 
 @pytest.mark.unstored
-def test_each_risk_of_a_quote_has_its_own_valuation(folder):
+@pytest.mark.parametrize("other", [date(LAST + 1, 6, 30), BOOK.valued])
+def test_each_risk_of_a_quote_has_its_own_valuation(folder, other):
     BOOK.write(folder, "listings").reprice()
-    days = {"C0007": date(LAST, 3, 31), "C0008": date(LAST + 1, 6, 30)}
+    days = {"C0007": date(LAST, 3, 31), "C0008": other}
     files = [(own(BOOK.policies, c), own(BOOK.listings([day]), c)) for c, day in days.items()]
     alone = pl.concat(folder.rater().quote(*given) for given in files)
     together = folder.rater().quote(*map(pl.concat, zip(*files, strict=True)))
