@@ -24,6 +24,7 @@ NOTES = (
     "several_sheets",
     "sum_rows",
     "temporary_changes",
+    "terms_not_rated",
     "uncapped",
     "year_of_changes",
 )

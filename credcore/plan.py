@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from credcore.config import Config, ModelChoice, Prior, Target
+from credcore.config import TERMS, Config, ModelChoice, Prior, Target
 from credcore.errors import InputError, naming_cover
 from credcore.models import registry
 from credcore.models.auto import Auto, name_of, usual_candidates
@@ -46,6 +46,9 @@ class Plan:
     covers: Mapping[str, Plan] = field(
         default_factory=dict
     )  # only those with a table in the config
+    unrated: tuple[
+        str, ...
+    ] = ()  # the columns of terms that a cover's prior named, and does not use
 
     @classmethod
     def of(cls, config: Config) -> Plan:
@@ -66,7 +69,11 @@ class Plan:
                 f'The cover "{name}" has no amounts, so its premium cannot be added to the others. '
                 "Map its amount, or give it a cost_per_claim."
             )
-        return replace(plan, cover=name, covers={})
+        config = plan.config
+        prior = config.prior.without(config.term_columns)
+        unrated = tuple(own for own in config.prior.columns if own not in prior.columns)
+        config = config.model_copy(update={"prior": prior}) if unrated else config
+        return replace(plan, config=config, cover=name, covers={}, unrated=unrated or plan.unrated)
 
     @property
     def _all(self) -> list[Plan]:
@@ -83,9 +90,8 @@ class Plan:
         target = choice.target or ("frequency" if counts else "cost")
         _check_target(config, target)
         if isinstance(model, Auto):
-            usual = usual_candidates(
-                LEGS[target][0] == FREQUENCY, bool(config.prior.columns), has_covers
-            )
+            has_prior = bool(config.prior.without(config.term_columns).columns)
+            usual = usual_candidates(LEGS[target][0] == FREQUENCY, has_prior, has_covers)
             model = model.resolved(usual, config.compute.is_split)
         if model.borrows and not has_covers:
             raise InputError(ONE_COVER)
@@ -137,7 +143,16 @@ class Plan:
     @property
     def numbers(self) -> tuple[str, ...]:
         current_rate = filter(None, [self.config.premium.current_rate])
-        return tuple(dict.fromkeys([*self.config.prior.numbers, *current_rate]))
+        return tuple(
+            dict.fromkeys([*self.config.prior.numbers, *current_rate, *self.config.term_columns])
+        )
+
+    @property
+    def only_in_renewals(self) -> set[str]:
+        """The columns of terms that the policies need not have."""
+        listed = {getattr(self.config.renewals, name, None) for name in TERMS}
+        past = {getattr(plan.config.policies, name) for plan in self._all for name in TERMS}
+        return {name for name in listed - past if isinstance(name, str)}
 
     @property
     def all_numbers(self) -> set[str]:
@@ -145,7 +160,7 @@ class Plan:
 
     @property
     def rated_attributes(self) -> tuple[str, ...]:
-        """The attributes that some cover's prior, model or change limits name."""
+        """The attributes that some cover's prior, model, terms or change limits name."""
         return tuple(
             sorted({name for plan in self._all for name in (*plan.categories, *plan.numbers)})
         )

@@ -23,6 +23,9 @@ from {home}.main.parameters where run_id in (select run_id from _store.runs);
 create table development as
 from {home}.main.development where run_id in (select run_id from _store.runs);
 
+create table severity_curve as
+from {home}.main.severity_curve where run_id in (select run_id from _store.runs);
+
 create table referrals as
 from {home}.main.referrals where run_id in (select run_id from _store.runs);
 

@@ -56,7 +56,7 @@ def test_the_tutorial_and_the_queries(tmp_path, monkeypatch, capsys):
     assert "That is within chance." in printed
     folder = Folder(Path.cwd())
     adequacy = "select sum(current_premium) / sum(technical_premium) from adequacy"
-    assert 0.8 < folder.sql(f"{adequacy} where run_id = 'run-0002' and in_force").item() < 1
+    assert 0.95 < folder.sql(f"{adequacy} where run_id = 'run-0002' and in_force").item() < 1.05
     assert "Quote for P001" in Path("P001.html").read_text(encoding="utf-8")
     exec(*(text for language, text in blocks("renewal") if language == "python"), {})
     assert "P001" in capsys.readouterr().out

@@ -115,7 +115,11 @@ class Unstored(Folder):
 
     def _priced(self, by):
         no_flags = pl.DataFrame(schema={"contract_key": pl.Int32, "flags": pl.String})
-        return Quotes(self.record, self.prices, no_flags, []).table(by).drop("flags")
+        return (
+            Quotes(self.record, self.prices, no_flags, [])
+            .table(by)
+            .drop("flags", "deductible", "policy_limit")
+        )
 
     def _panel(self):
         """Add up the rows as the model gets them, by contract and year."""

@@ -14,6 +14,7 @@ from credcore.book.assembly import CoverHistory
 from credcore.book.cap import CapChoice, claim_sizes
 from credcore.book.chain_ladder import Pattern
 from credcore.book.history import History, total_of_year, with_claim_totals, year_positions
+from credcore.book.layers import Layers
 from credcore.book.rate_levels import RateLevels
 from credcore.book.times import MONTH
 from credcore.book.trend import Trend
@@ -51,6 +52,7 @@ class Adjustment:
     method: Method = "gross-up"
     is_cape_cod: bool = False  # whether a frequency is developed by Cape Cod
     trend: Trend | None = None
+    layers: Layers | None = None
     # The mean effect of development and rate changes, by measure and year. No price uses it.
     means: dict[str, ByYear] = field(default_factory=dict)
 
@@ -83,7 +85,12 @@ class Adjustment:
     @property
     def changes_losses(self) -> bool:
         by_year = {*self.on_amounts.values(), *self.on_layer.values(), *self.on_exposure.values()}
-        return any([self.cap, self.amounts, self.counts, self.rate_levels, by_year - {1}])
+        parts = self.cap, self.amounts, self.counts, self.rate_levels, self.has_terms
+        return any([*parts, by_year - {1}])
+
+    @property
+    def has_terms(self) -> bool:
+        return bool(self.layers and self.layers.is_used)
 
     @property
     def parameters(self) -> Parameters:
@@ -94,6 +101,13 @@ class Adjustment:
         }
         if self.cap:
             found |= {"cap": self.cap, "excess_over_cap": self.excess, "excess_spread": self.spread}
+        if (
+            self.layers
+            and self.has_terms
+            and self.layers.curve
+            and (tail := self.layers.curve.tail)
+        ):
+            found |= {"curve_tail_start": tail.start, "curve_tail_alpha": tail.alpha}
         return found | (self.trend.parameters if self.trend else {})
 
     @property
@@ -112,18 +126,24 @@ class Adjustment:
 
         The rows keep their exposure as `earned`. Where there is a pattern, they also get the `share` of
         the amounts and the `count_share` that are reported, and the `count_factor` on their claims.
+        Under terms, the exposure counts at the cost of its layer.
         """
         history = self.before_cap(history)
         rows, claims = history.rows, history.claims
         if self.cap and claims is None:
             kept = self.cap / np.maximum(total_of_year(rows, "amount").to_numpy(), self.cap)
             rows = rows.with_columns(pl.col("amount") * kept)
-        elif self.cap and claims is not None:
+        elif claims is not None and (self.cap or (self.amounts and "policy_limit" in claims)):
             count = pl.col("count").clip(lower_bound=1) if "count" in claims else 1
-            claims = claims.with_columns(pl.col("amount").clip(upper_bound=self.cap * count))
+            most = pl.lit(self.cap or np.inf)
+            if "policy_limit" in claims:  # A claim cannot develop beyond its policy limit.
+                limit = scaled(claims, "policy_limit", self.on_amounts)["policy_limit"]
+                most = pl.min_horizontal(most, limit)
+            claims = claims.with_columns(pl.col("amount").clip(upper_bound=most * count))
             rows = with_claim_totals(rows, claims)
         history = replace(history, rows=rows, claims=claims)
-        return with_amounts_times(history, rows["after_cap"]) if "after_cap" in rows else history
+        history = with_amounts_times(history, rows["after_cap"]) if "after_cap" in rows else history
+        return self.layers.applied(history, self.on_amounts) if self.layers else history
 
     def to_next_year(self, history: History) -> History:
         """Apply the estimated trend and the spread of the excess to a developed history."""

@@ -12,8 +12,9 @@ import polars as pl
 from credcore.book import valuations
 from credcore.book.counting import earn
 from credcore.book.held_covers import with_covers
-from credcore.book.history import CoverRows, History, build_history
+from credcore.book.history import CoverRows, History, build_history, last_rows
 from credcore.book.outline import DATED, Calendar
+from credcore.book.policy_terms import PolicyTerms, with_renewed_terms, with_stated_terms
 from credcore.book.rate_levels import RateLevels
 from credcore.book.renewals import RenewalTerms, on_levels, with_renewals
 from credcore.book.schedule import Schedule
@@ -29,6 +30,7 @@ from credcore.compute.runner import SILENT, Runner
 from credcore.config import Config
 from credcore.days import last_day_of
 from credcore.errors import InputError, naming_cover
+from credcore.panel import CONTRACT_YEAR
 from credcore.plan import Plan, TrendBasis
 
 NEARLY_ALL = 0.9
@@ -57,6 +59,7 @@ class CoverHistory:
     signals: Mapping[int, pl.DataFrame] = field(default_factory=dict)
     losses: frozenset[str] = frozenset()  # which of "claims" and "amount" the rows have
     trend_basis: TrendBasis = field(default_factory=TrendBasis)
+    policy_terms: PolicyTerms = field(default_factory=PolicyTerms)
     is_past: bool = False  # whether a backtest sees it, as it was before some year
 
 
@@ -67,6 +70,7 @@ class Book:
     tables: Tables
     covers: dict[str | None, CoverHistory]
     has_losses: bool = True  # A quote may come without any.
+    is_stored: bool = False  # whether a quote is of the run's own rows, which the run has checked
 
 
 class BookTerms(NamedTuple):
@@ -163,7 +167,8 @@ def _rows_of(
     """Select one cover's rows, with only the columns that its settings use."""
     (plan, years, _), config = cover, cover.plan.config
     attributes = [*map(CATEGORY.format, plan.categories), *map(NUMBER.format, plan.numbers)]
-    attributes += [form.format(name) for name in facts.shown for form in (CATEGORY, NUMBER)]
+    in_both_forms = *facts.shown, *config.term_columns
+    attributes += [form.format(name) for name in in_both_forms for form in (CATEGORY, NUMBER)]
     unit = ["unit_key"] * bool(config.policies.unit)
     described = ["profile"] * bool(attributes) + unit
     is_own = pl.lit(True) if plan.cover is None else pl.col("cover") == plan.cover
@@ -237,7 +242,8 @@ def build_panel(
     rows: Partitions[CoverRows], config: Config, years: Years, terms: RenewalTerms | None = None
 ) -> CoverHistory:
     """Order the rows by contract and year, join the claims to them, and find what renews."""
-    partitions = rows.apply(partial(_history, clock_of(config, years, terms), years.schedule))
+    clock, policy_terms = clock_of(config, years, terms), PolicyTerms.of(config)
+    partitions = rows.apply(partial(_history, clock, years.schedule, policy_terms))
     found, moves = Survey.merged(partitions.map(partial(survey, config.priced_loss))), Turnover()
     if not terms:
         terms = _renewal_terms(config, found, years)
@@ -246,19 +252,31 @@ def build_panel(
                 *map(sum, zip(*partitions.map(partial(_turnover, terms)), strict=True))
             )
             terms = replace(terms, sees_turnover=moves.is_plain_to_see)
+    is_charged = config.has_premiums or bool(config.premium.current_rate)
     return CoverHistory(
-        partitions.apply(partial(with_renewals, terms)),
+        partitions.apply(partial(_renewed, terms, policy_terms, is_charged)),
         years,
         found,
         terms,
         moves,
         losses=frozenset(config.loss_sources),
         trend_basis=TrendBasis.of(config),
+        policy_terms=policy_terms,
     )
 
 
-def _history(clock: Clock, schedule: Schedule, rows: CoverRows) -> History:
-    return valuations.with_valuations(schedule, build_history(clock, rows))
+def _history(clock: Clock, schedule: Schedule, terms: PolicyTerms, rows: CoverRows) -> History:
+    return valuations.with_valuations(
+        schedule, with_stated_terms(terms, build_history(clock, rows))
+    )
+
+
+def _renewed(
+    terms: RenewalTerms, policy_terms: PolicyTerms, is_charged: bool, history: History
+) -> History:
+    if is_charged:
+        history = replace(history, last_years=last_rows(history.rows[*CONTRACT_YEAR]))
+    return with_renewed_terms(policy_terms, with_renewals(terms, history))
 
 
 def clock_of(config: Config, years: Years, terms: RenewalTerms | None = None) -> Clock:

@@ -50,6 +50,8 @@ def listed_renewals(
         )
         own = renewals["profile_own"].fill_null(_of_lapsed_units(history.rows, renewals))
         own = own.fill_null(renewals["profile_main"])
+        given = (c.name for c in profiles if c.gather(renewals["profile"]).count())
+        history = replace(history, listed_columns=frozenset(given))
         filled = pl.DataFrame(
             column.gather(renewals["profile"])
             .fill_null(column.gather(own))

@@ -14,7 +14,7 @@ from credcore.book.schedule import FIRST_DAY_NUMBER, VALUED_ON, Schedule
 from credcore.book.tables import CLAIMS, POLICIES, RENEWALS, SourceRows, Tables, typed
 from credcore.book.times import end_of, time_of
 from credcore.compute.partitions import InMemory
-from credcore.config import Config, Source
+from credcore.config import Config, Renewals
 from credcore.days import Day
 from credcore.errors import Finding, InputError, counted
 
@@ -111,7 +111,9 @@ def assemble_prospects(
     (rows,), of_book = tables.partitions, like.calendar
     like = _valued_like(tables, config, like, valued)
     is_listed = rows.renewals.height > 0
-    changes: dict[str, object] = {"renewals": Source() if is_listed else None}
+    changes: dict[str, object] = {
+        "renewals": (config.renewals or Renewals()) if is_listed else None
+    }
     if config.claims and not tables.of_kind("claims"):
         changes["claims"] = config.claims.model_copy(update={"count": "claims"})
     terms = {

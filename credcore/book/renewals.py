@@ -153,7 +153,9 @@ def _charged_rates(terms: RenewalTerms, latest: pl.DataFrame) -> pl.DataFrame:
             else volume * pl.when("in_force").then(terms.annualiser).otherwise(1.0)
         )
     rate = (pl.col("charged") / volume).fill_null(float("nan"))
-    return latest.select(pl.col("^(contract_key|unit_key|profile|exposure)$"), charged=rate)
+    return latest.select(
+        pl.col("^(contract_key|unit_key|profile|exposure|in_force)$"), charged=rate
+    )
 
 
 def is_one_thing() -> pl.Expr:

@@ -15,6 +15,7 @@ from credcore.checks.development import LEVEL
 from credcore.checks.gaps import GAPS
 from credcore.checks.ids import IDS
 from credcore.checks.large_claims import LARGE_CLAIMS
+from credcore.checks.layers import LAYERS
 from credcore.checks.loaded import Loaded
 from credcore.checks.loads import ALL_POLICY_ROWS, POLICY_ROWS
 from credcore.checks.outliers import OUTLIERS
@@ -120,7 +121,7 @@ def check_data(data: CoverData) -> list[Finding]:
 
 
 def _check_cover(rated: RatedCover) -> list[Finding]:
-    gaps, checklists = Gaps.of(rated), (RATES, LARGE_CLAIMS, OUTLIERS, gate.OF_COVER)
+    gaps, checklists = Gaps.of(rated), (RATES, LARGE_CLAIMS, LAYERS, OUTLIERS, gate.OF_COVER)
     return [
         *check_data(rated.data),
         *(TARIFF.warnings(gaps) if gaps else ()),

@@ -165,7 +165,7 @@ def off_level_of_book(priced: Priced) -> Findings:
             "current_rate in [premium] must be the premium per unit of exposure"
             + (", and seems to be the whole premium." if are_premiums else ".")
             if tables
-            else "They rest on last year's published run or, without one, on premium in [policies]."
+            else "They rest on last year's premium in [policies] or, without that, on its published run."
         )
         yield (
             f"The change limits keep the total at {figure(after)}, which is {times(after / before)} what "

@@ -77,15 +77,24 @@ def _mix(rated: RatedCover, usual: float) -> list[float]:
     return [
         1.0,
         max(float(own or 0), 0) / usual,
-        float(_at_prior(rated).sum()) / usual if config.prior.columns else 1.0,
+        float(_at_prior(rated).sum()) / usual if _has_own_priors(rated) else 1.0,
     ]
+
+
+def _has_own_priors(rated: RatedCover) -> bool:
+    return bool(rated.data.config.prior.columns) or rated.fit.adjustment.has_terms
 
 
 def _at_prior(rated: RatedCover) -> pl.Series:
     """Return the expected losses at the prior. A user's own tariff is first scaled to the book's losses."""
     balance = rated.rates.balance
     to_level = balance.loss / balance.weight if rated.data.config.prior.column else 1.0
-    return rated.in_force["prior_rate"] * rated.in_force["exposure"] * to_level
+    return (
+        rated.in_force["prior_rate"]
+        * rated.in_force["exposure"]
+        * rated.in_force["on_cost"]
+        * to_level
+    )
 
 
 def out_of_proportion_contracts(rated: RatedCover) -> pl.DataFrame:
@@ -97,7 +106,7 @@ def out_of_proportion_contracts(rated: RatedCover) -> pl.DataFrame:
     if not far.any():
         return table.clear()
     usual = table["exposure"] * max(book_rate, table["rate"].quantile(0.5, "lower") or 0)
-    if rated.data.config.prior.columns:
+    if _has_own_priors(rated):
         usual = pl.select(pl.max_horizontal(usual, _at_prior(rated))).to_series()
     suspects = table.filter(table["pure"] > OUT_OF_PROPORTION * usual * cost)
     own = own_years(rated, suspects.top_k(LOOKED_AT, by="pure"), loss)

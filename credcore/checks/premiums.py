@@ -236,7 +236,11 @@ def doubtful_premiums(priced: Priced) -> Findings:
     known = priced.in_force.drop_nulls("current_premium")
     technical = sum(float(known[step].sum()) for step in TECHNICAL if step in known)
     current = float(known["current_premium"].sum())
-    is_base = "limits" in priced.in_force and not priced.context.last_year
+    is_recent = (
+        cover.rates.table.get_column("is_recent", default=pl.Series([False])).any()
+        for cover in priced.covers
+    )
+    is_base = "limits" in priced.in_force and (any(is_recent) or not priced.context.last_year)
     if technical and is_beyond(current / technical, FAR):
         yield (
             f"The premiums charged come to {figure(current)}, against a technical premium of "

@@ -10,20 +10,29 @@ import polars as pl
 from credcore.book.assembly import Book, CoverPlan, read_rows
 from credcore.book.covering import CONTRACT
 from credcore.book.history import CoverRows, History
+from credcore.book.policy_terms import has_terms, terms_of
 from credcore.book.renewals import renewing_contracts
 from credcore.book.segments import EMPTY
 from credcore.book.tables import CATEGORY, NUMBER
 from credcore.book.turnover import FULL_YEAR
 from credcore.checks import figure
+from credcore.checks.layers import (
+    KEEP_ONE,
+    listed_as_options,
+    outside_the_curve,
+    renewing_terms,
+    thin_curve_of,
+)
 from credcore.checks.level import OUT_OF_PROPORTION
 from credcore.compute.frames import number_as_text, sorted_by
+from credcore.config import TERMS
 from credcore.errors import of_cover
 from credcore.models.nodes import path_names
 from credcore.panel import CONTRACT_YEAR, contract_years
 from credcore.plan import Plan
 from credcore.rating.fit import CoverFit
 from credcore.rating.forecast import Rates
-from credcore.rating.prices import Prices
+from credcore.rating.prices import Prices, RatedCover
 
 Flagged = Iterator[tuple[pl.DataFrame, str | pl.Expr]]  # the rows that get a flag, and its words
 
@@ -61,7 +70,7 @@ def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
             )
         )
     has_losses = book.has_losses
-    of_risks = [*_of_risks(covers, prices.premiums.table, has_losses), *_changed_exposure(book)]
+    of_risks = [*_of_risks(covers, prices.premiums.table, book), *_changed_exposure(book)]
     of_risks += _unlisted(book, prices.premiums.table)
     found: list[tuple[str | None, tuple[pl.DataFrame, str | pl.Expr]]] = [
         (None, flag) for flag in of_risks
@@ -69,7 +78,7 @@ def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
     found += [
         (cover.plan.cover, flag)
         for cover in covers
-        for rule in (_attributes, _exposure, _rates, *[_losses] * has_losses)
+        for rule in (_attributes, _terms, _exposure, _rates, *[_losses] * has_losses)
         for flag in rule(cover)
     ]
     said = [
@@ -92,11 +101,35 @@ def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
     )
 
 
-def _of_risks(covers: Sequence[QuotedCover], table: pl.DataFrame, has_losses: bool) -> Flagged:
+def unquotable(rated: RatedCover) -> Iterator[str]:
+    """Yield each reason why a cover's terms cannot be quoted. A run asks about the same things."""
+    layers, terms = rated.fit.adjustment.layers, renewing_terms(rated)
+    if not layers or terms is None:
+        return
+    causes = [f"{said} To go on, {KEEP_ONE}." for said, _ in listed_as_options(rated)]
+    usual = layers.curve.lowest if layers.curve else None, layers.highest_limit or np.inf
+    is_thin = layers.excess_load is None and "thin_curve" not in rated.plan.config.publish.accept
+    if (
+        is_thin
+        and (thin := thin_curve_of(rated))
+        and layers.curve
+        and {*terms[TERMS].rows()} - {usual}
+    ):
+        causes.append(
+            f"The cost of other terms is not known. {thin} Reprice with curve in [experience]."
+        )
+    causes += (
+        f"{said} For other terms, reprice with a curve in [experience] that reaches them."
+        for said in outside_the_curve(rated)
+    )
+    yield from (of_cover(rated.plan.cover, cause) for cause in causes)
+
+
+def _of_risks(covers: Sequence[QuotedCover], table: pl.DataFrame, book: Book) -> Flagged:
     seen = pl.concat(cover.adjusted.rows["contract_key"] for cover in covers)
     why = (
         "It has no year of experience that the run uses"
-        if has_losses
+        if book.has_losses
         else "No loss runs were given"
     )
     yield (
@@ -110,7 +143,7 @@ def _of_risks(covers: Sequence[QuotedCover], table: pl.DataFrame, has_losses: bo
             "price another exposure, list it in the renewals."
         ),
     )
-    if has_losses and (quiet := _quiet_years(covers)) is not None:
+    if book.has_losses and not book.is_stored and (quiet := _quiet_years(covers)) is not None:
         words = "Its loss runs have no claim in {}, where a risk like it has about {}."
         words += " Check that they are complete."
         yield quiet, pl.format(words, "years", _text(pl.col("usual").round()))
@@ -212,6 +245,35 @@ def _attributes(cover: QuotedCover) -> Flagged:
         names = path_names(paths)
         words = "is not in the experience, and starts from the collective rate."
         yield where(~names.is_in(known) & bool(known), names), about("|".join(basis.levels), words)
+
+
+def _terms(cover: QuotedCover) -> Flagged:
+    history, layers, config = cover.adjusted, cover.fit.adjustment.layers, cover.plan.config
+    rows = history.renewals
+    if history.overruled is not None and "unit_key" not in rows:
+        several = history.overruled.filter(pl.len().over(CONTRACT) > 1)
+        added = rows.join(several, on=CONTRACT, how="anti").join(
+            history.overruled, on=CONTRACT, how="semi"
+        )
+        yield (
+            added.group_by(CONTRACT).len().filter(pl.col("len") > 1),
+            pl.format(
+                "Its {} rows in the renewals add up to one price. If they are options, quote each by itself.",
+                "len",
+            ),
+        )
+    if not (layers and has_terms(history)):
+        return
+    terms = terms_of(history, rows)
+    yield (
+        rows.filter(layers.are_extrapolated(terms)),
+        "Its terms lie above those of the experience, so their cost is an extrapolation.",
+    )
+    if config.policies.deductible is None and not isinstance(config.experience.curve, dict):
+        yield (
+            rows.filter(terms["deductible"] > 0),
+            "The book maps no deductible, so its amounts are taken to be the whole losses.",
+        )
 
 
 def _exposure(cover: QuotedCover) -> Flagged:

@@ -6,15 +6,21 @@ from collections.abc import Collection, Iterator, Set
 import polars as pl
 
 from credcore.book.held_covers import lacking_covers, with_covers
+from credcore.book.policy_terms import NO_AMOUNT
 from credcore.book.tables import CATEGORY, NUMBER, Load, SourceRows, Tables
 from credcore.book.years import Years
 from credcore.checks import Refusal
-from credcore.config import Config
+from credcore.config import TERMS, Config
 from credcore.errors import counted, suggest
 from credcore.plan import Plan
 from credcore.records import Row
 
 LISTED_REJECTS = 1_000
+_WANTED = {
+    "column": "This should be a tariff rate above 0.",
+    "deductible": "This should be the amount that is taken off each claim, or 0.",
+    "policy_limit": 'This should be the most that is paid for one claim, or "unlimited".',
+}
 
 
 def unknown_covers(tables: Tables, config: Config) -> Iterator[Refusal]:
@@ -69,7 +75,9 @@ def lacking_columns(tables: Tables, plan: Plan, loads: Collection[Load]) -> Iter
         for load_id in tables.gather(_loads_without, kind, loss, plan.cover)["load_id"]
     }
     for load in loads:
-        absent = sorted({*plan.categories, *plan.numbers} - {*load.attributes})
+        absent = sorted(
+            {*plan.categories, *plan.numbers} - {*load.attributes, *plan.only_in_renewals}
+        )
         absent = [f'the column "{name}"' for name in absent if load.kind == "policies"]
         if what := lacking.get(load.load_id) or next(iter(absent), None):
             yield Refusal(
@@ -94,8 +102,8 @@ def bad_numbers(
     The whole load is refused, because to drop only those rows would let a setting choose the rows.
     """
     for name in plan.numbers:
-        is_tariff = name == plan.config.prior.column
-        found = tables.gather(_bad_numbers, name, is_tariff, plan.cover)
+        role = "column" if name == plan.config.prior.column else plan.config.term_columns.get(name)
+        found = tables.gather(_bad_numbers, name, role, plan.cover)
         by_load = found.sort("line").partition_by("load_id", as_dict=True) if found.height else {}
         for load in (load for load in loads if (load.load_id,) in by_load):
             bad = by_load[load.load_id,]
@@ -105,23 +113,22 @@ def bad_numbers(
             )
             yield Refusal(
                 f'{load.file}, column "{name}": {counted(bad.height, "cell")} cannot be read as a '
-                f"number, the first in line {bad['line'][0]}. Correct the "
+                f"{role if role in TERMS else 'number'}, the first in line {bad['line'][0]}. Correct the "
                 f"file{retract * (load.load_id not in new)}.",
-                [
-                    _reject(load, name, row, is_tariff)
-                    for row in bad.head(LISTED_REJECTS).to_dicts()
-                ],
+                [_reject(load, name, row, role) for row in bad.head(LISTED_REJECTS).to_dicts()],
             )
 
 
-def _bad_numbers(name: str, is_tariff: bool, cover: str | None, rows: SourceRows) -> pl.DataFrame:
+def _bad_numbers(name: str, role: str | None, cover: str | None, rows: SourceRows) -> pl.DataFrame:
     cells = rows.profiles.select(
         "profile", value=pl.col(CATEGORY.format(name)), number=pl.col(NUMBER.format(name))
     )
-    number = pl.col("number")
-    cells = cells.filter(
-        pl.col("value").is_not_null(), number.is_null() | ((number.fill_nan(0) <= 0) & is_tariff)
-    )
+    number, text = pl.col("number"), pl.col("value")
+    is_bad = number.is_null() | ((number.fill_nan(0) <= 0) & (role == "column"))
+    if role in TERMS:
+        is_bad |= (number < 0) | ((number == 0) & (role == "policy_limit")) | text.str.contains("%")
+        is_bad &= ~text.str.contains(NO_AMOUNT)
+    cells = cells.filter(text.is_not_null(), is_bad)
     if cells.is_empty():
         return cells
     own = pl.col("cover").cast(pl.String)
@@ -133,12 +140,8 @@ def _bad_numbers(name: str, is_tariff: bool, cover: str | None, rows: SourceRows
     return used.join(cells, on="profile").drop("profile").unique(["load_id", "line"])
 
 
-def _reject(load: Load, name: str, row: Row, is_tariff: bool) -> Row:
-    reason = (
-        "This should be a tariff rate above 0."
-        if is_tariff
-        else "This should be a number, or be empty."
-    )
+def _reject(load: Load, name: str, row: Row, role: str | None) -> Row:
+    reason = _WANTED.get(role or "", "This should be a number, or be empty.")
     reason += " Correct the cell."
     if row["number"] is None and re.fullmatch(r"[^a-zA-Z]*\d[.,]\d[^a-zA-Z]*", row["value"]):
         reason = (

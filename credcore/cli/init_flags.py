@@ -3,7 +3,7 @@
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -18,7 +18,12 @@ Several = Annotated[
     Parameter(metavar="COLUMN", help="Use this column, or none. Repeat it to combine columns."),
 ]
 _ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".ods", ".parquet")
-_OF_LOSSES = ("amount", "recoveries", "valued")  # These name columns of the claims file, if any.
+_OF_LOSSES = (
+    "amount",
+    "recoveries",
+    "valued",
+    "basis",
+)  # These are keys of the claims file, if any.
 _OF_CLAIMS = {key: key for key in ("reserve", "paid_on", "reported")}
 _OF_CLAIMS |= {f"claim_{key}": key for key in ("contract", "unit", "cover", "id", "count")}
 _OF_CLAIMS |= {"claim_date": "year"}
@@ -35,6 +40,12 @@ class Columns:
     end: Column = None
     exposure: Column = None
     premium: Column = None
+    deductible: Column = None
+    policy_limit: Column = None
+    basis: Annotated[
+        Literal["net", "ground-up"] | None,
+        Parameter(help="Say whether the amounts are after the deductible, or the whole losses."),
+    ] = None
     claims: Annotated[
         Text | None,
         Parameter(metavar="COLUMN|FILE", help="Name the column of counts, or a file of claims."),

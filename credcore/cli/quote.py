@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
-from credcore.cli.context import OF_RUN, Internal, RunOptions
+from credcore.cli.context import OF_RUN, Internal, RunOptions, Text
 from credcore.cli.terminal import paragraph, say
 from credcore.cli.writing import audience, require_output
 from credcore.errors import InputError, counted
@@ -28,11 +28,14 @@ def quote(
     claims: Path | None = None,
     renewals: Path | None = None,
     valued: date | None = None,
+    contract: Text | None = None,
+    deductible: Text | None = None,
+    policy_limit: Text | None = None,
     out: Path | None = None,
     internal: Internal = False,
     options: RunOptions = OF_RUN,
 ) -> None:
-    """Price risks from their own files, with a run's fit and loadings. Nothing is stored.
+    """Price risks from their own files, or a contract at other terms, by a run's fit. Nothing is stored.
 
     Args:
         policies: A file of the risks' rows, with the project's columns. A risk whose rows have no
@@ -41,9 +44,13 @@ def quote(
         renewals: A file of what is to be insured, if that differs from the risks' latest rows.
         valued: The day on which the losses were valued, as YYYY-MM-DD. By default it is the latest
             valuation in their rows, or else the book's.
+        contract: A contract of the run, to quote in place of files.
+        deductible: Price these deductibles side by side, as in 1000,10000.
+        policy_limit: Price these policy limits side by side, as in 1000000,none.
         out: Write a client's sheet for each risk to .html, or a table to .csv, .parquet or .xlsx.
     """
-    from credcore.review.rater import quote_files
+    from credcore.review.options import options_of
+    from credcore.review.rater import Asked, quote_risks
     from credcore.store import runs
 
     with options.reading_run() as (project, session, run):
@@ -52,7 +59,10 @@ def quote(
             require_output(project, session, out, (*PAGES, *TABLES))
     if out and out.resolve() in [file.resolve() for file in (policies, claims, renewals) if file]:
         raise InputError(f"{out} is an input file of this quote. Choose another name.")
-    quotes = quote_files(project, run, valued, policies, claims, renewals)
+    asked = Asked(
+        policies, claims, renewals, valued, contract, options_of(deductible, policy_limit)
+    )
+    quotes = quote_risks(project, run, asked)
     warnings = [warning.shown for warning in quotes.warnings]
     terminal.warn(warnings)
     if out:
@@ -102,9 +112,10 @@ def _show(quotes: Quotes) -> None:
         covers = quotes.table("cover").to_dicts()
         records += [row | {"contract": f"  {row['cover']}"} for row in covers]
     amount: Style = "money" if run.is_money else "number"
+    exact: Style = "exact"
     styles: dict[str, Style] = {
         "contract": "text",
-        "exposure": "exact",
+        **dict.fromkeys(["deductible", "policy_limit", "exposure"], exact),
         "prior_rate": "number",
         "credibility": "percent",
         "modifier": "factor",
@@ -117,7 +128,7 @@ def _show(quotes: Quotes) -> None:
     terminal.draw(from_columns("", "", columns))
     if rows.height > SHOWN:
         say(f"  There are {rows.height - SHOWN:,} more quotes. --out and --json give them all.")
-    flagged = rows.drop_nulls("flags")
+    flagged = rows.drop_nulls("flags").unique(["contract", "flags"], maintain_order=True)
     for contract, flags in flagged["contract", "flags"].head(SHOWN).rows():
         say()
         paragraph(f"{contract}: {flags}", "  ")

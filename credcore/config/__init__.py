@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from credcore.config.files import LOSS_KEYS, Claims, DateOrder, Policies, Source
+from credcore.config.files import LOSS_KEYS, TERMS, Claims, DateOrder, Policies, Renewals, Source
 from credcore.config.operations import (
     Compute,
     Notify,
@@ -26,7 +26,7 @@ from credcore.config.pricing import (
     Target,
     overridden,
 )
-from credcore.config.section import Amount, Name, Section, columns_of, sections_of
+from credcore.config.section import Amount, Name, Section, Term, columns_of, sections_of
 from credcore.nested import changes, merged
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "LOSS_KEYS",
     "PUBLISHED",
     "SECTIONS",
+    "TERMS",
     "Amount",
     "Claims",
     "Compute",
@@ -48,10 +49,12 @@ __all__ = [
     "Premium",
     "Prior",
     "Reinsurance",
+    "Renewals",
     "Risk",
     "Schedule",
     "Source",
     "Target",
+    "Term",
     "columns_of",
     "sections_of",
 ]
@@ -65,7 +68,7 @@ class Config(Section):
     warehouse: Name = "warehouse.duckdb"
     policies: Policies
     claims: Claims | None = None
-    renewals: Source | None = None
+    renewals: Renewals | None = None
     experience: Experience = Field(default_factory=Experience)
     prior: Prior = Field(default_factory=Prior)
     model: ModelChoice = Field(default_factory=ModelChoice)
@@ -155,6 +158,7 @@ class Config(Section):
                     f"{key} in [experience] adjusts an exposure such as premium or payroll "
                     "to today's level. Name that column as exposure in [policies]"
                 )
+        self._check_terms()
         if rated := {*self.prior.columns} & {*losses}:
             raise ValueError(
                 f'[prior] cannot rate on "{min(rated)}": it is the loss to be forecast'
@@ -166,13 +170,49 @@ class Config(Section):
                 'such as claims = "NbClaim{year}"'
             )
 
+    def _check_terms(self) -> None:
+        experience, section = self.experience, "claims" if self.has_claim_sizes else "policies"
+        if self.policies.deductible not in (None, 0) and not self.basis:
+            raise ValueError(
+                f'a deductible needs basis in [{section}]: "net" if the amounts are what is left after '
+                'it, or "ground-up" if they are the whole losses'
+            )
+        if self.claims and len({self.claims.basis, self.policies.basis} - {None}) > 1:
+            raise ValueError(f"[policies] and [claims] differ in basis. Set it only in [{section}]")
+        if self.terms and not (self.has_claim_sizes or isinstance(experience.curve, dict)):
+            raise ValueError(
+                f"{next(iter(self.terms))} needs a curve of claim sizes. Add a [claims] file with each "
+                "claim's amount, or give the limited means as curve in [experience]"
+            )
+        if experience.excess_load is not None and not experience.cap:
+            raise ValueError("excess_load is the charge for losses above the cap, so set cap too")
+
+    @property
+    def basis(self) -> str | None:
+        return (self.claims and self.claims.basis) or self.policies.basis
+
+    @property
+    def terms(self) -> dict[str, list[Term]]:
+        """Return the columns or amounts of each term that is set, in the policies and the renewals."""
+        stated = [own.model_dump() for own in (self.policies, self.renewals) if own]
+        found = {name: [own[name] for own in stated if own[name] is not None] for name in TERMS}
+        return {name: own for name, own in found.items() if own}
+
+    @property
+    def term_columns(self) -> dict[str, str]:
+        """Return which term each column of terms holds."""
+        return {c: name for name, own in self.terms.items() for c in own if isinstance(c, str)}
+
     def of_cover(self, name: str | None) -> Self:
         """Return one cover's settings, in which its own keys replace those of the top level."""
         own, merged = self.covers.get(name or "", CoverSettings()), dict[str, Any](covers={})
         for section in sections_of(CoverSettings):
             if keys := getattr(own, section):
                 merged[section] = overridden(getattr(self, section), keys)
-        if columns := {role: n for role, n in own.columns.items() if role != "held"}:
+        terms = own.model_dump(include={*TERMS}, exclude_none=True)
+        if self.renewals and terms:  # The renewals then have the cover's own columns too.
+            merged["renewals"] = self.renewals.model_copy(update=dict.fromkeys(terms))
+        if columns := {role: n for role, n in own.columns.items() if role != "held"} | terms:
             stated = self.policies.model_dump(exclude_none=True)
             merged["policies"] = Policies.model_validate(stated | columns)
         return self.model_copy(update=merged)

@@ -2,16 +2,49 @@
 
 from contextlib import suppress
 from datetime import date
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    ValidationError,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
-from credcore.config.section import Amount, Name, Names, Section, Share, Values, Zone, columns_of
+from credcore.config.section import (
+    Amount,
+    Name,
+    Names,
+    Section,
+    Share,
+    Term,
+    Values,
+    Zone,
+    columns_of,
+)
 from credcore.config.urls import DatabaseUrl
 
 DateOrder = Literal["dmy", "mdy", "ymd", "serial"]
 Basis = Literal["earned", "written", "in-force"]
 LOSS_KEYS = ("claims", "amount", "ratio")
+TERMS = ("deductible", "policy_limit")
+
+
+class WithTerms(Section):
+    deductible: Term | None = None
+    policy_limit: Term | None = None
+
+    @field_validator(*TERMS, mode="wrap")
+    @classmethod
+    def _is_a_term(
+        cls, given: object, validate: ValidatorFunctionWrapHandler, info: ValidationInfo
+    ) -> Any:
+        with suppress(ValidationError):
+            if (term := validate(given)) != 0 or info.field_name == "deductible":
+                return term
+        raise ValueError("it should be a column, or an amount above 0 without quotes")
 
 
 class Source(Section):
@@ -57,6 +90,10 @@ class Source(Section):
         return self
 
 
+class Renewals(WithTerms, Source):
+    """Its columns are named as in [policies], unless it has terms of its own."""
+
+
 class Losses(Source):
     """These are the keys that [policies] and [claims] have in common."""
 
@@ -67,6 +104,7 @@ class Losses(Source):
     amount: Amount | None = None
     recoveries: Amount | None = None
     valued: Name | None = None
+    basis: Literal["net", "ground-up"] | None = None
     negate: bool = False
     empty_as_zero: bool = False
     keep_years: bool = False
@@ -76,7 +114,7 @@ class Losses(Source):
         return columns_of(self.amount)
 
 
-class Policies(Losses):
+class Policies(WithTerms, Losses):
     exposure: Name | None = None
     claims: Name | None = None
     ratio: Name | None = None

@@ -1,9 +1,10 @@
 """These config sections say how experience becomes a premium, for the book and for each cover."""
 
 import json
+from collections.abc import Collection
 from contextlib import suppress
 from datetime import date
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -19,6 +20,7 @@ from pydantic import (
     model_validator,
 )
 
+from credcore.config.files import TERMS, WithTerms
 from credcore.config.section import Amount, Name, Names, Section, Share
 
 Target = Literal["frequency", "severity", "cost", "frequency-severity"]
@@ -45,6 +47,8 @@ class Experience(Section):
     exposure_index: dict[int, PositiveFloat] | None = None
     rate_changes: dict[date, Rate] | None = None
     cap: PositiveFloat | Literal["auto"] | None = None
+    curve: dict[PositiveFloat, PositiveFloat] | Literal["auto"] | None = None
+    excess_load: NonNegativeFloat | None = None
 
     def development_of(self, loss: str) -> object:
         """Return the setting that develops the loss "amount" or "claims"."""
@@ -79,10 +83,33 @@ class Experience(Section):
             raise ValueError("its ages should be in months, as in { 12 = 2.1, 24 = 1.3 }")
         return factors
 
-    @field_serializer("development", "count_development", when_used="json")
-    def _with_whole_ages(self, factors: Development | None) -> object:
-        is_table = isinstance(factors, dict)
-        return {f"{age:g}": own for age, own in factors.items()} if is_table else factors  # type: ignore[union-attr]
+    @field_serializer("development", "count_development", "curve", when_used="json")
+    def _with_whole_keys(self, table: object) -> object:
+        return (
+            {f"{key:.15g}": own for key, own in table.items()} if isinstance(table, dict) else table
+        )
+
+    @field_validator("curve", mode="wrap")
+    @classmethod
+    def _are_limited_means(cls, given: object, validate: ValidatorFunctionWrapHandler) -> Any:
+        curve = {}
+        with suppress(ValidationError):
+            curve = validate(given)
+        if curve == {}:
+            raise ValueError(
+                'it should be "auto", or limited means by amount, as in { 1000 = 870, 10000 = 4100 }'
+            )
+        steepest = 1.0
+        for (low, before), (high, mean) in (
+            pairwise([(0, 0), *sorted(curve.items())]) if isinstance(curve, dict) else ()
+        ):
+            if not 0 <= (slope := (mean - before) / (high - low)) <= steepest * (1 + 1e-9):
+                raise ValueError(
+                    f"{mean:.15g} cannot be the limited mean at {high:.15g}. The means must rise, by no "
+                    "more than the amounts do, and ever more slowly"
+                )
+            steepest = slope
+        return curve
 
     @field_validator("rate_changes", mode="wrap")
     @classmethod
@@ -186,6 +213,20 @@ class Prior(PriorKeys):
         """Return the prior with the same columns, and no option that shapes it."""
         return Prior(**self.model_dump(include={"factors", "numeric", "log", "column"}))
 
+    def without(self, names: Collection[str]) -> "Prior":
+        """Return the prior without these attributes. Its other keys go if no attribute is left."""
+        kept = {
+            key: [n for n in getattr(self, key) if n not in names]
+            for key in ("factors", "numeric", "log")
+        }
+        if self.column or not {*names} & {*self.columns}:
+            return self
+        return (
+            self.model_validate(_inherited(self, tuple(kept["factors"])) | kept)
+            if any(kept.values())
+            else Prior()
+        )
+
     @property
     def free_factors(self) -> tuple[str, ...]:
         """Return the factors that have no fixed relativity."""
@@ -234,6 +275,8 @@ class Premium(Section):
     max_increase: NonNegativeFloat | None = None
     max_decrease: Share | None = None
     current_rate: Name | None = None
+    min_modifier: Share | None = None
+    max_modifier: Annotated[float, Field(ge=1)] | None = None
     rebalance: bool = False
     overrides: Name | None = None
 
@@ -258,9 +301,11 @@ class CoverPremium(Section):
     profit: Profit | None = None
     risk: NonNegativeFloat | None = None
     current_rate: Name | None = None
+    min_modifier: Share | None = None
+    max_modifier: Annotated[float, Field(ge=1)] | None = None
 
 
-class CoverSettings(Section):
+class CoverSettings(WithTerms):
     """This is [covers.NAME]: the cover's own columns, and the settings in which it differs."""
 
     exposure: Name | None = None
@@ -277,7 +322,9 @@ class CoverSettings(Section):
 
     @property
     def columns(self) -> dict[str, Amount]:
-        named = {role: name for role, name in self if isinstance(name, str | tuple)}
+        named = {
+            role: name for role, name in self if isinstance(name, str | tuple) and role not in TERMS
+        }
         return {"premium" if role == "charged" else role: name for role, name in named.items()}
 
 

@@ -39,6 +39,7 @@ Name = Annotated[str, Field(min_length=1)]
 Names = Annotated[tuple[Name, ...], ONE_OR_MORE]
 Amount = Annotated[Name | tuple[Name, ...], AfterValidator(_are_distinct)]
 Zone = Annotated[Name, AfterValidator(_is_a_zone)]
+Term = Name | Annotated[float, Field(ge=0, strict=True)]  # a column, or one amount for all rows
 Share = Annotated[float, Field(ge=0, le=1)]
 Values = Annotated[tuple[str | bool | int | float, ...], ONE_OR_MORE]
 

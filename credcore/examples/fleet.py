@@ -1,4 +1,4 @@
-"""This module simulates a book of motor fleets, with vehicles, dates of cover and two covers."""
+"""This simulates a book of motor fleets, with dated vehicles, two covers, deductibles and valuations."""
 
 from datetime import date
 
@@ -10,6 +10,11 @@ VALUATION = date(LAST_YEAR, 12, 31)
 TRADES = {"services": 0.7, "retail": 0.9, "building": 1.1, "haulage": 1.4, "courier": 1.9}
 REGIONS = {"rural": 0.8, "town": 1.0, "city": 1.3}
 DEVELOPMENT = 1.2, 1.05
+DEDUCTIBLES = {
+    250: 1.0,
+    500: 0.82,
+    1_000: 0.57,
+}  # of the cover "damage", with the old tariff's factors
 TYPES = {"car": 0.8, "van": 1.0, "truck": 1.8}
 # Each cover has a claim frequency, and the mean and standard deviation of the log of a claim's size.
 COVERS = {"liability": (0.10, 7.5, 1.35), "damage": (0.16, 6.8, 0.9)}
@@ -27,6 +32,7 @@ year = "year"
 start = "start"
 end = "end"
 premium = "premium"
+deductible = "deductible"
 valuation_date = 2025-12-31
 
 [claims]
@@ -35,11 +41,13 @@ contract = "fleet"
 unit = "vehicle"
 cover = "cover"
 year = "loss_date"
+id = "claim"
+valued = "valued"
 amount = "incurred"
+basis = "net"
 
 [experience]
 trend = 0.04
-development = [1.2, 1.05]
 cap = 50_000
 
 [prior]
@@ -59,9 +67,9 @@ expenses = 0.22
 profit = 0.04
 fixed = 120
 risk = 0.1
-minimum = 750
+minimum = 400
 max_increase = 0.25
-max_decrease = 0.15
+max_decrease = 0.2
 rebalance = true
 overrides = "overrides.csv"
 
@@ -83,7 +91,10 @@ max_sd = 350_000
 def files(fleets: int = 700, years: int = 7) -> dict[str, str]:
     """Return the project's files by name, with last year's files and a prospect for the tutorial."""
     policies, claims = _book(2030, fleets, years)
-    faulty = "F9999,V00001,damage,2024-03-14,1830.00\nF0001,V00001,damage,2023-07-02,pending\n"
+    faulty = (
+        "C99998,F9999,V00001,damage,2024-03-14,{0}-12-31,1830.00\n"
+        "C99999,F0001,V00001,damage,2023-07-02,{0}-12-31,pending\n"
+    )
     earlier, others = _a_year_earlier(policies, claims), _a_year_earlier(*_book(2031, 20, years))
     in_force = others[0].filter(pl.col("end") >= VALUATION.replace(year=LAST_YEAR - 1))
     sizes = in_force["fleet"].value_counts().sort("count", "fleet")
@@ -92,10 +103,10 @@ def files(fleets: int = 700, years: int = 7) -> dict[str, str]:
     return {
         "credcore.toml": _CONFIG,
         "policies.csv": policies.write_csv(),
-        "claims.csv": claims.drop("year").write_csv() + faulty,
-        "overrides.csv": "contract,premium,reason\nF0012,9500,Three-year agreement\n",
+        "claims.csv": claims.write_csv() + faulty.format(LAST_YEAR),
+        "overrides.csv": "contract,premium,reason\nF0012,17500,Three-year agreement\n",
         f"{LAST_YEAR - 1}/policies.csv": earlier[0].write_csv(),
-        f"{LAST_YEAR - 1}/claims.csv": earlier[1].write_csv() + faulty,
+        f"{LAST_YEAR - 1}/claims.csv": earlier[1].write_csv() + faulty.format(LAST_YEAR - 1),
         "prospect/policies.csv": prospect[0].write_csv(),
         "prospect/claims.csv": prospect[1].write_csv(),
     }
@@ -105,29 +116,29 @@ def _book(seed: int, fleets: int, years: int) -> tuple[pl.DataFrame, pl.DataFram
     """Simulate policies and claims. The premiums charged give too little weight to a fleet's trade."""
     rng = np.random.default_rng(seed)
     policies = _policies(rng, fleets, years)
-    claims = _claims(rng, policies, fleets, years)
+    claims, modifier = _claims(rng, policies, fleets, years)
     term = ((pl.col("end") - pl.col("start")).dt.total_days() + 1) / 365.25
     premium = (
-        pl.col("cover").replace_strict({"liability": 610, "damage": 295})
+        pl.col("cover").replace_strict({"liability": 655, "damage": 240})
+        * pl.col("deductible").replace_strict(DEDUCTIBLES, default=1.0)
         * pl.col("type").replace_strict(TYPES)
-        * pl.col("trade").replace_strict(TRADES).sqrt()
+        * pl.col("region").replace_strict(REGIONS)
+        * pl.col("trade").replace_strict(TRADES) ** 0.9
         * 1.04 ** (pl.col("year") - LAST_YEAR)
-        * pl.Series(rng.lognormal(0, 0.15, fleets)[policies["number"]])
+        * pl.Series(modifier * rng.lognormal(0, 0.03, fleets)[policies["number"]])
     )
-    return policies.with_columns(premium=(premium * term).round(2)).drop("number"), claims
+    return policies.with_columns(premium=(premium * term).round(2)).drop("number"), _listings(
+        rng, claims
+    )
 
 
 def _a_year_earlier(
     policies: pl.DataFrame, claims: pl.DataFrame
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    day, age = VALUATION.replace(year=LAST_YEAR - 1), LAST_YEAR - pl.col("year")
-    now, then = (
-        a.replace_strict(dict(enumerate(DEVELOPMENT)), default=1.0) for a in (age, age - 1)
+    day = VALUATION.replace(year=LAST_YEAR - 1)
+    return policies.filter(pl.col("start") <= day).drop("vehicle_years"), claims.filter(
+        pl.col("valued") <= day
     )
-    claims = claims.filter(pl.col("loss_date") <= day).with_columns(
-        (pl.col("incurred") * now / then).round(2)
-    )
-    return policies.filter(pl.col("start") <= day).drop("vehicle_years"), claims.drop("year")
 
 
 def _policies(rng: np.random.Generator, fleets: int, years: int) -> pl.DataFrame:
@@ -146,6 +157,8 @@ def _policies(rng: np.random.Generator, fleets: int, years: int) -> pl.DataFrame
             "joined": LAST_YEAR + 1 - years + rng.integers(-3 * years, years, fleets).clip(0),
             "stays": rng.integers(3, 8 * years, fleets),
             "takes_damage": rng.random(fleets) < 0.7,
+            "deductible": rng.choice([250, 500], fleets),
+            "doubles_in": LAST_YEAR - years + rng.integers(2, 3 * years, fleets),
         }
     )
     number = np.repeat(np.arange(fleets), rng.lognormal(2.7, 0.8, fleets).astype(int) + 4)
@@ -173,6 +186,9 @@ def _policies(rng: np.random.Generator, fleets: int, years: int) -> pl.DataFrame
             *("vehicle", "cover", "year", "start", "end"),
             (_days_earned() / 365.25).round(3).alias("vehicle_years"),
             *("type", "trade", "region", "number"),
+            deductible=pl.col("deductible")
+            * (pl.col("cover") == "damage")
+            * (1 + (pl.col("year") >= pl.col("doubles_in"))),
         )
     )
 
@@ -187,11 +203,11 @@ def _id(prefix: str, number: pl.Expr, digits: int) -> pl.Expr:
 
 def _claims(
     rng: np.random.Generator, policies: pl.DataFrame, fleets: int, years: int
-) -> pl.DataFrame:
-    """Simulate the claims.
+) -> tuple[pl.DataFrame, np.ndarray]:
+    """Simulate the claims at their ultimate ground-up size, and the old modifier of each policy row.
 
-    A fleet's risk has a constant part and a part that drifts. Claim sizes are lognormal, grow by 4% a
-    year, and are not fully developed in the last two years.
+    A fleet's risk has a constant part and a part that drifts. Claim sizes are lognormal, and grow by 4% a
+    year.
     """
     ages = np.arange(years)
     covariance = 0.06 * 0.7 ** np.abs(ages - ages[:, None])
@@ -203,13 +219,33 @@ def _claims(
     ].T
     factors = {"trade": TRADES, "region": REGIONS, "type": TYPES}
     tariff = np.prod([policies[name].replace_strict(by) for name, by in factors.items()], axis=0)
-    expected = frequency * tariff * risk[number, age] * policies["vehicle_years"].to_numpy()
-    row = np.repeat(np.arange(policies.height), rng.poisson(expected))
-    reported = 1 / np.append(DEVELOPMENT, np.ones(years)) / 1.04 ** np.arange(years + 2)
-    sizes = rng.lognormal(size[row], spread[row]) * reported[age[row]]
-    sizes *= rng.gamma(12, 1 / 12, fleets)[number[row]]
+    usual = frequency * tariff * policies["vehicle_years"].to_numpy()
+    counts = rng.poisson(usual * risk[number, age])
+    # The old modifier compares a fleet's claims of the years before with the usual number.
+    record = np.zeros((2, fleets, years + 1))
+    np.add.at(record, (np.arange(2)[:, None], number, years - age), [counts, usual])
+    actual, expected = 6 + record.cumsum(axis=2)[:, number, years - age - 1]
+    row = np.repeat(np.arange(policies.height), counts)
+    sizes = rng.lognormal(size[row], spread[row]) / 1.04 ** age[row]
+    sizes *= rng.gamma(20, 1 / 20, fleets)[number[row]]
     delay = (_days_earned() * pl.Series(rng.random(len(row)))).cast(pl.Int32)
     day = pl.col("start") + pl.duration(days=delay)
-    return policies[row].select(
-        "fleet", "vehicle", "cover", "year", loss_date=day, incurred=sizes.round(2)
+    claims = policies[row].select(
+        _id("C", pl.int_range(1, pl.len() + 1), 5).alias("claim"),
+        *("fleet", "vehicle", "cover", "deductible"),
+        loss_date=day,
+        size=sizes,
     )
+    return claims, actual / expected
+
+
+def _listings(rng: np.random.Generator, claims: pl.DataFrame) -> pl.DataFrame:
+    """List what is incurred for each claim at every year's end. The first two estimates tend to be low."""
+    first = pl.col("loss_date").dt.year()
+    rows = claims.with_columns(year=pl.int_ranges(first, LAST_YEAR + 1)).explode("year")
+    to_come = (pl.col("year") - first).replace_strict(dict(enumerate(DEVELOPMENT)), default=1.0)
+    estimate = pl.col("size") / to_come ** pl.Series(rng.normal(1.05, 0.7, rows.height))
+    incurred = (estimate - pl.col("deductible")).clip(0).round(2)
+    rows = rows.with_columns(valued=pl.date("year", 12, 31), incurred=incurred)
+    is_reported = pl.col("incurred").cum_max().over("claim") > 0
+    return rows.filter(is_reported).sort("valued", "claim").drop("deductible", "size", "year")

@@ -6,16 +6,19 @@ import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import scaled
-from credcore.config import Config
+from credcore.book.curve import Curve, round_amounts
+from credcore.compute.frames import add_up
+from credcore.config import TERMS, Config
 from credcore.errors import InputError, counted, of_cover
 from credcore.models.book import contract_means
 from credcore.panel import Panel
 from credcore.risk.frequency import Frequency
 from credcore.risk.severity import Observed
-from credcore.store import aggregate_loss, runs
+from credcore.store import aggregate_loss, runs, tables
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
 
+MOST_TERMS = 1_000  # With more pairs of terms, each is rounded to two digits.
 INDEPENDENCE = (
     "Contracts are independent, and so are their covers, their claims and the errors in their "
     "rates. A storm, a bad year for all or a wrong trend is not in these figures, and would widen them."
@@ -60,7 +63,21 @@ def claim_model(session: Session, run: PricedRun) -> ClaimModel:
 def _cover(session: Session, run: PricedRun, cover: RunCover, is_alone: bool) -> _Cover | None:
     config = run.settings.of_cover(cover.cover)
     parameters = runs.parameters(session, run, cover.cover)
-    pure, errors = aggregate_loss.in_force(session, run, cover).fill_nan(None)
+    priced = aggregate_loss.in_force(session, run, cover).fill_nan(None)
+    adjustment, terms = (
+        runs.adjustment(session, run, cover.cover),
+        tables.priced_terms(session, run.run_no, cover.cover),
+    )
+    curve = adjustment and adjustment.layers and adjustment.layers.curve
+    if terms is not None:
+        terms = terms.join(priced, on="contract_key", maintain_order="left")
+        if cover.target == "frequency" and config.has_amounts:
+            own = terms.unique("contract_key", keep="first", maintain_order=True)
+            priced = own.with_columns(pl.col("error") * pl.col("on_size"))
+        elif not config.has_amounts:  # The result is a number of claims, whatever their size.
+            priced = terms.unique("contract_key", keep="first", maintain_order=True)
+            priced = priced.with_columns(pl.col("pure_premium") / pl.col("on_size"))
+    pure, errors = priced["pure_premium", "error"]
     if not (is_alone or pure.sum()):
         return None
     if not errors.is_finite().fill_null(True).all():
@@ -73,11 +90,42 @@ def _cover(session: Session, run: PricedRun, cover: RunCover, is_alone: bool) ->
         "together they are taken as negative binomial.",
     ]
     sizes = Observed([cost])
-    if config.has_amounts:
+    if config.has_amounts and curve and terms is not None and pure.sum():
+        sizes = _payments(curve, terms)
+        said = "Claims follow the run's curve, under each contract's own terms."
+        said += f" The mean payment is {sizes.moment(1):,.2f}."
+        notes.append(of_cover(cover.cover, said))
+    elif config.has_amounts:
         sizes, about_sizes = _sizes(session, run, cover, config, parameters)
         notes += [of_cover(cover.cover, note) for note in about_sizes]
     error = float(np.sum(errors.fill_null(0).to_numpy() ** 2)) * cost**2
     return _Cover(float(pure.to_numpy().sum()) / sizes.moment(1), sizes, error, notes)
+
+
+def _payments(curve: Curve, terms: pl.DataFrame) -> Observed:
+    """Mix the payments under all terms, each in proportion to its share of the pure premium.
+
+    The mixture is found from its limited means at round amounts, which keeps its mean.
+    """
+    terms = terms.with_columns(cost=terms["weight"] * curve.layer(*terms[TERMS].to_numpy().T))
+    rows = terms.select(
+        *TERMS,
+        claims=pl.col("pure_premium") * pl.col("weight") / pl.sum("cost").over("contract_key"),
+    )
+    rows = rows.filter(pl.col("claims").is_finite()).with_columns(
+        pl.col("policy_limit").clip(upper_bound=curve.end)
+    )
+    if rows.n_unique(TERMS) > MOST_TERMS:
+        rows = rows.with_columns(pl.col(TERMS).round_sig_figs(2))
+    deductible, limit, claims = add_up(rows.sort(TERMS), TERMS, ["claims"]).to_numpy().T
+    amounts = np.union1d(
+        [0, *limit], round_amounts(min(curve.amounts[1], limit.min()) / 10, limit.max())
+    )
+    limited = [claims @ curve.layer(deductible, np.minimum(limit, amount)) for amount in amounts]
+    larger = np.diff(limited) / np.diff(amounts)
+    shares = np.maximum(-np.diff(larger, append=0), 0)
+    is_possible = shares > 1e-12 * larger[0]
+    return Observed(amounts[1:][is_possible], shares[is_possible])
 
 
 def _sizes(

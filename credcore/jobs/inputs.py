@@ -152,7 +152,11 @@ def read_inputs(
         else:
             edition = current_edition(session, plan.config.portfolio)
             require_stored(
-                [n for n in plan.rated_attributes if n not in plan.config.policies.attributes],
+                sorted(
+                    {*plan.rated_attributes}
+                    - {*plan.config.policies.attributes}
+                    - plan.only_in_renewals
+                ),
                 edition.loads,
                 "ingest",
             )
@@ -226,6 +230,7 @@ def _input_hash(inputs: Inputs) -> str:
         [inputs.years.rating, config.policies.exposure_unit, str(config.policies.valuation_date)],
         last.result_hash if last and config.premium.has_limits else None,
         *filter(None, [config.policies.exposure_basis, config.policies.premium_basis]),
+        *filter(None, [config.terms, config.basis]),
     ]
     return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()
 

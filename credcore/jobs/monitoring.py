@@ -151,6 +151,12 @@ def _priced(
         raise InputError(f"{run.run_id} cannot be monitored: {min(lacking)} is no longer mapped.")
     parameters = runs.parameters(session, run, rated.cover)
     then, book = run.settings.of_cover(rated.cover), history.partitions
+    if {*then.terms} - {*config.terms} or (then.basis == "ground-up") != (
+        config.basis == "ground-up"
+    ):
+        raise InputError(
+            f"{run.run_id} cannot be monitored: basis, or which terms are mapped, has changed."
+        )
     # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
     is_alike = config.has_amounts and then.has_claim_sizes == config.has_claim_sizes
     cap = cap_of(then, parameters) if is_alike else None
@@ -181,8 +187,13 @@ def _priced(
             ]
     rates, cost = tables.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
     spread = parameters["excess_spread"] if cap else 1.0
+    adjustment, terms = (
+        runs.adjustment(session, run, rated.cover),
+        tables.priced_terms(session, run.run_no, rated.cover),
+    )
+    layers = adjustment.layers if adjustment and terms is not None else None
     return PricedCover(
-        rated.cover, rated.target, rates, cost, priors, past, developed, spread, book
+        rated.cover, rated.target, rates, cost, priors, past, developed, spread, book, layers, terms
     )
 
 

@@ -75,10 +75,12 @@ def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Pre
         session, record, name, pair_probabilities=p_ij, backtests=cover.estimate.scores
     )
     priced = premiums.covers if name is None else premiums.covers.filter(cover=name)
-    for _, years, units, _ in cover.rates.partitions:
+    for _, years, units, terms, *_ in cover.rates.partitions:
         if units is not None:
             units = unit_premiums(units, priced, cover.rates.cost_per_unit, run.plan.is_money)
-        results.add_tables(session, record, name, run_years=years, unit_premiums=units)
+        results.add_tables(
+            session, record, name, run_years=years, unit_premiums=units, priced_terms=terms
+        )
     if cover.plan.is_built_in:
         session.add("fits", run_no=record.run_no, cover=name, fit=fit.to_json())
 

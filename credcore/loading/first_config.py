@@ -15,6 +15,7 @@ from credcore.read import vetting
 from credcore.read.choices import ROLES, Guess
 from credcore.read.guess import guess_policies
 from credcore.read.guess_claims import guess_claims
+from credcore.read.guess_terms import find_terms
 
 _HINTS = {  # The config shows these keys as comments, unless they are set.
     "model": {
@@ -79,8 +80,16 @@ class Draft:
             self.guesses.append(guess)
             settings["claims"] = place | guess.columns | guess.settings
             settings["experience"] = {"cap": "auto"} if "amount" in guess.roles else {}
+            if self.policies and not guess.questions:
+                find_terms(self.guesses[0], guess, self.stated)
+                settings["policies"] |= self.guesses[0].columns
             if not (self.policies or guess.questions):
                 settings["policies"] = self._write_policies(guess)
+        elif self.policies and not self.guesses[0].questions:
+            find_terms(self.guesses[0], None, self.stated)
+            settings["policies"] |= self.guesses[0].columns
+        for guess in self.guesses:
+            guess.note_unused()
         tables = [*(guess.roles for guess in self.guesses[-1:]), settings["policies"]]
         covers = [*settings.get("covers", {}).values()] or [{}]
         if all(any({"amount", "ratio"} & {*own} for own in (*tables, cover)) for cover in covers):

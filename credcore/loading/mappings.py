@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 
 from credcore import days
-from credcore.config import Amount, Policies, Source, columns_of
+from credcore.config import Amount, Policies, Renewals, Source, columns_of
 from credcore.plan import Plan
 from credcore.read.layout import CLAIM_DATES, DATES, MONEY, NUMBERS, Kind, Mapping
 
@@ -32,7 +32,7 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
                 *NUMBERS,
                 *DATES,
             ),
-            plan.attributes,
+            tuple(name for name in plan.attributes if name not in plan.only_in_renewals),
             wide=policies.layout == "wide",
             empty_as_zero=policies.empty_as_zero,
             end_inclusive=policies.end_inclusive,
@@ -96,7 +96,7 @@ def _parts(roles: dict[str, Amount]) -> dict[str, str]:
 
 
 def _renewals(
-    source: Source,
+    source: Renewals,
     policies: Policies,
     attributes: tuple[str, ...],
     covers: dict[str, dict[str, str]],
@@ -116,7 +116,10 @@ def _renewals(
         policies.contract,
         columns,
         attributes,
-        (*columns.values(), *attributes),
+        (
+            *columns.values(),
+            *(n for n in attributes if n not in (source.deductible, source.policy_limit)),
+        ),
         end_inclusive=policies.end_inclusive,
         year_starts=policies.first_day_of_year,
         covers={cover: named(roles) for cover, roles in covers.items()},

@@ -12,7 +12,7 @@ import polars as pl
 from credcore.book.tables import Tables
 from credcore.checks import ALL, SOME, Refusal
 from credcore.checks.files import File
-from credcore.config import LOSS_KEYS, Config, Source
+from credcore.config import LOSS_KEYS, Config, Renewals
 from credcore.errors import Ambiguous, Finding, InputError, counted, listed
 from credcore.loading.in_memory import tables_of
 from credcore.loading.mappings import mappings_of
@@ -40,7 +40,7 @@ def prospect_mappings(plan: Plan, rating_year: int) -> dict[Kind, Mapping]:
     config = plan.config
     # Without [renewals], such a file is taken to be written like the policies.
     alike = config.policies.model_dump(include={"decimal", "date_order", "encoding", "timezone"})
-    config = config.model_copy(update={"renewals": config.renewals or Source(**alike)})
+    config = config.model_copy(update={"renewals": config.renewals or Renewals(**alike)})
     found = mappings_of(replace(plan, config=config))
     # Cover that starts after the valuation earns nothing, but may be what is to be priced.
     found["policies"] = replace(found["policies"], valuation_date=None)
@@ -53,7 +53,9 @@ def read_prospects(
     """Read a quote's sources. An ambiguous file follows the book's `usual` conventions."""
     config = plan.config
     if not sources.keys() & {"policies", "renewals"}:
-        raise InputError("A quote needs policies, or renewals for risks without a past.")
+        raise InputError(
+            "A quote needs policies, or renewals for risks without a past, or a contract of the run."
+        )
     if "claims" in sources and not config.claims:
         raise InputError(
             "The run has no [claims]: its losses are columns of the policies. Give them there."
@@ -121,6 +123,12 @@ def _read(source: Any, mapping: Mapping, plan: Plan, usual: Conventions) -> tupl
         name, content = f"The {mapping.kind} frame", as_polars(source)
     with plain_errors(name):
         table = open_cells(content, name, mapping)
+    # Options may stand in for the terms. If they do not, pricing says that the terms are missing.
+    terms = {
+        name for cover in (None, *plan.covers) for name in plan.config.of_cover(cover).term_columns
+    }
+    kept = (n for n in mapping.attributes if n not in terms or has_column(table.header, n))
+    mapping = replace(mapping, attributes=tuple(kept))
     if mapping.kind != "renewals":
         mapping = _as_far_as_given(mapping, table.header, plan)
     mapping, warnings = replace(mapping, usual_end_inclusive=usual.get("end_inclusive")), []

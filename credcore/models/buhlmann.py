@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import NonNegativeFloat
+from pydantic import NonNegativeFloat, PositiveFloat, model_validator
 
 from credcore.errors import Finding, InputError
 from credcore.models.base import Forecast, Model, Parameters, Structure
@@ -108,7 +108,7 @@ class BuhlmannStraub(Model):
     """Blend each contract's own rate with the collective rate.
 
     credibility = weight / (weight + within_variance / between_variance). A structure parameter
-    that is given is not estimated.
+    that is given is not estimated. A `credibility_constant` gives that ratio of the variances.
     """
 
     name = "buhlmann-straub"
@@ -118,6 +118,13 @@ class BuhlmannStraub(Model):
     collective_rate: NonNegativeFloat | None = None
     within_variance: Within = None
     between_variance: NonNegativeFloat | None = None
+    credibility_constant: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _has_one_credibility(self) -> Self:
+        if self.credibility_constant and self.between_variance is not None:
+            raise ValueError("give credibility_constant or between_variance, not both")
+        return self
 
     def estimate(self, book: Book, facts: Facts) -> Structure:
         return self._estimate(gather(book, contract_means), facts, Linear, self.collective_rate)
@@ -125,19 +132,20 @@ class BuhlmannStraub(Model):
     def _estimate(
         self, means: Means, facts: Facts, kind: type[Linear], noise: float | None
     ) -> Linear:
-        given = self.within_variance
-        if given is None and self.between_variance == 0 and facts.rows == facts.contracts > 1:
+        given, known = self.within_variance, self.between_variance
+        if given is None and known == 0 and facts.rows == facts.contracts > 1:
             # The contracts are said to be alike, so they differ by chance alone.
             average = np.average(means.mean, weights=means.weight)
             given = float(means.weight @ (means.mean - average) ** 2) / (facts.rows - 1)
-        within = within_variance(given, means, facts, self.name, noise)
+        if constant := self.credibility_constant:
+            is_known = given is not None or facts.rows > facts.contracts
+            within = within_variance(given, means, facts, self.name, noise) if is_known else 0.0
+            within = within or constant * self._between_by(constant, means)
+            known = within / constant
+        else:
+            within = within_variance(given, means, facts, self.name, noise)
         tree = fit_levels(
-            means.weight,
-            means.mean,
-            within,
-            self.estimator,
-            known=[self.between_variance],
-            collective=self.collective_rate,
+            means.weight, means.mean, within, self.estimator, [], [known], self.collective_rate
         )
         (between,), (raw,) = tree.variances, tree.raw_variances
         parameters = {
@@ -158,6 +166,12 @@ class BuhlmannStraub(Model):
             parameters=parameters,
             warnings=tree.warnings(["contracts"]),
         )
+
+    def _between_by(self, constant: float, means: Means) -> float:
+        """Estimate the variance between contracts from their means alone. Only rate_se depends on it."""
+        z, known = means.weight / (means.weight + constant), self.collective_rate
+        centre = np.average(means.mean, weights=z) if known is None else known
+        return float(z @ (means.mean - centre) ** 2) / max(len(z) - (known is None), 1) or 1e-30
 
 
 class Buhlmann(BuhlmannStraub):

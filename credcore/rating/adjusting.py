@@ -27,14 +27,13 @@ from credcore.compute.partitions import Partitions
 from credcore.config import Experience
 from credcore.errors import InputError, listed
 from credcore.rating.completion import own_weight
+from credcore.rating.layering import LEAST_ELASTICITY, excess_load, with_grown_claims, with_layers
 from credcore.rating.trending import with_trend
-
-LEAST_ELASTICITY = 0.25
 
 
 def adjust_experience(history: CoverHistory, settings: Experience) -> Adjusted:
     """Develop, trend and cap the losses, and spread the excess."""
-    adjustment = developed(history, settings)
+    adjustment = with_layers(developed(history, settings), history, settings)
     is_needed = adjustment.changes_losses or adjustment.years != history.years.observed
     partitions = history.partitions
     if is_needed or history.years.schedule.moved:
@@ -43,11 +42,15 @@ def adjust_experience(history: CoverHistory, settings: Experience) -> Adjusted:
     is_used = settings.trend == "auto" or history.trend_basis.is_followed
     if "amount" in history.losses and (is_used or not history.is_past):
         adjustment = with_trend(adjustment, history, settings, partitions)
-    if adjustment.amounts or adjustment.counts or adjustment.rate_levels or adjustment.cap:
+    if adjustment.on_layer and adjustment.has_terms:
+        adjustment = with_grown_claims(adjustment, history, settings)
+        partitions = history.partitions.apply(adjustment.develop)
+    has_means = adjustment.amounts or adjustment.counts or adjustment.rate_levels
+    if has_means or adjustment.has_terms or adjustment.cap:
         sums = _sums_of(partitions, _year_sums)
         adjustment = replace(adjustment, means=_means(adjustment, sums))
         if adjustment.cap:
-            adjustment = _with_spread(adjustment, history, sums)
+            adjustment = _with_spread(adjustment, history, settings, sums)
     if adjustment.cap or adjustment.on_layer:
         partitions = partitions.apply(adjustment.to_next_year)
     if (signals := history.signals.get(history.years.rating)) is not None:
@@ -195,8 +198,10 @@ def _means(adjustment: Adjustment, sums: pl.DataFrame) -> dict[str, ByYear]:
     return {column.name: dict(zip(sums["year"], column, strict=True)) for column in means}
 
 
-def _with_spread(adjustment: Adjustment, history: CoverHistory, capped: pl.DataFrame) -> Adjustment:
-    """Find the factor that brings the capped ultimate losses to the uncapped ones."""
+def _with_spread(
+    adjustment: Adjustment, history: CoverHistory, settings: Experience, capped: pl.DataFrame
+) -> Adjustment:
+    """Find the factor that brings the capped ultimate losses to the uncapped ones, unless it is known."""
     full = _sums_of(history.partitions, partial(_uncapped_sums, adjustment.without_cap))
     growth = _leverage(adjustment, history, capped)
     ground_up = {
@@ -212,7 +217,11 @@ def _with_spread(adjustment: Adjustment, history: CoverHistory, capped: pl.DataF
             "Capped losses add up to 0 or less, so the excess cannot be spread over them. Raise cap."
         )
     spread = max(full_rate / rate, 1.0) if rate > 0 else 1.0
-    return replace(adjustment, spread=spread, excess=(spread - 1) * rate * exposure)
+    adjustment = replace(adjustment, excess=(spread - 1) * rate * exposure)
+    if adjustment.layers and adjustment.layers.cap:
+        return adjustment
+    load = excess_load(history, settings)
+    return replace(adjustment, spread=spread if load is None else 1 + load)
 
 
 def _uncapped_sums(adjustment: Adjustment, history: History) -> pl.DataFrame:

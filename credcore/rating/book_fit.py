@@ -12,7 +12,7 @@ from credcore.config import Config
 from credcore.errors import InputError, naming_cover
 from credcore.plan import Plan
 from credcore.rating.adjusting import adjust_experience
-from credcore.rating.estimate import CoverEstimate, fit_model
+from credcore.rating.estimate import CoverEstimate, fit_model, with_bounds
 from credcore.rating.fit import CoverFit
 from credcore.rating.forecast import forecast_rates
 from credcore.rating.links import Linked, informed, link_covers
@@ -100,7 +100,9 @@ class Fit:
             else:
                 old = self.covers[name].fit
                 covers[name] = CoverEstimate(
-                    CoverFit.of(adjusted, own, old.legs, old.link), None, adjusted
+                    with_bounds(CoverFit.of(adjusted, own, old.legs, old.link), adjusted, own),
+                    None,
+                    adjusted,
                 )
         return replace(self, plan=plan, covers=covers, book=None)
 

@@ -1,6 +1,7 @@
 """Adding up each contract's covers, before the loadings apply."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import polars as pl
 
@@ -8,7 +9,8 @@ from credcore.book.covering import CONTRACT
 from credcore.compute.frames import add_up, group_numbers, sum_over
 from credcore.errors import InputError, of_cover
 from credcore.plan import Plan
-from credcore.rating.forecast import Rates
+from credcore.rating.expiring import Published, shared_by_cost, with_base
+from credcore.rating.forecast import INTERIM, ON_COST, Rates
 
 LOADINGS = ("expenses", "profit")
 # Amounts that add up over a contract's covers, and are needed only on the way to its premium.
@@ -23,11 +25,14 @@ WORKING = (
     "is_priced",
 )
 
-LastRates = Mapping[str | None, pl.DataFrame]  # by cover: contract_key, and last_rate
+LastRates = Mapping[str | None, Published]  # by cover
 
 
 def cover_table(forecasts: Sequence[Rates], plan: Plan, last_rates: LastRates) -> pl.DataFrame:
     """Return a row for each contract and cover. A cover that was dropped costs nothing."""
+    if plan.config.shares_premium:
+        shared = zip(forecasts, shared_by_cost(forecasts), strict=True)
+        forecasts = [replace(forecast, table=table) for forecast, table in shared]
     tables = [_expected(r, plan.of_cover(r.cover), last_rates.get(r.cover)) for r in forecasts]
     if not plan.config.has_covers:
         return tables[0]
@@ -43,14 +48,9 @@ def cover_table(forecasts: Sequence[Rates], plan: Plan, last_rates: LastRates) -
     return covers.with_columns(amounts.fill_null(0) * is_priced, is_priced=is_priced)
 
 
-def base_is_charged(forecast: Rates, plan: Plan) -> bool:
-    """Return whether change limits can rest on the premium charged, which needs prices in money."""
-    return "current_premium" in forecast.table and plan.is_money
-
-
-def _expected(forecast: Rates, plan: Plan, last_rates: pl.DataFrame | None) -> pl.DataFrame:
+def _expected(forecast: Rates, plan: Plan, last: Published | None) -> pl.DataFrame:
     settings, rates = plan.config.premium, forecast.table
-    volume = pl.col("exposure") * forecast.cost_per_unit
+    volume = pl.col("exposure") * forecast.cost_per_unit * ON_COST
     pure = pl.col("rate") * volume
     found = {"pure_premium": pure}
     if settings.risk:
@@ -66,18 +66,11 @@ def _expected(forecast: Rates, plan: Plan, last_rates: pl.DataFrame | None) -> p
             "at_prior": pl.col("prior_rate") * volume,
             "cover": pl.lit(plan.cover),
         }
-    if last_rates is not None:
-        rates = rates.join(last_rates, on=CONTRACT, how="left", maintain_order="left")
     if settings.has_limits:
-        last = pl.coalesce(
-            "^last_rate$" if last_rates is not None else "^current_rate$", pl.lit(0.0)
-        )
-        if last_rates is None and "current_rate" not in rates and base_is_charged(forecast, plan):
-            last = pl.col("current_premium") / pl.col("exposure")
-        has_rate = last.fill_nan(0) > 0
-        found["unchanged"] = pl.when(has_rate).then(last * pl.col("exposure")).otherwise(0.0)
-        found |= {"new": pure * ~has_rate, "limited": has_rate.cast(pl.Float64)}
-    return rates.with_columns(**found).drop("last_rate", "current_rate", strict=False)
+        rates, has_base = with_base(rates, forecast, plan, last), pl.col("base").is_not_null()
+        found["unchanged"] = pl.col("base").fill_null(0)
+        found |= {"new": pure * ~has_base, "limited": has_base.cast(pl.Float64)}
+    return rates.with_columns(**found).drop("base", *INTERIM, strict=False)
 
 
 def by_contract(covers: pl.DataFrame) -> pl.DataFrame:

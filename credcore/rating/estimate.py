@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import Adjusted
@@ -15,8 +16,10 @@ from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.plan import Plan
 from credcore.rating.blending import blend
-from credcore.rating.fit import CoverFit, LegFit
+from credcore.rating.fit import Bounds, CoverFit, LegFit
+from credcore.rating.forecast import ON_COST, forecast_rates
 from credcore.rating.links import Link
+from credcore.rating.premium import rebalancing
 from credcore.rating.rating import RatingBasis, fit_severity
 
 _NEW_COVER = Finding(
@@ -42,6 +45,10 @@ def fit_model(
 ) -> CoverEstimate:
     """Estimate the structure parameters. `auto` first scores its candidates on past years."""
     (basis, *others), scores = bases, None
+    is_alone = adjusted.source.survey.contracts == 1 and plan.config.prior.column
+    if is_alone and getattr(plan.model, "collective_rate", 1) is None:
+        # One risk's manual rate is the complement of its credibility.
+        plan = replace(plan, model=plan.model.model_copy(update={"collective_rate": 1.0}))
     try:
         if isinstance(plan.model, Auto):
             first, others, scores = blend(plan.model, adjusted, bases, plan, workers)
@@ -54,11 +61,27 @@ def fit_model(
     legs = first, *(LegFit(basis, fit_severity(basis.book(adjusted))) for basis in others)
     if plan.config.model.balance:
         legs = tuple(_balanced(leg, adjusted) for leg in legs)
-    fit = CoverFit.of(adjusted, plan, legs, link)
+    fit = with_bounds(CoverFit.of(adjusted, plan, legs, link), adjusted, plan)
     # The run prices with the fit as it will be read back, so that the two cannot differ by a bit.
     return CoverEstimate(
         CoverFit.from_json(fit.to_json()) if plan.is_built_in else fit, scores, adjusted
     )
+
+
+def with_bounds(fit: CoverFit, adjusted: Adjusted, plan: Plan) -> CoverFit:
+    """Add any bounds on the modifier, with the factor that keeps the pure premium in force."""
+    low, high = plan.config.premium.min_modifier, plan.config.premium.max_modifier
+    if low is None and high is None:
+        return fit
+    bounds, rates = (
+        Bounds(low or 0.0, high or np.inf),
+        forecast_rates(fit, adjusted.partitions, plan),
+    )
+    volume = pl.col("exposure") * rates.cost_per_unit * ON_COST
+    table = rates.table.filter("in_force", pl.col("prior_rate") * volume > 0)
+    pure, at_prior = table.select(pl.col("rate", "prior_rate") * volume).to_numpy().T
+    factor, shortfall = rebalancing(pure, at_prior * bounds.low, at_prior * bounds.high)
+    return replace(fit, bounds=replace(bounds, factor=factor, shortfall=shortfall))
 
 
 def _of_few_years(plan: Plan, book: Book) -> Structure:

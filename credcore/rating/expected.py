@@ -10,10 +10,12 @@ import polars as pl
 from credcore.book.adjustment import Adjustment
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History
+from credcore.book.layers import Layers
+from credcore.book.policy_terms import terms_of, with_some_terms
 from credcore.book.segments import Segments, by_profile
-from credcore.compute.frames import LEAST_WEIGHT, add_up, group_numbers, sum_over
+from credcore.compute.frames import LEAST_WEIGHT, add_up, closes_group, group_numbers, sum_over
 from credcore.compute.partitions import Partitions
-from credcore.config import Target
+from credcore.config import TERMS, Target
 from credcore.panel import CONTRACT_YEAR, contract_years
 from credcore.rating.prior import FittedPrior
 
@@ -31,6 +33,8 @@ class PricedCover:
     developed: Adjustment  # It only develops the year that was priced. Both have the run's cap.
     spread: float  # what the run multiplied capped losses by
     book: Partitions[History]
+    layers: Layers | None = None  # if the run priced terms
+    terms: pl.DataFrame | None = None  # as `priced_terms` gives them
 
     @property
     def cap(self) -> float | None:
@@ -70,7 +74,8 @@ def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: Histor
     rows = rows.join(cover.rates, on=CONTRACT, maintain_order="left")
     contracts, weight = group_numbers(rows, CONTRACT), rows[cover.weight]
     total, rate = sum_over(contracts, weight), rows["rate"]
-    shares, tariff = [], weight.clip(lower_bound=LEAST_WEIGHT)
+    on_claims, on_amount, on_cost, capped, rated = _of_terms(cover, history, rows)
+    shares, tariff = [], weight.clip(lower_bound=LEAST_WEIGHT) / rated
     for prior in cover.priors:
         if prior:  # A column of the user's own may have gaps, now that no run prices with it.
             own = pl.Series(
@@ -80,19 +85,23 @@ def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: Histor
             )
             tariff *= own.set(sum_over(contracts, ~(own.fill_nan(0) > 0)) > 0, 1.0)
         shares.append(tariff / sum_over(contracts, tariff))
-    expected = {"amount": rate * total * shares[-1]}
+    expected = {"amount": rate * total * shares[-1] * on_amount}
     if cover.target == "frequency":
-        expected = {"claims": expected["amount"]}
-        if cover.cost_per_claim is not None:
-            expected["amount"] = expected["claims"] * cover.cost_per_claim
+        expected = {"claims": rate * total * shares[-1] * on_claims} | (
+            {}
+            if cover.cost_per_claim is None
+            else {"amount": expected["amount"] * cover.cost_per_claim * on_cost}
+        )
     elif cover.target == "frequency-severity":
-        expected["claims"] = (rate / rows["severity"]).fill_nan(0) * total * shares[0]
+        expected["claims"] = (rate / rows["severity"]).fill_nan(0) * total * shares[0] * on_claims
     if "amount" in expected:
-        expected["capped"] = expected["amount"] / cover.spread
+        expected["capped"] = expected["amount"] * capped
     at_prior = rows["prior_rate"] * total * shares[-1]
     rows = rows.with_columns(
-        prior_claims=at_prior,
+        prior_claims=at_prior * on_claims,
         prior_amount=at_prior
+        * on_amount
+        * on_cost
         * ((cover.cost_per_claim or 0.0) if cover.target == "frequency" else 1.0),
         rate_error=(rows["rate_se"] / rate).fill_nan(0).fill_null(0).clip(0, 100),
         **{f"expected_{measure}": values for measure, values in expected.items()},
@@ -112,6 +121,38 @@ def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: Histor
     return YearRows(
         rows.select(sorted(rows.columns)),
         past.select(pl.col("^(contract_key|exposure|claims|level .*)$")),
+    )
+
+
+def _of_terms(
+    cover: PricedCover, history: History, rows: pl.DataFrame
+) -> Sequence[pl.Series | float]:
+    """Return the factors of the terms that the rows have had, against those that were priced.
+
+    They are on the claims, on the amount, and on a frequency's cost per claim. Then come the share that
+    is under the cap, and the part of a prior `column` that is due to the terms.
+    """
+    if not cover.layers or cover.terms is None:
+        return 1.0, 1.0, 1.0, 1 / cover.spread, 1.0
+    history = with_some_terms(history)
+    rows = rows.select(*CONTRACT, profile=pl.coalesce("^profile$", pl.lit(0)))
+    own = terms_of(history, rows).with_columns(row=pl.int_range(pl.len()), weight=1.0)
+    priced = rows.select(*CONTRACT, own["row"]).join(
+        cover.terms, on=CONTRACT, maintain_order="left_right"
+    )
+    _, on_claims, on_size = cover.layers.change(priced, own, ["row"])
+    whole, working = (cover.layers.cost_of(own[TERMS], is_working) for is_working in (False, True))
+    is_of_sizes = cover.target == "severity"
+    return (
+        on_claims,
+        on_size if is_of_sizes else on_claims * on_size,
+        priced.filter(closes_group(priced, ["row"]))["on_size"]
+        if cover.target == "frequency"
+        else 1.0,
+        pl.Series(working.whole / whole.whole) if cover.layers.cap else 1 / cover.spread,
+        pl.Series(whole.on_size if is_of_sizes else whole.on_exposure)
+        if cover.layers.has_column
+        else 1.0,
     )
 
 

@@ -110,13 +110,14 @@ def _level_sums(
     assert profiles is not None and isinstance(labels.dtype, pl.Enum)
     profile, weight = rows["profile"].to_numpy(), rows[bases[0].leg.weight]
     tariff = 1.0 if (rates := tariff_of(bases, history)) is None else rates[profile]
+    is_of_sizes = "on_size" in rows and bases[-1].leg.loss == "amount"
     cells = rows.select(
         "contract_key",
         "^claims$",
         level=labels[profile],
         weight=weight,
         loss=bases[-1].leg.loss,
-        fitted=weight * tariff,
+        fitted=weight * tariff * (rows["on_size"] if is_of_sizes else 1),
     )
     cells = add_up(
         cells.sort("contract_key", "level"),

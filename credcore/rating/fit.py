@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated
 
+import polars as pl
 from pydantic_core import from_json, to_json
 
 from credcore.book.adjustment import Adjusted, Adjustment
@@ -38,6 +39,22 @@ class LegFit:
 
 
 @dataclass(frozen=True)
+class Bounds:
+    """The least and the largest modifier, and the factor inside them that keeps the book's total."""
+
+    low: float
+    high: float
+    factor: float = 1.0
+    shortfall: float = 0.0  # of the pure premium, if no factor keeps the total
+
+    @property
+    def rate(self) -> pl.Expr:
+        prior, rate = pl.col("prior_rate"), pl.col("rate")
+        bounded = (rate * self.factor).clip(prior * self.low, prior * self.high)
+        return pl.when(prior > 0).then(bounded).otherwise(rate)
+
+
+@dataclass(frozen=True)
 class CoverFit:
     rating_year: int
     terms: RenewalTerms
@@ -49,6 +66,7 @@ class CoverFit:
     exposures: tuple[float, float] | None = None
     mean_claim: float | None = None
     link: Link | None = None
+    bounds: Bounds | None = None
 
     @classmethod
     def of(
@@ -100,6 +118,7 @@ class CoverFit:
         if self.link:
             found["cover_correlation"] = self.link.correlations
         constants = {"cost_per_claim": self.cost_per_claim, "book_frequency": self.book_frequency}
+        constants["modifier_factor"] = self.bounds.factor if self.bounds else None
         return found | {name: value for name, value in constants.items() if value is not None}
 
     @property

@@ -7,24 +7,25 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.book.covering import CONTRACT, UNIT
+from credcore.book.covering import CONTRACT
 from credcore.book.history import History, year_positions
-from credcore.book.renewals import current_premiums, renewing_contracts
+from credcore.book.layers import Layers
+from credcore.book.renewals import renewing_contracts
 from credcore.book.tables import NUMBER
-from credcore.compute.frames import (
-    LEAST_WEIGHT,
-    add_up,
-    closes_group,
-    group_numbers,
-    sorted_by,
-    sum_over,
-)
+from credcore.compute.frames import add_up, closes_group, group_numbers, sum_over
 from credcore.compute.partitions import Partitions
 from credcore.models.balance import Balance
 from credcore.panel import CONTRACT_YEAR, Floats
 from credcore.plan import Plan
 from credcore.rating.fit import CoverFit
-from credcore.rating.rating import LegPanel, LegRates, rate_renewals, tariff_of
+from credcore.rating.rating import LegPanel, LegRates, rate_renewals
+from credcore.rating.renewing import charged_now, priced_terms, units_of
+
+ON_COST = pl.coalesce(
+    "^on_cost$", pl.lit(1.0)
+)  # the factor of a contract's terms on a frequency's cost per claim
+# These columns of a table of rates are needed only on the way to the premium.
+INTERIM = "on_cost", "on_terms", "current_rate", "is_recent", "is_rate_listed"
 
 
 class PartitionRates(NamedTuple):
@@ -32,7 +33,9 @@ class PartitionRates(NamedTuple):
 
     rates: pl.DataFrame
     years: pl.DataFrame | None
-    units: pl.DataFrame | None  # contract_key, unit_key, exposure, and a relativity to the contract
+    units: pl.DataFrame | None  # as `units_of` gives them
+    terms: pl.DataFrame | None  # as `priced_terms` gives them
+    charged: pl.DataFrame | None  # the exposure and premium that each contract's rows end with
     balance: Balance
 
 
@@ -46,6 +49,7 @@ class Rates:
     floored: (
         pl.Series
     )  # the keys of the contracts whose rate was raised to that of a record without claims
+    layers: Layers | None = None
 
 
 def forecast_rates(fit: CoverFit, adjusted: Partitions[History], plan: Plan) -> Rates:
@@ -56,7 +60,9 @@ def forecast_rates(fit: CoverFit, adjusted: Partitions[History], plan: Plan) -> 
     table = table if table["contract_key"].is_sorted() else table.sort("contract_key")
     cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
     floored = table["contract_key"].filter(table["floored"])
-    return Rates(plan.cover, table.drop("floored"), cost, partitions, balance, floored)
+    return Rates(
+        plan.cover, table.drop("floored"), cost, partitions, balance, floored, fit.adjustment.layers
+    )
 
 
 def _rates(partition: PartitionRates) -> tuple[pl.DataFrame, Balance]:
@@ -69,18 +75,64 @@ def _forecast(fit: CoverFit, current_rate: str | None, history: History) -> Part
         rate_renewals(leg.structure, fit.rating_year, leg.basis.panel(fit.adjustment, history))
         for leg in fit.legs[1:]
     ]
-    renewals = renewing_contracts(history)
-    columns = {"contract": history.ids(renewals["contract_key"])}
-    if current_rate:
-        columns["current_rate"] = _current_rates(history, current_rate)
-    tariff = None if history.units is None else tariff_of((leg.basis for leg in fit.legs), history)
-    if history.charged is not None:
-        rows = history.renewals.select("contract_key", current=current_premiums(history, tariff))
-        columns["current_premium"] = add_up(rows, CONTRACT, ["current"])["current"]
+    renewals, bases = renewing_contracts(history), [leg.basis for leg in fit.legs]
     exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
-    table = renewals.select("contract_key", "in_force", exposure, **columns)
-    rates = _times_severity(rates, severity[0].table) if severity else rates
-    return PartitionRates(table.hstack(rates), years, _units(history, tariff, exposure), balance)
+    ids = history.ids(renewals["contract_key"])
+    table = renewals.select("contract_key", "in_force", exposure, contract=ids)
+    table = _with_charges(table, fit, current_rate, history)
+    table = table.hstack(_times_severity(rates, severity[0].table) if severity else rates)
+    if (terms := priced_terms(bases, history)) is not None:
+        assert fit.adjustment.layers
+        table = _at_own_terms(table, terms, fit.adjustment.layers)
+    if fit.bounds:
+        table = table.with_columns(rate=fit.bounds.rate)
+    if (charged := history.charged) is not None:
+        charged = charged.select(
+            *CONTRACT, "in_force", "exposure", pl.col("charged") * pl.col("exposure")
+        )
+        charged = add_up(charged, CONTRACT, ["exposure", "charged"])
+    units = units_of(bases, history, fit.book_frequency)
+    return PartitionRates(table, years, units, terms, charged, balance)
+
+
+def _with_charges(
+    table: pl.DataFrame, fit: CoverFit, current_rate: str | None, history: History
+) -> pl.DataFrame:
+    """Add what each contract is charged now, and whether its rows reach the year before the rating year."""
+    if history.last_years is not None:
+        recent = history.last_years.filter(year=fit.rating_year - 1)["contract_key"]
+        table = table.with_columns(is_recent=pl.col("contract_key").is_in(recent.implode()))
+    if current_rate:
+        is_listed = NUMBER.format(current_rate) in history.listed_columns
+        table = table.with_columns(
+            current_rate=_current_rates(history, current_rate), is_rate_listed=is_listed
+        )
+    if history.charged is None:
+        return table
+    current = charged_now([leg.basis for leg in fit.legs], history)
+    rows = history.renewals.select("contract_key", current=current)
+    return table.with_columns(current_premium=add_up(rows, CONTRACT, ["current"])["current"])
+
+
+def _at_own_terms(table: pl.DataFrame, terms: pl.DataFrame, layers: Layers) -> pl.DataFrame:
+    """Bring the model's rates, and what is charged now, to each contract's new terms."""
+    on_exposure, on_size = terms.filter(closes_group(terms, CONTRACT))["on_exposure", "on_size"]
+    _, more_claims, larger_claims = layers.change(None, terms, CONTRACT)
+    on_rate, on_terms, own = on_exposure * on_size, more_claims * larger_claims, []
+    on_current_rate = on_terms
+    if layers.target == "frequency":
+        on_rate, own = on_exposure, [on_size.alias("on_cost")]
+    elif layers.target == "severity":
+        on_rate, on_current_rate = on_size, larger_claims
+        table = table.with_columns(pl.col("exposure") * on_exposure)
+    return table.with_columns(
+        *own,
+        pl.col("^(observed_rate|prior_rate|scale|rate|rate_se)$") * on_rate,
+        pl.col("^(base_)?severity$") * on_size,
+        pl.col("^current_premium$") * on_terms,
+        pl.col("^current_rate$") * on_current_rate,
+        on_terms=on_terms,
+    )
 
 
 def _current_rates(history: History, column: str) -> pl.Series:
@@ -94,30 +146,6 @@ def _current_rates(history: History, column: str) -> pl.Series:
     contracts, rate = group_numbers(renewals, CONTRACT), rate.fill_nan(0).fill_null(0)
     weight = renewals["exposure"] * (rate > 0)
     return (sum_over(contracts, weight * rate) / sum_over(contracts, weight)).filter(is_last)
-
-
-def _units(history: History, tariff: Floats | None, exposure: pl.Expr) -> pl.DataFrame | None:
-    """Return each unit's exposure and relativity.
-
-    The units are sorted by id, so that an odd cent goes to the same unit however the rows came.
-    """
-    if history.units is None:
-        return None
-    rows = history.renewals
-    rate = 1 if tariff is None else tariff[rows["profile"].to_numpy()]
-    weight = pl.col("exposure").clip(lower_bound=LEAST_WEIGHT)
-    rows = rows.select(*UNIT, exposure, weight=weight, expected=weight * rate)
-    units = add_up(sorted_by(rows, UNIT), UNIT, ["exposure", "weight", "expected"])
-    contracts = group_numbers(units, CONTRACT)
-    usual = sum_over(contracts, units["expected"]) / sum_over(contracts, units["weight"])
-    units = units.select(
-        *UNIT, "exposure", relativity=pl.col("expected") / pl.col("weight") / usual
-    )
-    return (
-        units.join(history.units, on="unit_key", how="left")
-        .sort("contract_key", "unit")
-        .drop("unit")
-    )
 
 
 def _times_severity(frequency: pl.DataFrame, severity: pl.DataFrame) -> pl.DataFrame:

@@ -11,12 +11,14 @@ import polars as pl
 
 from credcore.book.adjustment import Adjusted, Adjustment, years_in_use
 from credcore.book.assembly import CoverHistory
+from credcore.book.covering import CONTRACT
 from credcore.book.history import History
+from credcore.book.policy_terms import terms_of
 from credcore.book.renewals import renewing_contracts
 from credcore.book.schedule import ABOUT_A_YEAR, Schedule
 from credcore.book.times import YEAR, new_year
 from credcore.book.valuations import as_known
-from credcore.compute.frames import add_up
+from credcore.compute.frames import LEAST_WEIGHT, add_up
 from credcore.compute.partitions import InMemory
 from credcore.config import Config, Experience
 from credcore.errors import InputError
@@ -35,6 +37,7 @@ class Trial(NamedTuple):
     adjusted: Adjusted
     scored: Ints
     fold: Fold
+    on_rates: Floats | float = 1.0  # the factors of the held-out rows' own terms
 
     @classmethod
     def of(cls, adjusted: Adjusted, plan: Plan) -> "Trial | None":
@@ -45,10 +48,32 @@ class Trial(NamedTuple):
             return None
         keys, weights, losses = (c.to_numpy() for c in actual["contract_key", weight, loss][scored])
         year = adjusted.source.years.rating
-        return cls(adjusted, scored, Fold(year, keys, weights, losses, {}, loss == "amount"))
+        on_rates: Floats | float = 1.0
+        if adjusted.adjustment.has_terms:
+            on_rates = np.concatenate(adjusted.partitions.map(partial(_of_terms, weight, loss)))[
+                scored
+            ]
+        return cls(
+            adjusted, scored, Fold(year, keys, weights, losses, {}, loss == "amount"), on_rates
+        )
 
     def with_rates(self, rates: dict[str, Floats]) -> Fold:
-        return replace(self.fold, rates={name: own[self.scored] for name, own in rates.items()})
+        return replace(
+            self.fold, rates={name: own[self.scored] * self.on_rates for name, own in rates.items()}
+        )
+
+
+def _of_terms(weight: str, loss: str, history: History) -> Floats:
+    """Return the factor of each held-out contract's terms. An adjusted exposure has its part already."""
+    rows = history.renewals
+    if "on_size" in rows:
+        on_exposure, on_size = pl.ones(rows.height, eager=True), rows["on_size"]
+    else:
+        on_exposure, on_size = terms_of(history, rows, "on_exposure", "on_size")
+    own = rows[weight].clip(lower_bound=LEAST_WEIGHT)
+    factor = (on_exposure if weight == "exposure" else 1) * (on_size if loss == "amount" else 1)
+    sums = add_up(rows.select(*CONTRACT, own=own, factor=own * factor), CONTRACT, ["own", "factor"])
+    return (sums["factor"] / sums["own"]).to_numpy()
 
 
 def _indexed_years(history: CoverHistory, settings: Experience) -> list[int]:

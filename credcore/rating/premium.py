@@ -8,6 +8,7 @@ import polars as pl
 
 from credcore.book.covering import CONTRACT
 from credcore.compute.frames import group_numbers
+from credcore.compute.roots import root
 from credcore.config import Premium
 from credcore.errors import InputError, listed
 from credcore.panel import Flags, Floats
@@ -16,10 +17,10 @@ from credcore.rating.covers import (
     LOADINGS,
     WORKING,
     LastRates,
-    base_is_charged,
     by_contract,
     cover_table,
 )
+from credcore.rating.expiring import base_is_charged
 from credcore.rating.forecast import Rates
 from credcore.rating.shares import shared
 
@@ -76,7 +77,7 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
         move("limits", np.clip(technical, low, high))
         if settings.rebalance:
             # Only among contracts with limits: the few without would bear all that those cost.
-            factor, shortfall = _rebalancing(technical[limited], low[limited], high[limited])
+            factor, shortfall = rebalancing(technical[limited], low[limited], high[limited])
             move("rebalancing", np.clip(np.where(has_limits, factor, 1) * technical, low, high))
             parameters["rebalancing_factor"] = factor
     if settings.minimum:
@@ -126,8 +127,8 @@ def _bounds(
     return low, high
 
 
-def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, float]:
-    """Find the factor that keeps the total premium despite the change limits, and any shortfall."""
+def rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, float]:
+    """Find the factor that keeps the total despite a low and a high end for each part, and any shortfall."""
     total = technical.sum()
 
     def surplus(factor: float) -> float:
@@ -139,10 +140,7 @@ def _rebalancing(technical: Floats, low: Floats, high: Floats) -> tuple[float, f
     if surplus(below) > 0 or surplus(above) < 0:
         # No factor keeps the total. The nearest one would price at 0 whoever has no lower limit.
         return 1.0, -surplus(1)
-    while above - below > 1e-14 * above:
-        middle = (below + above) / 2
-        below, above = (middle, above) if surplus(middle) < 0 else (below, middle)
-    return above, 0.0
+    return root(surplus, below, above), 0.0
 
 
 def _unused_overrides(overrides: pl.DataFrame, priced: pl.Series) -> list[str]:

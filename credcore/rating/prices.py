@@ -16,7 +16,7 @@ from credcore.plan import Plan
 from credcore.rating.adjusting import adjust_experience
 from credcore.rating.estimate import CoverEstimate
 from credcore.rating.fit import CoverFit
-from credcore.rating.forecast import Rates
+from credcore.rating.forecast import ON_COST, Rates
 from credcore.rating.premium import Premiums
 
 
@@ -79,8 +79,12 @@ class RatedCover:
         """
         columns = "contract_key", "exposure", "observed_rate", "prior_rate", "rate"
         is_priced = pl.col("in_force") & (pl.col("exposure") > 0)
-        table = self.rates.table.lazy().filter(is_priced).select(*columns, "^current_rate$")
-        pure = pl.col("rate") * pl.col("exposure") * self.rates.cost_per_unit
+        table = (
+            self.rates.table.lazy()
+            .filter(is_priced)
+            .select(*columns, "^current_rate$", ON_COST.alias("on_cost"))
+        )
+        pure = pl.col("rate") * pl.col("exposure") * self.rates.cost_per_unit * ON_COST
         volume = pl.col("exposure") / (self.fit.book_frequency or 1)
         return table.with_columns(pure=pure, volume=volume).collect()
 

@@ -11,6 +11,7 @@ import polars as pl
 
 from credcore.book.adjustment import Adjusted, Adjustment
 from credcore.book.history import History
+from credcore.book.layers import with_sizes_as_weights
 from credcore.book.panels import panel_of
 from credcore.compute.frames import LEAST_WEIGHT, add_up, opens_group
 from credcore.compute.partitions import NonEmpty, Partitions
@@ -21,7 +22,7 @@ from credcore.models.base import NEXT_TO_NOTHING, Flat, Forecast, Structure
 from credcore.models.book import Book, Facts
 from credcore.models.buhlmann import BuhlmannStraub
 from credcore.panel import Floats, Ints, Panel, Signal
-from credcore.plan import FREQUENCY, Leg, Plan
+from credcore.plan import FREQUENCY, SEVERITY, Leg, Plan
 from credcore.rating.completion import Completion, own_weights
 from credcore.rating.prior import FittedPrior, Priors
 
@@ -60,6 +61,7 @@ class RatingBasis:
         if self.whole_counts and self.leg == FREQUENCY and "whole_claims" in history.rows:
             whole = history.rows.with_columns(claims=pl.coalesce("whole_claims", "claims"))
             history = replace(history, rows=whole)
+        history = with_sizes_as_weights(history) if self.leg == SEVERITY else history
         is_completed = self.completion and adjustment.method == "benktander"
         return self.completion.complete(history) if self.completion and is_completed else history
 
@@ -144,6 +146,8 @@ class Tariffs:
 def rows_of_tariff(
     book: Partitions[History], adjustment: Adjustment, leg: Leg
 ) -> Partitions[History]:
+    if leg == SEVERITY and adjustment.has_terms:
+        return book.apply(with_sizes_as_weights)
     is_reported = leg == FREQUENCY and adjustment.is_cape_cod
     return book.apply(adjustment.with_reported_counts) if is_reported else book
 

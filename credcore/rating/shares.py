@@ -35,7 +35,9 @@ def unit_premiums(
     units = (
         units.join(of_contract, on=CONTRACT, maintain_order="left")
         .with_columns(pl.col("prior_rate", "rate") * pl.col("relativity"), is_priced=True)
-        .with_columns(pure_premium=pl.col("rate") * (pl.col("exposure") * cost_per_unit))
+        .with_columns(
+            pure_premium=pl.col("rate") * (pl.col("exposure") * cost_per_unit) * pl.col("on_cost")
+        )
     )
     premium = shared(units, units["premium"], is_money)
-    return units.with_columns(premium=premium).drop("relativity", "is_priced")
+    return units.with_columns(premium=premium).drop("relativity", "on_cost", "is_priced")

@@ -14,6 +14,7 @@ from credcore.book.adjustment import (
 )
 from credcore.book.assembly import CoverHistory
 from credcore.book.history import History
+from credcore.book.layers import with_sizes_as_weights
 from credcore.book.tables import CATEGORY
 from credcore.book.trend import Cells, yearly_index
 from credcore.compute.partitions import Partitions
@@ -32,6 +33,8 @@ def with_trend(
     Each row counts at its tariff, so that growth which the tariff prices is not taken for a trend.
     """
     (leg, form, _), prior = history.trend_basis, None
+    if adjustment.has_terms:
+        book = book.apply(partial(with_sizes_as_weights, weight=leg.weight))
     if form and form.column:
         prior = FittedPrior(form)
     elif form:

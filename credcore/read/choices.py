@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from credcore.answers import Answer
+from credcore.config import TERMS
 from credcore.errors import Finding, InputError, listed, suggest
 from credcore.read import vetting
 from credcore.read.layout import folded
@@ -23,6 +24,8 @@ ROLES = {  # Each role has the comment that it gets in the config.
     "valued": "the lag or date of a valuation; the latest counts",
     "exposure": "the exposure; it is earned, unless exposure_basis says otherwise",
     "premium": "what was charged for the row",
+    "deductible": "what is taken off each claim",
+    "policy_limit": "the most that is paid for one claim",
     "id": "the claim's id; rows with the same id are one claim",
     "claims": "the number of claims",
     "count": "the number of claims that a row stands for",
@@ -51,7 +54,9 @@ class Guess:
 
     def __post_init__(self) -> None:
         for role in ROLES:
-            if given := self.stated.get(role):
+            if (given := self.stated.get(role)) and not (
+                role in TERMS and isinstance(given, int | float)
+            ):
                 names = given if isinstance(given, list) else [given]
                 self.take(role, *(self._column(role, str(name)) for name in names))
 

@@ -63,7 +63,6 @@ def guess_policies(
             f"No column of {name} seems to hold losses. Name one with --claims or --amount, or a "
             f"file of claims with --claims. Its columns are: {listed(sample.columns, most=40)}."
         )
-    guess.note_unused()
     return guess
 
 

@@ -44,7 +44,6 @@ def guess_claims(
             guess.settings |= {"payments": True} if "id" in guess.roles else {}
     if guess.settings.get("payments") or stated.get("payments"):
         _complete_ledger(guess)
-    guess.note_unused()
     return guess
 
 

@@ -54,6 +54,10 @@ NAMES = {
     r"(outstanding|os|reserves?|reserved|rsv|unpaid)"
     r"(reserves?|estimates?|loss|losses|amount|amt|claims?)?|case(estimates?)?|r(u|ue|ü)ckstellung(en)? "
     r"provisions?|r[eé]serves?|openstaand|estimates?|res(amt|amount)",
+    "deductible": r"(policy|claim|perclaim)?(deductibles?|deduct|ded)(amount|amt|perclaim)? "
+    r"selbstbe(halt|teiligung)|franchise|eigenrisico|sir|selfinsuredretention|(policy)?excess",
+    "policy_limit": r"(policy|occurrence|occ|peroccurrence|claim|perclaim|liability|indemnity)limit "
+    r"limits?(of(indemnity|liability)|per(claim|occurrence)|amount|amt)?|loi|deckungssumme",
     "currency": r"\w*(currency|ccy)(code)?|curr?|w(ä|ae)hrung|devise|valuta|moneda",
     "cancelled": r"(date)?(of)?(cancel(l?ed|lation)?|canx|lapsed?|termination|storno)(date|dt|on|datum)?",
     "id": r"(claim|loss|schaden|sinistre)(id|no|nr|num|number|nummer|ref|reference) "

@@ -102,6 +102,10 @@ class Rules:
         """Yield the rules that skip blank rows and repeated headers."""
         mapping, numbers = self.mapping, self._numbers
         has_no_id = _is_blank("raw contract 0") if mapping.contract else pl.lit(True)
+        if mapping.kind == "renewals" and not mapping.contract:  # One risk may list only its terms.
+            has_no_id = pl.all_horizontal(
+                has_no_id, *(_is_blank(r) for r in self.names if r.startswith("attribute"))
+            )
         figures = [role for role in (*numbers, "year", "start") if role in self.names]
         if mapping.kind == "renewals":
             figures = [role for role in figures if role != "year"]

@@ -100,7 +100,7 @@ def objection(role: str, column: str, sample: pl.DataFrame, roles: dict[str, str
     if role in ("year", "start", "end", "reported"):
         return _about_time(role, given, sample, roles)
     values = numbers(given).drop_nans()
-    if len(values) < MOST * len(given):
+    if len(values) < MOST * len(given) and role != "policy_limit":  # That may be "unlimited".
         return "it holds no numbers"
     if (
         role == "exposure"

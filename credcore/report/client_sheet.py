@@ -20,7 +20,7 @@ def explain(sheet: Sheet) -> Report:
     claims = record_exhibits.largest_claims(sheet, ranked_by="amount")
     units = [contract.units(found, attributes={})] if found.is_money else []
     sections = {
-        "What is insured": [_covers(found), *units],
+        "What is insured": [_covers(found), *units, *contract.terms(sheet, found.is_money)],
         "Claims record": [
             years.only(["cover", "year", "exposure", "claims", "incurred"]),
             claims.only(["date", "cover", "unit", "incurred"]),
@@ -48,4 +48,6 @@ def table(quotes: Quotes) -> pl.DataFrame:
     exposure = ["exposure"] * (quotes.run.target != "severity")
     labels = "portfolio", "rating_year", "contract", "run_id", "in_force"
     premium = ["premium"] * quotes.run.is_money
-    return quotes.table().select(*labels, *exposure, *premium, "modifier", "current_premium")
+    return quotes.table().select(
+        *labels, *exposure, *premium, "modifier", "current_premium", "deductible", "policy_limit"
+    )

@@ -37,7 +37,10 @@ def explain(sheet: Sheet, is_printed: bool = True) -> Report:
             record_exhibits.by_year(found, is_printed),
             record_exhibits.largest_claims(sheet, ranked_by="restated"),
         ],
-        "What is insured": [units(found, rate_exhibits.unit_attributes(sheet))],
+        "What is insured": [
+            units(found, rate_exhibits.unit_attributes(sheet)),
+            *terms(sheet, with_premium=True),
+        ],
     }
     return heading(sheet, with_premium=True)._replace(
         banner=BANNER, warnings=[sheet.flags] if sheet.flags else [], sections=with_rows(sections)
@@ -82,10 +85,52 @@ def _opening_sentences(sheet: Sheet) -> Iterator[str]:
         gap = f"{abs(found.modifier - 1):.1%} {'above' if found.modifier > 1 else 'below'}"
         gap = "level with" if gap.startswith("0.0%") else gap
         yield f"On its claims record of {span}, this risk is rated {gap} a similar risk."
+    for rating in found.renewing:
+        for name in ("deductible", "policy_limit"):
+            pairs = ((getattr(own, f"expiring_{name}"), getattr(own, name)) for own in rating.terms)
+            if moves := [
+                f"from {_term(old)} to {_term(new)}"
+                for old, new in dict.fromkeys(pairs)
+                if old != new
+            ]:
+                whose = f" of {rating.cover}" * bool(rating.cover)
+                yield f"The {name.replace('_', ' ')}{whose} changes {listed(moves, most=3)}."
     if dropped := [rating.cover for rating in found.covers if rating not in found.renewing]:
         yield f"These covers do not renew: {listed(dropped)}."
     if not (found.in_force or sheet.is_quote):
         yield "The contract is not in force. It is priced on its last known exposure."
+
+
+def _term(amount: float | None) -> str:
+    return shown(amount, "exact") if amount else "none"
+
+
+def terms(sheet: Sheet, with_premium: bool) -> Iterator[Exhibit]:
+    """List the terms that are priced, and those of any other options with their premiums."""
+    found = sheet.explanation
+    pairs = [
+        (r.cover, *pair)
+        for r in found.renewing
+        for pair in dict.fromkeys((own.deductible, own.policy_limit) for own in r.terms)
+    ]
+    columns = [Column("deductible"), Column("policy limit")]
+    if any(any(pair) for _, *pair in pairs):
+        rows = [[cover, *map(_term, pair)] for cover, *pair in pairs[: 2 * MOST_UNITS]]
+        note = f"There are {len(pairs) - len(rows):,} more pairs of terms." * (
+            len(pairs) > len(rows)
+        )
+        cover = Column("cover", "text", pairs[0][0] is not None)
+        yield Exhibit("Terms", note, [cover, *columns], rows, is_narrow=True)
+    if with_premium:
+        rows = [
+            [
+                _term(own["deductible"]),
+                _term(own["policy_limit"]),
+                premium_text(own["premium"], found.is_money),
+            ]
+            for own in sheet.options
+        ]
+        yield Exhibit("Options", "", [*columns, Column("premium")], rows, is_narrow=True)
 
 
 def _premium(found: Explanation) -> Exhibit:
@@ -107,19 +152,20 @@ def _premium(found: Explanation) -> Exhibit:
 def _change(found: Explanation) -> Iterator[Exhibit]:
     """Explain the change since last year's run or, without one, from the premium charged now."""
     year, last, current = found.rating_year, found.last_year, found.current_premium
+    priced_for = "at this exposure" + " and these terms" * any(r.terms for r in found.renewing)
     if last:
         steps = {f"premium for {year - 1}, from {last.run_id}": last.premium}
         steps |= {STEPS[name]: value for name, value in last.changes.items()}
     elif current and found.is_money:
         technical = sum(found.components.get(name, 0) for name in TECHNICAL)
-        steps = {"charged now, at this exposure": current}
+        steps = {f"charged now, {priced_for}": current}
         steps["to the technical premium"] = technical - current
         steps |= {STEPS[n]: v for n, v in found.components.items() if n not in TECHNICAL}
     else:
         return
     exhibit = _steps_to_premium(found, "Why it moved", steps, f"premium for {year}")
     if last and current:
-        remark = f"At this exposure, the contract is now charged {current:,.2f}."
+        remark = f"The contract is now charged {current:,.2f}, {priced_for}."
         exhibit = replace(exhibit, remarks=[remark])
     yield exhibit
 

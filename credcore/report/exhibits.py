@@ -12,6 +12,7 @@ from credcore.report import (
     outcome_exhibits,
     risk_exhibits,
     run_exhibits,
+    terms_exhibits,
 )
 from credcore.report.by_attribute import by_attribute
 from credcore.report.decision import Decision
@@ -68,6 +69,7 @@ def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Repo
             "Rating factors": [],
             "Data": [*for_each_cover(_experience), _rejects(session, run)],
             "Development and trend": for_each_cover(level_exhibits.level),
+            "Deductibles and policy limits": for_each_cover(terms_exhibits.terms),
             "Model": for_each_cover(model_exhibits.model),
             "Backtest": for_each_cover(model_exhibits.backtest),
             "Pairs of years": for_each_cover(model_exhibits.pairs),

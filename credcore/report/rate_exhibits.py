@@ -91,7 +91,8 @@ def _tariff(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[_Line]:
 
     def base(rating: Rating) -> str | None:
         own = built.get(rating.cover)
-        return rate_text(sheet.explanation, rating, own.base) if own else None
+        rate = own.base if own else rating.prior_rate / rating.terms_factor
+        return rate_text(sheet.explanation, rating, rate) if own or rating.terms else None
 
     def factor(name: str, rating: Rating) -> str | None:
         own = built.get(rating.cover)
@@ -99,13 +100,18 @@ def _tariff(sheet: Sheet, covers: Sequence[Rating]) -> Iterator[_Line]:
 
     def second_tariff(rating: Rating) -> str | None:
         own = built.get(rating.cover)
-        rest = rating.prior_rate / (own.base * math.prod(own.factors.values())) if own else 1
+        rest = (
+            rating.prior_rate / (own.base * math.prod(own.factors.values()) * rating.terms_factor)
+            if own
+            else 1
+        )
         return None if math.isclose(rest, 1, rel_tol=5e-4) else _times(rest)
 
     yield _Line("base rate", base)
     for name in dict.fromkeys(name for own in built.values() for name in own.factors):
         yield _Line(f"{name}: {_values(sheet, covers, name)}", partial(factor, name))
     yield _Line("blend with a second tariff", second_tariff)
+    yield _Line("cost of its layer", lambda r: _times(r.terms_factor) if r.terms else None)
 
 
 def _pure_premium(found: Explanation, covers: Sequence[Rating]) -> list[_Line]:
@@ -152,6 +158,8 @@ def _other_cause(rating: Rating) -> str:
     """Name the cause of the part of the rate that no single year accounts for."""
     if rating.rate == 0:
         return "a rate cannot be below 0"
+    if rating.is_bounded:
+        return "bounds on the modifier" + ", and its other covers" * rating.borrows
     if rating.other_effect > 0 and any((year.loss or 0) < 0 for year in rating.years_used):
         return "a rate is at least that of a record without claims"
     return "its other covers" if rating.borrows else "its years taken together"

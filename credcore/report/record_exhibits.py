@@ -63,10 +63,13 @@ def _notes(found: Explanation) -> Iterator[str]:
     yield '"Usual" is what a similar risk would have had.'
     if any(y.counted_exposure not in (None, y.exposure) for r in covers for y in r.history):
         yield "Adjusted exposure is on-levelled, or reduced for a year that is still developing."
+    if any(rating.terms for rating in covers):
+        yield "Each year counts at the cost of its own terms, and a claim at what is paid under them."
     if any(y.reported for rating in covers for y in rating.history):
         yield '"Reported" is the share of the losses that is known so far. The rate allows for the rest.'
     if any(y.capped is not None for rating in covers for y in rating.history):
         yield f"Losses are capped, and are developed and trended to {found.rating_year}."
+    if any(y.large_loss_load for rating in covers for y in rating.history):
         yield "The large-loss load is the contract's share of the book's losses above the cap."
     if unused := sorted({y.year for r in covers for y in r.history if y.expected is None}):
         yield f"Years that the model does not use are left out: {listed(unused)}."
@@ -98,7 +101,8 @@ def largest_claims(sheet: Sheet, ranked_by: Literal["amount", "restated"]) -> Ex
     columns = {name: Column(name, "text") for name in ("date", "cover", "unit")}
     columns |= {name: Column(title, style) for name, title in amounts.items()}
     return from_columns(
-        "Largest claims" if others else "Claims",
+        ("Largest claims" if others else "Claims")
+        + ", as paid under the terms" * any("deductible" in claim for claim in claims),
         f"The cap is {caps}." * bool(caps),
         {column: [record.get(key) for record in records] for key, column in columns.items()},
     )

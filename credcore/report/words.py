@@ -7,6 +7,7 @@ PAGES, TABLES = (".html", ".htm"), (".csv", ".parquet", ".xlsx")
 
 STEPS = {
     "exposure": "exposure",
+    "terms": "change of the deductible or policy limit",
     "cost_per_claim": "cost of a claim",
     "starting_rate": "starting rate for a similar risk",
     "own_severity": "the size of its own claims",
@@ -25,6 +26,9 @@ _PARAMETERS = {
     "cap": "cap on each claim",
     "excess_over_cap": "losses above the cap",
     "excess_spread": "large-loss factor on capped losses",
+    "curve_tail_start": "claim size from which the curve is a Pareto tail",
+    "curve_tail_alpha": "index of that tail",
+    "modifier_factor": "factor that keeps the total within the bounds on the modifier",
     "prior_intercept": "log of the tariff's base rate",
     "prior_coefficient": "slope of the tariff's log rate",
     "prior_coefficient_se": "its standard error",

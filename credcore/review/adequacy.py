@@ -37,7 +37,11 @@ def premiums_by(
         priced = priced.with_columns(premium="own_premium")
     cells = []
     for cover in seen.covers:
-        shares = pl.concat(cover.history.map(partial(renewal_shares, cover.bases, segments)))
+        shares = pl.concat(
+            cover.adjusted.map(
+                partial(renewal_shares, cover.bases, cover.adjustment.layers, segments)
+            )
+        )
         shares = shares if segments else shares.with_columns(level=pl.lit(cover.plan.cover))
         cells.append(
             shares.join(

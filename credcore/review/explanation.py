@@ -2,8 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import polars as pl
 
 from credcore.book.cap import cap_of
 from credcore.components import COMPONENTS
@@ -63,11 +65,22 @@ class Rating(Price):
     units: list[Unit]
     cap: float | None
     large_loss_load: float  # This part of the pure premium is for losses above the cap
+    is_bounded: bool  # If this is true, `other_effect` comes from the bounds on the modifier.
     borrows: bool  # If this is true, `other_effect` comes from the contract's other covers.
 
     @property
     def years_used(self) -> list[Year]:
         return [year for year in self.history if year.expected is not None]
+
+    @property
+    def terms_factor(self) -> float:
+        """Return the factor of the contract's terms on its rate."""
+        on_exposure, on_size = (
+            (self.terms[0].on_exposure, self.terms[0].on_size) if self.terms else (1, 1)
+        )
+        return (1 if self.target == "severity" else on_exposure) * (
+            1 if self.target == "frequency" else on_size
+        )
 
     @property
     def models_counts(self) -> bool:
@@ -115,6 +128,9 @@ class Sheet(NamedTuple):
     details: dict[str | None, Detail]
     is_quote: bool = False
     flags: str | None = None  # These sentences say what is doubtful about a quote.
+    options: Sequence[
+        Row
+    ] = ()  # A quote at several terms has a row for each. The sheet explains the first.
 
     def detail(self, rating: Rating) -> Detail:
         return self.details.get(rating.cover, Detail(None, [], None))
@@ -161,6 +177,7 @@ def rating_of(
     cap = cap_of(config, parameters) if rated.target != "frequency" else None
     spread = parameters.get("excess_spread", 1.0)
     history = list(_history(rated, price, years, spread if cap else None))
+    excess = price.terms[0].excess if price.terms and config.has_claim_sizes else 1 - 1 / spread
     start = price.base_ratio * price.scale
     rest = price.rate - start - sum(year.effect or 0 for year in history)
     return Rating(
@@ -171,7 +188,8 @@ def rating_of(
         other_effect=rest if abs(rest) > 1e-9 * max(abs(start), price.rate) else 0.0,
         units=units,
         cap=cap,
-        large_loss_load=price.pure_premium * (1 - 1 / spread) if cap else 0.0,
+        large_loss_load=price.pure_premium * excess if cap else 0.0,
+        is_bounded="modifier_factor" in parameters,
         borrows=_borrows(config, parameters),
     )
 
@@ -211,7 +229,10 @@ def _history(
                 year["counted_exposure"] = year["exposure"] * year["exposure_factor"]
             if spread and loss == "amount":
                 capped = year["loss"] / spread
-                year |= {"capped": capped, "large_loss_load": year["loss"] - capped}
+                year |= {
+                    "capped": capped,
+                    "large_loss_load": year["loss"] - capped if spread != 1 else None,
+                }
         yield Year(**year)
 
 
@@ -229,7 +250,8 @@ def _last_year(
             cover in side and (side[cover].exposure or not cover) for side in (old, prices)
         )
         if is_kept and (targets[0][cover], before.is_money) == (targets[1][cover], run.is_money):
-            for name, change in _factor_changes(old[cover], prices[cover]):
+            of_terms = _of_terms(session, run, targets[1][cover], old[cover], prices[cover])
+            for name, change in _factor_changes(old[cover], prices[cover], of_terms):
                 changes[name] += change
         else:
             changes["pure_premium" if is_kept else "covers"] += pure[1] - pure[0]
@@ -239,21 +261,47 @@ def _last_year(
     return LastYear(run_id=before.run_id, premium=then.premium, changes=changes)
 
 
-def _factor_changes(then: StoredPrice, now: StoredPrice) -> Iterator[tuple[str, float]]:
+def _of_terms(
+    session: Session, run: PricedRun, target: str, then: Price, now: Price
+) -> dict[str, float]:
+    """Return the part of each factor's change that is due to other terms, by the run's own curve."""
+    adjustment = runs.adjustment(session, run, now.cover) if now.terms else None
+    if not (adjustment and adjustment.layers):
+        return {}
+    old, new = (
+        pl.DataFrame([vars(own) | {"all": 0} for own in side.terms], infer_schema_length=None)
+        for side in (then, now)
+    )
+    ((_, on_exposure, on_size),) = adjustment.layers.change(
+        old if then.terms else None, new, ["all"]
+    ).rows()
+    if target == "frequency":
+        return {"starting_rate": on_exposure, "cost_per_claim": on_size}
+    if target == "severity":
+        return {"exposure": on_exposure, "starting_rate": on_size}
+    return {"starting_rate": on_exposure * on_size}
+
+
+def _factor_changes(
+    then: StoredPrice, now: StoredPrice, of_terms: Mapping[str, float]
+) -> Iterator[tuple[str, float]]:
     """Change the factors of the pure premium one at a time, and yield what each change adds."""
 
     def factors(price: StoredPrice) -> dict[str, float]:
         start = price.base_ratio * price.scale
         return {
             "exposure": price.exposure,
+            **({"terms": 1.0} if of_terms else {}),
             "cost_per_claim": 1.0 if price.cost_per_claim is None else price.cost_per_claim,
             "starting_rate": (start if start > 0 else price.rate) / _own_severity(price),
             "own_severity": _own_severity(price),
             "own_experience": price.rate / start if start > 0 else 1.0,
         }
 
-    current = factors(then)
-    for name, value in factors(now).items():
+    current, new = factors(then), {n: own / of_terms.get(n, 1) for n, own in factors(now).items()}
+    if of_terms:
+        new["terms"] = math.prod(of_terms.values())
+    for name, value in new.items():
         before = math.prod(current.values())
         current[name] = value
         yield name, math.prod(current.values()) - before

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
-from credcore.book.assembly import Book, BookTerms
+from credcore.book.assembly import Book, BookTerms, assemble
 from credcore.book.outline import Calendar
 from credcore.book.prospects import assemble_prospects, earn_prospects
 from credcore.checks import Refusal, refusals_of, warnings_of
 from credcore.checks.check import check, check_rows
 from credcore.checks.loaded import Loaded
+from credcore.checks.quotes import unquotable
 from credcore.checks.usable import bad_numbers, unplaced_rows
 from credcore.components import Grain
-from credcore.config import DEFAULT_FILE, Config, Source
+from credcore.config import DEFAULT_FILE, TERMS, Config, Source
 from credcore.errors import Finding, InputError
 from credcore.loading.project import Project
 from credcore.loading.prospects import Conventions, prospect_mappings, read_prospects
@@ -27,8 +29,10 @@ from credcore.rating.prices import Prices
 from credcore.rating.shares import unit_premiums
 from credcore.read.layout import Kind
 from credcore.review.fits import fit_of
-from credcore.store import editions, runs
-from credcore.store.files import kept_open
+from credcore.review.options import Amounts, Option, at_option, options_of
+from credcore.review.revisit import contract_tables
+from credcore.store import contracts, editions, runs
+from credcore.store.files import Warehouse, kept_open
 from credcore.store.runs import PricedRun
 
 _FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
@@ -36,18 +40,44 @@ _HOW_WRITTEN = {*Source.model_fields, "empty_as_zero"} - {"path", "url", "query"
 MODIFIER = pl.when(pl.col("prior_rate") > 0).then(pl.col("rate") / pl.col("prior_rate"))
 
 
+class Asked(NamedTuple):
+    """What is to be quoted: some files or frames, or else a contract of the run."""
+
+    policies: Any = None
+    claims: Any = None
+    renewals: Any = None
+    valued: date | None = None
+    contract: str | None = None
+    options: Sequence[Option] = ({},)
+
+    @property
+    def sources(self) -> dict[Kind, Any]:
+        given: dict[Kind, Any] = {
+            "policies": self.policies,
+            "claims": self.claims,
+            "renewals": self.renewals,
+        }
+        return {kind: source for kind, source in given.items() if source is not None}
+
+
 class Rater:
     """This prices risks from their own rows, as a run would before change limits. It stores nothing.
 
-    Once open, it needs no warehouse and never changes, so threads may share it.
+    Once open, it never changes, so threads may share it. It needs the warehouse only to quote a `contract`.
     """
 
     def __init__(
-        self, run: PricedRun, fit: Fit, calendar: Calendar, conventions: Conventions
+        self,
+        run: PricedRun,
+        fit: Fit,
+        calendar: Calendar,
+        conventions: Conventions,
+        warehouse: Warehouse | None = None,
     ) -> None:
         """Use `open`. The `calendar` and `conventions` say how the run's own files were read."""
         plan = Plan.of(_without_agreements(fit.plan.config))
         self._run, self._fit, self._conventions = run, Fit(plan, fit.covers), conventions
+        self._warehouse = warehouse
         terms = {name: cover.fit.terms for name, cover in fit.covers.items()}
         self._terms = BookTerms(
             calendar, run.rating_year, terms, {n: c.fit.levels for n, c in fit.covers.items()}
@@ -60,7 +90,7 @@ class Rater:
         with project.warehouse.read() as session:
             conventions = editions.conventions(session, run.edition_id)
         plan = replace(fit.plan, config=_written_as(project.config, fit.plan.config))
-        return cls(run, replace(fit, plan=plan), calendar, conventions)
+        return cls(run, replace(fit, plan=plan), calendar, conventions, project.warehouse)
 
     @classmethod
     def open(cls, config: str | Path = DEFAULT_FILE, run: int | str | None = None) -> Rater:
@@ -86,29 +116,61 @@ class Rater:
         *,
         by: Grain = "contract",
         valued: date | None = None,
+        contract: str | None = None,
+        deductible: Amounts = None,
+        policy_limit: Amounts = None,
     ) -> pl.DataFrame:
         """Price polars or pandas frames, or files, that have the project's columns.
 
         The rows are as in the view premiums, or `by` that of covers or of units. `flags` says what
         is doubtful about a risk, and `warnings` what is about the input as a whole. `valued` is the day
         on which the losses were valued, if it is not the book's and their rows do not give it.
+
+        A `contract` of the run takes the place of files. With one or several amounts as `deductible` or
+        `policy_limit`, each risk has a row for each combination.
         """
-        quotes = self._price(valued, policies, claims, renewals)
+        options = options_of(deductible, policy_limit)
+        quotes = self._price(Asked(policies, claims, renewals, valued, contract, options))
         said = " ".join(warning.text for warning in quotes.warnings) or None
         return quotes.table(by).with_columns(warnings=pl.lit(said, pl.String))
 
-    def _price(self, valued: date | None, policies: Any, claims: Any, renewals: Any) -> Quotes:
-        sources: dict[Kind, Any] = {"policies": policies, "claims": claims, "renewals": renewals}
+    def _price(self, asked: Asked) -> Quotes:
         try:
-            book = self._assemble(
-                {kind: source for kind, source in sources.items() if source is not None}, valued
+            book = (
+                self._assemble(asked.sources, asked.valued)
+                if asked.contract is None
+                else self._stored(asked)
             )
         except Refusal as refusal:
             raise InputError(f"{refusal.causes} Nothing was quoted.") from None
+        first, *others = (self._at(option, book) for option in asked.options)
+        return replace(first, others=others)
+
+    def _at(self, option: Option, book: Book) -> Quotes:
+        book = at_option(option, book, self._fit)
         prices = self._fit.price(book)
+        for cause in (cause for cover in prices.covers for cause in unquotable(cover)):
+            raise InputError(f"{cause} Nothing was quoted.")
         warnings, *_, flags = check(book, self._fit, prices)
         assert flags is not None
-        return Quotes(self._run, prices, flags, warnings)
+        return Quotes(self._run, prices, flags, warnings, option)
+
+    def _stored(self, asked: Asked) -> Book:
+        """Assemble a contract of the run. If the run's renewals lack it, it renews as its rows end."""
+        if asked.sources or asked.valued:
+            raise InputError(
+                "A contract is quoted from the run's own rows. Give it, or files, but not both."
+            )
+        assert self._warehouse
+        with kept_open():
+            with self._warehouse.read() as session:
+                key = contracts.key_of(session, self._run.portfolio, str(asked.contract).strip())
+            tables = contract_tables(self._warehouse, self._run, self._fit.plan, key)
+        terms = {
+            name: replace(own, keeps_unlisted=True) for name, own in self._terms.covers.items()
+        }
+        book = assemble(tables, self._fit.plan.config, like=self._terms._replace(covers=terms))
+        return replace(book, is_stored=True)
 
     def _assemble(self, sources: dict[Kind, Any], valued: date | None) -> Book:
         """Read the files, and refuse or warn of what an ingest would."""
@@ -138,8 +200,34 @@ class Quotes:
     prices: Prices
     flags: pl.DataFrame
     warnings: list[Finding]
+    option: Option = field(default_factory=dict)  # the terms that were asked for
+    others: Sequence[Quotes] = ()  # the same risks at the other options
 
     def table(self, by: Grain = "contract") -> pl.DataFrame:
+        first, *others = (own._table(by) for own in (self, *self.others))
+        return (
+            pl.concat([first, *others]).sort("contract", maintain_order=True) if others else first
+        )
+
+    def _terms(self, rows: pl.DataFrame, by: Grain) -> pl.DataFrame:
+        """Add each row's terms. A term is null if there is none, or if the row's parts differ in it."""
+        found = [
+            part.terms.with_columns(cover=pl.lit(cover.plan.cover, pl.String))
+            for cover in self.prices.covers
+            for part in cover.rates.partitions
+            if part.terms is not None
+        ]
+        if not found:
+            return rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in TERMS)
+        keys = ["contract_key", *["cover"] * ("cover" in rows), *["unit_key"] * (by == "unit")]
+        single = (pl.when(pl.n_unique(name) == 1).then(pl.first(name)) for name in TERMS)
+        terms = pl.concat(found).group_by(keys).agg(single)
+        if by == "contract":  # An option is shown, even if some cover does not take it.
+            terms = terms.with_columns(**self.option)
+        terms = terms.with_columns(pl.col("policy_limit").replace(float("inf"), None))
+        return rows.join(terms, on=keys, how="left", nulls_equal=True, maintain_order="left")
+
+    def _table(self, by: Grain) -> pl.DataFrame:
         run, premiums = self.run, self.prices.premiums
         run_id = pl.lit(run.run_id).alias("run_id")
         prices = "pure_premium", "premium"
@@ -187,7 +275,7 @@ class Quotes:
             known = '"contract", "cover" or, if the run has units, "unit"'
             raise InputError(f'by is "{by}": it should be {known}.')
         rows = rows.join(self.flags, on="contract_key", how="left", maintain_order="left")
-        return rows.select(*columns, "flags")
+        return self._terms(rows, by).select(*columns, *TERMS, "flags")
 
     @property
     def units(self) -> pl.DataFrame:
@@ -206,11 +294,9 @@ class Quotes:
         return pl.concat(tables, how="vertical_relaxed").sort("contract", "cover", "unit")
 
 
-def quote_files(
-    project: Project, run: PricedRun, valued: date | None, *files: Path | None
-) -> Quotes:
-    """Quote these files, and return the prices with all that explains them."""
-    return Rater._of_run(project, run)._price(valued, *files)
+def quote_risks(project: Project, run: PricedRun, asked: Asked) -> Quotes:
+    """Return the prices with all that explains them."""
+    return Rater._of_run(project, run)._price(asked)
 
 
 def _if_there(rows: pl.DataFrame, name: str, dtype: type[pl.DataType] = pl.Float64) -> pl.Expr:

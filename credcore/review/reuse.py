@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, cast
 
+from credcore.book.policy_terms import PolicyTerms
 from credcore.compute.runner import Runner
 from credcore.plan import Plan, TrendBasis
 
@@ -25,7 +26,8 @@ def _of_tariff(plan: Plan) -> object:
 
 def _of_model(plan: Plan) -> object:
     config = plan.config
-    return config.model, config.backtest, config.premium.cost_per_claim, plan.is_money
+    premium = config.premium.model_dump(include={"cost_per_claim", "min_modifier", "max_modifier"})
+    return config.model, config.backtest, premium, plan.is_money
 
 
 # What each step depends on, given its arguments. A step that is not listed is always repeated.
@@ -41,6 +43,8 @@ _DEPENDS_ON: dict[str, Callable[..., tuple[object, ...]]] = {
         config.experience.exposure_index,
         config.experience.rate_changes,
         TrendBasis.of(config),
+        PolicyTerms.of(config),
+        config.premium.current_rate,
     ),
     "adjust_experience": lambda history, settings: (
         history.partitions,

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from credcore.book.adjustment import Adjustment
 from credcore.book.assembly import BookTerms, CoverHistory, assemble
 from credcore.book.history import History
-from credcore.compute.partitions import Partitions
+from credcore.book.tables import Tables
+from credcore.compute.partitions import InMemory, Partitions
 from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, ModelChoice
 from credcore.jobs.inputs import Inputs, read_inputs, stored_attributes
@@ -62,17 +63,33 @@ def revisited_contract(warehouse: Warehouse, run: PricedRun, key: int) -> Iterat
         with revisited(warehouse, run) as seen:
             yield seen.covers
         return
-    plan, shown = Plan.of(_without_models(run.settings)), stored_attributes(edition.loads)
-    like = BookTerms(
-        edition.calendar, run.rating_year, {name: fit.terms for name, fit in fits.items()}
+    plan, terms = (
+        Plan.of(_without_models(run.settings)),
+        {name: fit.terms for name, fit in fits.items()},
     )
-    with temporary_folder() as scratch:
-        with warehouse.read() as session:
-            tables = earned_tables(session, edition, plan.config, scratch, shown, contract_key=key)
-        covers = assemble(
-            replace(tables, shown=tuple(shown)), plan.config, like=like
-        ).covers.items()
-        yield [_seen(plan.of_cover(name), history, fits[name]) for name, history in covers]
+    like = BookTerms(edition.calendar, run.rating_year, terms)
+    covers = assemble(
+        contract_tables(warehouse, run, plan, key), plan.config, like=like
+    ).covers.items()
+    yield [_seen(plan.of_cover(name), history, fits[name]) for name, history in covers]
+
+
+def contract_tables(warehouse: Warehouse, run: PricedRun, plan: Plan, key: int) -> Tables:
+    """Read one contract's earned rows into memory, with every stored attribute."""
+    with temporary_folder() as scratch, warehouse.read() as session:
+        edition = editions.find(session, run.edition_id)
+        shown = stored_attributes(edition.loads)
+        tables = earned_tables(
+            session, edition, run.settings, scratch, [*shown, *plan.rated_attributes], 1, key
+        )
+        (rows,) = tables.partitions
+    frames = {
+        name: own
+        for name, own in rows._asdict().items()
+        if "contract_key" in getattr(own, "columns", ())
+    }
+    rows = rows._replace(**{name: own.filter(contract_key=key) for name, own in frames.items()})
+    return replace(tables, partitions=InMemory(rows), shown=tuple(shown))
 
 
 def _seen(plan: Plan, history: CoverHistory, fit: CoverFit | None) -> SeenCover:

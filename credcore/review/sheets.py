@@ -60,7 +60,10 @@ def _detail(bases: Sequence[RatingBasis], adjustment: Adjustment, history: Histo
 def quote_sheets(quotes: Quotes, rated: Sequence[RunCover]) -> Iterator[Sheet]:
     premiums, by_name = quotes.prices.premiums, {cover.cover: cover for cover in rated}
     units = quotes.units if quotes.run.settings.policies.unit else None
-    for row, shown in zip(premiums.table.to_dicts(), quotes.table().to_dicts(), strict=True):
+    options = quotes.table() if quotes.others else None
+    for row, shown in zip(
+        premiums.table.to_dicts(), replace(quotes, others=()).table().to_dicts(), strict=True
+    ):
         key, ratings, details = row["contract_key"], [], {}
         prices = premiums.covers.filter(contract_key=key).with_columns(modifier=MODIFIER)
         for price in prices.to_dicts():
@@ -86,7 +89,11 @@ def quote_sheets(quotes: Quotes, rated: Sequence[RunCover]) -> Iterator[Sheet]:
             override_reason=None,
             last_year=None,
         )
-        yield Sheet(explanation, details, is_quote=True, flags=shown["flags"])
+        own_options = [] if options is None else options.filter(contract=row["contract"]).to_dicts()
+        flags = " ".join(
+            dict.fromkeys(filter(None, (own["flags"] for own in (shown, *own_options))))
+        )
+        yield Sheet(explanation, details, is_quote=True, flags=flags or None, options=own_options)
 
 
 def _of_contract(history: History, key: int) -> History:
@@ -99,7 +106,7 @@ def _quoted_rating(
     cover: RatedCover, rated: RunCover, price: Row, history: History, units: list[Row]
 ) -> Rating:
     """Explain the rate of a quoted cover, from the figures that a run would have stored for it."""
-    ((_, seen, _, _),), fit = cover.rates.partitions, cover.fit
+    ((_, seen, _, terms, *_),), fit = cover.rates.partitions, cover.fit
     years = contract_years(history.rows)
     if seen is not None:
         years = years.join(seen, on=["contract_key", "year"], how="left", maintain_order="left")
@@ -111,7 +118,10 @@ def _quoted_rating(
     )
     return rating_of(
         rated,
-        StoredPrice.model_validate(stored),
+        StoredPrice.of(
+            stored,
+            [] if terms is None else terms.filter(contract_key=price["contract_key"]).to_dicts(),
+        ),
         [blank | year for year in years.to_dicts()],
         sorted((Unit(**unit) for unit in units), key=lambda unit: -unit.pure_premium),
         cover.plan.config,

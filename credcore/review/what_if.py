@@ -123,7 +123,11 @@ def _inputs_of(
         rows = earned_tables(session, edition, project.config, scratch, attributes)
         for scenario in scenarios:
             with scenario.naming_it():
-                require_stored(scenario.plan.rated_attributes, edition.loads, "ingest")
+                require_stored(
+                    sorted({*scenario.plan.rated_attributes} - scenario.plan.only_in_renewals),
+                    edition.loads,
+                    "ingest",
+                )
                 own = inputs_of(session, warehouse, edition, rows, scenario.plan, year)
                 inputs.append(own.showing(by, "ingest"))
     return inputs
@@ -182,7 +186,8 @@ def _by_level(prices: Prices, segments: Segments) -> list[Row]:
         priced = (in_force.filter(cover=name) if name else in_force)[
             "contract_key", "pure_premium", "premium"
         ]
-        shares = pl.concat(cover.adjusted.partitions.map(partial(renewal_shares, bases, segments)))
+        share_out = partial(renewal_shares, bases, cover.rates.layers, segments)
+        shares = pl.concat(cover.adjusted.partitions.map(share_out))
         cells.append(shares.join(priced, on="contract_key"))
     totals = totals_by_level(cells, ["pure_premium", "premium"])
     return [{"attribute": segments.attribute} | row for row in totals.to_dicts()]

@@ -34,7 +34,7 @@ def _in_use(session: Session, cover: RunCover, query: str) -> pl.DataFrame:
 def in_force(session: Session, run: PricedRun, cover: RunCover) -> pl.DataFrame:
     """Return the pure premium of each contract in force, and its rate's standard error × exposure."""
     return session.frame(
-        f"""select pure_premium, rate_se * exposure as error from _store.cover_prices
+        f"""select contract_key, pure_premium, rate_se * exposure as error from _store.cover_prices
         where run_no = {run.run_no:d} and {_OF_COVER} and in_force order by contract_key""",
         cover=cover.cover,
     )

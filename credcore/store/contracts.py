@@ -1,10 +1,17 @@
 """Queries about one contract in one run. They import no polars, so that `explain` starts quickly."""
 
+import math
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
 from credcore.components import COMPONENTS
 from credcore.errors import InputError, listed
 from credcore.records import Record, Row
 from credcore.store.runs import PricedRun
 from credcore.store.session import MODIFIER, Session, script
+
+Limit = Annotated[float | None, AfterValidator(lambda limit: None if limit == math.inf else limit)]
 
 
 class Premium(Record):
@@ -16,6 +23,21 @@ class Premium(Record):
     modifier: float | None
     current_premium: float | None
     components: dict[str, float]
+
+
+class Terms(Record):
+    """The terms of some of a cover's exposure, and those that it has had so far. None is no policy limit."""
+
+    deductible: float
+    policy_limit: Limit
+    expiring_deductible: float
+    expiring_policy_limit: Limit
+    exposure: float
+    # These are as `priced_terms` explains them.
+    weight: float = Field(exclude=True)
+    on_exposure: float = Field(exclude=True)
+    on_size: float = Field(exclude=True)
+    excess: float = Field(exclude=True)
 
 
 class Price(Record):
@@ -36,11 +58,20 @@ class Price(Record):
     severity: float | None
     base_severity: float | None
     severity_credibility: float | None
+    terms: list[Terms] = Field(default=[])
 
 
 class StoredPrice(Price):
     base_ratio: float  # the forecast before its own years, in units of scale
     scale: float
+
+    @classmethod
+    def of(cls, row: Row, terms: list[Row]) -> "StoredPrice":
+        """Take the book's cost per claim to the contract's terms."""
+        cost = row["cost_per_claim"] and row["cost_per_claim"] * (
+            terms[0]["on_size"] if terms else 1
+        )
+        return cls.model_validate(row | {"cost_per_claim": cost, "terms": terms})
 
 
 class Unit(Record):
@@ -77,7 +108,12 @@ def premium(session: Session, run: PricedRun, key: int) -> Premium | None:
 
 def prices(session: Session, run: PricedRun, key: int) -> dict[str | None, StoredPrice]:
     found = session.rows(script("queries/contract_price"), run=run.run_no, key=key)
-    return {row["cover"]: StoredPrice(**row) for row in found}
+    own = f"from _store.priced_terms where run_no = {run.run_no:d} and contract_key = {key:d}"
+    terms = session.rows(f"{own} order by all")
+    return {
+        row["cover"]: StoredPrice.of(row, [t for t in terms if t["cover"] == row["cover"]])
+        for row in found
+    }
 
 
 def units(session: Session, run: PricedRun, key: int, cover: str | None) -> list[Unit]:

@@ -65,7 +65,7 @@ def add_parameters(
 
 
 def add_adjustment(session: Session, run: Run, cover: str | None, adjustment: Adjustment) -> None:
-    """Store the adjustment for the report, and its patterns for the view `development`."""
+    """Store the adjustment for the report, and its patterns and curve for their views."""
     text = adapter(Adjustment).dump_json(adjustment).decode()
     session.add("adjustments", run_no=run.run_no, cover=cover, adjustment=text)
     for basis, pattern in (("amount", adjustment.amounts), ("count", adjustment.counts)):
@@ -78,6 +78,16 @@ def add_adjustment(session: Session, run: Run, cover: str | None, adjustment: Ad
             session.add_frame(
                 "development", pl.DataFrame(table), run_no=run.run_no, cover=cover, basis=basis
             )
+    if adjustment.layers and (curve := adjustment.layers.curve):
+        table = {
+            "amount": curve.amounts,
+            "survival": curve.survivals,
+            "limited_mean": curve.limited_means,
+        }
+        is_round = pl.col("amount").round_sig_figs(11) == pl.col("amount").round_sig_figs(3)
+        ends = pl.col("amount").is_in([curve.lowest, curve.end])
+        points = pl.DataFrame(table).filter(pl.col("amount") >= curve.lowest, is_round | ends)
+        session.add_frame("severity_curve", points, run_no=run.run_no, cover=cover)
 
 
 def add_tables(

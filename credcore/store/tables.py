@@ -23,6 +23,7 @@ from credcore.book.tables import (
 from credcore.compute import spill
 from credcore.compute.partitions import LOCAL, InMemory, OnDisk, Partitions
 from credcore.compute.threads import in_parallel
+from credcore.rating.expiring import Published
 from credcore.store.editions import Edition
 from credcore.store.session import Session, identifier, quoted, script
 
@@ -183,11 +184,25 @@ def overrides(session: Session, edition: int) -> pl.DataFrame:
     )
 
 
-def last_rates(session: Session, run_no: int, cover: str | None) -> pl.DataFrame:
-    rates = (
-        "select contract_key, premium / nullif(exposure, 0) as last_rate from _store.cover_prices"
+def last_rates(session: Session, run_no: int, cover: str | None) -> Published:
+    def rows(columns: str, table: str) -> pl.DataFrame:
+        own = f"where run_no = {run_no:d} and {_of_cover(cover)}"
+        return session.frame(f"select {columns} from _store.{table} {own} order by all")
+
+    rate = "premium / nullif(exposure, 0) as last_rate"
+    units, terms = (
+        rows(f"contract_key, unit_key, {rate}", "unit_premiums"),
+        priced_terms(session, run_no, cover),
     )
-    return session.frame(f"{rates} where run_no = {run_no:d} and {_of_cover(cover)}")
+    return Published(
+        rows(f"contract_key, {rate}", "cover_prices"), units if units.height else None, terms
+    )
+
+
+def priced_terms(session: Session, run_no: int, cover: str | None) -> pl.DataFrame | None:
+    own = f"from _store.priced_terms where run_no = {run_no:d} and {_of_cover(cover)}"
+    terms = session.frame(f"select * exclude (run_no, cover) {own} order by all")
+    return terms if terms.height else None
 
 
 def rates(session: Session, run_no: int, cover: str | None) -> pl.DataFrame:

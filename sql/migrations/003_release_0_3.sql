@@ -271,3 +271,28 @@ end;
 
 -- A valuation that is written as a month or a quarter was read as its first day, and is now its last.
 update _store.loads set outdated = true where json_exists(mapping, '$.valued');
+
+create table _store.severity_curve (
+    run_no integer not null,
+    cover varchar,
+    amount double not null,
+    survival double not null,
+    limited_mean double not null
+);
+
+-- The terms that each contract and unit was priced for. rating/renewing.py explains the columns.
+create table _store.priced_terms (
+    run_no integer not null,
+    cover varchar,
+    contract_key integer not null,
+    unit_key integer not null,
+    deductible double not null,
+    policy_limit double not null,  -- infinite if there is none
+    expiring_deductible double not null,
+    expiring_policy_limit double not null,
+    exposure double not null,
+    weight double not null,
+    on_exposure double not null,
+    on_size double not null,
+    excess double not null
+);

@@ -160,6 +160,19 @@ comment on column parameters.key is
     'Which of its values, such as a count or a category; NULL if it has one.';
 comment on column parameters.value is 'The value.';
 
+create or replace view severity_curve as
+select runs.run_id, curve.* exclude (run_no)
+from _store.severity_curve as curve
+join _store.runs using (run_no)
+where runs.outcome = 'finished'
+order by run_no, curve.cover, curve.amount;
+
+comment on view severity_curve is
+    'One row per finished run, cover and amount, for the ground-up claims above the lowest deductible.';
+comment on column severity_curve.amount is 'The size of a claim before any deductible or policy limit.';
+comment on column severity_curve.survival is 'The share of the claims that exceed the amount.';
+comment on column severity_curve.limited_mean is 'The mean claim, if none counts for more than the amount.';
+
 create or replace view development as
 select runs.run_id, development.* exclude (run_no)
 from _store.development

@@ -163,11 +163,20 @@ def two_years(tmp_path_factory):
 def test_a_limit_applies_once_against_last_years_premium_at_this_years_covers(two_years):
     folder, premiums = two_years
     then, now = (shares(folder, "cover_premiums", run) for run in (1, 2))
+    old, new = (shares(folder, "unit_premiums", run) for run in (1, 2))
+    # A unit that stays keeps its rate, and new ones are added in proportion.
+    kept = new.join(old, on=["contract", "cover", "unit"]).group_by("contract", "cover")
+    kept = kept.agg(
+        level=(pl.col("premium_right") / pl.col("exposure_right") * pl.col("exposure")).sum()
+        / pl.sum("pure_premium")
+    )
     steps = "select contract, sum(value) as technical from premium_components"
     technical = folder.sql(f"{steps} where run_id = 'run-0002' and step <= 5 group by all")
     both = now.join(then, on=["contract", "cover"], how="left").join(technical, on="contract")
     share = pl.col("pure_premium") / pl.col("pure_premium").sum().over("contract")
     brought = pl.col("premium_right") / pl.col("exposure_right") * pl.col("exposure")
+    brought = (pl.col("level") * pl.col("pure_premium")).fill_null(brought)
+    both = both.join(kept, on=["contract", "cover"], how="left")
     both = both.with_columns(base=brought.fill_nan(None).fill_null(share * pl.col("technical")))
     _, base, technical = (
         both.group_by("contract").agg(pl.sum("base"), pl.first("technical")).sort("contract")

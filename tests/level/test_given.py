@@ -49,7 +49,7 @@ def test_a_term_is_as_old_as_the_accident_year_with_its_mean_date_of_loss(folder
 
 
 def test_a_given_factor_grows_a_claim_before_the_cap_and_adds_claims_after_it(folder):
-    rows = pl.DataFrame({"contract": "A", "year": [2023, 2024], "exposure": 1})
+    rows = pl.DataFrame({"contract": [*"AAB"], "year": [2023, 2024, 2024], "exposure": 1})
     claims = pl.DataFrame({"contract": "A", "year": 2024, "amount": [100, 900]})
     experience = {"development": [3], "count_development": [2], "cap": 1000}
     folder.write(rows).write(claims, "claims.csv")

@@ -6,7 +6,9 @@ import pytest
 
 from credcore.checks.premiums import PREMIUMS, Priced, RunContext
 from credcore.components import COMPONENTS
+from credcore.compute.partitions import InMemory
 from credcore.config import Premium
+from credcore.rating.expiring import Published
 from credcore.rating.forecast import Rates
 from credcore.rating.premium import AgreedPrices, price_contracts
 from tests.steps import plan_of, priced
@@ -33,9 +35,9 @@ def test_components_add_up_and_limits_hold_after_rebalancing(seed):
         max_decrease=down,
         rebalance=True,
     )
-    agreed = AgreedPrices({None: rates.select("contract_key", "last_rate")})
+    agreed = AgreedPrices({None: Published(rates.select("contract_key", "last_rate"))})
     found = price_contracts(
-        [Rates(None, rates.drop("last_rate"), 1, None, None, None)],
+        [Rates(None, rates.drop("last_rate"), 1, InMemory(), None, None)],
         plan_of(premium=settings),
         agreed,
     )

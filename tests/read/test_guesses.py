@@ -73,7 +73,8 @@ def test_every_column_of_numbers_or_dates_that_is_left_out_is_named(csv):
     scores = {f"score{n}": n for n in range(1, 41)}
     others = {"Recoveries": 0, "Cancelled": None, "seen": pl.lit("2020-05-17"), "doors": 4}
     BOOK.with_columns(**others, **scores, colour=pl.lit("red")).write_csv(csv)
-    (note,) = guess(csv).notes
+    (found := guess(csv)).note_unused()
+    (note,) = found.notes
     assert note.split('"')[1::2] == [*others, "score1", "score40"]
 
 

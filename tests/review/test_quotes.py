@@ -126,7 +126,12 @@ def test_limits_and_overrides_do_not_apply_and_the_warehouse_is_unchanged(book, 
     before, found = files(), book.json("quote", "--policies", book.path / "prospect.csv")
     assert (found["run_id"], found["quotes"][0]["premium"]) == ("run-0001", round(pure / 0.8, 2))
     assert files() == before
-    assert [*found["quotes"][0]] == [*book.sql("from premiums").columns, "flags"]
+    assert [*found["quotes"][0]] == [
+        *book.sql("from premiums").columns,
+        "deductible",
+        "policy_limit",
+        "flags",
+    ]
 
 
 @pytest.mark.parametrize("version", ["1", "1-dated"])

@@ -1,0 +1,192 @@
+"""The curve of ground-up claim sizes, which gives the cost of any layer. See Klugman, Panjer and Willmot.
+
+survival(x)    the share of the claims that exceed x
+limited(u)     the mean of min(claim, u), which is the integral of survival from 0 to u
+layer(d, u)    limited(u) − limited(d)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from credcore.compute.quantiles import quantiles
+from credcore.compute.roots import root
+from credcore.panel import Flags, Floats
+
+TAIL_FROM = 0.975  # the percentile of the claims at which the tail begins
+LEAST_IN_TAIL = 30  # claims whose full size is known
+REACH = 10  # A fitted curve prices policy limits up to so many times the highest in the experience.
+FURTHEST = 100  # times the largest claim, where a curve without policy limits ends at the latest
+_EVERY_STEP = 300  # Up to so many different sizes, the table has each step of the curve.
+_DIGITS = (*np.arange(100, 200, 2.5), *range(200, 500, 5), *range(500, 1000, 10))
+_SHOWN = 100, 150, 200, 300, 500, 700
+
+
+class Sizes(NamedTuple):
+    """Ground-up claims. Each is known only because it exceeded its deductible, and only up to its `top`."""
+
+    size: Floats
+    deductible: Floats
+    top: Floats  # the deductible plus the policy limit
+    number: Floats  # A row may stand for several equal claims.
+
+    @property
+    def is_whole(self) -> Flags:
+        return self.size < self.top
+
+
+class Tail(NamedTuple):
+    """Above `start`, the survival falls like a Pareto's, by the power `alpha`."""
+
+    start: float
+    alpha: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A table of the curve, which is read by straight lines. No claim exceeds the last amount."""
+
+    amounts: list[float]
+    survivals: list[float]
+    limited_means: list[float]
+    lowest: float = 0.0  # The curve is of the claims above this deductible.
+    claims: float = 0.0  # how many it was fitted to; 0 if it was given
+    tail: Tail | None = None  # None if it was given, or has too few claims
+    # The survival that the claims show without a tail, by amount.
+    observed: dict[float, float] = field(default_factory=dict)
+
+    @cached_property
+    def _table(self) -> Floats:
+        return np.array([self.amounts, self.survivals, self.limited_means])
+
+    @property
+    def end(self) -> float:
+        return self.amounts[-1]
+
+    def survival(self, amount: Floats | float) -> Floats:
+        return np.asarray(np.interp(amount, self._table[0], self._table[1], right=0))
+
+    def limited(self, amount: Floats | float) -> Floats:
+        return np.asarray(np.interp(amount, self._table[0], self._table[2]))
+
+    def layer(self, deductible: Floats, limit: Floats | float) -> Floats:
+        return self.limited(deductible + limit) - self.limited(deductible)
+
+    @classmethod
+    def given(cls, means: Mapping[float, float]) -> Curve:
+        """Join limited means by straight lines. A line's slope is the survival in its middle."""
+        known, limited = np.array([(0, 0), *sorted(means.items())], float).T
+        amounts = np.union1d(known, round_amounts(known[1] / 10, known[-1]))
+        slopes = np.diff(limited) / np.diff(known)
+        middles = (known[1:] + known[:-1]) / 2
+        # Means that are in proportion, such as increased-limit factors, give the same curve.
+        first = slopes[0] if slopes[0] < 0.1 else 1.0
+        survivals = np.interp(amounts, np.append(0, middles), np.append(first, slopes))
+        return cls(
+            amounts.tolist(), survivals.tolist(), np.interp(amounts, known, limited).tolist()
+        )
+
+    @classmethod
+    def fitted(cls, claims: Sizes, lowest: float, highest: float) -> Curve:
+        """Fit the product-limit estimate of Kaplan and Meier (1958), with a Pareto tail.
+
+        `lowest` and `highest` are the least deductible and the largest top of any policy.
+        """
+        steps, start = _Steps.of(claims), float(claims.deductible.min())
+        tail, end = _tail(claims, steps.sizes, highest)
+        lowest = min(lowest, start)
+        points = [0, lowest, start, end, tail.start if tail else end]
+        if len(steps.sizes) <= _EVERY_STEP:
+            points += [*steps.sizes, *steps.sizes * (1 - 1e-9)]
+        least = float(max(steps.sizes[0], np.median(steps.sizes) / 1_000))
+        amounts = np.union1d(np.array(points), round_amounts(min(lowest or least, least), end))
+        body = np.minimum(amounts, tail.start if tail else end)
+        survival, limited = steps.survival(body), steps.limited(body)
+        if tail:
+            beyond = np.maximum(amounts, tail.start)
+            limited += survival * _pareto_layer(tail.start, beyond, tail.alpha)
+            survival *= (beyond / tail.start) ** -tail.alpha
+        # Trend lifts the old deductibles. Below them, the curve keeps the slope that it starts with.
+        gap = np.maximum(start - amounts, 0)
+        slope = -np.log(steps.survival(1.25 * start).clip(0.5)) / (0.25 * start) if start else 0.0
+        survival, limited = survival + slope * gap, limited - slope * gap**2 / 2
+        at_lowest = np.searchsorted(amounts, lowest)
+        scale, limited = survival[at_lowest], limited - limited[at_lowest]
+        shown = round_amounts(max(start, least), steps.sizes[-1], _SHOWN)
+        return cls(
+            amounts.tolist(),
+            (survival / scale).tolist(),
+            (lowest + limited / scale).tolist(),
+            lowest,
+            float(claims.number.sum()),
+            tail,
+            dict(zip(shown.tolist(), (steps.survival(shown) / scale).tolist(), strict=True)),
+        )
+
+
+def round_amounts(low: float, high: float, digits: Sequence[float] = _DIGITS) -> Floats:
+    """Return the amounts from `low` to `high` that begin with these three digits."""
+    powers = np.arange(np.floor(np.log10(low)) - 2, np.log10(high) - 1)
+    amounts = np.round(np.outer(10.0**powers, digits).ravel(), 12)
+    return amounts[(amounts >= low) & (amounts <= high)]
+
+
+class _Steps(NamedTuple):
+    """The product-limit estimate. It is 1 up to the first size, and falls at each."""
+
+    sizes: Floats
+    after: Floats  # the survival from each size on
+
+    @classmethod
+    def of(cls, claims: Sizes) -> _Steps:
+        sizes, place = np.unique(claims.size, return_inverse=True)
+        ended = np.bincount(place, claims.number * claims.is_whole)
+        gone = np.cumsum(np.append(0, np.bincount(place, claims.number)))[:-1]
+        entry = np.searchsorted(sizes, claims.deductible, side="right")
+        at_risk = np.cumsum(np.bincount(entry, claims.number, len(sizes))) - gone
+        # Claims above a higher deductible show that the curve goes on, although none is in view here.
+        at_risk[:-1] += (at_risk == ended)[:-1]
+        return cls(sizes, np.cumprod(1 - ended / at_risk))
+
+    def survival(self, amounts: Floats | float) -> Floats:
+        return np.asarray(np.append(1.0, self.after)[np.searchsorted(self.sizes, amounts, "right")])
+
+    def limited(self, amounts: Floats) -> Floats:
+        edges = np.append(0, self.sizes)
+        areas = np.diff(edges) * np.append(1, self.after[:-1])
+        return np.asarray(np.interp(amounts, edges, np.append(0, np.cumsum(areas))))
+
+
+def _tail(claims: Sizes, sizes: Floats, highest: float) -> tuple[Tail | None, float]:
+    """Return the tail, unless there are too few claims for one, and the amount at which the curve ends."""
+    largest, whole = float(sizes[-1]), claims.number * claims.is_whole
+    above = whole.sum() - np.cumsum(np.bincount(np.searchsorted(sizes, claims.size), whole))
+    if above[0] < LEAST_IN_TAIL:
+        return None, largest
+    percentile = quantiles(claims.size, claims.number, [TAIL_FROM])[0]
+    start = float(min(percentile, sizes[above >= LEAST_IN_TAIL][-1]))
+    columns = np.array(claims)[:, claims.size > start]
+    large = Sizes(*columns[:, np.lexsort(columns)])  # Sorted, they add up alike in any partitions.
+    entry = np.maximum(large.deductible, start)
+    alpha = float(large.number @ large.is_whole / (large.number @ np.log(large.size / entry)))
+    if not (large.is_whole[-1] and large.size[-1] == largest and np.isinf(large.top[-1])):
+        return Tail(start, alpha), REACH * 2 * (highest if highest < np.inf else largest)
+
+    # Without a policy limit the mean may not exist, so the curve keeps the claims' own total excess.
+    def surplus(end: float, alpha: float) -> float:
+        expected = _pareto_layer(entry, np.minimum(large.top, end), alpha)
+        return float(large.number @ (expected - (large.size - entry)))
+
+    end = root(lambda end: surplus(end, alpha), largest, FURTHEST * largest)
+    return Tail(start, root(lambda other: -surplus(end, other), alpha / 10, alpha * 10)), end
+
+
+def _pareto_layer(start: Floats | float, top: Floats, alpha: float) -> Floats:
+    """Return the integral of (x / start) ** −alpha from `start` to `top`."""
+    log, power = np.log(top / start), 1 - alpha
+    return np.asarray(start * (np.expm1(power * log) / power if power else log))

@@ -1,0 +1,73 @@
+"""The options of a quote: the deductibles and policy limits at which the same risks are priced."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+from credcore.book.assembly import Book
+from credcore.book.policy_terms import NO_AMOUNT, NO_TERMS, with_option
+from credcore.errors import InputError, of_cover
+from credcore.rating.book_fit import Fit
+
+Option = dict[str, float]  # by term; one that is left out stays as it is
+Amounts = float | str | Iterable[float | str] | None
+
+MOST_OPTIONS = 100
+
+
+def options_of(deductible: Amounts, policy_limit: Amounts) -> list[Option]:
+    """Return each combination of these amounts. A text lists them with commas."""
+    given = {"deductible": deductible, "policy_limit": policy_limit}
+    amounts = {name: _amounts(name, own) for name, own in given.items() if own is not None}
+    if not 0 < (count := math.prod(map(len, amounts.values()))) <= MOST_OPTIONS:
+        raise InputError(f"That makes {count:,} options, and a quote takes 1 to {MOST_OPTIONS}.")
+    return [dict(zip(amounts, own, strict=True)) for own in product(*amounts.values())]
+
+
+def _amounts(name: str, given: float | str | Iterable[float | str]) -> list[float]:
+    parts = (
+        given.split(",")
+        if isinstance(given, str)
+        else given
+        if isinstance(given, Iterable)
+        else [given]
+    )
+    amounts = []
+    for part in parts:
+        try:
+            amount = NO_TERMS[name] if re.match(NO_AMOUNT, str(part)) else float(part)
+        except (TypeError, ValueError):
+            amount = math.nan
+        # Commas part the amounts, so 10,000 and 2,500 are slips.
+        is_split = isinstance(given, str) and re.search(r"(^|,)([1-9]\d?,\d{3}|0\d\d)(,|$)", given)
+        if is_split or not (0 <= amount < math.inf if name == "deductible" else amount > 0):
+            raise InputError(
+                f'{name} is "{given if is_split else part}". It should be an amount or "none", or several '
+                "with commas between them and none within, as in 1000,10000."
+            )
+        amounts.append(amount)
+    return [*dict.fromkeys(amounts)]
+
+
+def at_option(option: Option, book: Book, fit: Fit) -> Book:
+    """Renew at these terms. Each goes to the covers that have such a term or, if none has, to all."""
+    by_cover = {name: own.fit.adjustment.layers for name, own in fit.covers.items()}
+    known = {term for layers in by_cover.values() if layers for term in layers.in_use}
+    covers = dict(book.covers)
+    for name, cover in book.covers.items():
+        layers = by_cover[name]
+        unused = known - {*layers.in_use} if layers else known
+        if own := {term: amount for term, amount in option.items() if term not in unused}:
+            if not (layers and layers.curve):
+                message = (
+                    "The run has no curve of claim sizes, so it cannot price other terms. Reprice with "
+                    "each claim's amount in [claims], or with limited means as curve in [experience]."
+                )
+                raise InputError(of_cover(name, message))
+            covers[name] = replace(
+                cover, partitions=cover.partitions.apply(partial(with_option, own))
+            )
+    return replace(book, covers=covers)
