@@ -20,6 +20,7 @@ NOTES = (
     "no_spline",
     "no_triangle",
     "overlapping_policies",
+    "premium_includes_terms",
     "respelt_levels",
     "several_sheets",
     "sum_rows",

@@ -112,6 +112,16 @@ class Plan:
             )
         return plan
 
+    def for_contracts(self, count: int) -> Plan:
+        """One contract's manual rate is the complement of its credibility, unless another is given."""
+        if (
+            count == 1
+            and self.config.prior.column
+            and getattr(self.model, "collective_rate", 1) is None
+        ):
+            return replace(self, model=self.model.model_copy(update={"collective_rate": 1.0}))
+        return self
+
     @property
     def legs(self) -> tuple[Leg, ...]:
         return LEGS[self.target]

@@ -133,13 +133,9 @@ class Adjustment:
         if self.cap and claims is None:
             kept = self.cap / np.maximum(total_of_year(rows, "amount").to_numpy(), self.cap)
             rows = rows.with_columns(pl.col("amount") * kept)
-        elif claims is not None and (self.cap or (self.amounts and "policy_limit" in claims)):
+        elif self.cap and claims is not None:
             count = pl.col("count").clip(lower_bound=1) if "count" in claims else 1
-            most = pl.lit(self.cap or np.inf)
-            if "policy_limit" in claims:  # A claim cannot develop beyond its policy limit.
-                limit = scaled(claims, "policy_limit", self.on_amounts)["policy_limit"]
-                most = pl.min_horizontal(most, limit)
-            claims = claims.with_columns(pl.col("amount").clip(upper_bound=most * count))
+            claims = claims.with_columns(pl.col("amount").clip(upper_bound=self.cap * count))
             rows = with_claim_totals(rows, claims)
         history = replace(history, rows=rows, claims=claims)
         history = with_amounts_times(history, rows["after_cap"]) if "after_cap" in rows else history

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import polars as pl
@@ -60,6 +61,7 @@ class CoverHistory:
     losses: frozenset[str] = frozenset()  # which of "claims" and "amount" the rows have
     trend_basis: TrendBasis = field(default_factory=TrendBasis)
     policy_terms: PolicyTerms = field(default_factory=PolicyTerms)
+    is_one_risk: bool = False  # whether the whole book has one contract
     is_past: bool = False  # whether a backtest sees it, as it was before some year
 
 
@@ -215,6 +217,7 @@ def _rows_of(
         rows.renewals["contract_key"],
         unreadable,
         _valuations_of(cover, facts, rows),
+        rows.policies["contract_key"].min() == rows.policies["contract_key"].max(),
     )
 
 
@@ -262,6 +265,7 @@ def build_panel(
         losses=frozenset(config.loss_sources),
         trend_basis=TrendBasis.of(config),
         policy_terms=policy_terms,
+        is_one_risk=found.contracts == 1 and all(rows.map(attrgetter("is_alone"))),
     )
 
 

@@ -7,6 +7,7 @@ layer(d, u)    limited(u) − limited(d)
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -22,6 +23,8 @@ TAIL_FROM = 0.975  # the percentile of the claims at which the tail begins
 LEAST_IN_TAIL = 30  # claims whose full size is known
 REACH = 10  # A fitted curve prices policy limits up to so many times the highest in the experience.
 FURTHEST = 100  # times the largest claim, where a curve without policy limits ends at the latest
+LEEWAY = 0.05  # of the claims' total, by which a tail under policy limits may miss it
+PILE = 3  # So many equal claims at the largest size show a policy limit.
 _EVERY_STEP = 300  # Up to so many different sizes, the table has each step of the curve.
 _DIGITS = (*np.arange(100, 200, 2.5), *range(200, 500, 5), *range(500, 1000, 10))
 _SHOWN = 100, 150, 200, 300, 500, 700
@@ -59,6 +62,7 @@ class Curve:
     tail: Tail | None = None  # None if it was given, or has too few claims
     # The survival that the claims show without a tail, by amount.
     observed: dict[float, float] = field(default_factory=dict)
+    pile_up: float | None = None  # the largest size, if several claims below their limits have it
 
     @cached_property
     def _table(self) -> Floats:
@@ -84,22 +88,21 @@ class Curve:
         amounts = np.union1d(known, round_amounts(known[1] / 10, known[-1]))
         slopes = np.diff(limited) / np.diff(known)
         middles = (known[1:] + known[:-1]) / 2
-        # Means that are in proportion, such as increased-limit factors, give the same curve.
-        first = slopes[0] if slopes[0] < 0.1 else 1.0
-        survivals = np.interp(amounts, np.append(0, middles), np.append(first, slopes))
+        survivals = np.interp(amounts, np.append(0, middles), np.append(1, slopes))
         return cls(
             amounts.tolist(), survivals.tolist(), np.interp(amounts, known, limited).tolist()
         )
 
     @classmethod
-    def fitted(cls, claims: Sizes, lowest: float, highest: float) -> Curve:
+    def fitted(cls, claims: Sizes, lowest: float, highest: float, cap: float = 0) -> Curve:
         """Fit the product-limit estimate of Kaplan and Meier (1958), with a Pareto tail.
 
-        `lowest` and `highest` are the least deductible and the largest top of any policy.
+        `lowest` and `highest` are the least deductible and the largest top of any policy. The tail is
+        held to the claims' own total above the `cap` on a payment.
         """
         steps, start = _Steps.of(claims), float(claims.deductible.min())
-        tail, end = _tail(claims, steps.sizes, highest)
-        lowest = min(lowest, start)
+        tail, end = _tail(claims, steps.sizes, highest, cap)
+        lowest, largest = min(lowest, start), steps.sizes[-1]
         points = [0, lowest, start, end, tail.start if tail else end]
         if len(steps.sizes) <= _EVERY_STEP:
             points += [*steps.sizes, *steps.sizes * (1 - 1e-9)]
@@ -126,6 +129,9 @@ class Curve:
             float(claims.number.sum()),
             tail,
             dict(zip(shown.tolist(), (steps.survival(shown) / scale).tolist(), strict=True)),
+            float(largest)
+            if claims.number[claims.is_whole & (claims.size == largest)].sum() >= PILE
+            else None,
         )
 
 
@@ -162,7 +168,7 @@ class _Steps(NamedTuple):
         return np.asarray(np.interp(amounts, edges, np.append(0, np.cumsum(areas))))
 
 
-def _tail(claims: Sizes, sizes: Floats, highest: float) -> tuple[Tail | None, float]:
+def _tail(claims: Sizes, sizes: Floats, highest: float, cap: float) -> tuple[Tail | None, float]:
     """Return the tail, unless there are too few claims for one, and the amount at which the curve ends."""
     largest, whole = float(sizes[-1]), claims.number * claims.is_whole
     above = whole.sum() - np.cumsum(np.bincount(np.searchsorted(sizes, claims.size), whole))
@@ -171,19 +177,37 @@ def _tail(claims: Sizes, sizes: Floats, highest: float) -> tuple[Tail | None, fl
     percentile = quantiles(claims.size, claims.number, [TAIL_FROM])[0]
     start = float(min(percentile, sizes[above >= LEAST_IN_TAIL][-1]))
     columns = np.array(claims)[:, claims.size > start]
-    large = Sizes(*columns[:, np.lexsort(columns)])  # Sorted, they add up alike in any partitions.
+    large = Sizes(
+        *columns[:, np.lexsort(columns[::-1])]
+    )  # Sorted, they add up alike in any partitions.
     entry = np.maximum(large.deductible, start)
     alpha = float(large.number @ large.is_whole / (large.number @ np.log(large.size / entry)))
-    if not (large.is_whole[-1] and large.size[-1] == largest and np.isinf(large.top[-1])):
-        return Tail(start, alpha), REACH * 2 * (highest if highest < np.inf else largest)
 
-    # Without a policy limit the mean may not exist, so the curve keeps the claims' own total excess.
+    capped = np.maximum(large.deductible + cap, entry)
+
     def surplus(end: float, alpha: float) -> float:
-        expected = _pareto_layer(entry, np.minimum(large.top, end), alpha)
-        return float(large.number @ (expected - (large.size - entry)))
+        """Return how much more the tail expects of the large claims than they cost, above the cap."""
+        top = np.minimum(large.top, end)
+        expected = _pareto_layer(entry, top, alpha) - _pareto_layer(
+            entry, np.minimum(top, capped), alpha
+        )
+        return float(large.number @ (expected - np.maximum(large.size - capped, 0)))
 
-    end = root(lambda end: surplus(end, alpha), largest, FURTHEST * largest)
-    return Tail(start, root(lambda other: -surplus(end, other), alpha / 10, alpha * 10)), end
+    # Without a policy limit the mean may not exist, so the curve ends where it keeps that total.
+    # Under policy limits it goes on, but must not stray far from the total.
+    if np.isinf(large.top[-1]):
+        end, leeway = root(lambda end: surplus(end, alpha), largest, FURTHEST * largest), 0.0
+    else:
+        end = (
+            REACH
+            * 2
+            * (highest if highest < np.inf else float(large.top[np.isfinite(large.top)].max()))
+        )
+        leeway = LEEWAY * math.fsum(claims.number * (claims.size - claims.deductible))
+    if abs(gap := surplus(end, alpha)) > leeway + 1e-9 * largest:
+        allowed = math.copysign(leeway, gap)
+        alpha = root(lambda other: allowed - surplus(end, other), alpha / 10, alpha * 10)
+    return Tail(start, alpha), end
 
 
 def _pareto_layer(start: Floats | float, top: Floats, alpha: float) -> Floats:

@@ -37,6 +37,7 @@ class CoverRows(NamedTuple):
     listed: pl.Series | None = None  # the keys of the contracts that renew any cover
     unreadable: pl.DataFrame | None = None  # rejected rows that keep a cover in force
     valuations: pl.DataFrame | None = None  # as book/valuations.py makes them
+    is_alone: bool = True  # whether the partition has at most one contract, under any cover
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class History:
 
 def build_history(clock: Clock, source: CoverRows) -> History:
     """Sort the rows, net the cancellations, and give each row its claims."""
-    contracts, rows, claims, renewals, profiles, units, listed, unreadable, valuations = source
+    contracts, rows, claims, renewals, profiles, units, listed, unreadable, valuations, _ = source
     # Contract and year fit in one word and sort quickly. After that, the lines are seldom out of order.
     rows = sorted_by(sorted_by(rows, CONTRACT_YEAR), (*CONTRACT_YEAR, "line"))
     renewals = (

@@ -14,13 +14,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.book.curve import REACH, Curve
+from credcore.book.curve import Curve
 from credcore.book.history import History
-from credcore.book.policy_terms import EXPIRING, RATED, has_terms, terms_of, with_some_terms
+from credcore.book.policy_terms import (
+    EXPIRING,
+    RATED,
+    Included,
+    has_terms,
+    row_terms,
+    with_some_terms,
+)
 from credcore.compute.frames import add_up, sorted_by
 from credcore.config import TERMS, Target
 from credcore.errors import InputError, listed
-from credcore.panel import Flags, Floats
+from credcore.panel import Floats
 
 _NEXT_TO_NONE = (
     1e-12  # of the claims. A layer above the curve gets so many, since a weight cannot be 0.
@@ -38,7 +45,7 @@ class Cost(NamedTuple):
         return self.on_exposure * self.on_size
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Layers:
     curve: Curve | None  # Without one, all deductibles and policy limits cost the same.
     target: Target
@@ -46,11 +53,12 @@ class Layers:
     cap: float | None = None  # on one claim
     excess_load: float | None = None
     is_money: bool = True
-    has_column: bool = False  # whether the prior is a rate at each row's own terms
+    included_in: Included = None  # what allows for a row's terms already
     are_totals_ground_up: bool = False  # whether the past losses are totals that no terms have cut
     highest_limit: float | None = None  # in the experience; None if a row has no policy limit
     in_use: tuple[str, ...] = ()  # the terms that some row of the experience has
-    are_alike: bool = True  # whether all those rows have the same terms
+    usual: tuple[float, float] | None = None  # their working terms, if all have the same
+    pooled: float = 0.0  # the share of the claims that come in rows of several
     mean: tuple[float, float] = (1.0, 1.0)  # the `Cost` of the past rows' working layers
     load: float = 1.0  # the cost of the past rows' whole layers over that of their working layers
     spread: float = 1.0  # the part of that load which the model's losses already carry
@@ -109,7 +117,7 @@ class Layers:
         if self.are_totals_ground_up:
             return history.rows.select(deductible=pl.col("year") * 0.0, limit=np.inf)
         factor = history.rows["year"].replace_strict(trend, default=1.0, return_dtype=pl.Float64)
-        return terms_of(history, history.rows).select(pl.all() * factor)
+        return row_terms(history, history.rows).select(pl.all() * factor)
 
     def applied(self, history: History, trend: Mapping[int, float]) -> History:
         """Weigh the rows by their working layers, and give each profile the factors of its renewals."""
@@ -121,7 +129,7 @@ class Layers:
         _require_terms(history)
         then = self.of_past or self
         past = then.cost_of(self.past_terms(history, trend), is_working=True)
-        past = then._relative(past, terms_of(history, rows, *RATED))
+        past = then._relative(past, row_terms(history, rows, *RATED))
         rows = rows.with_columns(pl.col("exposure") * past.on_exposure, on_size=past.on_size)
         whole, working = (self.cost_of(profiles.select(TERMS), own) for own in (False, True))
         renewed = self._relative(whole, profiles.select(RATED), self.spread)
@@ -133,45 +141,46 @@ class Layers:
         return replace(history, rows=rows, profiles=profiles)
 
     def _relative(self, cost: Cost, rated: pl.DataFrame, spread: float = 1.0) -> Cost:
-        """Divide by the cost at the book's mean terms or, for the leg that a `column` rates, at its own."""
+        """Divide by the cost at the book's mean terms or, where a rate includes them, at its own."""
         on_exposure: Floats | float = self.mean[0] * (spread if self.target == "cost" else 1)
         on_size: Floats | float = self.mean[1] * (1 if self.target == "cost" else spread)
-        if self.has_column and self.target == "severity":
-            on_size = self.cost_of(rated).on_size
-        elif self.has_column:
-            on_exposure = self.cost_of(rated).on_exposure
+        if self.included_in == "exposure":
+            on_exposure *= self.included(rated) / (self.mean[0] * self.mean[1] * self.spread)
+        elif self.included_in and self.target == "severity":
+            on_size = self.included(rated)
+        elif self.included_in:
+            on_exposure = self.included(rated)
         return Cost(cost.on_exposure / on_exposure, cost.on_size / on_size)
 
-    def unknown(self, terms: pl.DataFrame) -> tuple[Flags, str]:
-        """Return which of these terms the curve cannot price, and a sentence on those that it can."""
-        deductible, limit = terms.to_numpy().T
-        if not (curve := self.curve):
-            return np.zeros(terms.height, bool), ""
-        most = REACH * (self.highest_limit or np.inf) if curve.claims else curve.end
-        is_beyond = (limit > most) & (np.isfinite(limit) | bool(curve.claims))
-        known = f"deductibles from {curve.lowest:,.10g} to under {curve.end:,.0f}"
-        known += f", and policy limits up to {most:,.10g}" * (most < np.inf)
-        source = "The claims show only the cost of" if curve.claims else "The given curve has only"
-        is_outside = (deductible < curve.lowest) | (deductible >= curve.end)
-        return is_outside | is_beyond, f"{source} {known}."
+    def included(self, terms: pl.DataFrame) -> Floats:
+        """Return the cost of these terms that a premium includes, or a rate of the first leg."""
+        cost = self.cost_of(terms)
+        if self.included_in == "exposure":
+            return cost.whole
+        return cost.on_size if self.target == "severity" else cost.on_exposure
 
-    def are_extrapolated(self, terms: pl.DataFrame) -> Flags:
-        """Return which of these terms lie above all those of the experience, or above all its claims."""
-        deductible, limit = terms.to_numpy().T
-        if not (self.curve and self.curve.claims):
-            return np.zeros(terms.height, bool)
-        largest = max(self.curve.observed, default=np.inf)
-        return np.asarray((limit > (self.highest_limit or np.inf)) | (deductible > largest))
+    def distinct(self, terms: pl.DataFrame) -> set[tuple[float, float]]:
+        """Return the terms that only a curve can tell apart. No policy limit is the largest number."""
+        most = self.cap if self.cap and self.excess_load is not None else np.finfo(float).max
+        return {
+            *terms.select("deductible", pl.col("policy_limit").clip(upper_bound=most))
+            .unique()
+            .rows()
+        }
+
+    def are_all_usual(self, terms: pl.DataFrame) -> bool:
+        return self.distinct(terms) <= {self.usual}
 
 
 def _require_terms(history: History) -> None:
     for rows in (history.rows, history.renewals):
-        for term in terms_of(history, rows):
+        for term in row_terms(history, rows):
             if len(keys := rows["contract_key"].filter(term.is_nan()).unique().sort()):
                 what = "policy rows" if rows is history.rows else "renewals"
                 raise InputError(
                     f"The {what} of {listed(history.ids(keys))} do not say what their {term.name} is. "
-                    "Give that file the column, with 0 or an empty cell where there is none."
+                    'Give that file the column, and fill it in for whatever is new. Write "none" where '
+                    "there is no such term."
                 )
 
 

@@ -7,19 +7,24 @@ term that no file gives is NaN.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import polars as pl
 
-from credcore.book.history import History, with_claim_totals
+from credcore.book.covering import CONTRACT, UNIT
+from credcore.book.history import History, last_year_rows, with_claim_totals
 from credcore.book.tables import CATEGORY, NUMBER
-from credcore.compute.frames import LEAST_WEIGHT
+from credcore.compute.frames import LEAST_WEIGHT, add_up
 from credcore.config import TERMS, Config, Target, Term
 from credcore.panel import CONTRACT_YEAR
+from credcore.read.names import named
 
 NO_TERMS = {"deductible": 0.0, "policy_limit": np.inf}
 EXPIRING = tuple(f"expiring_{name}" for name in TERMS)  # the terms that a renewal has had so far
-RATED = tuple(f"rated_{name}" for name in TERMS)  # the terms that a prior `column` is the rate for
+RATED = tuple(f"rated_{name}" for name in TERMS)  # the terms that a rate or a premium allows for
+Included = Literal["column", "exposure"] | None
+_IN_THOUSANDS = r"^[^\w-]*([A-Z]{3})? ?[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+) ?([A-Z]{3})?[^\w%]*$"
 NO_AMOUNT = r"(?i)^\s*(none|nil|no|unlimited|no limit|keine?|unbegrenzt|illimit[ée]e?|∞|inf)\s*$"
 
 
@@ -35,11 +40,22 @@ class PolicyTerms:
     is_money: bool = True
     has_prior: bool = False
     column: str | None = None  # of the prior
+    included_in: Included = (
+        None  # what allows for a row's terms already: a rate, or a premium as exposure
+    )
 
     @classmethod
     def of(cls, config: Config) -> PolicyTerms:
         past = tuple(getattr(config.policies, name) for name in TERMS)
         listed = (getattr(config.renewals, name, None) for name in TERMS)
+        exposure, stated = config.policies.exposure, config.experience.rates_include_terms
+        included: Included = "column" if config.prior.column else "exposure" if stated else None
+        if exposure and (
+            exposure == config.policies.premium
+            or config.experience.rate_changes
+            or named("premium", [exposure])
+        ):
+            included = "exposure" if config.terms else included
         return cls(
             past,
             tuple(old if new is None else new for old, new in zip(past, listed, strict=True)),
@@ -49,6 +65,7 @@ class PolicyTerms:
             config.has_amounts or bool(config.premium.cost_per_claim),
             bool(config.prior.columns),
             config.prior.column,
+            None if stated is False else included,
         )
 
     @property
@@ -64,14 +81,11 @@ def with_stated_terms(settings: PolicyTerms, history: History) -> History:
     assert history.profiles is not None
     past = {name: _term(name, own) for name, own in zip(TERMS, settings.of_past, strict=True)}
     past = {name: term.fill_null(np.nan) for name, term in past.items()}
-    profiles = history.profiles.with_columns(
-        **past, **dict(zip(EXPIRING, past.values(), strict=True))
-    )
-    # Each listed renewal gets a profile of its own, whose nulls are later filled from its contract's.
-    listed = history.profiles.select(pl.all().gather(history.renewals["profile"])).with_columns(
-        _term(name, own, is_listed=True).alias(name)
-        for name, own in zip(TERMS, settings.of_renewals, strict=True)
-    )
+    past |= dict(zip(EXPIRING, past.values(), strict=True))
+    if settings.column:
+        past["expiring_rate"] = pl.col(NUMBER.format(settings.column))
+    profiles = history.profiles.with_columns(**past)
+    listed = _listed_profiles(settings, replace(history, profiles=profiles))
     numbers = pl.int_range(pl.len(), dtype=pl.UInt32) + profiles.height
     history = replace(
         history,
@@ -79,6 +93,56 @@ def with_stated_terms(settings: PolicyTerms, history: History) -> History:
         renewals=history.renewals.with_columns(profile=numbers),
     )
     return history if history.claims is None else _with_payments(settings, history)
+
+
+def _listed_profiles(settings: PolicyTerms, history: History) -> pl.DataFrame:
+    """Return a profile for each listed renewal. Its nulls are later filled from its contract's own rows.
+
+    A new unit has had no terms. If it states none, it takes those that all its contract's rows agree in.
+    A new premium as the exposure is for the new terms, so it too has no change of terms left to price.
+    """
+    assert history.profiles is not None
+    renewals, last = history.renewals, last_year_rows(history.rows)
+    listed = history.profiles.select(pl.exclude("^expiring_.*$").gather(renewals["profile"]))
+    is_new = ~renewals["contract_key"].is_in(last["contract_key"].implode())
+    is_new_unit = pl.zeros(renewals.height, pl.Boolean, eager=True)
+    if "unit_key" in renewals:
+        known = history.rows.select(UNIT).unique().with_columns(is_known=True)
+        found = renewals.select(UNIT).join(known, on=UNIT, how="left", maintain_order="left")
+        is_new_unit = found["is_known"].is_null() & (renewals["unit_key"] != 0) & ~is_new
+    common = (
+        pl.when(pl.n_unique(name) == 1).then(pl.first(name)).otherwise(np.nan) for name in TERMS
+    )
+    shared = last.select(CONTRACT).hstack(row_terms(history, last)).group_by(CONTRACT).agg(common)
+    shared = renewals.select(CONTRACT).join(shared, on=CONTRACT, how="left", maintain_order="left")
+    has_new_premium = _states_another_exposure(renewals, last) & (
+        settings.included_in == "exposure"
+    )
+    for name, old, source in zip(TERMS, EXPIRING, settings.of_renewals, strict=True):
+        own = (
+            pl.when(is_new)
+            .then(_term(name, source))
+            .otherwise(_term(name, source, keeps_empty=True))
+        )
+        listed = listed.with_columns(
+            own.fill_null(pl.when(is_new_unit).then(shared[name])).alias(name),
+            pl.when(is_new_unit | has_new_premium).then(np.nan).alias(old),
+        )
+    return listed
+
+
+def _states_another_exposure(renewals: pl.DataFrame, last: pl.DataFrame) -> pl.Series:
+    stated, before = (
+        add_up(rows.select(*CONTRACT, "exposure"), CONTRACT, ["exposure"])
+        for rows in (renewals, last)
+    )
+    ratios = stated.join(before, on=CONTRACT).select(
+        *CONTRACT, ratio=pl.col("exposure") / pl.col("exposure_right")
+    )
+    own = renewals.select(CONTRACT).join(ratios, on=CONTRACT, how="left", maintain_order="left")[
+        "ratio"
+    ]
+    return ((own - 1).abs() > 1e-3).fill_null(False) & renewals["exposure"].is_not_null()
 
 
 def _with_profiles(history: History) -> History:
@@ -93,30 +157,39 @@ def _with_profiles(history: History) -> History:
     return replace(history, profiles=pl.DataFrame({"deductible": [0.0]}), **changed)
 
 
-def _term(name: str, source: Term | None, is_listed: bool = False) -> pl.Expr:
-    """Read a term from the profiles. An empty cell means none or, in the renewals, no change."""
+def amount_in(column: str) -> pl.Expr:
+    """Read a column of terms. One such as 25,000 has no decimals, even if its file leaves that open."""
+    text = pl.col(CATEGORY.format(column))
+    digits = pl.when(text.str.contains(_IN_THOUSANDS)).then(text.str.replace_all(r"\D", ""))
+    return pl.col(NUMBER.format(column)).fill_null(digits.cast(pl.Float64, strict=False))
+
+
+def _term(name: str, source: Term | None, keeps_empty: bool = False) -> pl.Expr:
+    """Read a term from the profiles. It is null without the column. An empty cell means none, or null."""
     if not isinstance(source, str):
         return pl.lit(NO_TERMS[name] if source is None else source, pl.Float64)
-    text, number = pl.col(CATEGORY.format(source)), pl.col(NUMBER.format(source))
-    is_given = text.is_not_null() & ~(number.is_nan().fill_null(False) & is_listed)
-    return pl.when(is_given).then(number.fill_nan(None).fill_null(NO_TERMS[name]))
+    amount = amount_in(source)
+    is_given = pl.col(CATEGORY.format(source)).is_not_null() & ~(
+        amount.is_nan().fill_null(False) & keeps_empty
+    )
+    return pl.when(is_given).then(amount.fill_nan(None).fill_null(NO_TERMS[name]))
 
 
 def with_renewed_terms(settings: PolicyTerms, history: History) -> History:
-    """Complete the terms once the renewals are known. A new contract has had no other terms."""
+    """Complete the terms once the renewals are known. An unchanged rate is for the expiring ones."""
     if not settings.are_mapped:
         return history
     assert history.profiles is not None
-    profiles = history.profiles.with_columns(
-        pl.col(name).fill_nan(NO_TERMS[name])
-        for name, source in zip(TERMS, settings.of_renewals, strict=True)
-        if NUMBER.format(source) in history.listed_columns
-    )
-    profiles = profiles.with_columns(
-        pl.col(old).fill_nan(pl.col(new)) for old, new in zip(EXPIRING, TERMS, strict=True)
-    )
-    rated = TERMS if NUMBER.format(settings.column) in history.listed_columns else EXPIRING
-    return replace(history, profiles=profiles.with_columns(**dict(zip(RATED, rated, strict=True))))
+    has_new_rate = pl.lit(False)
+    if settings.column and settings.included_in == "column":
+        has_new_rate = pl.col(NUMBER.format(settings.column)) != pl.col("expiring_rate")
+    profiles = history.profiles
+    for new, old, rated in zip(TERMS, EXPIRING, RATED, strict=True):
+        expiring = pl.col(old).fill_nan(pl.col(new))
+        profiles = profiles.with_columns(
+            expiring, pl.when(has_new_rate).then(new).otherwise(expiring).alias(rated)
+        )
+    return replace(history, profiles=profiles)
 
 
 def has_terms(history: History) -> bool:
@@ -138,7 +211,11 @@ def with_option(option: dict[str, float], history: History) -> History:
     history = with_some_terms(history)
     assert history.profiles is not None
     own = history.profiles[history.renewals["profile"]].with_columns(
-        *(pl.col(f"^.*_{name}$").fill_nan(value) for name, value in option.items()), **option
+        *(
+            pl.col(f"expiring_{name}", f"rated_{name}").fill_nan(value)
+            for name, value in option.items()
+        ),
+        **option,
     )
     numbers = pl.int_range(pl.len(), dtype=pl.UInt32) + history.profiles.height
     return replace(
@@ -148,7 +225,7 @@ def with_option(option: dict[str, float], history: History) -> History:
     )
 
 
-def terms_of(history: History, rows: pl.DataFrame, *names: str) -> pl.DataFrame:
+def row_terms(history: History, rows: pl.DataFrame, *names: str) -> pl.DataFrame:
     """Return these columns of the rows' profiles, by default the two terms."""
     assert history.profiles is not None
     return history.profiles.select(names or TERMS)[rows["profile"]]
@@ -157,7 +234,7 @@ def terms_of(history: History, rows: pl.DataFrame, *names: str) -> pl.DataFrame:
 def _with_payments(settings: PolicyTerms, history: History) -> History:
     """Replace each amount by what is paid. Under a deductible, a claim counts only if something is."""
     assert history.claims is not None
-    rows = history.rows.hstack(terms_of(history, history.rows))
+    rows = history.rows.hstack(row_terms(history, history.rows))
     amount, has_deductible = pl.col("amount"), settings.of_past[0] is not None
 
     def paid(claims: pl.DataFrame, count: str) -> pl.DataFrame:
@@ -169,22 +246,33 @@ def _with_payments(settings: PolicyTerms, history: History) -> History:
         if settings.is_ground_up:  # The rounding makes it the very amount that a net file has.
             net = pl.when(amount > 0).then((amount - deductible).round(8).clip(0)).otherwise(amount)
         counted = [(number * (net > 0)).alias(count)] * has_deductible
-        return claims.with_columns(*counted, amount=net.clip(upper_bound=limit), unlimited=net)
+        is_uncertain = pl.col("deductibles_differ") | (
+            pl.col("limits_differ") & (net > pl.col("lowest_limit"))
+        )
+        return claims.with_columns(
+            *counted,
+            amount=net.clip(upper_bound=limit),
+            unlimited=net,
+            is_uncertain=is_uncertain,
+            has_own_terms=~(pl.col("deductibles_differ") | pl.col("limits_differ")),
+        ).drop("^.*_differ$", "lowest_limit")
 
     claims, values = paid(history.claims, "count"), history.valuations
     claims = claims.filter((amount != 0) | (not has_deductible))
     if values is not None and "amount" in values:
         values = paid(values, "claims").drop("unlimited", "is_uncertain")
     totals = claims.with_columns(claims=pl.coalesce("^count$", pl.lit(1.0)))
-    return replace(
-        history, rows=with_claim_totals(history.rows, totals), claims=claims, valuations=values
+    # The view `panel` has the losses as they were loaded, so a sheet takes them from these two columns.
+    rows = with_claim_totals(history.rows, totals).with_columns(
+        paid_claims="claims", paid_amount="amount"
     )
+    return replace(history, rows=rows, claims=claims, valuations=values)
 
 
 def _under_terms(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     """Give each claim the terms of its row, or else of its unit's or its contract's rows in that year.
 
-    If those rows differ, it `is_uncertain`, and gets their mean deductible and their highest limit.
+    If those rows differ, it gets their mean deductible and their highest limit.
     """
     rows = rows.join(claims, on=CONTRACT_YEAR, how="semi", maintain_order="left")
     (deductible, limit), weight = map(pl.col, TERMS), pl.col("exposure").clip(LEAST_WEIGHT)
@@ -196,7 +284,9 @@ def _under_terms(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
         terms = rows.group_by(by).agg(
             deductible=pl.when(differs).then(mean).otherwise(deductible.first()),
             policy_limit=limit.nan_max(),
-            is_uncertain=differs,
+            lowest_limit=limit.min(),
+            deductibles_differ=differs,
+            limits_differ=limit.n_unique() > 1,
         )
         found.append(
             claims.select(by).join(terms, on=by, how="left", maintain_order="left").drop(by)

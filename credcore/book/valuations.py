@@ -246,7 +246,7 @@ def as_known(schedule: Schedule, history: History) -> History:
     losses = [name for name in LOSSES if name in values]
     claims = values.filter(closes_group(values, ["series"]))
     claims = claims.filter(pl.any_horizontal(pl.col(losses) != 0)).select(
-        *CONTRACT_YEAR, pl.col("^(line|unit_key|deductible|policy_limit)$"), *losses
+        *CONTRACT_YEAR, pl.col("^(line|unit_key|deductible|policy_limit|has_own_terms)$"), *losses
     )
     claims = sorted_by(claims, CONTRACT_YEAR)
     rows = with_claim_totals(rows.drop("whole_claims", strict=False), claims)

@@ -12,6 +12,7 @@ from credcore.book.tables import Tables
 from credcore.checks import ALL, Refusal, gate, ranked, terms
 from credcore.checks.claims import ALL_CLAIM_ROWS, CLAIM_ROWS
 from credcore.checks.development import LEVEL
+from credcore.checks.filed_plan import FILED_PLAN
 from credcore.checks.gaps import GAPS
 from credcore.checks.ids import IDS
 from credcore.checks.large_claims import LARGE_CLAIMS
@@ -19,6 +20,7 @@ from credcore.checks.layers import LAYERS
 from credcore.checks.loaded import Loaded
 from credcore.checks.loads import ALL_POLICY_ROWS, POLICY_ROWS
 from credcore.checks.outliers import OUTLIERS
+from credcore.checks.policy_terms import POLICY_TERMS, Termed
 from credcore.checks.premiums import PREMIUMS, Priced, RunContext
 from credcore.checks.questions import REFERRALS, Doubts, Readings
 from credcore.checks.quotes import flags_of
@@ -121,10 +123,18 @@ def check_data(data: CoverData) -> list[Finding]:
 
 
 def _check_cover(rated: RatedCover) -> list[Finding]:
-    gaps, checklists = Gaps.of(rated), (RATES, LARGE_CLAIMS, LAYERS, OUTLIERS, gate.OF_COVER)
+    gaps, checklists = (
+        Gaps.of(rated),
+        (RATES, LARGE_CLAIMS, LAYERS, FILED_PLAN, OUTLIERS, gate.OF_COVER),
+    )
     return [
         *check_data(rated.data),
         *(TARIFF.warnings(gaps) if gaps else ()),
+        *(
+            POLICY_TERMS.warnings(Termed(rated))
+            if rated.data.history.policy_terms.are_mapped
+            else ()
+        ),
         *map(of_model, rated.fit.warnings),
         *(finding for rules in checklists for finding in rules.warnings(rated)),
     ]

@@ -10,22 +10,16 @@ import polars as pl
 from credcore.book.assembly import Book, CoverPlan, read_rows
 from credcore.book.covering import CONTRACT
 from credcore.book.history import CoverRows, History
-from credcore.book.policy_terms import has_terms, terms_of
+from credcore.book.policy_terms import has_terms, row_terms
 from credcore.book.renewals import renewing_contracts
 from credcore.book.segments import EMPTY
 from credcore.book.tables import CATEGORY, NUMBER
 from credcore.book.turnover import FULL_YEAR
 from credcore.checks import figure
-from credcore.checks.layers import (
-    KEEP_ONE,
-    listed_as_options,
-    outside_the_curve,
-    renewing_terms,
-    thin_curve_of,
-)
+from credcore.checks.layers import are_extrapolated, outside_the_curve, too_few_claims
 from credcore.checks.level import OUT_OF_PROPORTION
+from credcore.checks.policy_terms import KEEP_ONE, Termed, listed_as_options
 from credcore.compute.frames import number_as_text, sorted_by
-from credcore.config import TERMS
 from credcore.errors import of_cover
 from credcore.models.nodes import path_names
 from credcore.panel import CONTRACT_YEAR, contract_years
@@ -103,25 +97,14 @@ def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
 
 def unquotable(rated: RatedCover) -> Iterator[str]:
     """Yield each reason why a cover's terms cannot be quoted. A run asks about the same things."""
-    layers, terms = rated.fit.adjustment.layers, renewing_terms(rated)
-    if not layers or terms is None:
-        return
-    causes = [f"{said} To go on, {KEEP_ONE}." for said, _ in listed_as_options(rated)]
-    usual = layers.curve.lowest if layers.curve else None, layers.highest_limit or np.inf
-    is_thin = layers.excess_load is None and "thin_curve" not in rated.plan.config.publish.accept
-    if (
-        is_thin
-        and (thin := thin_curve_of(rated))
-        and layers.curve
-        and {*terms[TERMS].rows()} - {usual}
-    ):
-        causes.append(
-            f"The cost of other terms is not known. {thin} Reprice with curve in [experience]."
+    causes = [*outside_the_curve(rated)]
+    if "thin_curve" not in rated.plan.config.publish.accept:
+        causes += (
+            f"The cost of these terms is not known. {cause}" for cause in too_few_claims(rated)
         )
-    causes += (
-        f"{said} For other terms, reprice with a curve in [experience] that reaches them."
-        for said in outside_the_curve(rated)
-    )
+    causes = [f"{cause} To quote them, reprice with a curve in [experience]." for cause in causes]
+    if rated.data.history.policy_terms.are_mapped:
+        causes += (f"{said} To go on, {KEEP_ONE}." for said, _ in listed_as_options(Termed(rated)))
     yield from (of_cover(rated.plan.cover, cause) for cause in causes)
 
 
@@ -264,9 +247,9 @@ def _terms(cover: QuotedCover) -> Flagged:
         )
     if not (layers and has_terms(history)):
         return
-    terms = terms_of(history, rows)
+    terms = row_terms(history, rows)
     yield (
-        rows.filter(layers.are_extrapolated(terms)),
+        rows.filter(are_extrapolated(layers, terms)),
         "Its terms lie above those of the experience, so their cost is an extrapolation.",
     )
     if config.policies.deductible is None and not isinstance(config.experience.curve, dict):

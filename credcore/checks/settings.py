@@ -19,6 +19,7 @@ FALL = 0.9  # of an index, in a year
 SHARES = {  # A share outside its range was most likely divided by 100 twice, or not at all.
     ("experience", "trend"): (0.001, 2),
     ("experience", "trend_prior"): (0.001, 0.5),
+    ("experience", "excess_load"): (0, 5),
     ("premium", "expenses"): (0.005, 2),
     ("premium", "profit"): (0.002, 2),
     ("premium", "risk"): (0, 10),

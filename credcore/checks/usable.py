@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Set
 import polars as pl
 
 from credcore.book.held_covers import lacking_covers, with_covers
-from credcore.book.policy_terms import NO_AMOUNT
+from credcore.book.policy_terms import NO_AMOUNT, amount_in
 from credcore.book.tables import CATEGORY, NUMBER, Load, SourceRows, Tables
 from credcore.book.years import Years
 from credcore.checks import Refusal
@@ -121,7 +121,9 @@ def bad_numbers(
 
 def _bad_numbers(name: str, role: str | None, cover: str | None, rows: SourceRows) -> pl.DataFrame:
     cells = rows.profiles.select(
-        "profile", value=pl.col(CATEGORY.format(name)), number=pl.col(NUMBER.format(name))
+        "profile",
+        value=pl.col(CATEGORY.format(name)),
+        number=amount_in(name) if role in TERMS else pl.col(NUMBER.format(name)),
     )
     number, text = pl.col("number"), pl.col("value")
     is_bad = number.is_null() | ((number.fill_nan(0) <= 0) & (role == "column"))

@@ -40,7 +40,7 @@ def demo(
 
     Args:
         folder: The folder to write to. The default is credcore-demo, or credcore-fleet with --fleet.
-        fleet: Use a larger, simulated book, with vehicles, dates, two covers, limits and a report.
+        fleet: Use a larger, simulated book, with vehicles, dates, two covers, deductibles and a report.
     """
     from credcore import examples
     from credcore.examples import fleet as fleets

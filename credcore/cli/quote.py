@@ -125,6 +125,8 @@ def _show(quotes: Quotes) -> None:
         Column(name.replace("_", " "), style): [row.get(name) for row in records]
         for name, style in styles.items()
     }
+    if "policy_limit" in quotes.option:
+        columns[Column("policy limit", exact)] = [row["policy_limit"] or "none" for row in records]
     terminal.draw(from_columns("", "", columns))
     if rows.height > SHOWN:
         say(f"  There are {rows.height - SHOWN:,} more quotes. --out and --json give them all.")

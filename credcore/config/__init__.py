@@ -210,8 +210,16 @@ class Config(Section):
             if keys := getattr(own, section):
                 merged[section] = overridden(getattr(self, section), keys)
         terms = own.model_dump(include={*TERMS}, exclude_none=True)
-        if self.renewals and terms:  # The renewals then have the cover's own columns too.
-            merged["renewals"] = self.renewals.model_copy(update=dict.fromkeys(terms))
+        if self.renewals and self.covers:  # Its own terms are for the covers that have such a term.
+            tables = self.policies, *self.covers.values()
+            lacking = [
+                term
+                for term in TERMS
+                if term not in terms
+                and getattr(self.policies, term) is None
+                and any(getattr(t, term) is not None for t in tables)
+            ]
+            merged["renewals"] = self.renewals.model_copy(update=dict.fromkeys(lacking))
         if columns := {role: n for role, n in own.columns.items() if role != "held"} | terms:
             stated = self.policies.model_dump(exclude_none=True)
             merged["policies"] = Policies.model_validate(stated | columns)

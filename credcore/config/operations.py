@@ -35,6 +35,7 @@ QUESTIONS = frozenset(
     placeholder_ids recoveries_added rejected_rows renewal_columns renewals_of_another_year
     repeated_years tail_unknown thin_triangle trend_not_set undeveloped
     claim_terms_unknown claims_above_limit credibility_not_set empty_terms load_not_set options_added_up
+    curve_too_short doubtful_basis doubtful_credibility doubtful_terms terms_in_rates
     size_as_terms terms_outside_curve thin_curve
     reserves_left_out respelt_covers respelt_ids rounded_ids same_start sheet_passed_over sum_rows
     term_cut_short time_zone total_as_contract totals_differ unconverged unearned_exposure uneven_losses

@@ -49,6 +49,7 @@ class Experience(Section):
     cap: PositiveFloat | Literal["auto"] | None = None
     curve: dict[PositiveFloat, PositiveFloat] | Literal["auto"] | None = None
     excess_load: NonNegativeFloat | None = None
+    rates_include_terms: bool | None = None
 
     def development_of(self, loss: str) -> object:
         """Return the setting that develops the loss "amount" or "claims"."""
@@ -99,10 +100,14 @@ class Experience(Section):
             raise ValueError(
                 'it should be "auto", or limited means by amount, as in { 1000 = 870, 10000 = 4100 }'
             )
+        if not isinstance(curve, dict):
+            return curve
+        if min(curve) >= 1_000 and curve[min(curve)] <= 2:
+            raise ValueError(
+                "these seem to be factors. Multiply each by the limited mean at the basic limit"
+            )
         steepest = 1.0
-        for (low, before), (high, mean) in (
-            pairwise([(0, 0), *sorted(curve.items())]) if isinstance(curve, dict) else ()
-        ):
+        for (low, before), (high, mean) in pairwise([(0, 0), *sorted(curve.items())]):
             if not 0 <= (slope := (mean - before) / (high - low)) <= steepest * (1 + 1e-9):
                 raise ValueError(
                     f"{mean:.15g} cannot be the limited mean at {high:.15g}. The means must rise, by no "

@@ -155,7 +155,8 @@ def _priced(
         config.basis == "ground-up"
     ):
         raise InputError(
-            f"{run.run_id} cannot be monitored: basis, or which terms are mapped, has changed."
+            f"{run.run_id} cannot be monitored: basis, or which terms are mapped, has changed. "
+            "Runs from now on can be."
         )
     # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
     is_alike = config.has_amounts and then.has_claim_sizes == config.has_claim_sizes

@@ -69,7 +69,7 @@ class Draft:
             name, sample, place = first_look(self.policies, self.config, "policies", stated)
             guess = guess_policies(name, sample, stated, bool(self.claims))
             self.guesses.append(guess)
-            settings["policies"] = place | guess.columns | guess.settings
+            settings["policies"] = place
             settings["covers"] = guess.covers
         if self.claims and not any(own.questions for own in self.guesses):
             stated = self.stated.get("claims", {})
@@ -82,12 +82,12 @@ class Draft:
             settings["experience"] = {"cap": "auto"} if "amount" in guess.roles else {}
             if self.policies and not guess.questions:
                 find_terms(self.guesses[0], guess, self.stated)
-                settings["policies"] |= self.guesses[0].columns
             if not (self.policies or guess.questions):
                 settings["policies"] = self._write_policies(guess)
         elif self.policies and not self.guesses[0].questions:
             find_terms(self.guesses[0], None, self.stated)
-            settings["policies"] |= self.guesses[0].columns
+        if self.policies:  # The terms are found last, since they depend on the claims.
+            settings["policies"] |= self.guesses[0].columns | self.guesses[0].settings
         for guess in self.guesses:
             guess.note_unused()
         tables = [*(guess.roles for guess in self.guesses[-1:]), settings["policies"]]

@@ -9,6 +9,7 @@ from credcore.plan import Plan
 from credcore.read.layout import CLAIM_DATES, DATES, MONEY, NUMBERS, Kind, Mapping
 
 _FLAGS = "wide dated empty_as_zero valuation_date claims_end attributes only_year is_written covers negate"
+_FLAGS += " unnamed_terms"
 
 
 def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
@@ -72,7 +73,10 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
             )
         )
     if config.renewals:
-        found.append(_renewals(config.renewals, policies, plan.attributes, own_columns))
+        renewals = _renewals(config.renewals, policies, plan.attributes, own_columns)
+        mapped = {term for cover in (None, *config.covers) for term in config.of_cover(cover).terms}
+        unnamed = (term for term in sorted(mapped) if getattr(config.renewals, term) is None)
+        found.append(replace(renewals, unnamed_terms=tuple(unnamed)))
     if config.premium.overrides:
         source = Source(path=(config.premium.overrides,), max_rejected=0, decimal=policies.decimal)
         found.append(

@@ -42,9 +42,11 @@ def adjust_experience(history: CoverHistory, settings: Experience) -> Adjusted:
     is_used = settings.trend == "auto" or history.trend_basis.is_followed
     if "amount" in history.losses and (is_used or not history.is_past):
         adjustment = with_trend(adjustment, history, settings, partitions)
-    if adjustment.on_layer and adjustment.has_terms:
+    if adjustment.on_layer and adjustment.layers:
         adjustment = with_grown_claims(adjustment, history, settings)
-        partitions = history.partitions.apply(adjustment.develop)
+        partitions = (
+            history.partitions.apply(adjustment.develop) if adjustment.has_terms else partitions
+        )
     has_means = adjustment.amounts or adjustment.counts or adjustment.rate_levels
     if has_means or adjustment.has_terms or adjustment.cap:
         sums = _sums_of(partitions, _year_sums)

@@ -45,10 +45,7 @@ def fit_model(
 ) -> CoverEstimate:
     """Estimate the structure parameters. `auto` first scores its candidates on past years."""
     (basis, *others), scores = bases, None
-    is_alone = adjusted.source.survey.contracts == 1 and plan.config.prior.column
-    if is_alone and getattr(plan.model, "collective_rate", 1) is None:
-        # One risk's manual rate is the complement of its credibility.
-        plan = replace(plan, model=plan.model.model_copy(update={"collective_rate": 1.0}))
+    plan = plan.for_contracts(adjusted.source.survey.contracts)
     try:
         if isinstance(plan.model, Auto):
             first, others, scores = blend(plan.model, adjusted, bases, plan, workers)

@@ -11,7 +11,7 @@ from credcore.book.adjustment import Adjustment
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History
 from credcore.book.layers import Layers
-from credcore.book.policy_terms import terms_of, with_some_terms
+from credcore.book.policy_terms import EXPIRING, row_terms, with_some_terms
 from credcore.book.segments import Segments, by_profile
 from credcore.compute.frames import LEAST_WEIGHT, add_up, closes_group, group_numbers, sum_over
 from credcore.compute.partitions import Partitions
@@ -74,8 +74,8 @@ def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: Histor
     rows = rows.join(cover.rates, on=CONTRACT, maintain_order="left")
     contracts, weight = group_numbers(rows, CONTRACT), rows[cover.weight]
     total, rate = sum_over(contracts, weight), rows["rate"]
-    on_claims, on_amount, on_cost, capped, rated = _of_terms(cover, history, rows)
-    shares, tariff = [], weight.clip(lower_bound=LEAST_WEIGHT) / rated
+    capped, on_claims, on_amount, on_cost, in_tariff = _of_terms(cover, history, rows)
+    shares, tariff = [], weight.clip(lower_bound=LEAST_WEIGHT) / in_tariff
     for prior in cover.priors:
         if prior:  # A column of the user's own may have gaps, now that no run prices with it.
             own = pl.Series(
@@ -124,34 +124,40 @@ def _year_rows(cover: PricedCover, segments: Sequence[Segments], history: Histor
     )
 
 
-def _of_terms(
-    cover: PricedCover, history: History, rows: pl.DataFrame
-) -> Sequence[pl.Series | float]:
-    """Return the factors of the terms that the rows have had, against those that were priced.
+class _OfTerms(NamedTuple):
+    """The factors of the terms that a year's rows have had, against those that were priced."""
 
-    They are on the claims, on the amount, and on a frequency's cost per claim. Then come the share that
-    is under the cap, and the part of a prior `column` that is due to the terms.
-    """
+    capped: pl.Series | float  # the share of the amount that is under the cap
+    on_claims: pl.Series | float = 1.0
+    on_amount: pl.Series | float = 1.0
+    on_cost: pl.Series | float = 1.0  # on a frequency's cost per claim
+    in_tariff: pl.Series | float = 1.0  # the part of a prior `column` that is due to the terms
+
+
+def _of_terms(cover: PricedCover, history: History, rows: pl.DataFrame) -> _OfTerms:
     if not cover.layers or cover.terms is None:
-        return 1.0, 1.0, 1.0, 1 / cover.spread, 1.0
+        return _OfTerms(1 / cover.spread)
     history = with_some_terms(history)
     rows = rows.select(*CONTRACT, profile=pl.coalesce("^profile$", pl.lit(0)))
-    own = terms_of(history, rows).with_columns(row=pl.int_range(pl.len()), weight=1.0)
+    own = row_terms(history, rows).with_columns(row=pl.int_range(pl.len()), weight=1.0)
     priced = rows.select(*CONTRACT, own["row"]).join(
         cover.terms, on=CONTRACT, maintain_order="left_right"
     )
     _, on_claims, on_size = cover.layers.change(priced, own, ["row"])
     whole, working = (cover.layers.cost_of(own[TERMS], is_working) for is_working in (False, True))
-    is_of_sizes = cover.target == "severity"
-    return (
-        on_claims,
-        on_size if is_of_sizes else on_claims * on_size,
-        priced.filter(closes_group(priced, ["row"]))["on_size"]
-        if cover.target == "frequency"
-        else 1.0,
+    on_cost = priced.filter(closes_group(priced, ["row"]))["on_size"]
+    if cover.layers.included_in == "exposure":  # The premium has moved with the terms already.
+        _, more, larger = cover.layers.change(
+            priced.drop(TERMS).rename(dict(zip(EXPIRING, TERMS, strict=True))), own, ["row"]
+        )
+        on_claims /= more * larger
+    return _OfTerms(
         pl.Series(working.whole / whole.whole) if cover.layers.cap else 1 / cover.spread,
-        pl.Series(whole.on_size if is_of_sizes else whole.on_exposure)
-        if cover.layers.has_column
+        on_claims,
+        on_size if cover.target == "severity" else on_claims * on_size,
+        on_cost if cover.target == "frequency" else 1.0,
+        pl.Series(cover.layers.included(own[TERMS]))
+        if cover.layers.included_in == "column"
         else 1.0,
     )
 

@@ -61,7 +61,9 @@ def _published(rates: pl.DataFrame, forecast: Rates, plan: Plan, last: Published
         premium = rows["last_rate"] * rows["exposure"]
         if terms is None or not forecast.layers:
             return premium
-        change = forecast.layers.change(last.terms, terms, by)
+        # A premium as the exposure has followed last year's terms by itself.
+        old = None if forecast.layers.included_in == "exposure" else last.terms
+        change = forecast.layers.change(old, terms, by)
         change = rows.select(by).join(change, on=by, how="left", maintain_order="left")
         # A severity's exposure is a number of claims, which has the effect of the terms already.
         return (

@@ -195,14 +195,14 @@ def _first_leg(fit: CoverFit, history: History) -> tuple[LegRates, pl.DataFrame 
     seen = leg.basis.seen(fit.adjustment, history).rows
     share = "count_share" if leg.basis.leg.loss == "claims" else "share"
     cells = seen.select(
-        *CONTRACT_YEAR, "exposure", "earned", pl.col(f"^{share}$").alias("reported")
+        *CONTRACT_YEAR, "exposure", "earned", pl.col(f"^{share}$").alias("reported"), "^paid_.*$"
     )
-    cells = add_up(cells, CONTRACT_YEAR, ["exposure", "earned"])
+    cells = add_up(cells, CONTRACT_YEAR, ["exposure", "earned", "paid_claims", "paid_amount"])
     cells = cells[year_positions(cells, years)]
     factor = (cells["exposure"] / cells["earned"]).round_sig_figs(12)
     if (factor != 1).any() and leg.basis.leg.weight == "exposure":
         years = years.with_columns(exposure_factor=factor)
-    return rates, years.with_columns(cells.select("^reported$"))
+    return rates, years.with_columns(cells.select("^(reported|paid_.*)$"))
 
 
 def _share_of_prior(rated: LegPanel, other: LegPanel, share: float) -> Floats:

@@ -13,7 +13,7 @@ from credcore.book.adjustment import Adjusted, Adjustment, years_in_use
 from credcore.book.assembly import CoverHistory
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History
-from credcore.book.policy_terms import terms_of
+from credcore.book.policy_terms import row_terms
 from credcore.book.renewals import renewing_contracts
 from credcore.book.schedule import ABOUT_A_YEAR, Schedule
 from credcore.book.times import YEAR, new_year
@@ -50,9 +50,9 @@ class Trial(NamedTuple):
         year = adjusted.source.years.rating
         on_rates: Floats | float = 1.0
         if adjusted.adjustment.has_terms:
-            on_rates = np.concatenate(adjusted.partitions.map(partial(_of_terms, weight, loss)))[
-                scored
-            ]
+            on_rates = np.concatenate(
+                adjusted.partitions.map(partial(_factors_of_terms, weight, loss))
+            )[scored]
         return cls(
             adjusted, scored, Fold(year, keys, weights, losses, {}, loss == "amount"), on_rates
         )
@@ -63,13 +63,13 @@ class Trial(NamedTuple):
         )
 
 
-def _of_terms(weight: str, loss: str, history: History) -> Floats:
+def _factors_of_terms(weight: str, loss: str, history: History) -> Floats:
     """Return the factor of each held-out contract's terms. An adjusted exposure has its part already."""
     rows = history.renewals
     if "on_size" in rows:
         on_exposure, on_size = pl.ones(rows.height, eager=True), rows["on_size"]
     else:
-        on_exposure, on_size = terms_of(history, rows, "on_exposure", "on_size")
+        on_exposure, on_size = row_terms(history, rows, "on_exposure", "on_size")
     own = rows[weight].clip(lower_bound=LEAST_WEIGHT)
     factor = (on_exposure if weight == "exposure" else 1) * (on_size if loss == "amount" else 1)
     sums = add_up(rows.select(*CONTRACT, own=own, factor=own * factor), CONTRACT, ["own", "factor"])

@@ -11,7 +11,7 @@ from credcore.book.assembly import CoverHistory
 from credcore.book.curve import Curve, Sizes
 from credcore.book.history import History, year_positions
 from credcore.book.layers import Layers
-from credcore.book.policy_terms import NO_TERMS, has_terms, terms_of, with_some_terms
+from credcore.book.policy_terms import NO_TERMS, has_terms, row_terms, with_some_terms
 from credcore.book.trend import Line
 from credcore.config import TERMS, Experience
 from credcore.panel import Floats
@@ -31,10 +31,8 @@ def with_layers(
 
     `growth` takes the curve's claims to next year's level, if no given trend does.
     """
-    terms, given = (
-        history.policy_terms,
-        settings.curve if isinstance(settings.curve, dict) else None,
-    )
+    terms, given = history.policy_terms, settings.curve
+    given = given if isinstance(given, dict) else None
     cap = adjustment.cap if terms.has_sizes else None
     load = excess_load(history, settings) if cap else None
     is_used = terms.are_mapped or bool(given) or load is not None
@@ -42,24 +40,32 @@ def with_layers(
         return adjustment
     grown = replace(adjustment, on_amounts=growth or adjustment.on_amounts, layers=None)
     pairs = pl.concat(history.partitions.map(partial(_terms_in_use, adjustment.years)))
-    (deductible, limit), curve = pairs.to_numpy().T, None
-    if terms.has_sizes and len(
-        (claims := Sizes(*np.hstack(history.partitions.map(partial(_sizes, grown))))).size
-    ):
-        curve = Curve.fitted(claims, float(deductible.min()), float((deductible + limit).max()))
+    (deductible, limit), curve, pooled = pairs.to_numpy().T, None, 0.0
+    if terms.has_sizes:
+        claims = Sizes(*np.hstack(history.partitions.map(partial(_sizes, grown))))
+        if count := claims.number.sum():
+            curve = Curve.fitted(
+                claims,
+                float(deductible.min()),
+                float((deductible + limit).max()),
+                cap if cap and is_used else 0,
+            )
+            pooled = float(claims.number[claims.number > 1].sum() / count)
     layers = Layers(
-        _beside_claims(Curve.given(given), curve) if given else curve,
-        terms.target,
-        is_used,
-        cap if is_used else None,
-        load,
-        terms.is_money,
-        bool(terms.column),
-        terms.is_ground_up and not terms.has_sizes,
-        float(limit.max()) if limit.max() < np.inf else None,
-        tuple(name for name, none in NO_TERMS.items() if (pairs[name] != none).any()),
-        pairs.n_unique() == 1,
+        curve=_beside_claims(Curve.given(given), curve) if given else curve,
+        target=terms.target,
+        is_used=is_used,
+        cap=cap if is_used else None,
+        excess_load=load,
+        is_money=terms.is_money,
+        included_in=terms.included_in,
+        are_totals_ground_up=terms.is_ground_up and not terms.has_sizes,
+        highest_limit=float(limit.max()) if limit.max() < np.inf else None,
+        in_use=tuple(name for name, none in NO_TERMS.items() if (pairs[name] != none).any()),
+        pooled=pooled,
     )
+    usual, *others = layers.distinct(pairs)
+    layers = replace(layers, usual=None if others else usual)
     if not is_used:
         none = layers.cost_of(pl.DataFrame(NO_TERMS))
         mean = float(none.on_exposure[0]), float(none.on_size[0])
@@ -72,6 +78,9 @@ def with_layers(
         working[0] = whole[0] = sums[0, 0] / sums[2, 0]
     # Without a prior, the model's rates stay those of the whole losses, as in a book without terms.
     is_spread = terms.target.startswith("frequency") or not terms.has_prior
+    is_spread |= bool(
+        terms.column and not terms.included_in
+    )  # That rate is for the mean whole layer.
     load = float(whole.prod() / working.prod())
     spread = load if is_spread else 1.0
     layers = replace(layers, mean=(float(working[0]), float(working[1])), load=load, spread=spread)
@@ -89,10 +98,10 @@ def with_grown_claims(
     layers, line = adjustment.layers, adjustment.trend and adjustment.trend.line
     if not (layers and layers.curve and layers.curve.tail and line):
         return adjustment
-    year, (amount, claims, usual, grown) = (
-        np.array(adjustment.years),
-        np.sum(history.partitions.map(partial(_yearly_sizes, adjustment)), axis=0),
+    amount, claims, usual, grown = np.sum(
+        history.partitions.map(partial(_yearly_sizes, adjustment)), axis=0
     )
+    year = np.array(adjustment.years)
     if (is_known := (amount > 0) & (usual > 0)).sum() < line.freedom + 2:
         return adjustment
     sizes = Line.of(year[is_known], amount[is_known] / usual[is_known], claims[is_known])
@@ -108,8 +117,8 @@ def with_grown_claims(
 def _yearly_sizes(adjustment: Adjustment, history: History) -> Floats:
     """Return each year's amount and claims, and what the curve expects before and after a growth."""
     assert adjustment.layers
-    history = adjustment.develop(history)
-    rows, layers = history.rows, replace(adjustment.layers, target="severity")
+    history = with_some_terms(adjustment.develop(history))
+    rows, layers = history.rows, replace(adjustment.layers, target="severity", cap=adjustment.cap)
     terms = layers.past_terms(history, {})
     smaller = replace(layers, cap=layers.cap and layers.cap / _STEP)
     usual, grown = (
@@ -131,7 +140,7 @@ def lacks_load(history: CoverHistory, settings: Experience) -> bool:
     terms = history.policy_terms
     has_curve = isinstance(settings.curve, dict) and terms.has_sizes
     is_meant = terms.column or isinstance(settings.cap, float)
-    is_alone = history.survey.contracts == 1
+    is_alone = history.is_one_risk
     return bool(is_alone and is_meant and settings.excess_load is None and not has_curve)
 
 
@@ -145,7 +154,7 @@ def _beside_claims(given: Curve, fitted: Curve | None) -> Curve:
 def _terms_in_use(years: list[int], history: History) -> pl.DataFrame:
     if not has_terms(history):
         return pl.DataFrame(NO_TERMS)
-    return terms_of(history, history.rows.filter(pl.col("year").is_in(years))).unique()
+    return row_terms(history, history.rows.filter(pl.col("year").is_in(years))).unique()
 
 
 def _sizes(adjustment: Adjustment, history: History) -> Floats:
@@ -161,6 +170,7 @@ def _sizes(adjustment: Adjustment, history: History) -> Floats:
     )
     (deductible, limit), each = map(pl.col, TERMS), pl.col("each")
     claims = claims.with_columns(is_limited=pl.col("amount") / each >= limit - _HALF_A_CENT)
+    claims = claims.filter("has_own_terms") if "has_own_terms" in claims else claims
     history = replace(adjustment.without_cap, method="gross-up").develop(
         replace(history, claims=claims)
     )

@@ -68,7 +68,11 @@ class RatedCover:
 
     @cached_property
     def data(self) -> CoverData:
-        return CoverData(self.plan, self.adjusted.source, self.adjusted.adjustment)
+        return CoverData(
+            self.plan.for_contracts(self.adjusted.source.survey.contracts),
+            self.adjusted.source,
+            self.adjusted.adjustment,
+        )
 
     @cached_property
     def in_force(self) -> pl.DataFrame:

@@ -8,7 +8,7 @@ import polars as pl
 from credcore.book.covering import CONTRACT, UNIT
 from credcore.book.history import History
 from credcore.book.layers import Layers
-from credcore.book.policy_terms import EXPIRING, terms_of
+from credcore.book.policy_terms import EXPIRING, row_terms
 from credcore.book.renewals import current_premiums
 from credcore.book.segments import Segments
 from credcore.compute.frames import LEAST_WEIGHT, add_up, group_numbers, sorted_by, sum_over
@@ -39,7 +39,7 @@ def _parts(bases: Sequence[RatingBasis], history: History) -> pl.DataFrame:
     rows = rows.with_columns(usual_claims=expected(first), usual=expected(bases))
     if not is_layered(history):
         return rows.with_columns(claims="usual_claims", expected="usual")
-    on_exposure, on_size = terms_of(history, rows, "on_exposure", "on_size")
+    on_exposure, on_size = row_terms(history, rows, "on_exposure", "on_size")
     return rows.with_columns(
         claims=pl.col("usual_claims") * on_exposure,
         expected=pl.col("usual") * on_exposure * on_size,
@@ -55,7 +55,7 @@ def priced_terms(bases: Sequence[RatingBasis], history: History) -> pl.DataFrame
     if not is_layered(history):
         return None
     rows, terms = _parts(bases, history), (*TERMS, *EXPIRING)
-    rows = rows.hstack(terms_of(history, rows, *terms, "cost", "excess"))
+    rows = rows.hstack(row_terms(history, rows, *terms, "cost", "excess"))
     rows = rows.with_columns(
         unit_key=pl.coalesce("^unit_key$", pl.lit(0, pl.Int32)),
         weight=pl.col("expected") / pl.col("cost"),
@@ -113,7 +113,12 @@ def charged_now(bases: Sequence[RatingBasis], history: History) -> pl.Series:
     """Return what each renewing row is charged now, at its expiring terms. NaN is unknown."""
     if history.charged is None:
         return pl.Series(np.full(history.renewals.height, np.nan))
-    return current_premiums(history, None if history.units is None else tariff_of(bases, history))
+    tariff = None if history.units is None else tariff_of(bases, history)
+    if history.units is not None and is_layered(history):
+        assert history.profiles is not None
+        of_terms = (history.profiles["on_exposure"] * history.profiles["on_size"]).to_numpy()
+        tariff = of_terms * (1 if tariff is None else tariff)
+    return current_premiums(history, tariff)
 
 
 def renewal_shares(

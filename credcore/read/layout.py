@@ -57,6 +57,9 @@ class Mapping:
     # If each cover has columns of its own, this gives their roles by cover.
     covers: dict[str, dict[str, str]] = field(default_factory=dict)
     named_sheets: tuple[str, ...] = ()  # The config names these sheets, so they need no warning.
+    unnamed_terms: tuple[
+        str, ...
+    ] = ()  # The book has these terms, and [renewals] names no column for them.
     rating_year: int | None = None  # In a quote, rows from this year on need no losses.
 
     @property
@@ -200,8 +203,9 @@ def no_header(file: str) -> InputError:
     return InputError(f"{file} is empty. It needs a header and at least one row.")
 
 
-def no_rows(file: str) -> InputError:
-    return InputError(f"{file} has a header but no rows. Export it again.")
+def no_rows(file: str, kind: str = "") -> InputError:
+    advice = " If there were no claims, give it one row with an amount of 0." * (kind == "claims")
+    return InputError(f"{file} has a header but no rows. Export it again.{advice}")
 
 
 def _pattern(name: str) -> re.Pattern[str]:

@@ -155,7 +155,7 @@ def _read(cells: Cells, mapping: Mapping, budget: float) -> Reading:
     if not raw.height:
         # An overrides file may be empty, and so may the claims file of a quote.
         if not (mapping.kind == "overrides" or (mapping.kind == "claims" and mapping.rating_year)):
-            raise no_rows(cells.name)
+            raise no_rows(cells.name, mapping.kind)
         texts = dict.fromkeys(map(str, types), pl.String)
         raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
     if zones.source.source_timezone:

@@ -1,5 +1,6 @@
 """Look for signs that a mapping is wrong, in the columns that it leaves out and in the amount's parts."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ _SAMPLE = 100_000
 _REPEATED = 0.25  # Valuations repeat at least this share of a file's rows.
 # Listings have only open claims if, of at least this many rows, over this share has a reserve.
 _MANY, _ALL_OPEN = 100, 0.99
+_NEW = r"^(new|renewal|renewing|next|proposed)|\b(new|renewal|20\d\d)$"  # in the name of a column
 _OPEN = r"(?i)^\s*(re-?)?(open(ed)?|offen|ouvert)\s*$"
 
 
@@ -137,6 +139,11 @@ class Unmapped:
         return {"reserve": name} | ({"paid_on": self._paid_on} if is_dated else {})
 
     def _of_renewals(self) -> Iterator[tuple[Any, ...]]:
+        bare = {re.sub(_NEW, "", folded(name)): name for name in self._others}
+        for term in self.mapping.unnamed_terms:
+            for name in (bare[found] for found in named(term, [*bare])[:1]):
+                message = f'is "{name}" the new {term}? The prices do not use that column.'
+                yield "renewal_columns", message, setting("renewals", **{term: name})
         given, others = self.slices[0].positions, {folded(name): name for name in self._others}
         absent = {
             role: name

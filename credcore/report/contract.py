@@ -3,9 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from credcore.components import TECHNICAL
+from credcore.config import TERMS
 from credcore.errors import counted, listed
 from credcore.report import rate_exhibits, record_exhibits
 from credcore.report.exhibit import (
@@ -67,7 +69,9 @@ def _premium_headlines(found: Explanation) -> list[tuple[str, str]]:
     unit = "" if found.is_money else ", in expected claims"
     earlier = {
         f"Against {found.rating_year - 1}": found.last_year and found.last_year.premium,
-        "Against what is charged now": found.is_money and found.current_premium,
+        "Against what is charged now"
+        + ", at these terms" * any(_changes_of_terms(found)): found.is_money
+        and found.current_premium,
     }
     return [
         (f"Premium for {found.rating_year}{unit}", premium_text(found.premium, found.is_money)),
@@ -85,20 +89,21 @@ def _opening_sentences(sheet: Sheet) -> Iterator[str]:
         gap = f"{abs(found.modifier - 1):.1%} {'above' if found.modifier > 1 else 'below'}"
         gap = "level with" if gap.startswith("0.0%") else gap
         yield f"On its claims record of {span}, this risk is rated {gap} a similar risk."
-    for rating in found.renewing:
-        for name in ("deductible", "policy_limit"):
-            pairs = ((getattr(own, f"expiring_{name}"), getattr(own, name)) for own in rating.terms)
-            if moves := [
-                f"from {_term(old)} to {_term(new)}"
-                for old, new in dict.fromkeys(pairs)
-                if old != new
-            ]:
-                whose = f" of {rating.cover}" * bool(rating.cover)
-                yield f"The {name.replace('_', ' ')}{whose} changes {listed(moves, most=3)}."
+    yield from _changes_of_terms(found)
     if dropped := [rating.cover for rating in found.covers if rating not in found.renewing]:
         yield f"These covers do not renew: {listed(dropped)}."
     if not (found.in_force or sheet.is_quote):
         yield "The contract is not in force. It is priced on its last known exposure."
+
+
+def _changes_of_terms(found: Explanation) -> Iterator[str]:
+    for rating, name in product(found.renewing, TERMS):
+        pairs = dict.fromkeys(
+            (getattr(own, f"expiring_{name}"), getattr(own, name)) for own in rating.terms
+        )
+        if moves := [f"from {_term(old)} to {_term(new)}" for old, new in pairs if old != new]:
+            whose = f" of {rating.cover}" * bool(rating.cover)
+            yield f"The {name.replace('_', ' ')}{whose} changes {listed(moves, most=3)}."
 
 
 def _term(amount: float | None) -> str:
@@ -108,29 +113,28 @@ def _term(amount: float | None) -> str:
 def terms(sheet: Sheet, with_premium: bool) -> Iterator[Exhibit]:
     """List the terms that are priced, and those of any other options with their premiums."""
     found = sheet.explanation
-    pairs = [
-        (r.cover, *pair)
-        for r in found.renewing
-        for pair in dict.fromkeys((own.deductible, own.policy_limit) for own in r.terms)
-    ]
-    columns = [Column("deductible"), Column("policy limit")]
-    if any(any(pair) for _, *pair in pairs):
-        rows = [[cover, *map(_term, pair)] for cover, *pair in pairs[: 2 * MOST_UNITS]]
-        note = f"There are {len(pairs) - len(rows):,} more pairs of terms." * (
-            len(pairs) > len(rows)
-        )
-        cover = Column("cover", "text", pairs[0][0] is not None)
-        yield Exhibit("Terms", note, [cover, *columns], rows, is_narrow=True)
-    if with_premium:
+    exposures = defaultdict[tuple[str | None, float, float | None], float](float)
+    for rating in found.renewing:
+        for own in rating.terms:
+            exposures[rating.cover, own.deductible, own.policy_limit] += own.exposure
+    if any(any(pair) for _, *pair in exposures):
+        rows = [[cover, *map(_term, pair), own] for (cover, *pair), own in exposures.items()]
+        columns = [
+            Column("cover", "text", rows[0][0] is not None),
+            Column("deductible"),
+            Column("policy limit"),
+            Column("exposure", "exact", len(rows) > len(found.renewing)),
+        ]
+        note = f"There are {len(rows) - MOST_UNITS:,} more." * (len(rows) > MOST_UNITS)
+        yield Exhibit("Terms", note, columns, rows[:MOST_UNITS], is_narrow=True)
+    if with_premium and sheet.options:
+        asked = [name for name in sheet.options[0] if name in TERMS]
         rows = [
-            [
-                _term(own["deductible"]),
-                _term(own["policy_limit"]),
-                premium_text(own["premium"], found.is_money),
-            ]
+            [*(_term(own[name]) for name in asked), premium_text(own["premium"], found.is_money)]
             for own in sheet.options
         ]
-        yield Exhibit("Options", "", [*columns, Column("premium")], rows, is_narrow=True)
+        titles = [Column(name.replace("_", " ")) for name in (*asked, "premium")]
+        yield Exhibit("Options", "", titles, rows, is_narrow=True)
 
 
 def _premium(found: Explanation) -> Exhibit:

@@ -34,7 +34,7 @@ def terms(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
     deductibles = _shown(
         deductibles, max(curve.lowest, typical / 10), min(30 * typical, largest / 2)
     )
-    limits = _shown(limits, 5 * typical, layers.highest_limit or curve.end)
+    limits = _shown(limits, 5 * typical, layers.highest_limit or min(curve.end, 2 * largest))
     yield from _factors(
         replace(layers, target="cost"), sorted({curve.lowest, *deductibles}), limits or [np.inf]
     )

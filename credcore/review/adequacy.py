@@ -48,5 +48,9 @@ def premiums_by(
                 priced.filter(pl.col("cover").eq_missing(cover.plan.cover)), on="contract_key"
             )
         )
+    # One premium for several covers is shared by the run in its own way, so keep each contract's total.
+    current = pl.col("current_premium")
+    scaled = (current * pl.col("charged") / current.sum().over("contract_key")).fill_nan(0)
+    cells = [pl.concat(cells).with_columns(scaled)] if is_charged else cells
     amounts = "pure_premium", "technical_premium", "premium"
     return totals_by_level(cells, amounts, "current_premium").to_dicts()

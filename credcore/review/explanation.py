@@ -250,7 +250,7 @@ def _last_year(
             cover in side and (side[cover].exposure or not cover) for side in (old, prices)
         )
         if is_kept and (targets[0][cover], before.is_money) == (targets[1][cover], run.is_money):
-            of_terms = _of_terms(session, run, targets[1][cover], old[cover], prices[cover])
+            of_terms = _due_to_terms(session, run, targets[1][cover], old[cover], prices[cover])
             for name, change in _factor_changes(old[cover], prices[cover], of_terms):
                 changes[name] += change
         else:
@@ -261,7 +261,7 @@ def _last_year(
     return LastYear(run_id=before.run_id, premium=then.premium, changes=changes)
 
 
-def _of_terms(
+def _due_to_terms(
     session: Session, run: PricedRun, target: str, then: Price, now: Price
 ) -> dict[str, float]:
     """Return the part of each factor's change that is due to other terms, by the run's own curve."""

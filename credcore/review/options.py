@@ -41,8 +41,10 @@ def _amounts(name: str, given: float | str | Iterable[float | str]) -> list[floa
             amount = NO_TERMS[name] if re.match(NO_AMOUNT, str(part)) else float(part)
         except (TypeError, ValueError):
             amount = math.nan
-        # Commas part the amounts, so 10,000 and 2,500 are slips.
-        is_split = isinstance(given, str) and re.search(r"(^|,)([1-9]\d?,\d{3}|0\d\d)(,|$)", given)
+        # Commas part the amounts, so 10,000 and 2,500 are slips, but 50,100 need not be.
+        is_split = isinstance(given, str) and re.search(
+            r"(^|,)(0\d\d|([1-9]|1[1-9]),\d{3})(,|$)", given
+        )
         if is_split or not (0 <= amount < math.inf if name == "deductible" else amount > 0):
             raise InputError(
                 f'{name} is "{given if is_split else part}". It should be an amount or "none", or several '

@@ -60,7 +60,11 @@ def _detail(bases: Sequence[RatingBasis], adjustment: Adjustment, history: Histo
 def quote_sheets(quotes: Quotes, rated: Sequence[RunCover]) -> Iterator[Sheet]:
     premiums, by_name = quotes.prices.premiums, {cover.cover: cover for cover in rated}
     units = quotes.units if quotes.run.settings.policies.unit else None
-    options = quotes.table() if quotes.others else None
+    options = (
+        quotes.table().select("contract", *quotes.option, "premium", "flags")
+        if quotes.others
+        else None
+    )
     for row, shown in zip(
         premiums.table.to_dicts(), replace(quotes, others=()).table().to_dicts(), strict=True
     ):

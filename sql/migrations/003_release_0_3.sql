@@ -231,6 +231,10 @@ create table _store.development (
 -- The share of a contract-year's losses that was reported; NULL if the run developed none.
 alter table _store.run_years add column reported double;
 
+-- A contract-year's losses after its deductible and policy limit; NULL if the run had no such terms.
+alter table _store.run_years add column paid_claims double;
+alter table _store.run_years add column paid_amount double;
+
 -- What a contract-year's exposure was multiplied by; NULL if the run adjusted none.
 alter table _store.run_years add column exposure_factor double;
 update _store.run_years set exposure_factor = (

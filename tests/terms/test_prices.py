@@ -9,7 +9,7 @@ import pytest
 from credcore import InputError
 from tests.folder import CLAIMS
 from tests.level import books as developing
-from tests.terms.books import CURVES, simulated
+from tests.terms.books import CURVES, DEDUCTIBLES, LIMITS, layer, simulated
 
 pytestmark = pytest.mark.unstored
 
@@ -145,6 +145,7 @@ def test_one_risk_pays_the_given_load_and_not_its_own_excess(folder, given):
     modifier = (135_000 + 225_000) / (200_000 + 225_000)
     found = one_risk(folder, {"cap": 25_000} | given).reprice()
     assert found["premium"].item() == pytest.approx(100_000 * modifier, abs=0.005)
+    assert "off_balance" not in folder.warnings()
 
 
 def test_one_risk_with_a_cap_is_asked_for_the_load(folder):
@@ -158,6 +159,7 @@ def test_one_risk_with_a_cap_is_asked_for_the_load(folder):
         ("ded,limit\n5000,995000\n", 100_000 * 6_000 / 7_100),
         ("ded,limit\n,unlimited\n", 100_000 * 8_100 / 7_100),
         ("ded,limit,manual\n5000,995000,70000\n", 70_000),
+        ("ded,limit,manual\n5000,995000,100000\n", 100_000 * 6_000 / 7_100),
     ],
 )
 def test_a_manual_rate_is_the_rate_at_its_rows_own_terms(folder, renewals, manual):
@@ -256,6 +258,13 @@ def test_a_column_of_terms_leaves_the_prior(folder):
     [
         ("terms_outside_curve", {"renewals": first_has(ded="100")}),
         ("terms_outside_curve", {"renewals": first_has(limit="unlimited")}),
+        ("doubtful_terms", {"renewals": lambda rows: rows.with_columns(pl.col("limit") / 1_000)}),
+        ("doubtful_terms", {"policies": first_has(ded="0.02")}),
+        (
+            "doubtful_basis",
+            {"claims": lambda rows: rows.filter(pl.col("paid") > 0).with_columns(paid="whole")},
+        ),
+        ("renewal_columns", {"renewals": lambda rows: rows.with_columns(new_deductible=5_000)}),
         ("empty_terms", {"policies": first_has(limit=None)}),
         ("thin_curve", {"claims": lambda rows: rows.sample(25, seed=0)}),
         ("claims_above_limit", {"claims": lambda rows: rows.with_columns(pl.col("paid") * 1.2)}),
@@ -292,6 +301,97 @@ def test_a_term_that_is_no_amount_is_refused(folder, cells):
 )
 def test_settings_that_cannot_work_are_refused(folder, policies, settings, said):
     assert said in folder.write(policies).configure(**settings).refusal()
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("terms", [{"policy_limit": 1e7}, {"deductible": 0}])
+def test_a_small_book_pays_little_more_than_its_claims_for_a_limit_that_none_reaches(
+    folder, seed, terms
+):
+    rng = np.random.default_rng(seed)
+    rows = pl.DataFrame(product(range(20), range(2021, 2026)), ["contract", "year"], orient="row")
+    claims = rows[rng.integers(100, size=150)].with_columns(
+        amount=CURVES["lognormal"].rvs(150, random_state=rng)
+    )
+    folder.write(rows).write(claims, "claims.csv")
+    folder.configure(NO_LOSSES | terms, claims=CLAIMS, experience={"cap": "auto"})
+    assert sum(pure(folder).values()) == pytest.approx(claims["amount"].sum() / 5, rel=0.1)
+
+
+def test_given_factors_develop_the_losses_after_their_terms(folder, policies, claims):
+    folder.write(policies).write(claims.with_columns(pl.col("amount").clip(0, 1_500)), "claims.csv")
+    settings = {"claims": CLAIMS, "experience": {"development": [2, 1.5]}}
+    plain = pure(folder.configure(**settings))
+    assert pure(folder.configure({"policy_limit": 1_500}, **settings)) == pytest.approx(plain)
+
+
+@pytest.mark.parametrize("is_listed", [True, False])
+@pytest.mark.parametrize("target", ["cost", "frequency-severity"])
+def test_a_premium_as_the_exposure_allows_for_the_terms_already(folder, is_listed, target):
+    book = simulated("gamma", claims=30_000, contracts=3_000)
+    costs = {pair: layer(CURVES["gamma"], *pair) for pair in product(DEDUCTIBLES, LIMITS)}
+    rated = [
+        rows.with_columns(
+            premium=pl.col("units")
+            * pl.Series([costs[pair] for pair in rows["ded", "limit"].rows()])
+        )
+        for rows in (book.policies, book.renewals)
+    ]
+    book = book._replace(
+        policies=rated[0], renewals=rated[1].drop("units", *["premium"] * (not is_listed))
+    )
+    book.written(folder, f'[experience]\ncap = 20_000\n[model]\ntarget = "{target}"')
+    folder.write(folder.config.read_text().replace('"units"', '"premium"'), "credcore.toml")
+    assert book.over_truth(folder.reprice())["ratio"].to_list() == pytest.approx([1] * 12, abs=0.07)
+
+
+def test_a_rate_that_ignores_the_terms_is_asked_about(folder):
+    book = simulated("gamma")
+    book = book._replace(
+        policies=book.policies.with_columns(rate=600), renewals=book.renewals.with_columns(rate=600)
+    )
+    book.written(folder, '[prior]\ncolumn = "rate"').held_back("terms_in_rates")
+    answered = book.written(
+        folder, '[prior]\ncolumn = "rate"\n[experience]\nrates_include_terms = false'
+    )
+    assert book.over_truth(answered.reprice())["ratio"].to_list() == pytest.approx(
+        [1] * 12, abs=0.12
+    )
+
+
+def test_a_given_curve_that_ends_below_the_claims_is_asked_about(folder):
+    small(folder, "[experience]\ncap = 5_000\ncurve = { 1000 = 870, 25000 = 7800, 1000000 = 9000 }")
+    assert not folder.price()
+    text = folder.config.read_text().replace(", 25000 = 7800, 1000000 = 9000", ", 12000 = 6000")
+    folder.write(text.replace('policy_limit = "limit"', ""), "credcore.toml").held_back(
+        "curve_too_short"
+    )
+
+
+def test_claims_in_rows_of_several_cannot_be_netted(folder, policies, claims):
+    pooled = claims.group_by("contract", "year").agg(pl.sum("amount"), n=pl.len())
+    folder.write(policies).write(pooled, "claims.csv")
+    folder.configure({"deductible": 500}, claims=CLAIMS | {"count": "n", "basis": "ground-up"})
+    assert "rows of several" in folder.held_back("thin_curve")
+
+
+def test_a_cover_that_one_contract_holds_is_not_one_risk(folder, policies, claims):
+    rare = [
+        rows.filter(contract="005").with_columns(cover=pl.lit("rare"))
+        for rows in (policies, claims)
+    ]
+    usual = [rows.with_columns(cover=pl.lit("usual")) for rows in (policies, claims)]
+    folder.write(pl.concat([usual[0], rare[0]])).write(pl.concat([usual[1], rare[1]]), "claims.csv")
+    folder.configure(
+        {"cover": "cover"}, claims=CLAIMS | {"cover": "cover"}, experience={"cap": 500}
+    )
+    assert not folder.price()
+
+
+def test_terms_with_thousands_separators_are_amounts(folder):
+    plain = pure(small(folder))
+    grouped = pl.col("ded").cast(pl.String).str.replace("000$", ",000")
+    assert pure(small(folder, renewals=lambda rows: rows.with_columns(grouped))) == plain
 
 
 def test_few_claims_under_one_deductible_need_no_curve(folder, policies, claims):

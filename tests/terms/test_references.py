@@ -84,6 +84,18 @@ def test_without_a_policy_limit_the_curve_keeps_the_total(alpha, seed):
     assert curve.end >= sizes.max() * (1 - 1e-12)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_total_is_kept_whichever_deductible_the_largest_claim_has(seed):
+    rng = np.random.default_rng(seed)
+    sizes, deductible = (
+        stats.lomax(1.0, scale=5_000).rvs(3_000, random_state=rng),
+        rng.choice([0, 100], 3_000),
+    )
+    start = (curve := fitted(sizes, deductible)).tail.start
+    per_claim = (curve.limited(np.inf) - curve.limited(start)) / curve.survival(start)
+    assert per_claim == pytest.approx((sizes[sizes > start] - start).mean(), rel=1e-6)
+
+
 def test_one_small_claim_under_a_low_deductible_does_not_end_the_curve():
     curve = fitted([150, *np.arange(2_000, 102_000, 1_000)], np.array([100] + [1_000] * 100))
     assert curve.survival(51_500) / curve.survival(1_000) == pytest.approx(0.5)

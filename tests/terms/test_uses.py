@@ -1,5 +1,7 @@
 """Terms at the desk: change limits, quotes, explanations, risk, monitoring, the report and `init`."""
 
+import tomllib
+
 import numpy as np
 import polars as pl
 import pytest
@@ -73,6 +75,74 @@ def test_a_published_base_is_brought_to_the_new_units(folder):
     assert premium_of(folder.configure(mapping, premium=LIMITED, **sections)) == pytest.approx(
         6_600
     )
+
+
+def test_a_new_unit_is_charged_for_its_own_terms(folder):
+    units = (("low", 1_000, 810), ("high", 25_000, 300))
+    rows = (
+        steady(range(2022, 2026), unit=pl.lit(u), aop_deductible=d, charged=own)
+        for u, d, own in units
+    )
+    mapping = {
+        "claims": None,
+        "unit": "unit",
+        "premium": "charged",
+        "basis": "net",
+        "deductible": "aop_deductible",
+    }
+    folder.write(pl.concat(rows)).configure(
+        mapping, experience={"curve": CURVE}, renewals={"path": "r.csv"}
+    )
+    folder.write(
+        "contract,unit,exposure,aop_deductible\nA,high,1,\nA,new,1,1000\nB,low,1,\n", "r.csv"
+    )
+    assert folder.reprice()["current_premium"].to_list() == pytest.approx([1_110, 810])
+    assert folder.rater().quote(contract="B", deductible=25_000)[
+        "current_premium"
+    ].item() == pytest.approx(300)
+    folder.write("contract,unit,exposure,aop_deductible\nA,high,1,\nA,new,1,\n", "r.csv")
+    assert "do not say what their deductible is" in folder.refusal()
+
+
+def test_a_sheet_shows_the_same_years_for_net_and_ground_up_files(folder):
+    book, years = simulated(claims=900, contracts=50), []
+    for basis in ("net", "ground-up"):
+        book.written(folder, basis=basis).reprice()
+        years.append(
+            [(own["claims"], own["amount"]) for own in folder.json("explain", "A0003")["history"]]
+        )
+    assert np.array(years[0]) == pytest.approx(np.array(years[1]))
+
+
+def test_init_finds_each_covers_own_terms_and_premium(folder):
+    book = simulated(claims=600, contracts=40)
+    own = {
+        "exposure": "units",
+        "deductible": "ded",
+        "premium": pl.col("units") * 999,
+        "amount": pl.lit(0.0),
+    }
+    columns = {
+        f"{cover}_{role}": column for cover in ("fire", "theft") for role, column in own.items()
+    }
+    folder.write(
+        book.policies.select("id", "year", **columns).with_columns(
+            pl.col("^.*amount$") + pl.col("year") % 2 * 77
+        )
+    )
+    claims = book.claims.select(
+        "id", "year", amount="paid", cover=np.resize(["fire", "theft"], book.claims.height)
+    )
+    folder.write(claims, "claims.csv")
+    command = "init", folder.path / "policies.csv", "--claims", folder.path / "claims.csv"
+    assert "--basis net" in folder.refusal(*command)
+    folder.run(*command, "--basis", "net")
+    found = tomllib.loads(folder.config.read_text())
+    assert "premium" not in found["policies"]
+    assert found["covers"]["theft"].items() >= {
+        ("deductible", "theft_deductible"),
+        ("charged", "theft_premium"),
+    }
 
 
 def test_one_premium_for_two_covers_loses_only_the_share_of_a_dropped_one(folder):
