@@ -100,6 +100,7 @@ class Curve:
         `lowest` and `highest` are the least deductible and the largest top of any policy. The tail is
         held to the claims' own total above the `cap` on a payment.
         """
+        claims = Sizes(*np.array(claims)[:, np.argsort(claims.size)])  # The searches are then quick.
         steps, start = _Steps.of(claims), float(claims.deductible.min())
         tail, end = _tail(claims, steps.sizes, highest, cap)
         lowest, largest = min(lowest, start), steps.sizes[-1]
