@@ -15,7 +15,12 @@ from credcore.book.counting import earn
 from credcore.book.held_covers import with_covers
 from credcore.book.history import CoverRows, History, build_history, last_rows
 from credcore.book.outline import DATED, Calendar
-from credcore.book.policy_terms import PolicyTerms, with_renewed_terms, with_stated_terms
+from credcore.book.policy_terms import (
+    PolicyTerms,
+    at_latest_terms,
+    with_renewed_terms,
+    with_stated_terms,
+)
 from credcore.book.rate_levels import RateLevels
 from credcore.book.renewals import RenewalTerms, on_levels, with_renewals
 from credcore.book.schedule import Schedule
@@ -280,7 +285,8 @@ def _renewed(
 ) -> History:
     if is_charged:
         history = replace(history, last_years=last_rows(history.rows[*CONTRACT_YEAR]))
-    return with_renewed_terms(policy_terms, with_renewals(terms, history))
+    renewed = at_latest_terms(policy_terms, history, with_renewals(terms, history))
+    return with_renewed_terms(policy_terms, renewed)
 
 
 def clock_of(config: Config, years: Years, terms: RenewalTerms | None = None) -> Clock:

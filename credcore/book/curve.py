@@ -24,6 +24,7 @@ LEAST_IN_TAIL = 30  # claims whose full size is known
 REACH = 10  # A fitted curve prices policy limits up to so many times the highest in the experience.
 FURTHEST = 100  # times the largest claim, where a curve without policy limits ends at the latest
 LEEWAY = 0.05  # of the claims' total, by which a tail under policy limits may miss it
+WIDE_GAP = 1.1  # times the top of one layer, where the next begins
 PILE = 3  # So many equal claims at the largest size show a policy limit.
 _EVERY_STEP = 300  # Up to so many different sizes, the table has each step of the curve.
 _DIGITS = (*np.arange(100, 200, 2.5), *range(200, 500, 5), *range(500, 1000, 10))
@@ -63,6 +64,7 @@ class Curve:
     # The survival that the claims show without a tail, by amount.
     observed: dict[float, float] = field(default_factory=dict)
     pile_up: float | None = None  # the largest size, if several claims below their limits have it
+    gap: tuple[float, float] | None = None  # sizes below the tail that lie in no claim's layer
 
     @cached_property
     def _table(self) -> Floats:
@@ -100,7 +102,9 @@ class Curve:
         `lowest` and `highest` are the least deductible and the largest top of any policy. The tail is
         held to the claims' own total above the `cap` on a payment.
         """
-        claims = Sizes(*np.array(claims)[:, np.argsort(claims.size)])  # The searches are then quick.
+        claims = Sizes(
+            *np.array(claims)[:, np.argsort(claims.size)]
+        )  # The searches are then quick.
         steps, start = _Steps.of(claims), float(claims.deductible.min())
         tail, end = _tail(claims, steps.sizes, highest, cap)
         lowest, largest = min(lowest, start), steps.sizes[-1]
@@ -133,6 +137,7 @@ class Curve:
             float(largest)
             if claims.number[claims.is_whole & (claims.size == largest)].sum() >= PILE
             else None,
+            _gap(claims, tail.start if tail else end),
         )
 
 
@@ -209,6 +214,16 @@ def _tail(claims: Sizes, sizes: Floats, highest: float, cap: float) -> tuple[Tai
         allowed = math.copysign(leeway, gap)
         alpha = root(lambda other: allowed - surplus(end, other), alpha / 10, alpha * 10)
     return Tail(start, alpha), end
+
+
+def _gap(claims: Sizes, below: float) -> tuple[float, float] | None:
+    """Return the first range between the claims' layers. The curve would take it that no claim ends there."""
+    starts, place = np.unique(claims.deductible, return_inverse=True)
+    tops = np.zeros(len(starts))
+    np.maximum.at(tops, place, claims.top)
+    reached = np.maximum.accumulate(tops)[:-1]
+    (at,) = np.nonzero((starts[1:] > WIDE_GAP * reached) & (reached < below))
+    return (float(reached[at[0]]), float(starts[at[0] + 1])) if len(at) else None
 
 
 def _pareto_layer(start: Floats | float, top: Floats, alpha: float) -> Floats:

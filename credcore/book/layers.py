@@ -56,6 +56,7 @@ class Layers:
     included_in: Included = None  # what allows for a row's terms already
     are_totals_ground_up: bool = False  # whether the past losses are totals that no terms have cut
     highest_limit: float | None = None  # in the experience; None if a row has no policy limit
+    highest_deductible: float = 0.0
     in_use: tuple[str, ...] = ()  # the terms that some row of the experience has
     usual: tuple[float, float] | None = None  # their working terms, if all have the same
     pooled: float = 0.0  # the share of the claims that come in rows of several
@@ -130,7 +131,9 @@ class Layers:
         then = self.of_past or self
         past = then.cost_of(self.past_terms(history, trend), is_working=True)
         past = then._relative(past, row_terms(history, rows, *RATED))
-        rows = rows.with_columns(pl.col("exposure") * past.on_exposure, on_size=past.on_size)
+        rows = rows.with_columns(
+            pl.col("exposure") * past.on_exposure, on_size=past.on_size, without_terms="exposure"
+        )
         whole, working = (self.cost_of(profiles.select(TERMS), own) for own in (False, True))
         renewed = self._relative(whole, profiles.select(RATED), self.spread)
         profiles = profiles.with_columns(

@@ -24,6 +24,7 @@ NO_TERMS = {"deductible": 0.0, "policy_limit": np.inf}
 EXPIRING = tuple(f"expiring_{name}" for name in TERMS)  # the terms that a renewal has had so far
 RATED = tuple(f"rated_{name}" for name in TERMS)  # the terms that a rate or a premium allows for
 Included = Literal["column", "exposure"] | None
+_IN_MILLIONS = r"(?i)^[^\w-]*([1-9]\d?(?:\.\d\d?)?) ?mm?$"
 _IN_THOUSANDS = r"^[^\w-]*([A-Z]{3})? ?[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+) ?([A-Z]{3})?[^\w%]*$"
 NO_AMOUNT = r"(?i)^\s*(none|nil|no|unlimited|no limit|keine?|unbegrenzt|illimit[ée]e?|∞|inf)\s*$"
 
@@ -118,6 +119,7 @@ def _listed_profiles(settings: PolicyTerms, history: History) -> pl.DataFrame:
     has_new_premium = _states_another_exposure(renewals, last) & (
         settings.included_in == "exposure"
     )
+    latest = _of_last_period(history, renewals)
     for name, old, source in zip(TERMS, EXPIRING, settings.of_renewals, strict=True):
         own = (
             pl.when(is_new)
@@ -125,10 +127,48 @@ def _listed_profiles(settings: PolicyTerms, history: History) -> pl.DataFrame:
             .otherwise(_term(name, source, keeps_empty=True))
         )
         listed = listed.with_columns(
-            own.fill_null(pl.when(is_new_unit).then(shared[name])).alias(name),
+            pl.coalesce(own, latest[name], pl.when(is_new_unit).then(shared[name])).alias(name),
             pl.when(is_new_unit | has_new_premium).then(np.nan).alias(old),
         )
     return listed
+
+
+def _has_periods(rows: pl.DataFrame) -> bool:
+    """Return whether the rows are months or quarters. Rows with dates of cover have a duration."""
+    return "first_day" in rows and "duration" not in rows
+
+
+def _of_last_period(history: History, wanted: pl.DataFrame) -> pl.DataFrame:
+    """Return the terms of each row's contract or unit in its last period, if it has just one pair."""
+    if not _has_periods(history.rows):
+        return pl.DataFrame(schema=dict.fromkeys(TERMS, pl.Float64)).clear(wanted.height)
+    rows, by = (
+        last_year_rows(history.rows),
+        wanted.select(pl.col("^(contract_key|unit_key)$")).columns,
+    )
+    rows = rows.filter(pl.col("first_day") == pl.max("first_day").over(by))
+    terms = rows.select(by).hstack(row_terms(history, rows)).unique().filter(pl.len().over(by) == 1)
+    return wanted.select(by).join(terms, on=by, how="left", maintain_order="left").select(TERMS)
+
+
+def at_latest_terms(settings: PolicyTerms, past: History, history: History) -> History:
+    """A book of months or quarters renews all those of its last year. Give them the terms of the last one."""
+    if not (settings.are_mapped and _has_periods(past.rows)):
+        return history
+    is_unlisted = ~history.renewals["contract_key"].is_in(past.renewals["contract_key"].implode())
+    latest = _of_last_period(past, history.renewals)
+    return _renewed_with(
+        history, *(pl.when(is_unlisted).then(own).fill_null(pl.col(own.name)) for own in latest)
+    )
+
+
+def _renewed_with(history: History, *columns: pl.Expr) -> History:
+    """Give each renewing row a profile of its own, in which these columns are changed."""
+    assert history.profiles is not None
+    own = history.profiles[history.renewals["profile"]].with_columns(columns)
+    numbers = pl.int_range(pl.len(), dtype=pl.UInt32) + history.profiles.height
+    renewals = history.renewals.with_columns(profile=numbers)
+    return replace(history, profiles=pl.concat([history.profiles, own]), renewals=renewals)
 
 
 def _states_another_exposure(renewals: pl.DataFrame, last: pl.DataFrame) -> pl.Series:
@@ -158,10 +198,11 @@ def _with_profiles(history: History) -> History:
 
 
 def amount_in(column: str) -> pl.Expr:
-    """Read a column of terms. One such as 25,000 has no decimals, even if its file leaves that open."""
+    """Read a column of terms. Here 25,000 has no decimals and 2M is in millions, whatever the file shows."""
     text = pl.col(CATEGORY.format(column))
     digits = pl.when(text.str.contains(_IN_THOUSANDS)).then(text.str.replace_all(r"\D", ""))
-    return pl.col(NUMBER.format(column)).fill_null(digits.cast(pl.Float64, strict=False))
+    millions = text.str.extract(_IN_MILLIONS).cast(pl.Float64, strict=False) * 1e6
+    return pl.coalesce(NUMBER.format(column), digits.cast(pl.Float64, strict=False), millions)
 
 
 def _term(name: str, source: Term | None, keeps_empty: bool = False) -> pl.Expr:
@@ -208,21 +249,11 @@ def with_some_terms(history: History) -> History:
 
 def with_option(option: dict[str, float], history: History) -> History:
     """Renew every row at these terms. Where its own are not known, they are taken to be these."""
-    history = with_some_terms(history)
-    assert history.profiles is not None
-    own = history.profiles[history.renewals["profile"]].with_columns(
-        *(
-            pl.col(f"expiring_{name}", f"rated_{name}").fill_nan(value)
-            for name, value in option.items()
-        ),
-        **option,
+    unknown = (
+        pl.col(f"expiring_{name}", f"rated_{name}").fill_nan(own) for name, own in option.items()
     )
-    numbers = pl.int_range(pl.len(), dtype=pl.UInt32) + history.profiles.height
-    return replace(
-        history,
-        profiles=pl.concat([history.profiles, own]),
-        renewals=history.renewals.with_columns(profile=numbers),
-    )
+    asked = (pl.lit(own).alias(name) for name, own in option.items())
+    return _renewed_with(with_some_terms(history), *unknown, *asked)
 
 
 def row_terms(history: History, rows: pl.DataFrame, *names: str) -> pl.DataFrame:
@@ -270,7 +301,7 @@ def _with_payments(settings: PolicyTerms, history: History) -> History:
 
 
 def _under_terms(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
-    """Give each claim the terms of its row, or else of its unit's or its contract's rows in that year.
+    """Give each claim the terms of its row, or else of the rows of its period, unit or contract-year.
 
     If those rows differ, it gets their mean deductible and their highest limit.
     """
@@ -278,8 +309,20 @@ def _under_terms(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     (deductible, limit), weight = map(pl.col, TERMS), pl.col("exposure").clip(LEAST_WEIGHT)
     differs = deductible.n_unique() > 1
     mean = ((deductible * weight).sum() / weight.sum()).round_sig_figs(9)
-    found = []
-    for own in (["line"], ["unit_key"] * ("unit_key" in claims), []):
+    found, unit = [], ["unit_key"] * ("unit_key" in claims)
+    levels, asked = [["line"], unit, []], claims
+    if _has_periods(rows) and "first_day" in claims:
+        days = rows["first_day"].drop_nulls().unique().sort()
+        period = (
+            days[days.search_sorted(claims["first_day"], "right").cast(pl.Int64).clip(1) - 1]
+            if len(days)
+            else None
+        )
+        asked = claims.with_columns(
+            first_day=pl.when(pl.col("first_day").is_not_null()).then(period)
+        )
+        levels.insert(1, [*unit, "first_day"])
+    for own in levels:
         by = [*CONTRACT_YEAR, *own]
         terms = rows.group_by(by).agg(
             deductible=pl.when(differs).then(mean).otherwise(deductible.first()),
@@ -289,7 +332,7 @@ def _under_terms(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
             limits_differ=limit.n_unique() > 1,
         )
         found.append(
-            claims.select(by).join(terms, on=by, how="left", maintain_order="left").drop(by)
+            asked.select(by).join(terms, on=by, how="left", maintain_order="left").drop(by)
         )
     return claims.with_columns(
         pl.coalesce(*(own[name] for own in found)) for name in found[0].columns

@@ -121,7 +121,8 @@ def are_extrapolated(layers: Layers, terms: pl.DataFrame) -> Flags:
         return np.zeros(terms.height, bool)
     # Claims that pile up at their largest size have met a policy limit that is not mapped.
     is_hidden = (limit > (curve.pile_up or np.inf)) & np.isfinite(limit)
-    largest = max(curve.observed, default=np.inf)
+    is_hidden &= "policy_limit" not in layers.in_use
+    largest = max(layers.highest_deductible, max(curve.observed, default=np.inf))
     return np.asarray(
         (limit > (layers.highest_limit or np.inf)) | is_hidden | (deductible > largest)
     )
@@ -157,8 +158,11 @@ def too_few_claims(rated: RatedCover) -> Iterator[str]:
     elif not (are_alike or (curve and (curve.tail or not curve.claims))):
         yield (
             f"The experience has {counted(curve.claims if curve else 0, 'claim')} whose terms are known, and "
-            f"a curve needs over {LEAST_IN_TAIL} below their policy limits."
+            f"a curve needs over {LEAST_IN_TAIL}, of different sizes and below their policy limits."
         )
+    elif curve and curve.gap:
+        low, high = map(figure, curve.gap)
+        yield f"No claim's policy covers the sizes from {low} to {high}, so nothing shows how many end there."
 
 
 @LAYERS
@@ -167,7 +171,9 @@ def thin_curve(rated: RatedCover) -> Findings:
         yield (
             f"What do the deductibles and policy limits save? {cause}",
             HELD,
-            Answer(action=f"load more claims, each in a row of its own, or {GIVE_A_CURVE}"),
+            Answer(
+                action=f"load more claims, each in its own row and with its unit, or {GIVE_A_CURVE}"
+            ),
             Answer(action="set cap and excess_load, if only policy limits above that cap differ"),
         )
 

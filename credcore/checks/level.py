@@ -152,7 +152,10 @@ def usual_change(changes: pl.DataFrame) -> float:
 
 
 def own_years(rated: RatedCover, contracts: pl.DataFrame, column: str) -> pl.DataFrame:
-    """Return this column of the adjusted experience, for each year of these few contracts."""
+    """Return this column of the adjusted experience, for each year of these few contracts.
+
+    The exposure is not weighted by its terms, since that of a renewal is not.
+    """
     work = partial(_own_years, contracts["contract_key"], column)
     return pl.concat(rated.adjusted.partitions.map(work))
 
@@ -164,5 +167,8 @@ def _own_years(keys: pl.Series, column: str, history: History) -> pl.DataFrame:
     )
     count = after - first
     places = np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum())
-    rows: pl.DataFrame = history.rows.select("contract_key", "year", column)[places]
+    name = "without_terms" if column == "exposure" and "without_terms" in history.rows else column
+    rows: pl.DataFrame = history.rows.select("contract_key", "year", pl.col(name).alias(column))[
+        places
+    ]
     return rows.group_by("contract_key", "year").agg(pl.sum(column))

@@ -10,7 +10,7 @@ import polars as pl
 from credcore.answers import Answer, as_it_is, setting
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History, last_year_rows
-from credcore.book.policy_terms import row_terms
+from credcore.book.policy_terms import PolicyTerms, row_terms
 from credcore.book.tables import CATEGORY, NUMBER
 from credcore.checks import ALL, HELD, NONE, Checklist, Findings, figure, is_beyond, times
 from credcore.checks.layers import in_words
@@ -23,9 +23,11 @@ MANY_VALUES = (
     50  # A column with more is a size, such as the sum insured, and not a choice of terms.
 )
 MATERIAL = 0.01  # of the losses
-SEVERAL, MANY = 3, 50  # claims
+SEVERAL, MANY = 3, 20  # claims, and different sizes
 TINY = 1e-3  # of the median claim
 JUMP, COLLAPSE = 4, 20  # times the cost at the expiring terms: of the book, and of one contract
+CLEAR = 3.5  # standard errors
+MOVED = 1.3  # times the cost at the expiring terms
 SLIVER = 0.1  # of the ground-up losses
 KEEP_ONE = (
     "keep one row, and compare options with `credcore quote --deductible 1000,5000`; or map unit in "
@@ -193,7 +195,12 @@ def doubtful_basis(termed: Termed) -> Findings:
         (pl.col("unlimited") - _LIMIT + _DEDUCTIBLE).round(2),
     )
     other = setting("claims", basis="ground-up" if is_net else "net")
-    if (piled := claims.filter(gap == 0).height) >= SEVERAL and claims.filter(gap > 0).is_empty():
+    paid = pl.col("unlimited")
+    piled, is_varied = claims.filter(gap == 0).height, claims["unlimited"].n_unique() >= MANY
+    just_above = claims.filter(paid.is_between(_DEDUCTIBLE, 2 * _DEDUCTIBLE))[
+        "unlimited"
+    ].n_unique()
+    if piled >= SEVERAL and is_varied and claims.filter(gap > 0).is_empty():
         subtract = Answer(
             action="take the deductible off each policy limit, if the limit includes it"
         )
@@ -204,12 +211,12 @@ def doubtful_basis(termed: Termed) -> Findings:
             subtract,
             *[other] * (not is_net),
         )
-    elif (
-        is_net
-        and claims.height >= MANY
-        and claims.filter(pl.col("unlimited") < _DEDUCTIBLE).is_empty()
-    ):
-        yield f"Are the amounts net? None of {claims.height:,} is below its deductible.", ALL, other
+    elif is_net and just_above >= MANY and claims.filter(paid < _DEDUCTIBLE).is_empty():
+        yield (
+            "Are the amounts net? Many lie just above their deductible, and none below it.",
+            ALL,
+            other,
+        )
 
 
 @POLICY_TERMS
@@ -321,7 +328,10 @@ def terms_in_rates(termed: Termed) -> Findings:
     )
     scores = np.bincount(rows["contract_key"].rank("dense").to_numpy(), cost * (actual - expected))
     slope = scores.sum() / (expected @ cost**2)
-    if slope > 0.5 and scores.sum() > 3 * np.linalg.norm(scores):
+    # Among few contracts, the scores' own scatter may lack the large claims that chance has left out.
+    dispersion = np.sum((actual - expected) ** 2) / expected.sum()
+    error = max(float(np.linalg.norm(scores)), np.sqrt(dispersion * expected @ cost**2))
+    if slope > 0.5 and scores.sum() > CLEAR * error:
         name = config.prior.column or config.policies.exposure
         yield (
             f'Does "{name}" allow for each row\'s deductible and policy limit? It is read so. But '
@@ -330,6 +340,58 @@ def terms_in_rates(termed: Termed) -> Findings:
             setting("experience", rates_include_terms=False),
             as_it_is("experience", rates_include_terms=True),
         )
+
+
+@POLICY_TERMS
+def rate_for_old_terms(termed: Termed) -> Findings:
+    """Ask about a renewal whose cover has changed, while its rate or premium moved only as others did."""
+    rated, history = termed.rated, termed.rated.data.history
+    if not (history.policy_terms.included_in and history.terms.from_file):
+        return
+    moves = pl.concat(
+        rated.data.history.partitions.map(partial(_moves, rated.fit, history.policy_terms))
+    )
+    value, cost = pl.col("value").log(), pl.col("cost").log()
+    usual = value.filter(cost.abs() < 1e-9).median().fill_null(0)
+    has_moved = cost.abs() > np.log(MOVED)
+    is_stale = has_moved & ((value - usual).abs() < cost.abs() / 10) & (value.abs() > 1e-3)
+    # Where most have followed their terms, the others only show a curve unlike this one.
+    if ids := termed.ids(moves.filter(is_stale, 2 * is_stale.sum() > has_moved.sum())):
+        name = (
+            termed.config.prior.column
+            if history.policy_terms.included_in == "column"
+            else termed.config.policies.exposure
+        )
+        action = f'give "{name}" at the new terms, or leave it as it was for the expiring ones'
+        yield (
+            f'Is the new "{name}" of {listed(ids, most=3)} for the new terms? It is read so. But it has not '
+            "followed them.",
+            NONE,
+            Answer(action=action, contracts=ids),
+        )
+
+
+def _moves(fit: CoverFit, settings: PolicyTerms, history: History) -> pl.DataFrame:
+    """Return each contract's rate or premium, and the cost that it includes, over those of its last year."""
+    assert fit.adjustment.layers
+    exposure, sums = pl.col("exposure"), []
+    for rows in (history.renewals, last_year_rows(history.rows)):
+        value = exposure.sum()
+        if settings.included_in == "column":
+            rows = rows.with_columns(
+                rate=row_terms(history, rows, NUMBER.format(settings.column)).to_series()
+            )
+            value = (exposure * pl.col("rate")).sum() / value
+        rows = rows.with_columns(cost=fit.adjustment.layers.included(row_terms(history, rows)))
+        sums.append(
+            rows.group_by(CONTRACT).agg(
+                value=value, cost=(exposure * pl.col("cost")).sum() / exposure.sum()
+            )
+        )
+    both = sums[0].join(sums[1], on=CONTRACT)
+    return both.select(
+        *CONTRACT, *(pl.col(name) / pl.col(f"{name}_right") for name in ("value", "cost"))
+    ).drop_nans()
 
 
 def _against_cost(fit: CoverFit, history: History) -> pl.DataFrame:

@@ -31,6 +31,7 @@ def quote(
     contract: Text | None = None,
     deductible: Text | None = None,
     policy_limit: Text | None = None,
+    cover: Text | None = None,
     out: Path | None = None,
     internal: Internal = False,
     options: RunOptions = OF_RUN,
@@ -46,7 +47,8 @@ def quote(
             valuation in their rows, or else the book's.
         contract: A contract of the run, to quote in place of files.
         deductible: Price these deductibles side by side, as in 1000,10000.
-        policy_limit: Price these policy limits side by side, as in 1000000,none.
+        policy_limit: Price these policy limits side by side, as in 1000000,5000000.
+        cover: Give those terms to this cover alone.
         out: Write a client's sheet for each risk to .html, or a table to .csv, .parquet or .xlsx.
     """
     from credcore.review.options import options_of
@@ -60,7 +62,7 @@ def quote(
     if out and out.resolve() in [file.resolve() for file in (policies, claims, renewals) if file]:
         raise InputError(f"{out} is an input file of this quote. Choose another name.")
     asked = Asked(
-        policies, claims, renewals, valued, contract, options_of(deductible, policy_limit)
+        policies, claims, renewals, valued, contract, options_of(deductible, policy_limit), cover
     )
     quotes = quote_risks(project, run, asked)
     warnings = [warning.shown for warning in quotes.warnings]

@@ -36,7 +36,7 @@ QUESTIONS = frozenset(
     repeated_years tail_unknown thin_triangle trend_not_set undeveloped
     claim_terms_unknown claims_above_limit credibility_not_set empty_terms load_not_set options_added_up
     curve_too_short doubtful_basis doubtful_credibility doubtful_terms terms_in_rates
-    size_as_terms terms_outside_curve thin_curve
+    rate_for_old_terms size_as_terms terms_outside_curve thin_curve
     reserves_left_out respelt_covers respelt_ids rounded_ids same_start sheet_passed_over sum_rows
     term_cut_short time_zone total_as_contract totals_differ unconverged unearned_exposure uneven_losses
     uneven_volume unread_years unseen_levels valuations_added valuations_fall year_never_changes

@@ -65,7 +65,7 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
                 | ({"claims": claims.count} if claims.count else {}),
                 empty_as_zero=claims.empty_as_zero,
                 negate=claims.negate,
-                dated=bool(policies.start or valuation),
+                dated=bool(policies.start or valuation or config.term_columns),
                 valuation_date=found[0].valuation_date,
                 claims_end=valuation,
                 year_starts=starts,

@@ -61,6 +61,7 @@ def with_layers(
         included_in=terms.included_in,
         are_totals_ground_up=terms.is_ground_up and not terms.has_sizes,
         highest_limit=float(limit.max()) if limit.max() < np.inf else None,
+        highest_deductible=float(deductible.max()),
         in_use=tuple(name for name, none in NO_TERMS.items() if (pairs[name] != none).any()),
         pooled=pooled,
     )

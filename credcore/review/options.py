@@ -9,7 +9,7 @@ from itertools import product
 
 from credcore.book.assembly import Book
 from credcore.book.policy_terms import NO_AMOUNT, NO_TERMS, with_option
-from credcore.errors import InputError, of_cover
+from credcore.errors import InputError, of_cover, suggest
 from credcore.rating.book_fit import Fit
 
 Option = dict[str, float]  # by term; one that is left out stays as it is
@@ -54,14 +54,23 @@ def _amounts(name: str, given: float | str | Iterable[float | str]) -> list[floa
     return [*dict.fromkeys(amounts)]
 
 
-def at_option(option: Option, book: Book, fit: Fit) -> Book:
-    """Renew at these terms. Each goes to the covers that have such a term or, if none has, to all."""
+def at_option(option: Option, book: Book, fit: Fit, only: str | None = None) -> Book:
+    """Renew at these terms. Each goes to the covers that have such a term or, if none has, to all.
+
+    If `only` names a cover, they go to that one alone.
+    """
+    if only is not None and only not in book.covers:
+        hint = (
+            suggest(only, [name for name in book.covers if name]) if None not in book.covers else ""
+        )
+        raise InputError(f'The run has no cover "{only}". {hint}'.strip())
     by_cover = {name: own.fit.adjustment.layers for name, own in fit.covers.items()}
     known = {term for layers in by_cover.values() if layers for term in layers.in_use}
     covers = dict(book.covers)
     for name, cover in book.covers.items():
         layers = by_cover[name]
         unused = known - {*layers.in_use} if layers else known
+        unused = unused if only is None else {*option} if name != only else set()
         if own := {term: amount for term, amount in option.items() if term not in unused}:
             if not (layers and layers.curve):
                 message = (

@@ -49,6 +49,7 @@ class Asked(NamedTuple):
     valued: date | None = None
     contract: str | None = None
     options: Sequence[Option] = ({},)
+    cover: str | None = None  # the only one that the options are for
 
     @property
     def sources(self) -> dict[Kind, Any]:
@@ -119,6 +120,7 @@ class Rater:
         contract: str | None = None,
         deductible: Amounts = None,
         policy_limit: Amounts = None,
+        cover: str | None = None,
     ) -> pl.DataFrame:
         """Price polars or pandas frames, or files, that have the project's columns.
 
@@ -127,10 +129,10 @@ class Rater:
         on which the losses were valued, if it is not the book's and their rows do not give it.
 
         A `contract` of the run takes the place of files. With one or several amounts as `deductible` or
-        `policy_limit`, each risk has a row for each combination.
+        `policy_limit`, each risk has a row for each combination. `cover` names the one that they are for.
         """
         options = options_of(deductible, policy_limit)
-        quotes = self._price(Asked(policies, claims, renewals, valued, contract, options))
+        quotes = self._price(Asked(policies, claims, renewals, valued, contract, options, cover))
         said = " ".join(warning.text for warning in quotes.warnings) or None
         return quotes.table(by).with_columns(warnings=pl.lit(said, pl.String))
 
@@ -143,11 +145,11 @@ class Rater:
             )
         except Refusal as refusal:
             raise InputError(f"{refusal.causes} Nothing was quoted.") from None
-        first, *others = (self._at(option, book) for option in asked.options)
+        first, *others = (self._at(option, book, asked.cover) for option in asked.options)
         return replace(first, others=others)
 
-    def _at(self, option: Option, book: Book) -> Quotes:
-        book = at_option(option, book, self._fit)
+    def _at(self, option: Option, book: Book, only: str | None) -> Quotes:
+        book = at_option(option, book, self._fit, only)
         prices = self._fit.price(book)
         for cause in (cause for cover in prices.covers for cause in unquotable(cover)):
             raise InputError(f"{cause} Nothing was quoted.")

@@ -9,7 +9,7 @@ import pytest
 from credcore import InputError
 from tests.folder import CLAIMS
 from tests.level import books as developing
-from tests.terms.books import CURVES, DEDUCTIBLES, LIMITS, layer, simulated
+from tests.terms.books import CURVES, DEDUCTIBLES, LIMITS, Simulated, layer, simulated
 
 pytestmark = pytest.mark.unstored
 
@@ -279,7 +279,9 @@ def test_doubtful_terms_are_asked_about(folder, code, changes):
     small(folder, **changes).held_back(code)
 
 
-@pytest.mark.parametrize("cells", [{"ded": "2%"}, {"ded": "-500"}, {"limit": "0"}, {"limit": "1M"}])
+@pytest.mark.parametrize(
+    "cells", [{"ded": "2%"}, {"ded": "-500"}, {"limit": "0"}, {"limit": "500M"}]
+)
 def test_a_term_that_is_no_amount_is_refused(folder, cells):
     ((name, value),) = cells.items()
     assert (
@@ -392,6 +394,71 @@ def test_terms_with_thousands_separators_are_amounts(folder):
     plain = pure(small(folder))
     grouped = pl.col("ded").cast(pl.String).str.replace("000$", ",000")
     assert pure(small(folder, renewals=lambda rows: rows.with_columns(grouped))) == plain
+
+
+def test_a_limit_may_be_written_in_millions(folder):
+    plain, short = pure(small(folder)), pl.col("limit").cast(pl.String).replace("1000000", "$1M")
+    assert pure(small(folder, policies=lambda rows: rows.with_columns(short))) == plain
+
+
+def test_a_gap_between_primary_and_excess_layers_is_asked_about(folder, policies, claims):
+    is_excess = pl.col("contract") > "030"
+    folder.write(policies.with_columns(ded=is_excess * 1_500, limit=500 + is_excess * 1e6)).write(
+        claims, "claims.csv"
+    )
+    folder.configure(
+        {"deductible": "ded", "policy_limit": "limit"}, claims=CLAIMS | {"basis": "ground-up"}
+    )
+    assert "from 500 to 1,500" in folder.held_back("thin_curve")
+
+
+def test_a_high_retention_is_no_jump_in_exposure(folder):
+    book = simulated()
+    is_first = pl.col("id") == "A0000"
+    high = {
+        "ded": pl.when(is_first).then(400_000).otherwise("ded"),
+        "units": pl.when(is_first).then(900).otherwise("units"),
+    }
+    claims = book.claims.filter(~is_first)
+    assert (
+        not Simulated(
+            book.policies.with_columns(**high), claims, book.renewals.with_columns(**high)
+        )
+        .written(folder)
+        .price()
+    )
+
+
+def test_a_rate_that_has_not_followed_its_new_terms_is_asked_about(folder):
+    renewals = "ded,limit,manual\n25000,75000,103000\n"
+    one_risk(folder, {"curve": CURVE}, renewals, deductible="ded", policy_limit="limit").held_back(
+        "rate_for_old_terms"
+    )
+
+
+@pytest.mark.parametrize("renewals", [None, "contract\nA\nB\n"])
+def test_a_book_of_months_renews_at_the_terms_of_its_last_month(folder, renewals):
+    months = [f"{year}-{month:02d}" for year in (2024, 2025) for month in range(1, 13)]
+    rows = pl.DataFrame(product("AB", months), ["contract", "year"], orient="row").with_columns(
+        exposure=10
+    )
+    is_raised = (pl.col("contract") == "A") & (pl.col("year") > "2025-06")
+    folder.write(rows.with_columns(ded=pl.when(is_raised).then(25_000).otherwise(1_000))).write(
+        renewals or "", "r.csv"
+    )
+    folder.write(rows.select("contract", pl.col("year") + "-20", amount=30_000), "claims.csv")
+    folder.configure(
+        {"claims": None, "amount": None, "deductible": "ded"},
+        claims=CLAIMS | {"basis": "ground-up"},
+        experience={"curve": CURVE},
+        **({"renewals": {"path": "r.csv"}} if renewals else {}),
+    )
+    found = folder.reprice()
+    assert found["prior_rate"][0] / found["prior_rate"][1] == pytest.approx(3_000 / 8_100)
+    assert (
+        folder.sql("select sum(amount) from panel where contract = 'A'").item()
+        == 18 * 29_000 + 6 * 5_000
+    )
 
 
 def test_few_claims_under_one_deductible_need_no_curve(folder, policies, claims):

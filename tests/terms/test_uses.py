@@ -1,6 +1,7 @@
 """Terms at the desk: change limits, quotes, explanations, risk, monitoring, the report and `init`."""
 
 import tomllib
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -235,6 +236,19 @@ def test_a_prospect_gets_its_options_side_by_side(folder):
     sheet = folder.path / "sheet.html"
     folder.text("quote", "--contract", "A0001", "--deductible", "500,7500", "--out", sheet)
     assert "7,500" in sheet.read_text("utf-8").partition("Options")[2]
+
+
+def test_an_option_goes_to_the_covers_that_have_such_a_term_or_to_the_one_named(folder):
+    rows = (
+        steady(range(2022, 2026), cover=pl.lit(c), ded=d)
+        for c, d in (("fire", 1_000), ("glass", 0), ("theft", 1_000))
+    )
+    mapping = {"claims": None, "cover": "cover", "deductible": "ded", "basis": "net"}
+    folder.write(pl.concat(rows)).configure(mapping, experience={"curve": CURVE}).reprice()
+    quote = partial(folder.rater().quote, contract="A", deductible=5_000, by="cover")
+    assert quote()["deductible"].to_list() == [5_000, 0, 5_000]
+    named = folder.json("quote", "--contract", "A", "--deductible", "5000", "--cover", "glass")
+    assert [own["deductible"] for own in named["covers"]] == [1_000, 5_000, 1_000]
 
 
 def test_a_book_without_terms_quotes_options_by_its_curve(folder, policies, claims):
