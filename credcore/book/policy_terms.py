@@ -26,7 +26,11 @@ RATED = tuple(f"rated_{name}" for name in TERMS)  # the terms that a rate or a p
 Included = Literal["column", "exposure"] | None
 _IN_MILLIONS = r"(?i)^[^\w-]*([1-9]\d?(?:\.\d\d?)?) ?mm?$"
 _IN_THOUSANDS = r"^[^\w-]*([A-Z]{3})? ?[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+) ?([A-Z]{3})?[^\w%]*$"
-NO_AMOUNT = r"(?i)^\s*(none|nil|no|unlimited|no limit|keine?|unbegrenzt|illimit[ée]e?|∞|inf)\s*$"
+_NONE = "none|nil|no|keine?"
+NO_AMOUNT = {  # These words say that there is no such term.
+    "deductible": rf"(?i)^\s*({_NONE})\s*$",
+    "policy_limit": rf"(?i)^\s*({_NONE}|unlimited|no limit|unbegrenzt|illimit[ée]e?|∞|inf)\s*$",
+}
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,7 @@ def _bad_numbers(name: str, role: str | None, cover: str | None, rows: SourceRow
     is_bad = number.is_null() | ((number.fill_nan(0) <= 0) & (role == "column"))
     if role in TERMS:
         is_bad |= (number < 0) | ((number == 0) & (role == "policy_limit")) | text.str.contains("%")
-        is_bad &= ~text.str.contains(NO_AMOUNT)
+        is_bad &= ~text.str.contains(NO_AMOUNT[role])
     cells = cells.filter(text.is_not_null(), is_bad)
     if cells.is_empty():
         return cells

@@ -38,7 +38,7 @@ def _amounts(name: str, given: float | str | Iterable[float | str]) -> list[floa
     amounts = []
     for part in parts:
         try:
-            amount = NO_TERMS[name] if re.match(NO_AMOUNT, str(part)) else float(part)
+            amount = NO_TERMS[name] if re.match(NO_AMOUNT[name], str(part)) else float(part)
         except (TypeError, ValueError):
             amount = math.nan
         # Commas part the amounts, so 10,000 and 2,500 are slips, but 50,100 need not be.

@@ -280,7 +280,7 @@ def test_doubtful_terms_are_asked_about(folder, code, changes):
 
 
 @pytest.mark.parametrize(
-    "cells", [{"ded": "2%"}, {"ded": "-500"}, {"limit": "0"}, {"limit": "500M"}]
+    "cells", [{"ded": "2%"}, {"ded": "-500"}, {"ded": "inf"}, {"limit": "0"}, {"limit": "500M"}]
 )
 def test_a_term_that_is_no_amount_is_refused(folder, cells):
     ((name, value),) = cells.items()
