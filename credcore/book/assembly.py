@@ -15,6 +15,7 @@ from credcore.book.counting import earn
 from credcore.book.held_covers import with_covers
 from credcore.book.history import CoverRows, History, build_history, last_rows
 from credcore.book.outline import DATED, Calendar
+from credcore.book.payments import with_payments
 from credcore.book.policy_terms import (
     PolicyTerms,
     at_latest_terms,
@@ -275,9 +276,8 @@ def build_panel(
 
 
 def _history(clock: Clock, schedule: Schedule, terms: PolicyTerms, rows: CoverRows) -> History:
-    return valuations.with_valuations(
-        schedule, with_stated_terms(terms, build_history(clock, rows))
-    )
+    history = with_stated_terms(terms, build_history(clock, rows))
+    return valuations.with_valuations(schedule, with_payments(terms, history))
 
 
 def _renewed(

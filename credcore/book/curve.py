@@ -40,7 +40,8 @@ class Sizes(NamedTuple):
     number: Floats  # A row may stand for several equal claims.
 
     @property
-    def is_whole(self) -> Flags:
+    def is_uncut(self) -> Flags:
+        """Whether each claim stayed below its policy limit, so that its full size is known."""
         return self.size < self.top
 
 
@@ -102,9 +103,7 @@ class Curve:
         `lowest` and `highest` are the least deductible and the largest top of any policy. The tail is
         held to the claims' own total above the `cap` on a payment.
         """
-        claims = Sizes(
-            *np.array(claims)[:, np.argsort(claims.size)]
-        )  # The searches are then quick.
+        claims = Sizes(*np.array(claims)[:, np.argsort(claims.size)])  # for quick searches
         steps, start = _Steps.of(claims), float(claims.deductible.min())
         tail, end = _tail(claims, steps.sizes, highest, cap)
         lowest, largest = min(lowest, start), steps.sizes[-1]
@@ -120,24 +119,25 @@ class Curve:
             limited += survival * _pareto_layer(tail.start, beyond, tail.alpha)
             survival *= (beyond / tail.start) ** -tail.alpha
         # Trend lifts the old deductibles. Below them, the curve keeps the slope that it starts with.
-        gap = np.maximum(start - amounts, 0)
+        below = np.maximum(start - amounts, 0)
         slope = -np.log(steps.survival(1.25 * start).clip(0.5)) / (0.25 * start) if start else 0.0
-        survival, limited = survival + slope * gap, limited - slope * gap**2 / 2
+        survival, limited = survival + slope * below, limited - slope * below**2 / 2
         at_lowest = np.searchsorted(amounts, lowest)
         scale, limited = survival[at_lowest], limited - limited[at_lowest]
         shown = round_amounts(max(start, least), steps.sizes[-1], _SHOWN)
+        at_largest = claims.number[claims.is_uncut & (claims.size == largest)].sum()
         return cls(
-            amounts.tolist(),
-            (survival / scale).tolist(),
-            (lowest + limited / scale).tolist(),
-            lowest,
-            float(claims.number.sum()),
-            tail,
-            dict(zip(shown.tolist(), (steps.survival(shown) / scale).tolist(), strict=True)),
-            float(largest)
-            if claims.number[claims.is_whole & (claims.size == largest)].sum() >= PILE
-            else None,
-            _gap(claims, tail.start if tail else end),
+            amounts=amounts.tolist(),
+            survivals=(survival / scale).tolist(),
+            limited_means=(lowest + limited / scale).tolist(),
+            lowest=lowest,
+            claims=float(claims.number.sum()),
+            tail=tail,
+            observed=dict(
+                zip(shown.tolist(), (steps.survival(shown) / scale).tolist(), strict=True)
+            ),
+            pile_up=float(largest) if at_largest >= PILE else None,
+            gap=_gap(claims, tail.start if tail else end),
         )
 
 
@@ -157,7 +157,7 @@ class _Steps(NamedTuple):
     @classmethod
     def of(cls, claims: Sizes) -> _Steps:
         sizes, place = np.unique(claims.size, return_inverse=True)
-        ended = np.bincount(place, claims.number * claims.is_whole)
+        ended = np.bincount(place, claims.number * claims.is_uncut)
         gone = np.cumsum(np.append(0, np.bincount(place, claims.number)))[:-1]
         entry = np.searchsorted(sizes, claims.deductible, side="right")
         at_risk = np.cumsum(np.bincount(entry, claims.number, len(sizes))) - gone
@@ -176,18 +176,17 @@ class _Steps(NamedTuple):
 
 def _tail(claims: Sizes, sizes: Floats, highest: float, cap: float) -> tuple[Tail | None, float]:
     """Return the tail, unless there are too few claims for one, and the amount at which the curve ends."""
-    largest, whole = float(sizes[-1]), claims.number * claims.is_whole
-    above = whole.sum() - np.cumsum(np.bincount(np.searchsorted(sizes, claims.size), whole))
+    largest, uncut = float(sizes[-1]), claims.number * claims.is_uncut
+    above = uncut.sum() - np.cumsum(np.bincount(np.searchsorted(sizes, claims.size), uncut))
     if above[0] < LEAST_IN_TAIL:
         return None, largest
     percentile = quantiles(claims.size, claims.number, [TAIL_FROM])[0]
     start = float(min(percentile, sizes[above >= LEAST_IN_TAIL][-1]))
     columns = np.array(claims)[:, claims.size > start]
-    large = Sizes(
-        *columns[:, np.lexsort(columns[::-1])]
-    )  # Sorted, they add up alike in any partitions.
+    # Sorted, they add up alike however the book is partitioned.
+    large = Sizes(*columns[:, np.lexsort(columns[::-1])])
     entry = np.maximum(large.deductible, start)
-    alpha = float(large.number @ large.is_whole / (large.number @ np.log(large.size / entry)))
+    alpha = float(large.number @ large.is_uncut / (large.number @ np.log(large.size / entry)))
 
     capped = np.maximum(large.deductible + cap, entry)
 
@@ -204,20 +203,20 @@ def _tail(claims: Sizes, sizes: Floats, highest: float, cap: float) -> tuple[Tai
     if np.isinf(large.top[-1]):
         end, leeway = root(lambda end: surplus(end, alpha), largest, FURTHEST * largest), 0.0
     else:
-        end = (
-            REACH
-            * 2
-            * (highest if highest < np.inf else float(large.top[np.isfinite(large.top)].max()))
-        )
+        top = highest if highest < np.inf else float(large.top[np.isfinite(large.top)].max())
+        end = 2 * REACH * top  # well beyond the highest policy limit that is priced
         leeway = LEEWAY * math.fsum(claims.number * (claims.size - claims.deductible))
-    if abs(gap := surplus(end, alpha)) > leeway + 1e-9 * largest:
-        allowed = math.copysign(leeway, gap)
+    if abs(miss := surplus(end, alpha)) > leeway + 1e-9 * largest:
+        allowed = math.copysign(leeway, miss)
         alpha = root(lambda other: allowed - surplus(end, other), alpha / 10, alpha * 10)
     return Tail(start, alpha), end
 
 
 def _gap(claims: Sizes, below: float) -> tuple[float, float] | None:
-    """Return the first range between the claims' layers. The curve would take it that no claim ends there."""
+    """Return the first range of sizes that no claim's policy covers, if it starts under `below`.
+
+    The claims cannot show how many end in that range, and the estimate would say that none does.
+    """
     starts, place = np.unique(claims.deductible, return_inverse=True)
     tops = np.zeros(len(starts))
     np.maximum.at(tops, place, claims.top)

@@ -61,9 +61,7 @@ class History:
     unreadable: pl.DataFrame | None = None  # It is used up once the renewals are known.
     valuations: pl.DataFrame | None = None  # the earlier values of the losses, if they are known
     clock: Clock = Clock()  # noqa: RUF009
-    listed_columns: frozenset[str] = (
-        frozenset()
-    )  # the columns of the profiles that the renewals give
+    listed_columns: frozenset[str] = frozenset()  # of the profiles, from the renewals
     last_years: pl.DataFrame | None = None  # of each contract, if its rows say what it is charged
 
     def ids(self, keys: pl.Series) -> pl.Series:

@@ -29,9 +29,8 @@ from credcore.config import TERMS, Target
 from credcore.errors import InputError, listed
 from credcore.panel import Floats
 
-_NEXT_TO_NONE = (
-    1e-12  # of the claims. A layer above the curve gets so many, since a weight cannot be 0.
-)
+# A layer above the curve gets this share of the claims, since a weight cannot be 0.
+_NEXT_TO_NONE = 1e-12
 
 
 class Cost(NamedTuple):
@@ -67,7 +66,10 @@ class Layers:
     of_past: Layers | None = None
 
     def cost(self, deductible: Floats, limit: Floats, is_working: bool = False) -> Cost:
-        """Return the cost of the whole layer, or of the working one. A `cost` has no factor on the size."""
+        """Return the cost of the whole layer, or of the working one.
+
+        The target "cost" does not model the size of a claim, so all of it is then a factor on the exposure.
+        """
         claims: Floats = np.ones(len(deductible))
         paid = claims
         is_capped = self.cap and (is_working or self.excess_load is not None)
@@ -156,14 +158,21 @@ class Layers:
         return Cost(cost.on_exposure / on_exposure, cost.on_size / on_size)
 
     def included(self, terms: pl.DataFrame) -> Floats:
-        """Return the cost of these terms that a premium includes, or a rate of the first leg."""
+        """Return the factor by which a given premium or rate allows for these terms already.
+
+        A premium allows for their whole cost, and a prior's rate only for the part that it predicts.
+        """
         cost = self.cost_of(terms)
         if self.included_in == "exposure":
             return cost.whole
         return cost.on_size if self.target == "severity" else cost.on_exposure
 
     def distinct(self, terms: pl.DataFrame) -> set[tuple[float, float]]:
-        """Return the terms that only a curve can tell apart. No policy limit is the largest number."""
+        """Return the different pairs of terms, which need a curve to be compared.
+
+        Under an `excess_load`, all policy limits above the cap count as the cap. Otherwise, an infinite
+        limit becomes the largest float.
+        """
         most = self.cap if self.cap and self.excess_load is not None else np.finfo(float).max
         return {
             *terms.select("deductible", pl.col("policy_limit").clip(upper_bound=most))

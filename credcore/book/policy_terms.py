@@ -1,4 +1,4 @@
-"""Each row's deductible and policy limit, and what these leave of each claim.
+"""The deductible and policy limit of each past row and each renewal.
 
 The terms are columns of a history's profiles. No deductible is 0, no policy limit is infinite, and a
 term that no file gives is NaN.
@@ -13,16 +13,16 @@ import numpy as np
 import polars as pl
 
 from credcore.book.covering import CONTRACT, UNIT
-from credcore.book.history import History, last_year_rows, with_claim_totals
+from credcore.book.history import History, last_year_rows
 from credcore.book.tables import CATEGORY, NUMBER
-from credcore.compute.frames import LEAST_WEIGHT, add_up
+from credcore.compute.frames import add_up
 from credcore.config import TERMS, Config, Target, Term
-from credcore.panel import CONTRACT_YEAR
 from credcore.read.names import named
 
 NO_TERMS = {"deductible": 0.0, "policy_limit": np.inf}
 EXPIRING = tuple(f"expiring_{name}" for name in TERMS)  # the terms that a renewal has had so far
 RATED = tuple(f"rated_{name}" for name in TERMS)  # the terms that a rate or a premium allows for
+# A row's terms may be allowed for already: in a prior's column of rates, or in a premium as the exposure.
 Included = Literal["column", "exposure"] | None
 _IN_MILLIONS = r"(?i)^[^\w-]*([1-9]\d?(?:\.\d\d?)?) ?mm?$"
 _IN_THOUSANDS = r"^[^\w-]*([A-Z]{3})? ?[1-9]\d{0,2}((,\d{3})+|(\.\d{3})+) ?([A-Z]{3})?[^\w%]*$"
@@ -45,9 +45,7 @@ class PolicyTerms:
     is_money: bool = True
     has_prior: bool = False
     column: str | None = None  # of the prior
-    included_in: Included = (
-        None  # what allows for a row's terms already: a rate, or a premium as exposure
-    )
+    included_in: Included = None  # what allows for a row's terms already
 
     @classmethod
     def of(cls, config: Config) -> PolicyTerms:
@@ -79,7 +77,7 @@ class PolicyTerms:
 
 
 def with_stated_terms(settings: PolicyTerms, history: History) -> History:
-    """Give the rows and the listed renewals their terms, and each claim what is paid for it."""
+    """Give the rows and the listed renewals the terms that their files or the config state."""
     if not settings.are_mapped:
         return history
     history = _with_profiles(history)
@@ -89,22 +87,16 @@ def with_stated_terms(settings: PolicyTerms, history: History) -> History:
     past |= dict(zip(EXPIRING, past.values(), strict=True))
     if settings.column:
         past["expiring_rate"] = pl.col(NUMBER.format(settings.column))
-    profiles = history.profiles.with_columns(**past)
-    listed = _listed_profiles(settings, replace(history, profiles=profiles))
-    numbers = pl.int_range(pl.len(), dtype=pl.UInt32) + profiles.height
-    history = replace(
-        history,
-        profiles=pl.concat([profiles, listed], how="diagonal"),
-        renewals=history.renewals.with_columns(profile=numbers),
-    )
-    return history if history.claims is None else _with_payments(settings, history)
+    history = replace(history, profiles=history.profiles.with_columns(**past))
+    return _with_own_profiles(history, _listed_profiles(settings, history))
 
 
 def _listed_profiles(settings: PolicyTerms, history: History) -> pl.DataFrame:
-    """Return a profile for each listed renewal. Its nulls are later filled from its contract's own rows.
+    """Return a profile for each row of the renewals file. Its nulls are filled from the past rows later.
 
-    A new unit has had no terms. If it states none, it takes those that all its contract's rows agree in.
-    A new premium as the exposure is for the new terms, so it too has no change of terms left to price.
+    A new unit has no expiring terms. If it states no new ones, it takes those of its contract, provided
+    that all the contract's rows agree. A renewal that states a new premium as its exposure gets no
+    expiring terms either, since that premium is for the new ones already.
     """
     assert history.profiles is not None
     renewals, last = history.renewals, last_year_rows(history.rows)
@@ -137,14 +129,14 @@ def _listed_profiles(settings: PolicyTerms, history: History) -> pl.DataFrame:
     return listed
 
 
-def _has_periods(rows: pl.DataFrame) -> bool:
+def has_periods(rows: pl.DataFrame) -> bool:
     """Return whether the rows are months or quarters. Rows with dates of cover have a duration."""
     return "first_day" in rows and "duration" not in rows
 
 
 def _of_last_period(history: History, wanted: pl.DataFrame) -> pl.DataFrame:
     """Return the terms of each row's contract or unit in its last period, if it has just one pair."""
-    if not _has_periods(history.rows):
+    if not has_periods(history.rows):
         return pl.DataFrame(schema=dict.fromkeys(TERMS, pl.Float64)).clear(wanted.height)
     rows, by = (
         last_year_rows(history.rows),
@@ -156,8 +148,11 @@ def _of_last_period(history: History, wanted: pl.DataFrame) -> pl.DataFrame:
 
 
 def at_latest_terms(settings: PolicyTerms, past: History, history: History) -> History:
-    """A book of months or quarters renews all those of its last year. Give them the terms of the last one."""
-    if not (settings.are_mapped and _has_periods(past.rows)):
+    """In a book of months or quarters, renew a contract at the terms of its last period.
+
+    Its renewing rows are all the periods of its last year, and the earlier ones may have older terms.
+    """
+    if not (settings.are_mapped and has_periods(past.rows)):
         return history
     is_unlisted = ~history.renewals["contract_key"].is_in(past.renewals["contract_key"].implode())
     latest = _of_last_period(past, history.renewals)
@@ -170,9 +165,17 @@ def _renewed_with(history: History, *columns: pl.Expr) -> History:
     """Give each renewing row a profile of its own, in which these columns are changed."""
     assert history.profiles is not None
     own = history.profiles[history.renewals["profile"]].with_columns(columns)
+    return _with_own_profiles(history, own)
+
+
+def _with_own_profiles(history: History, own: pl.DataFrame) -> History:
+    """Add these profiles, which are one for each renewing row, and point the rows at them."""
+    assert history.profiles is not None
     numbers = pl.int_range(pl.len(), dtype=pl.UInt32) + history.profiles.height
-    renewals = history.renewals.with_columns(profile=numbers)
-    return replace(history, profiles=pl.concat([history.profiles, own]), renewals=renewals)
+    profiles = pl.concat([history.profiles, own], how="diagonal")
+    return replace(
+        history, profiles=profiles, renewals=history.renewals.with_columns(profile=numbers)
+    )
 
 
 def _states_another_exposure(renewals: pl.DataFrame, last: pl.DataFrame) -> pl.Series:
@@ -210,7 +213,10 @@ def amount_in(column: str) -> pl.Expr:
 
 
 def _term(name: str, source: Term | None, keeps_empty: bool = False) -> pl.Expr:
-    """Read a term from the profiles. It is null without the column. An empty cell means none, or null."""
+    """Read a term from the profiles. It is null for a row whose file lacks the column.
+
+    An empty cell means that there is no such term. With `keeps_empty`, it is null too.
+    """
     if not isinstance(source, str):
         return pl.lit(NO_TERMS[name] if source is None else source, pl.Float64)
     amount = amount_in(source)
@@ -264,80 +270,3 @@ def row_terms(history: History, rows: pl.DataFrame, *names: str) -> pl.DataFrame
     """Return these columns of the rows' profiles, by default the two terms."""
     assert history.profiles is not None
     return history.profiles.select(names or TERMS)[rows["profile"]]
-
-
-def _with_payments(settings: PolicyTerms, history: History) -> History:
-    """Replace each amount by what is paid. Under a deductible, a claim counts only if something is."""
-    assert history.claims is not None
-    rows = history.rows.hstack(row_terms(history, history.rows))
-    amount, has_deductible = pl.col("amount"), settings.of_past[0] is not None
-
-    def paid(claims: pl.DataFrame, count: str) -> pl.DataFrame:
-        claims, number = _under_terms(rows, claims), pl.coalesce(f"^{count}$", pl.lit(1.0))
-        deductible, limit = (
-            pl.col(name).fill_nan(NO_TERMS[name]) * number.clip(1) for name in TERMS
-        )
-        net = amount
-        if settings.is_ground_up:  # The rounding makes it the very amount that a net file has.
-            net = pl.when(amount > 0).then((amount - deductible).round(8).clip(0)).otherwise(amount)
-        counted = [(number * (net > 0)).alias(count)] * has_deductible
-        is_uncertain = pl.col("deductibles_differ") | (
-            pl.col("limits_differ") & (net > pl.col("lowest_limit"))
-        )
-        return claims.with_columns(
-            *counted,
-            amount=net.clip(upper_bound=limit),
-            unlimited=net,
-            is_uncertain=is_uncertain,
-            has_own_terms=~(pl.col("deductibles_differ") | pl.col("limits_differ")),
-        ).drop("^.*_differ$", "lowest_limit")
-
-    claims, values = paid(history.claims, "count"), history.valuations
-    claims = claims.filter((amount != 0) | (not has_deductible))
-    if values is not None and "amount" in values:
-        values = paid(values, "claims").drop("unlimited", "is_uncertain")
-    totals = claims.with_columns(claims=pl.coalesce("^count$", pl.lit(1.0)))
-    # The view `panel` has the losses as they were loaded, so a sheet takes them from these two columns.
-    rows = with_claim_totals(history.rows, totals).with_columns(
-        paid_claims="claims", paid_amount="amount"
-    )
-    return replace(history, rows=rows, claims=claims, valuations=values)
-
-
-def _under_terms(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
-    """Give each claim the terms of its row, or else of the rows of its period, unit or contract-year.
-
-    If those rows differ, it gets their mean deductible and their highest limit.
-    """
-    rows = rows.join(claims, on=CONTRACT_YEAR, how="semi", maintain_order="left")
-    (deductible, limit), weight = map(pl.col, TERMS), pl.col("exposure").clip(LEAST_WEIGHT)
-    differs = deductible.n_unique() > 1
-    mean = ((deductible * weight).sum() / weight.sum()).round_sig_figs(9)
-    found, unit = [], ["unit_key"] * ("unit_key" in claims)
-    levels, asked = [["line"], unit, []], claims
-    if _has_periods(rows) and "first_day" in claims:
-        days = rows["first_day"].drop_nulls().unique().sort()
-        period = (
-            days[days.search_sorted(claims["first_day"], "right").cast(pl.Int64).clip(1) - 1]
-            if len(days)
-            else None
-        )
-        asked = claims.with_columns(
-            first_day=pl.when(pl.col("first_day").is_not_null()).then(period)
-        )
-        levels.insert(1, [*unit, "first_day"])
-    for own in levels:
-        by = [*CONTRACT_YEAR, *own]
-        terms = rows.group_by(by).agg(
-            deductible=pl.when(differs).then(mean).otherwise(deductible.first()),
-            policy_limit=limit.nan_max(),
-            lowest_limit=limit.min(),
-            deductibles_differ=differs,
-            limits_differ=limit.n_unique() > 1,
-        )
-        found.append(
-            asked.select(by).join(terms, on=by, how="left", maintain_order="left").drop(by)
-        )
-    return claims.with_columns(
-        pl.coalesce(*(own[name] for own in found)) for name in found[0].columns
-    )

@@ -15,6 +15,7 @@ from credcore.checks.development import LEVEL
 from credcore.checks.filed_plan import FILED_PLAN
 from credcore.checks.gaps import GAPS
 from credcore.checks.ids import IDS
+from credcore.checks.included_terms import INCLUDED_TERMS
 from credcore.checks.large_claims import LARGE_CLAIMS
 from credcore.checks.layers import LAYERS
 from credcore.checks.loaded import Loaded
@@ -123,18 +124,13 @@ def check_data(data: CoverData) -> list[Finding]:
 
 
 def _check_cover(rated: RatedCover) -> list[Finding]:
-    gaps, checklists = (
-        Gaps.of(rated),
-        (RATES, LARGE_CLAIMS, LAYERS, FILED_PLAN, OUTLIERS, gate.OF_COVER),
-    )
+    gaps, termed = Gaps.of(rated), Termed(rated)
+    of_terms = (POLICY_TERMS, INCLUDED_TERMS) if rated.data.history.policy_terms.are_mapped else ()
+    checklists = RATES, LARGE_CLAIMS, LAYERS, FILED_PLAN, OUTLIERS, gate.OF_COVER
     return [
         *check_data(rated.data),
         *(TARIFF.warnings(gaps) if gaps else ()),
-        *(
-            POLICY_TERMS.warnings(Termed(rated))
-            if rated.data.history.policy_terms.are_mapped
-            else ()
-        ),
+        *(finding for rules in of_terms for finding in rules.warnings(termed)),
         *map(of_model, rated.fit.warnings),
         *(finding for rules in checklists for finding in rules.warnings(rated)),
     ]

@@ -100,7 +100,7 @@ def curve_too_short(rated: RatedCover) -> Findings:
 
 
 def _beyond(end: float, history: History) -> list[float]:
-    """Return the losses, their part and their claims above this size, and the highest deductible."""
+    """Return the total loss, its part above `end`, the number of such claims, and the highest deductible."""
     highest = (
         row_terms(history, history.rows)["deductible"].to_numpy().max(initial=0)
         if has_terms(history)

@@ -18,12 +18,13 @@ Several = Annotated[
     Parameter(metavar="COLUMN", help="Use this column, or none. Repeat it to combine columns."),
 ]
 _ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".ods", ".parquet")
+# These are keys of the claims file, if there is one.
 _OF_LOSSES = (
     "amount",
     "recoveries",
     "valued",
     "basis",
-)  # These are keys of the claims file, if any.
+)
 _OF_CLAIMS = {key: key for key in ("reserve", "paid_on", "reported")}
 _OF_CLAIMS |= {f"claim_{key}": key for key in ("contract", "unit", "cover", "id", "count")}
 _OF_CLAIMS |= {"claim_date": "year"}

@@ -156,7 +156,7 @@ def _priced(
     ):
         raise InputError(
             f"{run.run_id} cannot be monitored: basis, or which terms are mapped, has changed. "
-            "Runs from now on can be."
+            "Monitor a run that was priced after that change."
         )
     # A cap on claims cuts less than one on years, so the spread of the one does not fit the other.
     is_alike = config.has_amounts and then.has_claim_sizes == config.has_claim_sizes

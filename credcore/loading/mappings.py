@@ -8,8 +8,10 @@ from credcore.config import Amount, Policies, Renewals, Source, columns_of
 from credcore.plan import Plan
 from credcore.read.layout import CLAIM_DATES, DATES, MONEY, NUMBERS, Kind, Mapping
 
-_FLAGS = "wide dated empty_as_zero valuation_date claims_end attributes only_year is_written covers negate"
-_FLAGS += " unnamed_terms"
+_FLAGS = (
+    "wide dated empty_as_zero valuation_date claims_end attributes only_year is_written covers negate "
+    "unnamed_terms"
+)
 
 
 def mappings_of(plan: Plan) -> dict[Kind, Mapping]:

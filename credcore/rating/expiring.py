@@ -9,7 +9,7 @@ import polars as pl
 from credcore.book.covering import CONTRACT, UNIT
 from credcore.compute.frames import add_up, group_numbers, sorted_by, sum_over
 from credcore.plan import Plan
-from credcore.rating.forecast import Rates
+from credcore.rating.forecast import ON_COST, Rates
 
 
 class Published(NamedTuple):
@@ -99,7 +99,7 @@ def shared_by_cost(forecasts: Sequence[Rates]) -> list[pl.DataFrame]:
     for number, forecast in enumerate(forecasts):
         own, charged = forecast.table, _gathered(forecast, "charged")
         assert charged is not None
-        cost = pl.col("rate") * forecast.cost_per_unit * pl.coalesce("^on_cost$", pl.lit(1.0))
+        cost = pl.col("rate") * forecast.cost_per_unit * ON_COST
         own = own.select(*CONTRACT, cost=cost / pl.coalesce("^on_terms$", pl.lit(1.0)))
         rows = charged.join(own, on=CONTRACT, how="left", maintain_order="left")
         cost = pl.col("cost").fill_null(pl.lit(own["cost"].mean())) * pl.col("exposure")

@@ -21,9 +21,8 @@ from credcore.rating.fit import CoverFit
 from credcore.rating.rating import LegPanel, LegRates, rate_renewals
 from credcore.rating.renewing import charged_now, priced_terms, units_of
 
-ON_COST = pl.coalesce(
-    "^on_cost$", pl.lit(1.0)
-)  # the factor of a contract's terms on a frequency's cost per claim
+# This is the factor that a contract's terms put on the cost per claim, where only claims are counted.
+ON_COST = pl.coalesce("^on_cost$", pl.lit(1.0))
 # These columns of a table of rates are needed only on the way to the premium.
 INTERIM = "on_cost", "on_terms", "current_rate", "is_recent", "is_rate_listed"
 

@@ -79,9 +79,8 @@ def with_layers(
         working[0] = whole[0] = sums[0, 0] / sums[2, 0]
     # Without a prior, the model's rates stay those of the whole losses, as in a book without terms.
     is_spread = terms.target.startswith("frequency") or not terms.has_prior
-    is_spread |= bool(
-        terms.column and not terms.included_in
-    )  # That rate is for the mean whole layer.
+    # A prior's rate that does not allow for the terms is that of the mean whole layer.
+    is_spread |= bool(terms.column and not terms.included_in)
     load = float(whole.prod() / working.prod())
     spread = load if is_spread else 1.0
     layers = replace(layers, mean=(float(working[0]), float(working[1])), load=load, spread=spread)
@@ -141,14 +140,13 @@ def lacks_load(history: CoverHistory, settings: Experience) -> bool:
     terms = history.policy_terms
     has_curve = isinstance(settings.curve, dict) and terms.has_sizes
     is_meant = terms.column or isinstance(settings.cap, float)
-    is_alone = history.is_one_risk
-    return bool(is_alone and is_meant and settings.excess_load is None and not has_curve)
+    return bool(history.is_one_risk and is_meant and settings.excess_load is None and not has_curve)
 
 
 def _beside_claims(given: Curve, fitted: Curve | None) -> Curve:
     if fitted is None:
         return given
-    above = float(given.survival(fitted.lowest)) / given.survivals[0]
+    above = float(given.survival(fitted.lowest))
     return replace(given, observed={x: above * own for x, own in fitted.observed.items()})
 
 

@@ -31,9 +31,8 @@ def find_terms(policies: Guess, claims: Guess | None, stated: dict[str, Any]) ->
     losses = losses or policies
     is_stated = any("basis" in stated.get(section, {}) for section in ("policies", "claims"))
     tables = policies.roles, policies.stated, *policies.covers.values()
-    if not is_stated and (
-        deductibles := {own.get("deductible"): 0 for own in tables}.keys() - {None, 0}
-    ):
+    deductibles = {own.get("deductible") for own in tables} - {None, 0}
+    if deductibles and not is_stated:
         losses.ask(
             "basis",
             f"are the amounts before or after the deductible ({listed(sorted(map(str, deductibles)))})?",

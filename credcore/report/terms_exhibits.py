@@ -65,9 +65,7 @@ def _against_claims(curve: Curve, is_used: bool) -> Exhibit:
         Column("limited mean", "money"),
     ]
     seen = (curve.observed.get(amount) or None for amount in amounts)
-    survivals = (
-        curve.survival(np.array(amounts)) / max(min(curve.survivals[0], 1), 1e-300)
-    ).tolist()
+    survivals = curve.survival(np.array(amounts)).tolist()
     return Exhibit(
         "Claim sizes",
         note,

@@ -28,30 +28,29 @@ def options_of(deductible: Amounts, policy_limit: Amounts) -> list[Option]:
 
 
 def _amounts(name: str, given: float | str | Iterable[float | str]) -> list[float]:
-    parts = (
-        given.split(",")
-        if isinstance(given, str)
-        else given
-        if isinstance(given, Iterable)
-        else [given]
-    )
+    parts: Iterable[float | str] = given if isinstance(given, Iterable) else [given]
+    if isinstance(given, str):
+        # Commas part the amounts, so 10,000 and 2,500 are slips, but 50,100 need not be.
+        if re.search(r"(^|,)(0\d\d|([1-9]|1[1-9]),\d{3})(,|$)", given):
+            raise _not_an_amount(name, given)
+        parts = given.split(",")
     amounts = []
     for part in parts:
         try:
             amount = NO_TERMS[name] if re.match(NO_AMOUNT[name], str(part)) else float(part)
         except (TypeError, ValueError):
             amount = math.nan
-        # Commas part the amounts, so 10,000 and 2,500 are slips, but 50,100 need not be.
-        is_split = isinstance(given, str) and re.search(
-            r"(^|,)(0\d\d|([1-9]|1[1-9]),\d{3})(,|$)", given
-        )
-        if is_split or not (0 <= amount < math.inf if name == "deductible" else amount > 0):
-            raise InputError(
-                f'{name} is "{given if is_split else part}". It should be an amount or "none", or several '
-                "with commas between them and none within, as in 1000,10000."
-            )
+        if not (0 <= amount < math.inf if name == "deductible" else amount > 0):
+            raise _not_an_amount(name, part)
         amounts.append(amount)
     return [*dict.fromkeys(amounts)]
+
+
+def _not_an_amount(name: str, given: float | str) -> InputError:
+    return InputError(
+        f'{name} is "{given}". It should be an amount or "none", or several with commas between them '
+        "and none within, as in 1000,10000."
+    )
 
 
 def at_option(option: Option, book: Book, fit: Fit, only: str | None = None) -> Book:
@@ -68,10 +67,12 @@ def at_option(option: Option, book: Book, fit: Fit, only: str | None = None) -> 
     known = {term for layers in by_cover.values() if layers for term in layers.in_use}
     covers = dict(book.covers)
     for name, cover in book.covers.items():
+        if only is not None and name != only:
+            continue
         layers = by_cover[name]
-        unused = known - {*layers.in_use} if layers else known
-        unused = unused if only is None else {*option} if name != only else set()
-        if own := {term: amount for term, amount in option.items() if term not in unused}:
+        in_use = layers.in_use if layers else ()
+        of_others = known - {*in_use} if only is None else set()
+        if own := {term: amount for term, amount in option.items() if term not in of_others}:
             if not (layers and layers.curve):
                 message = (
                     "The run has no curve of claim sizes, so it cannot price other terms. Reprice with "
