@@ -6,16 +6,32 @@ Grain = Literal["contract", "cover", "unit"]  # A row of premiums is for one of 
 
 COMPONENTS = {
     "pure_premium": "expected claims",
-    "risk": "margin for the uncertainty of the rate",
+    "risk": "risk margin",
     "fixed": "fixed cost",
     "expenses": "expenses",
     "profit": "profit",
-    "limits": "change limit",
-    "rebalancing": "share of what the change limits cost or save",
-    "minimum": "raised to the minimum premium",
-    "override": "set by hand",
+    "limits": "change limits",
+    "rebalancing": "rebalancing",
+    "minimum": "minimum premium",
+    "credit": "credit",
+    "override": "override",
     "rounding": "rounding",
 }
 
+# A change of the premium between two runs is split into these steps.
+BRIDGE = {
+    "lapses": "contracts that left, at their old premiums",
+    "new business": "contracts that came, at their new premiums",
+    "exposure": "more, less or other things insured, at the old prices",
+    "terms": "other deductibles and policy limits",
+    "new experience": "the claims and exposure that were added",
+    "restated claims": "earlier claims that turned out otherwise than expected",
+    "development": "other settings for losses still to come",
+    "trend": "inflation, and other settings for it",
+    "model": "another tariff, model, cap or choice of years",
+    "loadings": "expenses, profit, margins and the minimum premium",
+    "change limits": "what they hold back, or release",
+    "overrides": "credits and premiums set by hand",
+}
 # These components make up the technical premium. The later ones are commercial decisions.
 TECHNICAL = ("pure_premium", "risk", "fixed", "expenses", "profit")

@@ -177,8 +177,9 @@ class Plan:
 
     @property
     def attributes(self) -> tuple[str, ...]:
-        """The attributes that are stored: those that price, and those that [policies] lists."""
-        return tuple(sorted({*self.config.policies.attributes, *self.rated_attributes}))
+        """The attributes that are stored: those that price, those that [policies] lists, and the name."""
+        name = filter(None, [self.config.report.name])
+        return tuple(sorted({*self.config.policies.attributes, *name, *self.rated_attributes}))
 
     @property
     def whole_counts(self) -> bool:

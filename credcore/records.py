@@ -13,6 +13,13 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, defer_build=True)
 
 
+class Step(Record):
+    """One step of the bridge between two runs."""
+
+    step: str
+    amount: float
+
+
 class PricedAnswer(Record):
     """One answer to a question. Its figures are None if it cannot be priced."""
 

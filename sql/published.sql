@@ -26,6 +26,12 @@ from {home}.main.development where run_id in (select run_id from _store.runs);
 create table severity_curve as
 from {home}.main.severity_curve where run_id in (select run_id from _store.runs);
 
+create table rate_table as
+from {home}.main.rate_table where run_id in (select run_id from _store.runs);
+
+create table bonus_malus as
+from {home}.main.bonus_malus where run_id in (select run_id from _store.runs);
+
 create table referrals as
 from {home}.main.referrals where run_id in (select run_id from _store.runs);
 

@@ -116,7 +116,7 @@ class Unstored(Folder):
     def _priced(self, by):
         no_flags = pl.DataFrame(schema={"contract_key": pl.Int32, "flags": pl.String})
         return (
-            Quotes(self.record, self.prices, no_flags, [])
+            Quotes(self.record, self.fit.plan.config, self.book.tables, self.prices, no_flags, [])
             .table(by)
             .drop("flags", "deductible", "policy_limit")
         )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -158,9 +158,8 @@ def read_rows(tables: Tables, cover: CoverPlan, workers: Workers = LOCAL) -> Par
     }
     spelt = respellings(tables, cover.plan.categories, known)
     # The workers need only these facts of the whole book.
-    facts = Tables(
-        loads=tables.loads, partitions=InMemory(), outline=tables.outline, shown=tables.shown
-    )
+    wanted: dict[str, Any] = {"shown": tables.shown, "names_claims": tables.names_claims}
+    facts = Tables(loads=tables.loads, partitions=InMemory(), outline=tables.outline, **wanted)
     select = partial(_rows_of, cover, dated, spelt, facts)
     return View(workers.take(tables.partitions, tables.fit_in_memory), select)
 
@@ -194,6 +193,7 @@ def _rows_of(
     claims = renewals = None
     if config.claims:
         figures = ["amount"] * config.has_claim_sizes + ["claims"] * bool(config.claims.count)
+        figures += ["claim_id"] * facts.names_claims
         claims = rows.counted_claims.filter(is_own, pl.col("policy_year") < years.rating).select(
             "contract_key", *unit, *figures, "first_day", year="policy_year", line="position"
         )

@@ -210,7 +210,7 @@ def _with_columns_in_use(config: Config, rows: pl.DataFrame) -> pl.DataFrame:
     """Drop the columns that an older load has and the config no longer maps. Share a premium by cover."""
     policies = config.policies
     is_used = {"valued": policies.valued, "charged": config.has_premiums}
-    is_used |= dict.fromkeys(["position", *DATED[2:]], False)
+    is_used |= dict.fromkeys(["position", "written_to", *DATED[2:]], False)
     rows = rows if policies.unit else rows.drop("unit_key")
     rows = typed(rows, {name: dtype for name, dtype in POLICIES.items() if is_used.get(name, True)})
     if not config.shares_premium:

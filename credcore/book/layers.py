@@ -145,6 +145,13 @@ class Layers:
         )
         return replace(history, rows=rows, profiles=profiles)
 
+    def on_rate(self, terms: pl.DataFrame) -> Floats:
+        """Return the factor that these terms put on the rate of a risk that has had them so far."""
+        found = self._relative(self.cost_of(terms), terms, self.spread)
+        return {"frequency": found.on_exposure, "severity": found.on_size}.get(
+            self.target, found.whole
+        )
+
     def _relative(self, cost: Cost, rated: pl.DataFrame, spread: float = 1.0) -> Cost:
         """Divide by the cost at the book's mean terms or, where a rate includes them, at its own."""
         on_exposure: Floats | float = self.mean[0] * (spread if self.target == "cost" else 1)

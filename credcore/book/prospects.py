@@ -124,7 +124,7 @@ def assemble_prospects(
     covers, dated = {}, rows.claims.clear() if valued else rows.claims
     for name, cover in book.covers.items():
         own_days = partial(_with_own_days, dated, of_book, name)
-        partitions = cover.partitions.apply(own_days if has_losses else _without_experience)
+        partitions = cover.partitions.apply(own_days if has_losses else without_experience)
         covers[name] = replace(cover, partitions=partitions)
     return replace(book, covers=covers, has_losses=has_losses)
 
@@ -147,7 +147,7 @@ def _with_own_days(
     return replace(history, rows=rows.with_columns(valued_to=valued_to).drop("own"))
 
 
-def _without_experience(history: History) -> History:
+def without_experience(history: History) -> History:
     return replace(history, rows=history.rows.clear(), claims=None)
 
 

@@ -37,6 +37,7 @@ POLICIES: Schema = {
     "position": pl.Int32,  # tells apart the rows of one contract, cover and year
     "duration": pl.Float64,  # in years
     "term_end": pl.Date,  # the last day of its yearly term, if the row ends sooner
+    "written_to": pl.Date,  # its own last day, if that is after the valuation date
     "whole_claims": pl.Float64,  # a long term's claims, shared among its years in whole numbers
 }
 VALUATIONS: Schema = {**_ROW, **_LOSSES}
@@ -175,6 +176,7 @@ class Tables:
     fit_in_memory: bool = True
     outline: Outline | None = None  # None until the rows are earned
     shown: tuple[str, ...] = ()  # attributes that are wanted for exhibits, and not for the prices
+    names_claims: bool = False  # whether the claims' ids are wanted for a sheet
     findings: Sequence[Finding] = ()  # about the files and their rows
 
     @property

@@ -48,6 +48,7 @@ def earn_terms(rows: pl.DataFrame, policies: Policies, calendar: Calendar) -> pl
         first_day=first,
         last_day=until.clip(upper_bound=valuation),
         term_end=pl.col("term_end").fill_null(pl.when(is_cut | ~is_own).then(_LAST)),
+        written_to=pl.when(until > valuation).then(until),
         duration=duration,
         written_years=sum_over(source, written / length),
         earned_years=sum_over(source, earned / length),

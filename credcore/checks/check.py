@@ -21,6 +21,7 @@ from credcore.checks.layers import LAYERS
 from credcore.checks.loaded import Loaded
 from credcore.checks.loads import ALL_POLICY_ROWS, POLICY_ROWS
 from credcore.checks.outliers import OUTLIERS
+from credcore.checks.overrides import OVERRIDES
 from credcore.checks.policy_terms import POLICY_TERMS, Termed
 from credcore.checks.premiums import PREMIUMS, Priced, RunContext
 from credcore.checks.questions import REFERRALS, Doubts, Readings
@@ -69,7 +70,9 @@ def check(
     total = sum(rated.total for rated in prices.covers)
     shares = {rated.plan.cover: rated.total / total for rated in prices.covers if total}
     of_book = (
-        found for rules in (PREMIUMS, gate.OF_BOOK, SOURCES) for found in rules.warnings(priced)
+        found
+        for rules in (PREMIUMS, OVERRIDES, gate.OF_BOOK, SOURCES)
+        for found in rules.warnings(priced)
     )
     warnings = ranked([*of_files, *named(by_cover, shares), *of_book])
     if readings is None:

@@ -10,16 +10,14 @@ import polars as pl
 from credcore.answers import Answer
 from credcore.book.history import History
 from credcore.book.tables import Tables
-from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Findings, figure, is_beyond, times
-from credcore.checks.ids import BARE
-from credcore.components import TECHNICAL
+from credcore.checks import ALL, SOME, Checklist, Findings, figure, is_beyond, times
+from credcore.components import COMPONENTS, TECHNICAL
 from credcore.config import Config
 from credcore.errors import counted, listed
 from credcore.rating.premium import Premiums
 from credcore.rating.prices import RatedCover
 
 FAR = 3
-DIGIT = 5  # times a premium, which is nearer to a slip of 10 than to no slip
 MOVED = 2
 ROUNDING = 0.01  # of the total
 
@@ -42,7 +40,6 @@ class RunContext(NamedTuple):
 
     published: EarlierRun | None = None  # of this rating year, or else the latest before it
     last_year: EarlierRun | None = None
-    loads_of_last_year: Set[int] = frozenset()
     gone: Set[int] = frozenset()  # the loads that count although their files are no longer there
 
 
@@ -58,9 +55,9 @@ class Priced:
 
     @cached_property
     def in_force(self) -> pl.DataFrame:
-        steps = "^(risk|fixed|expenses|profit|limits|rebalancing|minimum|override|rounding|current_premium)$"
+        steps = f"^({'|'.join(COMPONENTS)}|premium|current_premium)$"
         table = self.premiums.table.lazy().filter("in_force")
-        return table.select("contract_key", "pure_premium", "premium", steps).collect()
+        return table.select("contract_key", steps).collect()
 
     def total(self, column: str) -> float:
         return float(self.in_force[column].sum()) if column in self.in_force else 0.0
@@ -75,7 +72,9 @@ class Priced:
             return pl.DataFrame(
                 schema=dict.fromkeys(["contract_key", "before", "after"], pl.Float64)
             )
-        after = pl.col("premium") - pl.sum_horizontal(pl.lit(0.0), "^(minimum|override|rounding)$")
+        after = pl.col("premium") - pl.sum_horizontal(
+            pl.lit(0.0), "^(minimum|credit|override|rounding)$"
+        )
         before = after - pl.sum_horizontal("^(limits|rebalancing)$")
         return self.in_force.select("contract_key", before=before, after=after)
 
@@ -154,47 +153,6 @@ def coarse_rounding(priced: Priced) -> Findings:
             f"Rounding to cents moves the premiums by {share:.0%}, since they are so small. The "
             "column rate is not rounded. Map the exposure, or give amounts in a smaller unit.",
             min(share, ALL),
-        )
-
-
-@PREMIUMS
-def override_unused(priced: Priced) -> Findings:
-    if unused := priced.premiums.unused_overrides:
-        meant = pl.DataFrame({"contract": unused}).select(BARE).to_series().implode()
-        twins = priced.premiums.table.filter(BARE.is_in(meant))["contract"].to_list()
-        message = (
-            f"The run ignores {counted(len(unused), 'override')} for contracts that it does "
-            f"not price: {listed(unused)}."
-        )
-        yield (
-            message,
-            NONE if twins else LITTLE,
-            *[Answer(action=f"write {listed(twins)}", contracts=twins)] * bool(twins),
-        )
-
-
-@PREMIUMS
-def doubtful_override(priced: Priced) -> Findings:
-    """Ask about an override that is far from the premium that it replaces, and from the one charged."""
-    if "override" not in priced.in_force:
-        return
-    premium = pl.col("premium")
-    rivals = [
-        premium - pl.col("override"),
-        pl.coalesce("^current_premium$", premium - pl.col("override")),
-    ]
-    are_far = (~(premium / rival).is_between(1 / DIGIT, DIGIT) for rival in rivals)
-    odd = priced.premiums.table.filter("in_force", premium > 0, *are_far).with_columns(
-        before=rivals[0]
-    )
-    for contract, stated, before in (
-        odd.sort(pl.col("override").abs())["contract", "premium", "before"].tail(1).rows()
-    ):
-        yield (
-            f'Does the override of "{contract}" lack a digit, or have one too many? It is {stated:,.2f}, in '
-            f"place of {before:,.2f}. So far off: {counted(odd.height, 'override')}.",
-            priced.share(float(odd["override"].abs().sum())),
-            Answer(action="correct the override", contracts=odd["contract"].to_list()),
         )
 
 

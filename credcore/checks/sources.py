@@ -5,7 +5,7 @@ import polars as pl
 from credcore.answers import Answer, Rows
 from credcore.book.spellings import respellings
 from credcore.book.tables import SourceRows, Tables
-from credcore.checks import ALL, LITTLE, NONE, SOME, Checklist, Findings
+from credcore.checks import ALL, NONE, SOME, Checklist, Findings
 from credcore.checks.premiums import Priced
 from credcore.checks.questions import REFERRALS
 from credcore.days import Day
@@ -71,18 +71,6 @@ def claims_after_valuation(priced: Priced) -> Findings:
 
 def _claims_after(day: Day, rows: SourceRows) -> pl.DataFrame:
     return rows.claims.select(((pl.col("first_day") > day) & pl.col("is_claim")).sum())
-
-
-@SOURCES
-def overrides_reused(priced: Priced) -> Findings:
-    last_year, used = priced.context.last_year, priced.context.loads_of_last_year
-    reused = [load.file for load in priced.tables.of_kind("overrides") if load.load_id in used]
-    if last_year and reused and "override" in priced.in_force:
-        yield (
-            f"{listed(reused)} set the same premiums for {last_year.rating_year}. Check that they "
-            "still hold.",
-            max(priced.share(float(priced.in_force["override"].abs().sum())), LITTLE),
-        )
 
 
 @SOURCES

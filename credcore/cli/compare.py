@@ -73,7 +73,7 @@ def _totals(scenarios: Sequence[Result]) -> Exhibit:
         {
             Column("scenario", "whole"): range(1, len(scenarios) + 1),
             **settings,
-            Column("pure premium", "money"): [own.total_pure_premium for own in scenarios],
+            Column("expected claims", "money"): [own.total_pure_premium for own in scenarios],
             Column("technical", "money"): [own.total_technical_premium for own in scenarios],
             Column("premium", "money"): [own.total_premium for own in scenarios],
             Column("against scenario 1", "change"): [own.change for own in scenarios],

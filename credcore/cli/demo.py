@@ -59,7 +59,9 @@ def demo(
         if not (fleet or options.json):
             _show_against_linear(session, summary)
     if fleet:
-        files.write(project.warehouse, run, folder / "report.html")
+        files.write(
+            project.warehouse, run, folder / "report.html", currency=project.config.report.currency
+        )
     if not options.json:
         if fleet:
             terminal.say(f"\nThe book is simulated. Its report is {folder / 'report.html'}.")

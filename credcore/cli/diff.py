@@ -2,57 +2,72 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from credcore.cli import terminal
 from credcore.cli.context import OF_WAREHOUSE, WarehouseOptions
 from credcore.cli.terminal import say, table
 from credcore.errors import listed
-from credcore.report.exhibit import Column, Exhibit, fixed
+from credcore.report import steps
+from credcore.report.exhibit import Exhibit
 
 if TYPE_CHECKING:
-    from credcore.review.attribution import Split
+    from credcore.review.bridge import Bridge
     from credcore.review.comparison import Comparison
+    from credcore.store.runs import PricedRun
 
 _SHOWN = 15
 
 
 def diff(
-    a: str, b: str, /, *, no_split: bool = False, options: WarehouseOptions = OF_WAREHOUSE
+    a: str,
+    b: str,
+    /,
+    *,
+    no_split: bool = False,
+    verbose: bool = False,
+    options: WarehouseOptions = OF_WAREHOUSE,
 ) -> None:
     """Show what moved between two runs, and why.
 
     Args:
         a: The earlier run's id or number.
         b: The later run's id or number.
-        no_split: Skip the repricing that splits the change into data, parameters and settings.
+        no_split: Skip the repricing that splits the change into its steps.
+        verbose: Also list the parameters that differ.
     """
     from credcore.report import run_exhibits
+    from credcore.review.attribution import attribute
+    from credcore.review.bridge import bridge
     from credcore.review.comparison import compare
     from credcore.store import runs
 
     with options.reading() as (project, session):
         before, after = runs.find(session, a), runs.find(session, b)
         found = compare(session, before, after)
-    shown, split, note = found.model_dump(), None, ""
+    shown, moves = found.model_dump(), None
     if not no_split:
-        from credcore.review.attribution import attribute
-
-        split, note = attribute(project.warehouse, before, after)
-        shown |= {"split": split and split._asdict()} | ({"split_note": note} if note else {})
+        moves = bridge(project.warehouse, before, after)
+        shown["renewal"]["rate_change"] = moves.rate_change
+        shown |= {"bridge": moves.steps()} | ({"bridge_note": moves.note} if moves.note else {})
     if options.json:
+        if not no_split:
+            split, note = attribute(project.warehouse, before, after)
+            shown |= {"split": split and split._asdict()} | ({"split_note": note} if note else {})
         terminal.print_json(shown)
         return
+
     say(f"From {before.run_id} ({before.rating_year}) to {after.run_id} ({after.rating_year})")
-    terminal.draw(_change_of_total(found, split, note))
+    terminal.draw(_change_of_total(before, after, moves))
     say("\nData")
     rows = list(_data(found))
     if after.settings.premium.has_limits and before.last_year_run != after.last_year_run:
         then, now = (run.last_year_run or "no run" for run in (before, after))
         rows.append(["base of the change limits", f"{now}, in place of {then}"])
     table(["", ""], rows or [["The data is the same.", ""]], indent=2)
-    for title in ("config", "versions", "parameters"):
+    for title in ("config", "versions", *["parameters"] * verbose):
         if changes := shown[title]:
             say(f"\n{title.capitalize()}")
             rows = [[name, *values] for name, values in changes.items()][:_SHOWN]
@@ -67,29 +82,14 @@ def diff(
         terminal.draw(run_exhibits.movers(found.movers, before, after))
 
 
-def _change_of_total(found: Comparison, split: Split | None, note: str) -> Exhibit:
-    old, new = found.before.total_premium, found.after.total_premium
-    shares = _shares(split, found) if split else ()
-    rows: list[Sequence[object]] = [
-        ["total premium before", old, None],
-        *([name, fixed(v, 2, signed=True), v / old if old else None] for name, v in shares),
-        ["total premium after", new, new / old - 1 if old else None],
-    ]
-    columns = [Column("", "text"), Column("", "money"), Column("", "change")]
-    return Exhibit("", "", columns, rows, remarks=[note] if note else [])
-
-
-def _shares(split: Split, found: Comparison) -> Iterator[tuple[str, float]]:
-    """Yield the label and amount of each part of the change. The label's indent shows its level."""
-    renewal = found.renewal
-    of_data = {"who renews": renewal.added + renewal.gone, "their exposure": renewal.exposure}
-    for name, value in split._asdict().items():
-        if value is not None:
-            yield f"  from the {name}", value
-        if name == "data" and value:
-            yield from (
-                (f"    of which {part}", v) for part, v in of_data.items() if abs(v) >= 0.005
-            )
+def _change_of_total(before: PricedRun, after: PricedRun, moves: Bridge | None) -> Exhibit:
+    old, new = ((f"premium of {run.run_id}", run.total_premium) for run in (before, after))
+    changes, remarks = steps.of_bridge(moves.steps() if moves else ()), []
+    if moves and (change := moves.rate_change) is not None:
+        remarks = [f"For the same exposure and terms, the rates change by {change:+z.1%}."]
+    exhibit = steps.steps("", old, changes, new, "money" if after.is_money else "claims")
+    remarks += [moves.note] if moves and moves.note else []
+    return replace(steps.explained(exhibit), remarks=remarks)
 
 
 def _data(found: Comparison) -> Iterator[list[str]]:

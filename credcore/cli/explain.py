@@ -5,13 +5,15 @@ from pathlib import Path
 from credcore.cli import terminal
 from credcore.cli.context import OF_RUN, Internal, RunOptions, Text
 from credcore.cli.writing import audience, require_output
+from credcore.errors import InputError, counted
 from credcore.report.words import PAGES
 
 
 def explain(
-    contract: Text,
+    contract: Text | None = None,
     /,
     *,
+    all: bool = False,
     out: Path | None = None,
     internal: Internal = False,
     options: RunOptions = OF_RUN,
@@ -20,32 +22,52 @@ def explain(
 
     Args:
         contract: The contract's id. Join the parts of a compound key with |.
+        all: Write a sheet for each contract in force, into the folder that --out names.
         out: Write the client's sheet to this .html file.
     """
-    from credcore.review import explanation
+    from credcore.report import files
+    from credcore.review import bridge, explanation, sheets
+    from credcore.store import contracts
 
+    if all == (contract is not None) or (
+        all and (not out or out.is_file() or out.suffix.lower() in PAGES)
+    ):
+        raise InputError(
+            "Name one contract, or give --all with a folder as --out. --help lists the flags."
+        )
     with options.reading_run() as (project, session, run):
-        found = explanation.explain(session, run, contract)
-        if out:
+        key = None if contract is None else contracts.priced_key(session, run, contract)
+        if out and not all:
             require_output(project, session, out, PAGES)
+    each = sheets.renewal_sheets(
+        project.warehouse, run, project.settings_of(run), key, internal or not out
+    )
+    source = f"for {run.rating_year}, from {run.run_id} ({run.status})"
+    if out and key is None:
+        written = files.write_each_sheet(each, out, internal)
+        if others := {*out.glob("*.html")} - {*written}:
+            terminal.error(
+                f"Warning: {out} also has {counted(len(others), 'page')} from before, such as "
+                f"{min(others).name}. They may be out of date, or internal."
+            )
+        if options.json:
+            terminal.print_json({"run_id": run.run_id, "status": run.status, "files": written})
+        else:
+            who = audience(internal, run.is_money, "each file")
+            terminal.say(f"Wrote {counted(len(written), 'sheet')} to {out}, {source}. {who}")
+        return
+    assert key is not None
     if out:
-        from credcore.report import files
-        from credcore.review.sheets import renewal_sheet
-
-        files.write_sheets([renewal_sheet(project.warehouse, run, found)], out, internal)
+        files.write_sheets(each, out, internal)
     if options.json:
-        terminal.print_json(found.flat())
+        moves = bridge.since_last_year(project.warehouse, run)
+        with project.warehouse.read() as session:
+            terminal.print_json(explanation.explain(session, run, key, key, moves)[key].flat())
     elif out:
         terminal.say(
-            f"Wrote {out}, the sheet of {found.contract} for {found.rating_year}, from "
-            f"{found.run_id} ({found.status}). {audience(internal, run.is_money)}"
+            f"Wrote {out}, the sheet of {contract} {source}. {audience(internal, run.is_money)}"
         )
     else:
         from credcore.report.contract import explain as report_of
 
-        # The details need the contract's source rows, which take longer to read than all the rest.
-        terminal.draw_report(report_of(explanation.Sheet(found, details={}), is_printed=False))
-        terminal.say(
-            "\n--internal --out FILE.html adds the rating factors and single claims. "
-            "--json adds each unit's rate."
-        )
+        terminal.draw_report(report_of(next(each), is_printed=False))

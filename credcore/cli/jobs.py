@@ -55,12 +55,15 @@ def run(name: str, options: Options, direct: bool, **arguments: Any) -> Summary:
     return summarise(project.warehouse, _job(name, project, options, direct, **arguments))
 
 
-def conclude(summary: Summary, as_json: bool) -> int:
+def conclude(summary: Summary, as_json: bool, verbose: bool = False) -> int:
     """Print the summary of a run and its warnings, and return the exit code."""
     from credcore.cli import questions, summaries
 
-    terminal.warn(summary.warnings, [question.text for question in summary.questions])
-    (terminal.print_json if as_json else summaries.show_run)(summary)
+    if as_json:
+        terminal.warn(summary.warnings, [question.text for question in summary.questions])
+        terminal.print_json(summary)
+    else:
+        summaries.show_run(summary, verbose)
     questions.show_all(summary.questions)
     if summary.questions:
         terminal.error("\nNothing was published.")
@@ -73,8 +76,8 @@ def _undelivered(error: NotDelivered, options: Options) -> int:
     from credcore.review.summary import summarise
 
     summary = summarise(options.project().warehouse, error.run_id or "")
-    terminal.warn(summary.warnings)
     if options.json:
+        terminal.warn(summary.warnings)
         terminal.print_json(summary.model_dump() | {"error": str(error)})
     else:
         summaries.show_run(summary)
@@ -116,6 +119,7 @@ def reprice(
     *,
     year: Whole | None = None,
     draft: bool = False,
+    verbose: bool = False,
     direct: Direct = False,
     options: Options = OPTIONS,
 ) -> int:
@@ -125,6 +129,7 @@ def reprice(
         year: The year to price, from the years before it. The default is the year after the last one
             with data.
         draft: Price, but do not publish.
+        verbose: Also show the covers, the parameters and any backtest.
     """
     from credcore.jobs.alerts import alerting
     from credcore.jobs.billing import NotDelivered
@@ -134,7 +139,7 @@ def reprice(
             summary = run("reprice", options, direct, year=year, draft=draft)
         except NotDelivered as error:
             return _undelivered(error, options)
-    return conclude(summary, options.json)
+    return conclude(summary, options.json, verbose)
 
 
 def backtest(*, direct: Direct = False, options: Options = OPTIONS) -> int:

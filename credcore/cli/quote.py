@@ -10,6 +10,7 @@ from credcore.cli import terminal
 from credcore.cli.context import OF_RUN, Internal, RunOptions, Text
 from credcore.cli.terminal import paragraph, say
 from credcore.cli.writing import audience, require_output
+from credcore.components import COMPONENTS
 from credcore.errors import InputError, counted
 from credcore.report.exhibit import Column, Style, from_columns
 from credcore.report.words import PAGES, TABLES
@@ -68,7 +69,7 @@ def quote(
     warnings = [warning.shown for warning in quotes.warnings]
     terminal.warn(warnings)
     if out:
-        _write(quotes, covers, out, internal)
+        _write(quotes, covers, out, internal, valued)
     if options.json:
         settings = run.settings
         terminal.print_json(
@@ -86,7 +87,9 @@ def quote(
         say(f"\nWrote {out}. {audience(internal, run.is_money)}")
 
 
-def _write(quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool) -> None:
+def _write(
+    quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool, valued: date | None
+) -> None:
     from credcore.report import client_sheet, files
     from credcore.review.sheets import quote_sheets
 
@@ -99,7 +102,7 @@ def _write(quotes: Quotes, covers: list[RunCover], out: Path, is_internal: bool)
             "For one table, name a .csv, .parquet or .xlsx file. Or quote fewer risks."
         )
     else:
-        files.write_sheets(quote_sheets(quotes, covers), out, is_internal)
+        files.write_sheets(quote_sheets(quotes, covers, valued), out, is_internal)
 
 
 def _show(quotes: Quotes) -> None:
@@ -124,7 +127,9 @@ def _show(quotes: Quotes) -> None:
         **dict.fromkeys(["pure_premium", "premium", "current_premium"], amount),
     }
     columns = {
-        Column(name.replace("_", " "), style): [row.get(name) for row in records]
+        Column(COMPONENTS.get(name, name.replace("_", " ")), style): [
+            row.get(name) for row in records
+        ]
         for name, style in styles.items()
     }
     if "policy_limit" in quotes.option:

@@ -1,65 +1,90 @@
 """This module prints the summary of a job when it ends."""
 
+import io
 from collections.abc import Mapping
+from contextlib import redirect_stdout
+from itertools import accumulate
 from typing import Any
 
 from credcore.checks import describe_reject
-from credcore.cli.terminal import draw, paragraph, records, say, table
+from credcore.cli.terminal import columns, draw, error, paragraph, records, say, table, unsaid, warn
 from credcore.errors import NOTES, counted, listed
 from credcore.loading.report import IngestReport
-from credcore.report import adequacy_exhibits, model_exhibits, run_exhibits
+from credcore.report import model_exhibits, run_exhibits
 from credcore.report.exhibit import of_cover
 from credcore.review.summary import RerunSummary, Summary
 
+SCREEN = 24  # lines
 _SHOWN_REJECTS = 20
 
 
-def show_run(summary: Summary) -> None:
-    if summary.kind == "backtest":
-        say(f"The best model comes first. The view backtests has all scores of {summary.run_id}.")
+def show_run(summary: Summary, verbose: bool = False) -> None:
+    """Print the summary with its warnings. Those of a reprice come last, as far as they fit on its screen."""
+    asked = [question.text for question in summary.questions]
+    if summary.kind == "reprice":
+        return _show_pricing(summary, unsaid(summary.warnings, asked), verbose)
+    warn(summary.warnings, asked)
+    if isinstance(summary, RerunSummary):
+        return _show_rerun(summary)
+    say(f"The best model comes first. The view backtests has all scores of {summary.run_id}.")
+    return _show_fits(summary)
+
+
+def _show_pricing(summary: Summary, findings: list[Mapping[str, str]], verbose: bool) -> None:
+    warnings = [own for own in findings if own["code"] not in NOTES]
+    with redirect_stdout(io.StringIO()) as result:
+        _show_result(summary, len(warnings))
+    room = 0 if summary.questions else SCREEN - result.getvalue().count("\n") - 3
+    lines = accumulate(len(f"Warning: {own['message']}") // columns() + 1 for own in warnings)
+    last = [own for own, needed in zip(warnings, lines, strict=True) if needed <= room]
+    warn(own for own in findings if own not in last)
+    if verbose:
+        draw(*[run_exhibits.covers(summary.covers)] * bool(summary.covers))
         _show_fits(summary)
-    elif isinstance(summary, RerunSummary):
-        _show_rerun(summary)
-    else:
-        _show_pricing(summary)
+        say()
+    print(result.getvalue(), end="", flush=True)
+    if last:
+        error("")
+        warn(last)
+    if (above := len(warnings) - len(last)) and not summary.questions:
+        error(
+            f"{'Another ' * bool(last)}{counted(above, 'warning')} came above, and the report has all."
+        )
 
 
-def _show_pricing(summary: Summary) -> None:
-    years, run_id = summary.experience_years, summary.run_id
-    unit = " expected claims (set cost_per_claim in [premium] to get money)"
+def _show_result(summary: Summary, warnings: int) -> None:
+    years, run_id, total = summary.experience_years, summary.run_id, summary.total_premium or 0
+    unit = " expected claims (cost_per_claim in [premium] gives money)"
+    model = f"{summary.model} on {summary.target}"
     say(f"{run_id}: {summary.portfolio} for {summary.rating_year}, {summary.status}\n")
     facts = {
-        "model": not summary.covers and f"{summary.model} on {summary.target}",
+        "model": counted(len(summary.covers), "cover") if summary.covers else model,
         "experience": f"{years[0]} to {years[-1]}",
         "contracts": f"{summary.contracts:,}, of which {summary.contracts_in_force:,} in force",
-        "pure premium": f"{summary.total_pure_premium:,.2f}",
-        "total premium": f"{summary.total_premium:,.2f}{'' if summary.is_money else unit}",
+        "expected claims": f"{summary.total_pure_premium:,.2f}" if summary.is_money else "",
+        "total premium": f"{total:,.2f}{'' if summary.is_money else unit}",
     }
+    for before in (own for own in summary.published_before if own["total_premium"]):
+        change = f"{total / before['total_premium'] - 1:+z.1%}, from {before['total_premium']:,.2f}"
+        facts[f"against {before['run_id']}"] = f"{change} for {before['rating_year']}"
+    if (own := summary.adequacy) and own.current_premium:
+        facts["against charged"] = (
+            f"{own.premium / own.current_premium - 1:+z.1%}, for the same exposure and terms"
+        )
+        facts["adequacy"] = f"{own.adequacy:.1%} of the technical premium is charged now"
     if (then := summary.last_year) and then["low"] is not None:
         interval = f"95% interval {then['low']:.0%} to {then['high']:.0%}"
         facts[f"losses of {then['rating_year']}"] = f"{then['ratio']:.1%} of expected ({interval})"
-    asked = {question.text for question in summary.questions}
-    warnings = sum(w["code"] not in NOTES and w["message"] not in asked for w in summary.warnings)
     facts["questions"] = str(len(summary.questions) or "")
     facts["warnings"] = str(warnings)
     facts["referrals"] = str(summary.referrals or "")
     facts["Prefect flow run"] = summary.flow_run_id or ""
     table(["", ""], [fact for fact in facts.items() if fact[1]], indent=2)
-    if summary.adequacy:
-        say()
-        paragraph(
-            adequacy_exhibits.in_words(summary.adequacy, summary.contracts_in_force or 0), "  "
-        )
-    if summary.covers:
-        draw(run_exhibits.covers(summary.covers))
-    if not summary.questions:
-        _show_fits(summary)
     if summary.status == "published":
-        say(f'\nThe premiums are in {summary.warehouse}:\n  credcore sql "select * from premiums"')
+        say('\nTo see the premiums: credcore sql "select * from premiums"')
     else:
         say(
-            f"\nThe draft is in the view premium_history of {summary.warehouse}. To publish "
-            f"it{' as it is' * bool(summary.questions)}:\n  credcore publish {run_id}"
+            f"\nTo publish the draft{' as it is' * bool(summary.questions)}: credcore publish {run_id}"
         )
 
 

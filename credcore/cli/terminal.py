@@ -53,13 +53,25 @@ def error(message: str) -> None:
     print(_harmless(message), file=sys.stderr)
 
 
-def warn(warnings: Iterable[Mapping[str, str]], elsewhere: Iterable[str] = ()) -> None:
-    """Print each warning, unless it is printed `elsewhere`, or an earlier one has quoted it."""
-    said = "".join(elsewhere)
+def unsaid(
+    warnings: Iterable[Mapping[str, str]], elsewhere: Iterable[str] = ()
+) -> list[Mapping[str, str]]:
+    """Leave out each warning that is printed `elsewhere`, or that an earlier one has quoted."""
+    said, found = "".join(elsewhere), []
     for warning in warnings:
-        if (message := warning["message"]) not in said:
-            error(f"{'Note' if warning['code'] in NOTES else 'Warning'}: {message}")
-            said += message
+        if warning["message"] not in said:
+            found.append(warning)
+            said += warning["message"]
+    return found
+
+
+def warn(warnings: Iterable[Mapping[str, str]], elsewhere: Iterable[str] = ()) -> None:
+    for warning in unsaid(warnings, elsewhere):
+        error(f"{'Note' if warning['code'] in NOTES else 'Warning'}: {warning['message']}")
+
+
+def columns() -> int:
+    return shutil.get_terminal_size().columns
 
 
 def print_json(value: object) -> None:
@@ -115,7 +127,8 @@ def draw(*exhibits: Exhibit) -> None:
 def draw_report(report: Report) -> None:
     """Print a report as its page shows it, without the banner and the charts."""
     say(f"{report.title}\n{report.subtitle}\n")
-    table(["", ""], [[name, _figure(value)] for name, value in report.headlines], indent=2)
+    headlines = [[name, _figure(str(value))] for name, value in report.headlines]
+    table(["", ""], [*report.facts, *headlines], indent=2)
     for text in filter(None, [*(text for _, text in report.paragraphs), *report.warnings]):
         say()
         paragraph(text, "  ")

@@ -37,4 +37,4 @@ def step_name(work: Any) -> str:
     """Return the name to show for a function in progress bars, logs and Prefect's tasks."""
     while isinstance(work, partial):
         work = next(filter(callable, work.args), work.func)
-    return str(work.__name__).strip("_").replace("_", "-")
+    return str(getattr(work, "__name__", "gather")).strip("_").replace("_", "-")

@@ -13,6 +13,7 @@ from credcore.config.operations import (
     Occasion,
     Publish,
     Reinsurance,
+    Report,
     Risk,
     Schedule,
 )
@@ -74,6 +75,7 @@ class Config(Section):
     model: ModelChoice = Field(default_factory=ModelChoice)
     backtest: Backtest = Field(default_factory=Backtest)
     premium: Premium = Field(default_factory=Premium)
+    report: Report = Field(default_factory=Report)
     publish: Publish = Field(default_factory=Publish)
     notify: Notify | None = None
     schedule: Schedule | None = None

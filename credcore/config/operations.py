@@ -94,6 +94,11 @@ class Schedule(Section):
         return self.local(due).year + self.years_ahead
 
 
+class Report(Section):
+    name: Name | None = None  # the attribute with the insured's name
+    currency: Name | None = None
+
+
 class Risk(Section):
     levels: tuple[Annotated[float, Field(gt=0, le=0.999999)], ...] = (0.9, 0.99, 0.995)
 

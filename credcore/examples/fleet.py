@@ -73,6 +73,10 @@ max_decrease = 0.2
 rebalance = true
 overrides = "overrides.csv"
 
+[report]
+name = "insured"
+currency = "EUR"
+
 [schedule]
 cron = "0 6 1 11 *"
 timezone = "Europe/Brussels"
@@ -85,6 +89,12 @@ loading = 0.6
 commission = 0.2
 min_profit = 300_000
 max_sd = 350_000
+"""
+_OVERRIDES = """\
+contract,premium,credit,by,expires,reason
+F0012,17500,,Fleet desk,2026,Three-year agreement
+F0139,,10%,Fleet desk,2026,Cameras fitted in all vehicles
+F0200,,-5%,Fleet desk,2026,No driver training
 """
 
 
@@ -100,11 +110,12 @@ def files(fleets: int = 700, years: int = 7) -> dict[str, str]:
     sizes = in_force["fleet"].value_counts().sort("count", "fleet")
     chosen = sizes["fleet"][sizes.height * 2 // 3]
     prospect = [rows.filter(fleet=chosen).with_columns(fleet=pl.lit("P001")) for rows in others]
+    prospect[0] = prospect[0].with_columns(insured=pl.lit("Prospect firm"))
     return {
         "credcore.toml": _CONFIG,
         "policies.csv": policies.write_csv(),
         "claims.csv": claims.write_csv() + faulty.format(LAST_YEAR),
-        "overrides.csv": "contract,premium,reason\nF0012,17500,Three-year agreement\n",
+        "overrides.csv": _OVERRIDES,
         f"{LAST_YEAR - 1}/policies.csv": earlier[0].write_csv(),
         f"{LAST_YEAR - 1}/claims.csv": earlier[1].write_csv() + faulty.format(LAST_YEAR - 1),
         "prospect/policies.csv": prospect[0].write_csv(),
@@ -183,6 +194,9 @@ def _policies(rng: np.random.Generator, fleets: int, years: int) -> pl.DataFrame
         .filter(pl.col("takes_damage") | (pl.col("cover") == "liability"))
         .select(
             _id("F", pl.col("number") + 1, 4).alias("fleet"),
+            pl.format("{} firm {}", pl.col("trade").str.to_titlecase(), pl.col("number") + 1).alias(
+                "insured"
+            ),
             *("vehicle", "cover", "year", "start", "end"),
             (_days_earned() / 365.25).round(3).alias("vehicle_years"),
             *("type", "trade", "region", "number"),

@@ -22,6 +22,7 @@ from credcore.jobs.record import OpenRun
 from credcore.loading.editions import earned_tables, fit_in_memory, partition_count, policy_rows
 from credcore.loading.ingest import Ingested
 from credcore.plan import Plan
+from credcore.rating.overrides import in_effect
 from credcore.rating.premium import NOTHING_AGREED, AgreedPrices
 from credcore.store import editions, runs, tables
 from credcore.store.editions import Edition
@@ -235,17 +236,17 @@ def _input_hash(inputs: Inputs) -> str:
     return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()
 
 
-def read_agreed_prices(inputs: Inputs, overrides_of: int | None = None) -> AgreedPrices:
-    """Read the overrides, and last year's rates if the change limits are measured against them.
+def read_agreed_prices(inputs: Inputs, overrides_of: PricedRun | None = None) -> AgreedPrices:
+    """Read the overrides, and last year's prices if the change limits are measured against them.
 
-    `overrides_of` names another edition to take the overrides from.
+    `overrides_of` names another run to take the overrides from.
     """
     settings, last = inputs.plan.config.premium, inputs.last_year
-    if not (settings.has_limits or settings.overrides):
+    if not (settings.has_limits or settings.overrides or overrides_of):
         return NOTHING_AGREED
-    last_rates = {}
+    last_rates, credits = {}, None
     with inputs.warehouse.read() as session:
-        overrides = tables.overrides(session, overrides_of or inputs.edition.edition_id)
+        overrides = tables.overrides(session, (overrides_of or inputs.edition).edition_id, last)
         plans = [cover.plan for cover in inputs.covers]
         if settings.has_limits and last and is_comparable(last, inputs.plan):
             # A severity's exposure is a number of claims, so its premium per unit is not comparable.
@@ -254,7 +255,8 @@ def read_agreed_prices(inputs: Inputs, overrides_of: int | None = None) -> Agree
                 plan.cover for plan in plans if (plan.cover, plan.target == "severity") in then
             )
             last_rates = {name: tables.last_rates(session, last.run_no, name) for name in alike}
-    return AgreedPrices(last_rates, overrides)
+            credits = tables.credits(session, last.run_no)
+    return AgreedPrices(last_rates, in_effect(overrides, inputs.years.rating), credits)
 
 
 def is_comparable(last: PricedRun, plan: Plan) -> bool:

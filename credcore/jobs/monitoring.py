@@ -79,10 +79,12 @@ def monitor_last_year(
 
 
 def watched(inputs: Inputs) -> list[str]:
-    """Return the stored attributes that are worth grouping by, which leaves out columns of rates."""
+    """Return the stored attributes that are worth grouping by, which leaves out rates and names."""
     configs = [cover.plan.config for cover in inputs.covers]
     rates = {
-        name for config in configs for name in (config.premium.current_rate, config.prior.column)
+        name
+        for config in configs
+        for name in (config.premium.current_rate, config.prior.column, config.report.name)
     }
     return [name for name in inputs.stored if name not in rates]
 

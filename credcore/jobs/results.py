@@ -17,8 +17,9 @@ from credcore.rating.backtest import Scores
 from credcore.rating.book_fit import Fit
 from credcore.rating.premium import Premiums
 from credcore.rating.prices import CoverData, Prices, RatedCover, book_of
+from credcore.rating.rate_table import rate_table
 from credcore.rating.shares import unit_premiums
-from credcore.store import editions, results, runs
+from credcore.store import results, runs
 from credcore.store.session import Session
 
 log = logging.getLogger(__name__)
@@ -58,10 +59,7 @@ def check_prices(inputs: Inputs, prices: Prices) -> Checked:
     fit = Fit(inputs.plan, {cover.plan.cover: cover.estimate for cover in prices.covers}, book)
     with inputs.warehouse.read() as session:
         published = runs.published(session, inputs.edition.portfolio) if inputs.under else {}
-        its_loads = editions.load_ids(session, last_year.edition_id) if last_year else set()
-    context = RunContext(
-        runs.up_to(published, inputs.years.rating), last_year, its_loads, inputs.gone
-    )
+    context = RunContext(runs.up_to(published, inputs.years.rating), last_year, inputs.gone)
     readings = inputs.under and Readings(inputs.under, partial(read_agreed_prices, inputs))
     return check(book, fit, prices, context, readings)
 
@@ -72,7 +70,12 @@ def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Pre
     results.add_parameters(session, record, name, fit.parameters)
     results.add_adjustment(session, record, name, fit.adjustment)
     results.add_tables(
-        session, record, name, pair_probabilities=p_ij, backtests=cover.estimate.scores
+        session,
+        record,
+        name,
+        pair_probabilities=p_ij,
+        backtests=cover.estimate.scores,
+        rate_table=rate_table(cover),
     )
     priced = premiums.covers if name is None else premiums.covers.filter(cover=name)
     for _, years, units, terms, *_ in cover.rates.partitions:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from credcore import days
 from credcore.config import Amount, Policies, Renewals, Source, columns_of
 from credcore.plan import Plan
+from credcore.read import overrides
 from credcore.read.layout import CLAIM_DATES, DATES, MONEY, NUMBERS, Kind, Mapping
 
 _FLAGS = (
@@ -81,9 +82,8 @@ def mappings_of(plan: Plan) -> dict[Kind, Mapping]:
         found.append(replace(renewals, unnamed_terms=tuple(unnamed)))
     if config.premium.overrides:
         source = Source(path=(config.premium.overrides,), max_rejected=0, decimal=policies.decimal)
-        found.append(
-            Mapping("overrides", source, ("contract",), {"amount": "premium"}, ("reason",))
-        )
+        columns = overrides.ROLES, overrides.TEXTS, overrides.OPTIONAL
+        found.append(Mapping("overrides", source, ("contract",), *columns))
     sheets = tuple(sheet for mapping in found for sheet in columns_of(mapping.source.sheet))
     return {mapping.kind: replace(mapping, named_sheets=sheets) for mapping in found}
 

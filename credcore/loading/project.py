@@ -13,6 +13,7 @@ from credcore.config.urls import MASK
 from credcore.errors import InputError
 from credcore.loading.config_file import load_config
 from credcore.store.files import Warehouse
+from credcore.store.runs import PricedRun
 from credcore.store.session import script
 
 
@@ -62,6 +63,11 @@ class Project:
         return Warehouse(
             self.locate(self.config.warehouse).resolve(), compute.lock_timeout, compute.memory_bytes
         )
+
+    def settings_of(self, run: PricedRun) -> Config:
+        """Return a run's settings with today's [report], which changes no price."""
+        is_own = run.portfolio == self.config.portfolio
+        return run.settings.model_copy(update={"report": self.config.report} if is_own else {})
 
     def locate(self, path: str) -> Path:
         return self.root / Path(path).expanduser()

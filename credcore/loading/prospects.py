@@ -74,7 +74,9 @@ def read_prospects(
         "policies" in files and config.policies.has_years and files["policies"].mapping.only_year
     )
     # A sheet shows a number as it was written.
-    tables = replace(tables, findings=findings, shown=tuple(sorted(plan.all_numbers)))
+    tables = replace(
+        tables, findings=findings, shown=tuple(sorted(plan.all_numbers)), names_claims=True
+    )
     return Prospects(tables, unreadable, has_losses, has_past)
 
 
@@ -127,7 +129,8 @@ def _read(source: Any, mapping: Mapping, plan: Plan, usual: Conventions) -> tupl
     terms = {
         name for cover in (None, *plan.covers) for name in plan.config.of_cover(cover).term_columns
     }
-    kept = (n for n in mapping.attributes if n not in terms or has_column(table.header, n))
+    optional = terms | {plan.config.report.name} - {*plan.rated_attributes}
+    kept = (n for n in mapping.attributes if n not in optional or has_column(table.header, n))
     mapping = replace(mapping, attributes=tuple(kept))
     if mapping.kind != "renewals":
         mapping = _as_far_as_given(mapping, table.header, plan)

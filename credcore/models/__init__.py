@@ -7,6 +7,7 @@ from credcore.models.base import Fit
 
 if TYPE_CHECKING:
     from credcore.models.bayes import Bayes
+    from credcore.models.bonus_malus import BonusMalus
     from credcore.models.buhlmann import Buhlmann, BuhlmannStraub
     from credcore.models.dependent import Dependent
     from credcore.models.evolutionary import Evolutionary
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bayes",
+    "BonusMalus",
     "Buhlmann",
     "BuhlmannStraub",
     "Dependent",

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 from credcore.models.base import Forecast, Structure
 from credcore.models.book import Book
 from credcore.models.stored import ANY_SUBCLASS
-from credcore.panel import Floats, Panel, Signal
+from credcore.panel import Floats, Ints, Panel, Signal
 
 
 class Balance(NamedTuple):
@@ -54,6 +54,12 @@ class Balanced(Structure):
     def newcomer(self, year: int) -> tuple[float, float]:
         ratio, mse = self.unbalanced.newcomer(year)
         return ratio * self.factor, mse * self.factor**2
+
+    def usual_ratio(self, year: int) -> float:
+        return self.unbalanced.usual_ratio(year) * self.factor
+
+    def classes(self, panel: Panel | None) -> Ints | None:
+        return self.unbalanced.classes(panel)
 
     def newcomers(self, year: int, signal: Signal) -> Floats:
         return self.unbalanced.newcomers(year, signal) * [[self.factor], [self.factor**2]]

@@ -20,7 +20,7 @@ from credcore.compute.threads import one_thread
 from credcore.errors import Finding, InputError, counted, describe_setting, listed, suggest
 from credcore.models.book import Book, Facts
 from credcore.models.stored import AS_FLOATS
-from credcore.panel import Floats, Panel, Signal
+from credcore.panel import Floats, Ints, Panel, Signal
 
 Parameters = Mapping[str, float | Mapping[str, float]]
 
@@ -69,6 +69,14 @@ class Structure(ABC):
     def newcomer(self, year: int) -> tuple[float, float]:
         """Return the forecast for a contract without experience, and its mean squared error."""
         return self.collective, self.collective_mse
+
+    def usual_ratio(self, year: int) -> float:
+        """Return the rate of the collective, against which a contract's modifier is measured."""
+        return self.newcomer(year)[0]
+
+    def classes(self, panel: Panel | None) -> Ints | None:
+        """Return each contract's class on a bonus-malus scale, and last a newcomer's."""
+        return None
 
     def newcomers(self, year: int, signal: Signal) -> Floats:
         """Return forecasts and errors, as two rows, for contracts known only from other covers."""

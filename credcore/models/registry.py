@@ -25,6 +25,7 @@ BUILT_IN = {
     "optimal-semilinear": ("optimal", "OptimalSemilinear"),
     "poisson-mixture": ("poisson_mixture", "PoissonMixture"),
     "poisson-gamma": ("poisson_gamma", "PoissonGamma"),
+    "bonus-malus": ("bonus_malus", "BonusMalus"),
     "evolutionary": ("evolutionary", "Evolutionary"),
     "kalman": ("kalman", "Kalman"),
     "dependent": ("dependent", "Dependent"),

@@ -17,6 +17,7 @@ KINDS = {
     "blend": ("auto", "Blend"),
     "bayes": ("bayes", "Conjugate"),
     "bayes-pareto": ("bayes", "TailIndex"),
+    "bonus-malus": ("bonus_malus", "Scale"),
     "buhlmann": ("buhlmann", "Unweighted"),
     "buhlmann-straub": ("buhlmann", "Linear"),
     "dependent": ("dependent", "TwoWay"),

@@ -22,15 +22,17 @@ class BuildUp(NamedTuple):
     factors: dict[str, float]  # by attribute, and by pair of factors
 
 
-def build_up(bases: Sequence[RatingBasis], history: History) -> BuildUp | None:
+def build_up(
+    bases: Sequence[RatingBasis], profiles: pl.DataFrame | None, renewals: pl.DataFrame
+) -> BuildUp | None:
     """Split a contract's prior rate into a base rate and a factor for each attribute.
 
     With several rows, each factor is the change in their mean rate after the factors before it.
     """
     priors = [basis.prior for basis in bases if basis.prior and basis.prior.tariff]
-    if not priors or history.profiles is None:
+    if not priors or profiles is None:
         return None
-    profiles = history.profiles[history.renewals["profile"]]
+    profiles = profiles[renewals["profile"]]
     settings = priors[0].settings
     pairs = [BY.join(pair) for pair in settings.pairs]
     base, effects = 1.0, dict.fromkeys([*settings.columns, *pairs], 0.0)
@@ -40,7 +42,7 @@ def build_up(bases: Sequence[RatingBasis], history: History) -> BuildUp | None:
         base *= float(np.exp(prior.tariff.coefficients[0]))
         for name in effects:
             effects[name] += sum(own[term] for term in terms_of(settings, name) or [name])  # type: ignore[assignment]
-    weights = history.renewals["exposure"].clip(lower_bound=LEAST_WEIGHT).to_numpy()
+    weights = renewals["exposure"].clip(lower_bound=LEAST_WEIGHT).to_numpy()
     means = np.average(np.exp(np.cumsum(list(effects.values()), axis=0)), axis=1, weights=weights)
     return BuildUp(
         base, dict(zip(effects, (means / np.append(1, means[:-1])).tolist(), strict=True))

@@ -7,6 +7,7 @@ import polars as pl
 
 from credcore.book.covering import CONTRACT
 from credcore.compute.frames import add_up, group_numbers, sum_over
+from credcore.config import Premium
 from credcore.errors import InputError, of_cover
 from credcore.plan import Plan
 from credcore.rating.expiring import Published, shared_by_cost, with_base
@@ -51,26 +52,31 @@ def cover_table(forecasts: Sequence[Rates], plan: Plan, last_rates: LastRates) -
 def _expected(forecast: Rates, plan: Plan, last: Published | None) -> pl.DataFrame:
     settings, rates = plan.config.premium, forecast.table
     volume = pl.col("exposure") * forecast.cost_per_unit * ON_COST
+    if settings.risk and (rates["rate_se"].has_nulls() or not rates["rate_se"].is_finite().all()):
+        message = "A risk loading needs a finite rate_se, which this model does not give."
+        raise InputError(of_cover(plan.cover, f"{message} Remove risk."))
     pure = pl.col("rate") * volume
-    found = {"pure_premium": pure}
-    if settings.risk:
-        if rates["rate_se"].has_nulls() or not rates["rate_se"].is_finite().all():
-            message = "A risk loading needs a finite rate_se, which this model does not give."
-            raise InputError(of_cover(plan.cover, f"{message} Remove risk."))
-        found["risk_squared"] = (settings.risk * pl.col("rate_se") * volume) ** 2
+    found = before_loadings(pure, pl.col("rate_se") * volume, settings, plan.cover)
     if plan.cover is not None:
-        gross = pure / (1 - settings.expenses - settings.profit)
-        found |= {name: getattr(settings, name) * gross for name in LOADINGS}
-        found |= {
-            "gross": gross,
-            "at_prior": pl.col("prior_rate") * volume,
-            "cover": pl.lit(plan.cover),
-        }
+        found |= {"at_prior": pl.col("prior_rate") * volume, "cover": pl.lit(plan.cover)}
     if settings.has_limits:
         rates, has_base = with_base(rates, forecast, plan, last), pl.col("base").is_not_null()
         found["unchanged"] = pl.col("base").fill_null(0)
         found |= {"new": pure * ~has_base, "limited": has_base.cast(pl.Float64)}
     return rates.with_columns(**found).drop("base", *INTERIM, strict=False)
+
+
+def before_loadings(
+    pure: pl.Expr, error: pl.Expr, settings: Premium, cover: str | None
+) -> dict[str, pl.Expr]:
+    """Return the amounts of one cover that its contract's loadings are worked out from."""
+    found = {"pure_premium": pure}
+    if settings.risk:
+        found["risk_squared"] = (settings.risk * error) ** 2
+    if cover is not None:
+        gross = pure / (1 - settings.expenses - settings.profit)
+        found |= {name: getattr(settings, name) * gross for name in LOADINGS} | {"gross": gross}
+    return found
 
 
 def by_contract(covers: pl.DataFrame) -> pl.DataFrame:

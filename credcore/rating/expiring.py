@@ -1,7 +1,6 @@
 """Last year's premium, brought to a renewal's exposure, terms, covers and units. Change limits rest on it."""
 
 from collections.abc import Sequence
-from operator import attrgetter
 from typing import NamedTuple
 
 import polars as pl
@@ -54,7 +53,7 @@ def _published(rates: pl.DataFrame, forecast: Rates, plan: Plan, last: Published
 
     With units, each that stays keeps its rate, and new ones are charged the same multiple of the tariff.
     """
-    terms = _gathered(forecast, "terms") if forecast.layers else None
+    terms = forecast.gathered("terms") if forecast.layers else None
 
     def restated(rows: pl.DataFrame, last_rates: pl.DataFrame, by: Sequence[str]) -> pl.Series:
         rows = rows.join(last_rates, on=by, how="left", maintain_order="left")
@@ -73,7 +72,7 @@ def _published(rates: pl.DataFrame, forecast: Rates, plan: Plan, last: Published
         )
 
     whole = restated(rates[*CONTRACT, "exposure"], last.rates, CONTRACT)
-    if last.units is None or (units := _gathered(forecast, "units")) is None:
+    if last.units is None or (units := forecast.gathered("units")) is None:
         return whole
     own, pure = (
         restated(units, last.units, UNIT),
@@ -85,11 +84,6 @@ def _published(rates: pl.DataFrame, forecast: Rates, plan: Plan, last: Published
     return (sums["own"] * sums["pure"] / sums["kept"]).fill_nan(None).fill_null(whole)
 
 
-def _gathered(forecast: Rates, name: str) -> pl.DataFrame | None:
-    frames = [own for own in forecast.partitions.map(attrgetter(name)) if own is not None]
-    return pl.concat(frames) if frames else None
-
-
 def shared_by_cost(forecasts: Sequence[Rates]) -> list[pl.DataFrame]:
     """Share one premium for several covers by their expected losses, and return each cover's table.
 
@@ -97,7 +91,7 @@ def shared_by_cost(forecasts: Sequence[Rates]) -> list[pl.DataFrame]:
     """
     parts = []
     for number, forecast in enumerate(forecasts):
-        own, charged = forecast.table, _gathered(forecast, "charged")
+        own, charged = forecast.table, forecast.gathered("charged")
         assert charged is not None
         cost = pl.col("rate") * forecast.cost_per_unit * ON_COST
         own = own.select(*CONTRACT, cost=cost / pl.coalesce("^on_terms$", pl.lit(1.0)))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,11 @@ class Rates:
     )  # the keys of the contracts whose rate was raised to that of a record without claims
     layers: Layers | None = None
 
+    def gathered(self, name: str) -> pl.DataFrame | None:
+        """Stack one frame of `PartitionRates` over all partitions."""
+        frames = [own for own in self.partitions.map(attrgetter(name)) if own is not None]
+        return pl.concat(frames) if frames else None
+
 
 def forecast_rates(fit: CoverFit, adjusted: Partitions[History], plan: Plan) -> Rates:
     """Forecast each renewal's rate. The table also gets the attribute that `current_rate` names."""
@@ -84,7 +90,8 @@ def _forecast(fit: CoverFit, current_rate: str | None, history: History) -> Part
         assert fit.adjustment.layers
         table = _at_own_terms(table, terms, fit.adjustment.layers)
     if fit.bounds:
-        table = table.with_columns(rate=fit.bounds.rate)
+        bounded = (fit.bounds.rate / pl.col("rate")).fill_nan(1)
+        table = table.with_columns(pl.col("^relativity$") * bounded, rate=fit.bounds.rate)
     if (charged := history.charged) is not None:
         charged = charged.select(
             *CONTRACT, "in_force", "exposure", pl.col("charged") * pl.col("exposure")

@@ -39,15 +39,17 @@ class FittedPrior:
     def parameters(self) -> Parameters:
         return self.tariff.parameters if self.tariff else {}
 
-    def rates(self, history: History) -> Floats:
-        """Return the rate of each row of `history.profiles`."""
-        assert history.profiles is not None
+    def rates_of(self, profiles: pl.DataFrame) -> Floats:
         if self.tariff:
-            return self.tariff.rate(
-                *regressors(self.settings, history.profiles), history.profiles.height
-            )
-        assert self.settings.column
-        rates = history.profiles[NUMBER.format(self.settings.column)].to_numpy()
+            return self.tariff.rate(*regressors(self.settings, profiles), profiles.height)
+        return profiles[NUMBER.format(self.settings.column)].to_numpy()
+
+    def rates(self, history: History) -> Floats:
+        """Return the rate of each row of `history.profiles`. A renewal must have one."""
+        assert history.profiles is not None
+        rates = self.rates_of(history.profiles)
+        if self.tariff:
+            return rates
         unrated = history.renewals.filter(np.isnan(rates[history.renewals["profile"].to_numpy()]))
         if unrated.height:
             contracts = history.ids(unrated["contract_key"].unique().sort())

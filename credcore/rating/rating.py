@@ -227,10 +227,11 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
     if rated.completion and rated.own_weight is not None:
         mse = rated.completion.errors(mse, z, rated.own_weight, collective_mse)
     scale = np.ones_like(ratio) if rated.prior is None else rated.prior
+    usual = max(structure.usual_ratio(year), 0) if rated.prior is None else 1
     table = pl.DataFrame(
         {
             "observed_rate": observed,
-            "prior_rate": scale * (newcomer[0] if rated.prior is None else 1),
+            "prior_rate": scale * usual,
             "base_ratio": base,
             "scale": scale,
             "credibility": z,
@@ -240,6 +241,8 @@ def rate_renewals(structure: Structure, year: int, rated: LegPanel) -> LegRates:
         },
         nan_to_null=True,
     )
+    if (classes := structure.classes(rated.panel)) is not None:
+        table = table.with_columns(**{"class": classes[rated.position]}, relativity=ratio / usual)
     return LegRates(table, balance)
 
 

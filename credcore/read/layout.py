@@ -17,7 +17,7 @@ from credcore.config import Source
 from credcore.config.files import LOSS_KEYS
 from credcore.days import JANUARY
 from credcore.errors import Finding, InputError, listed, suggest
-from credcore.read import limits
+from credcore.read import limits, overrides
 from credcore.read.cells import MERGED
 from credcore.read.dates import parse_years
 
@@ -25,6 +25,7 @@ Kind = Literal["policies", "claims", "renewals", "overrides"]
 Titles = tuple[str, ...]  # These stand above one column, from the top down.
 NUMBERS = ("exposure", "claims", "amount", "ratio")
 MONEY = ("premium", "reserve", "recoveries")  # These numbers may be empty.
+AGREED = ("credit", "expires")  # An override may have these numbers.
 DATES = ("start", "end")
 CLAIM_DATES = ("paid_on", "reported")
 TIMES = ("year", "valued", *DATES, *CLAIM_DATES)
@@ -99,7 +100,7 @@ class Slice(NamedTuple):
 
 
 def is_number(role: str) -> bool:
-    return role.split()[0] in (*NUMBERS, *MONEY)
+    return role.split()[0] in (*NUMBERS, *MONEY, *AGREED)
 
 
 def folded(name: str) -> str:
@@ -262,6 +263,8 @@ def _slices(file: str, header: Sequence[str], mapping: Mapping) -> list[Slice]:
                 + (f"{hint} " if hint.startswith("Did") else "")
                 + f"Its columns are: {listed((name[:40] for name in names), most=40)}."
             )
+    if mapping.kind == "overrides":
+        overrides.require_columns(file, header, fixed)
     if not fixed.keys() >= set(DATES):  # A start is of no use without an end, and the reverse.
         fixed = {role: n for role, n in fixed.items() if role not in DATES}
     if not by_year:

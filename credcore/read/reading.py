@@ -20,6 +20,7 @@ from credcore.read.conventions import Evidence
 from credcore.read.delimited import CsvCells
 from credcore.read.folders import Dataset
 from credcore.read.layout import (
+    AGREED,
     MONEY,
     NUMBERS,
     TIMES,
@@ -39,7 +40,9 @@ from credcore.read.unmapped import Unmapped
 from credcore.read.zones import Zones
 
 DEFAULT_BUDGET = 1e9
-_PLAIN_TYPES = dict.fromkeys((*NUMBERS, *MONEY), pl.Float64) | dict.fromkeys(TIMES, pl.Int32)
+_PLAIN_TYPES = dict.fromkeys((*NUMBERS, *MONEY, *AGREED), pl.Float64) | dict.fromkeys(
+    TIMES, pl.Int32
+)
 SQLITE = b"SQLite format 3"
 _EXPORT = "which is not read. Export its table as CSV or Parquet"
 _OTHER_FORMATS = {

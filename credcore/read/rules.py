@@ -59,10 +59,8 @@ class Rules:
         if "end" in self.names:
             yield from self._term()
         if self.mapping.kind == "overrides":
-            yield Rule(
-                _is_blank("attribute 0"), "An override needs a reason. Give one.", "attribute 0"
-            )
-            yield Rule(pl.col("amount") < 0, "A premium cannot be negative.", "amount")
+            yield from self._override()
+            return
         for role in (role for role in self.names if role.startswith(MONEY)):
             yield from self._not_a_number(role)
         for role in self._numbers:
@@ -207,6 +205,27 @@ class Rules:
         if "valued" in self.names:
             how = "This is neither a valuation date nor a development lag. Correct the cell."
             yield Rule(pl.col("valued").is_null(), how, "valued")
+
+    def _override(self) -> Iterator[Rule]:
+        premium, credit, year = map(pl.col, ("amount", "credit", "expires"))
+        yield Rule(_is_blank("attribute 0"), "An override needs a reason. Give one.", "attribute 0")
+        if "amount" in self.names:
+            yield from self._not_a_number("amount")
+            yield Rule(premium < 0, "A premium cannot be negative.", "amount")
+        if "credit" in self.names:
+            # A ledger's CR and DR have the opposite sign, and a bare -10 may mean 10% or 1,000%.
+            text = pl.col("raw credit").cast(pl.String)
+            is_unclear = text.str.contains(r"\pL") | ((credit <= -1) & ~text.str.contains("%"))
+            how = "A credit is a share below 100%. Write 10% or 0.1, and -10% for a debit."
+            yield Rule(
+                credit.is_not_null() & (credit.is_nan() | (credit >= 1) | is_unclear), how, "credit"
+            )
+        given = [role for role in ("amount", "credit") if role in self.names]
+        how = "An override needs either a premium or a credit. Fill in one of the two."
+        yield Rule(pl.sum_horizontal(pl.col(given).is_not_null()) != 1, how, given[-1])
+        if "expires" in self.names:
+            how = "This is not a year. Write the last rating year for which it holds, such as 2026."
+            yield Rule(~year.is_between(0, 9999) | (year != year.floor()), how, "expires")
 
     def _term(self) -> Iterator[Rule]:
         for role in DATES:

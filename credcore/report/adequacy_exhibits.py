@@ -94,7 +94,7 @@ def premium_by(name: str, levels: Sequence[Row], is_money: bool) -> Exhibit:
         {
             "level": Column(name, "text"),
             "contracts": Column("contracts", "whole"),
-            "pure_premium": Column("pure premium", style),
+            "pure_premium": Column("expected claims", style),
             "premium": Column("premium", style),
         },
     )

@@ -1,6 +1,6 @@
 """These exhibits split a run by an attribute. They need the run's rows, which are read again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from credcore.config import Prior
@@ -23,8 +23,9 @@ def by_attribute(
     by: Sequence[str],
     is_charged: bool,
     outcome: Outcome | None,
+    covers: Collection[str | None],
 ) -> Iterator[tuple[str, Exhibit]]:
-    """Yield each exhibit with the title of the section in which it belongs."""
+    """Yield each exhibit with the title of its section. Only these `covers` get their rating factors."""
     with warehouse.read() as session:
         has_attributes = loads.has_attributes(session, run.portfolio)
     names: list[str] = []
@@ -34,7 +35,7 @@ def by_attribute(
             first, *others = (_rating_factors(cover.plan.config.prior) for cover in seen.covers)
             shared = [name for name in first if all(name in own for own in others)]
             names = list(dict.fromkeys(by)) or (shared or watched(seen.inputs))[:MOST_BY_DEFAULT]
-            yield from _of_the_book(seen, run, names, bool(by), is_charged)
+            yield from _of_the_book(seen, run, names, bool(by), is_charged, covers)
     if outcome:
         missed = (group.attribute for group in outcome.groups if group.missed and group.attribute)
         shown = names if by else dict.fromkeys([*missed, *names])
@@ -46,7 +47,12 @@ def _rating_factors(prior: Prior) -> Sequence[str]:
 
 
 def _of_the_book(
-    seen: Seen, run: PricedRun, names: list[str], were_asked: bool, is_charged: bool
+    seen: Seen,
+    run: PricedRun,
+    names: list[str],
+    were_asked: bool,
+    is_charged: bool,
+    covers: Collection[str | None],
 ) -> Iterator[tuple[str, Exhibit]]:
     segments = seen.inputs.segments(names, [cover.history for cover in seen.covers], WATCHED_LEVELS)
     if is_charged and run.settings.has_covers and not run.settings.shares_premium:
@@ -60,7 +66,7 @@ def _of_the_book(
             yield "Result", adequacy_exhibits.premium_by(own.attribute, levels, run.is_money)
     note = factor_exhibits.NOTE
     has_tariff = any(_rating_factors(cover.plan.config.prior) for cover in seen.covers)
-    for cover in seen.covers:
+    for cover in (cover for cover in seen.covers if cover.plan.cover in covers):
         own_names = (
             names if were_asked or not has_tariff else _rating_factors(cover.plan.config.prior)
         )

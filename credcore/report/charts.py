@@ -35,9 +35,10 @@ def as_svg(exhibit: Exhibit) -> str:
     assert chart is not None
     # The salt makes SVG ids differ between the charts of a page, and repeat from run to run.
     with rc_context(_LOOK | {"svg.hashsalt": exhibit.title}):
-        figure = Figure((7.4, 2.5), layout="constrained")
+        figure = Figure((7.4, 3.1 if chart.kind == "waterfall" else 2.5), layout="constrained")
         axes = figure.add_subplot()
-        {"bar": _bars, "line": _lines, "points": _points}[chart.kind](axes, exhibit, chart)
+        draw = {"bar": _bars, "line": _lines, "points": _points, "waterfall": _waterfall}
+        draw[chart.kind](axes, exhibit, chart)
         if chart.level is not None:
             axes.axhline(chart.level, color=GREY, linewidth=0.8, zorder=1)
         axes.set(xlabel=exhibit.columns[0].title, ylabel=chart.y_title)
@@ -75,6 +76,24 @@ def _bars(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
             color=colour,
             label=exhibit.columns[series].title,
         )
+    _label_places(axes, exhibit)
+
+
+def _waterfall(axes: Axes, exhibit: Exhibit, chart: Chart) -> None:
+    """Draw two totals and the steps between them. The axis starts above 0 if the steps are small."""
+    amounts = np.array(exhibit.column(chart.series[0]), dtype=float)
+    ends = np.append(np.cumsum(amounts[:-1]), amounts[-1])
+    starts, places = np.concatenate([[0], ends[:-2], [0]]), np.arange(len(ends))
+    colours = [COLOURS[0], *(COLOURS[2 if own > 0 else 1] for own in amounts[1:-1]), COLOURS[0]]
+    axes.bar(places, ends - starts, 0.7, starts, color=colours)
+    axes.hlines(ends[:-1], places[:-1] + 0.35, places[1:] - 0.35, color=GREY, linewidth=0.6)
+    for place, top, amount in zip(places, np.maximum(starts, ends), amounts, strict=True):
+        label = "+" * bool(amount > 0 < place < places[-1]) + _short(amount)
+        axes.annotate(
+            label, (place, top), (0, 2), textcoords="offset points", ha="center", size=7.5
+        )
+    span = np.ptp(ends) or ends[0] or 1
+    axes.set_ylim(max(ends.min() - 0.5 * span, 0), ends.max() + 0.15 * span)
     _label_places(axes, exhibit)
 
 

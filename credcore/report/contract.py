@@ -3,23 +3,23 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from itertools import product
 from typing import Any
 
-from credcore.components import TECHNICAL
+from credcore.components import COMPONENTS
 from credcore.config import TERMS
 from credcore.errors import counted, listed
-from credcore.report import rate_exhibits, record_exhibits
+from credcore.report import rate_exhibits, record_exhibits, steps
 from credcore.report.exhibit import (
     Column,
     Exhibit,
+    Figure,
     Report,
     Style,
-    labelled,
     shown,
     with_rows,
 )
-from credcore.report.words import STEPS, premium_text
 from credcore.review.explanation import Explanation, Sheet
 
 MOST_UNITS = 10
@@ -33,15 +33,15 @@ def explain(sheet: Sheet, is_printed: bool = True) -> Report:
     """Build the whole explanation. A printed one is shortened where needed to fit two pages."""
     found = sheet.explanation
     sections = {
-        "The premium": [_premium(found), *_change(found)],
+        "The premium": [_premium(found), *_change(found), *options(sheet)],
         "How the rate is built": [*rate_exhibits.rates(sheet, is_printed)],
         "Claims record": [
             record_exhibits.by_year(found, is_printed),
-            record_exhibits.largest_claims(sheet, ranked_by="restated"),
+            record_exhibits.largest_claims(sheet),
         ],
         "What is insured": [
             units(found, rate_exhibits.unit_attributes(sheet)),
-            *terms(sheet, with_premium=True),
+            terms(found),
         ],
     }
     return heading(sheet, with_premium=True)._replace(
@@ -52,31 +52,64 @@ def explain(sheet: Sheet, is_printed: bool = True) -> Report:
 def heading(sheet: Sheet, with_premium: bool) -> Report:
     """Return a report with the title, headlines and opening sentences. The client sees all of these."""
     found = sheet.explanation
-    headlines = _premium_headlines(found) if with_premium else []
+    headlines = [*_premium_headlines(sheet)] if with_premium else []
     if found.modifier is not None:
-        headlines.append(("Experience modifier", shown(found.modifier, "factor")))
+        headlines.append(("Experience modifier", Figure(found.modifier, "factor")))
+    status = " It is a draft, and not yet approved." * (found.status == "draft")
+    status += " That run is no longer the published one." * (
+        found.status not in ("draft", "published")
+    )
     return Report(
-        f"{'Quote for' if sheet.is_quote else 'Renewal of'} {found.contract}",
-        f"{found.portfolio}, {found.rating_year}. The price is from {found.run_id} ({found.status}).",
+        f"{'Quote for' if sheet.is_quote else 'Renewal of'} {sheet.account.name or found.contract}",
+        f"{found.portfolio}, {found.rating_year}. The price is from {found.run_id}.{status}",
         headlines,
         [("", " ".join(_opening_sentences(sheet)))],
         [],
         {},
+        facts=[*_facts(sheet)],
     )
 
 
-def _premium_headlines(found: Explanation) -> list[tuple[str, str]]:
-    unit = "" if found.is_money else ", in expected claims"
-    earlier = {
-        f"Against {found.rating_year - 1}": found.last_year and found.last_year.premium,
-        "Against what is charged now"
-        + ", at these terms" * any(_changes_of_terms(found)): found.is_money
-        and found.current_premium,
-    }
-    return [
-        (f"Premium for {found.rating_year}{unit}", premium_text(found.premium, found.is_money)),
-        *((name, shown(found.premium / old - 1, "change")) for name, old in earlier.items() if old),
-    ]
+def _facts(sheet: Sheet) -> Iterator[tuple[str, str]]:
+    def written(day: date) -> str:
+        return f"{day.day} {day:%B %Y}"
+
+    if sheet.account.name:
+        yield "Contract", sheet.explanation.contract
+    if period := sheet.account.period:
+        yield "Period of cover", " to ".join(map(written, period))
+    if days := [own.valued for own in sheet.details.values() if own.valued]:
+        yield "Claims valued on", written(max(days))
+    if currency := sheet.config.report.currency:
+        yield "Currency", currency
+
+
+def last_premium(sheet: Sheet) -> steps.Amount | None:
+    """Return last year's premium as it was paid or, if the files do not say, as it was published."""
+    found, account = sheet.explanation, sheet.account
+    if account.paid and found.is_money:
+        return (
+            f"paid for {'' if account.is_whole_year else 'part of '}{account.paid_for}",
+            account.paid,
+        )
+    last = found.last_year
+    return (f"premium for {found.rating_year - 1}", last.premium) if last else None
+
+
+def _premium_headlines(sheet: Sheet) -> Iterator[tuple[str, Figure]]:
+    found, style = sheet.explanation, _style(sheet.explanation)
+    yield (
+        f"Premium for {found.rating_year}" + ", in expected claims" * (not found.is_money),
+        Figure(found.premium, style),
+    )
+    if last := last_premium(sheet):
+        yield last[0].capitalize(), Figure(last[1], style)
+        if last[1] > 0 and (sheet.account.is_whole_year or not sheet.account.paid):
+            yield "Change", Figure(found.premium / last[1] - 1, "change")
+
+
+def _style(found: Explanation) -> Style:
+    return "money" if found.is_money else "claims"
 
 
 def _opening_sentences(sheet: Sheet) -> Iterator[str]:
@@ -110,83 +143,87 @@ def _term(amount: float | None) -> str:
     return shown(amount, "exact") if amount else "none"
 
 
-def terms(sheet: Sheet, with_premium: bool) -> Iterator[Exhibit]:
-    """List the terms that are priced, and those of any other options with their premiums."""
-    found = sheet.explanation
+def terms(found: Explanation) -> Exhibit:
+    """List the deductibles and policy limits that are priced."""
     exposures = defaultdict[tuple[str | None, float, float | None], float](float)
     for rating in found.renewing:
         for own in rating.terms:
             exposures[rating.cover, own.deductible, own.policy_limit] += own.exposure
-    if any(any(pair) for _, *pair in exposures):
-        rows = [[cover, *map(_term, pair), own] for (cover, *pair), own in exposures.items()]
-        columns = [
-            Column("cover", "text", rows[0][0] is not None),
-            Column("deductible"),
-            Column("policy limit"),
-            Column("exposure", "exact", len(rows) > len(found.renewing)),
-        ]
-        note = f"There are {len(rows) - MOST_UNITS:,} more." * (len(rows) > MOST_UNITS)
-        yield Exhibit("Terms", note, columns, rows[:MOST_UNITS], is_narrow=True)
-    if with_premium and sheet.options:
+    rows = [[cover, *map(_term, pair), own] for (cover, *pair), own in exposures.items()]
+    rows *= any(any(pair) for _, *pair in exposures)
+    columns = [
+        Column("cover", "text", found.covers[0].cover is not None),
+        Column("deductible"),
+        Column("policy limit"),
+        Column("exposure", "exact", len(rows) > len(found.renewing)),
+    ]
+    note = f"There are {len(rows) - MOST_UNITS:,} more." * (len(rows) > MOST_UNITS)
+    return Exhibit("Terms", note, columns, rows[:MOST_UNITS], is_narrow=True)
+
+
+def options(sheet: Sheet) -> Iterator[Exhibit]:
+    if sheet.options:
         asked = [name for name in sheet.options[0] if name in TERMS]
-        rows = [
-            [*(_term(own[name]) for name in asked), premium_text(own["premium"], found.is_money)]
-            for own in sheet.options
+        rows = [[*(_term(own[name]) for name in asked), own["premium"]] for own in sheet.options]
+        titles = [
+            *(Column(name.replace("_", " ")) for name in asked),
+            Column("premium", _style(sheet.explanation)),
         ]
-        titles = [Column(name.replace("_", " ")) for name in (*asked, "premium")]
         yield Exhibit("Options", "", titles, rows, is_narrow=True)
 
 
 def _premium(found: Explanation) -> Exhibit:
-    steps = {STEPS["pure_premium"]: found.pure_premium}
+    opening, changes = (
+        (COMPONENTS["pure_premium"], found.pure_premium),
+        steps.in_words(found.components),
+    )
     if load := sum(rating.large_loss_load for rating in found.covers):
-        steps = {
-            "expected claims up to the cap": found.pure_premium - load,
-            "large-loss load": load,
-        }
-    for name, value in found.components.items():
-        reason = (
-            f": {found.override_reason}" if name == "override" and found.override_reason else ""
+        opening = "expected claims up to the cap", found.pure_premium - load
+        changes = {"large-loss load": load} | changes
+    title, remarks = "From expected claims to the premium", []
+    if stated := found.override:
+        what = (
+            "The override"
+            if stated.credit is None
+            else f"The credit of {shown(stated.credit, 'percent')}"
         )
-        if name != "pure_premium":
-            steps[STEPS[name] + reason] = value
-    return _steps_to_premium(found, "From expected claims to the premium", steps, "premium")
+        by, until = (
+            f" by {stated.by}" * bool(stated.by),
+            f", until {stated.expires}" * bool(stated.expires),
+        )
+        remarks = [
+            f"{what} was given{by}{until}: {stated.reason}"
+            if by or until
+            else f"{what}: {stated.reason}"
+        ]
+    exhibit = steps.steps(title, opening, changes, ("premium", found.premium), _style(found))
+    return replace(
+        exhibit,
+        columns=[*exhibit.columns[:2], exhibit.columns[2]._replace(is_shown=False)],
+        remarks=remarks,
+    )
 
 
 def _change(found: Explanation) -> Iterator[Exhibit]:
     """Explain the change since last year's run or, without one, from the premium charged now."""
     year, last, current = found.rating_year, found.last_year, found.current_premium
     priced_for = "at this exposure" + " and these terms" * any(r.terms for r in found.renewing)
-    if last:
-        steps = {f"premium for {year - 1}, from {last.run_id}": last.premium}
-        steps |= {STEPS[name]: value for name, value in last.changes.items()}
+    remarks = []
+    if last and found.bridge:
+        opening = f"premium for {year - 1}, from {last.run_id}", last.premium
+        changes = steps.of_bridge(found.bridge)
+        remarks = [f"The contract is now charged {current:,.2f}, {priced_for}."] if current else []
     elif current and found.is_money:
-        technical = sum(found.components.get(name, 0) for name in TECHNICAL)
-        steps = {f"charged now, {priced_for}": current}
-        steps["to the technical premium"] = technical - current
-        steps |= {STEPS[n]: v for n, v in found.components.items() if n not in TECHNICAL}
+        opening, changes = (
+            (f"charged now, {priced_for}", current),
+            steps.from_charged(current, found.components),
+        )
     else:
         return
-    exhibit = _steps_to_premium(found, "Why it moved", steps, f"premium for {year}")
-    if last and current:
-        remark = f"The contract is now charged {current:,.2f}, {priced_for}."
-        exhibit = replace(exhibit, remarks=[remark])
-    yield exhibit
-
-
-def _steps_to_premium(
-    found: Explanation, title: str, steps: Mapping[str, float], last_label: str
-) -> Exhibit:
-    """List an opening amount, the changes to it, and the premium that they add up to."""
-    (label, opening), *changes = steps.items()
-    is_money = found.is_money
-    least = 0.005 if is_money else 5e-5  # A smaller change would be shown as 0.
-    rows = [
-        [label, premium_text(opening, is_money)],
-        *([name, premium_text(v, is_money, signed=True)] for name, v in changes if abs(v) >= least),
-        [last_label, premium_text(found.premium, is_money)],
-    ]
-    return replace(labelled(title, rows), totals=[len(rows) - 1])
+    closing = f"premium for {year}", found.premium
+    yield replace(
+        steps.steps("Why it moved", opening, changes, closing, _style(found)), remarks=remarks
+    )
 
 
 def units(found: Explanation, attributes: Mapping[str, Mapping[str | None, str]]) -> Exhibit:

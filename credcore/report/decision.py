@@ -1,45 +1,51 @@
-"""A run's report opens with the change in premium, the adequacy, and last year's outcome."""
+"""A run's report opens with one page for a pricing committee: the change, the adequacy, and last year."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from credcore.errors import counted
+from credcore.components import COMPONENTS
+from credcore.errors import counted, listed
 from credcore.rating.outcome import Outcome
-from credcore.report import adequacy_exhibits, outcome_exhibits
-from credcore.report.exhibit import fixed, shown
-from credcore.store.comparisons import Renewal
+from credcore.report import adequacy_exhibits, outcome_exhibits, steps
+from credcore.report.exhibit import Exhibit, Figure, Style, shown
+from credcore.review.bridge import Bridge
 from credcore.store.figures import Adequacy
 from credcore.store.runs import PricedRun
 
 
 @dataclass(frozen=True)
 class Decision:
-    """A run is approved on these figures. `before` is the run published for the year before."""
+    """A run is approved on these figures. The `bridge` is from the run published for the year before."""
 
     run: PricedRun
-    before: PricedRun | None
-    renewal: Renewal | None
+    bridge: Bridge | None
+    components: dict[str, float]  # the totals of the contracts in force
     adequacy: Adequacy | None
     outcome: Outcome | None
+    currency: str | None
 
-    def _total(self, amount: float, signed: bool = False) -> str:
-        return fixed(amount, 0 if self.run.is_money else 2, signed)
+    def _total(self, amount: float, signed: bool = False) -> Figure:
+        return Figure(amount, "whole" if self.run.is_money else "money", signed)
 
-    def headlines(self) -> Iterator[tuple[str, str]]:
-        run, adequacy, outcome = self.run, self.adequacy, self.outcome
-        unit = "" if run.is_money else ", in expected claims"
-        yield f"Total premium{unit}", self._total(run.total_premium)
-        if adequacy and adequacy.current_premium:
+    def headlines(self) -> Iterator[tuple[str, Figure]]:
+        run, bridge, adequacy, outcome = self.run, self.bridge, self.adequacy, self.outcome
+        unit = self.currency if run.is_money else "expected claims"
+        yield "Total premium" + f", in {unit}" * bool(unit), self._total(run.total_premium)
+        if bridge and (before := bridge.before).total_premium:
+            change = run.total_premium / before.total_premium - 1
+            yield f"Against {before.rating_year}", Figure(change, "change")
+        elif adequacy and adequacy.current_premium:
             change = adequacy.premium / adequacy.current_premium - 1
-            yield "Against what is charged", shown(change, "change")
-            yield "Charged / technical", shown(adequacy.adequacy, "percent")
-        elif self.before and self.renewal and self.renewal.rate_change is not None:
-            change = self.renewal.rate_change
-            yield f"Rates against {self.before.rating_year}", shown(change, "change")
-        if not adequacy:
-            yield "Contracts in force", f"{run.contracts_in_force:,}"
+            yield "Against what is charged", Figure(change, "change")
+        if adequacy:
+            yield "Charged / technical", Figure(adequacy.adequacy, "percent")
+        else:
+            yield "Contracts in force", Figure(run.contracts_in_force, "whole")
         if outcome and outcome.total.ratio is not None:
-            yield f"{outcome.rating_year}: actual / expected", shown(outcome.total.ratio, "percent")
+            yield (
+                f"{outcome.rating_year}: actual / expected",
+                Figure(outcome.total.ratio, "percent"),
+            )
 
     def paragraphs(self) -> Iterator[tuple[str, str]]:
         yield "The change", " ".join(self._change())
@@ -47,24 +53,55 @@ class Decision:
         no_outcome = "The losses of a published year have not been loaded yet."
         yield "Last year", outcome_exhibits.in_words(self.outcome) if self.outcome else no_outcome
 
+    @property
+    def _style(self) -> Style:
+        return "money" if self.run.is_money else "claims"
+
+    def build_up(self) -> Exhibit:
+        opening = COMPONENTS["pure_premium"], self.run.total_pure_premium
+        changes, closing = steps.in_words(self.components), ("premium", self.run.total_premium)
+        return steps.steps(
+            "From expected claims to the premium", opening, changes, closing, self._style
+        )
+
+    def change(self) -> Exhibit | None:
+        """Lead from last year's total or, without one, from what is charged now."""
+        run, adequacy = self.run, self.adequacy
+        closing = f"premium for {run.rating_year}", run.total_premium
+        if self.bridge:
+            before, changes = self.bridge.before, steps.of_bridge(self.bridge.steps())
+            opening = f"premium for {before.rating_year}", before.total_premium
+        elif adequacy:
+            opening = "charged now", adequacy.current_premium
+            changes = {
+                "to the technical premium": adequacy.technical_premium - adequacy.current_premium,
+                "change limits, minimum and overrides": adequacy.premium
+                - adequacy.technical_premium,
+                "not charged now": run.total_premium - adequacy.premium,
+            }
+        else:
+            return None
+        return steps.steps("Why the total moved", opening, changes, closing, self._style)
+
     def _change(self) -> Iterator[str]:
-        run, before, renewal = self.run, self.before, self.renewal
+        run, bridge = self.run, self.bridge
         yield (
             f"For {counted(run.contracts_in_force, 'contract')} in force, the premium is "
             f"{self._total(run.total_premium)}, on expected claims of {self._total(run.total_pure_premium)}."
         )
-        if not (before and renewal and before.total_premium):
+        if not (bridge and (before := bridge.before).total_premium):
             yield f"No comparable prices were published for {run.rating_year - 1}."
             return
         change = shown(run.total_premium / before.total_premium - 1, "change")
         yield f"That is {change} against the {self._total(before.total_premium)} of {before.rating_year}."
-        if renewal.rate_change is None:
-            return
-        if abs(turnover := renewal.added + renewal.gone) >= 0.005:
-            yield f"New and lapsed contracts account for {self._total(turnover, signed=True)}."
-        if abs(renewal.exposure) >= 0.005:
-            yield f"Changes of exposure account for {self._total(renewal.exposure, signed=True)}."
-        yield f"Like for like, the rates change by {shown(renewal.rate_change, 'change')}."
+        if bridge.rate_change is not None:
+            change = shown(bridge.rate_change, "change")
+            yield f"For the same exposure and terms, the rates change by {change}."
+        largest = sorted(bridge.steps(), key=lambda own: -abs(own.amount))[:3]
+        if causes := listed(
+            f"{own.step} ({self._total(own.amount, True)})" for own in largest if own.amount
+        ):
+            yield f"The largest steps are: {causes}."
 
     def _adequacy(self) -> str:
         if self.adequacy:

@@ -8,17 +8,42 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 Style = Literal[
-    "text", "year", "whole", "tenths", "factor", "money", "number", "exact", "percent", "change"
+    "text",
+    "year",
+    "whole",
+    "tenths",
+    "factor",
+    "money",
+    "number",
+    "exact",
+    "percent",
+    "change",
+    "claims",
+    "rate",
+    "chance",
+    "plain",
 ]
 _PATTERNS = {
     "whole": "z,.0f",
     "factor": ",.3f",
     "money": "z,.2f",
+    "claims": "z,.4f",
     "tenths": "z,.1f",
     "percent": "z.1%",
     "change": "+z.1%",
 }
 _SIGNIFICANT_DIGITS = {"number": 4, "exact": 7}
+
+
+class Figure(NamedTuple):
+    """A number with a style of its own, in place of its column's."""
+
+    value: float
+    style: Style
+    signed: bool = False
+
+    def __str__(self) -> str:
+        return "+" * (self.signed and self.value > 0) + shown(self.value, self.style)
 
 
 class Column(NamedTuple):
@@ -30,7 +55,7 @@ class Column(NamedTuple):
 class Chart(NamedTuple):
     """A chart names an exhibit's columns by position. The first column is the x-axis."""
 
-    kind: Literal["line", "bar", "points"]
+    kind: Literal["line", "bar", "points", "waterfall"]
     series: Sequence[int]
     y_title: str
     log_x: bool = False
@@ -54,9 +79,10 @@ class Exhibit:
     totals: Sequence[int] = ()  # The page prints the rows at these positions in bold.
     is_narrow: bool = False  # The page may put two narrow exhibits side by side.
     remarks: Sequence[str] = ()  # These sentences are listed below the table.
+    in_full: Exhibit | None = None  # The workbook has this in its place.
 
     def column(self, position: int) -> list[Any]:
-        return [row[position] for row in self.rows]
+        return [own.value if isinstance(own := row[position], Figure) else own for row in self.rows]
 
     def only(self, titles: Collection[str]) -> Exhibit:
         """Return the bare table of the columns with these titles, without notes or a chart."""
@@ -69,11 +95,15 @@ class Report(NamedTuple):
 
     title: str
     subtitle: str
-    headlines: list[tuple[str, str]]  # Each is a label and a formatted figure.
+    headlines: list[tuple[str, Figure]]
     paragraphs: list[tuple[str, str]]  # Each is a topic, which may be empty, and its sentences.
     warnings: list[str]
     sections: dict[str, list[Exhibit]]
     banner: str = ""  # The page shows this above the title.
+    facts: Sequence[
+        tuple[str, str]
+    ] = ()  # Each is a label and a text, which stand below the title.
+    opening: Exhibit | None = None  # Its chart is on the first page.
 
 
 def from_columns(title: str, note: str, columns: Mapping[Column, Sequence[Any]]) -> Exhibit:
@@ -124,10 +154,14 @@ def fixed(value: float, decimals: int, signed: bool = False) -> str:
 
 def shown(value: Any, style: Style) -> str:
     """Format the value of a cell in the style of its column. No number gets an exponent."""
-    if value is None or isinstance(value, str) or style in ("text", "year"):
+    if value is None or isinstance(value, str | Figure) or style in ("text", "year", "plain"):
         return "" if value is None else str(value)
     if not math.isfinite(value):
         return str(value)
+    if style == "chance":
+        return "< 0.01%" if value < 1e-4 else f"{value * 100:.{6 if value > 0.5 else 3}g}%"
+    if style == "rate":
+        style = "money" if abs(value) >= 10 else "number"
     if style in _PATTERNS:
         return format(value, _PATTERNS[style]).replace("-", "−")
     decimals = _SIGNIFICANT_DIGITS[style] - 1 - math.floor(math.log10(abs(value) or 1))

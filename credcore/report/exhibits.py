@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
-from credcore.errors import counted, listed
+from credcore.errors import InputError, counted, listed, suggest
 from credcore.nested import flattened
+from credcore.rating.overrides import in_effect
 from credcore.report import (
     adequacy_exhibits,
     level_exhibits,
@@ -12,6 +14,7 @@ from credcore.report import (
     outcome_exhibits,
     risk_exhibits,
     run_exhibits,
+    steps,
     terms_exhibits,
 )
 from credcore.report.by_attribute import by_attribute
@@ -20,30 +23,46 @@ from credcore.report.exhibit import (
     Chart,
     Column,
     Exhibit,
+    Figure,
     Report,
+    from_columns,
     from_records,
     of_cover,
     per_unit,
     with_rows,
 )
-from credcore.report.words import STEPS
-from credcore.review.summary import cover_summaries
-from credcore.store import comparisons, editions, figures, monitoring, runs
+from credcore.review.bridge import since_last_year
+from credcore.review.summary import CoverSummary, cover_summaries
+from credcore.store import comparisons, editions, figures, monitoring, runs, tables
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun, RunCover
-from credcore.store.session import Session
+from credcore.store.session import Session, script
 
 MOST_ROWS = 60
+MOST_COVERS = 4  # A page has the exhibits of this many covers.
 
 
-def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Report:
-    """Build the report of a run. `by` names the attributes to split by, in place of the tariff's."""
+def gather(
+    warehouse: Warehouse,
+    run: PricedRun,
+    by: Sequence[str] = (),
+    named: Sequence[str] | None = None,
+    currency: str | None = None,
+) -> Report:
+    """Build the report of a run. `by` names the attributes to split by, in place of the tariff's.
+
+    Only the covers that are `named` get exhibits of their own: the largest if it is empty, and all if None.
+    """
+    bridge = since_last_year(warehouse, run)
     with warehouse.read() as session:
-        before = runs.year_before(session, run)
-        before = before if before and before.is_money == run.is_money else None
-        warnings, covers = runs.warnings(session, run), runs.covers(session, run)
+        before = bridge.before if bridge else None
+        warnings, summaries = runs.warnings(session, run), cover_summaries(session, run)
+        covers = _in_detail(summaries, named) or runs.covers(session, run)
         adequacy, outcome = figures.adequacy(session, run), monitoring.found_by(session, run)
-        renewal = comparisons.renewal(session, before, run) if before else None
+        components = figures.component_totals(session, run)
+        decision = Decision(run, bridge, components, adequacy, outcome, currency)
+        build_up, change = steps.as_waterfall(decision.build_up()), decision.change()
+        change = change and replace(steps.as_waterfall(change), note=bridge.note if bridge else "")
 
         def for_each_cover(
             exhibits: Callable[[Session, PricedRun, RunCover], Iterable[Exhibit]],
@@ -60,8 +79,9 @@ def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Repo
         )
         sections = {
             "Result": [
-                _components(session, run),
-                run_exhibits.covers(cover_summaries(session, run)),
+                *filter(None, [change and steps.explained(change), build_up]),
+                replace(run_exhibits.covers(summaries), remarks=_left_out(summaries, covers)),
+                _overrides(session, run),
             ],
             "Adequacy": [*adequacy_exhibits.by_contract(session, run)] if adequacy else [],
             "Changes": [*_changes(session, run, before)],
@@ -77,15 +97,16 @@ def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Repo
                 *risk_exhibits.total_loss(run.rating_year, levels, curve),
                 risk_exhibits.reinsurance(retention),
             ],
-            "Lineage": [*_lineage(session, run)],
+            "Lineage": [*_lineage(session, run, covers)],
         }
-    for title, exhibit in by_attribute(warehouse, run, by, bool(adequacy), outcome):
+    for title, exhibit in by_attribute(
+        warehouse, run, by, bool(adequacy), outcome, [c.cover for c in covers]
+    ):
         sections[title].append(exhibit)
     years = run.experience_years
     how = f"The model {run.model} forecasts {run.target}"
     if covers[0].cover:
-        how = f"The run rates {counted(len(covers), 'cover')}"
-    decision = Decision(run, before, renewal, adequacy, outcome)
+        how = f"The run rates {counted(len(summaries), 'cover')}"
     return Report(
         f"{run.portfolio}: premiums for {run.rating_year}",
         f"This is {run.run_id} ({run.status}). {how} from the experience of {years[0]} to {years[-1]}.",
@@ -93,21 +114,48 @@ def gather(warehouse: Warehouse, run: PricedRun, by: Sequence[str] = ()) -> Repo
         list(decision.paragraphs()),
         [notice.message for notice in warnings if notice.code != "auto_choice"],
         with_rows(sections),
+        opening=change or build_up,
     )
 
 
-def _components(session: Session, run: PricedRun) -> Exhibit:
-    total = run.total_premium
-    steps = [(STEPS[name], value) for name, value in figures.component_totals(session, run).items()]
-    return Exhibit(
-        "From expected claims to the premium",
-        "The totals are of the contracts in force.",
-        [Column("step", "text"), Column("amount", "money"), Column("share", "percent")],
-        [
-            [name, value, value / total if total else None]
-            for name, value in (*steps, ("premium", total))
-        ],
-        totals=[len(steps)],
+def _in_detail(covers: list[CoverSummary], named: Sequence[str] | None) -> list[RunCover]:
+    known = [own.cover or "" for own in covers]
+    for name in (name for name in named or () if name not in known):
+        raise InputError(
+            f'The run has no cover "{name}". {suggest(name, known) if known else ""}'.strip()
+        )
+    largest = [own.cover for own in sorted(covers, key=lambda own: -own.premium)[:MOST_COVERS]]
+    return [own for own in covers if named is None or own.cover in (named or largest)]
+
+
+def _left_out(covers: Sequence[RunCover], shown: Sequence[RunCover]) -> list[str]:
+    remark = (
+        f"Of the {len(covers)} covers, these are shown in detail: {listed(own.cover for own in shown)}. "
+        "Choose others with --cover. The workbook has all."
+    )
+    return [remark] * (len(shown) < len(covers))
+
+
+def _overrides(session: Session, run: PricedRun) -> Exhibit:
+    stated = in_effect(tables.overrides(session, run.edition_id), run.rating_year)
+    applied = session.frame(
+        script("queries/overrides_applied"), run=run.run_no, keys=stated["contract_key"].to_list()
+    )
+    rows, style = (
+        stated.join(applied, on="contract_key", maintain_order="left"),
+        "money" if run.is_money else "claims",
+    )
+    columns = {
+        "contract": Column("contract", "text"),
+        "credit": Column("credit", "percent"),
+        **{name: Column(name, style) for name in ("before", "effect", "after")},  # type: ignore[arg-type]
+        "by": Column("by", "text"),
+        "expires": Column("expires", "year"),
+        "reason": Column("reason", "text"),
+    }
+    note = f"Together they move the total by {rows['effect'].sum():+,.2f}."
+    return from_columns(
+        "Credits and overrides", note, {c: rows[name].to_list() for name, c in columns.items()}
     )
 
 
@@ -172,7 +220,7 @@ def _changes(session: Session, run: PricedRun, before: PricedRun | None) -> Iter
     yield run_exhibits.movers(comparisons.movers(session, before, run), before, run)
 
 
-def _lineage(session: Session, run: PricedRun) -> Iterator[Exhibit]:
+def _lineage(session: Session, run: PricedRun, covers: Sequence[RunCover]) -> Iterator[Exhibit]:
     files = figures.of_run(session, "lineage", run.run_id)
     note = (
         f"`credcore rerun {run.run_id}` replays the run from the warehouse's copies of these files."
@@ -195,13 +243,24 @@ def _lineage(session: Session, run: PricedRun) -> Iterator[Exhibit]:
     }
     text = [Column("name", "text"), Column("value", "text")]
     yield Exhibit("The run", "", text, [[name, value] for name, value in facts.items() if value])
-    settings = flattened(json.loads(run.config))
+    config = json.loads(run.config)
+    shown = {
+        name: own
+        for name, own in config.get("covers", {}).items()
+        if name in [c.cover for c in covers]
+    }
+    settings = flattened(config | {"covers": shown})
     yield Exhibit(
         "Settings",
         "The run used these settings. Those that are empty, 0 or false are left out.",
         text,
         [
-            [name, json.dumps(value, ensure_ascii=False)]
+            [
+                name,
+                Figure(value, "plain")
+                if type(value) in (int, float)
+                else json.dumps(value, ensure_ascii=False),
+            ]
             for name, value in settings.items()
             if value
         ],

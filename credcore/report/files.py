@@ -1,8 +1,10 @@
 """This module writes reports, sheets and tables to files. A file appears whole or not at all."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 import polars as pl
@@ -12,7 +14,7 @@ from credcore.errors import CredcoreError, InputError
 from credcore.report.cells import FORMULA, as_text
 from credcore.report.words import PAGES
 from credcore.review.explanation import Sheet
-from credcore.review.premium_tables import as_in_view, in_full, with_attributes
+from credcore.review.premium_tables import as_in_view, in_full, rate_table, with_attributes
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 from credcore.store.session import first_line
@@ -25,6 +27,8 @@ def write(
     grain: Grain = "contract",
     by: Sequence[str] = (),
     bom: bool = False,
+    covers: Sequence[str] = (),
+    currency: str | None = None,
 ) -> int:
     """Write a run as a page, a workbook, CSV or Parquet, as the file's suffix says.
 
@@ -34,11 +38,13 @@ def write(
     if suffix in PAGES:
         from credcore.report import exhibits, page  # Each format imports only what it needs.
 
-        _write_page(page.render([exhibits.gather(warehouse, run, by)], "report"), file)
+        _write_page(
+            page.render([exhibits.gather(warehouse, run, by, covers, currency)], "report"), file
+        )
     elif suffix == ".xlsx":
         from credcore.report import exhibits, workbook
 
-        report, settings = exhibits.gather(warehouse, run, by), run.settings
+        report, settings = exhibits.gather(warehouse, run, by, None, currency), run.settings
         sheets = {"Premiums": with_attributes(in_full(warehouse, run), warehouse, run, None)}
         if settings.has_covers:
             sheets["Covers"] = as_in_view(warehouse, run, "cover")
@@ -46,6 +52,7 @@ def write(
             sheets["Units"] = with_attributes(
                 as_in_view(warehouse, run, "unit"), warehouse, run, None
             )
+        sheets["Rate table"] = rate_table(warehouse, run)
         with _replacing(file) as path:
             workbook.write(report, sheets, run.is_money, path)
     else:
@@ -56,14 +63,16 @@ def write(
     return 0
 
 
-def write_table(table: pl.DataFrame, file: Path, is_money: bool, bom: bool = False) -> int:
+def write_table(
+    table: pl.DataFrame, file: Path, is_money: bool, bom: bool = False, sheet: str = "Quotes"
+) -> int:
     with _replacing(file) as path:
         if file.suffix.lower() == ".csv":
             return _write_csv(table, path, bom)
         if file.suffix.lower() == ".xlsx":
             from credcore.report import workbook
 
-            workbook.write(None, {"Quotes": table}, is_money, path)
+            workbook.write(None, {sheet: table}, is_money, path)
         else:
             table.write_parquet(path)
     return 0
@@ -74,6 +83,21 @@ def write_sheets(sheets: Iterable[Sheet], file: Path, is_internal: bool) -> None
 
     explain = contract.explain if is_internal else client_sheet.explain
     _write_page(page.render([explain(sheet) for sheet in sheets], "sheet"), file)
+
+
+def write_each_sheet(sheets: Iterable[Sheet], folder: Path, is_internal: bool) -> list[Path]:
+    """Write each sheet to a file that is named after its contract, and return the files."""
+    folder.mkdir(parents=True, exist_ok=True)
+    files = dict[str, Path]()
+    for sheet in sheets:
+        # Some systems ignore case, and Windows keeps a few names for devices.
+        stem = re.sub(r"[^\w.-]|^\.", "_", sheet.explanation.contract)[:60]
+        stem = re.sub(r"(?i)^(con|prn|aux|nul|com\d|lpt\d)(?=\.|$)", r"\1_", stem)
+        names = (f"{stem}{f' ({n})' * (n > 1)}.html" for n in count(1))
+        name = next(name for name in names if name.casefold() not in files)
+        files[name.casefold()] = folder / name
+        write_sheets([sheet], folder / name, is_internal)
+    return [*files.values()]
 
 
 def _write_page(text: str, file: Path) -> None:
@@ -105,6 +129,6 @@ def _write_csv(premiums: pl.DataFrame, path: Path, bom: bool) -> int:
     guarded.rename(as_text).write_csv(path, quote_style="non_numeric", include_bom=bom)
     return int(
         premiums.select(
-            pl.sum_horizontal(pl.col("^(contract|cover|unit)$").str.contains(FORMULA).sum())
+            pl.sum_horizontal(pl.col("^(contract|cover|unit|level)$").str.contains(FORMULA).sum())
         ).item()
     )

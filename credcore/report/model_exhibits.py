@@ -13,7 +13,7 @@ from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
 
 _SHOWN_COUNTS = 11
-_RELATIVITIES = r"(severity_|second tariff: )?relativity(_se)?"
+_RELATIVITIES = r"(severity_|second tariff: )?relativity(_se)?|class_.*"
 _SCORES = {
     "deviance": Column("deviance", "exact"),
     "deviance_gap": Column("behind the best"),
@@ -29,6 +29,7 @@ _SCORES = {
 
 def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit]:
     found = runs.parameters(session, run, cover.cover)
+    yield from _scale(found)
     # The exhibits of the rating factors show the relativities.
     yield from parameters({n: v for n, v in found.items() if not re.fullmatch(_RELATIVITIES, n)})
     bands = figures.credibility_by_exposure(session, run, cover)
@@ -38,7 +39,7 @@ def model(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
 
 def parameters(found: Mapping[str, Any], most_values: int = 12) -> Iterator[Exhibit]:
     """Yield a table of the parameters that are one number, and a table of those that are several."""
-    numbers, series = [], []
+    numbers, series, each = [], [], []
     for name, value in found.items():
         candidate = name.rpartition(": ")[0]
         if candidate and not found.get("model_weight", {}).get(candidate, 1):
@@ -46,15 +47,36 @@ def parameters(found: Mapping[str, Any], most_values: int = 12) -> Iterator[Exhi
         if isinstance(value, Mapping):
             values = (f"{key}: {shown(number, 'number')}" for key, number in value.items())
             series.append([parameter_in_words(name), name, listed(values, most_values)])
+            each += [[parameter_in_words(name), name, *own] for own in value.items()]
         else:
             numbers.append([parameter_in_words(name), name, value])
     columns = [Column("meaning", "text"), Column("parameter", "text")]
     note = "If the run has a tariff, the model's own parameters are relative to it."
     yield Exhibit("Parameters", note, [*columns, Column("value", "exact")], numbers)
     note = "The view `parameters` has all the values, with all their digits."
-    yield Exhibit(
-        "Parameters with several values", note, [*columns, Column("value", "text")], series
-    )
+    title = "Parameters with several values"
+    in_full = Exhibit(title, "", [*columns, Column("key", "text"), Column("value", "exact")], each)
+    yield Exhibit(title, note, [*columns, Column("value", "text")], series, in_full=in_full)
+
+
+def _scale(found: Mapping[str, Any]) -> Iterator[Exhibit]:
+    if relativities := found.get("class_relativity"):
+        factor = found.get("balance_factor", 1)
+        yield Exhibit(
+            "Bonus-malus scale",
+            "A class's relativity multiplies the prior's claim frequency.",
+            [
+                Column("class", "year"),
+                Column("relativity", "factor"),
+                Column("share of the book", "percent"),
+                Column("claims that it rests on", "whole"),
+            ],
+            [
+                [int(n), own * factor, found["class_share"][n], found["class_claims"][n]]
+                for n, own in relativities.items()
+            ],
+            Chart("bar", [1], "relativity", level=1),
+        )
 
 
 def _credibility(bands: list[dict[str, Any]]) -> Exhibit:

@@ -8,12 +8,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from credcore.report.exhibit import Exhibit, Report, shown
 
-MOST_WARNINGS = 4  # The page opens with this many, and ends with the others.
+# So that the opening fits one printed page, it has only so many warnings, of so many characters.
+MOST_WARNINGS, BRIEF = 3, 300
 
 
 def render(reports: Sequence[Report], kind: Literal["report", "sheet"]) -> str:
     return _template().render(
-        reports=reports, kind=kind, most_warnings=MOST_WARNINGS, as_svg=_as_svg, shown=shown
+        reports=reports,
+        kind=kind,
+        most_warnings=MOST_WARNINGS,
+        brief=BRIEF,
+        as_svg=_as_svg,
+        shown=shown,
     )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from credcore.errors import listed
 from credcore.report.exhibit import Column, Exhibit, fixed, per_unit, shown
-from credcore.report.words import STEPS, premium_text
+from credcore.report.words import premium_text
 from credcore.review.explanation import Explanation, Rating, Sheet
 
 COVERS_ACROSS = 6  # This many columns of covers fit across a printed page.
@@ -25,6 +25,7 @@ class _Line(NamedTuple):
 
 
 _CREDIBILITY = [
+    _Line("bonus-malus class", lambda r: shown(r.bonus_malus_class, "whole")),
     _Line("credibility", lambda r: shown(r.credibility, "percent")),
     _Line("credibility of its claim size", lambda r: shown(r.severity_credibility, "percent")),
 ]
@@ -143,9 +144,9 @@ def _effects(found: Explanation) -> Iterator[_Line]:
     def other_effect(cause: str, rating: Rating) -> str | None:
         return effect(rating, rating.other_effect) if cause == _other_cause(rating) else None
 
-    yield _Line(STEPS["starting_rate"], lambda r: rate(r, r.starting_rate))
+    yield _Line("starting rate for a similar risk", lambda r: rate(r, r.starting_rate))
     yield _Line("its own years", lambda r: effect(r, sum(y.effect or 0 for y in r.history)))
-    yield _Line(STEPS["own_severity"], lambda r: effect(r, r.severity_effect))
+    yield _Line("the size of its own claims", lambda r: effect(r, r.severity_effect))
     for cause in dict.fromkeys(map(_other_cause, found.covers)):
         yield _Line(cause, partial(other_effect, cause))
     yield _Line("rate", lambda r: rate(r, r.rate), is_total=True)

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 from credcore.errors import counted, listed
+from credcore.records import Row
 from credcore.report.exhibit import Column, Exhibit, Style, from_columns
 from credcore.report.rate_exhibits import rate_text
 from credcore.review.explanation import Explanation, Rating, Sheet, Year
 
 MOST_CLAIMS, MOST_YEARS = 8, 12
+MOST_LISTED = 200  # A client's sheet lists this many claims, and adds up the smaller ones.
 
 
 def by_year(found: Explanation, is_printed: bool) -> Exhibit:
@@ -78,31 +81,51 @@ def _notes(found: Explanation) -> Iterator[str]:
     yield f"The model is {covers[0].model if is_one_model else listed(models)}."
 
 
-def largest_claims(sheet: Sheet, ranked_by: Literal["amount", "restated"]) -> Exhibit:
-    """List the contract's largest single claims, and add up the others in one row."""
+def largest_claims(sheet: Sheet) -> Exhibit:
+    """List the single claims that weigh most in the rate, as the run counted them."""
     covers = [rating for rating in sheet.explanation.renewing if rating.target != "frequency"]
-    claims: list[dict[str, Any]] = [
-        claim | {"cover": rating.cover, "date": claim.get("first_day") or claim["year"]}
-        for rating in covers
-        for claim in sheet.detail(rating).claims or ()
-    ]
-    claims.sort(key=lambda claim: -claim[ranked_by])
+    claims = sorted(_claims(sheet, covers), key=lambda claim: -claim["restated"])
     amounts = {"amount": "incurred"}
     if any(claim["restated"] != claim["amount"] for claim in claims):
         amounts["restated"] = "at next year's cost"
     if caps := listed(f"{r.cap:,.0f}" + f" in {r.cover}" * bool(r.cover) for r in covers if r.cap):
         amounts["capped"] = "as capped"
-    records, others = claims[:MOST_CLAIMS], claims[MOST_CLAIMS:]
-    if others:
-        count = sum(claim.get("count", 1) for claim in others)
-        sums = {name: sum(claim[name] for claim in others) for name in amounts}
-        records.append({"date": counted(count, "other"), **sums})
-    style = _style_of_amounts(claim["amount"] for claim in claims)
-    columns = {name: Column(name, "text") for name in ("date", "cover", "unit")}
+    exhibit = _listing(claims[:MOST_CLAIMS], claims[MOST_CLAIMS:], amounts)
+    return replace(exhibit, note=f"The cap is {caps}." * bool(caps))
+
+
+def all_claims(sheet: Sheet) -> Exhibit:
+    """List the claims as they were incurred, the latest first."""
+    claims = sorted(_claims(sheet, sheet.explanation.renewing), key=lambda claim: -claim["amount"])
+    shown = sorted(claims[:MOST_LISTED], key=lambda claim: str(claim["date"]), reverse=True)
+    return _listing(shown, claims[MOST_LISTED:], {"amount": "incurred"})
+
+
+def _claims(sheet: Sheet, covers: Iterable[Rating]) -> list[Row]:
+    return [
+        claim | {"cover": rating.cover, "date": claim.get("first_day") or claim["year"]}
+        for rating in covers
+        for claim in sheet.detail(rating).claims or ()
+    ]
+
+
+def _listing(claims: list[Row], others: list[Row], amounts: dict[str, str]) -> Exhibit:
+    """List some claims, and add up the others in one row."""
+    count = sum(claim.get("count", 1) for claim in others)
+    rest = {"date": counted(count, "other")} | {
+        n: sum(claim[n] for claim in others) for n in amounts
+    }
+    records, style = (
+        claims + [rest] * bool(others),
+        _style_of_amounts(claim["amount"] for claim in claims),
+    )
+    columns = {"claim_id": Column("claim", "text")} | {
+        n: Column(n, "text") for n in ("date", "cover", "unit")
+    }
     columns |= {name: Column(title, style) for name, title in amounts.items()}
     return from_columns(
         ("Largest claims" if others else "Claims")
         + ", as paid under the terms" * any("deductible" in claim for claim in claims),
-        f"The cap is {caps}." * bool(caps),
+        "",
         {column: [record.get(key) for record in records] for key, column in columns.items()},
     )

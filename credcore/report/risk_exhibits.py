@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from credcore.report.exhibit import Chart, Column, Exhibit, from_records, labelled
+from credcore.report.exhibit import Chart, Column, Exhibit, Figure, from_records, labelled
 
 Row = Mapping[str, Any]
 
@@ -19,7 +19,7 @@ def total_loss(year: int, levels: Sequence[Row], curve: Sequence[Row] = ()) -> I
         ["mean", risk["mean"]],
         ["standard deviation", risk["sd"]],
         ["premium" if is_money else "premium, in claims", risk["premium"]],
-        ["chance that losses exceed the premium", f"{chance:.2%}" if chance > 1e-4 else "< 0.01%"],
+        ["chance that losses exceed the premium", Figure(chance, "chance")],
     ]
     yield labelled(f"The {what} of the contracts in force in {year}", facts)
     if curve:
@@ -38,8 +38,8 @@ def total_loss(year: int, levels: Sequence[Row], curve: Sequence[Row] = ()) -> I
     yield Exhibit(
         "Value at risk",
         "",
-        [Column("level", "text"), Column("VaR", "money"), Column("TVaR", "money")],
-        [[f"{level['level'] * 100:g}%", level["var"], level["tvar"]] for level in levels],
+        [Column("level", "chance"), Column("VaR", "money"), Column("TVaR", "money")],
+        [[level["level"], level["var"], level["tvar"]] for level in levels],
         remarks=risk["assumptions"],
     )
 

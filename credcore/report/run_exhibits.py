@@ -12,7 +12,7 @@ def covers(summaries: Iterable[CoverSummary]) -> Exhibit:
     return from_records(
         "Covers",
         "The totals are of the contracts in force. A contract's premium is shared among its covers "
-        "by their pure premiums.",
+        "by their expected claims.",
         map(vars, summaries),
         {
             "cover": Column("cover", "text"),
@@ -20,7 +20,7 @@ def covers(summaries: Iterable[CoverSummary]) -> Exhibit:
             "target": Column("target", "text"),
             "contracts_in_force": Column("contracts", "whole"),
             "exposure": Column("exposure"),
-            "pure_premium": Column("pure premium", "money"),
+            "pure_premium": Column("expected claims", "money"),
             "premium": Column("premium", "money"),
         },
     )
@@ -37,7 +37,7 @@ def movers(rows: Iterable[Row], before: PricedRun | None, after: PricedRun) -> E
         {
             "contract": Column("contract", "text"),
             "before": Column("before" if before else "at the prior rate", style),
-            "after": Column("after" if before else "pure premium", style),
+            "after": Column("after" if before else "expected claims", style),
             "difference": Column("difference", style),
             "change": Column("per unit of exposure", "change"),
         },

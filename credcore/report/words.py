@@ -1,20 +1,8 @@
-"""This module has the labels for the steps of a premium and for a model's parameters."""
+"""This module has the labels for a model's parameters, and the suffixes of the files that are written."""
 
-from credcore.components import COMPONENTS
 from credcore.report.exhibit import fixed
 
 PAGES, TABLES = (".html", ".htm"), (".csv", ".parquet", ".xlsx")
-
-STEPS = {
-    "exposure": "exposure",
-    "terms": "change of the deductible or policy limit",
-    "cost_per_claim": "cost of a claim",
-    "starting_rate": "starting rate for a similar risk",
-    "own_severity": "the size of its own claims",
-    "own_experience": "its own record and its credibility",
-    "covers": "covers taken or dropped",
-    **COMPONENTS,
-}
 
 _PARAMETERS = {
     "amount_factor": "development and trend of each year's amounts",
@@ -60,6 +48,9 @@ _PARAMETERS = {
     "atom_weight": "their shares of the contracts",
     "node_rate": "rate of each node of the hierarchy",
     "top_count": "number of claims above which all counts are pooled",
+    "class_relativity": "relativity of each bonus-malus class",
+    "class_share": "its share of the book in the rating year",
+    "class_claims": "claims that it rests on",
     "years": "length of a typical history, in years",
 }
 

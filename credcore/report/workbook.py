@@ -11,7 +11,7 @@ import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
 from credcore.components import COMPONENTS
-from credcore.report.exhibit import Column, Exhibit, Report, Style
+from credcore.report.exhibit import Column, Exhibit, Figure, Report, Style
 from credcore.report.workbook_rows import add_rows
 
 SHEET_ROWS = 1_048_575
@@ -22,6 +22,10 @@ _NUMBER_FORMATS: dict[Style, str] = {
     "money": "#,##0.00",
     "factor": "0.000",
     "tenths": "#,##0.0",
+    "claims": "#,##0.0000",
+    "rate": "#,##0.00##",
+    "chance": "0.00##%",
+    "plain": "General",
     "number": "General",
     "exact": "General",
     "percent": "0.0%",
@@ -29,6 +33,7 @@ _NUMBER_FORMATS: dict[Style, str] = {
 }
 _CHARTS = {
     "bar": {"type": "column"},
+    "waterfall": {"type": "column"},
     "points": {"type": "line"},
     "line": {"type": "scatter", "subtype": "straight"},
 }
@@ -74,7 +79,7 @@ class _Writer:
     def add_header(self, name: str, premiums: pl.DataFrame, is_money: bool) -> None:
         sheet = self.book.add_worksheet(name)
         money = (
-            {*COMPONENTS, *(c for c in premiums.columns if c.endswith("premium"))}
+            {*COMPONENTS.values(), *(c for c in premiums.columns if c.endswith("premium"))}
             if is_money
             else ()
         )
@@ -105,7 +110,7 @@ class _Writer:
         sheet, top = self.book.add_worksheet(name), 0
         sheet.set_column(0, 0, 34)
         sheet.set_column(1, 12, 17)
-        for exhibit in exhibits:
+        for exhibit in (own.in_full or own for own in exhibits):
             sheet.write_string(top, 0, exhibit.title, self.title)
             sheet.write_string(
                 top + 1, 0, " ".join([exhibit.note, *exhibit.remarks]).replace("`", "").strip()
@@ -120,22 +125,24 @@ class _Writer:
     def _table(
         self, sheet: Any, top: int, columns: Sequence[Column], rows: Iterable[Sequence[Any]]
     ) -> None:
-        styles = [self.styles[column.style] for column in columns]
         for n, column in enumerate(columns):
             sheet.write_string(top, n, column.title, self.header)
         for line, row in enumerate(rows, start=top + 1):
-            for n, value in enumerate(row):
+            for n, cell in enumerate(row):
+                value, style, *_ = cell if isinstance(cell, Figure) else (cell, columns[n].style)
                 # xlsxwriter's write() would treat a text such as {=A1} as an array formula.
-                (sheet.write_string if isinstance(value, str) else sheet.write)(
-                    line, n, value, styles[n]
-                )
+                write = sheet.write_string if isinstance(value, str) else sheet.write
+                write(line, n, value, self.styles[style])
 
     def _chart(self, sheet: str, header: int, exhibit: Exhibit) -> Any:
         spec, last = exhibit.chart, header + len(exhibit.rows)
         assert spec is not None
+        ends = (
+            spec.kind == "waterfall" and len(exhibit.rows) > 2
+        )  # Its totals would dwarf the steps.
         chart = self.book.add_chart(_CHARTS[spec.kind])
         for n in spec.series:
-            x, y = ([sheet, header + 1, column, last, column] for column in (0, n))
+            x, y = ([sheet, header + 1 + ends, column, last - ends, column] for column in (0, n))
             chart.add_series({"name": [sheet, header, n], "categories": x, "values": y})
         chart.set_title({"none": True})
         chart.set_legend({"position": "top", "none": len(spec.series) == 1})

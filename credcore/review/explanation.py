@@ -1,25 +1,23 @@
 """This module gathers the figures that explain one contract's premium, from what its run stored."""
 
-import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import polars as pl
-
 from credcore.book.cap import cap_of
-from credcore.components import COMPONENTS
 from credcore.config import Config
-from credcore.errors import InputError
 from credcore.models.auto import label, name_of
-from credcore.records import Record, Row
-from credcore.store import contracts, runs
+from credcore.rating.overrides import in_effect
+from credcore.records import Record, Row, Step
+from credcore.review.accounts import Account
+from credcore.store import contracts, runs, tables
 from credcore.store.contracts import Premium, Price, StoredPrice, Unit
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
 
 if TYPE_CHECKING:
     from credcore.rating.build_up import BuildUp
+    from credcore.review.bridge import Bridge
 
 
 class Year(Record):
@@ -43,11 +41,18 @@ class Year(Record):
 
 
 class LastYear(Record):
-    """`premium` is that of the year before, and `changes` lead from it to this year's."""
+    """This is the premium that was published for the year before."""
 
     run_id: str
     premium: float
-    changes: dict[str, float]
+
+
+class Override(Record):
+    premium: float | None
+    credit: float | None
+    reason: str
+    by: str | None
+    expires: int | None
 
 
 class Rating(Price):
@@ -89,7 +94,6 @@ class Rating(Price):
 
 class Explanation(Premium):
     portfolio: str
-    contract: str
     run_id: str
     status: str
     rating_year: int
@@ -97,8 +101,9 @@ class Explanation(Premium):
     target: str
     is_money: bool
     covers: list[Rating]  # A book without covers has one rating, whose cover is None.
-    override_reason: str | None
-    last_year: LastYear | None
+    override: Override | None = None
+    last_year: LastYear | None = None
+    bridge: list[Step] | None = None  # from last year's premium to this one
 
     @property
     def renewing(self) -> list[Rating]:
@@ -108,6 +113,9 @@ class Explanation(Premium):
     def flat(self) -> Row:
         """Return the value for --json. A book without covers has its rating's keys at the top level."""
         whole = self.model_dump()
+        whole["override_reason"] = self.override and self.override.reason
+        if self.bridge:
+            whole["last_year"]["changes"] = {own.step: own.amount for own in self.bridge}
         if self.covers[0].cover is None:
             return dict(whole["covers"][0]) | whole | {"covers": []}
         return dict.fromkeys(Rating.model_fields) | {"history": [], "units": []} | whole
@@ -119,6 +127,7 @@ class Detail(NamedTuple):
     build_up: "BuildUp | None"
     rows: list[Row]  # Each row that renews has its unit, exposure and attributes.
     claims: list[Row] | None  # This is None if the book has no file of single claims.
+    valued: date | None = None
 
 
 class Sheet(NamedTuple):
@@ -126,6 +135,8 @@ class Sheet(NamedTuple):
 
     explanation: Explanation
     details: dict[str | None, Detail]
+    account: Account
+    config: Config
     is_quote: bool = False
     flags: str | None = None  # These sentences say what is doubtful about a quote.
     options: Sequence[
@@ -136,33 +147,53 @@ class Sheet(NamedTuple):
         return self.details.get(rating.cover, Detail(None, [], None))
 
 
-def explain(session: Session, run: PricedRun, contract: str) -> Explanation:
-    key = contracts.key_of(session, run.portfolio, contract.strip())
-    premium = contracts.premium(session, run, key)
-    if premium is None:
-        raise InputError(
-            f'{run.run_id} did not price "{contract}". The contract has no rows before '
-            f"{run.rating_year}, or it is not among the renewals."
-        )
-    prices, is_set = contracts.prices(session, run, key), "override" in premium.components
-    rated = (cover for cover in runs.covers(session, run) if cover.cover in prices)
-    return Explanation(
-        **vars(run) | vars(premium),
-        contract=contract,
-        covers=[_stored_rating(session, run, key, cover, prices[cover.cover]) for cover in rated],
-        override_reason=contracts.override_reason(session, run, key) if is_set else None,
-        last_year=_last_year(session, run, key, premium, prices),
+def explain(
+    session: Session, run: PricedRun, first: int, last: int, bridge: "Bridge | None" = None
+) -> dict[int, Explanation]:
+    """Explain the premiums of the contracts with the keys from `first` to `last`."""
+    stored, before, settings = (
+        contracts.stored(session, run, first, last),
+        runs.year_before(session, run),
+        run.settings,
     )
+    then = (
+        contracts.premiums(session, before, first, last)
+        if before and before.is_money == run.is_money
+        else {}
+    )
+    overrides = in_effect(tables.overrides(session, run.edition_id), run.rating_year)
+    stated = {row["contract_key"]: Override(**row) for row in overrides.to_dicts()}
+    covers = {
+        rated.cover: (
+            rated,
+            settings.of_cover(rated.cover),
+            runs.parameters(session, run, rated.cover),
+        )
+        for rated in runs.covers(session, run)
+    }
 
+    def rating(price: Row) -> Rating:
+        rated, config, parameters = covers[price["cover"]]
+        terms, units, years = (
+            [row for row in rows[price["contract_key"]] if row["cover"] == rated.cover]
+            for rows in stored[1:]
+        )
+        own = StoredPrice.of(price, terms)
+        return rating_of(rated, own, years, [Unit(**unit) for unit in units], config, parameters)
 
-def _stored_rating(
-    session: Session, run: PricedRun, key: int, rated: RunCover, price: StoredPrice
-) -> Rating:
-    years = contracts.years(session, run, key, rated.cover)
-    units = contracts.units(session, run, key, rated.cover)
-    config = run.settings.of_cover(rated.cover)
-    parameters = runs.parameters(session, run, rated.cover)
-    return rating_of(rated, price, years, units, config, parameters)
+    found = {}
+    for key, premium in contracts.premiums(session, run, first, last).items():
+        renews = before and key in then and then[key].in_force
+        found[key] = Explanation(
+            **vars(run) | vars(premium),
+            covers=[*map(rating, stored.prices[key])],
+            override=stated.get(key),
+            last_year=LastYear(run_id=before.run_id, premium=then[key].premium)
+            if before and renews
+            else None,
+            bridge=bridge.steps(key) if bridge and renews and premium.in_force else None,
+        )
+    return found
 
 
 def rating_of(
@@ -234,74 +265,3 @@ def _history(
                     "large_loss_load": year["loss"] - capped if spread != 1 else None,
                 }
         yield Year(**year)
-
-
-def _last_year(
-    session: Session, run: PricedRun, key: int, now: Premium, prices: dict[str | None, StoredPrice]
-) -> LastYear | None:
-    before = runs.year_before(session, run)
-    if not (before and (then := contracts.premium(session, before, key))):
-        return None
-    old, changes = contracts.prices(session, before, key), defaultdict[str, float](float)
-    targets = [{c.cover: c.target for c in runs.covers(session, r)} for r in (before, run)]
-    for cover in old | prices:
-        pure = [side[cover].pure_premium if cover in side else 0.0 for side in (old, prices)]
-        is_kept = all(
-            cover in side and (side[cover].exposure or not cover) for side in (old, prices)
-        )
-        if is_kept and (targets[0][cover], before.is_money) == (targets[1][cover], run.is_money):
-            of_terms = _due_to_terms(session, run, targets[1][cover], old[cover], prices[cover])
-            for name, change in _factor_changes(old[cover], prices[cover], of_terms):
-                changes[name] += change
-        else:
-            changes["pure_premium" if is_kept else "covers"] += pure[1] - pure[0]
-    for name in list(COMPONENTS)[1:]:
-        if name in then.components | now.components:
-            changes[name] = now.components.get(name, 0) - then.components.get(name, 0)
-    return LastYear(run_id=before.run_id, premium=then.premium, changes=changes)
-
-
-def _due_to_terms(
-    session: Session, run: PricedRun, target: str, then: Price, now: Price
-) -> dict[str, float]:
-    """Return the part of each factor's change that is due to other terms, by the run's own curve."""
-    adjustment = runs.adjustment(session, run, now.cover) if now.terms else None
-    if not (adjustment and adjustment.layers):
-        return {}
-    old, new = (
-        pl.DataFrame([vars(own) | {"all": 0} for own in side.terms], infer_schema_length=None)
-        for side in (then, now)
-    )
-    ((_, on_exposure, on_size),) = adjustment.layers.change(
-        old if then.terms else None, new, ["all"]
-    ).rows()
-    if target == "frequency":
-        return {"starting_rate": on_exposure, "cost_per_claim": on_size}
-    if target == "severity":
-        return {"exposure": on_exposure, "starting_rate": on_size}
-    return {"starting_rate": on_exposure * on_size}
-
-
-def _factor_changes(
-    then: StoredPrice, now: StoredPrice, of_terms: Mapping[str, float]
-) -> Iterator[tuple[str, float]]:
-    """Change the factors of the pure premium one at a time, and yield what each change adds."""
-
-    def factors(price: StoredPrice) -> dict[str, float]:
-        start = price.base_ratio * price.scale
-        return {
-            "exposure": price.exposure,
-            **({"terms": 1.0} if of_terms else {}),
-            "cost_per_claim": 1.0 if price.cost_per_claim is None else price.cost_per_claim,
-            "starting_rate": (start if start > 0 else price.rate) / _own_severity(price),
-            "own_severity": _own_severity(price),
-            "own_experience": price.rate / start if start > 0 else 1.0,
-        }
-
-    current, new = factors(then), {n: own / of_terms.get(n, 1) for n, own in factors(now).items()}
-    if of_terms:
-        new["terms"] = math.prod(of_terms.values())
-    for name, value in new.items():
-        before = math.prod(current.values())
-        current[name] = value
-        yield name, math.prod(current.values()) - before

@@ -37,7 +37,14 @@ def in_full(warehouse: Warehouse, run: PricedRun) -> pl.DataFrame:
         priced = session.frame(
             script("queries/premiums_in_full"), **own, before=before and before.run_no
         )
-    return priced.drop(step for step in COMPONENTS if not priced[step].count()).sort("contract")
+    priced = priced.drop(step for step in COMPONENTS if not priced[step].count())
+    words = {step: word for step, word in COMPONENTS.items() if step != "pure_premium"}
+    return priced.rename(words, strict=False).sort("contract")
+
+
+def rate_table(warehouse: Warehouse, run: PricedRun) -> pl.DataFrame:
+    with warehouse.read() as session:
+        return session.frame("from rate_table where run_id = $run", run=run.run_id)
 
 
 def with_attributes(

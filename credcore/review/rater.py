@@ -13,6 +13,7 @@ import polars as pl
 from credcore.book.assembly import Book, BookTerms, assemble
 from credcore.book.outline import Calendar
 from credcore.book.prospects import assemble_prospects, earn_prospects
+from credcore.book.tables import Tables
 from credcore.checks import Refusal, refusals_of, warnings_of
 from credcore.checks.check import check, check_rows
 from credcore.checks.loaded import Loaded
@@ -90,7 +91,8 @@ class Rater:
         fit, calendar = fit_of(project.warehouse, run)
         with project.warehouse.read() as session:
             conventions = editions.conventions(session, run.edition_id)
-        plan = replace(fit.plan, config=_written_as(project.config, fit.plan.config))
+        config = fit.plan.config.model_copy(update={"report": project.settings_of(run).report})
+        plan = replace(fit.plan, config=_written_as(project.config, config))
         return cls(run, replace(fit, plan=plan), calendar, conventions, project.warehouse)
 
     @classmethod
@@ -155,7 +157,9 @@ class Rater:
             raise InputError(f"{cause} Nothing was quoted.")
         warnings, *_, flags = check(book, self._fit, prices)
         assert flags is not None
-        return Quotes(self._run, prices, flags, warnings, option)
+        return Quotes(
+            self._run, self._fit.plan.config, book.tables, prices, flags, warnings, option
+        )
 
     def _stored(self, asked: Asked) -> Book:
         """Assemble a contract of the run. If the run's renewals lack it, it renews as its rows end."""
@@ -199,6 +203,8 @@ class Rater:
 @dataclass(frozen=True)
 class Quotes:
     run: PricedRun
+    config: Config
+    tables: Tables
     prices: Prices
     flags: pl.DataFrame
     warnings: list[Finding]

@@ -38,13 +38,13 @@ class Seen(NamedTuple):
 
 
 @contextmanager
-def revisited(warehouse: Warehouse, run: PricedRun) -> Iterator[Seen]:
+def revisited(warehouse: Warehouse, run: PricedRun, names_claims: bool = False) -> Iterator[Seen]:
     """Assemble a run's whole book again. The run's model is not needed, and need not be installed."""
     with temporary_folder() as scratch:
         inputs = read_inputs(
             warehouse, plan := Plan.of(_without_models(run.settings)), scratch, run
         )
-        inputs = replace(inputs, shown=tuple(inputs.stored))
+        inputs = replace(inputs, shown=tuple(inputs.stored), names_claims=names_claims)
         with warehouse.read() as session:
             fits = stored_fits(session, run) or {}
         covers = assemble(inputs, plan.config, run.rating_year).covers.items()
@@ -55,23 +55,24 @@ def revisited(warehouse: Warehouse, run: PricedRun) -> Iterator[Seen]:
 
 
 @contextmanager
-def revisited_contract(warehouse: Warehouse, run: PricedRun, key: int) -> Iterator[list[SeenCover]]:
-    """Assemble one contract of a run again. Other contracts may come with it."""
+def revisited_contracts(
+    warehouse: Warehouse, run: PricedRun, key: int | None
+) -> Iterator[tuple[Tables, list[SeenCover]]]:
+    """Assemble one contract of a run again, or all, with the claims' ids. Others may come with the one."""
     with warehouse.read() as session:
         fits, edition = stored_fits(session, run), editions.find(session, run.edition_id)
-    if not fits:
-        with revisited(warehouse, run) as seen:
-            yield seen.covers
+    if not fits or key is None:
+        with revisited(warehouse, run, names_claims=True) as seen:
+            yield seen
         return
     plan, terms = (
         Plan.of(_without_models(run.settings)),
         {name: fit.terms for name, fit in fits.items()},
     )
     like = BookTerms(edition.calendar, run.rating_year, terms)
-    covers = assemble(
-        contract_tables(warehouse, run, plan, key), plan.config, like=like
-    ).covers.items()
-    yield [_seen(plan.of_cover(name), history, fits[name]) for name, history in covers]
+    tables = contract_tables(warehouse, run, plan, key)
+    covers = assemble(tables, plan.config, like=like).covers.items()
+    yield tables, [_seen(plan.of_cover(name), history, fits[name]) for name, history in covers]
 
 
 def contract_tables(warehouse: Warehouse, run: PricedRun, plan: Plan, key: int) -> Tables:
@@ -89,7 +90,7 @@ def contract_tables(warehouse: Warehouse, run: PricedRun, plan: Plan, key: int) 
         if "contract_key" in getattr(own, "columns", ())
     }
     rows = rows._replace(**{name: own.filter(contract_key=key) for name, own in frames.items()})
-    return replace(tables, partitions=InMemory(rows), shown=tuple(shown))
+    return replace(tables, partitions=InMemory(rows), shown=tuple(shown), names_claims=True)
 
 
 def _seen(plan: Plan, history: CoverHistory, fit: CoverFit | None) -> SeenCover:

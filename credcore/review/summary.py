@@ -7,6 +7,8 @@ from credcore.store import comparisons, figures, monitoring, runs
 from credcore.store.files import Warehouse
 from credcore.store.session import Session
 
+_OF_EARLIER = {"run_id", "rating_year", "total_premium"}
+
 
 class CoverSummary(runs.RunCover):
     """These are the totals of one cover over the contracts in force. They are 0 for a backtest."""
@@ -37,6 +39,9 @@ class Summary(Record):
     is_money: bool | None
     exposure_unit: str | None
     adequacy: figures.Adequacy | None
+    published_before: list[
+        Row
+    ]  # the run that this one follows or replaces, and that of the year before
     last_year: Row | None  # This is the whole book's row of the view monitoring.
     held_back: str | None
     flow_run_id: str | None
@@ -75,11 +80,17 @@ def summarise(warehouse: Warehouse, run_id: str) -> Summary:
         row = runs.row_of(session, run_id)
         run = runs.Run(**row)
         outcome = monitoring.found_by(session, run)
+        priced = runs.PricedRun(**row) if row["result_hash"] else None
+        earlier = [
+            find(session, priced) for find in (runs.year_before, runs.published_before) if priced
+        ]
+        comparable = {own.run_id: own for own in earlier if own and own.is_money == row["is_money"]}
         row |= {
+            "published_before": [
+                own.model_dump(include=_OF_EARLIER) for own in comparable.values()
+            ],
             "last_year": outcome and outcome.model_dump(exclude={"groups"}) | vars(outcome.total),
-            "adequacy": figures.adequacy(session, runs.PricedRun(**row))
-            if row["result_hash"]
-            else None,
+            "adequacy": priced and figures.adequacy(session, priced),
             "parameters": runs.parameters(session, run),
             "warnings": [warning.shown for warning in runs.warnings(session, run)],
             "questions": runs.questions(session, run),

@@ -1,7 +1,9 @@
-"""Queries about one contract in one run. They import no polars, so that `explain` starts quickly."""
+"""Queries about single contracts in one run."""
 
 import math
-from typing import Annotated
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, Field
 
@@ -17,6 +19,7 @@ Limit = Annotated[float | None, AfterValidator(lambda limit: None if limit == ma
 class Premium(Record):
     """A contract's premium, as its run stored it."""
 
+    contract: str
     in_force: bool
     pure_premium: float
     premium: float
@@ -59,6 +62,7 @@ class Price(Record):
     base_severity: float | None
     severity_credibility: float | None
     terms: list[Terms] = Field(default=[])
+    bonus_malus_class: int | None = None
 
 
 class StoredPrice(Price):
@@ -71,7 +75,9 @@ class StoredPrice(Price):
         cost = row["cost_per_claim"] and row["cost_per_claim"] * (
             terms[0]["on_size"] if terms else 1
         )
-        return cls.model_validate(row | {"cost_per_claim": cost, "terms": terms})
+        return cls.model_validate(
+            row | {"cost_per_claim": cost, "terms": terms, "bonus_malus_class": row.get("class")}
+        )
 
 
 class Unit(Record):
@@ -99,36 +105,59 @@ def key_of(session: Session, portfolio: str, contract: str) -> int:
     return int(key)
 
 
-def premium(session: Session, run: PricedRun, key: int) -> Premium | None:
-    own = f"from _store.premiums where run_no = {run.run_no:d} and contract_key = {key:d}"
-    for row in session.rows(f"select * replace ({MODIFIER} as modifier) {own}"):
-        return Premium(**row, components={c: row[c] for c in COMPONENTS if row[c] is not None})
-    return None
+def priced_key(session: Session, run: PricedRun, contract: str) -> int:
+    if not premiums(session, run, key := key_of(session, run.portfolio, contract.strip()), key):
+        raise InputError(
+            f'{run.run_id} did not price "{contract}". The contract has no rows before '
+            f"{run.rating_year}, or it is not among the renewals."
+        )
+    return key
 
 
-def prices(session: Session, run: PricedRun, key: int) -> dict[str | None, StoredPrice]:
-    found = session.rows(script("queries/contract_price"), run=run.run_no, key=key)
-    own = f"from _store.priced_terms where run_no = {run.run_no:d} and contract_key = {key:d}"
-    terms = session.rows(f"{own} order by all")
+def by_key(rows: Iterable[Row]) -> defaultdict[int, list[Row]]:
+    found = defaultdict[int, list[Row]](list)
+    for row in rows:
+        found[row["contract_key"]].append(row)
+    return found
+
+
+def _keys(first: int, last: int) -> str:
+    return f"contract_key between {first:d} and {last:d}"
+
+
+def premiums(session: Session, run: PricedRun, first: int, last: int) -> dict[int, Premium]:
+    """Return the premiums of the contracts with the keys from `first` to `last`."""
+    own = f"from _store.premiums join _store.contracts using (contract_key) where run_no = {run.run_no:d}"
+    rows = session.rows(f"select * replace ({MODIFIER} as modifier) {own} and {_keys(first, last)}")
     return {
-        row["cover"]: StoredPrice.of(row, [t for t in terms if t["cover"] == row["cover"]])
-        for row in found
+        row["contract_key"]: Premium(
+            **row, components={c: row[c] for c in COMPONENTS if row[c] is not None}
+        )
+        for row in rows
     }
 
 
-def units(session: Session, run: PricedRun, key: int, cover: str | None) -> list[Unit]:
-    found = session.rows(script("queries/contract_units"), run=run.run_no, key=key, cover=cover)
-    return [Unit(**row) for row in found]
+class Stored(NamedTuple):
+    """The rows that a run has for the covers of some contracts, by their keys."""
+
+    prices: dict[int, list[Row]]
+    terms: dict[int, list[Row]]
+    units: dict[int, list[Row]]
+    years: dict[int, list[Row]]
 
 
-def years(session: Session, run: PricedRun, key: int, cover: str | None) -> list[Row]:
-    values = {"run": run.run_no, "edition": run.edition_id, "before": run.rating_year, "key": key}
-    return session.rows(script("queries/contract_years"), **values, cover=cover)
-
-
-def override_reason(session: Session, run: PricedRun, key: int) -> str | None:
-    reason: str | None = session.value(
-        f"""select cells[1] from _store.rows_of([{run.edition_id:d}], 'overrides')
-        join _store.profiles using (load_id, profile) where contract_key = {key:d}"""
+def stored(session: Session, run: PricedRun, first: int, last: int) -> Stored:
+    keys = _keys(first, last)
+    own = f"where run_no = {run.run_no:d} and {keys}"
+    units = f"from _store.unit_premiums left join _store.units using (unit_key) {own}"
+    found = (
+        session.rows(script("queries/contract_price", own=own), run=run.run_no),
+        session.rows(f"from _store.priced_terms {own} order by all"),
+        session.rows(f"{units} order by pure_premium desc, unit"),
+        session.rows(
+            script("queries/contract_years", own=own, keys=keys),
+            edition=run.edition_id,
+            before=run.rating_year,
+        ),
     )
-    return reason
+    return Stored(*map(by_key, found))

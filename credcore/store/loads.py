@@ -10,6 +10,7 @@ from credcore.book.tables import REJECTS, Load, typed
 from credcore.compute.frames import sorted_by
 from credcore.errors import Finding
 from credcore.panel import CONTRACT_YEAR
+from credcore.read.layout import AGREED
 from credcore.read.reading import Reading
 from credcore.records import Row
 from credcore.store.inserts import Inserts
@@ -123,7 +124,7 @@ class RowWriter:
                 rows = rows.with_columns(pl.col("profile") + first)
             year = pl.col("year").fill_null(0) if "year" in rows else pl.lit(0, pl.Int32)
             rows = rows.with_columns(year=year)  # 0 is any year
-            is_plain = {*STORED_AS, "cover", "unit_key", "valued", "reported"}.isdisjoint(
+            is_plain = {*STORED_AS, *AGREED, "cover", "unit_key", "valued", "reported"}.isdisjoint(
                 rows.columns
             )
             rows = sorted_by(rows, CONTRACT_YEAR).rename(STORED_AS, strict=False)

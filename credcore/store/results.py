@@ -16,11 +16,13 @@ from credcore.store.session import Session
 
 _HASHED = "in_force exposure observed_rate prior_rate credibility rate rate_se pure_premium premium"
 _SEVERITY = pl.selectors.contains("severity")
+# These columns have tables of their own.
+_APART = _SEVERITY | pl.selectors.matches("^(contract|class|relativity)$")
 
 
 def add_premiums(session: Session, run: Run, priced: pl.DataFrame) -> None:
     """Store the premiums, and record their totals and their hash with the run."""
-    session.add_frame("premiums", priced.drop("contract", _SEVERITY), run_no=run.run_no)
+    session.add_frame("premiums", priced.drop(_APART), run_no=run.run_no)
     digest = hashlib.sha256(priced["contract"].str.join("\0").item().encode())
     hashed = priced.select(name for name in _HASHED.split() if name in priced)
     for column in hashed.cast(pl.Float64).fill_null(-1):
@@ -38,12 +40,17 @@ def add_premiums(session: Session, run: Run, priced: pl.DataFrame) -> None:
 
 
 def add_covers(session: Session, run: Run, covers: pl.DataFrame) -> None:
-    """Store each cover's rates and severities. Without covers, the rates are in the premiums already."""
+    """Store each cover's rates, severities and classes. Without covers, the premiums have the rates."""
     if "cover" in covers:
-        session.add_frame("cover_premiums", covers.drop("contract", _SEVERITY), run_no=run.run_no)
+        session.add_frame("cover_premiums", covers.drop(_APART), run_no=run.run_no)
     if "severity" in covers:
         severities = covers.select("contract_key", "^cover$", _SEVERITY).drop_nulls("severity")
         session.add_frame("severities", severities, run_no=run.run_no)
+    if "class" in covers:
+        classes = covers.select("contract_key", "^cover$", "class", "relativity").drop_nulls(
+            "class"
+        )
+        session.add_frame("bonus_malus", classes, run_no=run.run_no)
 
 
 def add_parameters(

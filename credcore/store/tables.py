@@ -25,6 +25,7 @@ from credcore.compute.partitions import LOCAL, InMemory, OnDisk, Partitions
 from credcore.compute.threads import in_parallel
 from credcore.rating.expiring import Published
 from credcore.store.editions import Edition
+from credcore.store.runs import PricedRun
 from credcore.store.session import Session, identifier, quoted, script
 
 Queries = dict[str, str]  # by field of SourceRows
@@ -176,12 +177,16 @@ def _of_cover(cover: str | None) -> str:
     return "true" if cover is None else f"cover = {quoted(cover)}"
 
 
-def overrides(session: Session, edition: int) -> pl.DataFrame:
-    return session.frame(
-        f"""select contract_key, contract, amount as premium, line, file
-        from _store.rows_of([{edition:d}], 'overrides') join _store.contracts using (contract_key)
-        join _store.named_loads using (load_id) order by load_id, line"""
-    )
+def overrides(session: Session, edition: int, last_year: PricedRun | None = None) -> pl.DataFrame:
+    before = last_year and last_year.edition_id
+    return session.frame(script("queries/overrides"), edition=edition, before=before)
+
+
+def credits(session: Session, run_no: int) -> pl.DataFrame:
+    """Return the factor that undoes each credit of a run."""
+    own = f"from _store.premiums where run_no = {run_no:d} and credit != 0 and premium > 0"
+    undo = "1 - credit / (premium - coalesce(rounding, 0))"
+    return session.frame(f"select contract_key, {undo} as undo {own}")
 
 
 def last_rates(session: Session, run_no: int, cover: str | None) -> Published:
@@ -203,6 +208,20 @@ def priced_terms(session: Session, run_no: int, cover: str | None) -> pl.DataFra
     own = f"from _store.priced_terms where run_no = {run_no:d} and {_of_cover(cover)}"
     terms = session.frame(f"select * exclude (run_no, cover) {own} order by all")
     return terms if terms.height else None
+
+
+def cover_prices(session: Session, run_no: int) -> pl.DataFrame:
+    """Return the prices of each cover of the contracts in force."""
+    own = f"where run_no = {run_no:d}"
+    return session.frame(
+        f"""select contract_key, cover, exposure, prior_rate, rate, rate_se, pure_premium
+        from (from _store.cover_prices {own})
+        semi join (from _store.premiums {own} and in_force) using (contract_key) order by all"""
+    )
+
+
+def premiums_in_force(session: Session, run_no: int) -> pl.DataFrame:
+    return session.frame(script("queries/premiums_in_force"), run=run_no)
 
 
 def rates(session: Session, run_no: int, cover: str | None) -> pl.DataFrame:

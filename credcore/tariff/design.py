@@ -78,6 +78,13 @@ class Design:
             precision[self.columns[name]] = 1 / variance
         return precision
 
+    def base_of(self, factor: str) -> str:
+        """Return a factor's base level or, if fixed relativities set its scale, the one nearest to 1."""
+        levels = {column: level for level, column in self.levels[factor].items()}
+        fixed = {c: abs(np.log(value)) for c, value in self.fixed.items() if c in levels}
+        base = self.bases.get(factor, -1)
+        return levels[base if base in levels else min(fixed, key=fixed.__getitem__)]
+
     def label(self, name: str, level: str) -> str:
         parts = level.split(BY, 1) if name in self.pairs else [level]
         return f"{name}={BY.join(part or EMPTY for part in parts)}"

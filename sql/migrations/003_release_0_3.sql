@@ -177,8 +177,9 @@ alter table _store.dated_rows add column recoveries double;
 alter table _store.dated_rows add column paid_on date;
 alter table _store.dated_rows add column reported date;
 
--- The last day of the yearly term, for a row that ends sooner.
+-- The last day of the yearly term, for a row that ends sooner, and of a row that outlasts the valuation date.
 alter table _store.earned_rows add column term_end date;
+alter table _store.earned_rows add column written_to date;
 
 -- What could be read of the rejected rows. They count for no rate, but may keep a cover in force.
 create table _store.unreadable_rows (
@@ -299,4 +300,27 @@ create table _store.priced_terms (
     on_exposure double not null,
     on_size double not null,
     excess double not null
+);
+
+-- An override may be a credit, and may have a last rating year.
+alter table _store.dated_rows add column credit double;
+alter table _store.dated_rows add column expires double;
+alter table _store.premiums add column credit double;
+
+create table _store.rate_table (
+    run_no integer not null,
+    cover varchar,
+    factor varchar not null,
+    level varchar,
+    low double,
+    high double,
+    relativity double not null
+);
+
+create table _store.bonus_malus (
+    run_no integer not null,
+    cover varchar,
+    contract_key integer not null,
+    class integer not null,
+    relativity double not null
 );

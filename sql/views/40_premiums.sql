@@ -108,7 +108,7 @@ join _store.contracts using (contract_key)
 join _store.loads using (load_id)
 left join _store.run_covers on run_covers.run_no = runs.run_no and run_covers.cover = behind.cover
 where runs.outcome = 'finished' and (
-    behind.kind in ('renewals', 'overrides')
+    behind.kind in ('renewals', 'overrides') and coalesce(behind.expires >= runs.rating_year, true)
     or list_contains(coalesce(run_covers.experience_years, runs.experience_years), behind.policy_year)
 );
 

@@ -25,7 +25,7 @@ WISCONSIN = {
     "claims": "Freq",
     "amount": "BCClaim",
 }
-FOR_COUNTS = {"poisson-mixture", "poisson-gamma", "evolutionary"}
+FOR_COUNTS = {"poisson-mixture", "poisson-gamma", "evolutionary", "bonus-malus"}
 BOOKS = {  # file, attribute, and the totals of rows, claims and amount
     "wisconsin": ("lgpif/WiscPropFund.csv", "EntityType", (5_639, 6_255, 97_483_101.18)),
     "french": ("fremotor/fremotor2freq9907b.csv", "Usage", (366_354, 58_490, None)),

@@ -200,7 +200,7 @@ def test_explain_adds_up_over_covers_units_and_the_year(two_years):
         assert sum(unit["premium"] for unit in cover["units"]) == pytest.approx(cover["premium"])
     last = found["last_year"]
     assert last["premium"] + sum(last["changes"].values()) == pytest.approx(found["premium"])
-    assert last["changes"]["covers"] == found["covers"][0]["pure_premium"]
+    assert last["changes"]["exposure"] > found["covers"][0]["pure_premium"]  # It has a new cover.
     assert all(word in folder.text("explain", "F0") for word in ("fire", "theft", "V0"))
 
 

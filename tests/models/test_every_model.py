@@ -75,7 +75,7 @@ def test_where_the_years_start_does_not_matter(model):
 
 @pytest.mark.parametrize("exchange_rate", [1e-6, 1e6])
 def test_a_change_of_currency_scales_the_rates(model, exchange_rate):
-    if model.name in ("poisson-mixture", "poisson-gamma", "evolutionary"):
+    if model.name in ("poisson-mixture", "poisson-gamma", "evolutionary", "bonus-malus"):
         with pytest.raises(InputError, match='"kalman"'):
             fit(model, AMOUNTS)
         return
@@ -177,6 +177,9 @@ def test_a_large_contract_without_claims_pays_little_but_not_nothing(model):
         model,
         COUNTS.with_columns(weight=weight, loss=rng.poisson(weight * risk[COUNTS["contract"]])),
     )
+    if model.name == "bonus-malus":  # A scale is for single risks, and says so.
+        assert "exposure_ignored" in {w.code for w in found.warnings}
+        return
     rate = rates(found)[3]
     # A risk that fades within a year returns to the mean, and the square-root rule is slow.
     is_slow = model.settings.get("process") == "ema" or model.name == "limited-fluctuation"
