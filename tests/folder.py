@@ -166,7 +166,7 @@ def finish(process):
         out, err = process.communicate(timeout=400)
     finally:
         process.kill()
-    assert "Traceback" not in err, err
+    assert "Traceback" not in (err or ""), err
     return Result(process.returncode, out, err)
 
 

@@ -4,10 +4,13 @@ import json
 import re
 import shlex
 import shutil
+from datetime import date
 from importlib import import_module
 from pathlib import Path
 from pkgutil import iter_modules
 
+import numpy as np
+import polars as pl
 import pytest
 
 from credcore import checks, config
@@ -16,6 +19,7 @@ from credcore.config.operations import QUESTIONS
 from credcore.errors import NOTES
 from credcore.models import registry
 from tests.folder import Folder
+from tests.level import books as developing
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,22 +50,79 @@ def test_the_tutorial_and_the_queries(tmp_path, monkeypatch, capsys):
             with Path("credcore.toml").open("a") as file:
                 file.write(text)
         elif language == "diff":
-            old, new = (line[1:] for line in text.splitlines())
+            lines = text.splitlines()
+            old, new = ("\n".join(own[1:] for own in lines if own[0] != other) for other in "+-")
             Path("credcore.toml").write_text(Path("credcore.toml").read_text().replace(old, new))
         else:
             for command, *arguments in map(shlex.split, text.splitlines()):
                 shell[command](*arguments)
     printed = " ".join(capsys.readouterr().out.split())
-    assert "run-0004 is identical to run-0003" in printed
+    assert "run-0005 is identical to run-0003" in printed
     assert "That is within chance." in printed
     folder = Folder(Path.cwd())
     adequacy = "select sum(current_premium) / sum(technical_premium) from adequacy"
     assert 0.95 < folder.sql(f"{adequacy} where run_id = 'run-0002' and in_force").item() < 1.05
-    assert "Quote for P001" in Path("P001.html").read_text(encoding="utf-8")
+    assert "Quote for Prospect firm" in Path("P001.html").read_text(encoding="utf-8")
     exec(*(text for language, text in blocks("renewal") if language == "python"), {})
     assert "P001" in capsys.readouterr().out
     assert all(folder.sql(query).height for _, query in blocks("views"))
     assert unnamed(folder.sql("show tables")["name"], "views") == []
+
+
+def recipe_files():
+    """Return a small simulated file for each name that the recipes use."""
+    book = developing.simulated(0, contracts=120, years=5)
+    later = pl.col("^(date|valued)$").dt.offset_by("1y")
+    account = pl.col("contract").str.replace("C0", "A")
+    policies = book.policies.select(
+        account=account, year=pl.col("year") + 1, payroll=pl.col("exposure") * 1e5
+    )
+    policies = policies.with_columns(premium=pl.col("payroll") * 0.05, deductible=500, limit=1e6)
+    claims = (
+        book.listings()
+        .with_columns(later)
+        .select(
+            "valued",
+            pl.col("date").alias("loss date"),
+            account=account,
+            claim="id",
+            paid="amount",
+            reserve=0,
+            recovered=0,
+        )
+    )
+    months = pl.date_range(date(2023, 1, 1), date(2025, 9, 1), "1mo", eager=True).to_frame("month")
+    groups = pl.DataFrame({"group": [*"ABCDEF"], "members": range(20, 80, 10)}).join(
+        months, how="cross"
+    )
+    noise = pl.Series(np.random.default_rng(0).gamma(9, 1 / 9, groups.height))
+    own = claims.filter(account="A007", valued=date(2025, 12, 31))
+    return {
+        "policies.csv": policies,
+        "claims.csv": claims,
+        "renewals.csv": policies.filter(year=2025).drop("year", "premium"),
+        "groups.csv": groups.with_columns(
+            premium=pl.col("members") * 500, claims=(pl.col("members") * 400 * noise).round(2)
+        ),
+        "account.csv": policies.filter(account="A007").select(
+            "year", pl.col("payroll") * 10, **{"manual rate": 0.01}
+        ),
+        "losses.csv": own.select("loss date", incurred="paid"),
+    }
+
+
+def test_the_recipes(tmp_path, monkeypatch, capsys):
+    files = recipe_files()
+    for number, (language, text) in enumerate(blocks("recipes")):
+        if language == "toml":
+            folder = Folder(tmp_path / str(number)).write(text, "credcore.toml")
+            monkeypatch.chdir(folder.path)
+            for name, rows in files.items():
+                folder.write(rows, name)
+        else:
+            for _, *arguments in map(shlex.split, text.splitlines()):
+                assert main(arguments) == 0, capsys.readouterr().err
+    assert len([*tmp_path.glob("0/sheets/*.html")]) == 120
 
 
 def test_the_python_examples(capsys):

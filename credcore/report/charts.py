@@ -103,12 +103,12 @@ def _label_places(axes: Axes, exhibit: Exhibit) -> None:
     if style != "text":
         axes.set_xticks(range(0, count, count // 16 + 1), labels[:: count // 16 + 1])
         return
-    width = 84 // count  # This many characters fit under each bar.
+    width = 104 // count  # This many characters fit under each bar.
     if max(len(word) for label in labels for word in label.split() or [""]) <= width:
         axes.set_xticks(
             range(count),
             [fill(label, width, max_lines=3, placeholder="…") for label in labels],
-            size=8,
+            size=8 if count < 8 else 7,
         )
     else:
         cut = [label if len(label) <= 18 else f"{label[:17]}…" for label in labels]

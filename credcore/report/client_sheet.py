@@ -19,7 +19,7 @@ from credcore.review.rater import Quotes
 def explain(sheet: Sheet) -> Report:
     """Build the client's sheet. A premium that is only a number of expected claims is left out."""
     found = sheet.explanation
-    years = record_exhibits.by_year(found, is_printed=False)
+    years = record_exhibits.by_year(found, most_rows=20)
     units = [contract.units(found, attributes={})] if found.is_money else []
     sections = {
         "The premium": [*_change(sheet), *contract.options(sheet)] if found.is_money else [],

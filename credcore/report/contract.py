@@ -1,5 +1,6 @@
 """This module explains one contract's premium, for both the terminal and the internal sheet."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -36,7 +37,7 @@ def explain(sheet: Sheet, is_printed: bool = True) -> Report:
         "The premium": [_premium(found), *_change(found), *options(sheet)],
         "How the rate is built": [*rate_exhibits.rates(sheet, is_printed)],
         "Claims record": [
-            record_exhibits.by_year(found, is_printed),
+            record_exhibits.by_year(found, 12 if is_printed else math.inf),
             record_exhibits.largest_claims(sheet),
         ],
         "What is insured": [

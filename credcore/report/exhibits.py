@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from credcore.errors import InputError, counted, listed, suggest
+from credcore.errors import NOTES, Finding, InputError, counted, listed, suggest
 from credcore.nested import flattened
 from credcore.rating.overrides import in_effect
 from credcore.report import (
@@ -87,7 +87,7 @@ def gather(
             "Changes": [*_changes(session, run, before)],
             "Last year": [*outcome_exhibits.overall(outcome)] if outcome else [],
             "Rating factors": [],
-            "Data": [*for_each_cover(_experience), _rejects(session, run)],
+            "Data": [_notes(warnings), *for_each_cover(_experience), _rejects(session, run)],
             "Development and trend": for_each_cover(level_exhibits.level),
             "Deductibles and policy limits": for_each_cover(terms_exhibits.terms),
             "Model": for_each_cover(model_exhibits.model),
@@ -112,10 +112,15 @@ def gather(
         f"This is {run.run_id} ({run.status}). {how} from the experience of {years[0]} to {years[-1]}.",
         list(decision.headlines()),
         list(decision.paragraphs()),
-        [notice.message for notice in warnings if notice.code != "auto_choice"],
+        [notice.message for notice in warnings if notice.code not in NOTES],
         with_rows(sections),
         opening=change or build_up,
     )
+
+
+def _notes(findings: Iterable[Finding]) -> Exhibit:
+    rows = [[own.message] for own in findings if own.code in NOTES and own.code != "auto_choice"]
+    return Exhibit("How the data was read", "", [Column("", "text")], rows[:MOST_ROWS])
 
 
 def _in_detail(covers: list[CoverSummary], named: Sequence[str] | None) -> list[RunCover]:

@@ -11,14 +11,14 @@ from credcore.report.exhibit import Column, Exhibit, Style, from_columns
 from credcore.report.rate_exhibits import rate_text
 from credcore.review.explanation import Explanation, Rating, Sheet, Year
 
-MOST_CLAIMS, MOST_YEARS = 8, 12
-MOST_LISTED = 200  # A client's sheet lists this many claims, and adds up the smaller ones.
+MOST_CLAIMS = 8
+MOST_LISTED = 50  # A client's sheet lists this many claims, and adds up the smaller ones.
 
 
-def by_year(found: Explanation, is_printed: bool) -> Exhibit:
-    """List each cover's years. If a printed table would be too long, add up each cover's years."""
+def by_year(found: Explanation, most_rows: float = math.inf) -> Exhibit:
+    """List each cover's years. If that would make too many rows, add up each cover's years."""
     groups = [(rating, [year]) for rating in found.renewing for year in rating.years_used]
-    if is_printed and len(groups) > MOST_YEARS:
+    if len(groups) > most_rows:
         groups = [(rating, rating.years_used) for rating in found.renewing if rating.years_used]
     records = [_added_up(found, rating, years) for rating, years in groups]
     amount = _style_of_amounts(record["amount"] or 0 for record in records)

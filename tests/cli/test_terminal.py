@@ -3,8 +3,11 @@
 import json
 import os
 import re
+import subprocess
+import textwrap
 from contextlib import suppress
 
+import polars as pl
 import pytest
 
 from credcore import __version__
@@ -116,3 +119,23 @@ def test_a_terminal_gets_progress_bars_and_a_pipe_gets_plain_lines(book, policie
     lines = book.run("reprice").err.splitlines()
     assert all(re.fullmatch(r" *[\d.]+ s  [ -~]+", line) for line in lines)
     assert any(line.endswith("fit-model") for line in lines)
+
+
+def test_a_reprice_ends_with_one_screen(book, policies):
+    rows = policies.with_columns(paid=pl.col("exposure") * 300)
+    book.write(rows.write_csv() + "001,2022,x,1,1,north,s1,1,1\n")
+    book.configure({"premium": "paid"}, model={"name": "buhlmann"}).reprice("--year", 2022)
+    done = book.spawn("reprice", stderr=subprocess.STDOUT, env=os.environ | {"COLUMNS": "80"})
+    screen = "\n".join(
+        [part for line in done.out.splitlines() for part in textwrap.wrap(line, 80) or [""]][-23:]
+    )
+    for words in (
+        "run-0002: default for 2023",
+        "total premium",
+        "against run-0001",
+        "adequacy",
+        "Warning: ",
+    ):
+        assert words in screen
+    assert "collective_rate" not in done.out
+    assert "collective_rate" in book.text("reprice", "--verbose")

@@ -103,6 +103,44 @@ def test_the_reports_size_does_not_grow_with_the_book(tmp_path):
     assert sizes[1] < 1.2 * sizes[0]
 
 
+def with_covers(path, count):
+    policies = pl.concat(
+        simulated_files(n)[0].with_columns(peril=pl.lit(f"c{n:02}")) for n in range(count)
+    )
+    folder = (
+        Folder(path).write(policies).configure({"cover": "peril"}, prior={"factors": ["region"]})
+    )
+    for year in (2022, 2023):
+        folder.reprice("--year", year)
+    folder.text("report", folder.path / "report.html")
+    return folder
+
+
+def test_the_report_opens_with_one_page_and_does_not_grow_with_the_covers(tmp_path, page):
+    few, many = (with_covers(tmp_path / str(count), count) for count in (4, 12))
+    assert (many.path / "report.html").stat().st_size < 1.2 * (
+        few.path / "report.html"
+    ).stat().st_size
+    many.text("report", report := many.path / "report.html", "--cover", "c11")
+    page.goto(report.as_uri())
+    assert {title[:3] for title in page.locator("h3").all_inner_texts() if title[3] == ":"} == {
+        "c11"
+    }
+    assert "exposure" in page.locator("header svg").text_content()
+    page.evaluate("document.querySelectorAll('section').forEach(own => own.remove())")
+    assert pages(page) == 1
+
+    many.text("export", file := many.path / "report.xlsx")
+    sheets = (
+        sheet for sheet in openpyxl.load_workbook(file) if sheet.title not in ("Premiums", "Covers")
+    )
+    texts = {
+        cell for sheet in sheets for row in sheet.values for cell in row if isinstance(cell, str)
+    }
+    assert "c00: Parameters" in texts
+    assert [text for text in texts if re.fullmatch(r"[+−-]?[\d,]+\.\d+%?|[\d,]{5,}", text)] == []
+
+
 def rows_of(page, title):
     """Return the cells of each row of the table with this text, keyed by the row's first cell."""
     rows = page.locator("article, section", has_text=title).last.locator("tbody tr")
@@ -157,10 +195,10 @@ def test_a_sheet_adds_up_and_a_quote_of_the_same_rows_has_the_same(book, claims,
         1500,
     ]
 
-    # The terminal shows the same rows, except those that need the contract's source rows.
+    # The terminal shows the same rows.
     lines = {" ".join(line.split()) for line in book.text("explain", "005").splitlines()}
     for title in ("From expected claims", "Why it moved", "record does", "usual losses"):
-        rows = [" ".join([name, *cells]) for name, cells in rows_of(page, title).items()]
+        rows = [" ".join([name, *cells]).strip() for name, cells in rows_of(page, title).items()]
         assert len(rows) > 2
         assert {row.replace("−", "-") for row in rows} <= lines
 

@@ -1,6 +1,8 @@
 """What the files for a client show, and what they must not."""
 
+import html
 import re
+from datetime import date
 
 import pandas as pd
 import polars as pl
@@ -46,7 +48,8 @@ def test_a_clients_sheet_has_its_own_figures_and_no_other(renewed, policies, cla
 
     modifier, sizes = now.filter(contract="005")["modifier"].item(), own_claims["amount"].sort()
     allowed = [premium, round(modifier, 3), round(100 * abs(modifier - 1), 1), 5, 2022, 2023]
-    allowed += [round(100 * abs(premium / last - 1), 1), len(sizes) - 8, round(sizes[:-8].sum())]
+    exposure = now.filter(contract="005")["exposure"].item()
+    allowed += [round(100 * abs(premium / last - 1), 1), last, round(premium / exposure, 2), 1, 31]
     allowed += [*own_rows["year"], *own_rows["exposure"], *own_rows["claims"]]
     allowed += [*own_rows["amount"].round(), *sizes.round()]
     assert {premium, round(sizes[-1])} <= figures_in(file) <= {*allowed}
@@ -57,6 +60,61 @@ def test_a_clients_sheet_has_its_own_figures_and_no_other(renewed, policies, cla
     internal = file.read_text(encoding="utf-8")
     assert "profit" in internal
     assert ("Do not disclose" in internal) == (command == "explain")
+
+
+def words_in(file):
+    body = file.read_text(encoding="utf-8").partition("</style>")[2]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", body)).split())
+
+
+def test_a_sheet_names_the_insured_its_period_its_claims_and_what_it_paid(folder):
+    """The terms run from April, and the one that is valued in September is paid for in full."""
+    policies = pl.DataFrame({"contract": [*"AB"], "Insured": ["Müller & Co", "Brown"]}).join(
+        pl.DataFrame({"start": [date(year, 4, 1) for year in (2022, 2023, 2024)]}), how="cross"
+    )
+    policies = policies.with_columns(
+        end=pl.col("start").dt.offset_by("1y").dt.offset_by("-1d"),
+        paid=pl.col("start").dt.year() - 1000.5,
+        exposure=1,
+    )
+    claims = "contract,no,day,amount\nA,CL-7,2022-05-02,700\nA,CL-9,2023-08-01,900\nB,CL-8,2024-06-09,800\n"
+    mapping = dict.fromkeys(["year", "claims", "amount", "exposure"]) | {"premium": "paid"}
+    mapping |= {"start": "start", "end": "end", "valuation_date": date(2024, 9, 15)}
+    folder.write(policies).write(claims, "claims.csv").configure(
+        mapping,
+        claims=CLAIMS | {"year": "day", "id": "no"},
+        report={"name": "Insured", "currency": "CHF"},
+    )
+    premium = folder.reprice().filter(contract="A")["premium"].item()
+    folder.write(policies.filter(contract="A"), "p.csv").write(claims.rpartition("B,")[0], "c.csv")
+    files = "--policies", folder.path / "p.csv", "--claims", folder.path / "c.csv"
+    for asked in (["explain", "A"], ["quote", "--contract", "A"], ["quote", *files]):
+        folder.text(*asked, "--out", file := folder.path / "sheet.html")
+        for words in (
+            " Müller & Co ",
+            "Period of cover 1 April 2025 to 31 March 2026 Claims valued on 15 September 2024 Currency CHF",
+            f"Premium for 2025 {premium:,.2f} Paid for 2024 1,023.50 Change −{1 - premium / 1023.5:.1%}",
+            "CL-9 2023-08-01 900.00 CL-7 2022-05-02 700.00",
+        ):
+            assert words in words_in(file), asked
+        assert "CL-8" not in words_in(file)
+
+
+@pytest.mark.parametrize("partitions", [1, 3])
+def test_every_contract_in_force_gets_the_sheet_that_it_would_get_alone(
+    book, policies, claims, partitions
+):
+    odd = pl.col("contract").replace({"001": "../a/b", "002": "CON", "003": "ab", "004": "AB"})
+    book.write(policies.with_columns(odd)).write(claims.with_columns(odd), "claims.csv")
+    settings = {"compute": {"partitions": partitions}}
+    book.configure(claims=CLAIMS, **settings).run("reprice", "--draft")
+    in_force = book.premiums("run-0001").filter("in_force")
+    for flags in ([], ["--internal"]):
+        book.text("explain", "--all", "--out", sheets := book.path / "sheets", *flags)
+        assert len({file.name.casefold() for file in sheets.iterdir()}) == in_force.height
+        book.text("explain", "CON", "--out", alone := book.path / "alone.html", *flags)
+        assert (sheets / "CON_.html").read_bytes() == alone.read_bytes()
+    assert "It is a draft" in words_in(alone)
 
 
 @pytest.mark.parametrize("name", ["quotes.csv", "quotes.parquet", "quotes.xlsx"])

@@ -126,7 +126,7 @@ def test_adequacy_by_an_attribute_within_contracts_follows_each_rows_own_premium
     header, *premiums = book["Premiums"].values
     columns = dict(zip(header, zip(*premiums, strict=True), strict=True))
     assert columns["kind"] == ("(several)", "van")
-    assert (columns["expenses"], columns["minimum"]) == ((600, 600), (500, 500))
+    assert (columns["expenses"], columns["minimum premium"]) == ((600, 600), (500, 500))
     assert 'Did you mean "kind"' in folder.refusal("export", file, "--by", "kinds")
 
 

@@ -1,3 +1,4 @@
+import re
 from datetime import date
 
 import duckdb
@@ -29,14 +30,14 @@ def test_diff_takes_an_override_for_a_setting(book):
     assert book.json("diff", 1, 2)["split"] == pytest.approx(expected)
 
 
-def test_diff_takes_a_new_valuation_date_and_a_longer_index_for_data(book, policies):
+def test_diff_takes_a_new_valuation_date_for_data_and_a_longer_index_for_a_setting(book, policies):
     for year in (2021, 2022):
         trend = {y: 1.02 ** (y - year) for y in range(2018, year + 2)}
         mapping = {"valuation_date": date(year, 6, 30), "exposure_basis": "earned"}
         book.configure(mapping, experience={"trend": trend})
         total = book.write(policies.filter(pl.col("year") <= year)).json("reprice")["total_premium"]
     split = book.json("diff", 1, 2)["split"]
-    assert split["settings"] == pytest.approx(0, abs=0.05)
+    assert split["settings"] == pytest.approx(total * 0.02 / 1.02, abs=0.2)
     assert abs(split["parameters"]) < 0.05 * total
 
 
@@ -56,7 +57,7 @@ def test_diff_uses_the_stored_fits_and_gives_what_refitting_would(book, monkeypa
     assert (len(calls), capped["parameters"]) == (1, loaded["parameters"])
     with duckdb.connect(book.warehouse) as warehouse:
         warehouse.execute("delete from _store.fits")
-    assert (book.json("diff", 1, 2)["split"], len(calls)) == (loaded, 3)
+    assert (book.json("diff", 1, 2)["split"], len(calls)) == (loaded, 4)
 
 
 def test_diff_says_when_the_old_settings_do_not_fit_the_new_data(book, policies):
@@ -77,7 +78,7 @@ def test_diff_puts_a_renewals_file_down_to_who_renews_and_at_what_exposure(book)
         {"data": kept + gone, "parameters": 0, "settings": 0}, abs=0.2
     )
     assert (found["renewal"]["gone"], found["renewal"]["exposure"]) == pytest.approx((gone, kept))
-    assert "of which who renews" in book.text("diff", 1, 2)
+    assert re.search(rf"lapses +{gone:,.2f} ", book.text("diff", 1, 2))
 
 
 def test_diff_names_another_base_of_the_change_limits(book):

@@ -18,7 +18,7 @@ from tests.test_docs import SHAPES
 
 PRIOR = {"factors": ["region"], "log": ["size"]}
 LOADINGS = {"expenses": 0.2, "profit": 0.05, "fixed": 10, "risk": 0.1, "minimum": 300}
-FOR_COUNTS = {"poisson-mixture", "poisson-gamma", "evolutionary"}
+FOR_COUNTS = {"poisson-mixture", "poisson-gamma", "evolutionary", "bonus-malus"}
 FIGURES = "exposure observed_rate prior_rate credibility rate rate_se pure_premium modifier"
 
 

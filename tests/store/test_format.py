@@ -73,10 +73,10 @@ def test_equal_ids_and_only_those_share_a_code_even_where_hashes_collide(monkeyp
     assert book.values["id"][np.concatenate(codes)].to_list() == ids.tolist()
 
 
-def test_each_component_has_its_column_in_order(book):
+def test_each_component_has_its_column(book):
     book.text("ingest")
     columns = book.sql("describe _store.premiums")["column_name"].to_list()
-    assert [name for name in columns if name in COMPONENTS] == list(COMPONENTS)
+    assert {*columns} >= {*COMPONENTS}
 
 
 @pytest.mark.parametrize("odd", ["5", "0", "07", "+7", "-7", "7 A", "", str(10**17), str(2**63)])

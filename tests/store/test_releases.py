@@ -80,7 +80,13 @@ def test_a_released_warehouse_opens_whole_and_carries_on(version, tmp_path):
     assert all(found["largest"] < 1e-6 for found in folder.json("rerun", 2)["differences"])
     diff = folder.json("diff", 1, 2)
     assert diff["split"] == pytest.approx(then["split"], abs=0.011)
-    assert {file["action"] for file in with_files(folder).json("ingest")["files"]} == {"unchanged"}
+    move = diff["after"]["total_premium"] - diff["before"]["total_premium"]
+    assert sum(own["amount"] for own in diff["bridge"]) == pytest.approx(move, abs=1e-4)
+    assert "bridge_note" not in diff
+    files = with_files(folder).json("ingest")[
+        "files"
+    ]  # Overrides are read again, for their credits.
+    assert {file["kind"] for file in files if file["action"] != "unchanged"} == {"overrides"}
     run_id = folder.json("reprice")["run_id"]
     assert_frame_equal(
         folder.premiums().filter(rating_year=2023), folder.premiums("run-0002"), rel_tol=1e-10
