@@ -1,4 +1,4 @@
-"""Quotes and scenarios, beside a reprice: python -m benchmarks.desk
+"""Quotes, scenarios, the bridge and the report, beside a reprice: python -m benchmarks.desk
 
 The books are simulated.
 """
@@ -62,6 +62,46 @@ def one_risk(name, folder, key="contract"):
     return [name, frames[0].height, f"{1000 * held:.0f}", f"{whole[''].wall:.2f}"]
 
 
+def two_years(path, contracts, covers):
+    """A second year has restated every claim."""
+    folder = write(path, contracts * covers)
+    number = pl.col("contract").str.slice(1).cast(int)
+    files = {
+        name: pl.read_csv(folder.path / name).with_columns(
+            contract=number // covers, peril=pl.format("c{}", number % covers)
+        )
+        for name in ("policies.csv", "claims.csv")
+    }
+    cover = {"cover": "peril"} if covers > 1 else {}
+    folder.configure(
+        {"claims": None, "amount": None} | cover, **SETTINGS | {"claims": CLAIMS | cover}
+    )
+    for is_first in (True, False):
+        for name, rows in files.items():
+            earlier = rows.filter(pl.col("year") < pl.max("year"))
+            folder.write(
+                earlier.with_columns(pl.col("^amount$") * 0.98) if is_first else rows, name
+            )
+        command(folder, "reprice", "--direct")
+    return folder
+
+
+def with_new_bridge(folder, *words):
+    for kept in folder.path.glob("*.work/bridge-*"):
+        kept.unlink()
+    return command(folder, *words)
+
+
+def second_year(folder):
+    rivals = {
+        "A reprice of the loaded book": partial(command, folder, "reprice", "--direct", "--draft"),
+        "The first report, with the bridge": partial(with_new_bridge, folder, "report", "r.html"),
+        "A later report": partial(command, folder, "report", "r.html"),
+        "A later explain": partial(command, folder, "explain", "123"),
+    }
+    return against("A reprice of the loaded book", median_costs(rivals))
+
+
 def against(base, costs):
     return [
         [name, f"{c.wall:.1f}", f"{c.wall / costs[base].wall:.2f} ×"] for name, c in costs.items()
@@ -105,3 +145,7 @@ if __name__ == "__main__":
             ["1 million contracts", *header[1:]],
             against("A reprice of the loaded book", median_costs(rivals)),
         )
+        for contracts, covers in ((100_000, 1), (1_000, 50)):
+            folder = two_years(Path(path) / f"{covers} covers", contracts, covers)
+            title = f"A second year of {contracts:,} contracts and {covers} covers"
+            print_table([title, *header[1:]], second_year(folder))

@@ -107,6 +107,7 @@ def recipe_files():
         "account.csv": policies.filter(account="A007").select(
             "year", pl.col("payroll") * 10, **{"manual rate": 0.01}
         ),
+        "next.csv": "payroll,manual rate\n5000000,0.01\n",
         "losses.csv": own.select("loss date", incurred="paid"),
     }
 

@@ -47,9 +47,29 @@ def doubtful_override(priced: Priced) -> Findings:
     for contract, stated, replaced, _ in odd.sort("gap").tail(1).rows():
         yield (
             f'Does the override of "{contract}" lack a digit, or have one too many? It gives {stated:,.2f}, '
-            f"in place of {replaced:,.2f}. So far off: {counted(odd.height, 'override')}.",
+            f"in place of {replaced:,.2f}. The number of overrides that are so far off is {odd.height:,}.",
             priced.share(float(odd["gap"].sum())),
             Answer(action="correct the override", contracts=odd["contract"].to_list()),
+        )
+
+
+@OVERRIDES
+def credit_on_charged(priced: Priced) -> Findings:
+    """Warn where a credit follows a change limit whose base may include that credit already."""
+    known = priced.premiums.agreed.last_credits
+    if (
+        priced.context.last_year
+        or known is None
+        or not {"credit", "limits"} <= {*priced.in_force.columns}
+    ):
+        return
+    both = priced.in_force.filter(pl.col("credit") != 0, pl.col("limits") != 0)
+    if (both := both.join(known, on="contract_key", how="anti")).height:
+        yield (
+            f"The credits of {counted(both.height, 'contract')}, such as {priced.examples(both)}, are "
+            "taken as new, and come off a premium that a change limit ties to what is charged now. "
+            "If one had a credit last year too, add a row for that, with last year as expires.",
+            max(priced.share(float(both["credit"].abs().sum())), LITTLE),
         )
 
 

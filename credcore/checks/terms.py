@@ -202,6 +202,7 @@ def unearned_exposure(loaded: Loaded) -> Findings:
     """Ask if cover runs on after today, after the claims end, or after the losses seem to end."""
     policies, reach = loaded.config.policies, loaded.tables.earned.reach
     if not (policies.start and reach):
+        yield from _year_to_come(loaded)
         return
     dates = loaded.claim_rows["first_day"].drop_nulls().unique().sort()
     last = reach[max(reach)]
@@ -235,6 +236,27 @@ def unearned_exposure(loaded: Loaded) -> Findings:
         )
         if unearned:
             yield _unearned(loaded.today, unearned / total, "It is still to come.")
+
+
+def _year_to_come(loaded: Loaded) -> Findings:
+    """Ask about a last year that is not over and has no loss, as a row with next year's estimate is."""
+    policies, last = loaded.config.policies, max(loaded.exposure, default=0)
+    if loaded.is_quote or policies.valuation_date or len(loaded.exposure) < 2 or last > 9_000:
+        return
+    is_over = days.last_day_of(last, policies.first_day_of_year) <= loaded.today
+    if not (is_over or loaded.tables.gather(_losses_of, last).sum().item()):
+        yield (
+            f"Are the rows of {last} what is to be insured? That year is not over and has no loss, yet it "
+            f"counts as claim-free, and {last + 1} is priced.",
+            ALL,
+            Answer(action="move those rows to a renewals file, or set valuation_date"),
+        )
+
+
+def _losses_of(year: int, rows: SourceRows) -> pl.DataFrame:
+    has_loss = pl.any_horizontal(pl.col("claims", "amount").cast(pl.Float64) != 0)
+    counts = (own.filter(has_loss, year=year).height for own in (rows.policies, rows.claims))
+    return pl.DataFrame({"rows": [sum(counts)]})
 
 
 def _unearned(day: days.Day, share: float, evidence: str) -> tuple[str, float, Answer]:

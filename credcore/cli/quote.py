@@ -17,8 +17,7 @@ from credcore.report.words import PAGES, TABLES
 
 if TYPE_CHECKING:
     from credcore.review.rater import Quotes
-    from credcore.store.runs import PricedRun, RunCover
-    from credcore.store.session import Session
+    from credcore.store.runs import RunCover
 
 SHOWN = 20
 MOST_SHEETS = 100
@@ -59,7 +58,6 @@ def quote(
 
     with options.reading_run() as (project, session, run):
         covers = runs.covers(session, run)
-        renewal = _renewal(session, run, contract) if contract else None
         if out:
             require_output(project, session, out, (*PAGES, *TABLES))
     if out and out.resolve() in [file.resolve() for file in (policies, claims, renewals) if file]:
@@ -85,33 +83,8 @@ def quote(
         )
         return
     _show(quotes)
-    if renewal:
-        say()
-        paragraph(renewal)
     if out:
         say(f"\nWrote {out}. {audience(internal, run.is_money)}")
-
-
-def _renewal(session: Session, run: PricedRun, contract: str) -> str | None:
-    """Say if the run charges this contract another premium than a quote at the same terms would."""
-    from credcore.store import contracts
-
-    key = contracts.key_of(session, run.portfolio, contract.strip())
-    for own in contracts.premiums(session, run, key, key).values():
-        if (
-            abs(
-                moved := sum(
-                    own.components.get(n, 0)
-                    for n in ("limits", "rebalancing", "credit", "override")
-                )
-            )
-            > 0.005
-        ):
-            return (
-                f"A quote has no change limits, credit or override. In {run.run_id} they add "
-                f"{moved:+,.2f} to this contract's premium, which is {own.premium:,.2f}."
-            )
-    return None
 
 
 def _write(

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -22,7 +22,7 @@ from credcore.jobs.record import OpenRun
 from credcore.loading.editions import earned_tables, fit_in_memory, partition_count, policy_rows
 from credcore.loading.ingest import Ingested
 from credcore.plan import Plan
-from credcore.rating.overrides import in_effect
+from credcore.rating.overrides import in_effect, last_credits
 from credcore.rating.premium import NOTHING_AGREED, AgreedPrices
 from credcore.store import editions, runs, tables
 from credcore.store.editions import Edition
@@ -241,22 +241,39 @@ def read_agreed_prices(inputs: Inputs, overrides_of: PricedRun | None = None) ->
 
     `overrides_of` names another run to take the overrides from.
     """
-    settings, last = inputs.plan.config.premium, inputs.last_year
+    settings = inputs.plan.config.premium
     if not (settings.has_limits or settings.overrides or overrides_of):
         return NOTHING_AGREED
-    last_rates, credits = {}, None
+    edition, covers = (
+        (overrides_of or inputs.edition).edition_id,
+        [own.plan.cover for own in inputs.covers],
+    )
     with inputs.warehouse.read() as session:
-        overrides = tables.overrides(session, (overrides_of or inputs.edition).edition_id, last)
-        plans = [cover.plan for cover in inputs.covers]
-        if settings.has_limits and last and is_comparable(last, inputs.plan):
-            # A severity's exposure is a number of claims, so its premium per unit is not comparable.
-            then = {(c.cover, c.target == "severity") for c in runs.covers(session, last)}
-            alike = (
-                plan.cover for plan in plans if (plan.cover, plan.target == "severity") in then
-            )
-            last_rates = {name: tables.last_rates(session, last.run_no, name) for name in alike}
-            credits = tables.credits(session, last.run_no)
-    return AgreedPrices(last_rates, in_effect(overrides, inputs.years.rating), credits)
+        return agreed_prices(
+            session, inputs.plan, covers, edition, inputs.years.rating, inputs.last_year
+        )
+
+
+def agreed_prices(
+    session: Session,
+    plan: Plan,
+    covers: Iterable[str | None],
+    edition: int,
+    year: int,
+    last: PricedRun | None,
+) -> AgreedPrices:
+    """Without a run for last year, that year's credits are those of the overrides that ended with it."""
+    overrides = tables.overrides(session, edition, last)
+    last_rates, credits = {}, last_credits(overrides, year)
+    if plan.config.premium.has_limits and last and is_comparable(last, plan):
+        # A severity's exposure is a number of claims, so its premium per unit is not comparable.
+        then = {(c.cover, c.target == "severity") for c in runs.covers(session, last)}
+        alike = (
+            name for name in covers if (name, plan.of_cover(name).target == "severity") in then
+        )
+        last_rates = {name: tables.last_rates(session, last.run_no, name) for name in alike}
+        credits = tables.credits(session, last.run_no)
+    return AgreedPrices(last_rates, in_effect(overrides, year), credits)
 
 
 def is_comparable(last: PricedRun, plan: Plan) -> bool:

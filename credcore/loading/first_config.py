@@ -39,6 +39,10 @@ _HINTS = {  # The config shows these keys as comments, unless they are set.
         "expenses": ("0.25", "a share of the premium"),
         "max_increase": ("0.25", "the largest rise on last year's premium"),
     },
+    "report": {
+        "name": ('"Insured"', "the column of names, for the clients' sheets"),
+        "currency": ('"EUR"', "a label for the sheets and the report"),
+    },
 }
 
 

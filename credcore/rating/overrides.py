@@ -26,6 +26,31 @@ def in_effect(overrides: pl.DataFrame, year: int) -> pl.DataFrame:
     return overrides
 
 
+def as_credits(overrides: pl.DataFrame, premiums: pl.DataFrame) -> pl.DataFrame:
+    """Turn each fixed premium into the credit that gives it. `premiums` has the column `before_override`."""
+    before = premiums.select(*CONTRACT, "before_override")
+    credit = (
+        (1 - pl.col("premium") / pl.col("before_override"))
+        .replace(-float("inf"), None)
+        .fill_nan(None)
+    )
+    return (
+        overrides.join(before, on=CONTRACT, how="left", maintain_order="left")
+        .with_columns(
+            credit=pl.coalesce(credit, "credit"),
+            floor=pl.when(credit.is_not_null()).then(0.0),
+            premium=pl.when(credit.is_null()).then("premium"),
+        )
+        .drop("before_override")
+    )
+
+
+def last_credits(overrides: pl.DataFrame, year: int) -> pl.DataFrame:
+    """Return the factor that undoes each credit that ended with the year before this rating year."""
+    ended = overrides.filter(pl.col("credit").is_not_null(), expires=year - 1)
+    return ended.select(*CONTRACT, undo=1 / (1 - pl.col("credit"))).unique(CONTRACT, keep="last")
+
+
 def overridden(
     contracts: pl.DataFrame, premium: Floats, overrides: pl.DataFrame, minimum: float
 ) -> dict[str, Floats]:
@@ -36,7 +61,7 @@ def overridden(
     after = {}
     if overrides["credit"].count():
         credited = premium * (1 - stated["credit"].fill_null(0).to_numpy())
-        after["credit"] = premium = credited.clip(min=minimum)
+        after["credit"] = premium = credited.clip(min=stated["floor"].fill_null(minimum).to_numpy())
     if overrides["premium"].count():
         after["override"] = stated["premium"].fill_null(pl.Series(premium)).to_numpy()
     return after

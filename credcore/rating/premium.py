@@ -32,6 +32,7 @@ class ChangeLimits(NamedTuple):
     low: Floats
     high: Floats
     is_limited: Flags
+    factor: float | None = None  # for rebalancing, if it is known
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class AgreedPrices:
     last_rates: LastRates = field(default_factory=dict)
     overrides: pl.DataFrame | None = None  # as queries/overrides.sql gives them
     last_credits: pl.DataFrame | None = None  # contract_key, and the factor `undo`
+    rebalancing_factor: float | None = None  # A quote takes that of its run.
 
 
 NOTHING_AGREED = AgreedPrices()
@@ -67,6 +69,7 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
     )
     if settings.has_limits and has_base:
         limits = _change_limits(rates, technical, settings, agreed.last_credits)
+        limits = limits._replace(factor=agreed.rebalancing_factor)
     found = with_agreements(rates, technical, settings, limits, agreed.overrides, plan.is_money)
     table = rates.drop(WORKING, strict=False).with_columns(
         pl.col("^current_premium$").fill_nan(None), premium=found.premium, **loadings, **found.steps
@@ -114,12 +117,16 @@ def with_agreements(
         steps[step], premium = to - premium, to
 
     if limits:
-        low, high, is_limited = limits
+        low, high, is_limited, known = limits
         move("limits", np.clip(technical, low, high))
         if settings.rebalance:
             # Only among contracts with limits: the few without would bear all that those cost.
             own = is_limited & rates["in_force"].to_numpy()
-            factor, shortfall = rebalancing(technical[own], low[own], high[own])
+            factor, shortfall = (
+                (known, 0.0)
+                if known is not None
+                else rebalancing(technical[own], low[own], high[own])
+            )
             move("rebalancing", np.clip(np.where(is_limited, factor, 1) * technical, low, high))
             parameters["rebalancing_factor"] = factor
     if settings.minimum:

@@ -14,13 +14,13 @@ from credcore.book.tables import CATEGORY, NUMBER
 from credcore.config import TERMS, Prior
 from credcore.panel import Floats
 from credcore.rating.prices import RatedCover
-from credcore.rating.rating import RatingBasis
+from credcore.rating.rating import RatingBasis, blended_prior
 from credcore.tariff.cells import BY
 
 COLUMNS = pl.Schema({"factor": str, "level": str, "low": float, "high": float, "relativity": float})
 TOLERANCE = 0.009  # All bands together miss the logarithm of a rate by at most this much.
 MOST_COMBINATIONS = 20_000  # Beyond this, only the combinations that the book has are listed.
-_POINTS = 20_000  # A number's relativity is looked at in about so many places.
+_POINTS = 20_000  # A number is sampled at this many points.
 
 
 def rate_table(cover: RatedCover) -> pl.DataFrame:
@@ -60,7 +60,7 @@ def _rates(cover: RatedCover, profiles: pl.DataFrame) -> Floats:
     for leg in cover.fit.legs:
         own = of(leg.basis, max(leg.structure.usual_ratio(cover.fit.rating_year), 0))
         if leg.minor and leg.minor.basis.prior:
-            own = own + leg.minor.share * (of(leg.minor.basis, 0) - own)
+            own = blended_prior(own, of(leg.minor.basis, 0), leg.minor.share)
         rates = rates * own
     return rates
 
@@ -96,14 +96,12 @@ class _Tariff:
         return _rates(self.cover, profiles) / self.base
 
     def levels(self) -> Iterator[pl.DataFrame]:
-        """Yield each factor and each pair. A blend of two tariffs also needs all the factors together."""
+        """Yield each factor, and then each pair of factors that interact."""
         factors = tuple(dict.fromkeys(self.prior.factors))
         parts = [part for leg in self.cover.fit.legs for part in (leg, leg.minor) if part]
         tariffs = [part.basis.prior.tariff for part in parts if part.basis.prior]
         pairs = [pair for own in tariffs if own for pair in own.design.pairs.values()]
         groups: list[Sequence[str]] = [*zip(factors), *dict.fromkeys(pairs)]
-        if self.cover.fit.legs[0].minor and factors and {*factors} not in map(set, groups):
-            groups.append(factors)
         done: list[pl.DataFrame] = []
         for group in groups:
             levels = self._combinations(group)
@@ -153,7 +151,13 @@ def _banded(
         shares = np.linspace(0, 1, _POINTS)
         spaced = np.geomspace(least, high, _POINTS) if least > 0 else values[:0]
         fine = pl.Series(
-            np.concatenate([low + shares * (high - low), spaced, np.quantile(values, shares)])
+            np.concatenate(
+                [
+                    low + shares * (high - low),
+                    spaced,
+                    np.sort(values)[:: len(values) // _POINTS + 1],
+                ]
+            )
         )
         for digits in range(2, 10):
             edges = fine.clip(low).round_sig_figs(digits).clip(low).unique().sort().to_numpy()

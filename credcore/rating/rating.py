@@ -178,6 +178,11 @@ def _renewal_priors(renewals: pl.DataFrame, rates: Floats | None) -> tuple[Ints,
     return keys, (sums["expected"] / sums["exposure"]).to_numpy()
 
 
+def blended_prior(own: Floats, other: Floats, share: float) -> Floats:
+    """Return the geometric mean of two tariffs' rates, which is still a product of relativities."""
+    return np.asarray(own * np.divide(other, own, out=np.ones_like(own), where=own > 0) ** share)
+
+
 class LegRates(NamedTuple):
     table: pl.DataFrame  # a row for each renewing contract
     balance: Balance
@@ -191,7 +196,9 @@ class LegRates(NamedTuple):
 
         gap = other.table["rate"] - self.table["rate"]
         table = self.table.with_columns(
-            prior_rate=mixed(pl.col("prior_rate")),
+            prior_rate=blended_prior(
+                self.table["prior_rate"].to_numpy(), other.table["prior_rate"].to_numpy(), share
+            ),
             scale=mixed(pl.col("scale")),
             base_ratio=mixed(pl.col("base_ratio") * pl.col("scale")) / mixed(pl.col("scale")),
             credibility=mixed(pl.col("credibility")),

@@ -9,7 +9,7 @@ ROLES = {"amount": "premium", "credit": "credit", "expires": "expires"}
 TEXTS = "reason", "by"
 OPTIONAL = (*ROLES.values(), "by")
 _LOOKALIKES = {
-    "credit": "credit|debit|discount",
+    "credit": r"^\W*(schedule )?(credit|debit|discount)s?([ _/]*(%|pct|percent|debit))?\W*$",
     "expires": r"expir|until|valid to|last year$|^ends?\b",
 }
 

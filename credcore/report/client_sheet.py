@@ -6,6 +6,7 @@ since the premium would then give the margin away. That rules out the tariff rat
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import polars as pl
 
@@ -43,7 +44,14 @@ def _change(sheet: Sheet) -> Iterator[Exhibit]:
         )
         changes = {what: round(same, 2) - round(last[1], 2), "rate": found.premium - round(same, 2)}
         closing = f"premium for {found.rating_year}", found.premium
-        yield steps("From last year's premium", last, changes, closing, "money")
+        exhibit = steps("From last year's premium", last, changes, closing, "money")
+        # The rate changes on the new cover, and nothing compares with the premium of a part year.
+        shares = {"rate": found.premium / same - 1}
+        rows = [
+            [name, amount, shares.get(name, share if sheet.account.is_whole_year else None)]
+            for name, amount, share in exhibit.rows
+        ]
+        yield replace(exhibit, rows=rows)
 
 
 def _covers(found: Explanation) -> Exhibit:
@@ -57,7 +65,9 @@ def _covers(found: Explanation) -> Exhibit:
             Column("cover", "text"): [own.cover for own in covers],
             Column("exposure", "exact"): exposures,
             Column("bonus-malus class", "whole"): [own.bonus_malus_class for own in covers],
-            Column("modifier", "factor"): [own.modifier for own in covers],
+            Column("modifier", "factor"): [
+                own.modifier if own.years_used else None for own in covers
+            ],
             Column("premium per unit of exposure", "rate"): [
                 own.premium / exposure if is_money and exposure else None
                 for own, exposure in zip(covers, exposures, strict=True)
@@ -73,5 +83,11 @@ def table(quotes: Quotes) -> pl.DataFrame:
     labels = "portfolio", "rating_year", "contract", "run_id", "in_force"
     premium = ["premium"] * quotes.run.is_money
     return quotes.table().select(
-        *labels, *exposure, *premium, "modifier", "current_premium", "deductible", "policy_limit"
+        *labels,
+        *exposure,
+        *premium,
+        "modifier",
+        pl.col("current_premium").round(2),
+        "deductible",
+        "policy_limit",
     )

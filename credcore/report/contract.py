@@ -54,15 +54,20 @@ def heading(sheet: Sheet, with_premium: bool) -> Report:
     """Return a report with the title, headlines and opening sentences. The client sees all of these."""
     found = sheet.explanation
     headlines = [*_premium_headlines(sheet)] if with_premium else []
-    if found.modifier is not None:
+    has_record = any(rating.years_used for rating in found.renewing)
+    if found.modifier is not None and has_record:
         headlines.append(("Experience modifier", Figure(found.modifier, "factor")))
     status = " It is a draft, and not yet approved." * (found.status == "draft")
     status += " That run is no longer the published one." * (
         found.status not in ("draft", "published")
     )
+    kind = (
+        "Quote for" if sheet.is_quote else "Renewal of" if sheet.account.paid_for else "Premium for"
+    )
+    of_portfolio = f" of {found.portfolio}" * (found.portfolio != "default")
     return Report(
-        f"{'Quote for' if sheet.is_quote else 'Renewal of'} {sheet.account.name or found.contract}",
-        f"{found.portfolio}, {found.rating_year}. The price is from {found.run_id}.{status}",
+        f"{kind} {sheet.account.name or found.contract}",
+        f"The price is from {found.run_id}{of_portfolio}.{status}",
         headlines,
         [("", " ".join(_opening_sentences(sheet)))],
         [],
@@ -214,6 +219,7 @@ def _change(found: Explanation) -> Iterator[Exhibit]:
         opening = f"premium for {year - 1}, from {last.run_id}", last.premium
         changes = steps.of_bridge(found.bridge)
         remarks = [f"The contract is now charged {current:,.2f}, {priced_for}."] if current else []
+        remarks += filter(None, [found.bridge_note])
     elif current and found.is_money:
         opening, changes = (
             (f"charged now, {priced_for}", current),

@@ -1,19 +1,20 @@
 """What a sheet says of a contract besides its price: its name, its period of cover, and what it has paid."""
 
 from datetime import date, timedelta
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import polars as pl
 
 from credcore.book.covering import CONTRACT
 from credcore.book.history import History
+from credcore.book.outline import Calendar
 from credcore.book.tables import CATEGORY, POLICIES, SourceRows, typed
 from credcore.book.times import YEAR, day_of, end_of
 from credcore.config import Config
-from credcore.days import last_day_of
+from credcore.days import MONTH, last_day_of
 
 FIRST_YEAR, LAST_YEAR = 1900, 2200  # Other years are only numbered, and have no dates.
-A_YEAR = 0.97  # or nearly
+A_YEAR = 0.97  # Cover for this share of a year counts as a whole year.
 
 
 class Account(NamedTuple):
@@ -24,7 +25,9 @@ class Account(NamedTuple):
     is_whole_year: bool = True  # whether that year's cover lasted a year
 
 
-def accounts(rows: SourceRows, config: Config, year: int, in_years: bool) -> dict[int, Account]:
+def accounts(
+    rows: SourceRows, config: Config, year: int, in_years: bool, calendar: Calendar
+) -> dict[int, Account]:
     """Describe each contract of these earned rows. `in_years` says that their exposure is time on cover."""
     past = typed(rows.policies, POLICIES).filter(pl.col("year") < year)
     past = past.filter(pl.col("year") == pl.max("year").over(CONTRACT))
@@ -33,7 +36,9 @@ def accounts(rows: SourceRows, config: Config, year: int, in_years: bool) -> dic
     found = (
         rows.contracts.select(CONTRACT)
         .join(
-            past.group_by(CONTRACT).agg(**_paid(config, in_years), ends=ends),
+            past.group_by(CONTRACT).agg(
+                **_paid(config, in_years, calendar.earned_share), ends=ends
+            ),
             on=CONTRACT,
             how="left",
         )
@@ -46,34 +51,51 @@ def accounts(rows: SourceRows, config: Config, year: int, in_years: bool) -> dic
     names = _names(rows, config.report.name, [past.sort("first_day", "line"), listed])
     return {
         key: Account(
-            names.get(key), _period(config, year, *days), paid, paid_for, is_whole is not False
+            names.get(key),
+            _period(config, year, paid_for, *days),
+            paid,
+            paid_for,
+            is_whole is not False,
         )
         for key, paid, paid_for, is_whole, *days in found.rows()
     }
 
 
-def _paid(config: Config, in_years: bool) -> dict[str, pl.Expr]:
-    """A row with a duration has the premium of a whole year, and may end early, on the valuation date."""
+def _paid(config: Config, in_years: bool, earned_share: float) -> dict[str, pl.Expr]:
+    """Return expressions for the premium that was paid, its year, and whether it was for a whole year.
+
+    Earning has left a dated row with the premium of a whole year, and cut its cover at the valuation date.
+    Where undated rows count things insured, it has cut that year's written premium to the `earned_share`.
+    """
     first, last, policies = pl.col("first_day"), pl.col("last_day"), config.policies
-    written_to = pl.coalesce("written_to", last)
+    basis, valued = policies.premium_basis or "written", policies.valuation_date
+    paid_to = last if basis == "earned" else pl.coalesce("written_to", last)
 
     def days(start: pl.Expr, end: pl.Expr) -> pl.Expr:
         return (end - start).dt.total_days() + 1
 
-    years = pl.col("duration") * days(first, written_to) / days(first, last)
-    undated = pl.col("exposure") if policies.premium_basis == "annual" and in_years else 1.0
-    paid = (pl.col("charged") * years.fill_null(undated)).fill_null(float("nan"))
-    valued = policies.valuation_date
-    is_over = pl.lit(True)
-    if valued:
-        closing = pl.date(pl.first("year") + 1, *map(int, policies.first_day_of_year.split("-")))
-        is_over = days(pl.lit(valued), closing) < 4
-    is_covered = pl.sum("exposure") >= A_YEAR * in_years
+    opening = pl.date(pl.first("year") + 1, *map(int, policies.first_day_of_year.split("-")))
+    is_over = days(pl.lit(valued), opening) < 4 if valued else pl.lit(True)
+    undated: pl.Expr = pl.lit(1.0)
+    if basis == "annual":
+        undated = (
+            (days(first, last) / MONTH)
+            .round()
+            .truediv(12)
+            .fill_null(pl.col("exposure") if in_years else 1)
+        )
+    elif basis == "written" and earned_share < 1:
+        undated = pl.when(is_over).then(1.0).otherwise(1 / earned_share)
+    years = (pl.col("duration") * days(first, paid_to) / days(first, last)).fill_null(undated)
+    is_in_full = is_over | (basis == "annual" or (basis == "written" and earned_share < 1))
+    is_covered = (
+        pl.col("exposure") * (undated if basis == "written" else 1)
+    ).sum() >= A_YEAR * in_years
     return {
-        "paid": paid.sum().fill_nan(None),
+        "paid": (pl.col("charged") * years).fill_null(float("nan")).sum().fill_nan(None),
         "paid_for": pl.first("year"),
-        "is_whole": (days(first.min(), written_to.max()) >= 365 * A_YEAR).fill_null(
-            is_over & is_covered
+        "is_whole": (days(first.min(), paid_to.max()) >= 365 * A_YEAR).fill_null(
+            is_in_full & is_covered
         ),
     }
 
@@ -90,17 +112,28 @@ def _names(rows: SourceRows, attribute: str | None, frames: list[pl.DataFrame]) 
 
 
 def _period(
-    config: Config, year: int, ends: date | None, first: date | None, last: date | None
+    config: Config,
+    year: int,
+    latest: int | None,
+    ends: date | None,
+    first: date | None,
+    last: date | None,
 ) -> tuple[date, date] | None:
-    """Return the dates in the renewals, or the year after the last term, or else the policy year."""
-    starts = config.policies.first_day_of_year
+    """Return the dates in the renewals or else the rating year, from the contract's own renewal day.
+
+    The contract's term of the `latest` year `ends` on the eve of that day.
+    """
+
+    def later(day: date, years: int) -> date:
+        return cast(date, pl.Series([day]).dt.offset_by(f"{years}y").item())
+
     if not FIRST_YEAR < year < LAST_YEAR:
         return None
-    if not (config.policies.start and (first or (ends and ends.year >= year - 2))):
-        first, last = last_day_of(year - 1, starts) + timedelta(1), last_day_of(year, starts)
-    first = first or (ends or date.min) + timedelta(1)
-    a_year_on = pl.Series([first]).dt.offset_by("1y").item() - timedelta(1)
-    return first, last if last and last.year < LAST_YEAR else a_year_on
+    if not (config.policies.start and first):
+        first, last = last_day_of(year - 1, config.policies.first_day_of_year) + timedelta(1), None
+        if config.policies.start and latest and ends and ends.year < LAST_YEAR:
+            first = later(ends + timedelta(1), year - 1 - latest)
+    return first, last if last and last.year < LAST_YEAR else later(first, 1) - timedelta(1)
 
 
 def valuation_dates(history: History, stated: list[date | None]) -> dict[int, date]:

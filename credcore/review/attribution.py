@@ -7,7 +7,7 @@ from credcore.errors import InputError
 from credcore.jobs.inputs import read_agreed_prices
 from credcore.rating.book_fit import Fit, estimate
 from credcore.review.fits import fit_of
-from credcore.review.settings_between import FITTED, SETTINGS, differ
+from credcore.review.settings_between import FITTED, SETTINGS
 from credcore.review.stages import Stages
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
@@ -39,9 +39,9 @@ def attribute(
 
         stages = Stages(warehouse, before, after, scratch)
         try:
-            inputs, book = stages.book(stages.config(*SETTINGS))
+            inputs, book = stages.book(stages.settings.with_old(*SETTINGS))
             config, agreed = inputs.plan.config, read_agreed_prices(inputs, overrides_of=before)
-            if any(differ(stages.old, stages.new, step) for step in FITTED):
+            if any(map(stages.settings.differ, FITTED)):
                 refitted = total(estimate(book, config))
             else:
                 refitted = total(Fit(inputs.plan, fit_of(warehouse, after).fit.covers))

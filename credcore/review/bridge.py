@@ -24,18 +24,17 @@ from credcore.jobs.inputs import read_agreed_prices
 from credcore.panel import Floats
 from credcore.rating.book_fit import Fit
 from credcore.rating.covers import before_loadings
-from credcore.rating.overrides import in_effect
+from credcore.rating.overrides import as_credits, in_effect
 from credcore.rating.premium import ChangeLimits, with_agreements, with_loadings
 from credcore.records import Step
 from credcore.review.fits import fit_of
-from credcore.review.settings_between import differ
 from credcore.review.stages import Stage, Stages
 from credcore.store import runs, tables
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 
 log = logging.getLogger(__name__)
-_OF_VOLUME = [*BRIDGE][:4]  # These steps change what is insured, and the others its price.
+_OF_THE_COVER = "lapses", "exposure", "terms"  # These steps lead to what renews, at the old rates.
 
 
 class Bridge(NamedTuple):
@@ -58,13 +57,10 @@ class Bridge(NamedTuple):
     def rate_change(self) -> float | None:
         """The change of the renewed contracts' premiums, at the same exposure and terms."""
         steps = {own.step: own.amount for own in self.steps()}
-        same = (
-            self.before.total_premium
-            + sum(steps[name] for name in _OF_VOLUME)
-            - steps["new business"]
-        )
-        moved = sum(amount for name, amount in steps.items() if name not in _OF_VOLUME)
-        return moved / same if same > 0.005 else None
+        same = self.before.total_premium + sum(steps[name] for name in _OF_THE_COVER)
+        if same < 0.005 or self.before.is_money != self.after.is_money:
+            return None
+        return (self.after.total_premium - steps["new business"]) / same - 1
 
 
 def since_last_year(warehouse: Warehouse, run: PricedRun) -> Bridge | None:
@@ -106,6 +102,11 @@ class _Walk:
             self.overrides = [
                 in_effect(tables.overrides(session, r.edition_id), r.rating_year) for r in both
             ]
+        # A fixed premium that does not go on follows the steps, as a credit does, until it ends.
+        ends = self.overrides[0].join(self.overrides[1], on=["contract_key", "premium"], how="anti")
+        self.old_overrides = self.overrides[0].update(
+            as_credits(ends, self.old), on=CONTRACT, include_nulls=True
+        )
         self.then = self.new.select(CONTRACT).join(
             self.old, on=CONTRACT, how="left", maintain_order="left"
         )
@@ -128,13 +129,17 @@ class _Walk:
         return moves.fill_null(0)
 
     def _premiums(self) -> Iterator[tuple[str, Floats]]:
-        old, new, last = self.stages.old, self.stages.new, self.stages.last
+        old, new, last = (
+            self.stages.settings.with_old("loadings"),
+            self.stages.new,
+            self.stages.last,
+        )
         for stage in self.stages:
             yield stage.step, self._priced(stage, old, self.then)
-        if differ(old, new, "loadings"):
-            yield "loadings", self._priced(Stage("", last), new, self.then)
+        if self.stages.settings.differ("loadings"):
+            yield "loadings", self._priced(Stage("loadings", last), new, self.then)
         if not self.limits and any((own["limited"] != 0).any() for own in (self.old, self.new)):
-            yield "change limits", self._priced(Stage("", last), new, self.new)
+            yield "change limits", self._priced(Stage("change limits", last), new, self.new)
         then, now = (
             own["contract_key", "premium", "credit"].sort(CONTRACT) for own in self.overrides
         )
@@ -144,7 +149,7 @@ class _Walk:
     def _priced(self, stage: Stage, config: Config, limited_as: pl.DataFrame) -> Floats:
         """Add this config's loadings, the change limits, and the earlier overrides.
 
-        Unless both runs have the same limits, each premium keeps the share by which they moved it in one.
+        If the runs' limits differ, each premium moves by the share by which they moved it in `limited_as`.
         """
         parts = [
             rows.select(
@@ -172,21 +177,19 @@ class _Walk:
             limits = limits._replace(low=limits.low * undo, high=limits.high * undo)
         is_money = self.stages.after.is_money
         return with_agreements(
-            rates, technical, settings, limits, self.overrides[0], is_money
+            rates, technical, settings, limits, self.old_overrides, is_money
         ).premium
 
     def _same_limits(self) -> ChangeLimits | None:
         """Return the later run's change limits, if the earlier one had the same settings and base."""
         stages, after = self.stages, self.stages.after
-        bases = {
-            (run.rating_year, run.last_year_run, run.is_money, run.settings.has_covers)
-            for run in (stages.before, after)
-        }
-        if (
-            len(bases) > 1
-            or not stages.new.premium.has_limits
-            or differ(stages.old, stages.new, "change limits")
-        ):
+        bases = {(run.rating_year, run.last_year_run) for run in (stages.before, after)}
+        is_alike = (
+            stages.are_comparable
+            and len(bases) == 1
+            and not stages.settings.differ("change limits")
+        )
+        if not (is_alike and stages.new.premium.has_limits):
             return None
         if stages.data_differ("policies", "renewals") and not self._has_same_base():
             return None
@@ -208,7 +211,7 @@ class _Walk:
         keys, in_force = premiums.table["contract_key", "in_force"]
         if not (premiums.limits and keys.filter(in_force).equals(self.new["contract_key"])):
             return None
-        return ChangeLimits(*(own[in_force.to_numpy()] for own in premiums.limits))
+        return ChangeLimits(*(own[in_force.to_numpy()] for own in premiums.limits[:3]))
 
     def _has_same_base(self) -> bool:
         """Test whether the later files would have limited the earlier premiums as they were limited."""

@@ -104,6 +104,7 @@ class Explanation(Premium):
     override: Override | None = None
     last_year: LastYear | None = None
     bridge: list[Step] | None = None  # from last year's premium to this one
+    bridge_note: str | None = None
 
     @property
     def renewing(self) -> list[Rating]:
@@ -192,6 +193,7 @@ def explain(
             if before and renews
             else None,
             bridge=bridge.steps(key) if bridge and renews and premium.in_force else None,
+            bridge_note=(bridge and bridge.note) or None,
         )
     return found
 

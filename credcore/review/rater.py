@@ -22,10 +22,13 @@ from credcore.checks.usable import bad_numbers, unplaced_rows
 from credcore.components import Grain
 from credcore.config import DEFAULT_FILE, TERMS, Config, Source
 from credcore.errors import Finding, InputError
+from credcore.jobs.inputs import agreed_prices
 from credcore.loading.project import Project
 from credcore.loading.prospects import Conventions, prospect_mappings, read_prospects
 from credcore.plan import Plan
 from credcore.rating.book_fit import Fit
+from credcore.rating.overrides import as_credits
+from credcore.rating.premium import NOTHING_AGREED, AgreedPrices
 from credcore.rating.prices import Prices
 from credcore.rating.shares import unit_premiums
 from credcore.read.layout import Kind
@@ -35,6 +38,7 @@ from credcore.review.revisit import contract_tables
 from credcore.store import contracts, editions, runs
 from credcore.store.files import Warehouse, kept_open
 from credcore.store.runs import PricedRun
+from credcore.store.tables import premiums_in_force
 
 _FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
 _HOW_WRITTEN = {*Source.model_fields, "empty_as_zero"} - {"path", "url", "query", "where"}
@@ -79,7 +83,7 @@ class Rater:
         """Use `open`. The `calendar` and `conventions` say how the run's own files were read."""
         plan = Plan.of(_without_agreements(fit.plan.config))
         self._run, self._fit, self._conventions = run, Fit(plan, fit.covers), conventions
-        self._warehouse = warehouse
+        self._warehouse, self._agreed_plan = warehouse, fit.plan
         terms = {name: cover.fit.terms for name, cover in fit.covers.items()}
         self._terms = BookTerms(
             calendar, run.rating_year, terms, {n: c.fit.levels for n, c in fit.covers.items()}
@@ -140,43 +144,65 @@ class Rater:
 
     def _price(self, asked: Asked) -> Quotes:
         try:
-            book = (
-                self._assemble(asked.sources, asked.valued)
-                if asked.contract is None
-                else self._stored(asked)
-            )
+            if asked.contract is None:
+                book, fit, agreed = (
+                    self._assemble(asked.sources, asked.valued),
+                    self._fit,
+                    NOTHING_AGREED,
+                )
+            else:
+                book, fit, agreed = self._stored(asked)
         except Refusal as refusal:
             raise InputError(f"{refusal.causes} Nothing was quoted.") from None
-        first, *others = (self._at(option, book, asked.cover) for option in asked.options)
+        first, *others = (
+            self._at(at_option(option, book, fit, asked.cover), fit, agreed, option)
+            for option in asked.options
+        )
         return replace(first, others=others)
 
-    def _at(self, option: Option, book: Book, only: str | None) -> Quotes:
-        book = at_option(option, book, self._fit, only)
-        prices = self._fit.price(book)
+    def _at(self, book: Book, fit: Fit, agreed: AgreedPrices, option: Option) -> Quotes:
+        prices = fit.price(book, agreed)
         for cause in (cause for cover in prices.covers for cause in unquotable(cover)):
             raise InputError(f"{cause} Nothing was quoted.")
-        warnings, *_, flags = check(book, self._fit, prices)
+        warnings, *_, flags = check(book, fit, prices)
         assert flags is not None
         return Quotes(
             self._run, self._fit.plan.config, book.tables, prices, flags, warnings, option
         )
 
-    def _stored(self, asked: Asked) -> Book:
-        """Assemble a contract of the run. If the run's renewals lack it, it renews as its rows end."""
+    def _stored(self, asked: Asked) -> tuple[Book, Fit, AgreedPrices]:
+        """Assemble a contract of the run. If the run's renewals lack it, it renews as its rows end.
+
+        It keeps its change limits and credit. A premium that was set by hand moves with its price.
+        """
         if asked.sources or asked.valued:
             raise InputError(
                 "A contract is quoted from the run's own rows. Give it, or files, but not both."
             )
         assert self._warehouse
+        run, plan = self._run, self._agreed_plan
         with kept_open():
             with self._warehouse.read() as session:
-                key = contracts.key_of(session, self._run.portfolio, str(asked.contract).strip())
-            tables = contract_tables(self._warehouse, self._run, self._fit.plan, key)
+                key = contracts.key_of(session, run.portfolio, str(asked.contract).strip())
+                last = runs.find(session, run.last_year_run) if run.last_year_run else None
+                agreed = agreed_prices(
+                    session, plan, self._fit.covers, run.edition_id, run.rating_year, last
+                )
+                assert agreed.overrides is not None
+                agreed = replace(
+                    agreed,
+                    overrides=as_credits(
+                        agreed.overrides.filter(contract_key=key),
+                        premiums_in_force(session, run.run_no, key),
+                    ),
+                    rebalancing_factor=runs.parameters(session, run).get("rebalancing_factor"),
+                )
+            tables = contract_tables(self._warehouse, run, plan, key)
         terms = {
             name: replace(own, keeps_unlisted=True) for name, own in self._terms.covers.items()
         }
-        book = assemble(tables, self._fit.plan.config, like=self._terms._replace(covers=terms))
-        return replace(book, is_stored=True)
+        book = assemble(tables, plan.config, like=self._terms._replace(covers=terms))
+        return replace(book, is_stored=True), Fit(plan, self._fit.covers), agreed
 
     def _assemble(self, sources: dict[Kind, Any], valued: date | None) -> Book:
         """Read the files, and refuse or warn of what an ingest would."""

@@ -1,58 +1,125 @@
-"""An earlier run's rows, with the losses that a later run has for the same cover."""
+"""An earlier run's rows, with the values that a later run gives their losses."""
 
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
+from credcore.book.assembly import Book, clock_of
+from credcore.book.history import History
 from credcore.book.tables import Load, SourceRows, Tables, stack
+from credcore.book.times import Clock
+from credcore.config import Config
 from credcore.days import OPEN_END, Day
-from credcore.panel import CONTRACT_YEAR
 from credcore.plan import Plan
 from credcore.store import editions, tables
 from credcore.store.runs import PricedRun
 from credcore.store.session import Session, script
 
-
-def contents(loads: list[Load], *kinds: str) -> list[tuple[str, str, list[int]]]:
-    """Describe what the loads of these kinds hold, whatever their files are called."""
-    return [(load.kind, load.sha256, load.years) for load in loads if load.kind in kinds]
+_CELL = pl.struct("contract_key", pl.col("cover").cast(pl.String).fill_null(""), "year")
+_VALUES = "contract_key", "year", "first_day", "claims", "amount", "valued", "reserve", "recoveries"
 
 
-def restated_tables(
+class Restatement(NamedTuple):
+    """Both tables hold only the contract-years that the later run still has."""
+
+    restated: Tables
+    unrestated: Tables | None  # None if these are just the earlier run's rows
+
+
+class _Swap(NamedTuple):
+    old: pl.DataFrame  # the load_id and year of the earlier run's rows
+    new: pl.DataFrame
+    cells: pl.DataFrame  # as queries/cells_since.sql gives them
+    of_policies: pl.Expr  # It chooses the cells whose policy rows are swapped.
+    valued: Day  # The earlier run's experience ends on this day.
+
+    def _is_in(self, which: pl.Expr) -> pl.Expr:
+        return _CELL.is_in(self.cells.filter(which).select(_CELL).to_series().implode())
+
+    def rows(self, is_restated: bool, both: SourceRows) -> SourceRows:
+        """Take the later values of the losses in the earlier experience, or else the earlier values.
+
+        A claim with a date is in that experience if it occurred in time. Any other row is if its
+        contract-year has the same exposure in both runs.
+        """
+
+        def mixed(frame: pl.DataFrame, is_later: pl.Expr) -> pl.DataFrame:
+            old, new = (
+                frame.join(side, on=side.columns, how="semi", maintain_order="left")
+                for side in self[:2]
+            )
+            return stack(
+                [old.filter(~(is_later & is_restated)), new.filter(is_later & is_restated)]
+            )
+
+        is_same = pl.col("has_same_exposure")
+        policies = mixed(both.policies, self._is_in(is_same & self.of_policies))
+        return both._replace(
+            policies=policies.filter(~self._is_in(pl.col("is_gone"))),
+            claims=mixed(
+                both.claims, (pl.col("first_day") <= self.valued).fill_null(self._is_in(is_same))
+            ),
+            unreadable=both.unreadable.filter(
+                pl.col("load_id").is_in(self.old["load_id"].implode())
+            ),
+        )
+
+    def changes_claims(self, both: SourceRows) -> bool:
+        """Return whether any claim differs, of the contracts and years that remain."""
+        old, new = (self.rows(is_restated, both) for is_restated in (False, True))
+        years = old.policies.select("contract_key", "year").unique()
+        years = pl.concat(
+            [years, years.with_columns(pl.col("year") + 1)]
+        )  # A term runs into the next.
+        then, now = (
+            own.claims.join(years, on=years.columns, how="semi").select(_VALUES).hash_rows().sort()
+            for own in (old, new)
+        )
+        return not then.equals(now)
+
+
+def restatement(
     session: Session, before: PricedRun, after: PricedRun, scratch: Path
-) -> Tables | None:
-    """Return the rows of `before` as they were loaded, with restated losses. Return None if none can be."""
-    config = before.settings
+) -> Restatement | None:
+    """Read the rows of both runs as they were loaded, and mix them. Return None if no loss is restated."""
+    config, kinds = before.settings, {*before.settings.loss_sources.values()}
     old, new = ([*editions.find(session, run.edition_id).loads] for run in (before, after))
-    kinds = {*config.loss_sources.values()}
-    if (
-        contents(old, *kinds) == contents(new, *kinds)
-        or config.loss_sources != after.settings.loss_sources
-    ):
+    new = [load for load in new if load.kind in kinds]
+    is_unchanged = _years_of(new).equals(_years_of([load for load in old if load.kind in kinds]))
+    if is_unchanged or config.loss_sources != after.settings.loss_sources:
         return None
     cells = session.frame(
-        script("queries/same_cells"), before=before.edition_id, after=after.edition_id
+        script("queries/cells_since"), before=before.edition_id, after=after.edition_id
     )
-    swapped = cells.filter(
-        (pl.col("is_restated") | bool(config.policies.valued)) & ("policies" in kinds)
+    # A triangle's row is also swapped for its later valuation.
+    differs = (pl.col("has_other_losses") | bool(config.policies.valued)) & ("policies" in kinds)
+    swap = _Swap(
+        _years_of(old), _years_of(new), cells, differs, config.policies.valuation_date or OPEN_END
     )
-    if swapped.is_empty() and contents(old, "claims") == contents(new, "claims"):
+    changes_policies = cells.filter(differs, "has_same_exposure").height > 0
+    if not (changes_policies or config.claims):
         return None
-    new = [load for load in new if load.kind in kinds]
-    # Each side keeps its own order of precedence, as far as one list can.
-    both = {load.load_id: load for load in [*(o for o in old if o.kind != "claims"), *new, *old]}
+    # A later load in the list replaces an earlier one. The claims take the later run's order.
+    loads = {
+        load.load_id: load for load in [*(own for own in old if own.kind != "claims"), *new, *old]
+    }
     for load in new:
-        years = sorted({*load.years, *both[load.load_id].years})
-        both[load.load_id] = load.model_copy(update={"years": years})
+        years = sorted({*load.years, *loads[load.load_id].years})
+        loads[load.load_id] = load.model_copy(update={"years": years})
     attributes = Plan.of(config).rated_attributes
-    rows = tables.as_loaded(
-        session, before.portfolio, [*both.values()], attributes, before.partitions, scratch
+    both = tables.as_loaded(
+        session, before.portfolio, [*loads.values()], attributes, before.partitions, scratch
     )
-    sides = _years_of(old), _years_of(new)
-    mix = partial(_mixed, *sides, cells, swapped, config.policies.valuation_date or OPEN_END)
-    return replace(rows, partitions=rows.partitions.apply(mix))
+    if not (changes_policies or any(both.partitions.map(swap.changes_claims))):
+        return None
+
+    def mixed(is_restated: bool) -> Tables:
+        return replace(both, partitions=both.partitions.apply(partial(swap.rows, is_restated)))
+
+    return Restatement(mixed(True), mixed(False) if cells["is_gone"].any() else None)
 
 
 def _years_of(loads: list[Load]) -> pl.DataFrame:
@@ -60,30 +127,22 @@ def _years_of(loads: list[Load]) -> pl.DataFrame:
     return pl.DataFrame(pairs, {"load_id": pl.Int32, "year": pl.Int32}, orient="row")
 
 
-def _mixed(
-    old: pl.DataFrame,
-    new: pl.DataFrame,
-    same: pl.DataFrame,
-    swapped: pl.DataFrame,
-    day: Day,
-    rows: SourceRows,
-) -> SourceRows:
-    """Take the later policy rows of the `swapped` contract-years, and the later claims of the same cover.
+def valued_like(
+    later: Book, book: Book, config: Config, earlier: editions.Edition, of_later: Config
+) -> Book:
+    """Age a book of restated losses to the valuation of the `later` one, so that given factors fit them."""
+    covers = dict(book.covers)
+    for name in book.covers.keys() & later.covers.keys():
+        own, theirs = book.covers[name], later.covers[name]
+        clock, now = (
+            clock_of(config, own.years, own.terms),
+            clock_of(of_later, theirs.years, theirs.terms).valued,
+        )
+        then = earlier.calendar.schedule_of(name).latest or clock.valued
+        aged = partial(_with_clock, clock._replace(valued=now, moved=now - then))
+        covers[name] = replace(own, partitions=own.partitions.apply(aged))
+    return replace(book, covers=covers)
 
-    A claim is of the same cover if it occurred by that `day` or, without a date, in one of the `same` years.
-    """
 
-    def of(side: pl.DataFrame, frame: pl.DataFrame) -> pl.DataFrame:
-        return frame.join(side, on=side.columns, how="semi", maintain_order="left")
-
-    def is_among(cells: pl.DataFrame) -> pl.Expr:
-        return pl.struct(CONTRACT_YEAR).is_in(cells.select(CONTRACT_YEAR).to_struct().implode())
-
-    def mixed(frame: pl.DataFrame, is_later: pl.Expr) -> pl.DataFrame:
-        return stack([of(old, frame).filter(~is_later), of(new, frame).filter(is_later)])
-
-    return rows._replace(
-        policies=mixed(rows.policies, is_among(swapped)),
-        claims=mixed(rows.claims, (pl.col("first_day") <= day).fill_null(is_among(same))),
-        unreadable=rows.unreadable.filter(pl.col("load_id").is_in(old["load_id"].implode())),
-    )
+def _with_clock(clock: Clock, history: History) -> History:
+    return replace(history, clock=clock)

@@ -1,6 +1,7 @@
 """Configs that lie between those of two runs, which have taken only some of the later run's settings."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 from credcore.config import TERMS, Config, CoverSettings
@@ -28,17 +29,56 @@ SETTINGS: dict[str, dict[str, tuple[str, ...] | None]] = {
 FITTED = "terms", "development", "trend", "model"  # These steps change the fit.
 
 
-def differ(old: Config, new: Config, step: str) -> bool:
-    """Return whether the settings of this step differ, for the book or for any of its covers."""
-    return any(
-        _values(old.of_cover(cover), step) != _values(new.of_cover(cover), step)
-        for cover in (None, *_covers(old, new))
-    )
+@dataclass(frozen=True)
+class Settings:
+    """The configs of two runs. A cover that only the later run has keeps its own settings throughout."""
 
+    old: Config
+    new: Config
+    kept: Collection[str | None]  # the covers of both runs
+    added: Collection[str | None]
+    year: int  # the later rating year
 
-def _covers(old: Config, new: Config) -> list[str]:
-    """Covers that lie side by side exist only where the later config has their columns."""
-    return [*(new.covers if new.side_by_side or not new.has_covers else old.covers | new.covers)]
+    def differ(self, step: str) -> bool:
+        return any(
+            _values(self.old.of_cover(name), step) != _values(self.new.of_cover(name), step)
+            for name in self.kept or [None]
+        )
+
+    def with_old(self, *steps: str) -> Config:
+        """Return the new config with the old settings of these steps."""
+        old, new, covers = self.old, self.new, dict(self.new.covers)
+        for name in filter(
+            None, [*(own for own in self.kept if own in old.covers | new.covers), *self.added]
+        ):
+            then = new if name in self.added else old
+            sections = self._sections(then.of_cover(name), new.of_cover(name), steps)
+            # Every key is stated, so that the cover inherits none from the book.
+            keys = {
+                key: own.model_copy(update=dict(own))
+                for key, own in sections.items()
+                if key in CoverSettings.model_fields
+            }
+            terms = {
+                term: getattr(then.covers.get(name), term, None)
+                for term in TERMS
+                if "terms" in steps
+            }
+            covers[name] = new.covers.get(name, CoverSettings()).model_copy(update=keys | terms)
+        return new.model_copy(
+            update=self._sections(old, new.of_cover(None), steps) | {"covers": covers}
+        )
+
+    def _sections(self, then: Config, now: Config, steps: Collection[str]) -> dict[str, Section]:
+        found = dict[str, Section]()
+        for name, keys in (item for step in steps for item in SETTINGS[step].items()):
+            if (own := found.get(name, getattr(now, name))) is not None:
+                theirs = getattr(then, name)
+                kept = {key: getattr(theirs, key, None) for key in keys or () if hasattr(own, key)}
+                found[name] = theirs if keys is None else own.model_copy(update=kept)
+        if "trend" in steps:
+            found["experience"] = _extended(found["experience"], self.year)
+        return found
 
 
 def _values(config: Config, step: str) -> dict[tuple[str, str], Any]:
@@ -50,43 +90,8 @@ def _values(config: Config, step: str) -> dict[tuple[str, str], Any]:
     }
 
 
-def with_old(old: Config, new: Config, steps: Iterable[str], year: int) -> Config:
-    """Return the `new` config with the `old` settings of these steps. Old indices stay flat to `year`."""
-    steps = [*steps]
-
-    def sections(cover: str | None) -> dict[str, Section]:
-        then, now, found = old.of_cover(cover), new.of_cover(cover), dict[str, Section]()
-        for name, keys in (item for step in steps for item in SETTINGS[step].items()):
-            if (own := found.get(name, getattr(now, name))) is not None:
-                theirs = getattr(then, name)
-                kept = {key: getattr(theirs, key, None) for key in keys or () if hasattr(own, key)}
-                found[name] = theirs if keys is None else own.model_copy(update=kept)
-        if "trend" in steps:
-            found["experience"] = _extended(found["experience"], year)
-        return found
-
-    covers = {}
-    for name in _covers(old, new):
-        own = {
-            key: section
-            for key, section in sections(name).items()
-            if key in CoverSettings.model_fields
-        }
-        terms = {
-            term: getattr(old.covers.get(name), term, None) for term in TERMS if "terms" in steps
-        }
-        covers[name] = new.covers.get(name, CoverSettings()).model_copy(
-            update=_in_full(own) | terms
-        )
-    return new.model_copy(update=sections(None) | {"covers": covers})
-
-
-def _in_full(sections: dict[str, Section]) -> dict[str, Any]:
-    """State every key of a cover's sections, so that it inherits none from the book."""
-    return {name: own.model_copy(update=dict(own)) for name, own in sections.items()}
-
-
 def _extended(experience: Any, year: int) -> Section:
+    """Give an old index its last level in the years that it lacks."""
     indices = {
         key: index | dict.fromkeys(range(max(index) + 1, year + 1), index[max(index)])
         for key in ("trend", "exposure_index")

@@ -50,7 +50,11 @@ def renewal_sheets(
                 with warehouse.read() as session:
                     found = explain(session, run, some[0], some[-1], moves)
                 facts = accounts(
-                    _between(rows, some[0], some[-1]), config, run.rating_year, in_years
+                    _between(rows, some[0], some[-1]),
+                    config,
+                    run.rating_year,
+                    in_years,
+                    tables.earned.calendar,
                 )
                 details = {
                     cover.plan.cover: _details(
@@ -134,7 +138,13 @@ def quote_sheets(quotes: Quotes, rated: Sequence[RunCover], valued: date | None)
         for name, cover in covers.items()
     }
     in_years = all(cover.fit.terms.in_years for cover in covers.values())
-    facts = accounts(next(iter(quotes.tables.partitions)), config, quotes.run.rating_year, in_years)
+    facts = accounts(
+        next(iter(quotes.tables.partitions)),
+        config,
+        quotes.run.rating_year,
+        in_years,
+        quotes.tables.earned.calendar,
+    )
     prices = by_key(premiums.covers.with_columns(modifier=MODIFIER).to_dicts())
     for row, shown in zip(
         premiums.table.to_dicts(), replace(quotes, others=()).table().to_dicts(), strict=True

@@ -5,14 +5,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
+from credcore.book.adjustment import trend_factors
 from credcore.book.assembly import Book, assemble
 from credcore.book.covering import CONTRACT
 from credcore.book.prospects import without_experience
+from credcore.book.renewals import on_levels
 from credcore.config import TERMS, Config
 from credcore.errors import InputError
 from credcore.jobs.inputs import Inputs, read_inputs
@@ -20,16 +21,23 @@ from credcore.plan import Plan
 from credcore.rating.book_fit import Fit, estimate
 from credcore.rating.forecast import ON_COST, forecast_rates
 from credcore.review.fits import fit_of
-from credcore.review.restating import contents, restated_tables
-from credcore.review.settings_between import FITTED, differ, with_old
+from credcore.review.restating import restatement, valued_like
+from credcore.review.settings_between import FITTED, Settings
 from credcore.store import editions, runs, tables
+from credcore.store.editions import Edition
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 
 _KEYS = "contract_key", "cover"
 _AMOUNTS = pl.col("pure", "error")
 _NO_RENEWALS = pl.DataFrame(
-    schema={"contract_key": pl.Int32, "cover": str, "at_prior": float, "on_terms": float}
+    schema={
+        "contract_key": pl.Int32,
+        "cover": str,
+        "at_prior": float,
+        "volume": float,
+        "on_terms": float,
+    }
 )
 # These keys of a file's section say nothing about what its rows hold.
 _ASIDE = {"path", "url", "query", "max_rejected", "attributes", "basis", *TERMS}
@@ -41,6 +49,10 @@ class Stage(NamedTuple):
     covers: pl.DataFrame
     fit: Fit | None = None  # None if it is the later run's
     has_old_terms: bool = False
+
+
+def _differ(one: pl.Expr, other: pl.Expr) -> pl.Expr:
+    return (one / other - 1).abs() > 1e-9
 
 
 def _expected(covers: pl.DataFrame) -> pl.DataFrame:
@@ -64,26 +76,26 @@ class Stages:
     _latest: tuple[Inputs, Book] | None = None
 
     def __post_init__(self) -> None:
-        self.old, self.new = self.before.settings, self.after.settings
         with self.warehouse.read() as session:
             both = self.before, self.after
             self._then, self.last = (
                 _expected(tables.cover_prices(session, r.run_no)) for r in both
             )
-            self._loads = [[*editions.find(session, run.edition_id).loads] for run in both]
-        self._settings = [step for step in FITTED if differ(self.old, self.new, step)]
+            self._editions = [editions.find(session, run.edition_id) for run in both]
+            then, now = ({own.cover for own in runs.covers(session, run)} for run in both)
+        self.old, self.new = self.before.settings, self.after.settings
+        self.settings = Settings(self.old, self.new, then & now, now - then, self.after.rating_year)
+        self._steps = [step for step in FITTED if self.settings.differ(step)]
 
     @cached_property
     def old_fit(self) -> Fit | None:
         """The earlier run's fit, under its settings for the later run's files."""
         with suppress(InputError):
             return replace(
-                fit_of(self.warehouse, self.before).fit, plan=Plan.of(self.config(*FITTED))
+                fit_of(self.warehouse, self.before).fit,
+                plan=Plan.of(self.settings.with_old(*FITTED)),
             )
         return None
-
-    def config(self, *old_steps: str) -> Config:
-        return with_old(self.old, self.new, old_steps, self.after.rating_year)
 
     def book(self, config: Config) -> tuple[Inputs, Book]:
         """Assemble the later run's rows under this config."""
@@ -96,48 +108,62 @@ class Stages:
 
     def data_differ(self, *kinds: str) -> bool:
         """Return whether the files of these kinds, the way they are read, or the rating years differ."""
-        old, new = (
-            [contents(loads, *kinds), config.side_by_side]
-            + [
-                own and own.model_dump(exclude=_ASIDE)
-                for own in map(config.__getattribute__, kinds)
+
+        def described(edition: Edition, config: Config) -> list[object]:
+            sections = (getattr(config, kind) for kind in kinds)
+            return [
+                [
+                    (load.kind, load.sha256, load.years)
+                    for load in edition.loads
+                    if load.kind in kinds
+                ],
+                [own and own.model_dump(exclude=_ASIDE) for own in sections],
+                config.side_by_side,
             ]
-            for loads, config in zip(self._loads, (self.old, self.new), strict=True)
-        )
+
+        old, new = map(described, self._editions, (self.old, self.new))
         return old != new or self.before.rating_year != self.after.rating_year
 
+    @property
+    def are_comparable(self) -> bool:
+        return (
+            self.old.has_covers == self.new.has_covers
+            and self.before.is_money == self.after.is_money
+        )
+
     def __iter__(self) -> Iterator[Stage]:
-        if (self.old.has_covers, self.before.is_money) != (
-            self.new.has_covers,
-            self.after.is_money,
-        ):
+        if not self.are_comparable:
             self.notes.append(
-                "The runs price different things, so the whole change of rate is under model."
+                "Only one of the runs has covers, or amounts, so the change is shown under model."
             )
             yield Stage("model", self.last)
             return
         covers = self.renewals
         if covers["is_moved"].any():
-            yield Stage(
-                "exposure", covers.with_columns(_AMOUNTS / pl.col("on_terms")), self.old_fit, True
-            )
+            at_old_terms = covers.with_columns(_AMOUNTS / pl.col("on_terms"))
+            yield Stage("exposure", at_old_terms, self.old_fit, has_old_terms=True)
         if (covers["on_terms"] != 1).any():
             yield Stage("terms", covers, self.old_fit)
         if self.data_differ("policies", "claims"):
             yield from self._attempt("restated claims", self._restated)
             yield from self._attempt("new experience", self._new_experience)
-        for step in self._settings:
+        elif covers["has_new_rate"].any():
+            yield from self._attempt("model", lambda: [Stage("model", *self._priced(0))])
+        for step in self._steps:
             yield from self._attempt(step, partial(self._with_settings, step))
 
     def _with_settings(self, step: str) -> list[Stage]:
-        return [Stage(step, *self._priced(self._settings.index(step) + 1))]
+        return [Stage(step, *self._priced(self._steps.index(step) + 1))]
 
     def _attempt(self, step: str, work: Callable[[], list[Stage]]) -> list[Stage]:
         try:
             return work()
         except InputError as refusal:
+            cause = (
+                str(refusal).partition(". ")[0].rstrip(".")
+            )  # Its advice is for a run, not for this.
             self.notes.append(
-                f'The step "{step}" cannot be priced alone, and is part of a later one. {refusal}'
+                f'The step "{step}" cannot be priced alone, and is part of a later one. {cause}.'
             )
             return []
 
@@ -151,44 +177,62 @@ class Stages:
     @cached_property
     def renewals(self) -> pl.DataFrame:
         """The earlier prices, brought to what the later run insures. What is new has its later price."""
+        now = _NO_RENEWALS
+        if is_other := self.data_differ("policies", "renewals"):
+            with suppress(
+                InputError
+            ):  # If the old tariff cannot rate the new rows, their exposure is used.
+                now = pl.concat([now, *self._at_old_tariff()], how="vertical_relaxed")
         then = self._beside(self._then, "pure", "error", "exposure", "prior_rate", "rate")
-        ratio = on_terms = pl.ones(then.height, eager=True)
-        if self.data_differ("policies", "renewals"):
-            try:
-                now = self._beside(
-                    pl.concat([_NO_RENEWALS, *self._at_old_tariff()], how="vertical_relaxed"),
-                    "at_prior",
-                    "on_terms",
-                )
-            except InputError:  # The exposure alone will do.
-                now = self._beside(_NO_RENEWALS, "at_prior", "on_terms")
-            ratio = now["at_prior"] / (then["pure"] * then["prior_rate"] / then["rate"])
-            ratio = ratio.fill_nan(None).fill_null(self.last["exposure"] / then["exposure"])
-            ratio, on_terms = ratio * (self.last["exposure"] > 0), now["on_terms"].fill_null(1)
-        is_kept = (then["exposure"] > 0).fill_null(False) & ratio.is_finite()
-        ratio, on_terms = (
-            own.round_sig_figs(11) for own in (ratio, on_terms.zip_with(is_kept, on_terms * 0 + 1))
+        rows = self.last.select(*_KEYS, "pure", "error", "exposure").hstack(
+            [
+                *then.select(pl.exclude(_KEYS).name.prefix("old_")),
+                *self._beside(now, *now.columns[2:]).drop(_KEYS),
+            ]
         )
-        stays = self.last["contract_key"].is_in(self._then["contract_key"].implode())
-        kept = self._then.filter(pl.col("exposure") > 0).join(self.last, on=CONTRACT, how="semi")
-        is_moved = ((ratio / on_terms - 1).abs() > 1e-9).zip_with(
-            is_kept, stays & (self.last["exposure"] > 0)
+        exposure, old_exposure, on_terms = (
+            pl.col("exposure"),
+            pl.col("old_exposure"),
+            pl.col("on_terms").fill_null(1),
         )
-        return self.last.select(
+        by_tariff = (
+            pl.col("at_prior")
+            * pl.col("old_rate")
+            / (pl.col("old_pure") * pl.col("old_prior_rate"))
+        )
+        by_volume = pl.coalesce("volume", exposure) / old_exposure * on_terms
+        # A user's column of rates is a price, so its change is none of the exposure.
+        is_rated = by_tariff.is_finite() & pl.col("volume").is_null()
+        ratio = (
+            pl.when(is_rated).then(by_tariff).otherwise(by_volume) * (exposure > 0)
+            if is_other
+            else pl.lit(1.0)
+        )
+        is_kept = (old_exposure > 0).fill_null(False)
+        stays = pl.col("contract_key").is_in(self._then["contract_key"].implode())
+        insured = self._then.filter(exposure > 0).join(self.last, on=CONTRACT, how="semi")
+        drops_a_cover = is_kept.sum() < insured.height
+        return rows.select(
             *_KEYS,
             *(
-                (then[name] * ratio).zip_with(is_kept, self.last[name])
+                pl.when(is_kept)
+                .then(pl.col(f"old_{name}") * ratio.round_sig_figs(11))
+                .otherwise(name)
+                .alias(name)
                 for name in ("pure", "error")
             ),
-            on_terms=on_terms,
+            on_terms=pl.when(is_kept).then(on_terms.round_sig_figs(11)).otherwise(1.0),
             is_kept=is_kept,
-            is_moved=is_moved,
-            drops=kept.height > is_kept.sum(),
-        ).with_columns(is_moved=pl.col("is_moved") | pl.col("drops"))
+            is_moved=pl.when(is_kept)
+            .then(_differ(ratio, on_terms))
+            .otherwise(stays & (exposure > 0))
+            | drops_a_cover,
+            has_new_rate=is_kept & by_tariff.is_finite() & _differ(ratio, by_tariff),
+        )
 
     def _at_old_tariff(self) -> Iterator[pl.DataFrame]:
         """Price each later renewal by the earlier tariff and curve alone, and say what its new terms add."""
-        inputs, book = self.book(self.config(*FITTED))
+        inputs, book = self.book(self.settings.with_old(*FITTED))
         for name, own in self.old_fit.covers.items() if self.old_fit else ():
             if name not in book.covers:
                 continue
@@ -199,8 +243,13 @@ class Stages:
             )
             rates = forecast_rates(own.fit, rows, inputs.plan.of_cover(name))
             at_prior = pl.col("prior_rate") * pl.col("exposure") * rates.cost_per_unit * ON_COST
+            volume = "exposure" if inputs.plan.of_cover(name).config.prior.column else None
             found = rates.table.select(
-                *CONTRACT, cover=pl.lit(name, pl.String), at_prior=at_prior, on_terms=1.0
+                *CONTRACT,
+                cover=pl.lit(name, pl.String),
+                at_prior=at_prior,
+                volume=volume,
+                on_terms=1.0,
             )
             if rates.layers and (terms := rates.gathered("terms")) is not None:
                 with self.warehouse.read() as session:
@@ -213,54 +262,74 @@ class Stages:
             yield found
 
     def _restated(self) -> list[Stage]:
+        """Scale each price by what the restated losses would have done to it in the earlier run."""
         with self.warehouse.read() as session:
-            rows = restated_tables(session, self.before, self.after, self.scratch)
-        if rows is None:
-            return []
-        book = assemble(rows, self.old, self.before.rating_year)
-        fit = estimate(book, self.old)
-        restated = _expected(fit.price(book).premiums.covers)
-        now, then = (self._beside(own, "pure", "error") for own in (restated, self._then))
-        factors = ((now[name] / then[name]).fill_nan(1).fill_null(1) for name in ("pure", "error"))
-        scaled = (
-            pl.when(pl.col("is_kept") & f.is_finite()).then(f).otherwise(1) * pl.col(f.name)
-            for f in factors
+            if not (found := restatement(session, self.before, self.after, self.scratch)):
+                return []
+        # The tables may lack a cover that was dropped.
+        config = self.old.model_copy(
+            update={"covers": {n: c for n, c in self.old.covers.items() if n in self.settings.kept}}
         )
-        covers = self.renewals.with_columns(scaled)
-        if np.allclose(covers["pure"], self.renewals["pure"], rtol=1e-10, atol=0):
-            return []
-        return [Stage("restated claims", covers, replace(fit, plan=Plan.of(self.config(*FITTED))))]
+        year, then = self.before.rating_year, self._then
+        if found.unrestated:
+            book = assemble(found.unrestated, config, year)
+            then = _expected(estimate(book, config).price(book).premiums.covers)
+        _, later = self.book(self.new)
+        book = valued_like(
+            later, assemble(found.restated, config, year), config, self._editions[0], self.new
+        )
+        fit = estimate(book, config)
+        now, then = (
+            self._beside(own, "pure", "error")
+            for own in (_expected(fit.price(book).premiums.covers), then)
+        )
+        factors = (now[name] / then[name] for name in ("pure", "error"))
+        covers = self.renewals.with_columns(
+            pl.col(own.name) * pl.when(pl.col("is_kept") & own.is_finite()).then(own).otherwise(1)
+            for own in factors
+        )
+        return [
+            Stage(
+                "restated claims",
+                covers,
+                replace(fit, plan=Plan.of(self.settings.with_old(*FITTED))),
+            )
+        ]
 
     def _new_experience(self) -> list[Stage]:
         """Price all later data at the earlier rating year's level, and then trend it to the later one's."""
         covers, fit = self._priced(0)
-        config, years, factors = (
-            self.config(*self._settings),
-            self.after.rating_year - self.before.rating_year,
-            {},
-        )
-        for name in covers["cover"].unique():
-            own = config.of_cover(name)
-            rate: object = own.experience.trend
-            if rate == "auto":
-                with self.warehouse.read() as session:
-                    stored = runs.parameters(session, self.after, name)
-                rate = (fit.covers[name].fit.parameters if fit else stored).get("trend")
-            if isinstance(rate, float) and rate and years and own.priced_loss == "amount":
-                factors[name or ""] = (1 + rate) ** years
-        if not factors:
+        config = self.settings.with_old(*self._steps)
+        trends = {
+            name or "": self._trend(config.of_cover(name), name, fit) for name in self.settings.kept
+        }
+        if {*trends.values()} <= {1}:
             return [Stage("new experience", covers, fit)]
-        factor = pl.col("cover").fill_null("").replace_strict(factors, default=1.0)
-        return [
-            Stage("new experience", covers.with_columns(_AMOUNTS / factor), fit),
-            Stage("trend", covers, fit),
-        ]
+        trend = pl.col("cover").fill_null("").replace_strict(trends, default=1.0)
+        untrended = covers.with_columns(
+            _AMOUNTS / pl.when(self.renewals["is_kept"]).then(trend).otherwise(1.0)
+        )
+        return [Stage("new experience", untrended, fit), Stage("trend", covers, fit)]
+
+    def _trend(self, config: Config, cover: str | None, fit: Fit | None) -> float:
+        """Return the factor that the move from one rating year to the other puts on a cover's rates."""
+        then, now, settings = self.before.rating_year, self.after.rating_year, config.experience
+        trend: Any = settings.trend if config.priced_loss == "amount" else None
+        if trend == "auto":
+            with self.warehouse.read() as session:
+                stored = runs.parameters(session, self.after, cover)
+            trend = (fit.covers[cover].fit.parameters if fit else stored).get("trend")
+        is_known = trend and not (isinstance(trend, dict) and then not in trend)
+        factor = trend_factors(trend, [then], now)[then] if is_known else 1.0
+        if (index := settings.exposure_index) and min(index) <= min(then, now):
+            factor *= on_levels(index, then)[min(index)] / on_levels(index, now)[min(index)]
+        return round(factor, 12)
 
     def _priced(self, taken: int) -> tuple[pl.DataFrame, Fit | None]:
-        """Price the later data, with the later settings of this many steps. With all, it is the later run."""
-        if taken == len(self._settings):
+        """Price the later data with the new settings of the first `taken` steps, and the old of the rest."""
+        if taken == len(self._steps):
             return self.last, None
-        inputs, book = self.book(self.config(*self._settings[taken:]))
+        inputs, book = self.book(self.settings.with_old(*self._steps[taken:]))
         fit = estimate(book, inputs.plan.config)
         found = self._beside(_expected(fit.price(book).premiums.covers), "pure", "error")
         return found.with_columns(

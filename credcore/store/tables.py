@@ -220,8 +220,8 @@ def cover_prices(session: Session, run_no: int) -> pl.DataFrame:
     )
 
 
-def premiums_in_force(session: Session, run_no: int) -> pl.DataFrame:
-    return session.frame(script("queries/premiums_in_force"), run=run_no)
+def premiums_in_force(session: Session, run_no: int, key: int | None = None) -> pl.DataFrame:
+    return session.frame(script("queries/premiums_in_force"), run=run_no, key=key)
 
 
 def rates(session: Session, run_no: int, cover: str | None) -> pl.DataFrame:

@@ -5,6 +5,7 @@ with own as (
     from _store.rows_of([$edition, $before], 'overrides') left join _store.profiles using (load_id, profile)
 )
 select contract, own.* exclude (edition_id, load_id), file,
+    null::double as floor,  -- the least premium after its credit, unless that is the minimum
     expires is null and exists (
         from own as old where old.edition_id = $before and old.contract_key = own.contract_key
             and old.premium is not distinct from own.premium and old.credit is not distinct from own.credit

@@ -291,3 +291,16 @@ def test_last_months_without_any_loss_are_asked_about(folder):
     assert "2022-11-01" in folder.write(rows.drop("month")).configure().held_back(
         "years_without_losses"
     )
+
+
+def test_a_row_with_next_years_estimate_is_not_taken_as_a_year_without_claims(folder):
+    year = date.today().year
+    rows = "".join(
+        f"{year - n},100,{amount}\n" for n, amount in ((3, 900), (2, 0), (1, 700), (0, 0))
+    )
+    folder.write(f"year,exposure,amount\n{rows}").configure({"contract": None, "claims": None})
+    if date.today() < date(year, 12, 31):
+        assert f"Are the rows of {year} what is to be insured?" in folder.held_back(
+            "unearned_exposure"
+        )
+    folder.write(f"year,exposure,amount\n{rows}{year + 1},100,0\n").held_back("unearned_exposure")

@@ -93,3 +93,16 @@ def test_an_unclear_override_is_refused(book, text, said):
 def test_a_credit_with_a_digit_too_many_is_asked_about(book):
     book.write("Contract;Credit;Reason\n001;90,0 %;Meant 9%\n", "o.csv").configure(premium=LOADINGS)
     book.held_back("doubtful_override")
+
+
+def test_a_credit_that_was_in_the_first_charged_premium_is_given_as_an_expired_row(book, policies):
+    book.write(policies.with_columns(paid=pl.col("exposure") * 270))
+    book.configure({"premium": "paid"}, premium=LOADINGS | {"max_increase": 0, "max_decrease": 0})
+    for rows, rate in (("", 243), ("001,,10%,,2022,Alarm\n", 270)):
+        own = (
+            book.write(f"{HEADER}001,,10%,,,Alarm\n{rows}", "o.csv")
+            .reprice()
+            .filter(contract="001")
+        )
+        assert (own["premium"] / own["exposure"]).item() == pytest.approx(rate, abs=0.01)
+        assert ("credit_on_charged" in book.warnings()) == (not rows)

@@ -101,7 +101,7 @@ def test_a_blend_with_a_joint_tariff_is_the_mean_of_its_members_and_explain_adds
     factor = rows["claims"].sum() / (past @ mean) if balance else 1
     assert found["rate"].to_numpy() == pytest.approx(factor * mean)
     assert found["rate_se"].to_numpy() == pytest.approx(factor * np.sqrt(squares - mean**2))
-    prior = sum(weight * own["prior_rate"].to_numpy() for weight, own in members)
+    prior = np.prod([own["prior_rate"].to_numpy() ** weight for weight, own in members], axis=0)
     assert found["prior_rate"].to_numpy() == pytest.approx(prior)
     folder.text("explain", "00011", "--internal", "--out", folder.path / "sheet.html")
     assert "second tariff" in (folder.path / "sheet.html").read_text()

@@ -7,6 +7,8 @@ import pytest
 from tests.folder import CLAIMS, simulated_files
 from tests.terms.books import simulated
 
+BLEND = {"name": "auto", "target": "frequency", "candidates": ["buhlmann-straub", "poisson-gamma"]}
+
 
 def multiplied(table, risks):
     """Apply the table as the manual describes it. Every factor must have just one row that fits."""
@@ -43,14 +45,7 @@ def multiplied(table, risks):
         ),
         ({"prior": {"factors": ["region"]}, "model": {"target": "frequency-severity"}}, 1e-12),
         (
-            {
-                "prior": {"factors": ["region", "age"]},
-                "model": {
-                    "name": "auto",
-                    "target": "frequency",
-                    "candidates": ["buhlmann-straub", "poisson-gamma"],
-                },
-            },
+            {"prior": {"factors": ["region", "age"]}, "model": BLEND},
             1e-12,
         ),
         (
@@ -64,6 +59,7 @@ def multiplied(table, risks):
             0.01,
         ),
         ({"prior": {"numeric": ["age", "size"], "log": ["value"], "smooth": True}}, 0.01),
+        ({"prior": {"factors": ["region"], "log": ["size"]}, "model": BLEND}, 0.01),
         ({"prior": {"column": "size"}, "publish": {"accept": ["off_level"]}}, 0.01),
     ],
 )

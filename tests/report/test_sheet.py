@@ -140,3 +140,22 @@ def test_a_premium_that_is_a_number_of_expected_claims_is_internal(book):
         book.text("quote", "--policies", book.path / "policies.csv", "--out", table, *flags)
         assert (round(expected, 4) in figures_in(sheet)) == bool(flags)
         assert ("premium" in pl.read_csv(table)) == bool(flags)
+
+
+@pytest.mark.parametrize(
+    ("mapping", "words"),
+    [
+        ({"exposure_basis": "in-force"}, "paid for 2022 1,000.00"),
+        ({"exposure_basis": "earned", "premium_basis": "annual"}, "paid for 2022 1,000.00"),
+        ({"exposure_basis": "earned"}, "paid for part of 2022 1,000.00 a full year"),
+    ],
+)
+def test_a_year_that_is_valued_before_its_end_shows_what_was_paid(book, policies, mapping, words):
+    book.write(policies.with_columns(paid=1000))
+    book.configure(mapping | {"premium": "paid", "valuation_date": date(2022, 9, 30)})
+    book.run("reprice")
+    book.text("explain", "005", "--out", file := book.path / "sheet.html")
+    own = book.premiums("run-0001").filter(contract="005")
+    change = f"{own['premium'].item() / own['current_premium'].item() - 1:+.1%}".replace("-", "−")
+    assert words in words_in(file)
+    assert re.search(rf" rate \S+ {re.escape(change)} ", words_in(file))

@@ -1,13 +1,17 @@
 """The bridge adds up to the cent, and a change of one input lands on its own step."""
 
 import shutil
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import polars as pl
 import pytest
 
+from credcore import Rater
 from credcore.components import BRIDGE
+from credcore.config import SECTIONS
+from credcore.review import settings_between
 from tests.fleets import fleet_files, with_fleets
 from tests.folder import CLAIMS, Folder
 from tests.level import books as developing
@@ -232,3 +236,96 @@ def test_a_step_that_cannot_be_priced_alone_is_named(book, policies):
     assert '"new experience" cannot be priced alone' in found["bridge_note"]
     move = found["after"]["total_premium"] - found["before"]["total_premium"]
     assert steps_of(found)["model"] == pytest.approx(move)
+
+
+def test_every_setting_of_a_price_has_its_step():
+    for name in ("experience", "premium"):
+        keys = [key for own in settings_between.SETTINGS.values() for key in own.get(name) or ()]
+        assert sorted(keys) == sorted(SECTIONS[name].model_fields.keys() - {"overrides"})
+
+
+def test_years_and_contracts_that_leave_the_files_are_not_restated(folder):
+    book = developing.simulated(0, contracts=40)
+    book.write(folder, "ultimate").reprice()
+    stays = pl.col("contract") > "C0005"
+    policies = book.policies.filter(stays, pl.col("year") > 2019)
+    claims = book.claims.filter(stays, pl.col("date").dt.year() > 2019)
+    replace(book, policies=policies, claims=claims).write(folder, "ultimate").reprice("--draft")
+    assert bridged(folder)[0].keys() == {"lapses", "new experience"}
+
+
+@pytest.mark.parametrize("factors", [[2.0, 1.25], {12: 2.0, 24: 1.25, 36: 1.0}])
+def test_claims_that_develop_as_the_given_factors_say_are_not_restated(book, policies, factors):
+    for year in (2021, 2022):
+        to_come = (year - pl.col("year")).replace_strict({0: 2.0, 1: 1.25}, default=1.0)
+        book.write(policies.filter(pl.col("year") <= year).with_columns(pl.col("amount") / to_come))
+        book.configure(experience={"development": factors}).reprice()
+    assert abs(bridged(book)[0].get("restated claims", 0)) <= 2
+
+
+def test_an_index_that_reaches_the_later_year_is_trend(book):
+    book.configure(
+        experience={"trend": {year: 1.04 ** (year - 2018) for year in range(2018, 2025)}}
+    )
+    total = book.json("reprice")["total_premium"]
+    book.reprice("--year", 2024)
+    assert bridged(book)[0] == pytest.approx({"trend": 4 * total}, abs=30)
+
+
+def test_a_cover_that_comes_or_goes_is_exposure_whatever_its_settings(book, policies):
+    book.write(policies.with_columns(n=pl.col("claims"), glass=(pl.col("amount") * 0.3).round(2)))
+    covers = {"fire": {"claims": "claims", "amount": "amount"}}
+    glass = {
+        "claims": "n",
+        "amount": "glass",
+        "experience": {"trend": 0.1},
+        "premium": {"expenses": 0.3},
+    }
+    for own in (covers, covers | {"glass": glass}):
+        book.configure({"claims": None, "amount": None}, covers=own).reprice("--draft")
+    for runs in ((1, 2), (2, 1)):
+        cents, move = bridged(book, *runs)
+        assert cents == {"exposure": move}
+
+
+def test_a_higher_manual_rate_is_no_exposure(book, policies):
+    book.write(policies.with_columns(manual=250.0))
+    for units, rate in ((10, 250), (12, 275)):
+        book.write(
+            policies.select(pl.col("contract").unique(), exposure=units, manual=rate), "r.csv"
+        )
+        book.configure(prior={"column": "manual"}, renewals={"path": "r.csv"}).reprice("--draft")
+    cents, move = bridged(book)
+    assert cents == pytest.approx({"exposure": move * 20 / 32, "model": move * 12 / 32}, abs=30)
+
+
+def test_a_fixed_premium_that_ends_follows_the_exposure_first(book):
+    for units, rows in ((10, "005,3000,Agreed\n"), (12, "")):
+        book.write(f"contract,exposure\n005,{units}\n006,10\n", "r.csv")
+        book.write(f"contract,premium,reason\n{rows}", "o.csv")
+        book.configure(renewals={"path": "r.csv"}, premium={"overrides": "o.csv"}).reprice(
+            "--draft"
+        )
+    cents, move = bridged(book)
+    assert cents == {"exposure": 60_000, "overrides": move - 60_000}
+
+
+def test_an_option_is_what_the_renewal_at_those_terms_would_be(first_run, tmp_path):
+    """The limits are not rebalanced here, since other terms would move that factor a little."""
+    plain = in_config("premium", rebalance=False)
+    folder, asked = changed(first_run, tmp_path / "a", plain), ["A0000", "A0001", "A0002", "A0003"]
+    higher = in_file("renewals.csv", lambda rows: rows.with_columns(ded=10_000))
+    now, then = (
+        own.premiums("run-0002")
+        for own in (folder, changed(first_run, tmp_path / "b", plain, higher))
+    )
+    rater, first = Rater.open(folder.config, run=2), Rater.open(folder.config, run=1)
+    for name in asked:
+        for run, premiums in ((rater, now), (first, folder.premiums("run-0001"))):
+            assert (
+                run.quote(contract=name)["premium"].item()
+                == premiums.filter(contract=name)["premium"].item()
+            )
+        if name != "A0001":  # Its premium is set by hand.
+            option = rater.quote(contract=name, deductible=10_000)["premium"].item()
+            assert option == then.filter(contract=name)["premium"].item()
