@@ -1,13 +1,13 @@
 """A run's report opens with one page for a pricing committee: the change, the adequacy, and last year."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from credcore.components import COMPONENTS
 from credcore.errors import counted, listed
 from credcore.rating.outcome import Outcome
 from credcore.report import adequacy_exhibits, outcome_exhibits, steps
-from credcore.report.exhibit import Exhibit, Figure, Style, shown
+from credcore.report.exhibit import Column, Exhibit, Figure, Style, shown
 from credcore.review.bridge import Bridge
 from credcore.store.figures import Adequacy
 from credcore.store.runs import PricedRun
@@ -60,8 +60,12 @@ class Decision:
     def build_up(self) -> Exhibit:
         opening = COMPONENTS["pure_premium"], self.run.total_pure_premium
         changes, closing = steps.in_words(self.components), ("premium", self.run.total_premium)
-        return steps.steps(
-            "From expected claims to the premium", opening, changes, closing, self._style
+        title, total = "From expected claims to the premium", self.run.total_premium
+        exhibit = steps.steps(title, opening, changes, closing, self._style)
+        shares = (amount / total if total else None for amount in exhibit.column(1))
+        rows = [[*row[:2], share] for row, share in zip(exhibit.rows, shares, strict=True)]
+        return replace(
+            exhibit, columns=[*exhibit.columns[:2], Column("share", "percent")], rows=rows
         )
 
     def change(self) -> Exhibit | None:

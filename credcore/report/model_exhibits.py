@@ -6,7 +6,15 @@ from typing import Any
 
 from credcore.errors import listed, of_cover
 from credcore.records import Row
-from credcore.report.exhibit import Chart, Column, Exhibit, from_columns, from_records, shown
+from credcore.report.exhibit import (
+    Chart,
+    Column,
+    Exhibit,
+    Figure,
+    from_columns,
+    from_records,
+    shown,
+)
 from credcore.report.words import parameter_in_words
 from credcore.store import figures, runs
 from credcore.store.runs import PricedRun, RunCover
@@ -47,7 +55,15 @@ def parameters(found: Mapping[str, Any], most_values: int = 12) -> Iterator[Exhi
         if isinstance(value, Mapping):
             values = (f"{key}: {shown(number, 'number')}" for key, number in value.items())
             series.append([parameter_in_words(name), name, listed(values, most_values)])
-            each += [[parameter_in_words(name), name, *own] for own in value.items()]
+            each += [
+                [
+                    parameter_in_words(name),
+                    name,
+                    Figure(int(key), "plain") if key.isdecimal() else key,
+                    own,
+                ]
+                for key, own in value.items()
+            ]
         else:
             numbers.append([parameter_in_words(name), name, value])
     columns = [Column("meaning", "text"), Column("parameter", "text")]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from credcore.errors import counted, listed
 from credcore.rating.outcome import Group, Outcome
-from credcore.report.exhibit import Chart, Column, Exhibit, from_columns
+from credcore.report.exhibit import Chart, Column, Exhibit, Figure, from_columns
 
 MOST_LEVELS = 40
 
@@ -97,7 +97,12 @@ def _table(found: Outcome, title: str, note: str, heading: str, groups: Sequence
         title,
         note,
         {
-            Column(heading, "text"): [g.level for g in groups],
+            Column(heading, "text"): [
+                Figure(int(g.level), "plain")
+                if g.kind in ("decile", "modifier") and g.level.isdigit()
+                else g.level
+                for g in groups
+            ],
             Column("contracts", "whole"): [g.contracts for g in groups],
             Column("claims", "whole"): [g.claims for g in groups],
             Column("expected claims", "tenths"): [g.expected_claims for g in groups],

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+import polars as pl
 
 from credcore.book.adjustment import Adjustment
 from credcore.book.assembly import BookTerms, CoverHistory, assemble
 from credcore.book.history import History
-from credcore.book.tables import Tables
+from credcore.book.tables import SourceRows, Tables
 from credcore.compute.partitions import InMemory, Partitions
 from credcore.compute.scratch import temporary_folder
 from credcore.config import Config, ModelChoice
@@ -22,6 +24,8 @@ from credcore.review.fits import stored_fits
 from credcore.store import editions
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
+
+Rows = TypeVar("Rows", History, SourceRows)
 
 
 class SeenCover(NamedTuple):
@@ -84,13 +88,18 @@ def contract_tables(warehouse: Warehouse, run: PricedRun, plan: Plan, key: int) 
             session, edition, run.settings, scratch, [*shown, *plan.rated_attributes], 1, key
         )
         (rows,) = tables.partitions
+    rows = between(rows, key, key)
+    return replace(tables, partitions=InMemory(rows), shown=tuple(shown), names_claims=True)
+
+
+def between(rows: Rows, first: int, last: int) -> Rows:
+    """Keep the contracts with these keys."""
     frames = {
-        name: own
-        for name, own in rows._asdict().items()
+        name: own.filter(pl.col("contract_key").is_between(first, last))
+        for name, own in (vars(rows) if isinstance(rows, History) else rows._asdict()).items()
         if "contract_key" in getattr(own, "columns", ())
     }
-    rows = rows._replace(**{name: own.filter(contract_key=key) for name, own in frames.items()})
-    return replace(tables, partitions=InMemory(rows), shown=tuple(shown), names_claims=True)
+    return replace(rows, **frames) if isinstance(rows, History) else rows._replace(**frames)
 
 
 def _seen(plan: Plan, history: CoverHistory, fit: CoverFit | None) -> SeenCover:

@@ -3,14 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date
-from typing import TypeVar
 
 import polars as pl
 
 from credcore.book.adjustment import Adjustment
 from credcore.book.history import History
 from credcore.book.segments import texts_of
-from credcore.book.tables import SourceRows
 from credcore.components import COMPONENTS
 from credcore.config import Config
 from credcore.jobs.inputs import require_stored
@@ -23,14 +21,13 @@ from credcore.review.accounts import accounts, valuation_dates
 from credcore.review.bridge import since_last_year
 from credcore.review.explanation import Detail, Explanation, Rating, Sheet, explain, rating_of
 from credcore.review.rater import MODIFIER, Quotes
-from credcore.review.revisit import revisited_contracts
+from credcore.review.revisit import between, revisited_contracts
 from credcore.store import runs
 from credcore.store.contracts import StoredPrice, Unit, by_key
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun, RunCover
 
 AT_ONCE = 1_000  # contracts
-Rows = TypeVar("Rows", History, SourceRows)
 
 
 def renewal_sheets(
@@ -50,7 +47,7 @@ def renewal_sheets(
                 with warehouse.read() as session:
                     found = explain(session, run, some[0], some[-1], moves)
                 facts = accounts(
-                    _between(rows, some[0], some[-1]),
+                    between(rows, some[0], some[-1]),
                     config,
                     run.rating_year,
                     in_years,
@@ -60,7 +57,7 @@ def renewal_sheets(
                     cover.plan.cover: _details(
                         cover.bases if is_internal else (),
                         cover.adjustment,
-                        _between(history, some[0], some[-1]),
+                        between(history, some[0], some[-1]),
                         [config.policies.valuation_date],
                     )
                     for cover, history in zip(covers, histories, strict=True)
@@ -71,16 +68,6 @@ def renewal_sheets(
                             name: each[own] for name, each in details.items() if own in each
                         }
                         yield Sheet(explanation, of_covers, facts[own], config)
-
-
-def _between(rows: Rows, first: int, last: int) -> Rows:
-    """Keep the contracts with these keys."""
-    frames = {
-        name: own.filter(pl.col("contract_key").is_between(first, last))
-        for name, own in (vars(rows) if isinstance(rows, History) else rows._asdict()).items()
-        if "contract_key" in getattr(own, "columns", ())
-    }
-    return replace(rows, **frames) if isinstance(rows, History) else rows._replace(**frames)
 
 
 def _details(

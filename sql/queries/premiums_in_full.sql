@@ -3,6 +3,7 @@ select
     history.*,
     before.premium as last_year_premium,
     {technical} as technical_premium,
+    steps.pure_premium as "expected claims",
     steps.* exclude (contract_key, pure_premium)
 from (from premium_history where run_id = $run_id) as history
 join (from _store.contracts where portfolio = $portfolio) using (contract)
