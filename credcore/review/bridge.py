@@ -82,7 +82,7 @@ def bridge(warehouse: Warehouse, before: PricedRun, after: PricedRun) -> Bridge:
     with temporary_folder() as scratch:
         stages = Stages(warehouse, before, after, scratch)
         found = Bridge(before, after, _Walk(stages).moves(), " ".join(stages.notes))
-    with suppress(OSError):  # A reader may have no right to write there.
+    with suppress(OSError, pl.exceptions.PolarsError):  # A reader may not be able to write there.
         for old in warehouse.work.glob("bridge-*"):
             old.unlink()
         if not found.note:
