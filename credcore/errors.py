@@ -107,6 +107,14 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {listed(by_folded.values(), most=40)}." if by_folded else "There is none."
 
 
+def require_cover(name: str, covers: Iterable[str | None]) -> None:
+    """Refuse a name that is none of a run's covers. A book without covers has only the cover None."""
+    known = [own for own in covers if own]
+    if name not in known:
+        hint = suggest(name, known) if known else ""
+        raise InputError(f'The run has no cover "{name}". {hint}'.strip())
+
+
 def listed(items: Iterable[object], most: int = 8, total: int | None = None) -> str:
     """Join up to `most` items with commas. Pass `total` if `items` has only the first few."""
     words = [str(item) for item in items]

@@ -43,12 +43,10 @@ class Plan:
     model: Model | Auto
     target: Target
     cover: str | None = None
-    covers: Mapping[str, Plan] = field(
-        default_factory=dict
-    )  # only those with a table in the config
-    unrated: tuple[
-        str, ...
-    ] = ()  # the columns of terms that a cover's prior named, and does not use
+    # Only the covers with a table in the config are listed.
+    covers: Mapping[str, Plan] = field(default_factory=dict)
+    # A cover's prior named these columns of terms, and does not use them.
+    unrated: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, config: Config) -> Plan:

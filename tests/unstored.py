@@ -28,7 +28,7 @@ from credcore.loading.project import Project
 from credcore.plan import Plan
 from credcore.rating.book_fit import estimate
 from credcore.read.reading import read_file
-from credcore.review.rater import Quotes
+from credcore.review.quotes import Quotes
 from credcore.store.session import Stream
 from tests.folder import Folder, _client
 

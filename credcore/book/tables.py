@@ -125,9 +125,8 @@ class Load(Record):
     rows: int
     claims: float | None
     amount: float | None
-    unmapped: Json[dict[str, str]] = Field(
-        default={}
-    )  # the columns that seem to have a role, by that role
+    # These columns seem to have a role. They are listed by that role.
+    unmapped: Json[dict[str, str]] = Field(default={})
     has_rejects: bool = False
     retracted: bool = False
     outdated: bool = False  # An earlier release read it by rules that have since been corrected.

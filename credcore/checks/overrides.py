@@ -47,7 +47,7 @@ def doubtful_override(priced: Priced) -> Findings:
     for contract, stated, replaced, _ in odd.sort("gap").tail(1).rows():
         yield (
             f'Does the override of "{contract}" lack a digit, or have one too many? It gives {stated:,.2f}, '
-            f"in place of {replaced:,.2f}. The number of overrides that are so far off is {odd.height:,}.",
+            f"in place of {replaced:,.2f}. This concerns {counted(odd.height, 'override')}.",
             priced.share(float(odd["gap"].sum())),
             Answer(action="correct the override", contracts=odd["contract"].to_list()),
         )
@@ -67,8 +67,8 @@ def credit_on_charged(priced: Priced) -> Findings:
     if (both := both.join(known, on="contract_key", how="anti")).height:
         yield (
             f"The credits of {counted(both.height, 'contract')}, such as {priced.examples(both)}, are "
-            "taken as new, and come off a premium that a change limit ties to what is charged now. "
-            "If one had a credit last year too, add a row for that, with last year as expires.",
+            "taken as new. Their change limits rest on what is charged now. If that already includes "
+            "a credit, it is given twice: then add a row for last year's credit, with last year as expires.",
             max(priced.share(float(both["credit"].abs().sum())), LITTLE),
         )
 

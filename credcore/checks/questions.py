@@ -100,9 +100,8 @@ class Doubts:
                 moved.append(named["contract", "premium"])
         concerned = pl.concat(moved).unique("contract", maintain_order=True)
         premium = float(concerned["premium"].sum())
-        if any(
-            answer.contracts for answer in others
-        ):  # The doubt may be what makes their premium small.
+        # The doubt may be what makes their premium small.
+        if any(answer.contracts for answer in others):
             premium = max(premium, doubt.share * self._own.total)
         if is_open or (premium and self._referred + premium >= FEW * self._own.total):
             contract = next(iter(concerned["contract"]), None)

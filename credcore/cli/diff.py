@@ -11,7 +11,7 @@ from credcore.cli.context import OF_WAREHOUSE, WarehouseOptions
 from credcore.cli.terminal import say, table
 from credcore.errors import listed
 from credcore.report import steps
-from credcore.report.exhibit import Exhibit
+from credcore.report.exhibit import Exhibit, premium_style
 
 if TYPE_CHECKING:
     from credcore.review.bridge import Bridge
@@ -87,7 +87,7 @@ def _change_of_total(before: PricedRun, after: PricedRun, moves: Bridge | None) 
     changes, remarks = steps.of_bridge(moves.steps() if moves else ()), []
     if moves and (change := moves.rate_change) is not None:
         remarks = [f"For the same exposure and terms, the rates change by {change:+z.1%}."]
-    exhibit = steps.steps("", old, changes, new, "money" if after.is_money else "claims")
+    exhibit = steps.steps("", old, changes, new, premium_style(after.is_money))
     remarks += [moves.note] if moves and moves.note else []
     return replace(steps.explained(exhibit), remarks=remarks)
 

@@ -1,4 +1,4 @@
-"""The command `credcore quote` prices risks that are not in the book."""
+"""The command `credcore quote` prices risks that are not in the book, or a contract at other terms."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from credcore.report.exhibit import Column, Style, from_columns
 from credcore.report.words import PAGES, TABLES
 
 if TYPE_CHECKING:
-    from credcore.review.rater import Quotes
+    from credcore.review.quotes import Quotes
     from credcore.store.runs import RunCover
 
 SHOWN = 20

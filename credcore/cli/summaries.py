@@ -47,9 +47,9 @@ def _show_pricing(summary: Summary, findings: list[Mapping[str, str]], verbose: 
         error("")
         warn(last)
     if (above := len(warnings) - len(last)) and not summary.questions:
-        error(
-            f"{'Another ' * bool(last)}{counted(above, 'warning')} came above, and the report has all."
-        )
+        are = "is" if above == 1 else "are"
+        said = f"{'Another ' * bool(last)}{counted(above, 'warning')}"
+        error(f"{said} {are} printed above. The report lists them all.")
 
 
 def _show_result(summary: Summary, warnings: int) -> None:

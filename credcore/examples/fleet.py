@@ -10,11 +10,8 @@ VALUATION = date(LAST_YEAR, 12, 31)
 TRADES = {"services": 0.7, "retail": 0.9, "building": 1.1, "haulage": 1.4, "courier": 1.9}
 REGIONS = {"rural": 0.8, "town": 1.0, "city": 1.3}
 DEVELOPMENT = 1.2, 1.05
-DEDUCTIBLES = {
-    250: 1.0,
-    500: 0.82,
-    1_000: 0.57,
-}  # of the cover "damage", with the old tariff's factors
+# These are the deductibles of the cover "damage", with the old tariff's factors.
+DEDUCTIBLES = {250: 1.0, 500: 0.82, 1_000: 0.57}
 TYPES = {"car": 0.8, "van": 1.0, "truck": 1.8}
 # Each cover has a claim frequency, and the mean and standard deviation of the log of a claim's size.
 COVERS = {"liability": (0.10, 7.5, 1.35), "damage": (0.16, 6.8, 0.9)}

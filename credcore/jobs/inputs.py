@@ -262,7 +262,10 @@ def agreed_prices(
     year: int,
     last: PricedRun | None,
 ) -> AgreedPrices:
-    """Without a run for last year, that year's credits are those of the overrides that ended with it."""
+    """Read this year's overrides, and the rates and credits of last year that change limits rest on.
+
+    Without a `last` run, last year's credits are those of the overrides that expired with that year.
+    """
     overrides = tables.overrides(session, edition, last)
     last_rates, credits = {}, last_credits(overrides, year)
     if plan.config.premium.has_limits and last and is_comparable(last, plan):

@@ -87,9 +87,8 @@ def partition_count(compute: Compute, loads: Sequence[Load]) -> int:
         return 1
     if compute.scheduler:
         workers = compute.workers or (2 if compute.scheduler == "local" else 4)
-        count = workers * -(
-            -rows // (workers * ROWS_PER_PARTITION)
-        )  # the same number for each worker
+        # Each worker gets the same number of partitions.
+        count = workers * -(-rows // (workers * ROWS_PER_PARTITION))
     if compute.memory_bytes and not fit_in_memory(compute, loads):
         count = max(count, AT_ONCE * rows * BYTES_PER_ROW // compute.memory_bytes + 1)
     return compute.partitions or count

@@ -46,9 +46,8 @@ class Rates:
     cost_per_unit: float  # turns rate × exposure into a pure premium
     partitions: Partitions[PartitionRates]
     balance: Balance  # of the first leg
-    floored: (
-        pl.Series
-    )  # the keys of the contracts whose rate was raised to that of a record without claims
+    # These are the keys of the contracts whose rate was raised to that of a record without claims.
+    floored: pl.Series
     layers: Layers | None = None
 
     def gathered(self, name: str) -> pl.DataFrame | None:

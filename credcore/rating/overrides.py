@@ -9,9 +9,8 @@ from credcore.panel import MAX_YEAR_SPAN, Floats
 
 def in_effect(overrides: pl.DataFrame, year: int) -> pl.DataFrame:
     """Return the overrides that have not expired before this rating year. A contract may have only one."""
-    for row in (
-        overrides.filter((pl.col("expires") - year).abs() > MAX_YEAR_SPAN).head(1).to_dicts()
-    ):
+    if (far := overrides.filter((pl.col("expires") - year).abs() > MAX_YEAR_SPAN)).height:
+        row = far.row(0, named=True)
         raise InputError(
             f'{row["file"]}, line {row["line"]}, column "expires": found {row["expires"]}. Write the last '
             f"rating year in full, as in {year}."

@@ -31,9 +31,8 @@ _GIVEN = pl.Series(["given", "missing"])
 class FittedPrior:
     settings: Prior
     tariff: Tariff | None = None
-    ranges: dict[str, tuple[float, float]] = field(
-        default_factory=dict
-    )  # the least and largest value of each number
+    # These are the least and the largest value of each number.
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def parameters(self) -> Parameters:

@@ -139,8 +139,9 @@ class _Tariff:
 def _banded(
     name: str, values: Floats, logs: Callable[[Floats], Floats], tolerance: float
 ) -> pl.DataFrame:
-    """Cut the range of the values into bands, within which the log relativity is this near to the band's.
+    """Cut the range of a number into bands, and give each band one relativity.
 
+    `logs` gives the logarithm of the exact relativity, which the band's may miss by the `tolerance`.
     Whole numbers get whole edges. Other edges have as few digits as will do.
     """
     low, high = values.min(), values.max()

@@ -58,9 +58,8 @@ class Mapping:
     # If each cover has columns of its own, this gives their roles by cover.
     covers: dict[str, dict[str, str]] = field(default_factory=dict)
     named_sheets: tuple[str, ...] = ()  # The config names these sheets, so they need no warning.
-    unnamed_terms: tuple[
-        str, ...
-    ] = ()  # The book has these terms, and [renewals] names no column for them.
+    # The book has these terms, and [renewals] names no column for them.
+    unnamed_terms: tuple[str, ...] = ()
     rating_year: int | None = None  # In a quote, rows from this year on need no losses.
 
     @property

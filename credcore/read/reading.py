@@ -174,9 +174,8 @@ def _read(cells: Cells, mapping: Mapping, budget: float) -> Reading:
 def _plain_batches(cells: Cells, types: Types) -> Iterator[pl.DataFrame]:
     years, batch = [str(n) for n, dtype in types.items() if dtype == pl.Int32], None
     for batch in cells.batches(types, plain=True):
-        if any(
-            cast(int, batch[n].max() or 0) > 9999 for n in years
-        ):  # These may be dates, as 20191231.
+        # Years of over four digits may be dates, as 20191231.
+        if any(cast(int, batch[n].max() or 0) > 9999 for n in years):
             raise NotPlain
         yield batch
     if batch is None:

@@ -148,9 +148,8 @@ class RowReader:
             return False
         for role in roles & _PLAIN_RANGES.keys():
             values, (least, most) = rows[role].to_numpy(), _PLAIN_RANGES[role]
-            if not (
-                least <= values.min() and values.max() <= most
-            ):  # A null is NaN here, and fails.
+            # A null is NaN here, and fails the test.
+            if not (least <= values.min() and values.max() <= most):
                 return False
             if role == "claims" and np.any(values != np.floor(values)):
                 return False

@@ -14,7 +14,7 @@ from credcore.report import contract, record_exhibits
 from credcore.report.exhibit import Column, Exhibit, Report, from_columns, with_rows
 from credcore.report.steps import steps
 from credcore.review.explanation import Explanation, Sheet
-from credcore.review.rater import Quotes
+from credcore.review.quotes import Quotes
 
 
 def explain(sheet: Sheet) -> Report:
@@ -45,7 +45,8 @@ def _change(sheet: Sheet) -> Iterator[Exhibit]:
         changes = {what: round(same, 2) - round(last[1], 2), "rate": found.premium - round(same, 2)}
         closing = f"premium for {found.rating_year}", found.premium
         exhibit = steps("From last year's premium", last, changes, closing, "money")
-        # The rate changes on the new cover, and nothing compares with the premium of a part year.
+        # The change of rate is a share of the premium at the new exposure and terms. If last year was
+        # only a part year, no change is shown as a share of its premium.
         shares = {"rate": found.premium / same - 1}
         rows = [
             [name, amount, shares.get(name, share if sheet.account.is_whole_year else None)]

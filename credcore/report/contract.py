@@ -18,6 +18,7 @@ from credcore.report.exhibit import (
     Figure,
     Report,
     Style,
+    premium_style,
     shown,
     with_rows,
 )
@@ -103,7 +104,7 @@ def last_premium(sheet: Sheet) -> steps.Amount | None:
 
 
 def _premium_headlines(sheet: Sheet) -> Iterator[tuple[str, Figure]]:
-    found, style = sheet.explanation, _style(sheet.explanation)
+    found, style = sheet.explanation, premium_style(sheet.explanation.is_money)
     yield (
         f"Premium for {found.rating_year}" + ", in expected claims" * (not found.is_money),
         Figure(found.premium, style),
@@ -112,10 +113,6 @@ def _premium_headlines(sheet: Sheet) -> Iterator[tuple[str, Figure]]:
         yield last[0].capitalize(), Figure(last[1], style)
         if last[1] > 0 and (sheet.account.is_whole_year or not sheet.account.paid):
             yield "Change", Figure(found.premium / last[1] - 1, "change")
-
-
-def _style(found: Explanation) -> Style:
-    return "money" if found.is_money else "claims"
 
 
 def _opening_sentences(sheet: Sheet) -> Iterator[str]:
@@ -173,7 +170,7 @@ def options(sheet: Sheet) -> Iterator[Exhibit]:
         rows = [[*(_term(own[name]) for name in asked), own["premium"]] for own in sheet.options]
         titles = [
             *(Column(name.replace("_", " ")) for name in asked),
-            Column("premium", _style(sheet.explanation)),
+            Column("premium", premium_style(sheet.explanation.is_money)),
         ]
         yield Exhibit("Options", "", titles, rows, is_narrow=True)
 
@@ -202,7 +199,9 @@ def _premium(found: Explanation) -> Exhibit:
             if by or until
             else f"{what}: {stated.reason}"
         ]
-    exhibit = steps.steps(title, opening, changes, ("premium", found.premium), _style(found))
+    exhibit = steps.steps(
+        title, opening, changes, ("premium", found.premium), premium_style(found.is_money)
+    )
     return replace(
         exhibit,
         columns=[*exhibit.columns[:2], exhibit.columns[2]._replace(is_shown=False)],
@@ -229,7 +228,8 @@ def _change(found: Explanation) -> Iterator[Exhibit]:
         return
     closing = f"premium for {year}", found.premium
     yield replace(
-        steps.steps("Why it moved", opening, changes, closing, _style(found)), remarks=remarks
+        steps.steps("Why it moved", opening, changes, closing, premium_style(found.is_money)),
+        remarks=remarks,
     )
 
 

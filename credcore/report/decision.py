@@ -7,7 +7,7 @@ from credcore.components import COMPONENTS
 from credcore.errors import counted, listed
 from credcore.rating.outcome import Outcome
 from credcore.report import adequacy_exhibits, outcome_exhibits, steps
-from credcore.report.exhibit import Column, Exhibit, Figure, Style, shown
+from credcore.report.exhibit import Column, Exhibit, Figure, Style, premium_style, shown
 from credcore.review.bridge import Bridge
 from credcore.store.figures import Adequacy
 from credcore.store.runs import PricedRun
@@ -55,7 +55,7 @@ class Decision:
 
     @property
     def _style(self) -> Style:
-        return "money" if self.run.is_money else "claims"
+        return premium_style(self.run.is_money)
 
     def build_up(self) -> Exhibit:
         opening = COMPONENTS["pure_premium"], self.run.total_pure_premium

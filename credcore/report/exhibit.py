@@ -23,6 +23,13 @@ Style = Literal[
     "chance",
     "plain",
 ]
+
+
+def premium_style(is_money: bool) -> Style:
+    """Return how a premium is shown. In a book without amounts, it is a number of expected claims."""
+    return "money" if is_money else "claims"
+
+
 _PATTERNS = {
     "whole": "z,.0f",
     "factor": ",.3f",
@@ -100,9 +107,8 @@ class Report(NamedTuple):
     warnings: list[str]
     sections: dict[str, list[Exhibit]]
     banner: str = ""  # The page shows this above the title.
-    facts: Sequence[
-        tuple[str, str]
-    ] = ()  # Each is a label and a text, which stand below the title.
+    # Each fact is a label and a text, which stand below the title.
+    facts: Sequence[tuple[str, str]] = ()
     opening: Exhibit | None = None  # Its chart is on the first page.
 
 

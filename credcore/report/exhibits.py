@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from credcore.errors import NOTES, Finding, InputError, counted, listed, suggest
+from credcore.errors import NOTES, Finding, counted, listed, require_cover
 from credcore.nested import flattened
 from credcore.rating.overrides import in_effect
 from credcore.report import (
@@ -29,6 +29,7 @@ from credcore.report.exhibit import (
     from_records,
     of_cover,
     per_unit,
+    premium_style,
     with_rows,
 )
 from credcore.review.bridge import since_last_year
@@ -124,11 +125,8 @@ def _notes(findings: Iterable[Finding]) -> Exhibit:
 
 
 def _in_detail(covers: list[CoverSummary], named: Sequence[str] | None) -> list[RunCover]:
-    known = [own.cover or "" for own in covers]
-    for name in (name for name in named or () if name not in known):
-        raise InputError(
-            f'The run has no cover "{name}". {suggest(name, known) if known else ""}'.strip()
-        )
+    for name in named or ():
+        require_cover(name, (own.cover for own in covers))
     largest = [own.cover for own in sorted(covers, key=lambda own: -own.premium)[:MOST_COVERS]]
     return [own for own in covers if named is None or own.cover in (named or largest)]
 
@@ -146,14 +144,12 @@ def _overrides(session: Session, run: PricedRun) -> Exhibit:
     applied = session.frame(
         script("queries/overrides_applied"), run=run.run_no, keys=stated["contract_key"].to_list()
     )
-    rows, style = (
-        stated.join(applied, on="contract_key", maintain_order="left"),
-        "money" if run.is_money else "claims",
-    )
+    rows = stated.join(applied, on="contract_key", maintain_order="left")
+    style = premium_style(run.is_money)
     columns = {
         "contract": Column("contract", "text"),
         "credit": Column("credit", "percent"),
-        **{name: Column(name, style) for name in ("before", "effect", "after")},  # type: ignore[arg-type]
+        **{name: Column(name, style) for name in ("before", "effect", "after")},
         "by": Column("by", "text"),
         "expires": Column("expires", "year"),
         "reason": Column("reason", "text"),

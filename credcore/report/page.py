@@ -36,8 +36,7 @@ def _template() -> Template:
 
 
 def _as_svg(exhibit: Exhibit) -> str:
-    from credcore.report.charts import (
-        as_svg,
-    )  # A sheet has no chart, and so skips matplotlib's import.
+    # A sheet has no chart, and so skips matplotlib's import.
+    from credcore.report.charts import as_svg
 
     return as_svg(exhibit)

@@ -137,9 +137,8 @@ class _Writer:
     def _chart(self, sheet: str, header: int, exhibit: Exhibit) -> Any:
         spec, last = exhibit.chart, header + len(exhibit.rows)
         assert spec is not None
-        ends = (
-            spec.kind == "waterfall" and len(exhibit.rows) > 2
-        )  # Its totals would dwarf the steps.
+        # A waterfall's two totals are left out, since they would dwarf its steps.
+        ends = spec.kind == "waterfall" and len(exhibit.rows) > 2
         chart = self.book.add_chart(_CHARTS[spec.kind])
         for n in spec.series:
             x, y = ([sheet, header + 1 + ends, column, last - ends, column] for column in (0, n))

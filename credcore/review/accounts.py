@@ -119,9 +119,10 @@ def _period(
     first: date | None,
     last: date | None,
 ) -> tuple[date, date] | None:
-    """Return the dates in the renewals or else the rating year, from the contract's own renewal day.
+    """Return a contract's period of cover: from `first` to `last`, if the renewals give those dates.
 
-    The contract's term of the `latest` year `ends` on the eve of that day.
+    Otherwise it is the rating year. That starts on the contract's own renewal day, if it is known: the day
+    after the one on which its term of the `latest` year `ends`.
     """
 
     def later(day: date, years: int) -> date:

@@ -102,7 +102,8 @@ class _Walk:
             self.overrides = [
                 in_effect(tables.overrides(session, r.edition_id), r.rating_year) for r in both
             ]
-        # A fixed premium that does not go on follows the steps, as a credit does, until it ends.
+        # A fixed premium that the later run lacks is turned into a credit. So its contract moves with
+        # each step, and the step "overrides" has only the end of the agreement.
         ends = self.overrides[0].join(self.overrides[1], on=["contract_key", "premium"], how="anti")
         self.old_overrides = self.overrides[0].update(
             as_credits(ends, self.old), on=CONTRACT, include_nulls=True
@@ -118,7 +119,8 @@ class _Walk:
         )
         last, stays = self.new["premium"].to_numpy(), self.then["premium"].is_not_null().to_numpy()
         steps = {name: np.zeros(len(last)) for name in BRIDGE} | {"new business": last * ~stays}
-        # If no other input differs, those who came or went can still move the others, as by rebalancing.
+        # What remains goes to the last step that was taken. If none was, it comes from the contracts that
+        # came or went, which can move the others by rebalancing.
         step = "lapses" if lapsed.height else "model" if stays.all() else "new business"
         reached = self.then["premium"].fill_null(0).to_numpy()
         for step, premium in self._premiums():
@@ -211,7 +213,8 @@ class _Walk:
         keys, in_force = premiums.table["contract_key", "in_force"]
         if not (premiums.limits and keys.filter(in_force).equals(self.new["contract_key"])):
             return None
-        return ChangeLimits(*(own[in_force.to_numpy()] for own in premiums.limits[:3]))
+        limits, kept = premiums.limits, in_force.to_numpy()
+        return ChangeLimits(limits.low[kept], limits.high[kept], limits.is_limited[kept])
 
     def _has_same_base(self) -> bool:
         """Test whether the later files would have limited the earlier premiums as they were limited."""

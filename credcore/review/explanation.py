@@ -140,9 +140,8 @@ class Sheet(NamedTuple):
     config: Config
     is_quote: bool = False
     flags: str | None = None  # These sentences say what is doubtful about a quote.
-    options: Sequence[
-        Row
-    ] = ()  # A quote at several terms has a row for each. The sheet explains the first.
+    # A quote at several terms has a row for each. The sheet explains the first.
+    options: Sequence[Row] = ()
 
     def detail(self, rating: Rating) -> Detail:
         return self.details.get(rating.cover, Detail(None, [], None))

@@ -9,7 +9,7 @@ from itertools import product
 
 from credcore.book.assembly import Book
 from credcore.book.policy_terms import NO_AMOUNT, NO_TERMS, with_option
-from credcore.errors import InputError, of_cover, suggest
+from credcore.errors import InputError, of_cover, require_cover
 from credcore.rating.book_fit import Fit
 
 Option = dict[str, float]  # by term; one that is left out stays as it is
@@ -58,11 +58,8 @@ def at_option(option: Option, book: Book, fit: Fit, only: str | None = None) -> 
 
     If `only` names a cover, they go to that one alone.
     """
-    if only is not None and only not in book.covers:
-        hint = (
-            suggest(only, [name for name in book.covers if name]) if None not in book.covers else ""
-        )
-        raise InputError(f'The run has no cover "{only}". {hint}'.strip())
+    if only is not None:
+        require_cover(only, book.covers)
     by_cover = {name: own.fit.adjustment.layers for name, own in fit.covers.items()}
     known = {term for layers in by_cover.values() if layers for term in layers.in_use}
     covers = dict(book.covers)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,14 +13,13 @@ import polars as pl
 from credcore.book.assembly import Book, BookTerms, assemble
 from credcore.book.outline import Calendar
 from credcore.book.prospects import assemble_prospects, earn_prospects
-from credcore.book.tables import Tables
 from credcore.checks import Refusal, refusals_of, warnings_of
 from credcore.checks.check import check, check_rows
 from credcore.checks.loaded import Loaded
 from credcore.checks.quotes import unquotable
 from credcore.checks.usable import bad_numbers, unplaced_rows
 from credcore.components import Grain
-from credcore.config import DEFAULT_FILE, TERMS, Config, Source
+from credcore.config import DEFAULT_FILE, Config, Source
 from credcore.errors import Finding, InputError
 from credcore.jobs.inputs import agreed_prices
 from credcore.loading.project import Project
@@ -29,20 +28,17 @@ from credcore.plan import Plan
 from credcore.rating.book_fit import Fit
 from credcore.rating.overrides import as_credits
 from credcore.rating.premium import NOTHING_AGREED, AgreedPrices
-from credcore.rating.prices import Prices
-from credcore.rating.shares import unit_premiums
 from credcore.read.layout import Kind
 from credcore.review.fits import fit_of
 from credcore.review.options import Amounts, Option, at_option, options_of
+from credcore.review.quotes import Quotes
 from credcore.review.revisit import contract_tables
 from credcore.store import contracts, editions, runs
 from credcore.store.files import Warehouse, kept_open
 from credcore.store.runs import PricedRun
 from credcore.store.tables import premiums_in_force
 
-_FIGURES = ("exposure", "observed_rate", "prior_rate", "credibility", "rate", "rate_se")
 _HOW_WRITTEN = {*Source.model_fields, "empty_as_zero"} - {"path", "url", "query", "where"}
-MODIFIER = pl.when(pl.col("prior_rate") > 0).then(pl.col("rate") / pl.col("prior_rate"))
 
 
 class Asked(NamedTuple):
@@ -67,9 +63,10 @@ class Asked(NamedTuple):
 
 
 class Rater:
-    """This prices risks from their own rows, as a run would before change limits. It stores nothing.
+    """This prices new risks from their own rows, or a contract of the run at other terms. It stores nothing.
 
-    Once open, it never changes, so threads may share it. It needs the warehouse only to quote a `contract`.
+    A new risk has no change limits. Once open, a rater never changes, so threads may share it. It needs the
+    warehouse only to quote a `contract`.
     """
 
     def __init__(
@@ -226,115 +223,9 @@ class Rater:
         return assemble_prospects(tables, plan.config, like, given.has_losses, valued)
 
 
-@dataclass(frozen=True)
-class Quotes:
-    run: PricedRun
-    config: Config
-    tables: Tables
-    prices: Prices
-    flags: pl.DataFrame
-    warnings: list[Finding]
-    option: Option = field(default_factory=dict)  # the terms that were asked for
-    others: Sequence[Quotes] = ()  # the same risks at the other options
-
-    def table(self, by: Grain = "contract") -> pl.DataFrame:
-        first, *others = (own._table(by) for own in (self, *self.others))
-        return (
-            pl.concat([first, *others]).sort("contract", maintain_order=True) if others else first
-        )
-
-    def _terms(self, rows: pl.DataFrame, by: Grain) -> pl.DataFrame:
-        """Add each row's terms. A term is null if there is none, or if the row's parts differ in it."""
-        found = [
-            part.terms.with_columns(cover=pl.lit(cover.plan.cover, pl.String))
-            for cover in self.prices.covers
-            for part in cover.rates.partitions
-            if part.terms is not None
-        ]
-        if not found:
-            return rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in TERMS)
-        keys = ["contract_key", *["cover"] * ("cover" in rows), *["unit_key"] * (by == "unit")]
-        single = (pl.when(pl.n_unique(name) == 1).then(pl.first(name)) for name in TERMS)
-        terms = pl.concat(found).group_by(keys).agg(single)
-        if by == "contract":  # An option is shown, even if some cover does not take it.
-            terms = terms.with_columns(**self.option)
-        terms = terms.with_columns(pl.col("policy_limit").replace(float("inf"), None))
-        return rows.join(terms, on=keys, how="left", nulls_equal=True, maintain_order="left")
-
-    def _table(self, by: Grain) -> pl.DataFrame:
-        run, premiums = self.run, self.prices.premiums
-        run_id = pl.lit(run.run_id).alias("run_id")
-        prices = "pure_premium", "premium"
-        columns: list[str | pl.Expr]
-        if by == "contract":
-            rows = premiums.table
-            columns = [
-                pl.lit(run.portfolio).alias("portfolio"),
-                pl.lit(run.rating_year).alias("rating_year"),
-                "contract",
-                run_id,
-                pl.lit(run.model).alias("model"),
-                "in_force",
-                *(_if_there(rows, name) for name in _FIGURES),
-                *prices,
-                "modifier" if "modifier" in rows else MODIFIER.alias("modifier"),
-                _if_there(rows, "current_premium"),
-            ]
-        elif by == "cover":
-            rows = premiums.covers
-            cover = _if_there(rows, "cover", pl.String)
-            columns = [
-                run_id,
-                "contract",
-                cover,
-                "in_force",
-                *_FIGURES,
-                *prices,
-                MODIFIER.alias("modifier"),
-            ]
-        elif by == "unit" and run.settings.policies.unit:
-            rows = self.units
-            columns = [
-                run_id,
-                "contract",
-                "cover",
-                "unit",
-                "exposure",
-                "prior_rate",
-                "rate",
-                *prices,
-                "in_force",
-            ]
-        else:
-            known = '"contract", "cover" or, if the run has units, "unit"'
-            raise InputError(f'by is "{by}": it should be {known}.')
-        rows = rows.join(self.flags, on="contract_key", how="left", maintain_order="left")
-        return self._terms(rows, by).select(*columns, *TERMS, "flags")
-
-    @property
-    def units(self) -> pl.DataFrame:
-        tables, priced = [], self.prices.premiums.covers
-        for cover in self.prices.covers:
-            (rates,) = cover.rates.partitions
-            (history,) = cover.adjusted.partitions
-            name = cover.plan.cover
-            assert rates.units is not None and history.units is not None
-            own = priced if name is None else priced.filter(cover=name)
-            table = unit_premiums(rates.units, own, cover.rates.cost_per_unit, self.run.is_money)
-            table = table.join(history.units, on="unit_key", how="left").join(
-                history.contracts, on="contract_key"
-            )
-            tables.append(table.with_columns(cover=pl.lit(name, pl.String)))
-        return pl.concat(tables, how="vertical_relaxed").sort("contract", "cover", "unit")
-
-
 def quote_risks(project: Project, run: PricedRun, asked: Asked) -> Quotes:
     """Return the prices with all that explains them."""
     return Rater._of_run(project, run)._price(asked)
-
-
-def _if_there(rows: pl.DataFrame, name: str, dtype: type[pl.DataType] = pl.Float64) -> pl.Expr:
-    return pl.col(name) if name in rows else pl.lit(None, dtype).alias(name)
 
 
 def _written_as(today: Config, config: Config) -> Config:

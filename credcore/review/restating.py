@@ -40,16 +40,16 @@ class _Swap(NamedTuple):
         return _CELL.is_in(self.cells.filter(which).select(_CELL).to_series().implode())
 
     def rows(self, is_restated: bool, both: SourceRows) -> SourceRows:
-        """Take the later values of the losses in the earlier experience, or else the earlier values.
+        """Return the earlier run's rows. If `is_restated`, their losses have the later run's values.
 
-        A claim with a date is in that experience if it occurred in time. Any other row is if its
-        contract-year has the same exposure in both runs.
+        A later claim with a date belongs to the earlier experience if it occurred by the end of that. Any
+        other row belongs to it if its contract-year has the same exposure in both runs.
         """
 
         def mixed(frame: pl.DataFrame, is_later: pl.Expr) -> pl.DataFrame:
             old, new = (
                 frame.join(side, on=side.columns, how="semi", maintain_order="left")
-                for side in self[:2]
+                for side in (self.old, self.new)
             )
             return stack(
                 [old.filter(~(is_later & is_restated)), new.filter(is_later & is_restated)]
@@ -71,9 +71,8 @@ class _Swap(NamedTuple):
         """Return whether any claim differs, of the contracts and years that remain."""
         old, new = (self.rows(is_restated, both) for is_restated in (False, True))
         years = old.policies.select("contract_key", "year").unique()
-        years = pl.concat(
-            [years, years.with_columns(pl.col("year") + 1)]
-        )  # A term runs into the next.
+        # A policy's term can run into the next year, and have claims there.
+        years = pl.concat([years, years.with_columns(pl.col("year") + 1)])
         then, now = (
             own.claims.join(years, on=years.columns, how="semi").select(_VALUES).hash_rows().sort()
             for own in (old, new)

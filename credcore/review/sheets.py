@@ -20,7 +20,7 @@ from credcore.records import Row
 from credcore.review.accounts import accounts, valuation_dates
 from credcore.review.bridge import since_last_year
 from credcore.review.explanation import Detail, Explanation, Rating, Sheet, explain, rating_of
-from credcore.review.rater import MODIFIER, Quotes
+from credcore.review.quotes import MODIFIER, Quotes
 from credcore.review.revisit import between, revisited_contracts
 from credcore.store import runs
 from credcore.store.contracts import StoredPrice, Unit, by_key

@@ -1,6 +1,6 @@
 """The expected claims of the later run's contracts, as the inputs of two runs are swapped one at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -20,6 +20,7 @@ from credcore.jobs.inputs import Inputs, read_inputs
 from credcore.plan import Plan
 from credcore.rating.book_fit import Fit, estimate
 from credcore.rating.forecast import ON_COST, forecast_rates
+from credcore.review.carrying import beside, carried_forward
 from credcore.review.fits import fit_of
 from credcore.review.restating import restatement, valued_like
 from credcore.review.settings_between import FITTED, Settings
@@ -28,17 +29,7 @@ from credcore.store.editions import Edition
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 
-_KEYS = "contract_key", "cover"
 _AMOUNTS = pl.col("pure", "error")
-_NO_RENEWALS = pl.DataFrame(
-    schema={
-        "contract_key": pl.Int32,
-        "cover": str,
-        "at_prior": float,
-        "volume": float,
-        "on_terms": float,
-    }
-)
 # These keys of a file's section say nothing about what its rows hold.
 _ASIDE = {"path", "url", "query", "max_rejected", "attributes", "basis", *TERMS}
 
@@ -49,10 +40,6 @@ class Stage(NamedTuple):
     covers: pl.DataFrame
     fit: Fit | None = None  # None if it is the later run's
     has_old_terms: bool = False
-
-
-def _differ(one: pl.Expr, other: pl.Expr) -> pl.Expr:
-    return (one / other - 1).abs() > 1e-9
 
 
 def _expected(covers: pl.DataFrame) -> pl.DataFrame:
@@ -88,13 +75,15 @@ class Stages:
         self._steps = [step for step in FITTED if self.settings.differ(step)]
 
     @cached_property
+    def _old_plan(self) -> Plan:
+        """The plan that reads the later run's files, and fits as the earlier run did."""
+        return Plan.of(self.settings.with_old(*FITTED))
+
+    @cached_property
     def old_fit(self) -> Fit | None:
         """The earlier run's fit, under its settings for the later run's files."""
         with suppress(InputError):
-            return replace(
-                fit_of(self.warehouse, self.before).fit,
-                plan=Plan.of(self.settings.with_old(*FITTED)),
-            )
+            return replace(fit_of(self.warehouse, self.before).fit, plan=self._old_plan)
         return None
 
     def book(self, config: Config) -> tuple[Inputs, Book]:
@@ -159,76 +148,22 @@ class Stages:
         try:
             return work()
         except InputError as refusal:
-            cause = (
-                str(refusal).partition(". ")[0].rstrip(".")
-            )  # Its advice is for a run, not for this.
+            # Only the first sentence is kept, since the advice after it is meant for a run.
+            cause = str(refusal).partition(". ")[0].rstrip(".")
             self.notes.append(
                 f'The step "{step}" cannot be priced alone, and is part of a later one. {cause}.'
             )
             return []
 
-    def _beside(self, covers: pl.DataFrame, *columns: str) -> pl.DataFrame:
-        """Return these columns of other prices, in the order of the later run's covers."""
-        own = covers.select(*_KEYS, *columns)
-        return self.last.select(_KEYS).join(
-            own, on=_KEYS, how="left", nulls_equal=True, maintain_order="left"
-        )
-
     @cached_property
     def renewals(self) -> pl.DataFrame:
-        """The earlier prices, brought to what the later run insures. What is new has its later price."""
-        now = _NO_RENEWALS
-        if is_other := self.data_differ("policies", "renewals"):
-            with suppress(
-                InputError
-            ):  # If the old tariff cannot rate the new rows, their exposure is used.
-                now = pl.concat([now, *self._at_old_tariff()], how="vertical_relaxed")
-        then = self._beside(self._then, "pure", "error", "exposure", "prior_rate", "rate")
-        rows = self.last.select(*_KEYS, "pure", "error", "exposure").hstack(
-            [
-                *then.select(pl.exclude(_KEYS).name.prefix("old_")),
-                *self._beside(now, *now.columns[2:]).drop(_KEYS),
-            ]
-        )
-        exposure, old_exposure, on_terms = (
-            pl.col("exposure"),
-            pl.col("old_exposure"),
-            pl.col("on_terms").fill_null(1),
-        )
-        by_tariff = (
-            pl.col("at_prior")
-            * pl.col("old_rate")
-            / (pl.col("old_pure") * pl.col("old_prior_rate"))
-        )
-        by_volume = pl.coalesce("volume", exposure) / old_exposure * on_terms
-        # A user's column of rates is a price, so its change is none of the exposure.
-        is_rated = by_tariff.is_finite() & pl.col("volume").is_null()
-        ratio = (
-            pl.when(is_rated).then(by_tariff).otherwise(by_volume) * (exposure > 0)
-            if is_other
-            else pl.lit(1.0)
-        )
-        is_kept = (old_exposure > 0).fill_null(False)
-        stays = pl.col("contract_key").is_in(self._then["contract_key"].implode())
-        insured = self._then.filter(exposure > 0).join(self.last, on=CONTRACT, how="semi")
-        drops_a_cover = is_kept.sum() < insured.height
-        return rows.select(
-            *_KEYS,
-            *(
-                pl.when(is_kept)
-                .then(pl.col(f"old_{name}") * ratio.round_sig_figs(11))
-                .otherwise(name)
-                .alias(name)
-                for name in ("pure", "error")
-            ),
-            on_terms=pl.when(is_kept).then(on_terms.round_sig_figs(11)).otherwise(1.0),
-            is_kept=is_kept,
-            is_moved=pl.when(is_kept)
-            .then(_differ(ratio, on_terms))
-            .otherwise(stays & (exposure > 0))
-            | drops_a_cover,
-            has_new_rate=is_kept & by_tariff.is_finite() & _differ(ratio, by_tariff),
-        )
+        """The earlier prices, brought to what the later run insures."""
+        at_old_tariff = []
+        if rows_differ := self.data_differ("policies", "renewals"):
+            # If the old tariff cannot rate the new rows, their exposure is used.
+            with suppress(InputError):
+                at_old_tariff = [*self._at_old_tariff()]
+        return carried_forward(self._then, self.last, at_old_tariff, rows_differ)
 
     def _at_old_tariff(self) -> Iterator[pl.DataFrame]:
         """Price each later renewal by the earlier tariff and curve alone, and say what its new terms add."""
@@ -280,7 +215,7 @@ class Stages:
         )
         fit = estimate(book, config)
         now, then = (
-            self._beside(own, "pure", "error")
+            beside(self.last, own, "pure", "error")
             for own in (_expected(fit.price(book).premiums.covers), then)
         )
         factors = (now[name] / then[name] for name in ("pure", "error"))
@@ -288,13 +223,7 @@ class Stages:
             pl.col(own.name) * pl.when(pl.col("is_kept") & own.is_finite()).then(own).otherwise(1)
             for own in factors
         )
-        return [
-            Stage(
-                "restated claims",
-                covers,
-                replace(fit, plan=Plan.of(self.settings.with_old(*FITTED))),
-            )
-        ]
+        return [Stage("restated claims", covers, replace(fit, plan=self._old_plan))]
 
     def _new_experience(self) -> list[Stage]:
         """Price all later data at the earlier rating year's level, and then trend it to the later one's."""
@@ -316,14 +245,19 @@ class Stages:
         then, now, settings = self.before.rating_year, self.after.rating_year, config.experience
         trend: Any = settings.trend if config.priced_loss == "amount" else None
         if trend == "auto":
-            with self.warehouse.read() as session:
-                stored = runs.parameters(session, self.after, cover)
-            trend = (fit.covers[cover].fit.parameters if fit else stored).get("trend")
+            trend = self._parameters(cover, fit).get("trend")
         is_known = trend and not (isinstance(trend, dict) and then not in trend)
         factor = trend_factors(trend, [then], now)[then] if is_known else 1.0
         if (index := settings.exposure_index) and min(index) <= min(then, now):
             factor *= on_levels(index, then)[min(index)] / on_levels(index, now)[min(index)]
         return round(factor, 12)
+
+    def _parameters(self, cover: str | None, fit: Fit | None) -> Mapping[str, Any]:
+        """Return a cover's parameters in this fit or, without one, in the later run."""
+        if fit:
+            return fit.covers[cover].fit.parameters
+        with self.warehouse.read() as session:
+            return runs.parameters(session, self.after, cover)
 
     def _priced(self, taken: int) -> tuple[pl.DataFrame, Fit | None]:
         """Price the later data with the new settings of the first `taken` steps, and the old of the rest."""
@@ -331,7 +265,7 @@ class Stages:
             return self.last, None
         inputs, book = self.book(self.settings.with_old(*self._steps[taken:]))
         fit = estimate(book, inputs.plan.config)
-        found = self._beside(_expected(fit.price(book).premiums.covers), "pure", "error")
+        found = beside(self.last, _expected(fit.price(book).premiums.covers), "pure", "error")
         return found.with_columns(
             found[name].fill_null(self.last[name]) for name in ("pure", "error")
         ), fit

@@ -39,9 +39,8 @@ class Summary(Record):
     is_money: bool | None
     exposure_unit: str | None
     adequacy: figures.Adequacy | None
-    published_before: list[
-        Row
-    ]  # the run that this one follows or replaces, and that of the year before
+    # These are the run that this one follows or replaces, and that of the year before.
+    published_before: list[Row]
     last_year: Row | None  # This is the whole book's row of the view monitoring.
     held_back: str | None
     flow_run_id: str | None

@@ -157,10 +157,8 @@ def _split(
 ) -> Iterator[Queries]:
     """Cut the book into ranges of keys. Rows are stored in order of key, so each reads only its own."""
     stored = dict(queries)
-    for name in queries.keys() & {
-        "claims",
-        "profiles",
-    }:  # Their joins are done once, for all ranges.
+    # The joins of these two queries are done once, for all ranges.
+    for name in queries.keys() & {"claims", "profiles"}:
         session.execute(f"create or replace temp table _{name} as {queries[name]}")
         stored[name] = f"from temp._{name}"
     # The cuts follow the rows as they came, so that a rerun adds up the same partitions as its original.
