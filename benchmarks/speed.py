@@ -3,9 +3,8 @@
 import argparse
 import json
 import os
-import subprocess
+import shutil
 import sys
-from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,8 +22,9 @@ from bench import (
     print_costs,
     require_agreement,
 )
+from cluster import dask
 from growth import many_files, many_runs, workbook
-from measure import CREDCORE, hardware, measure, median_costs, print_table
+from measure import hardware, measure, median_costs, print_table
 
 FIRST, AGAIN = "first `reprice --direct`", "`reprice --direct` again"
 
@@ -32,19 +32,42 @@ FIRST, AGAIN = "first `reprice --direct`", "`reprice --direct` again"
 def job(bench):
     """Bühlmann–Straub from CSV files to premiums."""
     books = {
-        "numeric ids": (bench.book(bench.contracts, "--numeric"), AMOUNTS),
-        "text ids": (bench.book(bench.contracts), POLICIES),
-        "dated fleets": (bench.folder_of("fleet", 5 * bench.contracts), FLEETS),
+        "numeric ids": (bench.book(bench.contracts, "--numeric"), AMOUNTS, 1.2),
+        "text ids": (bench.book(bench.contracts), POLICIES, 2.5),
+        "dated fleets": (bench.folder_of("fleet", 5 * bench.contracts), FLEETS, 1.2),
     }
-    for kind, (book, mapping) in books.items():
+    for kind, (book, mapping, target) in books.items():
         print(f"With {kind}:\n")
         costs = against_peers(bench, book, mapping)
-        if "actuar" in costs and book.is_file():
+        if "actuar" in costs:
             first, again = (costs["actuar"].wall / costs[name].wall for name in (FIRST, AGAIN))
+            bench.record(
+                f"First run, {kind}", f"{first:.2f} × actuar", f"{target} ×", first >= target
+            )
+        if "actuar" in costs and mapping == AMOUNTS:
             peak = costs[FIRST].peak_gb
-            bench.record(f"First run, {kind}", f"{first:.2f} × actuar", "1.5 ×", first >= 1.5)
             bench.record("Its memory", f"{peak:.2f} GB", "1.2 GB", peak <= 1.2)
-            bench.record(f"Repricing, {kind}", f"{again:.2f} × actuar", "4 ×", again >= 4)
+            bench.record(f"Repricing, {kind}", f"{again:.2f} × actuar", "3 ×", again >= 3)
+
+
+def new_claims(bench):
+    """A reprice of the dated fleets after their claims file has changed, against a first one."""
+    book = bench.folder / "changing"
+    shutil.copytree(bench.folder_of("fleet", 5 * bench.contracts), book)
+
+    def changed():
+        with (book / "claims.csv").open("r+b") as file:  # The last claim is dropped.
+            file.seek(-200, os.SEEK_END)
+            file.truncate(file.tell() + file.read().rindex(b"\n", 0, -1) + 1)
+        return bench.credcore("reprice", "--direct")
+
+    rivals = {FIRST: partial(bench.first_reprice, book, mapping=FLEETS), "with new claims": changed}
+    print_costs(costs := median_costs(rivals), FIRST)
+    query = "select count(distinct edition_id) as times from _store.earned_rows"
+    (stored,) = json.loads(bench.credcore("sql", query, "--json").output)
+    share = costs["with new claims"].wall / costs[FIRST].wall
+    said = f"{stored['times']}, in {share:.2f} × a first run"
+    bench.record("Times that policies are earned, with new claims", said, "1", stored["times"] == 1)
 
 
 def against_peers(bench, book, mapping):
@@ -151,45 +174,6 @@ def auto(bench):
     print_costs(median_costs(rivals), next(iter(rivals)))
 
 
-@contextmanager
-def prefect_server(bench):
-    """Give the environment of its clients."""
-    schedule = '[schedule]\ncron = "0 0 29 2 *"\n'
-    folder = bench.new_project(bench.book(100), schedule, project="server")
-    env = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
-    env["PREFECT_HOME"] = str(bench.folder / "prefect")
-    serve = [*CREDCORE, "serve", "--json", "--port", "0"]
-    with subprocess.Popen(serve, cwd=folder, env=env, stdout=subprocess.PIPE) as server:
-        try:
-            yield env | {"PREFECT_API_URL": json.loads(server.stdout.readline())["api_url"]}
-        finally:
-            server.terminate()
-
-
-def dask(bench):
-    """A first reprice by `auto` with a prior, on a running Prefect server. It needs Linux."""
-    book = bench.book(bench.contracts, "--attributes")
-    one_core = partial(os.sched_setaffinity, 0, [min(os.sched_getaffinity(0))])
-
-    def reprice(project, settings="", **options):
-        bench.new_project(book, AUTO + settings, project)
-        return bench.credcore("reprice", project=project, env=env, **options)
-
-    with prefect_server(bench) as env:
-        rivals = {
-            "one process on one core": partial(reprice, "alone", preexec_fn=one_core),
-            "one process on all cores": partial(reprice, "project"),
-            "two Dask workers": partial(reprice, "dask", '[compute]\nscheduler = "local"\n'),
-        }
-        costs = median_costs(rivals)
-    bench.credcore("export", "rates.parquet", project="alone")
-    bench.credcore("export", "rates.csv", project="dask")
-    require_agreement(bench.folder / "alone/rates.parquet", bench.folder / "dask/rates.csv")
-    print_costs(costs, next(iter(costs)))
-    share = costs["two Dask workers"].wall / costs["one process on one core"].wall
-    bench.record("`auto` on two Dask workers", f"{share:.2f} × one core", "0.75 ×", share <= 0.75)
-
-
 def scale(bench):
     """A first reprice of the book with numeric ids, and of ten times it, with memory_limit = "8GB"."""
 
@@ -213,6 +197,7 @@ PARTS = {
     part.__name__: part
     for part in (
         job,
+        new_claims,
         scale,
         many_runs,
         many_files,

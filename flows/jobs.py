@@ -1,6 +1,7 @@
 """Each flow runs a job of `credcore.jobs`, with every step as a task."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -10,6 +11,7 @@ from prefect.runtime import flow_run
 from prefect.states import Completed
 
 from credcore.compute.cluster import workers_for
+from credcore.compute.workers import Workers
 from credcore.config import DEFAULT_FILE
 from credcore.errors import CredcoreError, InputError
 from credcore.jobs import jobs
@@ -70,8 +72,9 @@ def ingest(
     """
     project = Project.open(config)
     frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
-    runner = TaskRunner(assets_of=None if check else project.config.portfolio)
-    report = jobs.ingest(project, runner, check=check, retract=retract, frames=frames)
+    with _workers(project) as workers:
+        runner = TaskRunner(workers, assets_of=None if check else project.config.portfolio)
+        report = jobs.ingest(project, runner, check=check, retract=retract, frames=frames)
     artifacts.post_ingest(project.config.portfolio, report)
     return dict(report)
 
@@ -188,11 +191,15 @@ def check(config: Path = DEFAULT_FILE, notify: bool = False) -> dict[str, Any]:
     return rehearsal.model_dump()
 
 
+def _workers(project: Project) -> AbstractContextManager[Workers]:
+    compute, scratch = project.config.compute, project.warehouse.scratch(project.config.portfolio)
+    return workers_for(compute.scheduler, scratch, compute.workers or 2, compute.memory_bytes)
+
+
 def _run(job: Callable[..., str], project: Project, *args: object, **kwargs: object) -> str:
     assets_of = project.config.portfolio if job is jobs.reprice else None
-    compute = project.config.compute
     try:
-        with workers_for(compute.scheduler, compute.workers or 2) as workers:
+        with _workers(project) as workers:
             run_id = job(project, TaskRunner(workers, flow_run.id, assets_of), *args, **kwargs)
     except NotDelivered as error:
         _post(project, error.run_id or "")

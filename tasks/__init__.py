@@ -23,9 +23,9 @@ from credcore.errors import Unreachable
 from credcore.jobs import aggregate_loss, approval, billing, inputs, monitoring, record, results
 from credcore.loading import incoming, ingest
 from credcore.loading.project import Project as Project
-from credcore.loading.sources import StillBeingWritten
 from credcore.rating import adjusting, backtest, estimate, forecast, links, premium, rating
 from credcore.rating.prices import RatedCover as RatedCover
+from credcore.read.reading import StillBeingWritten
 from credcore.store.session import Busy
 from credcore.tasks import events
 

@@ -9,8 +9,8 @@ from credcore.book.assembly import BookTerms, assemble
 from credcore.book.outline import Calendar
 from credcore.checks.check import check
 from credcore.checks.questions import Readings
-from credcore.compute import spill
-from credcore.compute.partitions import LOCAL, InMemory, OnDisk
+from credcore.compute.partitions import InMemory, Kept
+from credcore.compute.workers import Workers
 from credcore.config import Config
 from credcore.plan import Plan
 from credcore.rating.book_fit import Fit, estimate
@@ -79,12 +79,12 @@ def tables_of(plan, policies, claims=None, renewals=None, scratch=None):
 
 
 def split(rows, count, scratch):
-    partitions = OnDisk(scratch, count, LOCAL)
-    for number, path in enumerate(partitions.paths):
+    workers, parts = Workers(0, scratch), []
+    for number in range(count):
         own = pl.col("contract_key") % count == number
         names = "contracts", "policies", "claims", "renewals"
-        spill.save(path, rows._replace(**{name: getattr(rows, name).filter(own) for name in names}))
-    return partitions
+        parts.append(rows._replace(**{name: getattr(rows, name).filter(own) for name in names}))
+    return Kept(workers, map(workers.hold, parts))
 
 
 def book_of(policies, claims=None, renewals=None, year=None, scratch=None, **sections):

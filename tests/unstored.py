@@ -139,7 +139,7 @@ class Unstored(Folder):
         )
 
     def _rejected_rows(self):
-        rejects = pl.concat([self.unreadable, self.book.tables.stacked("rejects")])
+        rejects = pl.concat([self.unreadable, self.book.tables.all_traces().rejects])
         return rejects.sort("load_id", "line")
 
     def sql(self, query):

@@ -32,7 +32,7 @@ from credcore.book.times import YEAR, Clock, end_of, new_year
 from credcore.book.turnover import FULL_YEAR, Turnover, turnover
 from credcore.book.unreadable import last_unreadable
 from credcore.book.years import Years, annualiser
-from credcore.compute.partitions import LOCAL, InMemory, Partitions, View, Workers
+from credcore.compute.partitions import InMemory, Partitions, View
 from credcore.compute.runner import SILENT, Runner
 from credcore.config import Config
 from credcore.days import last_day_of
@@ -122,7 +122,7 @@ def assemble(
     for cover in covers:
         name = cover.plan.cover
         with naming_cover(name):
-            rows = runner.step(read_rows, tables, cover, runner.workers)
+            rows = runner.step(read_rows, tables, cover)
             terms = like.covers[name] if like else None
             histories[name] = runner.step(build_panel, rows, cover.plan.config, cover.years, terms)
     return Book(tables, histories)
@@ -150,7 +150,7 @@ def covers_of(tables: Tables, plan: Plan, year: int | None = None) -> list[Cover
     return covers
 
 
-def read_rows(tables: Tables, cover: CoverPlan, workers: Workers = LOCAL) -> Partitions[CoverRows]:
+def read_rows(tables: Tables, cover: CoverPlan) -> Partitions[CoverRows]:
     """Take one cover's rows of the years before the rating year from the earned tables."""
     dated = {*tables.earned.dated, *(DATED[:3] if cover.years.as_of else ())}
     known = {name: [*levels] for name, levels in cover.plan.config.prior.fixed.items()} | {
@@ -161,7 +161,7 @@ def read_rows(tables: Tables, cover: CoverPlan, workers: Workers = LOCAL) -> Par
     wanted: dict[str, Any] = {"shown": tables.shown, "names_claims": tables.names_claims}
     facts = Tables(loads=tables.loads, partitions=InMemory(), outline=tables.outline, **wanted)
     select = partial(_rows_of, cover, dated, spelt, facts)
-    return View(workers.take(tables.partitions, tables.fit_in_memory), select)
+    return View(tables.partitions, select)
 
 
 def _rows_of(

@@ -1,8 +1,10 @@
 """The first half of `assemble`: deciding which source rows count, and with what figures."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from operator import call
 
 import numpy as np
 import polars as pl
@@ -28,6 +30,7 @@ from credcore.book.tables import (
     VALUATIONS,
     SourceRows,
     Tables,
+    Traces,
     ranked_by,
     sparse,
     stack,
@@ -35,12 +38,14 @@ from credcore.book.tables import (
 )
 from credcore.compute.frames import group_numbers, opens_group, sorted_by, sum_over
 from credcore.compute.threads import in_parallel
-from credcore.config import Config, Policies
+from credcore.compute.workers import Held
+from credcore.config import Claims, Config, Policies
 from credcore.errors import InputError
 from credcore.panel import CONTRACT_YEAR
 
 MOST_COVERS = 200
 ROWS_AT_ONCE = 500_000  # Earning makes many temporary columns, so it takes the rows in blocks.
+_SPAN = "contract_key", "unit_key", "year", "first_day", "last_day", "exposure", "position"
 
 
 def earn(tables: Tables, config: Config, calendar: Calendar | None = None) -> Tables:
@@ -52,22 +57,36 @@ def earn(tables: Tables, config: Config, calendar: Calendar | None = None) -> Ta
         return tables
     is_whole, calendar = not calendar, calendar or calendar_of(tables, config)
     is_plain = not calendar.period and calendar.earned_share == 1 and _is_plain(tables, config)
-    partitions = tables.partitions
-    files_overlap = tables.share_a_year("policies")
-    if config.claims:
-        versions = claim_versions(
-            ranked_by(tables.precedence, tables.gather(_named_claims)), config.claims
-        )
-        partitions = partitions.apply(partial(_with_versions, versions))
-    if is_whole:
-        schedules = schedules_of(replace(tables, partitions=partitions), config, calendar)
-        calendar = calendar._replace(schedules=schedules)
+    tables, calendar = _with_valuations(tables, config, calendar, is_whole)
+    partitions, files_overlap = tables.partitions, tables.share_a_year("policies")
     if not is_plain:
         partitions = partitions.apply(partial(_earn, config, calendar, tables.precedence))
     elif config.claims or files_overlap:
         precedence = tables.precedence if files_overlap else None
         partitions = partitions.apply(partial(_count_plain_rows, config, precedence))
     return outlined(replace(tables, partitions=partitions), calendar, is_plain)
+
+
+def with_claims_placed(tables: Tables, config: Config, calendar: Calendar) -> Tables:
+    """Do what `earn` does, for tables whose policy rows have been earned under this calendar."""
+    tables, calendar = _with_valuations(tables, config, calendar, is_whole=True)
+    partitions = tables.partitions.apply(partial(_with_places, config))
+    return outlined(replace(tables, partitions=partitions), calendar, is_plain=False)
+
+
+def _with_valuations(
+    tables: Tables, config: Config, calendar: Calendar, is_whole: bool
+) -> tuple[Tables, Calendar]:
+    """Decide which rows of each claim count and, for a whole book, when its losses were valued."""
+    if config.claims:
+        decide = partial(_claim_versions, tables.precedence, config.claims)
+        versions = tables.partitions.combined(_named_claims, decide)
+        tables = replace(
+            tables, partitions=tables.partitions.apply(partial(_with_versions, versions))
+        )
+    if is_whole:
+        calendar = calendar._replace(schedules=schedules_of(tables, config, calendar))
+    return tables, calendar
 
 
 def outlined(tables: Tables, calendar: Calendar, is_plain: bool) -> Tables:
@@ -101,8 +120,14 @@ def _named_claims(rows: SourceRows) -> pl.DataFrame:
     return rows.claims.filter(pl.col("claim_id").is_not_null() | pl.col("valued").is_not_null())
 
 
-def _with_versions(versions: pl.DataFrame | None, rows: SourceRows) -> SourceRows:
-    claims = rows.claims if versions is None else _filled_in(rows.claims, versions)
+def _claim_versions(
+    precedence: dict[int, int], settings: Claims, parts: list[pl.DataFrame]
+) -> pl.DataFrame | None:
+    return claim_versions(ranked_by(precedence, stack(parts)), settings)
+
+
+def _with_versions(versions: Held[pl.DataFrame | None], rows: SourceRows) -> SourceRows:
+    claims = rows.claims if (found := versions.get()) is None else _filled_in(rows.claims, found)
     return rows._replace(
         claims=claims.with_columns(pl.col("is_current", "is_claim").fill_null(True))
     )
@@ -129,7 +154,7 @@ def _count_plain_rows(
         )
         is_kept = (latest["load_id"] == latest["load_id_latest"]).fill_null(True)
         policies = policies.filter((~is_contested).scatter(is_contested.arg_true(), is_kept))
-        rows = rows._replace(replaced=typed(replaced, REPLACED))
+        rows = rows._replace(traces=Traces(replaced=typed(replaced, REPLACED)))
     return _with_orphans(
         config, rows._replace(policies=policies, claims=place_in_years(policies, rows.claims))
     )
@@ -140,70 +165,77 @@ def _with_orphans(config: Config, rows: SourceRows) -> SourceRows:
         return rows
     id_column = next(iter(config.claims.contract), None)
     found = orphans(rows.counted_claims, rows.contracts, rows.units, id_column)
-    return rows._replace(rejects=pl.concat([rows.rejects, typed(found, REJECTS)]))
+    return rows._replace(traces=Traces.merged([rows.traces, Traces(typed(found, REJECTS))]))
 
 
 def _earn(
     config: Config, calendar: Calendar, precedence: dict[int, int], rows: SourceRows
 ) -> SourceRows:
-    if not config.policies.unit:
-        rows = rows._replace(claims=rows.claims.with_columns(pl.col("unit_key") * 0))
     if config.valued_in == "policies":
         rows = rows._replace(valuations=typed(rows.policies, VALUATIONS))
-    if rows.policies.is_empty():
-        return _with_orphans(config, rows)
-    policies, claims = (sorted_by(table, CONTRACT) for table in (rows.policies, rows.claims))
-    first_keys = np.unique(policies["contract_key"].to_numpy()[::ROWS_AT_ONCE])[1:]
-    cuts = (
-        [0, *np.searchsorted(t["contract_key"].to_numpy(), first_keys).tolist(), t.height]
-        for t in (policies, claims)
-    )
+    if rows.policies.height:
+        blocks = (own for (own,) in _blocks(rows.policies))
+        done = in_parallel(partial(_earn_block, config, calendar, precedence), blocks)
+        earned, traces = zip(*done, strict=True)
+        rows = rows._replace(policies=stack(earned), traces=Traces.merged(traces))
+    return _with_places(config, rows)
+
+
+def _blocks(*frames: pl.DataFrame) -> Iterator[list[pl.DataFrame]]:
+    """Cut these frames at the same contracts, so that a block has about ROWS_AT_ONCE rows of the first."""
+    ordered = [sorted_by(rows, CONTRACT) for rows in frames]
+    keys = [rows["contract_key"].to_numpy() for rows in ordered]
+    first_keys = np.unique(keys[0][::ROWS_AT_ONCE])[1:]
+    cuts = (pairwise([0, *np.searchsorted(own, first_keys).tolist(), len(own)]) for own in keys)
+    for spans in zip(*cuts, strict=True):
+        yield [rows[slice(*span)] for rows, span in zip(ordered, spans, strict=True)]
+
+
+def _with_places(config: Config, rows: SourceRows) -> SourceRows:
+    """Give each claim the earned row that covers it."""
+    if rows.claims.is_empty():
+        return rows
+    claims = sorted_by(rows.claims, CONTRACT)
+    claims = claims if config.policies.unit else claims.with_columns(pl.col("unit_key") * 0)
+    spans = typed(rows.policies, {name: POLICIES[name] for name in _SPAN})
+    by_cover, wanted = {(None,): spans}, claims.filter(IS_PLACED)
+    if rows.policies["cover"].count():
+        by_cover = spans.with_columns(rows.policies["cover"]).partition_by("cover", as_dict=True)
     blocks = (
-        rows._replace(policies=policies[slice(*own)], claims=claims[slice(*its)])
-        for own, its in zip(*map(pairwise, cuts), strict=True)
+        partial(place_claims, some, its, bool(config.policies.start))
+        for (name,), own in by_cover.items()
+        for some, its in _blocks(own, wanted.filter(pl.col("cover").eq_missing(name)))
     )
-    done = list(in_parallel(partial(_earn_block, config, calendar, precedence), blocks))
-    frames = {
-        name: stack([getattr(block, name) for block in done])
-        for name in ("policies", "claims", "rejects", "replaced")
-    }
-    return _with_orphans(config, rows._replace(**frames, marks=Marks.merged(b.marks for b in done)))
+    places = pl.concat(in_parallel(call, blocks))
+    return _with_orphans(config, rows._replace(claims=_filled_in(claims, places)))
 
 
 def _earn_block(
-    config: Config, calendar: Calendar, precedence: dict[int, int], block: SourceRows
-) -> SourceRows:
+    config: Config, calendar: Calendar, precedence: dict[int, int], block: pl.DataFrame
+) -> tuple[pl.DataFrame, Traces]:
     """Earn some whole contracts, one cover after another."""
-    policies, given = config.policies, _with_columns_in_use(config, block.policies)
+    policies, given = config.policies, _with_columns_in_use(config, block)
     given, names = ranked_by(precedence, given), given["cover"].unique().sort()
     if len(names) > MOST_COVERS:
         raise InputError(
             f'[policies] cover is "{policies.cover}", which has over {MOST_COVERS} values. Each '
             "cover is fitted as a book of its own, so map a column that has few values."
         )
-    rows, places, rejects, replaced, marks = [], [], [block.rejects], [], []
+    rows, rejects, replaced, marks = [], [Traces().rejects], [], []
     for name in names:
         is_own = pl.col("cover").eq_missing(name)
         own = (given.filter(is_own) if len(names) > 1 else given).drop("cover")
         own = own.drop(c for c in ("claims", "amount", "profile") if not own[c].count())
         found = earn_cover(own, policies, calendar)
         earned = found.rows.with_columns(position=np.arange(found.rows.height, dtype=np.int32))
-        places.append(
-            place_claims(earned, block.claims.filter(is_own, IS_PLACED), bool(policies.start))
-        )
         marks.append(marked_rows(earned, policies, calendar))
         rows.append(sparse(earned.with_columns(cover=pl.lit(name)), POLICIES))
         replaced.append(typed(found.replaced, REPLACED))
         if found.rejects.height:
             column = config.of_cover(name).policies.exposure
             rejects.append(typed(_by_source_row(found.rejects, column, policies), REJECTS))
-    return block._replace(
-        policies=stack(rows),
-        claims=_filled_in(block.claims, pl.concat(places)),
-        rejects=pl.concat(rejects),
-        replaced=pl.concat(replaced).unique(maintain_order=True),
-        marks=Marks.of(marks),
-    )
+    once = pl.concat(replaced).unique(maintain_order=True)
+    return stack(rows), Traces(pl.concat(rejects), once, Marks.of(marks))
 
 
 def _with_columns_in_use(config: Config, rows: pl.DataFrame) -> pl.DataFrame:

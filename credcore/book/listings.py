@@ -1,6 +1,7 @@
 """Finding each cover's `Schedule`, which takes the valuations of all its contracts."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -8,7 +9,7 @@ import polars as pl
 from credcore.book.movements import of_movements
 from credcore.book.outline import Calendar
 from credcore.book.schedule import FIRST_DAY_NUMBER, VALUED_ON, Lags, Schedule, valuation_time
-from credcore.book.tables import POLICIES, SourceRows, Tables, typed
+from credcore.book.tables import POLICIES, SourceRows, Tables, stack, typed
 from credcore.book.times import MONTH, YEAR, end_of, new_year, time_of
 from credcore.config import Config
 from credcore.panel import CONTRACT_YEAR
@@ -25,11 +26,17 @@ _COLUMNS = "contract_key", "cover", "year", "first_day", "valued"
 
 def schedules_of(tables: Tables, config: Config, calendar: Calendar) -> dict[str, Schedule]:
     """Return the schedule of each cover that has one. A book without covers has the cover ""."""
-    claims, of_claims = config.claims, config.valued_in == "claims"
     if not config.valued_in:
         return {}
-    rows = tables.gather(_of_claims) if of_claims else tables.gather(_of_policies, config, calendar)
-    rows = rows.with_columns(pl.col("cover").fill_null(""))
+    select = _of_claims if config.valued_in == "claims" else partial(_of_policies, config, calendar)
+    return tables.partitions.combined(select, partial(_schedules, config, calendar)).get()
+
+
+def _schedules(
+    config: Config, calendar: Calendar, parts: list[pl.DataFrame]
+) -> dict[str, Schedule]:
+    claims, of_claims = config.claims, config.valued_in == "claims"
+    rows = stack(parts).with_columns(pl.col("cover").fill_null(""))
     found, listed = {}, rows["cover", "valued"].drop_nulls().unique()
     for (cover,), own in rows.group_by("cover"):
         schedule = Schedule()

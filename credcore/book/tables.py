@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import polars as pl
@@ -132,6 +133,19 @@ class Load(Record):
     outdated: bool = False  # An earlier release read it by rules that have since been corrected.
 
 
+class Traces(NamedTuple):
+    """What earning leaves for the checks."""
+
+    rejects: pl.DataFrame = pl.DataFrame(schema=REJECTS)  # the rows that other rows contradict
+    replaced: pl.DataFrame = pl.DataFrame(schema=REPLACED)  # with the later load that replaces them
+    marks: Marks = Marks.of([])
+
+    @classmethod
+    def merged(cls, parts: Sequence["Traces"]) -> "Traces":
+        rejects, replaced, marks = zip(*parts, strict=True)
+        return cls(stack(rejects), stack(replaced), Marks.merged(marks)) if parts[1:] else parts[0]
+
+
 class SourceRows(NamedTuple):
     """The rows of some whole contracts, from all loads and of all covers.
 
@@ -150,10 +164,7 @@ class SourceRows(NamedTuple):
     unreadable: pl.DataFrame = pl.DataFrame(schema=RENEWALS)
     # If the policy rows are a triangle, this has all of them as they came, since earning keeps the latest.
     valuations: pl.DataFrame = pl.DataFrame(schema=VALUATIONS)
-    # Earning leaves these three for the checks.
-    rejects: pl.DataFrame = pl.DataFrame(schema=REJECTS)  # the rows that other rows contradict
-    replaced: pl.DataFrame = pl.DataFrame(schema=REPLACED)  # with the later load that replaces them
-    marks: Marks = Marks.of([])
+    traces: Traces = Traces()
 
     @property
     def counted_claims(self) -> pl.DataFrame:
@@ -172,8 +183,8 @@ class Tables:
 
     loads: Sequence[Load]  # Where two give the same rows, the later one counts.
     partitions: Partitions[SourceRows]
-    fit_in_memory: bool = True
     outline: Outline | None = None  # None until the rows are earned
+    traces: Traces | None = None  # of the policy rows, if an earlier edition earned them
     shown: tuple[str, ...] = ()  # attributes that are wanted for exhibits, and not for the prices
     names_claims: bool = False  # whether the claims' ids are wanted for a sheet
     findings: Sequence[Finding] = ()  # about the files and their rows
@@ -203,6 +214,11 @@ class Tables:
     def gather(self, select: Callable[..., pl.DataFrame], *arguments: object) -> pl.DataFrame:
         """Call `select(*arguments, rows)` on each partition, and stack the frames that it returns."""
         return stack(self.partitions.map(partial(select, *arguments)))
+
+    def all_traces(self) -> Traces:
+        return Traces.merged(
+            [*filter(None, [self.traces]), *self.partitions.map(attrgetter("traces"))]
+        )
 
     def stacked(self, name: str) -> pl.DataFrame:
         """Stack one frame of `SourceRows` over all partitions."""

@@ -10,7 +10,7 @@ from credcore.answers import Answer, setting
 from credcore.book.assembly import Book
 from credcore.book.tables import Tables
 from credcore.checks import ALL, Refusal, gate, ranked, terms
-from credcore.checks.claims import ALL_CLAIM_ROWS, CLAIM_ROWS
+from credcore.checks.claims import CLAIM_ROWS, CLAIMS_AND_POLICIES
 from credcore.checks.development import LEVEL
 from credcore.checks.filed_plan import FILED_PLAN
 from credcore.checks.gaps import GAPS
@@ -27,7 +27,7 @@ from credcore.checks.premiums import PREMIUMS, Priced, RunContext
 from credcore.checks.questions import REFERRALS, Doubts, Readings
 from credcore.checks.quotes import flags_of
 from credcore.checks.rates import RATES, of_model
-from credcore.checks.repeats import overlapping_claims, repeated_rows
+from credcore.checks.repeats import repeated_claims, repeated_rows
 from credcore.checks.rows import ROWS
 from credcore.checks.settings import SETTINGS
 from credcore.checks.sources import SOURCES, with_rejected_rows
@@ -107,15 +107,16 @@ def in_view_of(config: Config, tables: Tables, finding: Finding) -> Finding:
 def check_rows(loaded: Loaded) -> list[Finding | Refusal]:
     """Apply the rules about earned rows. They run once for each set of loads, before it is priced."""
     checklists = [terms.TERMS, POLICY_ROWS, IDS, *[ALL_POLICY_ROWS, GAPS] * (not loaded.is_quote)]
-    if loaded.config.claims and (loaded.tables.of_kind("claims") or not loaded.is_quote):
-        checklists += [CLAIM_ROWS, *[ALL_CLAIM_ROWS] * (not loaded.is_quote)]
-    found = (finding for rules in checklists for finding in rules.findings(loaded))
-    return [
-        *terms.impossible_terms(loaded),
-        *found,
-        *repeated_rows(loaded),
-        *overlapping_claims(loaded),
+    found = [*terms.impossible_terms(loaded)] + [
+        f for rules in checklists for f in rules.findings(loaded)
     ]
+    if loaded.config.claims and (loaded.tables.of_kind("claims") or not loaded.is_quote):
+        found += loaded.with_all_claims(_of_claims) + CLAIMS_AND_POLICIES.findings(loaded)
+    return [*found, *repeated_rows(loaded)]
+
+
+def _of_claims(loaded: Loaded) -> list[Finding | Refusal]:
+    return [*CLAIM_ROWS.findings(loaded), *repeated_claims(loaded)]
 
 
 def check_data(data: CoverData) -> list[Finding]:

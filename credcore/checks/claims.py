@@ -17,8 +17,8 @@ MOST = 0.5
 # A listing seems complete if it has this share of the earlier claims, or lacks fewer than so many.
 COMPLETE, FEW = 0.9, 5
 
-CLAIM_ROWS = Checklist[Loaded]()
-ALL_CLAIM_ROWS = Checklist[Loaded]()  # These rules need a whole book, so a quote goes without.
+CLAIM_ROWS = Checklist[Loaded]()  # These rules need all claims in one place, and no policy row.
+CLAIMS_AND_POLICIES = Checklist[Loaded]()
 
 
 def _settings(loaded: Loaded) -> Claims:
@@ -62,14 +62,18 @@ def claims_restated(loaded: Loaded) -> Findings:
         )
 
 
-@ALL_CLAIM_ROWS
+@CLAIM_ROWS
 def claims_unlisted(loaded: Loaded) -> Findings:
     """Ask about claims that the newest listing lacks. If it lacks many, it lists only the open ones."""
     rows, settings = loaded.claim_rows, _settings(loaded)
     has_listings = settings.valued or (
         len(loaded.tables.of_kind("claims")) > 1 and not settings.payments
     )
-    if not (settings.id and has_listings) or settings.complete_listing is not None:
+    if (
+        loaded.is_quote
+        or not (settings.id and has_listings)
+        or settings.complete_listing is not None
+    ):
         return
     rows = ranked_by(loaded.tables.precedence, rows)
     absent = (
@@ -160,7 +164,7 @@ def orphan_claims(loaded: Loaded) -> Findings:
         )
 
 
-@CLAIM_ROWS
+@CLAIMS_AND_POLICIES
 def claims_differ(loaded: Loaded) -> Findings:
     config = loaded.config
     is_in_both = {
@@ -177,7 +181,7 @@ def claims_differ(loaded: Loaded) -> Findings:
         for contract, year in gaps["contract", "year"].sort(pl.all()).head(3).rows()
     )
     # The two may well be of different days, which shows mostly in the last year.
-    sizes = loaded.claims.select(pl.col(losses).abs().sum().clip(lower_bound=1e-9)).row(0)
+    sizes = loaded.claim_totals.select(pl.col(losses).sum().clip(lower_bound=1e-9)).row(0)
     of_all, of_earlier = (
         max(abs(float(some[name].sum())) / size for name, size in zip(losses, sizes, strict=True))
         for some in (gaps, gaps.filter(pl.col("year") < max(loaded.exposure)))
@@ -223,10 +227,10 @@ def _differences(losses: list[str], rows: SourceRows) -> pl.DataFrame:
     )
 
 
-@ALL_CLAIM_ROWS
+@CLAIMS_AND_POLICIES
 def year_start_unknown(loaded: Loaded) -> Findings:
     """Warn if claims have dates, but neither dates of cover nor year_starts gives their policy year."""
-    if loaded.config.policies.start or loaded.config.policies.year_starts:
+    if loaded.is_quote or loaded.config.policies.start or loaded.config.policies.year_starts:
         return
     of_policies, of_claims = (
         {load.year_form for load in loaded.tables.of_kind(k)} for k in ("policies", "claims")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import polars as pl
@@ -116,7 +117,7 @@ def _losses_by_period(rows: SourceRows) -> pl.DataFrame:
 @GAPS
 def claims_cut_short(loaded: Loaded) -> Findings:
     if loaded.config.claims and loaded.exposure:
-        dates = loaded.claims["first_day"].drop_nulls().unique().sort()
+        dates = loaded.claim_days("counted_claims")
         yield from [*_ids_without_claims(loaded)][:1]
         if len(dates) >= 2 * MISSED and len(loaded.exposure) > 1:
             yield from _ends_without_claims(loaded, dates)
@@ -129,7 +130,7 @@ def claims_cut_short(loaded: Loaded) -> Findings:
 def _ids_without_claims(loaded: Loaded) -> Findings:
     last, of_claim = max(loaded.exposure), pl.col("policy_year")
     for is_end, since, least in ((True, 0, LITTLE), (False, 0, LITTLE), (True, last, 0.05)):
-        losses = loaded.claims.filter(of_claim >= since).select("contract_key", "year").n_unique()
+        losses = sum(loaded.tables.partitions.map(partial(_years_with_claims, since)))
         among = pl.col("year") >= since
         for edge, contracts, share, _ in _beyond(
             loaded, "claims", of_claim >= since, among, is_end
@@ -141,6 +142,11 @@ def _ids_without_claims(loaded: Loaded) -> Findings:
                     f"have no claim {f'in {since}' if since else 'at all'}."
                 )
                 yield message, share, _AGAIN
+
+
+def _years_with_claims(since: int, rows: SourceRows) -> int:
+    own = rows.counted_claims.select("contract_key", "year", "policy_year")
+    return own.filter(pl.col("policy_year") >= since).n_unique(["contract_key", "year"])
 
 
 def _months_without_claims(dates: pl.Series) -> Findings:
@@ -178,7 +184,7 @@ def _ends_without_claims(loaded: Loaded, dates: pl.Series) -> Findings:
         if not max(3 * longest_gap, 2 * days.MONTH) < gap.days < 365:
             continue
         # The exposure may have been earned over the same short time, and then nothing is missing.
-        counts = dict(loaded.claims.group_by("policy_year").agg(pl.sum("claims")).rows())
+        counts = dict(loaded.claim_totals["policy_year", "claims"].rows())
         others = [other for other in exposure if first <= other <= last and other != year]
         usual = sum(counts.get(y, 0) for y in others) / (sum(exposure[y] for y in others) or 1)
         own, expected = counts.get(year, 0), usual * exposure[year]

@@ -1,18 +1,22 @@
 """The earned rows of all current loads, in the form that the rules about rows take."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
 
 import polars as pl
 
 from credcore.book.marks import Marks
-from credcore.book.tables import Load, Tables
+from credcore.book.tables import Load, SourceRows, Tables, Traces
 from credcore.checks import SHOWN_REJECTS
+from credcore.compute.partitions import InMemory
+from credcore.compute.workers import Held
 from credcore.config import Config
 from credcore.days import Day, Reach
 from credcore.records import Row
+
+T = TypeVar("T")
 
 
 class Versions(NamedTuple):
@@ -43,8 +47,23 @@ class Loaded:
         return None if self.config.policies.start else self.tables.earned.reach.get(last)
 
     @cached_property
+    def traces(self) -> Traces:
+        return self.tables.all_traces()
+
+    @property
     def marks(self) -> Marks:
-        return Marks.merged(rows.marks for rows in self.tables.partitions)
+        return self.traces.marks
+
+    def with_all_claims(self, rules: Callable[["Loaded"], Iterable[T]]) -> list[T]:
+        """Apply rules that need `claim_rows` or `claims`, and no policy row. On a cluster, a worker does."""
+        return self._of_claims.then(partial(_findings, rules))
+
+    @cached_property
+    def _of_claims(self) -> Held["Loaded"]:
+        if isinstance(partitions := self.tables.partitions, InMemory):
+            return Held(self)
+        loaded = replace(self, tables=replace(self.tables, partitions=InMemory()))
+        return partitions.combined(_without_policies, partial(_with_partitions, loaded))
 
     @cached_property
     def claim_rows(self) -> pl.DataFrame:
@@ -55,6 +74,15 @@ class Loaded:
     def claims(self) -> pl.DataFrame:
         """A row for each claim."""
         return self.tables.stacked("counted_claims")
+
+    @cached_property
+    def claim_totals(self) -> pl.DataFrame:
+        """The claims by policy_year: their `rows`, and the absolute sums of `claims` and `amount`."""
+        return self.tables.gather(_claim_totals).group_by("policy_year").sum()
+
+    def claim_days(self, frame: str) -> pl.Series:
+        """Return the distinct dates of loss, in order, of the "claims" or the "counted_claims"."""
+        return self.tables.gather(_days_of, frame).to_series().unique().sort()
 
     @cached_property
     def contracts(self) -> pl.DataFrame:
@@ -73,20 +101,39 @@ class Loaded:
     def place(self, row: Row) -> str:
         return f"{self.tables.files[row['load_id']]}, line {row['line']}"
 
-    @cached_property
-    def _contradicted(self) -> pl.DataFrame:
-        return self.tables.stacked("rejects")
-
     def rejects(self, load: Load) -> tuple[pl.DataFrame, pl.DataFrame]:
         """Return this load's rows that other rows contradict, and those that could not be read."""
         is_own = pl.col("load_id") == load.load_id
-        return self._contradicted.filter(is_own), self.unreadable.filter(is_own)
+        return self.traces.rejects.filter(is_own), self.unreadable.filter(is_own)
 
     def with_rejects(self, kind: str) -> list[Load]:
         """Return the loads of this kind that have rows which other rows contradict."""
-        load_ids = {*self._contradicted["load_id"].unique()}
+        load_ids = {*self.traces.rejects["load_id"].unique()}
         return [load for load in self.tables.of_kind(kind) if load.load_id in load_ids]
 
     def first_rejects(self, load: Load) -> list[Row]:
         first = pl.concat(self.rejects(load)).sort("line").head(SHOWN_REJECTS)
         return first.with_columns(file=pl.lit(load.file)).to_dicts()
+
+
+def _findings(rules: Callable[[Loaded], Iterable[T]], loaded: Loaded) -> list[T]:
+    return list(rules(loaded))
+
+
+def _without_policies(rows: SourceRows) -> SourceRows:
+    nothing = pl.DataFrame()
+    return SourceRows(nothing, nothing, nothing, nothing, rows.claims, nothing, traces=rows.traces)
+
+
+def _with_partitions(loaded: Loaded, parts: list[SourceRows]) -> Loaded:
+    return replace(loaded, tables=replace(loaded.tables, partitions=InMemory(*parts)))
+
+
+def _claim_totals(rows: SourceRows) -> pl.DataFrame:
+    sums = pl.col("claims", "amount").abs().sum()
+    return rows.counted_claims.group_by("policy_year").agg(sums, rows=pl.len())
+
+
+def _days_of(frame: str, rows: SourceRows) -> pl.DataFrame:
+    days: pl.Series = getattr(rows, frame)["first_day"]
+    return days.drop_nulls().unique().to_frame()

@@ -68,21 +68,6 @@ def repeated_rows(loaded: Loaded) -> Iterator[Finding]:
     )
     if shared.height:
         yield from _of_policies(loaded, typed(shared, POLICIES))
-    if config.claims and loaded.claim_rows.height:
-        # An id that never repeats tells the rows apart, although it is not mapped.
-        told = [load.load_id for load in tables.of_kind("claims") if "id" in load.unmapped]
-        copies = _copies(
-            "claims", loaded.claim_rows.filter("is_current", ~pl.col("load_id").is_in(told))
-        )
-        code = "doubled_payments" if config.claims.payments else "doubled_claims"
-        # So does the day of a payment, unless nearly all payments come in pairs.
-        yield from _doubts(
-            loaded,
-            code,
-            "claims",
-            copies.doubled(1 if loaded.unmapped("claims", "paid_on") else 0.02),
-        )
-        yield from _claims_revalued(loaded)
     if not (config.claims or config.policies.valued or loaded.is_quote):
         yield from _running_totals(loaded)
     if (
@@ -96,8 +81,32 @@ def repeated_rows(loaded: Loaded) -> Iterator[Finding]:
         yield from _doubts(loaded, "identical_renewals", "renewals", doubled)
 
 
+def repeated_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
+    if not loaded.config.claims or loaded.claim_rows.is_empty():
+        return
+    # An id that never repeats tells the rows apart, although it is not mapped.
+    told = [load.load_id for load in loaded.tables.of_kind("claims") if "id" in load.unmapped]
+    copies = _copies(
+        "claims", loaded.claim_rows.filter("is_current", ~pl.col("load_id").is_in(told))
+    )
+    code = "doubled_payments" if loaded.config.claims.payments else "doubled_claims"
+    # So does the day of a payment, unless nearly all payments come in pairs.
+    least_share = 1 if loaded.unmapped("claims", "paid_on") else 0.02
+    yield from _doubts(loaded, code, "claims", copies.doubled(least_share))
+    yield from _claims_revalued(loaded)
+    yield from _overlapping_claims(loaded)
+
+
 def _copies(kind: str, rows: pl.DataFrame, totals: pl.DataFrame | None = None) -> Copies:
-    groups = rows.group_by("load_id", *ALIKE_IN[kind]).len("rows").filter(_ROWS > 1)
+    alike_in = "load_id", *ALIKE_IN[kind]
+    # Hashes of the columns in use rule out most rows far more quickly than grouping does.
+    in_use = rows.select(name for name in alike_in if rows[name].count() or name == "load_id")
+    groups = (
+        rows.filter(in_use.hash_rows().is_duplicated())
+        .group_by(alike_in)
+        .len("rows")
+        .filter(_ROWS > 1)
+    )
     if "amount" in groups and groups.height:
         amounts = rows.join(groups, on="amount", how="semi").group_by("amount").len()
         groups = groups.join(amounts, on="amount", how="left").with_columns(
@@ -287,7 +296,7 @@ def _first_contracts(rows: SourceRows) -> pl.DataFrame:
     return typed(rows.policies.filter(pl.col("contract_key") <= keys.max()).head(SAMPLE), POLICIES)
 
 
-def overlapping_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
+def _overlapping_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
     """Find a claims file that has the same claims as an earlier one, in the time that they both span.
 
     It has them if most places have as many claims in both, or if many claims have the same amount too.

@@ -158,7 +158,7 @@ def overlapping_policies(loaded: Loaded) -> Findings:
         "later row takes over from then on, and the losses of both count."
     )
     yield from _about(loaded, "is_restated", message)
-    replaced = loaded.tables.stacked("replaced")["load_id"]
+    replaced = loaded.traces.replaced["load_id"]
     for load_id, count in sorted(replaced.value_counts().rows()) if len(replaced) else ():
         yield (
             f"{loaded.tables.files[load_id]} replaces {counted(count, 'contract-year')} "
@@ -204,7 +204,7 @@ def unearned_exposure(loaded: Loaded) -> Findings:
     if not (policies.start and reach):
         yield from _year_to_come(loaded)
         return
-    dates = loaded.claim_rows["first_day"].drop_nulls().unique().sort()
+    dates = loaded.claim_days("claims")
     last = reach[max(reach)]
     if len(dates) > 1 and not loaded.is_quote:  # The last claim of a few risks says nothing.
         day, evidence = dates[-1], "That is the day of the last claim."
@@ -212,8 +212,8 @@ def unearned_exposure(loaded: Loaded) -> Findings:
         delay *= 2 if policies.valuation_date else 1
         if (last.last_day - day).days > delay:
             unearned, total = loaded.tables.gather(_after, day, delay, False).sum().row(0)
-            if loaded.claims.height * unearned > UNLIKELY * (total - unearned):
-                valued = loaded.claim_rows.select(VALUED_ON.max()).item() or day
+            if loaded.claim_totals["rows"].sum() * unearned > UNLIKELY * (total - unearned):
+                valued = loaded.tables.gather(_latest_valuation).max().item() or day
                 if 0 < (valued - day).days <= 2 * delay:
                     day = valued
                     evidence = "That is the day of the latest listing."
@@ -236,6 +236,10 @@ def unearned_exposure(loaded: Loaded) -> Findings:
         )
         if unearned:
             yield _unearned(loaded.today, unearned / total, "It is still to come.")
+
+
+def _latest_valuation(rows: SourceRows) -> pl.DataFrame:
+    return rows.claims.select(VALUED_ON.max())
 
 
 def _year_to_come(loaded: Loaded) -> Findings:

@@ -1,91 +1,117 @@
-"""Keep partitions on the workers of a Dask cluster, which schedules and retries their jobs."""
+"""Run jobs on a Dask cluster, which moves values between its workers, and makes lost ones again."""
 
 from __future__ import annotations
 
-import ctypes
+import io
 import logging
-import math
-import platform
+import os
+import shutil
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
-from credcore.compute import spill
-from credcore.compute.partitions import LOCAL, OnDisk, Partitions, Workers
+import cloudpickle
+
+from credcore.compute import on_worker, spill
 from credcore.compute.progress import step_name, track
 from credcore.compute.threads import one_thread
+from credcore.compute.workers import LOCAL, Held, Job, Workers
 from credcore.errors import CredcoreError, InputError
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_COPIES = 8  # A run may hold this many copies of its rows at once.
 _SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # A backtest's job brings its rows.
     # Work stealing would move large partitions for little gain.
     "distributed.scheduler.work-stealing": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    # A local worker that is short of memory moves values to disk, but does not stop.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.terminate": False,
 }
 _turn: ContextVar[Any] = ContextVar("turn", default=None)
 
 
-class Sealed:
-    """This wrapper stops Dask from searching a job or a partition for nested tasks."""
+class _OnWorker(Held[T]):
+    def __init__(self, cluster: Cluster, future: Any) -> None:
+        self.cluster, self.future = cluster, future
 
-    def __init__(self, content: Any, size: int = 0) -> None:
-        self.content, self.size = content, size
+    def get(self) -> T:
+        return self.then(_itself)
 
-    def __sizeof__(self) -> int:
-        """Report the size, by which Dask decides whether to move the value or the work."""
-        return self.size
-
-
-@cache
-def _reuse_memory() -> None:
-    """Restore glibc's malloc limits. Dask's own settings would double numpy's running time."""
-    if platform.libc_ver()[0] == "glibc":
-        for option, size in ((_M_TRIM_THRESHOLD, 64 << 20), (_M_MMAP_THRESHOLD, 32 << 20)):
-            ctypes.CDLL(None).mallopt(option, size)
+    def then(self, work: Callable[[T], U]) -> U:
+        return self.cluster.run([partial(Held.then, self, work)], step_name(work))[0]
 
 
-def _do(job: Sealed, *partition: Sealed) -> Sealed:
-    _reuse_memory()
-    with one_thread():
-        return Sealed(job.content(*(own.content for own in partition)), job.size)
+def _itself(value: T) -> T:
+    return value
 
 
-def _save(path: Path, work: Callable[[T], object], partition: T) -> None:
-    spill.save(path, work(partition))
+class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
+    """This pickles a job without the held values that it refers to. Dask brings those to it."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        super().__init__(content := io.BytesIO())
+        self.cluster, self.content, self.needs = cluster, content, list[Any]()
+
+    def persistent_id(self, item: object) -> int | None:
+        if not isinstance(item, Held):
+            return None
+        if not isinstance(item, _OnWorker):  # It is sent once, however many jobs refer to it.
+            if item not in (sent := self.cluster.sent):
+                sent[item] = self.cluster.hold(item.get())
+            item = sent[item]
+        self.needs.append(item.future)
+        return len(self.needs) - 1
 
 
-def _itself(partition: T) -> T:
-    return partition
-
-
-@dataclass(frozen=True)
 class Cluster(Workers):
-    client: Any
-    memory: float = math.inf  # This is the memory of all workers, in bytes, if they cannot spill.
+    """Results come back through files in `folder`, which is much faster than through the scheduler."""
 
-    def run(self, jobs: Iterable[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
-        futures = [self.submit(name, Sealed(job)) for job in jobs]
-        _wait(futures, name)
-        return [future.result().content for future in futures]
+    def __init__(self, client: Any, folder: Path) -> None:
+        self.client, self.folder = client, folder
+        self.sent = WeakKeyDictionary[Held[Any], _OnWorker[Any]]()
 
-    def interleave(self, jobs: Iterable[Callable[[], T]], name: str) -> list[T]:
+    def within(self, room: float, scratch: Path | None = None) -> Workers:
+        return self  # Dask keeps each worker within its own limit.
+
+    def hold(self, value: T) -> _OnWorker[T]:
+        spill.save(path := self._new_file(), value)  # It stays, in case the worker dies.
+        return _OnWorker(self, self._submit("hold", on_worker.load, path))
+
+    def stream(self, jobs: Iterable[Job[T]], name: str, at_once: int = 1) -> Iterator[T]:
+        started = [self._start(partial(_only_small, job), name) for job in jobs]
+        return (_result(*job) for job in track(started, name, len(started)))
+
+    def make(
+        self, jobs: Iterable[Job[tuple[Sequence[Any], T]]], name: str, at_once: int = 1
+    ) -> Iterator[tuple[list[Held[Any]], T]]:
+        started = [self._start(job, name) for job in jobs][::-1]
+        for _ in track(range(len(started)), name, len(started)):
+            future, path = started.pop()
+            count, small = _result(future, path, is_counted=True)
+            # Each value becomes a task of its own, so that Dask sends a job only those that it needs.
+            parts = [future]
+            if count != 1:
+                parts = [
+                    self._submit(f"{name}-part", on_worker.part, future, n) for n in range(count)
+                ]
+            yield [_OnWorker(self, part) for part in parts], small
+
+    def interleave(self, jobs: Iterable[Job[T]], name: str) -> list[T]:
         """Run the jobs on threads that take turns: one runs while the others wait for workers."""
         turn = threading.Lock()
 
-        def in_turn(job: Callable[[], T]) -> T:
+        def in_turn(job: Job[T]) -> T:
             _turn.set(turn)
             with turn:
                 return job()
@@ -98,95 +124,85 @@ class Cluster(Workers):
                 self.client.close()  # This ends the threads' waiting.
                 raise
 
-    def keep(self, files: OnDisk[T]) -> Partitions[T]:
-        size = max(path.stat().st_size for path in files.paths)
-        if _COPIES * size * len(files.paths) > self.memory:
-            return files
-        jobs = (Sealed(partial(spill.load, path), size) for path in files.paths)
-        return OnWorkers(self, files, size, [self.submit("read-partition", job) for job in jobs])
+    def read_by_themselves(self, paths: Sequence[Path]) -> bool:
+        seen = self.client.run(on_worker.stamps, paths, on_error="ignore").values()
+        return all(own == on_worker.stamps(paths) for own in seen)
 
-    def submit(self, name: str, job: Sealed, *partition: Any) -> Any:
-        # Each job is its own task group, because Dask places a large group without regard to its
-        # data.
-        return self.client.submit(_do, job, *partition, key=(f"{name}-{uuid.uuid4().hex}", 0))
+    def _new_file(self) -> Path:
+        self.folder.mkdir(0o700, parents=True, exist_ok=True)
+        return self.folder / uuid.uuid4().hex
 
+    def _start(self, job: Job[Any], name: str) -> tuple[Any, Path]:
+        (packer := _Packer(self)).dump(job)
+        content, path = packer.content.getvalue(), self._new_file()
+        return self._submit(name, on_worker.do, content, path, *packer.needs), path
 
-class OnWorkers(Partitions[T]):
-    """Each partition stays in a worker's memory. If the worker dies, Dask rebuilds it from `files`."""
-
-    def __init__(self, cluster: Cluster, files: OnDisk[Any], size: int, futures: list[Any]) -> None:
-        self.cluster, self.files, self.size, self.futures = cluster, files, size, futures
-
-    def map(self, work: Callable[[T], U]) -> list[U]:
-        return list(self._answers(work))
-
-    def apply(self, work: Callable[[T], U]) -> Partitions[U]:
-        name = step_name(work)
-        futures = [self.cluster.submit(name, Sealed(work, self.size), own) for own in self.futures]
-        _wait(futures, name)
-        return OnWorkers(self.cluster, self.files, self.size, futures)
-
-    def __iter__(self) -> Iterator[T]:
-        return self._answers(_itself)
-
-    def _answers(self, work: Callable[[T], U]) -> Iterator[U]:
-        """Fetch the workers' results through files, which is much faster than the scheduler."""
-        name, paths = step_name(work), [self.files.folder / uuid.uuid4().hex for _ in self.futures]
-        jobs = (Sealed(partial(_save, path, work)) for path in paths)
-        futures = [*map(partial(self.cluster.submit, name), jobs, self.futures)]
-        _wait(futures, name)
-        return map(spill.take, paths)
+    def _submit(self, name: str, *task: Any) -> Any:
+        # Each task is a group of its own, because Dask places a large group without regard to its data.
+        return self.client.submit(*task, key=(f"{name}-{uuid.uuid4().hex}", 0))
 
 
-def _wait(futures: list[Any], name: str) -> None:
-    """Wait for the futures and raise the first error, so that the step at fault is the one to fail."""
+def _only_small(job: Job[T]) -> tuple[Sequence[Any], T]:
+    return (), job()
+
+
+def _result(future: Any, path: Path, is_counted: bool = False) -> Any:
+    """Wait for a job. Return its small result, with the number of its large ones if that is asked for."""
+    from distributed import KilledWorker
+
     with ExitStack() as meanwhile:
         if turn := _turn.get():
             turn.release()
             meanwhile.callback(turn.acquire)
-        for future in track(futures, name, len(futures)):
-            if future.exception():
+        try:
+            if future.exception() or future.cancelled():
                 future.result()
+        except CancelledError:
+            raise CredcoreError(
+                "The Dask scheduler was lost during the run. Run again when it is back."
+            ) from None
+        except KilledWorker:
+            raise CredcoreError(
+                "Dask's workers keep dying on the same job, probably from lack of memory. Give "
+                "them more, or raise partitions in [compute]."
+            ) from None
+    result = spill.take(path)
+    return result if is_counted else result[1]
 
 
 @contextmanager
-def workers_for(scheduler: str | None, local_workers: int) -> Iterator[Workers]:
+def workers_for(
+    scheduler: str | None, scratch: Path, local_workers: int = 2, memory: float | None = None
+) -> Iterator[Workers]:
+    """Connect to a scheduler, or start a "local" one whose workers share so many bytes of `memory`."""
     if scheduler is None:
         yield LOCAL
         return
     try:
         import dask
-        from distributed import Client, KilledWorker
-        from distributed.system import MEMORY_LIMIT
+        from distributed import Client
     except ImportError:
         raise InputError(
             "[compute] scheduler needs Dask. Install credcore with its extra, [dask]."
         ) from None
     with ExitStack() as stack:
+        stack.callback(shutil.rmtree, folder := scratch / uuid.uuid4().hex, ignore_errors=True)
         stack.enter_context(dask.config.set(_SETTINGS))
-        is_local = scheduler == "local"
-        address = stack.enter_context(_local_cluster(local_workers)) if is_local else scheduler
+        address = scheduler
+        if scheduler == "local":
+            address = stack.enter_context(_local_cluster(local_workers, memory))
         try:
             client = stack.enter_context(Client(address, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(
                 f'No Dask scheduler answers at "{scheduler}" ({error}). Check [compute] scheduler.'
             ) from None
-        try:
-            yield Cluster(client, MEMORY_LIMIT if is_local else math.inf)
-        except CancelledError:
-            raise CredcoreError(
-                f'The Dask scheduler at "{scheduler}" was lost during the run. Run again when it is back.'
-            ) from None
-        except KilledWorker:
-            raise CredcoreError(
-                "Dask's workers keep dying on the same job, probably from lack of memory. Give "
-                "them more, or set memory_limit in [compute]."
-            ) from None
+        yield Cluster(client, folder)
 
 
-def _local_cluster(workers: int) -> Any:
+def _local_cluster(workers: int, memory: float | None) -> Any:
     from distributed import LocalCluster
+    from distributed.system import MEMORY_LIMIT
 
     try:
         return LocalCluster(
@@ -195,7 +211,8 @@ def _local_cluster(workers: int) -> Any:
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",  # Dask starts an HTTP server regardless.
             scheduler_kwargs={"dashboard": False},
-            memory_limit=0,
+            memory_limit=int(memory or MEMORY_LIMIT) // workers,
+            env={"POLARS_MAX_THREADS": str(max((os.cpu_count() or 1) // workers, 1))},
             silence_logs=logging.CRITICAL,
         )
     except RuntimeError as error:

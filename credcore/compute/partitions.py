@@ -3,58 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from operator import call, length_hint
-from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from credcore.compute import spill
-from credcore.compute.progress import step_name, track
-from credcore.compute.scratch import folder_for
-from credcore.compute.threads import one_thread
+import polars as pl
+
+from credcore.compute.progress import step_name
+from credcore.compute.threads import cores, one_thread
+from credcore.compute.workers import Held, Job, Workers
 from credcore.errors import InputError
 
+S = TypeVar("S")
 T = TypeVar("T")
 U = TypeVar("U")
 
 AT_ONCE = 2  # One process works on this many partitions at a time.
-
-
-class Workers:
-    """Run independent jobs in this process. The subclass `Cluster` sends them to Dask instead."""
-
-    def run(self, jobs: Iterable[Callable[[], T]], name: str, at_once: int = 1) -> list[T]:
-        """Return the results in order. `at_once` is how many such jobs fit in one process."""
-        total = length_hint(jobs) or None
-        if at_once == 1:
-            return list(track(map(call, jobs), name, total))
-        with one_thread(), ThreadPoolExecutor(at_once) as threads:
-            return list(track(threads.map(call, jobs), name, total))
-
-    def interleave(self, jobs: Iterable[Callable[[], T]], name: str) -> list[T]:
-        """Run jobs that send work to the workers themselves, and so must run in this process."""
-        return self.run(jobs, name)
-
-    def take(self, partitions: Partitions[T], fit_in_memory: bool) -> Partitions[T]:
-        """Return the same partitions, with these workers to do the work on them."""
-        if not isinstance(partitions, OnDisk):
-            return partitions
-        partitions.workers = self
-        return self.keep(partitions) if fit_in_memory else partitions
-
-    def keep(self, files: OnDisk[T]) -> Partitions[T]:
-        """Hold partitions in the workers' memory, if they have any of their own."""
-        return files
-
-    def for_jobs_on(self, partitions: Partitions[Any]) -> Callable[..., list[Any]]:
-        """Choose how to run jobs: `run` if these partitions can go to a worker, else `interleave`."""
-        return self.run if isinstance(partitions, InMemory) else self.interleave
-
-
-LOCAL = Workers()
 
 
 class Partitions(ABC, Generic[T]):
@@ -70,6 +35,14 @@ class Partitions(ABC, Generic[T]):
 
     @abstractmethod
     def __iter__(self) -> Iterator[T]: ...
+
+    def stream(self, work: Callable[[T], U]) -> Iterator[U]:
+        """Yield a large result from each partition, with only a few in memory at a time."""
+        return map(work, self)
+
+    def combined(self, select: Callable[[T], S], combine: Callable[[list[S]], U]) -> Held[U]:
+        """Combine a large part of each partition. On a cluster, one worker does so and keeps the result."""
+        return Held(combine(self.map(select)))
 
 
 class InMemory(Partitions[T]):
@@ -87,26 +60,76 @@ class InMemory(Partitions[T]):
         return iter(self.partitions)
 
 
-class OnDisk(Partitions[T]):
-    """Each partition is a scratch file. The files are deleted when nothing refers to this object."""
+class Kept(Partitions[T]):
+    """The workers hold these partitions for as long as something refers to them."""
 
-    def __init__(self, scratch: Path, count: int, workers: Workers) -> None:
-        scratch.mkdir(parents=True, exist_ok=True)
-        self.workers, self.folder = workers, folder_for(self, scratch)
-        self.paths = [self.folder / str(number) for number in range(count)]
+    def __init__(self, workers: Workers, parts: Iterable[Held[T]], at_once: int = AT_ONCE) -> None:
+        self.workers, self.parts, self.at_once = workers, list(parts), at_once
+
+    @classmethod
+    def made(cls, workers: Workers, jobs: Iterable[Job[U]], name: str) -> Kept[U]:
+        with one_thread():
+            made = workers.make([partial(_to_keep, job) for job in jobs], name, AT_ONCE)
+            return Kept(workers, (part for (part,), _ in made))
 
     def map(self, work: Callable[[T], U]) -> list[U]:
-        jobs = [partial(_work_on, work, path) for path in self.paths]
-        return self.workers.run(jobs, step_name(work), AT_ONCE)
+        with one_thread():
+            return self.workers.run(self._jobs(work), step_name(work), self.at_once)
 
-    def apply(self, work: Callable[[T], U]) -> Partitions[U]:
-        made: OnDisk[U] = OnDisk(self.folder.parent, len(self.paths), self.workers)
-        jobs = [partial(_make, work, path, made.folder) for path in self.paths]
-        self.workers.run(jobs, step_name(work), AT_ONCE)
-        return made
+    def apply(self, work: Callable[[T], U]) -> Kept[U]:
+        return self.made(self.workers, self._jobs(work), step_name(work))
 
     def __iter__(self) -> Iterator[T]:
-        return map(spill.load, self.paths)
+        return (part.get() for part in self.parts)
+
+    def stream(self, work: Callable[[T], U]) -> Iterator[U]:
+        return self.workers.stream(self._jobs(work), step_name(work))
+
+    def combined(self, select: Callable[[T], S], combine: Callable[[list[S]], U]) -> Held[U]:
+        job = partial(_combine, combine, self.apply(select).parts)
+        return self.made(self.workers, [job], step_name(combine)).parts[0]
+
+    def _jobs(self, work: Callable[[T], U]) -> list[Job[U]]:
+        return [partial(Held.then, part, work) for part in self.parts]
+
+
+def _to_keep(job: Job[T]) -> tuple[Sequence[T], None]:
+    return [job()], None
+
+
+def _combine(combine: Callable[[list[S]], U], parts: list[Held[S]]) -> U:
+    return combine([part.take() for part in parts])
+
+
+class Spool(Kept[pl.DataFrame]):
+    """The rows of a file, in batches. They are not yet in partitions of whole contracts."""
+
+    def __init__(self, workers: Workers, frames: Iterable[pl.DataFrame] = ()) -> None:
+        super().__init__(workers, (), cores())
+        self.heights = list[int]()
+        for frame in frames:
+            self.append(frame)
+
+    @property
+    def height(self) -> int:
+        return sum(self.heights)
+
+    def append(self, frame: pl.DataFrame) -> None:
+        self.parts.append(self.workers.hold(frame))
+        self.heights.append(frame.height)
+
+    def extend(self, jobs: Iterable[Job[tuple[pl.DataFrame, U]]], name: str) -> Iterator[U]:
+        """Append the frame that each job makes, and yield what else it returns."""
+        counting = (partial(_with_height, job) for job in jobs)
+        for (part,), (height, rest) in self.workers.make(counting, name, self.at_once):
+            self.parts.append(part)
+            self.heights.append(height)
+            yield rest
+
+
+def _with_height(job: Job[tuple[pl.DataFrame, U]]) -> tuple[Sequence[pl.DataFrame], tuple[int, U]]:
+    frame, rest = job()
+    return [frame], (frame.height, rest)
 
 
 class View(Partitions[T]):
@@ -158,13 +181,3 @@ def _or_none(
     work: Callable[[T], U], select: Callable[[Any], Any] | None, partition: Any
 ) -> U | None:
     return next(iter(_if_any(work, select, partition)), None)
-
-
-def _work_on(work: Callable[[T], U], path: Path) -> U:
-    partition = spill.load(path)
-    with one_thread():
-        return work(partition)
-
-
-def _make(work: Callable[[T], object], path: Path, to: Path) -> None:
-    spill.save(to / path.name, _work_on(work, path))

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
-from credcore.compute.partitions import LOCAL, Workers
 from credcore.compute.progress import progress, step_name
+from credcore.compute.workers import LOCAL, Workers
 
 P = ParamSpec("P")
 T = TypeVar("T")

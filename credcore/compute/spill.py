@@ -4,15 +4,12 @@ import io
 import mmap
 import os
 import pickle
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
 import polars as pl
-
-from credcore.compute.progress import track
-from credcore.compute.scratch import folder_for
 
 _ALIGNMENT = 64
 # Only files of this many bytes are mapped, because a process may keep only so many open.
@@ -27,17 +24,35 @@ class _ByColumn(pickle.Pickler):
             return pl.DataFrame, (item.get_columns(),)
         if isinstance(item, pl.Series) and item.dtype.is_numeric() and not item.has_nulls():
             return pl.Series, (item.name, item.to_numpy())
+        if isinstance(item, pl.Series) and item.dtype == pl.Date:
+            return pl.Series.cast, (item.to_physical(), pl.Date)
         return NotImplemented
+
+
+def packed(item: object) -> tuple[bytes, list[pickle.PickleBuffer]]:
+    """Pickle a value. Its arrays come apart, and are not copied."""
+    rest, arrays = io.BytesIO(), list[pickle.PickleBuffer]()
+    _ByColumn(rest, 5, buffer_callback=arrays.append).dump(item)
+    return rest.getvalue(), arrays
+
+
+def size_of(item: object) -> int:
+    """Estimate the bytes of the frames and arrays in a value."""
+    if isinstance(item, pl.Series):
+        return int(item.estimated_size()) + 16 * len(item) * (item.dtype == pl.String)
+    if isinstance(item, pl.DataFrame | tuple | list):
+        return sum(map(size_of, item))
+    if isinstance(item, dict):
+        return size_of([*item.values()])
+    return size_of(vars(item)) if is_dataclass(item) else getattr(item, "nbytes", 0)
 
 
 def save(path: Path, item: object) -> None:
     """Write the file atomically, in case the worker is killed."""
-    arrays: list[pickle.PickleBuffer] = []
-    rest, spans = io.BytesIO(), []
-    _ByColumn(rest, 5, buffer_callback=arrays.append).dump(item)
+    (rest, arrays), spans = packed(item), []
     unfinished = path.with_suffix(f".{os.getpid()}")
     with unfinished.open("wb") as file:
-        for piece in (rest.getbuffer(), *(array.raw() for array in arrays)):
+        for piece in (memoryview(rest), *(array.raw() for array in arrays)):
             start = file.seek(-file.tell() % _ALIGNMENT, os.SEEK_CUR)
             spans.append(slice(start, start + file.write(piece)))
         index = pickle.dumps(spans)
@@ -62,60 +77,3 @@ def take(path: Path) -> Any:
     with suppress(PermissionError):  # Windows keeps a file while it is mapped.
         path.unlink()
     return item
-
-
-class Spool:
-    """A spool is a list of frames that moves to scratch files beyond a budget of bytes."""
-
-    def __init__(self, budget: float, frames: Iterable[pl.DataFrame] = ()) -> None:
-        self.budget, self.height = budget, 0
-        self._items: list[pl.DataFrame | Path] = []
-        self._folder: Path | None = None
-        for frame in frames:
-            self.append(frame)
-
-    def append(self, frame: pl.DataFrame) -> None:
-        self.height += frame.height
-        if (size := frame.height * frame.width * 16) <= self.budget:
-            self.budget -= size
-            self._items.append(frame)
-        else:
-            self._folder = self._folder or folder_for(self)
-            self._items.append(path := self._folder / str(len(self._items)))
-            frame.write_parquet(
-                content := io.BytesIO(), compression="uncompressed", statistics=False
-            )
-            # If polars wrote the file, a full disk would not raise OSError.
-            path.write_bytes(content.getbuffer())
-
-    def __iter__(self) -> Iterator[pl.DataFrame]:
-        return map(_frame, self._items)
-
-    def column(self, name: str) -> Iterator[pl.Series]:
-        """Yield this column from each frame that has it."""
-        for item in self._items:
-            wanted = pl.selectors.by_name(name, require_all=False)
-            if isinstance(item, Path):
-                yield from (
-                    pl.scan_parquet(item, glob=False, hive_partitioning=False)
-                    .select(wanted)
-                    .collect()
-                )
-            else:
-                yield from item.select(wanted)
-
-    def drain(self, title: str) -> Iterator[pl.DataFrame]:
-        """Yield each frame and remove it from the spool."""
-        for _ in track(range(len(self._items)), title, len(self._items)):
-            item = self._items.pop(0)
-            frame = _frame(item)
-            if isinstance(item, Path):
-                item.unlink()
-            yield frame
-
-
-def _frame(item: pl.DataFrame | Path) -> pl.DataFrame:
-    if not isinstance(item, Path):
-        return item
-    with item.open("rb") as file:
-        return pl.read_parquet(file)

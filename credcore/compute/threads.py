@@ -15,6 +15,11 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
+def cores() -> int:
+    """Return how many threads are worth starting."""
+    return min(pl.thread_pool_size(), 8)
+
+
 def in_parallel(
     work: Callable[[S], T], items: Iterable[S], ahead: int | None = None
 ) -> Iterator[T]:
@@ -25,7 +30,7 @@ def in_parallel(
         return
     items = chain(first, items)
     del first
-    ahead = ahead or min(pl.thread_pool_size(), 8)
+    ahead = ahead or cores()
     with ThreadPoolExecutor(ahead) as threads:
         started: deque[Future[T]] = deque()
         for item in items:

@@ -16,6 +16,7 @@ from credcore.book.years import Years
 from credcore.checks.check import in_view_of
 from credcore.checks.usable import unusable
 from credcore.compute.partitions import Partitions
+from credcore.compute.workers import LOCAL, Workers
 from credcore.config import Config
 from credcore.errors import InputError, naming_cover, suggest
 from credcore.jobs.record import OpenRun
@@ -90,9 +91,12 @@ def require_stored(attributes: Sequence[str], loads: Sequence[Load], then: str) 
         )
 
 
-def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None = None) -> Inputs:
+def freeze_inputs(
+    run: OpenRun, source: Ingested | PricedRun, year: int | None = None, workers: Workers = LOCAL
+) -> Inputs:
     """Record the run's loads, years and last year's run. A rerun takes those of its original."""
-    plan, scratch = run.plan, run.warehouse.scratch(run.plan.config.portfolio)
+    plan = run.plan
+    workers = workers.within(0, run.warehouse.scratch(plan.config.portfolio))
     with run.warehouse.write() as session:
         if isinstance(source, PricedRun):
             edition = editions.find(session, source.edition_id)
@@ -100,7 +104,7 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
                 session,
                 edition,
                 plan.config,
-                scratch,
+                workers,
                 plan.rated_attributes,
                 partitions=source.partitions,
                 anew=True,
@@ -110,7 +114,7 @@ def freeze_inputs(run: OpenRun, source: Ingested | PricedRun, year: int | None =
         else:
             edition = source.edition
             rows = source.tables or earned_tables(
-                session, edition, plan.config, scratch, plan.rated_attributes
+                session, edition, plan.config, workers, plan.rated_attributes
             )
             inputs = inputs_of(session, run.warehouse, edition, rows, plan, year).of_ingest(source)
         runs.add_warnings(
@@ -144,7 +148,11 @@ def current_edition(session: Session, portfolio: str) -> Edition:
 
 
 def read_inputs(
-    warehouse: Warehouse, plan: Plan, scratch: Path, run: PricedRun | None = None
+    warehouse: Warehouse,
+    plan: Plan,
+    scratch: Path,
+    run: PricedRun | None = None,
+    workers: Workers = LOCAL,
 ) -> Inputs:
     """Read a finished run's inputs, or else the current ones, with every stored attribute."""
     with warehouse.read() as session:
@@ -165,7 +173,12 @@ def read_inputs(
         config = run.settings if run else plan.config
         attributes, count = stored_attributes(edition.loads), run.partitions if run else None
         rows = earned_tables(
-            session, edition, config, scratch, [*plan.rated_attributes, *attributes], count
+            session,
+            edition,
+            config,
+            workers.within(0, scratch),
+            [*plan.rated_attributes, *attributes],
+            count,
         )
         return inputs_of(session, warehouse, edition, rows, plan, run)
 
@@ -209,7 +222,6 @@ def inputs_of(
         loads=rows.loads,
         partitions=rows.partitions,
         outline=rows.outline,
-        fit_in_memory=fits,
         warehouse=warehouse,
         edition=edition,
         plan=plan,

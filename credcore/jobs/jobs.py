@@ -47,7 +47,9 @@ def ingest(
     with warehouse.trial_copy() if check else warehouse.exclusive(config.portfolio) as copy:
         if retract is not None:
             return runner.step(retract_load, copy or warehouse, config, retract)
-        return runner.step(store_loads, runner.step(read_files, project, frames, copy)).report
+        return runner.step(
+            store_loads, runner.step(read_files, project, frames, copy, runner.workers)
+        ).report
 
 
 def reprice(
@@ -115,7 +117,7 @@ def rerun(project: Project, runner: Runner, run: str, note: str | None = None) -
     with project.warehouse.read() as session:
         original = runs.find(session, run)
     with open_run(project, runner.flow_run_id, "rerun", original, note=note) as replay:
-        inputs = runner.step(freeze_inputs, replay, original)
+        inputs = runner.step(freeze_inputs, replay, original, None, runner.workers)
         return runner.step(save_results, replay, inputs, *price(runner, inputs)).run_id
 
 
@@ -126,9 +128,11 @@ def _load(
     frames: Frames | None = None,
     year: int | None = None,
 ) -> Inputs:
-    incoming = runner.step(read_files, project, frames)
+    incoming = runner.step(read_files, project, frames, None, runner.workers)
     with kept_open():
-        return runner.step(freeze_inputs, run, runner.step(store_loads, incoming), year)
+        return runner.step(
+            freeze_inputs, run, runner.step(store_loads, incoming), year, runner.workers
+        )
 
 
 def price(runner: Runner, inputs: Inputs) -> Prices:

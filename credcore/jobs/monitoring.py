@@ -13,8 +13,7 @@ from credcore.book.rate_levels import RateLevels
 from credcore.book.renewals import on_levels
 from credcore.checks import NONE
 from credcore.checks.outcomes import OUTCOME
-from credcore.compute.partitions import LOCAL, Workers
-from credcore.compute.runner import SILENT
+from credcore.compute.workers import LOCAL, Workers
 from credcore.config import Config
 from credcore.days import last_day_of
 from credcore.errors import CredcoreError, Finding, InputError
@@ -55,11 +54,11 @@ def monitor_last_year(
         if not all(_has_attributes(cover, by, priced) for cover in inputs.covers):
             scratch = run.warehouse.scratch(run.record.portfolio)
             inputs = replace(
-                read_inputs(run.warehouse, run.plan, scratch),
+                read_inputs(run.warehouse, run.plan, scratch, workers=workers),
                 covers=inputs.covers,
                 years=inputs.years,
             )
-            book = monitored_book(inputs, priced, by, workers)
+            book = monitored_book(inputs, priced, by)
         found = monitor(inputs, book, priced, by, WATCHED_LEVELS)
         warnings = OUTCOME.warnings(found.outcome)
     except InputError as refusal:
@@ -95,16 +94,14 @@ def _has_attributes(cover: CoverPlan, by: Sequence[str], priced: PricedRun) -> b
     return has_same_prior and {*by} <= {*plan.categories, *plan.numbers}
 
 
-def monitored_book(
-    inputs: Inputs, priced: PricedRun, by: Sequence[str], workers: Workers = LOCAL
-) -> Book:
+def monitored_book(inputs: Inputs, priced: PricedRun, by: Sequence[str]) -> Book:
     """Assemble the inputs with the attributes `by`, and with those of the priced run's tariffs."""
     priors = (priced.settings.of_cover(cover.plan.cover).prior for cover in inputs.covers)
     tariffs = {name for prior in priors for name in prior.columns if name in inputs.stored}
     # What renews next year has no bearing on a year that is past.
     config = inputs.plan.config.model_copy(update={"renewals": None})
     shown = inputs.showing([*by, *sorted(tariffs)], "ingest")
-    return assemble(shown, config, inputs.years.rating, runner=replace(SILENT, workers=workers))
+    return assemble(shown, config, inputs.years.rating)
 
 
 def monitor(

@@ -5,16 +5,20 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import polars as pl
+
 from credcore.checks.check import Checked, check, check_data, named
 from credcore.checks.premiums import RunContext
 from credcore.checks.questions import Readings
 from credcore.checks.rates import of_model
+from credcore.compute.workers import Held
 from credcore.errors import counted
 from credcore.jobs.inputs import Inputs, read_agreed_prices
 from credcore.jobs.record import OpenRun
 from credcore.models.base import pair_frame
 from credcore.rating.backtest import Scores
 from credcore.rating.book_fit import Fit
+from credcore.rating.forecast import PartitionRates
 from credcore.rating.premium import Premiums
 from credcore.rating.prices import CoverData, Prices, RatedCover, book_of
 from credcore.rating.rate_table import rate_table
@@ -78,14 +82,23 @@ def _save_cover(session: Session, run: OpenRun, cover: RatedCover, premiums: Pre
         rate_table=rate_table(cover),
     )
     priced = premiums.covers if name is None else premiums.covers.filter(cover=name)
-    for _, years, units, terms, *_ in cover.rates.partitions:
-        if units is not None:
-            units = unit_premiums(units, priced, cover.rates.cost_per_unit, run.plan.is_money)
-        results.add_tables(
-            session, record, name, run_years=years, unit_premiums=units, priced_terms=terms
-        )
+    of_contracts = Held(
+        priced["contract_key", "exposure", "in_force", "prior_rate", "rate", "premium"]
+    )
+    details = partial(_details, of_contracts, cover.rates.cost_per_unit, run.plan.is_money)
+    for frames in cover.rates.partitions.stream(details):
+        results.add_tables(session, record, name, **frames)
     if cover.plan.is_built_in:
         session.add("fits", run_no=record.run_no, cover=name, fit=fit.to_json())
+
+
+def _details(
+    priced: Held[pl.DataFrame], cost_per_unit: float, is_money: bool, rates: PartitionRates
+) -> dict[str, pl.DataFrame | None]:
+    """Return one partition's years, units and terms, by the name of their table."""
+    if (units := rates.units) is not None:
+        units = unit_premiums(units, priced.get(), cost_per_unit, is_money)
+    return {"run_years": rates.years, "unit_premiums": units, "priced_terms": rates.terms}
 
 
 def save_scores(run: OpenRun, covers: Sequence[ScoredCover]) -> str:

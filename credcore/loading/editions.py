@@ -2,19 +2,19 @@
 
 import json
 from collections.abc import Sequence
-from pathlib import Path
 
 from credcore import __version__
 from credcore.book.counting import earn
 from credcore.book.tables import Load, Tables
 from credcore.compute.partitions import AT_ONCE
+from credcore.compute.workers import Workers
 from credcore.config import Compute, Config
 from credcore.store import tables
 from credcore.store.editions import Edition
 from credcore.store.session import Session
 
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
-ROWS_PER_PARTITION = 5_000_000
+ROWS_PER_PARTITION = 2_000_000
 
 EARNING_KEYS = {
     "start",
@@ -53,7 +53,7 @@ def earned_tables(
     session: Session,
     edition: Edition,
     config: Config,
-    scratch: Path,
+    workers: Workers,
     attributes: Sequence[str],
     partitions: int | None = None,
     contract_key: int | None = None,
@@ -67,9 +67,9 @@ def earned_tables(
     wanted = [*dict.fromkeys(attributes)]
     count = partitions or partition_count(config.compute, edition.loads)
     if edition.terms == terms_of(config) and not anew:
-        return tables.as_earned(session, edition, wanted, count, scratch, contract_key)
+        return tables.as_earned(session, edition, wanted, count, workers, contract_key)
     return earn(
-        tables.as_loaded(session, edition.portfolio, edition.loads, wanted, count, scratch), config
+        tables.as_loaded(session, edition.portfolio, edition.loads, wanted, count, workers), config
     )
 
 

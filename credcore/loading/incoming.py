@@ -10,6 +10,7 @@ from typing import Any
 from credcore.checks import ALL, refusals_of
 from credcore.checks.files import File
 from credcore.compute.threads import in_parallel
+from credcore.compute.workers import LOCAL, Workers
 from credcore.errors import Finding, InputError, listed
 from credcore.loading import sources
 from credcore.loading.changes import Change, compare
@@ -24,7 +25,7 @@ from credcore.store.files import Warehouse
 
 log = logging.getLogger(__name__)
 
-_SMALL_FILE = 1e6  # bytes
+SMALL_FILE = 1e6  # A file of fewer bytes is not worth sending to a worker.
 
 Frames = Mapping[Kind, Any]  # polars or pandas frames, in place of a section's files
 
@@ -38,14 +39,17 @@ class Incoming:
     plan: Plan
     warehouse: Warehouse
     is_check: bool  # If so, the warehouse is a copy, and a refusal is only reported.
-    budget: float  # bytes of rows that may stay in memory
+    workers: Workers
     files: list[tuple[Change, File | None]]
     dropped: set[int]  # sources that the config has moved on from
     gone: dict[int, str]  # the loads that count although their files are no longer named
 
 
 def read_files(
-    project: Project, frames: Frames | None = None, copy: Warehouse | None = None
+    project: Project,
+    frames: Frames | None = None,
+    copy: Warehouse | None = None,
+    workers: Workers = LOCAL,
 ) -> Incoming:
     """Find the files, and parse the new and changed ones. A trial uses a `copy` of the warehouse."""
     plan, warehouse = Plan.of(project.config), copy or project.warehouse
@@ -80,8 +84,8 @@ def read_files(
                 missing[kept[-1].load_id] = versions[-1].file
 
     budget = min(DEFAULT_BUDGET, (warehouse.memory_bytes or float("inf")) / 8)
-    read = _read_changed(changes, budget, bool(copy))
-    return Incoming(project, given, plan, warehouse, bool(copy), budget, read, dropped, missing)
+    read = _read_changed(changes, budget, bool(copy), workers)
+    return Incoming(project, given, plan, warehouse, bool(copy), workers, read, dropped, missing)
 
 
 def unloaded_files(project: Project) -> Iterator[Finding]:
@@ -102,27 +106,33 @@ def unloaded_files(project: Project) -> Iterator[Finding]:
 
 
 def _read_changed(
-    changes: list[Change], budget: float, is_check: bool
+    changes: list[Change], budget: float, is_check: bool, workers: Workers
 ) -> list[tuple[Change, File | None]]:
     changed = [change for change in changes if change.needs_reading]
     sizes = [change.file.size for change in changed]
     per_byte = budget / max(sum(sizes), 1)
+
+    def read(change: Change) -> File:
+        return _read(
+            per_byte, is_check, workers if change.file.size >= SMALL_FILE else LOCAL, change
+        )
 
     def announced() -> Iterator[Change]:
         for change in changed:
             log.info("Reading %s", change.file.name)
             yield change
 
-    # A large file keeps every core busy by itself.
-    each: Any = in_parallel if max(sizes, default=0) < _SMALL_FILE else map
-    files = iter(list(each(partial(_read, per_byte, is_check), announced())))
+    if max(sizes, default=0) < SMALL_FILE:
+        files = iter(list(in_parallel(read, announced())))
+    else:  # A large file keeps every core busy by itself.
+        files = iter(workers.interleave((partial(read, c) for c in announced()), "read-files"))
     return [(change, next(files) if change.needs_reading else None) for change in changes]
 
 
-def _read(per_byte: float, is_check: bool, change: Change) -> File:
+def _read(per_byte: float, is_check: bool, workers: Workers, change: Change) -> File:
     file = change.file
     try:
-        reading = read_file(file.content, file.name, change.mapping, per_byte * file.size)
+        reading = read_file(file.content, file.name, change.mapping, per_byte * file.size, workers)
     finally:
         file.require_unchanged()
     read = File(file.name, change.mapping, reading)

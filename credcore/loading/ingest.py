@@ -1,5 +1,7 @@
 """Changing which loads are current. Each function does all its work in one transaction."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -8,16 +10,17 @@ from functools import partial
 from typing import cast
 
 from credcore.book.assembly import years_of
-from credcore.book.counting import earn
+from credcore.book.counting import earn, with_claims_placed
 from credcore.book.tables import Load, Tables
 from credcore.checks import Refusal, ranked, refusals_of, terms, warnings_of
 from credcore.checks.check import check_rows
 from credcore.checks.loaded import Loaded, Versions
 from credcore.checks.sources import gone_file
 from credcore.checks.usable import LISTED_REJECTS, unusable
+from credcore.compute.workers import Workers
 from credcore.config import Config
 from credcore.errors import Finding, InputError
-from credcore.loading import changes
+from credcore.loading import changes, exchange
 from credcore.loading.editions import earned_tables, partition_count, terms_of
 from credcore.loading.incoming import Frames, Incoming, read_files
 from credcore.loading.mappings import fingerprint, mappings_of
@@ -46,18 +49,18 @@ def store_loads(incoming: Incoming) -> Ingested:
     """Store what was read, and make the loads that now count the current edition."""
     plan, warehouse, is_check = incoming.plan, incoming.warehouse, incoming.is_check
     with warehouse.write() as session, session.transaction():
-        stored, findings = _store_readings(session, incoming)
+        workers = incoming.workers.within(0, warehouse.scratch(plan.config.portfolio))
+        stored, findings, batches = _add_loads(session, incoming)
         ledger = loads.ledger(session, plan.config.portfolio)
         earlier = _current(session, plan.config, ledger)
         current = _current_loads(plan.config, ledger, incoming.dropped)
         edition, rows, of_rows = _renew_edition(
-            session, warehouse, plan, earlier, current, is_check
+            session, workers, plan, earlier, current, batches, is_check
         )
         # An old load that will not do stops a run, but not the ingest that may replace it.
         new, faults = set(filter(None, stored)), list[Refusal]()
         if is_check and not rows:
-            scratch = warehouse.scratch(edition.portfolio)
-            rows = earned_tables(session, edition, plan.config, scratch, plan.rated_attributes)
+            rows = earned_tables(session, edition, plan.config, workers, plan.rated_attributes)
         if rows and rows.earned.rows and (new or is_check):
             faults += unusable(rows, plan, years_of(rows, plan.config), new, only_new=not is_check)
         refusals = refusals_of([*findings, *of_rows, *faults], is_check)
@@ -74,13 +77,15 @@ def store_loads(incoming: Incoming) -> Ingested:
             ]
     if refusals:
         report["refusal"] = refusals[0].verdict
-    under = partial(_loaded_under, incoming.project, incoming.frames, warehouse)
+    under = partial(_loaded_under, incoming.project, incoming.frames, warehouse, workers)
     return Ingested(edition, rows, report, warnings, {*incoming.gone}, under)
 
 
-def _loaded_under(project: Project, frames: Frames, warehouse: Warehouse, config: Config) -> Tables:
+def _loaded_under(
+    project: Project, frames: Frames, warehouse: Warehouse, workers: Workers, config: Config
+) -> Tables:
     """Return the rows before they are earned. Files that this config maps otherwise are read into a copy."""
-    plan, scratch = Plan.of(config), warehouse.scratch(config.portfolio)
+    plan = Plan.of(config)
     now, then = (
         [
             (fingerprint(m), getattr(m.source, "keep_years", None))
@@ -91,55 +96,49 @@ def _loaded_under(project: Project, frames: Frames, warehouse: Warehouse, config
     with nullcontext(warehouse) if now == then else warehouse.trial_copy() as store:
         if now != then:
             store_loads(
-                replace(read_files(replace(project, config=config), frames, store), is_check=False)
+                replace(
+                    read_files(replace(project, config=config), frames, store, workers),
+                    is_check=False,
+                )
             )
         with store.read() as session:
             edition = _current(session, config, loads.ledger(session, config.portfolio))
             assert edition
             count = partition_count(config.compute, edition.loads)
             return tables.as_loaded(
-                session, config.portfolio, edition.loads, plan.rated_attributes, count, scratch
+                session, config.portfolio, edition.loads, plan.rated_attributes, count, workers
             )
 
 
-def _store_readings(
+def _add_loads(
     session: Session, incoming: Incoming
-) -> tuple[list[int | None], list[Finding | Refusal]]:
-    """Store each file that was read as a new load. Return those loads, and the findings about them."""
+) -> tuple[list[int | None], list[Finding | Refusal], list[exchange.Batch]]:
+    """Enter each file that was read as a new load. Return those loads, their findings and their rows."""
+    load_ids, findings = list[int | None](), list[Finding | Refusal]()
+    batches = list[exchange.Batch]()
+    numbers = itertools.count(session.next_id("loads", "load_id"))
     for change, _ in incoming.files:
         if change.renamed_from:
             loads.rename(session, change.versions[-1].load_id, change.file.name)
-    to_store = [(change, read) for change, read in incoming.files if read]
-    if not to_store:
-        return [None] * len(incoming.files), []
-    portfolio, new_loads = incoming.plan.config.portfolio, []
     with inserting(session) as inserts:
-        writer = loads.RowWriter(inserts, portfolio, incoming.budget)
-        for change, read in to_store:
-            reading = read.reading
-            load_id = loads.add_load(
-                inserts,
-                change.versions[0].source_id if change.versions else None,
-                reading,
-                warnings_of(read.findings),
-                portfolio=portfolio,
-                kind=read.mapping.kind,
-                file=read.name,
-                sha256=change.file.sha256,
-                mapping=fingerprint(read.mapping),
-            )
-            rows = reading.rows.drain(f"Storing {read.name}")
-            writer.write(load_id, rows, [*reading.attributes.values()])
-            if read.mapping.kind in ("policies", "claims"):
-                writer.write(
-                    load_id, [reading.unreadable], [*reading.attributes.values()], "unreadable_rows"
+        for change, read in incoming.files:
+            load_ids.append(load_id := next(numbers) if read else None)
+            if read and load_id:
+                loads.add_load(
+                    inserts,
+                    load_id,
+                    change.versions[0].source_id if change.versions else None,
+                    read.reading,
+                    warnings_of(read.findings),
+                    portfolio=incoming.plan.config.portfolio,
+                    kind=read.mapping.kind,
+                    file=read.name,
+                    sha256=change.file.sha256,
+                    mapping=fingerprint(read.mapping),
                 )
-            new_loads.append(load_id)
-    attributes.type_new_loads(session)
-
-    findings = [finding for _, read in to_store for finding in read.findings]
-    in_order = iter(new_loads)
-    return [next(in_order) if read else None for _, read in incoming.files], findings
+                findings += read.findings
+                batches += exchange.batches_of(load_id, read.mapping.kind, read.reading)
+    return load_ids, findings, batches
 
 
 def _version_before(
@@ -174,40 +173,63 @@ def _current_loads(config: Config, ledger: list[Load], dropped: set[int]) -> lis
 
 def _renew_edition(
     session: Session,
-    warehouse: Warehouse,
+    workers: Workers,
     plan: Plan,
     earlier: Edition | None,
     current: list[Load],
+    batches: list[exchange.Batch],
     is_check: bool = False,
 ) -> tuple[Edition, Tables | None, Sequence[Finding | Refusal]]:
-    """Find or store the edition of the `current` loads. A new one comes with its rows and findings."""
-    config, settings = plan.config, terms_of(plan.config)
+    """Store the new `batches`, and find or store the edition of the `current` loads.
+
+    A new edition comes with its rows and findings. They are worked out while another thread stores.
+    """
+    config, settings, portfolio = plan.config, terms_of(plan.config), plan.config.portfolio
+    count, new = partition_count(config.compute, current), None
+    workers = workers if count > 1 else workers.within(math.inf)
+    if batches:
+        new = exchange.exchanged(session, portfolio, batches, current, count, workers)
+        attributes.type_new_loads(session)
     if earlier and (earlier.loads, earlier.terms) == (current, settings):
+        with inserting(session) as inserts:
+            exchange.store(inserts, portfolio, new)
         return earlier, None, []
-    portfolio, count = config.portfolio, partition_count(config.compute, current)
-    scratch = warehouse.scratch(portfolio)
-    rows = earn(
-        tables.as_loaded(session, portfolio, current, plan.rated_attributes, count, scratch), config
-    )
+
+    number = session.next_id("editions", "edition_id")
+    shared = earlier if earlier and _has_same_policies(earlier, config, current) else None
+    wanted, earned_in = plan.rated_attributes, shared and shared.earned_in
+    rows = tables.as_loaded(session, portfolio, current, wanted, count, workers, new, earned_in)
+    rows = replace(rows, traces=shared and editions.traces_of_policies(session, shared))
     before = _version_before(session, portfolio, earlier, current)
-    loaded = Loaded(
-        rows, config, loads.unreadable_rows(session, rows.files), date.today(), before=before
-    )
-    refusals_of(terms.impossible_terms(loaded), is_check)  # Not even a retraction may leave these.
-    findings = check_rows(loaded)
-    number = editions.add(
-        session,
-        portfolio,
-        rows,
-        settings,
-        counts_from_claims=bool(config.claims),
-        amounts_from_claims=config.has_claim_sizes,
-    )
+    unreadable = loads.unreadable_rows(session, rows.files)
+    with inserting(session) as inserts:
+        exchange.store(inserts, portfolio, new)
+        del new
+        rows = with_claims_placed(rows, config, shared.calendar) if shared else earn(rows, config)
+        is_plain, calendar = rows.earned.is_plain, rows.earned.calendar
+        edition = Edition(
+            number, portfolio, current, settings, is_plain, calendar, earned_in or number
+        )
+        from_claims = {
+            "counts_from_claims": bool(config.claims),
+            "amounts_from_claims": config.has_claim_sizes,
+        }
+        editions.add(inserts, edition, rows, **from_claims)
+        loaded = Loaded(rows, config, unreadable, date.today(), before=before)
+        refusals_of(
+            terms.impossible_terms(loaded), is_check
+        )  # Not even a retraction may leave these.
+        findings = check_rows(loaded)
+        editions.add_traces(inserts, edition, loaded.traces)
     editions.add_warnings(session, number, warnings_of(findings))
-    edition = Edition(
-        number, portfolio, current, settings, rows.earned.is_plain, rows.earned.calendar
-    )
     return edition, rows, findings
+
+
+def _has_same_policies(earlier: Edition, config: Config, current: list[Load]) -> bool:
+    """Return whether an edition's earned rows are still right. A triangle needs all its rows again."""
+    then, now = ([own for own in all if own.kind == "policies"] for all in (earlier.loads, current))
+    is_same = (then, earlier.terms) == (now, terms_of(config))
+    return is_same and not (earlier.is_plain or config.policies.valued)
 
 
 def _describe(
@@ -251,7 +273,8 @@ def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestRe
         loads.retract(session, load_id)
         ledger = loads.ledger(session, config.portfolio)
         current = _current_loads(config, ledger, {other.source_id for other in ledger} - active)
-        edition, *_ = _renew_edition(session, warehouse, Plan.of(config), earlier, current)
+        workers = Workers(0, warehouse.scratch(config.portfolio))
+        edition, *_ = _renew_edition(session, workers, Plan.of(config), earlier, current, [])
         file = FileReport(file=load.file, kind=load.kind, action="retracted", load_id=load_id)
         file["restores"] = sorted(edition.load_ids - before)
         warnings = [warning.shown for warning in editions.warnings(session, edition.edition_id)]

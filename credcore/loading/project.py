@@ -16,6 +16,8 @@ from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 from credcore.store.session import script
 
+BESIDE_A_CLUSTER = 2_000_000_000  # bytes
+
 
 @dataclass(frozen=True)
 class Project:
@@ -60,9 +62,10 @@ class Project:
     @property
     def warehouse(self) -> Warehouse:
         compute = self.config.compute
-        return Warehouse(
-            self.locate(self.config.warehouse).resolve(), compute.lock_timeout, compute.memory_bytes
-        )
+        memory = compute.memory_bytes
+        if compute.scheduler:  # The workers hold the book, and this process only passes it on.
+            memory = min(memory or BESIDE_A_CLUSTER, BESIDE_A_CLUSTER)
+        return Warehouse(self.locate(self.config.warehouse).resolve(), compute.lock_timeout, memory)
 
     def settings_of(self, run: PricedRun) -> Config:
         """Return a run's settings with today's [report], which changes no price."""

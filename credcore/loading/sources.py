@@ -7,30 +7,26 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
 
 import polars as pl
 
 from credcore.book.tables import Load
+from credcore.compute.on_worker import stamps
 from credcore.compute.scratch import folder_for
 from credcore.config import Source
-from credcore.errors import CredcoreError, InputError
+from credcore.errors import InputError
 from credcore.loading.paths import find_files
 from credcore.loading.project import Project
 from credcore.read.cells import FrameCells
 from credcore.read.folders import Dataset
 from credcore.read.layout import Mapping
-from credcore.read.reading import Content, plain_errors
+from credcore.read.reading import Content, paths_of, plain_errors, require_unchanged
 from credcore.store import queries
 from credcore.store.hashing import hash_of_rows
 
 FRAME = "(frame)"
 
 log = logging.getLogger(__name__)
-
-
-class StillBeingWritten(CredcoreError):
-    """A file changed while it was read; a later try may find it finished."""
 
 
 @dataclass(frozen=True)
@@ -41,13 +37,11 @@ class Extract:
     content: Content
     sha256: str
     size: float  # in bytes
-    stamp: tuple[int, int] | None = None  # of a file, as it was found
+    stamp: object = None  # of its files, as they were found
 
     def require_unchanged(self) -> None:
-        if self.stamp and _stamp(cast(Path | Dataset, self.content)) != self.stamp:
-            raise StillBeingWritten(
-                f"{self.name} changed while it was read. Run again when it is complete."
-            )
+        if self.stamp:
+            require_unchanged(self.name, paths_of(self.content), self.stamp)
 
 
 def extracts(
@@ -79,7 +73,7 @@ def of_frame(name: str, frame: pl.DataFrame) -> Extract:
 
 def of_file(name: str, content: Path | Dataset, source: Source, lock_timeout: float) -> Extract:
     with plain_errors(name):
-        stamp = _stamp(content)
+        stamp = stamps(paths_of(content))
         if isinstance(content, Dataset):
             # Writers name the parts anew each time, so their names do not count.
             parts = (
@@ -90,7 +84,7 @@ def of_file(name: str, content: Path | Dataset, source: Source, lock_timeout: fl
             return of_frame(name, queries.read_table(content, name, source.table, lock_timeout))
         else:
             sha256 = _hash(content)
-    return Extract(name, content, sha256, stamp[0], stamp)
+    return Extract(name, content, sha256, sum(size for size, _ in stamp or ()), stamp)
 
 
 class _Result(FrameCells):
@@ -126,8 +120,3 @@ def is_whole(name: str) -> bool:
 def _hash(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _stamp(content: Path | Dataset) -> tuple[int, int]:
-    found = [path.stat() for path in (content.parts if isinstance(content, Dataset) else [content])]
-    return sum(status.st_size for status in found), max(status.st_mtime_ns for status in found)

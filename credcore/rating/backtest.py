@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from credcore.book.assembly import CoverHistory
-from credcore.compute.partitions import LOCAL, InMemory, Workers
+from credcore.compute.partitions import InMemory
+from credcore.compute.workers import LOCAL, Workers
 from credcore.config import Prior
 from credcore.errors import Finding, InputError, listed
 from credcore.models.auto import Auto, usual_candidates

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import Adjusted
-from credcore.compute.partitions import Workers
+from credcore.compute.workers import Workers
 from credcore.errors import Finding, InputError
 from credcore.models.auto import Auto, Blend
 from credcore.models.base import Parameters, Structure

@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import Adjusted
-from credcore.compute.partitions import NonEmpty, Workers
+from credcore.compute.partitions import InMemory, NonEmpty
+from credcore.compute.workers import Workers
 from credcore.errors import InputError
 from credcore.models.balance import Balance
 from credcore.models.base import Flat, Model, Structure
@@ -62,7 +63,8 @@ class Contest:
             partial(_attempt, work, model, self.basis_of(name).book, *arguments)
             for name, model in self.models.items()
         ]
-        run = self.workers.for_jobs_on(self.shared.book.partitions)
+        is_here = isinstance(self.shared.book.partitions, InMemory)  # If so, it can go with a job.
+        run = self.workers.run if is_here else self.workers.interleave
         results = dict(zip(self.models, run(jobs, "fit-candidate"), strict=True))
         done = {name: r for name, r in results.items() if not isinstance(r, InputError)}
         return done, {name: str(results[name]) for name in self.models if name not in done}

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from credcore.book.adjustment import Adjusted
-from credcore.compute.partitions import LOCAL, Workers
+from credcore.compute.workers import LOCAL, Workers
 from credcore.errors import Finding, InputError
 from credcore.models.auto import Auto
 from credcore.models.balance import balance_of, times

@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
+from operator import call
+from typing import Any
 
 import polars as pl
 
 from credcore.compute.frames import engine_for, number_as_text
+from credcore.compute.workers import LOCAL, Job, Workers
 from credcore.errors import Finding, InputError
 
 Types = dict[int, type[pl.DataType]]
@@ -40,6 +43,10 @@ class Cells(ABC):
         trimmed. With `plain`, a CSV file is parsed straight into `types`, or NotPlain is raised.
         """
 
+    def shares(self, types: Types, plain: bool, workers: Workers) -> list[Job[pl.DataFrame]]:
+        """Return a job for each of the `batches`, if it can be read without those before it."""
+        return []
+
     def first_rows(self, positions: Iterable[int], count: int) -> pl.DataFrame:
         """Return up to `count` rows of the columns at these positions, as text."""
         types: Types = dict.fromkeys(positions, pl.String)
@@ -68,12 +75,16 @@ class FrameCells(Cells):
         self.header = header or self.schema.names()
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
+        return map(call, self.shares(types, plain))
+
+    def shares(
+        self, types: Types, plain: bool, workers: Workers = LOCAL
+    ) -> list[Job[pl.DataFrame]]:
         wanted = self.frame.select(
             self._column(n, dtype).alias(str(n)) for n, dtype in types.items()
         )
-        for start in range(0, self._height, BATCH_ROWS):
-            batch = wanted.slice(start, BATCH_ROWS).collect(**engine_for(self._height))
-            yield trimmed(batch).with_row_index("line", offset=start + 2)
+        starts, options = range(0, self._height, BATCH_ROWS), engine_for(self._height)
+        return [partial(_batch, wanted.slice(n, BATCH_ROWS), n + 2, options) for n in starts]
 
     @cached_property
     def _height(self) -> int:
@@ -104,6 +115,10 @@ class FrameCells(Cells):
             if dtype.is_float() or dtype.is_decimal()
             else column.cast(pl.String)
         )
+
+
+def _batch(rows: pl.LazyFrame, first_line: int, options: dict[str, Any]) -> pl.DataFrame:
+    return trimmed(rows.collect(**options)).with_row_index("line", offset=first_line)
 
 
 def trimmed(frame: pl.DataFrame) -> pl.DataFrame:

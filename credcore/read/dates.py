@@ -1,8 +1,8 @@
 """Parse years and dates in their usual spellings. Each distinct text is parsed only once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from datetime import date
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import polars as pl
 
@@ -188,15 +188,14 @@ def parse_valuations(column: pl.Series, order: DateOrder) -> pl.Series:
     return days.cast(pl.Float64).fill_null(lags.cast(pl.Float64, strict=False))
 
 
-def detect_form(columns: Iterable[pl.Series], order: DateOrder) -> YearForm | None:
+def detect_form(columns: Sequence[pl.Series], order: DateOrder) -> YearForm | None:
     """Return whether the year column has dates or split years, or None if it has plain years.
 
     A text such as 2011-12 is read as a month only if other values are months.
     """
-    distinct = [column.unique() for column in columns]
-    if not distinct:
+    if not columns:
         return None
-    given = pl.concat(distinct).unique()
+    given = pl.concat(columns).unique()
     if _plain_years(given) is not None:
         return None
     if given.count() and _plain_dates(given) is not None:
@@ -207,27 +206,39 @@ def detect_form(columns: Iterable[pl.Series], order: DateOrder) -> YearForm | No
     return "split" if is_split.any() else None
 
 
+class OrderVotes(NamedTuple):
+    """What one column of a batch shows of the order of day, month and year."""
+
+    serials: int  # how many more values are a spreadsheet's day numbers than are not
+    doubtful: pl.DataFrame = pl.DataFrame()  # each text that depends on the order: text, line, name
+
+    @classmethod
+    def of(cls, name: str, lines: pl.Series, texts: pl.Series) -> "OrderVotes":
+        if texts.dtype != pl.String and not texts.dtype.is_integer():
+            return cls(0)
+        if (
+            _plain_years(texts) is not None
+            or _plain_dates(texts.unique(maintain_order=True)) is not None
+        ):
+            return cls(-texts.count())
+        seen = pl.DataFrame({"text": texts, "line": lines}).drop_nulls().group_by("text")
+        given, line, rows = seen.agg(pl.min("line"), pl.len()).sort("line")
+        bare = without_time(given.cast(pl.String))
+        serials = 2 * int(rows.filter(bare.str.contains(_SERIAL)).sum()) - texts.count()
+        found = pl.select(bare, line, name=pl.lit(name))
+        return cls(serials, found.filter(_TEXT.str.contains(_IN_DOUBT)))
+
+
 def detect_order(
-    columns: Iterable[tuple[str, pl.Series, pl.Series]], file: str, section: str, days_matter: bool
+    votes: Sequence[OrderVotes], file: str, section: str, days_matter: bool
 ) -> DateOrder:
     """Return the order of day, month and year under which the most texts are valid dates.
 
     The order is "serial" if most values are a spreadsheet's day numbers. Ambiguous is raised if
     another order fits as many texts, but gives other dates.
     """
-    places, serials = [], 0
-    for name, lines, texts in columns:
-        if _plain_years(texts) is not None or _plain_dates(texts) is not None:
-            serials -= texts.count() * (not texts.dtype.is_temporal())
-        elif texts.dtype == pl.String or texts.dtype.is_integer():
-            seen = pl.DataFrame({"text": texts, "line": lines}).drop_nulls().group_by("text")
-            given, line, rows = seen.agg(pl.min("line"), pl.len()).sort("line")
-            bare = without_time(given.cast(pl.String))
-            serials += 2 * int(rows.filter(bare.str.contains(_SERIAL)).sum()) - texts.count()
-            found = pl.select(bare, line, name=pl.lit(name))
-            places.append(found.filter(_TEXT.str.contains(_IN_DOUBT)))
-    if not any(found.height for found in places):
-        return "serial" if serials > 0 else "dmy"
+    if not (places := [own.doubtful for own in votes if own.doubtful.height]):
+        return "serial" if sum(own.serials for own in votes) > 0 else "dmy"
     doubtful = pl.concat(places).unique("text", keep="first", maintain_order=True)
     orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
     readings = {order: parse_dates(doubtful["text"], order) for order in orders}

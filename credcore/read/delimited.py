@@ -5,15 +5,17 @@ standard quoting. So `Block` standardises the quotes first, and works out the li
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from credcore.compute.threads import in_parallel
+from credcore.compute.workers import Job, Workers
 from credcore.errors import Finding, InputError
 from credcore.read import limits, text
 from credcore.read.cells import Cells, NotPlain, Types, trimmed
@@ -157,11 +159,20 @@ def _standardise_quotes(lines: bytes, separator: str) -> tuple[bytes, bytes]:
     return re.sub(pattern, standardise, lines), unclosed
 
 
+class _Place(NamedTuple):
+    """Where a block starts, and what it takes over from the one before."""
+
+    start: int
+    line: int
+    to_skip: int = 0  # the lines up to the header's last
+    rest: bytes = b""  # the beginning of a row with a quoted line break
+
+
 class CsvCells(Cells):
     def __init__(self, path: Path, name: str, mapping: Mapping) -> None:
         self.name, self.source = name, mapping.source
         self.file = text.TextFile(path, name, self.source.encoding)
-        head = next(self.file.blocks(_HEAD_BYTES), b"")
+        head = next((lines for lines, _ in self.file.blocks(_HEAD_BYTES)), b"")
         head = b"".join(head.splitlines(keepends=True)[: 2 * limits.TITLE_ROWS])
         declared = _SEPARATOR_LINE.match(head)
         stated = self.source.separator or (declared and declared[1].decode())
@@ -203,19 +214,40 @@ class CsvCells(Cells):
             )
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
-        read_as: Types = types if plain else dict.fromkeys(types, pl.String)
-        return in_parallel(lambda block: self._read(block, read_as), self._blocks())
+        return in_parallel(
+            partial(self._read, types, plain), (block for block, _ in self._blocks())
+        )
 
-    def _blocks(self) -> Iterator[Block]:
-        """Yield the rows below the header. A quoted line break may carry a row into the next block."""
-        to_skip, line, rest = self.header_line, self.header_line + 1, b""
-        for lines in self.file.blocks(text.BLOCK_BYTES):
+    def shares(self, types: Types, plain: bool, workers: Workers) -> list[Job[pl.DataFrame]]:
+        """Let one worker find where the blocks start. A gzip file can only be read from its beginning."""
+        if self.file.is_packed:
+            return []
+        (places,) = workers.run([partial(self._places, text.BLOCK_BYTES)], "find-blocks")
+        return [partial(self._read_at, types, plain, text.BLOCK_BYTES, place) for place in places]
+
+    def _places(self, size: int) -> list[_Place]:
+        ends = [next_place() for _, next_place in self._blocks(size)]
+        return [self._top, *ends][:-1]
+
+    def _read_at(self, types: Types, plain: bool, size: int, place: _Place) -> pl.DataFrame:
+        return self._read(types, plain, next(self._blocks(size, place))[0])
+
+    @property
+    def _top(self) -> _Place:
+        return _Place(0, self.header_line + 1, self.header_line)
+
+    def _blocks(
+        self, size: int = 0, place: _Place | None = None
+    ) -> Iterator[tuple[Block, Callable[[], _Place]]]:
+        """Yield the rows below the header, each block with a function that gives the next one's place."""
+        start, line, to_skip, rest = place or self._top
+        for lines, tell in self.file.blocks(size or text.BLOCK_BYTES, start):
             *skipped, lines = lines.split(b"\n", to_skip)
             to_skip -= len(skipped)
             block, rest = Block.split_off(rest + lines, self.separator, line)
             line += block.line_count
             if block.content:
-                yield block
+                yield block, lambda: _Place(tell(), line, to_skip, rest)  # noqa: B023
             if len(rest) > limits.LINE_BYTES:
                 break
         if rest:
@@ -224,8 +256,8 @@ class CsvCells(Cells):
                 'it. Inside a quoted field, write a quote twice ("").'
             )
 
-    def _read(self, block: Block, types: Types) -> pl.DataFrame:
-        width = len(self.header)
+    def _read(self, types: Types, plain: bool, block: Block) -> pl.DataFrame:
+        width, types = len(self.header), types if plain else dict.fromkeys(types, pl.String)
         try:
             frame = block.parse(width, {width - 1: pl.String} | types)
         except pl.exceptions.ComputeError:

@@ -1,7 +1,7 @@
 """Parse numbers as people write them. All numbers in a file must use the same decimal mark."""
 
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
 
 import polars as pl
 
@@ -9,6 +9,7 @@ from credcore.answers import setting
 from credcore.errors import Ambiguous
 
 Mark = Literal[".", ","]
+MARKS = ".", ","
 
 _EMPTY = ["", "na", "n/a", "n.a.", "#n/a", "#na", "nan", "null", "none", "nil", "<na>", r"\n", "."]
 _EMPTY += ["-", "--", "–", "—", "?", "-nan"]
@@ -90,9 +91,12 @@ def parse_numbers(texts: pl.Series, mark: Mark | None, is_money: bool = False) -
     )
 
 
-def currencies(columns: Iterable[pl.Series]) -> list[str]:
-    """Return the currencies in these amounts. A sign and its code, such as $ and USD, count as one."""
-    marks = (texts.str.extract(rf"(\p{{Sc}}|{_CODES})").drop_nulls().unique() for texts in columns)
+def currency_marks(texts: pl.Series) -> set[str]:
+    return {*texts.str.extract(rf"(\p{{Sc}}|{_CODES})").drop_nulls().unique()}
+
+
+def currencies(marks: Iterable[set[str]]) -> list[str]:
+    """Return the currencies that have these marks. A sign and its code, such as $ and USD, count as one."""
     found = {mark for some in marks for mark in some}
     found -= {_SAME[sign] for sign in found & _SAME.keys()}
     if found & {"$", "¥", "￥"}:
@@ -100,23 +104,18 @@ def currencies(columns: Iterable[pl.Series]) -> list[str]:
     return sorted(found)
 
 
-def detect_mark(
-    columns: Iterable[tuple[str, pl.Series, pl.Series]],
-    file: str,
-    section: str,
-    point_is_usual: bool,
-) -> Mark | None:
-    """Return the decimal mark that most unambiguous numbers have, or None if no number has a mark.
+class MarkVotes(NamedTuple):
+    """What some numbers show of the decimal mark."""
 
-    `columns` yields names, lines and texts. Ambiguous is raised if the numbers do not settle it.
-    With `point_is_usual`, a number such as 1.234 is taken to have a decimal point.
-    """
-    votes = {".": 0, ",": 0}
-    either: dict[str, str] = {}
-    for name, lines, texts in columns:
+    points: int
+    commas: int
+    either: dict[str, str]  # For each mark, this says where a number first has it in either role.
+
+    @classmethod
+    def of(cls, name: str, lines: pl.Series, texts: pl.Series) -> "MarkVotes":
         if (with_marks := texts.filter(texts.str.contains("[.,．，]"))).is_empty():
-            continue
-        digits = pl.col("digits")
+            return cls(0, 0, {})
+        digits, point, comma, either = pl.col("digits"), pl.col("point"), pl.col("comma"), {}
         marked = (
             _split_sign(with_marks)
             .filter(digits.str.contains("[.,]"))
@@ -124,14 +123,26 @@ def detect_mark(
                 point=digits.str.contains(_grammar(".")), comma=digits.str.contains(_grammar(","))
             )
         )
-        votes["."] += marked.filter(pl.col("point") & ~pl.col("comma")).height
-        votes[","] += marked.filter(pl.col("comma") & ~pl.col("point")).height
-        for mark in votes.keys() - either.keys():
-            found = marked.filter("point", "comma", digits.str.contains(mark, literal=True))["text"]
+        for mark in MARKS:
+            found = marked.filter(point, comma, digits.str.contains(mark, literal=True))["text"]
             if len(found):
                 line = lines[texts.index_of(found[0]) or 0]
-                either[mark] = f'{file}, line {line}, column "{name}": found "{found[0].strip()}"'
-    point, comma = votes["."], votes[","]
+                either[mark] = f'line {line}, column "{name}": found "{found[0].strip()}"'
+        return cls(
+            marked.filter(point & ~comma).height, marked.filter(comma & ~point).height, either
+        )
+
+
+def detect_mark(
+    votes: Sequence[MarkVotes], file: str, section: str, point_is_usual: bool
+) -> Mark | None:
+    """Return the decimal mark that most unambiguous numbers have, or None if no number has a mark.
+
+    Ambiguous is raised if the numbers do not settle it. With `point_is_usual`, a number such as 1.234
+    is taken to have a decimal point.
+    """
+    point, comma = sum(own.points for own in votes), sum(own.commas for own in votes)
+    either = {m: f"{file}, {place}" for own in reversed(votes) for m, place in own.either.items()}
     # A few numbers with the other mark are rejected later. If both marks are common, a number such
     # as 1,234 could have either.
     if point != comma and (not either or min(point, comma) * 20 < max(point, comma)):
@@ -148,5 +159,5 @@ def detect_mark(
     raise Ambiguous(
         f'{cause}, so the decimal mark is not clear. Set decimal = "." or decimal = "," in '
         f"[{section}].",
-        *(setting(section, decimal=mark) for mark in votes),
+        *(setting(section, decimal=mark) for mark in MARKS),
     )

@@ -1,9 +1,10 @@
 """Read one file: open it, detect its conventions from all its rows, and then parse it strictly."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 from itertools import pairwise
 from operator import itemgetter
 from pathlib import Path
@@ -11,9 +12,10 @@ from typing import cast
 
 import polars as pl
 
-from credcore.compute.spill import Spool
-from credcore.compute.threads import in_parallel
-from credcore.errors import Finding, InputError
+from credcore.compute.on_worker import stamps
+from credcore.compute.partitions import Spool
+from credcore.compute.workers import LOCAL, Held, Job, Workers
+from credcore.errors import CredcoreError, Finding, InputError
 from credcore.panel import MAX_YEAR_SPAN, MEASURES
 from credcore.read.cells import Cells, FrameCells, NotPlain, Types
 from credcore.read.conventions import Evidence
@@ -77,12 +79,65 @@ class Reading:
     last_claim: date | None  # Only stray claims are later, if a valuation date is set.
 
 
+class StillBeingWritten(CredcoreError):
+    """A file changed while it was read; a later try may find it finished."""
+
+
+def paths_of(source: Content) -> Sequence[Path]:
+    return (
+        source.parts
+        if isinstance(source, Dataset)
+        else [source]
+        if isinstance(source, Path)
+        else []
+    )
+
+
+def require_unchanged(name: str, paths: Sequence[Path], stamp: object) -> None:
+    if stamps(paths) != stamp:
+        raise StillBeingWritten(f"{name} changed while it was read. Run again when it is complete.")
+
+
+@dataclass(frozen=True)
+class _Source:
+    """An open source, and the workers that read it."""
+
+    cells: Cells
+    paths: Sequence[Path]
+    workers: Workers
+    budget: float
+
+    def spool(self, frames: Iterable[pl.DataFrame] = ()) -> Spool:
+        return Spool(self.workers.within(self.budget), frames)
+
+    def batches(self, types: Types, plain: bool) -> Iterable[Job[pl.DataFrame]]:
+        """Return jobs that each give a batch. Where they can, the workers read it from the file."""
+        if self.paths and self.workers.read_by_themselves(self.paths):
+            check = partial(require_unchanged, self.cells.name, self.paths, stamps(self.paths))
+            if shares := self.cells.shares(types, plain, self.workers):
+                return [partial(_checked, share, check) for share in shares]
+        return (partial(Held.take, Held(batch)) for batch in self.cells.batches(types, plain))
+
+
+def _checked(share: Job[pl.DataFrame], check: Job[None]) -> pl.DataFrame:
+    """Read a share, which may happen again much later if a worker dies. The file must be the same."""
+    try:
+        return share()
+    finally:
+        check()
+
+
 def read_file(
-    source: Content, name: str, mapping: Mapping, budget: float = DEFAULT_BUDGET
+    source: Content,
+    name: str,
+    mapping: Mapping,
+    budget: float = DEFAULT_BUDGET,
+    workers: Workers = LOCAL,
 ) -> Reading:
-    """Read a source into typed rows. Up to `budget` bytes stay in memory, and the rest go to disk."""
+    """Read a source into typed rows. Up to `budget` bytes stay in this process, and the rest go to disk."""
     with plain_errors(name):
-        return _read(open_cells(source, name, mapping), mapping, budget)
+        cells = open_cells(source, name, mapping)
+        return _read(_Source(cells, paths_of(source), workers, budget), mapping)
 
 
 @contextmanager
@@ -125,14 +180,15 @@ def _damaged(name: str, format: str, *errors: type[BaseException]) -> Iterator[N
     errors += ValueError, OSError
     try:
         yield
-    except InputError:
+    except CredcoreError:
         raise
     except errors as error:
         cause = str(error).strip().partition("\n")[0]
         raise InputError(f"{name} is not a valid {format} ({cause}). Export it again.") from None
 
 
-def _read(cells: Cells, mapping: Mapping, budget: float) -> Reading:
+def _read(file: _Source, mapping: Mapping) -> Reading:
+    cells = file.cells
     slices = find_slices(cells.name, cells.header, mapping)
     source, types = mapping.source, Types()
     may_be_plain = (
@@ -146,7 +202,8 @@ def _read(cells: Cells, mapping: Mapping, budget: float) -> Reading:
         # Plain numbers and years leave nothing to detect, so they are parsed as they are read.
         with suppress(NotPlain):
             given = Conventions(source.decimal, source.date_order or "dmy")
-            return _parse(cells, mapping, slices, _plain_batches(cells, types), given, budget)
+            batches = (partial(_plain, types, batch) for batch in file.batches(types, plain=True))
+            return _parse(file, mapping, slices, batches, given)
     dates = {
         str(n): cells.header[n].strip()
         for r, n in slices[0].positions.items()
@@ -154,66 +211,79 @@ def _read(cells: Cells, mapping: Mapping, budget: float) -> Reading:
     }
     starts = {str(n) for role, n in slices[0].positions.items() if role in ("year", "start")}
     zones = Zones(cells.name, mapping.section, source, dates, starts)
-    raw = _spool(cells, types, zones, budget)
+    raw = _spool(file, types, zones)
     if not raw.height:
         # An overrides file may be empty, and so may the claims file of a quote.
         if not (mapping.kind == "overrides" or (mapping.kind == "claims" and mapping.rating_year)):
             raise no_rows(cells.name, mapping.kind)
         texts = dict.fromkeys(map(str, types), pl.String)
-        raw = Spool(budget, [pl.DataFrame(schema=texts).with_row_index("line")])
+        raw = file.spool([pl.DataFrame(schema=texts).with_row_index("line")])
     if zones.source.source_timezone:
         cells.how["source_timezone"] = zones.source.source_timezone
-    evidence = Evidence(cells, slices, raw)
-    conventions = evidence.conventions(replace(mapping, source=zones.source))
+    evidence = Evidence(cells, slices, replace(mapping, source=zones.source), raw)
+    conventions = evidence.conventions()
     warnings = [*evidence.warnings(), *zones.warnings.values()]
-    reading = _parse(cells, mapping, slices, raw.drain("Checking rows"), conventions, budget)
+    # Each batch leaves the list as it is taken, so that a worker can forget it once it is parsed.
+    batches = (partial(_taken, raw.parts.pop(0)) for _ in raw.heights)
+    reading = _parse(file, mapping, slices, batches, conventions)
     reading.warnings.extend(warnings)
     return reading
 
 
-def _plain_batches(cells: Cells, types: Types) -> Iterator[pl.DataFrame]:
-    years, batch = [str(n) for n, dtype in types.items() if dtype == pl.Int32], None
-    for batch in cells.batches(types, plain=True):
-        # Years of over four digits may be dates, as 20191231.
-        if any(cast(int, batch[n].max() or 0) > 9999 for n in years):
-            raise NotPlain
-        yield batch
-    if batch is None:
+def _taken(batch: Held[pl.DataFrame]) -> pl.DataFrame:
+    return batch.take()
+
+
+def _plain(types: Types, read: Job[pl.DataFrame]) -> pl.DataFrame:
+    batch, years = read(), (str(n) for n, dtype in types.items() if dtype == pl.Int32)
+    # Years of over four digits may be dates, as 20191231.
+    if any(cast(int, batch[n].max() or 0) > 9999 for n in years):
         raise NotPlain
+    return batch
 
 
-def _spool(cells: Cells, types: Types, zones: Zones, budget: float) -> Spool:
-    batches = map(zones.as_days, cells.batches(types, plain=False))
-    if isinstance(cells, CsvCells):
-        return Spool(budget, batches)
-    format = f"{cells.how['format']} file"
-    with _damaged(cells.name, format, Exception, pl.exceptions.PanicException):
-        return Spool(budget, batches)
+def _spool(file: _Source, types: Types, zones: Zones) -> Spool:
+    cells, raw = file.cells, file.spool()
+    errors = () if isinstance(cells, CsvCells) else (Exception, pl.exceptions.PanicException)
+    with _damaged(cells.name, f"{cells.how['format']} file", *errors) if errors else nullcontext():
+        jobs = (partial(_unparsed, zones, batch) for batch in file.batches(types, plain=False))
+        have_times = list(raw.extend(jobs, "read-cells"))
+        return zones.convert(raw, file.spool()) if any(have_times) else raw
+
+
+def _unparsed(zones: Zones, read: Job[pl.DataFrame]) -> tuple[pl.DataFrame, bool]:
+    return (batch := read()), zones.has_times(batch)
+
+
+def _parsed(
+    readers: list[RowReader], read: Job[pl.DataFrame]
+) -> tuple[pl.DataFrame, list[tuple[pl.DataFrame, pl.DataFrame]]]:
+    """Return a batch's valid rows, and for each reader the rows that it set aside and its tally."""
+    batch, rows, rest = read(), [], []
+    for reader in readers:
+        valid, others = reader.read(batch)
+        rows.append(reader.to_store(valid))
+        rest.append((others, tally_years(valid)))
+    return pl.concat(rows, how="diagonal") if rows[1:] else rows[0], rest
 
 
 def _parse(
-    cells: Cells,
+    file: _Source,
     mapping: Mapping,
     slices: list[Slice],
-    batches: Iterable[pl.DataFrame],
+    batches: Iterable[Job[pl.DataFrame]],
     conventions: Conventions,
-    budget: float,
 ) -> Reading:
+    cells, rows, tallies = file.cells, file.spool(), []
     readers = [RowReader(mapping, cells.header, part, conventions) for part in slices]
     reader_of = {reader.slice.cover: reader for reader in readers}
-
-    def read(piece: tuple[RowReader, pl.DataFrame]) -> tuple[RowReader, list[pl.DataFrame]]:
-        reader, batch = piece
-        valid, others = reader.read(batch)
-        return reader, [reader.to_store(valid), others, tally_years(valid)]
-
-    rows, tallies = Spool(budget), []
     set_aside: dict[str | None, list[pl.DataFrame]] = {cover: [] for cover in reader_of}
-    pieces = ((reader, batch) for batch in batches for reader in readers)
-    for reader, (valid, others, tally) in in_parallel(read, pieces):
-        rows.append(valid)
-        tallies.append(tally)
-        set_aside[reader.slice.cover].append(others)
+    for results in rows.extend((partial(_parsed, readers, b) for b in batches), "Checking rows"):
+        for reader, (others, tally) in zip(readers, results, strict=True):
+            tallies.append(tally)
+            set_aside[reader.slice.cover].append(others)
+    if not tallies:
+        raise NotPlain  # The file has no rows, which is reported when it is read as text.
 
     by_cover = {cover: pl.concat(own, how="diagonal") for cover, own in set_aside.items()}
     others = pl.concat(by_cover.values(), how="diagonal")
@@ -238,7 +308,7 @@ def _parse(
             others = others.remove(is_total, outcome="loaded")
             others = pl.concat([others, *(part.filter(is_total) for part in rows)], how="diagonal")
             others = totals.skip(others)
-            rows = Spool(budget, (part.remove(is_total) for part in rows))
+            rows = file.spool(part.remove(is_total) for part in rows)
             tallies = [*map(tally_years, rows)]
     if others.height:
         for cover, own in by_cover.items():
@@ -269,7 +339,9 @@ def _parse(
         unmapped.columns,
         readers[0].still_known(rejects),
         _unexposed(others, tally),
-        _last_claim([*rows, others]) if mapping.claims_end else None,
+        _last_claim([*rows.map(_latest_days), _latest_days(others)])
+        if mapping.claims_end
+        else None,
     )
 
 
@@ -280,10 +352,13 @@ def _unexposed(others: pl.DataFrame, tally: pl.DataFrame) -> list[str]:
     return rows["contract"].unique(maintain_order=True).head(1_000).to_list()
 
 
-def _last_claim(batches: list[pl.DataFrame]) -> date | None:
+def _latest_days(rows: pl.DataFrame) -> list[date]:
+    return rows["start"].drop_nulls().top_k(4).to_list() if "start" in rows else []
+
+
+def _last_claim(latest: list[list[date]]) -> date | None:
     """Return the latest date of loss, leaving out up to three that lie far beyond and may be mistyped."""
-    latest = (batch["start"].drop_nulls().top_k(4) for batch in batches if "start" in batch)
-    days: list[date] = sorted(day for some in latest for day in some)[-4:]
+    days = sorted(day for some in latest for day in some)[-4:]
     return next((a for a, b in pairwise(days) if (b - a).days > 31), max(days, default=None))
 
 

@@ -4,7 +4,7 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -48,20 +48,29 @@ class TextFile:
         self.path, self.name = path, name
         self.encoding = encoding or encoding_of(self._sample(), name)
 
-    def blocks(self, size: int) -> Iterator[bytes]:
-        """Yield the text as UTF-8, in blocks of about `size` bytes that each end in a line feed."""
+    @property
+    def is_packed(self) -> bool:
+        with self._open() as (raw, file):
+            return file is not raw
+
+    def blocks(self, size: int, start: int = 0) -> Iterator[tuple[bytes, Callable[[], int]]]:
+        """Yield the text as UTF-8, in blocks of about `size` bytes that each end in a line feed.
+
+        Each comes with a function that tells where the next one will `start`.
+        """
         stored, unpacked = self.path.stat().st_size, 0
         limit = max(limits.UNCHECKED_BYTES, limits.PACKING_RATIO * stored)
         limit = min(limit, limits.UNPACKED_BYTES)
         with self._open() as (raw, file), progress(f"Reading {self.name}", stored) as report:
             text = io.TextIOWrapper(file, self.encoding)
+            text.seek(start)
             while block := self._next_block(text, size):
                 if (unpacked := unpacked + len(block)) > limit:
                     raise InputError(
                         f"{self.name} holds more than {limit / 1e6:,.0f} MB of text, which is the "
                         "limit for a file of its size. If it is the right file, unpack or split it."
                     )
-                yield block.removeprefix(codecs.BOM_UTF8)
+                yield block.removeprefix(codecs.BOM_UTF8), text.tell
                 report(raw.tell())
 
     def _sample(self) -> bytes:

@@ -7,6 +7,7 @@ A row that is labelled as a total need only be near the sum.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import polars as pl
 
 from credcore.answers import Answer, as_it_is, setting
 from credcore.compute.frames import closes_group
-from credcore.compute.spill import Spool
+from credcore.compute.partitions import Spool
 from credcore.errors import Finding, listed
 from credcore.read.tally import merge_tallies, tally_years
 
@@ -114,7 +115,10 @@ class Totals:
         that were `set_aside` are named like totals. They are among the `batches` and in the `tally` too.
         """
         known = len(self.lines)
-        matches = [] if self.keep_sums else [*_sum_rows(batches, tally, self.measures, labels)]
+        measures, matches = [m for m in self.measures if tally[m].abs().sum()], []
+        if measures and not self.keep_sums and _may_have_totals(batches, tally[measures[0]]):
+            search = partial(_sum_rows, tally, measures, labels)
+            matches = batches.combined(pl.DataFrame.clone, search).get()
         if not any(match.is_sure for match in matches) and "loaded" in set_aside["outcome"]:
             self._find_among_labelled(set_aside, tally)
         if matches and not self.lines[known:]:
@@ -215,15 +219,12 @@ class Totals:
 
 
 def _sum_rows(
-    batches: Spool, tally: pl.DataFrame, measures: list[str], labels: list[str]
-) -> Iterator[_Match]:
-    """Yield the valid rows that may be totals whatever their names, up to the first that are sure."""
-    measures = [m for m in measures if tally[m].abs().sum()]
-    if not measures or batches.height < 2 or not _may_have_totals(batches, tally[measures[0]]):
-        return
+    tally: pl.DataFrame, measures: list[str], labels: list[str], batches: list[pl.DataFrame]
+) -> list[_Match]:
+    """Return the valid rows that may be totals whatever their names, up to the first that are sure."""
     rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
     rows = rows.sort("line", maintain_order=True) if rows.height <= _SMALL_FILE else rows
-    filled = _matrix(rows, measures).any(axis=1).sum()
+    filled, matches = _matrix(rows, measures).any(axis=1).sum(), list[_Match]()
     for candidate, figures, chance in _matches(rows, measures, labels):
         found = rows.filter(candidate.rows)
         addends, digits = filled / found.height - 1, _digits(found[figures])
@@ -233,10 +234,9 @@ def _sum_rows(
         # One cover's exposure may well equal that of two others together.
         is_sure &= measures != ["exposure"] or "cover" not in labels
         if is_sure and (candidate.label == "cover" or not _may_be_shares(rows, found)):
-            yield _Match(found, candidate.label, is_sure=True)
-            return
+            return [*matches, _Match(found, candidate.label, is_sure=True)]
         if any(addends >= least and digits >= enough for least, enough in _DOUBTFUL):
-            yield _Match(found, candidate.label)
+            matches.append(_Match(found, candidate.label))
     # The largest contract of each year may be a total that is out of date.
     largest = pl.col("contract").get(pl.col(measures[0]).abs().arg_max())
     names = rows.group_by("year" if "year" in rows else pl.lit(0)).agg(largest)["contract"]
@@ -245,7 +245,8 @@ def _sum_rows(
     if own.shape == whole.shape and np.allclose(own, whole - own, _STALE_UNLABELLED):
         count, addends = len(np.unique(own[own >= 10])), filled / found.height - 1
         if any(addends >= least and count >= enough for least, enough in _NEARLY_HALF):
-            yield _Match(found, "contract")
+            matches.append(_Match(found, "contract"))
+    return matches
 
 
 def _gap(totals: np.ndarray, others: np.ndarray) -> float:
@@ -287,9 +288,15 @@ def _is_as_large_as_a_year(
 
 def _may_have_totals(batches: Spool, sums: pl.Series) -> bool:
     """Return whether a file is worth searching. A large one is if some row is large enough."""
-    least = abs(float(sums.sum())) / (2 * _MOST_TOTALS)
-    has_large_row = ((column.abs() >= least).any() for column in batches.column(sums.name))
-    return batches.height <= _SMALL_FILE or any(has_large_row)
+    if batches.height <= _SMALL_FILE:
+        return batches.height > 1
+    return any(
+        batches.map(partial(_reaches, sums.name, abs(float(sums.sum())) / (2 * _MOST_TOTALS)))
+    )
+
+
+def _reaches(name: str, least: float, rows: pl.DataFrame) -> bool:
+    return name in rows and (rows[name].abs() >= least).any()
 
 
 def _matches(

@@ -1,14 +1,17 @@
 """Turn timestamps into days. The zone matters, since 1 January in one zone is last year in another."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import polars as pl
 
 from credcore.answers import Answer, as_it_is, setting
+from credcore.compute.partitions import Spool
+from credcore.compute.workers import Held
 from credcore.config import Source
 from credcore.errors import Ambiguous, Finding
 from credcore.read import stamps
-from credcore.read.dates import detect_order, parse_dates
+from credcore.read.dates import OrderVotes, detect_order, parse_dates
 from credcore.read.stamps import OFFSET, TIME, is_midnight
 
 _UTC = ("UTC", "Etc/UTC", "+00:00")
@@ -32,7 +35,26 @@ class Zones:
     starts: set[str]
     warnings: dict[str, Finding] = field(default_factory=dict)
 
-    def as_days(self, batch: pl.DataFrame) -> pl.DataFrame:
+    def convert(self, raw: Spool, into: Spool) -> Spool:
+        """Convert all batches. If one shows the zone or the order, those after it are converted anew."""
+        while rest := raw.parts[len(into.parts) :]:
+            jobs = [partial(replace(self, warnings={})._convert, batch) for batch in rest]
+            for found in into.extend(jobs, "Reading times"):
+                self.warnings |= {
+                    n: w for n, w in found.warnings.items() if w.answers or n not in self.warnings
+                }
+                if found.source != self.source:
+                    self.source = found.source
+                    break
+        return into
+
+    def _convert(self, batch: Held[pl.DataFrame]) -> tuple[pl.DataFrame, "Zones"]:
+        return self._as_days(batch.get()), self
+
+    def has_times(self, batch: pl.DataFrame) -> bool:
+        return any(stamps.has_times(batch[column].unique()) for column in self.columns)
+
+    def _as_days(self, batch: pl.DataFrame) -> pl.DataFrame:
         found = {c: stamps.split(batch[c]) for c in self.columns if stamps.has_times(batch[c])}
         # Where every time is midnight, the column holds dates.
         timed = [c for c, own in found.items() if not own.select(is_midnight(TIME).all()).item()]
@@ -62,7 +84,7 @@ class Zones:
 
         Times without a zone are taken to be in `source_timezone`, or else in UTC.
         """
-        dates = ((name, batch["line"], batch[own]) for own, name in self.columns.items())
+        dates = [OrderVotes.of(name, batch["line"], batch[n]) for n, name in self.columns.items()]
         order = self.source.date_order or detect_order(dates, self.file, self.section, True)
         day = parse_dates(found["day"], order)
         if not day.equals(parse_dates(found["day"], "mdy" if order == "dmy" else "dmy")):

@@ -11,6 +11,7 @@ from credcore.book.assembly import Book, clock_of
 from credcore.book.history import History
 from credcore.book.tables import Load, SourceRows, Tables, stack
 from credcore.book.times import Clock
+from credcore.compute.workers import Workers
 from credcore.config import Config
 from credcore.days import OPEN_END, Day
 from credcore.plan import Plan
@@ -110,7 +111,12 @@ def restatement(
         loads[load.load_id] = load.model_copy(update={"years": years})
     attributes = Plan.of(config).rated_attributes
     both = tables.as_loaded(
-        session, before.portfolio, [*loads.values()], attributes, before.partitions, scratch
+        session,
+        before.portfolio,
+        [*loads.values()],
+        attributes,
+        before.partitions,
+        Workers(0, scratch),
     )
     if not (changes_policies or any(both.partitions.map(swap.changes_claims))):
         return None

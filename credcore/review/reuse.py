@@ -32,7 +32,7 @@ def _of_model(plan: Plan) -> object:
 
 # What each step depends on, given its arguments. A step that is not listed is always repeated.
 _DEPENDS_ON: dict[str, Callable[..., tuple[object, ...]]] = {
-    "read_rows": lambda tables, cover, _: (
+    "read_rows": lambda tables, cover: (
         cover.plan.cover,
         cover.plan.categories,
         cover.plan.numbers,

@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from credcore.errors import InputError
-from credcore.read.numbers import detect_mark, parse_numbers
+from credcore.read.numbers import MarkVotes, detect_mark, parse_numbers
 from credcore.store.session import Session, script
 
 
@@ -51,7 +51,7 @@ def as_numbers(texts: pl.Series, mark: Any, point_is_usual: bool) -> pl.Series:
     if mark is None and has_mark.any():
         try:
             lines = pl.zeros(len(texts), eager=True)
-            mark = detect_mark([("", lines, texts)], "", "", point_is_usual)
+            mark = detect_mark([MarkVotes.of("", lines, texts)], "", "", point_is_usual)
         except InputError:  # It may be a category, so only its use as a number is refused.
             is_in_doubt = True
     values = parse_numbers(texts, mark)

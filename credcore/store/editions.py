@@ -1,18 +1,22 @@
 """Editions: which load is current for which year, and what was decided about those loads' rows."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import polars as pl
 
-from credcore.book.claims import IS_PLACED
+from credcore.book.claims import IS_PLACED, ROW
+from credcore.book.marks import Marks
 from credcore.book.outline import Calendar
-from credcore.book.tables import Load, SourceRows, Tables
+from credcore.book.tables import REJECTS, REPLACED, Load, SourceRows, Tables, Traces, typed
 from credcore.errors import Finding
 from credcore.models.stored import adapter
 from credcore.records import Row
 from credcore.store import loads
+from credcore.store.inserts import ByTable, Inserts
 from credcore.store.session import Session, current_user, script
 
 
@@ -23,6 +27,7 @@ class Edition(NamedTuple):
     terms: str | None  # the release and the settings by which its rows were earned, as JSON
     is_plain: bool
     calendar: Calendar
+    earned_in: int  # It shares the earned rows of this edition, which has the same policy loads.
 
     @property
     def load_ids(self) -> set[int]:
@@ -52,49 +57,58 @@ def find(session: Session, edition: int, ledger: Sequence[Load] | None = None) -
     last_year = max((y for load in own if load.kind == "policies" for y in load.years), default=0)
     stated = {"last_year": last_year} | json.loads(row["calendar"] or "{}")
     calendar = adapter(Calendar).validate_python(stated)
-    return Edition(edition, row["portfolio"], own, row["terms"], row["is_plain"], calendar)
+    earned = row["terms"], row["is_plain"], calendar, row["earned_in"]
+    return Edition(edition, row["portfolio"], own, *earned)
 
 
-def add(session: Session, portfolio: str, tables: Tables, terms: str, **loss_sources: bool) -> int:
-    """Store earned tables as the portfolio's current edition, and return its number."""
-    edition, outline = session.next_id("editions", "edition_id"), tables.earned
-    session.add(
-        "editions",
-        edition_id=edition,
-        portfolio=portfolio,
-        terms=terms,
-        is_plain=outline.is_plain,
-        calendar=json.dumps(outline.calendar._asdict()),
-        created_by=current_user(),
-        **loss_sources,
-    )
+def add(inserts: Inserts, edition: Edition, tables: Tables, **loss_sources: bool) -> None:
+    """Start to store earned tables as the portfolio's current edition."""
+    number, record = edition.edition_id, edition._asdict() | loss_sources
+    record |= {"calendar": json.dumps(edition.calendar._asdict()), "created_by": current_user()}
+    inserts.add("editions", pl.DataFrame([{k: v for k, v in record.items() if k != "loads"}]))
     listed = [
         (load.load_id, year, rank) for rank, load in enumerate(tables.loads) for year in load.years
     ]
     table = pl.DataFrame(listed, ["load_id", "year", "precedence"], orient="row")
-    session.add_frame("edition_loads", table, edition_id=edition)
-    for rows in tables.partitions:
-        for name, frame in _decisions(rows, outline.is_plain).items():
-            session.add_frame(name, frame, edition_id=edition)
-    return edition
+    inserts.add("edition_loads", table, edition_id=number)
+    is_earned_anew = edition.earned_in == number and not edition.is_plain
+    inserts.stream(
+        tables.partitions.stream(partial(_store_edition, is_earned_anew)), edition_id=number
+    )
 
 
-def _decisions(rows: SourceRows, is_plain: bool) -> dict[str, pl.DataFrame]:
-    """Return the frames that say which rows count and where claims belong, by their table's name."""
+def _store_edition(with_policies: bool, rows: SourceRows) -> ByTable:
+    """Return the frames that say which rows count and where claims belong."""
     claims, is_claim = rows.claims, pl.col("is_claim")
     is_versioned = ~is_claim | pl.col("claim").is_not_null()
     is_moved = pl.col("policy_year").ne_missing(pl.col("year")) | pl.col("position").is_not_null()
+    versions = "claim", "movement", "is_current", "is_claim", "total", "mark"
     earned = rows.policies.drop(pl.selectors.by_dtype(pl.Null)).drop("valued", strict=False)
-    return {
-        **({"replaced_years": rows.replaced} if is_plain else {"earned_rows": earned}),
-        "versioned_claims": claims.filter(is_versioned)[
-            "load_id", "line", "claim", "movement", "is_current", "is_claim", "total", "mark"
-        ],
-        "placed_claims": claims.filter(IS_PLACED, is_moved)[
-            "load_id", "line", "policy_year", "position"
-        ],
-        "contradicted_rows": rows.rejects,
-    }
+    return [
+        *[("earned_rows", earned)] * with_policies,
+        ("versioned_claims", claims.select(*ROW, *versions).filter(is_versioned)),
+        ("placed_claims", claims.filter(IS_PLACED, is_moved)[*ROW, "policy_year", "position"]),
+    ]
+
+
+def add_traces(inserts: Inserts, edition: Edition, traces: Traces) -> None:
+    inserts.add("contradicted_rows", traces.rejects, edition_id=edition.edition_id)
+    if edition.earned_in == edition.edition_id:
+        inserts.add("replaced_years", traces.replaced, edition_id=edition.edition_id)
+        for kind, first in traces.marks.first.items():
+            count = traces.marks.rows[kind]
+            inserts.add("marks", first, edition_id=edition.edition_id, kind=kind, rows=count)
+
+
+def traces_of_policies(session: Session, edition: Edition) -> Traces:
+    def rows(table: str) -> pl.DataFrame:
+        return session.frame(f"from _store.{table} where edition_id = {edition.earned_in:d}")
+
+    policies = [load.load_id for load in edition.loads if load.kind == "policies"]
+    rejects = typed(rows("contradicted_rows"), REJECTS).filter(pl.col("load_id").is_in(policies))
+    first = {own["kind"][0]: own for own in rows("marks").partition_by("kind")}
+    marks = Marks(Counter({kind: own["rows"][0] for kind, own in first.items()}), first)
+    return Traces(rejects, typed(rows("replaced_years"), REPLACED), marks)
 
 
 def add_warnings(session: Session, edition: int, found: Iterable[Finding]) -> None:

@@ -2,23 +2,19 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from itertools import chain
 
 import polars as pl
 
 from credcore.book.tables import REJECTS, Load, typed
-from credcore.compute.frames import sorted_by
 from credcore.errors import Finding
-from credcore.panel import CONTRACT_YEAR
 from credcore.read.layout import AGREED
 from credcore.read.reading import Reading
 from credcore.records import Row
 from credcore.store.inserts import Inserts
-from credcore.store.keys import Codebook, Keys
 from credcore.store.session import Session, current_user, script
 
-_BYTES_PER_ROW = 80
 STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id", "premium": "charged"}
+_NOT_PLAIN = {*STORED_AS, *AGREED, "cover", "unit", "valued", "reported"}
 
 
 def ledger(session: Session, portfolio: str) -> list[Load]:
@@ -26,9 +22,13 @@ def ledger(session: Session, portfolio: str) -> list[Load]:
 
 
 def add_load(
-    inserts: Inserts, source_id: int | None, reading: Reading, warnings: list[Finding], **file: str
-) -> int:
-    load_id = inserts.reserve("loads", "load_id")
+    inserts: Inserts,
+    load_id: int,
+    source_id: int | None,
+    reading: Reading,
+    warnings: list[Finding],
+    **file: str,
+) -> None:
     record = {
         "source_id": source_id or load_id,
         "read_as": json.dumps(reading.how),
@@ -44,7 +44,6 @@ def add_load(
         inserts.add("rejects", reading.rejects.fill_nan(None), load_id=load_id)
     if warnings:
         inserts.add("data_warnings", warning_frame(warnings), load_id=load_id)
-    return load_id
 
 
 def rows_by_year(session: Session, load_ids: Iterable[int]) -> dict[int, dict[int, int]]:
@@ -100,70 +99,19 @@ def rename(session: Session, load_id: int, file: str) -> None:
     )
 
 
-class RowWriter:
-    """This stores a portfolio's rows under integer keys, and sorted, so that runs need not sort them."""
+def table_for(rows: pl.DataFrame) -> str:
+    """Return the table that has the columns of these rows."""
+    return "plain_rows" if _NOT_PLAIN.isdisjoint(rows.columns) else "dated_rows"
 
-    def __init__(self, inserts: Inserts, portfolio: str, budget: float) -> None:
-        self.inserts, self.chunk_rows = inserts, budget / _BYTES_PER_ROW
-        self._keys = {name: Keys(inserts, portfolio, name) for name in ("contract", "unit")}
 
-    def write(
-        self, load_id: int, batches: Iterable[pl.DataFrame], attributes: list[str], table: str = ""
-    ) -> None:
-        """Store the rows in this `table`, or else in the one that has their columns."""
-        batches = self._merged(batches)
-        no_profiles = pl.DataFrame(schema=dict.fromkeys(attributes, pl.String))
-        while (batch := next(batches, None)) is not None:
-            profiles = Codebook(no_profiles) if attributes else None
-            rows = self._chunk(chain([batch], batches), profiles)
-            for name in self._keys.keys() & rows.columns:
-                keys = self._keys[name].store_new()[rows.drop_in_place(name).to_numpy()]
-                rows = rows.with_columns(pl.Series(f"{name}_key", keys))
-            if profiles:
-                first = self._add_profiles(load_id, profiles.values)
-                rows = rows.with_columns(pl.col("profile") + first)
-            year = pl.col("year").fill_null(0) if "year" in rows else pl.lit(0, pl.Int32)
-            rows = rows.with_columns(year=year)  # 0 is any year
-            is_plain = {*STORED_AS, *AGREED, "cover", "unit_key", "valued", "reported"}.isdisjoint(
-                rows.columns
-            )
-            rows = sorted_by(rows, CONTRACT_YEAR).rename(STORED_AS, strict=False)
-            self.inserts.add(
-                table or ("plain_rows" if is_plain else "dated_rows"), rows, load_id=load_id
-            )
-
-    def _merged(self, batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """Merge small batches, so that a batch grows with the known contracts and the time stays linear."""
-        waiting: list[pl.DataFrame] = []
-        for batch in batches:
-            waiting += [batch] if batch.height else []
-            known = sum(len(keys.texts) for keys in self._keys.values())
-            if sum(rows.height for rows in waiting) > known / 3:
-                yield pl.concat(waiting, how="diagonal", rechunk=False)
-                waiting = []
-        if waiting:
-            yield pl.concat(waiting, how="diagonal", rechunk=False)
-
-    def _chunk(self, batches: Iterator[pl.DataFrame], profiles: Codebook | None) -> pl.DataFrame:
-        """Gather the batches' rows, with integer codes in place of their ids, which saves memory."""
-        chunk = []
-        for batch in batches:
-            codes = {
-                name: keys.codes(batch[name]) for name, keys in self._keys.items() if name in batch
-            }
-            attributes = profiles.values.columns if profiles else []
-            if profiles:
-                codes["profile"] = profiles.codes(batch.select(attributes).fill_null(""))
-            chunk.append((batch.drop(attributes) if attributes else batch).with_columns(**codes))
-            if sum(rows.height for rows in chunk) >= self.chunk_rows:
-                break
-        return pl.concat(chunk, how="diagonal", rechunk=True)
-
-    def _add_profiles(self, load_id: int, distinct: pl.DataFrame) -> int:
-        first = self.inserts.reserve("profiles", "profile", distinct.height)
-        cells = distinct.select(cells=pl.concat_list(pl.all())).with_row_index("profile", first)
-        self.inserts.add("profiles", cells, load_id=load_id)
-        return first
+def known_ids(session: Session, portfolio: str, name: str, at_once: int) -> Iterator[pl.DataFrame]:
+    """Yield the ids of a portfolio's contracts or units, in order of their keys."""
+    own = (
+        f"from _store.{name}s where portfolio = $portfolio and {name}_key between $first and $last"
+    )
+    for first in range(1, session.next_id(f"{name}s", f"{name}_key"), at_once):
+        span = {"first": first, "last": first + at_once - 1}
+        yield session.frame(f"select {name}_key, {name} {own}", portfolio=portfolio, **span)
 
 
 def has_attributes(session: Session, portfolio: str) -> bool:

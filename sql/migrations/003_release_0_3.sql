@@ -64,6 +64,22 @@ drop view if exists _store.set_aside;
 alter table _store.editions add column is_plain boolean;
 update _store.editions set is_plain = terms is null;
 
+-- An edition shares the earned_rows of an earlier one whose policy loads and terms are the same.
+alter table _store.editions add column earned_in integer;
+update _store.editions set earned_in = edition_id;
+
+-- The first rows that earning marked for the checks, of each kind. `rows` is the number of all.
+create table _store.marks (
+    edition_id integer not null,
+    kind varchar not null,
+    rows bigint not null,
+    load_id integer not null,
+    line integer not null,
+    contract_key integer not null,
+    day date,
+    is_short boolean
+);
+
 create temp table edition_claims as
 select edition_id, is_plain, kind, precedence, given.*
 from (from _store.plain_rows union all by name from _store.dated_rows) as given

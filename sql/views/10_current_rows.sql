@@ -42,7 +42,10 @@ anti join _store.replaced_years as later
     and later.year = given.year
     and later.load_id != given.load_id
 union all by name
-from _store.earned_rows where list_contains(editions, edition_id);
+select sharing.edition_id, earned_rows.* exclude (edition_id)
+from _store.earned_rows
+join (select edition_id, earned_in from _store.editions where list_contains(editions, edition_id)) as sharing
+    on sharing.earned_in = earned_rows.edition_id;
 
 -- Every row of the claims files. Only what differs from the usual case is stored.
 create or replace macro _store.all_claim_rows(editions) as table

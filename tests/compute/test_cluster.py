@@ -25,8 +25,8 @@ ITERATING = {"auto", "kalman", "optimal-semilinear", "poisson-gamma", "poisson-m
 
 
 @pytest.fixture(scope="module")
-def cluster():
-    with workers_for("local", 2) as workers:
+def cluster(tmp_path_factory):
+    with workers_for("local", tmp_path_factory.mktemp("scratch")) as workers:
         yield workers
 
 
@@ -66,11 +66,11 @@ def test_a_refusal_on_a_worker_is_the_runs_own(cluster, book):
         jobs.reprice(Project.open(book.config), Runner(cluster))
 
 
-def test_a_lost_scheduler_is_named():
+def test_a_lost_scheduler_is_named(tmp_path):
     with (
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as lost,
         pytest.raises(CredcoreError, match="was lost during the run"),
-        workers_for(lost.scheduler_address, 0) as workers,
+        workers_for(lost.scheduler_address, tmp_path) as workers,
     ):
         Timer(1, lost.close).start()
         workers.run([int], "never")
@@ -94,7 +94,7 @@ class Killing(Runner):
 def test_partitions_that_die_with_their_worker_are_made_again(folder):
     project = configured(folder, "auto", partitions=4)
     jobs.reprice(project, Runner(), draft=True)
-    with workers_for("local", 2) as workers:
+    with workers_for("local", folder.path / "scratch") as workers:
         jobs.reprice(project, Killing(workers), draft=True)
     assert_all_runs_alike(folder, 2, 0)
 

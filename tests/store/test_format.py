@@ -1,12 +1,8 @@
 import duckdb
-import numpy as np
 import polars as pl
-import pytest
 
 from credcore.components import COMPONENTS
-from credcore.store import keys, schema
-from credcore.store.files import Warehouse
-from credcore.store.inserts import inserting
+from credcore.store import schema
 
 
 def with_migration(monkeypatch, script):
@@ -60,38 +56,7 @@ def test_someone_elses_file_is_not_taken_for_a_warehouse(book):
     assert "cannot be opened" in book.write("just text", "warehouse.duckdb").refusal()
 
 
-@pytest.mark.parametrize("bad_seeds", [0, 2])
-def test_equal_ids_and_only_those_share_a_code_even_where_hashes_collide(monkeypatch, bad_seeds):
-    real = pl.Series.hash
-    monkeypatch.setattr(
-        pl.Series, "hash", lambda s, seed: real(s, seed) * (2**61 if seed < bad_seeds else 1)
-    )
-    ids = np.random.default_rng(0).integers(80, size=500).astype(str)
-    book = keys.Codebook(pl.DataFrame({"id": ["79"]}))
-    codes = [book.codes(batch) for batch in pl.DataFrame({"id": ids}).iter_slices(70)]
-    assert book.values["id"].to_list() == list(dict.fromkeys(["79", *ids]))
-    assert book.values["id"][np.concatenate(codes)].to_list() == ids.tolist()
-
-
 def test_each_component_has_its_column(book):
     book.text("ingest")
     columns = book.sql("describe _store.premiums")["column_name"].to_list()
     assert {*columns} >= {*COMPONENTS}
-
-
-@pytest.mark.parametrize("odd", ["5", "0", "07", "+7", "-7", "7 A", "", str(10**17), str(2**63)])
-def test_policy_numbers_have_the_keys_of_their_texts(folder, monkeypatch, odd):
-    monkeypatch.setattr(keys, "_BLOCK", 20)
-    rng = np.random.default_rng(0)
-    ranges = [(500, 600), (0, 550), (550, 1_200), (0, 20), (10**9, 10**9 + 9), (0, 1_300)]
-    batches = [[*rng.integers(*ends, 100).astype(str)] for ends in ranges]
-    batches[3][50] = odd
-    with Warehouse(folder.warehouse).write() as session:
-        with inserting(session) as inserts:
-            found = keys.Keys(inserts, "default", "contract")
-            codes = [found.codes(pl.Series("contract", batch)) for batch in batches]
-            given = found.store_new()[np.concatenate(codes)]
-        stored = dict(session.frame("select contract_key, contract from _store.contracts").rows())
-    ids = np.concatenate(batches).tolist()
-    assert [stored.get(key, "") for key in given] == ids
-    assert [*stored.values()] == sorted({*ids} - {""})

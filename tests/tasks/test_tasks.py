@@ -14,8 +14,8 @@ from prefect import flow
 from credcore import tasks
 from credcore.loading import sources
 
-stamps, real = [(0, 0)], sources._stamp  # At first the file seems to change while it is read.
-sources._stamp = lambda path: stamps.pop() if stamps else real(path)
+stamps, real = [[(0, 0)]], sources.stamps  # At first the file seems to change while it is read.
+sources.stamps = lambda path: stamps.pop() if stamps else real(path)
 
 @flow
 def read(config):

@@ -1,13 +1,14 @@
 """Integer codes for text."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from credcore.compute.threads import in_blocks, in_parallel
-from credcore.panel import Ints
-from credcore.store.inserts import Inserts
+
+Ints = NDArray[np.integer[Any]]
 
 _FREE = -1
 _PIECES = 7  # from which polars still gathers quickly
@@ -22,11 +23,11 @@ class Codebook:
     """
 
     def __init__(self, distinct: pl.DataFrame) -> None:
-        self.values = distinct.rechunk()
-        self._seed = -1
-        self._rehash()
+        self.values, self._seed = distinct.rechunk(), -1
 
     def codes(self, batch: pl.DataFrame) -> Ints:
+        if self._seed < 0:
+            self._rehash()
         # If two different rows share a hash, all are hashed again with another seed.
         known = self.values
         while (codes := self._by_hash(batch)) is None:
@@ -82,32 +83,24 @@ class Codebook:
             codes, places = codes[moves_on], places[moves_on] + 1
 
 
-class Keys:
-    """The keys of a portfolio's contracts, or of its units. An empty text has the key 0."""
+class Ids(Codebook):
+    """The codes of one column of ids. An empty text has the code 0."""
 
-    def __init__(self, inserts: Inserts, portfolio: str, name: str) -> None:
-        self.inserts, self.portfolio, self.name = inserts, portfolio, name
-        own = f"select {name}_key, {name} from _store.{name}s where portfolio = $portfolio"
-        keys, texts = inserts.session.frame(f"{own} union all select 0, ''", portfolio=portfolio)
-        self._codebook, self._keys = Codebook(texts.to_frame()), keys.to_numpy()
-        self._by_number, self._lowest = np.empty(0, np.int32), 0
+    def __init__(self, name: str) -> None:
+        super().__init__(pl.DataFrame({name: [""]}))
+        self.name, self._by_number, self._lowest = name, np.empty(0, np.int32), 0
 
-    @property
-    def texts(self) -> pl.Series:
-        """All known texts, in the order in which they came."""
-        return self._codebook.values[self.name]
-
-    def codes(self, texts: pl.Series) -> Ints:
+    def of(self, texts: pl.Series) -> Ints:
         texts = texts.fill_null("") if texts.has_nulls() else texts
         if (places := self._places(texts)) is None:
-            return self._codebook.codes(texts.to_frame())
+            return self.codes(texts.to_frame())
         codes = self._by_number.take(places)
         if (codes == _FREE).any():
             is_given = np.zeros(len(self._by_number), bool)
             is_given[places] = True
             unseen = np.flatnonzero(is_given & (self._by_number == _FREE))
             spelt = pl.DataFrame({self.name: unseen + self._lowest}).cast(pl.String)
-            self._by_number[unseen] = self._codebook.codes(spelt)
+            self._by_number[unseen] = self.codes(spelt)
             codes = self._by_number.take(places)
         return codes.view(np.uint32)
 
@@ -118,22 +111,12 @@ class Keys:
         low, high, table = int(numbers.min()), int(numbers.max()) + 1, self._by_number
         lowest = self._lowest if len(table) else low
         before, after = max(lowest - low, 0), max(high - lowest - len(table), 0)
-        if before + len(table) + after > _SPARSE * (len(self.texts) + len(texts)):
+        if before + len(table) + after > _SPARSE * (self.values.height + len(texts)):
             return None
         if before or after:
             self._by_number = np.pad(table, (before, after), constant_values=_FREE)
         self._lowest = lowest - before
         return numbers - self._lowest
-
-    def store_new(self) -> Ints:
-        """Store the new texts, numbered in sorted order, and return all keys by code."""
-        table, key = f"{self.name}s", f"{self.name}_key"
-        if len(texts := self.texts[len(self._keys) :].sort()):
-            new = texts.to_frame().with_row_index(key, self.inserts.reserve(table, key, len(texts)))
-            self.inserts.add(table, new, portfolio=self.portfolio)
-            self._keys = np.append(self._keys, np.empty(new.height, np.int32))
-            self._keys[self.codes(texts)] = new[key].to_numpy()
-        return self._keys
 
 
 def _plain_numbers(texts: pl.Series) -> Ints | None:

@@ -1,0 +1,85 @@
+"""The tasks that a Dask worker runs. They import polars late, so that its threads can be set first."""
+
+import ctypes
+import io
+import os
+import pickle
+import platform
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+class Values:
+    """A task's result. The wrapper stops Dask from searching the values for nested tasks."""
+
+    def __init__(self, *values: Any) -> None:
+        self.values = values
+
+    def __sizeof__(self) -> int:
+        """Report the size, by which Dask decides what to move, and what to put on disk."""
+        from credcore.compute.spill import size_of
+
+        return size_of(self.values)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        from credcore.compute.spill import packed
+
+        rest, arrays = packed(self.values)
+        return _unpacked, (rest, arrays)  # Dask sends such buffers without a copy.
+
+
+def _unpacked(rest: bytes, arrays: list[pickle.PickleBuffer]) -> Values:
+    return Values(*pickle.loads(rest, buffers=arrays))
+
+
+@cache
+def _prepare() -> None:
+    from distributed import get_worker
+
+    os.environ.setdefault("POLARS_MAX_THREADS", str(get_worker().state.nthreads))
+    # Dask's own limits for glibc's malloc would double numpy's running time.
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in ((_M_TRIM_THRESHOLD, 64 << 20), (_M_MMAP_THRESHOLD, 32 << 20)):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+def do(job: bytes, path: Path, *needs: Values) -> Values:
+    """Run a job with the values that it needs. Keep its large results, and save the small one."""
+    _prepare()
+    from credcore.compute import spill
+    from credcore.compute.threads import one_thread
+    from credcore.compute.workers import Held
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, number: int) -> Held[Any]:
+            return held[number]
+
+    held = [Held(*own.values) for own in needs]
+    work = Unpacker(io.BytesIO(job)).load()
+    held.clear()  # The class above lives until the garbage is collected, and must not keep them.
+    with one_thread():
+        large, small = work()
+    spill.save(path, (len(large), small))
+    return Values(*large)
+
+
+def part(made: Values, number: int) -> Values:
+    return Values(made.values[number])
+
+
+def load(path: Path) -> Values:
+    _prepare()
+    from credcore.compute import spill
+
+    return Values(spill.load(path))
+
+
+def stamps(paths: Sequence[Path]) -> list[tuple[int, int]] | None:
+    """Return the size of each file and the time of its last change, or None if one cannot be read."""
+    if not all(os.access(path, os.R_OK) for path in paths):
+        return None
+    return [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, paths)]
