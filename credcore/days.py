@@ -1,7 +1,9 @@
 """Calendar arithmetic for policy years, anniversaries, and days as a share of a year."""
 
+from collections.abc import Callable
 from datetime import date
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import polars as pl
 
@@ -23,8 +25,22 @@ class Reach(NamedTuple):
     are_terms: bool  # The rows are policy terms, and not months or quarters that add up.
 
 
+def by_day(find: Callable[[pl.Series], pl.Series], days: pl.Series) -> pl.Series:
+    """Return `find(days)`. Many rows share few days, so it is worked out once for each day in their span."""
+    if len(days) > 10_000 and (numbers := days.to_physical()).count():
+        first, last = cast(int, numbers.min()), cast(int, numbers.max())
+        if last - first < len(days) / 4:
+            span = pl.int_range(first, last + 1, dtype=pl.Int32, eager=True).cast(pl.Date)
+            return find(span.alias(days.name)).gather((numbers - first).cast(pl.UInt32))
+    return find(days)
+
+
 def policy_year(days: pl.Series, starts: str) -> pl.Series:
     """Return the year in which each day's policy year began. `starts` is its first day, MM-DD."""
+    return by_day(partial(_policy_year, starts), days)
+
+
+def _policy_year(starts: str, days: pl.Series) -> pl.Series:
     if starts == JANUARY:
         return days.dt.year()
     day_of_year = days.dt.month().cast(pl.Int32) * 100 + days.dt.day()
@@ -63,12 +79,15 @@ def plus_days(days: pl.Series, count: int) -> pl.Series:
 
 def is_annual(first: pl.Series, last: pl.Series) -> pl.Series:
     """Return whether each term ends on the day before its first anniversary."""
-    days, after = days_from(first, last), plus_days(last, 1)
+    return days_from(first, last) == by_day(_to_anniversary, first)
+
+
+def _to_anniversary(first: pl.Series) -> pl.Series:
     leap_day = (first.dt.month() == 2) & (first.dt.day() == 29)
-    return days.is_between(365, 366) & (after.dt.day() == first.dt.day() - leap_day)
+    return 365 + (plus_days(first, 365).dt.day() != first.dt.day() - leap_day).cast(pl.Int32)
 
 
 def days_in_year(first: pl.Series, last: pl.Series, starts: str) -> pl.Series:
     """Return the length of a term's year: its own if it is annual, or else its policy year's."""
-    usual = year_length(policy_year(first, starts), starts)
+    usual = by_day(lambda day: year_length(_policy_year(starts, day), starts), first)
     return days_from(first, last).zip_with(is_annual(first, last), usual)

@@ -86,25 +86,23 @@ class Cluster(Workers):
 
     def hold(self, value: T) -> _OnWorker[T]:
         spill.save(path := self._new_file(), value)  # It stays, in case the worker dies.
-        return _OnWorker(self, self._submit("hold", on_worker.load, path))
+        return _OnWorker(self, *self._submit("hold", on_worker.load, [path]))
 
     def stream(self, jobs: Iterable[Job[T]], name: str, at_once: int = 1) -> Iterator[T]:
-        started = [self._start(partial(_only_small, job), name) for job in jobs]
+        started = self._start((partial(_only_small, job) for job in jobs), name)
         return (_result(*job) for job in track(started, name, len(started)))
 
     def make(
         self, jobs: Iterable[Job[tuple[Sequence[Any], T]]], name: str, at_once: int = 1
     ) -> Iterator[tuple[list[Held[Any]], T]]:
-        started = [self._start(job, name) for job in jobs][::-1]
+        started = self._start(jobs, name)[::-1]
         for _ in track(range(len(started)), name, len(started)):
             future, path = started.pop()
             count, small = _result(future, path, is_counted=True)
             # Each value becomes a task of its own, so that Dask sends a job only those that it needs.
             parts = [future]
             if count != 1:
-                parts = [
-                    self._submit(f"{name}-part", on_worker.part, future, n) for n in range(count)
-                ]
+                parts = self._submit(f"{name}-part", on_worker.part, parts * count, range(count))
             yield [_OnWorker(self, part) for part in parts], small
 
     def interleave(self, jobs: Iterable[Job[T]], name: str) -> list[T]:
@@ -132,14 +130,21 @@ class Cluster(Workers):
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
         return self.folder / uuid.uuid4().hex
 
-    def _start(self, job: Job[Any], name: str) -> tuple[Any, Path]:
-        (packer := _Packer(self)).dump(job)
-        content, path = packer.content.getvalue(), self._new_file()
-        return self._submit(name, on_worker.do, content, path, *packer.needs), path
+    def _start(self, jobs: Iterable[Job[Any]], name: str) -> list[tuple[Any, Path]]:
+        contents, needs = [], []
+        for job in jobs:
+            (packer := _Packer(self)).dump(job)
+            contents.append(packer.content.getvalue())
+            needs.append(packer.needs)
+        paths = [self._new_file() for _ in contents]
+        return list(
+            zip(self._submit(name, on_worker.do, contents, paths, needs), paths, strict=True)
+        )
 
-    def _submit(self, name: str, *task: Any) -> Any:
+    def _submit(self, name: str, task: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
         # Each task is a group of its own, because Dask places a large group without regard to its data.
-        return self.client.submit(*task, key=(f"{name}-{uuid.uuid4().hex}", 0))
+        keys = [(f"{name}-{uuid.uuid4().hex}", 0) for _ in arguments[0]]
+        return list(self.client.map(task, *arguments, key=keys)) if keys else []
 
 
 def _only_small(job: Job[T]) -> tuple[Sequence[Any], T]:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from credcore.compute.threads import in_blocks
+from credcore.compute.threads import in_blocks, in_parallel
 
 LEAST_WEIGHT = 1e-200  # This replaces a weight of 0, so that rows without weight get equal shares.
 
@@ -17,25 +17,39 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
 
     The keys and the row's position are packed into one 64-bit integer, which sorts fastest.
     """
-    rows = rows.rechunk()
+    rows = rows.with_columns(rows[name].rechunk() for name in by if rows[name].n_chunks() > 1)
     columns = [as_numpy(rows[name]) for name in by]
     blocks = in_blocks(rows.height, 100_000)
     # Each block is checked with the first row of the next.
     if all(_in_order([values[b.start : b.stop + 1] for values in columns]) for b in blocks):
-        return rows
-    bits, widths = rows.height.bit_length(), [int(np.ptp(c)).bit_length() for c in columns]
-    if bits + sum(widths) > 64:
+        return rows.rechunk()
+    least = [values.min() for values in columns]
+    widths = [(int(c.max()) - int(low)).bit_length() for c, low in zip(columns, least, strict=True)]
+    if (bits := rows.height.bit_length()) + sum(widths) > 64:
         return rows.sort(by, maintain_order=True)
-    packed, least = np.arange(rows.height, dtype=np.uint64), [values.min() for values in columns]
+    packed = np.arange(rows.height, dtype=np.uint64)
     for block in blocks:
         shift = bits + sum(widths)
         for values, low, width in zip(columns, least, widths, strict=True):
             shift -= width
-            packed[block] |= (values[block] - low).astype(np.uint64) << np.uint64(shift)
-    order = pl.Series(packed).sort()  # numpy's sort can take four times as long.
+            if width:
+                packed[block] |= (values[block] - low).astype(np.uint64) << np.uint64(shift)
+    packed.sort()
+    packed &= np.uint64((1 << bits) - 1)
+    order = pl.Series(packed.astype(np.uint32))
     del packed
-    order = pl.Series(order.to_numpy().astype(np.uint32) & np.uint32((1 << bits) - 1))
-    return rows[order]
+    # A column is quickest to gather from in one piece, and only a few are copied at a time.
+    each: Any = in_parallel if blocks[10:] else map
+    return pl.DataFrame(list(each(lambda column: column.rechunk().gather(order), rows)))
+
+
+def order_of_texts(texts: pl.Series) -> NDArray[Any]:
+    """Return the positions that sort these distinct texts. Short ones sort far faster as numbers."""
+    padded = texts.str.pad_end(16, "\0").cast(pl.Binary)
+    numbers = padded.bin.reinterpret(dtype=pl.UInt128, endianness="big")
+    if numbers.has_nulls():
+        return texts.to_frame().with_row_index().sort(texts.name, "index")["index"].to_numpy()
+    return numbers.arg_sort().to_numpy()
 
 
 def _in_order(columns: Sequence[NDArray[Any]]) -> bool:

@@ -47,7 +47,7 @@ def _prepare() -> None:
             ctypes.CDLL(None).mallopt(option, size)
 
 
-def do(job: bytes, path: Path, *needs: Values) -> Values:
+def do(job: bytes, path: Path, needs: list[Values]) -> Values:
     """Run a job with the values that it needs. Keep its large results, and save the small one."""
     _prepare()
     from credcore.compute import spill

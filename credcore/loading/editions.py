@@ -14,7 +14,7 @@ from credcore.store.editions import Edition
 from credcore.store.session import Session
 
 BYTES_PER_ROW = 350  # at the peak of a run, with room to spare
-ROWS_PER_PARTITION = 2_000_000
+ROWS_PER_PARTITION = 4_000_000
 
 EARNING_KEYS = {
     "start",

@@ -15,7 +15,7 @@ import polars as pl
 
 from credcore.book.tables import Load, stack
 from credcore.compute.codes import Codebook, Ids
-from credcore.compute.frames import sorted_by
+from credcore.compute.frames import order_of_texts, sorted_by
 from credcore.compute.partitions import AT_ONCE, Kept
 from credcore.compute.workers import Held, Workers
 from credcore.panel import CONTRACT_YEAR, Ints
@@ -112,7 +112,10 @@ def _from_key(name: str, ids: Held[pl.DataFrame], key: int) -> ByTable:
 
 
 def _store_rows(frames: Frames) -> ByTable:
-    return [(table, rows) for (_, table), rows in frames.items()]
+    return [
+        ("unreadable_rows" if kind == "unreadable" else "source_rows", rows)
+        for kind, rows in frames.items()
+    ]
 
 
 def _shares(batches: list[Batch], count: int) -> Iterator[list[Batch]]:
@@ -128,16 +131,14 @@ def _encoded(attributes: list[str], batches: list[Batch]) -> tuple[list[Any], No
     profiles = Codebook(
         pl.DataFrame(schema={"load_id": pl.Int32, **dict.fromkeys(attributes, str)})
     )
-    for (kind, table, is_described), rows in _merged(batches, [profiles, *ids.values()]):
+    for (kind, is_described), rows in _merged(batches, [profiles, *ids.values()]):
         codes = {name: own.of(rows[name]) for name, own in ids.items() if name in rows}
         if is_described:
             cells = {name: pl.coalesce(f"^{name}$", pl.lit("")) for name in attributes}
             codes["profile"] = profiles.codes(rows.select("load_id", **cells))
         year = pl.coalesce("^year$", pl.lit(0, pl.Int32))  # 0 is any year.
         rows = rows.drop(attributes, strict=False)
-        coded[kind, table].append(
-            rows.with_columns(pl.col("line").cast(pl.Int32), year=year, **codes)
-        )
+        coded[kind].append(rows.with_columns(pl.col("line").cast(pl.Int32), year=year, **codes))
     frames = {name: stack(own) for name, own in coded.items()}
     return [frames, *(_with_first_load(own, frames) for own in ids.values()), profiles.values], None
 
@@ -151,14 +152,13 @@ def _with_first_load(ids: Ids, frames: Frames) -> pl.DataFrame:
 
 def _merged(
     batches: list[Batch], books: list[Codebook]
-) -> Iterator[tuple[tuple[str, str, bool], pl.DataFrame]]:
+) -> Iterator[tuple[tuple[str, bool], pl.DataFrame]]:
     """Merge small batches, so that a batch grows with the known values and the time stays linear."""
-    waiting, height = defaultdict[tuple[str, str, bool], list[pl.DataFrame]](list), 0
+    waiting, height = defaultdict[tuple[str, bool], list[pl.DataFrame]](list), 0
     for batch in batches:
         if batch.height:
             rows = batch.rows.take().with_columns(load_id=pl.lit(batch.load_id, pl.Int32))
-            table = "unreadable_rows" if batch.kind == "unreadable" else loads.table_for(rows)
-            waiting[batch.kind, table, bool(batch.attributes)].append(rows)
+            waiting[batch.kind, bool(batch.attributes)].append(rows)
         height += batch.height
         if batch is batches[-1] or height > max(
             sum(b.values.height for b in books) / 3, ROWS_AT_LEAST
@@ -192,7 +192,7 @@ def _numbered_ids(
         np.minimum.at(first_load, own, load_ids)
     added = texts[name][old.height :]
     order, numbers = (
-        added.arg_sort().to_numpy(),
+        order_of_texts(added),
         np.arange(first, first + len(added), dtype=np.int32),
     )
     order = order[np.argsort(first_load[old.height :][order], kind="stable")]
@@ -229,12 +229,12 @@ def _keyed(share: Held[Frames], keys: Sequence[Held[Ints]]) -> Frames:
     return {at: rows.rename(loads.STORED_AS, strict=False) for at, rows in frames.items()}
 
 
-def _rows_by_contract(is_current: pl.Expr, frames: Frames) -> pl.DataFrame:
-    own = (rows for (kind, _), rows in frames.items() if kind == "policies")
-    keys = [
-        rows.select("load_id", *CONTRACT_YEAR).filter(is_current)["contract_key"] for rows in own
-    ]
-    return pl.concat([pl.Series("contract_key", [], pl.Int32), *keys]).value_counts(name="rows")
+def _rows_by_contract(is_current: pl.Expr, frames: Frames) -> Ints:
+    if (rows := frames.get("policies")) is None:
+        return np.zeros(0, int)
+    return np.bincount(
+        rows.select(pl.col("contract_key").filter(is_current)).to_series().to_numpy()
+    )
 
 
 def _split(bounds: list[int], share: Held[Frames]) -> tuple[list[Frames], None]:

@@ -113,6 +113,8 @@ class _Source:
     def batches(self, types: Types, plain: bool) -> Iterable[Job[pl.DataFrame]]:
         """Return jobs that each give a batch. Where they can, the workers read it from the file."""
         if self.paths and self.workers.read_by_themselves(self.paths):
+            if plain:  # Most files that are not plain show it at once.
+                next(self.cells.batches(types, plain), None)
             check = partial(require_unchanged, self.cells.name, self.paths, stamps(self.paths))
             if shares := self.cells.shares(types, plain, self.workers):
                 return [partial(_checked, share, check) for share in shares]

@@ -83,7 +83,7 @@ def _store_edition(with_policies: bool, rows: SourceRows) -> ByTable:
     is_versioned = ~is_claim | pl.col("claim").is_not_null()
     is_moved = pl.col("policy_year").ne_missing(pl.col("year")) | pl.col("position").is_not_null()
     versions = "claim", "movement", "is_current", "is_claim", "total", "mark"
-    earned = rows.policies.drop(pl.selectors.by_dtype(pl.Null)).drop("valued", strict=False)
+    earned = rows.policies.select(c.name for c in rows.policies if c.count() and c.name != "valued")
     return [
         *[("earned_rows", earned)] * with_policies,
         ("versioned_claims", claims.select(*ROW, *versions).filter(is_versioned)),

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from credcore.records import Row
+from credcore.store import row_tables
 from credcore.store.session import Session
 
 ByTable = list[tuple[str, pl.DataFrame]]  # frames, each with the name of its table
@@ -44,7 +45,7 @@ class Inserts:
                 for table, frame in part:
                     if self.is_abandoned:
                         return
-                    self._session.add_frame(table, frame, **constants)
+                    row_tables.add(self._session, table, frame, **constants)
 
         self._under_way.append(self._thread.submit(insert))
 

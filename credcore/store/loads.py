@@ -7,14 +7,12 @@ import polars as pl
 
 from credcore.book.tables import REJECTS, Load, typed
 from credcore.errors import Finding
-from credcore.read.layout import AGREED
 from credcore.read.reading import Reading
 from credcore.records import Row
 from credcore.store.inserts import Inserts
 from credcore.store.session import Session, current_user, script
 
 STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id", "premium": "charged"}
-_NOT_PLAIN = {*STORED_AS, *AGREED, "cover", "unit", "valued", "reported"}
 
 
 def ledger(session: Session, portfolio: str) -> list[Load]:
@@ -97,11 +95,6 @@ def rename(session: Session, load_id: int, file: str) -> None:
     session.add(
         "renames", rename_id=session.next_id("renames", "rename_id"), load_id=load_id, file=file
     )
-
-
-def table_for(rows: pl.DataFrame) -> str:
-    """Return the table that has the columns of these rows."""
-    return "plain_rows" if _NOT_PLAIN.isdisjoint(rows.columns) else "dated_rows"
 
 
 def known_ids(session: Session, portfolio: str, name: str, at_once: int) -> Iterator[pl.DataFrame]:

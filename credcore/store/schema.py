@@ -39,13 +39,18 @@ def version_of(session: Session, path: Path) -> int:
 
 def migrate(session: Session, version: int) -> None:
     """Apply all migrations after `version` in one transaction, and then make the views anew."""
-    from credcore.store import attributes  # Commands that only read need not wait for polars.
+    from credcore.store import (  # Commands that only read need not wait for polars.
+        attributes,
+        row_tables,
+    )
 
     with session.transaction():
         for number, migration in enumerate(scripts("migrations").values(), start=1):
             if number > version:
                 session.execute(migration)
                 session.add("formats", version=number)
+        for family in row_tables.WIDE:
+            row_tables.renew_view(session, family)
         for views in scripts("views").values():
             session.execute(views)
         add_comments(session, session.rows(script("queries/shared_comments")))

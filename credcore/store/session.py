@@ -79,11 +79,12 @@ class Session:
     def add_frame(self, table: str, frame: pl.DataFrame, **constants: int | str | None) -> None:
         if frame.is_empty():
             return
-        self.connection.register("incoming", Stream(frame))
+        self.connection.register("incoming", stream := Stream(frame))
         given = {name: value for name, value in constants.items() if value is not None}
         extra = "".join(f", ${name} as {name}" for name in given)
         self.execute(f"insert into _store.{table} by name select *{extra} from incoming", **given)
         self.connection.unregister("incoming")
+        vars(stream).clear()  # DuckDB keeps the stream until the transaction ends.
 
     def next_id(self, table: str, column: str) -> int:
         return int(self.value(f"select coalesce(max({column}), 0) + 1 from _store.{table}"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,16 +23,18 @@ from credcore.book.tables import (
     stack,
     typed,
 )
+from credcore.compute.frames import sorted_by
 from credcore.compute.partitions import InMemory, Kept, Partitions
 from credcore.compute.threads import in_parallel
 from credcore.compute.workers import Held, Workers
+from credcore.panel import Ints
 from credcore.rating.expiring import Published
 from credcore.store.editions import Edition
 from credcore.store.runs import PricedRun
 from credcore.store.session import Session, identifier, quoted, script
 
 Queries = dict[str, str]  # by field of SourceRows
-Frames = dict[tuple[str, str], pl.DataFrame]  # new rows, by their kind and their table
+Frames = dict[str, pl.DataFrame]  # likewise, and overrides
 
 LAST_KEY = 2**31 - 1
 _ALWAYS_FILLED = "load_id", "line", "contract_key", "year"
@@ -89,12 +91,12 @@ def _with_new_rows(
     units: Held[pl.DataFrame],
     profiles: Held[pl.DataFrame],
     keys: tuple[int, int],
-    old: Held[dict[str, pl.DataFrame]],
+    old: Held[Frames],
     new: Held[Frames],
 ) -> SourceRows:
     """Return one partition just as the warehouse will give it, once the new rows are stored."""
     frames = {name: rows for name, rows in old.take().items() if rows.height}
-    for (kind, _), rows in new.get().items():
+    for kind, rows in new.get().items():
         counts = is_current(loads)
         if kind == "unreadable":
             counts = pl.col("load_id").is_in([load.load_id for load in loads])
@@ -190,17 +192,19 @@ def is_current(loads: Sequence[Load]) -> pl.Expr:
 
 
 def key_bounds(
-    session: Session, loads: Sequence[Load], count: int, more: Iterable[pl.DataFrame] = ()
+    session: Session, loads: Sequence[Load], count: int, more: Iterable[Ints] = ()
 ) -> list[int]:
-    """Return the keys that cut the policy rows, with some `more`, into ranges of about equal size.
+    """Return the keys that cut the policy rows into ranges of about equal size.
 
-    The cuts follow the rows as they came, so that a rerun adds up the same partitions as its original.
+    Each array in `more` counts further rows by key. The cuts follow the rows as they came, so that a
+    rerun adds up the same partitions as its original.
     """
     stored = f"select contract_key, count(*) from ({_rows_of(loads, 'policies')}) group by all"
-    rows = np.zeros(1, np.int64)
-    for keys, counts in chain([session.frame(stored)], more):
-        rows = np.pad(rows, (0, max(keys.to_numpy().max(initial=0) + 1 - len(rows), 0)))
-        rows[keys.to_numpy()] += counts.to_numpy()
+    keys, counts = session.frame(stored)
+    rows = np.bincount(keys.to_numpy(), counts.to_numpy(), 1)
+    for own in more:
+        rows = np.pad(rows, (0, max(len(own) - len(rows), 0)))
+        rows[: len(own)] += own
     # Near keys are counted together.
     width = (len(rows) - 1 - np.argmax(rows > 0)) // 65_536 + 1
     shares = np.cumsum(np.add.reduceat(rows, np.arange(0, len(rows), width))) / (rows.sum() or 1)
@@ -217,9 +221,7 @@ def _read(
     return Kept(workers, in_parallel(workers.hold, parts, ahead=1))
 
 
-def _frames(
-    session: Session, queries: Queries, bounds: list[int]
-) -> Iterator[dict[str, pl.DataFrame]]:
+def _frames(session: Session, queries: Queries, bounds: list[int]) -> Iterator[Frames]:
     """Read each range of keys. Rows are stored in order of key, so each reads only its own."""
     # An empty column would take as long to read as a full one.
     optional = f"columns(* exclude ({', '.join(_ALWAYS_FILLED)}))"
@@ -237,11 +239,19 @@ def _frames(
         ranges = [_of_contracts(stored, condition) for condition in conditions]
     for own in ranges:
         own = own | {"policies": f"select {', '.join(filled)} from ({own['policies']})"}
-        # Each frame is made one piece now, so that later steps share its arrays instead of copying them.
-        yield {name: session.frame(query).rechunk() for name, query in own.items()}
+        yield {name: _in_order(session.frame(query)) for name, query in own.items()}
 
 
-def _source_rows(frames: dict[str, pl.DataFrame]) -> SourceRows:
+def _in_order(rows: pl.DataFrame) -> pl.DataFrame:
+    """Put source rows in the order of their loads, whichever tables they came from.
+
+    Each frame is made one piece now, so that later steps share its arrays instead of copying them.
+    """
+    is_source = "load_id" in rows and "position" not in rows
+    return sorted_by(rows, ["load_id"]) if is_source else rows.rechunk()
+
+
+def _source_rows(frames: Frames) -> SourceRows:
     nothing = pl.DataFrame()
     return SourceRows(
         frames["contracts"],

@@ -340,3 +340,9 @@ create table _store.bonus_malus (
     class integer not null,
     relativity double not null
 );
+
+-- Source rows and earned rows are each a family of tables, as store/row_tables.py explains.
+drop view if exists _store.source_rows;
+alter table _store.plain_rows rename to source_rows_plain;
+alter table _store.dated_rows rename to wide_source_rows;
+alter table _store.earned_rows rename to wide_earned_rows;

@@ -1,10 +1,6 @@
 -- The rows of each edition, as `assemble` left them. Nothing here decides which rows count.
 -- No macro here has a `with`: a client of DuckDB 1.4.1 cannot resolve one in a stored macro.
-
-create or replace view _store.source_rows as
-select * from _store.plain_rows
-union all by name
-select * from _store.dated_rows;
+-- The views source_rows and earned_rows are made by store/row_tables.py.
 
 create or replace view _store.current_editions as
 select portfolio, max(edition_id) as edition_id

@@ -22,7 +22,7 @@ def test_together_they_give_what_they_give_one_by_one(tmp_path, policies, monkey
     assert together.json("ingest")["files"] == reports
     assert [report["rows_rejected"] for report in reports] == [0, 1, 0, 1, 0]
     assert_frame_equal(together.reprice(), apart.reprice(), check_exact=True)
-    for table in ("contracts", "plain_rows", "profiles", "profile_numbers", "rejects"):
+    for table in ("contracts", "source_rows", "profiles", "profile_numbers", "rejects"):
         query = f"from _store.{table} order by all"
         assert_frame_equal(together.sql(query), apart.sql(query))
 
