@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from datetime import date
 from functools import cached_property, partial
 from operator import call
-from typing import Any
 
 import polars as pl
 
@@ -83,8 +82,8 @@ class FrameCells(Cells):
         wanted = self.frame.select(
             self._column(n, dtype).alias(str(n)) for n, dtype in types.items()
         )
-        starts, options = range(0, self._height, BATCH_ROWS), engine_for(self._height)
-        return [partial(_batch, wanted.slice(n, BATCH_ROWS), n + 2, options) for n in starts]
+        starts = range(0, self._height, BATCH_ROWS)
+        return [partial(_batch, wanted.slice(n, BATCH_ROWS), n + 2, self._height) for n in starts]
 
     @cached_property
     def _height(self) -> int:
@@ -117,8 +116,8 @@ class FrameCells(Cells):
         )
 
 
-def _batch(rows: pl.LazyFrame, first_line: int, options: dict[str, Any]) -> pl.DataFrame:
-    return trimmed(rows.collect(**options)).with_row_index("line", offset=first_line)
+def _batch(rows: pl.LazyFrame, first_line: int, height: int) -> pl.DataFrame:
+    return trimmed(rows.collect(**engine_for(height))).with_row_index("line", offset=first_line)
 
 
 def trimmed(frame: pl.DataFrame) -> pl.DataFrame:

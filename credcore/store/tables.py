@@ -273,7 +273,9 @@ def _of_contracts(queries: Queries, condition: str) -> Queries:
     for name in queries.keys() & _SHARED.keys():
         users = own.keys() & {"policies", "renewals", "unreadable", *["claims"] * (name == "units")}
         used = " union ".join(f"select {_SHARED[name]} from ({own[rows]})" for rows in users)
-        own[name] = f"from ({queries[name]}) where {_SHARED[name]} in ({used})"
+        own[name] = (
+            f"from ({queries[name]}) where {_SHARED[name]} in ({used}) order by {_SHARED[name]}"
+        )
     return own
 
 
