@@ -12,6 +12,7 @@ import polars as pl
 
 from credcore.compute.frames import add_up, opens_group
 from credcore.compute.partitions import Partitions
+from credcore.compute.threads import in_blocks
 from credcore.panel import CONTRACT_YEAR, Floats, Ints
 
 USUAL_SPREAD = 0.03  # τ: how far the yearly trends of books lie from what is expected of them
@@ -243,7 +244,12 @@ def _with_effects(
 
 def _expected(constant: float, index: Floats, table: _Table) -> tuple[Floats, Floats]:
     """Return each year's fitted losses, and the sums of products that Newton's method needs."""
-    volume = table.weights @ index + constant
-    effect = np.divide(table.losses + constant, volume, out=np.zeros_like(volume), where=volume > 0)
-    scaled = table.weights * (effect / np.where(volume > 0, volume, 1))[:, None]
-    return index * (effect @ table.weights), np.outer(index, index) * (scaled.T @ table.weights)
+    fitted, products = np.zeros(len(index)), np.zeros((len(index), len(index)))
+    for block in in_blocks(len(table.losses)):
+        weights = table.weights[block]
+        volume = weights @ index + constant
+        inverse = np.divide(1, volume, out=np.zeros_like(volume), where=volume > 0)
+        effect = (table.losses[block] + constant) * inverse
+        fitted += effect @ weights
+        products += (weights.T * (effect * inverse)) @ weights
+    return index * fitted, np.outer(index, index) * products

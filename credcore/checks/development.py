@@ -231,6 +231,8 @@ def _yearly_rates(data: CoverData) -> tuple[list[int], np.ndarray, np.ndarray]:
 
 def _chance(gap: float, error: float, freedom: int) -> float:
     """Return the chance of a gap this large, in either direction, by Student's t."""
+    if abs(gap) < 2 * error:  # This is far from unlikely, and scipy is slow to import.
+        return 1.0
     from scipy.special import stdtr
 
     return 2 * float(stdtr(freedom, -abs(gap) / error)) if error else 0.0
