@@ -1,9 +1,13 @@
 """Quotes, scenarios, the bridge and the report, beside a reprice: python -m benchmarks.desk
 
-The books are simulated.
+The books are simulated. `python -m benchmarks.desk one_risk` only compares a quote with the last release's.
 """
 
+import os
 import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,6 +20,21 @@ from benchmarks.measure import CREDCORE, hardware, measure, median_costs, median
 from credcore import Rater
 from tests.folder import CLAIMS, Folder
 
+CHECKOUT, RELEASE = Path(__file__).absolute().parents[1], "313180b"
+# For each line that it reads, this prints the mean CPU time of five quotes.
+TIMER = """
+import sys, time
+import polars as pl
+from credcore import Rater
+
+rater, frames = Rater.open("credcore.toml"), [pl.read_csv(name) for name in ("p.csv", "c.csv")]
+for _ in sys.stdin:
+    rater.quote(*frames)
+    began = time.process_time()
+    for _ in range(5):
+        rater.quote(*frames)
+    print((time.process_time() - began) / 5, flush=True)
+"""
 FOUR = "--set", "experience.trend=0.03,0.05", "--set", "experience.cap=5000,20000"
 SETTINGS = {
     "claims": CLAIMS,
@@ -45,14 +64,19 @@ def first_reprice(folder):
     return command(folder, "reprice", "--direct")
 
 
-def one_risk(name, folder, key="contract"):
-    """The contract of the claims file's middle line."""
+def write_risk(folder, key="contract"):
+    """Write the rows of the contract of the claims file's middle line, and return them."""
     files = [
         pl.scan_csv(folder.path / f"{n}.csv", ignore_errors=True) for n in ("policies", "claims")
     ]
     ids = files[1].select(key).collect().to_series()
     frames = [file.filter(pl.col(key) == ids[len(ids) // 2]).collect() for file in files]
     folder.write(frames[0], "p.csv").write(frames[1], "c.csv")
+    return frames
+
+
+def one_risk(name, folder, key="contract"):
+    frames = write_risk(folder, key)
     rater = Rater.open(folder.config)
     rater.quote(*frames)
     held = median_times({"": partial(rater.quote, *frames)}, 51)[""]
@@ -60,6 +84,36 @@ def one_risk(name, folder, key="contract"):
         {"": partial(command, folder, "quote", "--policies", "p.csv", "--claims", "c.csv")}, 5
     )
     return [name, frames[0].height, f"{1000 * held:.0f}", f"{whole[''].wall:.2f}"]
+
+
+def beside_the_release(path):
+    """Each version builds its own warehouse, and quotes one risk in a process of its own."""
+    archive, release = path / "release.tar", path / "release"
+    export = ["git", "-C", CHECKOUT, "archive", "--output", archive, RELEASE]
+    if not shutil.which("git") or subprocess.run(export, capture_output=True).returncode:
+        print(f"The comparison with the release is skipped, since git lacks {RELEASE}.\n")
+        return
+    shutil.unpack_archive(archive, release)
+    versions = {f"The release, {RELEASE}": release, "This checkout": CHECKOUT}
+    with ExitStack() as timers:
+        rivals = {}
+        for n, (name, source) in enumerate(versions.items()):
+            folder = write(path / f"version {n}", 1_000)
+            write_risk(folder)
+            place = {"cwd": folder.path, "env": os.environ | {"PYTHONPATH": str(source)}}
+            measure(*CREDCORE, "reprice", "--direct", **place)
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            timer = subprocess.Popen([sys.executable, "-c", TIMER], **pipes, **place)
+            rivals[name] = partial(next_time, timers.enter_context(timer))
+        times = median_costs(rivals, 41)
+    base, _ = times.values()
+    rows = [[name, f"{1000 * own:.1f}", f"{base / own:.2f} ×"] for name, own in times.items()]
+    print_table(["Rater.quote of ten rows", "CPU, ms", "Speed"], rows)
+
+
+def next_time(timer):
+    print(file=timer.stdin, flush=True)
+    return float(timer.stdout.readline())
 
 
 def two_years(path, contracts, covers):
@@ -111,6 +165,9 @@ def against(base, costs):
 if __name__ == "__main__":
     print(hardware(), end="\n\n")
     with TemporaryDirectory() as path:
+        beside_the_release(Path(path))
+        if sys.argv[1:] == ["one_risk"]:
+            sys.exit()
         books = {n: write(Path(path) / str(n), n) for n in (1_000, 100_000, 1_000_000)}
         for folder in books.values():
             first_reprice(folder)

@@ -61,7 +61,7 @@ class Plan:
         )
 
     def of_cover(self, name: str | None) -> Plan:
-        plan = self.covers.get(name or "", replace(self, config=self.config.of_cover(None)))
+        plan = self.covers.get(name or "") or replace(self, config=self.config.of_cover(None))
         if self.is_money and not plan.is_money:
             raise InputError(
                 f'The cover "{name}" has no amounts, so its premium cannot be added to the others. '

@@ -5,7 +5,7 @@ import os
 import socket
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,8 @@ from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.settings import (
     PREFECT_API_URL,
     PREFECT_CLIENT_MAX_RETRIES,
+    PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION,
+    PREFECT_SERVER_REGISTER_BLOCKS_ON_START,
     get_current_settings,
     temporary_settings,
 )
@@ -71,7 +73,8 @@ def start_embedded() -> None:
     """Start Prefect's embedded server, which then runs until this process ends."""
     log.info("Starting Prefect's embedded server, which takes a while. --direct skips it")
     try:
-        get_client(sync_client=True)
+        with _without_block_catalogue():
+            get_client(sync_client=True)
     except ValueError:
         raise CredcoreError(
             "Prefect has no server: set PREFECT_API_URL, or PREFECT_SERVER_EPHEMERAL_ENABLED=true "
@@ -83,6 +86,19 @@ def start_embedded() -> None:
             f"Prefect's embedded server did not start within {waited} s. Raise "
             "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS, or add --direct."
         ) from None
+
+
+def _without_block_catalogue() -> AbstractContextManager[object]:
+    """Return a context in which a server does not register all block types, unless the user decides that.
+
+    That adds seconds to a first start, and a job needs none: saving a block registers its type. The
+    memo is turned off too, or it would tell a later server that the types were registered.
+    """
+    given = get_current_settings().server.model_fields_set
+    if given & {"register_blocks_on_start", "memoize_block_auto_registration"}:
+        return nullcontext()
+    both = PREFECT_SERVER_REGISTER_BLOCKS_ON_START, PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION
+    return temporary_settings(dict.fromkeys(both, False))
 
 
 @dataclass

@@ -24,6 +24,7 @@ from credcore.config import Experience
 from credcore.errors import InputError, listed
 from credcore.models.base import Parameters
 from credcore.panel import CONTRACT_YEAR, MEASURES, Floats
+from credcore.shortcuts import rows_where
 
 Method = Literal["gross-up", "cape-cod", "benktander"]
 ByYear = dict[int, float]
@@ -151,10 +152,10 @@ class Adjustment:
         """Return the years in use, with each amount as large as the cap sees it."""
 
         def trended(frame: pl.DataFrame) -> pl.DataFrame:
-            years = self.years
-            in_use = pl.col("year").is_between(years[0], years[-1])
-            in_use &= pl.col("year").is_in(years) if len(years) <= years[-1] - years[0] else True
-            return scaled(frame.filter(in_use), "amount", self.on_amounts)
+            years, year = self.years, frame["year"]
+            has_gaps = len(years) <= years[-1] - years[0]
+            in_use = year.is_in(years) if has_gaps else (year >= years[0]) & (year <= years[-1])
+            return scaled(rows_where(frame, in_use), "amount", self.on_amounts)
 
         rows, claims = trended(history.rows), history.claims
         if self.changes_losses or history.clock.moved:
@@ -258,9 +259,11 @@ def with_amounts_times(history: History, factors: pl.Series) -> History:
 def scaled(frame: pl.DataFrame, column: str, factors: ByYear) -> pl.DataFrame:
     if column not in frame or set(factors.values()) <= {1}:
         return frame
-    return frame.with_columns(
-        pl.col(column) * pl.col("year").replace_strict(factors, return_dtype=pl.Float64)
-    )
+    years = frame["year"].to_numpy()
+    by_year = np.bincount(years).astype(float)
+    seen = np.flatnonzero(by_year)
+    by_year[seen] = [factors[year] for year in seen.tolist()]
+    return frame.with_columns(frame[column] * pl.Series(by_year[years]))
 
 
 def years_in_use(settings: Experience, years: Years) -> list[int]:

@@ -39,6 +39,7 @@ from credcore.days import last_day_of
 from credcore.errors import InputError, naming_cover
 from credcore.panel import CONTRACT_YEAR
 from credcore.plan import Plan, TrendBasis
+from credcore.shortcuts import rows_where, with_series
 
 NEARLY_ALL = 0.9
 FEW = 0.2
@@ -152,7 +153,6 @@ def covers_of(tables: Tables, plan: Plan, year: int | None = None) -> list[Cover
 
 def read_rows(tables: Tables, cover: CoverPlan) -> Partitions[CoverRows]:
     """Take one cover's rows of the years before the rating year from the earned tables."""
-    dated = {*tables.earned.dated, *(DATED[:3] if cover.years.as_of else ())}
     known = {name: [*levels] for name, levels in cover.plan.config.prior.fixed.items()} | {
         **(cover.levels or {})
     }
@@ -160,16 +160,12 @@ def read_rows(tables: Tables, cover: CoverPlan) -> Partitions[CoverRows]:
     # The workers need only these facts of the whole book.
     wanted: dict[str, Any] = {"shown": tables.shown, "names_claims": tables.names_claims}
     facts = Tables(loads=tables.loads, partitions=InMemory(), outline=tables.outline, **wanted)
-    select = partial(_rows_of, cover, dated, spelt, facts)
+    select = partial(_rows_of, cover, spelt, facts)
     return View(tables.partitions, select)
 
 
 def _rows_of(
-    cover: CoverPlan,
-    dated: set[str],
-    spelt: dict[str, dict[str, str]],
-    facts: Tables,
-    rows: SourceRows,
+    cover: CoverPlan, spelt: dict[str, dict[str, str]], facts: Tables, rows: SourceRows
 ) -> CoverRows:
     """Select one cover's rows, with only the columns that its settings use."""
     (plan, years, _), config = cover, cover.plan.config
@@ -179,24 +175,8 @@ def _rows_of(
     unit = ["unit_key"] * bool(config.policies.unit)
     described = ["profile"] * bool(attributes) + unit
     is_own = pl.lit(True) if plan.cover is None else pl.col("cover") == plan.cover
-
-    losses = [name for name, kind in config.loss_sources.items() if kind == "policies"]
-    columns = ["contract_key", "year", "position", *losses, "exposure", *described]
-    columns += [
-        name for name in DATED if name in dated and (name != "whole_claims" or "claims" in losses)
-    ]
-    columns += ["charged"] * config.has_premiums
-    own = rows.policies.filter(is_own, pl.col("year") < years.rating)
-    own = own if own["position"].count() else own.with_columns(position="line")
-    policies = typed(own, {name: POLICIES[name] for name in columns}).rename({"position": "line"})
-
-    claims = renewals = None
-    if config.claims:
-        figures = ["amount"] * config.has_claim_sizes + ["claims"] * bool(config.claims.count)
-        figures += ["claim_id"] * facts.names_claims
-        claims = rows.counted_claims.filter(is_own, pl.col("policy_year") < years.rating).select(
-            "contract_key", *unit, *figures, "first_day", year="policy_year", line="position"
-        )
+    policies, claims = experience_of(plan, years, facts, rows, described)
+    renewals = None
     if config.renewals:
         is_exact = config.policies.exposure_basis == "in-force"
         listed = rows.renewals if plan.cover is None else with_covers(rows, years, is_exact)
@@ -204,18 +184,20 @@ def _rows_of(
         renewals = ranked_by(facts.precedence, listed.filter(is_own)).select(
             "contract_key", "year", "precedence", "line", "exposure", *described, *days
         )
-    is_policy = pl.col("load_id").is_in([load.load_id for load in facts.of_kind("policies")])
     unreadable = profiles = None
-    if rows.unreadable.height and (rejected := rows.unreadable.filter(is_own, is_policy)).height:
-        unreadable = last_unreadable(
-            rejected, policies, config.policies, facts.earned.calendar, years
-        )
+    if rows.unreadable.height:
+        is_policy = pl.col("load_id").is_in([load.load_id for load in facts.of_kind("policies")])
+        if (rejected := rows.unreadable.filter(is_own, is_policy)).height:
+            unreadable = last_unreadable(
+                rejected, policies, config.policies, facts.earned.calendar, years
+            )
     if attributes:
-        usual = (pl.col(CATEGORY.format(name)).replace(odd) for name, odd in spelt.items())
-        profiles = rows.profiles.select("profile", *dict.fromkeys(attributes)).with_columns(usual)
+        profiles = rows.profiles["profile", *dict.fromkeys(attributes)]
+        for name, odd in spelt.items():
+            profiles = profiles.with_columns(pl.col(CATEGORY.format(name)).replace(odd))
     return CoverRows(
         rows.contracts,
-        policies.with_columns(pl.col(losses).fill_null(0)).rechunk(),
+        policies,
         claims,
         renewals,
         profiles,
@@ -224,6 +206,41 @@ def _rows_of(
         unreadable,
         _valuations_of(cover, facts, rows),
         rows.policies["contract_key"].min() == rows.policies["contract_key"].max(),
+    )
+
+
+def experience_of(
+    plan: Plan, years: Years, facts: Tables, rows: SourceRows, described: Sequence[str] = ()
+) -> tuple[pl.DataFrame, pl.DataFrame | None]:
+    """Return one cover's policy rows and claims before the rating year, as `CoverRows` has them."""
+
+    def before(year: str, table: pl.DataFrame) -> pl.DataFrame:
+        is_past = table[year].cast(pl.Int32) < years.rating
+        if plan.cover is not None:
+            is_past &= table["cover"].cast(pl.String) == plan.cover
+        return rows_where(table, is_past)
+
+    config, dated = plan.config, {*facts.earned.dated, *(DATED[:3] if years.as_of else ())}
+    losses = [name for name, kind in config.loss_sources.items() if kind == "policies"]
+    columns = ["contract_key", "year", "line", *losses, "exposure", *described]
+    columns += [
+        name for name in DATED if name in dated and (name != "whole_claims" or "claims" in losses)
+    ]
+    columns += ["charged"] * config.has_premiums
+    own = before("year", rows.policies)
+    own = own.with_columns(line="position") if own["position"].count() else own
+    policies = typed(own, {name: POLICIES[name] for name in columns})
+    policies = (
+        policies.with_columns(pl.col(losses).fill_null(0)) if losses else policies
+    ).rechunk()
+    if not config.claims:
+        return policies, None
+    columns = ["contract_key", *["unit_key"] * bool(config.policies.unit)]
+    columns += ["amount"] * config.has_claim_sizes + ["claims"] * bool(config.claims.count)
+    columns += ["claim_id"] * facts.names_claims + ["first_day"]
+    claims = before("policy_year", rows.counted_claims)
+    return policies, with_series(
+        claims[columns], year=claims["policy_year"], line=claims["position"]
     )
 
 

@@ -19,6 +19,8 @@ _HAS_ID = pl.col("claim_id").is_not_null()
 
 def claim_versions(rows: pl.DataFrame, settings: Claims) -> pl.DataFrame | None:
     """Return what becomes of the rows that do not simply count as one claim each, if there are any."""
+    if rows.is_empty() and not settings.complete_listing:
+        return None
     is_single = pl.all_horizontal(
         ~pl.col("claim_id").is_duplicated(), pl.col("reserve", "recoveries").is_null()
     )

@@ -16,6 +16,7 @@ from credcore.book.history import (
 from credcore.book.tables import CATEGORY
 from credcore.panel import ClaimSizes, Floats, Panel, contract_years
 from credcore.plan import FREQUENCY, SEVERITY, Leg
+from credcore.shortcuts import with_series
 
 
 def panel_of(
@@ -30,11 +31,12 @@ def panel_of(
         rows = rows.filter(total_of_year(rows, "claims") > 0)
     if rows.is_empty():
         return None
-    table = rows.select("contract_key", "year", exposure=leg.weight, loss=leg.loss)
+    figures = {"exposure": rows[leg.weight], "loss": rows[leg.loss]}
     if leg.loss == "amount" and "claims" in rows:
-        table = table.with_columns(claims=rows["claims"])
+        figures["claims"] = rows["claims"]
     if prior_rates is not None:
-        table = table.with_columns(prior=prior_rates[rows["profile"].to_numpy()])
+        figures["prior"] = pl.Series(prior_rates[rows["profile"].to_numpy()])
+    table = with_series(rows["contract_key", "year"], **figures)
     cells = contract_years(table)
     if leg == FREQUENCY and cells.height < table.height:
         # A claim that was shared between rows must add up to a whole one again.

@@ -99,6 +99,8 @@ def _listed_profiles(settings: PolicyTerms, history: History) -> pl.DataFrame:
     expiring terms either, since that premium is for the new ones already.
     """
     assert history.profiles is not None
+    if history.renewals.is_empty():
+        return history.profiles.clear()
     renewals, last = history.renewals, last_year_rows(history.rows)
     listed = history.profiles.select(pl.exclude("^expiring_.*$").gather(renewals["profile"]))
     is_new = ~renewals["contract_key"].is_in(last["contract_key"].implode())

@@ -26,10 +26,10 @@ def earn_prospects(tables: Tables, config: Config, like: BookTerms, has_past: bo
     """
     (given,), valuation = tables.partitions, config.policies.valuation_date
     policies = typed(given.policies, POLICIES)
-    is_early = pl.lit(True)
+    is_early, past = pl.lit(True), policies if has_past else policies.clear()
     if config.policies.start and valuation:
         is_early = (pl.col("first_day") <= valuation).fill_null(True)
-    past = policies.filter(is_early & has_past)
+        past = past.filter(is_early)
     calendar = like.calendar._replace(
         last_year=max([like.calendar.last_year, *past["year"].unique()])
     )
@@ -39,13 +39,9 @@ def earn_prospects(tables: Tables, config: Config, like: BookTerms, has_past: bo
     (rows,) = earned.partitions
     if config.claims and not tables.of_kind("claims"):
         rows = rows._replace(claims=_claims_of_rows(rows))
-    is_past = pl.col("year") < like.rating_year
-    has_future = past.filter(is_past).height < policies.height
-    if (
-        not has_future
-        and past["contract_key"].n_unique()
-        == rows.policies.filter(is_past)["contract_key"].n_unique()
-    ):
+    has_future = (past["year"] < like.rating_year).sum() < policies.height
+    with_past = rows.policies["contract_key"].filter(rows.policies["year"] < like.rating_year)
+    if not has_future and past["contract_key"].n_unique() == with_past.n_unique():
         return replace(earned, partitions=InMemory(rows))
 
     coming = _to_come(policies, rows.policies, config, like).join(

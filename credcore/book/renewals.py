@@ -22,6 +22,7 @@ from credcore.compute.frames import (
 )
 from credcore.days import Day
 from credcore.panel import CONTRACT_YEAR, MEASURES, Floats
+from credcore.shortcuts import rows_where, with_series, without_columns
 
 ROUNDED = 0.0101  # An exposure in years may be off by this much, from rounding and day counts.
 LEFT_OVER = 0.03, 0.15  # the least and most of a unit's volume that rounding may leave
@@ -77,7 +78,7 @@ def with_renewals(terms: RenewalTerms, history: History) -> History:
     if terms.rate_levels:
         latest = latest.with_columns(pl.col("exposure") * pl.col("level")).drop("level")
     of_terms = "term_end", "duration", "volume", "charged", "charged_for"
-    history = replace(history, rows=history.rows.drop(of_terms, strict=False))
+    history = replace(history, rows=without_columns(history.rows, *of_terms))
     if not terms.from_file:
         return replace(history, renewals=latest)
     listed = history.renewals.with_columns(years=term_in_years(history.renewals))
@@ -164,10 +165,11 @@ def is_one_thing() -> pl.Expr:
 
 
 def _of_last_year(terms: RenewalTerms, rows: pl.DataFrame) -> pl.DataFrame:
-    latest = last_year_rows(rows).filter(pl.col("exposure") > 0)
-    is_current = pl.col("year") == terms.last_year
-    volume = pl.col("exposure") * pl.when(is_current).then(terms.annualiser).otherwise(1.0)
-    latest = latest.with_columns(volume, in_force=is_current)
+    latest = last_year_rows(rows)
+    latest = rows_where(latest, latest["exposure"] > 0)
+    is_current = latest["year"] == terms.last_year
+    factor = pl.Series(np.where(is_current.to_numpy(), terms.annualiser, 1.0))
+    latest = with_series(latest, exposure=latest["exposure"] * factor, in_force=is_current)
     if not terms.sees_turnover:
         return latest.select(_KEPT)
     moves = turnover(rows, terms.last_year, terms.periods, terms.annualiser)

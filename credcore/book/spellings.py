@@ -33,8 +33,11 @@ def respellings(
     number = pl.when(text.str.contains(_NUMBER)).then(text.str.replace_all(",", ""))
     meaning = pl.coalesce(number.cast(pl.Float64).cast(pl.String), text)
     for name in attributes:
+        levels = tables.gather(_levels, name)
+        if name in known and {*levels["level"]} <= {*known[name]}:
+            continue
         given = pl.DataFrame({"level": known.get(name, ())}, {"level": pl.String})
-        levels = pl.concat([given, tables.gather(_levels, name)]).unique()
+        levels = pl.concat([given, levels]).unique()
         if (twins := levels.filter(meaning.is_duplicated())).is_empty():
             continue
         counts = tables.gather(_rows_by_level, name).group_by("load_id", "level").sum()

@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
 def survey(loss: str, history: History) -> Survey:
     rows = history.rows
-    cells = contract_years(rows.select(*CONTRACT_YEAR, "exposure", pl.col(f"^({loss}|claims)$")))
+    cells = contract_years(rows[*CONTRACT_YEAR, "exposure", *{loss, "claims"} & {*rows.columns}])
     exposure, of_rows = cells["exposure"].to_numpy(), rows["exposure"].to_numpy()
     largest = float(of_rows.max(initial=0))
     rows_over_a_year = int(np.count_nonzero(of_rows > FULL_YEAR))

@@ -86,28 +86,28 @@ def sparse(rows: pl.DataFrame, schema: Schema) -> pl.DataFrame:
     """Like `typed`, but a column without any value gets the type Null, which takes no memory."""
     empty = {column.name for column in rows if column.null_count() == rows.height > 0}
     given = {*rows.columns} - empty if rows.height else schema.keys()
-    return typed(
-        rows.drop(empty),
-        {name: dtype if name in given else pl.Null for name, dtype in schema.items()},
+    return pl.DataFrame(
+        [
+            _column(rows, name, dtype) if name in given else _filler(name, pl.Null, rows.height)
+            for name, dtype in schema.items()
+        ]
     )
 
 
 def _column(rows: pl.DataFrame, name: str, dtype: type[pl.DataType]) -> pl.Series:
-    column: pl.Series | None = rows.get_column(name, default=None)
-    if column is None:
-        column = _no_values(name, dtype).clear(rows.height)
-    elif column.dtype != dtype:
-        column = column.cast(dtype)
-    return (
-        column.fill_null(0)
-        if name == "unit_key" and dtype != pl.Null and column.has_nulls()
-        else column
-    )
+    if name not in rows:
+        return _filler(name, dtype, rows.height)
+    column = rows.get_column(name).cast(dtype)
+    return column.fill_null(0) if name == "unit_key" and column.has_nulls() else column
+
+
+def _filler(name: str, dtype: type[pl.DataType], height: int) -> pl.Series:
+    return _empty_cell(name, dtype).new_from_index(0, height)
 
 
 @cache
-def _no_values(name: str, dtype: type[pl.DataType]) -> pl.Series:
-    return pl.Series(name, dtype=dtype)
+def _empty_cell(name: str, dtype: type[pl.DataType]) -> pl.Series:
+    return pl.Series(name, [0 if name == "unit_key" and dtype != pl.Null else None], dtype)
 
 
 class Load(Record):
@@ -238,4 +238,4 @@ def _frame_of(name: str, rows: SourceRows) -> pl.DataFrame:
 def ranked_by(precedence: dict[int, int], rows: pl.DataFrame) -> pl.DataFrame:
     """Add the column `precedence`, which is the rank of each row's load."""
     rank = pl.col("load_id").replace_strict(precedence, return_dtype=pl.Int32)
-    return rows.with_columns(precedence=rank)
+    return rows.with_columns(precedence=rank if rows.height else pl.lit(None, pl.Int32))

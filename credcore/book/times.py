@@ -4,6 +4,7 @@ A *time* is a whole number of days, in a calendar whose months all have 30. So d
 differ by exactly `YEAR`, and a year's middle is six months from its end.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -27,10 +28,12 @@ def time_before(day: pl.Expr) -> pl.Expr:
     return time_of(day - pl.duration(days=1))
 
 
+@cache
 def end_of(day: Day) -> int:
     return int(pl.select(time_of(pl.lit(day))).item())
 
 
+@cache
 def new_year(starts: str) -> int:
     """Return the time at which the policy year 0 begins. `starts` is its first day, MM-DD."""
     return int(pl.select(time_before(pl.date(2001, *map(int, starts.split("-"))))).item()) % YEAR

@@ -39,9 +39,10 @@ def yearly_figures(cells: pl.DataFrame, loss: str) -> pl.DataFrame:
     }
     figures |= {name: np.bincount(year[sample], w, size) for name, w in of_singles.items()}
     figures["sampled"] = np.bincount(year[:SAMPLE], minlength=size)
-    table = pl.DataFrame(figures).cast(pl.Float64).with_row_index("year")
-    return table.filter(pl.col("contracts") > 0)
+    seen = np.flatnonzero(figures["contracts"])
+    columns = {name: values[seen].astype(float) for name, values in figures.items()}
+    return pl.DataFrame({"year": seen.astype(np.uint32), **columns})
 
 
 def merged_figures(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    return pl.concat(tables).group_by("year").sum().sort("year")
+    return pl.concat(tables).group_by("year").sum().sort("year") if tables[1:] else tables[0]

@@ -21,6 +21,7 @@ from credcore.read.layout import Mapping
 from credcore.read.reading import Reading
 from credcore.read.rules import NO_EXPOSURE, NO_FIGURES, ONLY_PREMIUM
 from credcore.records import Row
+from credcore.shortcuts import rows_where
 
 _LOSS_OF = {"claims": "claims", "amount": "amount", "ratio": "amount"}
 
@@ -35,7 +36,12 @@ class File:
 
     @property
     def loaded(self) -> pl.DataFrame:
-        return self.reading.tally.filter(outcome="loaded")
+        return rows_where(self.reading.tally, self.reading.tally["outcome"] == "loaded")
+
+    def set_aside(self, *reasons: str) -> dict[str, int]:
+        """Return the number of rows that were set aside for each of these reasons, if any were."""
+        counts = self.reading.tally["reason", "rows"].rows()
+        return {reason: rows for reason, rows in counts if reason in reasons}
 
     @cached_property
     def findings(self) -> list[Finding | Refusal]:
@@ -93,8 +99,7 @@ def too_many(shown: list[Row], size: str, limit: float, kind: str) -> Refusal:
 @FILE
 def empty_exposure(file: File) -> Findings:
     """Report rows without an exposure. One that states a loss of 0 may well have been on cover."""
-    skipped = file.reading.tally.filter(pl.col("reason").is_in([NO_EXPOSURE, NO_FIGURES]))
-    for reason, empty in skipped["reason", "rows"].rows():
+    for reason, empty in file.set_aside(NO_EXPOSURE, NO_FIGURES).items():
         rows = empty + int(file.loaded["rows"].sum())
         lapsed = file.reading.unexposed * (reason == NO_EXPOSURE)
         filling = Answer(
@@ -113,7 +118,7 @@ def empty_exposure(file: File) -> Findings:
 
 @FILE
 def premium_left_out(file: File) -> Findings:
-    if rows := int(file.reading.tally.filter(reason=ONLY_PREMIUM)["rows"].sum()):
+    for rows in file.set_aside(ONLY_PREMIUM).values():
         yield (
             f"{file.name}: the premium of {counted(rows, 'row')} without exposure is not in "
             "current_premium. If it adjusts another row's premium, add it to that.",

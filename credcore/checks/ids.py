@@ -11,6 +11,7 @@ from credcore.checks import NONE, Checklist, Findings, Refusal
 from credcore.checks.loaded import Loaded
 from credcore.errors import counted, listed
 from credcore.read.placeholders import PLACEHOLDERS, is_never_an_id
+from credcore.shortcuts import rows_where
 
 CROWDED = 3  # times the usual number of rows
 
@@ -34,7 +35,7 @@ def _rows_of(keys: pl.Series, rows: SourceRows) -> pl.DataFrame:
 
 
 def _current(loaded: Loaded, is_suspect: pl.Expr) -> pl.DataFrame:
-    suspects = loaded.contracts.filter(is_suspect)
+    suspects = rows_where(loaded.contracts, loaded.contracts.select(is_suspect).to_series())
     return (
         loaded.tables.gather(_rows_of, suspects["contract_key"]).sort("load_id", "line")
         if suspects.height
@@ -60,6 +61,8 @@ def rounded_ids(loaded: Loaded) -> Findings:
 def respelt_ids(loaded: Loaded) -> Findings:
     """Find ids that are spelt nearly alike, unless both have policy rows of the same year."""
     ids, joined = loaded.contracts["contract"], loaded.all_ids.str
+    if len(ids) < 2:
+        return
     has_both_cases = joined.contains("(?-u)[a-z]").any() and joined.contains("(?-u)[A-Z]").any()
     has_zeros = ids.str.starts_with("0").any() and ids.str.len_bytes().n_unique() > 1
     if not (has_both_cases or has_zeros or joined.contains(r"[^\x00-\x7f]|  ").any()):

@@ -27,8 +27,10 @@ GIVE_A_CURVE = "give limited means as curve in [experience]"
 
 
 def _renewing(history: History) -> pl.DataFrame | None:
+    if not has_terms(history):
+        return None
     rows = history.renewals.filter("in_force", pl.col("exposure") > 0)
-    return rows.select(CONTRACT).hstack(row_terms(history, rows)) if has_terms(history) else None
+    return rows.select(CONTRACT).hstack(row_terms(history, rows))
 
 
 def renewing_terms(rated: RatedCover) -> pl.DataFrame | None:

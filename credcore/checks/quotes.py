@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from credcore.book.assembly import Book, CoverPlan, read_rows
+from credcore.book.assembly import Book, experience_of
 from credcore.book.covering import CONTRACT
-from credcore.book.history import CoverRows, History
+from credcore.book.history import History
 from credcore.book.policy_terms import has_terms, row_terms
 from credcore.book.renewals import renewing_contracts
 from credcore.book.segments import EMPTY
@@ -27,6 +27,7 @@ from credcore.plan import Plan
 from credcore.rating.fit import CoverFit
 from credcore.rating.forecast import Rates
 from credcore.rating.prices import Prices, RatedCover
+from credcore.shortcuts import rows_where
 
 Flagged = Iterator[tuple[pl.DataFrame, str | pl.Expr]]  # the rows that get a flag, and its words
 
@@ -40,7 +41,8 @@ class QuotedCover(NamedTuple):
     plan: Plan
     fit: CoverFit
     rates: Rates
-    given: CoverRows  # of all years
+    policies: pl.DataFrame  # of all years, as are the claims
+    claims: pl.DataFrame | None
     history: History  # of the years before the rating year
     adjusted: History
     has_claims_file: bool
@@ -49,18 +51,15 @@ class QuotedCover(NamedTuple):
 def flags_of(book: Book, prices: Prices) -> pl.DataFrame:
     """Return the contract_key and the `flags` of each risk that has any."""
     covers, has_claims_file = [], bool(book.tables.of_kind("claims"))
+    (rows,) = book.tables.partitions
     for rated in prices.covers:
         source = rated.adjusted.source
-        without_renewals = rated.plan.config.model_copy(update={"renewals": None})
-        all_years = CoverPlan(
-            replace(rated.plan, config=without_renewals), replace(source.years, rating=10_000)
-        )
-        (given,) = read_rows(book.tables, all_years)
+        given = experience_of(rated.plan, replace(source.years, rating=10_000), book.tables, rows)
         (history,) = source.partitions
         (adjusted,) = rated.adjusted.partitions
         covers.append(
             QuotedCover(
-                rated.plan, rated.fit, rated.rates, given, history, adjusted, has_claims_file
+                rated.plan, rated.fit, rated.rates, *given, history, adjusted, has_claims_file
             )
         )
     has_losses = book.has_losses
@@ -116,11 +115,11 @@ def _of_risks(covers: Sequence[QuotedCover], table: pl.DataFrame, book: Book) ->
         else "No loss runs were given"
     )
     yield (
-        table.filter(~table["contract_key"].is_in(seen.implode())),
+        rows_where(table, ~table["contract_key"].is_in(seen.implode())),
         f"{why}, so it gets the rate of a new risk.",
     )
     yield (
-        table.filter(~table["in_force"]),
+        rows_where(table, ~table["in_force"]),
         (
             "It is not in force when the book's data ends, so it is priced on its last rows. To "
             "price another exposure, list it in the renewals."
@@ -210,7 +209,8 @@ def _attributes(cover: QuotedCover) -> Flagged:
         levels = profiles[CATEGORY.format(name)].fill_null("")
         is_new = ~levels.is_in(list(prior.tariff.design.levels[name]))
         words = "is not in the experience, and gets the factor's average relativity."
-        yield where(is_new, levels.replace("", EMPTY)), about(name, words)
+        if is_new.any():
+            yield where(is_new, levels.replace("", EMPTY)), about(name, words)
     for name, (low, high) in prior.ranges.items() if prior else ():
         assert prior
         numbers = profiles[NUMBER.format(name)].fill_null(float("nan"))
@@ -270,9 +270,7 @@ def _exposure(cover: QuotedCover) -> Flagged:
         if is_time or fit.terms.as_of
         else largest * FULL_YEAR * fit.terms.annualiser
     )
-    years = contract_years(
-        sorted_by(cover.given.policies[*CONTRACT_YEAR, "exposure"], CONTRACT_YEAR)
-    )
+    years = contract_years(sorted_by(cover.policies[*CONTRACT_YEAR, "exposure"], CONTRACT_YEAR))
     if (years["exposure"] < least).any():
         small = years.filter((pl.max("exposure") * CHANGED < least).over("contract_key"))
         yield (
@@ -283,7 +281,7 @@ def _exposure(cover: QuotedCover) -> Flagged:
     listed = [] if history.overruled is None else [renewing_contracts(history)]
     for rows in (years, *listed):
         yield (
-            rows.filter(rows["exposure"] > most),
+            rows_where(rows, rows["exposure"] > most),
             (
                 "Its exposure is above one year, and no contract's in the book is. Without renewals it "
                 "is priced for one year. Check its unit."
@@ -295,7 +293,7 @@ def _exposure(cover: QuotedCover) -> Flagged:
 
 def _periods(cover: QuotedCover) -> Flagged:
     """Flag a risk whose last year has other months or quarters than the book's last year has."""
-    rows, terms = cover.given.policies, cover.fit.terms
+    rows, terms = cover.policies, cover.fit.terms
     if "last_day" in rows and "duration" not in rows and not terms.in_years:
         span = (pl.max("last_day") - pl.min("first_day")).dt.total_days()
         spans = rows.filter(year=terms.last_year).group_by("contract_key").agg(span=span)
@@ -307,7 +305,7 @@ def _periods(cover: QuotedCover) -> Flagged:
 
 
 def _losses(cover: QuotedCover) -> Flagged:
-    fit, settings, rows = cover.fit, cover.plan.config.experience, cover.given.policies
+    fit, settings, rows = cover.fit, cover.plan.config.experience, cover.policies
     used = fit.adjustment.years
     if not {*rows["year"].unique()} <= {*used}:
         # The window and the excluded years are meant, and the rating year is what is priced.
@@ -325,7 +323,7 @@ def _losses(cover: QuotedCover) -> Flagged:
                 _YEAR,
             ),
         )
-        losses = rows if cover.given.claims is None else cover.given.claims.with_columns(claims=1.0)
+        losses = rows if cover.claims is None else cover.claims.with_columns(claims=1.0)
         yield (
             losses.filter(
                 fit.rating_year <= _YEAR, pl.any_horizontal(pl.col("^(claims|amount)$") != 0)
@@ -344,14 +342,14 @@ def _rates(cover: QuotedCover) -> Flagged:
     table = cover.rates.table
     rate, prior = table["rate"], table["prior_rate"]
     yield (
-        table.filter(table["observed_rate"] < 0),
+        rows_where(table, table["observed_rate"] < 0),
         "Its losses add up to less than 0. Check their signs.",
     )
     yield (
-        table.filter((rate <= 0) & (prior > 0)),
+        rows_where(table, (rate <= 0) & (prior > 0)),
         "The model gives it a rate of 0 or less, and 0 is used.",
     )
     yield (
-        table.filter(rate > OUT_OF_PROPORTION * prior),
+        rows_where(table, rate > OUT_OF_PROPORTION * prior),
         f"Its rate is over {OUT_OF_PROPORTION} times that of a risk like it. Check its losses and exposure.",
     )

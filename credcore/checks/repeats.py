@@ -42,6 +42,8 @@ class Copies(NamedTuple):
         A pair counts as a loss only if its amount has four digits, and no other row has that amount.
         """
         amount, own = pl.col("amount"), ["load_id", "year"]
+        if self.groups.is_empty():
+            return self.groups[own]
         is_telling = pl.col("is_alone") & (amount.round_sig_figs(3) != amount)
         years = self.groups.group_by(own).agg(
             # Where three equal rows are common too, so are equal claims.
@@ -82,7 +84,7 @@ def repeated_rows(loaded: Loaded) -> Iterator[Finding]:
 
 
 def repeated_claims(loaded: Loaded) -> Iterator[Finding | Refusal]:
-    if not loaded.config.claims or loaded.claim_rows.is_empty():
+    if not loaded.config.claims or loaded.claim_rows.height < 2:
         return
     # An id that never repeats tells the rows apart, although it is not mapped.
     told = [load.load_id for load in loaded.tables.of_kind("claims") if "id" in load.unmapped]
@@ -124,6 +126,8 @@ def _rows_by_year(rows: pl.DataFrame) -> pl.DataFrame:
 def _doubts(
     loaded: Loaded, code: str, kind: str, places: pl.DataFrame, alike_in: Sequence[str] = ()
 ) -> Iterator[Finding]:
+    if places.is_empty():
+        return
     for load_id, years in (
         places.group_by("load_id").agg(pl.col("year").unique().sort()).sort("load_id").rows()
     ):
@@ -246,6 +250,8 @@ def _valuations_added(loaded: Loaded, shared: pl.DataFrame) -> Iterator[Finding]
 
 def _claims_revalued(loaded: Loaded) -> Iterator[Finding]:
     """Find many claims of one contract and day whose amounts are near each other, as valuations are."""
+    if loaded.claim_rows["first_day"].count() < 4 * PAIRS:  # Each pair takes two rows with a date.
+        return
     rows = loaded.claim_rows.head(SAMPLE).filter(
         pl.col("claim_id").is_null(), "is_current", pl.col("amount") > 0
     )

@@ -196,7 +196,7 @@ class Config(Section):
     @property
     def terms(self) -> dict[str, list[Term]]:
         """Return the columns or amounts of each term that is set, in the policies and the renewals."""
-        stated = [own.model_dump() for own in (self.policies, self.renewals) if own]
+        stated = [vars(own) for own in (self.policies, self.renewals) if own]
         found = {name: [own[name] for own in stated if own[name] is not None] for name in TERMS}
         return {name: own for name, own in found.items() if own}
 
@@ -207,6 +207,8 @@ class Config(Section):
 
     def of_cover(self, name: str | None) -> Self:
         """Return one cover's settings, in which its own keys replace those of the top level."""
+        if not self.covers:
+            return self
         own, merged = self.covers.get(name or "", CoverSettings()), dict[str, Any](covers={})
         for section in sections_of(CoverSettings):
             if keys := getattr(own, section):
@@ -234,9 +236,10 @@ class Config(Section):
     @property
     def side_by_side(self) -> dict[str, dict[str, Amount]]:
         """Return each cover's column names by role, if one row of the file holds all covers."""
+        if self.policies.cover or not self.covers:
+            return {}
         shared = self.policies.model_dump(include={"exposure", *LOSS_KEYS}, exclude_none=True)
-        covers = {} if self.policies.cover else self.covers
-        return {name: shared | cover.columns for name, cover in covers.items()}
+        return {name: shared | cover.columns for name, cover in self.covers.items()}
 
     @property
     def has_counts(self) -> bool:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from credcore.book.tables import (
@@ -13,6 +14,7 @@ from credcore.book.tables import (
     REJECTS,
     RENEWALS,
     Load,
+    Schema,
     SourceRows,
     Tables,
     sparse,
@@ -22,10 +24,12 @@ from credcore.checks import refusals_of, warnings_of
 from credcore.checks.files import File
 from credcore.compute.partitions import InMemory
 from credcore.plan import Plan
+from credcore.shortcuts import rows_where, with_series
 from credcore.store.attributes import as_numbers
 from credcore.store.loads import STORED_AS
 
 _FRAMES = "policies", "claims", "renewals", "unreadable"
+_NO_REJECTS = pl.DataFrame(schema=REJECTS)
 
 
 def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
@@ -37,16 +41,19 @@ def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
     ]
     contracts, units = (_keys(name, given) for name in ("contract", "unit"))
     by_kind: dict[str, list[pl.DataFrame]] = {kind: [] for kind in _FRAMES}
-    loads, profiles, rejects = [], list[pl.DataFrame](), [typed(pl.DataFrame(), REJECTS)]
+    loads, profiles, rejects = [], list[pl.DataFrame](), [_NO_REJECTS]
     for number, (file, rows) in enumerate(zip(files, given, strict=True), start=1):
         if plan.attributes and file.mapping.kind != "claims":
             rows, own = _with_profiles(rows, file, plan, sum(p.height for p in profiles))
             profiles.append(own)
-        rows = rows.join(contracts, on="contract", maintain_order="left")
-        if "unit" in rows:
-            rows = rows.join(units, on="unit", how="left", maintain_order="left")
-        rows = rows.with_columns(load_id=number, year=pl.coalesce("^year$", pl.lit(0)))
-        rows, valid = rows.rename(STORED_AS, strict=False), file.reading.rows.height
+        added = {stored: rows[name] for name, stored in STORED_AS.items() if name in rows}
+        for name, keys in (("contract", contracts), ("unit", units)):
+            if name in rows:
+                position = rows[name].cast(pl.Enum(keys[name])).to_physical()
+                added[f"{name}_key"] = position.cast(pl.Int32) + 1
+        zeros = pl.Series(np.zeros(rows.height, np.int32))
+        added["year"] = rows["year"].fill_null(0) if "year" in rows else zeros
+        rows, valid = with_series(rows, load_id=zeros + number, **added), file.reading.rows.height
         by_kind[file.mapping.kind].append(rows[:valid])
         by_kind["unreadable"] += [rows[valid:]] * (rows.height > valid)
         loads.append(_load(number, file))
@@ -74,7 +81,7 @@ def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
 
 def _load(number: int, file: File) -> Load:
     reading = file.reading
-    rows = reading.tally.filter(reading.tally["outcome"] != "skipped")
+    rows = rows_where(reading.tally, reading.tally["outcome"] != "skipped")
     totals = {name: rows[name].abs().sum() for name in ("rows", "claims", "amount")}
     place = {"load_id": number, "source_id": number, "kind": file.mapping.kind, "file": file.name}
     contents = {
@@ -87,9 +94,12 @@ def _load(number: int, file: File) -> Load:
 
 
 def _keys(name: str, tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    texts = (table[name] for table in tables if name in table)
-    distinct = pl.concat([pl.Series(name, dtype=pl.String), *texts]).unique().drop_nulls().sort()
-    return pl.DataFrame([pl.Series(f"{name}_key", range(1, len(distinct) + 1), pl.Int32), distinct])
+    texts = [table[name] for table in tables if name in table]
+    distinct = (
+        pl.concat(texts).unique().drop_nulls().sort() if texts else pl.Series(name, [], pl.String)
+    )
+    keys = np.arange(1, len(distinct) + 1, dtype=np.int32)
+    return pl.DataFrame([pl.Series(f"{name}_key", keys), distinct])
 
 
 def _with_profiles(
@@ -97,18 +107,19 @@ def _with_profiles(
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """Return the rows with their profile, numbered from `first`, and those profiles."""
     reading, columns = file.reading, file.reading.attributes
-    cells = pl.DataFrame({"profile": [first]}, {"profile": pl.Int32})
+    cells = pl.DataFrame([rows[column].fill_null("") for column in columns.values()])
+    firsts = np.zeros(1, np.intp)  # the first row of each profile
     if columns:
-        rows = rows.with_columns(pl.col(columns.values()).fill_null(""))
-        cells = rows.select(columns.values()).unique(maintain_order=True)
-        cells = cells.with_columns(profile=pl.int_range(pl.len(), dtype=pl.Int32) + first)
-        rows = rows.join(cells, on=[*columns.values()], maintain_order="left")
-    values: dict[str, pl.Series | pl.Expr] = {}
+        alike = cells.with_row_index().select(pl.min("index").over(cells.columns)).to_series()
+        firsts, profile = np.unique(alike.to_numpy(), return_inverse=True)
+        rows = with_series(rows, profile=pl.Series(profile + first))
+    schema: Schema = {"profile": pl.Int32}
+    values = {"profile": pl.Series(np.arange(len(firsts)) + first)}
     for name in plan.attributes:
         texts, numbers = CATEGORY.format(name), NUMBER.format(name)
-        values |= {texts: pl.lit(None, pl.String), numbers: pl.lit(None, pl.Float64)}
+        schema |= {texts: pl.String, numbers: pl.Float64}
         if name in columns:
-            values[texts] = own = cells[columns[name]]
+            values[texts] = own = cells[columns[name]][firsts]
         if name in columns and name in plan.all_numbers:
             values[numbers] = as_numbers(own, reading.mark, reading.how.get("separator") == "comma")
-    return rows, cells.select("profile", **values)
+    return rows, typed(pl.DataFrame(values), schema)

@@ -105,8 +105,7 @@ def _unmapped_losses(file: File, header: list[str]) -> Iterator[Finding]:
 
 
 def _late_claims(file: File, config: Config) -> Iterator[Finding]:
-    tally = file.reading.tally
-    if rows := int(tally.filter(tally["reason"] == LATE)["rows"].sum()):
+    for rows in file.set_aside(LATE).values():
         message = (
             f"{file.name}: the quote leaves out {counted(rows, 'claim')} after "
             f"{config.policies.valuation_date}, since that is the run's valuation_date."

@@ -12,6 +12,7 @@ from credcore.errors import InputError, of_cover
 from credcore.plan import Plan
 from credcore.rating.expiring import Published, shared_by_cost, with_base
 from credcore.rating.forecast import INTERIM, ON_COST, Rates
+from credcore.shortcuts import without_columns
 
 LOADINGS = ("expenses", "profit")
 # Amounts that add up over a contract's covers, and are needed only on the way to its premium.
@@ -63,7 +64,7 @@ def _expected(forecast: Rates, plan: Plan, last: Published | None) -> pl.DataFra
         rates, has_base = with_base(rates, forecast, plan, last), pl.col("base").is_not_null()
         found["unchanged"] = pl.col("base").fill_null(0)
         found |= {"new": pure * ~has_base, "limited": has_base.cast(pl.Float64)}
-    return rates.with_columns(**found).drop("base", *INTERIM, strict=False)
+    return without_columns(rates.with_columns(**found), "base", *INTERIM)
 
 
 def before_loadings(

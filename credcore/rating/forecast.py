@@ -21,6 +21,7 @@ from credcore.plan import Plan
 from credcore.rating.fit import CoverFit
 from credcore.rating.rating import LegPanel, LegRates, rate_renewals
 from credcore.rating.renewing import charged_now, priced_terms, units_of
+from credcore.shortcuts import with_series, without_columns
 
 # This is the factor that a contract's terms put on the cost per claim, where only claims are counted.
 ON_COST = pl.coalesce("^on_cost$", pl.lit(1.0))
@@ -65,7 +66,13 @@ def forecast_rates(fit: CoverFit, adjusted: Partitions[History], plan: Plan) -> 
     cost = 1.0 if fit.cost_per_claim is None else fit.cost_per_claim
     floored = table["contract_key"].filter(table["floored"])
     return Rates(
-        plan.cover, table.drop("floored"), cost, partitions, balance, floored, fit.adjustment.layers
+        plan.cover,
+        without_columns(table, "floored"),
+        cost,
+        partitions,
+        balance,
+        floored,
+        fit.adjustment.layers,
     )
 
 
@@ -80,9 +87,9 @@ def _forecast(fit: CoverFit, current_rate: str | None, history: History) -> Part
         for leg in fit.legs[1:]
     ]
     renewals, bases = renewing_contracts(history), [leg.basis for leg in fit.legs]
-    exposure = pl.col("exposure") * (1.0 if fit.book_frequency is None else fit.book_frequency)
+    exposure = renewals["exposure"] * (1.0 if fit.book_frequency is None else fit.book_frequency)
     ids = history.ids(renewals["contract_key"])
-    table = renewals.select("contract_key", "in_force", exposure, contract=ids)
+    table = with_series(renewals["contract_key", "in_force"], exposure=exposure, contract=ids)
     table = _with_charges(table, fit, current_rate, history)
     table = table.hstack(_times_severity(rates, severity[0].table) if severity else rates)
     if (terms := priced_terms(bases, history)) is not None:

@@ -24,6 +24,7 @@ from credcore.rating.expiring import base_is_charged
 from credcore.rating.forecast import Rates
 from credcore.rating.overrides import overridden
 from credcore.rating.shares import shared
+from credcore.shortcuts import without_columns
 
 
 class ChangeLimits(NamedTuple):
@@ -71,12 +72,12 @@ def price_contracts(forecasts: Sequence[Rates], plan: Plan, agreed: AgreedPrices
         limits = _change_limits(rates, technical, settings, agreed.last_credits)
         limits = limits._replace(factor=agreed.rebalancing_factor)
     found = with_agreements(rates, technical, settings, limits, agreed.overrides, plan.is_money)
-    table = rates.drop(WORKING, strict=False).with_columns(
+    table = without_columns(rates, *WORKING).with_columns(
         pl.col("^current_premium$").fill_nan(None), premium=found.premium, **loadings, **found.steps
     )
     if "cover" in covers:
         own = shared(covers, table["premium"][group_numbers(covers, CONTRACT)], plan.is_money)
-        covers = covers.drop(*WORKING, "current_premium", strict=False).with_columns(premium=own)
+        covers = without_columns(covers, *WORKING, "current_premium").with_columns(premium=own)
     else:
         covers = table
     return Premiums(table, covers, found.parameters, found.shortfall, agreed, limits)

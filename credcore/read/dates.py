@@ -150,7 +150,7 @@ def _plain_years(column: pl.Series) -> pl.Series | None:
     if not column.dtype.is_integer():
         return None
     years = column.cast(pl.Int32, strict=False)
-    return years if years.is_between(0, 9999).all() and years.count() == column.count() else None
+    return years if ((years >= 0) & (years <= 9999)).sum() == column.count() else None
 
 
 def _plain_dates(column: pl.Series) -> pl.Series | None:

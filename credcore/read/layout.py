@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from difflib import get_close_matches
+from functools import lru_cache
 from itertools import pairwise, zip_longest
 from typing import Literal, NamedTuple
 
@@ -102,6 +103,7 @@ def is_number(role: str) -> bool:
     return role.split()[0] in (*NUMBERS, *MONEY, *AGREED)
 
 
+@lru_cache(4096)
 def folded(name: str) -> str:
     """Normalise a column name, so that case, spacing and underscores do not matter."""
     plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("_", " ")

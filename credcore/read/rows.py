@@ -1,5 +1,6 @@
 """Turn a batch of raw cells into typed rows, and set aside those that a rule skips or rejects."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from credcore.read.numbers import Mark, is_empty, parse_numbers
 from credcore.read.placeholders import without_placeholders
 from credcore.read.rules import LOSS_NOT_HELD, NOT_HELD, VOID, Rules
 from credcore.read.totals import is_total_label, may_have_total_labels
+from credcore.shortcuts import without_columns
 
 ONE_RISK = "risk"  # This is the contract id of all rows if a file has no contract column.
 _ANSWERS = dict.fromkeys(["yes", "y", "true", "x"], "1") | dict.fromkeys(["no", "n", "false"], "0")
@@ -27,7 +29,9 @@ _PLAIN_RANGES = {
     **dict.fromkeys(["amount", "premium"], (-limits.LARGEST_NUMBER, limits.LARGEST_NUMBER)),
 }
 _PLAIN_ROLES = {"contract 0", *_PLAIN_RANGES}
+_WORKING = re.compile("raw .*|where .*|(amount|recoveries) .*|ratio|held|fault")
 WHY = pl.Schema(dict.fromkeys(["outcome", "reason", "column_name", "value"], pl.String))
+_NO_REASONS = WHY.to_frame()
 
 
 class Conventions(NamedTuple):
@@ -53,14 +57,12 @@ class RowReader:
         """Return the valid rows, and the other rows with the columns in WHY, which say why."""
         rows = self._typed(batch)
         used_up = [] if self.mapping.is_ledger else ["reserve", "recoveries"]
-        stored = rows.select(
-            pl.exclude("^(raw .*|where .*|(amount|recoveries) .*|ratio|held|fault)$", *used_up)
-        ).columns
-        valid = rows.select(stored)
+        valid = without_columns(rows, *filter(_WORKING.fullmatch, rows.columns), *used_up)
+        stored = valid.columns
         if not self.mapping.contract:
             valid = valid.with_columns(contract=pl.lit(ONE_RISK))
         if self._is_plain(rows):
-            return valid, valid.clear().hstack(WHY.to_frame())
+            return valid, valid.clear().hstack(_NO_REASONS)
         names = {role: self.header[n].strip() for role, n in self.slice.positions.items()}
         rules = list(
             Rules(self.mapping, names, self.conventions.mark, rows, self.conventions.has_errors)
@@ -68,7 +70,7 @@ class RowReader:
         flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
         is_flagged = flagged.collect(**engine_for(rows.height)).to_series()
         if not is_flagged.any():
-            return valid, valid.clear().hstack(WHY.to_frame())
+            return valid, valid.clear().hstack(_NO_REASONS)
 
         def first(choices: list[pl.Expr]) -> pl.Expr:
             found = pl.lit(None, pl.String)
@@ -165,15 +167,12 @@ class RowReader:
         typed: dict[str, pl.Series] = {}
         for role, column in raw.items():
             typed |= self._parsed(role, column)
-        rows = batch.select(
-            "line",
-            *batch.select(pl.col("^fault$")),
-            **{f"raw {role}": column for role, column in raw.items()},
-            **typed,
-        )
         parts = [f"contract {n}" for n in range(len(mapping.contract))]
-        rows = rows.with_columns(contract=_joined(parts))
-        rows = rows.drop(f"raw {part}" for part in parts).rename({p: f"raw {p}" for p in parts})
+        given = {name: batch[name] for name in ("line", "fault") if name in batch}
+        given |= {f"raw {role}": column for role, column in raw.items()}
+        given |= {f"raw {part}": typed.pop(part) for part in parts}
+        rows = pl.DataFrame([column.alias(name) for name, column in (given | typed).items()])
+        rows = rows.with_columns(contract=_joined([f"raw {part}" for part in parts]))
         if (year := self.slice.year or mapping.only_year) is not None:
             rows = rows.with_columns(year=pl.lit(year, pl.Int32))
         if self.slice.cover:

@@ -27,8 +27,13 @@ def tally_years(rows: pl.DataFrame) -> pl.DataFrame:
     count = np.bincount(years)
     seen = np.flatnonzero(count)
     sums = {m: np.bincount(years, rows[m].to_numpy())[seen] for m in MEASURES if m in rows}
-    found = {"outcome": ["loaded"] * len(seen), "year": seen, "rows": count[seen], **sums}
-    return pl.DataFrame({name: found.get(name, [None] * len(seen)) for name in TALLY}, TALLY)
+    found: dict[str, np.ndarray] = {"year": seen.astype(np.int32), "rows": count[seen], **sums}
+    return pl.DataFrame(
+        [
+            pl.Series(c.name, found[c.name]) if c.name in found else c.new_from_index(0, len(seen))
+            for c in NO_ROWS
+        ]
+    )
 
 
 def tally_set_aside(others: pl.DataFrame) -> pl.DataFrame:

@@ -255,14 +255,12 @@ class Unmapped:
         return rows
 
     def _distinct(self, *columns: str | None) -> int:
-        return int(
-            self._rows.select(pl.selectors.by_name(" key", *filter(None, columns))).n_unique()
-        )
+        return self._rows[:, [*dict.fromkeys([" key", *filter(None, columns)])]].n_unique()
 
     def _repeats(self, column: str | None) -> float:
         """Return the share of the rows that repeat a claim, as told by this id or else by `key` alone."""
         rows = self._rows.filter(self._rows[column] != "") if column else self._rows
-        own = rows.select(pl.selectors.by_name(" key", *filter(None, [column])))
+        own = rows[:, [" key", *filter(None, [column])]]
         return 1 - own.n_unique() / own.height if own.height else 0.0
 
     @cached_property
@@ -300,6 +298,8 @@ class Unmapped:
 
     @cached_property
     def _valued(self) -> str | None:
+        if self._rows.is_empty():
+            return None
         names = named("valued", self._rows.columns)
         needed = 0.0 if self._id or "id" in self.mapping.roles else 0.5 * self._repeats(None)
         varied = (

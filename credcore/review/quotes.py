@@ -38,7 +38,7 @@ class Quotes:
         )
 
     def _terms(self, rows: pl.DataFrame, by: Grain) -> pl.DataFrame:
-        """Add each row's terms. A term is null if there is none, or if the row's parts differ in it."""
+        """Add each row's terms, if any are mapped. A term is null if the row's parts differ in it."""
         found = [
             part.terms.with_columns(cover=pl.lit(cover.plan.cover, pl.String))
             for cover in self.prices.covers
@@ -46,7 +46,7 @@ class Quotes:
             if part.terms is not None
         ]
         if not found:
-            return rows.with_columns(pl.lit(None, pl.Float64).alias(name) for name in TERMS)
+            return rows
         keys = ["contract_key", *["cover"] * ("cover" in rows), *["unit_key"] * (by == "unit")]
         single = (pl.when(pl.n_unique(name) == 1).then(pl.first(name)) for name in TERMS)
         terms = pl.concat(found).group_by(keys).agg(single)
@@ -102,8 +102,11 @@ class Quotes:
         else:
             known = '"contract", "cover" or, if the run has units, "unit"'
             raise InputError(f'by is "{by}": it should be {known}.')
-        rows = rows.join(self.flags, on="contract_key", how="left", maintain_order="left")
-        return self._terms(rows, by).select(*columns, *TERMS, "flags")
+        if self.flags.height:
+            rows = rows.join(self.flags, on="contract_key", how="left", maintain_order="left")
+        rows = self._terms(rows, by)
+        terms = (_if_there(rows, name) for name in TERMS)
+        return rows.select(*columns, *terms, _if_there(rows, "flags", pl.String))
 
     @property
     def units(self) -> pl.DataFrame:

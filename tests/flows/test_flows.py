@@ -1,7 +1,9 @@
 import json
 import os
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from itertools import pairwise
 
 import polars as pl
@@ -35,6 +37,24 @@ def test_the_demo_runs_on_an_embedded_server(folder):
     assert result.code == 0, result.err
     assert Folder(folder.path / "credcore-demo").sql("from runs")["flow_run_id"].item()
     assert "0.7713" in result.out
+    with closing(sqlite3.connect(folder.path / "prefect" / "prefect.db")) as state:
+        for table in ("flow_run", "task_run", "log", "artifact", "events"):
+            assert state.execute(f"select * from {table}").fetchone(), table
+        assert not state.execute("select * from block_type").fetchone()
+    # With a memo, a later server would not register the block types either.
+    assert not (folder.path / "prefect" / "memo_store.toml").exists()
+
+
+@pytest.mark.services
+def test_the_embedded_server_registers_block_types_if_a_profile_asks_for_it(book):
+    (home := book.path / "prefect").mkdir()
+    profile = 'active = "own"\n[profiles.own]\nPREFECT_API_BLOCKS_REGISTER_ON_START = true\n'
+    (home / "profiles.toml").write_text(profile)
+    env = os.environ | {"PREFECT_HOME": str(home)}
+    assert book.spawn("reprice", direct=False, env=env).code == 0
+    with closing(sqlite3.connect(home / "prefect.db")) as state:
+        assert state.execute("select * from block_type where slug = 'secret'").fetchone()
+    assert (home / "memo_store.toml").exists()
 
 
 def test_steps_are_tasks_with_edges_and_logs_and_the_bits_are_those_of_direct(server, book):
