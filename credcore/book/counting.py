@@ -117,6 +117,8 @@ def _has_cancellations(rows: SourceRows) -> bool:
 
 def _named_claims(rows: SourceRows) -> pl.DataFrame:
     """Return the claim rows that have an id or a valuation, and so may be versions of one claim."""
+    if not (rows.claims["claim_id"].count() or rows.claims["valued"].count()):
+        return rows.claims.clear()
     return rows.claims.filter(pl.col("claim_id").is_not_null() | pl.col("valued").is_not_null())
 
 

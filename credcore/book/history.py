@@ -19,6 +19,7 @@ from credcore.compute.frames import (
     sum_over,
 )
 from credcore.panel import CONTRACT_YEAR, MEASURES, contract_years
+from credcore.shortcuts import with_series
 
 
 class CoverRows(NamedTuple):
@@ -155,11 +156,13 @@ def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     for column, named in (("line", on_row), ("unit_key", of_unit)):
         if named.height:
             found += _shared(rows, cells, named.select(*CONTRACT_YEAR, column, *losses), column)
-    return rows.with_columns(found)
+    return with_series(rows, **found.to_dict())
 
 
 def _by_what_they_name(claims: pl.DataFrame) -> tuple[pl.DataFrame, ...]:
     """Split the claims into those matched to one policy row, to one unit, or only to a contract."""
+    if not claims["line"].count() and "unit_key" not in claims:
+        return claims.clear(), claims.clear(), claims
     has_row = pl.col("line").is_not_null()
     has_unit = pl.col("unit_key") != 0 if "unit_key" in claims else pl.lit(False)
     return tuple(map(claims.filter, (has_row, ~has_row & has_unit, ~has_row & ~has_unit)))
@@ -185,6 +188,8 @@ def _spread_claims(rows: pl.DataFrame, claims: pl.DataFrame) -> int:
     if "profile" not in rows:
         return 0
     is_mixed = opens_group(rows, ["profile"]) & ~opens_group(rows, CONTRACT_YEAR)
+    if not is_mixed.any():
+        return 0
     mixed = rows.select(CONTRACT_YEAR).filter(is_mixed)
     return _by_what_they_name(claims)[-1].join(mixed, on=CONTRACT_YEAR, how="semi").height
 

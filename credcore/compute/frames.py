@@ -8,6 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from credcore.compute.threads import in_blocks, in_parallel
+from credcore.shortcuts import with_series
 
 LEAST_WEIGHT = 1e-200  # This replaces a weight of 0, so that rows without weight get equal shares.
 
@@ -95,11 +96,12 @@ def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.Dat
     if opens.all():
         return rows
     groups = np.cumsum(opens) - 1
-    return rows[np.flatnonzero(np.roll(opens, -1))].with_columns(
-        pl.Series(name, np.bincount(groups, _addends(rows[name]))).cast(rows[name].dtype)
+    totals = {
+        name: pl.Series(np.bincount(groups, _addends(rows[name]))).cast(rows[name].dtype)
         for name in sums
         if name in rows
-    )
+    }
+    return with_series(rows[np.flatnonzero(np.roll(opens, -1))], **totals)
 
 
 def group_numbers(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.intp]:

@@ -67,9 +67,15 @@ class FrameCells(Cells):
     has_typed_cells = True
 
     def __init__(
-        self, frame: pl.LazyFrame, name: str, format: str, header: list[str] | None = None
+        self,
+        frame: pl.LazyFrame | pl.DataFrame,
+        name: str,
+        format: str,
+        header: list[str] | None = None,
     ) -> None:
-        self.frame, self.name, self.how = frame, name, {"format": format}
+        self.frame, self.name, self.how = frame.lazy(), name, {"format": format}
+        if isinstance(frame, pl.DataFrame):
+            self._height = frame.height
         self.schema = frame.collect_schema()
         self.header = header or self.schema.names()
 

@@ -156,7 +156,7 @@ def open_cells(source: Content, name: str, mapping: Mapping) -> Cells:
     if isinstance(source, Cells):
         return source
     if isinstance(source, pl.DataFrame):
-        return FrameCells(source.lazy(), name, "table")
+        return FrameCells(source, name, "table")
     unreadable = pl.exceptions.PolarsError, pl.exceptions.PanicException
     if isinstance(source, Dataset):
         with _damaged(name, "folder of Parquet files", *unreadable):
@@ -322,7 +322,9 @@ def _parse(
         tally = NO_ROWS
     # Among renewals, the year 0 means that no year was given.
     _check_span(cells.name, tally.remove(year=0) if mapping.kind == "renewals" else tally, rows)
-    rejects = others.filter(outcome="rejected").sort("line", maintain_order=True)
+    rejects = others
+    if others.height:
+        rejects = others.filter(outcome="rejected").sort("line", maintain_order=True)
     attributes = {name: f"attribute {n}" for n, name in enumerate(mapping.attributes)}
     unmapped = Unmapped(cells, slices, mapping)
     warnings = [
@@ -332,7 +334,9 @@ def _parse(
     ]
     return Reading(
         rows,
-        cells.located(rejects).select(*REJECT_COLUMNS, pl.col("^(year|claims|amount)$")),
+        cells.located(rejects)[
+            *REJECT_COLUMNS, *(c for c in rejects.columns if c in ("year", "claims", "amount"))
+        ],
         tally,
         {name: role for name, role in attributes.items() if role in slices[0].positions},
         cells.how | dict(_decided(mapping, conventions)),
@@ -348,7 +352,7 @@ def _parse(
 
 
 def _unexposed(others: pl.DataFrame, tally: pl.DataFrame) -> list[str]:
-    if NO_EXPOSURE not in tally["reason"] or "contract" not in others:
+    if not (tally["reason"] == NO_EXPOSURE).any() or "contract" not in others:
         return []
     rows = others.filter(reason=NO_EXPOSURE, year=tally.filter(outcome="loaded")["year"].max())
     return rows["contract"].unique(maintain_order=True).head(1_000).to_list()

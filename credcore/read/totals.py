@@ -119,7 +119,7 @@ class Totals:
         if measures and not self.keep_sums and _may_have_totals(batches, tally[measures[0]]):
             search = partial(_sum_rows, tally, measures, labels)
             matches = batches.combined(pl.DataFrame.clone, search).get()
-        if not any(match.is_sure for match in matches) and "loaded" in set_aside["outcome"]:
+        if not any(match.is_sure for match in matches) and (set_aside["outcome"] == "loaded").any():
             self._find_among_labelled(set_aside, tally)
         if matches and not self.lines[known:]:
             found, label, is_sure = matches[-1] if matches[-1].is_sure else matches[0]
@@ -237,6 +237,8 @@ def _sum_rows(
             return [*matches, _Match(found, candidate.label, is_sure=True)]
         if any(addends >= least and digits >= enough for least, enough in _DOUBTFUL):
             matches.append(_Match(found, candidate.label))
+    if rows["contract"].min() == rows["contract"].max():
+        return matches
     # The largest contract of each year may be a total that is out of date.
     largest = pl.col("contract").get(pl.col(measures[0]).abs().arg_max())
     names = rows.group_by("year" if "year" in rows else pl.lit(0)).agg(largest)["contract"]
@@ -308,7 +310,7 @@ def _matches(
         # All covers of a contract may have the same exposure, and then so has their total.
         figures = measures if candidate.label == "contract" else losses
         values, is_total = _matrix(rows, figures), candidate.rows
-        if _gap(values[is_total], candidate.levels * values[~is_total]):
+        if is_total.all() or _gap(values[is_total], candidate.levels * values[~is_total]):
             continue
         gaps = [np.abs(_sums(values[is_total]) - candidate.levels * _sums(values[~is_total]))]
         totals, others = rows.filter(is_total), rows.filter(~is_total)
