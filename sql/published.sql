@@ -52,12 +52,18 @@ select run_id, contract, cover, {figures}, pure_premium, premium, rate / nullif(
 from (from _store.covers union all by name from _store.priced where rate is not null)
 join _store.runs using (run_no);
 
+-- The units keep their keys, since a join of millions of ids would take longer than all the rest.
 create table _store.units as
-select run_no, contract, cover, unit, exposure, prior_rate, rate, pure_premium, premium, in_force
+select run_no, contract, cover, unit_key, exposure, prior_rate, rate, pure_premium, premium, in_force
 from {home}._store.unit_premiums
 join {home}._store.contracts using (contract_key)
-left join {home}._store.units using (unit_key)
 where run_no in ({runs});
 
+create table _store.unit_ids as
+select unit_key, unit from {home}._store.units semi join _store.units as priced using (unit_key);
+
 create view unit_premiums as
-select run_id, units.* exclude (run_no) from _store.units join _store.runs using (run_no);
+select run_id, contract, cover, unit, exposure, prior_rate, rate, pure_premium, premium, in_force
+from _store.units
+join _store.runs using (run_no)
+left join _store.unit_ids using (unit_key);

@@ -225,7 +225,7 @@ class Adjustment:
         return replace(history, rows=rows)
 
     def chosen_cap(self, partitions: Partitions[History]) -> CapChoice:
-        return CapChoice.of(partitions.map(self._claim_sizes))
+        return partitions.combined(self._claim_sizes, CapChoice.of).get()
 
     def _claim_sizes(self, history: History) -> pl.DataFrame:
         return claim_sizes(self.before_cap(history))

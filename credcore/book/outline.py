@@ -4,10 +4,12 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from credcore import days
 from credcore.book.schedule import Schedule
+from credcore.compute.frames import sums_by
 
 DATED = ("first_day", "last_day", "duration", "term_end", "whole_claims")  # Plain rows lack these.
 
@@ -87,16 +89,21 @@ class Outline(NamedTuple):
 
 def summarise(policies: pl.DataFrame, is_plain: bool) -> pl.DataFrame:
     """Return the figures of `Outline` for one partition, with a row for each cover and year."""
-    if is_plain and not policies["cover"].count():
-        found = policies.group_by("year").agg(pl.sum("exposure"), rows=pl.len())
+    has_covers = policies["cover"].count() > 0
+    if is_plain and not has_covers:
+        years = policies["year"].to_numpy()
+        rows, exposure = (sums_by(years, own) for own in (None, policies["exposure"].to_numpy()))
+        found = pl.DataFrame({"exposure": exposure, "rows": rows.astype(np.uint32)})
+        found = found.with_row_index("year").filter(rows > 0).cast({"year": pl.Int32})
         return found.with_columns(cover=pl.lit(None, pl.String))
     is_dated = (pl.col("exposure") > 0) & pl.col("last_day").is_not_null()
     first, last = (pl.when(is_dated).then(pl.col(day).cast(pl.Date)) for day in DATED[:2])
-    return policies.group_by(pl.col("cover").cast(pl.String), "year").agg(
+    found = policies.group_by(*["cover"] * has_covers, "year").agg(
         pl.sum("exposure"),
-        pl.col(DATED).count(),
         rows=pl.len(),
         start=first.min(),
         last_start=first.max(),
         end=last.max(),
     )
+    filled = {name: policies[name].count() > 0 for name in DATED}
+    return found.with_columns(cover=pl.coalesce("^cover$", pl.lit(None, pl.String)), **filled)

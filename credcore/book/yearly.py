@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from credcore.compute.threads import in_blocks, in_parallel
+from credcore.compute.frames import sums_by
 
 SAMPLE = 500_000  # This many contract-years are enough to show what a single loss is like.
 
@@ -14,17 +14,8 @@ def yearly_figures(cells: pl.DataFrame, loss: str) -> pl.DataFrame:
     """Return each year's contracts, exposure and loss, and some sums over a sample of its contract-years."""
     year, exposure, losses = (cells[name].to_numpy() for name in ("year", "exposure", loss))
     size = int(year.max(initial=0)) + 1
-
-    def sums(block: slice) -> np.ndarray:
-        years = year[block].astype(np.intp)
-        return np.array(
-            [np.bincount(years, w, size) for w in (None, exposure[block], losses[block])]
-        )
-
-    blocks = in_parallel(sums, in_blocks(len(year) or 1, 250_000))
-    figures = dict(
-        zip(("contracts", "exposure", "loss"), np.sum(list(blocks), axis=0), strict=True)
-    )
+    sums = {"contracts": None, "exposure": exposure, "loss": losses}
+    figures = {name: sums_by(year, values, size) for name, values in sums.items()}
     sample = np.flatnonzero(losses[:SAMPLE])
     single = losses[sample]
     logs = np.log(np.abs(single))

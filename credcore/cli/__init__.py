@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from credcore import __version__
 from credcore.cli import terminal
+from credcore.compute.memory import reuse_memory
 from credcore.compute.scratch import remove_abandoned
 from credcore.errors import CredcoreError, InputError
 
@@ -41,6 +42,7 @@ def command_line() -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # Pydantic would scan every package.
     gc.set_threshold(500_000)  # Imports create many objects but no garbage.
+    reuse_memory()
     try:
         return main()
     finally:

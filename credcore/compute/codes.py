@@ -100,13 +100,18 @@ class Ids(Codebook):
             is_given[places] = True
             unseen = np.flatnonzero(is_given & (self._by_number == _FREE))
             spelt = pl.DataFrame({self.name: unseen + self._lowest}).cast(pl.String)
-            self._by_number[unseen] = self.codes(spelt)
+            if self._seed < 0:  # All ids so far were numbers, so these are new, and need no hashes.
+                self._by_number[unseen] = np.arange(len(unseen)) + self.values.height
+                self.values = self.values.vstack(spelt)
+            else:
+                self._by_number[unseen] = self.codes(spelt)
             codes = self._by_number.take(places)
         return codes.view(np.uint32)
 
     def _places(self, texts: pl.Series) -> Ints | None:
         """Return each id as an index into an array, if the ids are numbers that lie close together."""
-        if (numbers := _plain_numbers(texts)) is None:
+        is_worth_it = len(texts) >= _BLOCK or len(self._by_number)
+        if not is_worth_it or (numbers := _plain_numbers(texts)) is None:
             return None
         low, high, table = int(numbers.min()), int(numbers.max()) + 1, self._by_number
         lowest = self._lowest if len(table) else low
@@ -120,8 +125,8 @@ class Ids(Codebook):
 
 
 def _plain_numbers(texts: pl.Series) -> Ints | None:
-    """Return the texts as numbers, if there are many and all are written plainly (7, not 07)."""
-    if len(texts) < _BLOCK or texts.head(10).cast(pl.Int64, strict=False).has_nulls():
+    """Return the texts as numbers, if all are written plainly (7, not 07)."""
+    if texts.is_empty() or texts.head(10).cast(pl.Int64, strict=False).has_nulls():
         return None
     both = pl.first().cast(pl.Int64, strict=False), pl.first().str.len_bytes().alias("length")
     numbers, lengths = texts.to_frame().lazy().select(both).collect()

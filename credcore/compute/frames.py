@@ -29,19 +29,32 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     if (bits := rows.height.bit_length()) + sum(widths) > 64:
         return rows.sort(by, maintain_order=True)
     packed = np.arange(rows.height, dtype=np.uint64)
+    shifts = bits + sum(widths) - np.cumsum(widths)
+    fields = dict(zip(by, zip(columns, least, widths, shifts, strict=True), strict=True))
     for block in blocks:
-        shift = bits + sum(widths)
-        for values, low, width in zip(columns, least, widths, strict=True):
-            shift -= width
+        for values, low, width, shift in fields.values():
             if width:
                 packed[block] |= (values[block] - low).astype(np.uint64) << np.uint64(shift)
     packed.sort()
-    packed &= np.uint64((1 << bits) - 1)
-    order = pl.Series(packed.astype(np.uint32))
-    del packed
-    # A column is quickest to gather from in one piece, and only a few are copied at a time.
+
+    def unpacked(width: int, shift: int, dtype: Any) -> NDArray[Any]:
+        values = np.empty(rows.height, dtype)
+        for block in blocks:
+            values[block] = packed[block] >> np.uint64(shift) & np.uint64((1 << width) - 1)
+        return values
+
+    def in_order(column: pl.Series) -> pl.Series:
+        if column.name not in fields:  # It is quickest to gather from in one piece.
+            return column.rechunk().gather(order)
+        given, low, width, shift = fields[column.name]
+        if width:
+            values = unpacked(width, shift, given.dtype)
+            column = pl.Series(column.name, np.add(values, low, out=values)).cast(column.dtype)
+        return column
+
+    order = pl.Series(unpacked(bits, 0, np.uint32))
     each: Any = in_parallel if blocks[10:] else map
-    return pl.DataFrame(list(each(lambda column: column.rechunk().gather(order), rows)))
+    return pl.DataFrame(list(each(in_order, rows)))
 
 
 def order_of_texts(texts: pl.Series) -> NDArray[Any]:
@@ -114,6 +127,15 @@ def group_numbers(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.intp]:
 def sum_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
     """Return the sum of each row's group, added in row order. A null counts as 0."""
     return pl.Series(values.name, np.bincount(groups, _addends(values))[groups], pl.Float64)
+
+
+def sums_by(groups: NDArray[Any], values: NDArray[Any] | None, size: int = 0) -> NDArray[Any]:
+    """Add up many values, or count them, by few groups. Blocks spare the memory of a widened copy."""
+    size = size or int(groups.max(initial=0)) + 1
+    blocks = in_blocks(len(groups) or 1, 250_000)
+    return np.asarray(
+        sum(np.bincount(groups[b], None if values is None else values[b], size) for b in blocks)
+    )
 
 
 def _addends(values: pl.Series) -> NDArray[np.float64]:

@@ -1,16 +1,14 @@
 """The tasks that a Dask worker runs. They import polars late, so that its threads can be set first."""
 
-import ctypes
 import io
 import os
 import pickle
-import platform
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+from credcore.compute.memory import reuse_memory
 
 
 class Values:
@@ -41,10 +39,7 @@ def _prepare() -> None:
     from distributed import get_worker
 
     os.environ.setdefault("POLARS_MAX_THREADS", str(get_worker().state.nthreads))
-    # Dask's own limits for glibc's malloc would double numpy's running time.
-    if platform.libc_ver()[0] == "glibc":
-        for option, size in ((_M_TRIM_THRESHOLD, 64 << 20), (_M_MMAP_THRESHOLD, 32 << 20)):
-            ctypes.CDLL(None).mallopt(option, size)
+    reuse_memory()  # Dask's own settings would double numpy's running time.
 
 
 def do(job: bytes, path: Path, needs: list[Values]) -> Values:

@@ -139,13 +139,19 @@ def _encoded(attributes: list[str], batches: list[Batch]) -> tuple[list[Any], No
         year = pl.coalesce("^year$", pl.lit(0, pl.Int32))  # 0 is any year.
         rows = rows.drop(attributes, strict=False)
         coded[kind].append(rows.with_columns(pl.col("line").cast(pl.Int32), year=year, **codes))
-    frames = {name: stack(own) for name, own in coded.items()}
-    return [frames, *(_with_first_load(own, frames) for own in ids.values()), profiles.values], None
+    frames, last = {name: stack(own) for name, own in coded.items()}, batches[-1].load_id
+    return [
+        frames,
+        *(_with_first_load(own, frames, last) for own in ids.values()),
+        profiles.values,
+    ], None
 
 
-def _with_first_load(ids: Ids, frames: Frames) -> pl.DataFrame:
-    first = np.full(ids.values.height, tables.LAST_KEY, np.int32)
-    for rows in (rows for rows in frames.values() if ids.name in rows):
+def _with_first_load(ids: Ids, frames: Frames, last: int) -> pl.DataFrame:
+    first = np.full(ids.values.height, last, np.int32)
+    for rows in (
+        rows for rows in frames.values() if ids.name in rows and not (rows["load_id"] == last).all()
+    ):
         np.minimum.at(first, rows[ids.name].to_numpy(), rows["load_id"].to_numpy())
     return ids.values.with_columns(load_id=first)
 
@@ -219,14 +225,14 @@ def _numbered_profiles(
 
 
 def _keyed(share: Held[Frames], keys: Sequence[Held[Ints]]) -> Frames:
-    frames = share.take()
-    for (name, key), held in zip(_KEYS.items(), keys, strict=True):
-        by_code = pl.Series(key, held.take())
-        frames = {
-            at: rows.drop(name).with_columns(by_code[rows[name]]) if name in rows else rows
-            for at, rows in frames.items()
-        }
-    return {at: rows.rename(loads.STORED_AS, strict=False) for at, rows in frames.items()}
+    frames, by_code = share.take(), dict(zip(_KEYS, (own.take() for own in keys), strict=True))
+
+    def keyed(column: pl.Series) -> pl.Series:
+        if column.name in _KEYS:
+            return pl.Series(_KEYS[column.name], by_code[column.name]).gather(column)
+        return column.alias(loads.STORED_AS.get(column.name, column.name))
+
+    return {kind: pl.DataFrame([*map(keyed, rows)]) for kind, rows in frames.items()}
 
 
 def _rows_by_contract(is_current: pl.Expr, frames: Frames) -> Ints:

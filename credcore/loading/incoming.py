@@ -25,8 +25,6 @@ from credcore.store.files import Warehouse
 
 log = logging.getLogger(__name__)
 
-SMALL_FILE = 1e6  # A file of fewer bytes is not worth sending to a worker.
-
 Frames = Mapping[Kind, Any]  # polars or pandas frames, in place of a section's files
 
 
@@ -66,7 +64,7 @@ def read_files(
     changes, dropped, missing = [], set(), {}
     for kind, mapping in mappings.items():
         loaded = [load for load in ledger if load.kind == kind]
-        files = sources.extracts(project, mapping, given.get(kind), loaded)
+        files = sources.extracts(project, mapping, given.get(kind), loaded, workers)
         changed, gone = compare(files, mapping, loaded)
         changes += changed
         for versions in gone:
@@ -114,7 +112,7 @@ def _read_changed(
 
     def read(change: Change) -> File:
         return _read(
-            per_byte, is_check, workers if change.file.size >= SMALL_FILE else LOCAL, change
+            per_byte, is_check, workers if change.file.size >= sources.SMALL_FILE else LOCAL, change
         )
 
     def announced() -> Iterator[Change]:
@@ -122,7 +120,7 @@ def _read_changed(
             log.info("Reading %s", change.file.name)
             yield change
 
-    if max(sizes, default=0) < SMALL_FILE:
+    if max(sizes, default=0) < sources.SMALL_FILE:
         files = iter(list(in_parallel(read, announced())))
     else:  # A large file keeps every core busy by itself.
         files = iter(workers.interleave((partial(read, c) for c in announced()), "read-files"))

@@ -6,6 +6,7 @@ import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -13,6 +14,7 @@ import polars as pl
 from credcore.book.tables import Load
 from credcore.compute.on_worker import stamps
 from credcore.compute.scratch import folder_for
+from credcore.compute.workers import LOCAL, Workers
 from credcore.config import Source
 from credcore.errors import InputError
 from credcore.loading.paths import find_files
@@ -25,6 +27,7 @@ from credcore.store import queries
 from credcore.store.hashing import hash_of_rows
 
 FRAME = "(frame)"
+SMALL_FILE = 1e6  # A file of fewer bytes is not worth sending to a worker.
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +48,11 @@ class Extract:
 
 
 def extracts(
-    project: Project, mapping: Mapping, frame: pl.DataFrame | None, loaded: Sequence[Load]
+    project: Project,
+    mapping: Mapping,
+    frame: pl.DataFrame | None,
+    loaded: Sequence[Load],
+    workers: Workers = LOCAL,
 ) -> list[Extract]:
     """Return one section's sources in order of name, or only the `frame` if one is given."""
     source, wait = mapping.source, project.warehouse.lock_timeout
@@ -56,7 +63,7 @@ def extracts(
     if not source.path and not any(load.file == FRAME for load in loaded):
         raise InputError(f"[{mapping.kind}] path is required, or url for a database.")
     files = find_files(project, mapping, loaded)
-    return [of_file(name, files[name], source, wait) for name in sorted(files)]
+    return [of_file(name, files[name], source, wait, workers) for name in sorted(files)]
 
 
 def of_frame(name: str, frame: pl.DataFrame) -> Extract:
@@ -71,20 +78,26 @@ def of_frame(name: str, frame: pl.DataFrame) -> Extract:
     return Extract(name, frame, digest.hexdigest(), frame.estimated_size())
 
 
-def of_file(name: str, content: Path | Dataset, source: Source, lock_timeout: float) -> Extract:
+def of_file(
+    name: str,
+    content: Path | Dataset,
+    source: Source,
+    lock_timeout: float,
+    workers: Workers = LOCAL,
+) -> Extract:
     with plain_errors(name):
-        stamp = stamps(paths_of(content))
-        if isinstance(content, Dataset):
-            # Writers name the parts anew each time, so their names do not count.
-            parts = (
-                f"{p.parent.relative_to(content.root).as_posix()} {_hash(p)}" for p in content.parts
-            )
-            sha256 = hashlib.sha256("\n".join(sorted(parts)).encode()).hexdigest()
-        elif queries.is_database(content):
+        stamp = stamps(paths := paths_of(content))
+        if isinstance(content, Path) and queries.is_database(content):
             return of_frame(name, queries.read_table(content, name, source.table, lock_timeout))
-        else:
-            sha256 = _hash(content)
-    return Extract(name, content, sha256, sum(size for size, _ in stamp or ()), stamp)
+        size = sum(own for own, _ in stamp or ())
+        workers = workers if size >= SMALL_FILE and workers.read_by_themselves(paths) else LOCAL
+        digests = workers.run([partial(_hash, path) for path in paths], f"Hashing {name}")
+    if isinstance(content, Dataset):
+        # Writers name the parts anew each time, so their names do not count.
+        folders = (path.parent.relative_to(content.root).as_posix() for path in paths)
+        parts = sorted(map("{} {}".format, folders, digests))
+        digests = [hashlib.sha256("\n".join(parts).encode()).hexdigest()]
+    return Extract(name, content, digests[0], size, stamp)
 
 
 class _Result(FrameCells):

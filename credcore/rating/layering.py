@@ -42,15 +42,9 @@ def with_layers(
     pairs = pl.concat(history.partitions.map(partial(_terms_in_use, adjustment.years)))
     (deductible, limit), curve, pooled = pairs.to_numpy().T, None, 0.0
     if terms.has_sizes:
-        claims = Sizes(*np.hstack(history.partitions.map(partial(_sizes, grown))))
-        if count := claims.number.sum():
-            curve = Curve.fitted(
-                claims,
-                float(deductible.min()),
-                float((deductible + limit).max()),
-                cap if cap and is_used else 0,
-            )
-            pooled = float(claims.number[claims.number > 1].sum() / count)
+        span = float(deductible.min()), float((deductible + limit).max())
+        fit = partial(_curve, *span, cap if cap and is_used else 0)
+        curve, pooled = history.partitions.combined(partial(_sizes, grown), fit).get()
     layers = Layers(
         curve=_beside_claims(Curve.given(given), curve) if given else curve,
         target=terms.target,
@@ -85,6 +79,15 @@ def with_layers(
     spread = load if is_spread else 1.0
     layers = replace(layers, mean=(float(working[0]), float(working[1])), load=load, spread=spread)
     return replace(adjustment, layers=layers, spread=spread)
+
+
+def _curve(low: float, high: float, cap: float, sizes: list[Floats]) -> tuple[Curve | None, float]:
+    """Return the curve of all claims, and the share of them that are in rows of several."""
+    claims = Sizes(*np.hstack(sizes))
+    if not (count := claims.number.sum()):
+        return None, 0.0
+    pooled = claims.number[claims.number > 1].sum() / count
+    return Curve.fitted(claims, low, high, cap), float(pooled)
 
 
 def with_grown_claims(

@@ -147,10 +147,12 @@ def parse_years(column: pl.Series, order: DateOrder) -> pl.Series:
 
 
 def _plain_years(column: pl.Series) -> pl.Series | None:
-    if not column.dtype.is_integer():
+    is_four_digits = column.dtype == pl.String and (column.str.len_bytes() == 4).all()
+    if not (column.dtype.is_integer() or is_four_digits):
         return None
     years = column.cast(pl.Int32, strict=False)
-    return years if ((years >= 0) & (years <= 9999)).sum() == column.count() else None
+    is_year = (years >= 1_000 * is_four_digits) & (years <= 9999)
+    return years if is_year.sum() == column.count() else None
 
 
 def _plain_dates(column: pl.Series) -> pl.Series | None:

@@ -115,6 +115,8 @@ class MarkVotes(NamedTuple):
     def of(cls, name: str, lines: pl.Series, texts: pl.Series) -> "MarkVotes":
         if (with_marks := texts.filter(texts.str.contains("[.,．，]"))).is_empty():
             return cls(0, 0, {})
+        if with_marks.str.contains(r"^-?[0-9]+\.[0-9][0-9]?$").all():  # These are quick to tell.
+            return cls(len(with_marks), 0, {})
         digits, point, comma, either = pl.col("digits"), pl.col("point"), pl.col("comma"), {}
         marked = (
             _split_sign(with_marks)

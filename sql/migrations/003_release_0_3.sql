@@ -346,3 +346,21 @@ drop view if exists _store.source_rows;
 alter table _store.plain_rows rename to source_rows_plain;
 alter table _store.dated_rows rename to wide_source_rows;
 alter table _store.earned_rows rename to wide_earned_rows;
+
+-- Trying to compress ids takes longer than all else in storing them.
+create table _store.new_contracts (
+    contract_key integer not null using compression uncompressed,
+    portfolio varchar not null using compression dictionary,
+    contract varchar not null using compression uncompressed
+);
+insert into _store.new_contracts by name from _store.contracts;
+drop table _store.contracts;
+alter table _store.new_contracts rename to contracts;
+create table _store.new_units (
+    unit_key integer not null using compression uncompressed,
+    portfolio varchar not null using compression dictionary,
+    unit varchar not null using compression uncompressed
+);
+insert into _store.new_units by name from _store.units;
+drop table _store.units;
+alter table _store.new_units rename to units;

@@ -32,7 +32,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("credcore.loading.incoming.SMALL_FILE", 0)
+    monkeypatch.setattr("credcore.loading.sources.SMALL_FILE", 0)
     monkeypatch.setattr("credcore.read.text.BLOCK_BYTES", 3_001)
     monkeypatch.setattr("credcore.read.cells.BATCH_ROWS", 90)
 
