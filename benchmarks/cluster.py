@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from operator import sub
 from threading import Timer
 
 import psutil
@@ -69,13 +70,23 @@ def dask(bench):
     def reprice(name, count, kill_after=None):
         with cluster_of(bench, count) as (address, scheduler, workers):
             bench.new_project(book, f'[compute]\nscheduler = "{address}"\n', mapping=FLEETS)
-            before = cpu_of(*workers), cpu_of(scheduler, server)
+            before = [cpu_of(*workers), cpu_of(scheduler), cpu_of(server)]
             if kill_after:
                 Timer(kill_after, kill, workers[:1]).start()
             cost = bench.credcore("reprice", env=env)
-            own, others = cpu_of(*workers) - before[0], cpu_of(scheduler, server) - before[1]
+            own, others, prefect = map(
+                sub, [cpu_of(*workers), cpu_of(scheduler), cpu_of(server)], before
+            )
         (run,) = json.loads(bench.credcore("sql", "select result_hash from runs", "--json").output)
-        rows[name] = cost.wall, own, cost.cpu, others, own / (own + cost.cpu + others), cost.peak_gb
+        rows[name] = (
+            cost.wall,
+            own,
+            cost.cpu,
+            others,
+            prefect,
+            own / (own + cost.cpu + others),
+            cost.peak_gb,
+        )
         return run["result_hash"]
 
     with prefect_server(bench) as (server, env):
@@ -85,9 +96,18 @@ def dask(bench):
     if bench.has_actuar:
         cost = bench.actuar("buhlmann-straub", book)
         require_agreement(bench.folder / "project/rates.parquet", bench.folder / "actuar.csv")
-        rows["actuar"] = cost.wall, 0, cost.cpu, 0, 0, cost.peak_gb
+        rows["actuar"] = cost.wall, 0, cost.cpu, 0, 0, 0, cost.peak_gb
     print_table(
-        ["", "wall, s", "workers' CPU, s", "main", "servers", "workers' share", "main's peak, GB"],
+        [
+            "",
+            "wall, s",
+            "workers' CPU, s",
+            "main",
+            "scheduler",
+            "Prefect's server",
+            "workers' share",
+            "main's peak, GB",
+        ],
         [
             [name, *(f"{s:.0f}" for s in seconds), f"{share:.0%}", f"{peak:.2f}"]
             for name, (*seconds, share, peak) in rows.items()

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import cloudpickle
+import numpy as np
 
 from credcore.compute import on_worker, spill
 from credcore.compute.progress import step_name, track
@@ -137,14 +138,26 @@ class Cluster(Workers):
             contents.append(packer.content.getvalue())
             needs.append(packer.needs)
         paths = [self._new_file() for _ in contents]
-        return list(
-            zip(self._submit(name, on_worker.do, contents, paths, needs), paths, strict=True)
-        )
+        futures, homes = [], [None]
+        if contents[1:] and not any(needs):
+            # Neighbouring batches of a file are used together later, so each worker gets a run of them.
+            homes = [*self.client.nthreads()] or homes
+        for home, own in zip(homes, np.array_split(range(len(paths)), len(homes)), strict=True):
+            arguments = ([column[n] for n in own] for column in (contents, paths, needs))
+            futures += self._submit(name, on_worker.do, *arguments, home=home)
+        return list(zip(futures, paths, strict=True))
 
-    def _submit(self, name: str, task: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    def _submit(
+        self,
+        name: str,
+        task: Callable[..., Any],
+        *arguments: Sequence[Any],
+        home: str | None = None,
+    ) -> list[Any]:
         # Each task is a group of its own, because Dask places a large group without regard to its data.
         keys = [(f"{name}-{uuid.uuid4().hex}", 0) for _ in arguments[0]]
-        return list(self.client.map(task, *arguments, key=keys)) if keys else []
+        wish = {"workers": [home], "allow_other_workers": True} if home else {}
+        return list(self.client.map(task, *arguments, key=keys, **wish)) if keys else []
 
 
 def _only_small(job: Job[T]) -> tuple[Sequence[Any], T]:

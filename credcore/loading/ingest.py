@@ -23,6 +23,7 @@ from credcore.errors import Finding, InputError
 from credcore.loading import changes, exchange
 from credcore.loading.editions import earned_tables, partition_count, terms_of
 from credcore.loading.incoming import Frames, Incoming, read_files
+from credcore.loading.keys import Batch
 from credcore.loading.mappings import fingerprint, mappings_of
 from credcore.loading.project import Project
 from credcore.loading.report import FileReport, IngestReport
@@ -112,10 +113,10 @@ def _loaded_under(
 
 def _add_loads(
     session: Session, incoming: Incoming
-) -> tuple[list[int | None], list[Finding | Refusal], list[exchange.Batch]]:
+) -> tuple[list[int | None], list[Finding | Refusal], list[Batch]]:
     """Enter each file that was read as a new load. Return those loads, their findings and their rows."""
     load_ids, findings = list[int | None](), list[Finding | Refusal]()
-    batches = list[exchange.Batch]()
+    batches = list[Batch]()
     numbers = itertools.count(session.next_id("loads", "load_id"))
     for change, _ in incoming.files:
         if change.renamed_from:
@@ -177,7 +178,7 @@ def _renew_edition(
     plan: Plan,
     earlier: Edition | None,
     current: list[Load],
-    batches: list[exchange.Batch],
+    batches: list[Batch],
     is_check: bool = False,
 ) -> tuple[Edition, Tables | None, Sequence[Finding | Refusal]]:
     """Store the new `batches`, and find or store the edition of the `current` loads.

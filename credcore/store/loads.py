@@ -12,6 +12,7 @@ from credcore.records import Row
 from credcore.store.inserts import Inserts
 from credcore.store.session import Session, current_user, script
 
+IDS_AT_ONCE = 1_000_000
 STORED_AS = {"start": "first_day", "end": "last_day", "id": "claim_id", "premium": "charged"}
 
 
@@ -97,13 +98,13 @@ def rename(session: Session, load_id: int, file: str) -> None:
     )
 
 
-def known_ids(session: Session, portfolio: str, name: str, at_once: int) -> Iterator[pl.DataFrame]:
+def known_ids(session: Session, portfolio: str, name: str) -> Iterator[pl.DataFrame]:
     """Yield the ids of a portfolio's contracts or units, in order of their keys."""
     own = (
         f"from _store.{name}s where portfolio = $portfolio and {name}_key between $first and $last"
     )
-    for first in range(1, session.next_id(f"{name}s", f"{name}_key"), at_once):
-        span = {"first": first, "last": first + at_once - 1}
+    for first in range(1, session.next_id(f"{name}s", f"{name}_key"), IDS_AT_ONCE):
+        span = {"first": first, "last": first + IDS_AT_ONCE - 1}
         yield session.frame(f"select {name}_key, {name} {own}", portfolio=portfolio, **span)
 
 

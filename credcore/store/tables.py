@@ -41,15 +41,20 @@ _ALWAYS_FILLED = "load_id", "line", "contract_key", "year"
 _SHARED = {"profiles": "profile", "units": "unit_key"}  # by all contracts, with their keys
 
 
+class KeyedIds(NamedTuple):
+    name: str  # "contract" or "unit"
+    ids: Held[pl.DataFrame]  # all of the portfolio, in order of their keys
+    new: range  # the keys of those that are not yet stored
+
+
 class NewRows(NamedTuple):
     """The rows of the loads that are being stored. They are at hand, and so are not read back."""
 
     load_ids: set[int]
     parts: Kept[Frames]
     bounds: list[int]  # the first key of each part, and one beyond the last
-    contracts: Held[pl.DataFrame]  # all of the portfolio, in order of their keys
-    units: Held[pl.DataFrame]
-    new_keys: dict[str, range]  # of "contract" and of "unit"
+    contracts: KeyedIds
+    units: KeyedIds
 
 
 def as_loaded(
@@ -74,7 +79,11 @@ def as_loaded(
         return Tables(loads=loads, partitions=_read(session, loads, queries, partitions, workers))
     del queries["contracts"], queries["units"]
     query = queries.pop("profiles", None)
-    shared = new.contracts, new.units, Held(session.frame(query) if query else pl.DataFrame())
+    shared = (
+        new.contracts.ids,
+        new.units.ids,
+        Held(session.frame(query) if query else pl.DataFrame()),
+    )
     old = map(workers.hold, _frames(session, queries, new.bounds))
     merge = partial(_with_new_rows, loads, partitions > 1, *shared)
     jobs = [

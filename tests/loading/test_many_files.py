@@ -11,7 +11,7 @@ SETTINGS = {"policies": {"path": "p*.csv", "max_rejected": 0.5}, "prior": {"log"
 
 @pytest.mark.parametrize("gathered", [10, 100_000])
 def test_together_they_give_what_they_give_one_by_one(tmp_path, policies, monkeypatch, gathered):
-    monkeypatch.setattr("credcore.loading.exchange.ROWS_AT_LEAST", gathered)
+    monkeypatch.setattr("credcore.loading.keys.ROWS_AT_LEAST", gathered)
     together, apart = (Folder(tmp_path / name).configure(**SETTINGS) for name in ("all", "each"))
     reports, rows = [], policies.select(HEADER.strip().split(","))
     for n, (start, length) in enumerate([(0, 30), (30, 25), (55, 100), (155, 20), (175, 200)]):
