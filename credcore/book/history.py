@@ -150,7 +150,9 @@ def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     loose = add_up(loose, CONTRACT_YEAR, losses)
     at, nothing = year_positions(cells, loose), pl.zeros(cells.height, eager=True)
     found = pl.DataFrame({name: nothing.clone().scatter(at, loose[name]) for name in losses})
-    if cells.height < rows.height:
+    if loose.is_empty():
+        found = pl.DataFrame(dict.fromkeys(losses, np.zeros(rows.height)))
+    elif cells.height < rows.height:
         cell = group_numbers(rows, CONTRACT_YEAR)
         found = found[cell] * (rows["exposure"] / cells["exposure"][cell])
     for column, named in (("line", on_row), ("unit_key", of_unit)):
@@ -174,11 +176,16 @@ def _shared(
     """Share each claim among the rows of its year that have the same value in `column`."""
     own = (group_numbers(rows, CONTRACT_YEAR) << 32) + rows[column].to_numpy()
     cell = year_positions(cells, claims).to_numpy().astype(np.int64)
-    places, of_claim = np.unique((cell << 32) + claims[column].to_numpy(), return_inverse=True)
+    wanted, losses = (cell << 32) + claims[column].to_numpy(), claims.drop(*CONTRACT_YEAR, column)
+    if (own[1:] > own[:-1]).all() and (
+        own.take(at := own.searchsorted(wanted), mode="clip") == wanted
+    ).all():
+        # Each claim has just one row, so there is nothing to share.
+        return pl.DataFrame({c.name: np.bincount(at, c.to_numpy(), rows.height) for c in losses})
+    places, of_claim = np.unique(wanted, return_inverse=True)
     place = np.minimum(np.searchsorted(places, own), len(places) - 1)
     weight = rows["exposure"].clip(lower_bound=LEAST_WEIGHT) * pl.Series(places[place] == own)
     share = (weight / sum_over(place, weight)).to_numpy()
-    losses = claims.drop(*CONTRACT_YEAR, column)
     return pl.DataFrame(
         {c.name: np.bincount(of_claim, c.to_numpy())[place] * share for c in losses}
     )

@@ -16,6 +16,7 @@ from credcore.book.tables import stack
 from credcore.compute.codes import Codebook, Ids
 from credcore.compute.frames import order_of_texts
 from credcore.compute.partitions import AT_ONCE, Kept
+from credcore.compute.threads import in_blocks
 from credcore.compute.workers import Held, Job, Workers
 from credcore.panel import Ints
 from credcore.shortcuts import with_series, without_columns
@@ -120,7 +121,9 @@ def _with_unit_codes(part: Held[Frames]) -> tuple[list[Any], None]:
     units, frames = Ids("unit"), dict(part.take())
     for kind, rows in frames.items():
         if "unit" in rows:
-            frames[kind] = with_series(rows, unit=pl.Series(units.of(rows["unit"])))
+            blocks = in_blocks(rows.height or 1, max(rows.height // 8, ROWS_AT_LEAST))
+            codes = np.concatenate([units.of(rows["unit"][block]) for block in blocks])
+            frames[kind] = with_series(rows, unit=pl.Series(codes))
     return [frames, _with_first_load(units, frames)], None
 
 
