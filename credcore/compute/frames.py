@@ -1,7 +1,7 @@
 """Sort and add up rows quickly, with results that do not depend on the number of threads."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from credcore.compute.threads import in_blocks, in_parallel
 from credcore.shortcuts import with_series
 
+_BLOCK = 100_000  # rows whose temporary arrays stay in the cache
 LEAST_WEIGHT = 1e-200  # This replaces a weight of 0, so that rows without weight get equal shares.
 
 
@@ -18,43 +19,56 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
 
     The keys and the row's position are packed into one 64-bit integer, which sorts fastest.
     """
-    rows = rows.with_columns(rows[name].rechunk() for name in by if rows[name].n_chunks() > 1)
-    columns = [as_numpy(rows[name]) for name in by]
-    blocks = in_blocks(rows.height, 100_000)
+    keys, blocks = [as_numpy(rows[name]) for name in by], in_blocks(rows.height, _BLOCK)
     # Each block is checked with the first row of the next.
-    if all(_in_order([values[b.start : b.stop + 1] for values in columns]) for b in blocks):
+    if all(_in_order([values[b.start : b.stop + 1] for values in keys]) for b in blocks):
         return rows.rechunk()
-    least = [values.min() for values in columns]
-    widths = [(int(c.max()) - int(low)).bit_length() for c, low in zip(columns, least, strict=True)]
-    if (bits := rows.height.bit_length()) + sum(widths) > 64:
+    least, shift = [values.min() for values in keys], rows.height.bit_length()
+    position, fields = _Field(0, shift, np.uint32(0)), {}
+    for name, values, low in reversed([*zip(by, keys, least, strict=True)]):
+        if width := (int(values.max()) - int(low)).bit_length():
+            fields[name], shift = _Field(shift, width, low), shift + width
+    if shift > 64:
         return rows.sort(by, maintain_order=True)
     packed = np.arange(rows.height, dtype=np.uint64)
-    shifts = bits + sum(widths) - np.cumsum(widths)
-    fields = dict(zip(by, zip(columns, least, widths, shifts, strict=True), strict=True))
-    for block in blocks:
-        for values, low, width, shift in fields.values():
-            if width:
-                packed[block] |= (values[block] - low).astype(np.uint64) << np.uint64(shift)
+    for name, values in zip(by, keys, strict=True):
+        for block in blocks if name in fields else ():
+            packed[block] |= fields[name].packed(values[block])
+    # Each column is let go once it is sorted, so that the rows are not in memory twice.
+    names, columns = rows.columns, {own.name: own for own in rows}
+    del rows, keys, values
     packed.sort()
+    for name, field in fields.items():
+        dtype = columns.pop(name).dtype
+        columns[name] = pl.Series(name, field.unpacked(packed)).cast(dtype)
+    order = pl.Series(position.unpacked(packed))
+    del packed
 
-    def unpacked(width: int, shift: int, dtype: Any) -> NDArray[Any]:
-        values = np.empty(rows.height, dtype)
-        for block in blocks:
-            values[block] = packed[block] >> np.uint64(shift) & np.uint64((1 << width) - 1)
+    def in_order(name: str) -> pl.Series:
+        # A column is quickest to gather from in one piece.
+        return columns[name] if name in by else columns.pop(name).rechunk().gather(order)
+
+    return pl.DataFrame(
+        list(in_parallel(in_order, names) if blocks[10:] else map(in_order, names))
+    ).rechunk()
+
+
+class _Field(NamedTuple):
+    """Some bits of a packed integer, which hold how far a value is above the `least`."""
+
+    shift: int
+    width: int
+    least: Any
+
+    def packed(self, values: NDArray[Any]) -> NDArray[np.uint64]:
+        return np.asarray((values - self.least).astype(np.uint64) << np.uint64(self.shift))
+
+    def unpacked(self, packed: NDArray[np.uint64]) -> NDArray[Any]:
+        values, mask = np.empty(len(packed), self.least.dtype), np.uint64((1 << self.width) - 1)
+        for block in in_blocks(len(packed), _BLOCK):
+            values[block] = packed[block] >> np.uint64(self.shift) & mask
+        values += self.least
         return values
-
-    def in_order(column: pl.Series) -> pl.Series:
-        if column.name not in fields:  # It is quickest to gather from in one piece.
-            return column.rechunk().gather(order)
-        given, low, width, shift = fields[column.name]
-        if width:
-            values = unpacked(width, shift, given.dtype)
-            column = pl.Series(column.name, np.add(values, low, out=values)).cast(column.dtype)
-        return column
-
-    order = pl.Series(unpacked(bits, 0, np.uint32))
-    each: Any = in_parallel if blocks[10:] else map
-    return pl.DataFrame(list(each(in_order, rows)))
 
 
 def order_of_texts(texts: pl.Series) -> NDArray[Any]:

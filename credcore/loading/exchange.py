@@ -1,6 +1,5 @@
 """Sorting new rows into partitions of whole contracts, and storing them. The workers do the sorting."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import groupby, pairwise
@@ -107,10 +106,6 @@ def _split(bounds: list[int], share: Held[Frames]) -> tuple[list[Frames], None]:
 
 
 def _joined(pieces: list[Held[Frames]]) -> Frames:
-    frames = defaultdict(list)
-    for piece in pieces:
-        for name, rows in piece.take().items():
-            frames[name].append(rows)
-    return {
-        name: sorted_by(stack(frames.pop(name)), ("load_id", *CONTRACT_YEAR)) for name in [*frames]
-    }
+    frames, by = [dict(piece.take()) for piece in pieces], ("load_id", *CONTRACT_YEAR)
+    kinds = dict.fromkeys(kind for own in frames for kind in own)
+    return {k: sorted_by(stack([own.pop(k) for own in frames if k in own]), by) for k in kinds}

@@ -115,7 +115,7 @@ def test_a_terminal_gets_progress_bars_and_a_pipe_gets_plain_lines(book, policie
         while chunk := os.read(ours, 4096):
             shown += chunk
     assert json.loads(process.communicate()[0])["status"] == "published"
-    assert re.search(r"Storing \[red\]p\.csv.*━.*\d%", shown.decode())
+    assert re.search(r"Reading \[red\]p\.csv.*━.*\d%", shown.decode())
     lines = book.run("reprice").err.splitlines()
     assert all(re.fullmatch(r" *[\d.]+ s  [ -~]+", line) for line in lines)
     assert any(line.endswith("fit-model") for line in lines)

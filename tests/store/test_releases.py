@@ -14,12 +14,13 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from credcore.store import schema
+from credcore.store import row_tables, schema
+from tests.fleets import fleet_files, with_fleets
 from tests.folder import CLAIMS, Folder, simulated_files
 from tests.reference import release
 from tests.remote.test_deliveries import SQLite
 
-FORMATS = Path(__file__).with_name("formats")
+FORMATS = Path(__file__).parents[1] / "warehouse/formats"
 SETTINGS = {
     "claims": CLAIMS,
     "experience": {"trend": 0.03, "cap": 4000},
@@ -83,10 +84,10 @@ def test_a_released_warehouse_opens_whole_and_carries_on(version, tmp_path):
     move = diff["after"]["total_premium"] - diff["before"]["total_premium"]
     assert sum(own["amount"] for own in diff["bridge"]) == pytest.approx(move, abs=1e-4)
     assert "bridge_note" not in diff
-    files = with_files(folder).json("ingest")[
-        "files"
-    ]  # Overrides are read again, for their credits.
-    assert {file["kind"] for file in files if file["action"] != "unchanged"} == {"overrides"}
+    # Before format 3, overrides were read without their credits.
+    files = with_files(folder).json("ingest")["files"]
+    changed = {file["kind"] for file in files if file["action"] != "unchanged"}
+    assert changed == ({"overrides"} if version < "3" else set())
     run_id = folder.json("reprice")["run_id"]
     assert_frame_equal(
         folder.premiums().filter(rating_year=2023), folder.premiums("run-0002"), rel_tol=1e-10
@@ -138,6 +139,27 @@ def test_a_dated_book_of_format_1_is_rerun_by_todays_rules_and_is_then_read_agai
     assert_frame_equal(folder.premiums("run-0002"), anew, rel_tol=1e-12)
     assert_frame_equal(now, anew, rel_tol=1e-12)
     assert folder.json("diff", 1, 4)["split"]["settings"] == 0
+
+
+def with_two_claims_files(folder):
+    """Price dated fleets twice, as a large book: in narrow tables, and with earned rows that are shared."""
+    policies, claims = fleet_files(0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(row_tables, "LARGE", 1)
+        for rows in (claims[:-5], claims):
+            with_fleets(folder, policies, rows).text("reprice", "--draft")
+    return folder
+
+
+def test_a_large_dated_book_of_format_3_opens_whole(tmp_path):
+    folder, anew = (
+        opened("3-dated", tmp_path / "old"),
+        with_two_claims_files(Folder(tmp_path / "new")),
+    )
+    for view in ("panel", "premium_sources", "unit_premiums"):
+        assert_frame_equal(*(own.sql(f"from {view} order by all") for own in (folder, anew)))
+    for run in (1, 2):
+        assert all(found["largest"] < 1e-6 for found in folder.json("rerun", run)["differences"])
 
 
 @pytest.fixture
@@ -201,10 +223,18 @@ if __name__ == "__main__":
     os.environ["LOGNAME"] = "user"
     with TemporaryDirectory() as path:
         folder = with_files(Folder(Path(path)))
-        for command in (["reprice", "--year", 2022], ["reprice"], ["backtest"]):
-            folder.text(*command)
+        for year in (2022, 2023):  # The override is questioned, so each is published by hand.
+            folder.text(
+                "publish",
+                json.loads(folder.run("reprice", "--year", year, "--draft", "--json").out)[
+                    "run_id"
+                ],
+            )
+        folder.text("backtest")
         name = FORMATS / str(schema.latest_version())
         with name.with_suffix(".duckdb.xz").open("xb") as file:
             file.write(lzma.compress(folder.warehouse.read_bytes()))
         recorded = contents(folder) | {"split": folder.json("diff", 1, 2)["split"]}
         name.with_suffix(".json").write_text(json.dumps(recorded) + "\n")
+        dated = with_two_claims_files(Folder(Path(path) / "dated")).warehouse.read_bytes()
+        Path(f"{name}-dated.duckdb.xz").write_bytes(lzma.compress(dated))
