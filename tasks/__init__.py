@@ -71,6 +71,7 @@ def _task(
 
 
 read_files = _task(incoming.read_files, retry=[2, 10], on=(OSError, StillBeingWritten, Unreachable))
+# This step uses up the rows that it is given, and so cannot be retried.
 store_loads = _task(ingest.store_loads)
 retract_load = _task(ingest.retract_load)
 freeze_inputs = _task(inputs.freeze_inputs)

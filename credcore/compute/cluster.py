@@ -18,16 +18,18 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import cloudpickle
-import numpy as np
 
 from credcore.compute import on_worker, spill
 from credcore.compute.progress import step_name, track
+from credcore.compute.stamps import stamps
 from credcore.compute.threads import one_thread
 from credcore.compute.workers import LOCAL, Held, Job, Workers
 from credcore.errors import CredcoreError, InputError
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+log = logging.getLogger(__name__)
 
 _SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "1GB",  # A backtest's job brings its rows.
@@ -91,7 +93,7 @@ class Cluster(Workers):
 
     def stream(self, jobs: Iterable[Job[T]], name: str, at_once: int = 1) -> Iterator[T]:
         started = self._start((partial(_only_small, job) for job in jobs), name)
-        return (_result(*job) for job in track(started, name, len(started)))
+        return (_result(*job)[1] for job in track(started, name, len(started)))
 
     def make(
         self, jobs: Iterable[Job[tuple[Sequence[Any], T]]], name: str, at_once: int = 1
@@ -99,12 +101,18 @@ class Cluster(Workers):
         started = self._start(jobs, name)[::-1]
         for _ in track(range(len(started)), name, len(started)):
             future, path = started.pop()
-            count, small = _result(future, path, is_counted=True)
+            count, small = _result(future, path)
             # Each value becomes a task of its own, so that Dask sends a job only those that it needs.
             parts = [future]
             if count != 1:
                 parts = self._submit(f"{name}-part", on_worker.part, parts * count, range(count))
             yield [_OnWorker(self, part) for part in parts], small
+
+    def saved(self, values: list[Held[T]]) -> list[Held[T]]:
+        paths = [self._new_file() for _ in values]
+        saving = (partial(spill.save, path) for path in paths)
+        self.run([partial(Held.then, *job) for job in zip(values, saving, strict=True)], "save")
+        return [_OnWorker(self, own) for own in self._submit("load", on_worker.load, paths)]
 
     def interleave(self, jobs: Iterable[Job[T]], name: str) -> list[T]:
         """Run the jobs on threads that take turns: one runs while the others wait for workers."""
@@ -122,10 +130,12 @@ class Cluster(Workers):
             except KeyboardInterrupt:
                 self.client.close()  # This ends the threads' waiting.
                 raise
+            finally:
+                threads.shutdown(wait=False, cancel_futures=True)
 
     def read_by_themselves(self, paths: Sequence[Path]) -> bool:
-        seen = self.client.run(on_worker.stamps, paths, on_error="ignore").values()
-        return all(own == on_worker.stamps(paths) for own in seen)
+        seen = self.client.run(stamps, paths, on_error="ignore").values()
+        return bool(seen) and all(own == stamps(paths) for own in seen)
 
     def _new_file(self) -> Path:
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -138,34 +148,22 @@ class Cluster(Workers):
             contents.append(packer.content.getvalue())
             needs.append(packer.needs)
         paths = [self._new_file() for _ in contents]
-        futures, homes = [], [None]
-        if contents[1:] and not any(needs):
-            # Neighbouring batches of a file are used together later, so each worker gets a run of them.
-            homes = [*self.client.nthreads()] or homes
-        for home, own in zip(homes, np.array_split(range(len(paths)), len(homes)), strict=True):
-            arguments = ([column[n] for n in own] for column in (contents, paths, needs))
-            futures += self._submit(name, on_worker.do, *arguments, home=home)
+        futures = self._submit(name, on_worker.do, contents, paths, needs)
         return list(zip(futures, paths, strict=True))
 
-    def _submit(
-        self,
-        name: str,
-        task: Callable[..., Any],
-        *arguments: Sequence[Any],
-        home: str | None = None,
-    ) -> list[Any]:
+    def _submit(self, name: str, task: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
         # Each task is a group of its own, because Dask places a large group without regard to its data.
+        # None asks for a certain worker: if all die at once, Dask would wait for that one for ever.
         keys = [(f"{name}-{uuid.uuid4().hex}", 0) for _ in arguments[0]]
-        wish = {"workers": [home], "allow_other_workers": True} if home else {}
-        return list(self.client.map(task, *arguments, key=keys, **wish)) if keys else []
+        return list(self.client.map(task, *arguments, key=keys)) if keys else []
 
 
 def _only_small(job: Job[T]) -> tuple[Sequence[Any], T]:
     return (), job()
 
 
-def _result(future: Any, path: Path, is_counted: bool = False) -> Any:
-    """Wait for a job. Return its small result, with the number of its large ones if that is asked for."""
+def _result(future: Any, path: Path) -> tuple[int, Any]:
+    """Wait for a job. Return the number of its large results, and its small one."""
     from distributed import KilledWorker
 
     with ExitStack() as meanwhile:
@@ -184,8 +182,8 @@ def _result(future: Any, path: Path, is_counted: bool = False) -> Any:
                 "Dask's workers keep dying on the same job, probably from lack of memory. Give "
                 "them more, or raise partitions in [compute]."
             ) from None
-    result = spill.take(path)
-    return result if is_counted else result[1]
+    count, small = spill.take(path)
+    return count, small
 
 
 @contextmanager
@@ -215,6 +213,10 @@ def workers_for(
             raise InputError(
                 f'No Dask scheduler answers at "{scheduler}" ({error}). Check [compute] scheduler.'
             ) from None
+        if not client.nthreads():
+            log.info(
+                "The Dask scheduler at %s has no worker yet, so the run waits for one", scheduler
+            )
         yield Cluster(client, folder)
 
 

@@ -23,6 +23,8 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     # Each block is checked with the first row of the next.
     if all(_in_order([values[b.start : b.stop + 1] for values in keys]) for b in blocks):
         return rows.rechunk()
+    if any(values.dtype.kind not in "iu" for values in keys):
+        return rows.sort(by, maintain_order=True)
     least, shift = [values.min() for values in keys], rows.height.bit_length()
     position, fields = _Field(0, shift, np.uint32(0)), {}
     for name, values, low in reversed([*zip(by, keys, least, strict=True)]):

@@ -3,12 +3,12 @@
 import io
 import os
 import pickle
-from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from credcore.compute.memory import reuse_memory
+from credcore.errors import CredcoreError
 
 
 class Values:
@@ -45,6 +45,7 @@ def _prepare() -> None:
 def do(job: bytes, path: Path, needs: list[Values]) -> Values:
     """Run a job with the values that it needs. Keep its large results, and save the small one."""
     _prepare()
+    _require_folder(path)
     from credcore.compute import spill
     from credcore.compute.threads import one_thread
     from credcore.compute.workers import Held
@@ -68,13 +69,15 @@ def part(made: Values, number: int) -> Values:
 
 def load(path: Path) -> Values:
     _prepare()
+    _require_folder(path)
     from credcore.compute import spill
 
     return Values(spill.load(path))
 
 
-def stamps(paths: Sequence[Path]) -> list[tuple[int, int]] | None:
-    """Return the size of each file and the time of its last change, or None if one cannot be read."""
-    if not all(os.access(path, os.R_OK) for path in paths):
-        return None
-    return [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, paths)]
+def _require_folder(path: Path) -> None:
+    if not os.access(path.parent, os.W_OK):
+        raise CredcoreError(
+            f"A Dask worker cannot write to {path.parents[2]}. Every worker must see that folder at the "
+            "same path, and run as the same user as credcore."
+        )

@@ -42,6 +42,10 @@ class Held(Generic[T]):
         """Do this work where the value is, and return its small result."""
         return work(self.get())
 
+    def in_memory(self) -> Held[T]:
+        """Return the same value for many jobs to use, without each reading it from a file."""
+        return self
+
 
 class _OnFile(Held[T]):
     def __init__(self, value: T, workers: Workers) -> None:
@@ -57,6 +61,9 @@ class _OnFile(Held[T]):
         value = self.get()
         self._delete()
         return value
+
+    def in_memory(self) -> Held[T]:
+        return Held(self.take())
 
 
 def _delete(path: Path) -> None:
@@ -106,6 +113,10 @@ class Workers:
             held = [*map(self.hold, large)]
             del large
             yield held, small
+
+    def saved(self, values: list[Held[T]]) -> list[Held[T]]:
+        """Return the same values, such that a worker's death no longer undoes the work that made them."""
+        return values
 
     def interleave(self, jobs: Iterable[Job[T]], name: str) -> list[T]:
         """Run jobs that send work to the workers themselves, and so must run in this process."""

@@ -37,6 +37,11 @@ def terms_of(config: Config) -> str:
         "one_period": not policies.has_years,
         "one_risk": not policies.contract,
         "loss_sources": config.loss_sources,
+        # A new mapping makes new loads, but not of a file that is gone.
+        "mapped": [role for role in ("exposure", "ratio") if config.maps(role)],
+        "year": bool(policies.year),
+        "premiums": config.has_premiums,
+        "shares_premium": config.shares_premium,
     }
     # For these keys, false is not the same as unset.
     stated = policies.model_dump(include={"incremental"}, exclude_none=True)

@@ -73,7 +73,7 @@ class Keying(NamedTuple):
         first = self.session.next_id(f"{name}s", f"{name}_key")
         job = partial(_numbered_ids, name, known, first, seen)
         (((ids, *by_code), count),) = self.workers.make([job], "number")
-        return KeyedIds(name, ids, range(first, first + count)), by_code
+        return KeyedIds(name, ids.in_memory(), range(first, first + count)), by_code
 
     def _keyed(self, shares: Sequence[Held[Frames]], **keys: list[Held[Ints]]) -> Kept[Frames]:
         jobs = (

@@ -12,8 +12,8 @@ from pathlib import Path
 import polars as pl
 
 from credcore.book.tables import Load
-from credcore.compute.on_worker import stamps
 from credcore.compute.scratch import folder_for
+from credcore.compute.stamps import stamps
 from credcore.compute.workers import LOCAL, Workers
 from credcore.config import Source
 from credcore.errors import InputError

@@ -14,7 +14,7 @@ from credcore.book.layers import Layers
 from credcore.book.policy_terms import EXPIRING, row_terms, with_some_terms
 from credcore.book.segments import Segments, by_profile
 from credcore.compute.frames import LEAST_WEIGHT, add_up, closes_group, group_numbers, sum_over
-from credcore.compute.partitions import Partitions
+from credcore.compute.partitions import InMemory, Partitions
 from credcore.config import TERMS, Target
 from credcore.panel import CONTRACT_YEAR, contract_years
 from credcore.rating.prior import FittedPrior
@@ -53,7 +53,8 @@ class YearRows(NamedTuple):
 
 
 def year_rows(cover: PricedCover, segments: Sequence[Segments]) -> YearRows:
-    parts = cover.book.map(partial(_year_rows, cover, segments))
+    facts = replace(cover, book=InMemory())  # The workers have the partitions already.
+    parts = cover.book.map(partial(_year_rows, facts, segments))
     rows, past = (
         pl.concat(frames).sort("contract_key", maintain_order=True)
         for frames in zip(*parts, strict=True)

@@ -42,7 +42,7 @@ class Cells(ABC):
         trimmed. With `plain`, a CSV file is parsed straight into `types`, or NotPlain is raised.
         """
 
-    def shares(self, types: Types, plain: bool, workers: Workers) -> list[Job[pl.DataFrame]]:
+    def batch_jobs(self, types: Types, plain: bool, workers: Workers) -> list[Job[pl.DataFrame]]:
         """Return a job for each of the `batches`, if it can be read without those before it."""
         return []
 
@@ -80,9 +80,9 @@ class FrameCells(Cells):
         self.header = header or self.schema.names()
 
     def batches(self, types: Types, plain: bool) -> Iterator[pl.DataFrame]:
-        return map(call, self.shares(types, plain))
+        return map(call, self.batch_jobs(types, plain))
 
-    def shares(
+    def batch_jobs(
         self, types: Types, plain: bool, workers: Workers = LOCAL
     ) -> list[Job[pl.DataFrame]]:
         wanted = self.frame.select(

@@ -218,7 +218,7 @@ class CsvCells(Cells):
             partial(self._read, types, plain), (block for block, _ in self._blocks())
         )
 
-    def shares(self, types: Types, plain: bool, workers: Workers) -> list[Job[pl.DataFrame]]:
+    def batch_jobs(self, types: Types, plain: bool, workers: Workers) -> list[Job[pl.DataFrame]]:
         """Let one worker find where the blocks start. A gzip file can only be read from its beginning."""
         if self.file.is_packed:
             return []
@@ -239,7 +239,10 @@ class CsvCells(Cells):
     def _blocks(
         self, size: int = 0, place: _Place | None = None
     ) -> Iterator[tuple[Block, Callable[[], _Place]]]:
-        """Yield the rows below the header, each block with a function that gives the next one's place."""
+        """Yield the rows below the header, each block with a function that gives the next one's place.
+
+        That function takes time, and is right only until the next block is read.
+        """
         start, line, to_skip, rest = place or self._top
         for lines, tell in self.file.blocks(size or text.BLOCK_BYTES, start):
             *skipped, lines = lines.split(b"\n", to_skip)

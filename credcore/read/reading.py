@@ -12,8 +12,8 @@ from typing import cast
 
 import polars as pl
 
-from credcore.compute.on_worker import stamps
 from credcore.compute.partitions import Spool
+from credcore.compute.stamps import stamps
 from credcore.compute.workers import LOCAL, Held, Job, Workers
 from credcore.errors import CredcoreError, Finding, InputError
 from credcore.panel import MAX_YEAR_SPAN, MEASURES
@@ -116,15 +116,15 @@ class _Source:
             if plain:  # Most files that are not plain show it at once.
                 next(self.cells.batches(types, plain), None)
             check = partial(require_unchanged, self.cells.name, self.paths, stamps(self.paths))
-            if shares := self.cells.shares(types, plain, self.workers):
-                return [partial(_checked, share, check) for share in shares]
+            if jobs := self.cells.batch_jobs(types, plain, self.workers):
+                return [partial(_checked, job, check) for job in jobs]
         return (partial(Held.take, Held(batch)) for batch in self.cells.batches(types, plain))
 
 
-def _checked(share: Job[pl.DataFrame], check: Job[None]) -> pl.DataFrame:
-    """Read a share, which may happen again much later if a worker dies. The file must be the same."""
+def _checked(read: Job[pl.DataFrame], check: Job[None]) -> pl.DataFrame:
+    """Read a batch, which may happen again much later if a worker dies. The file must be the same."""
     try:
-        return share()
+        return read()
     finally:
         check()
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from threading import Lock
 
 import numpy as np
 import polars as pl
@@ -18,20 +19,17 @@ ByTable = list[tuple[str, pl.DataFrame]]  # frames, each with the name of its ta
 class Inserts:
     """This gathers small frames by table, and inserts large ones while other work goes on."""
 
-    def __init__(self, session: Session, thread: ThreadPoolExecutor) -> None:
-        self._session, self._thread = session, thread
+    def __init__(self, session: Session) -> None:
+        self._session, self._thread = session, ThreadPoolExecutor(1)
         self._under_way: list[Future[None]] = []
         self._waiting: dict[str, list[tuple[pl.DataFrame, Row]]] = defaultdict(list)
-        self.is_abandoned = False
+        self._is_abandoned, self._inserting = False, Lock()
 
-    @property
-    def session(self) -> Session:
-        """Insert all that has been added, and return the session."""
+    def finish(self) -> None:
         while self._under_way:
             self._under_way.pop(0).result()
         while self._waiting:
             self._send(*self._waiting.popitem())
-        return self._session
 
     def add(self, table: str, frame: pl.DataFrame, **constants: int | str) -> None:
         if frame.height:
@@ -43,11 +41,18 @@ class Inserts:
         def insert() -> None:
             for part in parts:
                 for table, frame in part:
-                    if self.is_abandoned:
-                        return
-                    row_tables.add(self._session, table, frame, **constants)
+                    with self._inserting:
+                        if self._is_abandoned:
+                            return
+                        row_tables.add(self._session, table, frame, **constants)
 
         self._under_way.append(self._thread.submit(insert))
+
+    def abandon(self) -> None:
+        """Let the running insert end, and start no other. The thread may still be waiting for a worker."""
+        self._is_abandoned = True
+        with self._inserting:
+            self._thread.shutdown(wait=False, cancel_futures=True)
 
     def _send(self, table: str, added: list[tuple[pl.DataFrame, Row]]) -> None:
         frames, constants = zip(*added, strict=True)
@@ -60,11 +65,10 @@ class Inserts:
 
 @contextmanager
 def inserting(session: Session) -> Iterator[Inserts]:
-    """Yield an `Inserts`. Until the block ends, use the session only through it."""
-    with ThreadPoolExecutor(1) as thread:
-        inserts = Inserts(session, thread)
-        try:
-            yield inserts
-            inserts.session  # noqa: B018
-        finally:
-            inserts.is_abandoned = True
+    """Yield an `Inserts`. Until the block ends, nothing else may use the session."""
+    inserts = Inserts(session)
+    try:
+        yield inserts
+        inserts.finish()
+    finally:
+        inserts.abandon()

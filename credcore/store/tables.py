@@ -90,7 +90,9 @@ def as_loaded(
         partial(merge, *own) for own in zip(pairwise(new.bounds), old, new.parts.parts, strict=True)
     ]
     made = Kept.made(workers, jobs, "gather-rows")
-    return Tables(loads=loads, partitions=made if partitions > 1 else InMemory(*made))
+    # From here on, a run needs no source file, even if a worker dies.
+    kept = Kept(workers, workers.saved(made.parts)) if partitions > 1 else InMemory(*made)
+    return Tables(loads=loads, partitions=kept)
 
 
 def _with_new_rows(
@@ -101,17 +103,17 @@ def _with_new_rows(
     profiles: Held[pl.DataFrame],
     keys: tuple[int, int],
     old: Held[Frames],
-    new: Held[Frames],
+    added: Held[Frames],
 ) -> SourceRows:
     """Return one partition just as the warehouse will give it, once the new rows are stored."""
     frames = {name: rows for name, rows in old.take().items() if rows.height}
-    for kind, rows in new.get().items():
+    for kind, rows in added.get().items():
         counts = is_current(loads)
         if kind == "unreadable":
             counts = pl.col("load_id").is_in([load.load_id for load in loads])
         if not rows.select(counts.all()).item():
             rows = rows.filter(counts)
-        if rows.height:
+        if rows.height and kind != "overrides":
             frames[kind] = stack([frames[kind], rows]).rechunk() if kind in frames else rows
     known = contracts.get()
     first, last = np.searchsorted(known["contract_key"].to_numpy(), keys).tolist()

@@ -2,14 +2,14 @@
 
 import gzip
 import os
+from dataclasses import dataclass
 from datetime import date
 
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from credcore import InputError
-from credcore.compute import on_worker
+from credcore import CredcoreError, InputError
 from credcore.compute.cluster import workers_for
 from credcore.compute.runner import Runner
 from credcore.jobs import jobs
@@ -110,12 +110,33 @@ def test_later_loads_join_the_stored_rows(cluster, tmp_path):
     assert_same_warehouses(*folders)
 
 
+def test_a_second_year_is_limited_and_monitored_as_in_one_process(cluster, tmp_path):
+    folders = [fleets_in(tmp_path / name, "clean") for name in ("alone", "spread")]
+    for folder, runner in zip(folders, (Runner(), Runner(cluster)), strict=True):
+        folder.write(
+            folder.config.read_text().replace('"fixed" = 35', "max_increase = 0.1"), "credcore.toml"
+        )
+        folder.text(
+            "publish", jobs.reprice(Project.open(folder.config), Runner(), year=2023, draft=True)
+        )
+        folder.text(
+            "publish", jobs.reprice(Project.open(folder.config), Runner(), year=2024, draft=True)
+        )
+        jobs.reprice(Project.open(folder.config), runner, draft=True)
+    assert_same_warehouses(*folders)
+    alone, spread = (
+        own.sql("from monitoring where run_id = 'run-0003' order by all") for own in folders
+    )
+    assert alone.height
+    assert_frame_equal(alone, spread)
+
+
 def test_files_that_the_workers_do_not_see_are_handed_to_them(cluster, tmp_path, monkeypatch):
     alone, spread = (fleets_in(tmp_path / name, "untidy") for name in ("alone", "spread"))
     jobs.reprice(Project.open(alone.config), Runner(), draft=True)
-    monkeypatch.setattr(on_worker, "stamps", lambda paths: os.getpid())
-    monkeypatch.delattr(delimited.CsvCells, "shares")
-    monkeypatch.delattr(delimited.Cells, "shares")
+    monkeypatch.setattr("credcore.compute.cluster.stamps", lambda paths: os.getpid())
+    monkeypatch.delattr(delimited.CsvCells, "batch_jobs")
+    monkeypatch.delattr(delimited.Cells, "batch_jobs")
     jobs.reprice(Project.open(spread.config), Runner(cluster), draft=True)
     assert_same_warehouses(alone, spread)
 
@@ -128,16 +149,38 @@ def test_a_fault_far_down_a_file_is_reported_with_its_line(cluster, tmp_path):
         jobs.ingest(Project.open(folder.config), Runner(cluster))
 
 
-def test_a_share_is_not_read_again_from_a_file_that_has_changed(cluster, tmp_path):
+@dataclass(frozen=True)
+class Mishap(Runner):
+    """Before one step, the policy file changes and all workers die."""
+
+    folder: Folder = None
+    before: str = ""
+
+    def wrap(self, step):
+        if step.__name__ == self.before:
+            self.folder.write((self.folder.path / "policies.csv").read_text().replace("car", "van"))
+            self.workers.client.restart_workers([*self.workers.client.nthreads()])
+        return step
+
+
+def test_a_batch_is_not_read_again_from_a_file_that_has_changed(cluster, tmp_path):
     folder = fleets_in(tmp_path, "clean")
 
-    class Replacing(Runner):
-        def wrap(self, step):
-            if step.__name__ == "store_loads":
-                folder.write((tmp_path / "policies.csv").read_text().replace("car", "van"))
-                cluster.client.restart_workers([*cluster.client.nthreads()])
-            return step
-
     with pytest.raises(reading.StillBeingWritten, match=r"policies\.csv changed"):
-        jobs.ingest(Project.open(folder.config), Replacing(cluster))
+        jobs.ingest(Project.open(folder.config), Mishap(cluster, None, folder, "store_loads"))
     assert folder.sql("from loads").is_empty()
+
+
+def test_once_the_rows_are_stored_a_dead_worker_needs_no_file(cluster, tmp_path):
+    alone, spread = (fleets_in(tmp_path / name, "clean") for name in ("alone", "spread"))
+    jobs.reprice(Project.open(alone.config), Runner(), draft=True)
+    jobs.reprice(
+        Project.open(spread.config), Mishap(cluster, None, spread, "fit_model"), draft=True
+    )
+    assert_same_warehouses(alone, spread)
+
+
+def test_a_worker_without_the_scratch_folder_says_so(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "_new_file", lambda: tmp_path / "a.work/elsewhere/run/file")
+    with pytest.raises(CredcoreError, match=r"worker cannot write to .*a\.work\. "):
+        cluster.run([int], "anything")

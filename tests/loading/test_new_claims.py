@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from credcore.book import counting
-from tests.fleets import fleet_files, with_fleets
+from tests.fleets import MAPPING, SETTINGS, fleet_files, with_fleets
 from tests.folder import Folder
 
 VIEWS = "panel", "premium_sources", "cover_premiums", "unit_premiums", "rejected_rows"
@@ -65,3 +65,17 @@ def test_they_are_earned_again_if_they_or_their_settings_change(folder, change):
     rows = policies.with_columns(pl.col("exposure") * (0.5 if change == "file" else 1))
     with_fleets(folder, rows if change == "file" else policies, claims[1:], mapping).text("ingest")
     assert folder.sql("select sum(exposure) from panel").item() < before
+
+
+def test_rows_that_were_earned_without_their_premium_are_not_shared(folder):
+    policies, claims = fleet_files(0)
+    with_fleets(folder, policies.with_columns(paid=900.0), claims[1:], {"premium": "paid"}).text(
+        "ingest"
+    )
+    mapping = MAPPING | {"valuation_date": date(2024, 9, 29)}
+    (folder.path / "policies.csv").unlink()
+    folder.configure(mapping, **SETTINGS).text("ingest")
+    folder.write(claims, "claims.csv").configure(mapping | {"premium": "paid"}, **SETTINGS)
+    folder.text("reprice", "--draft")
+    assert folder.sql("select count(current_premium) from premium_history").item()
+    assert folder.json("rerun", 1)["identical"]

@@ -34,6 +34,8 @@ def test_what_was_stored_replays_to_the_same_bits(folder, monkeypatch, at_hand, 
     unreadable = policies[:1].with_columns(exposure=pl.lit("many"))
     early = pl.concat([policies.remove(is_late), unreadable], how="vertical_relaxed")
     settings = {"compute": {"partitions": partitions}, "claims": CLAIMS | {"max_rejected": 1}}
+    folder.write("contract,credit,reason\nF1,10%,Cameras\n", "overrides.csv")
+    settings["premium"] = {"overrides": "overrides.csv"}
     with_fleets(folder, early, claims[10:], **settings).text("ingest")
     folder.write(policies.filter(is_late), "policies2.csv").text("reprice", "--draft")
     folder.write(claims, "claims.csv").text("reprice", "--draft")
