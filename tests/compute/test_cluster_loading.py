@@ -124,10 +124,8 @@ def test_a_second_year_is_limited_and_monitored_as_in_one_process(cluster, tmp_p
         )
         jobs.reprice(Project.open(folder.config), runner, draft=True)
     assert_same_warehouses(*folders)
-    alone, spread = (
-        own.sql("from monitoring where run_id = 'run-0003' order by all") for own in folders
-    )
-    assert alone.height
+    alone, spread = (own.sql("from monitoring order by all") for own in folders)
+    assert "run-0002" in alone["run_id"]
     assert_frame_equal(alone, spread)
 
 
