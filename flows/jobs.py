@@ -1,7 +1,8 @@
 """Each flow runs a job of `credcore.jobs`, with every step as a task."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -72,7 +73,7 @@ def ingest(
     """
     project = Project.open(config)
     frames: Frames = {"policies": policies, "claims": claims, "renewals": renewals}
-    with _workers(project) as workers:
+    with _with_workers(project) as (project, workers):
         runner = TaskRunner(workers, assets_of=None if check else project.config.portfolio)
         report = jobs.ingest(project, runner, check=check, retract=retract, frames=frames)
     artifacts.post_ingest(project.config.portfolio, report)
@@ -191,16 +192,20 @@ def check(config: Path = DEFAULT_FILE, notify: bool = False) -> dict[str, Any]:
     return rehearsal.model_dump()
 
 
-def _workers(project: Project) -> AbstractContextManager[Workers]:
+@contextmanager
+def _with_workers(project: Project) -> Iterator[tuple[Project, Workers]]:
+    """Open the cluster, if there is one, and yield the project as a job on it must use it."""
     compute, scratch = project.config.compute, project.warehouse.scratch(project.config.portfolio)
-    return workers_for(compute.scheduler, scratch, compute.workers or 2, compute.memory_bytes)
+    count, memory = compute.workers or 2, compute.memory_bytes
+    with workers_for(compute.scheduler, scratch, count, memory) as workers:
+        yield replace(project, is_beside_a_cluster=bool(compute.scheduler)), workers
 
 
 def _run(job: Callable[..., str], project: Project, *args: object, **kwargs: object) -> str:
     assets_of = project.config.portfolio if job is jobs.reprice else None
     try:
-        with _workers(project) as workers:
-            run_id = job(project, TaskRunner(workers, flow_run.id, assets_of), *args, **kwargs)
+        with _with_workers(project) as (own, workers):
+            run_id = job(own, TaskRunner(workers, flow_run.id, assets_of), *args, **kwargs)
     except NotDelivered as error:
         _post(project, error.run_id or "")
         raise

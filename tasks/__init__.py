@@ -25,7 +25,7 @@ from credcore.loading import incoming, ingest
 from credcore.loading.project import Project as Project
 from credcore.rating import adjusting, backtest, estimate, forecast, links, premium, rating
 from credcore.rating.prices import RatedCover as RatedCover
-from credcore.read.reading import StillBeingWritten
+from credcore.read.opening import StillBeingWritten
 from credcore.store.session import Busy
 from credcore.tasks import events
 

@@ -83,15 +83,19 @@ def _one_renewal_day(rows: pl.DataFrame) -> pl.DataFrame:
 
     A contract is left out if they begin on several days, or are no more than half of its rows.
     """
-    starts = rows.group_by(*CONTRACT, "first_day").agg(rows=pl.len(), yearly=_IS_YEARLY.sum())
-    day, yearly = pl.col("anniversary"), pl.col("yearly")
+    days_of_year = days.by_day(_days_of_year, rows["first_day"])
+    day = pl.col("anniversary")
     return (
-        starts.with_columns(anniversary=pl.when(yearly > 0).then(_day_of_year(_FIRST)))
+        rows.select(*CONTRACT, anniversary=pl.when(_IS_YEARLY).then(days_of_year))
         .group_by(CONTRACT)
-        .agg(day.min(), is_one=day.min() == day.max(), is_most=2 * yearly.sum() > pl.sum("rows"))
+        .agg(day.min(), is_one=day.min() == day.max(), is_most=2 * day.count() > pl.len())
         .filter("is_one", "is_most")
         .select(*CONTRACT, day)
     )
+
+
+def _days_of_year(dates: pl.Series) -> pl.Series:
+    return pl.select(_day_of_year(pl.lit(dates))).to_series()
 
 
 def _anniversaries(rows: pl.DataFrame, by: tuple[str, ...]) -> pl.DataFrame:

@@ -53,7 +53,7 @@ def calendar_of(tables: Tables, config: Config) -> Calendar:
 
 
 def _terms(rows: SourceRows) -> pl.DataFrame:
-    # Both days as one number are grouped three times as fast.
+    # One column is quicker to group by than two, so both days are packed into one number.
     first, last = (day.to_physical().cast(pl.Int64) for day in (_FIRST, _LAST))
     found = rows.policies.select(term=first * 2**32 + last + 2**31).group_by("term").len("rows")
     days = {"first_day": pl.col("term") // 2**32, "last_day": pl.col("term") % 2**32 - 2**31}

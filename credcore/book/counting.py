@@ -179,7 +179,7 @@ def _earn(
         blocks = (own for (own,) in _blocks(rows.policies))
         done = in_parallel(partial(_earn_block, config, calendar, precedence), blocks)
         earned, traces = zip(*done, strict=True)
-        rows = rows._replace(policies=stack(earned), traces=Traces.merged(traces))
+        rows = rows._replace(policies=stack(earned).rechunk(), traces=Traces.merged(traces))
     return _with_places(config, rows)
 
 

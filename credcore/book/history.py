@@ -147,18 +147,26 @@ def with_claim_totals(rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     losses = [name for name in MEASURES if name in claims]
     cells = contract_years(rows[*CONTRACT_YEAR, "exposure"])
     on_row, of_unit, loose = _by_what_they_name(claims)
-    loose = add_up(loose, CONTRACT_YEAR, losses)
-    at, nothing = year_positions(cells, loose), pl.zeros(cells.height, eager=True)
-    found = pl.DataFrame({name: nothing.clone().scatter(at, loose[name]) for name in losses})
     if loose.is_empty():
         found = pl.DataFrame(dict.fromkeys(losses, np.zeros(rows.height)))
-    elif cells.height < rows.height:
-        cell = group_numbers(rows, CONTRACT_YEAR)
-        found = found[cell] * (rows["exposure"] / cells["exposure"][cell])
+    else:
+        found = _shared_in_years(rows, cells, add_up(loose, CONTRACT_YEAR, losses), losses)
     for column, named in (("line", on_row), ("unit_key", of_unit)):
         if named.height:
             found += _shared(rows, cells, named.select(*CONTRACT_YEAR, column, *losses), column)
     return with_series(rows, **found.to_dict())
+
+
+def _shared_in_years(
+    rows: pl.DataFrame, cells: pl.DataFrame, totals: pl.DataFrame, losses: list[str]
+) -> pl.DataFrame:
+    """Share each contract-year's `totals` among all its rows."""
+    at, nothing = year_positions(cells, totals), pl.zeros(cells.height, eager=True)
+    found = pl.DataFrame({name: nothing.clone().scatter(at, totals[name]) for name in losses})
+    if cells.height == rows.height:
+        return found
+    cell = group_numbers(rows, CONTRACT_YEAR)
+    return found[cell] * (rows["exposure"] / cells["exposure"][cell])
 
 
 def _by_what_they_name(claims: pl.DataFrame) -> tuple[pl.DataFrame, ...]:

@@ -12,7 +12,7 @@ import polars as pl
 
 from credcore.compute.frames import add_up, opens_group
 from credcore.compute.partitions import Partitions
-from credcore.compute.threads import in_blocks
+from credcore.compute.threads import by_blocks
 from credcore.panel import CONTRACT_YEAR, Floats, Ints
 
 USUAL_SPREAD = 0.03  # τ: how far the yearly trends of books lie from what is expected of them
@@ -244,12 +244,13 @@ def _with_effects(
 
 def _expected(constant: float, index: Floats, table: _Table) -> tuple[Floats, Floats]:
     """Return each year's fitted losses, and the sums of products that Newton's method needs."""
-    fitted, products = np.zeros(len(index)), np.zeros((len(index), len(index)))
-    for block in in_blocks(len(table.losses)):
+
+    def sums(block: slice) -> tuple[Floats, Floats]:
         weights = table.weights[block]
         volume = weights @ index + constant
         inverse = np.divide(1, volume, out=np.zeros_like(volume), where=volume > 0)
         effect = (table.losses[block] + constant) * inverse
-        fitted += effect @ weights
-        products += (weights.T * (effect * inverse)) @ weights
+        return effect @ weights, (weights.T * (effect * inverse)) @ weights
+
+    fitted, products = map(sum, zip(*by_blocks(sums, len(table.losses), 8_192), strict=True))
     return index * fitted, np.outer(index, index) * products

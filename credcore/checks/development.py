@@ -230,8 +230,11 @@ def _yearly_rates(data: CoverData) -> tuple[list[int], np.ndarray, np.ndarray]:
 
 
 def _chance(gap: float, error: float, freedom: int) -> float:
-    """Return the chance of a gap this large, in either direction, by Student's t."""
-    if abs(gap) < 2 * error:  # This is far from unlikely, and scipy is slow to import.
+    """Return the chance of a gap this large, in either direction, by Student's t.
+
+    A gap within two errors is given a chance of 1, which spares the slow import of scipy.
+    """
+    if abs(gap) < 2 * error:
         return 1.0
     from scipy.special import stdtr
 

@@ -117,7 +117,7 @@ def _losses_by_period(rows: SourceRows) -> pl.DataFrame:
 @GAPS
 def claims_cut_short(loaded: Loaded) -> Findings:
     if loaded.config.claims and loaded.exposure:
-        dates = loaded.claim_days("counted_claims")
+        dates = loaded.claim_days(only_priced=True)
         yield from [*_ids_without_claims(loaded)][:1]
         if len(dates) >= 2 * MISSED and len(loaded.exposure) > 1:
             yield from _ends_without_claims(loaded, dates)
@@ -129,8 +129,11 @@ def claims_cut_short(loaded: Loaded) -> Findings:
 
 def _ids_without_claims(loaded: Loaded) -> Findings:
     last, of_claim = max(loaded.exposure), pl.col("policy_year")
+    in_all, in_last = (
+        sum(loaded.tables.partitions.map(partial(_years_with_claims, since))) for since in (0, last)
+    )
     for is_end, since, least in ((True, 0, LITTLE), (False, 0, LITTLE), (True, last, 0.05)):
-        losses = sum(loaded.tables.partitions.map(partial(_years_with_claims, since)))
+        losses = in_last if since else in_all
         among = pl.col("year") >= since
         for edge, contracts, share, _ in _beyond(
             loaded, "claims", of_claim >= since, among, is_end

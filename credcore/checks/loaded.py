@@ -1,6 +1,6 @@
 """The earned rows of all current loads, in the form that the rules about rows take."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -11,7 +11,6 @@ from credcore.book.marks import Marks
 from credcore.book.tables import Load, SourceRows, Tables, Traces
 from credcore.checks import SHOWN_REJECTS
 from credcore.compute.partitions import InMemory
-from credcore.compute.workers import Held
 from credcore.config import Config
 from credcore.days import Day, Reach
 from credcore.records import Row
@@ -25,6 +24,7 @@ class Versions(NamedTuple):
     loads: Sequence[Load]
     rows: Mapping[int, Mapping[int, int]]  # by load_id
     run_id: str | None  # the published run that priced them, if one did
+    valuation_date: Day | None
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,12 @@ class Loaded:
     def marks(self) -> Marks:
         return self.traces.marks
 
-    def with_all_claims(self, rules: Callable[["Loaded"], Iterable[T]]) -> list[T]:
+    def with_all_claims(self, rules: Callable[["Loaded"], T]) -> T:
         """Apply rules that need `claim_rows` or `claims`, and no policy row. On a cluster, a worker does."""
-        return self._of_claims.then(partial(_findings, rules))
-
-    @cached_property
-    def _of_claims(self) -> Held["Loaded"]:
         if isinstance(partitions := self.tables.partitions, InMemory):
-            return Held(self)
+            return rules(self)
         loaded = replace(self, tables=replace(self.tables, partitions=InMemory()))
-        return partitions.combined(_without_policies, partial(_with_partitions, loaded))
+        return partitions.combined(_without_policies, partial(_with_partitions, loaded)).then(rules)
 
     @cached_property
     def claim_rows(self) -> pl.DataFrame:
@@ -80,9 +76,9 @@ class Loaded:
         """The claims by policy_year: their `rows`, and the absolute sums of `claims` and `amount`."""
         return self.tables.gather(_claim_totals).group_by("policy_year").sum()
 
-    def claim_days(self, frame: str) -> pl.Series:
-        """Return the distinct dates of loss, in order, of the "claims" or the "counted_claims"."""
-        return self.tables.gather(_days_of, frame).to_series().unique().sort()
+    def claim_days(self, only_priced: bool = False) -> pl.Series:
+        """Return the distinct dates of loss, in order: of all rows, or of the claims that have cover."""
+        return self.tables.gather(_days_of, only_priced).to_series().unique().sort()
 
     @cached_property
     def contracts(self) -> pl.DataFrame:
@@ -116,10 +112,6 @@ class Loaded:
         return first.with_columns(file=pl.lit(load.file)).to_dicts()
 
 
-def _findings(rules: Callable[[Loaded], Iterable[T]], loaded: Loaded) -> list[T]:
-    return list(rules(loaded))
-
-
 def _without_policies(rows: SourceRows) -> SourceRows:
     nothing = pl.DataFrame()
     return SourceRows(nothing, nothing, nothing, nothing, rows.claims, nothing, traces=rows.traces)
@@ -134,6 +126,6 @@ def _claim_totals(rows: SourceRows) -> pl.DataFrame:
     return rows.counted_claims.group_by("policy_year").agg(sums, rows=pl.len())
 
 
-def _days_of(frame: str, rows: SourceRows) -> pl.DataFrame:
-    days: pl.Series = getattr(rows, frame)["first_day"]
-    return days.drop_nulls().unique().to_frame()
+def _days_of(only_priced: bool, rows: SourceRows) -> pl.DataFrame:
+    claims = rows.counted_claims.drop_nulls("policy_year") if only_priced else rows.claims
+    return claims["first_day"].drop_nulls().unique().to_frame()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
+from credcore import days
 from credcore.answers import Answer, Rows, setting
 from credcore.book.tables import SourceRows
 from credcore.checks import ALL, SOME, Checklist, Findings, figure
@@ -106,13 +107,21 @@ def _versions(loaded: Loaded) -> Iterator[tuple[str, str, Counter[int], Counter[
             yield kind, listed(changed), old, new
 
 
+def _first_year_cut_short(loaded: Loaded) -> float:
+    """Return the first year that loses rows because valuation_date has moved back, or else infinity."""
+    day, starts = loaded.config.policies.valuation_date, loaded.config.policies.first_day_of_year
+    if day and loaded.before and day < (loaded.before.valuation_date or days.OPEN_END):
+        return days.year_of(day, starts) + (days.share_of_year(day, starts) == 1)
+    return float("inf")
+
+
 @ALL_POLICY_ROWS
 def file_shrank(loaded: Loaded) -> Findings:
     """Report years that have lost rows. With a new year, the export may only leave out lapsed contracts."""
+    cut_short = _first_year_cut_short(loaded)
     for _, files, old, new in _versions(loaded):
-        if years := sorted(
-            year for year in old.keys() & new.keys() if new[year] < SHRUNK * old[year]
-        ):
+        whole = (year for year in old.keys() & new.keys() if year < cut_short)
+        if years := sorted(year for year in whole if new[year] < SHRUNK * old[year]):
             had, has = (sum(rows[year] for year in years) for rows in (old, new))
             is_doubt = loaded.before and loaded.before.run_id and max(new) <= max(old)
             yield (

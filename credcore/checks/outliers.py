@@ -10,7 +10,7 @@ from credcore.answers import Answer
 from credcore.book.history import History
 from credcore.checks import ALL, SOME, Checklist, Findings, figure
 from credcore.checks.level import LOOKED_AT, own_years
-from credcore.compute.threads import in_blocks, in_parallel
+from credcore.compute.threads import by_blocks
 from credcore.errors import counted
 from credcore.panel import CONTRACT_YEAR, contract_years
 from credcore.rating.prices import RatedCover
@@ -20,7 +20,6 @@ SWAYS = 0.25  # of the book's sum of squares
 ENOUGH = 20  # contract-years
 JUMP = 30  # times a contract's exposure in its other years
 DIP = 400  # times its exposure in the last year
-_BLOCK = 100_000  # rows
 
 OUTLIERS = Checklist[RatedCover]()
 
@@ -86,7 +85,7 @@ def _squares(loss: str, thin: float, history: History) -> tuple[float, pl.DataFr
         squares *= own < thin
         return total, float(squares.max()), block.start + int(squares.argmax())
 
-    blocks = list(in_parallel(scan, in_blocks(cells.height, _BLOCK)))
+    blocks = by_blocks(scan, cells.height) if cells.height else []
     _, square, at = max(blocks, key=itemgetter(1), default=(0, 0.0, 0))
     found = cells.slice(at, 1).with_columns(square=square)
     found = found.with_columns(contract=history.ids(found["contract_key"]))
@@ -164,5 +163,5 @@ def _with_a_peak(least: float, history: History) -> pl.DataFrame:
         rose = (keys[at] != keys[at - 1]) | (exposure[at] > JUMP * exposure[at - 1])
         return np.asarray(at[rose & (keys[at] == keys[at + 1]) & (exposure[at] > least)])
 
-    places = in_parallel(scan, in_blocks(len(keys) or 1, _BLOCK))
+    places = by_blocks(scan, len(keys))
     return history.rows[np.concatenate(list(places)), ["contract_key"]]

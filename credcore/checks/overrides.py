@@ -55,7 +55,7 @@ def doubtful_override(priced: Priced) -> Findings:
 
 @OVERRIDES
 def credit_on_charged(priced: Priced) -> Findings:
-    """Warn where a credit follows a change limit whose base may include that credit already."""
+    """Ask where a credit follows a change limit whose base may include that credit already."""
     known = priced.premiums.agreed.last_credits
     if (
         priced.context.last_year
@@ -65,11 +65,16 @@ def credit_on_charged(priced: Priced) -> Findings:
         return
     both = priced.in_force.filter(pl.col("credit") != 0, pl.col("limits") != 0)
     if (both := both.join(known, on="contract_key", how="anti")).height:
+        named = priced.premiums.table.join(both, on="contract_key", how="semi")
         yield (
-            f"The credits of {counted(both.height, 'contract')}, such as {priced.examples(both)}, are "
-            "taken as new. Their change limits rest on what is charged now. If that already includes "
-            "a credit, it is given twice: then add a row for last year's credit, with last year as expires.",
-            max(priced.share(float(both["credit"].abs().sum())), LITTLE),
+            f"Are the credits of {counted(both.height, 'contract')}, such as {priced.examples(both)}, "
+            "new? Their change limits rest on what is charged now. If that already includes a credit, "
+            "it is given twice.",
+            priced.share(float(both["credit"].abs().sum())),
+            Answer(
+                action="add a row for each credit of last year, with that year as expires",
+                contracts=named["contract"].to_list(),
+            ),
         )
 
 

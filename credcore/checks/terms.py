@@ -204,7 +204,7 @@ def unearned_exposure(loaded: Loaded) -> Findings:
     if not (policies.start and reach):
         yield from _year_to_come(loaded)
         return
-    dates = loaded.claim_days("claims")
+    dates = loaded.claim_days()
     last = reach[max(reach)]
     if len(dates) > 1 and not loaded.is_quote:  # The last claim of a few risks says nothing.
         day, evidence = dates[-1], "That is the day of the last claim."

@@ -153,7 +153,7 @@ class Cluster(Workers):
 
     def _submit(self, name: str, task: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
         # Each task is a group of its own, because Dask places a large group without regard to its data.
-        # None asks for a certain worker: if all die at once, Dask would wait for that one for ever.
+        # No task names a worker, because Dask would wait for ever for one that has died.
         keys = [(f"{name}-{uuid.uuid4().hex}", 0) for _ in arguments[0]]
         return list(self.client.map(task, *arguments, key=keys)) if keys else []
 

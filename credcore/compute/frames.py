@@ -1,16 +1,16 @@
 """Sort and add up rows quickly, with results that do not depend on the number of threads."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from credcore.compute.threads import in_blocks, in_parallel
+from credcore.compute.threads import BLOCK, by_blocks, in_parallel
 from credcore.shortcuts import with_series
 
-_BLOCK = 100_000  # rows whose temporary arrays stay in the cache
 LEAST_WEIGHT = 1e-200  # This replaces a weight of 0, so that rows without weight get equal shares.
 
 
@@ -19,26 +19,23 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
 
     The keys and the row's position are packed into one 64-bit integer, which sorts fastest.
     """
-    keys, blocks = [as_numpy(rows[name]) for name in by], in_blocks(rows.height, _BLOCK)
-    # Each block is checked with the first row of the next.
-    if all(_in_order([values[b.start : b.stop + 1] for values in keys]) for b in blocks):
+    keys, height = [_as_numbers(rows[name]) for name in by], rows.height
+    if all(by_blocks(partial(_in_order, keys), height)):
         return rows.rechunk()
-    if any(values.dtype.kind not in "iu" for values in keys):
+    if any(own.has_nulls() or not own.dtype.is_integer() for own in keys):
         return rows.sort(by, maintain_order=True)
-    least, shift = [values.min() for values in keys], rows.height.bit_length()
+    shift = height.bit_length()
     position, fields = _Field(0, shift, np.uint32(0)), {}
-    for name, values, low in reversed([*zip(by, keys, least, strict=True)]):
-        if width := (int(values.max()) - int(low)).bit_length():
+    for name, own in reversed([*zip(by, keys, strict=True)]):
+        low, high = pl.Series([own.min(), own.max()], dtype=own.dtype).to_numpy()
+        if width := (int(high) - int(low)).bit_length():
             fields[name], shift = _Field(shift, width, low), shift + width
     if shift > 64:
         return rows.sort(by, maintain_order=True)
-    packed = np.arange(rows.height, dtype=np.uint64)
-    for name, values in zip(by, keys, strict=True):
-        for block in blocks if name in fields else ():
-            packed[block] |= fields[name].packed(values[block])
+    packed = _packed([(field, keys[by.index(name)]) for name, field in fields.items()], height)
     # Each column is let go once it is sorted, so that the rows are not in memory twice.
     names, columns = rows.columns, {own.name: own for own in rows}
-    del rows, keys, values
+    del rows, keys, own
     packed.sort()
     for name, field in fields.items():
         dtype = columns.pop(name).dtype
@@ -47,12 +44,12 @@ def sorted_by(rows: pl.DataFrame, by: Sequence[str]) -> pl.DataFrame:
     del packed
 
     def in_order(name: str) -> pl.Series:
-        # A column is quickest to gather from in one piece.
-        return columns[name] if name in by else columns.pop(name).rechunk().gather(order)
+        if name in by or not columns[name].count():
+            return columns[name]
+        return columns.pop(name).rechunk().gather(order)  # That is quickest from one piece.
 
-    return pl.DataFrame(
-        list(in_parallel(in_order, names) if blocks[10:] else map(in_order, names))
-    ).rechunk()
+    ordered = in_parallel(in_order, names) if height > 10 * BLOCK else map(in_order, names)
+    return pl.DataFrame(list(ordered)).rechunk()
 
 
 class _Field(NamedTuple):
@@ -62,15 +59,28 @@ class _Field(NamedTuple):
     width: int
     least: Any
 
-    def packed(self, values: NDArray[Any]) -> NDArray[np.uint64]:
-        return np.asarray((values - self.least).astype(np.uint64) << np.uint64(self.shift))
-
     def unpacked(self, packed: NDArray[np.uint64]) -> NDArray[Any]:
         values, mask = np.empty(len(packed), self.least.dtype), np.uint64((1 << self.width) - 1)
-        for block in in_blocks(len(packed), _BLOCK):
+
+        def unpack(block: slice) -> None:
             values[block] = packed[block] >> np.uint64(self.shift) & mask
-        values += self.least
+            values[block] += self.least
+
+        by_blocks(unpack, len(packed))
         return values
+
+
+def _packed(fields: list[tuple[_Field, pl.Series]], height: int) -> NDArray[np.uint64]:
+    """Return an integer for each row, which has its position and its value of each field."""
+    packed = np.empty(height, np.uint64)
+
+    def pack(block: slice) -> None:
+        packed[block] = np.arange(*block.indices(height), dtype=np.uint64)
+        for field, own in fields:
+            packed[block] |= (own[block].to_numpy() - field.least).astype(np.uint64) << field.shift
+
+    by_blocks(pack, height)
+    return packed
 
 
 def order_of_texts(texts: pl.Series) -> NDArray[Any]:
@@ -82,7 +92,9 @@ def order_of_texts(texts: pl.Series) -> NDArray[Any]:
     return numbers.arg_sort().to_numpy()
 
 
-def _in_order(columns: Sequence[NDArray[Any]]) -> bool:
+def _in_order(keys: Sequence[pl.Series], block: slice) -> bool:
+    """Return whether the rows of this block, and the one after them, are sorted."""
+    columns = [own.slice(block.start, BLOCK + 1).to_numpy() for own in keys]
     in_order = columns[-1][1:] >= columns[-1][:-1]
     for values in reversed(columns[:-1]):
         in_order = (values[1:] > values[:-1]) | (in_order & (values[1:] == values[:-1]))
@@ -91,7 +103,11 @@ def _in_order(columns: Sequence[NDArray[Any]]) -> bool:
 
 def as_numpy(values: pl.Series) -> NDArray[Any]:
     """Return the values as an array, with dates as numbers of days."""
-    return (values if values.dtype.is_numeric() else values.to_physical()).to_numpy()
+    return _as_numbers(values).to_numpy()
+
+
+def _as_numbers(values: pl.Series) -> pl.Series:
+    return values if values.dtype.is_numeric() else values.to_physical()
 
 
 def opens_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
@@ -100,14 +116,19 @@ def opens_group(rows: pl.DataFrame, by: Sequence[str]) -> pl.Series:
 
 
 def _opens(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.bool_]:
-    opens = np.zeros(rows.height, bool)
+    opens, numbers = np.zeros(rows.height, bool), list[NDArray[Any]]()
     opens[:1] = True
     for column in map(rows.get_column, by):
         if column.dtype.is_integer() and not column.has_nulls():
-            values = column.to_numpy()
-            opens[1:] |= values[1:] != values[:-1]
+            numbers.append(column.to_numpy())
         else:
             opens[1:] |= column[1:].ne_missing(column[:-1]).to_numpy()
+
+    def compare(block: slice) -> None:
+        for values in numbers:
+            opens[1:][block] |= values[1:][block] != values[:-1][block]
+
+    by_blocks(compare, rows.height)
     return opens
 
 
@@ -126,7 +147,7 @@ def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.Dat
         return rows
     groups = np.cumsum(opens) - 1
     totals = {
-        name: pl.Series(np.bincount(groups, _addends(rows[name]))).cast(rows[name].dtype)
+        name: pl.Series(np.bincount(groups, addends(rows[name]))).cast(rows[name].dtype)
         for name in sums
         if name in rows
     }
@@ -142,19 +163,21 @@ def group_numbers(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.intp]:
 
 def sum_over(groups: NDArray[np.intp], values: pl.Series) -> pl.Series:
     """Return the sum of each row's group, added in row order. A null counts as 0."""
-    return pl.Series(values.name, np.bincount(groups, _addends(values))[groups], pl.Float64)
+    return pl.Series(values.name, np.bincount(groups, addends(values))[groups], pl.Float64)
 
 
 def sums_by(groups: NDArray[Any], values: NDArray[Any] | None, size: int = 0) -> NDArray[Any]:
     """Add up many values, or count them, by few groups. Blocks spare the memory of a widened copy."""
     size = size or int(groups.max(initial=0)) + 1
-    blocks = in_blocks(len(groups) or 1, 250_000)
-    return np.asarray(
-        sum(np.bincount(groups[b], None if values is None else values[b], size) for b in blocks)
-    )
+
+    def sums(block: slice) -> NDArray[Any]:
+        return np.bincount(groups[block], None if values is None else values[block], size)
+
+    return np.asarray(sum(by_blocks(sums, len(groups), 250_000)))
 
 
-def _addends(values: pl.Series) -> NDArray[np.float64]:
+def addends(values: pl.Series) -> NDArray[np.float64]:
+    """Return the values as an array in which a null counts as 0."""
     values = values.cast(pl.Float64)
     return (values.fill_null(0) if values.has_nulls() else values).to_numpy()
 

@@ -14,6 +14,9 @@ from threadpoolctl import ThreadpoolController
 S = TypeVar("S")
 T = TypeVar("T")
 
+BLOCK = 100_000  # rows whose temporary arrays stay in the processor's cache
+_WORTH_THREADS = 1_000_000  # rows
+
 
 def cores() -> int:
     """Return how many threads are worth starting."""
@@ -44,6 +47,13 @@ def in_parallel(
 def in_blocks(length: int, size: int = 8_192) -> list[slice]:
     """Return consecutive slices that are small enough for the processor's cache."""
     return [slice(start, start + size) for start in range(0, length, size)]
+
+
+def by_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> list[T]:
+    """Return what `work` gives for each block, in order. The cores share the blocks of many rows."""
+    blocks = in_blocks(length or 1, size)
+    runs = in_blocks(len(blocks), -(-len(blocks) // (cores() if length >= _WORTH_THREADS else 1)))
+    return [*chain.from_iterable(in_parallel(lambda run: [*map(work, blocks[run])], runs))]
 
 
 def one_thread() -> Any:

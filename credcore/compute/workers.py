@@ -84,6 +84,10 @@ class Workers:
     def within(self, room: float, scratch: Path | None = None) -> Workers:
         return Workers(room, scratch)
 
+    def on_disk(self, scratch: Path | None = None) -> Workers:
+        """Return workers that hold no result in this process's memory."""
+        return self.within(0, scratch)
+
     @cached_property
     def folder(self) -> Path:
         if self.scratch:

@@ -26,21 +26,21 @@ from credcore.errors import suggest
 # These findings can hold a run back, so only they can be accepted.
 QUESTIONS = frozenset(
     """amount_without_claims amounts_not_developed amounts_overlap book_shrunk changes_as_movements
-    claim_rows_counted claims_after_valuation claims_cut_short claims_differ claims_restated
-    claims_unlisted doubled_claims doubled_payments doubtful_constant doubtful_development doubtful_index
-    doubtful_override doubtful_premiums doubtful_share doubtful_trend empty_exposure exposure_basis
-    exposure_jump exposure_over_a_year exposure_spike exposure_unit_guessed file_gone file_shrank
-    identical_renewals identical_rows missing_years mixed_currencies negative_losses off_level one_contract
-    one_risk out_of_proportion overlapping_claims overlapping_terms override_unused part_of_the_periods
-    placeholder_ids recoveries_added rejected_rows renewal_columns renewals_of_another_year
-    repeated_years tail_unknown thin_triangle trend_not_set undeveloped
-    claim_terms_unknown claims_above_limit credibility_not_set empty_terms load_not_set options_added_up
-    curve_too_short doubtful_basis doubtful_credibility doubtful_terms terms_in_rates
-    rate_for_old_terms size_as_terms terms_outside_curve thin_curve
-    reserves_left_out respelt_covers respelt_ids rounded_ids same_start sheet_passed_over sum_rows
-    term_cut_short time_zone total_as_contract totals_differ unconverged unearned_exposure uneven_losses
-    uneven_volume unread_years unseen_levels valuations_added valuations_fall year_never_changes
-    year_start_unknown years_vanished years_without_claims years_without_losses zero_prices""".split()  # noqa: SIM905
+    claim_rows_counted claim_terms_unknown claims_above_limit claims_after_valuation claims_cut_short
+    claims_differ claims_restated claims_unlisted credibility_not_set credit_on_charged curve_too_short
+    doubled_claims doubled_payments doubtful_basis doubtful_constant doubtful_credibility
+    doubtful_development doubtful_index doubtful_override doubtful_premiums doubtful_share
+    doubtful_terms doubtful_trend empty_exposure empty_terms exposure_basis exposure_jump
+    exposure_over_a_year exposure_spike exposure_unit_guessed file_gone file_shrank identical_renewals
+    identical_rows load_not_set missing_years mixed_currencies negative_losses off_level one_contract
+    one_risk options_added_up out_of_proportion overlapping_claims overlapping_terms override_unused
+    part_of_the_periods placeholder_ids rate_for_old_terms recoveries_added rejected_rows
+    renewal_columns renewals_of_another_year repeated_years reserves_left_out respelt_covers respelt_ids
+    rounded_ids same_start sheet_passed_over size_as_terms sum_rows tail_unknown term_cut_short
+    terms_in_rates terms_outside_curve thin_curve thin_triangle time_zone total_as_contract
+    totals_differ trend_not_set unconverged undeveloped unearned_exposure uneven_losses uneven_volume
+    unread_years unseen_levels valuations_added valuations_fall year_never_changes year_start_unknown
+    years_vanished years_without_claims years_without_losses zero_prices""".split()  # noqa: SIM905
 )
 Occasion = Literal["failed", "held-back", "draft", "published"]
 

@@ -14,7 +14,7 @@ from credcore.models.book import contract_means
 from credcore.panel import Panel
 from credcore.risk.frequency import Frequency
 from credcore.risk.severity import Observed
-from credcore.store import aggregate_loss, runs, tables
+from credcore.store import aggregate_loss, prices, runs
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
 
@@ -66,7 +66,7 @@ def _cover(session: Session, run: PricedRun, cover: RunCover, is_alone: bool) ->
     priced = aggregate_loss.in_force(session, run, cover).fill_nan(None)
     adjustment, terms = (
         runs.adjustment(session, run, cover.cover),
-        tables.priced_terms(session, run.run_no, cover.cover),
+        prices.priced_terms(session, run.run_no, cover.cover),
     )
     curve = adjustment and adjustment.layers and adjustment.layers.curve
     if terms is not None:

@@ -25,7 +25,7 @@ from credcore.loading.ingest import Ingested
 from credcore.plan import Plan
 from credcore.rating.overrides import in_effect, last_credits
 from credcore.rating.premium import NOTHING_AGREED, AgreedPrices
-from credcore.store import editions, runs, tables
+from credcore.store import editions, prices, runs
 from credcore.store.editions import Edition
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
@@ -46,6 +46,9 @@ class Inputs(Tables):
     partition_count: int
     last_year: PricedRun | None
     monitored: PricedRun | None  # the latest published run whose year is among the experience
+    before: (
+        PricedRun | None
+    )  # the published run that this one follows or replaces, unless it is a replay
     gone: Set[int] = frozenset()  # the loads that count although their files are no longer there
     under: Callable[[Config], Tables] | None = None  # as in `Ingested`; a rerun reads no file
 
@@ -96,7 +99,7 @@ def freeze_inputs(
 ) -> Inputs:
     """Record the run's loads, years and last year's run. A rerun takes those of its original."""
     plan = run.plan
-    workers = workers.within(0, run.warehouse.scratch(plan.config.portfolio))
+    workers = workers.on_disk(run.warehouse.scratch(plan.config.portfolio))
     with run.warehouse.write() as session:
         if isinstance(source, PricedRun):
             edition = editions.find(session, source.edition_id)
@@ -176,7 +179,7 @@ def read_inputs(
             session,
             edition,
             config,
-            workers.within(0, scratch),
+            workers.on_disk(scratch),
             [*plan.rated_attributes, *attributes],
             count,
         )
@@ -213,10 +216,10 @@ def inputs_of(
         )
     if replayed:
         last_year = runs.find(session, replayed.last_year_run) if replayed.last_year_run else None
-        monitored = None
+        monitored = before = None
     else:
         published = runs.published(session, config.portfolio)
-        last_year = published.get(years.rating - 1)
+        last_year, before = published.get(years.rating - 1), runs.up_to(published, years.rating)
         monitored = next((published[y] for y in reversed(years.observed) if y in published), None)
     return Inputs(
         loads=rows.loads,
@@ -232,6 +235,7 @@ def inputs_of(
         else partition_count(config.compute, rows.loads),
         last_year=last_year,
         monitored=monitored,
+        before=before,
     )
 
 
@@ -278,7 +282,7 @@ def agreed_prices(
 
     Without a `last` run, last year's credits are those of the overrides that expired with that year.
     """
-    overrides = tables.overrides(session, edition, last)
+    overrides = prices.overrides(session, edition, last)
     last_rates, credits = {}, last_credits(overrides, year)
     if plan.config.premium.has_limits and last and is_comparable(last, plan):
         # A severity's exposure is a number of claims, so its premium per unit is not comparable.
@@ -286,8 +290,8 @@ def agreed_prices(
         alike = (
             name for name in covers if (name, plan.of_cover(name).target == "severity") in then
         )
-        last_rates = {name: tables.last_rates(session, last.run_no, name) for name in alike}
-        credits = tables.credits(session, last.run_no)
+        last_rates = {name: prices.last_rates(session, last.run_no, name) for name in alike}
+        credits = prices.credits(session, last.run_no)
     return AgreedPrices(last_rates, in_effect(overrides, year), credits)
 
 

@@ -27,7 +27,7 @@ from credcore.rating.outcome import Group, Outcome
 from credcore.rating.outcomes import outcomes
 from credcore.rating.prices import RatedCover, book_of
 from credcore.rating.prior import FittedPrior, Priors
-from credcore.store import monitoring, runs, tables
+from credcore.store import monitoring, prices, runs
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
 
@@ -185,11 +185,11 @@ def _priced(
                 else None
                 for leg in legs
             ]
-    rates, cost = tables.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
+    rates, cost = prices.rates(session, run.run_no, rated.cover), parameters.get("cost_per_claim")
     spread = parameters["excess_spread"] if cap else 1.0
     adjustment, terms = (
         runs.adjustment(session, run, rated.cover),
-        tables.priced_terms(session, run.run_no, rated.cover),
+        prices.priced_terms(session, run.run_no, rated.cover),
     )
     layers = adjustment.layers if adjustment and terms is not None else None
     return PricedCover(

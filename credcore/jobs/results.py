@@ -61,9 +61,7 @@ def check_prices(inputs: Inputs, prices: Prices) -> Checked:
     """Call `check`, with what the warehouse knows of earlier runs. A rerun asks no questions."""
     book, last_year = book_of(inputs, prices.covers), inputs.last_year
     fit = Fit(inputs.plan, {cover.plan.cover: cover.estimate for cover in prices.covers}, book)
-    with inputs.warehouse.read() as session:
-        published = runs.published(session, inputs.edition.portfolio) if inputs.under else {}
-    context = RunContext(runs.up_to(published, inputs.years.rating), last_year, inputs.gone)
+    context = RunContext(inputs.before, last_year, inputs.gone)
     readings = inputs.under and Readings(inputs.under, partial(read_agreed_prices, inputs))
     return check(book, fit, prices, context, readings)
 

@@ -14,7 +14,7 @@ from credcore.loading.sources import of_database
 from credcore.read.folders import Dataset
 from credcore.read.guess import sample_of
 from credcore.read.layout import Kind, Mapping
-from credcore.read.reading import SQLITE, Content, plain_errors
+from credcore.read.opening import SQLITE, Content, plain_errors
 from credcore.store import queries
 
 

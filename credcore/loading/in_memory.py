@@ -22,6 +22,7 @@ from credcore.book.tables import (
 )
 from credcore.checks import refusals_of, warnings_of
 from credcore.checks.files import File
+from credcore.compute.codes import with_texts
 from credcore.compute.partitions import InMemory
 from credcore.plan import Plan
 from credcore.shortcuts import rows_where, with_series
@@ -37,7 +38,8 @@ def tables_of(files: Sequence[File], plan: Plan) -> tuple[Tables, pl.DataFrame]:
     findings = [finding for file in files for finding in file.findings]
     refusals_of(findings, is_check=False)
     given = [
-        pl.concat([*file.reading.rows, file.reading.unreadable], how="diagonal") for file in files
+        pl.concat([*map(with_texts, file.reading.rows), file.reading.unreadable], how="diagonal")
+        for file in files
     ]
     contracts, units = (_keys(name, given) for name in ("contract", "unit"))
     by_kind: dict[str, list[pl.DataFrame]] = {kind: [] for kind in _FRAMES}

@@ -1,6 +1,7 @@
 """Changing which loads are current. Each function does all its work in one transaction."""
 
 import itertools
+import json
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -17,7 +18,7 @@ from credcore.checks.check import check_rows
 from credcore.checks.loaded import Loaded, Versions
 from credcore.checks.sources import gone_file
 from credcore.checks.usable import LISTED_REJECTS, unusable
-from credcore.compute.workers import Workers
+from credcore.compute.workers import LOCAL, Workers
 from credcore.config import Config
 from credcore.errors import Finding, InputError
 from credcore.loading import changes, exchange
@@ -50,7 +51,7 @@ def store_loads(incoming: Incoming) -> Ingested:
     """Store what was read, and make the loads that now count the current edition."""
     plan, warehouse, is_check = incoming.plan, incoming.warehouse, incoming.is_check
     with warehouse.write() as session, session.transaction():
-        workers = incoming.workers.within(0, warehouse.scratch(plan.config.portfolio))
+        workers = incoming.workers.on_disk(warehouse.scratch(plan.config.portfolio))
         stored, findings, batches = _add_loads(session, incoming)
         ledger = loads.ledger(session, plan.config.portfolio)
         earlier = _current(session, plan.config, ledger)
@@ -150,7 +151,9 @@ def _version_before(
     if not (before := editions.find(session, run.edition_id) if run else earlier):
         return None
     counts = loads.rows_by_year(session, {load.load_id for load in (*before.loads, *current)})
-    return Versions(before.loads, counts, run.run_id if run else None)
+    valued = json.loads(before.terms or "{}").get("valuation_date")
+    day = date.fromisoformat(valued) if valued else None
+    return Versions(before.loads, counts, run.run_id if run else None, day)
 
 
 def _current(session: Session, config: Config, ledger: list[Load]) -> Edition | None:
@@ -197,7 +200,9 @@ def _renew_edition(
         return earlier, None, []
 
     number = session.next_id("editions", "edition_id")
-    shared = earlier if earlier and _has_same_policies(earlier, config, current) else None
+    shared = earlier if earlier and _has_same_policies(earlier, settings, current) else None
+    if config.policies.valued:  # A triangle needs all its rows again.
+        shared = None
     wanted, earned_in = plan.rated_attributes, shared and shared.earned_in
     rows = tables.as_loaded(session, portfolio, current, wanted, count, workers, new, earned_in)
     rows = replace(rows, traces=shared and editions.traces_of_policies(session, shared))
@@ -226,11 +231,10 @@ def _renew_edition(
     return edition, rows, findings
 
 
-def _has_same_policies(earlier: Edition, config: Config, current: list[Load]) -> bool:
-    """Return whether an edition's earned rows are still right. A triangle needs all its rows again."""
-    then, now = ([own for own in all if own.kind == "policies"] for all in (earlier.loads, current))
-    is_same = (then, earlier.terms) == (now, terms_of(config))
-    return is_same and not (earlier.is_plain or config.policies.valued)
+def _has_same_policies(earlier: Edition, terms: str, current: list[Load]) -> bool:
+    """Return whether an edition's earned rows are still right."""
+    then, now = ([x for x in own if x.kind == "policies"] for own in (earlier.loads, current))
+    return (then, earlier.terms) == (now, terms) and not earlier.is_plain
 
 
 def _describe(
@@ -274,7 +278,7 @@ def retract_load(warehouse: Warehouse, config: Config, load_id: int) -> IngestRe
         loads.retract(session, load_id)
         ledger = loads.ledger(session, config.portfolio)
         current = _current_loads(config, ledger, {other.source_id for other in ledger} - active)
-        workers = Workers(0, warehouse.scratch(config.portfolio))
+        workers = LOCAL.on_disk(warehouse.scratch(config.portfolio))
         edition, *_ = _renew_edition(session, workers, Plan.of(config), earlier, current, [])
         file = FileReport(file=load.file, kind=load.kind, action="retracted", load_id=load_id)
         file["restores"] = sorted(edition.load_ids - before)

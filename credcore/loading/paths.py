@@ -10,8 +10,8 @@ from credcore.errors import InputError
 from credcore.loading.project import Project
 from credcore.read.folders import Dataset, folder_columns, root_of
 from credcore.read.layout import Mapping, folded
+from credcore.read.opening import open_cells, plain_errors
 from credcore.read.parquet import is_parquet
-from credcore.read.reading import open_cells, plain_errors
 
 
 def find_files(

@@ -23,6 +23,7 @@ BESIDE_A_CLUSTER = 2_000_000_000  # bytes
 class Project:
     config: Config
     root: Path
+    is_beside_a_cluster: bool = False  # If so, this process only passes the book on to Dask.
 
     @classmethod
     def open(cls, config_file: Path | str) -> Project:
@@ -63,7 +64,7 @@ class Project:
     def warehouse(self) -> Warehouse:
         compute = self.config.compute
         memory = compute.memory_bytes
-        if compute.scheduler:  # The workers hold the book, and this process only passes it on.
+        if self.is_beside_a_cluster:
             memory = min(memory or BESIDE_A_CLUSTER, BESIDE_A_CLUSTER)
         return Warehouse(self.locate(self.config.warehouse).resolve(), compute.lock_timeout, memory)
 

@@ -22,7 +22,8 @@ from credcore.plan import Plan
 from credcore.read.folders import Dataset
 from credcore.read.layout import CLAIM_DATES, DATES, Kind, Mapping, has_column
 from credcore.read.names import named
-from credcore.read.reading import Content, open_cells, plain_errors, read_file
+from credcore.read.opening import Content, open_cells, plain_errors
+from credcore.read.reading import read_file
 from credcore.read.rules import LATE
 
 Sources = ByKind[Kind, Any]  # each a path, or a polars or pandas frame

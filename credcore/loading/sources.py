@@ -22,7 +22,7 @@ from credcore.loading.project import Project
 from credcore.read.cells import FrameCells
 from credcore.read.folders import Dataset
 from credcore.read.layout import Mapping
-from credcore.read.reading import Content, paths_of, plain_errors, require_unchanged
+from credcore.read.opening import Content, paths_of, plain_errors, require_unchanged
 from credcore.store import queries
 from credcore.store.hashing import hash_of_rows
 

@@ -13,7 +13,7 @@ from credcore.read.choices import Guess, quoted
 from credcore.read.guess_losses import complete_losses, find_exposure_and_premium
 from credcore.read.layout import NUMBERS, Mapping, no_rows
 from credcore.read.names import dates_a_payment, named, speaks_of
-from credcore.read.reading import Content, open_cells, plain_errors
+from credcore.read.opening import Content, open_cells, plain_errors
 
 NAME_THE_POLICIES = Answer(action="name the policy file, and give this one as --claims")
 _SAMPLE = 50_000

@@ -1,26 +1,24 @@
-"""Read one file: open it, detect its conventions from all its rows, and then parse it strictly."""
+"""Read one file: detect its conventions from all its rows, and then parse it strictly."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
 from itertools import pairwise
-from operator import itemgetter
-from pathlib import Path
+from operator import itemgetter, methodcaller
 from typing import cast
 
 import polars as pl
 
+from credcore.compute.codes import with_texts
 from credcore.compute.partitions import Spool
-from credcore.compute.stamps import stamps
-from credcore.compute.workers import LOCAL, Held, Job, Workers
-from credcore.errors import CredcoreError, Finding, InputError
+from credcore.compute.workers import LOCAL, Job, Workers
+from credcore.errors import Finding, InputError
 from credcore.panel import MAX_YEAR_SPAN, MEASURES
-from credcore.read.cells import Cells, FrameCells, NotPlain, Types
+from credcore.read.cells import NotPlain, Types
 from credcore.read.conventions import Evidence
 from credcore.read.delimited import CsvCells
-from credcore.read.folders import Dataset
 from credcore.read.layout import (
     AGREED,
     MONEY,
@@ -33,7 +31,14 @@ from credcore.read.layout import (
     unread_years,
 )
 from credcore.read.numbers import Mark
-from credcore.read.parquet import is_parquet, scan_parquet
+from credcore.read.opening import (
+    Content,
+    OpenSource,
+    if_damaged,
+    open_cells,
+    paths_of,
+    plain_errors,
+)
 from credcore.read.rows import WHY, Conventions, RowReader
 from credcore.read.rules import NO_EXPOSURE
 from credcore.read.tally import NO_ROWS, merge_tallies, tally_set_aside, tally_years
@@ -45,20 +50,6 @@ DEFAULT_BUDGET = 1e9
 _PLAIN_TYPES = dict.fromkeys((*NUMBERS, *MONEY, *AGREED), pl.Float64) | dict.fromkeys(
     TIMES, pl.Int32
 )
-SQLITE = b"SQLite format 3"
-_EXPORT = "which is not read. Export its table as CSV or Parquet"
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as plain .xlsx",
-    SQLITE: 'a SQLite database. Instead of path, set url = "sqlite:///FILE" and table',
-    b"\0\1\0\0Standard ": f"an Access database, {_EXPORT}",
-    b"ARROW1": f"an Arrow or Feather file, {_EXPORT}",
-    b"\0" * 12 + b"\xc2\xea\x81\x60": f"a SAS data set, {_EXPORT}",
-    b"<stata_dta>": f"a Stata file, {_EXPORT}",
-    b"$FL2": f"an SPSS file, {_EXPORT}",
-    b"%PDF-": f"a PDF document, {_EXPORT}",
-}
-
-Content = Path | Dataset | pl.DataFrame | Cells
 REJECT_COLUMNS = ["line", "column_name", "value", "reason"]
 
 
@@ -66,7 +57,7 @@ REJECT_COLUMNS = ["line", "column_name", "value", "reason"]
 class Reading:
     """A reading holds the valid rows of one file, its rejected rows, and the warnings about it."""
 
-    rows: Spool
+    rows: Spool  # A batch may have its contracts `compacted`.
     rejects: pl.DataFrame
     tally: pl.DataFrame  # It has the row counts and sums by outcome, and by year or reason.
     attributes: dict[str, str]  # This gives the column of `rows` for each attribute.
@@ -79,56 +70,6 @@ class Reading:
     last_claim: date | None  # Only stray claims are later, if a valuation date is set.
 
 
-class StillBeingWritten(CredcoreError):
-    """A file changed while it was read; a later try may find it finished."""
-
-
-def paths_of(source: Content) -> Sequence[Path]:
-    return (
-        source.parts
-        if isinstance(source, Dataset)
-        else [source]
-        if isinstance(source, Path)
-        else []
-    )
-
-
-def require_unchanged(name: str, paths: Sequence[Path], stamp: object) -> None:
-    if stamps(paths) != stamp:
-        raise StillBeingWritten(f"{name} changed while it was read. Run again when it is complete.")
-
-
-@dataclass(frozen=True)
-class _Source:
-    """An open source, and the workers that read it."""
-
-    cells: Cells
-    paths: Sequence[Path]
-    workers: Workers
-    budget: float
-
-    def spool(self, frames: Iterable[pl.DataFrame] = ()) -> Spool:
-        return Spool(self.workers.within(self.budget), frames)
-
-    def batches(self, types: Types, plain: bool) -> Iterable[Job[pl.DataFrame]]:
-        """Return jobs that each give a batch. Where they can, the workers read it from the file."""
-        if self.paths and self.workers.read_by_themselves(self.paths):
-            if plain:  # Most files that are not plain show it at once.
-                next(self.cells.batches(types, plain), None)
-            check = partial(require_unchanged, self.cells.name, self.paths, stamps(self.paths))
-            if jobs := self.cells.batch_jobs(types, plain, self.workers):
-                return [partial(_checked, job, check) for job in jobs]
-        return (partial(Held.take, Held(batch)) for batch in self.cells.batches(types, plain))
-
-
-def _checked(read: Job[pl.DataFrame], check: Job[None]) -> pl.DataFrame:
-    """Read a batch, which may happen again much later if a worker dies. The file must be the same."""
-    try:
-        return read()
-    finally:
-        check()
-
-
 def read_file(
     source: Content,
     name: str,
@@ -139,57 +80,10 @@ def read_file(
     """Read a source into typed rows. Up to `budget` bytes stay in this process, and the rest go to disk."""
     with plain_errors(name):
         cells = open_cells(source, name, mapping)
-        return _read(_Source(cells, paths_of(source), workers, budget), mapping)
+        return _read(OpenSource(cells, paths_of(source), workers, budget), mapping)
 
 
-@contextmanager
-def plain_errors(name: str) -> Iterator[None]:
-    """Turn a missing or unreadable file into an InputError that names it."""
-    try:
-        yield
-    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-        raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from None
-
-
-def open_cells(source: Content, name: str, mapping: Mapping) -> Cells:
-    """Open a source. A file's format is recognised by its first bytes, and not by its name."""
-    if isinstance(source, Cells):
-        return source
-    if isinstance(source, pl.DataFrame):
-        return FrameCells(source, name, "table")
-    unreadable = pl.exceptions.PolarsError, pl.exceptions.PanicException
-    if isinstance(source, Dataset):
-        with _damaged(name, "folder of Parquet files", *unreadable):
-            return FrameCells(source.scan(name), name, "parquet")
-    if is_parquet(source):
-        with _damaged(name, "Parquet file", *unreadable):
-            return FrameCells(scan_parquet(source), name, "parquet")
-    with source.open("rb") as file:
-        start = file.read(32)
-    if start.startswith(b"PK\x03\x04"):
-        from credcore.read.workbook import UNREADABLE, WorkbookCells
-
-        with _damaged(name, "workbook", *UNREADABLE):
-            return WorkbookCells(source, name, mapping)
-    for mark, what in _OTHER_FORMATS.items():
-        if start.startswith(mark):
-            raise InputError(f"{name} is {what}.")
-    return CsvCells(source, name, mapping)
-
-
-@contextmanager
-def _damaged(name: str, format: str, *errors: type[BaseException]) -> Iterator[None]:
-    errors += ValueError, OSError
-    try:
-        yield
-    except CredcoreError:
-        raise
-    except errors as error:
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"{name} is not a valid {format} ({cause}). Export it again.") from None
-
-
-def _read(file: _Source, mapping: Mapping) -> Reading:
+def _read(file: OpenSource, mapping: Mapping) -> Reading:
     cells = file.cells
     slices = find_slices(cells.name, cells.header, mapping)
     source, types = mapping.source, Types()
@@ -226,14 +120,10 @@ def _read(file: _Source, mapping: Mapping) -> Reading:
     conventions = evidence.conventions()
     warnings = [*evidence.warnings(), *zones.warnings.values()]
     # Each batch leaves the list as it is taken, so that a worker can forget it once it is parsed.
-    batches = (partial(_taken, raw.parts.pop(0)) for _ in raw.heights)
+    batches = (partial(methodcaller("take"), raw.parts.pop(0)) for _ in raw.heights)
     reading = _parse(file, mapping, slices, batches, conventions)
     reading.warnings.extend(warnings)
     return reading
-
-
-def _taken(batch: Held[pl.DataFrame]) -> pl.DataFrame:
-    return batch.take()
 
 
 def _plain(types: Types, read: Job[pl.DataFrame]) -> pl.DataFrame:
@@ -244,10 +134,12 @@ def _plain(types: Types, read: Job[pl.DataFrame]) -> pl.DataFrame:
     return batch
 
 
-def _spool(file: _Source, types: Types, zones: Zones) -> Spool:
+def _spool(file: OpenSource, types: Types, zones: Zones) -> Spool:
     cells, raw = file.cells, file.spool()
     errors = () if isinstance(cells, CsvCells) else (Exception, pl.exceptions.PanicException)
-    with _damaged(cells.name, f"{cells.how['format']} file", *errors) if errors else nullcontext():
+    with (
+        if_damaged(cells.name, f"{cells.how['format']} file", *errors) if errors else nullcontext()
+    ):
         jobs = (partial(_unparsed, zones, batch) for batch in file.batches(types, plain=False))
         have_times = list(raw.extend(jobs, "read-cells"))
         return zones.convert(raw, file.spool()) if any(have_times) else raw
@@ -270,7 +162,7 @@ def _parsed(
 
 
 def _parse(
-    file: _Source,
+    file: OpenSource,
     mapping: Mapping,
     slices: list[Slice],
     batches: Iterable[Job[pl.DataFrame]],
@@ -308,7 +200,8 @@ def _parse(
         if found := totals.find_among_loaded(rows, merge_tallies(tallies), labels, others):
             is_total = pl.col("line").is_in(found)
             others = others.remove(is_total, outcome="loaded")
-            others = pl.concat([others, *(part.filter(is_total) for part in rows)], how="diagonal")
+            found_rows = (with_texts(part.filter(is_total)) for part in rows)
+            others = pl.concat([others, *found_rows], how="diagonal")
             others = totals.skip(others)
             rows = file.spool(part.remove(is_total) for part in rows)
             tallies = [*map(tally_years, rows)]

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from credcore import days
+from credcore.compute.codes import compacted
 from credcore.compute.frames import engine_for
 from credcore.config import DateOrder
 from credcore.read import limits
@@ -18,7 +19,7 @@ from credcore.read.numbers import Mark, is_empty, parse_numbers
 from credcore.read.placeholders import without_placeholders
 from credcore.read.rules import LOSS_NOT_HELD, NOT_HELD, VOID, Rules
 from credcore.read.totals import is_total_label, may_have_total_labels
-from credcore.shortcuts import without_columns
+from credcore.shortcuts import with_series, without_columns
 
 ONE_RISK = "risk"  # This is the contract id of all rows if a file has no contract column.
 _ANSWERS = dict.fromkeys(["yes", "y", "true", "x"], "1") | dict.fromkeys(["no", "n", "false"], "0")
@@ -54,15 +55,20 @@ class RowReader:
     conventions: Conventions
 
     def read(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """Return the valid rows, and the other rows with the columns in WHY, which say why."""
+        """Return the valid rows, and the other rows with the columns in WHY, which say why.
+
+        The valid rows' contracts may be `compacted`.
+        """
         rows = self._typed(batch)
         used_up = [] if self.mapping.is_ledger else ["reserve", "recoveries"]
         valid = without_columns(rows, *filter(_WORKING.fullmatch, rows.columns), *used_up)
         stored = valid.columns
         if not self.mapping.contract:
             valid = valid.with_columns(contract=pl.lit(ONE_RISK))
-        if self._is_plain(rows):
-            return valid, valid.clear().hstack(_NO_REASONS)
+        no_others = valid.clear().hstack(_NO_REASONS)
+        valid = with_series(valid, contract=compacted(valid["contract"]))
+        if self._is_plain(rows, valid["contract"]):
+            return valid, no_others
         names = {role: self.header[n].strip() for role, n in self.slice.positions.items()}
         rules = list(
             Rules(self.mapping, names, self.conventions.mark, rows, self.conventions.has_errors)
@@ -70,7 +76,7 @@ class RowReader:
         flagged = rows.lazy().select(pl.any_horizontal(r.applies for r in rules).fill_null(False))
         is_flagged = flagged.collect(**engine_for(rows.height)).to_series()
         if not is_flagged.any():
-            return valid, valid.clear().hstack(_NO_REASONS)
+            return valid, no_others
 
         def first(choices: list[pl.Expr]) -> pl.Expr:
             found = pl.lit(None, pl.String)
@@ -133,16 +139,16 @@ class RowReader:
             pl.col("^exposure$").fill_nan(None).clip(0, limits.LARGEST_NUMBER),
         )
 
-    def _is_plain(self, rows: pl.DataFrame) -> bool:
+    def _is_plain(self, rows: pl.DataFrame, ids: pl.Series) -> bool:
         """Test by each column's minimum and maximum that no row can be skipped or rejected.
 
         This takes a third of the time that the rules take.
         """
-        roles, ids = self.slice.positions.keys(), rows.get_column("raw contract 0", default=None)
+        roles = self.slice.positions.keys()
         is_undated = self.mapping.kind == "policies" or (
             self.mapping.kind == "claims" and "start" not in rows
         )
-        if not is_undated or "fault" in rows or rows.is_empty() or ids is None:
+        if not is_undated or "fault" in rows or rows.is_empty() or "contract 0" not in roles:
             return False
         if self.conventions.has_errors or any(
             not role.startswith("attribute") for role in roles - _PLAIN_ROLES
@@ -155,7 +161,7 @@ class RowReader:
                 return False
             if role == "claims" and np.any(values != np.floor(values)):
                 return False
-        return (
+        return ids.dtype.is_integer() or (
             not ids.has_nulls()
             and bool(ids.str.len_bytes().min())
             and not may_have_total_labels(ids)

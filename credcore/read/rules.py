@@ -11,7 +11,7 @@ from credcore.read import limits
 from credcore.read.cells import ERROR, MERGED, NO_VALUE, trimmed
 from credcore.read.layout import CLAIM_DATES, DATES, MONEY, NUMBERS, Mapping
 from credcore.read.numbers import Mark, is_empty, parse_numbers
-from credcore.read.totals import is_total_label
+from credcore.read.totals import is_total_label, may_have_total_labels
 
 NOT_HELD, VOID = "cover not held", "neither exposure nor loss"
 NO_EXPOSURE, NO_FIGURES = "empty exposure and no loss", "empty exposure and losses"
@@ -92,8 +92,10 @@ class Rules:
         return pl.all_horizontal(pl.lit(True), *(pl.col(r).fill_null(0) == 0 for r in self._losses))
 
     def _is_total(self) -> pl.Expr:
-        ids = self.rows["raw contract 0"].unique().to_frame()
-        totals = ids.filter(is_total_label(pl.col("raw contract 0"))).to_series()
+        ids = self.rows["raw contract 0"]
+        if not may_have_total_labels(ids):
+            return pl.lit(False)
+        totals = ids.unique().to_frame().filter(is_total_label(pl.first())).to_series()
         return pl.col("raw contract 0").is_in(totals.implode())
 
     def _not_rows(self) -> Iterator[Rule]:

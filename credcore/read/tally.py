@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from credcore.compute.frames import addends
 from credcore.panel import MEASURES
 
 TALLY = pl.Schema(
@@ -26,7 +27,8 @@ def tally_years(rows: pl.DataFrame) -> pl.DataFrame:
     )
     count = np.bincount(years)
     seen = np.flatnonzero(count)
-    sums = {m: np.bincount(years, rows[m].to_numpy())[seen] for m in MEASURES if m in rows}
+    given = (rows[m] for m in MEASURES if m in rows and rows[m].count())
+    sums = {own.name: np.bincount(years, addends(own))[seen] for own in given}
     found: dict[str, np.ndarray] = {"year": seen.astype(np.int32), "rows": count[seen], **sums}
     return pl.DataFrame(
         [

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from credcore.answers import Answer, as_it_is, setting
+from credcore.compute.codes import with_texts
 from credcore.compute.frames import closes_group
 from credcore.compute.partitions import Spool
 from credcore.errors import Finding, listed
@@ -222,7 +223,9 @@ def _sum_rows(
     tally: pl.DataFrame, measures: list[str], labels: list[str], batches: list[pl.DataFrame]
 ) -> list[_Match]:
     """Return the valid rows that may be totals whatever their names, up to the first that are sure."""
-    rows = pl.concat(batches, how="diagonal").with_columns(pl.col(measures).fill_null(0))
+    rows = pl.concat(map(with_texts, batches), how="diagonal").with_columns(
+        pl.col(measures).fill_null(0)
+    )
     rows = rows.sort("line", maintain_order=True) if rows.height <= _SMALL_FILE else rows
     filled, matches = _matrix(rows, measures).any(axis=1).sum(), list[_Match]()
     for candidate, figures, chance in _matches(rows, measures, labels):

@@ -34,7 +34,7 @@ from credcore.report.exhibit import (
 )
 from credcore.review.bridge import since_last_year
 from credcore.review.summary import CoverSummary, cover_summaries
-from credcore.store import comparisons, editions, figures, monitoring, runs, tables
+from credcore.store import comparisons, editions, figures, monitoring, prices, runs
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session, script
@@ -140,7 +140,7 @@ def _left_out(covers: Sequence[RunCover], shown: Sequence[RunCover]) -> list[str
 
 
 def _overrides(session: Session, run: PricedRun) -> Exhibit:
-    stated = in_effect(tables.overrides(session, run.edition_id), run.rating_year)
+    stated = in_effect(prices.overrides(session, run.edition_id), run.rating_year)
     applied = session.frame(
         script("queries/overrides_applied"), run=run.run_no, keys=stated["contract_key"].to_list()
     )

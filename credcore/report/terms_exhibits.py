@@ -9,7 +9,7 @@ from credcore.book.curve import Curve, round_amounts
 from credcore.book.layers import Layers
 from credcore.errors import counted
 from credcore.report.exhibit import Chart, Column, Exhibit
-from credcore.store import runs, tables
+from credcore.store import prices, runs
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
 
@@ -24,7 +24,7 @@ def terms(session: Session, run: PricedRun, cover: RunCover) -> Iterator[Exhibit
     if not (layers.is_used or curve.tail):
         return
     yield _against_claims(curve, layers.is_used)
-    priced = tables.priced_terms(session, run.run_no, cover.cover)
+    priced = prices.priced_terms(session, run.run_no, cover.cover)
     deductibles, limits = (
         [] if priced is None else priced[n].unique().sort().to_list()
         for n in ("deductible", "policy_limit")

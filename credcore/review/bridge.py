@@ -29,7 +29,7 @@ from credcore.rating.premium import ChangeLimits, with_agreements, with_loadings
 from credcore.records import Step
 from credcore.review.fits import fit_of
 from credcore.review.stages import Stage, Stages
-from credcore.store import runs, tables
+from credcore.store import prices, runs
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
 
@@ -98,9 +98,9 @@ class _Walk:
     def __init__(self, stages: Stages) -> None:
         self.stages, both = stages, (stages.before, stages.after)
         with stages.warehouse.read() as session:
-            self.old, self.new = (tables.premiums_in_force(session, run.run_no) for run in both)
+            self.old, self.new = (prices.premiums_in_force(session, run.run_no) for run in both)
             self.overrides = [
-                in_effect(tables.overrides(session, r.edition_id), r.rating_year) for r in both
+                in_effect(prices.overrides(session, r.edition_id), r.rating_year) for r in both
             ]
         # A fixed premium that the later run lacks is turned into a credit. So its contract moves with
         # each step, and the step "overrides" has only the end of the agreement.

@@ -10,7 +10,7 @@ from credcore.models.auto import label, name_of
 from credcore.rating.overrides import in_effect
 from credcore.records import Record, Row, Step
 from credcore.review.accounts import Account
-from credcore.store import contracts, runs, tables
+from credcore.store import contracts, prices, runs
 from credcore.store.contracts import Premium, Price, StoredPrice, Unit
 from credcore.store.runs import PricedRun, RunCover
 from credcore.store.session import Session
@@ -161,7 +161,7 @@ def explain(
         if before and before.is_money == run.is_money
         else {}
     )
-    overrides = in_effect(tables.overrides(session, run.edition_id), run.rating_year)
+    overrides = in_effect(prices.overrides(session, run.edition_id), run.rating_year)
     stated = {row["contract_key"]: Override(**row) for row in overrides.to_dicts()}
     covers = {
         rated.cover: (

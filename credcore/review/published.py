@@ -11,7 +11,7 @@ from credcore.compute.scratch import temporary_folder
 from credcore.errors import InputError
 from credcore.jobs.recovery import recovered
 from credcore.loading.project import Project
-from credcore.read.reading import plain_errors
+from credcore.read.opening import plain_errors
 from credcore.store import publication, queries, runs
 from credcore.store.session import Busy, Session, connect
 

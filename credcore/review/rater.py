@@ -35,8 +35,8 @@ from credcore.review.quotes import Quotes
 from credcore.review.revisit import contract_tables
 from credcore.store import contracts, editions, runs
 from credcore.store.files import Warehouse, kept_open
+from credcore.store.prices import premiums_in_force
 from credcore.store.runs import PricedRun
-from credcore.store.tables import premiums_in_force
 
 _HOW_WRITTEN = {*Source.model_fields, "empty_as_zero"} - {"path", "url", "query", "where"}
 

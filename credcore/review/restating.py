@@ -11,7 +11,7 @@ from credcore.book.assembly import Book, clock_of
 from credcore.book.history import History
 from credcore.book.tables import Load, SourceRows, Tables, stack
 from credcore.book.times import Clock
-from credcore.compute.workers import Workers
+from credcore.compute.workers import LOCAL
 from credcore.config import Config
 from credcore.days import OPEN_END, Day
 from credcore.plan import Plan
@@ -116,7 +116,7 @@ def restatement(
         [*loads.values()],
         attributes,
         before.partitions,
-        Workers(0, scratch),
+        LOCAL.on_disk(scratch),
     )
     if not (changes_policies or any(both.partitions.map(swap.changes_claims))):
         return None

@@ -13,7 +13,7 @@ from credcore.book.history import History
 from credcore.book.tables import SourceRows, Tables
 from credcore.compute.partitions import InMemory, Partitions
 from credcore.compute.scratch import temporary_folder
-from credcore.compute.workers import Workers
+from credcore.compute.workers import LOCAL
 from credcore.config import Config, ModelChoice
 from credcore.jobs.inputs import Inputs, read_inputs, stored_attributes
 from credcore.loading.editions import earned_tables
@@ -86,7 +86,13 @@ def contract_tables(warehouse: Warehouse, run: PricedRun, plan: Plan, key: int) 
         edition = editions.find(session, run.edition_id)
         shown = stored_attributes(edition.loads)
         tables = earned_tables(
-            session, edition, run.settings, Workers(0), [*shown, *plan.rated_attributes], 1, key
+            session,
+            edition,
+            run.settings,
+            LOCAL.on_disk(),
+            [*shown, *plan.rated_attributes],
+            1,
+            key,
         )
         (rows,) = tables.partitions
     rows = between(rows, key, key)

@@ -24,7 +24,7 @@ from credcore.review.carrying import beside, carried_forward
 from credcore.review.fits import fit_of
 from credcore.review.restating import restatement, valued_like
 from credcore.review.settings_between import FITTED, Settings
-from credcore.store import editions, runs, tables
+from credcore.store import editions, prices, runs
 from credcore.store.editions import Edition
 from credcore.store.files import Warehouse
 from credcore.store.runs import PricedRun
@@ -66,7 +66,7 @@ class Stages:
         with self.warehouse.read() as session:
             both = self.before, self.after
             self._then, self.last = (
-                _expected(tables.cover_prices(session, r.run_no)) for r in both
+                _expected(prices.cover_prices(session, r.run_no)) for r in both
             )
             self._editions = [editions.find(session, run.edition_id) for run in both]
             then, now = ({own.cover for own in runs.covers(session, run)} for run in both)
@@ -188,7 +188,7 @@ class Stages:
             )
             if rates.layers and (terms := rates.gathered("terms")) is not None:
                 with self.warehouse.read() as session:
-                    old = tables.priced_terms(session, self.before.run_no, name)
+                    old = prices.priced_terms(session, self.before.run_no, name)
                 change = rates.layers.change(old, terms, CONTRACT)
                 change = change.select(
                     *CONTRACT, on_terms=pl.col("on_exposure") * pl.col("on_size")

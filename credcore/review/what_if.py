@@ -15,7 +15,7 @@ from credcore.checks.check import check
 from credcore.components import TECHNICAL
 from credcore.compute.runner import SILENT, Runner
 from credcore.compute.scratch import temporary_folder
-from credcore.compute.workers import Workers
+from credcore.compute.workers import LOCAL
 from credcore.errors import NOTES, Finding, naming_cover
 from credcore.jobs.inputs import (
     Inputs,
@@ -121,7 +121,7 @@ def _inputs_of(
             *by,
             *(name for scenario in scenarios for name in scenario.plan.rated_attributes),
         ]
-        rows = earned_tables(session, edition, project.config, Workers(0, scratch), attributes)
+        rows = earned_tables(session, edition, project.config, LOCAL.on_disk(scratch), attributes)
         for scenario in scenarios:
             with scenario.naming_it():
                 require_stored(

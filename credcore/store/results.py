@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import numpy as np
@@ -22,21 +23,26 @@ _APART = _SEVERITY | pl.selectors.matches("^(contract|class|relativity)$")
 
 def add_premiums(session: Session, run: Run, priced: pl.DataFrame) -> None:
     """Store the premiums, and record their totals and their hash with the run."""
-    session.add_frame("premiums", priced.drop(_APART), run_no=run.run_no)
-    digest = hashlib.sha256(priced["contract"].str.join("\0").item().encode())
-    hashed = priced.select(name for name in _HASHED.split() if name in priced)
-    for column in hashed.cast(pl.Float64).fill_null(-1):
-        digest.update(np.ascontiguousarray(column.to_numpy(), "<f8").data)
+    with ThreadPoolExecutor(1) as thread:
+        result_hash = thread.submit(_hash, priced)
+        session.add_frame("premiums", priced.drop(_APART), run_no=run.run_no)
     in_force = priced["in_force"].to_numpy()
     runs.update(
         session,
         run,
-        result_hash=digest.hexdigest(),
+        result_hash=result_hash.result(),
         contracts=priced.height,
         contracts_in_force=int(in_force.sum()),
         total_pure_premium=float(priced["pure_premium"].to_numpy()[in_force].sum()),
         total_premium=float(priced["premium"].to_numpy()[in_force].sum()),
     )
+
+
+def _hash(priced: pl.DataFrame) -> str:
+    digest = hashlib.sha256(priced["contract"].str.join("\0").item().encode())
+    for column in (priced[name].cast(pl.Float64) for name in _HASHED.split() if name in priced):
+        digest.update(np.ascontiguousarray(column.fill_null(-1).to_numpy(), "<f8").data)
+    return digest.hexdigest()
 
 
 def add_covers(session: Session, run: Run, covers: pl.DataFrame) -> None:

@@ -24,12 +24,6 @@ pytestmark = pytest.mark.services
 ITERATING = {"auto", "kalman", "optimal-semilinear", "poisson-gamma", "poisson-mixture"}
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    with workers_for("local", tmp_path_factory.mktemp("scratch")) as workers:
-        yield workers
-
-
 def assert_all_runs_alike(folder, runs, tolerance):
     for view in ("premium_history", "cover_premiums", "unit_premiums"):
         rows = folder.sql(f"select run_id, * exclude (run_id) from {view} order by all")

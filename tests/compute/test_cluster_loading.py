@@ -10,11 +10,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from credcore import CredcoreError, InputError
-from credcore.compute.cluster import workers_for
 from credcore.compute.runner import Runner
 from credcore.jobs import jobs
 from credcore.loading.project import Project
-from credcore.read import delimited, reading
+from credcore.read import delimited, opening, reading
 from tests.fleets import CLAIMS, fleet_files, with_fleets
 from tests.folder import Folder
 
@@ -22,12 +21,6 @@ pytestmark = [pytest.mark.services, pytest.mark.xdist_group("dask-loading")]
 
 TABLES = """contracts units profiles source_rows earned_rows unreadable_rows rejects load_tallies
 placed_claims versioned_claims contradicted_rows data_warnings run_warnings premiums unit_premiums"""
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    with workers_for("local", tmp_path_factory.mktemp("scratch")) as workers:
-        yield workers
 
 
 @pytest.fixture(autouse=True)
@@ -164,7 +157,7 @@ class Mishap(Runner):
 def test_a_batch_is_not_read_again_from_a_file_that_has_changed(cluster, tmp_path):
     folder = fleets_in(tmp_path, "clean")
 
-    with pytest.raises(reading.StillBeingWritten, match=r"policies\.csv changed"):
+    with pytest.raises(opening.StillBeingWritten, match=r"policies\.csv changed"):
         jobs.ingest(Project.open(folder.config), Mishap(cluster, None, folder, "store_loads"))
     assert folder.sql("from loads").is_empty()
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from credcore.compute.frames import add_up, sorted_by
+from credcore.compute.frames import add_up, opens_group, sorted_by, sums_by
 
 ON_SOME_THREADS = """
 import hashlib
@@ -58,3 +58,16 @@ def test_the_packed_sort_is_a_stable_sort():
 def test_two_sorted_halves_are_sorted_wherever_they_meet(turn):
     rows = pl.DataFrame({"key": np.roll(np.arange(150_000), turn)})
     assert sorted_by(rows, ["key"])["key"].to_list() == [*range(150_000)]
+
+
+def test_blocks_on_several_threads_give_what_polars_does(monkeypatch):
+    monkeypatch.setattr("credcore.compute.threads.cores", lambda: 3)
+    rng, size = np.random.default_rng(0), 1_234_567
+    columns = {"key": rng.integers(-9, 400_000, size), "year": rng.integers(2015, 2020, size)}
+    rows = pl.DataFrame(columns).with_row_index("line").with_columns(empty=pl.lit(None, pl.Int32))
+    ordered = sorted_by(pl.concat(rows.iter_slices(333_333)), ["key", "year"])
+    assert ordered.equals(rows.sort("key", "year", maintain_order=True))
+    firsts = ordered.select(pl.struct("key", "year").is_first_distinct()).to_series()
+    assert opens_group(ordered, ["key", "year"]).equals(firsts)
+    totals = rows.group_by("year").agg(pl.sum("key")).sort("year")["key"]
+    assert sums_by(columns["year"], columns["key"])[2015:].tolist() == totals.to_list()

@@ -121,12 +121,17 @@ def test_rows_that_differ_only_in_their_dates_are_no_duplicates(folder):
     assert folder.warnings() == {}
 
 
-def test_a_new_valuation_date_does_not_make_the_file_shrink(folder):
+@pytest.mark.parametrize("correction", ["", "0"])
+def test_a_new_valuation_date_does_not_make_the_file_shrink(folder, correction):
     quarters = [f"{c},{y}Q{q},1,1,{c}0{q}" for c in "123" for y in (2021, 2022) for q in "1234"]
     folder.write("\n".join(["contract,year,exposure,claims,amount", *quarters]))
     folder.configure().reprice()
+    quarters[0] += correction
+    folder.write("\n".join(["contract,year,exposure,claims,amount", *quarters]))
     folder.configure({"valuation_date": date(2022, 6, 30)}).reprice("--draft")
     assert "file_shrank" not in folder.warnings()
+    folder.write("\n".join(["contract,year,exposure,claims,amount", *quarters[3:]]))
+    assert "9 rows for 2021, where there were 12" in folder.held_back("file_shrank")
 
 
 @pytest.mark.unstored

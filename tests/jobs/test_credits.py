@@ -98,11 +98,9 @@ def test_a_credit_with_a_digit_too_many_is_asked_about(book):
 def test_a_credit_that_was_in_the_first_charged_premium_is_given_as_an_expired_row(book, policies):
     book.write(policies.with_columns(paid=pl.col("exposure") * 270))
     book.configure({"premium": "paid"}, premium=LOADINGS | {"max_increase": 0, "max_decrease": 0})
-    for rows, rate in (("", 243), ("001,,10%,,2022,Alarm\n", 270)):
-        own = (
-            book.write(f"{HEADER}001,,10%,,,Alarm\n{rows}", "o.csv")
-            .reprice()
-            .filter(contract="001")
-        )
+    book.write(f"{HEADER}001,,10%,,,Alarm\n", "o.csv").held_back("credit_on_charged")
+    for credit, rate in (("0%", 243), ("10%", 270)):
+        rows = f"{HEADER}001,,10%,,,Alarm\n001,,{credit},,2022,Alarm\n"
+        own = book.write(rows, "o.csv").reprice().filter(contract="001")
         assert (own["premium"] / own["exposure"]).item() == pytest.approx(rate, abs=0.01)
-        assert ("credit_on_charged" in book.warnings()) == (not rows)
+    assert book.sql("select amount from loads where kind = 'overrides'")["amount"].count() == 0

@@ -267,6 +267,14 @@ def test_a_slip_in_an_export_is_asked_about(folder, slip):
 
 
 @pytest.mark.unstored
+@pytest.mark.parametrize("day", [date(2015, 2, 1), date(2025, 11, 1)])
+def test_a_claim_with_a_mistyped_year_leaves_no_months_without_claims(folder, day):
+    stray = DATED.head(1).with_columns(year=day, amount=1.0)
+    written(folder, [pl.concat([DATED, stray])]).reprice()
+    assert "claims_cut_short" not in folder.warnings()
+
+
+@pytest.mark.unstored
 def test_payments_beside_a_column_that_has_no_text_are_loaded(folder, expected):
     pl.concat(PARTS).with_columns(notes=[1, 2]).write_parquet(folder.path / "c.parquet")
     assert price(folder, [], path="c.parquet", id="id", payments=True) == expected

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 from credcore import InputError
+from credcore.compute.codes import with_texts
 from credcore.config import Source
 from credcore.read.guess import guess_policies, sample_of
 from credcore.read.layout import Mapping
@@ -28,7 +29,8 @@ def read(source, data=None, kind="policies", contract=("contract",), budget=DEFA
     roles = {role: name for role, name in ({r: r for r in ROLES} | keys).items() if name}
     mapping = Mapping(kind, settings, contract, roles, **flags)
     reading = read_file(source, getattr(source, "name", "book"), mapping, budget)
-    return pl.concat(reading.rows, how="diagonal").sort("line", maintain_order=True), reading
+    rows = pl.concat(map(with_texts, reading.rows), how="diagonal")
+    return rows.sort("line", maintain_order=True), reading
 
 
 def refusal(*arguments, **keys):

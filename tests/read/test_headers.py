@@ -5,7 +5,7 @@ import pytest
 
 from credcore.config import Source
 from credcore.read.layout import Mapping
-from credcore.read.reading import open_cells
+from credcore.read.opening import open_cells
 from tests.read.files import read, rejects
 from tests.read.test_workbooks import ods_cell, save_ods
 

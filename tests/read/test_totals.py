@@ -106,3 +106,13 @@ def test_years_with_the_same_exposures_are_no_more_evidence_than_one(earned):
         exposure = vehicles[number] * np.where(year == 5, earned, 1)
         rows = pl.DataFrame({"contract": number, "year": year + 2019, "exposure": exposure})
         assert not warnings(read(rows, claims=None, amount=None)[1])
+
+
+@pytest.mark.parametrize("name", ["Total", "99999"])
+def test_totals_are_skipped_among_many_policy_numbers(csv, monkeypatch, name):
+    monkeypatch.setattr("credcore.compute.codes._MANY", 5)
+    monkeypatch.setattr("credcore.read.text.BLOCK_BYTES", 500)
+    book = BOOK.with_columns(pl.col("contract").rank("dense").cast(pl.String))
+    rows, reading = read(csv, stacked(book, sums(pl.lit(name), "year")))
+    assert rows["contract"].to_list() == book["contract"].to_list()
+    assert reading.rejects.is_empty()
