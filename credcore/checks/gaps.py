@@ -117,7 +117,7 @@ def _losses_by_period(rows: SourceRows) -> pl.DataFrame:
 @GAPS
 def claims_cut_short(loaded: Loaded) -> Findings:
     if loaded.config.claims and loaded.exposure:
-        dates = loaded.claim_days(only_priced=True)
+        dates = loaded.claim_days(only_covered=True)
         yield from [*_ids_without_claims(loaded)][:1]
         if len(dates) >= 2 * MISSED and len(loaded.exposure) > 1:
             yield from _ends_without_claims(loaded, dates)

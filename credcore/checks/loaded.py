@@ -23,6 +23,7 @@ class Versions(NamedTuple):
 
     loads: Sequence[Load]
     rows: Mapping[int, Mapping[int, int]]  # by load_id
+    late: Mapping[int, int]  # the rows that each load skipped as lying after valuation_date
     run_id: str | None  # the published run that priced them, if one did
     valuation_date: Day | None
 
@@ -76,9 +77,9 @@ class Loaded:
         """The claims by policy_year: their `rows`, and the absolute sums of `claims` and `amount`."""
         return self.tables.gather(_claim_totals).group_by("policy_year").sum()
 
-    def claim_days(self, only_priced: bool = False) -> pl.Series:
+    def claim_days(self, only_covered: bool = False) -> pl.Series:
         """Return the distinct dates of loss, in order: of all rows, or of the claims that have cover."""
-        return self.tables.gather(_days_of, only_priced).to_series().unique().sort()
+        return self.tables.gather(_days_of, only_covered).to_series().unique().sort()
 
     @cached_property
     def contracts(self) -> pl.DataFrame:
@@ -126,6 +127,6 @@ def _claim_totals(rows: SourceRows) -> pl.DataFrame:
     return rows.counted_claims.group_by("policy_year").agg(sums, rows=pl.len())
 
 
-def _days_of(only_priced: bool, rows: SourceRows) -> pl.DataFrame:
-    claims = rows.counted_claims.drop_nulls("policy_year") if only_priced else rows.claims
+def _days_of(only_covered: bool, rows: SourceRows) -> pl.DataFrame:
+    claims = rows.counted_claims.drop_nulls("policy_year") if only_covered else rows.claims
     return claims["first_day"].drop_nulls().unique().to_frame()

@@ -107,22 +107,23 @@ def _versions(loaded: Loaded) -> Iterator[tuple[str, str, Counter[int], Counter[
             yield kind, listed(changed), old, new
 
 
-def _first_year_cut_short(loaded: Loaded) -> float:
-    """Return the first year that loses rows because valuation_date has moved back, or else infinity."""
-    day, starts = loaded.config.policies.valuation_date, loaded.config.policies.first_day_of_year
-    if day and loaded.before and day < (loaded.before.valuation_date or days.OPEN_END):
-        return days.year_of(day, starts) + (days.share_of_year(day, starts) == 1)
-    return float("inf")
+def _newly_late(loaded: Loaded, kind: str, old: Counter[int]) -> Counter[int]:
+    """Count the rows that the year of valuation_date loses because that date has moved back."""
+    day, before = loaded.config.policies.valuation_date, loaded.before
+    if not (day and before and day < (before.valuation_date or days.OPEN_END)):
+        return Counter()
+    year = days.year_of(day, loaded.config.policies.first_day_of_year)
+    late = sum(before.late.get(load.load_id, 0) for load in loaded.tables.of_kind(kind))
+    return +Counter({year: late - sum(rows for later, rows in old.items() if later > year)})
 
 
 @ALL_POLICY_ROWS
 def file_shrank(loaded: Loaded) -> Findings:
     """Report years that have lost rows. With a new year, the export may only leave out lapsed contracts."""
-    cut_short = _first_year_cut_short(loaded)
-    for _, files, old, new in _versions(loaded):
-        whole = (year for year in old.keys() & new.keys() if year < cut_short)
-        if years := sorted(year for year in whole if new[year] < SHRUNK * old[year]):
-            had, has = (sum(rows[year] for year in years) for rows in (old, new))
+    for kind, files, old, new in _versions(loaded):
+        kept = new + _newly_late(loaded, kind, old)
+        if years := sorted(year for year in new if kept[year] < SHRUNK * old[year]):
+            had, has = (sum(rows[year] for year in years) for rows in (old, kept))
             is_doubt = loaded.before and loaded.before.run_id and max(new) <= max(old)
             yield (
                 f"Is {files} complete? There are now {counted(has, 'row')} for "

@@ -72,7 +72,7 @@ def credit_on_charged(priced: Priced) -> Findings:
             "it is given twice.",
             priced.share(float(both["credit"].abs().sum())),
             Answer(
-                action="add a row for each credit of last year, with that year as expires",
+                action="give each a row with last year's credit (0% if none), and that year as expires",
                 contracts=named["contract"].to_list(),
             ),
         )

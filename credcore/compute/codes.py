@@ -93,7 +93,7 @@ class _Form(NamedTuple):
 
     @classmethod
     def of(cls, ids: pl.Series) -> "_Form":
-        """Guess the form from the first id in sorted order, which has the most zeros."""
+        """Guess the form from the first id in sorted order, which has the most leading zeros."""
         least = str(ids.min()) if ids.dtype == pl.String else ""
         prefix = re.sub(r"[0-9]+\Z", "", least)
         return cls(prefix, len(least) - len(prefix) if least.startswith(f"{prefix}0") else 1)
@@ -108,7 +108,7 @@ class _Form(NamedTuple):
             return ids if self == _PLAIN else None
         if len(ids) < _MANY or not ids.head(10).str.contains(r"[0-9]$").all():
             return None
-        # A text between these two has the prefix, and then a digit and not a sign.
+        # ":" follows "9", so every id within these bounds has the prefix and then a digit.
         if self != _PLAIN and not (
             f"{self.prefix}0" <= str(ids.min()) and str(ids.max()) < f"{self.prefix}:"
         ):
@@ -118,6 +118,8 @@ class _Form(NamedTuple):
             return None
         values, lengths = numbers.to_numpy(), digits.str.len_bytes()
         shortest, longest = cast(int, lengths.min()), cast(int, lengths.max())
+        # No text is shorter than its padded number. So if the lengths have the same sum, none has
+        # a sign or a further zero.
         beyond = (np.count_nonzero(values >= 10**n) for n in range(self.width, min(longest, 19)))
         if shortest < self.width or lengths.sum() != self.width * len(ids) + sum(beyond):
             return None
@@ -151,9 +153,8 @@ class Ids(Codebook):
             is_unseen[new := places[rows]] = True
             unseen = np.flatnonzero(is_unseen)
             spelt = self._form.texts(pl.Series(unseen + self._lowest)).to_frame(self.name)
-            if (
-                self._seed < 0
-            ):  # All ids so far were numbered, so these are new, and need no hashes.
+            # If all ids so far were numbered, these are new, and need no hashes.
+            if self._seed < 0:
                 self._by_number[unseen] = np.arange(len(unseen)) + self.values.height
                 self.values = self.values.vstack(spelt)
             else:

@@ -77,7 +77,9 @@ def _packed(fields: list[tuple[_Field, pl.Series]], height: int) -> NDArray[np.u
     def pack(block: slice) -> None:
         packed[block] = np.arange(*block.indices(height), dtype=np.uint64)
         for field, own in fields:
-            packed[block] |= (own[block].to_numpy() - field.least).astype(np.uint64) << field.shift
+            # The difference may not fit the key's own type.
+            above = np.subtract(own[block].to_numpy(), field.least, dtype="u8", casting="unsafe")
+            packed[block] |= above << field.shift
 
     by_blocks(pack, height)
     return packed

@@ -46,9 +46,8 @@ class Inputs(Tables):
     partition_count: int
     last_year: PricedRun | None
     monitored: PricedRun | None  # the latest published run whose year is among the experience
-    before: (
-        PricedRun | None
-    )  # the published run that this one follows or replaces, unless it is a replay
+    # This is the published run that this one follows or replaces. A rerun has none.
+    before: PricedRun | None
     gone: Set[int] = frozenset()  # the loads that count although their files are no longer there
     under: Callable[[Config], Tables] | None = None  # as in `Ingested`; a rerun reads no file
 

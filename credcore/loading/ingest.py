@@ -153,7 +153,9 @@ def _version_before(
     counts = loads.rows_by_year(session, {load.load_id for load in (*before.loads, *current)})
     valued = json.loads(before.terms or "{}").get("valuation_date")
     day = date.fromisoformat(valued) if valued else None
-    return Versions(before.loads, counts, run.run_id if run else None, day)
+    return Versions(
+        before.loads, counts, loads.late_rows(session), run.run_id if run else None, day
+    )
 
 
 def _current(session: Session, config: Config, ledger: list[Load]) -> Edition | None:
@@ -222,9 +224,8 @@ def _renew_edition(
         }
         editions.add(inserts, edition, rows, **from_claims)
         loaded = Loaded(rows, config, unreadable, date.today(), before=before)
-        refusals_of(
-            terms.impossible_terms(loaded), is_check
-        )  # Not even a retraction may leave these.
+        # Not even a retraction may leave these.
+        refusals_of(terms.impossible_terms(loaded), is_check)
         findings = check_rows(loaded)
         editions.add_traces(inserts, edition, loaded.traces)
     editions.add_warnings(session, number, warnings_of(findings))

@@ -8,6 +8,7 @@ import polars as pl
 from credcore.book.tables import REJECTS, Load, typed
 from credcore.errors import Finding
 from credcore.read.reading import Reading
+from credcore.read.rules import LATE
 from credcore.records import Row
 from credcore.store.inserts import Inserts
 from credcore.store.session import Session, current_user, script
@@ -52,6 +53,12 @@ def rows_by_year(session: Session, load_ids: Iterable[int]) -> dict[int, dict[in
     for row in session.rows(f"select load_id, year, rows {own}", loads=list(found)):
         found[row["load_id"]][row["year"]] = row["rows"]
     return found
+
+
+def late_rows(session: Session) -> dict[int, int]:
+    """Count, by load, the rows that were skipped because they lie after valuation_date."""
+    late = session.rows("from _store.load_tallies where reason = $reason", reason=LATE)
+    return {row["load_id"]: row["rows"] for row in late}
 
 
 def warning_frame(warnings: Iterable[Finding]) -> pl.DataFrame:

@@ -54,6 +54,13 @@ def test_the_packed_sort_is_a_stable_sort():
     )
 
 
+@pytest.mark.parametrize("dtype", [np.int8, np.int16, np.int32, np.uint32])
+def test_a_key_may_span_its_whole_type(dtype):
+    span = np.iinfo(dtype)
+    rows = pl.DataFrame({"first": [2, 1, 0], "wide": np.array([span.max, span.min, 7], dtype)})
+    assert sorted_by(rows, ["first", "wide"]).equals(rows.reverse())
+
+
 @pytest.mark.parametrize("turn", [99_999, 100_000, 100_001])
 def test_two_sorted_halves_are_sorted_wherever_they_meet(turn):
     rows = pl.DataFrame({"key": np.roll(np.arange(150_000), turn)})

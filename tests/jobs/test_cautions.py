@@ -134,6 +134,20 @@ def test_a_new_valuation_date_does_not_make_the_file_shrink(folder, correction):
     assert "9 rows for 2021, where there were 12" in folder.held_back("file_shrank")
 
 
+@pytest.mark.parametrize("periods", [["2021", "2022"], ["2021Q4", "2022Q1", "2022Q2", "2023Q1"]])
+def test_a_new_valuation_date_does_not_hide_a_file_that_is_cut_short(folder, periods):
+    rows = [f"{c},{u},{p},1,1,{c}0{u}" for p in periods for c in "123" for u in "1234"]
+    header, unit = "contract,unit,year,exposure,claims,amount", {"unit": "unit"}
+    folder.write("\n".join([header, *rows])).configure(unit).reprice()
+    folder.write(
+        "\n".join(
+            [header, *(row for row in rows if not row.startswith("3,") or ",2022" not in row)]
+        )
+    )
+    folder.configure(unit | {"valuation_date": date(2022, 12, 15)})
+    assert "rows for 2022" in folder.held_back("file_shrank")
+
+
 @pytest.mark.unstored
 def test_a_year_with_very_little_exposure_is_not_in_another_unit(folder, policies):
     is_thin = pl.col("year") == 2018
