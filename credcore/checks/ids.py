@@ -16,7 +16,8 @@ from credcore.shortcuts import rows_where
 CROWDED = 3  # times the usual number of rows
 
 IDS = Checklist[Loaded]()
-BARE = folded(pl.col("contract")).str.strip_chars_start("0")
+# This is an id without the zeros that pad any of its numbers, as in 007 or POL007.
+BARE = folded(pl.col("contract")).str.strip_chars_start("0").str.replace_all(r"(\D)0+(\d)", "$1$2")
 
 
 def _rows_of(keys: pl.Series, rows: SourceRows) -> pl.DataFrame:
@@ -64,7 +65,8 @@ def respelt_ids(loaded: Loaded) -> Findings:
     if len(ids) < 2:
         return
     has_both_cases = joined.contains("(?-u)[a-z]").any() and joined.contains("(?-u)[A-Z]").any()
-    has_zeros = ids.str.starts_with("0").any() and ids.str.len_bytes().n_unique() > 1
+    is_padded = ids.str.starts_with("0").any() or joined.contains("[^0-9]0").any()
+    has_zeros = is_padded and ids.str.len_bytes().n_unique() > 1
     if not (has_both_cases or has_zeros or joined.contains(r"[^\x00-\x7f]|  ").any()):
         return
     if (rows := _current(loaded, BARE.is_duplicated())).is_empty():

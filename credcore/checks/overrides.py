@@ -55,17 +55,17 @@ def doubtful_override(priced: Priced) -> Findings:
 
 @OVERRIDES
 def credit_on_charged(priced: Priced) -> Findings:
-    """Ask where a credit follows a change limit whose base may include that credit already."""
+    """Ask about a credit that the base of its change limits may include already.
+
+    That matters if the limits hold the premium, or if the credit takes it beyond them.
+    """
+    table, limits = priced.premiums.table, priced.premiums.limits
     known = priced.premiums.agreed.last_credits
-    if (
-        priced.context.last_year
-        or known is None
-        or not {"credit", "limits"} <= {*priced.in_force.columns}
-    ):
+    if priced.context.last_year or known is None or not limits or "credit" not in table:
         return
-    both = priced.in_force.filter(pl.col("credit") != 0, pl.col("limits") != 0)
-    if (both := both.join(known, on="contract_key", how="anti")).height:
-        named = priced.premiums.table.join(both, on="contract_key", how="semi")
+    is_within = pl.col("premium").is_between(pl.Series(limits.low), pl.Series(limits.high))
+    both = table.filter("in_force", pl.col("credit") != 0, (pl.col("limits") != 0) | ~is_within)
+    if (both := both.join(known, on="contract_key", how="anti", maintain_order="left")).height:
         yield (
             f"Are the credits of {counted(both.height, 'contract')}, such as {priced.examples(both)}, "
             "new? Their change limits rest on what is charged now. If that already includes a credit, "
@@ -73,7 +73,7 @@ def credit_on_charged(priced: Priced) -> Findings:
             priced.share(float(both["credit"].abs().sum())),
             Answer(
                 action="give each a row with last year's credit (0% if none), and that year as expires",
-                contracts=named["contract"].to_list(),
+                contracts=both["contract"].to_list(),
             ),
         )
 

@@ -104,3 +104,16 @@ def test_a_credit_that_was_in_the_first_charged_premium_is_given_as_an_expired_r
         own = book.write(rows, "o.csv").reprice().filter(contract="001")
         assert (own["premium"] / own["exposure"]).item() == pytest.approx(rate, abs=0.01)
     assert book.sql("select amount from loads where kind = 'overrides'")["amount"].count() == 0
+
+
+def test_a_credit_that_goes_beyond_a_limit_is_asked_about(book, policies):
+    """The charged rate is the technical one, so no limit holds it unless it includes the credit."""
+    own = book.configure(premium={"expenses": 0.2}).reprice("--draft")
+    own = own.select("contract", paid=pl.col("premium") / pl.col("exposure"))
+    book.write(policies.join(own, on="contract").with_columns(pl.col("paid") * pl.col("exposure")))
+    book.configure({"premium": "paid"}, premium=LOADINGS | {"max_decrease": 0.05})
+    book.write(f"{HEADER}001,,4%,,,Alarm\n", "o.csv").reprice("--draft")
+    assert "credit_on_charged" not in book.warnings()
+    assert "001" in book.write(f"{HEADER}001,,20%,,,Alarm\n", "o.csv").held_back(
+        "credit_on_charged"
+    )

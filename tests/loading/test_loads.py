@@ -138,10 +138,13 @@ def test_a_file_cut_short_is_pointed_out(book, policies):
     assert ingest(book.write(policies.head(policies.height // 2)))[1] == {"file_shrank"}
 
 
-def test_ids_that_lost_their_zeros_are_pointed_out(folder):
-    ingest(folder.write(HEADER + "007,2020,1,1,5\n", "p1.csv").configure(GLOB))
-    assert ingest(folder.write(HEADER + "7,2021,1,1,5\n", "p2.csv"))[1] == {"respelt_ids"}
-    assert cells(folder) == [("007", 2020, 1), ("7", 2021, 1)]
+@pytest.mark.parametrize("form", ["{}", "POL{}", "P-2020-{}"])
+def test_ids_that_lost_their_zeros_are_pointed_out(folder, form):
+    padded, plain, other = map(form.format, ["007", "7", "70"])
+    ingest(folder.write(f"{HEADER}{padded},2020,1,1,5\n", "p1.csv").configure(GLOB))
+    assert ingest(folder.write(f"{HEADER}{other},2021,1,1,5\n", "p2.csv"))[1] == set()
+    assert ingest(folder.write(f"{HEADER}{plain},2021,1,1,5\n", "p2.csv"))[1] == {"respelt_ids"}
+    assert cells(folder) == [(padded, 2020, 1), (plain, 2021, 1)]
 
 
 @pytest.mark.unstored
