@@ -147,13 +147,20 @@ def add_up(rows: pl.DataFrame, by: Sequence[str], sums: Sequence[str]) -> pl.Dat
     opens = _opens(rows, by)
     if opens.all():
         return rows
-    groups = np.cumsum(opens) - 1
-    totals = {
-        name: pl.Series(np.bincount(groups, addends(rows[name]))).cast(rows[name].dtype)
-        for name in sums
-        if name in rows
-    }
-    return with_series(rows[np.flatnonzero(np.roll(opens, -1))], **totals)
+    edges = np.append(np.flatnonzero(opens), rows.height)
+    columns = {name: addends(rows[name]) for name in sums if name in rows}
+    totals = {name: np.empty(len(edges) - 1) for name in columns}
+
+    def add(block: slice) -> None:
+        """Add up the groups that begin in this block."""
+        first, last = edges[:-1].searchsorted([block.start, block.stop])
+        groups = np.repeat(np.arange(last - first), np.diff(edges[first : last + 1]))
+        for name, values in columns.items():
+            totals[name][first:last] = np.bincount(groups, values[edges[first] : edges[last]])
+
+    by_blocks(add, rows.height)
+    added = {name: pl.Series(own).cast(rows[name].dtype) for name, own in totals.items()}
+    return with_series(rows[edges[1:] - 1], **added)
 
 
 def group_numbers(rows: pl.DataFrame, by: Sequence[str]) -> NDArray[np.intp]:

@@ -78,3 +78,7 @@ def test_blocks_on_several_threads_give_what_polars_does(monkeypatch):
     assert opens_group(ordered, ["key", "year"]).equals(firsts)
     totals = rows.group_by("year").agg(pl.sum("key")).sort("year")["key"]
     assert sums_by(columns["year"], columns["key"])[2015:].tolist() == totals.to_list()
+    for by in ("key", "year"):  # These give short groups, and groups that span several blocks.
+        expected = rows.group_by(by).agg(pl.col("line").cast(float).sum()).sort(by)
+        found = add_up(rows.sort(by).cast({"line": float}), [by], ["line"])
+        assert found.select(by, "line").equals(expected)
