@@ -52,12 +52,12 @@ select run_id, contract, cover, {figures}, pure_premium, premium, rate / nullif(
 from (from _store.covers union all by name from _store.priced where rate is not null)
 join _store.runs using (run_no);
 
--- The units keep their keys, since a join of millions of ids would take longer than all the rest.
+-- The units and their contracts keep their keys, since a join of millions of ids would take longer than all the rest.
 create table _store.units as
-select run_no, contract, cover, unit_key, exposure, prior_rate, rate, pure_premium, premium, in_force
-from {home}._store.unit_premiums
-join {home}._store.contracts using (contract_key)
-where run_no in ({runs});
+from {home}._store.unit_premiums where run_no in ({runs});
+
+create table _store.contract_ids as
+select contract_key, contract from {home}._store.contracts semi join _store.units using (contract_key);
 
 create table _store.unit_ids as
 select unit_key, unit from {home}._store.units semi join _store.units as priced using (unit_key);
@@ -66,4 +66,5 @@ create view unit_premiums as
 select run_id, contract, cover, unit, exposure, prior_rate, rate, pure_premium, premium, in_force
 from _store.units
 join _store.runs using (run_no)
+join _store.contract_ids using (contract_key)
 left join _store.unit_ids using (unit_key);

@@ -13,6 +13,7 @@ from credcore.store.session import Session
 # The table of each family that has all its columns, and takes the small frames.
 WIDE = {"source_rows": "wide_source_rows", "earned_rows": "wide_earned_rows"}
 LARGE = 100_000  # rows
+_LONG_RUN = 4  # Run-length encoding pays if so many values in a row are equal, on average.
 # These columns are constant or hardly compress, and trying costs more than writing them.
 _AS_THEY_ARE = {"edition_id", "load_id", "line", "position", "unit_key"}
 
@@ -21,15 +22,16 @@ def add(session: Session, table: str, frame: pl.DataFrame, **constants: int | st
     """Insert into a table, or into a family of them."""
     if table in WIDE:
         is_large = frame.height >= LARGE
-        table = _narrow(session, table, {*frame.columns, *constants}) if is_large else WIDE[table]
+        table = _narrow(session, table, frame, *constants) if is_large else WIDE[table]
     session.add_frame(table, frame, **constants)
 
 
-def _narrow(session: Session, family: str, columns: set[str]) -> str:
+def _narrow(session: Session, family: str, frame: pl.DataFrame, *constants: str) -> str:
+    columns = {*frame.columns, *constants}
     name = f"{family}_{zlib.crc32(' '.join(sorted(columns)).encode()):08x}"
     if name not in _members(session, family):
         wanted = ", ".join(
-            f"{column} {dtype}{' using compression uncompressed' * (column in _AS_THEY_ARE)}"
+            f"{column} {dtype} {_compression(frame, column, dtype)}"
             for column, dtype, *_ in map(
                 dict.values, session.rows(f"describe _store.{WIDE[family]}")
             )
@@ -38,6 +40,16 @@ def _narrow(session: Session, family: str, columns: set[str]) -> str:
         session.execute(f"create table _store.{name} ({wanted})")
         renew_view(session, family)
     return name
+
+
+def _compression(frame: pl.DataFrame, column: str, dtype: str) -> str:
+    """Name a column's compression where that is clear, so that DuckDB need not try each kind."""
+    if column in _AS_THEY_ARE:
+        return "using compression uncompressed"
+    if column not in frame or dtype not in ("INTEGER", "DATE", "DOUBLE"):
+        return ""
+    has_runs = frame[column].head(LARGE).rle().len() < LARGE / _LONG_RUN
+    return "using compression rle" if has_runs else ""
 
 
 def _members(session: Session, family: str) -> list[str]:

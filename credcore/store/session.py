@@ -26,8 +26,8 @@ log = logging.getLogger(__name__)
 
 # Files stay readable by DuckDB 1.2 clients, and nothing is downloaded.
 _SETTINGS = {"storage_compatibility_version": "v1.2.0", "autoinstall_known_extensions": False}
-# Trying these two kinds of compression adds a fifth to the time of storing, and saves little.
-_SESSION = {"enable_progress_bar": "false", "disabled_compression_methods": "rle,alprd"}
+# Trying this kind of compression takes long, and saves little.
+_SESSION = {"enable_progress_bar": "false", "disabled_compression_methods": "alprd"}
 
 _OF_THE_DISK = duckdb.IOException, duckdb.TransactionException, duckdb.FatalException
 
