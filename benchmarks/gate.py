@@ -28,10 +28,9 @@ def price():
 def check_all():
     """The yearly figures are gathered with the panel, for the checks alone."""
     for part in book.covers[None].partitions:
-        yearly_figures(part.rows, config.priced_loss, part.rows["year"])
-    covers = [
-        replace(cover) for cover in prices.covers
-    ]  # They forget what the last check worked out.
+        yearly_figures(part.rows, config.priced_loss)
+    # The copies forget what the last check worked out.
+    covers = [replace(cover) for cover in prices.covers]
     check(book, fit, prices._replace(covers=covers))
 
 
