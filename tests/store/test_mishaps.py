@@ -97,7 +97,8 @@ def test_the_next_command_removes_the_data_that_a_killed_one_left(folder, comman
     (temporary := folder.path / "tmp").mkdir()
     env = os.environ | {"TMPDIR": str(temporary)}
     folder.write(simulated_files()[0]).configure(compute={"memory_limit": "500MB"}).reprice()
-    folder.write(simulated_files(contracts=300_000)[0])
+    # Most of these rows are beyond what that limit lets a reader keep in memory.
+    folder.write(simulated_files(contracts=1_000_000)[0])
     process = folder.start(*command, env=env)
     wait_for(lambda: [*temporary.glob("*/*")] or process.poll() is not None)
     process.kill()
