@@ -52,7 +52,8 @@ select run_id, contract, cover, {figures}, pure_premium, premium, rate / nullif(
 from (from _store.covers union all by name from _store.priced where rate is not null)
 join _store.runs using (run_no);
 
--- The units and their contracts keep their keys, since a join of millions of ids would take longer than all the rest.
+-- These rows keep their keys, and the view looks up the ids. Joining millions of ids here would take
+-- longer than all the rest.
 create table _store.units as
 from {home}._store.unit_premiums where run_no in ({runs});
 

@@ -114,7 +114,9 @@ def _newly_late(loaded: Loaded, kind: str, old: Counter[int]) -> Counter[int]:
         return Counter()
     year = days.year_of(day, loaded.config.policies.first_day_of_year)
     late = sum(before.late.get(load.load_id, 0) for load in loaded.tables.of_kind(kind))
-    return +Counter({year: late - sum(rows for later, rows in old.items() if later > year)})
+    # Skipped rows are not counted by year, so take off those that the later years had.
+    of_later_years = sum(rows for later, rows in old.items() if later > year)
+    return Counter({year: max(late - of_later_years, 0)})
 
 
 @ALL_POLICY_ROWS

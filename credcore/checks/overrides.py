@@ -55,9 +55,10 @@ def doubtful_override(priced: Priced) -> Findings:
 
 @OVERRIDES
 def credit_on_charged(priced: Priced) -> Findings:
-    """Ask about a credit that the base of its change limits may include already.
+    """Ask about a credit that last year's charged premium may include already.
 
-    That matters if the limits hold the premium, or if the credit takes it beyond them.
+    The change limits rest on that premium. So the answer matters if they have moved the new premium, or if
+    the credit takes it outside them.
     """
     table, limits = priced.premiums.table, priced.premiums.limits
     known = priced.premiums.agreed.last_credits
@@ -72,7 +73,7 @@ def credit_on_charged(priced: Priced) -> Findings:
             "it is given twice.",
             priced.share(float(both["credit"].abs().sum())),
             Answer(
-                action="give each a row with last year's credit (0% if none), and that year as expires",
+                action="for each, add a row with last year's credit (0% if none) that expires last year",
                 contracts=both["contract"].to_list(),
             ),
         )

@@ -118,8 +118,8 @@ class _Form(NamedTuple):
             return None
         values, lengths = numbers.to_numpy(), digits.str.len_bytes()
         shortest, longest = cast(int, lengths.min()), cast(int, lengths.max())
-        # No text is shorter than its padded number. So if the lengths have the same sum, none has
-        # a sign or a further zero.
+        # A plus sign or an extra zero makes a text longer than `texts` would write it, and nothing
+        # makes one shorter. So it is enough to compare the total lengths.
         beyond = (np.count_nonzero(values >= 10**n) for n in range(self.width, min(longest, 19)))
         if shortest < self.width or lengths.sum() != self.width * len(ids) + sum(beyond):
             return None

@@ -77,7 +77,7 @@ def _packed(fields: list[tuple[_Field, pl.Series]], height: int) -> NDArray[np.u
     def pack(block: slice) -> None:
         packed[block] = np.arange(*block.indices(height), dtype=np.uint64)
         for field, own in fields:
-            # The difference may not fit the key's own type.
+            # Subtract in 64 bits, because the difference may not fit the key's own type.
             above = np.subtract(own[block].to_numpy(), field.least, dtype="u8", casting="unsafe")
             packed[block] |= above << field.shift
 

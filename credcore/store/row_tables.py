@@ -43,7 +43,7 @@ def _narrow(session: Session, family: str, frame: pl.DataFrame, *constants: str)
 
 
 def _compression(frame: pl.DataFrame, column: str, dtype: str) -> str:
-    """Name a column's compression where that is clear, so that DuckDB need not try each kind."""
+    """Return the SQL that fixes a column's compression, or "" to let DuckDB try each kind."""
     if column in _AS_THEY_ARE:
         return "using compression uncompressed"
     if column not in frame or dtype not in ("INTEGER", "DATE", "DOUBLE"):

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 # Files stay readable by DuckDB 1.2 clients, and nothing is downloaded.
 _SETTINGS = {"storage_compatibility_version": "v1.2.0", "autoinstall_known_extensions": False}
-# Trying this kind of compression takes long, and saves little.
+# DuckDB takes long to try alprd, a compression for floats, and it saves little.
 _SESSION = {"enable_progress_bar": "false", "disabled_compression_methods": "alprd"}
 
 _OF_THE_DISK = duckdb.IOException, duckdb.TransactionException, duckdb.FatalException

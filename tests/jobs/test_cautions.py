@@ -139,11 +139,8 @@ def test_a_new_valuation_date_does_not_hide_a_file_that_is_cut_short(folder, per
     rows = [f"{c},{u},{p},1,1,{c}0{u}" for p in periods for c in "123" for u in "1234"]
     header, unit = "contract,unit,year,exposure,claims,amount", {"unit": "unit"}
     folder.write("\n".join([header, *rows])).configure(unit).reprice()
-    folder.write(
-        "\n".join(
-            [header, *(row for row in rows if not row.startswith("3,") or ",2022" not in row)]
-        )
-    )
+    kept = (row for row in rows if not (row.startswith("3,") and ",2022" in row))
+    folder.write("\n".join([header, *kept]))
     folder.configure(unit | {"valuation_date": date(2022, 12, 15)})
     assert "rows for 2022" in folder.held_back("file_shrank")
 
